@@ -1,0 +1,58 @@
+"""The error for mistakes that a user can fix, and the checks that raise it."""
+
+import importlib
+import math
+from types import ModuleType
+
+MAX_ANTENNAS = 4096
+MAX_USERS = 1024
+MAX_SUBFRAMES = 256
+MAX_SAMPLE_ENTRIES = 2**22  # Antennas × users × subframes.
+
+
+class InputError(ValueError):
+    """A mistake in an argument, config or file. The CLI prints it without a traceback."""
+
+
+class NonFiniteError(InputError):
+    """A loss or a metric is NaN or infinite. All ranks raise it together."""
+
+
+class OutOfRangeWarning(UserWarning):
+    """The input lies outside the range that the model was trained on."""
+
+
+def check_range(name: str, value: float, low: float = -math.inf, high: float = math.inf) -> None:
+    """Refuse a value that is not finite or lies outside ``[low, high]``."""
+    if not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, but is {value}.")
+    if value < low:
+        raise InputError(f"{name} must be at least {low:,}, but is {value:,}.")
+    if value > high:
+        raise InputError(f"{name} must be at most {high:,}, but is {value:,}.")
+
+
+def check_positive(**values: float) -> None:
+    """Refuse any named value that is not finite and above zero."""
+    for name, value in values.items():
+        check_range(name, value)
+        if value <= 0:
+            raise InputError(f"{name} must be above zero, but is {value}.")
+
+
+def check_sizes(antennas: int = 1, users: int = 1, subframes: int = 1) -> None:
+    """Refuse sizes beyond the documented limits, before anything is allocated for them."""
+    check_range("antennas", antennas, 1, MAX_ANTENNAS)
+    check_range("users", users, 1, MAX_USERS)
+    check_range("subframes", subframes, 1, MAX_SUBFRAMES)
+    check_range("antennas × users × subframes", antennas * users * subframes, 1, MAX_SAMPLE_ENTRIES)
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise InputError(
+            f"{error.name} is not installed; in the checkout, run: pip install '.[{extra}]'"
+        ) from error

@@ -1,0 +1,44 @@
+"""Random numbers that belong to a sample, not to the batch that it happens to be in."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+class Draws:
+    """One independent random stream for each sample of a batch.
+
+    A sample's numbers depend on ``(key, index)`` alone, so batch size, rank and device leave
+    them unchanged. NumPy draws them because a CPU ``torch.Generator`` keeps only 32 bits of its
+    seed, with which a long run would meet its own test samples.
+    """
+
+    def __init__(
+        self, key: Sequence[int], indices: Iterable[int], device: torch.device | str = "cpu"
+    ) -> None:
+        self.key = key
+        self.indices = list(indices)
+        self.device = device
+        self._streams = [np.random.default_rng([*key, index]) for index in self.indices]
+
+    def uniform(self, *shape: int) -> Tensor:
+        """Uniform on [0, 1), ``[sample, *shape]``."""
+        values = np.empty((len(self._streams), math.prod(shape)), np.float32)
+        for stream, row in zip(self._streams, values, strict=True):
+            stream.random(dtype=np.float32, out=row)
+        return torch.from_numpy(values).view(-1, *shape).to(self.device)
+
+    def symmetric(self, *shape: int) -> Tensor:
+        """Uniform on [−1, 1), ``[sample, *shape]``."""
+        return 2 * self.uniform(*shape) - 1
+
+    def complex_normal(self, *shape: int) -> Tensor:
+        """CN(0, 1), ``[sample, *shape]``."""
+        values = np.empty((len(self._streams), 2 * math.prod(shape)), np.float32)
+        for stream, row in zip(self._streams, values, strict=True):
+            stream.standard_normal(dtype=np.float32, out=row)
+        pairs = torch.from_numpy(values).view(-1, *shape, 2).to(self.device)
+        return torch.view_as_complex(pairs * math.sqrt(0.5))

@@ -1,0 +1,41 @@
+"""How good an estimate or a precoder is, sample by sample."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def power(values: Tensor) -> Tensor:
+    """|values|² of a complex tensor, without the square root that ``abs`` takes."""
+    return values.real.square() + values.imag.square()
+
+
+def squared_error(channel: Tensor, estimate: Tensor) -> Tensor:
+    """Mean of |h − ĥ|² over each sample's complex entries: ``[sample, ...]`` to ``[sample]``."""
+    return power(channel - estimate).flatten(1).mean(1)
+
+
+def signal_and_interference(gains: Tensor) -> tuple[Tensor, Tensor]:
+    """Split received powers ``[..., user, stream]`` into each user's own and the others'."""
+    # Masking, because subtracting the signal from the total loses a well-nulled interference.
+    others = 1 - torch.eye(gains.shape[-1], dtype=gains.dtype, device=gains.device)
+    return gains.diagonal(dim1=-2, dim2=-1), (gains * others).sum(-1)
+
+
+def sum_rate(channel: Tensor, precoder: Tensor, noise_power: float) -> Tensor:
+    """Σₖ log₂(1 + SINRₖ) in bit/s/Hz, where user k receives hₖᴴv.
+
+    Args:
+        channel: Downlink channel, ``[..., antenna, user]``.
+        precoder: ``[..., antenna, user]``.
+        noise_power: Noise variance at a user, for a transmit power of 1.
+    """
+    signal, interference = signal_and_interference(power(channel.mH @ precoder))
+    return (signal / (interference + noise_power)).log1p().sum(-1) / math.log(2)
+
+
+def normalize_power(precoder: Tensor, dim: int | tuple[int, ...] = (-2, -1)) -> Tensor:
+    """Scale precoders ``[..., antenna, user]`` to power 1 over ``dim``. Zeros stay zero."""
+    total = power(precoder).sum(dim, keepdim=True)
+    return precoder * torch.where(total > 0, total, 1).rsqrt()

@@ -1,0 +1,1 @@
+"""Closed-form and iterative algorithms, as batched functions of tensors."""

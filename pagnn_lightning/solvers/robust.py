@@ -1,0 +1,49 @@
+"""Sum-rate precoding for a channel known only by its mean and error covariance."""
+
+import torch
+from torch import Tensor
+
+from pagnn_lightning.radio.measures import normalize_power, signal_and_interference
+from pagnn_lightning.solvers.wmmse import rzf
+
+MOMENTUM = 0.8  # With it, 20 iterations go further than 60 without.
+
+
+def robust_precoder(
+    mean: Tensor, error_covariance: Tensor, noise_power: float, iterations: int
+) -> Tensor:
+    """Maximise Σ log(1 + Sₖ/Iₖ), the sum rate with expected signal and interference powers.
+
+    With Rₖ = ĥₖĥₖᴴ + Eₖ, the signal is Sₖ = vₖᴴRₖvₖ and Iₖ = Σⱼ≠ₖ vⱼᴴRₖvⱼ + σ². The
+    iteration is the fixed point of the gradient: vₖ ∝ M⁻¹Rₖvₖ/Iₖ, where M = Σ qₖ(Rₖ + σ²I) and
+    qₖ = 1/Iₖ − 1/(Sₖ + Iₖ).
+
+    Args:
+        mean: ĥ, ``[sample, antenna, user]``.
+        error_covariance: E, ``[sample, user, antenna, antenna]``.
+        noise_power: σ², for a transmit power of 1.
+        iterations: Updates after the RZF start.
+
+    Returns:
+        The precoder ``[sample, antenna, user]``, with total power 1.
+    """
+    samples, antennas, users = mean.shape
+    second_moment = error_covariance + mean.mT[..., :, None] * mean.mH[..., None, :]
+    stacked = second_moment.reshape(samples, users * antennas, antennas)
+    flat = second_moment.reshape(samples, users, antennas**2)
+    identity = torch.eye(antennas, dtype=mean.dtype, device=mean.device)
+    precoder = latest = rzf(mean, noise_power)
+    for iteration in range(iterations):
+        shaped = (stacked @ precoder).view(samples, users, antennas, users)  # Rₖvⱼ
+        gains = (precoder.conj()[:, None] * shaped).real.sum(2)  # [sample, user, stream]
+        signal, interference = signal_and_interference(gains.clamp(min=0))
+        disturbance = interference + noise_power
+        priority = signal / (disturbance * (signal + disturbance))
+        total = priority.sum(-1)[:, None, None]
+        system = (priority[:, None].to(flat) @ flat).view(samples, antennas, antennas)
+        system = system + noise_power * torch.where(total > 0, total, 1) * identity
+        target = shaped.diagonal(dim1=1, dim2=3) / disturbance[:, None]
+        latest, previous = normalize_power(torch.linalg.solve_ex(system, target)[0]), latest
+        # The first steps are too large to extrapolate.
+        precoder = normalize_power(latest + MOMENTUM * (iteration > 1) * (latest - previous))
+    return latest

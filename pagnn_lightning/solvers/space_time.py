@@ -1,0 +1,103 @@
+"""Gaussian conditioning of a channel whose angle-Doppler spectrum is given.
+
+For a spectrum s on G angles and D Doppler shifts ω, the covariance at antenna lag Δn and subframe
+lag Δl is Σ s[d, g] exp(j2πgΔn/G) exp(jω_dΔl) / (GD). Everything is in units of the SRS noise.
+"""
+
+import math
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from pagnn_lightning.radio.angular import Grid, grid_axes, to_angles
+from pagnn_lightning.radio.arrays import phasor
+
+
+class SpaceTimeModel:
+    """One array, set of Doppler shifts and frame layout.
+
+    Args:
+        grid: The array's shape.
+        bins: Angles along each axis, at least twice the antennas.
+        shifts: ω, in radians per subframe, ``[shift]``.
+        subframes: Sounded subframes.
+        horizon: Subframes from the last sounded one to the wanted one.
+    """
+
+    def __init__(
+        self, grid: Grid, bins: Grid, shifts: Tensor, subframes: int, horizon: int
+    ) -> None:
+        self.grid, self.bins = grid, bins
+        times, delays, self._entry = _layout(grid, bins, subframes, horizon, shifts.device)
+        self._sounded = subframes * math.prod(grid)
+        self._by_time = phasor(shifts[:, None] * times[:-1]) / math.sqrt(subframes)
+        self._by_delay = phasor(delays[:, None] * shifts.double())  # [delay, shift]
+
+    def beams(self, srs: Tensor) -> Tensor:
+        """aᴴy for each unit-norm space-time steering vector a.
+
+        Maps ``[vector, subframe, antenna]`` to ``[vector, shift, *bins]``.
+        """
+        return to_angles(self._by_time.conj().to(srs) @ srs, self.grid, self.bins)
+
+    def evidence(self, spectrum: Tensor, srs: Tensor) -> tuple[Tensor, Tensor]:
+        """aᴴC⁻¹y and aᴴC⁻¹a, with C the SRS's covariance: each ``[vector, shift, *bins]``.
+
+        The squared first exceeds the second where the SRS holds more than the spectrum expects.
+        """
+        entry = self._entry[: self._sounded, : self._sounded]
+        precision, _ = torch.linalg.inv_ex(_with_noise(_gather(self._lags(spectrum), entry)))
+        whitened = precision @ srs.flatten(1)[..., None].to(precision)
+        summed = precision.new_zeros(len(srs), len(self._by_delay) * math.prod(self.bins))
+        summed = summed.index_add(1, entry.flatten(), precision.flatten(1))
+        by_shift = self._by_delay.mH @ summed.unflatten(1, (len(self._by_delay), -1))
+        expected = torch.fft.fftn(by_shift.unflatten(2, self.bins), dim=grid_axes(self.bins)).real
+        return self.beams(whitened.view(srs.shape).to(srs)), expected.to(spectrum) / self._sounded
+
+    def predict(self, spectrum: Tensor, srs: Tensor) -> tuple[Tensor, Tensor]:
+        """The wanted subframe's mean ``[vector, antenna]`` and error covariance, as complex128."""
+        lags, edge = self._lags(spectrum), self._sounded
+        factor, _ = torch.linalg.cholesky_ex(_with_noise(_gather(lags, self._entry[:edge, :edge])))
+        cross = _gather(lags, self._entry[:edge, edge:])
+        both = torch.cat([srs.flatten(1)[..., None].to(cross), cross], -1)
+        both = torch.linalg.solve_triangular(factor, both, upper=False)
+        explained = both[..., 1:].mH @ both
+        return explained[..., 0], _gather(lags, self._entry[edge:, edge:]) - explained[..., 1:]
+
+    def spatial_covariance(self, spectrum: Tensor) -> Tensor:
+        """``[vector, antenna, antenna]`` of an angular spectrum ``[vector, *bins]``."""
+        lags = torch.fft.ifftn(spectrum.double(), dim=grid_axes(self.bins)).flatten(1)
+        return _gather(lags, self._entry[self._sounded :, self._sounded :] % lags.shape[1])
+
+    def _lags(self, spectrum: Tensor) -> Tensor:
+        """The covariance at each delay and antenna lag, flat. Double, as it spans 60 dB."""
+        flat = spectrum.flatten(2).double() / spectrum.shape[1]
+        by_delay = torch.complex(self._by_delay.real @ flat, self._by_delay.imag @ flat)
+        lags = torch.fft.ifftn(by_delay.unflatten(2, self.bins), dim=grid_axes(self.bins))
+        return lags.flatten(1)
+
+
+def _gather(lags: Tensor, entry: Tensor) -> Tensor:
+    return lags.gather(1, entry.flatten().expand(len(lags), -1)).unflatten(1, entry.shape)
+
+
+def _with_noise(covariance: Tensor) -> Tensor:
+    covariance.diagonal(dim1=-2, dim2=-1).add_(1)
+    return covariance
+
+
+@lru_cache(maxsize=8)
+@torch.inference_mode(False)
+def _layout(
+    grid: Grid, bins: Grid, subframes: int, horizon: int, device: torch.device
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The subframes' times, their distinct delays, and where each matrix entry is in the lags."""
+    times = torch.tensor([*range(1 - subframes, 1), horizon])
+    delays, delay = (times[:, None] - times).unique(return_inverse=True)
+    antennas = math.prod(grid)
+    lag = torch.zeros(antennas, antennas, dtype=torch.long)
+    for place, size in zip(torch.unravel_index(torch.arange(antennas), grid), bins, strict=True):
+        lag = lag * size + (place[:, None] - place) % size
+    entry = delay[:, None, :, None] * math.prod(bins) + lag[:, None]
+    return times.to(device), delays.to(device), entry.flatten(2).flatten(0, 1).to(device)

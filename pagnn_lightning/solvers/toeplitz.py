@@ -1,0 +1,109 @@
+"""Solve (C + I)x = y in O(N log N), where C is the covariance of an angular spectrum.
+
+For a spectrum s on G angles, C[n, n′] = Σ s[g] exp(j2πg(n − n′)/G) / G. It is Toeplitz for a ULA
+and block-Toeplitz for a UPA, so a product with it is a zero-padded FFT.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pagnn_lightning.radio.angular import Grid, crop, grid_axes
+
+MAX_ITERATIONS = 40
+# Stop once an iteration adds less than this share to xᴴy, which grows to its value at the solution.
+TOLERANCE = 1e-5
+
+
+def solve_spectrum(spectrum: Tensor, srs: Tensor, grid: Grid) -> Tensor:
+    """x = (C + I)⁻¹y by preconditioned conjugate gradients. The posterior mean is y − x.
+
+    Gradients come from a second solve, not from unrolling the iterations.
+
+    Args:
+        spectrum: s ≥ 0 in units of the noise power, ``[vector, *bins]``. Along each axis the
+            bins are an even multiple of the antennas.
+        srs: y in units of the noise amplitude, ``[vector, antenna]``.
+        grid: The array's shape.
+    """
+    response, inverse = _fold(spectrum, grid) + 1, _preconditioner(spectrum.detach(), grid)
+    return _Solve.apply(response, inverse, srs.unflatten(-1, grid), grid).flatten(1)
+
+
+def _fold(spectrum: Tensor, grid: Grid) -> Tensor:
+    """The spectrum on 2N bins that has the same covariance. It may be negative in places."""
+    for axis, size in zip(grid_axes(grid), grid, strict=True):
+        if spectrum.shape[axis] != 2 * size:
+            lags = torch.fft.rfft(spectrum, dim=axis, norm="forward").narrow(axis, 0, size + 1)
+            spectrum = torch.fft.irfft(lags, 2 * size, dim=axis, norm="forward")
+    return spectrum
+
+
+def _preconditioner(spectrum: Tensor, grid: Grid) -> Tensor:
+    """1/(s + 1) on 2N bins, with s smoothed so that no peak falls between them."""
+    for axis, size in zip(grid_axes(grid), grid, strict=True):
+        spectrum = (2 * spectrum + spectrum.roll(1, axis) + spectrum.roll(-1, axis)) / 4
+        spectrum = spectrum.unflatten(axis, (2 * size, -1)).select(axis, 0)
+    return 1 / (spectrum + 1)
+
+
+def _conjugate_gradients(response: Tensor, inverse: Tensor, target: Tensor, grid: Grid) -> Tensor:
+    axes = grid_axes(grid)
+
+    def inner(left: Tensor, right: Tensor) -> Tensor:
+        return (left.conj() * right).sum(axes, keepdim=True).real
+
+    def apply(gains: Tensor, values: Tensor) -> Tensor:
+        angles = torch.fft.fftn(values, s=gains.shape[1:], dim=axes)
+        return crop(torch.fft.ifftn(angles.mul_(gains), dim=axes), grid)
+
+    response, inverse = response.to(target.dtype), inverse.to(target.dtype)
+    solution, residual = torch.zeros_like(target), target.clone()
+    direction = apply(inverse, residual)
+    energy = inner(residual, direction)
+    total, running = torch.zeros_like(energy), energy > 0
+    result, rows = torch.empty_like(target), torch.arange(len(target), device=target.device)
+    for _ in range(MAX_ITERATIONS):
+        image = apply(response, direction)
+        curvature = inner(direction, image)
+        # Each vector stops by itself, so its result does not depend on the rest of the batch.
+        step = torch.where(running & (curvature > 0), energy / curvature, 0)
+        solution.addcmul_(step.to(target.dtype), direction)
+        gain = step * energy
+        total += gain
+        running = gain > TOLERANCE * total
+        if not (remaining := int(running.sum())):
+            break
+        residual.addcmul_(step.to(target.dtype), image, value=-1)
+        preconditioned = apply(inverse, residual)
+        energy, previous = inner(residual, preconditioned), energy
+        keep = torch.where(running, energy / previous, 0)
+        direction = torch.addcmul(preconditioned, keep.to(target.dtype), direction)
+        if remaining <= len(rows) // 2:  # A few vectors take far longer than the rest.
+            result[rows] = solution
+            kept = running.flatten().nonzero()[:, 0]
+            state = (rows, response, inverse, solution, residual, direction, energy, total, running)
+            rows, response, inverse, solution, residual, direction, energy, total, running = (
+                values[kept] for values in state
+            )
+    result[rows] = solution
+    return result
+
+
+class _Solve(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, response: Tensor, inverse: Tensor, target: Tensor, grid: Grid) -> Tensor:
+        solution = _conjugate_gradients(response, inverse, target, grid)
+        ctx.save_for_backward(response, inverse, solution)
+        ctx.grid = grid
+        return solution
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, Tensor, None]:
+        response, inverse, solution = ctx.saved_tensors
+        adjoint = _conjugate_gradients(response, inverse, gradient, ctx.grid)
+        left, right = torch.fft.fftn(
+            torch.stack([adjoint, solution]), response.shape[1:], grid_axes(ctx.grid), "ortho"
+        )
+        return -(left.conj() * right).real, None, adjoint, None

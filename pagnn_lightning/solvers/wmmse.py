@@ -1,0 +1,58 @@
+"""Precoders for a channel that is taken as known: RZF and WMMSE.
+
+Both have the form V = HX, so they work on the K × K Gram matrix HᴴH, in double precision.
+"""
+
+import torch
+from torch import Tensor
+
+from pagnn_lightning.radio.measures import normalize_power, power, signal_and_interference
+
+
+def rzf(channel: Tensor, noise_power: float) -> Tensor:
+    """Regularised zero forcing, V ∝ H(HᴴH + Kσ²I)⁻¹, with total power 1.
+
+    Args:
+        channel: ``[..., antenna, user]``.
+        noise_power: σ², for a transmit power of 1.
+    """
+    return wmmse(channel, noise_power, iterations=0)
+
+
+def wmmse(channel: Tensor, noise_power: float, iterations: int = 100) -> Tensor:
+    """Maximise the sum rate by weighted MMSE from an RZF start (Shi et al., 2011).
+
+    Scaling the noise by the transmit power makes the problem unconstrained, so the multiplier
+    is σ² Σ wₖ|uₖ|² and needs no bisection. No iteration lowers the rate.
+
+    Args:
+        channel: ``[..., antenna, user]``.
+        noise_power: σ², for a transmit power of 1.
+        iterations: Updates after the RZF start.
+
+    Returns:
+        The precoder ``[..., antenna, user]``, with total power 1.
+    """
+    precise = channel.to(torch.complex128)
+    gram = precise.mH @ precise
+    users = gram.shape[-1]
+    identity = torch.eye(users, dtype=gram.dtype, device=gram.device)
+    mixing = torch.linalg.inv(gram + users * noise_power * identity)
+    for _ in range(iterations):
+        received = gram @ mixing  # [..., user, stream]
+        transmitted = (mixing.conj() * received).real.sum((-2, -1), keepdim=True)
+        received = received * _nonzero(transmitted).rsqrt()
+        signal, interference = signal_and_interference(power(received))
+        disturbance = interference + noise_power
+        # u·w and w·|u|², for the MMSE receiver u and the weight w = 1 + SINR.
+        target = received.diagonal(dim1=-2, dim2=-1) / disturbance
+        priority = signal / (disturbance * (signal + disturbance))
+        multiplier = noise_power * _nonzero(priority.sum(-1))[..., None, None]
+        system = priority[..., None] * gram + multiplier * identity
+        mixing = torch.linalg.solve(system, torch.diag_embed(target))
+    return normalize_power(precise @ mixing).to(channel.dtype)
+
+
+def _nonzero(values: Tensor) -> Tensor:
+    """Stand 1 in for the zeros that a sample with no channel at all produces."""
+    return torch.where(values > 0, values, 1)
