@@ -1,0 +1,1 @@
+"""Adaptive positional attention: this project's extension of PA-GNN."""

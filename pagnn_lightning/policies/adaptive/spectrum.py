@@ -1,0 +1,130 @@
+"""The network that reads a user's angular spectrum off its SRS."""
+
+import math
+from functools import lru_cache
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import rms_norm, silu, softplus
+
+from pagnn_lightning.radio.angular import Grid, grid_axes
+from pagnn_lightning.radio.measures import power
+
+BINS_PER_ANTENNA = 4
+
+
+def angle_bins(grid: Grid) -> Grid:
+    """The spectrum's grid: 4 angles an antenna, which is 2 × 2 for a UPA."""
+    return tuple(size * BINS_PER_ANTENNA // len(grid) for size in grid)
+
+
+def to_cells(values: Tensor, grid: Grid) -> Tensor:
+    """``[vector, feature, *bins]`` to ``[vector, *grid, feature × 4]``.
+
+    The network works on one cell per antenna, whose four bins are features: a quarter of the
+    cost of working on the bins themselves.
+    """
+    if len(grid) == 1:
+        return values.unflatten(2, (*grid, 4)).transpose(1, 2).flatten(2)
+    return nn.functional.pixel_unshuffle(values, 2).movedim(1, -1)
+
+
+def to_bins(cells: Tensor, grid: Grid) -> Tensor:
+    """The inverse of :func:`to_cells`."""
+    if len(grid) == 1:
+        return cells.unflatten(2, (-1, 4)).transpose(1, 2).flatten(2)
+    return nn.functional.pixel_shuffle(cells.movedim(-1, 1), 2)
+
+
+def shape_features(angles: Tensor, grid: Grid) -> Tensor:
+    """Describe beams by what a common phase leaves unchanged.
+
+    Args:
+        angles: Beam outputs in units of the noise, ``[vector, subframe, *bins]``.
+        grid: The array's shape.
+
+    Returns:
+        The log power, then the real and imaginary coherence with the next bin along each axis,
+        averaged over subframes: ``[vector, 1 + 2·axes, *bins]``.
+    """
+    strength = 1 + power(angles).mean(1)
+    unit = angles * strength.rsqrt()[:, None]
+    features = [strength.log() / 4]
+    for axis, size in zip(grid_axes(grid), grid, strict=True):
+        # Undo the phase step that comes from measuring at the array's edge, not its centre.
+        turn = math.pi * (size - 1) / angles.shape[axis]
+        coherence = (unit * unit.roll(-1, axis).conj()).mean(1)
+        coherence = coherence * complex(math.cos(turn), -math.sin(turn))
+        features += [coherence.real, coherence.imag]
+    return torch.stack(features, 1)
+
+
+def first_guess(features: Tensor) -> Tensor:
+    """The log periodogram, ``[vector, 1, *bins]``, from features that start with the shape's."""
+    return 4 * features[:, :1] - 1
+
+
+def limited(log_spectrum: Tensor, guess: Tensor) -> Tensor:
+    """Keep a log spectrum from rising far above the periodogram's peak.
+
+    Up there the estimate is the SRS itself, so no gradient would lead back.
+    """
+    ceiling = guess.amax(tuple(range(1, guess.ndim)), keepdim=True) + 4
+    return ceiling - softplus(ceiling - log_spectrum)
+
+
+class CircularBlock(nn.Module):
+    """A residual update of each cell from itself, its neighbours and the mean of all cells."""
+
+    def __init__(self, width: int, array_axes: int) -> None:
+        super().__init__()
+        self.axes = tuple(range(1, 1 + array_axes))
+        self.local = nn.Linear((1 + 2 * array_axes) * width, width)
+        self.overall = nn.Linear(width, width, bias=False)
+        nn.init.zeros_(self.overall.weight)
+
+    def forward(self, cells: Tensor) -> Tensor:
+        active = silu(cells)
+        around = [active.roll(shift, axis) for axis in self.axes for shift in (-1, 1)]
+        overall = self.overall(active.mean(self.axes, keepdim=True))
+        return cells + self.local(torch.cat([active, *around], -1)) + overall
+
+
+class SpectrumRound(nn.Module):
+    """Take in features on the angle bins, update the hidden state, and give outputs on the bins."""
+
+    def __init__(self, inputs: int, outputs: int, width: int, layers: int, array_axes: int) -> None:
+        super().__init__()
+        self.read = nn.Linear(BINS_PER_ANTENNA * inputs, width)
+        self.blocks = nn.Sequential(*(CircularBlock(width, array_axes) for _ in range(layers)))
+        self.write = nn.Linear(width, BINS_PER_ANTENNA * outputs)
+        nn.init.zeros_(self.write.weight)
+        nn.init.zeros_(self.write.bias)
+
+    def forward(self, state: Tensor, features: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+        """Map the state ``[vector, *grid, width]`` and features ``[vector, feature, *bins]``."""
+        state = self.blocks(state + self.read(to_cells(features, grid)))
+        outputs = self.write(rms_norm(state, state.shape[-1:], eps=1.0))
+        return state, to_bins(outputs.float(), grid)
+
+
+class Context(nn.Module):
+    """The first hidden state: each cell's place, the array's size and the link's settings."""
+
+    def __init__(self, settings: int, width: int, array_axes: int) -> None:
+        super().__init__()
+        self.embed = nn.Linear(4 * array_axes + settings, width)
+
+    def forward(self, grid: Grid, *settings: float) -> Tensor:
+        """``[*grid, width]``."""
+        sizes = [term for size in grid for term in (math.log(size / 32) / 2, 4 / max(size, 2))]
+        constants = torch.tensor([*sizes, *settings]).expand(*grid, -1)
+        return self.embed(torch.cat([_places(grid), constants], -1).to(self.embed.weight))
+
+
+@lru_cache(maxsize=64)
+def _places(grid: Grid) -> Tensor:
+    """How far each cell is from broadside, and whether it is near endfire: ``[*grid, 2·axes]``."""
+    axes = (2 * torch.fft.fftfreq(size) for size in grid)
+    distance = torch.stack(torch.meshgrid(*axes, indexing="ij"), -1).abs()
+    return torch.cat([2 * distance - 1, distance**8], -1)

@@ -1,0 +1,79 @@
+"""References that are told what no base station knows."""
+
+import torch
+from torch import Tensor
+
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.policies.base import Bound, Estimator, Observation, Precoder
+from pagnn_lightning.policies.classical import IterativePrecoder
+from pagnn_lightning.radio.saleh_valenzuela import legendre_nodes
+from pagnn_lightning.solvers.lmmse import lmmse_from_paths
+from pagnn_lightning.solvers.wmmse import rzf, wmmse
+
+
+class PerfectWMMSEBound(IterativePrecoder, Bound):
+    """WMMSE on the true downlink channel."""
+
+    method = "wmmse-perfect"
+
+    def forward(self, observation: Observation) -> Tensor:
+        channel = self.truth(observation).channel
+        return wmmse(channel, observation.downlink_noise_power, self.iterations)
+
+
+class PerfectRZFBound(Precoder, Bound):
+    """Regularised zero forcing on the true downlink channel."""
+
+    method = "rzf-perfect"
+
+    def forward(self, observation: Observation) -> Tensor:
+        return rzf(self.truth(observation).channel, observation.downlink_noise_power)
+
+
+class GenieRaysBound(Estimator, Bound):
+    """LMMSE told every ray's angle. With one subframe, no estimator has a lower MSE."""
+
+    method = "genie-rays"
+
+    def forward(self, observation: Observation) -> Tensor:
+        truth = self.truth(observation)
+        if truth.rays is None or truth.clusters is None:
+            raise InputError(_NEEDS_PATHS)
+        steering = observation.array.steering(
+            truth.rays.azimuth.double(), truth.rays.elevation.double()
+        )
+        return _estimate(observation, steering * (truth.clusters.power / steering.shape[2]) ** 0.5)
+
+
+class GenieClustersBound(Estimator, Bound):
+    """LMMSE told the cluster centres. A reference only: finding the rays themselves beats it."""
+
+    method = "genie-clusters"
+
+    def forward(self, observation: Observation) -> Tensor:
+        clusters, array = self.truth(observation).clusters, observation.array
+        if clusters is None:
+            raise InputError(_NEEDS_PATHS)
+        aperture = float(array.lags().norm(dim=-1).max())
+        nodes, weights = legendre_nodes(2 * clusters.spread, aperture)
+        across, up = clusters.spread * nodes, torch.zeros_like(nodes)
+        if not array.is_level:
+            across, up = torch.cartesian_prod(across, across).T
+            weights = weights.outer(weights).flatten()
+        device = clusters.azimuth.device
+        steering = array.steering(  # [sample, user, cluster, node, antenna]
+            clusters.azimuth[..., None] + across.to(device),
+            clusters.elevation[..., None] + up.to(device),
+        )
+        gains = (weights.to(device) * clusters.power / steering.shape[2]).sqrt()
+        return _estimate(observation, (steering * gains[:, None]).flatten(2, 3))
+
+
+_NEEDS_PATHS = "A genie estimator needs the rays' angles, which only SalehValenzuela channels give."
+
+
+def _estimate(observation: Observation, paths: Tensor) -> Tensor:
+    """LMMSE for each user's own paths, ``[sample, user, path, antenna]``."""
+    srs = observation.srs.transpose(1, 2).to(paths.dtype)
+    estimate = lmmse_from_paths(srs, paths.mT, observation.noise_power)
+    return estimate.transpose(1, 2).to(observation.srs.dtype)

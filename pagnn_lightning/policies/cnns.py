@@ -1,0 +1,125 @@
+"""The paper's CNN baselines for estimation. They convolve along a ULA, and in 2-D over a UPA."""
+
+from itertools import pairwise
+
+from torch import Tensor, nn
+
+from pagnn_lightning.errors import check_positive, check_range
+from pagnn_lightning.policies.base import FROM_DATA
+from pagnn_lightning.policies.edges import (
+    Domain,
+    EdgeEstimator,
+    in_domain,
+    to_features,
+    to_vectors,
+)
+from pagnn_lightning.radio.arrays import AntennaArray, require_uniform
+
+
+class SqueezeExcitation(nn.Module):
+    """Scale each feature by a gate computed from all the features' means."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        narrow = max(width // 2, 1)
+        self.gate = nn.Sequential(
+            nn.Linear(width, narrow), nn.ReLU(), nn.Linear(narrow, width), nn.Sigmoid()
+        )
+
+    def forward(self, images: Tensor) -> Tensor:
+        return images * self.gate(images.mean((2, 3)))[..., None, None]
+
+
+class ArrayCNN(nn.Module):
+    """Blocks of convolution, batch norm and ReLU over the array, then a kernel-1 output."""
+
+    def __init__(
+        self, features: int, width: int, kernels: list[int], array_axes: int, attention: bool
+    ) -> None:
+        super().__init__()
+        check_positive(width=width)
+        check_range("array_axes", array_axes, 1, 2)
+        self.blocks = nn.Sequential()
+        sizes = pairwise([features, *[width] * len(kernels)])
+        for (inputs, outputs), kernel in zip(sizes, kernels, strict=True):
+            shape = (kernel if array_axes == 2 else 1, kernel)
+            self.blocks.append(nn.Conv2d(inputs, outputs, shape, padding="same", bias=False))
+            self.blocks.extend([nn.BatchNorm2d(outputs), nn.ReLU(inplace=True)])
+            if attention:
+                self.blocks.append(SqueezeExcitation(outputs))
+        self.blocks.append(nn.Conv2d(width, features, 1))
+
+    def forward(self, features: Tensor, array: AntennaArray) -> Tensor:
+        """Map ``[feature, sample, user, antenna]``, each user alone."""
+        rows = require_uniform(array, "A CNN").rows
+        images = features.flatten(1, 2).transpose(0, 1).unflatten(-1, (rows, -1))
+        return self.blocks(images).transpose(0, 1).reshape(features.shape)
+
+
+class AttentionCNNEstimator(EdgeEstimator):
+    """A CNN with squeeze-and-excitation after each block (Gao et al., 2021).
+
+    Args:
+        subframes: L_SRS.
+        array_axes: 1 for a ULA, 2 for a UPA.
+        width: Hidden features.
+        layers: Blocks before the kernel-1 output. The first has kernel 7, the others 5.
+        domain: Whether the network sees the SRS or its DFT.
+    """
+
+    method = "cnn-attention"
+
+    def __init__(
+        self,
+        subframes: int = FROM_DATA,
+        array_axes: int = FROM_DATA,
+        width: int = 32,
+        layers: int = 4,
+        domain: Domain = "spatial",
+    ) -> None:
+        super().__init__(subframes, domain)
+        self.name_variant(angular=domain == "angular")
+        check_positive(layers=layers)
+        self.array_axes = array_axes
+        kernels = [7, *[5] * (layers - 1)]
+        self.cnn = ArrayCNN(2 * subframes, width, kernels, array_axes, attention=True)
+
+    def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
+        self.require_axes(self.array_axes, array)
+        return self.cnn(features, array)
+
+
+class DualCNNEstimator(EdgeEstimator):
+    """A spatial CNN, then an angular one, each with a skip connection (Jiang et al., 2021).
+
+    A reconstruction from the paper's description.
+
+    Args:
+        subframes: L_SRS.
+        array_axes: 1 for a ULA, 2 for a UPA.
+        width: Hidden features.
+        layers: Hidden layers of each CNN, with kernel 5.
+    """
+
+    method = "dual-cnn"
+
+    def __init__(
+        self,
+        subframes: int = FROM_DATA,
+        array_axes: int = FROM_DATA,
+        width: int = 32,
+        layers: int = 4,
+    ) -> None:
+        super().__init__(subframes)
+        check_positive(layers=layers)
+        self.array_axes = array_axes
+        self.spatial = ArrayCNN(2 * subframes, width, [5] * layers, array_axes, attention=False)
+        self.angular = ArrayCNN(2 * subframes, width, [5] * layers, array_axes, attention=False)
+
+    def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
+        def refine(angles: Tensor) -> Tensor:
+            return angles + to_vectors(self.angular(to_features(angles), array))
+
+        self.require_axes(self.array_axes, array)
+        vectors = to_vectors(features + self.spatial(features, array))
+        return to_features(in_domain("angular", array, refine, vectors))

@@ -1,0 +1,77 @@
+"""Real features on the antenna-user edges, and the policies that wrap a network of them.
+
+Features are ``[feature, sample, user, antenna]``. With the features first, a linear map of all
+edges is one matrix product, and aggregating antennas needs no transposition.
+"""
+
+from collections.abc import Callable
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from pagnn_lightning.errors import check_sizes
+from pagnn_lightning.policies.base import Estimator, Observation, Policy, Precoder
+from pagnn_lightning.radio.angular import from_angles, to_angles
+from pagnn_lightning.radio.arrays import AntennaArray, require_uniform
+from pagnn_lightning.radio.measures import normalize_power
+
+Domain = Literal["spatial", "angular"]
+
+
+def to_features(vectors: Tensor) -> Tensor:
+    """Complex ``[subframe, sample, user, antenna]`` to real parts followed by imaginary ones."""
+    return torch.cat([vectors.real, vectors.imag])
+
+
+def to_vectors(features: Tensor) -> Tensor:
+    """The inverse of :func:`to_features`, in at least single precision."""
+    return torch.complex(*features.to(torch.promote_types(features.dtype, torch.float32)).chunk(2))
+
+
+def in_domain(
+    domain: Domain, array: AntennaArray, transform: Callable[[Tensor], Tensor], vectors: Tensor
+) -> Tensor:
+    """Apply a map of complex vectors ``[..., antenna]`` in the spatial or the angular domain."""
+    if domain == "spatial":
+        return transform(vectors)
+    grid = require_uniform(array, "Learning in the angular domain").grid
+    angles = transform(to_angles(vectors, grid).flatten(-len(grid)))
+    return from_angles(angles.unflatten(-1, grid), grid)
+
+
+class EdgePolicy(Policy):
+    """A policy whose work is done by a real network of edge features."""
+
+    def __init__(self, subframes: int, domain: Domain = "spatial") -> None:
+        super().__init__()
+        check_sizes(subframes=subframes)
+        self.subframes = subframes
+        self.domain = domain
+
+    def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
+        """Map ``[2 × subframe, sample, user, antenna]`` to the decision's features."""
+        raise NotImplementedError
+
+    def _run(self, srs: Tensor, array: AntennaArray) -> Tensor:
+        def network(vectors: Tensor) -> Tensor:
+            return to_vectors(self.transform(to_features(vectors), array))
+
+        self.require_size("subframes", self.subframes, srs.shape[-1])
+        vectors = srs.permute(3, 0, 2, 1)  # [subframe, sample, user, antenna]
+        return in_domain(self.domain, array, network, vectors).permute(1, 3, 2, 0)
+
+
+class EdgeEstimator(EdgePolicy, Estimator):
+    """Its network returns 2 × subframes features. Built for one subframe, it serves any number."""
+
+    def forward(self, observation: Observation) -> Tensor:
+        parts = observation.srs.split(1, -1) if self.subframes == 1 else [observation.srs]
+        return torch.cat([self._run(part, observation.array) for part in parts], -1)
+
+
+class EdgePrecoder(EdgePolicy, Precoder):
+    """Its network returns 2 features, which are scaled to the power budget."""
+
+    def forward(self, observation: Observation) -> Tensor:
+        return normalize_power(self._run(observation.srs, observation.array)[..., 0])

@@ -1,0 +1,130 @@
+"""The paper's GNN baselines: PA-GNN's parts without the positional attention."""
+
+import torch
+from torch import Tensor
+
+from pagnn_lightning.errors import check_range, check_sizes
+from pagnn_lightning.policies.base import FROM_DATA
+from pagnn_lightning.policies.edges import Domain, EdgeEstimator, EdgePrecoder
+from pagnn_lightning.policies.layers import (
+    EdgeGNN,
+    UserAttention,
+    UserMean,
+    antenna_mean,
+    layer_sizes,
+)
+from pagnn_lightning.radio.arrays import AntennaArray
+
+
+def append_positions(features: Tensor, array: AntennaArray) -> Tensor:
+    """Add each antenna's (x, y, z), scaled to [−1, 1], to the features of its edges."""
+    positions = array.positions()
+    centred = positions - positions.mean(0)
+    scaled = (centred / centred.abs().amax(0).clamp(min=1e-9)).T.to(features)
+    return torch.cat([features, scaled[:, None, None].expand(-1, *features.shape[1:])])
+
+
+class VanillaGNNEstimator(EdgeEstimator):
+    """Linear maps of an edge, its mean over antennas and its mean over users.
+
+    Args:
+        subframes: L_SRS.
+        width: Features of a hidden edge.
+        layers: Layers, the output layer included.
+        domain: Whether the network sees the SRS or its DFT.
+        input_positions: Append the antenna's position to the input: the paper's ablation.
+    """
+
+    method = "vanilla-gnn"
+
+    def __init__(
+        self,
+        subframes: int = FROM_DATA,
+        width: int = 32,
+        layers: int = 4,
+        domain: Domain = "spatial",
+        input_positions: bool = False,
+    ) -> None:
+        super().__init__(subframes, domain)
+        self.name_variant(positions=input_positions, angular=domain == "angular")
+        self.input_positions = input_positions
+        sizes = layer_sizes(2 * subframes + 3 * input_positions, width, layers, 2 * subframes)
+        self.gnn = EdgeGNN(sizes, antenna_mean, UserMean)
+
+    def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
+        if self.input_positions:
+            features = append_positions(features, array)
+        return self.gnn(features, array)
+
+
+class GNN2DPrecoder(EdgePrecoder):
+    """PA-GNN with a mean over antennas in place of the positional attention.
+
+    Args:
+        subframes: L_SRS.
+        width: Features of a hidden edge.
+        layers: Layers, the output layer included.
+        input_positions: Append the antenna's position to the input: the paper's ablation.
+    """
+
+    method = "gnn-2d"
+
+    def __init__(
+        self,
+        subframes: int = FROM_DATA,
+        width: int = 32,
+        layers: int = 5,
+        input_positions: bool = False,
+    ) -> None:
+        super().__init__(subframes)
+        self.name_variant(positions=input_positions)
+        self.input_positions = input_positions
+        sizes = layer_sizes(2 * subframes + 3 * input_positions, width, layers, 2)
+        self.gnn = EdgeGNN(sizes, antenna_mean, UserAttention)
+
+    def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
+        if self.input_positions:
+            features = append_positions(features, array)
+        return self.gnn(features, array)
+
+
+class GNN1D2DPrecoder(EdgePrecoder):
+    """A GNN over users that sees all antennas at once, then GNN-2D. Tied to its antenna count.
+
+    A reconstruction from the paper's description. The first GNN's output is appended to the
+    SRS, so GNN-2D loses nothing to it.
+
+    Args:
+        antennas: N.
+        subframes: L_SRS.
+        width: Features of a hidden edge.
+        layers: Layers of GNN-2D, the output layer included.
+        user_layers: Layers of the first GNN.
+        user_width: Hidden features of a user in the first GNN.
+    """
+
+    method = "gnn-1d2d"
+
+    def __init__(
+        self,
+        antennas: int = FROM_DATA,
+        subframes: int = FROM_DATA,
+        width: int = 32,
+        layers: int = 5,
+        user_layers: int = 2,
+        user_width: int = 512,
+    ) -> None:
+        super().__init__(subframes)
+        check_sizes(antennas=antennas)
+        check_range("user_layers", user_layers, 1)
+        self.antennas = antennas
+        inputs = 2 * subframes
+        sizes = layer_sizes(inputs * antennas, user_width, user_layers, inputs * antennas)
+        self.user_gnn = EdgeGNN(sizes, None, UserMean)
+        self.gnn = EdgeGNN(layer_sizes(2 * inputs, width, layers, 2), antenna_mean, UserAttention)
+
+    def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
+        self.require_size("antennas", self.antennas, array.antennas)
+        users = features.movedim(-1, 1).flatten(0, 1)[..., None]  # [feature × antenna, ..., 1]
+        refined = self.user_gnn(users, array)[..., 0].unflatten(0, (-1, self.antennas))
+        return self.gnn(torch.cat([features, refined.movedim(1, -1)]), array)

@@ -1,0 +1,77 @@
+"""Policies that say how uncertain they are, and the losses that train them."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pagnn_lightning.policies.base import Estimator, Observation, Precoder
+from pagnn_lightning.radio.measures import power
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A channel estimate with its expected squared error.
+
+    Attributes:
+        mean: ``[sample, antenna, user, subframe]``.
+        error_variance: Per entry, the same for all antennas: ``[sample, 1, user, subframe]``.
+    """
+
+    mean: Tensor
+    error_variance: Tensor
+
+    def loss(self, channel: Tensor) -> Tensor:
+        """The log of the batch's MSE, which weighs all SNRs alike, plus the variance's misfit.
+
+        The misfit is a Poisson deviance: least where the variance is the expected squared error.
+        """
+        error = power(channel - self.mean).mean(1, keepdim=True)
+        seen, stated = error.detach(), self.error_variance
+        deviance = stated - seen + seen * (seen.clamp(min=1e-30) / stated).log()
+        return error.mean().log() + deviance.mean() / seen.mean()
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """A Gaussian belief about the downlink channel.
+
+    Attributes:
+        mean: ``[sample, antenna, user]``.
+        error_covariance: ``[sample, user, antenna, antenna]``.
+    """
+
+    mean: Tensor
+    error_covariance: Tensor
+
+    def loss(self, channel: Tensor, blur: float) -> Tensor:
+        """The negative log-likelihood per entry, up to a constant, of the channel plus noise.
+
+        Noise of variance ``blur`` takes away the reward for shrinking errors that are already
+        too small to change the rate.
+        """
+        antennas = channel.shape[1]
+        identity = torch.eye(antennas).to(self.error_covariance)
+        factor, _ = torch.linalg.cholesky_ex(self.error_covariance + blur * identity)
+        whiten = torch.linalg.solve_triangular(factor, identity, upper=False)
+        error = whiten @ (channel - self.mean).mT[..., None].to(whiten)
+        misfit = power(error).sum((2, 3)) + blur * power(whiten).sum((2, 3))
+        volume = 2 * factor.diagonal(dim1=2, dim2=3).real.log().sum(2)
+        return (volume + misfit).mean().float() / antennas
+
+
+class ProbabilisticEstimator(Estimator):
+    """An estimator that also states its error variance."""
+
+    def posterior(self, observation: Observation) -> Estimate:
+        raise NotImplementedError
+
+    def forward(self, observation: Observation) -> Tensor:
+        return self.posterior(observation).mean
+
+
+class ProbabilisticPrecoder(Precoder):
+    """A precoder that first predicts the downlink channel."""
+
+    def posterior(self, observation: Observation) -> Prediction:
+        raise NotImplementedError

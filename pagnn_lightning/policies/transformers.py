@@ -1,0 +1,108 @@
+"""The paper's Transformer baselines: an encoder whose tokens are antennas."""
+
+import torch
+from torch import Tensor, nn
+
+from pagnn_lightning.errors import InputError, check_positive, check_sizes
+from pagnn_lightning.policies.base import FROM_DATA
+from pagnn_lightning.policies.edges import Domain, EdgeEstimator, EdgePrecoder
+from pagnn_lightning.radio.arrays import AntennaArray
+
+
+def sinusoids(tokens: int, width: int) -> Tensor:
+    """The positional encoding of Vaswani et al., ``[token, width]``."""
+    phase = torch.arange(tokens)[:, None] * 10_000 ** (-torch.arange(0, width, 2) / width)
+    return torch.stack([phase.sin(), phase.cos()], -1).flatten(1)[:, :width]
+
+
+class AntennaEncoder(nn.Module):
+    """A pre-norm Transformer encoder between two linear maps, on ``[batch, antenna, feature]``."""
+
+    def __init__(
+        self, inputs: int, outputs: int, width: int, layers: int, heads: int, positions: bool
+    ) -> None:
+        super().__init__()
+        check_positive(width=width, layers=layers, heads=heads)
+        if width % heads:
+            raise InputError(f"width must be a multiple of heads, but they are {width}, {heads}.")
+        self.positions = positions
+        self.embed = nn.Linear(inputs, width)
+        self.layers = nn.Sequential()
+        for _ in range(layers):
+            self.layers.append(
+                nn.TransformerEncoderLayer(
+                    width, heads, 4 * width, dropout=0.0, batch_first=True, norm_first=True
+                )
+            )
+        self.output = nn.Linear(width, outputs)
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        hidden = self.embed(tokens)
+        if self.positions:
+            hidden = hidden + sinusoids(*hidden.shape[1:]).to(hidden)
+        return self.output(self.layers(hidden))
+
+
+class TransformerEstimator(EdgeEstimator):
+    """Estimates each user alone. A UPA's antennas are one sequence, as in the paper.
+
+    Args:
+        subframes: L_SRS.
+        width: Features of a token.
+        layers: Encoder layers.
+        heads: Attention heads.
+        domain: Whether the network sees the SRS or its DFT.
+        positional_encoding: Without it the network is equivariant to the order of its tokens.
+    """
+
+    method = "transformer"
+
+    def __init__(
+        self,
+        subframes: int = FROM_DATA,
+        width: int = 32,
+        layers: int = 4,
+        heads: int = 2,
+        domain: Domain = "spatial",
+        positional_encoding: bool = True,
+    ) -> None:
+        super().__init__(subframes, domain)
+        self.name_variant(no_pe=not positional_encoding, angular=domain == "angular")
+        features = 2 * subframes
+        self.encoder = AntennaEncoder(features, features, width, layers, heads, positional_encoding)
+
+    def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
+        tokens = features.flatten(1, 2).movedim(0, -1)  # [sample × user, antenna, feature]
+        return self.encoder(tokens).movedim(-1, 0).reshape(features.shape)
+
+
+class TransformerPrecoder(EdgePrecoder):
+    """A token holds one antenna's SRS from every user, so the model is tied to its user count.
+
+    Args:
+        users: K.
+        subframes: L_SRS.
+        width: Features of a token.
+        layers: Encoder layers.
+        heads: Attention heads.
+    """
+
+    method = "transformer"
+
+    def __init__(
+        self,
+        users: int = FROM_DATA,
+        subframes: int = FROM_DATA,
+        width: int = 32,
+        layers: int = 5,
+        heads: int = 2,
+    ) -> None:
+        super().__init__(subframes)
+        check_sizes(users=users)
+        self.users = users
+        self.encoder = AntennaEncoder(2 * subframes * users, 2 * users, width, layers, heads, True)
+
+    def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
+        self.require_size("users", self.users, features.shape[2])
+        tokens = features.permute(1, 3, 0, 2).flatten(2)  # [sample, antenna, feature × user]
+        return self.encoder(tokens).unflatten(2, (2, self.users)).permute(2, 0, 3, 1)
