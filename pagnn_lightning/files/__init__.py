@@ -1,0 +1,1 @@
+"""Reading and writing users' arrays, a block at a time."""

@@ -1,0 +1,98 @@
+"""An array in a file, of which any box can be read without reading the rest."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import BinaryIO
+
+import numpy as np
+
+Box = tuple[slice, ...]
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A numeric array as its author sees it, whatever the order of its bytes.
+
+    Attributes:
+        name: What the file calls it; empty if the format holds one array.
+        shape: Its shape.
+        dtype: The type of what :attr:`read` returns.
+        read: Gives the values in a box: one slice, with both ends, for each axis.
+        is_fortran: Whether the first axis is the fastest in the file.
+    """
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    read: Callable[[Box], np.ndarray]
+    is_fortran: bool = False
+
+    @property
+    def is_complex(self) -> bool:
+        return self.dtype.kind == "c"
+
+    def __str__(self) -> str:
+        return f"{self.name or 'the array'} ({shape_text(self.shape)})"
+
+
+def shape_text(shape: tuple[int, ...]) -> str:
+    """Such as ``400 × 16``."""
+    return " × ".join(map(str, shape))
+
+
+def as_complex(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
+    """Join two parts. Unlike ``real + 1j * imaginary``, it doesn't warn about an infinity."""
+    values = np.empty(real.shape, np.result_type(real, imaginary, np.complex64))
+    values.real, values.imag = real, imaginary
+    return values
+
+
+def in_memory(name: str, values: np.ndarray) -> Variable:
+    """A variable that has been read whole."""
+    is_fortran = values.flags.f_contiguous and not values.flags.c_contiguous
+    return Variable(name, values.shape, values.dtype, values.__getitem__, is_fortran)
+
+
+def reversed_axes(stored: Variable) -> Variable:
+    """The variable that a Fortran-order writer meant by this C-order one."""
+    shape = stored.shape[::-1]
+    return Variable(stored.name, shape, stored.dtype, lambda box: stored.read(box[::-1]).T, True)
+
+
+@dataclass(frozen=True)
+class RawArray:
+    """A C-order array at an offset in an open file.
+
+    It seeks and reads, because the pages of a memory map would stay resident.
+    """
+
+    file: BinaryIO
+    offset: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def read(self, box: Box) -> np.ndarray:
+        values = np.empty([part.stop - part.start for part in box], self.dtype)
+        for position, run in self._runs(box, values):
+            self.file.seek(position)
+            if self.file.readinto(run) != len(run):  # type: ignore[attr-defined]
+                raise EOFError("The file ends before its array does.")
+        return values
+
+    def write(self, box: Box, values: np.ndarray) -> None:
+        for position, run in self._runs(box, np.ascontiguousarray(values, self.dtype)):
+            self.file.seek(position)
+            self.file.write(run)
+
+    def _runs(self, box: Box, values: np.ndarray) -> Iterator[tuple[int, memoryview]]:
+        """Pair each stretch of the box that is contiguous in the file with its bytes in memory."""
+        partial = [axis for axis, size in enumerate(self.shape) if values.shape[axis] != size]
+        outer = max(partial, default=0)
+        strides = [math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
+        starts = np.array(sum(part.start * step for part, step in zip(box, strides, strict=True)))
+        for axis in range(outer):
+            starts = np.add.outer(starts, strides[axis] * np.arange(values.shape[axis]))
+        positions = self.offset + self.dtype.itemsize * starts.ravel()
+        runs = values.reshape(len(positions), -1).view(np.uint8)
+        return zip(positions.tolist(), (run.data for run in runs), strict=True)
