@@ -1,0 +1,24 @@
+"""Learn MU-MISO channel estimation and precoding with positional attention."""
+
+from typing import TYPE_CHECKING, Any
+
+from pagnn_lightning.errors import InputError, OutOfRangeWarning
+
+if TYPE_CHECKING:
+    from pagnn_lightning.inference.api import estimate, precode
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "OutOfRangeWarning", "estimate", "precode"]
+
+
+def __getattr__(name: str) -> Any:
+    """Import torch only when a function is used, so that ``pagnn --help`` is instant."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from pagnn_lightning.inference import api
+
+    return getattr(api, name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Loading trained policies and running them on users' SRS, without Lightning or MLflow."""

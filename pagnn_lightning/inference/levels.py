@@ -1,0 +1,62 @@
+"""The power of a whole input, which sets the units that every policy works in."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pagnn_lightning.errors import check_positive, check_range
+
+MAX_SNR = 1e10  # Stands in for no noise at all, which the solvers can't divide by.
+
+
+@dataclass(frozen=True)
+class Received:
+    """The mean power of an input's entries, and their count. All-zero users don't count."""
+
+    power: float
+    entries: int
+
+    @classmethod
+    def measure(cls, chunks: Iterable[np.ndarray]) -> "Received":
+        """Go through complex128 chunks ``[sample, antenna, user, subframe]``."""
+        energy, entries = 0.0, 0
+        for chunk in chunks:
+            energy += float(np.square(chunk.real).sum() + np.square(chunk.imag).sum())
+            entries += int(chunk.any(axis=(1, 3)).sum()) * chunk.shape[1] * chunk.shape[3]
+        check_range("The input's power", energy)
+        return cls(energy / max(entries, 1), entries)
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The channel's mean power per entry and the noise's, in the input's own units."""
+
+    channel_power: float
+    noise_power: float
+
+    @classmethod
+    def from_noise_power(
+        cls, received: Received, noise_power: float, channel_power: float | None
+    ) -> "Levels":
+        check_range("noise_power", noise_power, 0)
+        if channel_power is None:
+            # The difference can't be known to better than the noise's own sampling error.
+            floor = noise_power / math.sqrt(max(received.entries, 1))
+            channel_power = max(received.power - noise_power, floor) or 1.0
+        check_positive(channel_power=channel_power)
+        return cls(channel_power, noise_power)
+
+    @classmethod
+    def from_snr(cls, received: Received, snr_db: float, channel_power: float | None) -> "Levels":
+        check_range("snr_db", snr_db, -100, 200)
+        snr = 10 ** (snr_db / 10)
+        if channel_power is None:
+            channel_power = received.power * snr / (1 + snr) or 1.0
+        return cls.from_noise_power(received, channel_power / snr, channel_power)
+
+    @property
+    def relative_noise(self) -> float:
+        """The noise power beside a channel of power 1."""
+        return max(self.noise_power / self.channel_power, 1 / MAX_SNR)

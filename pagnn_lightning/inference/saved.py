@@ -1,0 +1,123 @@
+"""Checkpoints and weight files. Reading one never runs code."""
+
+import json
+import pickle
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+import torch
+from safetensors import safe_open
+from torch import Tensor
+
+from pagnn_lightning.atomic import replacing
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.policies.base import Policy
+
+FORMAT_VERSION = 1
+RECORD_KEY = "pagnn"
+WEIGHTS_SUFFIX = ".safetensors"
+
+
+@dataclass(frozen=True)
+class Saved:
+    """A trained policy as it is on disk.
+
+    Attributes:
+        path: The file.
+        record: Plain data: ``format_version``, ``task``, ``config``, ``command``, ``run_id``,
+            ``step``, ``array_kind``, ``trained_range`` and ``versions``.
+        weights: The policy's state dict.
+    """
+
+    path: Path
+    record: dict[str, Any]
+    weights: dict[str, Tensor]
+
+    @property
+    def config(self) -> dict[str, Any]:
+        return self.record["config"]
+
+    @property
+    def policy_config(self) -> dict[str, Any]:
+        return self.config["model"]["init_args"]["policy"]
+
+    def load_into(self, policy: Policy) -> None:
+        """Give a policy these weights, or name the first that doesn't fit."""
+        wanted = policy.state_dict()
+        for name in [*wanted, *self.weights]:
+            have, need = (_shape(weights.get(name)) for weights in (self.weights, wanted))
+            if have != need:
+                raise InputError(
+                    f"{self.path} does not fit {type(policy).__name__} as configured: {name} is "
+                    f"{have} in the file and {need} in the model. Drop the flags that change it."
+                )
+        policy.load_state_dict(self.weights)
+
+    def export(self, path: Path) -> None:
+        """Write the weights and their record, without the optimiser, as safetensors."""
+        weights = {name: tensor.contiguous() for name, tensor in self.weights.items()}
+        with replacing(path) as draft:
+            draft.write_bytes(
+                safetensors.torch.save(weights, {RECORD_KEY: json.dumps(self.record)})
+            )
+
+
+def read_saved(location: str | Path) -> Saved:
+    """Read a ``.ckpt`` or a ``.safetensors`` file that this package wrote."""
+    if "://" in str(location):
+        raise InputError(f"{location} is a URL; download the checkpoint and give its path.")
+    path = Path(location).expanduser()
+    if not path.is_file():
+        problem = "is a folder; name a .ckpt file in it" if path.is_dir() else "does not exist"
+        raise InputError(f"The checkpoint {path} {problem}.")
+    try:
+        record, weights = (_read_weights if path.suffix == WEIGHTS_SUFFIX else _read_checkpoint)(
+            path
+        )
+    except PermissionError as error:
+        raise InputError(f"The checkpoint {path} can't be read: permission denied.") from error
+    except Exception as error:  # A damaged archive or pickle can raise nearly anything.
+        if isinstance(error, pickle.UnpicklingError) and "Unsupported global" in str(error):
+            message = "holds Python objects that could run code, so it is not loaded"
+        else:
+            message = "is truncated, damaged or not a checkpoint; copy it again"
+        raise InputError(f"The checkpoint {path} {message}.") from error
+    saved = Saved(path, record, weights)
+    _check_record(saved)
+    return saved
+
+
+def _read_checkpoint(path: Path) -> tuple[Any, dict[str, Tensor]]:
+    with warnings.catch_warnings(action="ignore"):
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    if not isinstance(checkpoint, dict):
+        return None, {}
+    state = checkpoint.get("state_dict", {})
+    return checkpoint.get(RECORD_KEY), {k.removeprefix("policy."): v for k, v in state.items()}
+
+
+def _read_weights(path: Path) -> tuple[Any, dict[str, Tensor]]:
+    with safe_open(path, "pt") as file:
+        record = json.loads((file.metadata() or {}).get(RECORD_KEY, "null"))
+    return record, safetensors.torch.load_file(path)
+
+
+def _check_record(saved: Saved) -> None:
+    try:
+        if saved.record["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"{saved.path} has format version {saved.record['format_version']}, and this "
+                f"release reads up to {FORMAT_VERSION}; upgrade pagnn-lightning."
+            )
+        _ = saved.policy_config["class_path"], saved.config["data"], saved.record["task"]
+    except (KeyError, TypeError) as error:
+        raise InputError(
+            f"{saved.path} was not written by `pagnn fit`: it has no config."
+        ) from error
+
+
+def _shape(tensor: Tensor | None) -> list[int] | str:
+    return "missing" if tensor is None else list(tensor.shape)
