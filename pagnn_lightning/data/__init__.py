@@ -1,0 +1,20 @@
+"""Channel sources, the seeded stream of batches, and the data modules."""
+
+from pagnn_lightning.data.cdl import CDL
+from pagnn_lightning.data.file import ChannelFile
+from pagnn_lightning.data.mixed import MixedChannels
+from pagnn_lightning.data.modules import EstimationData, PrecodingData
+from pagnn_lightning.data.ranges import Ranges
+from pagnn_lightning.data.sources import ChannelSource, Rayleigh, SalehValenzuela
+
+__all__ = [
+    "CDL",
+    "ChannelFile",
+    "ChannelSource",
+    "EstimationData",
+    "MixedChannels",
+    "PrecodingData",
+    "Ranges",
+    "Rayleigh",
+    "SalehValenzuela",
+]

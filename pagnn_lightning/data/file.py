@@ -1,0 +1,138 @@
+"""A user's file as the source of channels."""
+
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pagnn_lightning.data.pool import Pool, PooledSource, sample_covariance
+from pagnn_lightning.data.setting import Setting, Split
+from pagnn_lightning.data.splitting import assign_splits, distinct_rows
+from pagnn_lightning.errors import InputError, check_range
+from pagnn_lightning.files.layout import Layout
+from pagnn_lightning.files.reader import UpaOrder, element_order, open_channels
+from pagnn_lightning.radio.arrays import AntennaArray
+
+
+class ChannelFile(PooledSource):
+    """True channels from a file, which is read into memory. Noise is added as they are drawn.
+
+    Args:
+        path: A .npy, .npz, .mat, HDF5 or .pt file.
+        axes: Its axes in order, such as sample,user,antenna.
+        variable: The array to read, or REAL,IMAG. Needed only if several could be meant.
+        upa_order: Which index of a UPA runs fastest along the antenna axis.
+        normalization: ``dataset`` scales the whole file so that its training part has a mean power
+            of 1, which keeps the users' path losses. ``user`` scales each user to a power of 1.
+        val_fraction: The share of the samples for validation.
+        test_fraction: The share for testing.
+        split_seed: Seeds the split. It is not the training seed, so all runs share a test set.
+    """
+
+    def __init__(
+        self,
+        path: str,
+        axes: str | None = None,
+        variable: str | None = None,
+        upa_order: UpaOrder = "horizontal",
+        normalization: Literal["dataset", "user"] = "dataset",
+        val_fraction: float = 0.1,
+        test_fraction: float = 0.2,
+        split_seed: int = 0,
+    ) -> None:
+        super().__init__()
+        check_range("val_fraction", val_fraction, 0, 1)
+        check_range("test_fraction", test_fraction, 0, 1 - val_fraction)
+        check_range("split_seed", split_seed, 0)
+        self.path, self.upa_order = path, upa_order
+        with open_channels(path, axes, variable) as channels:
+            values, self._layout = channels.whole(), channels.layout
+            self._reading = str(channels)
+        values = values.transpose(0, 2, 1, 3)  # [sample, user, antenna, subframe]
+        self._splits = assign_splits(
+            values, _origins(self._layout), val_fraction, test_fraction, split_seed
+        )
+        self._values = _normalized(values, normalization, self._splits == Split.TRAIN)
+        self._normalization = normalization
+
+    def account(self) -> str:
+        train, val, test = np.bincount(self._splits, minlength=len(Split))
+        scale = "each user" if self._normalization == "user" else "the training part"
+        still = " With no time axis, each channel stands still." if self.is_static() else ""
+        return (
+            f"{self._reading} {train:,} are for training, {val:,} for validation and {test:,} for "
+            f"testing. The power of {scale} is scaled to 1.{still}"
+        )
+
+    def own_sizes(self) -> dict[str, int]:
+        antennas, users, _ = self._layout.sizes
+        return {"antennas": antennas} | ({"users": users} if users > 1 else {})
+
+    def is_static(self) -> bool:
+        return self._layout.size("subframe") == 1
+
+    def check(self, setting: Setting) -> None:
+        antennas, _, subframes = self._layout.sizes
+        if antennas != setting.array.antennas:
+            raise InputError(
+                f"{self.path} has {antennas} antennas, but the array has {setting.array.antennas}; "
+                "correct --data.array, --data.antennas or the order of the axes."
+            )
+        if 1 < subframes < (needed := setting.subframe_numbers[-1]):
+            raise InputError(
+                f"{self.path} has {subframes} subframes, but this frame needs {needed}; lower "
+                "--data.subframes or --data.downlink_subframe."
+            )
+
+    def available(self, split: Split, setting: Setting) -> int:
+        return self.pool(split, setting).count(setting.users)
+
+    def pool_key(self, setting: Setting) -> object:
+        return setting.array, setting.users, tuple(setting.subframe_numbers)
+
+    def make_pool(self, split: Split, setting: Setting) -> Pool:
+        times = [0 if self.is_static() else number - 1 for number in setting.subframe_numbers]
+        values = self._part(split, setting.array)[..., times]
+        samples, users = values.shape[:2]
+        vectors = values.reshape(-1, *values.shape[2:])
+        if users % setting.users == 0 and users > 1:
+            groups = np.arange(samples * users).reshape(-1, setting.users)
+            pool = Pool(torch.from_numpy(vectors), groups)
+        else:
+            pool = Pool(torch.from_numpy(vectors[distinct_rows(vectors)]))
+        if not pool.count(setting.users):
+            raise InputError(
+                f"{self.path} has too few distinct channels for one {split.name.lower()} sample of "
+                f"{setting.users} users; give more data, fewer --data.users or other fractions."
+            )
+        return pool
+
+    def covariance(self, array: AntennaArray) -> Tensor:
+        training = self._part(Split.TRAIN, array)
+        if not len(training):
+            raise InputError(f"{self.path} has no training part to take a covariance from.")
+        return sample_covariance(torch.from_numpy(training[..., 0]).flatten(0, 1))
+
+    def _part(self, split: Split, array: AntennaArray) -> np.ndarray:
+        return self._values[self._splits == split][:, :, element_order(array, self.upa_order)]
+
+
+def _origins(layout: Layout) -> np.ndarray:
+    """Number the samples so that those of one ``sample`` index, such as its subcarriers, agree."""
+    named = [layout.names[axis] == "sample" for axis in layout.sample_axes]
+    shape = [
+        size if is_sample or not any(named) else 1
+        for size, is_sample in zip(layout.sample_shape, named, strict=True)
+    ]
+    numbers = np.arange(np.prod(shape, dtype=int)).reshape(shape)
+    return np.broadcast_to(numbers, layout.sample_shape).ravel()
+
+
+def _normalized(values: np.ndarray, normalization: str, is_training: np.ndarray) -> np.ndarray:
+    """Scale ``[sample, user, antenna, subframe]``, and only then narrow it to complex64."""
+    power = np.square(np.abs(values)).mean((2, 3), keepdims=True)
+    if normalization == "dataset":
+        reference = power[is_training] if power[is_training].any() else power
+        power = np.array(reference.sum() / max(1, np.count_nonzero(reference)))
+    return (values / np.sqrt(np.where(power > 0, power, 1))).astype(np.complex64, order="C")

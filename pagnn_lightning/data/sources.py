@@ -1,0 +1,72 @@
+"""Where channels come from."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pagnn_lightning.data.setting import Setting, Split
+from pagnn_lightning.policies.base import Truth
+from pagnn_lightning.radio.arrays import AntennaArray
+from pagnn_lightning.radio.draws import Draws
+from pagnn_lightning.radio.jakes import rayleigh_fading
+from pagnn_lightning.radio.saleh_valenzuela import SalehValenzuelaModel
+
+
+class ChannelSource(ABC):
+    """Gives channels whose mean power per entry is 1."""
+
+    @abstractmethod
+    def draw(self, draws: Draws, split: Split, setting: Setting) -> Truth:
+        """The channel ``[sample, antenna, user, time]`` in ``setting.subframe_numbers``.
+
+        Use only ``draws`` for randomness, so that a sample is the same wherever it is drawn.
+        """
+
+    @abstractmethod
+    def covariance(self, array: AntennaArray) -> Tensor:
+        """E[hhᴴ], ``[antenna, antenna]`` as complex128, for the LMMSE and Wiener baselines."""
+
+    def own_sizes(self) -> dict[str, int]:
+        """The ``antennas`` or ``users`` that the source has by itself."""
+        return {}
+
+    def is_static(self) -> bool:
+        """Whether its channels never change in time, whatever the speed."""
+        return False
+
+    def check(self, setting: Setting) -> None:  # noqa: B027
+        """Refuse a setting that the source can't serve."""
+
+    def prepare(self, split: Split, setting: Setting) -> None:  # noqa: B027
+        """Do any slow work for a split once, before loader workers would each repeat it."""
+
+    def account(self) -> str | None:
+        """What a user should be told about how the channels were obtained."""
+        return None
+
+    def available(self, split: Split, setting: Setting) -> int | None:
+        """How many distinct samples the split holds, or None for no end."""
+        return None
+
+
+@dataclass(frozen=True)
+class SalehValenzuela(SalehValenzuelaModel, ChannelSource):
+    """The paper's time-varying Saleh-Valenzuela channel."""
+
+    def draw(self, draws: Draws, split: Split, setting: Setting) -> Truth:
+        rays, clusters = self.draw_rays(draws, setting.array, setting.users, setting.max_doppler_hz)
+        return Truth(rays.channel(setting.array, setting.times_s), rays, clusters)
+
+
+@dataclass(frozen=True)
+class Rayleigh(ChannelSource):
+    """Independent CN(0, 1) entries, with Jakes' correlation in time."""
+
+    def draw(self, draws: Draws, split: Split, setting: Setting) -> Truth:
+        sizes = (setting.array.antennas, setting.users)
+        return Truth(rayleigh_fading(draws, *sizes, setting.times_s, setting.max_doppler_hz))
+
+    def covariance(self, array: AntennaArray) -> Tensor:
+        return torch.eye(array.antennas, dtype=torch.complex128)

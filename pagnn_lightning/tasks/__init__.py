@@ -1,0 +1,6 @@
+"""The Lightning modules: one shared step, and a loss and metrics for each task."""
+
+from pagnn_lightning.tasks.estimation import EstimationTask
+from pagnn_lightning.tasks.precoding import PrecodingTask
+
+__all__ = ["EstimationTask", "PrecodingTask"]

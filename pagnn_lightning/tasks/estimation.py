@@ -1,0 +1,59 @@
+"""Channel estimation: minimise the mean squared error."""
+
+from torch import Tensor
+
+from pagnn_lightning.data.stream import Batch
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.policies.base import Estimator, FittedEstimator
+from pagnn_lightning.policies.posterior import ProbabilisticEstimator
+from pagnn_lightning.radio.measures import power, squared_error
+from pagnn_lightning.tasks.base import Task
+from pagnn_lightning.tasks.metrics import Mean, RatioDb
+
+
+class EstimationTask(Task):
+    """Scores an estimator by its MSE per complex entry, and by that over the channel's power.
+
+    The loss is the MSE. For an estimator that states its error variance it is the log of the
+    MSE, plus a term that calibrates that variance.
+
+    Args:
+        policy: The estimator.
+        learning_rate: Adam's peak rate.
+        warmup_fraction: The share of the steps over which the rate rises to its peak.
+    """
+
+    task = "estimation"
+    monitor = "val/mse"
+    monitor_mode = "min"
+
+    def __init__(
+        self,
+        policy: Estimator,
+        learning_rate: float = 0.01,
+        warmup_fraction: float = 0.05,
+    ) -> None:
+        super().__init__(
+            policy, learning_rate, warmup_fraction, {"mse": Mean(), "nmse_db": RatioDb()}
+        )
+
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
+        if not isinstance(self.policy, FittedEstimator):
+            return super().training_step(batch, batch_idx)
+        if self.trainer.max_steps != 1 or self.trainer.world_size != 1:
+            raise InputError(
+                f"{self.policy.method} is fitted to one batch in one process: set "
+                "--trainer.max_steps 1, and give the sample count as --data.batch_size."
+            )
+        self.policy.fit(batch.truth.channel, batch.observation.array)
+        return None
+
+    def loss(self, batch: Batch) -> Tensor:
+        observation, channel = self.observe(batch), batch.truth.channel
+        if isinstance(self.policy, ProbabilisticEstimator):
+            return self.policy.posterior(observation).loss(channel)
+        return squared_error(channel, self(observation)).mean()
+
+    def scores(self, batch: Batch, decision: Tensor) -> dict[str, tuple[Tensor, ...]]:
+        error = squared_error(batch.truth.channel, decision)
+        return {"mse": (error,), "nmse_db": (error, power(batch.truth.channel).flatten(1).mean(1))}
