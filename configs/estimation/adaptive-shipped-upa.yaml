@@ -1,0 +1,22 @@
+# The recipe of the shipped adaptive estimator for UPAs
+model:
+  class_path: pagnn_lightning.tasks.EstimationTask
+  init_args:
+    policy:
+      class_path: pagnn_lightning.policies.AdaptiveEstimator
+    learning_rate: 0.003
+data:
+  class_path: pagnn_lightning.data.EstimationData
+  init_args:
+    source:
+      class_path: pagnn_lightning.data.MixedChannels
+      init_args:
+        rayleigh_antennas: 9
+    array: upa
+    batch_size: 32
+    train_ranges:
+      antennas: [8, 512]
+      uplink_snr_db: [-12, 32]
+trainer:
+  max_steps: 10000
+  val_check_interval: 2000

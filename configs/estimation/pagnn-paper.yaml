@@ -1,0 +1,18 @@
+# PA-GNN with the paper's hyper-parameters, for a GPU
+model:
+  class_path: pagnn_lightning.tasks.EstimationTask
+  init_args:
+    policy:
+      class_path: pagnn_lightning.policies.PAGNNEstimator
+      init_args:
+        width: 128
+        layers: 4
+        domain: angular
+    learning_rate: 0.01
+data:
+  class_path: pagnn_lightning.data.EstimationData
+  init_args:
+    batch_size: 256
+    train_samples: 100000
+trainer:
+  max_steps: 40000  # About 100 passes over the set. The paper gives no training length.

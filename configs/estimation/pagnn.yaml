@@ -1,0 +1,17 @@
+# PA-GNN in the angular domain
+model:
+  class_path: pagnn_lightning.tasks.EstimationTask
+  init_args:
+    policy:
+      class_path: pagnn_lightning.policies.PAGNNEstimator
+      init_args:
+        width: 32
+        layers: 4
+        domain: angular
+    learning_rate: 0.01
+data:
+  class_path: pagnn_lightning.data.EstimationData
+  init_args:
+    batch_size: 32
+trainer:
+  max_steps: 3000

@@ -1,0 +1,5 @@
+# Add-on: one GPU, in mixed precision
+trainer:
+  accelerator: cuda
+  devices: 1
+  precision: bf16-mixed  # 16-mixed before Ampere. Complex maths stays in float32 either way.

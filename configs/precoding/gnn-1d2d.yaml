@@ -1,0 +1,16 @@
+# A GNN over users, then GNN-2D
+model:
+  class_path: pagnn_lightning.tasks.PrecodingTask
+  init_args:
+    policy:
+      class_path: pagnn_lightning.policies.GNN1D2DPrecoder
+      init_args:
+        width: 32
+        layers: 5
+    learning_rate: 0.01
+data:
+  class_path: pagnn_lightning.data.PrecodingData
+  init_args:
+    batch_size: 32
+trainer:
+  max_steps: 5300

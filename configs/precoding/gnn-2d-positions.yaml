@@ -1,0 +1,17 @@
+# Ablation: GNN-2D with positions as input features
+model:
+  class_path: pagnn_lightning.tasks.PrecodingTask
+  init_args:
+    policy:
+      class_path: pagnn_lightning.policies.GNN2DPrecoder
+      init_args:
+        width: 32
+        layers: 5
+        input_positions: true
+    learning_rate: 0.01
+data:
+  class_path: pagnn_lightning.data.PrecodingData
+  init_args:
+    batch_size: 32
+trainer:
+  max_steps: 5300

@@ -1,0 +1,17 @@
+# PA-GNN with a lag window, which moves better to other array sizes
+model:
+  class_path: pagnn_lightning.tasks.PrecodingTask
+  init_args:
+    policy:
+      class_path: pagnn_lightning.policies.PAGNNPrecoder
+      init_args:
+        width: 32
+        layers: 5
+        lag_window: 8
+    learning_rate: 0.01
+data:
+  class_path: pagnn_lightning.data.PrecodingData
+  init_args:
+    batch_size: 32
+trainer:
+  max_steps: 5300

@@ -1,0 +1,16 @@
+# Transformer with antennas as tokens
+model:
+  class_path: pagnn_lightning.tasks.PrecodingTask
+  init_args:
+    policy:
+      class_path: pagnn_lightning.policies.TransformerPrecoder
+      init_args:
+        width: 32
+        layers: 5
+    learning_rate: 0.01
+data:
+  class_path: pagnn_lightning.data.PrecodingData
+  init_args:
+    batch_size: 32
+trainer:
+  max_steps: 5300

@@ -1,0 +1,8 @@
+# Bound: WMMSE on the true downlink channel
+model:
+  class_path: pagnn_lightning.tasks.PrecodingTask
+  init_args:
+    policy:
+      class_path: pagnn_lightning.policies.PerfectWMMSEBound
+data:
+  class_path: pagnn_lightning.data.PrecodingData

@@ -1,0 +1,114 @@
+"""Layering a run's settings: a checkpoint's, then the config files', then the flags."""
+
+import argparse
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pagnn_lightning.cli.configs import EXPONENT, number_in, read_config
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.inference.saved import WEIGHTS_SUFFIX, Saved, read_saved
+from pagnn_lightning.inference.trust import require_own_classes
+from pagnn_lightning.tracking.run import LAST
+
+# A checkpoint never chooses where results are sent or written.
+_RESTORED_RUN_OPTIONS = ("name", "experiment", "checkpoint_steps", "patience_s")
+
+
+@dataclass(frozen=True)
+class Layers:
+    """What the command line gives, in rising priority.
+
+    Attributes:
+        checkpoint: The checkpoint to resume or to score, if any.
+        configs: The checkpoint's settings, then each config file's.
+        flags: The remaining arguments.
+        was_found: Whether the checkpoint was not asked for, but lay in the run's folder.
+    """
+
+    checkpoint: Saved | None
+    configs: list[dict[str, Any]]
+    flags: list[str]
+    was_found: bool = False
+
+
+def layer_arguments(command: str, arguments: list[str]) -> Layers:
+    """Read the files that the arguments name, so that the main parser sees plain settings."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
+    parser.add_argument("-c", "--config", action="append", default=[])
+    parser.add_argument("--ckpt_path")
+    parser.add_argument("--trust_checkpoint", action="store_true")
+    parser.add_argument("--run.dir", dest="dir")
+    try:
+        known, flags = parser.parse_known_args(arguments)
+    except argparse.ArgumentError as error:
+        raise InputError(f"{error}.") from error
+    configs = [read_config(name) for name in known.config]
+    flags = _with_plain_numbers(flags) + ["--trust_checkpoint"] * known.trust_checkpoint
+    if known.dir:
+        flags.append(f"--run.dir={known.dir}")
+
+    location = known.ckpt_path or _last_given(configs, "ckpt_path")
+    folder = known.dir or _last_given([config.get("run") for config in configs], "dir")
+    last = Path(folder or ".").expanduser() / LAST
+    was_found = command == "fit" and bool(folder) and last.exists()
+    if was_found:  # It is newer than any that the command names, if this is a requeued job.
+        if location and _run_of(location) != _run_of(last):
+            raise InputError(f"{folder} holds another run than {location}; give a new --run.dir.")
+        location = last
+    if not location:
+        return Layers(None, configs, flags)
+
+    checkpoint = read_saved(location)
+    if command == "fit" and checkpoint.path.suffix == WEIGHTS_SUFFIX:
+        raise InputError(f"{location} holds no training state; start from it with --weights.")
+    stored = _stored_settings(command, checkpoint)
+    # Classes that the user's own config files name too need no further consent.
+    if not known.trust_checkpoint:
+        checked = {key: value for key, value in stored.items() if key != "run"}
+        require_own_classes(checkpoint, checked, "--trust_checkpoint", _class_paths(configs))
+    return Layers(checkpoint, [stored, *configs], flags, was_found)
+
+
+def _stored_settings(command: str, checkpoint: Saved) -> dict[str, Any]:
+    """Scoring takes no trainer settings: what trained on eight GPUs may be tested on a laptop."""
+    config = checkpoint.config
+    stored: dict[str, Any] = {
+        key: config[key] for key in ("seed_everything", "model", "data") if key in config
+    }
+    if command == "fit":
+        stored["trainer"] = config.get("trainer", {}) | {"default_root_dir": None}
+        run = config.get("run", {})
+        stored["run"] = {key: run[key] for key in _RESTORED_RUN_OPTIONS if key in run}
+    return stored
+
+
+def _run_of(checkpoint: str | Path) -> object:
+    return read_saved(checkpoint).record.get("run_id")
+
+
+def _class_paths(config: Any) -> set[str]:
+    if isinstance(config, list):
+        return set().union(*map(_class_paths, config))
+    if not isinstance(config, dict):
+        return set()
+    own = {config["class_path"]} if isinstance(config.get("class_path"), str) else set()
+    return own | _class_paths(list(config.values()))
+
+
+def _last_given(configs: list[Any], key: str) -> str | None:
+    values = [config[key] for config in configs if isinstance(config, dict) and config.get(key)]
+    return str(values[-1]) if values else None
+
+
+def _with_plain_numbers(flags: list[str]) -> list[str]:
+    """Join ``--data.x -1e1`` into ``--data.x=-10``: argparse and int() both trip on that form."""
+    joined: list[str] = []
+    for flag in flags:
+        name, equals, value = flag.partition("=")
+        if not equals and joined and EXPONENT.match(flag) and "=" not in joined[-1]:
+            name, value = joined.pop(), flag
+            flag = f"{name}={value}"
+        numeric = name.startswith(("--data.", "--model.", "--trainer.")) and EXPONENT.match(value)
+        joined.append(f"{name}={number_in(value)}" if numeric else flag)
+    return joined

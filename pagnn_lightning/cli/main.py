@@ -1,0 +1,46 @@
+"""The ``pagnn`` command. It imports a subcommand only to run it, so ``--help`` is instant."""
+
+import argparse
+import importlib
+import signal
+import sys
+from collections.abc import Sequence
+
+from pagnn_lightning import __version__
+from pagnn_lightning.errors import InputError
+
+# Each subcommand's module, whose ``main(command, arguments)`` runs it, and its summary.
+COMMANDS = {
+    "fit": ("runs", "train a policy: pagnn fit --config precoding/pagnn"),
+    "validate": ("runs", "score a checkpoint or a config on the validation set"),
+    "test": ("runs", "score a checkpoint or a config on the test set"),
+    "estimate": ("apply", "estimate the channels in a file of received SRS"),
+    "precode": ("apply", "compute precoders from a file of received SRS"),
+    "report": ("report", "print tables of the tested runs"),
+    "ui": ("ui", "open the runs in MLflow's UI"),
+    "export": ("export", "write a checkpoint's weights as a small .safetensors file"),
+    "configs": ("configs", "list the shipped configs"),
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a subcommand and return the exit code."""
+    arguments = sys.argv[1:] if arguments is None else list(arguments)
+    parser = argparse.ArgumentParser(
+        prog="pagnn",
+        description="Learn MU-MISO channel estimation and precoding.",
+        epilog="`pagnn COMMAND --help` lists a command's options.",
+    )
+    parser.add_argument("--version", action="version", version=f"pagnn-lightning {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, (_, summary) in COMMANDS.items():
+        commands.add_parser(name, help=summary)
+    command = parser.parse_args(arguments[:1]).command
+    try:
+        module = importlib.import_module(f"pagnn_lightning.cli.{COMMANDS[command][0]}")
+        return module.main(command, arguments[1:]) or 0
+    except InputError as error:
+        print(f"pagnn {command}: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT

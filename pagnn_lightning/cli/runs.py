@@ -1,0 +1,231 @@
+"""``pagnn fit``, ``validate`` and ``test``: open a run, drive the trainer, close the run."""
+
+import logging
+import os
+import shlex
+import shutil
+import signal
+import subprocess
+import sys
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from lightning.fabric.utilities.warnings import PossibleUserWarning
+from lightning.pytorch.plugins.environments import SLURMEnvironment
+
+from pagnn_lightning.cli.arguments import layer_arguments
+from pagnn_lightning.cli.lightning_cli import PagnnCLI
+from pagnn_lightning.cli.summary import print_summary, shown
+from pagnn_lightning.errors import InputError, NonFiniteError
+from pagnn_lightning.inference.saved import FORMAT_VERSION, read_saved
+from pagnn_lightning.inference.trust import foreign_names
+from pagnn_lightning.tracking.description import flatten, run_name, run_params, versions
+from pagnn_lightning.tracking.run import BEST, LAST, TrackedRun, run_id_in
+from pagnn_lightning.tracking.stopping import Stopped
+from pagnn_lightning.tracking.store import without_password
+
+# A scheduler allows a stopped job little time, so it waits only this long for the store.
+STOPPED_PATIENCE_S = 5.0
+
+
+def main(command: str, arguments: list[str]) -> int:
+    """Run one of the three commands and return the exit code."""
+    _quieten_lightning()
+    cli = PagnnCLI(command, layer_arguments(command, arguments))
+    _load_weights(cli)
+    with cli.lifeline.stop.listening():
+        run = _open_run(cli, arguments) if cli.trainer.is_global_zero else None
+        try:
+            scores = _drive(cli)
+        except (Stopped, NonFiniteError) as ending:
+            return _end_early(cli, run, ending)
+        except BaseException as error:
+            if run:
+                killed = isinstance(error, KeyboardInterrupt | SystemExit)
+                run.close("KILLED" if killed else "FAILED", STOPPED_PATIENCE_S)
+            if isinstance(error, SystemExit):
+                return 128 + (cli.lifeline.stop.number or signal.SIGINT)
+            raise
+    if run:
+        recorded = run.close("FINISHED", cli.options.patience_s)
+        print_summary(run, scores, _checkpoints(cli, run))
+        if not recorded:
+            how = _resume_command(cli, run) if command == "fit" else "this command again"
+            raise InputError(f"{run.store} is not answering. To record the results, run: {how}")
+    return 0
+
+
+def _load_weights(cli: PagnnCLI) -> None:
+    policy, saved = cli.model.policy, cli.weights or cli.layers.checkpoint
+    if (
+        saved
+        and cli.layers.was_found
+        and (key := _first_change(saved.config, cli.resolved_config()))
+    ):
+        raise InputError(
+            f"{cli.options.dir} holds a run with another {key}; give a new --run.dir, or change "
+            "that run on purpose with --ckpt_path alone."
+        )
+    if saved:
+        saved.load_into(policy)
+    if cli.command == "fit" and not policy.is_trainable:
+        raise InputError(f"{policy.method} has nothing to train; score it with `pagnn test`.")
+    if cli.command != "fit" and policy.is_trainable and not saved:
+        raise InputError(
+            f"{policy.method} is untrained; train it with `pagnn fit`, then give its --ckpt_path "
+            "(or give --weights)."
+        )
+
+
+def _first_change(stored: dict[str, Any], config: dict[str, Any]) -> str | None:
+    """The first setting of the seed, model or data that differs from a checkpoint's."""
+    before, after = (
+        dict(flatten({key: settings[key] for key in ("seed_everything", "model", "data")}))
+        for settings in (stored, config)
+    )
+    changed = (key for key, value in before.items() if after.get(key) != value)
+    return next(
+        (key.replace("init_args.", "") for key in changed if "num_workers" not in key), None
+    )
+
+
+def _open_run(cli: PagnnCLI, arguments: list[str]) -> TrackedRun:
+    """Continue the checkpoint's run where that is what the command means, else start one."""
+    task, data, trainer, config = cli.model, cli.datamodule, cli.trainer, cli.resolved_config()
+    saved, fitting = cli.layers.checkpoint, cli.command == "fit"
+    if account := data.source.account():
+        print(account)
+    run = TrackedRun(cli.options, cli.logger)
+    folder = Path(cli.options.dir).expanduser() if cli.options.dir else None
+    origin = saved.record.get("run_id") if saved else None
+    at_home = saved and origin and run_id_in(saved.path.parent) == origin
+    earlier = None
+    if fitting:
+        earlier = run.find(origin or (run_id_in(folder) if folder else None))
+        folder = folder or (saved.path.parent if saved and at_home else None)
+    elif folder and run_id_in(folder):
+        raise InputError(f"{folder} holds another run; give a new --run.dir, or none.")
+    elif saved and at_home and _tests_its_own_run(cli, config):
+        found = run.find(origin)
+        if found and found.info.status == "FINISHED":
+            earlier, folder = found, saved.path.parent
+
+    params = run_params(task, data, config)
+    if fitting:
+        params |= {"steps": trainer.max_steps, "ranks": trainer.world_size}
+    if config["weights"]:
+        params["weights"] = config["weights"]
+    command = without_password(shlex.join(["pagnn", cli.command, *arguments]))
+    tags = {f"version.{name}": number for name, number in versions().items()}
+    tags[f"command.{cli.command}"] = command
+    if saved and not earlier:
+        tags |= {"checkpoint": str(saved.path.resolve()), "trained_in": str(origin)}
+    run.open(earlier, folder, task.task, run_name(task, data), params, tags)
+    if fitting or not earlier:
+        run.save_config(config)
+
+    cli.best.dirpath, cli.lifeline.path = str(run.folder), run.folder / LAST
+    cli.lifeline.record = {
+        "format_version": FORMAT_VERSION,
+        "task": task.task,
+        "config": config,
+        "command": saved.record.get("command", command) if saved else command,
+        "run_id": run.id,
+        "array_kind": data.setting.array.kind,
+        "trained_range": data.trained_range(),
+        "versions": versions(),
+    }
+    return run
+
+
+def _tests_its_own_run(cli: PagnnCLI, config: dict[str, Any]) -> bool:
+    """Whether the test's scores belong beside the training curves: the best weights, unchanged."""
+    saved, options = cli.layers.checkpoint, cli.options
+    assert saved is not None
+    return (
+        cli.command == "test"
+        and saved.path.name == BEST
+        and not (options.name or options.experiment or options.dir)
+        and not _first_change(saved.config, config)
+    )
+
+
+def _drive(cli: PagnnCLI) -> dict[str, float]:
+    """Do the command's work on every rank, and return the scores."""
+    trainer, task, data, saved = cli.trainer, cli.model, cli.datamodule, cli.layers.checkpoint
+    if cli.command != "fit":
+        return dict(getattr(trainer, cli.command)(task, datamodule=data, verbose=False)[0])
+    resume = str(saved.path) if saved else None
+    trainer.fit(task, datamodule=data, ckpt_path=resume, weights_only=True)
+    scores: dict[str, float] = {}
+    if cli.best.best_model_score is not None:
+        scores[task.monitor] = float(cli.best.best_model_score)
+    if cli.config.then_test:
+        if trainer.is_global_zero and cli.best.best_model_path:
+            read_saved(cli.best.best_model_path).load_into(task.policy)
+        task.load_state_dict(trainer.strategy.broadcast(task.state_dict()))
+        scores |= trainer.test(task, datamodule=data, verbose=False)[0]
+    return scores
+
+
+def _end_early(cli: PagnnCLI, run: TrackedRun | None, ending: Stopped | NonFiniteError) -> int:
+    """Close a run that all ranks are leaving together."""
+    stopped_by = ending.signal if isinstance(ending, Stopped) else None
+    if run:
+        run.close("KILLED" if stopped_by else "FAILED", STOPPED_PATIENCE_S)
+        lines = [f"pagnn {cli.command}: {ending}"]
+        if cli.command == "fit" and (run.folder / LAST).exists():
+            lines += [
+                "Resume from the last good checkpoint with:",
+                f"  {_resume_command(cli, run)}",
+            ]
+        print(*lines, sep="\n", file=sys.stderr, flush=True)
+        if stopped_by and stopped_by.name == "SIGUSR1":
+            _requeue(cli)
+    # A launcher kills all ranks once one exits, so the others wait until the run is closed.
+    cli.trainer.strategy.barrier()
+    return 128 + stopped_by if stopped_by else 1
+
+
+def _requeue(cli: PagnnCLI) -> None:
+    environment = getattr(cli.trainer.strategy, "cluster_environment", None)
+    if SLURMEnvironment.detect() and getattr(environment, "auto_requeue", True):
+        job = os.environ["SLURM_JOB_ID"]
+        if not shutil.which("scontrol") or subprocess.call(["scontrol", "requeue", job]):
+            print(f"Could not requeue the SLURM job {job}.", file=sys.stderr)
+
+
+def _resume_command(cli: PagnnCLI, run: TrackedRun) -> str:
+    words = ["pagnn", "fit", "--ckpt_path", shown(run.folder / LAST)]
+    if cli.options.tracking_uri:
+        words += ["--run.tracking_uri", without_password(cli.options.tracking_uri)]
+    words += ["--then_test"] * cli.config.then_test
+    config = cli.lifeline.record["config"]
+    foreign = foreign_names({key: config[key] for key in ("model", "data", "trainer")})
+    return shlex.join(words + ["--trust_checkpoint"] * bool(foreign))
+
+
+def _checkpoints(cli: PagnnCLI, run: TrackedRun) -> Mapping[str, Path]:
+    if cli.command == "fit":
+        paths = {"Best checkpoint": run.folder / BEST, "Last checkpoint": run.folder / LAST}
+        return {label: path for label, path in paths.items() if path.exists()}
+    saved = cli.weights or cli.layers.checkpoint
+    return {"Checkpoint": saved.path} if saved else {}
+
+
+def _quieten_lightning() -> None:
+    """Drop its hardware banner, and advice that does not apply to batches drawn on the device."""
+    for name in ("lightning", "lightning.fabric", "lightning.pytorch"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    warnings.filterwarnings("ignore", category=PossibleUserWarning)
+    for message in (
+        "Checkpoint directory .* exists",
+        "`LightningModule.configure_optimizers` returned `None`",
+        "`training_step` returned `None`",
+        "`parameters` is an empty generator",
+        r"`isinstance\(treespec, LeafSpec\)` is deprecated",
+        "The ``compute`` method of metric",  # On a rank that a small set leaves empty.
+    ):
+        warnings.filterwarnings("ignore", message)

@@ -1,0 +1,40 @@
+"""The lines that close a run."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+
+from rich.console import Console
+from rich.text import Text
+
+from pagnn_lightning.tracking.run import TrackedRun
+
+UNITS = {"sum_rate": "bit/s/Hz", "nmse_db": "dB", "mse": ""}
+
+
+def shown(path: Path) -> str:
+    """A path as short as the current folder allows."""
+    path = path.resolve()
+    return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+
+
+def with_error(value: float, stderr: float | None) -> str:
+    """A value to the precision of its standard error, such as ``18.62 ± 0.05``."""
+    if not stderr or not math.isfinite(stderr):
+        return f"{value:#.4g}"
+    decimals = max(2, -math.floor(math.log10(stderr / 2)))
+    return f"{value:.{decimals}f} ± {stderr:.{decimals}f}"
+
+
+def print_summary(run: TrackedRun, scores: Mapping[str, float], files: Mapping[str, Path]) -> None:
+    """Name the run, its scores and its checkpoints. Lines don't wrap, so paths can be copied."""
+    rows = {"Run": f"{run.name} ({run.id})"}
+    for key, value in scores.items():
+        if not key.endswith("_stderr"):
+            unit = UNITS.get(key.partition("/")[2], "")
+            rows[key] = f"{with_error(value, scores.get(f'{key}_stderr'))} {unit}".strip()
+    rows |= {label: shown(path) for label, path in files.items()}
+    rows["Store"] = f"{run.store}" + ("" if run.store.is_server else "  (open it with `pagnn ui`)")
+    console = Console(soft_wrap=True, highlight=False)
+    for label, text in rows.items():
+        console.print(Text.assemble((f"{label:17}", "bold"), text))

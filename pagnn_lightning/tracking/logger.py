@@ -1,0 +1,103 @@
+"""An MLflow logger that outlasts its server."""
+
+import json
+import logging
+import re
+import threading
+import time
+from collections import deque
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch.loggers.logger import Logger
+from mlflow import MlflowClient
+from mlflow.entities import Metric
+
+SEND_INTERVAL_S = 2.0
+MAX_BATCH = 1000  # MLflow's limit.
+JOURNAL = "metrics.jsonl"
+
+log = logging.getLogger(__name__)
+
+
+class JournalLogger(Logger):
+    """Appends metrics to a file in the run's folder, and sends them on from a thread.
+
+    Training never waits for the store. What a store outage or a kill leaves unsent is sent when
+    the run is next opened; MLflow ignores a metric that it already has.
+
+    It does nothing until :meth:`attach`, so on other ranks than the first it stays idle.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.experiment: MlflowClient | None = None
+        self.run_id: str | None = None
+        self._journal: Path | None = None
+        self._unsent: deque[Metric] = deque()
+        self._sending = threading.Lock()
+        self._detached = threading.Event()
+
+    @property
+    def name(self) -> str:
+        return "mlflow"
+
+    @property
+    def version(self) -> str | None:
+        return self.run_id
+
+    def attach(self, client: MlflowClient, run_id: str, folder: Path) -> None:
+        """Start logging to a run, beginning with all that its journal holds."""
+        self.experiment, self.run_id, self._journal = client, run_id, folder / JOURNAL
+        with self._journal.open("a+") as file:
+            file.seek(0)
+            lines = file.readlines()
+            if lines and not lines[-1].endswith("\n"):  # A kill cut it short.
+                file.truncate(sum(map(len, lines[:-1])))
+                lines.pop()
+        self._unsent.extend(Metric(**json.loads(line)) for line in lines)
+        threading.Thread(target=self._keep_sending, daemon=True).start()
+
+    def detach(self) -> None:
+        """Stop sending in the background."""
+        self._detached.set()
+
+    def log_hyperparams(self, params: object, *args: object, **kwargs: object) -> None:
+        """The run logs its parameters when it opens."""
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        if self._journal is None:
+            return
+        moment = {"timestamp": int(1000 * time.time()), "step": step or 0}
+        rows: list[dict[str, Any]] = [
+            {"key": re.sub(r"[^\w/. -]", "_", key), "value": float(value), **moment}
+            for key, value in metrics.items()
+            if key != "epoch"  # A run is one pass over an endless stream.
+        ]
+        with self._journal.open("a") as file:
+            file.writelines(json.dumps(row) + "\n" for row in rows)
+        self._unsent.extend(Metric(**row) for row in rows)
+
+    def send(self) -> None:
+        """Send what is unsent. If the store fails, raise and keep it."""
+        if self.experiment is None or self.run_id is None:
+            return
+        with self._sending:
+            while count := min(len(self._unsent), MAX_BATCH):
+                batch = [self._unsent[index] for index in range(count)]
+                self.experiment.log_batch(self.run_id, batch, synchronous=True)
+                for _ in batch:
+                    self._unsent.popleft()
+
+    def _keep_sending(self) -> None:
+        failing = False
+        while not self._detached.wait(SEND_INTERVAL_S):
+            try:
+                self.send()
+            except Exception:
+                if not failing:
+                    log.warning("The tracking store is not answering. Metrics are kept to resend.")
+                failing = True
+            else:
+                failing = False

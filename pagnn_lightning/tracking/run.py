@@ -1,0 +1,150 @@
+"""One MLflow run and its folder, from opening to the final status."""
+
+import json
+import re
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import yaml
+from mlflow.entities import Param, Run, RunTag
+from mlflow.exceptions import MlflowException
+from mlflow.tracking.context.registry import resolve_tags
+
+from pagnn_lightning.atomic import remove_drafts, replacing
+from pagnn_lightning.errors import InputError, check_range
+from pagnn_lightning.tracking.logger import JournalLogger
+from pagnn_lightning.tracking.store import Store
+
+BEST, LAST, CONFIG, MARKER = "best.ckpt", "last.ckpt", "config.yaml", "run.json"
+RETRY_INTERVAL_S = 1.0
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """Where and how a run is recorded.
+
+    Args:
+        name: The run's name. By default, its method and sizes.
+        experiment: The MLflow experiment. By default, the task.
+        tracking_uri: The MLflow store. By default MLFLOW_TRACKING_URI, or mlruns/mlflow.db.
+        dir: The folder for its checkpoints. If a run is there already, `fit` resumes it.
+        tags: MLflow tags.
+        checkpoint_steps: Steps between saves of last.ckpt.
+        patience_s: How long a finished run waits for a store that is not answering.
+    """
+
+    name: str | None = None
+    experiment: str | None = None
+    tracking_uri: str | None = None
+    dir: str | None = None
+    tags: dict[str, str] = field(default_factory=dict)
+    checkpoint_steps: int = 250
+    patience_s: float = 300.0
+
+    def __post_init__(self) -> None:
+        check_range("run.checkpoint_steps", self.checkpoint_steps, 1)
+        check_range("run.patience_s", self.patience_s, 0)
+
+
+def run_id_in(folder: Path) -> str | None:
+    """The id of the run that a folder belongs to, if it does."""
+    try:
+        return str(json.loads((folder / MARKER).read_text())["run_id"])
+    except (OSError, ValueError, KeyError):
+        return None
+
+
+class TrackedRun:
+    """Opened by the first rank alone.
+
+    Attributes:
+        id: MLflow's id of the run.
+        name: Its readable name.
+        folder: Holds its checkpoints, config and metric journal.
+    """
+
+    def __init__(self, options: RunOptions, logger: JournalLogger) -> None:
+        self.options = options
+        self.logger = logger
+        self.store = Store.locate(options.tracking_uri)
+        self.client = self.store.connect()
+
+    def find(self, run_id: str | None) -> Run | None:
+        """The run with that id, unless it is in another store or in the bin."""
+        if not (run_id and re.fullmatch(r"\w+", run_id)):
+            return None
+        try:
+            run = self.client.get_run(run_id)
+        except MlflowException as error:
+            if error.error_code != "RESOURCE_DOES_NOT_EXIST":
+                raise
+            return None
+        return run if run.info.lifecycle_stage == "active" else None
+
+    def open(
+        self,
+        earlier: Run | None,
+        folder: Path | None,
+        task: str,
+        name: str,
+        params: dict[str, Any],
+        tags: dict[str, str],
+    ) -> None:
+        """Continue ``earlier``, or start a new run, in ``folder`` or in a new one."""
+        run = earlier or self.client.create_run(
+            self.store.experiment_id(self.client, self.options.experiment or task),
+            tags=resolve_tags(),
+            run_name=self.options.name or name,
+        )
+        self.id, self.name = run.info.run_id, run.info.run_name
+        slug = re.sub(r"[^\w.-]+", "-", self.name).strip("-.")[:60]
+        self.folder = (folder or self.store.folder / task / f"{slug}-{self.id[:8]}").resolve()
+        self.client.update_run(self.id, "RUNNING")
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            remove_drafts(self.folder)
+            with replacing(self.folder / MARKER) as draft:
+                draft.write_text(json.dumps({"run_id": self.id}))
+            self._describe(run, params, tags | self.options.tags)
+        except (OSError, MlflowException) as error:
+            self.client.set_terminated(self.id, "FAILED")
+            raise InputError(f"The run can't be recorded in {self.folder}: {error}") from error
+        self.logger.attach(self.client, self.id, self.folder)
+
+    def save_config(self, config: dict[str, Any]) -> None:
+        """Keep the resolved config in the folder and as an artifact."""
+        with replacing(self.folder / CONFIG) as draft:
+            draft.write_text(yaml.safe_dump(config, sort_keys=False))
+        self.client.log_artifact(self.id, str(self.folder / CONFIG))
+
+    def close(self, status: str, patience_s: float) -> bool:
+        """Send the last metrics and the checkpoints, and set the status. False if that failed."""
+        self.logger.detach()
+        deadline = time.monotonic() + patience_s
+        while True:
+            try:
+                self.logger.send()
+                for checkpoint in (self.folder / BEST, self.folder / LAST):
+                    if checkpoint.exists():
+                        self.client.log_artifact(self.id, str(checkpoint), "checkpoints")
+                self.client.set_terminated(self.id, status)
+            except Exception:  # Each kind of store and artifact repository has its own.
+                if time.monotonic() >= deadline:
+                    return False
+                time.sleep(RETRY_INTERVAL_S)
+            else:
+                return True
+
+    def _describe(self, run: Run, params: dict[str, Any], tags: dict[str, str]) -> None:
+        """MLflow can't change a parameter, so one that a resume changes becomes a tag."""
+        texts = {key: str(value)[:500] for key, value in params.items()}
+        known = run.data.params
+        changed = {f"resumed.{k}": v for k, v in texts.items() if known.get(k, v) != v}
+        self.client.log_batch(
+            self.id,
+            params=[Param(key, text) for key, text in texts.items() if key not in known],
+            tags=[RunTag(key, text[:5000]) for key, text in (tags | changed).items()],
+            synchronous=True,
+        )
