@@ -1,0 +1,46 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
+PAGNN := $(BIN)/pagnn
+QUICK := --run.experiment quickstart
+SILENT := --trainer.enable_progress_bar false
+
+.PHONY: install quickstart quick-pagnn quick-gnn-2d test test-slow
+
+install: .venv/installed
+
+# The two trainings run side by side, one thread each.
+quickstart: export OMP_NUM_THREADS := 1
+quickstart: .venv/installed
+	@$(MAKE) --no-print-directory --jobs 2 quick-pagnn quick-gnn-2d
+	@$(PAGNN) report --experiment quickstart
+	@echo "To see the runs in MLflow: $(PAGNN) ui"
+
+quick-pagnn:
+	$(PAGNN) fit --config precoding/pagnn --then_test $(QUICK)
+	$(PAGNN) test --config precoding/adaptive --weights adaptive $(QUICK)
+
+quick-gnn-2d:
+	@$(PAGNN) fit --config precoding/gnn-2d --then_test $(QUICK) $(SILENT) > /dev/null
+	@$(PAGNN) test --config precoding/wmmse-perfect $(QUICK) $(SILENT) > /dev/null
+	@$(PAGNN) test --config precoding/wmmse-outdated $(QUICK) $(SILENT) > /dev/null
+
+test: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest
+
+test-slow: .venv/installed-dev
+	$(BIN)/pytest -m slow -rs
+
+# torch goes in first and alone, so that its pinned build is the one that the rest resolve against.
+.venv/installed: pyproject.toml constraints.txt
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(INSTALL) "$$(grep ^torch== constraints.txt)"
+	$(INSTALL) --editable .
+	@touch $@
+
+.venv/installed-dev: .venv/installed
+	$(INSTALL) --editable ".[cdl,dev,gmm,postgres]"
+	@touch $@

@@ -1,0 +1,64 @@
+"""A config gives the same run however it was saved."""
+
+from pathlib import Path
+
+import pytest
+
+from pagnn_lightning.cli.configs import read_config
+from tests.helpers import TINY, assert_same_weights, runs
+
+CLEAN = """\
+# Café
+model:
+  init_args:
+    learning_rate: 0.02
+data:
+  init_args:
+    train_samples: 100000
+    uplink_snr_db: -10.0
+    carrier_hz: 2800000000.0
+"""
+EXPONENTS = (
+    CLEAN.replace("0.02", "2e-2")
+    .replace("2800000000.0", "2.8E9")
+    .replace("100000", "1e5")
+    .replace("-10.0", "-1e+1")
+)
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("text", [CLEAN, EXPONENTS], ids=["decimals", "exponents"])
+def test_every_spelling_reads_the_same(tmp_path, text, encoding, newline):
+    path = tmp_path / "my 50% café.yaml"
+    path.write_bytes(text.replace("\n", newline).encode(encoding))
+    data = {"train_samples": 100_000, "uplink_snr_db": -10, "carrier_hz": 2.8e9}
+    expected = {"model": {"init_args": {"learning_rate": 0.02}}, "data": {"init_args": data}}
+    assert read_config(str(path)) == expected
+
+
+def test_files_and_flags_in_any_spelling_give_the_same_run(pagnn):
+    Path("clean.yaml").write_text(CLEAN, "utf-8")
+    Path("win 100%.yaml").write_bytes(EXPONENTS.replace("\n", "\r\n").encode("utf-16"))
+    flags = ["--model.learning_rate", "2e-2", "--data.train_samples=1e5"]
+    flags += ["--data.uplink_snr_db", "-1e1", "--data.carrier_hz", "2.8e9"]
+    spellings = {"a": ["--config=clean.yaml"], "b": ["--config", "win 100%.yaml"], "c": flags}
+    for folder, arguments in spellings.items():
+        pagnn("fit", "--config=precoding/pagnn", *TINY, *arguments, "--run.dir", folder)
+        assert_same_weights("a/last.ckpt", f"{folder}/last.ckpt")
+    first, *others = (run.data.params for run in runs()[1])
+    assert others == [first, first]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"", "holds no settings"),
+        (b"data:\n\tusers: 2", "line 2"),
+        (b"data: {}\nmodel: {}\ndata: {}", "data is given twice"),
+        (b"run: {name: caf\xe9}", "UTF-8"),
+    ],
+)
+def test_a_broken_file_is_named(pagnn, content, cause):
+    Path("mine.yaml").write_bytes(content)
+    pagnn("fit", "--config=mine.yaml", check=False).assert_refused("mine.yaml", cause)

@@ -1,0 +1,119 @@
+"""`fit`, `validate`, `test` and `report`, through the real entry point and a real store."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+import yaml
+
+from pagnn_lightning.cli.configs import read_config, shipped_configs
+from pagnn_lightning.inference.saved import read_saved
+from pagnn_lightning.policies import PAGNNPrecoder
+from tests.helpers import SMALL, TINY, assert_same_weights, runs
+
+FIT = ["fit", "--config=precoding/pagnn", *TINY]
+METHODS = [name for name in shipped_configs() if not name.startswith("hardware/")]
+
+
+def test_a_run_records_all_that_is_needed_to_compare_and_repeat_it(pagnn, project):
+    said = pagnn(*FIT, "--trainer.log_every_n_steps=2", "--trainer.val_check_interval=3").out
+    client, (run,) = runs()
+    assert (run.info.run_name, run.info.status) == ("pagnn N=4 K=2 seed=0", "FINISHED")
+    expected = {"method": "pagnn", "antennas": "4", "users": "2", "train_samples": "stream"}
+    expected |= {"uplink_snr_db": "10.0", "downlink_snr_db": "10.0"}
+    expected["parameters"] = str(sum(weight.numel() for weight in PAGNNPrecoder(2).parameters()))
+    assert {key: run.data.params[key] for key in expected} == expected
+    assert run.data.tags["version.torch"].startswith("2.")
+    steps = {
+        key: [point.step for point in client.get_metric_history(run.info.run_id, key)]
+        for key in ("train/loss", "val/sum_rate")
+    }
+    assert steps == {"train/loss": [1, 3], "val/sum_rate": [2, 3]}
+
+    (best,) = Path("mlruns/precoding").glob("*/best.ckpt")
+    assert run.info.run_id in said
+    assert str(best) in said
+    assert [path.name for path in project.iterdir()] == ["mlruns"]
+    assert [path.name for path in project.parent.iterdir()] == [project.name]
+    (artifacts,) = Path("mlruns/artifacts").glob("*/artifacts")
+    assert_same_weights(artifacts / "checkpoints/best.ckpt", best)
+    pagnn("fit", "--config", artifacts / "config.yaml", "--run.dir=again")
+    assert_same_weights(artifacts / "checkpoints/last.ckpt", "again/last.ckpt")
+
+
+def test_best_is_the_best_validation_and_last_is_the_last_step(pagnn):
+    noisy = ["--model.learning_rate=3", "--trainer.max_steps=12", "--trainer.val_check_interval=1"]
+    pagnn(*FIT, *noisy, "--run.dir=run", "--then_test")
+    client, (run,) = runs()
+    best = max(client.get_metric_history(run.info.run_id, "val/sum_rate"), key=lambda m: m.value)
+    assert read_saved("run/best.ckpt").record["step"] == best.step + 1 < 12
+    assert read_saved("run/last.ckpt").record["step"] == 12
+    shutil.copy("run/best.ckpt", "copy.ckpt")
+    pagnn("test", "--ckpt_path=copy.ckpt")
+    assert runs()[1][1].data.metrics["test/sum_rate"] == run.data.metrics["test/sum_rate"]
+
+
+@pytest.mark.parametrize("task", ["estimation", "precoding"])
+def test_pagnns_parameter_count_does_not_depend_on_antennas_or_users(pagnn, task):
+    for sizes in ([], ["--data.antennas=12", "--data.users=5"]):
+        pagnn("fit", f"--config={task}/pagnn", *TINY, *sizes)
+    small, large = (run.data.params for run in runs()[1])
+    assert (small["antennas"], large["antennas"]) == ("4", "12")
+    assert small["parameters"] == large["parameters"]
+
+
+def test_a_checkpoint_needs_nothing_else_and_flags_override_it(pagnn):
+    pagnn(*FIT, "--run.dir=run")
+    pagnn("test", "--ckpt_path=run/best.ckpt")
+    pagnn("validate", "--ckpt_path=run/best.ckpt")
+    pagnn("test", "--ckpt_path=run/best.ckpt", "--data.users=3")
+    trained, validated, moved = runs()[1]
+    assert {"test/sum_rate", "test/sum_rate_stderr"} < trained.data.metrics.keys()
+    assert validated.data.metrics["val/sum_rate"] == trained.data.metrics["val/sum_rate"]
+    assert (moved.data.params["antennas"], moved.data.params["users"]) == ("4", "3")
+    assert moved.data.tags["trained_in"] == trained.info.run_id
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_every_shipped_config_runs_under_its_own_name(pagnn, name):
+    if "trainer" not in read_config(name):
+        pagnn("test", "--config", name, *SMALL)
+    elif name.endswith("gmm"):
+        pagnn("fit", "--config", name, *SMALL, "--data.batch_size=200", "--then_test")
+    else:
+        pagnn("fit", "--config", name, *TINY, "--trainer.max_steps=1", "--then_test")
+    (run,) = runs()[1]
+    task, method = name.split("/")
+    assert run.data.params["method"] == method.partition("-shipped")[0].removesuffix("-paper")
+    assert ("test/mse" if task == "estimation" else "test/sum_rate") in run.data.metrics
+
+
+def test_sizes_come_from_the_data_unless_the_user_gives_them(pagnn):
+    pagnn("fit", "--config=precoding/transformer", *TINY, "--data.subframes=3", "--run.dir=run")
+    policy = yaml.safe_load(Path("run/config.yaml").read_text())["model"]["init_args"]["policy"]
+    assert (policy["init_args"]["users"], policy["init_args"]["subframes"]) == (2, 3)
+    outcome = pagnn("test", "--ckpt_path=run/best.ckpt", "--data.users=5", check=False)
+    outcome.assert_refused("users = 2", "users = 5")
+
+
+def test_weights_start_a_new_run_from_another_ones_policy(pagnn):
+    pagnn(*FIT, "--model.policy.width=6", "--run.dir=first")
+    pagnn("export", "first/last.ckpt", "--output=first.safetensors")
+    assert_same_weights("first/last.ckpt", "first.safetensors")
+    pagnn(*FIT, "--weights=first.safetensors", "--model.learning_rate=1e-9", "--run.dir=second")
+    first, second = (read_saved(f"{run}/last.ckpt").weights for run in ("first", "second"))
+    assert (first["gnn.1.combine.weight"] - second["gnn.1.combine.weight"]).abs().max() < 1e-7
+    assert runs()[1][1].data.params["weights"] == "first.safetensors"
+
+
+def test_report_ranks_the_methods_and_keeps_names_as_text(pagnn):
+    for method in ("wmmse-outdated", "wmmse-perfect"):
+        pagnn("test", f"--config=precoding/{method}", *SMALL, "--run.experiment=[red]it's[/x]")
+    table = pagnn("report").out
+    assert "[red]it's[/x]" in table
+    assert table.index("wmmse-perfect") < table.index("wmmse-outdated")
+    assert f"{runs()[1][0].data.metrics['test/sum_rate']:.2f} ± " in table
+
+
+def test_progress_bar_counts_steps(pagnn):
+    assert "4/4" in pagnn(*FIT, "--trainer.enable_progress_bar=true").out

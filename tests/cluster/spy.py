@@ -1,0 +1,22 @@
+"""A callback that the ranks load by class path, to tell the test what each of them saw."""
+
+import os
+from pathlib import Path
+
+import torch
+from lightning.pytorch import Callback
+
+
+class Spy(Callback):
+    def __init__(self):
+        self.samples = []
+
+    def on_train_start(self, trainer, module):
+        Path(f"pid-{trainer.global_rank}").write_text(str(os.getpid()))
+
+    def on_train_batch_start(self, trainer, module, batch, index):
+        self.samples += batch.observation.srs[:, 0, 0, 0].tolist()
+
+    def on_train_end(self, trainer, module):
+        seen = {"samples": self.samples, "weights": module.state_dict()}
+        torch.save(seen, f"rank-{trainer.global_rank}.pt")

@@ -1,0 +1,81 @@
+"""Two ranks with gloo."""
+
+import os
+import shlex
+import signal
+from pathlib import Path
+
+import pytest
+import torch
+
+from tests.cluster.tools import FIT, free_port, saved_step, wait_for
+from tests.helpers import REPOSITORY, assert_same_weights, runs
+
+pytestmark = pytest.mark.slow
+SPY = "--trainer.callbacks=tests.cluster.spy.Spy"
+ON_CPU = ["--trainer.accelerator=cpu", "--trainer.sync_batchnorm=false"]
+
+
+@pytest.fixture(autouse=True)
+def _importable_spy(monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(REPOSITORY))
+
+
+@pytest.mark.parametrize("launcher", ["lightning", "torchrun"])
+def test_ranks_share_the_work_and_one_run(pagnn, start, isolated, launcher):
+    # With 32,768 SRS entries a batch, the 601 test samples fill two batches and part of a third.
+    arguments = [*FIT, SPY, "--data.antennas=16", "--data.users=4", "--data.test_samples=601"]
+    arguments += ["--run.dir=run", "--then_test", "--trainer.precision=32-true", *ON_CPU]
+    if launcher == "lightning":
+        two = ["--config=hardware/multi-gpu", "--trainer.devices=2"]
+        processes = [start(*isolated, "pagnn", *arguments, *two)]
+    else:
+        torchrun = [
+            "torchrun",
+            "--nnodes=2",
+            "--master-addr=127.0.0.1",
+            f"--master-port={free_port()}",
+        ]
+        module = ["-m", "pagnn_lightning", *arguments, "--config=hardware/multi-node"]
+        processes = [start(*isolated, *torchrun, f"--node-rank={node}", *module) for node in (0, 1)]
+    assert [process.wait(300) for process in processes] == [0] * len(processes)
+
+    first, second = (torch.load(f"rank-{rank}.pt") for rank in (0, 1))
+    assert len({*first["samples"], *second["samples"]}) == 2 * 4 * 4
+    torch.testing.assert_close(first["weights"], second["weights"], rtol=0, atol=0)
+    (run,) = runs()[1]
+    assert (run.info.status, run.data.params["ranks"]) == ("FINISHED", "2")
+    pagnn("test", "--ckpt_path=run/best.ckpt", "--run.name=alone")
+    alone = runs()[1][1].data.metrics
+    assert alone == pytest.approx({key: run.data.metrics[key] for key in alone}, rel=1e-6)
+
+
+def test_sigterm_to_one_rank_stops_both_and_the_resume_is_exact(start, isolated):
+    arguments = [
+        *FIT,
+        SPY,
+        "--trainer.devices=2",
+        "--trainer.max_steps=300",
+        "--run.checkpoint_steps=5",
+    ]
+    assert start(*isolated, "pagnn", *arguments, "--run.dir=straight").wait(300) == 0
+    command, reached = ["pagnn", *arguments, "--run.dir=stopped"], 0
+    for rank in (1, 0):
+        process = start(*isolated, *command)
+        wait_for(lambda reached=reached: saved_step("stopped") > reached)
+        os.kill(int(Path(f"pid-{rank}").read_text()), signal.SIGTERM)
+        assert process.wait(60) == 143
+        assert runs()[1][1].info.status == "KILLED"
+        reached = saved_step("stopped")
+        assert reached < 300
+        command = shlex.split(process.log.read_text().split("with:\n")[1].splitlines()[0])
+    assert start(*isolated, *command).wait(300) == 0
+    assert_same_weights("straight/last.ckpt", "stopped/last.ckpt")
+    assert [run.info.status for run in runs()[1]] == ["FINISHED"] * 2
+
+
+def test_the_adaptive_model_trains_on_two_ranks_in_mixed_precision(start, isolated):
+    arguments = ["fit", "--config=estimation/adaptive-shipped", "--config=hardware/multi-gpu"]
+    arguments += [*FIT[2:], *ON_CPU, "--trainer.devices=2", "--then_test"]
+    assert start(*isolated, "pagnn", *arguments).wait(300) == 0
+    assert 0 < runs()[1][0].data.metrics["test/mse"] < 0.2

@@ -1,0 +1,75 @@
+import os
+import shutil
+from dataclasses import dataclass
+
+os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
+os.environ.pop("MLFLOW_TRACKING_URI", None)
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=30,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def _seeded(monkeypatch):
+    torch.manual_seed(0)
+    monkeypatch.setenv("PL_GLOBAL_SEED", "0")
+
+
+@pytest.fixture(scope="session")
+def empty_database(tmp_path_factory):
+    """Creating a store takes seconds, so tests copy this one."""
+    from pagnn_lightning.tracking.store import Store
+
+    store = Store.locate(str(tmp_path_factory.mktemp("template")))
+    store.connect()
+    return store.database
+
+
+@pytest.fixture
+def project(tmp_path, monkeypatch, empty_database):
+    """An empty current folder with a store, under a name that trips careless code."""
+    folder = tmp_path / "my runs 100%20 é"
+    (folder / "mlruns").mkdir(parents=True)
+    shutil.copy(empty_database, folder / "mlruns" / "mlflow.db")
+    monkeypatch.chdir(folder)
+    return folder
+
+
+@dataclass
+class Outcome:
+    code: int
+    out: str
+    err: str
+
+    def assert_refused(self, *words):
+        """One line that holds the words, and a failing exit code."""
+        assert self.code != 0
+        assert len(self.err.strip().splitlines()) == 1, self.err
+        for word in words:
+            assert str(word) in self.err
+
+
+@pytest.fixture
+def pagnn(project, capsys):
+    """Run the real command in this process. It must succeed, unless `check=False`."""
+    from pagnn_lightning.cli.main import main
+
+    def run(*arguments, check=True):
+        capsys.readouterr()
+        outcome = Outcome(main([str(argument) for argument in arguments]), *capsys.readouterr())
+        assert not check or outcome.code == 0, outcome.err
+        return outcome
+
+    return run

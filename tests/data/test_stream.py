@@ -1,0 +1,113 @@
+from dataclasses import replace
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pagnn_lightning import InputError
+from pagnn_lightning.data import EstimationData, PrecodingData, Ranges, Rayleigh
+from pagnn_lightning.data.setting import Split
+from pagnn_lightning.data.stream import Shard, TrainingStream
+
+
+def stream(batch_size=4, seed=0, samples=None, ranges=None, shard=None, **settings):
+    data = PrecodingData(antennas=4, users=2, **settings)
+    shard = shard or Shard()
+    return TrainingStream(data.source, data.setting, batch_size, seed, samples, ranges, shard)
+
+
+def fingerprints(batches):
+    """One number for each sample, which depends on both its channel and its noise."""
+    srs = [batch.observation.srs[:, 0, 0, 0].real for batch in batches if batch]
+    return [round(value, 5) for value in torch.cat(srs).tolist()]
+
+
+def first(batches, count):
+    return fingerprints(batches[position] for position in range(count))
+
+
+def test_the_test_set_is_the_same_in_every_release():
+    srs = PrecodingData(test_samples=1).fixed_set(Split.TEST)[0].observation.srs
+    assert complex(srs[0, 3, 2, 1]) == pytest.approx(-0.601112 + 0.580737j, abs=1e-5)
+
+
+def test_a_batch_depends_on_seed_and_position_alone():
+    assert fingerprints([stream()[7]]) == first(stream(), 8)[-4:]
+    assert not set(first(stream(seed=1), 8)) & set(first(stream(), 8))
+
+
+@given(st.integers(1, 4), st.integers(1, 5))
+def test_ranks_share_out_the_samples_of_one_process(ranks, batch_size):
+    shards = [stream(batch_size, shard=Shard(rank, ranks)) for rank in range(ranks)]
+    together = fingerprints(shard[position] for position in range(3) for shard in shards)
+    assert together == pytest.approx(first(stream(batch_size * ranks), 3), abs=2e-5)
+
+
+def test_splits_are_disjoint_and_ignore_the_training_seed():
+    def held_out(seed, split):
+        data = PrecodingData(antennas=4, users=2, seed=seed, val_samples=50, test_samples=50)
+        return fingerprints(data.fixed_set(split))
+
+    val, test = held_out(0, Split.VAL), held_out(0, Split.TEST)
+    assert (val, test) == (held_out(5, Split.VAL), held_out(5, Split.TEST))
+    assert len({*val, *test, *first(stream(50), 1)}) == 150
+
+
+@given(st.integers(1, 4), st.integers(1, 5), st.integers(1, 20))
+def test_a_fixed_set_is_covered_once_by_equally_long_shards(ranks, batch_size, samples):
+    whole = EstimationData(antennas=4, test_samples=samples).fixed_set(Split.TEST)
+    shards = [replace(whole, batch_size=batch_size, shard=Shard(r, ranks)) for r in range(ranks)]
+    assert len({len(shard) for shard in shards}) == 1
+    seen = fingerprints(batch for shard in shards for batch in shard)
+    assert sorted(seen) == pytest.approx(sorted(fingerprints(whole)), abs=2e-5)
+
+
+def test_a_sample_count_freezes_channels_and_noise():
+    seen = first(stream(samples=10), 5)
+    assert len(set(seen)) == 10
+    assert sorted(seen[:10]) == sorted(seen[10:])
+    assert seen[:10] != seen[10:]
+
+
+def test_ranges_are_drawn_batch_by_batch_and_alike_on_all_ranks():
+    ranges = Ranges(
+        (2, 5), (1, 3), (1, 2), uplink_snr_db=(0, 20), speed_kmh=(3, 60), clusters=(1, 4)
+    )
+    mine, other = (stream(ranges=ranges, shard=Shard(rank, 2)) for rank in range(2))
+    batches = [mine[position] for position in range(60)]
+    shapes = [batch.observation.srs.shape for batch in batches]
+    assert [set(sizes) for sizes in zip(*shapes, strict=True)][1:] == [
+        {2, 3, 4, 5},
+        {1, 2, 3},
+        {1, 2},
+    ]
+    assert {batch.truth.clusters.azimuth.shape[-1] for batch in batches} == {1, 2, 3, 4}
+    noise, doppler = (
+        {getattr(b.observation, n) for b in batches} for n in ("noise_power", "doppler")
+    )
+    assert len(noise) == len(doppler) == 60
+    assert 0.005 <= min(noise) < max(noise) <= 0.5
+    assert 0.0097 <= min(doppler) < max(doppler) <= 0.1946
+    assert other[9].observation.noise_power == batches[9].observation.noise_power
+    assert not set(fingerprints([other[9]])) & set(fingerprints([batches[9]]))
+
+
+@pytest.mark.parametrize(
+    ("build", "cause"),
+    [
+        (lambda: Ranges(antennas=(8, 4)), "end of the antennas range"),
+        (lambda: EstimationData(train_ranges=Ranges(antennas=(8, 5000))), "at most 4,096"),
+        (
+            lambda: EstimationData(source=Rayleigh(), train_ranges=Ranges(clusters=(1, 2))),
+            "no clusters",
+        ),
+        (lambda: EstimationData(train_samples=9, train_ranges=Ranges(users=(1, 2))), "freezes"),
+        (lambda: EstimationData(antennas=4096, users=1024, subframes=2), "at most 4,194,304"),
+        (lambda: PrecodingData(downlink_subframe=0), "downlink_subframe must be at least 1"),
+        (lambda: PrecodingData(uplink_snr_db=float("nan")), "finite"),
+    ],
+)
+def test_impossible_settings_are_refused(build, cause):
+    with pytest.raises(InputError, match=cause):
+        build()

@@ -1,0 +1,67 @@
+"""What tests in several folders share."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+
+from pagnn_lightning.data import EstimationData, PrecodingData
+from pagnn_lightning.data.setting import Split
+from pagnn_lightning.data.stream import make_batch
+from pagnn_lightning.inference.saved import read_saved
+from pagnn_lightning.radio.draws import Draws
+from pagnn_lightning.tracking.store import Store
+
+REPOSITORY = Path(__file__).parents[1]
+DATA = {"estimation": EstimationData, "precoding": PrecodingData}
+SMALL = [
+    *("--data.antennas=4", "--data.users=2", "--data.val_samples=8", "--data.test_samples=9"),
+    "--trainer.enable_progress_bar=false",
+]
+TINY = [*SMALL, "--data.batch_size=4", "--trainer.max_steps=4"]
+
+
+def draw(task, samples=3, **settings):
+    """A batch from the test split."""
+    data = DATA[task](**settings)
+    return make_batch(data.source, data.setting, Split.TEST, Draws((0, Split.TEST), range(samples)))
+
+
+def randomized(module):
+    """Weights that start at zero would hide whole branches from a test."""
+    with torch.no_grad():
+        for parameter in module.parameters():
+            parameter.add_(0.1 * torch.randn_like(parameter))
+    return module
+
+
+def mismatch(actual, expected):
+    return float((actual - expected).abs().max() / expected.abs().max())
+
+
+@torch.no_grad()
+def equivariance_error(policy, observation, axis, array=None):
+    """How far permuting the input's axis is from permuting the output's."""
+    size = observation.srs.shape[axis]
+    order = shuffle_of(size)
+    permuted = replace(
+        observation, srs=observation.srs.index_select(axis, order), array=array or observation.array
+    )
+    return mismatch(policy.decide(permuted), policy.decide(observation).index_select(axis, order))
+
+
+def shuffle_of(size):
+    """A fixed permutation that is neither a shift nor a reflection."""
+    return torch.tensor([1, 2, 0, *range(3, size)])
+
+
+def runs(uri=None):
+    """The store's client and all its runs, oldest first."""
+    client = Store.locate(uri).connect(create=False)
+    experiments = [experiment.experiment_id for experiment in client.search_experiments()]
+    return client, client.search_runs(experiments, order_by=["start_time"])
+
+
+def assert_same_weights(first, second):
+    first, second = read_saved(first).weights, read_saved(second).weights
+    torch.testing.assert_close(first, second, rtol=0, atol=0)

@@ -1,0 +1,137 @@
+"""Each method's symmetries, and the sizes that it can move between."""
+
+import inspect
+from dataclasses import dataclass, field, replace
+
+import pytest
+import torch
+
+from pagnn_lightning import InputError, policies
+from pagnn_lightning.policies.adaptive import estimator
+from pagnn_lightning.policies.base import Bound, Estimator, FittedEstimator
+from pagnn_lightning.radio.measures import power
+from tests.helpers import draw, equivariance_error, mismatch, randomized
+
+SIZES = {"antennas": 6, "users": 4, "subframes": 2}
+
+
+@dataclass
+class Claim:
+    name: str
+    equivariant_to: str
+    tied_to: str = ""
+    arguments: dict = field(default_factory=dict)
+
+    def build(self, array="ula"):
+        kind = getattr(policies, self.name)
+        sizes = SIZES | {"array_axes": 1 if array == "ula" else 2}
+        wanted = inspect.signature(kind).parameters
+        policy = kind(**{k: v for k, v in sizes.items() if k in wanted}, **self.arguments)
+        if isinstance(policy, FittedEstimator):
+            batch = draw("estimation", 40, array=array, **SIZES)
+            policy.fit(batch.truth.channel, batch.observation.array)
+        return randomized(policy).eval()
+
+
+CLAIMS = [
+    Claim("LSEstimator", "users antennas"),
+    Claim("LMMSEEstimator", "users"),
+    Claim("OMPEstimator", "users"),
+    Claim("GMMEstimator", "users", "antennas", {"components": 2, "max_iterations": 200}),
+    Claim("PAGNNEstimator", "users", "subframes"),
+    Claim("PAGNNEstimator", "users", "subframes", {"domain": "spatial"}),
+    Claim("VanillaGNNEstimator", "users antennas", "subframes"),
+    Claim("VanillaGNNEstimator", "users", "subframes", {"domain": "angular"}),
+    Claim("VanillaGNNEstimator", "users", "subframes", {"input_positions": True}),
+    Claim("AttentionCNNEstimator", "users", "subframes"),
+    Claim("AttentionCNNEstimator", "users", "subframes", {"domain": "angular"}),
+    Claim("DualCNNEstimator", "users", "subframes"),
+    Claim("TransformerEstimator", "users", "subframes"),
+    Claim("TransformerEstimator", "users", "subframes", {"domain": "angular"}),
+    Claim("TransformerEstimator", "users antennas", "subframes", {"positional_encoding": False}),
+    Claim("AdaptiveEstimator", "users"),
+    Claim("OutdatedWMMSEPrecoder", "users"),
+    Claim("WienerPrecoder", "users"),
+    Claim("PAGNNPrecoder", "users", "subframes"),
+    Claim("PAGNNPrecoder", "users", "subframes", {"lag_window": 3}),
+    Claim("PAGNNPrecoder", "users", "subframes", {"domain": "angular"}),
+    Claim("GNN2DPrecoder", "users antennas", "subframes"),
+    Claim("GNN2DPrecoder", "users", "subframes", {"input_positions": True}),
+    Claim("GNN1D2DPrecoder", "users", "antennas subframes", {"user_width": 16}),
+    Claim("TransformerPrecoder", "", "users subframes"),
+    Claim("AdaptivePrecoder", "users"),
+]
+
+
+def name_of(claim):
+    return "-".join([claim.name, *map(str, claim.arguments.values())])
+
+
+def test_every_deployable_policy_makes_a_claim():
+    exported = [getattr(policies, name) for name in policies.__all__]
+    methods = [kind for kind in exported if inspect.isclass(kind) and hasattr(kind, "method")]
+    deployable = {kind.__name__ for kind in methods if not issubclass(kind, Bound)}
+    assert deployable - {"Estimator", "Precoder"} == {claim.name for claim in CLAIMS}
+
+
+@pytest.mark.parametrize("array", ["ula", "upa"])
+@pytest.mark.parametrize("claim", CLAIMS, ids=name_of)
+@torch.no_grad()
+def test_symmetries_and_sizes(claim, array):
+    policy = claim.build(array)
+    seen = draw("precoding", array=array, **SIZES).observation
+    for axis, name in ((1, "antennas"), (2, "users")):
+        error = equivariance_error(policy, seen, axis)
+        assert error < 1e-4 if name in claim.equivariant_to else error > 1e-3, name
+
+    for name, size in (("antennas", 8), ("users", 3), ("subframes", 1)):
+        other = draw("precoding", array=array, **SIZES | {name: size}).observation
+        if name in claim.tied_to:
+            with pytest.raises(InputError, match=f"{name} = {SIZES[name]} .* {name} = {size}"):
+                policy.decide(other)
+        elif isinstance(policy, Estimator):
+            assert policy.decide(other).isfinite().all()
+        else:
+            torch.testing.assert_close(power(policy(other)).sum((1, 2)), torch.ones(3))
+
+
+@pytest.mark.parametrize("name", ["AdaptiveEstimator", "AdaptivePrecoder"])
+@pytest.mark.parametrize("array", ["ula", "upa"])
+@torch.no_grad()
+def test_adaptive_models_follow_each_users_phase(name, array):
+    policy = Claim(name, "users").build(array)
+    seen = draw("precoding", array=array, **SIZES).observation
+    phases = torch.exp(1j * torch.tensor([0.3, 2.0, -1.0, 3.0]))
+    turned = policy(replace(seen, srs=seen.srs * phases[:, None]))
+    assert mismatch(turned, (policy(seen).movedim(2, -1) * phases).movedim(-1, 2)) < 2e-3
+
+
+@pytest.mark.parametrize("claim", [c for c in CLAIMS if c.name != "GMMEstimator"], ids=name_of)
+def test_networks_train_under_mixed_precision_with_every_weight_in_use(claim):
+    policy = claim.build().train()
+    seen = draw("precoding", **SIZES).observation
+    with torch.autocast("cpu", torch.bfloat16):
+        decision = policy.decide(seen)
+        stated = policy.posterior(seen).error_variance if "AdaptiveE" in claim.name else 0
+    assert decision.dtype == torch.complex64
+    if policy.is_trainable:
+        (decision.real + stated).sum().backward()
+        assert all(weight.grad.isfinite().all() for weight in policy.parameters())
+
+
+@pytest.mark.parametrize("array", ["ula", "upa"])
+@pytest.mark.parametrize("claim", [c for c in CLAIMS if c.name[:3] not in "GMM OMP"], ids=name_of)
+def test_no_policy_leaves_a_tensor_on_the_cpu(claim, array, monkeypatch):
+    """The meta device stands in for a GPU. It has no values for a solver to stop on."""
+    monkeypatch.setattr(estimator, "solve_spectrum", lambda spectrum, srs, grid: srs)
+    monkeypatch.setattr(torch.Tensor, "__float__", lambda _: 0.1)
+    batch = draw("precoding", array=array, **SIZES).to(torch.device("meta"))
+    policy = claim.build(array).to("meta")
+    policy.iterations = 1
+    assert policy.decide(batch.observation).is_meta
+
+
+def test_a_ula_model_refuses_a_upa():
+    seen = draw("estimation", array="upa", **SIZES).observation
+    with pytest.raises(InputError, match="built for a ULA and can't serve a UPA"):
+        Claim("DualCNNEstimator", "").build()(seen)

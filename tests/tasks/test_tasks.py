@@ -1,0 +1,95 @@
+import pytest
+import torch
+from lightning.pytorch import Callback, Trainer
+
+from pagnn_lightning import InputError
+from pagnn_lightning.data import EstimationData, PrecodingData
+from pagnn_lightning.policies import (
+    AdaptiveEstimator,
+    AdaptivePrecoder,
+    Estimator,
+    PAGNNEstimator,
+    PAGNNPrecoder,
+    Precoder,
+)
+from pagnn_lightning.policies.posterior import Estimate, Prediction
+from pagnn_lightning.radio.measures import power
+from pagnn_lightning.tasks import EstimationTask, PrecodingTask
+from tests.helpers import draw
+
+
+def quiet_trainer(**settings):
+    silent = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
+    return Trainer(accelerator="cpu", devices=1, enable_checkpointing=False, **silent, **settings)
+
+
+@pytest.mark.parametrize(
+    ("policy", "mse"),
+    [(lambda: PAGNNEstimator(1, 16), 0.08), (lambda: AdaptiveEstimator(1, 16), 0.04)],
+)
+def test_a_short_training_beats_lmmse(policy, mse):
+    task, data = EstimationTask(policy()), EstimationData(antennas=32, test_samples=300)
+    trainer = quiet_trainer(max_steps=100, limit_val_batches=0, gradient_clip_val=1)
+    trainer.fit(task, datamodule=data)
+    assert trainer.test(task, datamodule=data, verbose=False)[0]["test/mse"] < mse  # LMMSE: 0.088
+
+
+@pytest.mark.parametrize(
+    ("policy", "rate"),
+    [(lambda: PAGNNPrecoder(2, 16, 3), 8), (lambda: AdaptivePrecoder(1, 16), 10)],
+)
+def test_a_short_training_beats_outdated_wmmse(policy, rate):
+    task = PrecodingTask(policy())
+    data = PrecodingData(antennas=8, users=4, batch_size=16, test_samples=300)
+    trainer = quiet_trainer(max_steps=300, limit_val_batches=0, gradient_clip_val=1)
+    trainer.fit(task, datamodule=data)
+    assert trainer.test(task, datamodule=data, verbose=False)[0]["test/sum_rate"] > rate  # It: 7.4
+
+
+def test_learning_rate_warms_up_holds_and_decays():
+    rates = []
+
+    class Spy(Callback):
+        def on_train_batch_end(self, trainer, *_):
+            rates.append(trainer.optimizers[0].param_groups[0]["lr"])
+
+    task = EstimationTask(PAGNNEstimator(1, 2, 1), learning_rate=0.7, warmup_fraction=0.2)
+    trainer = quiet_trainer(max_steps=10, limit_val_batches=0, callbacks=Spy())
+    trainer.fit(task, datamodule=EstimationData(antennas=4))
+    assert rates == pytest.approx([0.35, 0.7, 0.7, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1])
+
+
+def test_only_a_bound_sees_the_truth():
+    class Cheat(Estimator):
+        def forward(self, observation):
+            return observation.truth
+
+    task = EstimationTask(Cheat())
+    assert task.policy(task.observe(draw("estimation"))) is None
+
+
+def test_a_precoder_cannot_exceed_the_power_budget():
+    class Loud(Precoder):
+        def forward(self, observation):
+            return 100 * observation.srs[..., -1]
+
+    precoder = PrecodingTask(Loud())(draw("precoding").observation)
+    torch.testing.assert_close(power(precoder).sum((1, 2)), torch.ones(3))
+
+
+def test_a_wrong_shape_is_named_rather_than_broadcast():
+    class Flat(Estimator):
+        def forward(self, observation):
+            return observation.srs[..., 0]
+
+    with pytest.raises(InputError, match=r"Flat must return .* \[3, 128, 1, 1\]"):
+        EstimationTask(Flat())(draw("estimation").observation)
+
+
+def test_losses_are_least_at_the_true_error_variance():
+    error = 0.5 * torch.randn(4000, 3, 1, 1, dtype=torch.cfloat)
+    variances = torch.tensor([0.2, 0.25, 0.3])
+    estimates = [Estimate(0 * error, v.expand(4000, 1, 1, 1)).loss(error) for v in variances]
+    covariances = [(v * torch.eye(3)).cfloat().expand(4000, 1, 3, 3) for v in variances]
+    predictions = [Prediction(0 * error[..., 0], c).loss(error[..., 0], 0.1) for c in covariances]
+    assert torch.stack(estimates).argmin() == torch.stack(predictions).argmin() == 1

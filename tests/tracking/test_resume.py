@@ -1,0 +1,127 @@
+"""Stopping, resuming and diverging, in one process."""
+
+import shlex
+import signal
+from pathlib import Path
+
+import pytest
+import torch
+
+from pagnn_lightning.inference.saved import read_saved
+from pagnn_lightning.tasks import PrecodingTask
+from tests.helpers import TINY, assert_same_weights, runs
+
+FIT = ["fit", "--config=precoding/pagnn", *TINY, "--model.policy.width=4", "--trainer.max_steps=9"]
+FIT += ["--trainer.val_check_interval=4", "--trainer.log_every_n_steps=1"]
+
+
+@pytest.fixture
+def at_step(monkeypatch):
+    """Pass the loss through a function, once, during that step (counted from 1)."""
+    plan, loss = {}, PrecodingTask.loss
+
+    def planned_loss(task, batch):
+        return plan.pop(task.global_step + 1, lambda value: value)(loss(task, batch))
+
+    monkeypatch.setattr(PrecodingTask, "loss", planned_loss)
+    return plan.__setitem__
+
+
+def raising(number):
+    def hook(loss):
+        signal.raise_signal(number)
+        return loss
+
+    return hook
+
+
+def history(client, run, key):
+    points = client.get_metric_history(run.info.run_id, key)
+    return sorted({(point.step, point.value) for point in points})
+
+
+@pytest.mark.parametrize(
+    ("number", "steps", "flags"),
+    [
+        (signal.SIGINT, [3], []),
+        (signal.SIGTERM, [4], []),  # A step that validates.
+        (signal.SIGUSR1, [1, 4, 5, 8], ["--data.train_samples=10"]),
+        (signal.SIGTERM, [9], ["--then_test"]),  # The last step.
+        (signal.SIGTERM, [2, 4], ["--trainer.accumulate_grad_batches=2"]),
+        (signal.SIGTERM, [5], ["--data.num_workers=2"]),
+    ],
+)
+def test_the_printed_command_ends_as_if_never_stopped(pagnn, at_step, number, steps, flags):
+    pagnn(*FIT, *flags, "--run.dir=straight")
+    command = [*FIT, *flags, "--run.dir=stopped"]
+    for step in steps:
+        at_step(step, raising(number))
+        outcome = pagnn(*command, check=False)
+        assert outcome.code == 128 + number
+        assert runs()[1][1].info.status == "KILLED"
+        assert read_saved("stopped/last.ckpt").record["step"] == step
+        command = shlex.split(outcome.err.splitlines()[-1])[1:]
+    pagnn(*command)
+
+    client, (straight, stopped) = runs()
+    assert stopped.info.status == "FINISHED"
+    assert stopped.data.metrics == straight.data.metrics
+    for name in ("best.ckpt", "last.ckpt"):
+        assert_same_weights(f"straight/{name}", f"stopped/{name}")
+    for key in ("train/loss", "val/sum_rate"):
+        assert history(client, stopped, key) == history(client, straight, key)
+
+
+def test_the_same_command_resumes_a_run_in_its_folder(pagnn, at_step):
+    at_step(3, raising(signal.SIGTERM))
+    assert pagnn(*FIT, "--run.dir=job", check=False).code == 143
+    pagnn(*FIT, "--run.dir=job")
+    pagnn(*FIT, "--run.dir=job")
+    (run,) = runs()[1]
+    assert (run.info.status, read_saved("job/last.ckpt").record["step"]) == ("FINISHED", 9)
+
+
+def test_a_folder_is_not_taken_over_by_another_experiment(pagnn):
+    pagnn(*FIT, "--run.dir=job")
+    before = Path("job/last.ckpt").read_bytes()
+    outcome = pagnn(*FIT, "--run.dir=job", "--data.users=3", check=False)
+    outcome.assert_refused("job", "users")
+    assert Path("job/last.ckpt").read_bytes() == before
+
+
+def test_a_finished_run_can_be_trained_further(pagnn):
+    pagnn(*FIT, "--run.dir=run")
+    pagnn("fit", "--ckpt_path=run/last.ckpt", "--trainer.max_steps=14")
+    (run,) = runs()[1]
+    assert read_saved("run/last.ckpt").record["step"] == 14
+    assert (run.data.params["steps"], run.data.tags["resumed.steps"]) == ("9", "14")
+
+
+def test_a_moved_run_keeps_its_best_checkpoint(pagnn):
+    pagnn(*FIT, "--run.dir=run")
+    before = (Path("run").rename("moved") / "best.ckpt").read_bytes()
+    ruinous = ["--trainer.max_steps=10", "--model.learning_rate=1000"]
+    pagnn("fit", "--ckpt_path=moved/last.ckpt", *ruinous)
+    assert Path("moved/best.ckpt").read_bytes() == before
+
+
+def nan_gradient(loss):
+    loss.register_hook(lambda gradient: gradient * torch.nan)
+    return loss
+
+
+@pytest.mark.parametrize(
+    ("step", "poison", "kept"),
+    [(7, lambda loss: loss * torch.nan, 6), (6, nan_gradient, 4), (8, nan_gradient, 6)],
+)
+def test_divergence_stops_the_run_and_leaves_the_last_good_checkpoint(
+    pagnn, at_step, step, poison, kept
+):
+    at_step(step, poison)
+    outcome = pagnn(*FIT, "--run.dir=run", "--run.checkpoint_steps=2", check=False)
+    assert outcome.code == 1
+    assert "finite" in outcome.err
+    saved = read_saved("run/last.ckpt")
+    assert saved.record["step"] == kept
+    assert all(weight.isfinite().all() for weight in saved.weights.values())
+    assert runs()[1][0].info.status == "FAILED"
