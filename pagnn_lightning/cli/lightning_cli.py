@@ -18,7 +18,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from pagnn_lightning.cli.arguments import Layers
 from pagnn_lightning.cli.progress import StepProgressBar
 from pagnn_lightning.data.modules import ChannelData
-from pagnn_lightning.errors import InputError, check_range
+from pagnn_lightning.errors import InputError
 from pagnn_lightning.inference.saved import Saved
 from pagnn_lightning.inference.shipped import find_weights
 from pagnn_lightning.inference.trust import require_own_classes
@@ -108,7 +108,8 @@ class PagnnCLI(LightningCLI):
             self.config[_FILE] = str(Path(self.config[_FILE]).expanduser().resolve())
         data = Namespace(data=self.config.data)
         self.datamodule = parser.instantiate(data, instantiate_groups=False).data
-        if self.config.weights and layers.checkpoint and self.command != "fit":
+        flagged = any(flag.startswith("--weights") for flag in layers.flags)
+        if flagged and layers.checkpoint and not layers.was_found:
             raise InputError("Give --weights or --ckpt_path, not both.")
         if self.config.weights and not layers.checkpoint:
             array = self.datamodule.setting.array
@@ -143,6 +144,8 @@ class PagnnCLI(LightningCLI):
         config = yaml.safe_load(self.parser.dump(self.config, skip_unset=False, format="yaml"))
         for key in ("ckpt_path", "trust_checkpoint", "then_test"):
             del config[key]
+        if self.layers.checkpoint:
+            config["weights"] = self.layers.checkpoint.config.get("weights")
         del config["run"]["dir"], config["run"]["tracking_uri"]
         return config
 
@@ -170,10 +173,7 @@ class PagnnCLI(LightningCLI):
         if settings["accelerator"] == "auto" and not torch.cuda.is_available():
             settings["accelerator"] = "cpu"  # Not Apple's GPU, which has no float64.
         if self.command == "fit" and self.model.policy.is_trainable:
-            check_range("trainer.max_steps", settings["max_steps"], 1)
-            if isinstance(interval := settings["val_check_interval"], int):
-                steps = min(interval, settings["max_steps"])
-                settings["val_check_interval"] = steps * settings["accumulate_grad_batches"]
+            settings["val_check_interval"] = _batches_between_validations(settings)
         if any(way in str(settings["strategy"]) for way in ("spawn", "fork", "notebook")):
             raise InputError(
                 "Ranks must be whole processes to stop and resume; use the strategy ddp."
@@ -185,6 +185,17 @@ class PagnnCLI(LightningCLI):
                 "use 32-true, bf16-mixed or 16-mixed."
             )
         return trainer
+
+
+def _batches_between_validations(settings: dict[str, Any]) -> Any:
+    """The interval counts optimiser steps here, and is cut to fit a short run."""
+    if settings["max_steps"] < 1:
+        raise InputError("Samples are streamed without end, so set --trainer.max_steps above 0.")
+    interval, limit = settings["val_check_interval"], settings["limit_train_batches"]
+    if not isinstance(interval, int):
+        return interval
+    batches = min(interval, settings["max_steps"]) * settings["accumulate_grad_batches"]
+    return min(batches, limit) if isinstance(limit, int) else batches
 
 
 def _listed(value: Any) -> list[Any]:

@@ -19,6 +19,7 @@ from pagnn_lightning.cli.arguments import layer_arguments
 from pagnn_lightning.cli.lightning_cli import PagnnCLI
 from pagnn_lightning.cli.summary import print_summary, shown
 from pagnn_lightning.errors import InputError, NonFiniteError
+from pagnn_lightning.inference.models import Model
 from pagnn_lightning.inference.saved import FORMAT_VERSION, read_saved
 from pagnn_lightning.inference.trust import foreign_names
 from pagnn_lightning.tracking.description import flatten, run_name, run_params, versions
@@ -70,6 +71,10 @@ def _load_weights(cli: PagnnCLI) -> None:
         )
     if saved:
         saved.load_into(policy)
+    if cli.weights and cli.command != "fit":
+        data, model = cli.datamodule, Model(cli.config.weights, policy, cli.weights)
+        if warning := model.outside_range(data.inputs(data.setting), data.setting.array):
+            print(f"Warning: {warning}", file=sys.stderr)
     if cli.command == "fit" and not policy.is_trainable:
         raise InputError(f"{policy.method} has nothing to train; score it with `pagnn test`.")
     if cli.command != "fit" and policy.is_trainable and not saved:

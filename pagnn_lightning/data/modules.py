@@ -125,7 +125,7 @@ class ChannelData(LightningDataModule):
 
     def trained_range(self) -> dict[str, list[float]]:
         """``[low, high]`` of each input that training covers, in the units of inference."""
-        ends = [self._inputs(setting) for setting in self._training_extremes()]
+        ends = [self.inputs(setting) for setting in self._training_extremes()]
         return {name: [end[name] for end in ends] for name in ends[0]}
 
     def train_dataloader(self) -> DataLoader[Any]:
@@ -160,7 +160,8 @@ class ChannelData(LightningDataModule):
         size = max(1, EVALUATION_ENTRIES // self.setting.entries)
         return FixedSet(self.source, self.setting, size, split, self.samples(split), self._shard())
 
-    def _inputs(self, setting: Setting) -> dict[str, float]:
+    def inputs(self, setting: Setting) -> dict[str, float]:
+        """What a trained range speaks of, at one setting."""
         return {"antennas": setting.array.antennas, "snr_db": -10 * math.log10(setting.noise_power)}
 
     def _training_extremes(self) -> list[Setting]:
@@ -213,8 +214,8 @@ class PrecodingData(ChannelData):
         self.downlink_subframe = downlink_subframe
         super().__init__(**kwargs)
 
-    def _inputs(self, setting: Setting) -> dict[str, float]:
-        return super()._inputs(setting) | {
+    def inputs(self, setting: Setting) -> dict[str, float]:
+        return super().inputs(setting) | {
             "users": setting.users,
             "subframes": setting.subframes,
             "downlink_snr_db": setting.downlink_snr_db,

@@ -120,9 +120,10 @@ class FixedSet(Dataset[Batch | None]):
     def __len__(self) -> int:
         return -(-self.samples // (self.batch_size * self.shard.ranks))
 
+    def __iter__(self) -> Iterator[Batch]:
+        return filter(None, map(self.__getitem__, range(len(self))))
+
     def __getitem__(self, position: int) -> Batch | None:
-        if position >= len(self):
-            raise IndexError(position)
         first = (position * self.shard.ranks + self.shard.rank) * self.batch_size
         indices = range(first, min(first + self.batch_size, self.samples))
         if not indices:

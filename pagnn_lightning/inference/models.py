@@ -1,15 +1,11 @@
 """From a model's name or path to a policy that is ready to run."""
 
-import inspect
-import traceback
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from itertools import takewhile
 from pathlib import Path
 
-from pagnn_lightning.errors import InputError, OutOfRangeWarning
+from pagnn_lightning.errors import InputError
 from pagnn_lightning.inference.saved import Saved
 from pagnn_lightning.inference.shipped import SHIPPED, find_weights
 from pagnn_lightning.inference.trust import build_policy
@@ -51,10 +47,10 @@ class Model:
     policy: Policy
     saved: Saved | None = None
 
-    def warn_outside_range(self, inputs: dict[str, float], array: AntennaArray) -> None:
-        """Warn once, naming each input that training never covered."""
+    def outside_range(self, inputs: dict[str, float], array: AntennaArray) -> str | None:
+        """A warning that names each input that training never covered, if there is any."""
         if self.saved is None:
-            return
+            return None
         outside = []
         for name, (low, high) in self.saved.record.get("trained_range", {}).items():
             if name == "users" and isinstance(self.policy, ProbabilisticPrecoder):
@@ -66,9 +62,9 @@ class Model:
         trained_on = self.saved.record.get("array_kind", array.kind)
         if trained_on != array.kind:
             outside.append(f"the array kind {trained_on} (given {array.kind})")
-        if outside:
-            message = f"{self.name} was trained on {', '.join(outside)}; it may do worse here."
-            warnings.warn(message, OutOfRangeWarning, stacklevel=_depth_of_caller())
+        if not outside:
+            return None
+        return f"{self.name} was trained on {', '.join(outside)}; it may do worse here."
 
 
 def load_model(model: str | Path, task: str, array: AntennaArray, trust: bool) -> Model:
@@ -90,13 +86,6 @@ def load_model(model: str | Path, task: str, array: AntennaArray, trust: bool) -
 def _trained(model: str | Path, task: str, array: AntennaArray, trust: bool, _: object) -> Model:
     saved = find_weights(model, task, array)
     return Model(str(model), build_policy(saved, trust), saved)
-
-
-def _depth_of_caller() -> int:
-    """The stack level of the first frame that is the user's, for a warning to point at."""
-    frames = traceback.walk_stack(inspect.currentframe())
-    names = (frame.f_globals.get("__name__", "") for frame, _ in frames)
-    return len(list(takewhile(lambda name: name.startswith(("pagnn_lightning", "torch")), names)))
 
 
 def _identity(path: Path) -> object:

@@ -1,13 +1,23 @@
 """Running a model on one chunk of a user's SRS, in the user's own scale."""
 
+import inspect
 import math
+import traceback
+import warnings
 from dataclasses import dataclass, replace
+from itertools import takewhile
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pagnn_lightning.errors import MAX_SUBFRAMES, InputError, check_positive, check_range
+from pagnn_lightning.errors import (
+    MAX_SUBFRAMES,
+    InputError,
+    OutOfRangeWarning,
+    check_positive,
+    check_range,
+)
 from pagnn_lightning.inference.levels import Levels
 from pagnn_lightning.inference.models import Model
 from pagnn_lightning.inference.shipped import SHIPPED, training_command
@@ -128,7 +138,15 @@ class Runner:
             if link := self.downlink:
                 inputs |= {"users": users, "subframes": subframes, "horizon": link.horizon}
                 inputs |= {"downlink_snr_db": link.downlink_snr_db, "doppler": link.doppler}
-            self.model.warn_outside_range(inputs, self.array)
+            if warning := self.model.outside_range(inputs, self.array):
+                warnings.warn(warning, OutOfRangeWarning, stacklevel=_depth_of_caller())
+
+
+def _depth_of_caller() -> int:
+    """The stack level of the first frame that is the user's, for a warning to point at."""
+    frames = traceback.walk_stack(inspect.currentframe())
+    names = (frame.f_globals.get("__name__", "") for frame, _ in frames)
+    return len(list(takewhile(lambda name: name.startswith(("pagnn_lightning", "torch")), names)))
 
 
 def _is_heard(srs: Tensor) -> Tensor:

@@ -115,5 +115,22 @@ def test_report_ranks_the_methods_and_keeps_names_as_text(pagnn):
     assert f"{runs()[1][0].data.metrics['test/sum_rate']:.2f} ± " in table
 
 
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ["--trainer.fast_dev_run=true"],
+        ["--trainer.max_epochs=1", "--trainer.limit_train_batches=2"],
+    ],
+)
+def test_lightnings_own_ways_to_shorten_a_run(pagnn, flags):
+    pagnn(*FIT, *flags, "--run.dir=run", "--then_test")
+    assert read_saved("run/last.ckpt").record["step"] < 3
+
+
+def test_weights_outside_their_range_are_warned_of(pagnn):
+    said = pagnn("test", "--config=estimation/pagnn", "--weights=pagnn", *SMALL).err
+    assert "pagnn was trained on antennas 128 (given 4)" in said
+
+
 def test_progress_bar_counts_steps(pagnn):
     assert "4/4" in pagnn(*FIT, "--trainer.enable_progress_bar=true").out

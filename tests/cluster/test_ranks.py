@@ -55,7 +55,7 @@ def test_sigterm_to_one_rank_stops_both_and_the_resume_is_exact(start, isolated)
         *FIT,
         SPY,
         "--trainer.devices=2",
-        "--trainer.max_steps=300",
+        "--trainer.max_steps=150",
         "--run.checkpoint_steps=5",
     ]
     assert start(*isolated, "pagnn", *arguments, "--run.dir=straight").wait(300) == 0
@@ -67,7 +67,7 @@ def test_sigterm_to_one_rank_stops_both_and_the_resume_is_exact(start, isolated)
         assert process.wait(60) == 143
         assert runs()[1][1].info.status == "KILLED"
         reached = saved_step("stopped")
-        assert reached < 300
+        assert reached < 150
         command = shlex.split(process.log.read_text().split("with:\n")[1].splitlines()[0])
     assert start(*isolated, *command).wait(300) == 0
     assert_same_weights("straight/last.ckpt", "stopped/last.ckpt")

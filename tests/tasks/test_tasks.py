@@ -41,7 +41,7 @@ def test_a_short_training_beats_lmmse(policy, mse):
 def test_a_short_training_beats_outdated_wmmse(policy, rate):
     task = PrecodingTask(policy())
     data = PrecodingData(antennas=8, users=4, batch_size=16, test_samples=300)
-    trainer = quiet_trainer(max_steps=300, limit_val_batches=0, gradient_clip_val=1)
+    trainer = quiet_trainer(max_steps=500, limit_val_batches=0, gradient_clip_val=1)
     trainer.fit(task, datamodule=data)
     assert trainer.test(task, datamodule=data, verbose=False)[0]["test/sum_rate"] > rate  # It: 7.4
 

@@ -100,7 +100,7 @@ def test_a_finished_run_can_be_trained_further(pagnn):
 def test_a_moved_run_keeps_its_best_checkpoint(pagnn):
     pagnn(*FIT, "--run.dir=run")
     before = (Path("run").rename("moved") / "best.ckpt").read_bytes()
-    ruinous = ["--trainer.max_steps=10", "--model.learning_rate=1000"]
+    ruinous = ["--trainer.max_steps=10", "--model.learning_rate=10"]
     pagnn("fit", "--ckpt_path=moved/last.ckpt", *ruinous)
     assert Path("moved/best.ckpt").read_bytes() == before
 

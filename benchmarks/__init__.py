@@ -1,0 +1,1 @@
+"""Scripts that measure the figures in docs/. Each adds the missing rows to its CSV."""

@@ -1,0 +1,28 @@
+"""Running ``pagnn`` in this process, and reading back what it recorded."""
+
+import tempfile
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from mlflow.entities import RunData
+
+from pagnn_lightning.cli.main import main
+from pagnn_lightning.tracking.run import run_id_in
+from pagnn_lightning.tracking.store import Store
+
+
+def pagnn(command: str, flags: dict[str, Any], *switches: str) -> RunData | None:
+    """The run's parameters and metrics, or None if it failed. It goes to a temporary store."""
+    store = _scratch().name
+    folder = Path(tempfile.mkdtemp(dir=store))
+    flags = flags | {"run.tracking_uri": store, "run.dir": folder}
+    arguments = [f"--{name}={value}" for name, value in flags.items()]
+    if main([command, *arguments, *switches, "--trainer.enable_progress_bar=false"]):
+        return None
+    return Store.locate(store).connect().get_run(str(run_id_in(folder))).data
+
+
+@cache
+def _scratch() -> tempfile.TemporaryDirectory[str]:
+    return tempfile.TemporaryDirectory()

@@ -1,0 +1,106 @@
+"""Score the classical methods and the shipped weights on 4,000 test samples a setting.
+
+python -m benchmarks.scores [estimation] [precoding] [variance]
+"""
+
+import sys
+from collections.abc import Iterator
+from itertools import product
+from typing import Any
+
+from benchmarks.running import pagnn
+from benchmarks.table import Table
+from pagnn_lightning import estimate
+from pagnn_lightning.data import EstimationData
+from pagnn_lightning.data.setting import Split
+from pagnn_lightning.inference.shipped import SHIPPED
+from pagnn_lightning.radio.measures import squared_error
+
+Case = tuple[str, dict[str, Any]]
+
+PAPER = {
+    "estimation": {
+        "source": "SalehValenzuela",
+        "array": "ula",
+        "antennas": 128,
+        "uplink_snr_db": 10,
+    },
+    "precoding": {
+        "array": "ula",
+        "antennas": 16,
+        "users": 8,
+        "subframes": 2,
+        "uplink_snr_db": 10,
+        "downlink_snr_db": 10,
+        "speed_kmh": 30,
+    },
+}
+METRICS = {"estimation": "mse", "precoding": "sum_rate"}
+SIZES = [(16, 8), (16, 4), (16, 6), (16, 10), (16, 12), (4, 4), (8, 4), (32, 4), (64, 4)]
+
+
+def estimation_cases() -> Iterator[Case]:
+    genies = ["genie-clusters", "genie-rays"]
+    for array, method in product(
+        ["ula", "upa"], ["ls", "lmmse", "omp", "omp-oversampled", *genies, "pagnn", "adaptive"]
+    ):
+        yield method, {"array": array}
+    settings = [{"uplink_snr_db": snr} for snr in (0, 20)] + [{"antennas": n} for n in (16, 32, 64)]
+    yield from product(["lmmse", *genies, "adaptive"], settings)
+    for antennas, snr, source, method in product(
+        [8, 16, 32, 128, 1024],
+        [-10, -5, 0, 10, 20, 30],
+        ["SalehValenzuela", "Rayleigh"],
+        ["lmmse", "adaptive"],
+    ):
+        yield method, {"antennas": antennas, "uplink_snr_db": snr, "source": source}
+
+
+def precoding_cases() -> Iterator[Case]:
+    methods = ["wmmse-perfect", "rzf-perfect", "wmmse-outdated", "wiener", "adaptive"]
+    yield from product(methods, ({"antennas": n, "users": k} for n, k in SIZES))
+    yield from product([*methods, "pagnn"], [{}, {"array": "upa"}])
+    settings: list[dict[str, Any]] = [{"downlink_snr_db": snr} for snr in (0, 20, 30)]
+    settings += [{"downlink_snr_db": snr, "uplink_snr_db": snr} for snr in (0, 20, 30)]
+    settings += [{"speed_kmh": speed} for speed in (3, 15, 45, 60)]
+    settings += [{"subframes": count} for count in (1, 3, 4, 5)]
+    yield from product(["wiener", "adaptive"], settings)
+
+
+def score(task: str, cases: Iterator[Case]) -> None:
+    metric = METRICS[task]
+    table = Table(task, ["method", *PAPER[task], metric, "stderr"])
+    for method, changes in cases:
+        setting = PAPER[task] | changes
+        if not table.rows(method=method, **setting):
+            flags = {f"data.{name}": value for name, value in setting.items()}
+            weights = {"weights": method} if method in SHIPPED else {}
+            if run := pagnn("test", {"config": f"{task}/{method}", **flags, **weights}):
+                value, stderr = (run.metrics[f"test/{metric}{end}"] for end in ("", "_stderr"))
+                table.add(method=method, **setting, **{metric: value}, stderr=stderr)
+
+
+def score_variance() -> None:
+    """The adaptive estimator's stated error variance beside its measured MSE."""
+    table = Table("error-variance", ["uplink_snr_db", "stated", "measured"])
+    for snr in (0, 10, 20):
+        if table.rows(uplink_snr_db=snr):
+            continue
+        data, stated, measured = EstimationData(uplink_snr_db=snr), 0.0, 0.0
+        for batch in data.fixed_set(Split.TEST):
+            srs, noise_power = batch.observation.srs, batch.observation.noise_power
+            mean, variance = estimate(srs, noise_power, channel_power=1, return_variance=True)
+            stated += float(variance.mean(1).sum())
+            measured += float(squared_error(batch.truth.channel, mean).sum())
+        samples = data.samples(Split.TEST)
+        table.add(uplink_snr_db=snr, stated=stated / samples, measured=measured / samples)
+
+
+if __name__ == "__main__":
+    wanted = sys.argv[1:] or [*METRICS, "variance"]
+    if "estimation" in wanted:
+        score("estimation", estimation_cases())
+    if "precoding" in wanted:
+        score("precoding", precoding_cases())
+    if "variance" in wanted:
+        score_variance()
