@@ -23,6 +23,9 @@ from pagnn_lightning.solvers.toeplitz import solve_spectrum
 
 # How fast each whiteness test forgets long lags. Rays show at all lags, clusters at short ones.
 LAG_DECAYS = (0.0, 6.0, 24.0)
+# Outside training, i.i.d. fading gets this much more prior log-odds. At a low SNR that keeps the
+# loss on such channels small, and it costs nothing where the SRS shows its structure.
+CAUTION = 2.0
 
 
 class AdaptiveEstimator(ProbabilisticEstimator):
@@ -79,7 +82,8 @@ class AdaptiveEstimator(ProbabilisticEstimator):
         known = log_spectrum.detach().sigmoid().flatten(1).mean(1, keepdim=True) + 1e-6
         excess = _departures_from_iid(power(angles) * (1 - shrinkage), grid)
         summary = torch.cat([_summary(state, known / shrinkage, noise_power), excess.asinh()], 1)
-        trust = (2 * self.trust(summary).float() + excess[:, 1:].mean(1, keepdim=True)).sigmoid()
+        log_odds = 2 * self.trust(summary).float() + excess[:, 1:].mean(1, keepdim=True)
+        trust = (log_odds - (0 if self.training else CAUTION)).sigmoid()
         mean = trust * (srs - residual) + (1 - trust) * shrinkage * srs
         # A known spectrum leaves the error s/(s + 1) at each angle. The network corrects that.
         variance = torch.lerp(torch.full_like(known, shrinkage), known, trust.detach())
