@@ -2,6 +2,10 @@
 
 import importlib
 import math
+import warnings
+from inspect import currentframe
+from itertools import takewhile
+from traceback import walk_stack
 from types import ModuleType
 
 MAX_ANTENNAS = 4096
@@ -19,7 +23,14 @@ class NonFiniteError(InputError):
 
 
 class OutOfRangeWarning(UserWarning):
-    """The input lies outside the range that the model was trained on."""
+    """The input lies outside the range that the model was trained on, or that makes sense."""
+
+
+def warn_out_of_range(message: str) -> None:
+    """Warn, pointing at the user's own line."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(currentframe()))
+    inside = takewhile(lambda module: module.startswith(("pagnn_lightning", "torch")), modules)
+    warnings.warn(message, OutOfRangeWarning, stacklevel=1 + len(list(inside)))
 
 
 def check_range(name: str, value: float, low: float = -math.inf, high: float = math.inf) -> None:

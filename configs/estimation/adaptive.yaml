@@ -4,7 +4,7 @@ model:
   init_args:
     policy:
       class_path: pagnn_lightning.policies.AdaptiveEstimator
-    learning_rate: 0.004
+    learning_rate: 0.001
 data:
   class_path: pagnn_lightning.data.EstimationData
   init_args:

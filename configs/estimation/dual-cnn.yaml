@@ -7,7 +7,7 @@ model:
       init_args:
         width: 32
         layers: 4
-    learning_rate: 0.01
+    learning_rate: 0.003
 data:
   class_path: pagnn_lightning.data.EstimationData
   init_args:

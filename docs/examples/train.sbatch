@@ -13,7 +13,7 @@
 # Two minutes before the time limit the job saves and requeues itself. It keeps its id, and so
 # its folder, where the next start finds the checkpoint.
 
-srun pagnn fit \
+srun --kill-on-bad-exit pagnn fit \
     --config precoding/pagnn-paper \
     --config hardware/multi-node \
     --trainer.num_nodes "$SLURM_JOB_NUM_NODES" \

@@ -42,7 +42,9 @@ def main(command: str, arguments: list[str]) -> None:
             warnings.catch_warnings(),
         ):
             warnings.showwarning = lambda message, *_, **__: _say(f"Warning: {message}")
-            print(channels)
+            print(
+                channels, *["That is the default order; --axes gives another."] * (not options.axes)
+            )
             array = _array(channels, options.array)
             model = load_model(options.model, TASKS[command], array, options.trust_checkpoint)
             runner = Runner(model, array, _levels(channels, options), downlink, options.device)
@@ -128,7 +130,7 @@ def _levels(channels: Channels, options: argparse.Namespace) -> Levels:
 
 def _write(channels: Channels, runner: Runner, order: np.ndarray, path: Path) -> None:
     source, link = channels.layout, runner.downlink
-    if link and runner.model.policy.method not in ("wmmse", "wmmse-outdated"):
+    if link and runner.model.policy.method in ("adaptive", "wiener"):
         print(
             f"Precoding for {link.horizon} subframes after the file's last, at a Doppler shift of "
             f"up to {link.max_doppler_hz:.3g} Hz (use --max-doppler-hz 0 for a static channel)."

@@ -8,11 +8,13 @@ from typing import Any
 from pagnn_lightning.cli.configs import EXPONENT, number_in, read_config
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.inference.saved import WEIGHTS_SUFFIX, Saved, read_saved
-from pagnn_lightning.inference.trust import require_own_classes
+from pagnn_lightning.inference.trust import foreign_parts, import_if_local, vet
 from pagnn_lightning.tracking.run import LAST
 
 # A checkpoint never chooses where results are sent or written.
 _RESTORED_RUN_OPTIONS = ("name", "experiment", "checkpoint_steps", "patience_s")
+
+_NUMERIC_FLAGS = ("--data.", "--model.", "--trainer.", "--run.checkpoint_steps", "--run.patience_s")
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Layers:
         checkpoint: The checkpoint to resume or to score, if any.
         configs: The checkpoint's settings, then each config file's.
         flags: The remaining arguments.
-        was_found: Whether the checkpoint was not asked for, but lay in the run's folder.
+        was_found: Whether the checkpoint lay in the folder that ``--run.dir`` names.
     """
 
     checkpoint: Saved | None
@@ -48,26 +50,24 @@ def layer_arguments(command: str, arguments: list[str]) -> Layers:
     if known.dir:
         flags.append(f"--run.dir={known.dir}")
 
+    for part in [*foreign_parts(configs), *(flag.rpartition("=")[2] for flag in flags)]:
+        import_if_local(part)
+
     location = known.ckpt_path or _last_given(configs, "ckpt_path")
+    named = read_saved(location) if location else None
+    if command == "fit" and named and named.path.suffix == WEIGHTS_SUFFIX:
+        raise InputError(f"{location} holds no training state; start from it with --weights.")
     folder = known.dir or _last_given([config.get("run") for config in configs], "dir")
     last = Path(folder or ".").expanduser() / LAST
-    was_found = command == "fit" and bool(folder) and last.exists()
-    if was_found:  # It is newer than any that the command names, if this is a requeued job.
-        if location and _run_of(location) != _run_of(last):
-            raise InputError(f"{folder} holds another run than {location}; give a new --run.dir.")
-        location = last
-    if not location:
-        return Layers(None, configs, flags)
+    # A requeued job repeats its command, and this is newer than any checkpoint that it names.
+    found = read_saved(last) if command == "fit" and folder and last.exists() else None
 
-    checkpoint = read_saved(location)
-    if command == "fit" and checkpoint.path.suffix == WEIGHTS_SUFFIX:
-        raise InputError(f"{location} holds no training state; start from it with --weights.")
-    stored = _stored_settings(command, checkpoint)
-    # Classes that the user's own config files name too need no further consent.
-    if not known.trust_checkpoint:
-        checked = {key: value for key, value in stored.items() if key != "run"}
-        require_own_classes(checkpoint, checked, "--trust_checkpoint", _class_paths(configs))
-    return Layers(checkpoint, [stored, *configs], flags, was_found)
+    describes_itself = configs or any(flag.partition("=")[0] == "--model" for flag in flags)
+    if origin := named or (None if describes_itself else found):
+        stored = _stored_settings(command, origin)
+        vet(origin, stored, known.trust_checkpoint)
+        configs = [stored, *configs]
+    return Layers(found or named, configs, flags, was_found=found is not None)
 
 
 def _stored_settings(command: str, checkpoint: Saved) -> dict[str, Any]:
@@ -83,19 +83,6 @@ def _stored_settings(command: str, checkpoint: Saved) -> dict[str, Any]:
     return stored
 
 
-def _run_of(checkpoint: str | Path) -> object:
-    return read_saved(checkpoint).record.get("run_id")
-
-
-def _class_paths(config: Any) -> set[str]:
-    if isinstance(config, list):
-        return set().union(*map(_class_paths, config))
-    if not isinstance(config, dict):
-        return set()
-    own = {config["class_path"]} if isinstance(config.get("class_path"), str) else set()
-    return own | _class_paths(list(config.values()))
-
-
 def _last_given(configs: list[Any], key: str) -> str | None:
     values = [config[key] for config in configs if isinstance(config, dict) and config.get(key)]
     return str(values[-1]) if values else None
@@ -109,6 +96,6 @@ def _with_plain_numbers(flags: list[str]) -> list[str]:
         if not equals and joined and EXPONENT.match(flag) and "=" not in joined[-1]:
             name, value = joined.pop(), flag
             flag = f"{name}={value}"
-        numeric = name.startswith(("--data.", "--model.", "--trainer.")) and EXPONENT.match(value)
+        numeric = name.startswith(_NUMERIC_FLAGS) and EXPONENT.match(value)
         joined.append(f"{name}={number_in(value)}" if numeric else flag)
     return joined

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,10 +19,10 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from pagnn_lightning.cli.arguments import Layers
 from pagnn_lightning.cli.progress import StepProgressBar
 from pagnn_lightning.data.modules import ChannelData
-from pagnn_lightning.errors import InputError
+from pagnn_lightning.errors import InputError, check_positive
 from pagnn_lightning.inference.saved import Saved
 from pagnn_lightning.inference.shipped import find_weights
-from pagnn_lightning.inference.trust import require_own_classes
+from pagnn_lightning.inference.trust import vet
 from pagnn_lightning.tasks.base import Task
 from pagnn_lightning.tracking.checkpointing import AtomicCheckpointIO, BestCheckpoint, Lifeline
 from pagnn_lightning.tracking.logger import JournalLogger
@@ -68,7 +69,11 @@ class PagnnCLI(LightningCLI):
                 save_config_callback=None,
                 trainer_defaults=TRAINER_DEFAULTS,
                 seed_everything_default=0,
-                parser_kwargs={"prog": f"pagnn {command}", "exit_on_error": False},
+                parser_kwargs={
+                    "prog": f"pagnn {command}",
+                    "exit_on_error": False,
+                    "allow_abbrev": False,
+                },
                 run=False,
                 auto_configure_optimizers=False,
                 load_from_checkpoint_support=False,
@@ -111,11 +116,10 @@ class PagnnCLI(LightningCLI):
         flagged = any(flag.startswith("--weights") for flag in layers.flags)
         if flagged and layers.checkpoint and not layers.was_found:
             raise InputError("Give --weights or --ckpt_path, not both.")
-        if self.config.weights and not layers.checkpoint:
+        if self.config.weights and (layers.was_found or not layers.checkpoint):
             array = self.datamodule.setting.array
             self.weights = saved = find_weights(self.config.weights, self.datamodule.task, array)
-            if not self.config.trust_checkpoint:
-                require_own_classes(saved, saved.policy_config, "--trust_checkpoint")
+            vet(saved, saved.policy_config, self.config.trust_checkpoint)
             settled = Namespace(seed_everything=self.config.seed_everything, data=self.config.data)
             policy = {"model": {"init_args": {"policy": saved.policy_config}}}
             self._parse([*layers.configs, policy])
@@ -150,7 +154,7 @@ class PagnnCLI(LightningCLI):
         return config
 
     def _parse(self, configs: list[dict[str, Any]]) -> None:
-        arguments = [f"--config={json.dumps(config)}" for config in configs]
+        arguments = [f"--config={json.dumps(config, ensure_ascii=False)}" for config in configs]
         self.config = self.parser.parse_args([*arguments, *self.layers.flags])
 
     def _build_trainer(self, settings: dict[str, Any]) -> Trainer:
@@ -178,7 +182,18 @@ class PagnnCLI(LightningCLI):
             raise InputError(
                 "Ranks must be whole processes to stop and resume; use the strategy ddp."
             )
+        if (
+            settings["limit_val_batches" if self.command == "validate" else "limit_test_batches"]
+            == 0
+        ):
+            raise InputError("A limit of 0 batches leaves nothing to score.")
         trainer = Trainer(**settings)
+        launched = int(os.environ.get("WORLD_SIZE") or os.environ.get("SLURM_STEP_NUM_TASKS") or 1)
+        if launched > 1 and trainer.world_size == 1:
+            raise InputError(
+                f"{launched} processes were launched, but the trainer is set for one; add --config "
+                "hardware/multi-node, or set --trainer.devices and --trainer.num_nodes."
+            )
         if trainer.precision not in ("32-true", "bf16-mixed", "16-mixed"):
             raise InputError(
                 f"trainer.precision {trainer.precision} does not suit complex maths; "
@@ -194,6 +209,9 @@ def _batches_between_validations(settings: dict[str, Any]) -> Any:
     interval, limit = settings["val_check_interval"], settings["limit_train_batches"]
     if not isinstance(interval, int):
         return interval
+    check_positive(
+        val_check_interval=interval, accumulate_grad_batches=settings["accumulate_grad_batches"]
+    )
     batches = min(interval, settings["max_steps"]) * settings["accumulate_grad_batches"]
     return min(batches, limit) if isinstance(limit, int) else batches
 

@@ -5,7 +5,6 @@ import importlib
 import signal
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 
 from pagnn_lightning import __version__
 from pagnn_lightning.errors import InputError
@@ -37,9 +36,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for name, (_, summary) in COMMANDS.items():
         commands.add_parser(name, help=summary)
     command = parser.parse_args(arguments[:1]).command
-    # Last on the path, so that a user's own class is found here but shadows no library.
-    if (here := str(Path.cwd())) not in sys.path:
-        sys.path.append(here)
     try:
         module = importlib.import_module(f"pagnn_lightning.cli.{COMMANDS[command][0]}")
         return module.main(command, arguments[1:]) or 0

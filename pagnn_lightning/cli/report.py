@@ -11,6 +11,7 @@ from rich.text import Text
 
 from pagnn_lightning.cli.summary import with_error
 from pagnn_lightning.errors import InputError
+from pagnn_lightning.tracking.run import CHANGED, OUTDATED
 from pagnn_lightning.tracking.store import Store
 
 # Each task's metrics with their headings. The first one sorts the table, by this sign.
@@ -19,7 +20,15 @@ METRICS = {
     "precoding": ({"test/sum_rate": "Sum rate (bit/s/Hz)"}, -1),
 }
 LINK = ("antennas", "users", "uplink_snr_db", "downlink_snr_db")
-NOT_COMPARED = ("task", "method", "parameters", "policy.", "range.", "learning_rate", "_fraction")
+NOT_COMPARED: tuple[str, ...] = (
+    "task",
+    "method",
+    "parameters",
+    "policy.",
+    "range.",
+    "learning_rate",
+)
+NOT_COMPARED += ("warmup_fraction", "equal_power_fraction")
 
 
 def main(command: str, arguments: list[str]) -> None:
@@ -49,9 +58,13 @@ def _finished_runs(client: MlflowClient, experiment_id: str) -> Iterator[Run]:
     token = None
     while True:
         page = client.search_runs([experiment_id], "status = 'FINISHED'", page_token=token)
-        yield from page
+        yield from (run for run in page if run.data.tags.get(OUTDATED) != "True")
         if not (token := page.token):
             return
+
+
+def _params(run: Run) -> dict[str, str]:
+    return {key: run.data.tags.get(CHANGED + key, value) for key, value in run.data.params.items()}
 
 
 def _table(experiment: str, task: str, runs: list[Run]) -> Table:
@@ -59,8 +72,8 @@ def _table(experiment: str, task: str, runs: list[Run]) -> Table:
     metrics, sign = METRICS[task]
     values: dict[str, set[str]] = {}
     for run in runs:
-        for key, value in run.data.params.items():
-            if not (key.startswith(NOT_COMPARED) or key.endswith(NOT_COMPARED)):
+        for key, value in _params(run).items():
+            if not key.startswith(NOT_COMPARED):
                 values.setdefault(key, set()).add(value)
     columns = ["method", *sorted(key for key in values if len(values[key]) > 1), "parameters"]
     shared = [f"{key} {min(values[key])}" for key in LINK if len(values.get(key, ())) == 1]
@@ -71,7 +84,7 @@ def _table(experiment: str, task: str, runs: list[Run]) -> Table:
         table.add_column(heading, justify="right", no_wrap=True)
     table.add_column("run")
     for run in sorted(runs, key=lambda run: sign * run.data.metrics[next(iter(metrics))]):
-        scores, params = run.data.metrics, run.data.params
+        scores, params = run.data.metrics, _params(run)
         cells = [params.get(key, "") for key in columns]
         cells += [with_error(scores[key], scores.get(f"{key}_stderr")) for key in metrics]
         table.add_row(*map(Text, [*cells, run.info.run_id[:8]]))

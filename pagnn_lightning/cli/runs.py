@@ -10,20 +10,19 @@ import sys
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 
 from pagnn_lightning.cli.arguments import layer_arguments
 from pagnn_lightning.cli.lightning_cli import PagnnCLI
+from pagnn_lightning.cli.opening import first_change, open_run
 from pagnn_lightning.cli.summary import print_summary, shown
 from pagnn_lightning.errors import InputError, NonFiniteError
 from pagnn_lightning.inference.models import Model
-from pagnn_lightning.inference.saved import FORMAT_VERSION, read_saved
-from pagnn_lightning.inference.trust import foreign_names
-from pagnn_lightning.tracking.description import flatten, run_name, run_params, versions
-from pagnn_lightning.tracking.run import BEST, LAST, TrackedRun, run_id_in
+from pagnn_lightning.inference.saved import read_saved
+from pagnn_lightning.inference.trust import foreign_parts
+from pagnn_lightning.tracking.run import BEST, CHANGED, LAST, OUTDATED, TrackedRun
 from pagnn_lightning.tracking.stopping import Stopped
 from pagnn_lightning.tracking.store import without_password
 
@@ -36,8 +35,10 @@ def main(command: str, arguments: list[str]) -> int:
     _quieten_lightning()
     cli = PagnnCLI(command, layer_arguments(command, arguments))
     _load_weights(cli)
+    if cli.trainer.is_global_zero and (account := cli.datamodule.source.account()):
+        print(account)
     with cli.lifeline.stop.listening():
-        run = _open_run(cli, arguments) if cli.trainer.is_global_zero else None
+        run = open_run(cli, arguments) if cli.trainer.is_global_zero else None
         try:
             scores = _drive(cli)
         except (Stopped, NonFiniteError) as ending:
@@ -50,7 +51,10 @@ def main(command: str, arguments: list[str]) -> int:
                 return 128 + (cli.lifeline.stop.number or signal.SIGINT)
             raise
     if run:
-        recorded = run.close("FINISHED", cli.options.patience_s)
+        tags = {OUTDATED: "False"} if any(key.startswith("test/") for key in scores) else {}
+        if command == "fit" and cli.trainer.global_step < cli.trainer.max_steps:
+            tags[f"{CHANGED}steps"] = str(cli.trainer.global_step)  # As by max_time.
+        recorded = run.close("FINISHED", cli.options.patience_s, tags)
         print_summary(run, scores, _checkpoints(cli, run))
         if not recorded:
             how = _resume_command(cli, run) if command == "fit" else "this command again"
@@ -63,12 +67,9 @@ def _load_weights(cli: PagnnCLI) -> None:
     if (
         saved
         and cli.layers.was_found
-        and (key := _first_change(saved.config, cli.resolved_config()))
+        and (key := first_change(saved.config, cli.resolved_config()))
     ):
-        raise InputError(
-            f"{cli.options.dir} holds a run with another {key}; give a new --run.dir, or change "
-            "that run on purpose with --ckpt_path alone."
-        )
+        raise InputError(f"{cli.options.dir} holds a run with another {key}; give a new --run.dir.")
     if saved:
         saved.load_into(policy)
     if cli.weights and cli.command != "fit":
@@ -82,79 +83,6 @@ def _load_weights(cli: PagnnCLI) -> None:
             f"{policy.method} is untrained; train it with `pagnn fit`, then give its --ckpt_path "
             "(or give --weights)."
         )
-
-
-def _first_change(stored: dict[str, Any], config: dict[str, Any]) -> str | None:
-    """The first setting of the seed, model or data that differs from a checkpoint's."""
-    before, after = (
-        dict(flatten({key: settings[key] for key in ("seed_everything", "model", "data")}))
-        for settings in (stored, config)
-    )
-    changed = (key for key, value in before.items() if after.get(key) != value)
-    return next(
-        (key.replace("init_args.", "") for key in changed if "num_workers" not in key), None
-    )
-
-
-def _open_run(cli: PagnnCLI, arguments: list[str]) -> TrackedRun:
-    """Continue the checkpoint's run where that is what the command means, else start one."""
-    task, data, trainer, config = cli.model, cli.datamodule, cli.trainer, cli.resolved_config()
-    saved, fitting = cli.layers.checkpoint, cli.command == "fit"
-    if account := data.source.account():
-        print(account)
-    run = TrackedRun(cli.options, cli.logger)
-    folder = Path(cli.options.dir).expanduser() if cli.options.dir else None
-    origin = saved.record.get("run_id") if saved else None
-    at_home = saved and origin and run_id_in(saved.path.parent) == origin
-    earlier = None
-    if fitting:
-        earlier = run.find(origin or (run_id_in(folder) if folder else None))
-        folder = folder or (saved.path.parent if saved and at_home else None)
-    elif folder and run_id_in(folder):
-        raise InputError(f"{folder} holds another run; give a new --run.dir, or none.")
-    elif saved and at_home and _tests_its_own_run(cli, config):
-        found = run.find(origin)
-        if found and found.info.status == "FINISHED":
-            earlier, folder = found, saved.path.parent
-
-    params = run_params(task, data, config)
-    if fitting:
-        params |= {"steps": trainer.max_steps, "ranks": trainer.world_size}
-    if config["weights"]:
-        params["weights"] = config["weights"]
-    command = without_password(shlex.join(["pagnn", cli.command, *arguments]))
-    tags = {f"version.{name}": number for name, number in versions().items()}
-    tags[f"command.{cli.command}"] = command
-    if saved and not earlier:
-        tags |= {"checkpoint": str(saved.path.resolve()), "trained_in": str(origin)}
-    run.open(earlier, folder, task.task, run_name(task, data), params, tags)
-    if fitting or not earlier:
-        run.save_config(config)
-
-    cli.best.dirpath, cli.lifeline.path = str(run.folder), run.folder / LAST
-    cli.lifeline.record = {
-        "format_version": FORMAT_VERSION,
-        "task": task.task,
-        "config": config,
-        "command": saved.record.get("command", command) if saved else command,
-        "run_id": run.id,
-        "array_kind": data.setting.array.kind,
-        "trained_range": data.trained_range(),
-        "versions": versions(),
-    }
-    return run
-
-
-def _tests_its_own_run(cli: PagnnCLI, config: dict[str, Any]) -> bool:
-    """Whether the test's scores belong beside the training curves: the best weights, unchanged."""
-    saved, options = cli.layers.checkpoint, cli.options
-    assert saved is not None
-    return (
-        cli.command == "test"
-        and saved.path.name == BEST
-        and not (options.name or options.experiment or options.dir)
-        and not _first_change(saved.config, config)
-    )
 
 
 def _drive(cli: PagnnCLI) -> dict[str, float]:
@@ -208,8 +136,8 @@ def _resume_command(cli: PagnnCLI, run: TrackedRun) -> str:
         words += ["--run.tracking_uri", without_password(cli.options.tracking_uri)]
     words += ["--then_test"] * cli.config.then_test
     config = cli.lifeline.record["config"]
-    foreign = foreign_names({key: config[key] for key in ("model", "data", "trainer")})
-    return shlex.join(words + ["--trust_checkpoint"] * bool(foreign))
+    foreign = foreign_parts({key: config[key] for key in ("model", "data", "trainer")})
+    return shlex.join(words + ["--trust_checkpoint"] * any(foreign))
 
 
 def _checkpoints(cli: PagnnCLI, run: TrackedRun) -> Mapping[str, Path]:

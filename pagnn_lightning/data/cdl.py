@@ -50,7 +50,7 @@ class CDL(PooledSource):
 
     def check(self, setting: Setting) -> None:
         require_uniform(setting.array, "CDL")
-        most = MAX_WHOLE_ENTRIES // (setting.array.antennas * len(setting.subframe_numbers))
+        most = MAX_WHOLE_ENTRIES // (setting.array.antennas * setting.subframe_numbers[-1])
         for split, size in self.sizes.items():
             check_range(f"{split.name.lower()}_users", size, setting.users, most)
         first = self._setting = self._setting or setting
@@ -73,7 +73,7 @@ class CDL(PooledSource):
                 for part in range(math.ceil(size / USERS_AT_ONCE))
             ]
         users = torch.cat(parts)[:size]
-        return Pool(users * power(users).mean().rsqrt())
+        return Pool(users * power(users).mean().rsqrt(), np.arange(size))
 
     def covariance(self, array: AntennaArray) -> Tensor:
         assert self._setting is not None
@@ -107,9 +107,8 @@ class CDL(PooledSource):
             ut_velocity=torch.tensor(velocity),
             device="cpu",
         )
-        numbers = setting.subframe_numbers
-        paths, _ = model(USERS_AT_ONCE, numbers[-1], 1 / setting.subframe_s)
-        channel = paths[:, 0, :, 0, 0].sum(2)[..., [number - 1 for number in numbers]]
+        paths, _ = model(USERS_AT_ONCE, setting.subframe_numbers[-1], 1 / setting.subframe_s)
+        channel = paths[:, 0, :, 0, 0].sum(2)
         # Sionna numbers the antennas column by column, from the top.
         by_row = channel.unflatten(1, (array.columns, array.rows)).transpose(1, 2).flip(1)
         return by_row.flatten(1, 2).to(torch.complex64)

@@ -43,7 +43,7 @@ class ChannelFile(PooledSource):
     ) -> None:
         super().__init__()
         check_range("val_fraction", val_fraction, 0, 1)
-        check_range("test_fraction", test_fraction, 0, 1 - val_fraction)
+        check_range("test_fraction", test_fraction, 0, round(1 - val_fraction, 9))
         check_range("split_seed", split_seed, 0)
         self.path, self.upa_order = path, upa_order
         with open_channels(path, axes, variable) as channels:
@@ -85,28 +85,20 @@ class ChannelFile(PooledSource):
                 "--data.subframes or --data.downlink_subframe."
             )
 
-    def available(self, split: Split, setting: Setting) -> int:
-        return self.pool(split, setting).count(setting.users)
-
-    def pool_key(self, setting: Setting) -> object:
-        return setting.array, setting.users, tuple(setting.subframe_numbers)
-
-    def make_pool(self, split: Split, setting: Setting) -> Pool:
-        times = [0 if self.is_static() else number - 1 for number in setting.subframe_numbers]
-        values = self._part(split, setting.array)[..., times]
-        samples, users = values.shape[:2]
-        vectors = values.reshape(-1, *values.shape[2:])
-        if users % setting.users == 0 and users > 1:
-            groups = np.arange(samples * users).reshape(-1, setting.users)
-            pool = Pool(torch.from_numpy(vectors), groups)
-        else:
-            pool = Pool(torch.from_numpy(vectors[distinct_rows(vectors)]))
-        if not pool.count(setting.users):
+    def prepare(self, split: Split, setting: Setting) -> None:
+        if not self.available(split, setting):
             raise InputError(
                 f"{self.path} has too few distinct channels for one {split.name.lower()} sample of "
                 f"{setting.users} users; give more data, fewer --data.users or other fractions."
             )
-        return pool
+
+    def available(self, split: Split, setting: Setting) -> int:
+        return self.pool(split, setting).count(setting.users)
+
+    def make_pool(self, split: Split, setting: Setting) -> Pool:
+        values = self._part(split, setting.array)
+        vectors = values.reshape(-1, *values.shape[2:])
+        return Pool(torch.from_numpy(vectors), distinct_rows(vectors), values.shape[1])
 
     def covariance(self, array: AntennaArray) -> Tensor:
         training = self._part(Split.TRAIN, array)

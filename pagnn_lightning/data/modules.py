@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, Dataset, Sampler
 from pagnn_lightning.data.ranges import Ranges
 from pagnn_lightning.data.setting import Setting, Split
 from pagnn_lightning.data.sources import ChannelSource, SalehValenzuela
-from pagnn_lightning.data.stream import FixedSet, Positions, Shard, TrainingStream
+from pagnn_lightning.data.stream import Batch, FixedSet, Positions, Shard, TrainingStream
 from pagnn_lightning.errors import InputError, check_range
 from pagnn_lightning.radio.arrays import antennas_in, make_array
 
@@ -132,7 +132,8 @@ class ChannelData(LightningDataModule):
         trainer = self.trainer
         if trainer is None or trainer.max_steps < 0:
             raise InputError("Training streams fresh samples, so set trainer.max_steps to end it.")
-        self.source.prepare(Split.TRAIN, self.setting)
+        for setting in self._training_extremes():
+            self.source.prepare(Split.TRAIN, setting)
         stream = TrainingStream(
             self.source,
             self.setting,
@@ -153,6 +154,9 @@ class ChannelData(LightningDataModule):
 
     def test_dataloader(self) -> DataLoader[Any]:
         return self._loader(self.fixed_set(Split.TEST))
+
+    def on_before_batch_transfer(self, batch: Batch | None, dataloader_idx: int) -> Batch | None:
+        return batch and batch.with_prior(self.source)
 
     def fixed_set(self, split: Split) -> FixedSet:
         """This rank's batches of the validation or the test set."""
@@ -183,6 +187,7 @@ class ChannelData(LightningDataModule):
             batch_size=None,
             sampler=order,
             num_workers=self.num_workers,
+            collate_fn=_without_source if self.num_workers else None,
             worker_init_fn=_outlive_stop_signals,
             generator=torch.Generator(),  # Or each new iterator would advance the global one.
         )
@@ -226,6 +231,11 @@ class PrecodingData(ChannelData):
 
 def _first(*values: int | None) -> int:
     return next(value for value in values if value is not None)
+
+
+def _without_source(batch: Any) -> Batch | None:
+    """A source may hold a whole file, which a worker must not send along with every batch."""
+    return batch and batch.with_prior(SalehValenzuela())
 
 
 def _outlive_stop_signals(worker: int) -> None:

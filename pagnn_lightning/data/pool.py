@@ -19,23 +19,29 @@ class Pool:
     """One split's channels.
 
     Attributes:
-        users: Each user's channel in the wanted subframes, ``[user, antenna, time]``.
-        samples: The users that belong together, ``[sample, user]``; or None to deal out any.
+        users: Each user's channel, ``[user, antenna, time]``.
+        usable: The users that may be dealt into new groups.
+        together: How many consecutive users form one of the source's own samples.
     """
 
     users: Tensor
-    samples: np.ndarray | None = None
+    usable: np.ndarray
+    together: int = 1
 
     def count(self, users: int) -> int:
-        """Samples in one pass. Dealing out leaves no user in two of them."""
-        return len(self.users) // users if self.samples is None else len(self.samples)
+        """Samples in one pass. No user is in two of them."""
+        return len(self.users if self._keeps_groups(users) else self.usable) // users
 
     def members(self, index: int, users: int, seed: int) -> np.ndarray:
         """The users of one sample. Each pass has its own order, and so its own groups."""
         epoch, place = divmod(index, self.count(users))
-        if self.samples is None:
-            return shuffled(seed, epoch, len(self.users))[place * users : (place + 1) * users]
-        return self.samples[shuffled(seed, epoch, len(self.samples))[place]]
+        if self._keeps_groups(users):
+            return shuffled(seed, epoch, self.count(users))[place] * users + np.arange(users)
+        order = shuffled(seed, epoch, len(self.usable))
+        return self.usable[order[place * users : (place + 1) * users]]
+
+    def _keeps_groups(self, users: int) -> bool:
+        return self.together > 1 and self.together % users == 0
 
 
 def sample_covariance(vectors: Tensor) -> Tensor:
@@ -48,18 +54,15 @@ class PooledSource(ChannelSource):
     """Goes through a pool again and again. Each visit is a new sample, so it has new noise."""
 
     def __init__(self) -> None:
-        self._pools: dict[object, Pool] = {}
+        self._pools: dict[tuple[Split, object], Pool] = {}
 
     @abstractmethod
     def make_pool(self, split: Split, setting: Setting) -> Pool:
         """Build a split's pool. It is called once for each :meth:`pool_key`."""
 
-    @abstractmethod
     def pool_key(self, setting: Setting) -> object:
         """The part of a setting that a pool depends on."""
-
-    def prepare(self, split: Split, setting: Setting) -> None:
-        self.pool(split, setting)
+        return setting.array
 
     def pool(self, split: Split, setting: Setting) -> Pool:
         key = (split, self.pool_key(setting))
@@ -67,7 +70,12 @@ class PooledSource(ChannelSource):
             self._pools[key] = self.make_pool(split, setting)
         return self._pools[key]
 
+    def prepare(self, split: Split, setting: Setting) -> None:
+        self.pool(split, setting)
+
     def draw(self, draws: Draws, split: Split, setting: Setting) -> Truth:
         pool, seed = self.pool(split, setting), draws.key[0]
         members = np.stack([pool.members(index, setting.users, seed) for index in draws.indices])
-        return Truth(pool.users[torch.from_numpy(members)].transpose(1, 2).to(draws.device))
+        times = [0 if self.is_static() else number - 1 for number in setting.subframe_numbers]
+        channel = pool.users[torch.from_numpy(members)][..., times]
+        return Truth(channel.transpose(1, 2).to(draws.device))

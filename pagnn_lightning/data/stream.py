@@ -15,7 +15,7 @@ from torch.utils.data import Dataset, Sampler
 from pagnn_lightning.data.ranges import Ranges
 from pagnn_lightning.data.setting import Setting, Split
 from pagnn_lightning.data.sources import ChannelSource
-from pagnn_lightning.policies.base import Observation, Truth
+from pagnn_lightning.policies.base import Observation, SpatialPrior, Truth
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.sounding import noise_power_at, sound
 
@@ -29,6 +29,10 @@ class Batch:
 
     observation: Observation
     truth: Truth
+
+    def with_prior(self, prior: SpatialPrior) -> "Batch":
+        """The batch with other long-term statistics."""
+        return Batch(replace(self.observation, prior=prior), self.truth)
 
     def to(self, device: torch.device, non_blocking: bool = False) -> "Batch":
         """The batch on another device."""

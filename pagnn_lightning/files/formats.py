@@ -181,8 +181,10 @@ def _hdf5(path: Path, stack: ExitStack, is_matlab: bool = False) -> Iterator[Var
     file.visit(names.append)
     for name in names:
         dataset = file[name]
-        # External storage would read other files than the one that the user named.
-        if not isinstance(dataset, h5py.Dataset) or not dataset.shape or dataset.external:
+        if not (isinstance(dataset, h5py.Dataset) and dataset.shape):
+            continue
+        # Their data is in other files, and reads as zeros if those are missing.
+        if dataset.external or dataset.is_virtual:
             continue
         stored = _with_fields_joined(
             Variable(name, dataset.shape, dataset.dtype, dataset.__getitem__)

@@ -16,7 +16,8 @@ from pagnn_lightning.files.variables import Box, Variable, as_complex
 ROLES = ("antenna", "user", "subframe")
 CANONICAL = ("sample", *ROLES)
 COMPLEX = "complex"
-_ALIASES = {f"{name}s": name for name in CANONICAL} | {"time": "subframe", "antennae": "antenna"}
+_ALIASES = {f"{name}s": name for name in CANONICAL} | {"antennae": "antenna", "ue": "user"}
+_ALIASES |= {"time": "subframe", "slot": "subframe"}
 
 
 @dataclass(frozen=True)
@@ -83,9 +84,10 @@ def interpret(path: Path, variable: Variable, axes: str | None) -> tuple[Variabl
     where = f"{path}: {variable}"
     if 0 in variable.shape:
         raise InputError(f"{where} is empty; save at least one sample.")
+    is_matlab = path.suffix.lower() == ".mat"
     names = _parse(path, axes) if axes else None
     if names and COMPLEX in names:
-        names = _fit(where, names, variable.shape)
+        names = _fit(where, names, variable.shape, is_matlab)
         variable = _join_parts(where, variable, names.index(COMPLEX))
         names.remove(COMPLEX)
     elif not variable.is_complex:
@@ -102,7 +104,7 @@ def interpret(path: Path, variable: Variable, axes: str | None) -> tuple[Variabl
         if len(variable.shape) not in (1, len(CANONICAL)):
             raise _unnamed(where, variable.shape)
         names = list(CANONICAL) if len(variable.shape) > 1 else ["antenna"]
-    return variable, Layout(tuple(_fit(where, names, variable.shape)), variable.shape)
+    return variable, Layout(tuple(_fit(where, names, variable.shape, is_matlab)), variable.shape)
 
 
 def _unnamed(where: str, shape: tuple[int, ...]) -> InputError:
@@ -126,12 +128,12 @@ def _parse(path: Path, axes: str) -> list[str]:
     return names
 
 
-def _fit(where: str, names: list[str], shape: tuple[int, ...]) -> list[str]:
+def _fit(where: str, names: list[str], shape: tuple[int, ...], is_matlab: bool) -> list[str]:
     """One name for each axis. MATLAB drops trailing axes of length 1, and Sionna adds some."""
     if len(names) >= len(shape):
-        fitted = names[: len(shape)]
-        if "antenna" in fitted and COMPLEX not in names[len(shape) :]:
-            return fitted
+        surplus = set(names[len(shape) :])
+        if surplus <= {"user", "subframe"} or (is_matlab and not surplus & {"antenna", COMPLEX}):
+            return names[: len(shape)]
     elif len(names) == sum(size > 1 for size in shape):
         given = iter(names)
         return [next(given) if size > 1 else "_" for size in shape]

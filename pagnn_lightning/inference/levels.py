@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pagnn_lightning.errors import check_positive, check_range
+from pagnn_lightning.errors import check_positive, check_range, warn_out_of_range
 
 MAX_SNR = 1e10  # Stands in for no noise at all, which the solvers can't divide by.
 
@@ -41,6 +41,11 @@ class Levels:
         cls, received: Received, noise_power: float, channel_power: float | None
     ) -> "Levels":
         check_range("noise_power", noise_power, 0)
+        if received.entries >= 50 and received.power < noise_power / 2:
+            warn_out_of_range(
+                f"The input's mean power, {received.power:.3g}, is below its stated noise power, "
+                f"{noise_power:.3g}; give the noise power in the input's own units."
+            )
         if channel_power is None:
             # The difference can't be known to better than the noise's own sampling error.
             floor = noise_power / math.sqrt(max(received.entries, 1))

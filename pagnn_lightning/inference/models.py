@@ -1,7 +1,7 @@
 """From a model's name or path to a policy that is ready to run."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from pathlib import Path
 
@@ -19,7 +19,7 @@ from pagnn_lightning.policies.classical import (
     WMMSEPrecoder,
 )
 from pagnn_lightning.policies.posterior import ProbabilisticPrecoder
-from pagnn_lightning.radio.arrays import AntennaArray
+from pagnn_lightning.radio.arrays import AntennaArray, UniformArray
 
 CLASSICAL: dict[str, dict[str, Callable[[], Policy]]] = {
     "estimation": {"ls": LSEstimator, "lmmse": LMMSEEstimator, "omp": OMPEstimator},
@@ -46,6 +46,13 @@ class Model:
     name: str
     policy: Policy
     saved: Saved | None = None
+
+    def spaced_as_trained(self, array: AntennaArray) -> AntennaArray:
+        """A name such as ``ula`` gives no spacing, so a checkpoint's own applies."""
+        data = self.saved.config["data"].get("init_args", {}) if self.saved else {}
+        if isinstance(array, UniformArray) and "spacing_wavelengths" in data:
+            return replace(array, spacing_wavelengths=data["spacing_wavelengths"])
+        return array
 
     def outside_range(self, inputs: dict[str, float], array: AntennaArray) -> str | None:
         """A warning that names each input that training never covered, if there is any."""

@@ -1,11 +1,7 @@
 """Running a model on one chunk of a user's SRS, in the user's own scale."""
 
-import inspect
 import math
-import traceback
-import warnings
 from dataclasses import dataclass, replace
-from itertools import takewhile
 
 import numpy as np
 import torch
@@ -14,9 +10,9 @@ from torch import Tensor
 from pagnn_lightning.errors import (
     MAX_SUBFRAMES,
     InputError,
-    OutOfRangeWarning,
     check_positive,
     check_range,
+    warn_out_of_range,
 )
 from pagnn_lightning.inference.levels import Levels
 from pagnn_lightning.inference.models import Model
@@ -72,7 +68,8 @@ class Runner:
         downlink: Downlink | None = None,
         device: torch.device | str = "cpu",
     ) -> None:
-        self.model, self.array, self.levels, self.downlink = model, array, levels, downlink
+        self.model, self.levels, self.downlink = model, levels, downlink
+        self.array = model.spaced_as_trained(array)
         self.device = device
         self._amplitude = math.sqrt(levels.channel_power)
         self._warned = False
@@ -139,14 +136,7 @@ class Runner:
                 inputs |= {"users": users, "subframes": subframes, "horizon": link.horizon}
                 inputs |= {"downlink_snr_db": link.downlink_snr_db, "doppler": link.doppler}
             if warning := self.model.outside_range(inputs, self.array):
-                warnings.warn(warning, OutOfRangeWarning, stacklevel=_depth_of_caller())
-
-
-def _depth_of_caller() -> int:
-    """The stack level of the first frame that is the user's, for a warning to point at."""
-    frames = traceback.walk_stack(inspect.currentframe())
-    names = (frame.f_globals.get("__name__", "") for frame, _ in frames)
-    return len(list(takewhile(lambda name: name.startswith(("pagnn_lightning", "torch")), names)))
+                warn_out_of_range(warning)
 
 
 def _is_heard(srs: Tensor) -> Tensor:

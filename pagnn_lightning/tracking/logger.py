@@ -7,6 +7,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +37,7 @@ class JournalLogger(Logger):
         self.run_id: str | None = None
         self._journal: Path | None = None
         self._unsent: deque[Metric] = deque()
+        self._latest_step = 0
         self._sending = threading.Lock()
         self._detached = threading.Event()
 
@@ -50,13 +52,14 @@ class JournalLogger(Logger):
     def attach(self, client: MlflowClient, run_id: str, folder: Path) -> None:
         """Start logging to a run, beginning with all that its journal holds."""
         self.experiment, self.run_id, self._journal = client, run_id, folder / JOURNAL
-        with self._journal.open("a+") as file:
+        with self._journal.open("a+", errors="replace") as file:
             file.seek(0)
-            lines = file.readlines()
-            if lines and not lines[-1].endswith("\n"):  # A kill cut it short.
-                file.truncate(sum(map(len, lines[:-1])))
-                lines.pop()
-        self._unsent.extend(Metric(**json.loads(line)) for line in lines)
+            line = "\n"
+            for line in file:
+                with suppress(ValueError, TypeError):  # A kill or a power loss cut it short.
+                    self._unsent.append(Metric(**json.loads(line)))
+            file.write("" if line.endswith("\n") else "\n")
+        self._latest_step = max((metric.step for metric in self._unsent), default=0)
         threading.Thread(target=self._keep_sending, daemon=True).start()
 
     def detach(self) -> None:
@@ -69,7 +72,10 @@ class JournalLogger(Logger):
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
         if self._journal is None:
             return
-        moment = {"timestamp": int(1000 * time.time()), "step": step or 0}
+        step = step or 0
+        if any(key.startswith("test/") for key in metrics):
+            step = max(step, self._latest_step)  # MLflow shows the value at the highest step.
+        moment = {"timestamp": int(1000 * time.time()), "step": step}
         rows: list[dict[str, Any]] = [
             {"key": re.sub(r"[^\w/. -]", "_", key), "value": float(value), **moment}
             for key, value in metrics.items()

@@ -18,6 +18,8 @@ from pagnn_lightning.tracking.logger import JournalLogger
 from pagnn_lightning.tracking.store import Store
 
 BEST, LAST, CONFIG, MARKER = "best.ckpt", "last.ckpt", "config.yaml", "run.json"
+CHANGED = "changed."  # Starts the tag for a parameter that has changed, which MLflow can't record.
+OUTDATED = "test_is_outdated"  # The tag of a run that has trained on since it was tested.
 RETRY_INTERVAL_S = 1.0
 
 
@@ -70,6 +72,7 @@ class TrackedRun:
         self.logger = logger
         self.store = Store.locate(options.tracking_uri)
         self.client = self.store.connect()
+        self._is_borrowed = False
 
     def find(self, run_id: str | None) -> Run | None:
         """The run with that id, unless it is in another store or in the bin."""
@@ -91,6 +94,7 @@ class TrackedRun:
         name: str,
         params: dict[str, Any],
         tags: dict[str, str],
+        config: dict[str, Any],
     ) -> None:
         """Continue ``earlier``, or start a new run, in ``folder`` or in a new one."""
         run = earlier or self.client.create_run(
@@ -107,29 +111,32 @@ class TrackedRun:
             remove_drafts(self.folder)
             with replacing(self.folder / MARKER) as draft:
                 draft.write_text(json.dumps({"run_id": self.id}))
+            with replacing(self.folder / CONFIG) as draft:
+                draft.write_text(yaml.safe_dump(config, sort_keys=False))
+            self.client.log_artifact(self.id, str(self.folder / CONFIG))
             self._describe(run, params, tags | self.options.tags)
         except (OSError, MlflowException) as error:
             self.client.set_terminated(self.id, "FAILED")
-            raise InputError(f"The run can't be recorded in {self.folder}: {error}") from error
+            raise InputError(f"The run can't be recorded: {error}") from error
         self.logger.attach(self.client, self.id, self.folder)
 
-    def save_config(self, config: dict[str, Any]) -> None:
-        """Keep the resolved config in the folder and as an artifact."""
-        with replacing(self.folder / CONFIG) as draft:
-            draft.write_text(yaml.safe_dump(config, sort_keys=False))
-        self.client.log_artifact(self.id, str(self.folder / CONFIG))
+    def borrow(self, finished: Run, folder: Path) -> None:
+        """Add metrics to a finished run. Its status and files stay as they are, come what may."""
+        self.id, self.name, self.folder = finished.info.run_id, finished.info.run_name, folder
+        self._is_borrowed = True
+        self.logger.attach(self.client, self.id, folder)
 
-    def close(self, status: str, patience_s: float) -> bool:
+    def close(self, status: str, patience_s: float, tags: dict[str, str] | None = None) -> bool:
         """Send the last metrics and the checkpoints, and set the status. False if that failed."""
         self.logger.detach()
         deadline = time.monotonic() + patience_s
         while True:
             try:
                 self.logger.send()
-                for checkpoint in (self.folder / BEST, self.folder / LAST):
-                    if checkpoint.exists():
-                        self.client.log_artifact(self.id, str(checkpoint), "checkpoints")
-                self.client.set_terminated(self.id, status)
+                for key, value in (tags or {}).items():
+                    self.client.set_tag(self.id, key, value)
+                if not self._is_borrowed:
+                    self._finish(status)
             except Exception:  # Each kind of store and artifact repository has its own.
                 if time.monotonic() >= deadline:
                     return False
@@ -137,11 +144,20 @@ class TrackedRun:
             else:
                 return True
 
+    def _finish(self, status: str) -> None:
+        for checkpoint in (self.folder / BEST, self.folder / LAST):
+            if checkpoint.exists():
+                self.client.log_artifact(self.id, str(checkpoint), "checkpoints")
+        self.client.set_terminated(self.id, status)
+
     def _describe(self, run: Run, params: dict[str, Any], tags: dict[str, str]) -> None:
-        """MLflow can't change a parameter, so one that a resume changes becomes a tag."""
         texts = {key: str(value)[:500] for key, value in params.items()}
         known = run.data.params
-        changed = {f"resumed.{k}": v for k, v in texts.items() if known.get(k, v) != v}
+        changed = {
+            CHANGED + key: text
+            for key, text in texts.items()
+            if known.get(key, text) != text or CHANGED + key in run.data.tags
+        }
         self.client.log_batch(
             self.id,
             params=[Param(key, text) for key, text in texts.items() if key not in known],

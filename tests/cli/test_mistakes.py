@@ -28,6 +28,10 @@ FIT = ["fit", "--config=precoding/pagnn", *TINY]
         ([*FIT, "--trainer.accelerator=abacus"], "abacus"),
         ([*FIT, "--trainer.strategy=ddp_spawn"], "ddp"),
         ([*FIT, "--data=EstimationData"], "estimation"),
+        ([*FIT, "--ckpt=last.ckpt"], "--ckpt"),
+        ([*FIT, "--trainer.val_check_interval=0"], "val_check_interval"),
+        ([*FIT, "--trainer.accumulate_grad_batches=0"], "accumulate_grad_batches"),
+        ([*FIT, "--trainer.limit_test_batches=0"], "nothing to score"),
         (["fit"], "--config"),
         (["fit", "--config=precoding/pagn"], "Did you mean precoding/pagnn?"),
         (["fit", "--config=precoding/wiener"], "nothing to train"),
@@ -63,6 +67,11 @@ def test_an_unreachable_server(pagnn, monkeypatch):
         outcome = pagnn(*FIT, check=False)
     outcome.assert_refused(address, "can't be reached")
     assert "secret" not in outcome.err
+
+
+def test_a_launcher_with_a_one_process_trainer(pagnn, monkeypatch):
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    pagnn(*FIT, check=False).assert_refused("2 processes", "hardware/multi-node")
 
 
 def test_a_deleted_experiment(pagnn):

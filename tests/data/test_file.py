@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -106,6 +108,14 @@ def test_format_layout_scale_and_upa_order_leave_the_test_set_unchanged(tmp_path
         EstimationData(source=s, array="upa:2x3").fixed_set(Split.TEST)[0] for s in (plain, odd)
     )
     torch.testing.assert_close(first.observation.srs, second.observation.srs)
+
+
+def test_workers_send_batches_without_the_file(tmp_path):
+    file = source(tmp_path, channels(5000, 16), "sample,antenna")
+    data = EstimationData(source=file, num_workers=1, test_samples=4)
+    (batch,) = data.test_dataloader()
+    assert len(pickle.dumps(batch)) < 10_000
+    assert data.on_before_batch_transfer(batch, 0).observation.prior is file
 
 
 def test_mismatches_name_the_file(tmp_path):

@@ -52,6 +52,7 @@ def test_the_first_bad_index_is_in_the_files_own_axes(tmp_path, monkeypatch, way
         ((5, 4), None, ["--axes sample,antenna"]),
         ((5, 4, 4), None, ["5 × 4 × 4", "--axes"]),
         ((5, 4, 3), "sample,antenna", ["has 3 axes", "names 2"]),
+        ((5, 4, 3), "sample,rx,antenna,subcarrier", ["has 3 axes", "names 4"]),
         ((5, 4), "sample,antena", ["antena", "write antenna"]),
         ((5, 4), "sample,user", ["no antenna axis"]),
         ((5, 4), "antenna,antenna", ["twice"]),

@@ -1,5 +1,8 @@
 """A checkpoint from a stranger can't run code."""
 
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +21,7 @@ def checkpoint(pagnn, project, monkeypatch):
     pagnn("fit", "--config=estimation/pagnn", *TINY, "--run.dir=run")
     Path("marker.py").write_text("open('imported', 'w').close()\nclass Thing: ...")
     Path("inner.yaml").write_text("class_path: marker.Thing")
+    Path("inner").write_text("class_path: marker.Thing")
     monkeypatch.syspath_prepend(project)
     return torch.load("run/last.ckpt", weights_only=True)
 
@@ -31,6 +35,9 @@ def checkpoint(pagnn, project, monkeypatch):
         (("data", "init_args", "source"), "inner.yaml"),
         (("data", "init_args", "source"), '{"class_path": "marker.Thing"}'),
         (("trainer", "callbacks"), [{"class_path": "marker.Thing"}]),
+        (("data",), "inner"),
+        (("trainer", "strategy"), "inner"),
+        (("trainer", "callbacks.class_path"), "ModelCheckpoint"),
         (("trainer", "profiler"), "marker.Thing"),
     ],
 )
@@ -63,6 +70,14 @@ def test_a_checkpoint_cannot_redirect_results(pagnn, checkpoint):
     torch.save(checkpoint, "odd.ckpt")
     pagnn("fit", "--ckpt_path=odd.ckpt", "--trainer.max_steps=5")
     assert not Path("elsewhere").exists()
+
+
+def test_the_current_folder_is_not_searched_for_optional_imports(checkpoint):
+    for name in ("dill", "psutil", "tree"):
+        shutil.copy("marker.py", f"{name}.py")
+    pagnn = Path(sys.executable).with_name("pagnn")
+    subprocess.run([pagnn, "export", "run/last.ckpt", "--output=a.safetensors"], check=True)
+    assert not Path("imported").exists()
 
 
 def test_a_later_format_asks_for_an_upgrade(pagnn, checkpoint):

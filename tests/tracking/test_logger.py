@@ -29,7 +29,7 @@ def test_metrics_survive_an_outage_and_a_kill_and_arrive_once(project, monkeypat
         with pytest.raises(MlflowException):
             logger.send()
     with (project / JOURNAL).open("a") as journal:
-        journal.write('{"key": "cut sh')
+        journal.write('\0\0\n{"key": "cut sh')
 
     logger = attached(client, run_id, project)
     logger.log_metrics({"loss": 1.0}, 2)

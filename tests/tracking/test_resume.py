@@ -1,6 +1,7 @@
 """Stopping, resuming and diverging, in one process."""
 
 import shlex
+import shutil
 import signal
 from pathlib import Path
 
@@ -94,15 +95,72 @@ def test_a_finished_run_can_be_trained_further(pagnn):
     pagnn("fit", "--ckpt_path=run/last.ckpt", "--trainer.max_steps=14")
     (run,) = runs()[1]
     assert read_saved("run/last.ckpt").record["step"] == 14
-    assert (run.data.params["steps"], run.data.tags["resumed.steps"]) == ("9", "14")
+    assert (run.data.params["steps"], run.data.tags["changed.steps"]) == ("9", "14")
 
 
-def test_a_moved_run_keeps_its_best_checkpoint(pagnn):
+def test_a_moved_run_keeps_its_best_checkpoint(pagnn, monkeypatch):
     pagnn(*FIT, "--run.dir=run")
     before = (Path("run").rename("moved") / "best.ckpt").read_bytes()
-    ruinous = ["--trainer.max_steps=10", "--model.learning_rate=10"]
-    pagnn("fit", "--ckpt_path=moved/last.ckpt", *ruinous)
+    monkeypatch.setattr(PrecodingTask, "scores", lambda *_: {"sum_rate": (torch.zeros(2),)})
+    pagnn("fit", "--ckpt_path=moved/last.ckpt", "--trainer.max_steps=12")
+    assert read_saved("moved/last.ckpt").record["step"] == 12
     assert Path("moved/best.ckpt").read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ["--ckpt_path=copy.ckpt"],
+        ["--ckpt_path=run/best.ckpt"],
+        ["--ckpt_path=run/last.ckpt", "--data.downlink_snr_db=-10"],
+        ["--ckpt_path=run/last.ckpt", "--run.dir=branch"],
+    ],
+)
+def test_a_branch_is_a_new_run_and_leaves_its_origin_alone(pagnn, flags):
+    pagnn(*FIT, "--run.dir=run")
+    shutil.copy("run/last.ckpt", "copy.ckpt")
+    before = {path: path.read_bytes() for path in Path("run").iterdir()}
+    pagnn("fit", *flags, "--trainer.max_steps=11")
+    origin, branch = runs()[1]
+    assert branch.data.tags["trained_in"] == origin.info.run_id
+    assert {path: path.read_bytes() for path in Path("run").iterdir()} == before
+
+
+def test_the_report_never_shows_the_score_of_older_weights(pagnn):
+    pagnn(*FIT, "--run.dir=run", "--then_test")
+    old = runs()[1][0].data.metrics["test/sum_rate"]
+    pagnn("fit", "--ckpt_path=run/last.ckpt", "--trainer.max_steps=30")
+    pagnn("report", check=False).assert_refused("no tested runs")
+    pagnn("test", "--ckpt_path=run/best.ckpt")
+    new = runs()[1][0].data.metrics["test/sum_rate"]
+    assert new > old
+    assert f"{new:.2f}" in pagnn("report").out
+
+
+def test_an_interrupted_test_leaves_the_training_run_finished(pagnn, monkeypatch):
+    pagnn(*FIT, "--run.dir=run")
+    monkeypatch.setattr(PrecodingTask, "test_step", lambda *_: signal.raise_signal(signal.SIGINT))
+    assert pagnn("test", "--ckpt_path=run/best.ckpt", check=False).code == 130
+    assert [run.info.status for run in runs()[1]] == ["FINISHED"]
+
+
+def test_a_folder_whose_run_never_saved_is_free_for_another(pagnn, at_step):
+    at_step(3, lambda loss: loss * torch.nan)
+    assert pagnn(*FIT, "--run.dir=job", check=False).code == 1
+    pagnn(*FIT, "--run.dir=job", "--data.users=3")
+    client, (failed, second) = runs()
+    assert (failed.info.status, second.data.params["users"]) == ("FAILED", "3")
+    assert len(history(client, second, "train/loss")) == 9
+
+
+def test_a_fine_tuning_job_can_be_requeued(pagnn, at_step):
+    pagnn(*FIT, "--model.policy.width=6", "--run.dir=first")
+    job = ["fit", "--config=precoding/pagnn", *TINY, "--weights=first/last.ckpt"]
+    pagnn(*job, "--run.dir=straight")
+    at_step(2, raising(signal.SIGTERM))
+    assert pagnn(*job, "--run.dir=job", check=False).code == 143
+    pagnn(*job, "--run.dir=job")
+    assert_same_weights("straight/last.ckpt", "job/last.ckpt")
 
 
 def nan_gradient(loss):

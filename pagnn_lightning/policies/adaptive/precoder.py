@@ -24,6 +24,7 @@ from pagnn_lightning.solvers.space_time import SpaceTimeModel
 
 # Each user costs a dense solve of this size.
 MAX_SOUNDED_ENTRIES = 2048
+MAX_COVARIANCE_ENTRIES = 2**26  # All of a sample's users' are needed together.
 MATRIX_ENTRIES = 2**22  # Held at once when precoding, which bounds the memory of a large batch.
 # The rate of the expected powers overrates a weak, uncertain user. Assuming more noise offsets it.
 NOISE_MARGIN = 1.25
@@ -68,14 +69,21 @@ class AdaptivePrecoder(ProbabilisticPrecoder):
 
     def forward(self, observation: Observation) -> Tensor:
         _, antennas, users, subframes = observation.srs.shape
-        chunk = max(1, MATRIX_ENTRIES // (users * (antennas * subframes) ** 2))
+        if users * antennas**2 > MAX_COVARIANCE_ENTRIES:
+            raise SizeError(
+                f"The adaptive precoder takes at most {MAX_COVARIANCE_ENTRIES:,} users × antennas²"
+                f", but is given {users} × {antennas}²."
+            )
+        at_once = max(1, MATRIX_ENTRIES // (antennas * subframes) ** 2)  # Users.
         noise_power = NOISE_MARGIN * observation.downlink_noise_power
         precoders = []
-        for srs in observation.srs.split(chunk):
-            belief = self.posterior(replace(observation, srs=srs))
-            precoders.append(
-                robust_precoder(belief.mean, belief.error_covariance, noise_power, self.iterations)
-            )
+        for srs in observation.srs.split(max(1, at_once // users)):
+            beliefs = [
+                self.posterior(replace(observation, srs=part)) for part in srs.split(at_once, 2)
+            ]
+            mean = torch.cat([belief.mean for belief in beliefs], 2)
+            error = torch.cat([belief.error_covariance for belief in beliefs], 1)
+            precoders.append(robust_precoder(mean, error, noise_power, self.iterations))
         return torch.cat(precoders).to(observation.srs.dtype)
 
     def posterior(self, observation: Observation) -> Prediction:
