@@ -11,15 +11,20 @@ from pagnn_lightning.cli.main import main
 from pagnn_lightning.tracking.run import run_id_in
 from pagnn_lightning.tracking.store import Store
 
+DIVERGED = 1  # The exit code.
+
 
 def pagnn(command: str, flags: dict[str, Any], *switches: str) -> RunData | None:
-    """The run's parameters and metrics, or None if it failed. It goes to a temporary store."""
+    """The run's parameters and metrics, or None if it diverged. It goes to a temporary store."""
     store = _scratch().name
     folder = Path(tempfile.mkdtemp(dir=store))
     flags = flags | {"run.tracking_uri": store, "run.dir": folder}
     arguments = [f"--{name}={value}" for name, value in flags.items()]
-    if main([command, *arguments, *switches, "--trainer.enable_progress_bar=false"]):
+    code = main([command, *arguments, *switches, "--trainer.enable_progress_bar=false"])
+    if code == DIVERGED:
         return None
+    if code:
+        raise SystemExit(code)
     return Store.locate(store).connect().get_run(str(run_id_in(folder))).data
 
 

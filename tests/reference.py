@@ -4,8 +4,6 @@ import numpy as np
 import torch
 from torch.nn.functional import batch_norm, leaky_relu
 
-from pagnn_lightning.policies.positional import GAIN
-
 
 def embedding(array, directions):
     """EB(n, n′) for every antenna pair: ``[antenna, antenna, 2M]``."""
@@ -23,7 +21,7 @@ def pagnn_layer(layer, d, pairs):
     """The paper's update equation on ``d[sample, antenna, user, feature]``."""
     antennas, users = d.shape[1:3]
     attention = layer.over_antennas
-    rho = GAIN * (pairs.to(d) @ attention.weight.T + attention.bias[:, 0])
+    rho = attention.gain * (pairs.to(d) @ attention.weight.T + attention.bias[:, 0])
     processed = d @ layer.process.weight.T if layer.over_users else d
     parts = [d, torch.einsum("npc,spkc->snkc", rho, processed)]
     if layer.over_users:

@@ -18,5 +18,5 @@ data:
       antennas: [8, 512]
       uplink_snr_db: [-12, 32]
 trainer:
-  max_steps: 10000
+  max_steps: 5000
   val_check_interval: 2000

@@ -14,4 +14,4 @@ data:
   init_args:
     batch_size: 32
 trainer:
-  max_steps: 3000
+  max_steps: 4500

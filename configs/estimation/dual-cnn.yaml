@@ -7,10 +7,10 @@ model:
       init_args:
         width: 32
         layers: 4
-    learning_rate: 0.003
+    learning_rate: 0.1
 data:
   class_path: pagnn_lightning.data.EstimationData
   init_args:
     batch_size: 32
 trainer:
-  max_steps: 3000
+  max_steps: 4500

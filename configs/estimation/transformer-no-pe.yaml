@@ -9,10 +9,10 @@ model:
         layers: 4
         domain: spatial
         positional_encoding: false
-    learning_rate: 0.01
+    learning_rate: 0.005
 data:
   class_path: pagnn_lightning.data.EstimationData
   init_args:
     batch_size: 32
 trainer:
-  max_steps: 3000
+  max_steps: 4500

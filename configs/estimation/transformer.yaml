@@ -8,10 +8,10 @@ model:
         width: 32
         layers: 4
         domain: spatial
-    learning_rate: 0.01
+    learning_rate: 0.03
 data:
   class_path: pagnn_lightning.data.EstimationData
   init_args:
     batch_size: 32
 trainer:
-  max_steps: 3000
+  max_steps: 4500

@@ -9,10 +9,10 @@ model:
         layers: 4
         domain: spatial
         input_positions: true
-    learning_rate: 0.01
+    learning_rate: 0.03
 data:
   class_path: pagnn_lightning.data.EstimationData
   init_args:
     batch_size: 32
 trainer:
-  max_steps: 3000
+  max_steps: 4500

@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -237,4 +238,14 @@ def _as_input_errors() -> Iterator[None]:
             if isinstance(cause, InputError):
                 raise cause from None
             cause = cause.__cause__ or cause.__context__
-        raise InputError(" ".join(str(error).split())) from error
+        raise InputError(_gist(str(error))) from error
+
+
+def _gist(complaint: str) -> str:
+    """One line, without jsonargparse's account of each type in a union that it tried."""
+    noise = re.compile(r"Does not validate|Subtypes:|Errors:|Given value|Expected a <class 'None")
+    lines = (noise.split(line)[0].strip(" -") for line in complaint.splitlines())
+    line = re.sub(
+        r"Problem with given class_path 'pagnn_lightning\S+ ", "", " ".join(filter(None, lines))
+    )
+    return re.sub(r'Parser key "([^"]+)":', r"\1:", line.replace('": Parser key "', "."))

@@ -10,6 +10,9 @@ from pagnn_lightning.policies.layers import EdgeGNN, UserAttention, layer_sizes
 from pagnn_lightning.policies.positional import PositionalAttention
 from pagnn_lightning.radio.arrays import AntennaArray
 
+# f_A's gain, chosen on validation data. Estimation sums over more antennas, so it needs less.
+ESTIMATION_GAIN, PRECODING_GAIN = 1 / 64, 1 / 16
+
 
 class PAGNNEstimator(EdgeEstimator):
     """PA-GNN with positional attention over antennas. Each user is estimated alone.
@@ -35,7 +38,9 @@ class PAGNNEstimator(EdgeEstimator):
         lag_window: int | None = None,
     ) -> None:
         super().__init__(subframes, domain)
-        attention = partial(PositionalAttention, directions=directions, lag_window=lag_window)
+        attention = partial(
+            PositionalAttention, gain=ESTIMATION_GAIN, directions=directions, lag_window=lag_window
+        )
         self.name_variant(window=bool(lag_window), spatial=domain == "spatial")
         self.gnn = EdgeGNN(layer_sizes(2 * subframes, width, layers, 2 * subframes), attention)
 
@@ -67,7 +72,9 @@ class PAGNNPrecoder(EdgePrecoder):
         lag_window: int | None = None,
     ) -> None:
         super().__init__(subframes, domain)
-        attention = partial(PositionalAttention, directions=directions, lag_window=lag_window)
+        attention = partial(
+            PositionalAttention, gain=PRECODING_GAIN, directions=directions, lag_window=lag_window
+        )
         self.name_variant(window=bool(lag_window), angular=domain == "angular")
         self.gnn = EdgeGNN(layer_sizes(2 * subframes, width, layers, 2), attention, UserAttention)
 

@@ -10,9 +10,6 @@ from pagnn_lightning.errors import check_positive
 from pagnn_lightning.radio.angular import Grid, grid_axes
 from pagnn_lightning.radio.arrays import AntennaArray, UniformArray, plane_wave
 
-# A constant factor on f_A's output. It changes no model, only how far a step of Adam moves it.
-GAIN = 1 / 16
-
 
 def embed_lags(array: AntennaArray, directions: int) -> Tensor:
     """EB of each distinct lag, real parts then imaginary: ``[lag, 2 × directions]``.
@@ -37,15 +34,19 @@ class PositionalAttention(nn.Module):
 
     Args:
         features: Features of an edge.
+        gain: A constant factor on f_A. It changes no model, only how far a step of Adam moves it.
         directions: M, the angles that the embedding samples.
         lag_window: If set, the filter fades linearly to zero at this many half-wavelengths, and
             f_A's bias weighs the mean over antennas. No weight then depends on a lag that
             training never saw, which helps a model to move to a larger array.
     """
 
-    def __init__(self, features: int, directions: int = 128, lag_window: int | None = None) -> None:
+    def __init__(
+        self, features: int, gain: float = 1.0, directions: int = 128, lag_window: int | None = None
+    ) -> None:
         super().__init__()
         check_positive(directions=directions, lag_window=1 if lag_window is None else lag_window)
+        self.gain = gain
         self.directions = directions
         self.lag_window = lag_window
         self.weight = nn.Parameter(torch.zeros(features, 2 * directions))
@@ -55,7 +56,8 @@ class PositionalAttention(nn.Module):
         """The attention coefficient of each distinct lag, ``[feature, lag]``."""
         weight = self.weight
         embedding = _embedding(array, self.directions, self.lag_window, weight.dtype, weight.device)
-        return weight @ embedding + self.bias * (1 / array.antennas if self.lag_window else GAIN)
+        level = self.bias * (1 / array.antennas if self.lag_window else self.gain)
+        return self.gain * (weight @ embedding) + level
 
     def matrix(self, array: AntennaArray) -> Tensor:
         """The attention matrices A, ``[feature, antenna, antenna]``."""
@@ -97,7 +99,7 @@ def _embedding(
     dtype: torch.dtype,
     device: torch.device,
 ) -> Tensor:
-    embedding = GAIN * embed_lags(array, directions).T
+    embedding = embed_lags(array, directions).T
     if lag_window:
         embedding *= (1 - 2 * array.lags().norm(dim=-1) / lag_window).clamp(min=0)
     return embedding.to(device, dtype)

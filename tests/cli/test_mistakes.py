@@ -17,7 +17,7 @@ FIT = ["fit", "--config=precoding/pagnn", *TINY]
     ("arguments", "cause"),
     [
         ([*FIT, "--data.users=0"], "users must be at least 1"),
-        ([*FIT, "--data.users=many"], "users"),
+        ([*FIT, "--data.users=many"], "error: data.users: Expected"),
         ([*FIT, "--data.usres=3"], "usres"),
         ([*FIT, "--data.source.clusters=0"], "clusters must be at least 1"),
         ([*FIT, "--data.array=upa:3x3"], "9 antennas"),

@@ -70,7 +70,7 @@ def test_it_is_equivariant_to_antennas_only_if_their_positions_move_too(kind, ar
 
 
 def test_lag_window_leaves_only_the_mean_beyond_its_reach():
-    attention = randomized(PositionalAttention(2, lag_window=3))
+    attention = randomized(PositionalAttention(2, gain=0.1, lag_window=3))
     small, large = (
         attention.matrix(UniformArray(n)) - attention.bias[..., None] / n for n in (4, 32)
     )

@@ -23,9 +23,6 @@ from pagnn_lightning.solvers.toeplitz import solve_spectrum
 
 # How fast each whiteness test forgets long lags. Rays show at all lags, clusters at short ones.
 LAG_DECAYS = (0.0, 6.0, 24.0)
-# Outside training, i.i.d. fading gets this much more prior log-odds. At a low SNR that keeps the
-# loss on such channels small, and it costs nothing where the SRS shows its structure.
-CAUTION = 2.0
 
 
 class AdaptiveEstimator(ProbabilisticEstimator):
@@ -83,7 +80,7 @@ class AdaptiveEstimator(ProbabilisticEstimator):
         excess = _departures_from_iid(power(angles) * (1 - shrinkage), grid)
         summary = torch.cat([_summary(state, known / shrinkage, noise_power), excess.asinh()], 1)
         log_odds = 2 * self.trust(summary).float() + excess[:, 1:].mean(1, keepdim=True)
-        trust = (log_odds - (0 if self.training else CAUTION)).sigmoid()
+        trust = (log_odds - (0 if self.training else _caution(srs.shape[1]))).sigmoid()
         mean = trust * (srs - residual) + (1 - trust) * shrinkage * srs
         # A known spectrum leaves the error s/(s + 1) at each angle. The network corrects that.
         variance = torch.lerp(torch.full_like(known, shrinkage), known, trust.detach())
@@ -92,6 +89,15 @@ class AdaptiveEstimator(ProbabilisticEstimator):
             (mean * math.sqrt(noise_power)).reshape(vectors.shape).movedim(-1, 1),
             (variance * noise_power).reshape(vectors.shape[:3])[:, None],
         )
+
+
+def _caution(antennas: int) -> float:
+    """Extra prior log-odds for i.i.d. fading outside training, fitted on validation data.
+
+    At a low SNR they keep the loss on such channels small, and they cost nothing where the SRS
+    shows its structure. The smallest arrays are trained to be cautious enough.
+    """
+    return max(-0.5, 2.2 * (1 - 10 / antennas))
 
 
 def _head(width: int) -> nn.Module:
