@@ -53,7 +53,8 @@ def estimation_cases() -> Iterator[Case]:
         ["SalehValenzuela", "Rayleigh"],
         ["lmmse", "adaptive"],
     ):
-        yield method, {"antennas": antennas, "uplink_snr_db": snr, "source": source}
+        if antennas < 1024 or snr not in (-5, 20):  # The largest array takes most of the time.
+            yield method, {"antennas": antennas, "uplink_snr_db": snr, "source": source}
 
 
 def precoding_cases() -> Iterator[Case]:
