@@ -12,7 +12,7 @@ import torch
 from rich.console import Console
 from rich.progress import Progress
 
-from pagnn_lightning.errors import InputError
+from pagnn_lightning.errors import InputError, OutOfRangeWarning
 from pagnn_lightning.files.reader import Channels, element_order, open_channels
 from pagnn_lightning.files.variables import shape_text
 from pagnn_lightning.files.writer import Output, check_output_path, writing
@@ -41,6 +41,7 @@ def main(command: str, arguments: list[str]) -> None:
             open_channels(options.file, options.axes, options.variable) as channels,
             warnings.catch_warnings(),
         ):
+            warnings.simplefilter("always", OutOfRangeWarning)
             warnings.showwarning = lambda message, *_, **__: _say(f"Warning: {message}")
             print(
                 channels, *["That is the default order; --axes gives another."] * (not options.axes)

@@ -1,0 +1,101 @@
+"""The shipped weights, on small seeded sets."""
+
+import shlex
+
+import pytest
+
+import pagnn_lightning as pagnn
+from pagnn_lightning.cli.configs import shipped_configs
+from pagnn_lightning.data import Rayleigh
+from pagnn_lightning.inference.saved import read_saved
+from pagnn_lightning.inference.shipped import WEIGHTS
+from pagnn_lightning.radio.measures import squared_error, sum_rate
+from tests.helpers import draw
+
+FILES = sorted(WEIGHTS.iterdir())
+
+
+def mse(model, samples=200, array="ula", **settings):
+    batch = draw("estimation", samples, array=array, **settings)
+    seen = batch.observation
+    estimate = pagnn.estimate(seen.srs, seen.noise_power, model, array=array, channel_power=1)
+    return float(squared_error(batch.truth.channel, estimate).mean())
+
+
+def rate(model, samples=40, array="ula", downlink_snr_db=10, **settings):
+    batch = draw("precoding", samples, array=array, downlink_snr_db=downlink_snr_db, **settings)
+    seen = batch.observation
+    link = {"array": array, "max_doppler_hz": 1000 * seen.doppler, "channel_power": 1}
+    precoder = pagnn.precode(seen.srs, seen.noise_power, downlink_snr_db, model, **link)
+    return float(sum_rate(batch.truth.channel, precoder, seen.downlink_noise_power).mean())
+
+
+def test_the_weights_are_small_and_cannot_run_code():
+    assert len(FILES) == 8
+    assert {path.suffix for path in FILES} == {".safetensors"}
+    assert sum(path.stat().st_size for path in FILES) <= 5_000_000
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
+def test_each_file_records_how_it_was_made(path):
+    saved = read_saved(path)
+    assert shlex.split(saved.record["command"])[3] in shipped_configs()
+    assert saved.config["seed_everything"] == 0
+    assert path.stem.endswith(saved.record["array_kind"])
+    assert {"antennas", "snr_db"} <= saved.record["trained_range"].keys()
+
+
+@pytest.mark.parametrize(
+    ("model", "array", "most"),
+    [
+        ("adaptive", "ula", 0.011),
+        ("pagnn", "ula", 0.019),
+        ("adaptive", "upa", 0.015),
+        ("pagnn", "upa", 0.03),
+    ],
+)
+def test_mse_at_the_papers_setting(model, array, most):
+    assert mse(model, 400, array) < most
+
+
+@pytest.mark.parametrize("snr_db", [-10, 0, 30])
+@pytest.mark.parametrize("antennas", [8, 50, 1024])
+def test_adaptive_estimator_is_safe_everywhere(antennas, snr_db):
+    settings = {"antennas": antennas, "uplink_snr_db": snr_db, "samples": 8192 // antennas}
+    assert mse("adaptive", **settings) < 1.03 * mse("lmmse", **settings)
+    fading = draw("estimation", source=Rayleigh(), **settings)
+    optimal = fading.observation.srs / (1 + fading.observation.noise_power)
+    least = float(squared_error(fading.truth.channel, optimal).mean())
+    assert mse("adaptive", source=Rayleigh(), **settings) < 1.03 * least
+
+
+def test_stated_error_variance_is_the_measured_one():
+    batch = draw("estimation", 300)
+    estimate, variance = pagnn.estimate(1e-3 * batch.observation.srs, 1e-7, return_variance=True)
+    assert variance.shape == estimate.shape
+    measured = float(squared_error(1e-3 * batch.truth.channel, estimate).mean())
+    assert float(variance.mean()) == pytest.approx(measured, rel=0.2)
+
+
+@pytest.mark.parametrize("array", ["ula", "upa"])
+def test_sum_rates_at_the_papers_setting(array):
+    adaptive, paper, wiener = (rate(name, 100, array) for name in ("adaptive", "pagnn", "wiener"))
+    assert adaptive > paper + 1 > wiener + 3
+    assert array == "upa" or adaptive > 20.7
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"downlink_snr_db": 0},
+        {"downlink_snr_db": 30},
+        {"speed_kmh": 3},
+        {"speed_kmh": 60},
+        {"subframes": 1},
+        {"subframes": 5},
+        {"antennas": 64, "users": 4},
+    ],
+    ids=str,
+)
+def test_adaptive_precoder_beats_wiener(settings):
+    assert rate("adaptive", **settings) > rate("wiener", **settings)

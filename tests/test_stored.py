@@ -1,0 +1,22 @@
+"""Files that each released format wrote still open, and mean the same. Never regenerate them."""
+
+import shutil
+
+import pytest
+
+from pagnn_lightning.inference.saved import FORMAT_VERSION, read_saved
+from tests.helpers import REPOSITORY, runs
+
+TEST_SUM_RATES = {1: 1.49331}
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_stored_run_can_be_tested_repeated_and_resumed(pagnn, version):
+    shutil.copytree(REPOSITORY / f"tests/stored/v{version}", "old")
+    pagnn("test", "--ckpt_path=old/last.ckpt")
+    pagnn("test", "--ckpt_path=old/weights.safetensors")
+    pagnn("fit", "--config=old/config.yaml", "--then_test")
+    rates = [run.data.metrics["test/sum_rate"] for run in runs()[1]]
+    assert rates == pytest.approx([TEST_SUM_RATES[version]] * 3, rel=1e-3)
+    pagnn("fit", "--ckpt_path=old/last.ckpt", "--trainer.max_steps=6", "--run.dir=further")
+    assert read_saved("further/last.ckpt").record["step"] == 6
