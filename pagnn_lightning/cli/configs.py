@@ -15,6 +15,7 @@ _PACKAGE = Path(__file__).parents[1]
 # A wheel carries the configs inside the package; a checkout has them beside it.
 SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 
+_SECTIONS = ("model", "data", "trainer", "run", "init_args")
 EXPONENT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d{1,3}$")
 
 
@@ -85,7 +86,9 @@ class _Loader(yaml.SafeLoader):
             if key.value in names[:index]:
                 problem = f"{key.value} is given twice"
                 raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
-        return super().construct_mapping(node, deep)
+        mapping = super().construct_mapping(node, deep)
+        # A section with nothing under it sets nothing. As null it would erase the defaults.
+        return {k: v for k, v in mapping.items() if v is not None or k not in _SECTIONS}
 
     def resolve(self, kind: Any, value: Any, implicit: Any) -> Any:
         if kind is yaml.ScalarNode and implicit[0] and EXPONENT.match(value):

@@ -26,6 +26,7 @@ from pagnn_lightning.inference.shipped import find_weights
 from pagnn_lightning.inference.trust import vet
 from pagnn_lightning.tasks.base import Task
 from pagnn_lightning.tracking.checkpointing import AtomicCheckpointIO, BestCheckpoint, Lifeline
+from pagnn_lightning.tracking.description import flatten
 from pagnn_lightning.tracking.logger import JournalLogger
 from pagnn_lightning.tracking.run import RunOptions
 from pagnn_lightning.tracking.stopping import StopRequest
@@ -61,7 +62,7 @@ class PagnnCLI(LightningCLI):
         self.command = command
         self.layers = layers
         self.weights: Saved | None = None
-        with _as_input_errors():
+        with _as_input_errors(layers.configs):
             super().__init__(
                 Task,
                 ChannelData,
@@ -222,7 +223,7 @@ def _listed(value: Any) -> list[Any]:
 
 
 @contextmanager
-def _as_input_errors() -> Iterator[None]:
+def _as_input_errors(configs: list[dict[str, Any]]) -> Iterator[None]:
     """Boil the parser's and the trainer's complaints down to their cause."""
     try:
         yield
@@ -238,6 +239,11 @@ def _as_input_errors() -> Iterator[None]:
             if isinstance(cause, InputError):
                 raise cause from None
             cause = cause.__cause__ or cause.__context__
+        empty = [key for config in configs for key, value in flatten(config) if value is None]
+        if isinstance(error, TypeError) and "NoneType" in str(error) and empty:
+            raise InputError(
+                f"A setting that needs a value is empty: {' or '.join(empty)}."
+            ) from error
         raise InputError(_gist(str(error))) from error
 
 

@@ -62,3 +62,12 @@ def test_files_and_flags_in_any_spelling_give_the_same_run(pagnn):
 def test_a_broken_file_is_named(pagnn, content, cause):
     Path("mine.yaml").write_bytes(content)
     pagnn("fit", "--config=mine.yaml", check=False).assert_refused("mine.yaml", cause)
+
+
+def test_empty_sections_and_quoted_numbers_are_fine_but_an_empty_value_is_named(pagnn):
+    Path("sparse.yaml").write_text('trainer:\nrun:\nmodel:\n  init_args: {learning_rate: "0.5"}')
+    pagnn("fit", "--config=precoding/pagnn", "--config=sparse.yaml", *TINY)
+    assert runs()[1][0].data.params["learning_rate"] == "0.5"
+    Path("blank.yaml").write_text("trainer:\n  max_steps:")
+    outcome = pagnn("fit", "--config=precoding/pagnn", "--config=blank.yaml", check=False)
+    outcome.assert_refused("empty", "trainer.max_steps")
