@@ -1,0 +1,61 @@
+"""What the docs show is what the project does."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+import pagnn_lightning
+from benchmarks.learning_rates import ranked, searched_configs, winner
+from pagnn_lightning.cli.configs import read_config, shipped_configs
+from tests.helpers import REPOSITORY, draw, runs
+
+PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (REPOSITORY / page).read_text(), re.DOTALL)
+
+
+@pytest.mark.filterwarnings("ignore::pagnn_lightning.OutOfRangeWarning")
+def test_the_page_on_your_own_network(pagnn):
+    page = "docs/own-network.md"
+    for name, language in (("my_network.py", "python"), ("my_network.yaml", "yaml")):
+        example = shutil.copy(REPOSITORY / "docs/examples" / name, name)
+        assert blocks(page, language)[0] == Path(example).read_text()
+    fit, test = (shlex.split(line)[1:] for line in blocks(page, "sh")[0].splitlines())
+    pagnn(*fit)
+    untrusting = [word for word in test if word != "--trust_checkpoint"]
+    pagnn(*untrusting, check=False).assert_refused("my_network.AngleGate", "--trust_checkpoint")
+    pagnn(*test)
+    (run,) = runs()[1]
+    assert (run.data.params["method"], run.data.params["policy.antennas"]) == ("AngleGate", "16")
+    assert run.data.metrics["test/mse"] < 0.08  # LMMSE has 0.089.
+    srs = draw("estimation", antennas=16).observation.srs
+    assert (
+        pagnn_lightning.estimate(srs, 0.1, "mlruns/mine/best.ckpt", trust=True).shape == srs.shape
+    )
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/inference.md"])
+def test_python_examples_run(page):
+    (first, *others), names = blocks(page, "python"), {}
+    exec("\n".join([first, *others]), names)
+    assert names["channel"].shape == names["srs"].shape
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_and_config_names_exist(page):
+    text = page.read_text()
+    for target in re.findall(r"\]\((?!http|#)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    for name in re.findall(r"--config ((?:estimation|precoding|hardware)/[\w-]+)", text):
+        assert name in shipped_configs()
+
+
+@pytest.mark.parametrize("config", searched_configs())
+def test_a_config_holds_the_winner_of_its_learning_rate_search(config):
+    assert len(ranked(config)) == 4
+    assert read_config(config)["model"]["init_args"]["learning_rate"] == winner(config)
