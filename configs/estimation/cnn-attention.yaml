@@ -8,7 +8,7 @@ model:
         width: 32
         layers: 4
         domain: spatial
-    learning_rate: 0.03
+    learning_rate: 0.01
 data:
   class_path: pagnn_lightning.data.EstimationData
   init_args:

@@ -7,7 +7,7 @@ model:
       init_args:
         width: 32
         layers: 4
-    learning_rate: 0.1
+    learning_rate: 0.03
 data:
   class_path: pagnn_lightning.data.EstimationData
   init_args:

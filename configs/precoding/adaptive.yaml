@@ -4,7 +4,7 @@ model:
   init_args:
     policy:
       class_path: pagnn_lightning.policies.AdaptivePrecoder
-    learning_rate: 0.003
+    learning_rate: 0.005
 data:
   class_path: pagnn_lightning.data.PrecodingData
   init_args:

@@ -8,7 +8,7 @@ model:
         width: 32
         layers: 5
         lag_window: 8
-    learning_rate: 0.01
+    learning_rate: 0.03
 data:
   class_path: pagnn_lightning.data.PrecodingData
   init_args:
