@@ -38,7 +38,8 @@ def open_run(cli: PagnnCLI, arguments: list[str]) -> TrackedRun:
     if earlier and folder and not fitting:
         run.borrow(earlier, folder)
         return run
-    params = run_params(task, data, config)
+    # When --weights are scored, the config says nothing of how they were trained.
+    params = run_params(task, data, config, with_training=fitting or saved is not None)
     if fitting:
         params |= {"steps": cli.trainer.max_steps, "ranks": cli.trainer.world_size}
     if config["weights"]:

@@ -24,7 +24,9 @@ def run_name(task: Task, data: ChannelData) -> str:
     return f"{name} seed={data.seed}" if task.policy.is_trainable else name
 
 
-def run_params(task: Task, data: ChannelData, config: dict[str, Any]) -> dict[str, Any]:
+def run_params(
+    task: Task, data: ChannelData, config: dict[str, Any], with_training: bool
+) -> dict[str, Any]:
     """Flat parameters. Those worth comparing on have short names, the rest a prefix."""
     setting, model = data.setting, config["model"]["init_args"]
     source = config["data"]["init_args"]["source"]
@@ -41,7 +43,7 @@ def run_params(task: Task, data: ChannelData, config: dict[str, Any]) -> dict[st
     }
     if not setting.downlink_subframe:
         del params["downlink_snr_db"], params["downlink_subframe"]
-    if task.policy.is_trainable:
+    if with_training:
         params |= {key: value for key, value in model.items() if key != "policy"}
         params |= {
             "train_samples": data.train_samples or "stream",

@@ -130,6 +130,7 @@ def test_lightnings_own_ways_to_shorten_a_run(pagnn, flags):
 def test_weights_outside_their_range_are_warned_of(pagnn):
     said = pagnn("test", "--config=estimation/pagnn", "--weights=pagnn", *SMALL).err
     assert "pagnn was trained on antennas 128 (given 4)" in said
+    assert "learning_rate" not in runs()[1][0].data.params
 
 
 def test_progress_bar_counts_steps(pagnn):
