@@ -56,7 +56,7 @@ def test_a_signal_to_the_whole_job_is_an_exact_pause(pagnn, start, number, worke
 
 
 def test_twenty_kills_leave_everything_readable(pagnn, fork):
-    arguments = [*FIT, "--trainer.max_steps=600", "--trainer.val_check_interval=7"]
+    arguments = [*FIT, "--trainer.max_steps=1500", "--trainer.val_check_interval=7"]
     pagnn(*arguments, "--run.dir=straight", "--run.tracking_uri=other")
     shutil.rmtree("mlruns")
     chance, database, reached = random.Random(0), Path("mlruns/mlflow.db"), 0

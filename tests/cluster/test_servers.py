@@ -84,7 +84,7 @@ def test_training_outlasts_restarts_of_the_compose_server(start, postgres, monke
 
     monkeypatch.setenv("MLFLOW_TRACKING_URI", uri)
     steps = [
-        "--trainer.max_steps=1500",
+        "--trainer.max_steps=3000",
         "--trainer.log_every_n_steps=1",
         "--run.checkpoint_steps=50",
     ]
@@ -101,7 +101,7 @@ def test_training_outlasts_restarts_of_the_compose_server(start, postgres, monke
     assert run.info.status == "FINISHED"
     assert "test/sum_rate" in run.data.metrics
     history = client.get_metric_history(run.info.run_id, "train/loss")
-    assert sorted(point.step for point in history) == list(range(1500))
+    assert sorted(point.step for point in history) == list(range(3000))
     Path("download").mkdir()
     download = client.download_artifacts(run.info.run_id, "checkpoints/best.ckpt", "download")
     assert_same_weights(download, "run/best.ckpt")
