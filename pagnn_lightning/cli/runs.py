@@ -64,11 +64,8 @@ def main(command: str, arguments: list[str]) -> int:
 
 def _load_weights(cli: PagnnCLI) -> None:
     policy, saved = cli.model.policy, cli.weights or cli.layers.checkpoint
-    if (
-        saved
-        and cli.layers.was_found
-        and (key := first_change(saved.config, cli.resolved_config()))
-    ):
+    found = cli.layers.checkpoint if cli.layers.was_found else None
+    if found and (key := first_change(found.config, cli.resolved_config())):
         raise InputError(f"{cli.options.dir} holds a run with another {key}; give a new --run.dir.")
     if saved:
         saved.load_into(policy)

@@ -155,7 +155,7 @@ def test_a_folder_whose_run_never_saved_is_free_for_another(pagnn, at_step):
 
 def test_a_fine_tuning_job_can_be_requeued(pagnn, at_step):
     pagnn(*FIT, "--model.policy.width=6", "--run.dir=first")
-    job = ["fit", "--config=precoding/pagnn", *TINY, "--weights=first/last.ckpt"]
+    job = ["fit", "--config=precoding/pagnn", *TINY, "--weights=first/last.ckpt", "--data.users=3"]
     pagnn(*job, "--run.dir=straight")
     at_step(2, raising(signal.SIGTERM))
     assert pagnn(*job, "--run.dir=job", check=False).code == 143
