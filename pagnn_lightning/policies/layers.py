@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from pagnn_lightning.errors import check_positive
+from pagnn_lightning.policies import kernel
 from pagnn_lightning.radio.arrays import AntennaArray
 
 
@@ -33,6 +35,15 @@ class EdgeLinear(nn.Linear):
 
 class AntennaMean(nn.Module):
     """Equal weights for all antennas, which makes a layer equivariant to their order."""
+
+    def __init__(self, features: int) -> None:
+        super().__init__()
+        self.features = features
+
+    def matrix(self, array: AntennaArray) -> Tensor:
+        """The weights as ``[feature, antenna, antenna]``."""
+        shape = (self.features, array.antennas, array.antennas)
+        return torch.full(shape, 1 / array.antennas, dtype=torch.float32, device="cpu")
 
     def forward(self, edges: Tensor, array: AntennaArray) -> Tensor:
         return edges.mean(-1, keepdim=True)
@@ -84,6 +95,7 @@ class EdgeLayer(nn.Module):
         hidden: bool,
     ) -> None:
         super().__init__()
+        self.messages = messages
         self.process = EdgeLinear(inputs, messages, bias=False) if messages else nn.Identity()
         self.over_antennas = over_antennas(messages or inputs) if over_antennas else None
         self.over_users = over_users
@@ -104,6 +116,25 @@ class EdgeLayer(nn.Module):
         normalized = self.norm(edges.flatten(1)[None])  # All edges as one long sequence.
         return nn.functional.leaky_relu(normalized, inplace=True).view_as(edges)
 
+    def forward_fused(self, edges: Tensor, array: AntennaArray) -> Tensor:
+        """The same with user attention, by the kernel, on ``[sample, antenna, user, feature]``."""
+        parts: Any = self  # Only this kind of layer has all of them.
+        maps = [parts.process, parts.over_users.query, parts.over_users.key]
+        projected = edges @ _as_right_factor(torch.cat([linear.weight for linear in maps]))
+        sums = kernel.aggregate(projected, parts.over_antennas.matrix(array)).flatten(0, 2)
+        own, others = self.combine.weight.split([edges.shape[-1], sums.shape[-1]], dim=1)
+        rows = (edges.flatten(0, 2) @ _as_right_factor(own)).addmm_(sums, others.T)
+        if self.norm is None:
+            rows = rows + self.combine.bias
+        else:
+            rows = nn.functional.leaky_relu(self.norm(rows), inplace=True)
+        return rows.unflatten(0, edges.shape[:3])
+
+
+def _as_right_factor(weight: Tensor) -> Tensor:
+    """Wᵀ, stored narrow side first. So is its gradient, which MKL then finds 8 times as fast."""
+    return weight.T.contiguous() if weight.shape[1] < weight.shape[0] else weight.T
+
 
 class EdgeGNN(nn.ModuleList):
     """A stack of edge layers. Every GNN of the paper is one, with different aggregations.
@@ -121,6 +152,7 @@ class EdgeGNN(nn.ModuleList):
         over_users: type[UserAttention] | type[UserMean] | None = None,
     ) -> None:
         super().__init__()
+        self._can_fuse = over_users is UserAttention and over_antennas is not None
         for depth, (inputs, outputs) in enumerate(pairwise(sizes), start=2):
             messages: int | None = None
             users: nn.Module | None = None
@@ -133,7 +165,13 @@ class EdgeGNN(nn.ModuleList):
             self.append(EdgeLayer(inputs, outputs, over_antennas, users, messages, hidden))
 
     def forward(self, edges: Tensor, array: AntennaArray) -> Tensor:
-        for layer in self:
+        layers: list[Any] = list(self)
+        if self._can_fuse and kernel.serves(edges, [layer.messages for layer in layers]):
+            edges = edges.permute(1, 3, 2, 0).contiguous()
+            for layer in layers:
+                edges = layer.forward_fused(edges, array)
+            return edges.permute(3, 0, 2, 1)
+        for layer in layers:
             edges = layer(edges, array)
         return edges
 
@@ -142,8 +180,3 @@ def layer_sizes(inputs: int, width: int, layers: int, outputs: int) -> list[int]
     """Features at the input and after each of ``layers`` layers."""
     check_positive(width=width, layers=layers)
     return [inputs, *[width] * (layers - 1), outputs]
-
-
-def antenna_mean(features: int) -> nn.Module:
-    """The antenna aggregation of a GNN with no positional attention."""
-    return AntennaMean()

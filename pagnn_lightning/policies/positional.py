@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from pagnn_lightning.errors import check_positive
-from pagnn_lightning.radio.angular import Grid, grid_axes
 from pagnn_lightning.radio.arrays import AntennaArray, UniformArray, plane_wave
+from pagnn_lightning.solvers.convolution import toeplitz_product
 
 
 def embed_lags(array: AntennaArray, directions: int) -> Tensor:
@@ -56,8 +56,8 @@ class PositionalAttention(nn.Module):
         """The attention coefficient of each distinct lag, ``[feature, lag]``."""
         weight = self.weight
         embedding = _embedding(array, self.directions, self.lag_window, weight.dtype, weight.device)
-        level = self.bias * (1 / array.antennas if self.lag_window else self.gain)
-        return self.gain * (weight @ embedding) + level
+        level = 1 / array.antennas if self.lag_window else self.gain
+        return torch.addmm(self.bias, weight, embedding, beta=level, alpha=self.gain)
 
     def matrix(self, array: AntennaArray) -> Tensor:
         """The attention matrices A, ``[feature, antenna, antenna]``."""
@@ -68,7 +68,7 @@ class PositionalAttention(nn.Module):
         """Aggregate ``[feature, sample, user, antenna]`` along the antennas."""
         rows = edges.flatten(1, 2)  # [feature, sample × user, antenna]
         if isinstance(array, UniformArray) and _fft_is_faster(array, rows.shape[1]):
-            return _convolve(self.lag_filter(array), rows, array.grid).view_as(edges)
+            return toeplitz_product(self.lag_filter(array), rows, array.grid).view_as(edges)
         return (rows @ self.matrix(array).mT).view_as(edges)
 
 
@@ -76,17 +76,6 @@ def _fft_is_faster(array: UniformArray, rows: int) -> bool:
     """Fitted to CPU timings. Building the matrix costs about as much as using it on 256 rows."""
     smallest, crossover = (64, 1024) if array.is_level else (128, 3072)
     return array.antennas >= smallest and array.antennas * (1 + 256 / rows) > crossover
-
-
-def _convolve(lag_filter: Tensor, rows: Tensor, grid: Grid) -> Tensor:
-    """The product with a Toeplitz or block-Toeplitz matrix, as a zero-padded FFT."""
-    axes, padded = grid_axes(grid), [2 * size for size in grid]
-    dtype = torch.promote_types(rows.dtype, torch.float32)
-    taps = lag_filter[:, None].unflatten(-1, [2 * size - 1 for size in grid]).to(dtype)
-    signal = rows.unflatten(-1, grid).to(dtype)
-    product = torch.fft.rfftn(taps, padded, axes) * torch.fft.rfftn(signal, padded, axes)
-    aligned = (slice(size - 1, 2 * size - 1) for size in grid)  # Lag 0 is tap N − 1.
-    return torch.fft.irfftn(product, padded, axes)[(..., *aligned)].flatten(2).to(rows.dtype)
 
 
 # Both caches leave inference mode: what validation puts in them, training has to differentiate.

@@ -40,10 +40,10 @@ class Rays:
         chunk = max(1, STEERING_ENTRIES // (self.gain[0].numel() * array.antennas))
         fields = (field.split(chunk) for field in (self.azimuth, self.elevation, amplitude))
         parts = [
-            array.steering(azimuth, elevation).mT @ weights
+            weights.mT @ array.steering(azimuth, elevation)
             for azimuth, elevation, weights in zip(*fields, strict=True)
         ]
-        return torch.cat(parts).transpose(1, 2)
+        return torch.cat(parts).permute(0, 3, 1, 2)
 
 
 @dataclass(frozen=True)

@@ -29,21 +29,26 @@ def robust_precoder(
     """
     samples, antennas, users = mean.shape
     second_moment = error_covariance + mean.mT[..., :, None] * mean.mH[..., None, :]
-    stacked = second_moment.reshape(samples, users * antennas, antennas)
-    flat = second_moment.reshape(samples, users, antennas**2)
-    identity = torch.eye(antennas, dtype=mean.dtype, device=mean.device)
+    stacked = second_moment.reshape(samples, users * antennas, antennas).mT
+    flat = torch.view_as_real(second_moment).reshape(samples, users, -1)
     precoder = latest = rzf(mean, noise_power)
     for iteration in range(iterations):
-        shaped = (stacked @ precoder).view(samples, users, antennas, users)  # Rₖvⱼ
-        gains = (precoder.conj()[:, None] * shaped).real.sum(2)  # [sample, user, stream]
+        beams = precoder.mT.contiguous()
+        shaped = (beams @ stacked).view(samples, users, users, antennas)  # Rₖvⱼ at [j, k]
+        gains = (_pairs(shaped) @ _pairs(beams)[..., None])[..., 0].mT  # [sample, user, stream]
         signal, interference = signal_and_interference(gains.clamp(min=0))
         disturbance = interference + noise_power
         priority = signal / (disturbance * (signal + disturbance))
-        total = priority.sum(-1)[:, None, None]
-        system = (priority[:, None].to(flat) @ flat).view(samples, antennas, antennas)
-        system = system + noise_power * torch.where(total > 0, total, 1) * identity
-        target = shaped.diagonal(dim1=1, dim2=3) / disturbance[:, None]
+        total = priority.sum(-1, keepdim=True)
+        system = torch.view_as_complex((priority[:, None] @ flat).view(-1, antennas, antennas, 2))
+        system.diagonal(dim1=1, dim2=2).add_(noise_power * torch.where(total > 0, total, 1))
+        target = shaped.diagonal(dim1=1, dim2=2) * disturbance.reciprocal()[:, None]
         latest, previous = normalize_power(torch.linalg.solve_ex(system, target)[0]), latest
         # The first steps are too large to extrapolate.
         precoder = normalize_power(latest + MOMENTUM * (iteration > 1) * (latest - previous))
     return latest
+
+
+def _pairs(vectors: Tensor) -> Tensor:
+    """Real and imaginary parts side by side, so that a real dot product gives Re(aᴴb)."""
+    return torch.view_as_real(vectors).flatten(-2)

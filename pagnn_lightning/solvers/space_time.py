@@ -39,7 +39,7 @@ class SpaceTimeModel:
 
         Maps ``[vector, subframe, antenna]`` to ``[vector, shift, *bins]``.
         """
-        return to_angles(self._by_time.conj().to(srs) @ srs, self.grid, self.bins)
+        return to_angles(_mix(self._by_time.conj().to(srs), srs), self.grid, self.bins)
 
     def evidence(self, spectrum: Tensor, srs: Tensor) -> tuple[Tensor, Tensor]:
         """aᴴC⁻¹y and aᴴC⁻¹a, with C the SRS's covariance: each ``[vector, shift, *bins]``.
@@ -47,11 +47,12 @@ class SpaceTimeModel:
         The squared first exceeds the second where the SRS holds more than the spectrum expects.
         """
         entry = self._entry[: self._sounded, : self._sounded]
-        precision, _ = torch.linalg.inv_ex(_with_noise(_gather(self._lags(spectrum), entry)))
+        factor, _ = torch.linalg.cholesky_ex(_with_noise(_gather(self._lags(spectrum), entry)))
+        precision = torch.cholesky_inverse(factor)
         whitened = precision @ srs.flatten(1)[..., None].to(precision)
         summed = precision.new_zeros(len(srs), len(self._by_delay) * math.prod(self.bins))
         summed = summed.index_add(1, entry.flatten(), precision.flatten(1))
-        by_shift = self._by_delay.mH @ summed.unflatten(1, (len(self._by_delay), -1))
+        by_shift = _mix(self._by_delay.mH, summed.unflatten(1, (len(self._by_delay), -1)))
         expected = torch.fft.fftn(by_shift.unflatten(2, self.bins), dim=grid_axes(self.bins)).real
         return self.beams(whitened.view(srs.shape).to(srs)), expected.to(spectrum) / self._sounded
 
@@ -73,9 +74,14 @@ class SpaceTimeModel:
     def _lags(self, spectrum: Tensor) -> Tensor:
         """The covariance at each delay and antenna lag, flat. Double, as it spans 60 dB."""
         flat = spectrum.flatten(2).double() / spectrum.shape[1]
-        by_delay = torch.complex(self._by_delay.real @ flat, self._by_delay.imag @ flat)
+        by_delay = torch.complex(_mix(self._by_delay.real, flat), _mix(self._by_delay.imag, flat))
         lags = torch.fft.ifftn(by_delay.unflatten(2, self.bins), dim=grid_axes(self.bins))
         return lags.flatten(1)
+
+
+def _mix(weights: Tensor, rows: Tensor) -> Tensor:
+    """``weights @ rows``. Given a strided view, PyTorch would copy it again for each vector."""
+    return weights.resolve_conj().contiguous() @ rows
 
 
 def _gather(lags: Tensor, entry: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ Both have the form V = HX, so they work on the K × K Gram matrix HᴴH, in doub
 import torch
 from torch import Tensor
 
-from pagnn_lightning.radio.measures import normalize_power, power, signal_and_interference
+from pagnn_lightning.radio.measures import power, signal_and_interference
 
 
 def rzf(channel: Tensor, noise_power: float) -> Tensor:
@@ -33,8 +33,9 @@ def wmmse(channel: Tensor, noise_power: float, iterations: int = 100) -> Tensor:
     Returns:
         The precoder ``[..., antenna, user]``, with total power 1.
     """
-    precise = channel.to(torch.complex128)
-    gram = precise.mH @ precise
+    # MKL multiplies small complex matrices fastest with the users' channels as rows.
+    rows = channel.mT.to(torch.complex128, memory_format=torch.contiguous_format)
+    gram = (rows @ rows.mH).mT
     users = gram.shape[-1]
     identity = torch.eye(users, dtype=gram.dtype, device=gram.device)
     mixing = torch.linalg.inv(gram + users * noise_power * identity)
@@ -50,7 +51,9 @@ def wmmse(channel: Tensor, noise_power: float, iterations: int = 100) -> Tensor:
         multiplier = noise_power * _nonzero(priority.sum(-1))[..., None, None]
         system = priority[..., None] * gram + multiplier * identity
         mixing = torch.linalg.solve(system, torch.diag_embed(target))
-    return normalize_power(precise @ mixing).to(channel.dtype)
+    beams = torch.view_as_real(mixing.mT @ rows)
+    norm = torch.linalg.vector_norm(beams, dim=(-3, -2, -1), keepdim=True)
+    return torch.view_as_complex(beams / _nonzero(norm)).mT.to(channel.dtype)
 
 
 def _nonzero(values: Tensor) -> Tensor:

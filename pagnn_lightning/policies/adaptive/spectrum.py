@@ -2,6 +2,7 @@
 
 import math
 from functools import lru_cache
+from itertools import product
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +12,7 @@ from pagnn_lightning.radio.angular import Grid, grid_axes
 from pagnn_lightning.radio.measures import power
 
 BINS_PER_ANTENNA = 4
+CACHED_CELLS = 4096  # Passed through a round at once, so that they stay in a CPU's cache.
 
 
 def angle_bins(grid: Grid) -> Grid:
@@ -85,9 +87,17 @@ class CircularBlock(nn.Module):
 
     def forward(self, cells: Tensor) -> Tensor:
         active = silu(cells)
-        around = [active.roll(shift, axis) for axis in self.axes for shift in (-1, 1)]
         overall = self.overall(active.mean(self.axes, keepdim=True))
-        return cells + self.local(torch.cat([active, *around], -1)) + overall
+        if torch.is_grad_enabled() or torch.is_autocast_enabled(cells.device.type):
+            around = [active.roll(shift, axis) for axis in self.axes for shift in (-1, 1)]
+            return cells + self.local(torch.cat([active, *around], -1)) + overall
+        # The same sum, added up in place.
+        own, *others = self.local.weight.T.split(cells.shape[-1])
+        total = (cells + (overall + self.local.bias)).contiguous()
+        rows = total.flatten(0, -2).addmm_(active.flatten(0, -2), own)
+        for weight, (axis, shift) in zip(others, product(self.axes, (-1, 1)), strict=True):
+            rows.addmm_(active.roll(shift, axis).flatten(0, -2), weight)
+        return total
 
 
 class SpectrumRound(nn.Module):
@@ -103,6 +113,12 @@ class SpectrumRound(nn.Module):
 
     def forward(self, state: Tensor, features: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
         """Map the state ``[vector, *grid, width]`` and features ``[vector, feature, *bins]``."""
+        state = state.expand(len(features), *state.shape[-1 - len(grid) :])
+        at_once = max(1, CACHED_CELLS // math.prod(grid))
+        if state.is_cpu and len(state) > at_once and not torch.is_grad_enabled():
+            parts = zip(state.split(at_once), features.split(at_once), strict=True)
+            states, results = zip(*(self(*part, grid) for part in parts), strict=True)
+            return torch.cat(states), torch.cat(results)
         state = self.blocks(state + self.read(to_cells(features, grid)))
         outputs = self.write(rms_norm(state, state.shape[-1:], eps=1.0))
         return state, to_bins(outputs.float(), grid)

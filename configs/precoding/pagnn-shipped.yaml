@@ -1,0 +1,19 @@
+# The long run of PA-GNN that gave the shipped weights
+model:
+  class_path: pagnn_lightning.tasks.PrecodingTask
+  init_args:
+    policy:
+      class_path: pagnn_lightning.policies.PAGNNPrecoder
+      init_args:
+        width: 64
+        layers: 5
+    learning_rate: 0.005
+    warmup_fraction: 0.02
+    equal_power_fraction: 0.02
+data:
+  class_path: pagnn_lightning.data.PrecodingData
+  init_args:
+    batch_size: 64
+trainer:
+  max_steps: 48000
+  val_check_interval: 2000

@@ -1,0 +1,106 @@
+"""An optional CPU kernel for the precoding GNNs' aggregations. See ``kernel.c``.
+
+It is compiled on first use, for the processor at hand, and nothing is left on disk.
+"""
+
+import ctypes
+import os
+import subprocess
+import tempfile
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pagnn_lightning.solvers.convolution import is_transformed
+
+SWITCH = "PAGNN_KERNEL"  # Set to 0 to use PyTorch alone.
+LANES = 8
+# Larger matrices are faster in BLAS or as an FFT, and would not fit a thread's stack.
+MAX_SIZE, MAX_EDGES = 64, 1024
+_FLAGS = ["-O3", "-funroll-loops", "-fno-trapping-math", "-shared", "-fPIC"]
+_OPTIONAL_FLAGS = (["-march=native", "-fopenmp"], ["-march=native"], [])
+
+
+def serves(edges: Tensor, features: list[int]) -> bool:
+    """Whether the kernel can aggregate messages of these widths, for ``[..., user, antenna]``."""
+    users, antennas = edges.shape[-2:]
+    return (
+        edges.device.type == "cpu"
+        and edges.dtype == torch.float32
+        and edges.numel() > 0
+        and all(width % LANES == 0 for width in features)
+        and max(users, antennas) <= MAX_SIZE
+        and users * antennas <= MAX_EDGES
+        and not torch.is_autocast_enabled("cpu")
+        and not is_transformed()
+        and os.environ.get(SWITCH) != "0"
+        and _library() is not None
+    )
+
+
+def aggregate(projected: Tensor, attention: Tensor) -> Tensor:
+    """Each edge's sum over antennas, then its attention over users.
+
+    Args:
+        projected: Messages, queries and keys, ``[sample, antenna, user, 3 × feature]``.
+        attention: ``[feature, antenna, antenna]``.
+
+    Returns:
+        ``[sample, antenna, user, 2 × feature]``.
+    """
+    by_group = attention.unflatten(0, (-1, LANES)).permute(0, 2, 3, 1)
+    return _Aggregate.apply(projected.contiguous(), by_group.contiguous())
+
+
+class _Aggregate(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, projected: Tensor, attention: Tensor) -> Tensor:
+        (samples, antennas, users, _), groups = projected.shape, len(attention)
+        weights = projected.new_empty(samples, groups, users, users, LANES)
+        sums = projected.new_empty(samples, antennas, users, 2 * groups * LANES)
+        _call("forward", projected, attention, weights, sums)
+        ctx.save_for_backward(projected, attention, weights)
+        return sums
+
+    @staticmethod
+    def backward(ctx: Any, d_sums: Tensor) -> tuple[Tensor, ...]:
+        projected, attention, weights = ctx.saved_tensors
+        if torch.is_grad_enabled():  # The gradient is to be differentiated in turn.
+            return torch.func.vjp(_in_pytorch, projected, attention)[1](d_sums)
+        gradients = torch.empty_like(projected), torch.zeros_like(attention)
+        _call("backward", projected, attention, weights, d_sums.contiguous(), *gradients)
+        return gradients
+
+
+def _in_pytorch(projected: Tensor, attention: Tensor) -> Tensor:
+    _, antennas, users, _ = projected.shape
+    messages, query, key = projected.chunk(3, -1)
+    weights = (torch.einsum("snkc,snjc->skjc", query, key) / antennas).tanh() / users
+    over_antennas = torch.einsum("npc,spkc->snkc", attention.movedim(0, 2).flatten(2), messages)
+    return torch.cat([over_antennas, torch.einsum("skjc,snjc->snkc", weights, messages)], -1)
+
+
+def _call(name: str, projected: Tensor, *others: Tensor) -> None:
+    *sizes, features = projected.shape
+    getattr(_library(), name)(
+        *map(ctypes.c_long, [*sizes, features // (3 * LANES)]),
+        *(ctypes.c_void_p(tensor.data_ptr()) for tensor in (projected, *others)),
+    )
+
+
+@cache
+def _library() -> ctypes.CDLL | None:
+    """None on a machine with no C compiler that can build it."""
+    compiler = (os.environ.get("CC") or "cc").split()
+    source = Path(__file__).with_suffix(".c")
+    for optional in _OPTIONAL_FLAGS:
+        with suppress(OSError, subprocess.SubprocessError), tempfile.TemporaryDirectory() as folder:
+            built = str(Path(folder, "kernel.so"))
+            command = [*compiler, *_FLAGS, *optional, str(source), "-o", built]
+            subprocess.run(command, check=True, capture_output=True, timeout=60)
+            return ctypes.CDLL(built)
+    return None
