@@ -5,7 +5,7 @@ PAGNN := $(BIN)/pagnn
 QUICK := --run.experiment quickstart
 SILENT := --trainer.enable_progress_bar false
 
-.PHONY: install quickstart quick-pagnn quick-gnn-2d test test-slow
+.PHONY: install quickstart quick-pagnn quick-gnn-2d test test-slow test-browser bench
 
 install: .venv/installed
 
@@ -34,6 +34,15 @@ test: .venv/installed-dev
 test-slow: .venv/installed-dev
 	$(BIN)/pytest -m slow -rs
 
+test-browser: .venv/installed-dev
+	$(INSTALL) --editable ".[browser]"
+	$(BIN)/pytest -m browser -rs
+
+bench: export OMP_NUM_THREADS := 1
+bench: .venv/installed-dev
+	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.latency
+
 # torch goes in first and alone, so that its pinned build is the one that the rest resolve against.
 .venv/installed: pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
@@ -42,5 +51,5 @@ test-slow: .venv/installed-dev
 	@touch $@
 
 .venv/installed-dev: .venv/installed
-	$(INSTALL) --editable ".[cdl,dev,gmm,postgres]"
+	$(INSTALL) --editable ".[cdl,dev,gmm,postgres,slurm]"
 	@touch $@

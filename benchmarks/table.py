@@ -25,6 +25,14 @@ class Table:
         with self.path.open("a", newline="") as file:
             csv.DictWriter(file, self.columns, lineterminator="\n").writerow(texts)
 
+    def remove(self, **unwanted: Any) -> None:
+        """Drop the rows that have these values."""
+        dropped = self.rows(**unwanted)
+        kept = [row for row in self.rows() if row not in dropped]
+        self.path.write_text(",".join(self.columns) + "\n")
+        for row in kept:
+            self.add(**row)
+
 
 def _text(value: Any) -> str:
     return f"{value:.5g}" if isinstance(value, float) else str(value)

@@ -6,7 +6,8 @@ import pytest
 
 from tests.helpers import REPOSITORY
 
-ORDER = ["radio", "solvers", "policies", "files", "inference", "data", "tasks", "tracking", "cli"]
+ORDER = ["radio", "solvers", "policies", "files", "inference", "data", "tasks", "tracking"]
+ORDER += ["studies", "cli"]
 
 
 @pytest.mark.parametrize("folder", ORDER)

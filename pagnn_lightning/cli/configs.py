@@ -15,6 +15,7 @@ _PACKAGE = Path(__file__).parents[1]
 # A wheel carries the configs inside the package; a checkout has them beside it.
 SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 
+_STUDIES = "studies"
 _SECTIONS = ("model", "data", "trainer", "run", "init_args")
 EXPONENT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d{1,3}$")
 
@@ -29,12 +30,17 @@ def main(command: str, arguments: list[str]) -> None:
 def shipped_configs() -> dict[str, Path]:
     """Each shipped config by its name, such as ``precoding/pagnn``."""
     paths = {path.relative_to(SHIPPED).with_suffix(""): path for path in SHIPPED.rglob("*.yaml")}
-    return {name.as_posix(): paths[name] for name in sorted(paths)}
+    return {name.as_posix(): paths[name] for name in sorted(paths) if name.parts[0] != _STUDIES}
+
+
+def shipped_studies() -> dict[str, Path]:
+    """Each shipped study by its name, such as ``precoding-users``."""
+    return dict(sorted((path.stem, path) for path in (SHIPPED / _STUDIES).glob("*.yaml")))
 
 
 def read_config(name: str) -> dict[str, Any]:
     """Read a YAML file, or else the shipped config of that name."""
-    path = _find(name)
+    path = find_file(name, shipped_configs(), "config", "pagnn configs")
     try:
         config = yaml.load(_decode(path.read_bytes()), _Loader)
     except OSError as error:
@@ -57,10 +63,10 @@ def number_in(text: str) -> int | float:
     return int(value) if value.is_integer() else value
 
 
-def _find(name: str) -> Path:
+def find_file(name: str, shipped: dict[str, Path], kind: str, listed_by: str) -> Path:
+    """The file at that path, or else the shipped one of that name."""
     if (path := Path(name).expanduser()).exists() and not path.is_dir():
         return path
-    shipped = shipped_configs()
     short = name.removesuffix(".yaml").removeprefix("configs/")
     if short in shipped:
         return shipped[short]
@@ -68,7 +74,7 @@ def _find(name: str) -> Path:
     close = close or difflib.get_close_matches(short, shipped, n=1)
     hint = f" Did you mean {' or '.join(close)}?" if close else ""
     raise InputError(
-        f"{name} is neither a file nor a shipped config (`pagnn configs` lists them).{hint}"
+        f"{name} is neither a file nor a shipped {kind} (`{listed_by}` lists them).{hint}"
     )
 
 

@@ -14,6 +14,7 @@ from pathlib import Path
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 
+from pagnn_lightning.atomic import replacing
 from pagnn_lightning.cli.arguments import layer_arguments
 from pagnn_lightning.cli.lightning_cli import PagnnCLI
 from pagnn_lightning.cli.opening import first_change, open_run
@@ -22,7 +23,8 @@ from pagnn_lightning.errors import InputError, NonFiniteError
 from pagnn_lightning.inference.models import Model
 from pagnn_lightning.inference.saved import read_saved
 from pagnn_lightning.inference.trust import foreign_parts
-from pagnn_lightning.tracking.run import BEST, CHANGED, LAST, OUTDATED, TrackedRun
+from pagnn_lightning.tracking.heat_maps import attention_layers, heat_maps
+from pagnn_lightning.tracking.run import BEST, CHANGED, HEAT_MAPS, LAST, OUTDATED, TrackedRun
 from pagnn_lightning.tracking.stopping import Stopped
 from pagnn_lightning.tracking.store import without_password
 
@@ -32,7 +34,7 @@ STOPPED_PATIENCE_S = 5.0
 
 def main(command: str, arguments: list[str]) -> int:
     """Run one of the three commands and return the exit code."""
-    _quieten_lightning()
+    quieten_lightning()
     cli = PagnnCLI(command, layer_arguments(command, arguments))
     _load_weights(cli)
     if cli.trainer.is_global_zero and (account := cli.datamodule.source.account()):
@@ -54,6 +56,7 @@ def main(command: str, arguments: list[str]) -> int:
         tags = {OUTDATED: "False"} if any(key.startswith("test/") for key in scores) else {}
         if command == "fit" and cli.trainer.global_step < cli.trainer.max_steps:
             tags[f"{CHANGED}steps"] = str(cli.trainer.global_step)  # As by max_time.
+        _draw_attention(cli, run)
         recorded = run.close("FINISHED", cli.options.patience_s, tags)
         print_summary(run, scores, _checkpoints(cli, run))
         if not recorded:
@@ -98,6 +101,17 @@ def _drive(cli: PagnnCLI) -> dict[str, float]:
         task.load_state_dict(trainer.strategy.broadcast(task.state_dict()))
         scores |= trainer.test(task, datamodule=data, verbose=False)[0]
     return scores
+
+
+def _draw_attention(cli: PagnnCLI, run: TrackedRun) -> None:
+    """Put the heat maps of the run's best weights in its folder, if it has any."""
+    policy = cli.model.policy
+    if run.is_borrowed or not attention_layers(policy):
+        return
+    if cli.command == "fit" and (run.folder / BEST).exists():
+        read_saved(run.folder / BEST).load_into(policy)
+    with replacing(run.folder / HEAT_MAPS) as draft:
+        heat_maps(policy, cli.datamodule.setting.array).savefig(draft, format="png")
 
 
 def _end_early(cli: PagnnCLI, run: TrackedRun | None, ending: Stopped | NonFiniteError) -> int:
@@ -145,7 +159,7 @@ def _checkpoints(cli: PagnnCLI, run: TrackedRun) -> Mapping[str, Path]:
     return {"Checkpoint": saved.path} if saved else {}
 
 
-def _quieten_lightning() -> None:
+def quieten_lightning() -> None:
     """Drop its hardware banner, and advice that does not apply to batches drawn on the device."""
     for name in ("lightning", "lightning.fabric", "lightning.pytorch"):
         logging.getLogger(name).setLevel(logging.WARNING)

@@ -1,12 +1,12 @@
 """The lines that close a run."""
 
-import math
 from collections.abc import Mapping
 from pathlib import Path
 
 from rich.console import Console
 from rich.text import Text
 
+from pagnn_lightning.studies.tables import with_error
 from pagnn_lightning.tracking.run import TrackedRun
 
 UNITS = {"sum_rate": "bit/s/Hz", "nmse_db": "dB", "mse": ""}
@@ -16,14 +16,6 @@ def shown(path: Path) -> str:
     """A path as short as the current folder allows."""
     path = path.resolve()
     return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
-
-
-def with_error(value: float, stderr: float | None) -> str:
-    """A value to the precision of its standard error, such as ``18.62 ± 0.05``."""
-    if not stderr or not math.isfinite(stderr):
-        return f"{value:#.4g}"
-    decimals = max(2, -math.floor(math.log10(stderr / 2)))
-    return f"{value:.{decimals}f} ± {stderr:.{decimals}f}"
 
 
 def print_summary(run: TrackedRun, scores: Mapping[str, float], files: Mapping[str, Path]) -> None:

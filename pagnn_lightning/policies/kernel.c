@@ -5,7 +5,7 @@
  * a vector of eight features, so eight products are done at once.
  *
  *   projected  [sample, antenna, user, 3, feature]  messages M, queries Q and keys K
- *   attention  [group, antenna, antenna, lane]      A
+ *   attention  [antenna, antenna, feature]          A
  *   weights    [sample, group, user, user, lane]    W = tanh(Q'K / antennas)
  *   sums       [sample, antenna, user, 2, feature]  AM, and MW' / users
  *
@@ -82,6 +82,12 @@ INLINE matrix packed(vector *space, matrix m) {
     return copy;
 }
 
+/* The products stride through memory in a way that the processor can't foresee. So the work on
+ * each group fetches an equal share of the next sample, `size` vectors. */
+#define FETCH_AHEAD(array, size)                             \
+    for (long i = 0; s + 1 < samples && i < (size); i += 2) \
+        __builtin_prefetch(array + ((s + 1) * groups + g) * (size) + i, 0, 2)
+
 /* Part `index` of an array [sample, antenna, user, parts, feature], at sample s and group g. */
 #define PART(array, index, parts) \
     slice(array + (index) * groups + g, s, antennas, users, (parts) * groups)
@@ -91,11 +97,13 @@ void forward(long samples, long antennas, long users, long groups, vector *proje
 #pragma omp parallel for collapse(2)
     for (long s = 0; s < samples; s++)
         for (long g = 0; g < groups; g++) {
+            FETCH_AHEAD(projected, 3 * antennas * users);
+            FETCH_AHEAD(sums, 2 * antennas * users);
             vector space[3][antennas * users];
             matrix messages = packed(space[0], PART(projected, 0, 3));
             matrix query = packed(space[1], PART(projected, 1, 3));
             matrix key = packed(space[2], PART(projected, 2, 3));
-            matrix a = slice(attention, g, antennas, antennas, 1);
+            matrix a = slice(attention + g, 0, antennas, antennas, groups);
             matrix w = slice(weights, s * groups + g, users, users, 1);
 
             product(w, SET, 1.0f / antennas, transposed(query), key);
@@ -113,14 +121,17 @@ void backward(long samples, long antennas, long users, long groups, vector *proj
     for (long s = 0; s < samples; s++)
 #pragma omp for schedule(static) nowait
         for (long g = 0; g < groups; g++) {
+            FETCH_AHEAD(projected, 3 * antennas * users);
+            FETCH_AHEAD(d_projected, 3 * antennas * users);
+            FETCH_AHEAD(d_sums, 2 * antennas * users);
             vector space[5][antennas * users], pairs[users * users];
             matrix messages = packed(space[0], PART(projected, 0, 3));
             matrix query = packed(space[1], PART(projected, 1, 3));
             matrix key = packed(space[2], PART(projected, 2, 3));
             matrix d_antennas = packed(space[3], PART(d_sums, 0, 2));
             matrix d_users = packed(space[4], PART(d_sums, 1, 2));
-            matrix a = slice(attention, g, antennas, antennas, 1);
-            matrix d_a = slice(d_attention, g, antennas, antennas, 1);
+            matrix a = slice(attention + g, 0, antennas, antennas, groups);
+            matrix d_a = slice(d_attention + g, 0, antennas, antennas, groups);
             matrix w = slice(weights, s * groups + g, users, users, 1);
             matrix d_score = slice(pairs, 0, users, users, 1);
 

@@ -22,7 +22,7 @@ LANES = 8
 # Larger matrices are faster in BLAS or as an FFT, and would not fit a thread's stack.
 MAX_SIZE, MAX_EDGES = 64, 1024
 _FLAGS = ["-O3", "-funroll-loops", "-fno-trapping-math", "-shared", "-fPIC"]
-_OPTIONAL_FLAGS = (["-march=native", "-fopenmp"], ["-march=native"], [])
+_OPTIONAL_FLAGS = [["-march=native", "-fopenmp"], ["-march=native"], []]
 
 
 def serves(edges: Tensor, features: list[int]) -> bool:
@@ -47,19 +47,18 @@ def aggregate(projected: Tensor, attention: Tensor) -> Tensor:
 
     Args:
         projected: Messages, queries and keys, ``[sample, antenna, user, 3 × feature]``.
-        attention: ``[feature, antenna, antenna]``.
+        attention: ``[antenna, antenna, feature]``.
 
     Returns:
         ``[sample, antenna, user, 2 × feature]``.
     """
-    by_group = attention.unflatten(0, (-1, LANES)).permute(0, 2, 3, 1)
-    return _Aggregate.apply(projected.contiguous(), by_group.contiguous())
+    return _Aggregate.apply(projected.contiguous(), attention.contiguous())
 
 
 class _Aggregate(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, projected: Tensor, attention: Tensor) -> Tensor:
-        (samples, antennas, users, _), groups = projected.shape, len(attention)
+        (samples, antennas, users, _), groups = projected.shape, attention.shape[2] // LANES
         weights = projected.new_empty(samples, groups, users, users, LANES)
         sums = projected.new_empty(samples, antennas, users, 2 * groups * LANES)
         _call("forward", projected, attention, weights, sums)
@@ -80,7 +79,7 @@ def _in_pytorch(projected: Tensor, attention: Tensor) -> Tensor:
     _, antennas, users, _ = projected.shape
     messages, query, key = projected.chunk(3, -1)
     weights = (torch.einsum("snkc,snjc->skjc", query, key) / antennas).tanh() / users
-    over_antennas = torch.einsum("npc,spkc->snkc", attention.movedim(0, 2).flatten(2), messages)
+    over_antennas = torch.einsum("npc,spkc->snkc", attention, messages)
     return torch.cat([over_antennas, torch.einsum("skjc,snjc->snkc", weights, messages)], -1)
 
 

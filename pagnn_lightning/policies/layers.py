@@ -40,9 +40,9 @@ class AntennaMean(nn.Module):
         super().__init__()
         self.features = features
 
-    def matrix(self, array: AntennaArray) -> Tensor:
-        """The weights as ``[feature, antenna, antenna]``."""
-        shape = (self.features, array.antennas, array.antennas)
+    def pair_weights(self, array: AntennaArray) -> Tensor:
+        """The weights as ``[antenna, antenna, feature]``."""
+        shape = (array.antennas, array.antennas, self.features)
         return torch.full(shape, 1 / array.antennas, dtype=torch.float32, device="cpu")
 
     def forward(self, edges: Tensor, array: AntennaArray) -> Tensor:
@@ -121,7 +121,7 @@ class EdgeLayer(nn.Module):
         parts: Any = self  # Only this kind of layer has all of them.
         maps = [parts.process, parts.over_users.query, parts.over_users.key]
         projected = edges @ _as_right_factor(torch.cat([linear.weight for linear in maps]))
-        sums = kernel.aggregate(projected, parts.over_antennas.matrix(array)).flatten(0, 2)
+        sums = kernel.aggregate(projected, parts.over_antennas.pair_weights(array)).flatten(0, 2)
         own, others = self.combine.weight.split([edges.shape[-1], sums.shape[-1]], dim=1)
         rows = (edges.flatten(0, 2) @ _as_right_factor(own)).addmm_(sums, others.T)
         if self.norm is None:

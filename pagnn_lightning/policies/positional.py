@@ -64,6 +64,12 @@ class PositionalAttention(nn.Module):
         pairs = self.lag_filter(array).index_select(1, _pair_lags(array, self.weight.device))
         return pairs.unflatten(1, (array.antennas, array.antennas))
 
+    def pair_weights(self, array: AntennaArray) -> Tensor:
+        """The same, stored as the kernel takes it: ``[antenna, antenna, feature]``."""
+        by_lag = self.lag_filter(array).T.contiguous()
+        pairs = by_lag.index_select(0, _pair_lags(array, self.weight.device))
+        return pairs.unflatten(0, (array.antennas, array.antennas))
+
     def forward(self, edges: Tensor, array: AntennaArray) -> Tensor:
         """Aggregate ``[feature, sample, user, antenna]`` along the antennas."""
         rows = edges.flatten(1, 2)  # [feature, sample × user, antenna]

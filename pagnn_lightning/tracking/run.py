@@ -18,6 +18,7 @@ from pagnn_lightning.tracking.logger import JournalLogger
 from pagnn_lightning.tracking.store import Store
 
 BEST, LAST, CONFIG, MARKER = "best.ckpt", "last.ckpt", "config.yaml", "run.json"
+HEAT_MAPS = "attention.png"
 CHANGED = "changed."  # Starts the tag for a parameter that has changed, which MLflow can't record.
 OUTDATED = "test_is_outdated"  # The tag of a run that has trained on since it was tested.
 RETRY_INTERVAL_S = 1.0
@@ -65,6 +66,7 @@ class TrackedRun:
         id: MLflow's id of the run.
         name: Its readable name.
         folder: Holds its checkpoints, config and metric journal.
+        is_borrowed: Whether it had finished already, and only gets further metrics.
     """
 
     def __init__(self, options: RunOptions, logger: JournalLogger) -> None:
@@ -72,7 +74,7 @@ class TrackedRun:
         self.logger = logger
         self.store = Store.locate(options.tracking_uri)
         self.client = self.store.connect()
-        self._is_borrowed = False
+        self.is_borrowed = False
 
     def find(self, run_id: str | None) -> Run | None:
         """The run with that id, unless it is in another store or in the bin."""
@@ -123,7 +125,7 @@ class TrackedRun:
     def borrow(self, finished: Run, folder: Path) -> None:
         """Add metrics to a finished run. Its status and files stay as they are, come what may."""
         self.id, self.name, self.folder = finished.info.run_id, finished.info.run_name, folder
-        self._is_borrowed = True
+        self.is_borrowed = True
         self.logger.attach(self.client, self.id, folder)
 
     def close(self, status: str, patience_s: float, tags: dict[str, str] | None = None) -> bool:
@@ -135,7 +137,7 @@ class TrackedRun:
                 self.logger.send()
                 for key, value in (tags or {}).items():
                     self.client.set_tag(self.id, key, value)
-                if not self._is_borrowed:
+                if not self.is_borrowed:
                     self._finish(status)
             except Exception:  # Each kind of store and artifact repository has its own.
                 if time.monotonic() >= deadline:
@@ -148,6 +150,8 @@ class TrackedRun:
         for checkpoint in (self.folder / BEST, self.folder / LAST):
             if checkpoint.exists():
                 self.client.log_artifact(self.id, str(checkpoint), "checkpoints")
+        if (self.folder / HEAT_MAPS).exists():
+            self.client.log_artifact(self.id, str(self.folder / HEAT_MAPS))
         self.client.set_terminated(self.id, status)
 
     def _describe(self, run: Run, params: dict[str, Any], tags: dict[str, str]) -> None:

@@ -1,4 +1,4 @@
-"""The sbatch example on a real one-node SLURM."""
+"""The sbatch example and a study's array on a real one-node SLURM."""
 
 import os
 import shutil
@@ -11,6 +11,7 @@ import pytest
 
 from tests.cluster.tools import saved_step, wait_for
 from tests.helpers import REPOSITORY, SMALL, runs
+from tests.studies.tools import nested, write_study
 
 pytestmark = pytest.mark.slow
 
@@ -100,3 +101,23 @@ def test_the_example_is_requeued_and_finishes_its_run(slurm, project):
     assert (run.info.status, run.data.params["ranks"]) == ("FINISHED", "2")
     assert "test/sum_rate" in run.data.metrics
     assert saved_step(f"mlruns/slurm-{job}") == 400
+
+
+def test_a_study_runs_as_one_array(slurm, start, isolated, project):
+    folder = project.parent / "job"
+    folder.mkdir()
+    os.chdir(folder)
+    study = write_study(methods=["pagnn", "wiener"])
+    process = start(*isolated, "pagnn", "study", study, "--jobs=2", "--slurm", "partition=all")
+    assert process.wait(500) == 0
+    tasks = slurm("squeue", "--noheader", "--states=all", "--array", "--format=%F %K").splitlines()
+    assert sorted(task.split()[1] for task in tasks) == ["0", "1", "2"]
+    assert len({task.split()[0] for task in tasks}) == 1
+    parent, children = nested()
+    assert parent.info.status == "FINISHED"
+    assert ["test/sum_rate" in run.data.metrics for run in children] == [True] * 4
+
+    other = ["--data.speed_kmh=1", "--slurm", "partition=none"]
+    refused = start(*isolated, "pagnn", "study", study, *other)
+    assert refused.wait(200) == 2
+    assert "SLURM refused the array" in refused.log.read_text()

@@ -25,7 +25,7 @@ def literal(projected, attention):
     _, antennas, users, _ = projected.shape
     messages, query, key = projected.chunk(3, -1)
     weights = (torch.einsum("snkc,snjc->skjc", query, key) / antennas).tanh() / users
-    over_antennas = torch.einsum("cnp,spkc->snkc", attention, messages)
+    over_antennas = torch.einsum("npc,spkc->snkc", attention, messages)
     return torch.cat([over_antennas, torch.einsum("skjc,snjc->snkc", weights, messages)], -1)
 
 
@@ -38,7 +38,7 @@ def literal(projected, attention):
 )
 def test_sums_and_gradients_equal_the_equations(samples, antennas, users, groups, threads):
     projected = torch.randn(samples, antennas, users, 24 * groups, requires_grad=True)
-    attention = torch.randn(8 * groups, antennas, antennas, requires_grad=True)
+    attention = torch.randn(antennas, antennas, 8 * groups, requires_grad=True)
     inputs = [projected, attention]
     d_sums = torch.randn(16 * groups, users, antennas, samples).permute(3, 2, 1, 0)
     torch.set_num_threads(threads)
@@ -57,7 +57,7 @@ def test_its_tanh_is_right_over_the_whole_range():
     score = torch.cat([torch.linspace(-12, 12, 8000), torch.logspace(-20, 30, 800)])
     score[0] = torch.nan
     ones = torch.ones_like(score).view(-1, 1, 1, 8)
-    sums = kernel.aggregate(torch.cat([ones, ones, score.view_as(ones)], -1), torch.ones(8, 1, 1))
+    sums = kernel.aggregate(torch.cat([ones, ones, score.view_as(ones)], -1), torch.ones(1, 1, 8))
     actual = sums[..., 8:].flatten()
     torch.testing.assert_close(actual, score.tanh(), rtol=1e-6, atol=0, equal_nan=True)
 
@@ -118,7 +118,7 @@ def test_pytorchs_own_transforms_still_work():
 
 
 def test_a_gradient_can_be_differentiated_again(calls):
-    inputs = [torch.randn(2, 3, 2, 24, requires_grad=True), torch.randn(8, 3, 3).requires_grad_()]
+    inputs = [torch.randn(2, 3, 2, 24, requires_grad=True), torch.randn(3, 3, 8).requires_grad_()]
     results = []
     for aggregate in (kernel.aggregate, literal):
         first = torch.autograd.grad(aggregate(*inputs).square().sum(), inputs, create_graph=True)

@@ -25,7 +25,8 @@ from pagnn_lightning.solvers.space_time import SpaceTimeModel
 # Each user costs a dense solve of this size.
 MAX_SOUNDED_ENTRIES = 2048
 MAX_COVARIANCE_ENTRIES = 2**26  # All of a sample's users' are needed together.
-MATRIX_ENTRIES = 2**22  # Held at once when precoding, which bounds the memory of a large batch.
+# Held at once when precoding. That bounds a large batch's memory, and on a CPU fits its cache.
+MATRIX_ENTRIES, CPU_MATRIX_ENTRIES = 2**22, 2**18
 # The rate of the expected powers overrates a weak, uncertain user. Assuming more noise offsets it.
 NOISE_MARGIN = 1.25
 
@@ -74,7 +75,8 @@ class AdaptivePrecoder(ProbabilisticPrecoder):
                 f"The adaptive precoder takes at most {MAX_COVARIANCE_ENTRIES:,} users × antennas²"
                 f", but is given {users} × {antennas}²."
             )
-        at_once = max(1, MATRIX_ENTRIES // (antennas * subframes) ** 2)  # Users.
+        entries = CPU_MATRIX_ENTRIES if observation.srs.is_cpu else MATRIX_ENTRIES
+        at_once = max(1, entries // (antennas * subframes) ** 2)  # Users.
         noise_power = NOISE_MARGIN * observation.downlink_noise_power
         precoders = []
         for srs in observation.srs.split(max(1, at_once // users)):

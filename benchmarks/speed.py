@@ -1,0 +1,220 @@
+"""Time the project's work against its rivals, on one thread. `make bench` runs it.
+
+python -m benchmarks.speed [CASE ...]
+"""
+
+import contextlib
+import io
+import math
+import os
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from unittest import mock
+
+import numpy as np
+import torch
+from torch.utils.flop_counter import FlopCounterMode
+
+from benchmarks.running import pagnn
+from benchmarks.table import Table
+from benchmarks.timing import Work, median_seconds, peak_megabytes, processor
+from benchmarks.workloads import MIXTURE, draw, inference, literal_step, numpy_wmmse, training_step
+from pagnn_lightning.data import EstimationData, PrecodingData
+from pagnn_lightning.data.setting import Split
+from pagnn_lightning.errors import import_extra
+from pagnn_lightning.inference.models import load_model
+from pagnn_lightning.policies import PAGNNEstimator, PAGNNPrecoder, kernel
+from pagnn_lightning.radio.measures import squared_error, sum_rate
+from pagnn_lightning.solvers.wmmse import rzf, wmmse
+from tests import reference
+
+FIT_STEPS = 1000
+MATMUL_SIZE = 2048
+
+
+@dataclass(frozen=True)
+class Side:
+    """One side of a comparison. ``note`` gives what it achieved, where that matters."""
+
+    seconds: float
+    peak_mb: float
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Result:
+    """``ratio`` is to lie between ``at_least`` and ``at_most``."""
+
+    work: str
+    against: str
+    ours: Side
+    rival: Side
+    measure: str
+    ratio: float
+    at_least: float = 0
+    at_most: float = math.inf
+
+
+def race(rounds: int, repeats: int, *rivals: Work) -> list[Side]:
+    """A warm-up that takes the peak memory, then the timed rounds."""
+    peaks = [peak_megabytes(work) for work in rivals]
+    seconds = median_seconds({str(i): work for i, work in enumerate(rivals)}, rounds, repeats)
+    return [Side(*figures) for figures in zip(seconds.values(), peaks, strict=True)]
+
+
+def speed_up(work: str, against: str, ours: Side, rival: Side, target: float = 0) -> Result:
+    return Result(work, against, ours, rival, "times faster", rival.seconds / ours.seconds, target)
+
+
+def noted(side: Side, note: str) -> Side:
+    return Side(side.seconds, side.peak_mb, note)
+
+
+def without_kernel(work: Work) -> Work:
+    return mock.patch.dict(os.environ, {kernel.SWITCH: "0"})(lambda: work())
+
+
+def cpu_step() -> Iterator[Result]:
+    batch, build = draw(PrecodingData(), 32), partial(PAGNNPrecoder, 2, width=32)
+    step = training_step(build(), [batch])
+    step()  # Compiles the kernel.
+    ours, plain, literal = race(12, 8, step, without_kernel(step), literal_step(build(), batch))
+    yield speed_up("PA-GNN step, CPU budget", "literal", ours, literal, 2)
+    yield speed_up("PA-GNN step, CPU budget, no compiler", "literal", plain, literal)
+
+
+def paper_step() -> Iterator[Result]:
+    batch, build = draw(PrecodingData(), 256), partial(PAGNNPrecoder, 2, width=128)
+    step = training_step(build(), [batch])
+    with FlopCounterMode(display=False) as counter:
+        without_kernel(step)()
+    square = torch.randn(MATMUL_SIZE, MATMUL_SIZE)
+    product = partial(torch.mm, square, square, out=torch.empty_like(square))
+    rivals = step, without_kernel(step), literal_step(build(), batch), product
+    ours, plain, literal, matmul = race(5, 1, *rivals)
+    yield speed_up("PA-GNN step, paper's size", "literal", ours, literal, 2)
+    yield speed_up("PA-GNN step, paper's size, no compiler", "literal", plain, literal)
+    rate, peak = counter.get_total_flops() / ours.seconds, 2 * MATMUL_SIZE**3 / matmul.seconds
+    sides = noted(ours, f"{rate / 1e9:.1f} GFLOP/s"), noted(matmul, f"{peak / 1e9:.1f} GFLOP/s")
+    yield Result("PA-GNN step, paper's size", "matmul", *sides, "of its rate", rate / peak, 0.6)
+
+
+def large_arrays() -> Iterator[Result]:
+    build = partial(PAGNNEstimator, 1, domain="spatial")
+    batches = {size: draw(EstimationData(antennas=size), 32) for size in (128, 1024, 1280)}
+    steps = {size: training_step(build(), [batch]) for size, batch in batches.items()}
+    for step in steps.values():
+        step()
+    small, large = race(5, 5, steps[128], steps[1280])
+    sides = "Estimation step, N = 1,280", "N = 128", large, small
+    yield Result(*sides, "times the time", large.seconds / small.seconds, at_most=15)
+    yield Result(*sides, "times the memory", large.peak_mb / small.peak_mb, at_most=15)
+    ours, literal = race(2, 2, steps[1024], literal_step(build(), batches[1024]))
+    yield speed_up("Estimation step, N = 1,024", "literal", ours, literal, 50)
+
+
+def fit() -> Iterator[Result]:
+    """From parsing to the closed run. Neither side pays for Python's imports."""
+    data = PrecodingData()
+    batches = [draw(data, 32, Split.TRAIN, 32 * index) for index in range(FIT_STEPS)]
+
+    def command(steps: int = FIT_STEPS, workers: int = 0) -> None:
+        flags = {"trainer.max_steps": steps, "data.num_workers": workers}
+        with contextlib.redirect_stdout(io.StringIO()):
+            pagnn("fit", {"config": "precoding/pagnn", **flags})
+
+    def bare_loop() -> None:
+        step = training_step(PAGNNPrecoder(2), batches)
+        for _ in batches:
+            step()
+
+    command(steps=2)  # Creates the store.
+    bare, *commands = race(3, 1, bare_loop, command, partial(command, workers=1))
+    for ours, variant in zip(commands, ("", ", sampling on a second core"), strict=True):
+        sides = f"pagnn fit, {FIT_STEPS:,} steps{variant}", "bare loop", ours, bare
+        yield Result(*sides, "times the time", ours.seconds / bare.seconds, at_most=1.1)
+
+
+def adaptive_estimation() -> Iterator[Result]:
+    batch = draw(EstimationData(), 1024)
+    array = batch.observation.array
+    models = [load_model(name, "estimation", array, trust=False) for name in ("adaptive", MIXTURE)]
+    rivals = [inference(model.policy, batch) for model in models]
+    errors = [float(squared_error(batch.truth.channel, work()).mean()) for work in rivals]
+    sides = (noted(s, f"MSE {e:.4f}") for s, e in zip(race(5, 1, *rivals), errors, strict=True))
+    ours, rival = sides
+    yield speed_up("Adaptive estimation, 1,024 samples", "gmm-estimator", ours, rival, 5)
+
+
+def adaptive_precoding() -> Iterator[Result]:
+    data = PrecodingData()
+    adaptive = load_model("adaptive", "precoding", data.setting.array, trust=False).policy
+    for samples, rounds, target in ((128, 11, 1), (1, 101, 0)):
+        batch = draw(data, samples)
+        solver = torch.inference_mode()(partial(wmmse, batch.truth.channel, 0.1, 100))
+        ours, rival = race(rounds, 1, inference(adaptive, batch), solver)
+        yield speed_up(f"Adaptive precoding, batch of {samples}", "WMMSE", ours, rival, target)
+
+
+@torch.inference_mode()
+def solvers() -> Iterator[Result]:
+    def rated(side: Side, precoder: torch.Tensor) -> Side:
+        rate = sum_rate(channel, precoder.to(channel), 0.1).mean()
+        return noted(side, f"{rate:.2f} bit/s/Hz")
+
+    def one_by_one(solve: Callable[..., np.ndarray]) -> torch.Tensor:
+        return torch.from_numpy(np.stack([solve(h, 0.1, 100) for h in channel.cdouble().numpy()]))
+
+    channel = draw(PrecodingData(), 128).truth.channel.contiguous()
+    works: list[Callable[[], torch.Tensor]] = [partial(wmmse, channel, 0.1, 100)]
+    works += [partial(one_by_one, solve) for solve in (reference.wmmse, numpy_wmmse)]
+    ours, textbook, lean = map(rated, race(3, 1, *works), (work() for work in works))
+    yield speed_up("WMMSE, 128 samples", "NumPy, the tests' reference", ours, textbook, 10)
+    yield speed_up("WMMSE, 128 samples", "NumPy, with no bisection", ours, lean)
+
+    channel = draw(PrecodingData(), 4000).truth.channel.contiguous()
+    sionna = import_extra("sionna.phy.mimo", "cdl").rzf_precoding_matrix
+    works = [
+        partial(rzf, channel, 0.1),
+        partial(sionna, channel.mH.resolve_conj().contiguous(), 0.8),
+    ]
+    ours, rival = race(21, 1, *works)
+    # Sionna gives each user unit power, so the rates differ.
+    yield speed_up("RZF, 4,000 samples", "Sionna", ours, rival, 1)
+
+
+CASES = [cpu_step, paper_step, large_arrays, fit, adaptive_estimation, adaptive_precoding, solvers]
+COLUMNS = ["case", "work", "against", "ratio", "measure", "target", "met"]
+COLUMNS += [f"{side}_{key}" for side in ("our", "rival") for key in ("ms", "peak_mb", "note")]
+
+
+def record(table: Table, case: str, result: Result) -> None:
+    target = f">= {result.at_least}" if result.at_least else ""
+    target = f"<= {result.at_most}" if math.isfinite(result.at_most) else target
+    met = result.at_least <= result.ratio <= result.at_most
+    row = {key: getattr(result, key) for key in ("work", "against", "ratio", "measure")}
+    row |= {"target": target, "met": ("yes" if met else "no") if target else ""}
+    verdict = f" (target {target}: {'met' if met else 'MISSED'})" if target else ""
+    print(f"{result.work} against {result.against}: {result.ratio:.2f} {result.measure}{verdict}")
+    for name, side in (("our", result.ours), ("rival", result.rival)):
+        milliseconds = 1000 * side.seconds
+        row |= {f"{name}_ms": milliseconds, f"{name}_peak_mb": side.peak_mb}
+        row[f"{name}_note"] = side.note
+        print(f"  {name:6}{milliseconds:10.1f} ms{side.peak_mb:8.0f} MB  {side.note}", flush=True)
+    table.add(case=case, **row, processor=processor())
+
+
+if __name__ == "__main__":
+    cases = {case.__name__: case for case in CASES}
+    if unknown := set(sys.argv[1:]) - set(cases):
+        sys.exit(f"There is no case {min(unknown)}; choose from {', '.join(cases)}.")
+    torch.set_num_threads(1)
+    table = Table("speed", [*COLUMNS, "processor"])
+    for name in sys.argv[1:] or cases:
+        torch.manual_seed(0)
+        results = list(cases[name]())
+        table.remove(case=name)
+        for result in results:
+            record(table, name, result)

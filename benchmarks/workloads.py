@@ -1,0 +1,79 @@
+"""The pieces of work that the speed benchmarks time."""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import cycle
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from benchmarks.timing import Work
+from pagnn_lightning.data.modules import ChannelData
+from pagnn_lightning.data.setting import Split
+from pagnn_lightning.data.stream import Batch, make_batch
+from pagnn_lightning.policies.base import Observation, Policy, Precoder
+from pagnn_lightning.radio.draws import Draws
+from pagnn_lightning.radio.measures import normalize_power, squared_error, sum_rate
+from tests import reference
+
+# What `pagnn fit --config estimation/gmm` gives, which takes minutes.
+MIXTURE = str(Path(__file__).with_name("gmm.safetensors"))
+Decide = Callable[[Observation], Tensor]
+
+
+def draw(data: ChannelData, samples: int, split: Split = Split.TEST, first: int = 0) -> Batch:
+    draws = Draws((0, split), range(first, first + samples))
+    return make_batch(data.source, data.setting, split, draws)
+
+
+def training_step(policy: Policy, batches: list[Batch], decide: Decide | None = None) -> Work:
+    """Forward, loss, backward, clipping and Adam, on each ready batch in turn."""
+    parameters, stream = list(policy.parameters()), cycle(batches)
+    optimizer = torch.optim.Adam(parameters, 0.001, fused=True)
+
+    def step() -> None:
+        batch = next(stream)
+        channel, seen = batch.truth.channel, batch.observation
+        decision = (decide or policy.decide)(seen)
+        if isinstance(policy, Precoder):
+            loss = -sum_rate(channel, decision, seen.downlink_noise_power).mean()
+        else:
+            loss = squared_error(channel, decision).mean()
+        optimizer.zero_grad()
+        loss.backward()
+        torch.nn.utils.clip_grad_norm_(parameters, 1.0)
+        optimizer.step()
+
+    return step
+
+
+def literal_step(policy: Policy, batch: Batch) -> Work:
+    """The same step by the tests' transcription. Its embedding is computed once, untimed."""
+    pairs = reference.embedding(batch.observation.array, 128).float()
+
+    def decide(seen: Observation) -> Tensor:
+        output = reference.pagnn(policy, seen.srs, pairs)
+        return normalize_power(output[..., 0]) if isinstance(policy, Precoder) else output
+
+    return training_step(policy, [batch], decide)
+
+
+def inference(policy: Policy, batch: Batch) -> Callable[[], Tensor]:
+    return torch.inference_mode()(partial(policy.eval().decide, batch.observation))
+
+
+def numpy_wmmse(channel: np.ndarray, noise_power: float, iterations: int = 100) -> np.ndarray:
+    """One sample's WMMSE as a careful script would have it: like ours, with no bisection."""
+    antennas, users = channel.shape
+    adjoint, identity = channel.conj().T, np.eye(antennas)
+    precoder = channel @ np.linalg.inv(adjoint @ channel + users * noise_power * np.eye(users))
+    for _ in range(iterations):
+        received = adjoint @ precoder / np.linalg.norm(precoder)
+        receiver = received.diagonal() / ((abs(received) ** 2).sum(1) + noise_power)
+        weight = 1 / (1 - (receiver.conj() * received.diagonal()).real)
+        priority = weight * abs(receiver) ** 2
+        system = channel * priority @ adjoint + noise_power * priority.sum() * identity
+        precoder = np.linalg.solve(system, channel * weight * receiver)
+    return precoder / np.linalg.norm(precoder)

@@ -1,0 +1,23 @@
+title: Estimation at N = 128 and 10 dB
+task: estimation
+seeds: [0, 1, 2]
+methods:
+  - ls
+  - lmmse
+  - omp
+  - omp-oversampled
+  - gmm
+  - vanilla-gnn
+  - vanilla-gnn-positions
+  - transformer-no-pe
+  - transformer
+  - transformer-angular
+  - cnn-attention
+  - cnn-attention-angular
+  - dual-cnn
+  - pagnn-spatial
+  - pagnn
+  - adaptive
+  - {name: adaptive-shipped, config: adaptive, weights: adaptive}
+  - genie-clusters
+  - genie-rays

@@ -1,0 +1,17 @@
+title: Precoding at N = 16, K = 8 and 10 dB
+task: precoding
+seeds: [0, 1, 2]
+methods:
+  - wmmse-outdated
+  - wiener
+  - transformer
+  - gnn-2d
+  - gnn-2d-positions
+  - gnn-1d2d
+  - pagnn
+  - pagnn-window
+  - {name: pagnn-shipped, config: pagnn, weights: pagnn}
+  - adaptive
+  - {name: adaptive-shipped, config: adaptive, weights: adaptive}
+  - rzf-perfect
+  - wmmse-perfect

@@ -1,0 +1,1 @@
+"""Sweeps of runs, with their tables and figures."""

@@ -1,0 +1,229 @@
+"""A study in MLflow: a parent run, with a nested run for each point.
+
+The first study to need a job has that job's run nested under it. Any other gets a copy of its
+parameters and metrics, since a run has only one parent.
+"""
+
+import json
+import re
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+
+from mlflow import MlflowClient
+from mlflow.entities import Metric, Param, Run
+from mlflow.exceptions import MlflowException
+from mlflow.utils.mlflow_tags import MLFLOW_PARENT_RUN_ID, MLFLOW_RUN_NOTE
+
+from pagnn_lightning.studies.definition import Method, Study
+from pagnn_lightning.studies.plan import Point, digest
+from pagnn_lightning.studies.quantities import SCORING
+from pagnn_lightning.studies.report import Report, report_name
+from pagnn_lightning.studies.results import Row, curves_of
+from pagnn_lightning.studies.tables import to_markdown
+from pagnn_lightning.tracking.logger import MAX_BATCH
+from pagnn_lightning.tracking.run import CHANGED
+from pagnn_lightning.tracking.store import Store
+
+FINGERPRINT, POINT, PLAN = "study.job", "study.point", "study.plan"
+COPY_OF = "study.copy_of"  # A run's id, or the name of a CSV file.
+DESCRIPTION = "description.json"
+MAX_NOTE = 5000
+
+
+def search(client: MlflowClient, query: str, experiments: list[str] | None = None) -> Iterator[Run]:
+    """The matching runs, newest first, in the given experiments or else in all."""
+    experiments = experiments or [e.experiment_id for e in client.search_experiments()]
+    token = None
+    while True:
+        page = client.search_runs(experiments, query, page_token=token)
+        yield from page
+        if not (token := page.token):
+            return
+
+
+def has_result(run: Run) -> bool:
+    """Whether it finished and was tested, just as the study ordered it."""
+    is_tested = any(scoring.metric in run.data.metrics for scoring in SCORING.values())
+    return run.info.status == "FINISHED" and is_tested and not _was_altered(run)
+
+
+def was_withdrawn(client: MlflowClient, run_id: str) -> bool:
+    """Whether the user has deleted a run or altered it, so that its job must start afresh."""
+    with suppress(MlflowException):
+        run = client.get_run(run_id)
+        return run.info.lifecycle_stage != "active" or _was_altered(run)
+    return False
+
+
+def _was_altered(run: Run) -> bool:
+    by_hand = "--ckpt_path" in run.data.tags.get("command.resume", "")
+    return by_hand and any(key.startswith(CHANGED) for key in run.data.tags)
+
+
+def finished_jobs(client: MlflowClient, fingerprint: str | None = None) -> dict[str, Run]:
+    """The runs that have done a study's job, by its fingerprint."""
+    test = f"= '{fingerprint}'" if fingerprint else "!= ''"
+    runs = search(client, f"tags.`{FINGERPRINT}` {test}")
+    return {
+        run.data.tags[FINGERPRINT]: run
+        for run in runs
+        if has_result(run) and COPY_OF not in run.data.tags
+    }
+
+
+def point_name(study: Study, point: Point) -> str:
+    """Such as ``pagnn users=4 seed=0``."""
+    words = [point.curve, *[f"{study.parameter}={point.value}"] * bool(study.sweep)]
+    return " ".join(words + [f"seed={point.seed}"] * (point.seed is not None))[:200]
+
+
+class Ledger:
+    """The parent run of a plan. A study that is changed in any way has a new one."""
+
+    def __init__(
+        self, store: Store, experiment: str, study: Study, budget: str, points: list[Point]
+    ) -> None:
+        self.client = client = store.connect()
+        self.study, self.budget, self.points = study, budget, points
+        self.experiment_id = store.experiment_id(client, experiment)
+        runs = [[point.key, point.job.fingerprint] for point in points]
+        plan = digest([study.name, budget, study.flag, runs])
+        parent = next(search(client, f"tags.`{PLAN}` = '{plan}'", [self.experiment_id]), None)
+        parent = parent or client.create_run(
+            self.experiment_id, tags={PLAN: plan}, run_name=report_name(study, budget)
+        )
+        self.id = parent.info.run_id
+        client.update_run(self.id, "RUNNING")
+        params = {"study": study.name, "task": study.task, "sweep": study.parameter or "none"}
+        self._add_params(parent, params | {"runs": str(len(points))})
+
+    def tags(self, point: Point) -> dict[str, str]:
+        """What makes a job's run this point's."""
+        return {
+            MLFLOW_PARENT_RUN_ID: self.id,
+            POINT: digest(point.key),
+            FINGERPRINT: point.job.fingerprint,
+        }
+
+    def settle(
+        self, on_file: dict[str, tuple[str, dict[str, float]]], failed: set[str]
+    ) -> list[Row]:
+        """Give a nested run to each point whose job is done, and return all points' rows.
+
+        Args:
+            on_file: The file and the metrics of jobs that may not be in the store.
+            failed: The fingerprints of jobs that were tried in vain.
+        """
+        finished, rows = finished_jobs(self.client), []
+        nested = {run.data.tags.get(POINT): run for run in self._nested() if has_result(run)}
+        for point in self.points:
+            fingerprint, params = point.job.fingerprint, self._params(point)
+            run, source = nested.get(digest(point.key)), finished.get(fingerprint)
+            if run and COPY_OF in run.data.tags and not source and fingerprint not in on_file:
+                self.client.delete_run(run.info.run_id)  # Its original is gone.
+                run = None
+            if run:
+                self._add_params(run, params)
+            elif source:
+                run = self._copy(point, source.info.run_id, self._history(source))
+            elif fingerprint in on_file:
+                file, scores = on_file[fingerprint]
+                run = self._copy(point, file, [_metric(*score) for score in scores.items()])
+            status = "finished" if run else "failed" if fingerprint in failed else "pending"
+            keys = SCORING[self.study.task].keys
+            metrics = {key: run.data.metrics[key] for key in keys} if run else {}
+            rows.append(Row(point.curve, point.value, status, fingerprint, params, metrics))
+        return rows
+
+    def publish(self, rows: list[Row], report: Report, files: list[Path]) -> None:
+        """Give the parent its curves, its table and its files."""
+        study, client = self.study, self.client
+        self._log_curves(rows)
+        note = "\n".join(map(to_markdown, report.tables))
+        client.set_tag(self.id, MLFLOW_RUN_NOTE, note[:MAX_NOTE].rpartition("\n")[0])
+        for path in files:
+            client.log_artifact(self.id, str(path))
+        description = {"study": asdict(study), "budget": self.budget, "rows": [*map(asdict, rows)]}
+        client.log_dict(self.id, {"format_version": 1, **description}, DESCRIPTION)
+
+    def close(self, status: str) -> None:
+        self.client.set_terminated(self.id, status)
+
+    def clear_attempts(self, fingerprints: set[str]) -> None:
+        """Move to the bin what earlier tries at these tests left. Trainings resume instead."""
+        for run in self._nested():
+            if run.data.tags.get(FINGERPRINT) in fingerprints and run.info.status != "FINISHED":
+                self.client.delete_run(run.info.run_id)
+
+    def _log_curves(self, rows: list[Row]) -> None:
+        """The step is the swept value, so that MLflow's own chart of a metric is a curve."""
+        study = self.study
+        unfinished = {(row.curve, row.value) for row in rows if not row.metrics}
+        whole = [row for row in rows if (row.curve, row.value) not in unfinished]
+        fits = study.is_numeric and all(x % 1 == 0 and abs(x) < 2**53 for x in study.values)
+        steps = [int(x) for x in study.values] if fits else range(len(study.values))
+        new = []
+        for label, scores in curves_of(study, whole).items():
+            name = re.sub(r"[^\w -]", "_", plain := label.replace(",", ""))
+            name += "" if name == plain else f" {digest(label)[:7]}"
+            key = f"{SCORING[study.task].metric}/{name}"
+            logged = {(m.step, m.value) for m in self.client.get_metric_history(self.id, key)}
+            points = {(step, s.mean) for step, s in zip(steps, scores, strict=True) if s}
+            new += [_metric(key, value, step) for step, value in sorted(points - logged)]
+        self._log_metrics(self.id, new)
+
+    def _log_metrics(self, run_id: str, metrics: list[Metric]) -> None:
+        for first in range(0, len(metrics), MAX_BATCH):
+            self.client.log_batch(run_id, metrics[first : first + MAX_BATCH], synchronous=True)
+
+    def _nested(self) -> list[Run]:
+        query = f"tags.`{MLFLOW_PARENT_RUN_ID}` = '{self.id}'"
+        return list(search(self.client, query, [self.experiment_id]))
+
+    def _params(self, point: Point) -> dict[str, str]:
+        params = point.params | {"curve": point.curve}
+        if point.seed is not None:
+            params["budget"] = self.budget
+        elif "weights" in params:
+            params["budget"] = "given weights"
+        if self.study.sweep:
+            params.setdefault(self.study.parameter, point.value)
+        return {key: str(value)[:500] for key, value in params.items()}
+
+    def _add_params(self, run: Run, params: dict[str, str]) -> None:
+        new = [Param(key, value) for key, value in params.items() if key not in run.data.params]
+        if new:
+            self.client.log_batch(run.info.run_id, params=new, synchronous=True)
+
+    def _history(self, run: Run) -> list[Metric]:
+        return [
+            Metric(metric.key, metric.value, metric.timestamp, metric.step)
+            for key in run.data.metrics
+            for metric in self.client.get_metric_history(run.info.run_id, key)
+        ]
+
+    def _copy(self, point: Point, origin: str, metrics: list[Metric]) -> Run:
+        tags, name = self.tags(point) | {COPY_OF: origin}, point_name(self.study, point)
+        run = self.client.create_run(self.experiment_id, tags=tags, run_name=name)
+        self._add_params(run, self._params(point))
+        self._log_metrics(run.info.run_id, metrics)
+        self.client.set_terminated(run.info.run_id)
+        return self.client.get_run(run.info.run_id)
+
+
+def stored_report(client: MlflowClient, parent: Run, scratch: Path) -> Report | None:
+    """A study's report as it last published it, unless its artifacts are out of reach."""
+    with suppress(OSError, MlflowException):
+        path = client.download_artifacts(parent.info.run_id, DESCRIPTION, str(scratch))
+        stored = json.loads(Path(path).read_text("utf-8"))
+        methods = [Method(**method) for method in stored["study"]["methods"]]
+        study = Study(**stored["study"] | {"methods": methods})
+        return Report.of_study(study, stored["budget"], [Row(**row) for row in stored["rows"]])
+    return None
+
+
+def _metric(key: str, value: float, step: int = 0) -> Metric:
+    return Metric(key, value, int(1000 * time.time()), step)

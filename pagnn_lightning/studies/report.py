@@ -1,0 +1,75 @@
+"""A report: tables and a figure, and the files that they are written to."""
+
+import re
+import warnings
+from dataclasses import dataclass, replace
+from itertools import count
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from pagnn_lightning.atomic import replacing
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.studies.definition import Study
+from pagnn_lightning.studies.figures import study_figure
+from pagnn_lightning.studies.plan import digest
+from pagnn_lightning.studies.results import Row, curves_of, rows_as_csv
+from pagnn_lightning.studies.summaries import study_tables
+from pagnn_lightning.studies.tables import Table, to_latex, to_markdown
+
+
+@dataclass(frozen=True)
+class Report:
+    """``csv`` has one line a run, and the tables sum them up."""
+
+    name: str
+    csv: str
+    tables: list[Table]
+    figure: Figure
+
+    @classmethod
+    def of_study(cls, study: Study, budget: str, rows: list[Row]) -> "Report":
+        figure = study_figure(study, curves_of(study, rows))
+        name = report_name(study, budget)
+        return cls(name, rows_as_csv(study, rows), study_tables(study, rows), figure)
+
+    def renamed(self, avoiding: set[str]) -> "Report":
+        """The report with a number after its name, if another has that name."""
+        names = (self.name if n == 1 else f"{self.name}-{n}" for n in count(1))
+        return replace(self, name=next(name for name in names if name not in avoiding))
+
+    def write(self, folder: Path) -> list[Path]:
+        """Write it as CSV, Markdown, LaTeX, PNG and PDF. The same report gives the same bytes."""
+        texts = {
+            "csv": self.csv,
+            "md": "\n".join(map(to_markdown, self.tables)),
+            "tex": "\n".join(map(to_latex, self.tables)),
+        }
+        stem = file_stem(self.name)
+        paths = {kind: folder / f"{stem}.{kind}" for kind in (*texts, "png", "pdf")}
+        for kind, text in texts.items():
+            write_text(paths[kind], text)
+        for kind, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
+            with replacing(paths[kind]) as draft, warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Glyph .* missing")
+                self.figure.savefig(draft, format=kind, dpi=130, metadata=metadata)
+        return list(paths.values())
+
+
+def report_name(study: Study, budget: str) -> str:
+    return study.name if budget == "cpu" else f"{study.name}-{budget}"
+
+
+def file_stem(name: str) -> str:
+    """A name that is safe as a file's. Different names stay different."""
+    safe = re.sub(r"[^\w-]+", "-", name).strip("-")[:60]
+    return safe if safe == name else f"{safe}-{digest(name)[:7]}".lstrip("-")
+
+
+def write_text(path: Path, text: str) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path) as draft:
+            draft.write_text(text, "utf-8", newline="")
+    except OSError as error:
+        raise InputError(f"{path} can't be written: {error.strerror}.") from error

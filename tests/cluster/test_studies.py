@@ -1,0 +1,53 @@
+"""A study's real processes: side by side, stopped and killed."""
+
+import os
+import signal
+from pathlib import Path
+
+import pytest
+
+from tests.cluster.tools import saved_step, wait_for
+from tests.helpers import assert_same_weights
+from tests.studies.tools import TINY, csv_rows, nested, write_study
+
+pytestmark = pytest.mark.slow
+
+STEPS = 1200
+SETTINGS = {"trainer.max_steps": STEPS, "model.policy.width": 8}
+
+
+def steps():
+    return [saved_step(path.parent) for path in sorted(Path("mlruns/jobs").glob("*/last.ckpt"))]
+
+
+def test_a_stopped_then_killed_study_ends_as_an_undisturbed_one(start, pagnn):
+    study = ["pagnn", "study", write_study(methods=["pagnn"], settings=SETTINGS), "--jobs=2"]
+    first = start(*study)
+    wait_for(lambda: len(steps()) == 2)
+    first.terminate()
+    assert first.wait(120) == 143
+    parent, children = nested()
+    assert [run.info.status for run in (parent, *children)] == ["KILLED"] * 3
+    stopped_at = steps()
+
+    second = start(*study)
+    wait_for(lambda: steps() != stopped_at)
+    os.killpg(second.pid, signal.SIGKILL)
+    assert min(steps()) < STEPS
+
+    assert start(*study).wait(300) == 0
+    ids = [run.info.run_id for run in (parent, *children)]
+    parent, children = nested()
+    assert [run.info.run_id for run in (parent, *children)] == ids
+    flags = [f"--{flag}={value}" for flag, value in (TINY | SETTINGS).items()]
+    pagnn("fit", "--config=precoding/pagnn", *flags, "--data.users=2", "--run.dir=plain")
+    assert_same_weights("plain/last.ckpt", f"mlruns/jobs/{csv_rows()[0]['fingerprint']}/last.ckpt")
+
+
+def test_two_studies_that_need_one_training_at_once_do_it_once(start):
+    content = {"methods": ["pagnn"], "sweep": {"data.users": [2]}, "settings": SETTINGS}
+    processes = [start("pagnn", "study", write_study(f"{name}.yaml", **content)) for name in "ab"]
+    assert [process.wait(300) for process in processes] == [0, 0]
+    (one,), (other,) = nested("a")[1], nested("b")[1]
+    assert sorted("study.copy_of" in run.data.tags for run in (one, other)) == [False, True]
+    assert one.data.metrics == other.data.metrics

@@ -1,0 +1,242 @@
+"""`pagnn study`, through the real entry point and a real store."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+from pagnn_lightning.cli import worker
+from pagnn_lightning.cli.configs import read_config, shipped_configs, shipped_studies
+from pagnn_lightning.cli.preview import config_arguments, preview
+from pagnn_lightning.studies.definition import Method, parse_study
+from pagnn_lightning.studies.launch import slot_environment
+from pagnn_lightning.studies.plan import digest
+from tests.helpers import REPOSITORY, runs
+from tests.studies.tools import TINY, csv_rows, nested, write_study
+
+FLAGS = [f"--{flag}={value}" for flag, value in TINY.items()]
+
+
+@pytest.fixture
+def commands(monkeypatch):
+    """Workers run in this process, which saves their imports. Lists the commands that they run."""
+    made, real = [], worker.main
+
+    def run_here(commands, environment, **_):
+        for index, command in enumerate(commands):
+            worker.work_through(Path(command[-1]))
+            yield index
+
+    monkeypatch.setattr("pagnn_lightning.cli.study.run_locally", run_here)
+    monkeypatch.setattr(worker, "main", lambda words: made.append(words[0]) or real(words))
+    return made
+
+
+def test_a_study_is_a_parent_with_a_run_for_each_point(pagnn, commands):
+    said = pagnn("study", write_study(methods=["gnn-2d", "wiener"], seeds=[0, 1])).out
+    assert said.startswith("mine: 6 runs at the cpu budget, of which 0 are finished.")
+    assert sorted(commands) == ["fit"] * 4 + ["test"] * 2
+    parent, children = nested()
+    client, everything = runs()
+    assert (parent.info.status, len(children), len(everything)) == ("FINISHED", 6, 7)
+    scores = {
+        tuple(run.data.params.get(key, "") for key in ("curve", "users", "seed")): run.data.metrics
+        for run in children
+    }
+    rows = csv_rows()
+    assert len(scores) == len(rows) == 6
+    for row in rows:
+        metrics = scores[row["method"], row["users"], row["seed"]]
+        for key in ("test/sum_rate", "test/sum_rate_stderr"):
+            assert float(row[key]) == pytest.approx(metrics[key], rel=1e-5)
+    assert (rows[0]["budget"], rows[0]["steps"], rows[-1]["steps"]) == ("cpu", "4", "")
+
+    curve = client.get_metric_history(parent.info.run_id, "test/sum_rate/gnn-2d")
+    means = {k: sum(scores["gnn-2d", str(k), s]["test/sum_rate"] for s in "01") / 2 for k in (2, 3)}
+    assert {point.step: point.value for point in curve} == pytest.approx(means)
+    assert len(curve) == 2
+    files = {artifact.path for artifact in client.list_artifacts(parent.info.run_id)}
+    assert {f"mine.{kind}" for kind in ("csv", "md", "tex", "png", "pdf")} <= files
+    assert f"{means[3]:.2f} ± " in parent.data.tags["mlflow.note.content"]
+
+    assert "6 are finished" in pagnn("study", "mine.yaml").out
+    assert (len(commands), len(runs()[1])) == (6, 7)
+    pagnn("report", "--output=paper")
+    written = {path.name: path.read_bytes() for path in Path("paper").iterdir()}
+    assert written == {path.name: path.read_bytes() for path in Path("mlruns/reports").iterdir()}
+
+
+def test_a_point_scores_what_the_plain_commands_do(pagnn, commands):
+    moved = {"config": "pagnn", "train_at": 2}
+    pagnn("study", write_study(methods=["pagnn", moved], relative_to="pagnn", heat_maps=True))
+    assert sorted(commands) == ["fit", "fit", "test"]
+    pagnn("fit", "--config=precoding/pagnn", *FLAGS, "--data.users=2", "--run.dir=run")
+    pagnn("test", "--ckpt_path=run/best.ckpt", "--data.users=3")
+    retrained, transferred = (float(row["test/sum_rate"]) for row in csv_rows()[1::2])
+    assert transferred == pytest.approx(runs()[1][-1].data.metrics["test/sum_rate"], rel=1e-5)
+    assert f"{transferred / retrained:.1%}" in Path("mlruns/reports/mine.md").read_text()
+    assert len(list(Path("mlruns/reports").glob("mine-pagnn*.png"))) == 3
+
+
+def test_studies_share_a_training_and_its_checkpoint(pagnn, commands):
+    pagnn("study", write_study(methods=["gnn-2d"], sweep={"data.users": [2]}))
+    shutil.rmtree("mlruns/jobs")  # As on another machine with the same server.
+    other = {"sweep": {"data.uplink_snr_db": [10, 0]}, "settings": {"data.users": 2}}
+    pagnn(
+        "study", write_study("other.yaml", methods=[{"config": "gnn-2d", "train_at": 10}], **other)
+    )
+    assert commands == ["fit", "test"]
+    (original,), (copy, _) = nested()[1], nested("other")[1]
+    assert copy.data.metrics == original.data.metrics
+    assert copy.data.tags["study.copy_of"] == original.info.run_id
+
+
+def test_a_failed_run_is_reported_and_tried_again_and_the_others_go_on(pagnn, commands):
+    Path("net.py").write_text(
+        "import os\n"
+        "from pagnn_lightning.policies import WienerPrecoder\n"
+        "class Flaky(WienerPrecoder):\n"
+        "    def forward(self, observation):\n"
+        "        assert observation.srs.shape[2] == 3 or os.path.exists('mended'), 'two users'\n"
+        "        return super().forward(observation)\n"
+    )
+    flaky = {"config": "wiener", "name": "flaky", "settings": {"model.policy": "net.Flaky"}}
+    outcome = pagnn("study", write_study(methods=[flaky, "rzf-perfect"]), check=False)
+    assert outcome.code == 1
+    assert "flaky users=2 failed: AssertionError: two users" in outcome.err
+    assert [row["status"] for row in csv_rows()] == ["failed", *["finished"] * 3]
+    assert "1 of 4 runs failed" in Path("mlruns/reports/mine.md").read_text()
+    assert nested()[0].info.status == "FAILED"
+    Path("mended").touch()
+    pagnn("study", "mine.yaml")
+    parent, children = nested()
+    assert [run.info.status for run in (parent, *children)] == ["FINISHED"] * 5
+    assert len(commands) == 5
+
+
+def test_deleting_a_run_or_training_it_on_makes_the_study_redo_it(pagnn, commands):
+    pagnn("study", write_study(methods=["gnn-2d"]))
+    before, (first, second) = csv_rows(), nested()[1]
+    runs()[0].delete_run(first.info.run_id)
+    last = f"mlruns/jobs/{second.data.tags['study.job']}/last.ckpt"
+    pagnn("fit", "--ckpt_path", last, "--trainer.max_steps=30", "--then_test")
+    pagnn("study", "mine.yaml")
+    assert (commands, csv_rows()) == (["fit"] * 4, before)
+
+
+@pytest.mark.parametrize("spreadsheet", [False, True])
+def test_published_results_count_as_finished_in_a_new_store(pagnn, commands, spreadsheet):
+    pagnn("study", write_study(), "--results=published")
+    path = Path("published/mine.csv")
+    text = path.read_text()
+    if spreadsheet:
+        resaved = text.replace(",", ";").replace(".", ",").replace("\n", "\r\n")
+        path.write_bytes(resaved.encode("utf-8-sig"))
+    for run in runs()[1]:
+        runs()[0].delete_run(run.info.run_id)
+    pagnn("study", "mine.yaml", "--results=published")
+    assert (len(commands), path.read_text()) == (2, text)
+    assert [run.data.tags["study.copy_of"] for run in nested()[1]] == ["mine.csv"] * 2
+
+    changed = pagnn("study", "mine.yaml", "--results=published", "--data.speed_kmh=3", check=False)
+    changed.assert_refused("mine.csv", "overwritten")
+    assert path.read_text() == text
+
+
+def test_a_dry_run_lists_the_runs_and_records_nothing(pagnn):
+    assert "wiener users=3" in pagnn("study", write_study(), "--dry_run").out
+    assert not runs()[1]
+
+
+def fingerprint(config, *flags):
+    seen = preview((f"--config=precoding/{config}", *flags), True, "precoding")
+    return digest([seen.training, seen.scoring])
+
+
+def test_only_what_decides_a_result_is_in_its_fingerprint():
+    same = ["--data.users=8", "--data.array=upa:1x16", "--data.uplink_snr_db=10", "--data.seed=0"]
+    same += ["--data.num_workers=2", "--trainer.log_every_n_steps=1", "--trainer.accelerator=gpu"]
+    assert fingerprint("pagnn", *same) == fingerprint("pagnn")
+    assert fingerprint("wiener", "--data.train_samples=9", "--seed_everything=3") == (
+        fingerprint("wiener")
+    )
+    changes = ["--data.array=upa", "--data.source.rays=4", "--data.train_samples=9"]
+    changes += ["--seed_everything=1", "--model.learning_rate=1", "--model.policy.lag_window=2"]
+    changes += ["--trainer.max_steps=9", "--trainer.precision=bf16-mixed", "--weights=pagnn"]
+    changes += ["--data.spacing_wavelengths=0.4", "--data.downlink_snr_db=3", "--data.users=8"]
+    assert len({fingerprint("pagnn", change) for change in changes}) == len(changes)
+
+
+@pytest.mark.parametrize(
+    ("config", "width", "steps", "batch_size"),
+    [("transformer", 128, 40000, 256), ("dual-cnn", 32, 40000, 256), ("gmm", None, 1, 50000)],
+)
+def test_the_papers_budget(config, width, steps, batch_size):
+    arguments = config_arguments(Method(config, config), "estimation", "paper", Path())
+    params = preview(tuple(arguments), True, "estimation").params
+    assert (params.get("policy.width"), params["steps"]) == (width, steps)
+    assert params["batch_size"] == batch_size
+
+
+def test_pagnn_at_the_papers_budget_is_the_papers_config():
+    config, *flags = config_arguments(Method("pagnn", "pagnn"), "precoding", "paper", Path())
+    assert fingerprint("pagnn", config, *flags) == fingerprint("pagnn-paper")
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ({"method": []}, ["no key method", "methods?"]),
+        ({"task": "beamforming"}, ["estimation or precoding"]),
+        ({"methods": "pagnn"}, ["methods must be a list"]),
+        ({"methods": ["wiener", "wiener"]}, ["wiener is given twice"]),
+        ({"methods": ["wiener", "wienr"]}, ["wienr", "precoding/wiener"]),
+        ({"methods": ["estimation/ls"]}, ["is for estimation"]),
+        ({"methods": [{"config": "wiener", "train_at": 2}]}, ["nothing to train"]),
+        ({"methods": [{"config": "wiener", "paper": [1]}]}, ["one paper figure"]),
+        ({"sweep": {"data.users": [2, 2.0]}}, ["2 is given twice"]),
+        ({"sweep": {"data.users": [2, 0]}}, ["users must be at least 1"]),
+        ({"sweep": {"data.user": [2]}}, ["user"]),
+        ({"sweep": {"data.users": [2], "data.antennas": [4]}}, ["one flag"]),
+        ({"seeds": [0.5]}, ["whole numbers"]),
+        ({"relative_to": "pagnn"}, ["not one of the methods"]),
+        ({"settings": {"run": {"dir": "x"}}}, ["run.dir"]),
+        ({"settings": {"trainer.devices": 2}}, ["one device each"]),
+    ],
+    ids=str,
+)
+def test_a_mistake_is_named_before_anything_runs(pagnn, content, words):
+    pagnn("study", write_study(**content), check=False).assert_refused("mine.yaml", *words)
+    assert not runs()[1]
+
+
+def test_mistakes_on_the_command_line(pagnn):
+    pagnn("study", "precoding-user", check=False).assert_refused("precoding-users?")
+    pagnn("study", write_study(), "--jobs=0", check=False).assert_refused("--jobs")
+    pagnn("study", "mine.yaml", "--run.dir=x", check=False).assert_refused("--run.dir")
+    pagnn("study", "mine.yaml", "--slurm", "gpu", check=False).assert_refused("KEY=VALUE")
+
+
+def test_jobs_share_out_the_gpus_that_they_are_given(monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
+    assert [slot_environment(n, 3, 2)["CUDA_VISIBLE_DEVICES"] for n in range(3)] == ["3", "5", "3"]
+    assert not slot_environment(0, 1, 2)
+
+
+@pytest.mark.parametrize("name", shipped_studies())
+def test_a_shipped_study_names_shipped_configs_and_has_four_points(name):
+    study = parse_study(read_config(str(shipped_studies()[name])), name)
+    assert {f"{study.task}/{m.config}" for m in study.methods} <= shipped_configs().keys()
+    assert not study.sweep or len(study.values) >= 4
+
+
+def test_a_stored_study_can_still_be_reported(pagnn):
+    client, stored = runs()[0], REPOSITORY / "tests/stored/v1"
+    experiment = client.create_experiment("old", Path("artifacts").resolve().as_uri())
+    parent = client.create_run(experiment, tags={"study.plan": "f0"}).info.run_id
+    client.log_dict(
+        parent, json.loads((stored / "description.json").read_text()), "description.json"
+    )
+    pagnn("report", "--output=.")
+    assert csv_rows("my.csv") == csv_rows(stored / "study.csv")
