@@ -165,7 +165,9 @@ def solvers() -> Iterator[Result]:
         return noted(side, f"{rate:.2f} bit/s/Hz")
 
     def one_by_one(solve: Callable[..., np.ndarray]) -> torch.Tensor:
-        return torch.from_numpy(np.stack([solve(h, 0.1, 100) for h in channel.cdouble().numpy()]))
+        return torch.from_numpy(
+            np.stack([solve(h, 0.1, 100) for h in channel.numpy().astype(complex)])
+        )
 
     channel = draw(PrecodingData(), 128).truth.channel.contiguous()
     works: list[Callable[[], torch.Tensor]] = [partial(wmmse, channel, 0.1, 100)]

@@ -59,3 +59,9 @@ def test_links_and_config_names_exist(page):
 def test_a_config_holds_the_winner_of_its_learning_rate_search(config):
     assert len(ranked(config)) == 4
     assert read_config(config)["model"]["init_args"]["learning_rate"] == winner(config)
+
+
+def test_the_example_study(pagnn):
+    example = REPOSITORY / "docs/examples/speed.yaml"
+    assert blocks("docs/studies.md", "yaml")[0] == example.read_text()
+    assert "12 runs" in pagnn("study", example, "--dry_run").out

@@ -8,12 +8,12 @@ model:
         width: 64
         layers: 5
     learning_rate: 0.005
-    warmup_fraction: 0.02
-    equal_power_fraction: 0.02
+    warmup_fraction: 0.024
+    equal_power_fraction: 0.024
 data:
   class_path: pagnn_lightning.data.PrecodingData
   init_args:
     batch_size: 64
 trainer:
-  max_steps: 48000
+  max_steps: 40000
   val_check_interval: 2000

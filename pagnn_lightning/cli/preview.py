@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+import sys
 from pathlib import Path
 from typing import Any, cast
 
@@ -11,6 +12,7 @@ from pagnn_lightning.cli.arguments import layer_arguments
 from pagnn_lightning.cli.configs import read_config, shipped_configs
 from pagnn_lightning.cli.lightning_cli import PagnnCLI
 from pagnn_lightning.errors import InputError
+from pagnn_lightning.inference.trust import foreign_parts
 from pagnn_lightning.studies.definition import Method
 from pagnn_lightning.studies.plan import Preview, as_flags
 from pagnn_lightning.tracking.description import flatten, run_params
@@ -18,6 +20,7 @@ from pagnn_lightning.tracking.description import flatten, run_params
 BUDGETS = ("cpu", "paper")
 _TRAINING_DATA = ("batch_size", "train_samples", "val_samples", "train_ranges", "seed")
 _SCORING_TRAINER = ("precision", "limit_test_batches")
+_SHORTCUTS = ("max_epochs", "overfit_batches")
 _TRAINING_TRAINER = (
     *("max_steps", "max_time", "min_steps", "val_check_interval", "callbacks"),
     *("accumulate_grad_batches", "gradient_clip_val", "gradient_clip_algorithm"),
@@ -57,16 +60,19 @@ def preview(arguments: tuple[str, ...], may_train: bool, task: str) -> Preview:
     scoring = {key: value for key, value in link.items() if key not in _TRAINING_DATA}
     scoring |= {"task": config["model"]["class_path"], "data": config["data"]["class_path"]}
     scoring |= {"policy": model.pop("policy"), **_given(trainer, _SCORING_TRAINER)}
+    scoring |= {"fast_dev_run": trainer["fast_dev_run"]} if trainer["fast_dev_run"] else {}
     if path := dict(flatten(link)).get("source.init_args.path"):
         status = Path(path).stat()
         scoring["file"] = [status.st_size, int(status.st_mtime)]
+    scoring |= _own_code({key: config[key] for key in ("model", "data")})
     training: dict[str, Any] = {}
     if cli.weights:
-        training["weights"] = hashlib.sha256(cli.weights.path.read_bytes()).hexdigest()
+        training["weights"] = _hash(cli.weights.path)
     params = run_params(cli.model, data, config, with_training=trains)
     params |= {"weights": config["weights"]} if config["weights"] else {}
     if trains:
         training |= model | _given(link, _TRAINING_DATA) | _given(trainer, _TRAINING_TRAINER)
+        training |= {key: trainer[key] for key in _SHORTCUTS if trainer[key]}
         training["seed_everything"] = config["seed_everything"]
         params["steps"] = trainer["max_steps"]
     return Preview(trains, training, scoring, params)
@@ -92,6 +98,17 @@ def config_arguments(method: Method, task: str, budget: str, beside: Path) -> li
     keys += ["model.learning_rate"] * (".PAGNN" in policy)
     keys += ["model.policy.width"] * ("model.policy.width" in settings and "DualCNN" not in policy)
     return [f"--config={name}", *as_flags({key: paper[key] for key in keys})]
+
+
+def _own_code(config: dict[str, Any]) -> dict[str, str]:
+    """A hash of the file of each class from outside the package, so that an edit counts."""
+    modules = {part: sys.modules.get(part.rpartition(".")[0]) for part in foreign_parts(config)}
+    files = {part: getattr(module, "__file__", None) for part, module in modules.items()}
+    return {part: _hash(Path(file)) for part, file in files.items() if file}
+
+
+def _hash(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
 
 
 def _given(settings: dict[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:

@@ -108,10 +108,13 @@ def _draw_attention(cli: PagnnCLI, run: TrackedRun) -> None:
     policy = cli.model.policy
     if run.is_borrowed or not attention_layers(policy):
         return
-    if cli.command == "fit" and (run.folder / BEST).exists():
-        read_saved(run.folder / BEST).load_into(policy)
-    with replacing(run.folder / HEAT_MAPS) as draft:
-        heat_maps(policy, cli.datamodule.setting.array).savefig(draft, format="png")
+    try:
+        if cli.command == "fit" and (run.folder / BEST).exists():
+            read_saved(run.folder / BEST).load_into(policy)
+        with replacing(run.folder / HEAT_MAPS) as draft:
+            heat_maps(policy, cli.datamodule.setting.array).savefig(draft, format="png")
+    except Exception as error:  # No picture is worth leaving a finished run open for.
+        print(f"Warning: the heat maps can't be drawn: {error}", file=sys.stderr)
 
 
 def _end_early(cli: PagnnCLI, run: TrackedRun | None, ending: Stopped | NonFiniteError) -> int:

@@ -8,6 +8,8 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+from mlflow.exceptions import MlflowException
+
 from pagnn_lightning.cli.configs import find_file, read_config, shipped_studies
 from pagnn_lightning.cli.preview import BUDGETS, config_arguments, preview
 from pagnn_lightning.cli.report import print_tables
@@ -18,11 +20,11 @@ from pagnn_lightning.studies.campaign import Campaign
 from pagnn_lightning.studies.definition import parse_study
 from pagnn_lightning.studies.launch import Command, run_locally, run_on_slurm, slurm_executor
 from pagnn_lightning.studies.ledger import point_name
-from pagnn_lightning.studies.orders import write_orders
+from pagnn_lightning.studies.orders import Order, write_orders
 from pagnn_lightning.studies.plan import plan_points
 from pagnn_lightning.studies.report import report_name
 from pagnn_lightning.tracking.stopping import StopRequest
-from pagnn_lightning.tracking.store import Store
+from pagnn_lightning.tracking.store import Store, cause_of
 
 Launcher = Callable[..., Iterator[int]]
 _SET_BY_THE_STUDY = ("--run.", "--ckpt_path", "--seed_everything", "--print_config")
@@ -32,6 +34,8 @@ def main(command: str, arguments: list[str]) -> int:
     """Run a study's unfinished runs, then print its tables and write its files."""
     options, flags = _parser().parse_known_args(arguments)
     if options.name is None:
+        if arguments:
+            raise InputError("Give the study's name first: pagnn study NAME [OPTION ...]")
         for name, path in shipped_studies().items():
             print(f"{name:32}{read_config(str(path))['title']}")
         return 0
@@ -55,7 +59,12 @@ def main(command: str, arguments: list[str]) -> int:
         print(*(f"  {point_name(study, point)}" for point in left), sep="\n")
         return 0
     launch = _launcher(options, campaign.store)
-    return _run(campaign, options.experiment or report_name(study, options.budget), launch)
+    try:
+        return _run(campaign, options.experiment or report_name(study, options.budget), launch)
+    except MlflowException as error:
+        raise InputError(
+            f"{campaign.store} failed, so repeat the command: {cause_of(error)}"
+        ) from error
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -88,7 +97,9 @@ def _plan(options: argparse.Namespace, flags: list[str]) -> Campaign:
     except InputError as error:
         raise InputError(f"In {options.name}: {error}") from error
     results = options.results.expanduser() if options.results else None
-    return Campaign(study, options.budget, points, Store.locate(options.tracking_uri), results)
+    # So a quick try with fewer steps is never taken for the real thing, nor replaces its files.
+    budget = options.budget + f" with {' '.join(flags)}" * bool(flags)
+    return Campaign(study, budget, points, Store.locate(options.tracking_uri), results)
 
 
 def _launcher(options: argparse.Namespace, store: Store) -> Launcher:
@@ -107,40 +118,53 @@ def _launcher(options: argparse.Namespace, store: Store) -> Launcher:
 
 
 def _run(campaign: Campaign, experiment: str, launch: Launcher) -> int:
-    stop = StopRequest()
-    failures: dict[str, Path] = {}
+    stop, status = StopRequest(), "FAILED"
     with stop.listening():
         processes = campaign.open(experiment)
-        status = "FAILED"
         try:
-            rows, report, files = campaign.publish()
-            folder = campaign.store.folder / "jobs"
-            worker: Command = [sys.executable, "-m", "pagnn_lightning.cli.worker"]
-            commands = [[*worker, str(write_orders(orders, folder))] for orders in processes]
-            for index in launch(commands, stopping=lambda: stop.number) if commands else ():
-                failures |= campaign.ended(processes[index])
-                rows, report, files = campaign.publish()
-                finished = sum(bool(row.metrics) for row in rows)
-                failed = sum(row.status == "failed" for row in rows)
-                print(f"{finished} of {len(rows)} finished, {failed} failed", flush=True)
-            if stop.number:
-                rows, report, files = campaign.publish()
-            status = "KILLED" if stop.number else "FAILED" if failures else "FINISHED"
+            published = campaign.publish()
+            while processes and not stop.number:
+                processes = _run_round(campaign, processes, launch, stop)
+                published = campaign.publish()
+            rows, report, files = published
+            if stop.number or all(row.metrics for row in rows):
+                status = "KILLED" if stop.number else "FINISHED"
         finally:
             campaign.ledger.close(status)
 
     print_tables(report.tables)
     print("Wrote", *map(shown, files), sep="\n  ")
     names = {p.job.fingerprint: point_name(campaign.study, p) for p in reversed(campaign.points)}
-    for fingerprint, log in failures.items():
+    for fingerprint, log in campaign.failures.items():
         name = names.get(fingerprint, "A training")
         print(f"{name} failed: {_cause(log)} (see {shown(log)})", file=sys.stderr)
     if status != "FINISHED":
         print("Repeat the command to run the rest.", file=sys.stderr)
-    return 128 + stop.number if stop.number else int(bool(failures))
+    return 128 + stop.number if stop.number else int(status == "FAILED")
+
+
+def _run_round(
+    campaign: Campaign, processes: list[list[Order]], launch: Launcher, stop: StopRequest
+) -> list[list[Order]]:
+    """Run each process once, and return the orders that crashes left untried."""
+    worker: Command = [sys.executable, "-m", "pagnn_lightning.cli.worker"]
+    folder, untried = campaign.store.folder / "jobs", []
+    commands = [[*worker, str(write_orders(orders, folder))] for orders in processes]
+    for count, index in enumerate(launch(commands, stopping=lambda: stop.number), start=1):
+        try:
+            untried.append(campaign.ended(processes[index]))
+            if count < len(commands):
+                rows, *_ = campaign.publish()
+                done, failed = sum(bool(row.metrics) for row in rows), len(campaign.failures)
+                print(f"{done} of {len(rows)} finished, {failed} failed", flush=True)
+        except Exception as error:  # The store's trouble must not end the jobs that are running.
+            print(
+                f"Warning: the results so far can't be recorded: {cause_of(error)}", file=sys.stderr
+            )
+    return list(filter(None, untried))
 
 
 def _cause(log: Path) -> str:
     lines = log.read_text("utf-8", errors="replace").strip().splitlines() if log.exists() else []
     own = [line for line in lines if line.startswith(("pagnn fit: ", "pagnn test: "))]
-    return (own or lines or ["Its process ended without a word."])[-1]
+    return (own or lines or ["Its process died with no message, as when memory runs out."])[-1]

@@ -28,7 +28,8 @@ def main(command: str, arguments: list[str]) -> None:
     except OSError as error:
         raise InputError(f"Port {options.port} is not free; choose another with --port.") from error
 
-    print(f"Serving {store} at http://{HOST}:{options.port} (Ctrl-C stops it)", flush=True)
+    print(f"Serving {store} at http://{HOST}:{options.port} (Ctrl-C stops it)")
+    print('MLflow opens in its GenAI view; the runs are under "Model training".', flush=True)
     server = [sys.executable, "-m", "mlflow", "server", "--host", HOST, "--port", str(options.port)]
     server += ["--backend-store-uri", store.uri, "--workers", "1", "--no-serve-artifacts"]
     server += ["--default-artifact-root", (store.folder / "artifacts").as_uri()]

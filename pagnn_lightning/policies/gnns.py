@@ -7,10 +7,10 @@ from pagnn_lightning.errors import check_range, check_sizes
 from pagnn_lightning.policies.base import FROM_DATA
 from pagnn_lightning.policies.edges import Domain, EdgeEstimator, EdgePrecoder
 from pagnn_lightning.policies.layers import (
-    AntennaMean,
     EdgeGNN,
     UserAttention,
     UserMean,
+    antenna_mean,
     layer_sizes,
 )
 from pagnn_lightning.radio.arrays import AntennaArray
@@ -49,7 +49,7 @@ class VanillaGNNEstimator(EdgeEstimator):
         self.name_variant(positions=input_positions, angular=domain == "angular")
         self.input_positions = input_positions
         sizes = layer_sizes(2 * subframes + 3 * input_positions, width, layers, 2 * subframes)
-        self.gnn = EdgeGNN(sizes, AntennaMean, UserMean)
+        self.gnn = EdgeGNN(sizes, antenna_mean, UserMean)
 
     def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
         if self.input_positions:
@@ -80,7 +80,7 @@ class GNN2DPrecoder(EdgePrecoder):
         self.name_variant(positions=input_positions)
         self.input_positions = input_positions
         sizes = layer_sizes(2 * subframes + 3 * input_positions, width, layers, 2)
-        self.gnn = EdgeGNN(sizes, AntennaMean, UserAttention)
+        self.gnn = EdgeGNN(sizes, antenna_mean, UserAttention)
 
     def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
         if self.input_positions:
@@ -121,7 +121,7 @@ class GNN1D2DPrecoder(EdgePrecoder):
         inputs = 2 * subframes
         sizes = layer_sizes(inputs * antennas, user_width, user_layers, inputs * antennas)
         self.user_gnn = EdgeGNN(sizes, None, UserMean)
-        self.gnn = EdgeGNN(layer_sizes(2 * inputs, width, layers, 2), AntennaMean, UserAttention)
+        self.gnn = EdgeGNN(layer_sizes(2 * inputs, width, layers, 2), antenna_mean, UserAttention)
 
     def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
         self.require_size("antennas", self.antennas, array.antennas)

@@ -15,7 +15,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pagnn_lightning.solvers.convolution import is_transformed
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.solvers.transforms import gradient_is_transformed, is_transformed
 
 SWITCH = "PAGNN_KERNEL"  # Set to 0 to use PyTorch alone.
 LANES = 8
@@ -29,12 +30,8 @@ def serves(edges: Tensor, features: list[int]) -> bool:
     """Whether the kernel can aggregate messages of these widths, for ``[..., user, antenna]``."""
     users, antennas = edges.shape[-2:]
     return (
-        edges.device.type == "cpu"
-        and edges.dtype == torch.float32
-        and edges.numel() > 0
-        and all(width % LANES == 0 for width in features)
-        and max(users, antennas) <= MAX_SIZE
-        and users * antennas <= MAX_EDGES
+        _is_plain(edges)
+        and all(_fits(users, antennas, width) for width in features)
         and not torch.is_autocast_enabled("cpu")
         and not is_transformed()
         and os.environ.get(SWITCH) != "0"
@@ -52,7 +49,27 @@ def aggregate(projected: Tensor, attention: Tensor) -> Tensor:
     Returns:
         ``[sample, antenna, user, 2 × feature]``.
     """
+    _, antennas, users, width = projected.shape
+    if not (  # The kernel itself checks nothing.
+        _is_plain(projected)
+        and _is_plain(attention)
+        and _fits(users, antennas, width / 3)
+        and attention.shape == (antennas, antennas, width // 3)
+    ):
+        raise InputError(
+            f"Attention of shape {list(attention.shape)} and {attention.dtype} does not fit "
+            f"{antennas} antennas with {width // 3} features of {projected.dtype}."
+        )
     return _Aggregate.apply(projected.contiguous(), attention.contiguous())
+
+
+def _is_plain(tensor: Tensor) -> bool:
+    return tensor.is_cpu and tensor.dtype == torch.float32 and tensor.numel() > 0
+
+
+def _fits(users: int, antennas: int, features: float) -> bool:
+    is_small = max(users, antennas) <= MAX_SIZE and users * antennas <= MAX_EDGES
+    return is_small and features % LANES == 0
 
 
 class _Aggregate(torch.autograd.Function):
@@ -68,7 +85,7 @@ class _Aggregate(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, d_sums: Tensor) -> tuple[Tensor, ...]:
         projected, attention, weights = ctx.saved_tensors
-        if torch.is_grad_enabled():  # The gradient is to be differentiated in turn.
+        if gradient_is_transformed(d_sums):
             return torch.func.vjp(_in_pytorch, projected, attention)[1](d_sums)
         gradients = torch.empty_like(projected), torch.zeros_like(attention)
         _call("backward", projected, attention, weights, d_sums.contiguous(), *gradients)

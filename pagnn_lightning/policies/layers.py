@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from pagnn_lightning.errors import check_positive
 from pagnn_lightning.policies import kernel
+from pagnn_lightning.policies.positional import PositionalAttention
 from pagnn_lightning.radio.arrays import AntennaArray
 
 
@@ -36,14 +37,9 @@ class EdgeLinear(nn.Linear):
 class AntennaMean(nn.Module):
     """Equal weights for all antennas, which makes a layer equivariant to their order."""
 
-    def __init__(self, features: int) -> None:
-        super().__init__()
-        self.features = features
-
     def pair_weights(self, array: AntennaArray) -> Tensor:
-        """The weights as ``[antenna, antenna, feature]``."""
-        shape = (array.antennas, array.antennas, self.features)
-        return torch.full(shape, 1 / array.antennas, dtype=torch.float32, device="cpu")
+        """The weights as ``[antenna, antenna, 1]``."""
+        return torch.full((array.antennas, array.antennas, 1), 1 / array.antennas)
 
     def forward(self, edges: Tensor, array: AntennaArray) -> Tensor:
         return edges.mean(-1, keepdim=True)
@@ -121,7 +117,8 @@ class EdgeLayer(nn.Module):
         parts: Any = self  # Only this kind of layer has all of them.
         maps = [parts.process, parts.over_users.query, parts.over_users.key]
         projected = edges @ _as_right_factor(torch.cat([linear.weight for linear in maps]))
-        sums = kernel.aggregate(projected, parts.over_antennas.pair_weights(array)).flatten(0, 2)
+        attention = parts.over_antennas.pair_weights(array).to(edges).expand(-1, -1, self.messages)
+        sums = kernel.aggregate(projected, attention).flatten(0, 2)
         own, others = self.combine.weight.split([edges.shape[-1], sums.shape[-1]], dim=1)
         rows = (edges.flatten(0, 2) @ _as_right_factor(own)).addmm_(sums, others.T)
         if self.norm is None:
@@ -166,7 +163,11 @@ class EdgeGNN(nn.ModuleList):
 
     def forward(self, edges: Tensor, array: AntennaArray) -> Tensor:
         layers: list[Any] = list(self)
-        if self._can_fuse and kernel.serves(edges, [layer.messages for layer in layers]):
+        if (
+            self._can_fuse
+            and all(_is_as_built(part) for layer in layers for part in layer.modules())
+            and kernel.serves(edges, [layer.messages for layer in layers])
+        ):
             edges = edges.permute(1, 3, 2, 0).contiguous()
             for layer in layers:
                 edges = layer.forward_fused(edges, array)
@@ -176,7 +177,19 @@ class EdgeGNN(nn.ModuleList):
         return edges
 
 
+def _is_as_built(module: nn.Module) -> bool:
+    """The fused path calls no ``forward``, so it would miss a subclass's, and any hook."""
+    own = (EdgeLayer, EdgeLinear, UserAttention, AntennaMean, PositionalAttention, nn.BatchNorm1d)
+    hooks = module._forward_hooks or module._forward_pre_hooks or module._backward_hooks
+    return type(module) in own and not hooks and "forward" not in vars(module)
+
+
 def layer_sizes(inputs: int, width: int, layers: int, outputs: int) -> list[int]:
     """Features at the input and after each of ``layers`` layers."""
     check_positive(width=width, layers=layers)
     return [inputs, *[width] * (layers - 1), outputs]
+
+
+def antenna_mean(features: int) -> nn.Module:
+    """The antenna aggregation of a GNN with no positional attention."""
+    return AntennaMean()

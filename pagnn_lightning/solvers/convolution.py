@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.radio.angular import Grid, crop, grid_axes
+from pagnn_lightning.solvers.transforms import gradient_is_transformed, is_transformed
 
 CACHED_VALUES = 2**18  # Transformed at once on a CPU, so that their spectra stay in its cache.
 
@@ -25,15 +26,6 @@ def toeplitz_product(taps: Tensor, rows: Tensor, grid: Grid) -> Tensor:
     circular = padded.roll([1 - size for size in grid], grid_axes(grid))  # Lag 0 comes first.
     convolve = _convolve if is_transformed() else _Convolution.apply
     return convolve(circular, rows.unflatten(-1, grid).to(dtype), grid).flatten(2).to(rows.dtype)
-
-
-def is_transformed() -> bool:
-    """Whether a compiler, a tracer or ``torch.func`` is at work. They need plain operations."""
-    return (
-        torch.compiler.is_compiling()
-        or torch.jit.is_tracing()
-        or torch._C._are_functorch_transforms_active()
-    )
 
 
 def _convolve(taps: Tensor, signal: Tensor, grid: Grid) -> Tensor:
@@ -57,7 +49,7 @@ class _Convolution(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         (taps, signal, response, *spectra), grid = ctx.saved_tensors, ctx.grid
-        if torch.is_grad_enabled():  # The gradient is to be differentiated in turn.
+        if gradient_is_transformed(gradient):
             return *torch.func.vjp(partial(_convolve, grid=grid), taps, signal)[1](gradient), None
         d_response, d_signal = torch.empty_like(response), gradient.new_empty(gradient.shape)
         adjoint = response.conj().resolve_conj()

@@ -28,6 +28,7 @@ def robust_precoder(
         The precoder ``[sample, antenna, user]``, with total power 1.
     """
     samples, antennas, users = mean.shape
+    dtype, mean = mean.dtype, mean.to(torch.complex128)  # Which autocast also leaves alone.
     second_moment = error_covariance + mean.mT[..., :, None] * mean.mH[..., None, :]
     stacked = second_moment.reshape(samples, users * antennas, antennas).mT
     flat = torch.view_as_real(second_moment).reshape(samples, users, -1)
@@ -46,7 +47,7 @@ def robust_precoder(
         latest, previous = normalize_power(torch.linalg.solve_ex(system, target)[0]), latest
         # The first steps are too large to extrapolate.
         precoder = normalize_power(latest + MOMENTUM * (iteration > 1) * (latest - previous))
-    return latest
+    return latest.to(dtype)
 
 
 def _pairs(vectors: Tensor) -> Tensor:

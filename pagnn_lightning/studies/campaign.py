@@ -4,8 +4,10 @@ import re
 import shutil
 import tempfile
 from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 
+from filelock import Timeout
 from mlflow.exceptions import MlflowException
 
 from pagnn_lightning.atomic import replacing
@@ -29,6 +31,9 @@ class Campaign:
         points: Its plan.
         store: Where its runs are.
         results: A folder for its files, whose CSVs count as finished runs.
+
+    Attributes:
+        failures: The log of each job that has failed, by its fingerprint.
     """
 
     ledger: Ledger
@@ -41,7 +46,7 @@ class Campaign:
         self.client = store.connect()
         self._stem = file_stem(report_name(study, budget))
         self._on_file = self._read_results(results) if results else {}
-        self._failed: set[str] = set()
+        self.failures: dict[str, Path] = {}
 
     def left(self) -> list[Point]:
         """The points with no result yet."""
@@ -52,21 +57,28 @@ class Campaign:
         """Open the parent run, and return the orders for each process."""
         self.ledger = Ledger(self.store, experiment, self.study, self.budget, self.points)
         left = self.left()
-        self.ledger.clear_attempts({p.job.fingerprint for p in left if p.job.command == "test"})
         owners = {point.job.fingerprint: point for point in reversed(left)}
         groups = chains((point.job for point in left), self._fetch_checkpoint)
-        return [[self._order(job, owners, experiment) for job in group] for group in groups]
+        processes = [[self._order(job, owners, experiment) for job in group] for group in groups]
+        for order in chain(*processes):
+            with suppress(Timeout), order.lock().acquire(timeout=0):  # Or it is still going on.
+                order.log.unlink(missing_ok=True)
+                if order.command == "test":
+                    self.ledger.clear_attempts(order.fingerprint)
+        return processes
 
-    def ended(self, orders: list[Order]) -> dict[str, Path]:
-        """Note that a process has ended. Return the log of each job that it left undone."""
-        done, folders = finished_jobs(self.client), [Path(order.folder) for order in orders]
-        logs = {path.name: path.with_suffix(".log") for path in folders if path.name not in done}
-        self._failed |= logs.keys()
-        return logs
+    def ended(self, orders: list[Order]) -> list[Order]:
+        """Note what a process has failed at. Return what a crash kept it from trying."""
+        done = finished_jobs(self.client)
+        undone = [order for order in orders if order.fingerprint not in done]
+        has_started = any(order.log.exists() for order in orders)
+        untried = [order for order in undone if has_started and not order.log.exists()]
+        self.failures |= {order.fingerprint: order.log for order in undone if order not in untried}
+        return untried
 
     def publish(self) -> tuple[list[Row], Report, list[Path]]:
         """Bring the nested runs, the parent and the files up to date."""
-        rows = self.ledger.settle(self._on_file, self._failed)
+        rows = self.ledger.settle(self._on_file, set(self.failures))
         report = Report.of_study(self.study, self.budget, rows)
         files = report.write(self.output) + (self._heat_maps() if self.study.heat_maps else [])
         self.ledger.publish(rows, report, files)
@@ -74,17 +86,26 @@ class Campaign:
 
     def _order(self, job: Job, owners: dict[str, Point], experiment: str) -> Order:
         folder, owner = job.folder(self.store.folder), owners.get(job.fingerprint)
-        command = [job.command, *job.arguments, "--trainer.enable_progress_bar=false"]
+        bookkeeping = ["--trainer.enable_progress_bar=false"]
         if job.command == "fit":
-            command += ["--then_test", f"--run.dir={folder}"]
+            bookkeeping += ["--then_test", f"--run.dir={folder}"]
         if job.training:  # Its classes are those that the user's own config names.
             checkpoint = job.training.folder(self.store.folder) / BEST
-            command += [f"--ckpt_path={checkpoint}", "--trust_checkpoint"]
+            bookkeeping += [f"--ckpt_path={checkpoint}", "--trust_checkpoint"]
         tags = {FINGERPRINT: job.fingerprint}
         if owner:
             tags = self.ledger.tags(owner) | {"mlflow.runName": point_name(self.study, owner)}
-            command.append(f"--run.experiment={experiment}")
-        return Order(str(folder), command, tags, for_its_checkpoint=owner is None)
+            bookkeeping.append(f"--run.experiment={experiment}")
+        return Order(
+            folder=str(folder),
+            task=self.study.task,
+            command=job.command,
+            settings=list(job.arguments),
+            bookkeeping=bookkeeping,
+            tags=tags,
+            training=job.training.fingerprint if job.training else None,
+            for_its_checkpoint=owner is None,
+        )
 
     def _fetch_checkpoint(self, training: Job) -> bool:
         """Whether a finished training's checkpoint is in its folder, or can be put there."""

@@ -88,6 +88,11 @@ class Study:
     def is_numeric(self) -> bool:
         return all(map(_is_number, self.values))
 
+    @property
+    def is_logarithmic(self) -> bool:
+        """Whether numeric values belong on a logarithmic scale."""
+        return not self.flag.endswith("_db") and 0 < 8 * min(self.values) <= max(self.values)
+
 
 def as_text(value: Any) -> str:
     """A value as a flag takes it."""

@@ -3,6 +3,7 @@
 import colorsys
 import zlib
 from dataclasses import dataclass
+from itertools import cycle
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -45,6 +46,7 @@ _FAMILIES = {
         "genie-clusters": "#667788",
     },
 }
+MAX_DOTS = 60
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
@@ -81,21 +83,23 @@ def study_figure(study: Study, curves: Curves) -> Figure:
 
     figure = Figure(figsize=(8, 4.6), layout="constrained")
     axes, lines = figure.subplots(), {}
+    moved = {method.name: cycle(["--", "-.", ":"]) for method in study.methods}
     for method in study.methods:
         pairs = zip(study.values, curves[method.label], strict=True)
         if points := sorted((x, score.mean, score.stderr) for x, score in pairs if score):
             look = style(method.name)
-            dashes = ":" if look["marker"] == "_" else "-" if method.train_at is None else "--"
+            dashes = ":" if look["marker"] == "_" else "-"
+            if method.train_at is not None:
+                dashes = next(moved[method.name])
             x, y, stderr = zip(*points, strict=True)
             lines[method.label] = axes.errorbar(
                 x, y, stderr, linestyle=dashes, markersize=5, capsize=2, **look
             )
-    low, high = min(study.values), max(study.values)
-    if low > 0 and high >= 8 * low:
+    if study.is_logarithmic:
         axes.set_xscale("log")
         axes.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
     if len(study.values) <= 12:
-        axes.set_xticks(study.values, [f"{value:,g}" for value in study.values])
+        axes.set_xticks(study.values, [f"{value:,.10g}" for value in study.values])
     axes.set_xlabel(axis_label(study.parameter), **_PLAIN)
     label_scores(axes, "y", scoring)
     axes.set_title(title, **_PLAIN)
@@ -108,7 +112,8 @@ def study_figure(study: Study, curves: Curves) -> Figure:
 
 def ranking_figure(title: str, scoring: Scoring, dots: list[Dot]) -> Figure:
     """One line for each dot, with the best at the top."""
-    dots = sorted(dots, key=lambda dot: scoring.rank(dot.value), reverse=True)[-60:]
+    title += f" (the best {MAX_DOTS} of {len(dots)})" * (len(dots) > MAX_DOTS)
+    dots = sorted(dots, key=lambda dot: scoring.rank(dot.value), reverse=True)[-MAX_DOTS:]
     figure = Figure(figsize=(8, 1.3 + 0.25 * len(dots)), layout="constrained")
     axes = figure.subplots()
     for place, dot in enumerate(dots):

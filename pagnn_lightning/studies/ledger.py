@@ -50,12 +50,9 @@ def has_result(run: Run) -> bool:
     return run.info.status == "FINISHED" and is_tested and not _was_altered(run)
 
 
-def was_withdrawn(client: MlflowClient, run_id: str) -> bool:
+def was_withdrawn(run: Run) -> bool:
     """Whether the user has deleted a run or altered it, so that its job must start afresh."""
-    with suppress(MlflowException):
-        run = client.get_run(run_id)
-        return run.info.lifecycle_stage != "active" or _was_altered(run)
-    return False
+    return run.info.lifecycle_stage != "active" or _was_altered(run)
 
 
 def _was_altered(run: Run) -> bool:
@@ -88,7 +85,7 @@ class Ledger:
     ) -> None:
         self.client = client = store.connect()
         self.study, self.budget, self.points = study, budget, points
-        self.experiment_id = store.experiment_id(client, experiment)
+        self.experiment_id = store.experiment_id(client, experiment, "--experiment")
         runs = [[point.key, point.job.fingerprint] for point in points]
         plan = digest([study.name, budget, study.flag, runs])
         parent = next(search(client, f"tags.`{PLAN}` = '{plan}'", [self.experiment_id]), None)
@@ -122,8 +119,9 @@ class Ledger:
         for point in self.points:
             fingerprint, params = point.job.fingerprint, self._params(point)
             run, source = nested.get(digest(point.key)), finished.get(fingerprint)
-            if run and COPY_OF in run.data.tags and not source and fingerprint not in on_file:
-                self.client.delete_run(run.info.run_id)  # Its original is gone.
+            origin = source.info.run_id if source else on_file.get(fingerprint, [None])[0]
+            if run and run.data.tags.get(COPY_OF, origin) != origin:
+                self.client.delete_run(run.info.run_id)  # Its original is gone, or was redone.
                 run = None
             if run:
                 self._add_params(run, params)
@@ -132,6 +130,8 @@ class Ledger:
             elif fingerprint in on_file:
                 file, scores = on_file[fingerprint]
                 run = self._copy(point, file, [_metric(*score) for score in scores.items()])
+            if source and (steps := source.data.tags.get(f"{CHANGED}steps")):
+                params = params | {"steps": steps}  # Cut short by a time limit.
             status = "finished" if run else "failed" if fingerprint in failed else "pending"
             keys = SCORING[self.study.task].keys
             metrics = {key: run.data.metrics[key] for key in keys} if run else {}
@@ -152,11 +152,11 @@ class Ledger:
     def close(self, status: str) -> None:
         self.client.set_terminated(self.id, status)
 
-    def clear_attempts(self, fingerprints: set[str]) -> None:
-        """Move to the bin what earlier tries at these tests left. Trainings resume instead."""
-        for run in self._nested():
-            if run.data.tags.get(FINGERPRINT) in fingerprints and run.info.status != "FINISHED":
-                self.client.delete_run(run.info.run_id)
+    def clear_attempts(self, fingerprint: str) -> None:
+        """Move to the bin what earlier tries at a test left. A training resumes instead."""
+        query = f"tags.`{FINGERPRINT}` = '{fingerprint}' AND status != 'FINISHED'"
+        for run in list(search(self.client, query, [self.experiment_id])):
+            self.client.delete_run(run.info.run_id)
 
     def _log_curves(self, rows: list[Row]) -> None:
         """The step is the swept value, so that MLflow's own chart of a metric is a curve."""

@@ -28,6 +28,10 @@ class Preview:
     scoring: dict[str, Any]
     params: dict[str, Any]
 
+    def fingerprint(self, training: str | None = None) -> str:
+        """That of its own job, or of testing another job's checkpoint at its settings."""
+        return digest([training or self.training, self.scoring])
+
 
 @dataclass(frozen=True)
 class Job:
@@ -90,6 +94,8 @@ def plan_points(
         flags: The user's flags, which outrank the study's settings.
         preview: Parses arguments, for training if the second argument allows it.
     """
+    if study.flag and any(flag.partition("=")[0] == f"--{study.flag}" for flag in flags):
+        raise InputError(f"--{study.flag} is swept, so it can't also be given as a flag.")
     points: list[Point] = []
     for method in study.methods:
         arguments = [*base(method), *as_flags(study.settings | method.settings), *flags]
@@ -111,8 +117,7 @@ def _points_of(
         swept = as_flags({study.flag: value}) if study.sweep else []
         whole = (*arguments, *swept, f"--seed_everything={seed}")
         seen = preview(whole, not method.weights)
-        fingerprint = digest([seen.training, seen.scoring])
-        return Job(fingerprint, "fit" if seen.trains else "test", whole), seen
+        return Job(seen.fingerprint(), "fit" if seen.trains else "test", whole), seen
 
     for value, seed in product(study.values, study.seeds):
         job, seen = job_at(value, seed)
@@ -123,11 +128,11 @@ def _points_of(
             if not seen.trains:
                 raise InputError("It has nothing to train, so it takes no train_at.")
             training, trained = job_at(method.train_at, seed)
+            if seen.scoring["policy"] != trained.scoring["policy"]:
+                raise InputError(f"Its weights are tied to {study.flag}, so it takes no train_at.")
             if job.fingerprint != training.fingerprint:
-                fingerprint = digest([training.fingerprint, seen.scoring])
-                job = Job(fingerprint, "test", job.arguments, training)
+                job = Job(seen.fingerprint(training.fingerprint), "test", job.arguments, training)
             params = params | {"trained_at": as_text(method.train_at)}
-            params |= {"parameters": trained.params["parameters"]}
         text = as_text(value) if study.sweep else ""
         yield Point(method.label, text, seed if seen.trains else None, job, params)
 

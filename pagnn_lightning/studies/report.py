@@ -57,7 +57,7 @@ class Report:
 
 
 def report_name(study: Study, budget: str) -> str:
-    return study.name if budget == "cpu" else f"{study.name}-{budget}"
+    return study.name if budget == "cpu" else f"{study.name}-{budget}"[:200]
 
 
 def file_stem(name: str) -> str:

@@ -18,23 +18,29 @@ def study_tables(study: Study, rows: list[Row]) -> list[Table]:
     return tables + ([_reaching(study, curves)] if study.targets else [])
 
 
-def value_reaching(target: float, points: list[tuple[float, float]], sign: int) -> str:
+def value_reaching(
+    target: float, points: list[tuple[float, float]], sign: int, logarithmic: bool
+) -> str:
     """The least swept value whose score reaches the target, interpolated between neighbours.
 
     Args:
         target: The score to reach.
         points: Swept values with their scores.
         sign: 1 if higher scores are better, else −1.
+        logarithmic: Whether to interpolate the values' logarithms.
     """
     points = sorted(points)
     for index, (value, score) in enumerate(points):
         if sign * score >= sign * target:
             if not index:
-                return f"≤ {value:,g}"
+                return f"≤ {value:,.10g}"
             low, low_score = points[index - 1]
             share = (target - low_score) / (score - low_score)
-            found = low * (value / low) ** share if low > 0 else low + share * (value - low)
-            return f"{float(f'{found:.2g}'):,g}"
+            if logarithmic:
+                found = float(f"{low * (value / low) ** share:.2g}")
+            else:
+                found = float(f"{low + share * (value - low):.3g}")
+            return f"{min(max(found, low), value):,.10g}"
     return "not reached" if points else MISSING
 
 
@@ -68,10 +74,16 @@ def _percentages(study: Study, curves: Curves) -> Table:
 
 def _reaching(study: Study, curves: Curves) -> Table:
     scoring, rows = SCORING[study.task], []
+    logarithmic = study.is_logarithmic
     sign = 1 if scoring.higher_is_better else -1
     for label, scores in curves.items():
         points = [(x, score.mean) for x, score in zip(study.values, scores, strict=True) if score]
-        rows.append([label, *(value_reaching(target, points, sign) for target in study.targets)])
+        rows.append(
+            [
+                label,
+                *(value_reaching(target, points, sign, logarithmic) for target in study.targets),
+            ]
+        )
     title = f"{axis_label(study.parameter)} to reach a given score"
     columns = [scoring.heading, *(f"{target:g}" for target in study.targets)]
     return Table(title, columns, rows, "Interpolated between the measured points.")

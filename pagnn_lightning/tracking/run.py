@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import yaml
+from mlflow import MlflowClient
 from mlflow.entities import Param, Run, RunTag
 from mlflow.exceptions import MlflowException
 from mlflow.tracking.context.registry import resolve_tags
@@ -59,6 +60,18 @@ def run_id_in(folder: Path) -> str | None:
         return None
 
 
+def find_run(client: MlflowClient, run_id: str | None) -> Run | None:
+    """The run with that id, if this store has it."""
+    if not (run_id and re.fullmatch(r"\w+", run_id)):
+        return None
+    try:
+        return client.get_run(run_id)
+    except MlflowException as error:
+        if error.error_code != "RESOURCE_DOES_NOT_EXIST":
+            raise
+        return None
+
+
 class TrackedRun:
     """Opened by the first rank alone.
 
@@ -78,15 +91,8 @@ class TrackedRun:
 
     def find(self, run_id: str | None) -> Run | None:
         """The run with that id, unless it is in another store or in the bin."""
-        if not (run_id and re.fullmatch(r"\w+", run_id)):
-            return None
-        try:
-            run = self.client.get_run(run_id)
-        except MlflowException as error:
-            if error.error_code != "RESOURCE_DOES_NOT_EXIST":
-                raise
-            return None
-        return run if run.info.lifecycle_stage == "active" else None
+        run = find_run(self.client, run_id)
+        return run if run and run.info.lifecycle_stage == "active" else None
 
     def open(
         self,

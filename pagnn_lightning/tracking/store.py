@@ -25,6 +25,11 @@ def without_password(text: str) -> str:
     return re.sub(r"(://[^/:@\s]*):\S*@", r"\1:***@", text)
 
 
+def cause_of(error: Exception) -> str:
+    """The start of a store's complaint, fit to be shown."""
+    return without_password(str(error).strip().partition("\n")[0])[:200]
+
+
 @dataclass(frozen=True)
 class Store:
     """An MLflow tracking store: a SQLite file, or a server or database by URI."""
@@ -75,12 +80,12 @@ class Store:
             client = MlflowClient(self.uri)
             client.search_experiments(max_results=1)
         except Exception as error:  # Sockets, database drivers and MLflow each have their own.
-            cause = without_password(str(error).strip().splitlines()[0])[:200]
+            cause = cause_of(error)
             kind = "server" if self.is_server else "store"
             raise InputError(f"The tracking {kind} {self} can't be reached: {cause}") from error
         return client
 
-    def experiment_id(self, client: MlflowClient, name: str) -> str:
+    def experiment_id(self, client: MlflowClient, name: str, flag: str = "--run.experiment") -> str:
         """Find or create an experiment. Several processes may ask at once."""
         if (experiment := client.get_experiment_by_name(name)) is None:
             artifacts = None if self.is_server else (self.folder / "artifacts").as_uri()
@@ -91,7 +96,7 @@ class Store:
                     raise InputError(f"MLflow refuses the experiment {name!r}: {error}") from error
         if experiment.lifecycle_stage == "deleted":
             raise InputError(
-                f"The experiment {name!r} is in MLflow's bin; choose another with --run.experiment"
+                f"The experiment {name!r} is in MLflow's bin; choose another with {flag}"
                 f", or run: mlflow experiments restore -x {experiment.experiment_id}"
             )
         return experiment.experiment_id

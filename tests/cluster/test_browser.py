@@ -1,6 +1,5 @@
-"""A study in MLflow's real UI. With PAGNN_SCREENSHOT set, the chart view is saved to that file."""
+"""A study in the real MLflow UI."""
 
-import os
 import re
 import shutil
 import socket
@@ -27,3 +26,48 @@ def page():
         page.set_default_timeout(90_000)
         yield page
         browser.close()
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def test_open_a_study_compare_its_runs_and_see_its_figure(start, page):
+    study = write_study(methods=["pagnn", "wiener"])
+    assert start("pagnn", "study", study).wait(300) == 0
+    _, children = nested()
+    port = free_port()
+    start("pagnn", "ui", f"--port={port}")
+    wait_for(lambda: is_listening(port))
+
+    page.goto(f"http://127.0.0.1:{port}/#/experiments")
+    page.get_by_role("button", name="Model training").click()
+    page.get_by_role("link", name="mine", exact=True).click()
+    page.get_by_role("button", name="Close", exact=True).click()  # MLflow's assistant.
+    parent = page.get_by_role("grid").get_by_role("link", name="mine", exact=True)
+    name = page.get_by_role("link", name="mine", exact=True)
+    page.get_by_role("gridcell").filter(has=name).get_by_role("button").click()
+    page.get_by_role("link", name="wiener users=3").wait_for()
+    page.get_by_role("checkbox", name="Select all runs").click()
+    page.get_by_role("button", name="Compare", exact=True).click()
+
+    def compared(name):
+        heading = page.get_by_role("rowheader", name=re.compile(rf"^{name}\b"))
+        row = page.get_by_role("row").filter(has=heading)
+        row.wait_for()
+        return sorted(filter(None, map(str.strip, row.get_by_role("cell").all_inner_texts())))
+
+    assert compared("users") == ["2", "2", "3", "3"]
+    assert compared("curve") == ["pagnn", "pagnn", "wiener", "wiener"]
+    rates = sorted(run.data.metrics["test/sum_rate"] for run in children)
+    assert sorted(map(float, compared("test.sum_rate"))) == pytest.approx(rates, abs=1e-3)
+
+    page.go_back()
+    parent.click()
+    page.get_by_role("cell", name=re.compile(r"\d ± \d")).first.wait_for()  # The description.
+    page.get_by_role("tab", name="Model metrics").click()
+    page.get_by_role("heading", name="wiener").first.wait_for()
+    page.get_by_role("tab", name="Artifacts").click()
+    page.get_by_text("mine.png").click()
+    page.wait_for_function("[...document.images].some(image => image.naturalWidth == 1040)")

@@ -51,3 +51,16 @@ def test_two_studies_that_need_one_training_at_once_do_it_once(start):
     (one,), (other,) = nested("a")[1], nested("b")[1]
     assert sorted("study.copy_of" in run.data.tags for run in (one, other)) == [False, True]
     assert one.data.metrics == other.data.metrics
+
+
+def test_a_crash_does_not_keep_the_other_runs_of_its_process_from_being_tried(start):
+    Path("net.py").write_text(
+        "import os\n"
+        "from pagnn_lightning.policies import WienerPrecoder\n"
+        "class Crash(WienerPrecoder):\n"
+        "    def forward(self, seen):\n"
+        "        return super().forward(seen) if seen.srs.shape[2] == 3 else os._exit(9)\n"
+    )
+    process = start("pagnn", "study", write_study(settings={"model.policy": "net.Crash"}))
+    assert process.wait(300) == 1
+    assert [row["status"] for row in csv_rows()] == ["failed", "finished"]

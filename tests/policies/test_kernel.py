@@ -2,13 +2,17 @@
 
 import shutil
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies import GNN1D2DPrecoder, GNN2DPrecoder, PAGNNPrecoder, kernel
+from pagnn_lightning.policies.positional import PositionalAttention
+from pagnn_lightning.radio.arrays import UniformArray
 from tests.helpers import draw, mismatch, randomized
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
@@ -115,6 +119,32 @@ def test_pytorchs_own_transforms_still_work():
 
     stacked = torch.func.vmap(decide)(seen.srs[:, None])
     torch.testing.assert_close(stacked[:, 0], decide(seen.srs))
+
+    def of_real(real):
+        return decide(torch.complex(real, seen.srs.imag))
+
+    jacobian = partial(torch.autograd.functional.jacobian, of_real, seen.srs.real.clone())
+    for strategy in ("reverse-mode", "forward-mode"):
+        torch.testing.assert_close(jacobian(vectorize=True, strategy=strategy), jacobian())
+
+
+def test_a_users_hooks_and_subclasses_are_not_bypassed(calls):
+    class Silent(PositionalAttention):
+        def forward(self, edges, array):
+            return 0 * edges
+
+    seen, hooked = draw("precoding").observation, []
+    first, second = PAGNNPrecoder(2), PAGNNPrecoder(2)
+    first.gnn[1].combine.register_forward_hook(lambda *_: hooked.append(1))
+    second.gnn[1].over_antennas = Silent(32)
+    first(seen), second(seen)
+    assert (hooked, calls) == ([1], [])
+
+
+def test_an_array_that_does_not_fit_the_srs_is_refused():
+    seen = draw("precoding", antennas=64).observation
+    with pytest.raises(InputError, match="does not fit 64 antennas"):
+        PAGNNPrecoder(2)(replace(seen, array=UniformArray(16)))
 
 
 def test_a_gradient_can_be_differentiated_again(calls):

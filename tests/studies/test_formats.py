@@ -60,7 +60,12 @@ def test_a_curves_error_covers_the_test_samples_and_the_seeds():
     ],
 )
 def test_the_samples_to_reach_a_score(target, sign, expected):
-    assert value_reaching(target, [(10_000, 20), (100, 10)], sign) == expected
+    assert value_reaching(target, [(10_000, 20), (100, 10)], sign, True) == expected
+
+
+def test_decibels_are_interpolated_evenly_and_rounding_stays_between_the_points():
+    assert value_reaching(1.5, [(10, 1), (20, 2)], 1, False) == "15"
+    assert value_reaching(1.9, [(124, 1), (128, 2)], 1, True) == "128"
 
 
 def test_a_figure_has_error_bars_units_and_the_methods_colour():

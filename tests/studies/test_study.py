@@ -11,7 +11,6 @@ from pagnn_lightning.cli.configs import read_config, shipped_configs, shipped_st
 from pagnn_lightning.cli.preview import config_arguments, preview
 from pagnn_lightning.studies.definition import Method, parse_study
 from pagnn_lightning.studies.launch import slot_environment
-from pagnn_lightning.studies.plan import digest
 from tests.helpers import REPOSITORY, runs
 from tests.studies.tools import TINY, csv_rows, nested, write_study
 
@@ -113,8 +112,40 @@ def test_a_failed_run_is_reported_and_tried_again_and_the_others_go_on(pagnn, co
     parent, children = nested()
     assert [run.info.status for run in (parent, *children)] == ["FINISHED"] * 5
     assert len(commands) == 5
+    Path("net.py").write_text(Path("net.py").read_text() + "# Edited.\n")
+    assert "of which 2 are finished" in pagnn("study", "mine.yaml", "--dry_run").out
 
 
+@pytest.mark.slow
+def test_an_unfinished_trainings_checkpoint_is_never_scored(pagnn, commands, monkeypatch):
+    def fail(*_, **__):
+        raise RuntimeError("out of luck")
+
+    study = write_study(methods=[{"config": "gnn-2d", "train_at": 2}])
+    with monkeypatch.context() as patch:
+        patch.setattr("lightning.pytorch.Trainer.test", fail)
+        outcome = pagnn("study", study, check=False)
+    assert list(Path("mlruns/jobs").glob("*/best.ckpt"))
+    assert (commands, "has not finished" in outcome.err) == (["fit"], True)
+    # The folder now names a run that the store lacks.
+    (marker,) = Path("mlruns/jobs").glob("*/run.json")
+    marker.write_text(json.dumps({"run_id": "0" * 32}))
+    pagnn("study", study)
+    assert [row["status"] for row in csv_rows()] == ["finished"] * 2
+
+
+@pytest.mark.slow
+def test_a_config_that_changes_meanwhile_is_not_filed_as_the_old_one(pagnn, commands, monkeypatch):
+    config = Path(shutil.copy(shipped_configs()["precoding/wiener"], "own.yaml"))
+    run = worker.main
+    edited = config.read_text().replace("Wiener", "OutdatedWMMSE")
+    monkeypatch.setattr(worker, "main", lambda words: (run(words), config.write_text(edited))[0])
+    outcome = pagnn("study", write_study(methods=["own.yaml"]), check=False)
+    assert "own users=3 failed" in outcome.err
+    assert "changed after the study started" in outcome.err
+
+
+@pytest.mark.slow
 def test_deleting_a_run_or_training_it_on_makes_the_study_redo_it(pagnn, commands):
     pagnn("study", write_study(methods=["gnn-2d"]))
     before, (first, second) = csv_rows(), nested()[1]
@@ -125,7 +156,7 @@ def test_deleting_a_run_or_training_it_on_makes_the_study_redo_it(pagnn, command
     assert (commands, csv_rows()) == (["fit"] * 4, before)
 
 
-@pytest.mark.parametrize("spreadsheet", [False, True])
+@pytest.mark.parametrize("spreadsheet", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_published_results_count_as_finished_in_a_new_store(pagnn, commands, spreadsheet):
     pagnn("study", write_study(), "--results=published")
     path = Path("published/mine.csv")
@@ -139,7 +170,10 @@ def test_published_results_count_as_finished_in_a_new_store(pagnn, commands, spr
     assert (len(commands), path.read_text()) == (2, text)
     assert [run.data.tags["study.copy_of"] for run in nested()[1]] == ["mine.csv"] * 2
 
-    changed = pagnn("study", "mine.yaml", "--results=published", "--data.speed_kmh=3", check=False)
+    quick = pagnn("study", "mine.yaml", "--results=published", "--data.test_samples=2").out
+    assert "mine-cpu-with---data-test_samples-2" in quick
+    write_study(settings={"data.speed_kmh": 3})
+    changed = pagnn("study", "mine.yaml", "--results=published", check=False)
     changed.assert_refused("mine.csv", "overwritten")
     assert path.read_text() == text
 
@@ -150,8 +184,7 @@ def test_a_dry_run_lists_the_runs_and_records_nothing(pagnn):
 
 
 def fingerprint(config, *flags):
-    seen = preview((f"--config=precoding/{config}", *flags), True, "precoding")
-    return digest([seen.training, seen.scoring])
+    return preview((f"--config=precoding/{config}", *flags), True, "precoding").fingerprint()
 
 
 def test_only_what_decides_a_result_is_in_its_fingerprint():
@@ -165,6 +198,7 @@ def test_only_what_decides_a_result_is_in_its_fingerprint():
     changes += ["--seed_everything=1", "--model.learning_rate=1", "--model.policy.lag_window=2"]
     changes += ["--trainer.max_steps=9", "--trainer.precision=bf16-mixed", "--weights=pagnn"]
     changes += ["--data.spacing_wavelengths=0.4", "--data.downlink_snr_db=3", "--data.users=8"]
+    changes += ["--trainer.fast_dev_run=true", "--trainer.overfit_batches=2"]
     assert len({fingerprint("pagnn", change) for change in changes}) == len(changes)
 
 
@@ -199,6 +233,7 @@ def test_pagnn_at_the_papers_budget_is_the_papers_config():
         ({"sweep": {"data.users": [2, 0]}}, ["users must be at least 1"]),
         ({"sweep": {"data.user": [2]}}, ["user"]),
         ({"sweep": {"data.users": [2], "data.antennas": [4]}}, ["one flag"]),
+        ({"methods": [{"config": "transformer", "train_at": 2}]}, ["tied to data.users"]),
         ({"seeds": [0.5]}, ["whole numbers"]),
         ({"relative_to": "pagnn"}, ["not one of the methods"]),
         ({"settings": {"run": {"dir": "x"}}}, ["run.dir"]),
@@ -214,6 +249,8 @@ def test_a_mistake_is_named_before_anything_runs(pagnn, content, words):
 def test_mistakes_on_the_command_line(pagnn):
     pagnn("study", "precoding-user", check=False).assert_refused("precoding-users?")
     pagnn("study", write_study(), "--jobs=0", check=False).assert_refused("--jobs")
+    pagnn("study", "mine.yaml", "--data.users=5", check=False).assert_refused("is swept")
+    pagnn("study", "--slurm", "a=b", "mine.yaml", check=False).assert_refused("name first")
     pagnn("study", "mine.yaml", "--run.dir=x", check=False).assert_refused("--run.dir")
     pagnn("study", "mine.yaml", "--slurm", "gpu", check=False).assert_refused("KEY=VALUE")
 
