@@ -53,15 +53,18 @@ def test_open_a_study_compare_its_runs_and_see_its_figure(start, page):
     page.get_by_role("button", name="Compare", exact=True).click()
 
     def compared(name):
-        heading = page.get_by_role("rowheader", name=re.compile(rf"^{name}\b"))
+        heading = page.get_by_role("rowheader", name=name, exact=True)
         row = page.get_by_role("row").filter(has=heading)
         row.wait_for()
         return sorted(filter(None, map(str.strip, row.get_by_role("cell").all_inner_texts())))
 
     assert compared("users") == ["2", "2", "3", "3"]
     assert compared("curve") == ["pagnn", "pagnn", "wiener", "wiener"]
+    # The metrics are two grids with no rows: the names, and the values with the parent's first.
+    names, values = (grid.inner_text().split() for grid in page.get_by_role("grid").all())
+    assert names[0] == "test/sum_rate"
     rates = sorted(run.data.metrics["test/sum_rate"] for run in children)
-    assert sorted(map(float, compared("test.sum_rate"))) == pytest.approx(rates, abs=1e-3)
+    assert sorted(map(float, values[1:5])) == pytest.approx(rates, abs=1e-3)
 
     page.go_back()
     parent.click()
