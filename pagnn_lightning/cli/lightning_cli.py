@@ -22,7 +22,7 @@ from pagnn_lightning.cli.progress import StepProgressBar
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.errors import InputError, check_positive
 from pagnn_lightning.inference.saved import Saved
-from pagnn_lightning.inference.shipped import find_weights
+from pagnn_lightning.inference.shipped import at_width, find_weights
 from pagnn_lightning.inference.trust import vet
 from pagnn_lightning.tasks.base import Task
 from pagnn_lightning.tracking.checkpointing import AtomicCheckpointIO, BestCheckpoint, Lifeline
@@ -119,13 +119,7 @@ class PagnnCLI(LightningCLI):
         if flagged and layers.checkpoint and not layers.was_found:
             raise InputError("Give --weights or --ckpt_path, not both.")
         if self.config.weights and (layers.was_found or not layers.checkpoint):
-            array = self.datamodule.setting.array
-            self.weights = saved = find_weights(self.config.weights, self.datamodule.task, array)
-            vet(saved, saved.policy_config, self.config.trust_checkpoint)
-            settled = Namespace(seed_everything=self.config.seed_everything, data=self.config.data)
-            policy = {"model": {"init_args": {"policy": saved.policy_config}}}
-            self._parse([*layers.configs, policy])
-            self.config.update(settled)
+            self._take_policy_from_weights()
 
     def before_instantiate_classes(self) -> None:
         """Give the policy the sizes that it leaves to the data. A user's own value stands."""
@@ -158,6 +152,19 @@ class PagnnCLI(LightningCLI):
     def _parse(self, configs: list[dict[str, Any]]) -> None:
         arguments = [f"--config={json.dumps(config, ensure_ascii=False)}" for config in configs]
         self.config = self.parser.parse_args([*arguments, *self.layers.flags])
+
+    def _take_policy_from_weights(self) -> None:
+        """The weights' own policy settings replace the configs', and flags replace those."""
+        data, found = self.datamodule, self.layers.checkpoint
+        saved = find_weights(self.config.weights, data.task, data.setting.array)
+        if found:
+            saved = at_width(saved, found.policy_config.get("init_args", {}).get("width"))
+        vet(saved, saved.policy_config, self.config.trust_checkpoint)
+        settled = Namespace(seed_everything=self.config.seed_everything, data=self.config.data)
+        policy = {"model": {"init_args": {"policy": saved.policy_config}}}
+        self._parse([*self.layers.configs, policy])
+        self.config.update(settled)
+        self.weights = at_width(saved, self.config.get(f"{_POLICY}.init_args.width"))
 
     def _build_trainer(self, settings: dict[str, Any]) -> Trainer:
         self.logger = JournalLogger()

@@ -27,6 +27,13 @@ def find_weights(model: str | Path, task: str, array: AntennaArray) -> Saved:
     return saved
 
 
+def at_width(saved: Saved, width: int | None) -> Saved:
+    """The same shipped model at that width, where the package has it. Otherwise ``saved``."""
+    name, _, array = saved.path.name.rpartition("-")
+    path = WEIGHTS / f"{name}-width{width}-{array}"
+    return read_saved(path) if saved.path.parent == WEIGHTS and path.is_file() else saved
+
+
 def training_command(task: str, config: str, array: AntennaArray, **sizes: int) -> str:
     """The command that trains a shipped config for an array and other data settings."""
     words = [f"pagnn fit --config {task}/{config} --data.antennas {array.antennas}"]

@@ -106,6 +106,19 @@ def test_weights_start_a_new_run_from_another_ones_policy(pagnn):
     assert runs()[1][1].data.params["weights"] == "first.safetensors"
 
 
+@pytest.mark.parametrize(("flags", "width"), [([], "64"), (["--model.policy.width=32"], "32")])
+def test_the_shipped_precoder_is_the_wide_one_unless_a_flag_says_otherwise(pagnn, flags, width):
+    pagnn("test", "--config=precoding/pagnn", "--weights=pagnn", *SMALL, *flags)
+    assert runs()[1][0].data.params["policy.width"] == width
+
+
+def test_a_requeued_fine_tuning_keeps_the_width_that_it_began_with(pagnn):
+    command = [*FIT, "--weights=pagnn", "--run.dir=run"]
+    pagnn(*command, "--model.policy.width=32")
+    pagnn(*command)
+    assert len(runs()[1]) == 1
+
+
 def test_report_ranks_the_methods_and_keeps_names_as_text(pagnn):
     for method in ("wmmse-outdated", "wmmse-perfect"):
         pagnn("test", f"--config=precoding/{method}", *SMALL, "--run.experiment=[red]it's[/x]")

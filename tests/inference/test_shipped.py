@@ -31,7 +31,7 @@ def rate(model, samples=40, array="ula", downlink_snr_db=10, **settings):
 
 
 def test_the_weights_are_small_and_cannot_run_code():
-    assert len(FILES) == 8
+    assert len(FILES) == 9
     assert {path.suffix for path in FILES} == {".safetensors"}
     assert sum(path.stat().st_size for path in FILES) <= 5_000_000
 
@@ -81,7 +81,7 @@ def test_stated_error_variance_is_the_measured_one():
 def test_sum_rates_at_the_papers_setting(array):
     adaptive, paper, wiener = (rate(name, 100, array) for name in ("adaptive", "pagnn", "wiener"))
     assert adaptive > paper + 1 > wiener + 3
-    assert array == "upa" or adaptive > 20.7
+    assert array == "upa" or (adaptive > 20.7 and paper > 19.2)
 
 
 @pytest.mark.parametrize(
