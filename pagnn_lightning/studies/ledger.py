@@ -142,7 +142,8 @@ class Ledger:
         """Give the parent its curves, its table and its files."""
         study, client = self.study, self.client
         self._log_curves(rows)
-        note = "\n".join(map(to_markdown, report.tables))
+        # MLflow draws a table's cells with no space between them.
+        note = "\n".join(to_markdown(table, padding="&emsp;") for table in report.tables)
         client.set_tag(self.id, MLFLOW_RUN_NOTE, note[:MAX_NOTE].rpartition("\n")[0])
         for path in files:
             client.log_artifact(self.id, str(path))

@@ -56,16 +56,21 @@ def to_csv(rows: Iterable[Sequence[str]]) -> str:
     return text.getvalue()
 
 
-def to_markdown(table: Table) -> str:
+def to_markdown(table: Table, padding: str = "") -> str:
+    """``padding`` goes before each cell's text, and is not escaped."""
+
     def plain(text: str) -> str:
         return re.sub(r"([\\`*_\[\]<>|~&$#])", r"\\\1", " ".join(text.split()))
+
+    def cell(text: str) -> str:
+        return padding + plain(text)
 
     def line(cells: Iterable[str]) -> str:
         return f"| {' | '.join(cells)} |"
 
     rule = ("---" if side == "l" else "--:" for side in _alignment(table))
-    lines = [f"### {plain(table.title)}", "", line(map(plain, table.columns)), line(rule)]
-    lines += [line(map(plain, row)) for row in table.rows]
+    lines = [f"### {plain(table.title)}", "", line(map(cell, table.columns)), line(rule)]
+    lines += [line(map(cell, row)) for row in table.rows]
     return "\n".join(lines + ["", plain(table.caption)] * bool(table.caption)) + "\n"
 
 
