@@ -68,7 +68,8 @@ def test_open_a_study_compare_its_runs_and_see_its_figure(start, page):
 
     page.go_back()
     parent.click()
-    page.get_by_role("cell", name=re.compile(r"^\s*[\d.]+ ± [\d.]+$")).first.wait_for()  # The description.
+    score = re.compile(r"^\s*[\d.]+ ± [\d.]+$")
+    page.get_by_role("cell", name=score).first.wait_for()  # The description's table.
     page.get_by_role("tab", name="Model metrics").click()
     page.get_by_role("heading", name="wiener").first.wait_for()
     page.get_by_role("tab", name="Artifacts").click()
