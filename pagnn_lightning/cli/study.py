@@ -46,9 +46,7 @@ def main(command: str, arguments: list[str]) -> int:
     campaign = _plan(options, flags)
     study, left = campaign.study, campaign.left()
     jobs = {point.job.fingerprint: point for point in left}.values()
-    trainings = {
-        (point.job.training or point.job).fingerprint for point in left if point.seed is not None
-    }
+    trainings = campaign.untrained(left)
     print(
         f"{study.name}: {len(campaign.points)} runs at the {options.budget} budget, of which "
         f"{len(campaign.points) - len(left)} are finished. The rest need {len(trainings)} trained "

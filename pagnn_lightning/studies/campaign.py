@@ -53,6 +53,11 @@ class Campaign:
         done = finished_jobs(self.client).keys() | self._on_file.keys()
         return [point for point in self.points if point.job.fingerprint not in done]
 
+    def untrained(self, points: list[Point]) -> set[str]:
+        """The fingerprints of the trainings that these points need and the store lacks."""
+        trainings = (point.job.training or point.job for point in points if point.seed is not None)
+        return {job.fingerprint for job in trainings} - finished_jobs(self.client).keys()
+
     def open(self, experiment: str) -> list[list[Order]]:
         """Open the parent run, and return the orders for each process."""
         self.ledger = Ledger(self.store, experiment, self.study, self.budget, self.points)

@@ -46,17 +46,17 @@ def value_reaching(
 
 def _scores(study: Study, curves: Curves, caption: str) -> Table:
     scoring, title = SCORING[study.task], study.title or study.name
-    rows = []
+    rows, lists_seeds = [], not study.sweep and len(study.seeds) > 1
     for method in study.methods:
         scores = curves[method.label]
         rows.append([method.label, *(_cell(score) for score in scores)])
-        if not study.sweep:
+        if lists_seeds:
             seeds = scores[0].seeds if scores[0] and len(scores[0].seeds) > 1 else []
             rows[-1].append(", ".join(f"{value:#.4g}" for value in seeds))
         if method.paper and study.relative_to in (None, method.label):
-            rows.append(_quoted(method.label, method.paper, "") + [""] * (not study.sweep))
+            rows.append(_quoted(method.label, method.paper, "") + [""] * lists_seeds)
     if not study.sweep:
-        return Table(title, ["Method", scoring.heading, "Each seed"], rows, caption)
+        return Table(title, _headings(study) + ["Each seed"] * lists_seeds, rows, caption)
     return Table(f"{title}: {scoring.heading}", _headings(study), rows, caption)
 
 

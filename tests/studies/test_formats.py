@@ -20,7 +20,7 @@ from pagnn_lightning.studies.definition import parse_study
 from pagnn_lightning.studies.figures import study_figure, style
 from pagnn_lightning.studies.report import file_stem
 from pagnn_lightning.studies.results import Row, curves_of
-from pagnn_lightning.studies.summaries import value_reaching
+from pagnn_lightning.studies.summaries import study_tables, value_reaching
 from pagnn_lightning.studies.tables import Table, to_csv, to_latex, to_markdown
 from pagnn_lightning.tracking.heat_maps import attention_strength
 from tests.helpers import SMALL, TINY, randomized, runs
@@ -47,6 +47,14 @@ def test_a_curves_error_covers_the_test_samples_and_the_seeds():
     assert (curves["a"][0].mean, curves["a"][1], curves["b"][0]) == (10, None, None)
     assert curves["a"][0].stderr == pytest.approx(math.sqrt(0.09 + 1 / 3))
     assert curves["b"][1].stderr == pytest.approx(0.2)
+
+
+@pytest.mark.parametrize(("scores", "listed"), [([9], []), ([9, 11], ["9.000, 11.00"])])
+def test_a_ranking_lists_the_seeds_only_if_there_are_several(scores, listed):
+    content = {"task": "precoding", "seeds": [*range(len(scores))], "methods": ["a"]}
+    (table,) = study_tables(parse_study(content, "s"), [row("a", "", s, 0.3) for s in scores])
+    assert table.rows[0][2:] == listed
+    assert table.columns[2:] == ["Each seed"] * len(listed)
 
 
 @pytest.mark.parametrize(

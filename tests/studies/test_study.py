@@ -35,6 +35,7 @@ def commands(monkeypatch):
 def test_a_study_is_a_parent_with_a_run_for_each_point(pagnn, commands):
     said = pagnn("study", write_study(methods=["gnn-2d", "wiener"], seeds=[0, 1])).out
     assert said.startswith("mine: 6 runs at the cpu budget, of which 0 are finished.")
+    assert "need 4 trained models and 2 further" in said
     assert sorted(commands) == ["fit"] * 4 + ["test"] * 2
     parent, children = nested()
     client, everything = runs()
@@ -82,9 +83,8 @@ def test_studies_share_a_training_and_its_checkpoint(pagnn, commands):
     pagnn("study", write_study(methods=["gnn-2d"], sweep={"data.users": [2]}))
     shutil.rmtree("mlruns/jobs")  # As on another machine with the same server.
     other = {"sweep": {"data.uplink_snr_db": [10, 0]}, "settings": {"data.users": 2}}
-    pagnn(
-        "study", write_study("other.yaml", methods=[{"config": "gnn-2d", "train_at": 10}], **other)
-    )
+    study = write_study("other.yaml", methods=[{"config": "gnn-2d", "train_at": 10}], **other)
+    assert "need 0 trained models and 1 further" in pagnn("study", study).out
     assert commands == ["fit", "test"]
     (original,), (copy, _) = nested()[1], nested("other")[1]
     assert copy.data.metrics == original.data.metrics
