@@ -27,10 +27,10 @@ _FAMILIES = {
     "s": {
         "gnn-2d": "#2ca02c",
         "gnn-2d-positions": "#93d36e",
-        "gnn-1d2d": "#00b5b5",
         "vanilla-gnn": "#14652f",
         "vanilla-gnn-positions": "#66c2a5",
     },
+    "x": {"gnn-1d2d": "#00b5b5"},  # It often ties with gnn-2d, which a solid marker would hide.
     "^": {
         "transformer": "#9467bd",
         "transformer-angular": "#54278f",
