@@ -1,4 +1,4 @@
-"""Score the classical methods and the shipped weights on 4,000 test samples a setting.
+"""Score the shipped weights where no study does, on 4,000 test samples a setting.
 
 python -m benchmarks.scores [estimation] [precoding] [variance]
 """
@@ -36,16 +36,11 @@ PAPER = {
     },
 }
 METRICS = {"estimation": "mse", "precoding": "sum_rate"}
-SIZES = [(16, 8), (16, 4), (16, 6), (16, 10), (16, 12), (4, 4), (8, 4), (32, 4), (64, 4)]
 
 
 def estimation_cases() -> Iterator[Case]:
     genies = ["genie-clusters", "genie-rays"]
-    for array, method in product(
-        ["ula", "upa"], ["ls", "lmmse", "omp", "omp-oversampled", *genies, "pagnn", "adaptive"]
-    ):
-        yield method, {"array": array}
-    settings = [{"uplink_snr_db": snr} for snr in (0, 20)] + [{"antennas": n} for n in (16, 32, 64)]
+    settings = [{"uplink_snr_db": snr} for snr in (0, 20)]
     yield from product(["lmmse", *genies, "adaptive"], settings)
     for antennas, snr, source, method in product(
         [8, 16, 32, 128, 1024],
@@ -58,10 +53,8 @@ def estimation_cases() -> Iterator[Case]:
 
 
 def precoding_cases() -> Iterator[Case]:
-    methods = ["wmmse-perfect", "rzf-perfect", "wmmse-outdated", "wiener", "adaptive"]
-    yield from product(methods, ({"antennas": n, "users": k} for n, k in SIZES))
-    yield from product([*methods, "pagnn"], [{}, {"array": "upa"}])
-    settings: list[dict[str, Any]] = [{"downlink_snr_db": snr} for snr in (0, 20, 30)]
+    yield "pagnn", {"array": "upa"}
+    settings: list[dict[str, Any]] = [{"array": "upa"}]
     settings += [{"downlink_snr_db": snr, "uplink_snr_db": snr} for snr in (0, 20, 30)]
     settings += [{"speed_kmh": speed} for speed in (3, 15, 45, 60)]
     settings += [{"subframes": count} for count in (1, 3, 4, 5)]
