@@ -65,5 +65,5 @@ def import_extra(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
         raise InputError(
-            f"{error.name} is not installed; in the checkout, run: pip install '.[{extra}]'"
+            f"{error.name} is not installed; in the checkout, run: pip install -e '.[{extra}]'"
         ) from error

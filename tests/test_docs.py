@@ -55,6 +55,12 @@ def test_links_and_config_names_exist(page):
         assert name in shipped_configs()
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_adding_an_extra_keeps_the_install_editable(page):
+    """Without -e, pip installs a copy, and later edits to the checkout do nothing."""
+    assert not re.search(r"pip install ['\"]?\.\[", page.read_text())
+
+
 @pytest.mark.parametrize("config", searched_configs())
 def test_a_config_holds_the_winner_of_its_learning_rate_search(config):
     assert len(ranked(config)) == 4
@@ -62,6 +68,9 @@ def test_a_config_holds_the_winner_of_its_learning_rate_search(config):
 
 
 def test_the_example_study(pagnn):
-    example = REPOSITORY / "docs/examples/speed.yaml"
+    (typed,) = re.findall(
+        r"`pagnn study (\S+\.yaml)`", (REPOSITORY / "docs/studies.md").read_text()
+    )
+    example = REPOSITORY / typed
     assert blocks("docs/studies.md", "yaml")[0] == example.read_text()
     assert "12 runs" in pagnn("study", example, "--dry_run").out
