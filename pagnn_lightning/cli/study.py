@@ -46,11 +46,11 @@ def main(command: str, arguments: list[str]) -> int:
     campaign = _plan(options, flags)
     study, left = campaign.study, campaign.left()
     jobs = {point.job.fingerprint: point for point in left}.values()
-    trainings = campaign.untrained(left)
+    tests = sum(point.job.command == "test" for point in jobs)
+    work = f" Trainings to run: {len(campaign.untrained(left))}. Further tests: {tests}."
     print(
         f"{study.name}: {len(campaign.points)} runs at the {options.budget} budget, of which "
-        f"{len(campaign.points) - len(left)} are finished. The rest need {len(trainings)} trained "
-        f"models and {sum(point.job.command == 'test' for point in jobs)} further tests.",
+        f"{len(campaign.points) - len(left)} are finished.{work if left else ''}",
         flush=True,
     )
     if options.dry_run:

@@ -35,7 +35,7 @@ def commands(monkeypatch):
 def test_a_study_is_a_parent_with_a_run_for_each_point(pagnn, commands):
     said = pagnn("study", write_study(methods=["gnn-2d", "wiener"], seeds=[0, 1])).out
     assert said.startswith("mine: 6 runs at the cpu budget, of which 0 are finished.")
-    assert "need 4 trained models and 2 further" in said
+    assert "Trainings to run: 4. Further tests: 2." in said
     assert sorted(commands) == ["fit"] * 4 + ["test"] * 2
     parent, children = nested()
     client, everything = runs()
@@ -60,7 +60,7 @@ def test_a_study_is_a_parent_with_a_run_for_each_point(pagnn, commands):
     assert {f"mine.{kind}" for kind in ("csv", "md", "tex", "png", "pdf")} <= files
     assert f"{means[3]:.2f} ± " in parent.data.tags["mlflow.note.content"]
 
-    assert "6 are finished" in pagnn("study", "mine.yaml").out
+    assert "6 are finished.\n" in pagnn("study", "mine.yaml").out
     assert (len(commands), len(runs()[1])) == (6, 7)
     pagnn("report", "--output=paper")
     written = {path.name: path.read_bytes() for path in Path("paper").iterdir()}
@@ -84,7 +84,7 @@ def test_studies_share_a_training_and_its_checkpoint(pagnn, commands):
     shutil.rmtree("mlruns/jobs")  # As on another machine with the same server.
     other = {"sweep": {"data.uplink_snr_db": [10, 0]}, "settings": {"data.users": 2}}
     study = write_study("other.yaml", methods=[{"config": "gnn-2d", "train_at": 10}], **other)
-    assert "need 0 trained models and 1 further" in pagnn("study", study).out
+    assert "Trainings to run: 0. Further tests: 1." in pagnn("study", study).out
     assert commands == ["fit", "test"]
     (original,), (copy, _) = nested()[1], nested("other")[1]
     assert copy.data.metrics == original.data.metrics
