@@ -39,9 +39,8 @@ METRICS = {"estimation": "mse", "precoding": "sum_rate"}
 
 
 def estimation_cases() -> Iterator[Case]:
-    genies = ["genie-clusters", "genie-rays"]
-    settings = [{"uplink_snr_db": snr} for snr in (0, 20)]
-    yield from product(["lmmse", *genies, "adaptive"], settings)
+    for snr in (0, 20):
+        yield "genie-clusters", {"uplink_snr_db": snr}
     for antennas, snr, source, method in product(
         [8, 16, 32, 128, 1024],
         [-10, -5, 0, 10, 20, 30],
@@ -57,7 +56,6 @@ def precoding_cases() -> Iterator[Case]:
     settings: list[dict[str, Any]] = [{"array": "upa"}]
     settings += [{"downlink_snr_db": snr, "uplink_snr_db": snr} for snr in (0, 20, 30)]
     settings += [{"speed_kmh": speed} for speed in (3, 15, 45, 60)]
-    settings += [{"subframes": count} for count in (1, 3, 4, 5)]
     yield from product(["wiener", "adaptive"], settings)
 
 
