@@ -1,0 +1,26 @@
+"""The results under docs/ are those of the shipped studies as they are now."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+
+from pagnn_lightning.cli.configs import shipped_studies
+from tests.helpers import REPOSITORY
+
+PUBLISHED = REPOSITORY / "docs/results/studies"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", shipped_studies())
+def test_a_published_study_has_nothing_left_to_run_and_gives_its_table(name, pagnn, monkeypatch):
+    def refuse(*_, **__):
+        pytest.fail(f"Runs are missing: pagnn study {name} --results docs/results/studies")
+
+    monkeypatch.setattr("pagnn_lightning.cli.study.run_locally", refuse)
+    results = Path("results")
+    results.mkdir()
+    shutil.copy(PUBLISHED / f"{name}.csv", results)
+    pagnn("study", name, "--results", results)
+    for file in (f"{name}.csv", f"{name}.md"):
+        assert (results / file).read_text("utf-8") == (PUBLISHED / file).read_text("utf-8")
