@@ -39,8 +39,10 @@ METRICS = {"estimation": "mse", "precoding": "sum_rate"}
 
 
 def estimation_cases() -> Iterator[Case]:
-    for snr in (0, 20):
-        yield "genie-clusters", {"uplink_snr_db": snr}
+    settings: list[dict[str, Any]] = [{"array": "upa"}]
+    settings += [{"uplink_snr_db": snr} for snr in (0, 20)]
+    settings += [{"antennas": count} for count in (16, 32, 64)]
+    yield from product(["genie-clusters"], settings)
     for antennas, snr, source, method in product(
         [8, 16, 32, 128, 1024],
         [-10, -5, 0, 10, 20, 30],
