@@ -45,14 +45,16 @@ def main(command: str, arguments: list[str]) -> int:
     check_range("--jobs", 1 if options.jobs is None else options.jobs, 1)
     campaign = _plan(options, flags)
     study, left = campaign.study, campaign.left()
-    jobs = {point.job.fingerprint: point for point in left}.values()
-    tests = sum(point.job.command == "test" for point in jobs)
-    work = f" Trainings to run: {len(campaign.untrained(left))}. Further tests: {tests}."
-    print(
+    summary = (
         f"{study.name}: {len(campaign.points)} runs at the {options.budget} budget, of which "
-        f"{len(campaign.points) - len(left)} are finished.{work if left else ''}",
-        flush=True,
+        f"{len(campaign.points) - len(left)} are finished."
     )
+    if left:
+        tests = {point.job.fingerprint for point in left if point.job.command == "test"}
+        summary += (
+            f" Trainings to run: {len(campaign.untrained(left))}. Further tests: {len(tests)}."
+        )
+    print(summary, flush=True)
     if options.dry_run:
         print(*(f"  {point_name(study, point)}" for point in left), sep="\n")
         return 0

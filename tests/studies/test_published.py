@@ -5,10 +5,10 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks.table import RESULTS
 from pagnn_lightning.cli.configs import shipped_studies
-from tests.helpers import REPOSITORY
 
-PUBLISHED = REPOSITORY / "docs/results/studies"
+PUBLISHED = RESULTS / "studies"
 
 
 @pytest.mark.slow
