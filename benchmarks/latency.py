@@ -18,10 +18,8 @@ from matplotlib.figure import Figure
 from benchmarks.table import RESULTS, Table
 from benchmarks.timing import Work, median_seconds, processor
 from benchmarks.workloads import MIXTURE, draw
-from pagnn_lightning.cli.arguments import layer_arguments
-from pagnn_lightning.cli.configs import read_config, shipped_studies
 from pagnn_lightning.cli.lightning_cli import PagnnCLI
-from pagnn_lightning.cli.runs import quieten_lightning
+from pagnn_lightning.config_files import read_config, shipped_studies
 from pagnn_lightning.studies.definition import Method, parse_study
 from pagnn_lightning.studies.figures import label_scores, style
 from pagnn_lightning.studies.quantities import SCORING
@@ -46,9 +44,9 @@ def methods_of(task: str) -> Iterator[tuple[Method, float]]:
 def one_sample(task: str, method: Method) -> Work:
     weights = MIXTURE if method.name == "gmm" else method.weights
     arguments = [f"--config={task}/{method.config}", *[f"--weights={weights}"] * bool(weights)]
-    cli = PagnnCLI("test", layer_arguments("test", arguments))
-    if cli.weights:
-        cli.weights.load_into(cli.model.policy)
+    cli = PagnnCLI("test", arguments)
+    if cli.saved:
+        cli.saved.load_into(cli.model.policy)
     policy = cli.model.policy.eval()
     seen = cycle([cli.model.observe(draw(cli.datamodule, 1, first=i)) for i in range(SAMPLES)])
     return torch.inference_mode()(lambda: policy.decide(next(seen)))
@@ -68,7 +66,6 @@ def plot(axes: Axes, task: str, rows: list[dict[str, str]]) -> None:
 
 
 if __name__ == "__main__":
-    quieten_lightning()
     torch.set_num_threads(1)
     table = Table("latency", ["task", "method", "milliseconds", "score", "processor"])
     figure = Figure(figsize=(8, 8.5), layout="constrained")

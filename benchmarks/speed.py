@@ -25,7 +25,8 @@ from pagnn_lightning.data import EstimationData, PrecodingData
 from pagnn_lightning.data.setting import Split
 from pagnn_lightning.errors import import_extra
 from pagnn_lightning.inference.models import load_model
-from pagnn_lightning.policies import PAGNNEstimator, PAGNNPrecoder, kernel
+from pagnn_lightning.policies import PAGNNEstimator, PAGNNPrecoder
+from pagnn_lightning.policies.kernel import native
 from pagnn_lightning.radio.measures import squared_error, sum_rate
 from pagnn_lightning.solvers.wmmse import rzf, wmmse
 from tests import reference
@@ -73,7 +74,7 @@ def noted(side: Side, note: str) -> Side:
 
 
 def without_kernel(work: Work) -> Work:
-    return mock.patch.dict(os.environ, {kernel.SWITCH: "0"})(lambda: work())
+    return mock.patch.dict(os.environ, {native.SWITCH: "0"})(lambda: work())
 
 
 def cpu_step() -> Iterator[Result]:

@@ -12,7 +12,7 @@ from torch import Tensor
 from benchmarks.timing import Work
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.data.setting import Split
-from pagnn_lightning.data.stream import Batch, make_batch
+from pagnn_lightning.data.stream import Batch, draw_sounding
 from pagnn_lightning.policies.base import Observation, Policy, Precoder
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.measures import normalize_power, squared_error, sum_rate
@@ -25,7 +25,7 @@ Decide = Callable[[Observation], Tensor]
 
 def draw(data: ChannelData, samples: int, split: Split = Split.TEST, first: int = 0) -> Batch:
     draws = Draws((0, split), range(first, first + samples))
-    return make_batch(data.source, data.setting, split, draws)
+    return draw_sounding(data.source, data.setting, split, draws).batch(data.source)
 
 
 def training_step(policy: Policy, batches: list[Batch], decide: Decide | None = None) -> Work:

@@ -4,10 +4,11 @@ from dataclasses import replace
 from pathlib import Path
 
 import torch
+from lightning.pytorch import Trainer
 
 from pagnn_lightning.data import EstimationData, PrecodingData
 from pagnn_lightning.data.setting import Split
-from pagnn_lightning.data.stream import make_batch
+from pagnn_lightning.data.stream import draw_sounding
 from pagnn_lightning.inference.saved import read_saved
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.tracking.store import Store
@@ -24,7 +25,13 @@ TINY = [*SMALL, "--data.batch_size=4", "--trainer.max_steps=4"]
 def draw(task, samples=3, **settings):
     """A batch from the test split."""
     data = DATA[task](**settings)
-    return make_batch(data.source, data.setting, Split.TEST, Draws((0, Split.TEST), range(samples)))
+    draws = Draws((0, Split.TEST), range(samples))
+    return draw_sounding(data.source, data.setting, Split.TEST, draws).batch(data.source)
+
+
+def quiet_trainer(**settings):
+    off = ("logger", "enable_progress_bar", "enable_model_summary", "enable_checkpointing")
+    return Trainer(accelerator="cpu", devices=1, **dict.fromkeys(off, False) | settings)
 
 
 def randomized(module):

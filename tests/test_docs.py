@@ -1,5 +1,6 @@
 """What the docs show is what the project does."""
 
+import doctest
 import re
 import shlex
 import shutil
@@ -8,11 +9,14 @@ from pathlib import Path
 import pytest
 
 import pagnn_lightning
-from benchmarks.learning_rates import ranked, searched_configs, winner
-from pagnn_lightning.cli.configs import read_config, shipped_configs
+from benchmarks.learning_rates import Trial, searched_configs, winner
+from pagnn_lightning.config_files import read_config, shipped_configs
+from pagnn_lightning.configurable import import_class
 from tests.helpers import REPOSITORY, draw, runs
 
 PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
+EXAMPLES = ["load", "policies.PositionalAttention", "data.ChannelSource"]
+EXAMPLES += ["solvers.rzf", "solvers.wmmse", "solvers.robust_precoder"]
 
 
 def blocks(page, language):
@@ -39,8 +43,10 @@ def test_the_page_on_your_own_network(pagnn):
     )
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/inference.md"])
-def test_python_examples_run(page):
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+def test_python_examples_run(page, project, monkeypatch):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", "")  # MLFlowLogger sets it, and this undoes that.
+    shutil.copy("mlruns/mlflow.db", "mlflow.db")
     (first, *others), names = blocks(page, "python"), {}
     exec("\n".join([first, *others]), names)
     assert names["channel"].shape == names["srs"].shape
@@ -62,9 +68,19 @@ def test_adding_an_extra_keeps_the_install_editable(page):
 
 
 @pytest.mark.parametrize("config", searched_configs())
-def test_a_config_holds_the_winner_of_its_learning_rate_search(config):
-    assert len(ranked(config)) == 4
-    assert read_config(config)["model"]["init_args"]["learning_rate"] == winner(config)
+def test_a_config_holds_the_winner_of_its_search(config, monkeypatch):
+    monkeypatch.setattr(Trial, "_measure", lambda trial: pytest.fail(f"{trial} is not published"))
+    best, model = winner(config), read_config(config)["model"]["init_args"]
+    policy = model["policy"].get("init_args", {})
+    assert model["learning_rate"] == best.learning_rate
+    assert (policy.get("batch_norm"), policy.get("gain")) == (best.batch_norm, best.gain)
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_a_docstrings_example_runs(name):
+    subject = import_class(f"pagnn_lightning.{name}")
+    (example,) = (test for test in doctest.DocTestFinder().find(subject) if test.examples)
+    assert not doctest.DocTestRunner().run(example).failed
 
 
 def test_the_example_study(pagnn):

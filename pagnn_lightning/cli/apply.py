@@ -3,8 +3,8 @@
 import argparse
 import signal
 import sys
-import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,43 +12,39 @@ import torch
 from rich.console import Console
 from rich.progress import Progress
 
-from pagnn_lightning.errors import InputError, OutOfRangeWarning
+from pagnn_lightning.errors import InputError
 from pagnn_lightning.files.reader import Channels, element_order, open_channels
 from pagnn_lightning.files.variables import shape_text
 from pagnn_lightning.files.writer import Output, check_output_path, writing
 from pagnn_lightning.inference.levels import Levels, Received
 from pagnn_lightning.inference.models import CLASSICAL, load_model
-from pagnn_lightning.inference.runner import PAPER_DOPPLER_HZ, Downlink, Runner, samples_per_chunk
+from pagnn_lightning.inference.runner import PAPER_DOPPLER_HZ, Runner, at_doppler, samples_per_chunk
 from pagnn_lightning.inference.shipped import SHIPPED
 from pagnn_lightning.radio.arrays import AntennaArray, antennas_in, make_array
+from pagnn_lightning.radio.setting import Setting
 
 TASKS = {"estimate": "estimation", "precode": "precoding"}
+LINK = ("downlink_snr_db", "horizon", "subframe_s")
 
 
 def main(command: str, arguments: list[str]) -> None:
     """Go through the file twice: once for its power, and once to run the model."""
     options = _parser(command).parse_args(arguments)
-    downlink = None
-    if command == "precode":
-        downlink = Downlink(
-            options.downlink_snr_db, options.max_doppler_hz, options.horizon, options.subframe_s
-        )
     output = options.output.expanduser()
     check_output_path(output, [options.file.expanduser(), Path(options.model).expanduser()])
     earlier = signal.signal(signal.SIGTERM, _exit)  # Unwinding removes the unfinished output.
     try:
-        with (
-            open_channels(options.file, options.axes, options.variable) as channels,
-            warnings.catch_warnings(),
-        ):
-            warnings.simplefilter("always", OutOfRangeWarning)
-            warnings.showwarning = lambda message, *_, **__: _say(f"Warning: {message}")
+        with open_channels(options.file, options.axes, options.variable) as channels:
             print(
                 channels, *["That is the default order; --axes gives another."] * (not options.axes)
             )
             array = _array(channels, options.array)
+            setting = Setting(array, *channels.layout.sizes[1:])
+            if command == "precode":
+                link = {key: getattr(options, key) for key in LINK}
+                setting = at_doppler(replace(setting, **link), options.max_doppler_hz)
             model = load_model(options.model, TASKS[command], array, options.trust_checkpoint)
-            runner = Runner(model, array, _levels(channels, options), downlink, options.device)
+            runner = Runner(model, setting, _levels(channels, options), options.device)
             _write(channels, runner, element_order(array, options.upa_order), output)
     finally:
         signal.signal(signal.SIGTERM, earlier)
@@ -130,7 +126,8 @@ def _levels(channels: Channels, options: argparse.Namespace) -> Levels:
 
 
 def _write(channels: Channels, runner: Runner, order: np.ndarray, path: Path) -> None:
-    source, link = channels.layout, runner.downlink
+    source = channels.layout
+    link = runner.setting if runner.model.policy.task == "precoding" else None
     if link and runner.model.policy.method in ("adaptive", "wiener"):
         print(
             f"Precoding for {link.horizon} subframes after the file's last, at a Doppler shift of "
@@ -139,7 +136,7 @@ def _write(channels: Channels, runner: Runner, order: np.ndarray, path: Path) ->
     name, decide = ("precoder", runner.precode) if link else ("estimate", runner.estimate)
     layout = source.without("subframe") if link else source
     dtype = np.dtype(np.complex64 if channels.variable.dtype.itemsize <= 8 else np.complex128)
-    size = samples_per_chunk(*source.sizes)
+    size = samples_per_chunk(runner.setting)
     output = Output(name, layout.shape, dtype, channels.variable.is_fortran)
     with writing(path, output) as write, _progress() as progress:
         bar = progress.add_task("Computing", total=source.samples)
@@ -159,10 +156,6 @@ def _write(channels: Channels, runner: Runner, order: np.ndarray, path: Path) ->
 def _progress() -> Progress:
     console = Console(stderr=True)
     return Progress(console=console, transient=True, disable=not console.is_terminal)
-
-
-def _say(text: str) -> None:
-    print(text, file=sys.stderr)
 
 
 def _exit(number: int, frame: object) -> None:

@@ -1,11 +1,13 @@
-"""Layering a run's settings: a checkpoint's, then the config files', then the flags."""
+"""Layering a run's settings, and what they ask the command to do."""
 
 import argparse
+import re
 from dataclasses import dataclass
+from enum import Enum, auto
 from pathlib import Path
 from typing import Any
 
-from pagnn_lightning.cli.configs import EXPONENT, number_in, read_config
+from pagnn_lightning.config_files import EXPONENT, is_shipped, number_in, read_config
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.inference.saved import WEIGHTS_SUFFIX, Saved, read_saved
 from pagnn_lightning.inference.trust import foreign_parts, import_if_local, vet
@@ -13,8 +15,17 @@ from pagnn_lightning.tracking.run import LAST
 
 # A checkpoint never chooses where results are sent or written.
 _RESTORED_RUN_OPTIONS = ("name", "experiment", "checkpoint_steps", "patience_s")
-
+# Shipped configs are tuned anew between releases, and these decide what stored weights mean.
+_KEPT_FROM_CHECKPOINT = ("directions", "gain", "batch_norm")
+_ASKS_FOR_HELP = re.compile(r"--model|-h|--help|--print_config|.*\.help")
 _NUMERIC_FLAGS = ("--data.", "--model.", "--trainer.", "--run.checkpoint_steps", "--run.patience_s")
+
+
+class Action(Enum):
+    START = auto()
+    RESUME = auto()
+    FINE_TUNE = auto()
+    SCORE = auto()
 
 
 @dataclass(frozen=True)
@@ -32,6 +43,18 @@ class Layers:
     configs: list[dict[str, Any]]
     flags: list[str]
     was_found: bool = False
+
+
+def action_of(command: str, layers: Layers, weights: str | None) -> Action:
+    """What a command does. A checkpoint outranks the ``weights`` that its run began with."""
+    is_flagged = any(flag.startswith("--weights") for flag in layers.flags)
+    if is_flagged and layers.checkpoint and not layers.was_found:
+        raise InputError("Give --weights or --ckpt_path, not both.")
+    if command != "fit":
+        return Action.SCORE
+    if layers.checkpoint:
+        return Action.RESUME
+    return Action.FINE_TUNE if weights else Action.START
 
 
 def layer_arguments(command: str, arguments: list[str]) -> Layers:
@@ -66,7 +89,12 @@ def layer_arguments(command: str, arguments: list[str]) -> Layers:
     if origin := named or (None if describes_itself else found):
         stored = _stored_settings(command, origin)
         vet(origin, stored, known.trust_checkpoint)
+        for name, config in zip(known.config, configs, strict=True):
+            if is_shipped(name):
+                _drop_tuning(config)
         configs = [stored, *configs]
+    elif not describes_itself and not any(map(_ASKS_FOR_HELP.match, flags)):
+        raise InputError("Give --config (`pagnn configs` lists them) or --ckpt_path.")
     return Layers(found or named, configs, flags, was_found=found is not None)
 
 
@@ -81,6 +109,12 @@ def _stored_settings(command: str, checkpoint: Saved) -> dict[str, Any]:
         run = config.get("run", {})
         stored["run"] = {key: run[key] for key in _RESTORED_RUN_OPTIONS if key in run}
     return stored
+
+
+def _drop_tuning(config: dict[str, Any]) -> None:
+    policy = config.get("model", {}).get("init_args", {}).get("policy", {})
+    for name in _KEPT_FROM_CHECKPOINT:
+        policy.get("init_args", {}).pop(name, None)
 
 
 def _last_given(configs: list[Any], key: str) -> str | None:

@@ -1,68 +1,55 @@
-"""LightningCLI, taught about layered settings, shipped weights and sizes from the data."""
+"""LightningCLI, taught about layered settings and shipped weights."""
 
 import argparse
 import json
-import os
+import logging
 import re
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import torch
 import yaml
 from jsonargparse import Namespace
 from lightning.fabric.utilities.exceptions import MisconfigurationException
-from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import ProgressBar
+from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
-from pagnn_lightning.cli.arguments import Layers
-from pagnn_lightning.cli.progress import StepProgressBar
+from pagnn_lightning.cli.arguments import Action, action_of, layer_arguments
+from pagnn_lightning.cli.trainer import TRAINER_DEFAULTS
+from pagnn_lightning.configurable import as_config, flatten, with_defaults
 from pagnn_lightning.data.modules import ChannelData
-from pagnn_lightning.errors import InputError, check_positive
-from pagnn_lightning.inference.saved import Saved
-from pagnn_lightning.inference.shipped import at_width, find_weights
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.inference.shipped import find_weights, variant_with
 from pagnn_lightning.inference.trust import vet
+from pagnn_lightning.policies.sizing import FROM_DATA, SIZES
 from pagnn_lightning.tasks.base import Task
-from pagnn_lightning.tracking.checkpointing import AtomicCheckpointIO, BestCheckpoint, Lifeline
-from pagnn_lightning.tracking.description import flatten
-from pagnn_lightning.tracking.logger import JournalLogger
 from pagnn_lightning.tracking.run import RunOptions
-from pagnn_lightning.tracking.stopping import StopRequest
 
-TRAINER_DEFAULTS = {
-    "devices": 1,
-    "gradient_clip_val": 1.0,
-    "val_check_interval": 500,
-    "num_sanity_val_steps": 0,
-    "enable_model_summary": False,
-    "use_distributed_sampler": False,
-}
 _FILE = "data.init_args.source.init_args.path"
-_POLICY = "model.init_args.policy"
+_POLICY = "model.init_args.policy.init_args"
 
 
 class PagnnCLI(LightningCLI):
-    """Parses a command's settings and builds its data, task and trainer. It runs nothing.
+    """Parses a command's settings and builds its data and its task. It runs nothing.
 
     Attributes:
+        action: What the command is to do.
+        saved: The checkpoint or the weights that it begins with, if any.
         options: The ``run`` settings.
-        weights: What ``--weights`` names, if anything.
-        logger: Idle until a run is opened.
-        best: Saves the checkpoint with the best validation score.
-        lifeline: Saves the last checkpoint and stops the run.
     """
 
     model: Task
     datamodule: ChannelData
     subcommand = None  # Lightning sets it only after parsing, which needs the seed here.
 
-    def __init__(self, command: str, layers: Layers) -> None:
+    def __init__(self, command: str, arguments: Sequence[str]) -> None:
+        _quieten_lightning()
         self.command = command
-        self.layers = layers
-        self.weights: Saved | None = None
-        with _as_input_errors(layers.configs):
+        self.layers = layer_arguments(command, list(arguments))
+        self.saved = self.layers.checkpoint
+        with as_input_errors(self.layers.configs):
             super().__init__(
                 Task,
                 ChannelData,
@@ -103,41 +90,28 @@ class PagnnCLI(LightningCLI):
         parser.add_class_arguments(RunOptions, "run")
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        layers = self.layers
-        if not layers.configs and not any(
-            flag.startswith(("--model", "-h", "--help", "--print_config")) or ".help" in flag
-            for flag in layers.flags
-        ):
-            raise InputError("Give --config (`pagnn configs` lists them) or --ckpt_path.")
-        self._parse(layers.configs)
+        self._parse(self.layers.configs)
+        self.action = action_of(self.command, self.layers, self.config.weights)
         self._set_seed()
         if _FILE in self.config:  # So that the checkpoint finds its data from any folder.
             self.config[_FILE] = str(Path(self.config[_FILE]).expanduser().resolve())
         data = Namespace(data=self.config.data)
         self.datamodule = parser.instantiate(data, instantiate_groups=False).data
-        flagged = any(flag.startswith("--weights") for flag in layers.flags)
-        if flagged and layers.checkpoint and not layers.was_found:
-            raise InputError("Give --weights or --ckpt_path, not both.")
-        if self.config.weights and (layers.was_found or not layers.checkpoint):
+        if self.config.weights and (self.layers.was_found or not self.saved):
             self._take_policy_from_weights()
 
-    def before_instantiate_classes(self) -> None:
-        """Give the policy the sizes that it leaves to the data. A user's own value stands."""
-        for name, size in self.datamodule.sizes().items():
-            key = f"{_POLICY}.init_args.{name}"
-            if key in self.config and not self.config[key]:
-                self.config[key] = size
-
     def instantiate_classes(self) -> None:
+        for key in (f"{_POLICY}.{size}" for size in SIZES):
+            if key in self.config and self.config[key] is None:
+                self.config[key] = FROM_DATA
         rest = self.config.clone()
         del rest["data"]
         self.config_init = self.parser.instantiate(rest)
         self.model, self.options = self.config_init.model, self.config_init.run
-        if self.model.task != self.datamodule.task:
-            raise InputError(
-                f"The model is for {self.model.task}, the data for {self.datamodule.task}."
-            )
-        self.trainer = self._build_trainer(dict(self.config_init.trainer))
+        missing = self.model.policy.missing_sizes()
+        self.model.fit_to(self.datamodule)
+        for size in missing:
+            self.config[f"{_POLICY}.{size}"] = as_config(self.model.policy)["init_args"][size]
 
     def resolved_config(self) -> dict[str, Any]:
         """Every setting that decides the result, as plain data. It can be given to ``--config``."""
@@ -155,82 +129,35 @@ class PagnnCLI(LightningCLI):
 
     def _take_policy_from_weights(self) -> None:
         """The weights' own policy settings replace the configs', and flags replace those."""
-        data, found = self.datamodule, self.layers.checkpoint
-        saved = find_weights(self.config.weights, data.task, data.setting.array)
-        if found:
-            saved = at_width(saved, found.policy_config.get("init_args", {}).get("width"))
-        vet(saved, saved.policy_config, self.config.trust_checkpoint)
+        data, name = self.datamodule, self.config.weights
+        # A requeued job keeps the policy that it began with, though shipped weights may change.
+        begun = self.saved if self.saved and self.saved.config.get("weights") == name else None
+        weights = begun or find_weights(name, data.task, data.setting.array)
+        vet(weights, weights.policy_config, self.config.trust_checkpoint)
         settled = Namespace(seed_everything=self.config.seed_everything, data=self.config.data)
-        policy = {"model": {"init_args": {"policy": saved.policy_config}}}
-        self._parse([*self.layers.configs, policy])
-        self.config.update(settled)
-        self.weights = at_width(saved, self.config.get(f"{_POLICY}.init_args.width"))
 
-    def _build_trainer(self, settings: dict[str, Any]) -> Trainer:
-        self.logger = JournalLogger()
-        self.lifeline = Lifeline(self.options.checkpoint_steps, StopRequest())
-        self.best = BestCheckpoint(self.model.monitor, self.model.monitor_mode)
-        # These are added here because a second config file would replace a list.
-        callbacks: list[Callback] = [*_listed(settings["callbacks"]), self.best, self.lifeline]
-        if settings["enable_progress_bar"] is not False and not any(
-            isinstance(callback, ProgressBar) for callback in callbacks
-        ):
-            callbacks.append(StepProgressBar())
-        loggers = [logger for logger in _listed(settings["logger"]) if not isinstance(logger, bool)]
-        settings |= {
-            "callbacks": callbacks,
-            "enable_checkpointing": True,
-            "logger": [self.logger, *loggers],
-            "plugins": [*_listed(settings["plugins"]), AtomicCheckpointIO()],
-        }
-        if settings["accelerator"] == "auto" and not torch.cuda.is_available():
-            settings["accelerator"] = "cpu"  # Not Apple's GPU, which has no float64.
-        if self.command == "fit" and self.model.policy.is_trainable:
-            settings["val_check_interval"] = _batches_between_validations(settings)
-        if any(way in str(settings["strategy"]) for way in ("spawn", "fork", "notebook")):
-            raise InputError(
-                "Ranks must be whole processes to stop and resume; use the strategy ddp."
-            )
-        if (
-            settings["limit_val_batches" if self.command == "validate" else "limit_test_batches"]
-            == 0
-        ):
-            raise InputError("A limit of 0 batches leaves nothing to score.")
-        trainer = Trainer(**settings)
-        launched = int(os.environ.get("WORLD_SIZE") or os.environ.get("SLURM_STEP_NUM_TASKS") or 1)
-        if launched > 1 and trainer.world_size == 1:
-            raise InputError(
-                f"{launched} processes were launched, but the trainer is set for one; add --config "
-                "hardware/multi-node, or set --trainer.devices and --trainer.num_nodes."
-            )
-        if trainer.precision not in ("32-true", "bf16-mixed", "16-mixed"):
-            raise InputError(
-                f"trainer.precision {trainer.precision} does not suit complex maths; "
-                "use 32-true, bf16-mixed or 16-mixed."
-            )
-        return trainer
+        def parse_with(policy: dict[str, Any]) -> None:
+            layer = {"model": {"init_args": {"policy": with_defaults(policy)}}}
+            self._parse([*self.layers.configs, layer])
+            self.config.update(settled)
+
+        parse_with(weights.policy_config)
+        if self.action is not Action.RESUME:
+            self.saved = variant_with(weights, dict(self.config.get(_POLICY, {}).items()))
+            if self.saved is not weights:
+                parse_with(self.saved.policy_config)
 
 
-def _batches_between_validations(settings: dict[str, Any]) -> Any:
-    """The interval counts optimiser steps here, and is cut to fit a short run."""
-    if settings["max_steps"] < 1:
-        raise InputError("Samples are streamed without end, so set --trainer.max_steps above 0.")
-    interval, limit = settings["val_check_interval"], settings["limit_train_batches"]
-    if not isinstance(interval, int):
-        return interval
-    check_positive(
-        val_check_interval=interval, accumulate_grad_batches=settings["accumulate_grad_batches"]
-    )
-    batches = min(interval, settings["max_steps"]) * settings["accumulate_grad_batches"]
-    return min(batches, limit) if isinstance(limit, int) else batches
-
-
-def _listed(value: Any) -> list[Any]:
-    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+def parse_run(arguments: Sequence[str]) -> tuple[dict[str, Any], Task, ChannelData, Path | None]:
+    """A run's whole config, its task, its data and its weights' file, for a study to plan with."""
+    cli = PagnnCLI("test", arguments)
+    if cli.layers.checkpoint:
+        raise InputError("A study can't resume a checkpoint; give it as the method's weights.")
+    return cli.resolved_config(), cli.model, cli.datamodule, cli.saved.path if cli.saved else None
 
 
 @contextmanager
-def _as_input_errors(configs: list[dict[str, Any]]) -> Iterator[None]:
+def as_input_errors(configs: list[dict[str, Any]]) -> Iterator[None]:
     """Boil the parser's and the trainer's complaints down to their cause."""
     try:
         yield
@@ -262,3 +189,19 @@ def _gist(complaint: str) -> str:
         r"Problem with given class_path 'pagnn_lightning\S+ ", "", " ".join(filter(None, lines))
     )
     return re.sub(r'Parser key "([^"]+)":', r"\1:", line.replace('": Parser key "', "."))
+
+
+def _quieten_lightning() -> None:
+    """Drop its hardware banner, and advice that does not apply to batches drawn on the device."""
+    for name in ("lightning", "lightning.fabric", "lightning.pytorch"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    warnings.filterwarnings("ignore", category=PossibleUserWarning)
+    for message in (
+        "Checkpoint directory .* exists",
+        "`LightningModule.configure_optimizers` returned `None`",
+        "`training_step` returned `None`",
+        "`parameters` is an empty generator",
+        r"`isinstance\(treespec, LeafSpec\)` is deprecated",
+        "The ``compute`` method of metric",  # On a rank that a small set leaves empty.
+    ):
+        warnings.filterwarnings("ignore", message)

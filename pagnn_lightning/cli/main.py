@@ -4,10 +4,13 @@ import argparse
 import importlib
 import signal
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 from pagnn_lightning import __version__
-from pagnn_lightning.errors import InputError
+from pagnn_lightning.errors import InputError, OutOfRangeWarning
 
 # Each subcommand's module, whose ``main(command, arguments)`` runs it, and its summary.
 COMMANDS = {
@@ -39,9 +42,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
     command = parser.parse_args(arguments[:1]).command
     try:
         module = importlib.import_module(f"pagnn_lightning.cli.{COMMANDS[command][0]}")
-        return module.main(command, arguments[1:]) or 0
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", OutOfRangeWarning)
+            warnings.showwarning = partial(_show_warning, warnings.showwarning)
+            return module.main(command, arguments[1:]) or 0
     except InputError as error:
         print(f"pagnn {command}: error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
+
+
+def _show_warning(usual: Callable[..., None], text: Any, kind: type, *place: Any) -> None:
+    """Ours are about the user's input, so no line of source goes with them."""
+    if issubclass(kind, OutOfRangeWarning):
+        print(f"Warning: {text}", file=sys.stderr)
+    else:
+        usual(text, kind, *place)

@@ -14,7 +14,7 @@ from rich.text import Text
 from pagnn_lightning.cli.summary import shown
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.studies.comparison import compare
-from pagnn_lightning.studies.ledger import PLAN, search, stored_report
+from pagnn_lightning.studies.parent import PLAN, search, stored_report
 from pagnn_lightning.studies.quantities import SCORING
 from pagnn_lightning.studies.report import Report
 from pagnn_lightning.studies.tables import Table

@@ -1,31 +1,31 @@
 """``pagnn fit``, ``validate`` and ``test``: open a run, drive the trainer, close the run."""
 
-import logging
 import os
 import shlex
 import shutil
 import signal
 import subprocess
 import sys
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 
-from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 
 from pagnn_lightning.atomic import replacing
-from pagnn_lightning.cli.arguments import layer_arguments
-from pagnn_lightning.cli.lightning_cli import PagnnCLI
+from pagnn_lightning.cli.arguments import Action
+from pagnn_lightning.cli.lightning_cli import PagnnCLI, as_input_errors
 from pagnn_lightning.cli.opening import first_change, open_run
 from pagnn_lightning.cli.summary import print_summary, shown
+from pagnn_lightning.cli.trainer import build_trainer
 from pagnn_lightning.errors import InputError, NonFiniteError
 from pagnn_lightning.inference.models import Model
 from pagnn_lightning.inference.saved import read_saved
 from pagnn_lightning.inference.trust import foreign_parts
+from pagnn_lightning.tracking.checkpointing import BestCheckpoint, Lifeline
 from pagnn_lightning.tracking.heat_maps import attention_layers, heat_maps
+from pagnn_lightning.tracking.logger import JournalLogger
 from pagnn_lightning.tracking.run import BEST, CHANGED, HEAT_MAPS, LAST, OUTDATED, TrackedRun
-from pagnn_lightning.tracking.stopping import Stopped
+from pagnn_lightning.tracking.stopping import Stopped, StopRequest
 from pagnn_lightning.tracking.store import without_password
 
 # A scheduler allows a stopped job little time, so it waits only this long for the store.
@@ -34,15 +34,24 @@ STOPPED_PATIENCE_S = 5.0
 
 def main(command: str, arguments: list[str]) -> int:
     """Run one of the three commands and return the exit code."""
-    quieten_lightning()
-    cli = PagnnCLI(command, layer_arguments(command, arguments))
+    cli = PagnnCLI(command, arguments)
     _load_weights(cli)
+    logger, stop = JournalLogger(), StopRequest()
+    best = BestCheckpoint(cli.model.monitor, cli.model.monitor_mode)
+    lifeline = Lifeline(cli.options.checkpoint_steps, stop)
+    with as_input_errors(cli.layers.configs):
+        cli.trainer = build_trainer(
+            dict(cli.config_init.trainer), command, logger, [best, lifeline]
+        )
     if cli.trainer.is_global_zero and (account := cli.datamodule.source.account()):
         print(account)
-    with cli.lifeline.stop.listening():
-        run = open_run(cli, arguments) if cli.trainer.is_global_zero else None
+    with stop.listening():
+        run = TrackedRun(cli.options, logger) if cli.trainer.is_global_zero else None
+        if run:
+            lifeline.record = open_run(cli, run, arguments)
+            best.dirpath, lifeline.path = str(run.folder), run.folder / LAST
         try:
-            scores = _drive(cli)
+            scores = _drive(cli, best)
         except (Stopped, NonFiniteError) as ending:
             return _end_early(cli, run, ending)
         except BaseException as error:
@@ -50,7 +59,7 @@ def main(command: str, arguments: list[str]) -> int:
                 killed = isinstance(error, KeyboardInterrupt | SystemExit)
                 run.close("KILLED" if killed else "FAILED", STOPPED_PATIENCE_S)
             if isinstance(error, SystemExit):
-                return 128 + (cli.lifeline.stop.number or signal.SIGINT)
+                return 128 + (stop.number or signal.SIGINT)
             raise
     if run:
         tags = {OUTDATED: "False"} if any(key.startswith("test/") for key in scores) else {}
@@ -66,38 +75,39 @@ def main(command: str, arguments: list[str]) -> int:
 
 
 def _load_weights(cli: PagnnCLI) -> None:
-    policy, saved = cli.model.policy, cli.weights or cli.layers.checkpoint
-    found = cli.layers.checkpoint if cli.layers.was_found else None
-    if found and (key := first_change(found.config, cli.resolved_config())):
+    policy, saved, scoring = cli.model.policy, cli.saved, cli.action is Action.SCORE
+    if (
+        saved
+        and cli.layers.was_found
+        and (key := first_change(saved.config, cli.resolved_config()))
+    ):
         raise InputError(f"{cli.options.dir} holds a run with another {key}; give a new --run.dir.")
     if saved:
         saved.load_into(policy)
-    if cli.weights and cli.command != "fit":
-        data, model = cli.datamodule, Model(cli.config.weights, policy, cli.weights)
-        if warning := model.outside_range(data.inputs(data.setting), data.setting.array):
-            print(f"Warning: {warning}", file=sys.stderr)
-    if cli.command == "fit" and not policy.is_trainable:
+    if scoring and saved and not cli.layers.checkpoint:
+        Model(cli.config.weights, policy, saved).warn_outside_range(cli.datamodule.setting)
+    if not scoring and not policy.is_trainable:
         raise InputError(f"{policy.method} has nothing to train; score it with `pagnn test`.")
-    if cli.command != "fit" and policy.is_trainable and not saved:
+    if scoring and policy.is_trainable and not saved:
         raise InputError(
             f"{policy.method} is untrained; train it with `pagnn fit`, then give its --ckpt_path "
             "(or give --weights)."
         )
 
 
-def _drive(cli: PagnnCLI) -> dict[str, float]:
+def _drive(cli: PagnnCLI, best: BestCheckpoint) -> dict[str, float]:
     """Do the command's work on every rank, and return the scores."""
-    trainer, task, data, saved = cli.trainer, cli.model, cli.datamodule, cli.layers.checkpoint
-    if cli.command != "fit":
+    trainer, task, data = cli.trainer, cli.model, cli.datamodule
+    if cli.action is Action.SCORE:
         return dict(getattr(trainer, cli.command)(task, datamodule=data, verbose=False)[0])
-    resume = str(saved.path) if saved else None
+    resume = cli.saved.path if cli.saved and cli.action is Action.RESUME else None
     trainer.fit(task, datamodule=data, ckpt_path=resume, weights_only=True)
     scores: dict[str, float] = {}
-    if cli.best.best_model_score is not None:
-        scores[task.monitor] = float(cli.best.best_model_score)
+    if best.best_model_score is not None:
+        scores[task.monitor] = float(best.best_model_score)
     if cli.config.then_test:
-        if trainer.is_global_zero and cli.best.best_model_path:
-            read_saved(cli.best.best_model_path).load_into(task.policy)
+        if trainer.is_global_zero and best.best_model_path:
+            read_saved(best.best_model_path).load_into(task.policy)
         task.load_state_dict(trainer.strategy.broadcast(task.state_dict()))
         scores |= trainer.test(task, datamodule=data, verbose=False)[0]
     return scores
@@ -149,7 +159,7 @@ def _resume_command(cli: PagnnCLI, run: TrackedRun) -> str:
     if cli.options.tracking_uri:
         words += ["--run.tracking_uri", without_password(cli.options.tracking_uri)]
     words += ["--then_test"] * cli.config.then_test
-    config = cli.lifeline.record["config"]
+    config = cli.resolved_config()
     foreign = foreign_parts({key: config[key] for key in ("model", "data", "trainer")})
     return shlex.join(words + ["--trust_checkpoint"] * any(foreign))
 
@@ -158,21 +168,4 @@ def _checkpoints(cli: PagnnCLI, run: TrackedRun) -> Mapping[str, Path]:
     if cli.command == "fit":
         paths = {"Best checkpoint": run.folder / BEST, "Last checkpoint": run.folder / LAST}
         return {label: path for label, path in paths.items() if path.exists()}
-    saved = cli.weights or cli.layers.checkpoint
-    return {"Checkpoint": saved.path} if saved else {}
-
-
-def quieten_lightning() -> None:
-    """Drop its hardware banner, and advice that does not apply to batches drawn on the device."""
-    for name in ("lightning", "lightning.fabric", "lightning.pytorch"):
-        logging.getLogger(name).setLevel(logging.WARNING)
-    warnings.filterwarnings("ignore", category=PossibleUserWarning)
-    for message in (
-        "Checkpoint directory .* exists",
-        "`LightningModule.configure_optimizers` returned `None`",
-        "`training_step` returned `None`",
-        "`parameters` is an empty generator",
-        r"`isinstance\(treespec, LeafSpec\)` is deprecated",
-        "The ``compute`` method of metric",  # On a rank that a small set leaves empty.
-    ):
-        warnings.filterwarnings("ignore", message)
+    return {"Checkpoint": cli.saved.path} if cli.saved else {}

@@ -5,16 +5,23 @@ from pagnn_lightning.data.file import ChannelFile
 from pagnn_lightning.data.mixed import MixedChannels
 from pagnn_lightning.data.modules import EstimationData, PrecodingData
 from pagnn_lightning.data.ranges import Ranges
+from pagnn_lightning.data.setting import Setting, Split
 from pagnn_lightning.data.sources import ChannelSource, Rayleigh, SalehValenzuela
+from pagnn_lightning.policies.observation import Truth
+from pagnn_lightning.radio.draws import Draws
 
 __all__ = [
     "CDL",
     "ChannelFile",
     "ChannelSource",
+    "Draws",
     "EstimationData",
     "MixedChannels",
     "PrecodingData",
     "Ranges",
     "Rayleigh",
     "SalehValenzuela",
+    "Setting",
+    "Split",
+    "Truth",
 ]

@@ -1,5 +1,6 @@
 """A user's file as the source of channels."""
 
+from pathlib import Path
 from typing import Literal
 
 import numpy as np
@@ -46,6 +47,8 @@ class ChannelFile(PooledSource):
         check_range("test_fraction", test_fraction, 0, round(1 - val_fraction, 9))
         check_range("split_seed", split_seed, 0)
         self.path, self.upa_order = path, upa_order
+        # So that a checkpoint finds its data from any folder.
+        self._arguments["path"] = str(Path(path).expanduser().resolve())
         with open_channels(path, axes, variable) as channels:
             values, self._layout = channels.whole(), channels.layout
             self._reading = str(channels)

@@ -1,26 +1,27 @@
 """The data modules of the two tasks."""
 
-import math
 import os
-import signal
 from typing import Any, ClassVar
 
 import torch
 from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader, Dataset, Sampler
 
+from pagnn_lightning.configurable import Configurable
+from pagnn_lightning.data.loading import FreshPositions, OwnPositions, SoundingLoader
 from pagnn_lightning.data.ranges import Ranges
 from pagnn_lightning.data.setting import Setting, Split
 from pagnn_lightning.data.sources import ChannelSource, SalehValenzuela
-from pagnn_lightning.data.stream import Batch, FixedSet, Positions, Shard, TrainingStream
-from pagnn_lightning.errors import InputError, check_range
+from pagnn_lightning.data.stream import FixedSet, Shard, TrainingStream
+from pagnn_lightning.errors import MAX_SUBFRAMES, InputError, check_range
+from pagnn_lightning.inference.runner import samples_per_chunk
+from pagnn_lightning.policies.sizing import SIZES
 from pagnn_lightning.radio.arrays import antennas_in, make_array
 
-EVALUATION_ENTRIES = 2**15  # SRS entries in a validation or test batch.
-WORKER_GRACE_S = 60
+EPOCH_BATCHES = 500  # Of fresh samples, for a trainer that counts epochs.
 
 
-class ChannelData(LightningDataModule):
+class ChannelData(Configurable, LightningDataModule):
     """Streams freshly drawn channels for training, and fixed sets for validation and testing.
 
     Args:
@@ -49,7 +50,8 @@ class ChannelData(LightningDataModule):
 
     task: ClassVar[str]
     paper_sizes: ClassVar[dict[str, int]]
-    downlink_snr_db = 10.0
+    range_of: ClassVar[tuple[str, ...]] = ()  # The conditions that matter, if not all do.
+    downlink_snr_db = Setting.downlink_snr_db
     downlink_subframe = 0
 
     def __init__(
@@ -62,10 +64,10 @@ class ChannelData(LightningDataModule):
         users: int | None = None,
         subframes: int | None = None,
         srs_repetitions: int | None = None,
-        uplink_snr_db: float = 10.0,
-        speed_kmh: float = 30.0,
-        carrier_hz: float = 3.5e9,
-        subframe_s: float = 0.001,
+        uplink_snr_db: float = Setting.uplink_snr_db,
+        speed_kmh: float = Setting.speed_kmh,
+        carrier_hz: float = Setting.carrier_hz,
+        subframe_s: float = Setting.subframe_s,
         batch_size: int = 32,
         train_samples: int | None = None,
         val_samples: int = 1000,
@@ -103,36 +105,38 @@ class ChannelData(LightningDataModule):
             carrier_hz=carrier_hz,
             subframe_s=subframe_s,
             downlink_snr_db=self.downlink_snr_db,
-            downlink_subframe=self.downlink_subframe,
+            horizon=self.downlink_subframe,
         )
-        for setting in [self.setting, *self._training_extremes()]:
+        for setting in [self.setting, *self.training_extremes()]:
             source.check(setting)
 
     def sizes(self) -> dict[str, int]:
         """The values that a policy's ``FROM_DATA`` arguments take."""
-        setting = self.setting
-        return {
-            "antennas": setting.array.antennas,
-            "users": setting.users,
-            "subframes": setting.subframes,
-            "array_axes": 1 if setting.array.is_level else 2,
-        }
+        return {name: size(self.setting) for name, size in SIZES.items()}
 
     def samples(self, split: Split) -> int:
         """The size of the validation or the test set. A finite source is gone through once."""
         wanted = self.set_sizes[split]
         return min(wanted, self.source.available(split, self.setting) or wanted)
 
+    def inputs(self, setting: Setting) -> dict[str, float]:
+        """What a trained range speaks of, at one setting."""
+        conditions = setting.conditions()
+        return {name: conditions[name] for name in self.range_of or conditions}
+
     def trained_range(self) -> dict[str, list[float]]:
         """``[low, high]`` of each input that training covers, in the units of inference."""
-        ends = [self.inputs(setting) for setting in self._training_extremes()]
+        ends = [self.inputs(setting) for setting in self.training_extremes()]
         return {name: [end[name] for end in ends] for name in ends[0]}
 
+    def training_extremes(self) -> list[Setting]:
+        """The link with every training range at its start, then at its end."""
+        ranges = self.train_ranges or Ranges()
+        return [setting for setting, _ in ranges.extremes(self.setting, self.source)]
+
     def train_dataloader(self) -> DataLoader[Any]:
-        trainer = self.trainer
-        if trainer is None or trainer.max_steps < 0:
-            raise InputError("Training streams fresh samples, so set trainer.max_steps to end it.")
-        for setting in self._training_extremes():
+        """One pass is the whole training if the trainer counts steps, and otherwise an epoch."""
+        for setting in self.training_extremes():
             self.source.prepare(Split.TRAIN, setting)
         stream = TrainingStream(
             self.source,
@@ -143,34 +147,29 @@ class ChannelData(LightningDataModule):
             self.train_ranges,
             self._shard(),
         )
+        finite = self.train_samples or self.source.available(Split.TRAIN, self.setting)
+        count = -(-finite // (self.batch_size * stream.shard.ranks)) if finite else EPOCH_BATCHES
+        if (trainer := self.trainer) is None:
+            return self._loader(stream, FreshPositions(count))
         accumulate = trainer.accumulate_grad_batches
-        positions = Positions(
-            trainer.max_steps * accumulate, lambda: trainer.global_step * accumulate
-        )
-        return self._loader(stream, positions)
+        count = trainer.max_steps * accumulate if trainer.max_steps >= 0 else count
+        return self._loader(stream, OwnPositions(count, lambda: trainer.global_step * accumulate))
 
     def val_dataloader(self) -> DataLoader[Any]:
-        return self._loader(self.fixed_set(Split.VAL))
+        return self._fixed_loader(Split.VAL)
 
     def test_dataloader(self) -> DataLoader[Any]:
-        return self._loader(self.fixed_set(Split.TEST))
+        return self._fixed_loader(Split.TEST)
 
-    def on_before_batch_transfer(self, batch: Batch | None, dataloader_idx: int) -> Batch | None:
-        return batch and batch.with_prior(self.source)
+    def predict_dataloader(self) -> DataLoader[Any]:
+        """The test set."""
+        return self._fixed_loader(Split.TEST)
 
     def fixed_set(self, split: Split) -> FixedSet:
         """This rank's batches of the validation or the test set."""
         self.source.prepare(split, self.setting)
-        size = max(1, EVALUATION_ENTRIES // self.setting.entries)
+        size = samples_per_chunk(self.setting)
         return FixedSet(self.source, self.setting, size, split, self.samples(split), self._shard())
-
-    def inputs(self, setting: Setting) -> dict[str, float]:
-        """What a trained range speaks of, at one setting."""
-        return {"antennas": setting.array.antennas, "snr_db": -10 * math.log10(setting.noise_power)}
-
-    def _training_extremes(self) -> list[Setting]:
-        ranges = self.train_ranges or Ranges()
-        return [setting for setting, _ in ranges.extremes(self.setting, self.source)]
 
     def _shard(self) -> Shard:
         if self.trainer is None:
@@ -178,17 +177,17 @@ class ChannelData(LightningDataModule):
         device = "cpu" if self.num_workers else self.trainer.strategy.root_device
         return Shard(self.trainer.global_rank, self.trainer.world_size, device)
 
-    def _loader(self, batches: Dataset[Any], order: Sampler[int] | None = None) -> DataLoader[Any]:
-        # Lightning would share out batches that are already this rank's own.
-        if self.trainer:
-            self.trainer._accelerator_connector.use_distributed_sampler = False
-        return DataLoader(
-            batches,
+    def _fixed_loader(self, split: Split) -> DataLoader[Any]:
+        batches = self.fixed_set(split)
+        return self._loader(batches, OwnPositions(len(batches)) if self.trainer else None)
+
+    def _loader(self, soundings: Dataset[Any], order: Sampler[int] | None) -> DataLoader[Any]:
+        return SoundingLoader(
+            soundings,
+            self,
             batch_size=None,
             sampler=order,
             num_workers=self.num_workers,
-            collate_fn=_without_source if self.num_workers else None,
-            worker_init_fn=_outlive_stop_signals,
             generator=torch.Generator(),  # Or each new iterator would advance the global one.
         )
 
@@ -198,6 +197,7 @@ class EstimationData(ChannelData):
 
     task = "estimation"
     paper_sizes: ClassVar = {"antennas": 128, "users": 1, "subframes": 1, "srs_repetitions": 1}
+    range_of = ("antennas", "snr_db")
 
 
 class PrecodingData(ChannelData):
@@ -212,35 +212,17 @@ class PrecodingData(ChannelData):
     paper_sizes: ClassVar = {"antennas": 16, "users": 8, "subframes": 2, "srs_repetitions": 2}
 
     def __init__(
-        self, *, downlink_snr_db: float = 10.0, downlink_subframe: int = 2, **kwargs: Any
+        self,
+        *,
+        downlink_snr_db: float = Setting.downlink_snr_db,
+        downlink_subframe: int = 2,
+        **kwargs: Any,
     ) -> None:
-        check_range("downlink_subframe", downlink_subframe, 1)
+        check_range("downlink_subframe", downlink_subframe, 1, MAX_SUBFRAMES)
         self.downlink_snr_db = downlink_snr_db
         self.downlink_subframe = downlink_subframe
         super().__init__(**kwargs)
 
-    def inputs(self, setting: Setting) -> dict[str, float]:
-        return super().inputs(setting) | {
-            "users": setting.users,
-            "subframes": setting.subframes,
-            "downlink_snr_db": setting.downlink_snr_db,
-            "doppler": setting.max_doppler_hz * setting.subframe_s,
-            "horizon": setting.downlink_subframe,
-        }
-
 
 def _first(*values: int | None) -> int:
     return next(value for value in values if value is not None)
-
-
-def _without_source(batch: Any) -> Batch | None:
-    """A source may hold a whole file, which a worker must not send along with every batch."""
-    return batch and batch.with_prior(SalehValenzuela())
-
-
-def _outlive_stop_signals(worker: int) -> None:
-    """Keep a worker alive through a signal to the whole job, while the trainer saves and stops."""
-    if os.name == "posix":
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
-        signal.signal(signal.SIGUSR1, signal.SIG_IGN)
-        signal.signal(signal.SIGTERM, lambda *_: signal.alarm(WORKER_GRACE_S))

@@ -11,6 +11,7 @@ from pagnn_lightning.data.setting import Setting
 from pagnn_lightning.data.sources import ChannelSource
 from pagnn_lightning.errors import InputError, check_range
 from pagnn_lightning.radio.arrays import UniformArray, require_uniform
+from pagnn_lightning.radio.setting import FLAG_NAMES
 
 _LOG_UNIFORM = ("antennas", "users")
 
@@ -87,7 +88,7 @@ def _apply(
     values: dict[str, Any], setting: Setting, source: Any, row_exponent: float
 ) -> tuple[Setting, ChannelSource]:
     """Put drawn values in place. A UPA of N antennas gets about N^row_exponent rows."""
-    if "downlink_subframe" in values and not setting.downlink_subframe:
+    if "downlink_subframe" in values and not setting.horizon:
         raise InputError("Estimation has no downlink, so downlink_subframe can't have a range.")
     if clusters := values.pop("clusters", None):
         if not (dataclasses.is_dataclass(source) and hasattr(source, "clusters")):
@@ -98,4 +99,6 @@ def _apply(
         rows = 1 if array.is_level else max(2, round(antennas**row_exponent))
         columns = max(1, round(antennas / rows))
         values["array"] = UniformArray(columns, rows, array.spacing_wavelengths)
+    fields_of = {flag: field for field, flag in FLAG_NAMES.items()}
+    values = {fields_of.get(name, name): value for name, value in values.items()}
     return dataclasses.replace(setting, **values), source

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from pagnn_lightning.configurable import Configurable
 from pagnn_lightning.data.setting import Setting, Split
 from pagnn_lightning.policies.base import Truth
 from pagnn_lightning.radio.arrays import AntennaArray
@@ -14,8 +15,25 @@ from pagnn_lightning.radio.jakes import rayleigh_fading
 from pagnn_lightning.radio.saleh_valenzuela import SalehValenzuelaModel
 
 
-class ChannelSource(ABC):
-    """Gives channels whose mean power per entry is 1."""
+class ChannelSource(Configurable, ABC):
+    """Gives channels whose mean power per entry is 1. Define ``draw`` and ``covariance``.
+
+    Example:
+        One plane wave from a uniform azimuth φ, h = g·a(φ) with g ~ CN(0, 1), that stands still:
+
+        >>> from pagnn_lightning.data import EstimationData, SalehValenzuela, Truth
+        >>> class LineOfSight(ChannelSource):
+        ...     def draw(self, draws, split, setting):
+        ...         azimuth = torch.pi / 2 * draws.symmetric(setting.users)  # [sample, user]
+        ...         waves = setting.array.steering(azimuth, 0 * azimuth)  # [sample, user, antenna]
+        ...         channel = (draws.complex_normal(setting.users, 1) * waves).mT
+        ...         return Truth(torch.stack([channel] * len(setting.times_s), -1))
+        ...     def covariance(self, array):
+        ...         return SalehValenzuela().covariance(array)  # Its angles are uniform too.
+        >>> data = EstimationData(source=LineOfSight(), antennas=8, test_samples=5)
+        >>> next(iter(data.test_dataloader())).truth.channel.shape
+        torch.Size([5, 8, 1, 1])
+    """
 
     @abstractmethod
     def draw(self, draws: Draws, split: Split, setting: Setting) -> Truth:
@@ -36,10 +54,10 @@ class ChannelSource(ABC):
         """Whether its channels never change in time, whatever the speed."""
         return False
 
-    def check(self, setting: Setting) -> None:  # noqa: B027
+    def check(self, setting: Setting) -> None:
         """Refuse a setting that the source can't serve."""
 
-    def prepare(self, split: Split, setting: Setting) -> None:  # noqa: B027
+    def prepare(self, split: Split, setting: Setting) -> None:
         """Do any slow work for a split once, before loader workers would each repeat it."""
 
     def account(self) -> str | None:

@@ -4,20 +4,23 @@ Sample i of a split is always the same, and batch p holds a known run of samples
 and a resumed run need no shared state to avoid repeating or skipping one.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 import torch
-from torch.utils.data import Dataset, Sampler
+from torch import Tensor
+from torch.utils.data import Dataset
 
 from pagnn_lightning.data.ranges import Ranges
 from pagnn_lightning.data.setting import Setting, Split
 from pagnn_lightning.data.sources import ChannelSource
-from pagnn_lightning.policies.base import Observation, SpatialPrior, Truth
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.policies.observation import Observation, SpatialPrior, Truth, observe
+from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.draws import Draws
-from pagnn_lightning.radio.sounding import noise_power_at, sound
+from pagnn_lightning.radio.sounding import sound
 
 # Keys of the random choices that are not samples. They continue the numbering of Split.
 _SETTING_KEY, _ORDER_KEY = 3, 4
@@ -30,31 +33,38 @@ class Batch:
     observation: Observation
     truth: Truth
 
-    def with_prior(self, prior: SpatialPrior) -> "Batch":
-        """The batch with other long-term statistics."""
-        return Batch(replace(self.observation, prior=prior), self.truth)
-
     def to(self, device: torch.device, non_blocking: bool = False) -> "Batch":
         """The batch on another device."""
         srs = self.observation.srs.to(device, non_blocking=non_blocking)
         return Batch(replace(self.observation, srs=srs), self.truth.to(device))
 
 
-def make_batch(source: ChannelSource, setting: Setting, split: Split, draws: Draws) -> Batch:
+@dataclass(frozen=True)
+class Sounding:
+    """The part of a batch that is drawn, and that a loader's worker sends."""
+
+    srs: Tensor
+    setting: Setting
+    truth: Truth
+
+    def batch(self, prior: SpatialPrior) -> Batch:
+        return Batch(observe(self.srs, self.setting, prior), self.truth)
+
+
+def draw_sounding(source: ChannelSource, setting: Setting, split: Split, draws: Draws) -> Sounding:
     """Draw channels, sound them, and keep the downlink's channel aside."""
     truth = source.draw(draws, split, setting)
-    observation = Observation(
-        srs=sound(truth.channel[..., : setting.subframes], setting.noise_power, draws),
-        noise_power=setting.noise_power,
-        array=setting.array,
-        downlink_noise_power=noise_power_at(setting.downlink_snr_db),
-        doppler=setting.max_doppler_hz * setting.subframe_s,
-        horizon=setting.downlink_subframe,
-        prior=source,
-    )
-    if setting.downlink_subframe:
-        truth = replace(truth, channel=truth.channel[..., -1])
-    return Batch(observation, truth)
+    sizes = (setting.array.antennas, setting.users, len(setting.subframe_numbers))
+    if truth.channel.shape != (len(draws.indices), *sizes) or not truth.channel.is_complex():
+        raise InputError(
+            f"{type(source).__name__} must draw a complex channel of shape "
+            f"{[len(draws.indices), *sizes]}, but drew {truth.channel.dtype} of shape "
+            f"{list(truth.channel.shape)}."
+        )
+    uplink = truth.channel.narrow(Axis.SUBFRAME, 0, setting.subframes)
+    if setting.horizon:
+        truth = replace(truth, channel=truth.channel.select(Axis.SUBFRAME, -1))
+    return Sounding(sound(uplink, setting.noise_power, draws), setting, truth)
 
 
 @lru_cache(maxsize=4)
@@ -78,7 +88,7 @@ class Shard:
 
 
 @dataclass(frozen=True)
-class TrainingStream(Dataset[Batch]):
+class TrainingStream(Dataset[Sounding]):
     """Endless batches of ``batch_size`` samples on each rank."""
 
     source: ChannelSource
@@ -89,7 +99,7 @@ class TrainingStream(Dataset[Batch]):
     ranges: Ranges | None
     shard: Shard
 
-    def __getitem__(self, position: int) -> Batch:
+    def __getitem__(self, position: int) -> Sounding:
         setting, source = self.setting, self.source
         size = stride = self.batch_size
         if self.ranges:
@@ -104,11 +114,11 @@ class TrainingStream(Dataset[Batch]):
         if self.samples:
             indices = in_shuffled_passes(indices, self.samples, self.seed)
         draws = Draws((self.seed, Split.TRAIN), indices, self.shard.device)
-        return make_batch(source, setting, Split.TRAIN, draws)
+        return draw_sounding(source, setting, Split.TRAIN, draws)
 
 
 @dataclass(frozen=True)
-class FixedSet(Dataset[Batch | None]):
+class FixedSet(Dataset[Sounding | None]):
     """The first ``samples`` samples of a split, shared among ranks with no padding.
 
     Every rank gets as many batches, so none waits for another; a batch left empty is None.
@@ -125,26 +135,13 @@ class FixedSet(Dataset[Batch | None]):
         return -(-self.samples // (self.batch_size * self.shard.ranks))
 
     def __iter__(self) -> Iterator[Batch]:
-        return filter(None, map(self.__getitem__, range(len(self))))
+        soundings = filter(None, map(self.__getitem__, range(len(self))))
+        return (sounding.batch(self.source) for sounding in soundings)
 
-    def __getitem__(self, position: int) -> Batch | None:
+    def __getitem__(self, position: int) -> Sounding | None:
         first = (position * self.shard.ranks + self.shard.rank) * self.batch_size
         indices = range(first, min(first + self.batch_size, self.samples))
         if not indices:
             return None
         draws = Draws((0, self.split), indices, self.shard.device)
-        return make_batch(self.source, self.setting, self.split, draws)
-
-
-class Positions(Sampler[int]):
-    """The batch positions of a whole run, from wherever the trainer has got to."""
-
-    def __init__(self, total: int, done: Callable[[], int]) -> None:
-        self.total = total
-        self.done = done
-
-    def __len__(self) -> int:
-        return self.total
-
-    def __iter__(self) -> Iterator[int]:
-        yield from range(self.done(), self.total)
+        return draw_sounding(self.source, self.setting, self.split, draws)

@@ -12,9 +12,10 @@ import numpy as np
 
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.files.variables import Box, Variable, as_complex
+from pagnn_lightning.radio.axes import Axis
 
-ROLES = ("antenna", "user", "subframe")
-CANONICAL = ("sample", *ROLES)
+CANONICAL = tuple(axis.name.lower() for axis in Axis)
+ROLES = CANONICAL[1:]
 COMPLEX = "complex"
 _ALIASES = {f"{name}s": name for name in CANONICAL} | {"antennae": "antenna", "ue": "user"}
 _ALIASES |= {"time": "subframe", "slot": "subframe"}

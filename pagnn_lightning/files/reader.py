@@ -12,7 +12,7 @@ import numpy as np
 from pagnn_lightning.errors import InputError, check_range, check_sizes
 from pagnn_lightning.files.choice import choose
 from pagnn_lightning.files.formats import check_fits_memory, open_variables, reading
-from pagnn_lightning.files.layout import Layout, interpret
+from pagnn_lightning.files.layout import CANONICAL, Layout, interpret
 from pagnn_lightning.files.variables import Box, Variable, shape_text
 from pagnn_lightning.radio.arrays import AntennaArray, UniformArray
 
@@ -31,12 +31,8 @@ class Channels:
     layout: Layout
 
     def __str__(self) -> str:
-        antennas, users, subframes = self.layout.sizes
-        counts = (self.layout.samples, antennas, users, subframes)
-        nouns = ("sample", "antenna", "user", "subframe")
-        found = ", ".join(
-            f"{n:,} {noun}{'s' * (n != 1)}" for n, noun in zip(counts, nouns, strict=True)
-        )
+        counts = zip((self.layout.samples, *self.layout.sizes), CANONICAL, strict=True)
+        found = ", ".join(f"{n:,} {noun}{'s' * (n != 1)}" for n, noun in counts)
         name = f"{self.variable.name} of " if self.variable.name else ""
         axes = f"{shape_text(self.layout.shape)} as {', '.join(self.layout.names)}"
         return f"Read {name}{self.path} ({axes}): {found}."

@@ -1,6 +1,7 @@
-"""``estimate`` and ``precode``: arrays in, arrays out."""
+"""``estimate`` and ``precode``: arrays in, arrays out. ``load``: the policy itself."""
 
 from collections.abc import Iterator
+from copy import deepcopy
 from pathlib import Path
 from typing import Any, Literal, TypeVar, overload
 
@@ -8,20 +9,45 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pagnn_lightning.errors import InputError, check_sizes
+from pagnn_lightning.errors import InputError
 from pagnn_lightning.inference.levels import Levels, Received
-from pagnn_lightning.inference.models import load_model
-from pagnn_lightning.inference.runner import PAPER_DOPPLER_HZ, Downlink, Runner, samples_per_chunk
-from pagnn_lightning.radio.arrays import ArraySpec, make_array
+from pagnn_lightning.inference.models import ModelSpec, load_model
+from pagnn_lightning.inference.runner import PAPER_DOPPLER_HZ, Runner, at_doppler, samples_per_chunk
+from pagnn_lightning.policies.base import Policy
+from pagnn_lightning.radio.arrays import ArraySpec, antennas_in, make_array
+from pagnn_lightning.radio.setting import Setting
 
 Array = TypeVar("Array", np.ndarray, Tensor)
+
+
+def load(
+    model: str | Path, task: str | None = None, *, array: ArraySpec = "ula", trust: bool = False
+) -> Policy:
+    """A shipped or trained policy as a module of your own, on the CPU and in evaluation mode.
+
+    Args:
+        model: A name that :func:`estimate` or :func:`precode` takes, or a checkpoint's path.
+        task: ``estimation`` or ``precoding``. A checkpoint knows its own.
+        array: Picks the shipped weights for a ``ula`` or for a ``upa``.
+        trust: Let the checkpoint name a class outside this package, which can run any code.
+
+    Example:
+        >>> from pagnn_lightning.policies import Observation
+        >>> from pagnn_lightning.radio import UniformArray
+        >>> srs = torch.randn(10, 16, 8, 1, dtype=torch.cfloat)
+        >>> policy = load("adaptive", task="estimation")
+        >>> policy(Observation(srs, noise_power=0.1, array=UniformArray(16))).shape
+        torch.Size([10, 16, 8, 1])
+    """
+    of_that_kind = make_array(array, antennas_in(array) or 4)
+    return deepcopy(load_model(model, task, of_that_kind, trust).policy).cpu()
 
 
 @overload
 def estimate(
     srs: Array,
     noise_power: float,
-    model: str | Path = ...,
+    model: ModelSpec = ...,
     *,
     array: ArraySpec = ...,
     channel_power: float | None = ...,
@@ -32,7 +58,7 @@ def estimate(
 def estimate(
     srs: Array,
     noise_power: float,
-    model: str | Path = ...,
+    model: ModelSpec = ...,
     *,
     array: ArraySpec = ...,
     channel_power: float | None = ...,
@@ -42,7 +68,7 @@ def estimate(
 def estimate(
     srs: Array,
     noise_power: float,
-    model: str | Path = "adaptive",
+    model: ModelSpec = "adaptive",
     *,
     array: ArraySpec = "ula",
     channel_power: float | None = None,
@@ -55,7 +81,8 @@ def estimate(
         srs: Complex ``[sample, antenna, user, subframe]``, at any scale. The last two axes may
             be left out. A tensor is processed on its own device.
         noise_power: Variance of one complex entry of N, in the units of ``srs``.
-        model: ``adaptive``, ``pagnn``, ``ls``, ``lmmse``, ``omp``, or a checkpoint's path.
+        model: ``adaptive``, ``pagnn``, ``ls``, ``lmmse``, ``omp``, a checkpoint's path, or
+            a policy.
         array: ``ula``, ``upa:RxC`` (numbered row by row), or [x, y, z] positions in wavelengths.
         channel_power: Mean power of an entry of H. By default it is estimated from all of ``srs``.
         return_variance: Also return each entry's expected squared error (``adaptive`` only).
@@ -64,8 +91,8 @@ def estimate(
     Returns:
         The estimate, with the type, shape and scale of ``srs``; and the variance if asked for.
     """
-    source = _Input(srs)
-    runner = source.runner("estimation", model, array, noise_power, channel_power, trust)
+    source = _Input(srs, array)
+    runner = source.runner("estimation", model, source.setting, noise_power, channel_power, trust)
     result = source.empty(source.values.shape)
     if not return_variance:
         for rows, chunk in source.chunks():
@@ -84,13 +111,13 @@ def precode(
     srs: Array,
     noise_power: float,
     downlink_snr_db: float,
-    model: str | Path = "adaptive",
+    model: ModelSpec = "adaptive",
     *,
     array: ArraySpec = "ula",
     channel_power: float | None = None,
     max_doppler_hz: float = PAPER_DOPPLER_HZ,
     horizon: int = 2,
-    subframe_s: float = 0.001,
+    subframe_s: float = Setting.subframe_s,
     trust: bool = False,
 ) -> Array:
     """Compute the downlink precoder V from the received SRS. User k receives hₖᴴv.
@@ -100,8 +127,8 @@ def precode(
             The last two axes may be left out. A tensor is processed on its own device.
         noise_power: Variance of one complex entry of the SRS's noise, in the units of ``srs``.
         downlink_snr_db: Transmit power × mean channel power over a user's noise power.
-        model: ``adaptive``, ``pagnn``, ``wmmse-outdated``, ``wiener``, or a checkpoint's path;
-            or ``wmmse`` or ``rzf``, which take the last subframe as the true channel.
+        model: ``adaptive``, ``pagnn``, ``wmmse-outdated``, ``wiener``, a checkpoint's path or a
+            policy; or ``wmmse`` or ``rzf``, which take the last subframe as the true channel.
         array: ``ula``, ``upa:RxC`` (numbered row by row), or [x, y, z] positions in wavelengths.
         channel_power: Mean power of a channel entry. By default it is estimated from ``srs``.
         max_doppler_hz: The largest Doppler shift; 0 for a channel that stands still. The default
@@ -113,9 +140,10 @@ def precode(
     Returns:
         ``[sample, antenna, user]`` with a total power of 1 in each sample, of the type of ``srs``.
     """
-    source = _Input(srs)
-    link = Downlink(float(downlink_snr_db), float(max_doppler_hz), horizon, float(subframe_s))
-    runner = source.runner("precoding", model, array, noise_power, channel_power, trust, link)
+    link = {"downlink_snr_db": float(downlink_snr_db), "subframe_s": float(subframe_s)}
+    source = _Input(srs, array, horizon=horizon, **link)
+    setting = at_doppler(source.setting, float(max_doppler_hz))
+    runner = source.runner("precoding", model, setting, noise_power, channel_power, trust)
     result = source.empty(source.values.shape[:3])
     for rows, chunk in source.chunks():
         source.put(result, rows, runner.precode(chunk)[..., 0])
@@ -125,7 +153,7 @@ def precode(
 class _Input:
     """A NumPy array or a tensor, seen with four axes and read a chunk at a time."""
 
-    def __init__(self, srs: Any) -> None:
+    def __init__(self, srs: Any, array: ArraySpec, **link: Any) -> None:
         self.is_tensor = isinstance(srs, Tensor)
         values: Any = srs.detach() if self.is_tensor else np.asarray(srs)
         self.shape = tuple(values.shape)
@@ -137,29 +165,28 @@ class _Input:
                 f"may be left out, but its shape is {list(self.shape)}."
             )
         self.values = values[(..., *[None] * (4 - values.ndim))]
-        check_sizes(*self.values.shape[1:])
+        _, antennas, users, subframes = self.values.shape
+        self.setting = Setting(make_array(array, antennas), users, subframes, **link)
 
     def runner(
         self,
         task: str,
-        model: str | Path,
-        array: ArraySpec,
+        model: ModelSpec,
+        setting: Setting,
         noise_power: float,
         channel_power: float | None,
         trust: bool,
-        downlink: Downlink | None = None,
     ) -> Runner:
-        geometry = make_array(array, self.shape[1])
-        loaded = load_model(model, task, geometry, trust)
+        loaded = load_model(model, task, setting.array, trust)
         known = None if channel_power is None else float(channel_power)
         levels = Levels.from_noise_power(
             Received.measure(self._finite()), float(noise_power), known
         )
         device = self.values.device if self.is_tensor else "cpu"
-        return Runner(loaded, geometry, levels, downlink, device)
+        return Runner(loaded, setting, levels, device)
 
     def chunks(self) -> Iterator[tuple[slice, np.ndarray]]:
-        size = samples_per_chunk(*self.values.shape[1:])
+        size = samples_per_chunk(self.setting)
         for first in range(0, len(self.values), size):
             rows = slice(first, first + size)
             chunk: Any = self.values[rows]

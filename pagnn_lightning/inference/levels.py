@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pagnn_lightning.errors import check_positive, check_range, warn_out_of_range
-
-MAX_SNR = 1e10  # Stands in for no noise at all, which the solvers can't divide by.
+from pagnn_lightning.radio.setting import MAX_SNR_DB
 
 
 @dataclass(frozen=True)
@@ -62,6 +61,7 @@ class Levels:
         return cls.from_noise_power(received, channel_power / snr, channel_power)
 
     @property
-    def relative_noise(self) -> float:
-        """The noise power beside a channel of power 1."""
-        return max(self.noise_power / self.channel_power, 1 / MAX_SNR)
+    def snr_db(self) -> float:
+        """The largest stands in for no noise at all, which the solvers can't divide by."""
+        ratio = self.noise_power / self.channel_power
+        return max(-MAX_SNR_DB, min(-10 * math.log10(ratio or 1e-300), MAX_SNR_DB))

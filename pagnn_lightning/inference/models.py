@@ -1,11 +1,13 @@
 """From a model's name or path to a policy that is ready to run."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
+from itertools import chain
 from pathlib import Path
 
-from pagnn_lightning.errors import InputError
+from pagnn_lightning.errors import InputError, warn_out_of_range
 from pagnn_lightning.inference.saved import Saved
 from pagnn_lightning.inference.shipped import SHIPPED, find_weights
 from pagnn_lightning.inference.trust import build_policy
@@ -20,7 +22,9 @@ from pagnn_lightning.policies.classical import (
 )
 from pagnn_lightning.policies.posterior import ProbabilisticPrecoder
 from pagnn_lightning.radio.arrays import AntennaArray, UniformArray
+from pagnn_lightning.radio.setting import Setting
 
+ModelSpec = str | Path | Policy
 CLASSICAL: dict[str, dict[str, Callable[[], Policy]]] = {
     "estimation": {"ls": LSEstimator, "lmmse": LMMSEEstimator, "omp": OMPEstimator},
     "precoding": {
@@ -54,11 +58,11 @@ class Model:
             return replace(array, spacing_wavelengths=data["spacing_wavelengths"])
         return array
 
-    def outside_range(self, inputs: dict[str, float], array: AntennaArray) -> str | None:
-        """A warning that names each input that training never covered, if there is any."""
+    def warn_outside_range(self, setting: Setting) -> None:
+        """Name each condition of the link that training never covered."""
         if self.saved is None:
-            return None
-        outside = []
+            return
+        inputs, array, outside = setting.conditions(), setting.array, []
         for name, (low, high) in self.saved.record.get("trained_range", {}).items():
             if name == "users" and isinstance(self.policy, ProbabilisticPrecoder):
                 continue  # Its weights see one user at a time.
@@ -69,28 +73,46 @@ class Model:
         trained_on = self.saved.record.get("array_kind", array.kind)
         if trained_on != array.kind:
             outside.append(f"the array kind {trained_on} (given {array.kind})")
-        if not outside:
-            return None
-        return f"{self.name} was trained on {', '.join(outside)}; it may do worse here."
+        if outside:
+            ranges = ", ".join(outside)
+            warn_out_of_range(f"{self.name} was trained on {ranges}; it may do worse here.")
 
 
-def load_model(model: str | Path, task: str, array: AntennaArray, trust: bool) -> Model:
-    """A classical method, shipped weights, or a checkpoint or weight file."""
-    if isinstance(model, str) and model in CLASSICAL[task]:
-        return Model(model, CLASSICAL[task][model]())
+def load_model(model: ModelSpec, task: str | None, array: AntennaArray, trust: bool) -> Model:
+    """A classical method, shipped weights, a checkpoint or weight file, or a policy itself."""
+    if isinstance(model, Policy):
+        return _from_policy(model, task)
+    names = [*SHIPPED, *CLASSICAL.get(str(task), [])]
+    needs_task = task is not None or str(model) in chain(SHIPPED, *CLASSICAL.values())
+    if needs_task and task not in CLASSICAL:
+        raise InputError(f"For {model}, give the task as {' or '.join(CLASSICAL)}, not {task}.")
     if model in SHIPPED:
         return _trained(model, task, array, trust, None)
+    if model in names:
+        return Model(str(model), CLASSICAL[str(task)][str(model)]().eval())
     path = Path(model).expanduser()
     if not path.exists() and not path.suffix and len(path.parts) == 1:
-        names = ", ".join([*SHIPPED, *CLASSICAL[task]])
         raise InputError(
-            f"Unknown model {model!r} for {task}: use {names}, or a checkpoint's path."
+            f"Unknown model {model!r} for {task or 'any task'}: use {', '.join(names)}, or a "
+            "checkpoint's path."
         )
     return _trained(model, task, array, trust, _identity(path))
 
 
+def _from_policy(policy: Policy, task: str | None) -> Model:
+    """A copy, so that the caller's own keeps its device and its training mode."""
+    name = type(policy).__name__
+    if task not in (None, policy.task):
+        raise InputError(f"{name} is not a policy for {task}.")
+    if policy.missing_sizes():
+        raise InputError(f"{name} has no weights yet; train it first.")
+    return Model(name, deepcopy(policy).eval())
+
+
 @lru_cache(maxsize=8)
-def _trained(model: str | Path, task: str, array: AntennaArray, trust: bool, _: object) -> Model:
+def _trained(
+    model: str | Path, task: str | None, array: AntennaArray, trust: bool, _: object
+) -> Model:
     saved = find_weights(model, task, array)
     return Model(str(model), build_policy(saved, trust), saved)
 

@@ -1,57 +1,38 @@
 """Running a model on one chunk of a user's SRS, in the user's own scale."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pagnn_lightning.errors import (
-    MAX_SUBFRAMES,
-    InputError,
-    check_positive,
-    check_range,
-    warn_out_of_range,
-)
+from pagnn_lightning.errors import InputError, check_range
 from pagnn_lightning.inference.levels import Levels
 from pagnn_lightning.inference.models import Model
 from pagnn_lightning.inference.shipped import SHIPPED, training_command
 from pagnn_lightning.policies.base import Observation, SizeError
+from pagnn_lightning.policies.observation import observe
 from pagnn_lightning.policies.posterior import ProbabilisticEstimator
-from pagnn_lightning.radio.arrays import AntennaArray
+from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.measures import normalize_power
 from pagnn_lightning.radio.rays import max_doppler_hz
-from pagnn_lightning.radio.sounding import noise_power_at
+from pagnn_lightning.radio.saleh_valenzuela import SalehValenzuelaModel
+from pagnn_lightning.radio.setting import Setting
 
 CHUNK_ENTRIES = 2**15
-PAPER_DOPPLER_HZ = max_doppler_hz(speed_kmh=30, carrier_hz=3.5e9)
+PAPER_DOPPLER_HZ = max_doppler_hz(Setting.speed_kmh, Setting.carrier_hz)
 
 
-@dataclass(frozen=True)
-class Downlink:
-    """What a precoder is for. :func:`pagnn_lightning.precode` documents the fields."""
-
-    downlink_snr_db: float
-    max_doppler_hz: float = PAPER_DOPPLER_HZ
-    horizon: int = 2
-    subframe_s: float = 0.001
-
-    def __post_init__(self) -> None:
-        check_range("downlink_snr_db", self.downlink_snr_db, -100, 100)
-        check_range("max_doppler_hz", self.max_doppler_hz, 0)
-        check_range("horizon", self.horizon, 0, MAX_SUBFRAMES)
-        check_positive(subframe_s=self.subframe_s)
-
-    @property
-    def doppler(self) -> float:
-        """Cycles per subframe."""
-        return self.max_doppler_hz * self.subframe_s
+def at_doppler(setting: Setting, shift_hz: float) -> Setting:
+    """The link with the speed that gives this largest Doppler shift."""
+    check_range("max_doppler_hz", shift_hz, 0)
+    return replace(setting, speed_kmh=shift_hz / max_doppler_hz(1, setting.carrier_hz))
 
 
-def samples_per_chunk(antennas: int, users: int, subframes: int) -> int:
+def samples_per_chunk(setting: Setting) -> int:
     """Enough samples to keep the processor busy, and few enough to bound the memory."""
-    return max(1, CHUNK_ENTRIES // (antennas * users * subframes))
+    return max(1, CHUNK_ENTRIES // setting.entries)
 
 
 class Runner:
@@ -61,15 +42,11 @@ class Runner:
     """
 
     def __init__(
-        self,
-        model: Model,
-        array: AntennaArray,
-        levels: Levels,
-        downlink: Downlink | None = None,
-        device: torch.device | str = "cpu",
+        self, model: Model, setting: Setting, levels: Levels, device: torch.device | str = "cpu"
     ) -> None:
-        self.model, self.levels, self.downlink = model, levels, downlink
-        self.array = model.spaced_as_trained(array)
+        self.model, self.levels = model, levels
+        array = model.spaced_as_trained(setting.array)
+        self.setting = replace(setting, array=array, uplink_snr_db=levels.snr_db)
         self.device = device
         self._amplitude = math.sqrt(levels.channel_power)
         self._warned = False
@@ -86,7 +63,7 @@ class Runner:
         if not isinstance(policy := self.model.policy, ProbabilisticEstimator):
             raise InputError(f"{self.model.name} states no error variance; use `adaptive`.")
         belief = policy.posterior(observation := self._observe(chunk))
-        self._check(belief.mean, observation)
+        self._check(belief.mean)
         variance = belief.error_variance.double().cpu().numpy() * self.levels.channel_power
         return _to_numpy(belief.mean * _is_heard(observation.srs)) * self._amplitude, variance
 
@@ -97,16 +74,7 @@ class Runner:
 
     def _observe(self, chunk: np.ndarray) -> Observation:
         srs = torch.from_numpy(np.ascontiguousarray(chunk / self._amplitude, np.complex64))
-        observation = Observation(srs.to(self.device), self.levels.relative_noise, self.array)
-        if link := self.downlink:
-            noise_power = noise_power_at(link.downlink_snr_db)
-            return replace(
-                observation,
-                downlink_noise_power=noise_power,
-                doppler=link.doppler,
-                horizon=link.horizon,
-            )
-        return observation
+        return observe(srs.to(self.device), self.setting, SalehValenzuelaModel())
 
     @torch.no_grad()
     def _decide(self, observation: Observation) -> Tensor:
@@ -115,14 +83,13 @@ class Runner:
         except SizeError as error:
             if self.model.name not in SHIPPED:
                 raise
-            task = "precoding" if self.downlink else "estimation"
-            users, subframes = observation.srs.shape[2:]
-            command = training_command(task, "pagnn", self.array, users=users, subframes=subframes)
+            sizes = {"users": self.setting.users, "subframes": self.setting.subframes}
+            command = training_command(self.model.policy.task, "pagnn", self.setting.array, **sizes)
             raise InputError(f"{error} Train a model for it with: {command}") from error
-        self._check(decision, observation)
+        self._check(decision)
         return decision
 
-    def _check(self, decision: Tensor, observation: Observation) -> None:
+    def _check(self, decision: Tensor) -> None:
         if not decision.isfinite().all():
             raise InputError(
                 f"{self.model.name} gave a result that is not finite; check that the noise power "
@@ -130,18 +97,12 @@ class Runner:
             )
         if not self._warned:
             self._warned = True
-            _, antennas, users, subframes = observation.srs.shape
-            inputs = {"antennas": antennas, "snr_db": -10 * math.log10(observation.noise_power)}
-            if link := self.downlink:
-                inputs |= {"users": users, "subframes": subframes, "horizon": link.horizon}
-                inputs |= {"downlink_snr_db": link.downlink_snr_db, "doppler": link.doppler}
-            if warning := self.model.outside_range(inputs, self.array):
-                warn_out_of_range(warning)
+            self.model.warn_outside_range(self.setting)
 
 
 def _is_heard(srs: Tensor) -> Tensor:
     """False for a user whose SRS is all zero: ``[sample, 1, user, 1]``."""
-    return (srs != 0).any(1, keepdim=True).any(3, keepdim=True)
+    return (srs != 0).any((Axis.ANTENNA, Axis.SUBFRAME), keepdim=True)
 
 
 def _to_numpy(values: Tensor) -> np.ndarray:

@@ -27,8 +27,8 @@ class Saved:
 
     Attributes:
         path: The file.
-        record: Plain data: ``format_version``, ``task``, ``config``, ``command``, ``run_id``,
-            ``step``, ``array_kind``, ``trained_range`` and ``versions``.
+        record: Plain data: ``format_version``, ``task``, ``config``, ``step``, ``array_kind``,
+            ``trained_range`` and ``versions``; and from the CLI, ``command`` and ``run_id``.
         weights: The policy's state dict.
     """
 
@@ -65,8 +65,8 @@ class Saved:
             )
 
 
-def read_saved(location: str | Path) -> Saved:
-    """Read a ``.ckpt`` or a ``.safetensors`` file that this package wrote."""
+def read_saved(location: str | Path, task: str | None = None) -> Saved:
+    """Read a ``.ckpt`` or a ``.safetensors`` file that this package wrote, for that task if any."""
     if "://" in str(location):
         raise InputError(f"{location} is a URL; download the checkpoint and give its path.")
     path = Path(location).expanduser()
@@ -87,6 +87,8 @@ def read_saved(location: str | Path) -> Saved:
         raise InputError(f"The checkpoint {path} {message}.") from error
     saved = Saved(path, record, weights)
     _check_record(saved)
+    if task not in (None, saved.record["task"]):
+        raise InputError(f"{path} was trained for {saved.record['task']}, not for {task}.")
     return saved
 
 
@@ -115,7 +117,7 @@ def _check_record(saved: Saved) -> None:
         _ = saved.policy_config["class_path"], saved.config["data"], saved.record["task"]
     except (KeyError, TypeError) as error:
         raise InputError(
-            f"{saved.path} was not written by `pagnn fit`: it has no config."
+            f"{saved.path} was not written by `pagnn fit` or by one of its tasks: it has no config."
         ) from error
 
 

@@ -1,6 +1,8 @@
 """The trained weights that come with the package."""
 
+from itertools import chain
 from pathlib import Path
+from typing import Any
 
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.inference.saved import WEIGHTS_SUFFIX, Saved, read_saved
@@ -10,28 +12,29 @@ WEIGHTS = Path(__file__).parents[1] / "weights"
 SHIPPED = ("adaptive", "pagnn")
 
 
-def find_weights(model: str | Path, task: str, array: AntennaArray) -> Saved:
+def find_weights(model: str | Path, task: str | None, array: AntennaArray) -> Saved:
     """Read a checkpoint, a weight file, or the shipped weights of that name for this array."""
-    if model in SHIPPED:
-        path = WEIGHTS / f"{task}-{model}-{array.kind}{WEIGHTS_SUFFIX}"
-        if not path.is_file():
-            config = model if isinstance(array, UniformArray) else "pagnn"
-            raise InputError(
-                f"No shipped {model} weights serve the array {array}; train a model with: "
-                f"{training_command(task, str(config), array)}"
-            )
-        return read_saved(path)
-    saved = read_saved(model)
-    if saved.record["task"] != task:
-        raise InputError(f"{saved.path} was trained for {saved.record['task']}, not for {task}.")
-    return saved
+    if model not in SHIPPED:
+        return read_saved(model, task)
+    path = WEIGHTS / f"{task}-{model}-{array.kind}{WEIGHTS_SUFFIX}"
+    if not path.is_file():
+        config = model if isinstance(array, UniformArray) else "pagnn"
+        raise InputError(
+            f"No shipped {model} weights serve the array {array}; train a model with: "
+            f"{training_command(str(task), str(config), array)}"
+        )
+    return read_saved(path)
 
 
-def at_width(saved: Saved, width: int | None) -> Saved:
-    """The same shipped model at that width, where the package has it. Otherwise ``saved``."""
+def variant_with(saved: Saved, arguments: dict[str, Any]) -> Saved:
+    """The shipped version of a model with this width and these directions. Else ``saved``."""
+    shape = {key: arguments[key] for key in ("width", "directions") if key in arguments}
     name, _, array = saved.path.name.rpartition("-")
-    path = WEIGHTS / f"{name}-width{width}-{array}"
-    return read_saved(path) if saved.path.parent == WEIGHTS and path.is_file() else saved
+    others = sorted(WEIGHTS.glob(f"{name}-*-{array}")) if saved.path.parent == WEIGHTS else []
+    for variant in chain([saved], map(read_saved, others)):
+        if shape.items() <= variant.policy_config["init_args"].items():
+            return variant
+    return saved
 
 
 def training_command(task: str, config: str, array: AntennaArray, **sizes: int) -> str:

@@ -2,21 +2,24 @@
 
 import importlib
 import importlib.util
+import inspect
 import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from types import NoneType, UnionType
+from typing import Any, Literal, Union, get_args, get_origin
 
+from pagnn_lightning.configurable import dataclass_of, import_class, instantiate, parameters_of
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.inference.saved import Saved
 from pagnn_lightning.policies.base import Policy
 
+PYTHON_OPT_IN = "--trust_checkpoint (trust=True in Python)"
 _OWN_CLASS = re.compile(r"pagnn_lightning\.(policies|data|tasks)(\.[a-z][a-z0-9_]*)*\.[A-Z]\w*")
-# The keys that take text, with the text that each may take.
+# The text that the trainer's and the run's keys may take. Our classes' annotations tell theirs.
 _TEXT = {
-    **dict.fromkeys(["array", "axes", "path", "variable", "name", "experiment"], ".*"),
-    **dict.fromkeys(["domain", "normalization", "profile", "upa_order"], r"\w+"),
+    **dict.fromkeys(["name", "experiment"], ".*"),
     **dict.fromkeys(["devices", "max_time", "val_check_interval"], r"auto|[\d:, -]+"),
     "accelerator": "auto|cpu|cuda|gpu",
     "deterministic": "warn",
@@ -26,20 +29,30 @@ _TEXT = {
 }
 
 
-def foreign_parts(config: Any, key: str = "") -> Iterator[str]:
-    """Each part of a config that could make the parser import or open something else."""
+def foreign_parts(config: Any, key: str = "", owner: type | None = None) -> Iterator[str]:
+    """Each part of a config that could make the parser import or open something else.
+
+    Args:
+        config: A whole config, or the value of ``key``.
+        key: Its name.
+        owner: The class of this package whose argument it is, if any.
+    """
+    parameter = parameters_of(owner).get(key) if owner else None
     if isinstance(config, dict):
+        inner = _own_class(config.get("class_path")) or dataclass_of(parameter)
+        if key == "init_args":
+            inner = owner
         for name, value in config.items():
             if not str(name).isidentifier():
                 yield str(name)
-            yield from foreign_parts(value, name)
+            yield from foreign_parts(value, name, inner)
     elif key == "class_path":
-        if not _is_own_class(str(config)):
+        if not _own_class(config):
             yield str(config)
     elif isinstance(config, list | tuple):
         for value in config:
-            yield from foreign_parts(value, key)
-    elif isinstance(config, str) and not (key in _TEXT and re.fullmatch(_TEXT[key], config)):
+            yield from foreign_parts(value, key, owner)
+    elif isinstance(config, str) and not _is_only_text(config, key, parameter):
         yield config
 
 
@@ -75,9 +88,9 @@ def import_if_local(class_path: str) -> None:
 
 def build_policy(saved: Saved, trust: bool = False) -> Policy:
     """The trained policy, ready for inference."""
-    vet(saved, saved.policy_config, trust, "--trust_checkpoint (trust=True in Python)")
+    vet(saved, saved.policy_config, trust, PYTHON_OPT_IN)
     try:
-        policy = _instantiate(saved.policy_config)
+        policy = instantiate(saved.policy_config)
     except (ImportError, AttributeError, TypeError) as error:
         raise InputError(f"The policy in {saved.path} can't be built: {error}.") from error
     if not isinstance(policy, Policy):
@@ -86,25 +99,37 @@ def build_policy(saved: Saved, trust: bool = False) -> Policy:
     return policy.eval()
 
 
-def _is_own_class(name: str) -> bool:
-    if not _OWN_CLASS.fullmatch(name):
-        return False
+def build_model(saved: Saved, trust: bool) -> dict[str, Any]:
+    """The arguments of the stored task, with its trained policy ready to train on."""
+    model = saved.config["model"]
+    others = {key: value for key, value in model["init_args"].items() if key != "policy"}
+    vet(saved, model | {"init_args": others}, trust, PYTHON_OPT_IN)
+    arguments = {key: instantiate(value) for key, value in others.items()}
+    return arguments | {"policy": build_policy(saved, trust).train()}
+
+
+def _own_class(name: Any) -> type | None:
+    if not (isinstance(name, str) and _OWN_CLASS.fullmatch(name)):
+        return None
     try:
-        found = _import(name)
+        found = import_class(name)
     except (ImportError, AttributeError):
-        return False
-    return isinstance(found, type) and found.__module__.startswith("pagnn_lightning.")
+        return None
+    is_own = isinstance(found, type) and found.__module__.startswith("pagnn_lightning.")
+    return found if is_own else None
 
 
-def _import(class_path: str) -> Any:
-    module, _, name = class_path.rpartition(".")
-    return getattr(importlib.import_module(module), name)
+def _is_only_text(text: str, key: str, parameter: inspect.Parameter | None) -> bool:
+    if parameter:
+        return _is_plain(parameter.annotation)
+    return key in _TEXT and bool(re.fullmatch(_TEXT[key], text))
 
 
-def _instantiate(config: Any) -> Any:
-    if isinstance(config, list):
-        return [_instantiate(item) for item in config]
-    if not (isinstance(config, dict) and "class_path" in config):
-        return config
-    arguments = config.get("init_args", {}) | config.get("dict_kwargs", {})
-    return _import(config["class_path"])(**{k: _instantiate(v) for k, v in arguments.items()})
+def _is_plain(annotation: Any) -> bool:
+    """Whether a type holds numbers and text alone, so that no string is taken for more."""
+    if get_origin(annotation) is Literal:
+        return True
+    if parts := get_args(annotation):
+        is_container = get_origin(annotation) in (list, tuple, UnionType, Union)
+        return is_container and all(part is ... or _is_plain(part) for part in parts)
+    return annotation in (str, int, float, bool, NoneType)

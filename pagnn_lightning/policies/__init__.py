@@ -3,11 +3,15 @@
 from pagnn_lightning.policies.adaptive.estimator import AdaptiveEstimator
 from pagnn_lightning.policies.adaptive.precoder import AdaptivePrecoder
 from pagnn_lightning.policies.base import FROM_DATA, Estimator, Observation, Precoder
-from pagnn_lightning.policies.bounds import (
-    GenieClustersBound,
-    GenieRaysBound,
-    PerfectRZFBound,
-    PerfectWMMSEBound,
+from pagnn_lightning.policies.baselines.cnns import AttentionCNNEstimator, DualCNNEstimator
+from pagnn_lightning.policies.baselines.gnns import (
+    GNN1D2DPrecoder,
+    GNN2DPrecoder,
+    VanillaGNNEstimator,
+)
+from pagnn_lightning.policies.baselines.transformers import (
+    TransformerEstimator,
+    TransformerPrecoder,
 )
 from pagnn_lightning.policies.classical import (
     LMMSEEstimator,
@@ -16,11 +20,14 @@ from pagnn_lightning.policies.classical import (
     OutdatedWMMSEPrecoder,
     WienerPrecoder,
 )
-from pagnn_lightning.policies.cnns import AttentionCNNEstimator, DualCNNEstimator
-from pagnn_lightning.policies.gmm import GMMEstimator
-from pagnn_lightning.policies.gnns import GNN1D2DPrecoder, GNN2DPrecoder, VanillaGNNEstimator
-from pagnn_lightning.policies.pagnn import PAGNNEstimator, PAGNNPrecoder
-from pagnn_lightning.policies.transformers import TransformerEstimator, TransformerPrecoder
+from pagnn_lightning.policies.classical.bounds import (
+    GenieClustersBound,
+    GenieRaysBound,
+    PerfectRZFBound,
+    PerfectWMMSEBound,
+)
+from pagnn_lightning.policies.classical.gmm import GMMEstimator
+from pagnn_lightning.policies.pagnn import PAGNNEstimator, PAGNNPrecoder, PositionalAttention
 
 __all__ = [
     "FROM_DATA",
@@ -43,6 +50,7 @@ __all__ = [
     "PAGNNPrecoder",
     "PerfectRZFBound",
     "PerfectWMMSEBound",
+    "PositionalAttention",
     "Precoder",
     "TransformerEstimator",
     "TransformerPrecoder",

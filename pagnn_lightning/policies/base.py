@@ -1,108 +1,54 @@
-"""What every method sees, and what it must return."""
+"""What every method is: a module from an observation to a decision."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from collections.abc import Callable
+from dataclasses import replace
+from functools import wraps
+from typing import Any, ClassVar
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from pagnn_lightning.errors import InputError
+from pagnn_lightning.policies.observation import Observation, Truth
+from pagnn_lightning.policies.sizing import FROM_DATA, SizedByData
 from pagnn_lightning.radio.angular import Grid
 from pagnn_lightning.radio.arrays import AntennaArray, require_uniform
+from pagnn_lightning.radio.axes import CHANNEL_AXES, PRECODER_AXES, Axes, Axis, fold, unfold
 from pagnn_lightning.radio.measures import normalize_power
-from pagnn_lightning.radio.rays import Clusters, Rays
-from pagnn_lightning.radio.saleh_valenzuela import SalehValenzuelaModel
 
-FROM_DATA = 0
-"""Default for a constructor's ``antennas``, ``users``, ``subframes`` or ``array_axes``.
+__all__ = ["FROM_DATA", "Estimator", "Observation", "Precoder", "Truth"]
 
-The CLI replaces it by the data's value, so a size is stated once.
-"""
+Forward = Callable[[Any, Observation], Tensor]
 
 
 class SizeError(InputError):
     """The input has a size that the policy can't serve."""
 
 
-class SpatialPrior(Hashable, Protocol):
-    """Long-term knowledge of the channel, which a base station can gather over time."""
-
-    def covariance(self, array: AntennaArray) -> Tensor:
-        """E[hhᴴ], ``[antenna, antenna]``, complex128."""
-
-
-@dataclass(frozen=True)
-class Truth:
-    """What no real base station knows.
-
-    Attributes:
-        channel: The channel that the decision is scored on: ``[sample, antenna, user, subframe]``
-            for estimation, and the downlink's ``[sample, antenna, user]`` for precoding.
-        rays: Its paths, if the source has them.
-        clusters: Their clusters, if the source has them.
-    """
-
-    channel: Tensor
-    rays: Rays | None = None
-    clusters: Clusters | None = None
-
-    def to(self, device: torch.device) -> "Truth":
-        """The truth on another device."""
-        return Truth(
-            self.channel.to(device), _moved(self.rays, device), _moved(self.clusters, device)
-        )
-
-
-def _moved(paths: Any, device: torch.device) -> Any:
-    if paths is None:
-        return None
-    tensors = {name: value for name, value in vars(paths).items() if isinstance(value, Tensor)}
-    return replace(paths, **{name: value.to(device) for name, value in tensors.items()})
-
-
-@dataclass(frozen=True)
-class Observation:
-    """A policy's input, in units where the channel's mean power per entry is 1.
-
-    Attributes:
-        srs: Received SRS, complex ``[sample, antenna, user, subframe]``.
-        noise_power: Variance of one complex entry of the SRS.
-        array: The antennas' geometry.
-        downlink_noise_power: Noise variance at a user, for a transmit power of 1.
-        doppler: The largest Doppler shift, in cycles per subframe.
-        horizon: Subframes from the last sounded one to the one that is precoded.
-        prior: Gives the channel's long-term spatial covariance.
-        truth: None for every policy but a :class:`Bound`.
-    """
-
-    srs: Tensor
-    noise_power: float
-    array: AntennaArray
-    downlink_noise_power: float = 0.1
-    doppler: float = 0.0
-    horizon: int = 0
-    prior: SpatialPrior = field(default_factory=SalehValenzuelaModel)
-    truth: Truth | None = None
-
-
-class Policy(nn.Module):
+class Policy(SizedByData):
     """A map from an :class:`Observation` to a decision. Subclass Estimator or Precoder.
 
     Attributes:
         method: What runs and tables call it. By default, the name of its class.
+        modelled_axes: If a class sets them, its ``forward`` is given SRS ``[item, *axes]``, with
+            the other axes folded into the samples, and its result is unfolded again.
     """
 
     method: str
+    task: ClassVar[str]
+    decision_axes: ClassVar[Axes]
+    modelled_axes: ClassVar[Axes]
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         cls.method = vars(cls).get("method", cls.__name__)
+        if (axes := vars(cls).get("modelled_axes")) and "forward" in vars(cls):
+            cls.forward = _over(axes, cls.forward)  # type: ignore[method-assign, assignment]
 
     @property
     def is_trainable(self) -> bool:
         """Whether its output is meaningless until it has been fitted."""
-        return any(parameter.requires_grad for parameter in self.parameters())
+        learns = any(parameter.requires_grad for parameter in self.parameters())
+        return learns or bool(self.missing_sizes())
 
     def name_variant(self, **variants: bool) -> None:
         """Append to :attr:`method` each variant that applies."""
@@ -114,7 +60,14 @@ class Policy(nn.Module):
 
     def decide(self, observation: Observation) -> Tensor:
         """Call the policy and hold its output to the contract of its kind."""
-        raise NotImplementedError
+        decision = self(observation)
+        shape = [observation.srs.shape[axis] for axis in self.decision_axes]
+        if list(decision.shape) != shape or not decision.is_complex():
+            raise InputError(
+                f"{type(self).__name__} must return a complex tensor of shape {shape}, "
+                f"but returned {decision.dtype} of shape {list(decision.shape)}."
+            )
+        return decision
 
     def require_size(self, name: str, built: int, given: int) -> None:
         """Refuse input whose size differs from one that the weights are tied to."""
@@ -135,20 +88,12 @@ class Policy(nn.Module):
             )
         return grid
 
-    def _checked(self, decision: Tensor, shape: tuple[int, ...]) -> Tensor:
-        if decision.shape != shape or not decision.is_complex():
-            raise InputError(
-                f"{type(self).__name__} must return a complex tensor of shape {list(shape)}, "
-                f"but returned {decision.dtype} of shape {list(decision.shape)}."
-            )
-        return decision
-
 
 class Estimator(Policy):
     """Returns the channel estimate, ``[sample, antenna, user, subframe]``."""
 
-    def decide(self, observation: Observation) -> Tensor:
-        return self._checked(self(observation), observation.srs.shape)
+    task = "estimation"
+    decision_axes = CHANNEL_AXES
 
 
 class FittedEstimator(Estimator):
@@ -159,15 +104,18 @@ class FittedEstimator(Estimator):
         return True
 
     def fit(self, channel: Tensor, array: AntennaArray) -> None:
-        """Learn from true channels, ``[sample, antenna, user, subframe]``."""
+        """Learn from true channels, in the shape of an estimate."""
         raise NotImplementedError
 
 
 class Precoder(Policy):
     """Returns the precoder, ``[sample, antenna, user]``. It is used at a total power of 1."""
 
+    task = "precoding"
+    decision_axes = PRECODER_AXES
+
     def decide(self, observation: Observation) -> Tensor:
-        return normalize_power(self._checked(self(observation), observation.srs.shape[:3]))
+        return normalize_power(super().decide(observation))
 
 
 class Bound(Policy):
@@ -177,3 +125,18 @@ class Bound(Policy):
         if observation.truth is None:
             raise InputError(f"{type(self).__name__} needs the true channel, which is not given.")
         return observation.truth
+
+
+def _over(axes: Axes, forward: Forward) -> Forward:
+    """A ``forward`` of whole observations, from one that models only these axes."""
+
+    @wraps(forward)
+    def folding(policy: Policy, observation: Observation) -> Tensor:
+        srs = observation.srs
+        if Axis.SUBFRAME not in (*axes, *policy.decision_axes):
+            raise InputError(f"{type(policy).__name__} is a precoder, so it must model subframes.")
+        decision = forward(policy, replace(observation, srs=fold(srs, axes)))
+        kept = [axis for axis in axes if axis in policy.decision_axes]
+        return unfold(decision, kept, srs.shape[: len(policy.decision_axes)])
+
+    return folding

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.policies.base import Estimator, Observation, Precoder
+from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.measures import power
 
 
@@ -26,7 +27,7 @@ class Estimate:
 
         The misfit is a Poisson deviance: least where the variance is the expected squared error.
         """
-        error = power(channel - self.mean).mean(1, keepdim=True)
+        error = power(channel - self.mean).mean(Axis.ANTENNA, keepdim=True)
         seen, stated = error.detach(), self.error_variance
         deviance = stated - seen + seen * (seen.clamp(min=1e-30) / stated).log()
         return error.mean().log() + deviance.mean() / seen.mean()
@@ -50,7 +51,7 @@ class Prediction:
         Noise of variance ``blur`` takes away the reward for shrinking errors that are already
         too small to change the rate.
         """
-        antennas = channel.shape[1]
+        antennas = channel.shape[Axis.ANTENNA]
         identity = torch.eye(antennas).to(self.error_covariance)
         factor, _ = torch.linalg.cholesky_ex(self.error_covariance + blur * identity)
         whiten = torch.linalg.solve_triangular(factor, identity, upper=False)

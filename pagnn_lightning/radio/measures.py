@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from pagnn_lightning.errors import InputError
+
 
 def power(values: Tensor) -> Tensor:
     """|values|² of a complex tensor, without the square root that ``abs`` takes."""
@@ -13,7 +15,27 @@ def power(values: Tensor) -> Tensor:
 
 def squared_error(channel: Tensor, estimate: Tensor) -> Tensor:
     """Mean of |h − ĥ|² over each sample's complex entries: ``[sample, ...]`` to ``[sample]``."""
+    if channel.ndim != estimate.ndim:  # Broadcasting would pair the wrong axes.
+        raise InputError(
+            f"The channel has the shape {list(channel.shape)}, the estimate {list(estimate.shape)}."
+        )
     return power(channel - estimate).flatten(1).mean(1)
+
+
+def per_sample(noise_power: float | Tensor, like: Tensor, sample_axes: int) -> Tensor:
+    """One noise power, or one for each sample, shaped to broadcast against ``like``."""
+    dtype = like.real.dtype
+    values = torch.as_tensor(noise_power, dtype=dtype, device=like.device)
+    samples = like.shape[:sample_axes]
+    if values.ndim and not (
+        values.ndim == len(samples)
+        and all(size in (1, count) for size, count in zip(values.shape, samples, strict=True))
+    ):
+        raise InputError(
+            f"noise_power must be one number, or one for each sample, {list(samples)}, but its "
+            f"shape is {list(values.shape)}."
+        )
+    return values[(..., *[None] * (like.ndim - values.ndim))]
 
 
 def signal_and_interference(gains: Tensor) -> tuple[Tensor, Tensor]:
@@ -23,15 +45,18 @@ def signal_and_interference(gains: Tensor) -> tuple[Tensor, Tensor]:
     return gains.diagonal(dim1=-2, dim2=-1), (gains * others).sum(-1)
 
 
-def sum_rate(channel: Tensor, precoder: Tensor, noise_power: float) -> Tensor:
+def sum_rate(channel: Tensor, precoder: Tensor, noise_power: float | Tensor) -> Tensor:
     """Σₖ log₂(1 + SINRₖ) in bit/s/Hz, where user k receives hₖᴴv.
 
     Args:
         channel: Downlink channel, ``[..., antenna, user]``.
         precoder: ``[..., antenna, user]``.
-        noise_power: Noise variance at a user, for a transmit power of 1.
+        noise_power: Noise variance at a user, for a transmit power of 1. One number, or one for
+            each sample ``[...]``, or for each of its users ``[..., user]``.
     """
     signal, interference = signal_and_interference(power(channel.mH @ precoder))
+    if getattr(noise_power, "ndim", 0) not in (0, signal.ndim):
+        noise_power = per_sample(noise_power, signal, signal.ndim - 1)
     return (signal / (interference + noise_power)).log1p().sum(-1) / math.log(2)
 
 

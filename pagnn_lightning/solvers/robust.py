@@ -3,14 +3,15 @@
 import torch
 from torch import Tensor
 
-from pagnn_lightning.radio.measures import normalize_power, signal_and_interference
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.radio.measures import normalize_power, per_sample, signal_and_interference
 from pagnn_lightning.solvers.wmmse import rzf
 
 MOMENTUM = 0.8  # With it, 20 iterations go further than 60 without.
 
 
 def robust_precoder(
-    mean: Tensor, error_covariance: Tensor, noise_power: float, iterations: int
+    mean: Tensor, error_covariance: Tensor, noise_power: float | Tensor, iterations: int = 20
 ) -> Tensor:
     """Maximise Σ log(1 + Sₖ/Iₖ), the sum rate with expected signal and interference powers.
 
@@ -21,28 +22,40 @@ def robust_precoder(
     Args:
         mean: ĥ, ``[sample, antenna, user]``.
         error_covariance: E, ``[sample, user, antenna, antenna]``.
-        noise_power: σ², for a transmit power of 1.
+        noise_power: σ², for a transmit power of 1. One number, or ``[sample]``.
         iterations: Updates after the RZF start.
 
     Returns:
         The precoder ``[sample, antenna, user]``, with total power 1.
+
+    Example:
+        >>> mean = torch.randn(100, 16, 8, dtype=torch.cfloat)
+        >>> error_covariance = 0.2 * torch.eye(16).expand(100, 8, 16, 16)
+        >>> robust_precoder(mean, error_covariance, noise_power=0.1).shape
+        torch.Size([100, 16, 8])
     """
     samples, antennas, users = mean.shape
+    if error_covariance.shape != (samples, users, antennas, antennas):
+        raise InputError(
+            f"error_covariance must be [sample, user, antenna, antenna], which is "
+            f"{[samples, users, antennas, antennas]}, but is {list(error_covariance.shape)}."
+        )
     dtype, mean = mean.dtype, mean.to(torch.complex128)  # Which autocast also leaves alone.
     second_moment = error_covariance + mean.mT[..., :, None] * mean.mH[..., None, :]
     stacked = second_moment.reshape(samples, users * antennas, antennas).mT
     flat = torch.view_as_real(second_moment).reshape(samples, users, -1)
+    noise = per_sample(noise_power, mean, 1)[..., 0]  # [sample, 1]
     precoder = latest = rzf(mean, noise_power)
     for iteration in range(iterations):
         beams = precoder.mT.contiguous()
         shaped = (beams @ stacked).view(samples, users, users, antennas)  # Rₖvⱼ at [j, k]
         gains = (_pairs(shaped) @ _pairs(beams)[..., None])[..., 0].mT  # [sample, user, stream]
         signal, interference = signal_and_interference(gains.clamp(min=0))
-        disturbance = interference + noise_power
+        disturbance = interference + noise
         priority = signal / (disturbance * (signal + disturbance))
         total = priority.sum(-1, keepdim=True)
         system = torch.view_as_complex((priority[:, None] @ flat).view(-1, antennas, antennas, 2))
-        system.diagonal(dim1=1, dim2=2).add_(noise_power * torch.where(total > 0, total, 1))
+        system.diagonal(dim1=1, dim2=2).add_(noise * torch.where(total > 0, total, 1))
         target = shaped.diagonal(dim1=1, dim2=2) * disturbance.reciprocal()[:, None]
         latest, previous = normalize_power(torch.linalg.solve_ex(system, target)[0]), latest
         # The first steps are too large to extrapolate.

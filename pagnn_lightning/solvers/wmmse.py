@@ -6,49 +6,70 @@ Both have the form V = HX, so they work on the K × K Gram matrix HᴴH, in doub
 import torch
 from torch import Tensor
 
-from pagnn_lightning.radio.measures import power, signal_and_interference
+from pagnn_lightning.radio.measures import per_sample, power, signal_and_interference
 
 
-def rzf(channel: Tensor, noise_power: float) -> Tensor:
-    """Regularised zero forcing, V ∝ H(HᴴH + Kσ²I)⁻¹, with total power 1.
+def rzf(channel: Tensor, noise_power: float | Tensor) -> Tensor:
+    """Regularised zero forcing, V ∝ H(HᴴH + Kσ²I)⁻¹. User k receives hₖᴴv.
 
     Args:
-        channel: ``[..., antenna, user]``.
-        noise_power: σ², for a transmit power of 1.
+        channel: H, complex ``[..., antenna, user]``.
+        noise_power: σ², for a transmit power of 1. One number, or one for each sample ``[...]``.
+
+    Returns:
+        The precoder ``[..., antenna, user]``, with total power 1.
+
+    Example:
+        >>> channel = torch.randn(100, 16, 8, dtype=torch.cfloat)
+        >>> received = (channel.mH @ rzf(channel, 1e-6)).abs()  # [sample, user, stream]
+        >>> bool(received[:, 0, 1].max() < 1e-3)
+        True
     """
     return wmmse(channel, noise_power, iterations=0)
 
 
-def wmmse(channel: Tensor, noise_power: float, iterations: int = 100) -> Tensor:
+def wmmse(channel: Tensor, noise_power: float | Tensor, iterations: int = 100) -> Tensor:
     """Maximise the sum rate by weighted MMSE from an RZF start (Shi et al., 2011).
 
+    With user k's MMSE receiver uₖ and the weight wₖ = 1 + SINRₖ, an update is
+
+        vₖ ∝ (Σⱼ wⱼ|uⱼ|² (hⱼhⱼᴴ + σ²I))⁻¹ hₖ uₖ wₖ.
+
     Scaling the noise by the transmit power makes the problem unconstrained, so the multiplier
-    is σ² Σ wₖ|uₖ|² and needs no bisection. No iteration lowers the rate.
+    needs no bisection. No iteration lowers the rate.
 
     Args:
-        channel: ``[..., antenna, user]``.
-        noise_power: σ², for a transmit power of 1.
+        channel: H, complex ``[..., antenna, user]``. User k receives hₖᴴv.
+        noise_power: σ², for a transmit power of 1. One number, or one for each sample ``[...]``.
         iterations: Updates after the RZF start.
 
     Returns:
         The precoder ``[..., antenna, user]``, with total power 1.
+
+    Example:
+        >>> from pagnn_lightning.radio import sum_rate
+        >>> channel = torch.randn(100, 16, 8, dtype=torch.cfloat)
+        >>> rates = [sum_rate(channel, f(channel, 0.1), 0.1).mean() for f in (wmmse, rzf)]
+        >>> bool(rates[0] > rates[1])
+        True
     """
     # MKL multiplies small complex matrices fastest with the users' channels as rows.
     rows = channel.mT.to(torch.complex128, memory_format=torch.contiguous_format)
     gram = (rows @ rows.mH).mT
     users = gram.shape[-1]
     identity = torch.eye(users, dtype=gram.dtype, device=gram.device)
-    mixing = torch.linalg.inv(gram + users * noise_power * identity)
+    noise = per_sample(noise_power, gram, gram.ndim - 2)  # [..., 1, 1]
+    mixing = torch.linalg.inv(gram + users * noise * identity)
     for _ in range(iterations):
         received = gram @ mixing  # [..., user, stream]
         transmitted = (mixing.conj() * received).real.sum((-2, -1), keepdim=True)
         received = received * _nonzero(transmitted).rsqrt()
         signal, interference = signal_and_interference(power(received))
-        disturbance = interference + noise_power
+        disturbance = interference + noise[..., 0]
         # u·w and w·|u|², for the MMSE receiver u and the weight w = 1 + SINR.
         target = received.diagonal(dim1=-2, dim2=-1) / disturbance
         priority = signal / (disturbance * (signal + disturbance))
-        multiplier = noise_power * _nonzero(priority.sum(-1))[..., None, None]
+        multiplier = noise * _nonzero(priority.sum(-1))[..., None, None]
         system = priority[..., None] * gram + multiplier * identity
         mixing = torch.linalg.solve(system, torch.diag_embed(target))
     beams = torch.view_as_real(mixing.mT @ rows)

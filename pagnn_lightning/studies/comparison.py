@@ -10,7 +10,7 @@ from pagnn_lightning.tracking.run import CHANGED
 
 LINK = ("antennas", "users", "uplink_snr_db", "downlink_snr_db")
 _OF_THE_METHOD = ("task", "method", "parameters", "policy.", "range.")
-_OF_ITS_TUNING = ("learning_rate", "warmup_fraction", "equal_power_fraction")
+_OF_ITS_TUNING = ("learning_rate", "warmup_fraction", "equal_power_fraction", "optimizer")
 
 
 def compare(experiment: str, task: str, runs: list[Run]) -> Report:

@@ -25,6 +25,7 @@ class Method:
         train_at: Train once at this swept value, and test that model at all of them.
         settings: Flags for this method alone.
         paper: Published figures to print beside ours, one for each swept value.
+        seeds: Replace the study's, for this method.
     """
 
     config: str
@@ -33,6 +34,7 @@ class Method:
     train_at: Any = None
     settings: dict[str, Any] = field(default_factory=dict)
     paper: list[float] = field(default_factory=list)
+    seeds: list[int] = field(default_factory=list)
 
     @property
     def label(self) -> str:
@@ -99,6 +101,10 @@ def as_text(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
+def as_flags(settings: dict[str, Any]) -> list[str]:
+    return [f"--{flag}={as_text(value)}" for flag, value in settings.items()]
+
+
 def parse_study(content: dict[str, Any], name: str) -> Study:
     """Check a study file's content. ``name`` serves unless it gives its own."""
     _check_keys(content, Study, "A study", required=("task", "methods"))
@@ -110,7 +116,7 @@ def parse_study(content: dict[str, Any], name: str) -> Study:
         methods=[_method(entry) for entry in _entries(given["methods"], "methods")],
         title=str(given.get("title", ""))[:200],
         sweep={flag: _entries(values, flag) for flag, values in sweep.items()},
-        seeds=_entries(given.get("seeds", [0]), "seeds"),
+        seeds=_seeds(given.get("seeds", [0])),
         settings=_flags(given.get("settings", {}), "settings"),
         relative_to=given.get("relative_to"),
         targets=_numbers(given.get("targets", []), "targets"),
@@ -126,14 +132,8 @@ def _check_whole(study: Study) -> None:
         raise InputError(f"task must be {' or '.join(TASKS)}, but is {study.task}.")
     if len(study.sweep) > 1:
         raise InputError(f"A study sweeps one flag, but this has {', '.join(study.sweep)}.")
-    if not all(type(seed) is int for seed in study.seeds):
-        raise InputError(f"seeds must be whole numbers, but are {study.seeds}.")
-    for kind, entries in {"method": labels, "value": study.values, "seed": study.seeds}.items():
-        keys = (float(entry) if _is_number(entry) else as_text(entry) for entry in entries)
-        entry, count = Counter(keys).most_common(1)[0]
-        if count > 1:
-            hint = "; give one of them a name" if kind == "method" else ""
-            raise InputError(f"The {kind} {str(entry).removesuffix('.0')} is given twice{hint}.")
+    _check_distinct(labels, "method", hint="; give one of them a name")
+    _check_distinct(study.values, "value")
     if study.relative_to not in (None, *labels):
         raise InputError(f"relative_to is {study.relative_to}, which is not one of the methods.")
     if study.targets and not study.is_numeric:
@@ -157,7 +157,22 @@ def _method(entry: Any) -> Method:
         train_at=given.get("train_at"),
         settings=_flags(given.get("settings", {}), "settings"),
         paper=_numbers(given.get("paper", []), "paper"),
+        seeds=_seeds(given["seeds"]) if "seeds" in given else [],
     )
+
+
+def _check_distinct(entries: list[Any], kind: str, hint: str = "") -> None:
+    keys = (float(entry) if _is_number(entry) else as_text(entry) for entry in entries)
+    entry, count = Counter(keys).most_common(1)[0]
+    if count > 1:
+        raise InputError(f"The {kind} {str(entry).removesuffix('.0')} is given twice{hint}.")
+
+
+def _seeds(given: Any) -> list[int]:
+    if not all(type(seed) is int for seed in _entries(given, "seeds")):
+        raise InputError(f"seeds must be whole numbers, but are {given}.")
+    _check_distinct(given, "seed")
+    return given
 
 
 def _check_keys(given: dict[str, Any], kind: type, subject: str, required: tuple[str, ...]) -> None:

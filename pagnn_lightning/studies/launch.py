@@ -4,13 +4,14 @@ import os
 import subprocess
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from pagnn_lightning.errors import InputError, import_extra
+from pagnn_lightning.tracking.stopping import StopRequest
 
 POLL_S, SLURM_POLL_S = 0.2, 2.0
 SLURM_DEFAULTS = {"job_name": "pagnn-study", "time": 240, "cpus_per_task": 1}
@@ -18,13 +19,13 @@ Command = list[str]
 
 
 def run_locally(
-    commands: list[Command], jobs: int, environment: dict[str, str], stopping: Callable[[], Any]
+    commands: list[Command], stop: StopRequest, jobs: int, environment: dict[str, str]
 ) -> Iterator[int]:
     """Run up to ``jobs`` at once, and yield each one's index as it ends."""
     waiting, slots = deque(enumerate(commands)), min(jobs, len(commands))
     running: dict[int, tuple[int, subprocess.Popen[bytes]]] = {}
     try:
-        while (waiting or running) and not stopping():
+        while (waiting or running) and not stop.number:
             for slot in range(slots):
                 if slot not in running and waiting:
                     index, command = waiting.popleft()
@@ -32,7 +33,7 @@ def run_locally(
                     running[slot] = index, subprocess.Popen(command, env=environment | share)
             time.sleep(POLL_S)
             for slot, (index, process) in list(running.items()):
-                if process.poll() is not None and not stopping():
+                if process.poll() is not None and not stop.number:
                     del running[slot]
                     yield index
     finally:  # Each saves a checkpoint before it exits.
@@ -71,7 +72,7 @@ def slurm_executor(folder: Path, jobs: int | None, options: dict[str, Any]) -> A
 
 
 def run_on_slurm(
-    commands: list[Command], executor: Any, environment: dict[str, str], stopping: Callable[[], Any]
+    commands: list[Command], stop: StopRequest, executor: Any, environment: dict[str, str]
 ) -> Iterator[int]:
     """Submit one array, and yield each command's index as it ends."""
     os.environ.update(environment)  # sbatch passes on its own.
@@ -80,7 +81,7 @@ def run_on_slurm(
     except import_extra("submitit.core.utils", "slurm").FailedJobError as error:
         raise InputError(f"SLURM refused the array: {' '.join(str(error).split())}") from error
     try:
-        while running and not stopping():
+        while running and not stop.number:
             time.sleep(SLURM_POLL_S)
             for index in [index for index, job in running.items() if job.done()]:
                 del running[index]

@@ -18,7 +18,7 @@ BUDGET_COLUMNS = ("budget", "steps", "batch_size", "train_samples", "parameters"
 
 @dataclass(frozen=True)
 class Row:
-    """One run. Unless it has finished, it has no metrics."""
+    """A method at a swept value, with a seed if it is trained. It has metrics once finished."""
 
     curve: str
     value: str
@@ -26,6 +26,17 @@ class Row:
     fingerprint: str
     params: dict[str, str]
     metrics: dict[str, float]
+    seed: int | None = None
+
+    @property
+    def key(self) -> str:
+        """What tells it from the study's other rows."""
+        return json.dumps([self.curve, self.value, self.seed])
+
+    def name(self, study: Study) -> str:
+        """Such as ``pagnn users=4 seed=0``."""
+        words = [self.curve, *[f"{study.parameter}={self.value}"] * bool(study.sweep)]
+        return " ".join(words + [f"seed={self.seed}"] * (self.seed is not None))[:200]
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,7 @@ def value_reaching(
 
 def _scores(study: Study, curves: Curves, caption: str) -> Table:
     scoring, title = SCORING[study.task], study.title or study.name
-    rows, lists_seeds = [], not study.sweep and len(study.seeds) > 1
+    rows, lists_seeds = [], not study.sweep and len(_all_seeds(study)) > 1
     for method in study.methods:
         scores = curves[method.label]
         rows.append([method.label, *(_cell(score) for score in scores)])
@@ -89,6 +89,10 @@ def _reaching(study: Study, curves: Curves) -> Table:
     return Table(title, columns, rows, "Interpolated between the measured points.")
 
 
+def _all_seeds(study: Study) -> list[int]:
+    return list(dict.fromkeys(seed for m in study.methods for seed in m.seeds or study.seeds))
+
+
 def _headings(study: Study) -> list[str]:
     if not study.sweep:
         return ["Method", SCORING[study.task].heading]
@@ -106,7 +110,7 @@ def _quoted(label: str, figures: list[float], unit: str) -> list[str]:
 def _caption(study: Study, rows: list[Row]) -> str:
     budgets = {row.params["budget"] for row in rows if "budget" in row.params}
     parts = [f"Budget: {budget}." for budget in sorted(budgets - {"given weights"})]
-    parts.append(f"Seeds: {', '.join(map(str, study.seeds))}. ± is one standard error.")
+    parts.append(f"Seeds: {', '.join(map(str, _all_seeds(study)))}. ± is one standard error.")
     unfinished = Counter(row.status for row in rows if not row.metrics)
     parts += [f"{count} of {len(rows)} runs {status}." for status, count in unfinished.items()]
     return " ".join(parts)

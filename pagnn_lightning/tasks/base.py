@@ -1,26 +1,47 @@
-"""What the two tasks share: the step, the optimiser and the logging."""
+"""What the two tasks share: meeting the data, the step, the optimiser and the checkpoints."""
 
+import math
 from dataclasses import replace
-from typing import ClassVar, Literal
+from pathlib import Path
+from typing import Any, ClassVar, Literal, Self
+from weakref import WeakSet
 
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import Timer
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 from torch import Tensor
 from torchmetrics import Metric
 
+from pagnn_lightning.configurable import Configurable
+from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.data.stream import Batch
-from pagnn_lightning.errors import NonFiniteError, check_positive, check_range
+from pagnn_lightning.errors import InputError, NonFiniteError, check_positive, check_range
+from pagnn_lightning.inference.saved import RECORD_KEY, read_saved
+from pagnn_lightning.inference.trust import build_model
 from pagnn_lightning.policies.base import Bound, Observation, Policy
+from pagnn_lightning.tasks.description import run_params, training_record
+from pagnn_lightning.tasks.muon import MuonWithAdam
 
 DECAY_FRACTION = 0.7
+BETAS = (0.9, 0.99)
+Optimizer = Literal["adam", "muon"]
+_DESCRIBED: WeakSet[Logger] = WeakSet()  # MLflow refuses a parameter that changes within a run.
 
 
-class Task(LightningModule):
-    """Trains and scores one policy. A subclass gives the loss and the per-sample scores."""
+class Task(Configurable, LightningModule):
+    """Trains and scores one policy. A subclass gives the loss and the per-sample scores.
+
+    Attributes:
+        default_steps: The length of a training whose trainer sets none.
+        record: What its checkpoints say about how it was trained.
+    """
 
     task: ClassVar[str]
     monitor: ClassVar[str]
     monitor_mode: ClassVar[Literal["min", "max"]]
+    default_steps: ClassVar[int]
 
     def __init__(
         self,
@@ -28,14 +49,21 @@ class Task(LightningModule):
         learning_rate: float,
         warmup_fraction: float,
         metrics: dict[str, Metric],
+        optimizer: Optimizer = "adam",
     ) -> None:
         super().__init__()
         check_positive(learning_rate=learning_rate)
         check_range("warmup_fraction", warmup_fraction, 0, 1)
+        if optimizer not in ("adam", "muon"):
+            raise InputError(f"optimizer must be adam or muon, but is {optimizer}.")
+        if not isinstance(policy, Policy) or getattr(policy, "task", None) != self.task:
+            raise InputError(f"{type(policy).__name__} is not a policy for {self.task}.")
         self.policy = policy
         self.learning_rate = learning_rate
         self.warmup_fraction = warmup_fraction
+        self.optimizer_name = optimizer
         self.metrics = torch.nn.ModuleDict(metrics)
+        self.record: dict[str, Any] = {}
 
     def loss(self, batch: Batch) -> Tensor:
         """What training minimises, a scalar."""
@@ -45,14 +73,51 @@ class Task(LightningModule):
         """For each metric, the per-sample quantities that it is updated with."""
         raise NotImplementedError
 
+    def fit_to(self, data: ChannelData) -> None:
+        """Refuse the other task's data, and give the policy the sizes that it leaves to this."""
+        if data.task != self.task:
+            raise InputError(f"The model is for {self.task}, the data for {data.task}.")
+        self.policy.size_for(data.setting, data.training_extremes()[-1].array)
+
     def observe(self, batch: Batch) -> Observation:
         """The policy's input. Only a bound gets the truth."""
+        if batch.truth.channel.ndim != len(self.policy.decision_axes):
+            raise InputError(f"The model is for {self.task}, but the batch is not.")
         if isinstance(self.policy, Bound):
             return replace(batch.observation, truth=batch.truth)
         return batch.observation
 
     def forward(self, observation: Observation) -> Tensor:
         return self.policy.decide(observation)
+
+    @property
+    def total_steps(self) -> int:
+        """The optimiser steps of the whole training, which the schedules are fractions of."""
+        trainer = self.trainer
+        steps = trainer.max_steps if trainer.max_steps > 0 else trainer.estimated_stepping_batches
+        if math.isinf(steps):
+            raise InputError("Samples are streamed without end, so set max_steps or max_epochs.")
+        return int(steps)
+
+    @LightningModule.trainer.setter  # type: ignore[attr-defined]
+    def trainer(self, trainer: Trainer | None) -> None:
+        """Give a trainer with no limit ours. By the first hook, it would have 1,000 epochs."""
+        LightningModule.trainer.fset(self, trainer)  # type: ignore[attr-defined]
+        if trainer and trainer.state.fn == "fit" and _has_no_limit(trainer):
+            rank_zero_info(f"No max_steps is set, so training takes {self.default_steps:,} steps.")
+            trainer.fit_loop.epoch_loop.max_steps = self.default_steps
+
+    def setup(self, stage: str) -> None:
+        data = self._data(stage)
+        if data:
+            self.fit_to(data)
+        elif missing := self.policy.missing_sizes():
+            raise InputError(f"Give the trainer the data module, or the policy its {missing[0]}.")
+        record = training_record(self, data)
+        if stage == "fit" or not self.record:
+            self.record = record
+        if data and self.trainer.enable_autolog_hparams:
+            self._log_params(run_params(self, data, record["config"], with_training=stage == "fit"))
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
         loss = self.loss(batch)
@@ -67,6 +132,11 @@ class Task(LightningModule):
     def test_step(self, batch: Batch | None, batch_idx: int) -> None:
         self.validation_step(batch, batch_idx)
 
+    def predict_step(self, batch: Batch | Observation | None, batch_idx: int = 0) -> Tensor | None:
+        if batch is None:
+            return None
+        return self(self.observe(batch) if isinstance(batch, Batch) else batch)
+
     def on_validation_epoch_end(self) -> None:
         self._log_metrics("val")
 
@@ -76,17 +146,73 @@ class Task(LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer | None:
         if not (parameters := list(self.policy.parameters())):
             return None
+        if self.optimizer_name == "muon":
+            return MuonWithAdam(self.policy, self.learning_rate, BETAS)
         # Under mixed precision Lightning refuses to clip the gradients of a fused optimiser.
         fused = self.trainer.precision == "32-true"
-        return torch.optim.Adam(parameters, self.learning_rate, betas=(0.9, 0.99), fused=fused)
+        return torch.optim.Adam(parameters, self.learning_rate, BETAS, fused=fused)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         """Warm up, hold, then decay linearly. With no scheduler state, flags win on a resume."""
-        steps = self.trainer.max_steps
+        steps = self.total_steps
         rising = (self.global_step + 1) / max(1, self.warmup_fraction * steps)
         falling = (steps - self.global_step) / (DECAY_FRACTION * steps)
         for group in optimizer.param_groups:
             group["lr"] = self.learning_rate * min(rising, 1, falling)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        record = self.record or training_record(self, None)
+        # A callback may have added what it knows of the run.
+        checkpoint[RECORD_KEY] = record | checkpoint.get(RECORD_KEY, {})
+        checkpoint[RECORD_KEY]["step"] = checkpoint["global_step"]
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if RECORD_KEY in checkpoint and self.policy.missing_sizes():
+            model = checkpoint[RECORD_KEY]["config"]["model"]
+            self.policy.size_as(model["init_args"]["policy"]["init_args"])
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: str | Path,
+        map_location: Any = None,
+        hparams_file: str | Path | None = None,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        *,
+        trust: bool = False,
+        **kwargs: Any,
+    ) -> Self:
+        """The task in a checkpoint or a weight file, on the CPU or on the device ``map_location``.
+
+        Only this package's classes are built, unless ``trust`` is set. ``kwargs`` replace the
+        task's arguments. With a ``policy`` among them, this is Lightning's own method.
+        """
+        if "policy" in kwargs:
+            lightnings = vars(LightningModule)["load_from_checkpoint"].__get__(None, cls)
+            options = (map_location, hparams_file, strict, weights_only)
+            return lightnings(checkpoint_path, *options, **kwargs)
+        saved = read_saved(checkpoint_path, cls.task)
+        task = cls(**build_model(saved, trust) | kwargs)
+        task.record = {key: saved.record[key] for key in saved.record if key != "run_id"}
+        return task.to(map_location) if isinstance(map_location, str | torch.device) else task
+
+    def _data(self, stage: str) -> ChannelData | None:
+        """The trainer's data module, or the one that its training loader came from."""
+        data = getattr(self.trainer, "datamodule", None)
+        if data is None and stage == "fit":
+            self.trainer.fit_loop.setup_data()
+            data = getattr(self.trainer.train_dataloader, "data", None)
+        return data if isinstance(data, ChannelData) else None
+
+    def _log_params(self, params: dict[str, Any]) -> None:
+        for logger in self.trainer.loggers:
+            if logger not in _DESCRIBED:
+                _DESCRIBED.add(logger)
+                try:
+                    logger.log_hyperparams(params)
+                except Exception as error:  # Such as a resumed run that has other values.
+                    rank_zero_warn(f"The run's parameters are not logged: {error}")
 
     def _metric(self, name: str) -> Metric:
         metric = self.metrics[name]
@@ -104,3 +230,8 @@ class Task(LightningModule):
             # The metric has summed over the ranks, so they all hold the same value already.
             self.log(key, value, prog_bar=key == self.monitor)
             self.log(f"{key}_stderr", stderr)
+
+
+def _has_no_limit(trainer: Trainer) -> bool:
+    is_timed = any(isinstance(callback, Timer) for callback in getattr(trainer, "callbacks", []))
+    return trainer.max_steps == -1 and trainer.max_epochs is None and not is_timed

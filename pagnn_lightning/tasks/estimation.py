@@ -1,13 +1,14 @@
 """Channel estimation: minimise the mean squared error."""
 
 from torch import Tensor
+from torchmetrics import Metric
 
 from pagnn_lightning.data.stream import Batch
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.base import Estimator, FittedEstimator
 from pagnn_lightning.policies.posterior import ProbabilisticEstimator
 from pagnn_lightning.radio.measures import power, squared_error
-from pagnn_lightning.tasks.base import Task
+from pagnn_lightning.tasks.base import Optimizer, Task
 from pagnn_lightning.tasks.metrics import Mean, RatioDb
 
 
@@ -19,23 +20,25 @@ class EstimationTask(Task):
 
     Args:
         policy: The estimator.
-        learning_rate: Adam's peak rate.
+        learning_rate: The optimiser's peak rate.
         warmup_fraction: The share of the steps over which the rate rises to its peak.
+        optimizer: ``muon`` updates the hidden matrices with Muon, and the rest with Adam.
     """
 
     task = "estimation"
     monitor = "val/mse"
     monitor_mode = "min"
+    default_steps = 4500
 
     def __init__(
         self,
         policy: Estimator,
         learning_rate: float = 0.01,
         warmup_fraction: float = 0.05,
+        optimizer: Optimizer = "adam",
     ) -> None:
-        super().__init__(
-            policy, learning_rate, warmup_fraction, {"mse": Mean(), "nmse_db": RatioDb()}
-        )
+        metrics: dict[str, Metric] = {"mse": Mean(), "nmse_db": RatioDb()}
+        super().__init__(policy, learning_rate, warmup_fraction, metrics, optimizer)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
         if not isinstance(self.policy, FittedEstimator):

@@ -7,7 +7,7 @@ from pagnn_lightning.errors import check_range
 from pagnn_lightning.policies.base import Precoder
 from pagnn_lightning.policies.posterior import ProbabilisticPrecoder
 from pagnn_lightning.radio.measures import normalize_power, sum_rate
-from pagnn_lightning.tasks.base import Task
+from pagnn_lightning.tasks.base import Optimizer, Task
 from pagnn_lightning.tasks.metrics import Mean
 
 # Prediction errors below this share of the downlink noise hardly change the rate.
@@ -22,15 +22,17 @@ class PrecodingTask(Task):
 
     Args:
         policy: The precoder.
-        learning_rate: Adam's peak rate.
+        learning_rate: The optimiser's peak rate.
         warmup_fraction: The share of the steps over which the rate rises to its peak.
         equal_power_fraction: The share of the steps, from the start, in which all users get
             equal power. It keeps a network from settling on serving one or two users.
+        optimizer: ``muon`` updates the hidden matrices with Muon, and the rest with Adam.
     """
 
     task = "precoding"
     monitor = "val/sum_rate"
     monitor_mode = "max"
+    default_steps = 5300
 
     def __init__(
         self,
@@ -38,8 +40,9 @@ class PrecodingTask(Task):
         learning_rate: float = 0.01,
         warmup_fraction: float = 0.05,
         equal_power_fraction: float = 0.1,
+        optimizer: Optimizer = "adam",
     ) -> None:
-        super().__init__(policy, learning_rate, warmup_fraction, {"sum_rate": Mean()})
+        super().__init__(policy, learning_rate, warmup_fraction, {"sum_rate": Mean()}, optimizer)
         check_range("equal_power_fraction", equal_power_fraction, 0, 1)
         self.equal_power_fraction = equal_power_fraction
 
@@ -50,7 +53,7 @@ class PrecodingTask(Task):
             prediction = self.policy.posterior(observation)
             return prediction.loss(channel, NEGLIGIBLE_ERROR * noise_power)
         precoder = self(observation)
-        if self.global_step < self.equal_power_fraction * self.trainer.max_steps:
+        if self.global_step < self.equal_power_fraction * self.total_steps:
             precoder = normalize_power(normalize_power(precoder, dim=-2))
         return -sum_rate(channel, precoder, noise_power).mean()
 

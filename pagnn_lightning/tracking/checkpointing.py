@@ -116,7 +116,7 @@ class Lifeline(Checkpoint):
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        checkpoint[RECORD_KEY] = self.record | {"step": trainer.global_step}
+        checkpoint[RECORD_KEY] = dict(self.record)  # The task adds the rest.
 
     def _agree(self, trainer: Trainer) -> None:
         """Let every rank know what any of them has met."""

@@ -4,7 +4,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
-from pagnn_lightning.policies.positional import PositionalAttention
+from pagnn_lightning.policies.pagnn.attention import PositionalAttention
 from pagnn_lightning.radio.arrays import AntennaArray
 
 MAX_ANTENNAS = 256  # More would be smaller than a pixel.

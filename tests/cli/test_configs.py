@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from pagnn_lightning.cli.configs import read_config
+from pagnn_lightning.config_files import read_config
 from tests.helpers import TINY, assert_same_weights, runs
 
 CLEAN = """\

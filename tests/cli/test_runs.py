@@ -1,12 +1,13 @@
 """`fit`, `validate`, `test` and `report`, through the real entry point and a real store."""
 
+import re
 import shutil
 from pathlib import Path
 
 import pytest
 import yaml
 
-from pagnn_lightning.cli.configs import read_config, shipped_configs
+from pagnn_lightning.config_files import read_config, shipped_configs
 from pagnn_lightning.inference.saved import read_saved
 from pagnn_lightning.policies import PAGNNPrecoder
 from tests.helpers import SMALL, TINY, assert_same_weights, runs
@@ -84,7 +85,7 @@ def test_every_shipped_config_runs_under_its_own_name(pagnn, name):
         pagnn("fit", "--config", name, *TINY, "--trainer.max_steps=1", "--then_test")
     (run,) = runs()[1]
     task, method = name.split("/")
-    assert run.data.params["method"] == method.partition("-shipped")[0].removesuffix("-paper")
+    assert run.data.params["method"] == re.sub("-(shipped.*|paper|m128)", "", method)
     assert ("test/mse" if task == "estimation" else "test/sum_rate") in run.data.metrics
 
 
@@ -110,6 +111,12 @@ def test_weights_start_a_new_run_from_another_ones_policy(pagnn):
 def test_the_shipped_precoder_is_the_wide_one_unless_a_flag_says_otherwise(pagnn, flags, width):
     pagnn("test", "--config=precoding/pagnn", "--weights=pagnn", *SMALL, *flags)
     assert runs()[1][0].data.params["policy.width"] == width
+
+
+def test_the_estimators_with_the_papers_directions_are_there_for_a_flag_that_asks(pagnn):
+    for flags in ([], ["--model.policy.directions=128"]):
+        pagnn("test", "--config=estimation/pagnn", "--weights=pagnn", *SMALL, *flags)
+    assert [run.data.params["policy.directions"] for run in runs()[1]] == ["512", "128"]
 
 
 def test_a_requeued_fine_tuning_keeps_the_width_that_it_began_with(pagnn):

@@ -20,8 +20,13 @@ def source(folder, values, axes=None, way=saving.npy, **options):
     return ChannelFile(str(save(way, folder, values)), axes, **options)
 
 
-def training(data, batch_size):
-    return TrainingStream(data.source, data.setting, batch_size, 0, None, None, Shard())
+def training(data, batch_size, count=1):
+    soundings = TrainingStream(data.source, data.setting, batch_size, 0, None, None, Shard())
+    return [soundings[position].batch(data.source) for position in range(count)]
+
+
+def held_out(data):
+    return next(iter(data.test_dataloader()))
 
 
 def marks(batch):
@@ -50,14 +55,14 @@ def test_the_subcarriers_of_one_sample_stay_together(tmp_path):
     values = channels(6, 4, 30)
     values[:, 0] = np.arange(1, 31)
     data = EstimationData(source=source(tmp_path, values, "subcarrier,antenna,sample"))
-    test, train = marks(data.fixed_set(Split.TEST)[0]), marks(training(data, 200)[0])
+    test, train = marks(held_out(data)), marks(training(data, 200)[0])
     assert (len(test), len(set(test)), len(set(train))) == (36, 6, 21)
     assert not set(test) & set(train)
 
 
 def test_each_pass_has_the_same_channels_with_fresh_noise(tmp_path):
     data = EstimationData(source=source(tmp_path, channels(20, 4), "sample,antenna"))
-    first, second = (training(data, 14)[position] for position in (0, 1))
+    first, second = training(data, 14, 2)
     assert len(set(marks(first))) == 14
     assert set(marks(first)) == set(marks(second))
     assert not set(first.observation.srs[:, 0, 0, 0].tolist()) & set(
@@ -70,7 +75,7 @@ def test_users_are_dealt_from_single_user_samples_and_stand_still(tmp_path):
     data = PrecodingData(
         source=source(tmp_path, np.r_[values, values], "sample,antenna"), users=3, uplink_snr_db=100
     )
-    batch = data.fixed_set(Split.TEST)[0]
+    batch = held_out(data)
     assert batch.truth.channel.shape == (6, 4, 3)
     assert len(set(marks(batch))) == 18
     assert batch.observation.doppler == 0
@@ -81,9 +86,7 @@ def test_users_are_dealt_from_single_user_samples_and_stand_still(tmp_path):
 
 def test_a_time_axis_gives_the_frame(tmp_path):
     values = channels(20, 4, 2, 1) * np.arange(1, 6)
-    batch = PrecodingData(source=source(tmp_path, values), uplink_snr_db=100).fixed_set(Split.TEST)[
-        0
-    ]
+    batch = held_out(PrecodingData(source=source(tmp_path, values), uplink_snr_db=100))
     expected = 4 * batch.observation.srs[..., 0]
     torch.testing.assert_close(batch.truth.channel, expected, atol=1e-3, rtol=0)
     with pytest.raises(InputError, match="has 5 subframes, but this frame needs 6"):
@@ -104,18 +107,15 @@ def test_format_layout_scale_and_upa_order_leave_the_test_set_unchanged(tmp_path
     plain = source(tmp_path, values.reshape(20, 6, 4, 1))
     stored = 1e-6 * values.transpose(3, 2, 1, 0).reshape(4, 6, 20)
     odd = source(tmp_path, stored, "user,antenna,sample", way, upa_order="vertical")
-    first, second = (
-        EstimationData(source=s, array="upa:2x3").fixed_set(Split.TEST)[0] for s in (plain, odd)
-    )
+    first, second = (held_out(EstimationData(source=s, array="upa:2x3")) for s in (plain, odd))
     torch.testing.assert_close(first.observation.srs, second.observation.srs)
 
 
 def test_workers_send_batches_without_the_file(tmp_path):
     file = source(tmp_path, channels(5000, 16), "sample,antenna")
     data = EstimationData(source=file, num_workers=1, test_samples=4)
-    (batch,) = data.test_dataloader()
-    assert len(pickle.dumps(batch)) < 10_000
-    assert data.on_before_batch_transfer(batch, 0).observation.prior is file
+    assert len(pickle.dumps(data.test_dataloader().dataset[0])) < 10_000
+    assert held_out(data).observation.prior is file
 
 
 def test_mismatches_name_the_file(tmp_path):
@@ -136,8 +136,8 @@ def test_cdl_pools_are_seeded_disjoint_and_drawn_once(monkeypatch):
     train = [mark for position in range(5) for mark in marks(training(data, 20)[position])]
     assert (len(calls), len(set(train))) == (1, 100)
     assert torch.equal(torch.get_rng_state(), state)
-    test = marks(data.fixed_set(Split.TEST)[0])
-    assert test == marks(twin.fixed_set(Split.TEST)[0])
+    test = marks(held_out(data))
+    assert test == marks(held_out(twin))
     assert not set(test) & set(train)
 
 
@@ -146,7 +146,7 @@ def test_cdl_follows_the_array_and_the_speed():
     # Profile D is mostly one ray, 8.5° below the horizon and here at broadside.
     source = CDL("D", sector_deg=0, test_users=200)
     data = EstimationData(source=source, array="upa:2x3", subframes=2)
-    channel = data.fixed_set(Split.TEST)[0].truth.channel[:, :, 0]
+    channel = held_out(data).truth.channel[:, :, 0]
     assert power(channel).mean() == pytest.approx(1, rel=1e-3)
     across, up = ((channel[:, other] * channel[:, 0].conj()).mean() for other in (1, 3))
     assert float(across.angle()) == pytest.approx(0, abs=0.05)

@@ -19,7 +19,7 @@ def stream(batch_size=4, seed=0, samples=None, ranges=None, shard=None, **settin
 
 def fingerprints(batches):
     """One number for each sample, which depends on both its channel and its noise."""
-    srs = [batch.observation.srs[:, 0, 0, 0].real for batch in batches if batch]
+    srs = [getattr(batch, "observation", batch).srs[:, 0, 0, 0].real for batch in batches if batch]
     return [round(value, 5) for value in torch.cat(srs).tolist()]
 
 
@@ -28,7 +28,7 @@ def first(batches, count):
 
 
 def test_the_test_set_is_the_same_in_every_release():
-    srs = PrecodingData(test_samples=1).fixed_set(Split.TEST)[0].observation.srs
+    srs = PrecodingData(test_samples=1).fixed_set(Split.TEST)[0].srs
     assert complex(srs[0, 3, 2, 1]) == pytest.approx(-0.601112 + 0.580737j, abs=1e-5)
 
 
@@ -75,7 +75,7 @@ def test_ranges_are_drawn_batch_by_batch_and_alike_on_all_ranks():
         (2, 5), (1, 3), (1, 2), uplink_snr_db=(0, 20), speed_kmh=(3, 60), clusters=(1, 4)
     )
     mine, other = (stream(ranges=ranges, shard=Shard(rank, 2)) for rank in range(2))
-    batches = [mine[position] for position in range(60)]
+    batches = [mine[position].batch(mine.source) for position in range(60)]
     shapes = [batch.observation.srs.shape for batch in batches]
     assert [set(sizes) for sizes in zip(*shapes, strict=True)][1:] == [
         {2, 3, 4, 5},
@@ -89,7 +89,7 @@ def test_ranges_are_drawn_batch_by_batch_and_alike_on_all_ranks():
     assert len(noise) == len(doppler) == 60
     assert 0.005 <= min(noise) < max(noise) <= 0.5
     assert 0.0097 <= min(doppler) < max(doppler) <= 0.1946
-    assert other[9].observation.noise_power == batches[9].observation.noise_power
+    assert other[9].setting.noise_power == batches[9].observation.noise_power
     assert not set(fingerprints([other[9]])) & set(fingerprints([batches[9]]))
 
 

@@ -5,7 +5,7 @@ import shlex
 import pytest
 
 import pagnn_lightning as pagnn
-from pagnn_lightning.cli.configs import shipped_configs
+from pagnn_lightning.config_files import shipped_configs
 from pagnn_lightning.data import Rayleigh
 from pagnn_lightning.inference.saved import read_saved
 from pagnn_lightning.inference.shipped import WEIGHTS

@@ -10,8 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.policies import GNN1D2DPrecoder, GNN2DPrecoder, PAGNNPrecoder, kernel
-from pagnn_lightning.policies.positional import PositionalAttention
+from pagnn_lightning.policies import GNN1D2DPrecoder, GNN2DPrecoder, PAGNNPrecoder
+from pagnn_lightning.policies.kernel import native
+from pagnn_lightning.policies.pagnn.attention import PositionalAttention
 from pagnn_lightning.radio.arrays import UniformArray
 from tests.helpers import draw, mismatch, randomized
 
@@ -20,8 +21,8 @@ pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compil
 
 @pytest.fixture
 def calls(monkeypatch):
-    made, real = [], kernel.aggregate
-    monkeypatch.setattr(kernel, "aggregate", lambda *inputs: made.append(1) or real(*inputs))
+    made, real = [], native.aggregate
+    monkeypatch.setattr(native, "aggregate", lambda *inputs: made.append(1) or real(*inputs))
     return made
 
 
@@ -47,7 +48,7 @@ def test_sums_and_gradients_equal_the_equations(samples, antennas, users, groups
     d_sums = torch.randn(16 * groups, users, antennas, samples).permute(3, 2, 1, 0)
     torch.set_num_threads(threads)
     try:
-        fast = kernel.aggregate(*inputs)
+        fast = native.aggregate(*inputs)
         results = [fast, *torch.autograd.grad(fast, inputs, d_sums)]
     finally:
         torch.set_num_threads(1)
@@ -61,7 +62,7 @@ def test_its_tanh_is_right_over_the_whole_range():
     score = torch.cat([torch.linspace(-12, 12, 8000), torch.logspace(-20, 30, 800)])
     score[0] = torch.nan
     ones = torch.ones_like(score).view(-1, 1, 1, 8)
-    sums = kernel.aggregate(torch.cat([ones, ones, score.view_as(ones)], -1), torch.ones(1, 1, 8))
+    sums = native.aggregate(torch.cat([ones, ones, score.view_as(ones)], -1), torch.ones(1, 1, 8))
     actual = sums[..., 8:].flatten()
     torch.testing.assert_close(actual, score.tanh(), rtol=1e-6, atol=0, equal_nan=True)
 
@@ -80,7 +81,7 @@ def test_networks_are_the_same_without_it(build, training, calls, monkeypatch):
     seen = draw("precoding", antennas=6, users=3, array="upa:2x3").observation
     results = []
     for switch in "10":
-        monkeypatch.setenv(kernel.SWITCH, switch)
+        monkeypatch.setenv(native.SWITCH, switch)
         torch.manual_seed(0)
         policy = randomized(build()).train(training)
         srs = seen.srs.clone().requires_grad_()
@@ -96,7 +97,7 @@ def test_a_machine_without_a_working_compiler_gets_the_same_result(compiler, cal
     policy, seen = randomized(PAGNNPrecoder(2, width=8)).eval(), draw("precoding").observation
     expected = policy(seen)
     monkeypatch.setenv("CC", compiler)
-    monkeypatch.setattr(kernel, "_library", kernel._library.__wrapped__)
+    monkeypatch.setattr(native, "_library", native._library.__wrapped__)
     torch.testing.assert_close(policy(seen), expected)
     assert len(calls) == 5
 
@@ -150,7 +151,7 @@ def test_an_array_that_does_not_fit_the_srs_is_refused():
 def test_a_gradient_can_be_differentiated_again(calls):
     inputs = [torch.randn(2, 3, 2, 24, requires_grad=True), torch.randn(3, 3, 8).requires_grad_()]
     results = []
-    for aggregate in (kernel.aggregate, literal):
+    for aggregate in (native.aggregate, literal):
         first = torch.autograd.grad(aggregate(*inputs).square().sum(), inputs, create_graph=True)
         results.append(torch.autograd.grad(sum(part.square().sum() for part in first), inputs))
     torch.testing.assert_close(*results, atol=1e-3, rtol=1e-4)

@@ -5,8 +5,9 @@ from dataclasses import replace
 import pytest
 import torch
 
-from pagnn_lightning.policies import PAGNNEstimator, PAGNNPrecoder, positional
-from pagnn_lightning.policies.positional import PositionalAttention
+from pagnn_lightning.policies import PAGNNEstimator, PAGNNPrecoder
+from pagnn_lightning.policies.pagnn import attention as positional
+from pagnn_lightning.policies.pagnn.attention import PositionalAttention
 from pagnn_lightning.radio.arrays import IrregularArray, UniformArray
 from pagnn_lightning.radio.measures import normalize_power
 from tests import reference
@@ -90,6 +91,9 @@ def test_angular_domain_is_the_same_network_between_unitary_dfts(array, grid):
     torch.testing.assert_close(angular(seen), torch.einsum("ng,sgkl->snkl", inverse, angles))
 
 
-def test_fft_takes_over_only_for_large_arrays():
-    assert not positional._fft_is_faster(UniformArray(16), rows=256)
-    assert positional._fft_is_faster(UniformArray(1024), rows=256)
+def test_a_large_array_is_filtered_without_its_matrix(monkeypatch):
+    attention, array = randomized(PositionalAttention(2, lag_window=8)), UniformArray(1024)
+    edges = torch.randn(2, 256, 1024)
+    expected = edges @ attention.matrix(array).mT
+    monkeypatch.delattr(PositionalAttention, "matrix")
+    torch.testing.assert_close(attention(edges, array), expected, atol=1e-3, rtol=0)

@@ -1,6 +1,7 @@
 """Each method's symmetries, and the sizes that it can move between."""
 
 import inspect
+import re
 from dataclasses import dataclass, field, replace
 
 import pytest
@@ -9,7 +10,7 @@ import torch
 from pagnn_lightning import InputError, policies
 from pagnn_lightning.policies.adaptive import estimator
 from pagnn_lightning.policies.base import Bound, Estimator, FittedEstimator
-from pagnn_lightning.radio.measures import power
+from pagnn_lightning.radio.measures import normalize_power, power
 from tests.helpers import draw, equivariance_error, mismatch, randomized
 
 SIZES = {"antennas": 6, "users": 4, "subframes": 2}
@@ -40,12 +41,14 @@ CLAIMS = [
     Claim("GMMEstimator", "users", "antennas", {"components": 2, "max_iterations": 200}),
     Claim("PAGNNEstimator", "users", "subframes"),
     Claim("PAGNNEstimator", "users", "subframes", {"domain": "spatial"}),
+    Claim("PAGNNEstimator", "users", "subframes", {"batch_norm": False, "skip": True}),
     Claim("VanillaGNNEstimator", "users antennas", "subframes"),
     Claim("VanillaGNNEstimator", "users", "subframes", {"domain": "angular"}),
     Claim("VanillaGNNEstimator", "users", "subframes", {"input_positions": True}),
     Claim("AttentionCNNEstimator", "users", "subframes"),
     Claim("AttentionCNNEstimator", "users", "subframes", {"domain": "angular"}),
     Claim("DualCNNEstimator", "users", "subframes"),
+    Claim("DualCNNEstimator", "users", "subframes", {"batch_norm": False, "skip": False}),
     Claim("TransformerEstimator", "users", "subframes"),
     Claim("TransformerEstimator", "users", "subframes", {"domain": "angular"}),
     Claim("TransformerEstimator", "users antennas", "subframes", {"positional_encoding": False}),
@@ -61,6 +64,7 @@ CLAIMS = [
     Claim("TransformerPrecoder", "", "users subframes"),
     Claim("AdaptivePrecoder", "users"),
 ]
+NETWORKS = [claim for claim in CLAIMS if re.match("Adaptive|.*(GNN|CNN|Transformer)", claim.name)]
 
 
 def name_of(claim):
@@ -107,7 +111,7 @@ def test_adaptive_models_follow_each_users_phase(name, array):
 
 
 @pytest.mark.parametrize("claim", [c for c in CLAIMS if c.name != "GMMEstimator"], ids=name_of)
-def test_networks_train_under_mixed_precision_with_every_weight_in_use(claim):
+def test_networks_train_under_mixed_precision(claim):
     policy = claim.build().train()
     seen = draw("precoding", **SIZES).observation
     with torch.autocast("cpu", torch.bfloat16):
@@ -117,6 +121,45 @@ def test_networks_train_under_mixed_precision_with_every_weight_in_use(claim):
     if policy.is_trainable:
         (decision.real + stated).sum().backward()
         assert all(weight.grad.isfinite().all() for weight in policy.parameters())
+
+
+@pytest.mark.parametrize("claim", NETWORKS, ids=name_of)
+def test_every_weight_moves_the_output(claim):
+    policy = claim.build().train()
+    seen = draw("precoding", **SIZES).observation
+    stated = policy.posterior(seen).error_variance if "AdaptiveE" in claim.name else 0
+    output = torch.view_as_real(policy.decide(seen) + stated)
+    (output * torch.randn_like(output)).sum().backward()
+    assert not [name for name, w in policy.named_parameters() if w.grad.abs().max() < 1e-7]
+
+
+@pytest.mark.parametrize(
+    "claim", [c for c in NETWORKS if not c.name.startswith(("Adaptive", "Dual"))], ids=name_of
+)
+@torch.no_grad()
+def test_with_a_skip_a_silent_network_passes_the_srs_on(claim):
+    seen = draw("precoding", **SIZES).observation
+    plain = replace(claim, arguments=claim.arguments | {"skip": False}).build()
+    skipping = replace(claim, arguments=claim.arguments | {"skip": True}).build()
+    for weight in (*plain.parameters(), *skipping.parameters()):
+        weight.zero_()
+    is_estimator = isinstance(plain, Estimator)
+    expected = seen.srs if is_estimator else normalize_power(seen.srs[..., -1])
+    torch.testing.assert_close(skipping(seen), expected)
+    assert not plain(seen).any()
+    assert skipping.method == f"{plain.method}-skip"
+
+
+@pytest.mark.parametrize(
+    "name", ["PAGNNEstimator", "VanillaGNNEstimator", "AttentionCNNEstimator", "DualCNNEstimator"]
+)
+@pytest.mark.parametrize("batch_norm", [True, False])
+@torch.no_grad()
+def test_only_batch_norm_ties_a_training_sample_to_the_others(name, batch_norm):
+    policy = Claim(name, "", arguments={"batch_norm": batch_norm}).build().train()
+    seen = draw("precoding", **SIZES).observation
+    alone = policy(replace(seen, srs=seen.srs[:1]))
+    assert (mismatch(alone, policy(seen)[:1]) > 1e-3) == batch_norm
 
 
 @pytest.mark.parametrize("array", ["ula", "upa"])

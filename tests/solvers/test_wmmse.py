@@ -4,6 +4,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pagnn_lightning import InputError
 from pagnn_lightning.radio.measures import power, sum_rate
 from pagnn_lightning.solvers.robust import robust_precoder
 from pagnn_lightning.solvers.wmmse import rzf, wmmse
@@ -80,3 +81,27 @@ def test_robust_precoder_ends_where_its_objective_is_flat():
         gains = (v.mH @ moment @ v).diagonal().real
         objective += torch.log(1 + gains[k] / (gains[1 - k] + 0.1))
     assert torch.autograd.grad(objective, precoder)[0].abs().max() < 1e-6
+
+
+SOLVERS = [
+    wmmse,
+    rzf,
+    lambda h, n: robust_precoder(h, 0.1 * torch.eye(4).expand(len(h), 2, 4, 4), n),
+]
+
+
+@pytest.mark.parametrize("solve", SOLVERS)
+def test_each_sample_may_have_its_own_noise_power(solve):
+    channel, noise = torch.randn(2, 4, 2, dtype=torch.cdouble), torch.tensor([0.01, 3.0]).double()
+    together = solve(channel, noise)
+    rates = sum_rate(channel, together, noise)
+    for sample in range(2):
+        alone = solve(channel[[sample]], float(noise[sample]))[0]
+        torch.testing.assert_close(together[sample], alone)
+        torch.testing.assert_close(rates[sample], sum_rate(channel[sample], alone, noise[sample]))
+
+
+@pytest.mark.parametrize("solve", SOLVERS)
+def test_a_noise_power_for_each_user_is_refused(solve):
+    with pytest.raises(InputError, match=r"one for each sample, \[3\], but its shape is \[2\]"):
+        solve(torch.randn(3, 4, 2, dtype=torch.cdouble), torch.tensor([0.1, 0.2]))

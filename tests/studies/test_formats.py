@@ -13,8 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
-from pagnn_lightning.cli.configs import read_config, shipped_studies
-from pagnn_lightning.policies.positional import PositionalAttention
+from pagnn_lightning.config_files import read_config, shipped_studies
+from pagnn_lightning.policies.pagnn.attention import PositionalAttention
 from pagnn_lightning.radio.arrays import UniformArray
 from pagnn_lightning.studies.definition import parse_study
 from pagnn_lightning.studies.figures import study_figure, style

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from benchmarks.table import RESULTS
-from pagnn_lightning.cli.configs import shipped_studies
+from pagnn_lightning.config_files import shipped_studies
 
 PUBLISHED = RESULTS / "studies"
 

@@ -7,9 +7,11 @@ from pathlib import Path
 import pytest
 
 from pagnn_lightning.cli import worker
-from pagnn_lightning.cli.configs import read_config, shipped_configs, shipped_studies
-from pagnn_lightning.cli.preview import config_arguments, preview
+from pagnn_lightning.cli.lightning_cli import parse_run
+from pagnn_lightning.config_files import read_config, shipped_configs, shipped_studies
+from pagnn_lightning.studies.budgets import config_arguments
 from pagnn_lightning.studies.definition import Method, parse_study
+from pagnn_lightning.studies.jobs import job_for
 from pagnn_lightning.studies.launch import slot_environment
 from tests.helpers import REPOSITORY, runs
 from tests.studies.tools import TINY, csv_rows, nested, write_study
@@ -22,7 +24,7 @@ def commands(monkeypatch):
     """Workers run in this process, which saves their imports. Lists the commands that they run."""
     made, real = [], worker.main
 
-    def run_here(commands, environment, **_):
+    def run_here(commands, stop, **_):
         for index, command in enumerate(commands):
             worker.work_through(Path(command[-1]))
             yield index
@@ -184,7 +186,7 @@ def test_a_dry_run_lists_the_runs_and_records_nothing(pagnn):
 
 
 def fingerprint(config, *flags):
-    return preview((f"--config=precoding/{config}", *flags), True, "precoding").fingerprint()
+    return job_for([f"--config=precoding/{config}", *flags], parse_run, True, None).fingerprint
 
 
 def test_only_what_decides_a_result_is_in_its_fingerprint():
@@ -208,7 +210,7 @@ def test_only_what_decides_a_result_is_in_its_fingerprint():
 )
 def test_the_papers_budget(config, width, steps, batch_size):
     arguments = config_arguments(Method(config, config), "estimation", "paper", Path())
-    params = preview(tuple(arguments), True, "estimation").params
+    params = job_for(arguments, parse_run, True, None).params
     assert (params.get("policy.width"), params["steps"]) == (width, steps)
     assert params["batch_size"] == batch_size
 

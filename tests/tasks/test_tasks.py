@@ -1,6 +1,7 @@
 import pytest
 import torch
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Callback
+from lightning.pytorch.callbacks import ModelCheckpoint
 
 from pagnn_lightning import InputError
 from pagnn_lightning.data import EstimationData, PrecodingData
@@ -15,12 +16,7 @@ from pagnn_lightning.policies import (
 from pagnn_lightning.policies.posterior import Estimate, Prediction
 from pagnn_lightning.radio.measures import power
 from pagnn_lightning.tasks import EstimationTask, PrecodingTask
-from tests.helpers import draw
-
-
-def quiet_trainer(**settings):
-    silent = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
-    return Trainer(accelerator="cpu", devices=1, enable_checkpointing=False, **silent, **settings)
+from tests.helpers import draw, quiet_trainer
 
 
 @pytest.mark.parametrize(
@@ -93,3 +89,20 @@ def test_losses_are_least_at_the_true_error_variance():
     covariances = [(v * torch.eye(3)).cfloat().expand(4000, 1, 3, 3) for v in variances]
     predictions = [Prediction(0 * error[..., 0], c).loss(error[..., 0], 0.1) for c in covariances]
     assert torch.stack(estimates).argmin() == torch.stack(predictions).argmin() == 1
+
+
+def test_muon_trains_and_resumes_as_if_never_stopped(tmp_path):
+    def fit(**settings):
+        torch.manual_seed(0)
+        task = PrecodingTask(PAGNNPrecoder(width=16, layers=3), optimizer="muon")
+        keep = ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=30, save_top_k=-1)
+        trainer = quiet_trainer(max_steps=60, callbacks=keep, enable_checkpointing=True)
+        data = PrecodingData(antennas=8, users=4, batch_size=16, val_samples=200)
+        trainer.fit(task, data, **settings)
+        matrices = trainer.optimizers[0].param_groups[0]["params"]
+        assert {tuple(matrix.shape) for matrix in matrices} == {(16, 16), (16, 36), (16, 48)}
+        return task.state_dict(), trainer.callback_metrics["val/sum_rate"]
+
+    weights, rate = fit()
+    assert rate > 5  # Untrained, it has about 1.5.
+    torch.testing.assert_close(fit(ckpt_path=tmp_path / "step=30.ckpt")[0], weights, rtol=0, atol=0)

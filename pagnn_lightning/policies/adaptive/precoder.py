@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from pagnn_lightning.errors import check_positive, check_range
 from pagnn_lightning.policies.adaptive.spectrum import (
+    LOG_UNIT,
     Context,
     SpectrumRound,
     angle_bins,
@@ -18,6 +20,7 @@ from pagnn_lightning.policies.adaptive.spectrum import (
 from pagnn_lightning.policies.base import FROM_DATA, Observation, SizeError
 from pagnn_lightning.policies.posterior import Prediction, ProbabilisticPrecoder
 from pagnn_lightning.radio.angular import to_angles
+from pagnn_lightning.radio.axes import Axis, fold, unfold
 from pagnn_lightning.radio.measures import power
 from pagnn_lightning.solvers.robust import robust_precoder
 from pagnn_lightning.solvers.space_time import SpaceTimeModel
@@ -29,6 +32,22 @@ MAX_COVARIANCE_ENTRIES = 2**26  # All of a sample's users' are needed together.
 MATRIX_ENTRIES, CPU_MATRIX_ENTRIES = 2**22, 2**18
 # The rate of the expected powers overrates a weak, uncertain user. Assuming more noise offsets it.
 NOISE_MARGIN = 1.25
+DOPPLER_HEADROOM = 3  # One Doppler shift may hold e³ times the power that its angle has in all.
+GUESS_ERROR_LOGIT = -4  # Untrained, the error of having guessed the spectrum is 2% of it.
+
+
+class Heads(NamedTuple):
+    """A round's outputs on the angles g, each ``[vector, 1 or Doppler shift d, *bins]``.
+
+    Attributes:
+        angle: Corrects log s[d, g] by the same amount for all d.
+        guess_error: Adds sigmoid(this − 4) · mean_d s[d, g] to the error's angular spectrum.
+        doppler: Corrects log s[d, g] for each d.
+    """
+
+    angle: Tensor
+    guess_error: Tensor
+    doppler: Tensor
 
 
 class AdaptivePrecoder(ProbabilisticPrecoder):
@@ -80,10 +99,9 @@ class AdaptivePrecoder(ProbabilisticPrecoder):
         noise_power = NOISE_MARGIN * observation.downlink_noise_power
         precoders = []
         for srs in observation.srs.split(max(1, at_once // users)):
-            beliefs = [
-                self.posterior(replace(observation, srs=part)) for part in srs.split(at_once, 2)
-            ]
-            mean = torch.cat([belief.mean for belief in beliefs], 2)
+            parts = srs.split(at_once, Axis.USER)
+            beliefs = [self.posterior(replace(observation, srs=part)) for part in parts]
+            mean = torch.cat([belief.mean for belief in beliefs], Axis.USER)
             error = torch.cat([belief.error_covariance for belief in beliefs], 1)
             precoders.append(robust_precoder(mean, error, noise_power, self.iterations))
         return torch.cat(precoders).to(observation.srs.dtype)
@@ -97,7 +115,7 @@ class AdaptivePrecoder(ProbabilisticPrecoder):
                 f", but is given {antennas} × {subframes}."
             )
         noise_power, horizon = observation.noise_power, observation.horizon
-        srs = observation.srs.permute(0, 2, 3, 1).flatten(0, 1) / math.sqrt(noise_power)
+        srs = fold(observation.srs, (Axis.SUBFRAME, Axis.ANTENNA)) / math.sqrt(noise_power)
         turn = 2 * math.pi * observation.doppler  # Radians per subframe.
         # Equally likely under Jakes' model, so a flat spectrum has the correlation J₀.
         headings = (torch.arange(self.doppler_shifts, device=srs.device) + 0.5) * math.pi
@@ -106,7 +124,7 @@ class AdaptivePrecoder(ProbabilisticPrecoder):
 
         state = self.context(
             grid,
-            math.log(noise_power) / 4,
+            math.log(noise_power) / LOG_UNIT,
             turn,
             math.tanh(turn * (subframes - 1) / 2),
             math.tanh(turn * horizon / 2),
@@ -119,15 +137,17 @@ class AdaptivePrecoder(ProbabilisticPrecoder):
             if number:
                 features = _fit_features(srs, model, log_spectrum)
             state, outputs = refine(state, features, grid)
-            log_spectrum = limited(log_spectrum + outputs[:, :1] + outputs[:, 2:], guess + 3)
+            heads = Heads(*outputs.split([1, 1, self.doppler_shifts], 1))
+            log_spectrum = log_spectrum + heads.angle + heads.doppler
+            log_spectrum = limited(log_spectrum, guess + DOPPLER_HEADROOM)
 
         spectrum = log_spectrum.exp()
         mean, error = model.predict(spectrum, srs)
         # Conditioning takes the spectrum as known. This term is the error of having guessed it.
-        doubt = spectrum.mean(1) * (outputs[:, 1] - 4).sigmoid()
-        error = error + model.spatial_covariance(doubt)
+        share = (heads.guess_error[:, 0] + GUESS_ERROR_LOGIT).sigmoid()
+        error = error + model.spatial_covariance(share * spectrum.mean(1))
         return Prediction(
-            mean.unflatten(0, (samples, users)).mT * math.sqrt(noise_power),
+            unfold(mean, [Axis.ANTENNA], (samples, antennas, users)) * math.sqrt(noise_power),
             error.unflatten(0, (samples, users)) * noise_power,
         )
 

@@ -12,6 +12,8 @@ from pagnn_lightning.radio.angular import Grid, grid_axes
 from pagnn_lightning.radio.measures import power
 
 BINS_PER_ANTENNA = 4
+LOG_UNIT = 4  # The network sees log powers in this unit, which keeps them near 1.
+HEADROOM = 4  # A log spectrum stays within this of the periodogram's peak.
 CACHED_CELLS = 4096  # Passed through a round at once, so that they stay in a CPU's cache.
 
 
@@ -51,7 +53,7 @@ def shape_features(angles: Tensor, grid: Grid) -> Tensor:
     """
     strength = 1 + power(angles).mean(1)
     unit = angles * strength.rsqrt()[:, None]
-    features = [strength.log() / 4]
+    features = [strength.log() / LOG_UNIT]
     for axis, size in zip(grid_axes(grid), grid, strict=True):
         # Undo the phase step that comes from measuring at the array's edge, not its centre.
         turn = math.pi * (size - 1) / angles.shape[axis]
@@ -62,8 +64,8 @@ def shape_features(angles: Tensor, grid: Grid) -> Tensor:
 
 
 def first_guess(features: Tensor) -> Tensor:
-    """The log periodogram, ``[vector, 1, *bins]``, from features that start with the shape's."""
-    return 4 * features[:, :1] - 1
+    """log s = log(1 + periodogram) − 1, ``[vector, 1, *bins]``, from the shape's features."""
+    return LOG_UNIT * features[:, :1] - 1
 
 
 def limited(log_spectrum: Tensor, guess: Tensor) -> Tensor:
@@ -71,7 +73,7 @@ def limited(log_spectrum: Tensor, guess: Tensor) -> Tensor:
 
     Up there the estimate is the SRS itself, so no gradient would lead back.
     """
-    ceiling = guess.amax(tuple(range(1, guess.ndim)), keepdim=True) + 4
+    ceiling = guess.amax(tuple(range(1, guess.ndim)), keepdim=True) + HEADROOM
     return ceiling - softplus(ceiling - log_spectrum)
 
 

@@ -5,12 +5,13 @@ from torch import Tensor
 
 from pagnn_lightning.errors import check_range, check_sizes
 from pagnn_lightning.policies.base import FROM_DATA
-from pagnn_lightning.policies.edges import Domain, EdgeEstimator, EdgePrecoder
-from pagnn_lightning.policies.layers import (
+from pagnn_lightning.policies.kernel.fused import FusedEdgeGNN
+from pagnn_lightning.policies.pagnn.edges import Domain, EdgeEstimator, EdgePrecoder
+from pagnn_lightning.policies.pagnn.layers import (
+    AntennaMean,
     EdgeGNN,
     UserAttention,
     UserMean,
-    antenna_mean,
     layer_sizes,
 )
 from pagnn_lightning.radio.arrays import AntennaArray
@@ -33,6 +34,8 @@ class VanillaGNNEstimator(EdgeEstimator):
         layers: Layers, the output layer included.
         domain: Whether the network sees the SRS or its DFT.
         input_positions: Append the antenna's position to the input: the paper's ablation.
+        batch_norm: Normalise the hidden features over the batch.
+        skip: Add the SRS to the output. The paper does not.
     """
 
     method = "vanilla-gnn"
@@ -44,12 +47,14 @@ class VanillaGNNEstimator(EdgeEstimator):
         layers: int = 4,
         domain: Domain = "spatial",
         input_positions: bool = False,
+        batch_norm: bool = True,
+        skip: bool = False,
     ) -> None:
-        super().__init__(subframes, domain)
-        self.name_variant(positions=input_positions, angular=domain == "angular")
+        super().__init__(subframes, domain, skip)
+        self.name_variant(positions=input_positions, angular=domain == "angular", skip=skip)
         self.input_positions = input_positions
         sizes = layer_sizes(2 * subframes + 3 * input_positions, width, layers, 2 * subframes)
-        self.gnn = EdgeGNN(sizes, antenna_mean, UserMean)
+        self.gnn = EdgeGNN(sizes, AntennaMean, UserMean, batch_norm)
 
     def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
         if self.input_positions:
@@ -65,6 +70,7 @@ class GNN2DPrecoder(EdgePrecoder):
         width: Features of a hidden edge.
         layers: Layers, the output layer included.
         input_positions: Append the antenna's position to the input: the paper's ablation.
+        skip: Add the last subframe's SRS to the output. The paper does not.
     """
 
     method = "gnn-2d"
@@ -75,12 +81,13 @@ class GNN2DPrecoder(EdgePrecoder):
         width: int = 32,
         layers: int = 5,
         input_positions: bool = False,
+        skip: bool = False,
     ) -> None:
-        super().__init__(subframes)
-        self.name_variant(positions=input_positions)
+        super().__init__(subframes, skip=skip)
+        self.name_variant(positions=input_positions, skip=skip)
         self.input_positions = input_positions
         sizes = layer_sizes(2 * subframes + 3 * input_positions, width, layers, 2)
-        self.gnn = EdgeGNN(sizes, antenna_mean, UserAttention)
+        self.gnn = FusedEdgeGNN(sizes, AntennaMean, UserAttention)
 
     def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
         if self.input_positions:
@@ -101,6 +108,7 @@ class GNN1D2DPrecoder(EdgePrecoder):
         layers: Layers of GNN-2D, the output layer included.
         user_layers: Layers of the first GNN.
         user_width: Hidden features of a user in the first GNN.
+        skip: Add the last subframe's SRS to the output. The paper does not.
     """
 
     method = "gnn-1d2d"
@@ -113,15 +121,18 @@ class GNN1D2DPrecoder(EdgePrecoder):
         layers: int = 5,
         user_layers: int = 2,
         user_width: int = 512,
+        skip: bool = False,
     ) -> None:
-        super().__init__(subframes)
+        super().__init__(subframes, skip=skip)
+        self.name_variant(skip=skip)
         check_sizes(antennas=antennas)
         check_range("user_layers", user_layers, 1)
         self.antennas = antennas
         inputs = 2 * subframes
         sizes = layer_sizes(inputs * antennas, user_width, user_layers, inputs * antennas)
         self.user_gnn = EdgeGNN(sizes, None, UserMean)
-        self.gnn = EdgeGNN(layer_sizes(2 * inputs, width, layers, 2), antenna_mean, UserAttention)
+        sizes = layer_sizes(2 * inputs, width, layers, 2)
+        self.gnn = FusedEdgeGNN(sizes, AntennaMean, UserAttention)
 
     def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
         self.require_size("antennas", self.antennas, array.antennas)

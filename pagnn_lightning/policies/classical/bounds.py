@@ -5,7 +5,8 @@ from torch import Tensor
 
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.base import Bound, Estimator, Observation, Precoder
-from pagnn_lightning.policies.classical import IterativePrecoder
+from pagnn_lightning.policies.classical.precoders import IterativePrecoder
+from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.saleh_valenzuela import legendre_nodes
 from pagnn_lightning.solvers.lmmse import lmmse_from_paths
 from pagnn_lightning.solvers.wmmse import rzf, wmmse
@@ -74,6 +75,6 @@ _NEEDS_PATHS = "A genie estimator needs the rays' angles, which only SalehValenz
 
 def _estimate(observation: Observation, paths: Tensor) -> Tensor:
     """LMMSE for each user's own paths, ``[sample, user, path, antenna]``."""
-    srs = observation.srs.transpose(1, 2).to(paths.dtype)
+    srs = observation.srs.transpose(Axis.ANTENNA, Axis.USER).to(paths.dtype)
     estimate = lmmse_from_paths(srs, paths.mT, observation.noise_power)
-    return estimate.transpose(1, 2).to(observation.srs.dtype)
+    return estimate.transpose(Axis.ANTENNA, Axis.USER).to(observation.srs.dtype)

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from pagnn_lightning.errors import InputError, check_positive, check_sizes
 from pagnn_lightning.policies.base import FROM_DATA
-from pagnn_lightning.policies.edges import Domain, EdgeEstimator, EdgePrecoder
+from pagnn_lightning.policies.pagnn.edges import Domain, EdgeEstimator, EdgePrecoder
 from pagnn_lightning.radio.arrays import AntennaArray
 
 
@@ -53,6 +53,7 @@ class TransformerEstimator(EdgeEstimator):
         heads: Attention heads.
         domain: Whether the network sees the SRS or its DFT.
         positional_encoding: Without it the network is equivariant to the order of its tokens.
+        skip: Add the SRS to the output. The paper does not.
     """
 
     method = "transformer"
@@ -65,9 +66,10 @@ class TransformerEstimator(EdgeEstimator):
         heads: int = 2,
         domain: Domain = "spatial",
         positional_encoding: bool = True,
+        skip: bool = False,
     ) -> None:
-        super().__init__(subframes, domain)
-        self.name_variant(no_pe=not positional_encoding, angular=domain == "angular")
+        super().__init__(subframes, domain, skip)
+        self.name_variant(no_pe=not positional_encoding, angular=domain == "angular", skip=skip)
         features = 2 * subframes
         self.encoder = AntennaEncoder(features, features, width, layers, heads, positional_encoding)
 
@@ -85,6 +87,7 @@ class TransformerPrecoder(EdgePrecoder):
         width: Features of a token.
         layers: Encoder layers.
         heads: Attention heads.
+        skip: Add the last subframe's SRS to the output. The paper does not.
     """
 
     method = "transformer"
@@ -96,8 +99,10 @@ class TransformerPrecoder(EdgePrecoder):
         width: int = 32,
         layers: int = 5,
         heads: int = 2,
+        skip: bool = False,
     ) -> None:
-        super().__init__(subframes)
+        super().__init__(subframes, skip=skip)
+        self.name_variant(skip=skip)
         check_sizes(users=users)
         self.users = users
         self.encoder = AntennaEncoder(2 * subframes * users, 2 * users, width, layers, heads, True)

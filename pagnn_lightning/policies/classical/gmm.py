@@ -10,6 +10,7 @@ from pagnn_lightning.errors import InputError, check_positive, check_sizes, impo
 from pagnn_lightning.policies.base import FROM_DATA, FittedEstimator, Observation
 from pagnn_lightning.radio.angular import Grid
 from pagnn_lightning.radio.arrays import AntennaArray, require_uniform
+from pagnn_lightning.radio.axes import Axis, fold
 
 
 class GMMEstimator(FittedEstimator):
@@ -24,6 +25,7 @@ class GMMEstimator(FittedEstimator):
     """
 
     method = "gmm"
+    modelled_axes = (Axis.ANTENNA,)
     shares: Tensor
     spectra: Tensor
     rows: Tensor
@@ -42,7 +44,7 @@ class GMMEstimator(FittedEstimator):
 
     def fit(self, channel: Tensor, array: AntennaArray) -> None:
         uniform = require_uniform(array, "GMMEstimator")
-        vectors = channel.movedim(1, -1).flatten(0, 2)
+        vectors = fold(channel, self.modelled_axes)
         if len(vectors) < len(self.shares):
             raise InputError(
                 f"{len(self.shares)} components need at least as many channels, but the batch "
@@ -63,11 +65,8 @@ class GMMEstimator(FittedEstimator):
         mixture.weights_ = self.shares.double().cpu().numpy()
         mixture.covariances_fft_ = mixture.covariances_fft2_ = self.spectra.double().cpu().numpy()
         mixture.means_fft_ = mixture.means_fft2_ = np.zeros(self.spectra.shape, complex)
-        vectors = observation.srs.movedim(1, -1)
-        estimate = mixture.estimate(
-            vectors.flatten(0, 2).cpu().numpy(), observation.noise_power * np.eye(array.antennas)
-        )
-        return torch.from_numpy(estimate).to(vectors).reshape(vectors.shape).movedim(-1, 1)
+        srs, noise = observation.srs, observation.noise_power * np.eye(array.antennas)
+        return torch.from_numpy(mixture.estimate(srs.cpu().numpy(), noise)).to(srs).view_as(srs)
 
     def _mixture(self, grid: Grid) -> Any:
         return import_extra("gmm_estimator", "gmm").GmmEstimator(

@@ -1,12 +1,13 @@
 """The paper's CNN baselines for estimation. They convolve along a ULA, and in 2-D over a UPA."""
 
+from functools import partial
 from itertools import pairwise
 
 from torch import Tensor, nn
 
 from pagnn_lightning.errors import check_positive, check_range
 from pagnn_lightning.policies.base import FROM_DATA
-from pagnn_lightning.policies.edges import (
+from pagnn_lightning.policies.pagnn.edges import (
     Domain,
     EdgeEstimator,
     in_domain,
@@ -34,7 +35,13 @@ class ArrayCNN(nn.Module):
     """Blocks of convolution, batch norm and ReLU over the array, then a kernel-1 output."""
 
     def __init__(
-        self, features: int, width: int, kernels: list[int], array_axes: int, attention: bool
+        self,
+        features: int,
+        width: int,
+        kernels: list[int],
+        array_axes: int,
+        batch_norm: bool,
+        attention: bool = False,
     ) -> None:
         super().__init__()
         check_positive(width=width)
@@ -43,8 +50,9 @@ class ArrayCNN(nn.Module):
         sizes = pairwise([features, *[width] * len(kernels)])
         for (inputs, outputs), kernel in zip(sizes, kernels, strict=True):
             shape = (kernel if array_axes == 2 else 1, kernel)
-            self.blocks.append(nn.Conv2d(inputs, outputs, shape, padding="same", bias=False))
-            self.blocks.extend([nn.BatchNorm2d(outputs), nn.ReLU(inplace=True)])
+            convolution = nn.Conv2d(inputs, outputs, shape, padding="same", bias=not batch_norm)
+            norm = nn.BatchNorm2d(outputs) if batch_norm else nn.Identity()
+            self.blocks.extend([convolution, norm, nn.ReLU(inplace=True)])
             if attention:
                 self.blocks.append(SqueezeExcitation(outputs))
         self.blocks.append(nn.Conv2d(width, features, 1))
@@ -65,6 +73,8 @@ class AttentionCNNEstimator(EdgeEstimator):
         width: Hidden features.
         layers: Blocks before the kernel-1 output. The first has kernel 7, the others 5.
         domain: Whether the network sees the SRS or its DFT.
+        batch_norm: Normalise the hidden features over the batch.
+        skip: Add the SRS to the output. The paper does not.
     """
 
     method = "cnn-attention"
@@ -76,13 +86,15 @@ class AttentionCNNEstimator(EdgeEstimator):
         width: int = 32,
         layers: int = 4,
         domain: Domain = "spatial",
+        batch_norm: bool = True,
+        skip: bool = False,
     ) -> None:
-        super().__init__(subframes, domain)
-        self.name_variant(angular=domain == "angular")
+        super().__init__(subframes, domain, skip)
+        self.name_variant(angular=domain == "angular", skip=skip)
         check_positive(layers=layers)
         self.array_axes = array_axes
         kernels = [7, *[5] * (layers - 1)]
-        self.cnn = ArrayCNN(2 * subframes, width, kernels, array_axes, attention=True)
+        self.cnn = ArrayCNN(2 * subframes, width, kernels, array_axes, batch_norm, attention=True)
 
     def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
         self.require_axes(self.array_axes, array)
@@ -99,6 +111,8 @@ class DualCNNEstimator(EdgeEstimator):
         array_axes: 1 for a ULA, 2 for a UPA.
         width: Hidden features.
         layers: Hidden layers of each CNN, with kernel 5.
+        batch_norm: Normalise the hidden features over the batch.
+        skip: Add each CNN's input to its output. It is on, as part of this network's design.
     """
 
     method = "dual-cnn"
@@ -109,17 +123,22 @@ class DualCNNEstimator(EdgeEstimator):
         array_axes: int = FROM_DATA,
         width: int = 32,
         layers: int = 4,
+        batch_norm: bool = True,
+        skip: bool = True,
     ) -> None:
         super().__init__(subframes)
+        self.name_variant(no_skip=not skip)
+        self.is_residual = skip
         check_positive(layers=layers)
         self.array_axes = array_axes
-        self.spatial = ArrayCNN(2 * subframes, width, [5] * layers, array_axes, attention=False)
-        self.angular = ArrayCNN(2 * subframes, width, [5] * layers, array_axes, attention=False)
+        self.spatial = ArrayCNN(2 * subframes, width, [5] * layers, array_axes, batch_norm)
+        self.angular = ArrayCNN(2 * subframes, width, [5] * layers, array_axes, batch_norm)
 
     def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
-        def refine(angles: Tensor) -> Tensor:
-            return angles + to_vectors(self.angular(to_features(angles), array))
+        def refine(cnn: ArrayCNN, vectors: Tensor) -> Tensor:
+            output = to_vectors(cnn(to_features(vectors), array))
+            return vectors + output if self.is_residual else output
 
         self.require_axes(self.array_axes, array)
-        vectors = to_vectors(features + self.spatial(features, array))
-        return to_features(in_domain("angular", array, refine, vectors))
+        vectors = refine(self.spatial, to_vectors(features))
+        return to_features(in_domain("angular", array, partial(refine, self.angular), vectors))

@@ -1,14 +1,14 @@
-"""What a run says about itself: its name, parameters and versions."""
+"""What a task says about itself: a logger's parameters, and a checkpoint's record."""
 
 import platform
-from collections.abc import Iterator
 from importlib.metadata import version
 from typing import Any
 
 from pagnn_lightning import __version__
+from pagnn_lightning.configurable import Configurable, as_config, defaults_of, flatten
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.data.setting import Split
-from pagnn_lightning.tasks.base import Task
+from pagnn_lightning.inference.saved import FORMAT_VERSION
 
 
 def versions() -> dict[str, str]:
@@ -18,30 +18,30 @@ def versions() -> dict[str, str]:
     return own | {library: version(library) for library in libraries}
 
 
-def run_name(task: Task, data: ChannelData) -> str:
+def run_name(task: Any, data: ChannelData) -> str:
     """Such as ``pagnn N=16 K=8 seed=0``."""
     name = f"{task.policy.method} N={data.setting.array.antennas} K={data.setting.users}"
     return f"{name} seed={data.seed}" if task.policy.is_trainable else name
 
 
 def run_params(
-    task: Task, data: ChannelData, config: dict[str, Any], with_training: bool
+    task: Any, data: ChannelData, config: dict[str, Any], with_training: bool
 ) -> dict[str, Any]:
     """Flat parameters. Those worth comparing on have short names, the rest a prefix."""
     setting, model = data.setting, config["model"]["init_args"]
-    source = config["data"]["init_args"]["source"]
+    source = config["data"]["init_args"].get("source", {})
     params: dict[str, Any] = {
         "task": task.task,
         "method": task.policy.method,
         "parameters": sum(parameter.numel() for parameter in task.policy.parameters()),
         "antennas": setting.array.antennas,
         "source": type(data.source).__name__,
-        **vars(setting),
+        **setting.as_flags() | {"array": str(setting.array)},
         "test_samples": data.samples(Split.TEST),
         **dict(flatten(source.get("init_args", {}), "source.")),
         **dict(flatten(model["policy"].get("init_args", {}), "policy.")),
     }
-    if not setting.downlink_subframe:
+    if not setting.horizon:
         del params["downlink_snr_db"], params["downlink_subframe"]
     if with_training:
         params |= {key: value for key, value in model.items() if key != "policy"}
@@ -54,10 +54,22 @@ def run_params(
     return params
 
 
-def flatten(values: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Nested settings as dotted keys."""
-    for key, value in values.items():
-        if isinstance(value, dict):
-            yield from flatten(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
+def training_record(task: Any, data: ChannelData | None) -> dict[str, Any]:
+    """What a checkpoint holds besides its weights, so that it can be used with nothing else."""
+    config = {"model": _whole_config(task), "data": _whole_config(data) if data else {}}
+    # A subclass of the task may build its policy itself.
+    config["model"]["init_args"]["policy"] = as_config(task.policy)
+    record = {"format_version": FORMAT_VERSION, "task": task.task, "versions": versions()}
+    if data is None:
+        return record | {"config": config}
+    return record | {
+        "config": {"seed_everything": data.seed, **config},
+        "array_kind": data.setting.array.kind,
+        "trained_range": data.trained_range(),
+    }
+
+
+def _whole_config(part: Configurable) -> dict[str, Any]:
+    """With the defaults of the arguments that its constructor passes on to its base's."""
+    config = as_config(part)
+    return config | {"init_args": defaults_of(type(part)) | config.get("init_args", {})}

@@ -1,4 +1,4 @@
-"""An optional CPU kernel for the precoding GNNs' aggregations. See ``kernel.c``.
+"""The C kernel of the two aggregations, with its gradient. See ``native.c``.
 
 It is compiled on first use, for the processor at hand, and nothing is left on disk.
 """

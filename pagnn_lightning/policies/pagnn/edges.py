@@ -14,9 +14,11 @@ from pagnn_lightning.errors import check_sizes
 from pagnn_lightning.policies.base import Estimator, Observation, Policy, Precoder
 from pagnn_lightning.radio.angular import from_angles, to_angles
 from pagnn_lightning.radio.arrays import AntennaArray, require_uniform
+from pagnn_lightning.radio.axes import Axis, arrange, restore
 from pagnn_lightning.radio.measures import normalize_power
 
 Domain = Literal["spatial", "angular"]
+EDGE_ORDER = (Axis.SUBFRAME, Axis.SAMPLE, Axis.USER, Axis.ANTENNA)
 
 
 def to_features(vectors: Tensor) -> Tensor:
@@ -41,13 +43,17 @@ def in_domain(
 
 
 class EdgePolicy(Policy):
-    """A policy whose work is done by a real network of edge features."""
+    """A policy whose work is done by a real network of edge features.
 
-    def __init__(self, subframes: int, domain: Domain = "spatial") -> None:
+    With ``skip`` the network's output is added to the SRS, or for a precoder to its last subframe.
+    """
+
+    def __init__(self, subframes: int, domain: Domain = "spatial", skip: bool = False) -> None:
         super().__init__()
         check_sizes(subframes=subframes)
         self.subframes = subframes
         self.domain = domain
+        self.skip = skip
 
     def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
         """Map ``[2 × subframe, sample, user, antenna]`` to the decision's features."""
@@ -57,21 +63,26 @@ class EdgePolicy(Policy):
         def network(vectors: Tensor) -> Tensor:
             return to_vectors(self.transform(to_features(vectors), array))
 
-        self.require_size("subframes", self.subframes, srs.shape[-1])
-        vectors = srs.permute(3, 0, 2, 1)  # [subframe, sample, user, antenna]
-        return in_domain(self.domain, array, network, vectors).permute(1, 3, 2, 0)
+        self.require_size("subframes", self.subframes, srs.shape[Axis.SUBFRAME])
+        vectors = arrange(srs, EDGE_ORDER)
+        output = in_domain(self.domain, array, network, vectors)
+        if self.skip:
+            output = output + vectors[-len(output) :]
+        return restore(output, EDGE_ORDER)
 
 
 class EdgeEstimator(EdgePolicy, Estimator):
     """Its network returns 2 × subframes features. Built for one subframe, it serves any number."""
 
     def forward(self, observation: Observation) -> Tensor:
-        parts = observation.srs.split(1, -1) if self.subframes == 1 else [observation.srs]
-        return torch.cat([self._run(part, observation.array) for part in parts], -1)
+        srs = observation.srs
+        parts = srs.split(1, Axis.SUBFRAME) if self.subframes == 1 else [srs]
+        return torch.cat([self._run(part, observation.array) for part in parts], Axis.SUBFRAME)
 
 
 class EdgePrecoder(EdgePolicy, Precoder):
     """Its network returns 2 features, which are scaled to the power budget."""
 
     def forward(self, observation: Observation) -> Tensor:
-        return normalize_power(self._run(observation.srs, observation.array)[..., 0])
+        output = self._run(observation.srs, observation.array)
+        return normalize_power(output.squeeze(Axis.SUBFRAME))

@@ -1,4 +1,4 @@
-"""A study in MLflow: a parent run, with a nested run for each point.
+"""A study in MLflow: a parent run, with a nested run for each row.
 
 The first study to need a job has that job's run nested under it. Any other gets a copy of its
 parameters and metrics, since a run has only one parent.
@@ -9,16 +9,17 @@ import re
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from itertools import starmap
 from pathlib import Path
 
 from mlflow import MlflowClient
 from mlflow.entities import Metric, Param, Run
 from mlflow.exceptions import MlflowException
-from mlflow.utils.mlflow_tags import MLFLOW_PARENT_RUN_ID, MLFLOW_RUN_NOTE
+from mlflow.utils.mlflow_tags import MLFLOW_PARENT_RUN_ID, MLFLOW_RUN_NAME, MLFLOW_RUN_NOTE
 
 from pagnn_lightning.studies.definition import Method, Study
-from pagnn_lightning.studies.plan import Point, digest
+from pagnn_lightning.studies.fingerprint import digest
 from pagnn_lightning.studies.quantities import SCORING
 from pagnn_lightning.studies.report import Report, report_name
 from pagnn_lightning.studies.results import Row, curves_of
@@ -71,22 +72,16 @@ def finished_jobs(client: MlflowClient, fingerprint: str | None = None) -> dict[
     }
 
 
-def point_name(study: Study, point: Point) -> str:
-    """Such as ``pagnn users=4 seed=0``."""
-    words = [point.curve, *[f"{study.parameter}={point.value}"] * bool(study.sweep)]
-    return " ".join(words + [f"seed={point.seed}"] * (point.seed is not None))[:200]
-
-
-class Ledger:
+class ParentRun:
     """The parent run of a plan. A study that is changed in any way has a new one."""
 
     def __init__(
-        self, store: Store, experiment: str, study: Study, budget: str, points: list[Point]
+        self, store: Store, experiment: str, study: Study, budget: str, rows: list[Row]
     ) -> None:
         self.client = client = store.connect()
-        self.study, self.budget, self.points = study, budget, points
+        self.study, self.budget, self.rows = study, budget, rows
         self.experiment_id = store.experiment_id(client, experiment, "--experiment")
-        runs = [[point.key, point.job.fingerprint] for point in points]
+        runs = [[row.key, row.fingerprint] for row in rows]
         plan = digest([study.name, budget, study.flag, runs])
         parent = next(search(client, f"tags.`{PLAN}` = '{plan}'", [self.experiment_id]), None)
         parent = parent or client.create_run(
@@ -95,20 +90,21 @@ class Ledger:
         self.id = parent.info.run_id
         client.update_run(self.id, "RUNNING")
         params = {"study": study.name, "task": study.task, "sweep": study.parameter or "none"}
-        self._add_params(parent, params | {"runs": str(len(points))})
+        self._add_params(parent, params | {"runs": str(len(rows))})
 
-    def tags(self, point: Point) -> dict[str, str]:
-        """What makes a job's run this point's."""
+    def tags(self, row: Row) -> dict[str, str]:
+        """What makes a job's run this row's."""
         return {
             MLFLOW_PARENT_RUN_ID: self.id,
-            POINT: digest(point.key),
-            FINGERPRINT: point.job.fingerprint,
+            MLFLOW_RUN_NAME: row.name(self.study),
+            POINT: digest(row.key),
+            FINGERPRINT: row.fingerprint,
         }
 
     def settle(
         self, on_file: dict[str, tuple[str, dict[str, float]]], failed: set[str]
     ) -> list[Row]:
-        """Give a nested run to each point whose job is done, and return all points' rows.
+        """Give a nested run to each row whose job is done, and return the rows as they now are.
 
         Args:
             on_file: The file and the metrics of jobs that may not be in the store.
@@ -116,26 +112,26 @@ class Ledger:
         """
         finished, rows = finished_jobs(self.client), []
         nested = {run.data.tags.get(POINT): run for run in self._nested() if has_result(run)}
-        for point in self.points:
-            fingerprint, params = point.job.fingerprint, self._params(point)
-            run, source = nested.get(digest(point.key)), finished.get(fingerprint)
-            origin = source.info.run_id if source else on_file.get(fingerprint, [None])[0]
+        for row in self.rows:
+            run, source = nested.get(digest(row.key)), finished.get(row.fingerprint)
+            file, scores = on_file.get(row.fingerprint, (None, {}))
+            origin = source.info.run_id if source else file
             if run and run.data.tags.get(COPY_OF, origin) != origin:
                 self.client.delete_run(run.info.run_id)  # Its original is gone, or was redone.
                 run = None
             if run:
-                self._add_params(run, params)
-            elif source:
-                run = self._copy(point, source.info.run_id, self._history(source))
-            elif fingerprint in on_file:
-                file, scores = on_file[fingerprint]
-                run = self._copy(point, file, [_metric(*score) for score in scores.items()])
+                self._add_params(run, row.params)
+            elif origin:
+                history = self._history(source) if source else [*starmap(_metric, scores.items())]
+                run = self._copy(row, origin, history)
             if source and (steps := source.data.tags.get(f"{CHANGED}steps")):
-                params = params | {"steps": steps}  # Cut short by a time limit.
-            status = "finished" if run else "failed" if fingerprint in failed else "pending"
-            keys = SCORING[self.study.task].keys
-            metrics = {key: run.data.metrics[key] for key in keys} if run else {}
-            rows.append(Row(point.curve, point.value, status, fingerprint, params, metrics))
+                row = replace(row, params=row.params | {"steps": steps})  # Cut by a time limit.
+            if run:
+                metrics = {key: run.data.metrics[key] for key in SCORING[self.study.task].keys}
+                row = replace(row, status="finished", metrics=metrics)
+            elif row.fingerprint in failed:
+                row = replace(row, status="failed")
+            rows.append(row)
         return rows
 
     def publish(self, rows: list[Row], report: Report, files: list[Path]) -> None:
@@ -149,9 +145,6 @@ class Ledger:
             client.log_artifact(self.id, str(path))
         description = {"study": asdict(study), "budget": self.budget, "rows": [*map(asdict, rows)]}
         client.log_dict(self.id, {"format_version": 1, **description}, DESCRIPTION)
-
-    def close(self, status: str) -> None:
-        self.client.set_terminated(self.id, status)
 
     def clear_attempts(self, fingerprint: str) -> None:
         """Move to the bin what earlier tries at a test left. A training resumes instead."""
@@ -184,16 +177,6 @@ class Ledger:
         query = f"tags.`{MLFLOW_PARENT_RUN_ID}` = '{self.id}'"
         return list(search(self.client, query, [self.experiment_id]))
 
-    def _params(self, point: Point) -> dict[str, str]:
-        params = point.params | {"curve": point.curve}
-        if point.seed is not None:
-            params["budget"] = self.budget
-        elif "weights" in params:
-            params["budget"] = "given weights"
-        if self.study.sweep:
-            params.setdefault(self.study.parameter, point.value)
-        return {key: str(value)[:500] for key, value in params.items()}
-
     def _add_params(self, run: Run, params: dict[str, str]) -> None:
         new = [Param(key, value) for key, value in params.items() if key not in run.data.params]
         if new:
@@ -206,10 +189,9 @@ class Ledger:
             for metric in self.client.get_metric_history(run.info.run_id, key)
         ]
 
-    def _copy(self, point: Point, origin: str, metrics: list[Metric]) -> Run:
-        tags, name = self.tags(point) | {COPY_OF: origin}, point_name(self.study, point)
-        run = self.client.create_run(self.experiment_id, tags=tags, run_name=name)
-        self._add_params(run, self._params(point))
+    def _copy(self, row: Row, origin: str, metrics: list[Metric]) -> Run:
+        run = self.client.create_run(self.experiment_id, tags=self.tags(row) | {COPY_OF: origin})
+        self._add_params(run, row.params)
         self._log_metrics(run.info.run_id, metrics)
         self.client.set_terminated(run.info.run_id)
         return self.client.get_run(run.info.run_id)

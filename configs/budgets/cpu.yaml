@@ -1,0 +1,2 @@
+# Each config as it is
+settings: {}

@@ -1,0 +1,112 @@
+"""Config files: finding the shipped ones by name, and reading any as its author meant it."""
+
+import difflib
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from pagnn_lightning.errors import InputError
+
+_PACKAGE = Path(__file__).parent
+# A wheel carries the configs inside the package; a checkout has them beside it.
+SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+_RUNS = ("estimation", "hardware", "precoding")
+# Modules that a config may name a policy by, and that are now in folders of their own.
+_MOVED = re.compile(r"^(pagnn_lightning\.policies)\.(bounds|cnns|gmm|gnns|transformers)(?=\.)")
+_SECTIONS = ("model", "data", "trainer", "run", "init_args")
+EXPONENT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d{1,3}$")
+
+
+def shipped(folder: str) -> dict[str, Path]:
+    """The YAML files of one shipped folder, such as ``studies``, by their names."""
+    return dict(sorted((path.stem, path) for path in (SHIPPED / folder).glob("*.yaml")))
+
+
+def shipped_configs() -> dict[str, Path]:
+    """Each shipped config of a run by its name, such as ``precoding/pagnn``."""
+    return {f"{kind}/{name}": path for kind in _RUNS for name, path in shipped(kind).items()}
+
+
+def shipped_studies() -> dict[str, Path]:
+    """Each shipped study by its name, such as ``precoding-users``."""
+    return shipped("studies")
+
+
+def is_shipped(name: str) -> bool:
+    """Whether a config is one of the package's, by its name or by its path."""
+    path = find_file(name, shipped_configs(), "config", "pagnn configs")
+    return path.resolve().is_relative_to(SHIPPED.resolve())
+
+
+def read_config(name: str) -> dict[str, Any]:
+    """Read a YAML file, or else the shipped config of that name."""
+    path = find_file(name, shipped_configs(), "config", "pagnn configs")
+    try:
+        config = yaml.load(_decode(path.read_bytes()), _Loader)
+    except OSError as error:
+        raise InputError(f"The config {path} can't be read: {error.strerror}.") from error
+    except UnicodeError as error:
+        raise InputError(f"The config {path} is not UTF-8 or UTF-16; save it as UTF-8.") from error
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        place = f" at line {mark.line + 1}" if mark else ""
+        problem = getattr(error, "problem", None) or getattr(error, "reason", "unreadable")
+        raise InputError(f"The config {path} is not valid YAML{place}: {problem}.") from error
+    if not isinstance(config, dict):
+        raise InputError(f"The config {path} holds no settings, such as `model:` and `data:`.")
+    return config
+
+
+def number_in(text: str) -> int | float:
+    """The value of a number in exponent form. A whole one is an int, so that it can be a count."""
+    value = float(text)
+    return int(value) if value.is_integer() else value
+
+
+def find_file(name: str, shipped: dict[str, Path], kind: str, listed_by: str) -> Path:
+    """The file at that path, or else the shipped one of that name."""
+    if (path := Path(name).expanduser()).exists() and not path.is_dir():
+        return path
+    short = name.removesuffix(".yaml").removeprefix("configs/")
+    if short in shipped:
+        return shipped[short]
+    close = [known for known in shipped if known.endswith(f"/{short}")]
+    close = close or difflib.get_close_matches(short, shipped, n=1)
+    hint = f" Did you mean {' or '.join(close)}?" if close else ""
+    raise InputError(
+        f"{name} is neither a file nor a shipped {kind} (`{listed_by}` lists them).{hint}"
+    )
+
+
+def _decode(content: bytes) -> str:
+    # JSON's detection fits YAML too: a byte-order mark, or the zero bytes of a first ASCII letter.
+    return content.decode(json.detect_encoding(content))
+
+
+class _Loader(yaml.SafeLoader):
+    """YAML 1.1 reads ``1e-2`` as text, and lets a repeated key silently replace the first."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        names = [key.value for key, _ in node.value]
+        for index, (key, _) in enumerate(node.value):
+            if key.value in names[:index]:
+                problem = f"{key.value} is given twice"
+                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+        mapping = super().construct_mapping(node, deep)
+        if isinstance(mapping.get("class_path"), str):
+            mapping["class_path"] = _MOVED.sub(r"\1", mapping["class_path"])
+        # A section with nothing under it sets nothing. As null it would erase the defaults.
+        return {k: v for k, v in mapping.items() if v is not None or k not in _SECTIONS}
+
+    def resolve(self, kind: Any, value: Any, implicit: Any) -> Any:
+        if kind is yaml.ScalarNode and implicit[0] and EXPONENT.match(value):
+            return "!number"
+        return super().resolve(kind, value, implicit)
+
+
+_Loader.add_constructor("!number", lambda _, node: number_in(node.value))
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.value)

@@ -1,0 +1,81 @@
+"""How far the adaptive estimator relies on its spectrum, and how large it says its error is."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import rms_norm
+
+from pagnn_lightning.policies.adaptive.spectrum import LOG_UNIT
+from pagnn_lightning.radio.angular import Grid, grid_axes
+from pagnn_lightning.radio.measures import power
+
+# How fast each whiteness test forgets long lags. Rays show at all lags, clusters at short ones.
+LAG_DECAYS = (0.0, 6.0, 24.0)
+ODDS_GAIN = 2  # Lets the log-odds learn faster than the weights behind them.
+MAX_LOG_FACTOR = 3  # The stated variance stays within e³ of the theoretical one.
+
+
+class Head(nn.Sequential):
+    """g: one number from a vector's summary, by a network with one hidden layer."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__(nn.Linear(width + 4 + len(LAG_DECAYS), 32), nn.SiLU(), nn.Linear(32, 1))
+
+    def read(self, summary: Tensor) -> Tensor:
+        return super().forward(summary).float()
+
+
+class SpectrumWeight(Head):
+    """w = sigmoid(2·g + z − b): the weight of the spectrum's estimate beside i.i.d. fading's.
+
+    z is the mean score of the whiteness tests, and b is :func:`iid_prior_log_odds`.
+    """
+
+    def forward(  # type: ignore[override]
+        self, summary: Tensor, departures: Tensor, antennas: int
+    ) -> Tensor:
+        log_odds = ODDS_GAIN * self.read(summary) + departures[:, 1:].mean(1, keepdim=True)
+        return (log_odds - (0 if self.training else iid_prior_log_odds(antennas))).sigmoid()
+
+
+class VarianceFactor(Head):
+    """exp(3·tanh g): corrects the error variance that a known spectrum would leave."""
+
+    def forward(self, summary: Tensor) -> Tensor:
+        return (MAX_LOG_FACTOR * self.read(summary).tanh()).exp()
+
+
+def iid_prior_log_odds(antennas: int) -> float:
+    """b = max(−0.5, 2.2·(1 − 10/N)), in favour of i.i.d. fading. Fitted on validation data.
+
+    At a low SNR it keeps the loss on such channels small, and it costs nothing where the SRS
+    shows its structure. The smallest arrays are trained to be cautious enough.
+    """
+    return max(-0.5, 2.2 * (1 - 10 / antennas))
+
+
+def summarize(state: Tensor, occupancy: Tensor, noise_power: float, departures: Tensor) -> Tensor:
+    """Each vector's mean state, how full its spectrum is, the SNR, N, and the whiteness tests."""
+    cells = rms_norm(state, state.shape[-1:], eps=1.0).flatten(1, -2)
+    link = occupancy.new_tensor([math.log(noise_power), math.log(cells.shape[1] / 32)])
+    link = link.expand(len(cells), -1) / LOG_UNIT
+    return torch.cat([cells.mean(1), occupancy.log() / 2, link, departures.asinh()], 1)
+
+
+def departures_from_iid(periodogram: Tensor, grid: Grid) -> Tensor:
+    """Z-scores of the power, and of the correlation between antennas: ``[vector, test]``.
+
+    The periodogram ``[vector, *bins]`` is scaled to a mean of 1 under i.i.d. unit-power fading.
+    """
+    antennas = math.prod(grid)
+    correlation = torch.fft.ifftn(periodogram, dim=grid_axes(grid)).flatten(1)
+    level = correlation[:, :1].real
+    axes = zip(periodogram.shape[1:], grid, strict=True)
+    lags = [torch.fft.fftfreq(bins, size / bins, device=level.device).abs() for bins, size in axes]
+    reach = torch.stack(torch.meshgrid(lags, indexing="ij")).flatten(1)[:, 1:]  # In apertures.
+    overlap = (1 - reach).clamp(min=0).prod(0)
+    weights = (-reach.sum(0)[:, None] * level.new_tensor(LAG_DECAYS)).exp()
+    excess = antennas * power(correlation[:, 1:] / (level + 1e-12)) - overlap
+    scatter = (2 * (overlap[:, None] * weights).square().sum(0) + 1e-12).sqrt()
+    return torch.cat([(level - 1) * math.sqrt(antennas), excess @ weights / scatter], 1)

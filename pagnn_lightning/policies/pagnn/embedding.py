@@ -1,0 +1,58 @@
+"""EB(n, n′) = [a(φ₁)ₙ a(φ₁)ₙ′*, …, a(φ_M)ₙ a(φ_M)ₙ′*], for the steering vectors a of M directions.
+
+It depends on the lag pₙ − pₙ′ alone, so it is evaluated once for each distinct lag.
+"""
+
+import math
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.radio.arrays import AntennaArray, plane_wave
+from pagnn_lightning.radio.directions import window
+
+MAX_ENTRIES = 2**30  # Lags × 2M: 4 GB in float32, which a UPA of 64 × 64 takes.
+LAGS_AT_ONCE = 512  # Bounds the float64 intermediates.
+
+
+def embed_lags(lags: Tensor, directions: int, is_level: bool) -> Tensor:
+    """EB of ``[lag, 3]`` in wavelengths, real parts then imaginary: ``[lag, 2 × directions]``.
+
+    A level array uses the paper's angles φₘ = 2π(m − 1)/M. Any other has to tell elevations apart
+    too, so its directions are a Fibonacci lattice on the sphere.
+    """
+    step = torch.arange(directions, dtype=torch.float64)
+    if is_level:
+        azimuth, elevation = 2 * math.pi * step / directions, 0 * step
+    else:
+        azimuth = math.pi * (3 - math.sqrt(5)) * step
+        elevation = ((2 * step + 1) / directions - 1).asin()
+    waves = plane_wave(lags, azimuth, elevation).T
+    return torch.cat([waves.real, waves.imag], 1)
+
+
+@lru_cache(maxsize=16)
+@torch.inference_mode(False)  # What validation puts in the cache, training has to differentiate.
+def embedding(
+    array: AntennaArray,
+    directions: int,
+    lag_window: int | None,
+    dtype: torch.dtype,
+    device: torch.device,
+) -> Tensor:
+    """EB of the array's distinct lags under the window, if any: ``[2 × directions, lag]``."""
+    lags = array.lags()
+    if 2 * directions * len(lags) > MAX_ENTRIES:
+        raise InputError(
+            f"An embedding of {directions:,} directions for {len(lags):,} lags is too large; give "
+            "fewer directions, with a lag_window to keep them from aliasing."
+        )
+    parts = []
+    for part in lags.split(LAGS_AT_ONCE):
+        waves = embed_lags(part, directions, array.is_level)
+        if lag_window:
+            waves *= window(part, lag_window)[:, None]
+        parts.append(waves.to(device, dtype))
+    return torch.cat(parts).T

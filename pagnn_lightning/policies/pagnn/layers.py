@@ -1,0 +1,159 @@
+"""The update equation of an edge (n, k), on features ``[feature, sample, user, antenna]``.
+
+    d[n, k] ← f_C(d[n, k],  Σₙ′ f_A(EB(n, n′)) ⊙ m[n′, k],  Σₖ′ f_U(k, k′) ⊙ m[n, k′])
+
+with the messages m = f_P(d). The paper's other GNNs replace either sum by a mean, or drop it.
+"""
+
+from collections.abc import Callable
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+from pagnn_lightning.errors import check_positive
+from pagnn_lightning.radio.arrays import AntennaArray
+
+
+class EdgeLayer(nn.Module):
+    """One update of every edge.
+
+    Args:
+        inputs: Features of an edge before the update.
+        outputs: Features after it.
+        over_antennas: Builds the antenna aggregation, given a message's features, if any.
+        over_users: The user aggregation, or None where users don't interact.
+        messages: Features of f_P's output, or None for no f_P.
+        hidden: Whether f_C ends in a leaky ReLU.
+        batch_norm: Whether batch norm comes before that.
+    """
+
+    def __init__(
+        self,
+        inputs: int,
+        outputs: int,
+        over_antennas: Callable[[int], nn.Module] | None,
+        over_users: nn.Module | None,
+        messages: int | None,
+        hidden: bool,
+        batch_norm: bool,
+    ) -> None:
+        super().__init__()
+        self.hidden = hidden
+        self.process = EdgeLinear(inputs, messages, bias=False) if messages else nn.Identity()
+        self.over_antennas = over_antennas(messages or inputs) if over_antennas else None
+        self.over_users = over_users
+        aggregated = (messages or inputs) * (bool(over_antennas) + bool(over_users))
+        self.combine = EdgeLinear(inputs + aggregated, outputs, bias=not (hidden and batch_norm))
+        self.norm = nn.BatchNorm1d(outputs) if hidden and batch_norm else None
+
+    def forward(self, edges: Tensor, array: AntennaArray) -> Tensor:
+        messages = self.process(edges)
+        parts = [edges]
+        if self.over_antennas:
+            parts.append(self.over_antennas(messages, array))
+        if self.over_users:
+            parts.append(self.over_users(edges, messages))
+        edges = self.combine(*parts)
+        if self.norm is None:
+            return nn.functional.leaky_relu(edges) if self.hidden else edges
+        normalized = self.norm(edges.flatten(1)[None])  # All edges as one long sequence.
+        return nn.functional.leaky_relu(normalized, inplace=True).view_as(edges)
+
+
+class UserAttention(nn.Module):
+    """Σₖ′ f_U(k, k′) ⊙ m[k′], from the score Σₙ W_Q d[n, k] ⊙ W_K d[n, k′] / N of each feature.
+
+    f_U is tanh(score)/K: the paper gives no normalisation, and a bounded one trains better.
+    """
+
+    def __init__(self, inputs: int, features: int) -> None:
+        super().__init__()
+        self.query = EdgeLinear(inputs, features, bias=False)
+        self.key = EdgeLinear(inputs, features, bias=False)
+
+    def forward(self, edges: Tensor, messages: Tensor) -> Tensor:
+        users, antennas = edges.shape[-2:]
+        score = self.query(edges) @ self.key(edges).mT  # [feature, sample, user, user]
+        return ((score / antennas).tanh() / users) @ messages
+
+
+class UserMean(nn.Module):
+    """Equal weights for all users."""
+
+    def forward(self, edges: Tensor, messages: Tensor) -> Tensor:
+        return messages.mean(-2, keepdim=True)
+
+
+class AntennaMean(nn.Module):
+    """Equal weights for all antennas, which makes a layer equivariant to their order."""
+
+    def __init__(self, features: int) -> None:
+        super().__init__()
+
+    def forward(self, edges: Tensor, array: AntennaArray) -> Tensor:
+        return edges.mean(-1, keepdim=True)
+
+
+class EdgeLinear(nn.Linear):
+    """The same linear map of every edge's features."""
+
+    def forward(self, *parts: Tensor) -> Tensor:
+        """Map the parts as if concatenated. A part may have axes of length 1, but not the first."""
+        weights = self.weight.split([len(part) for part in parts], dim=1)
+        first = parts[0].flatten(1)
+        if self.bias is None:
+            total = weights[0] @ first
+        else:
+            total = torch.addmm(self.bias[:, None], weights[0], first)
+        shape = parts[0].shape[1:]
+        for weight, part in zip(weights[1:], parts[1:], strict=True):
+            if part.shape[1:] == shape:
+                total = torch.addmm(total, weight, part.flatten(1))
+            else:
+                narrow = (weight @ part.flatten(1)).unflatten(1, part.shape[1:])
+                total = (total.unflatten(1, shape) + narrow).flatten(1)
+        return total.unflatten(1, shape)
+
+
+class EdgeGNN(nn.ModuleList):
+    """A stack of edge layers. Every GNN of the paper is one, with different aggregations.
+
+    Args:
+        sizes: Features of an edge at the input and after each layer.
+        over_antennas: Builds a layer's antenna aggregation, given a message's features, if any.
+        over_users: ``UserAttention``, which comes with a linear f_P, ``UserMean``, or None.
+        batch_norm: Whether the hidden layers have it.
+    """
+
+    def __init__(
+        self,
+        sizes: list[int],
+        over_antennas: Callable[[int], nn.Module] | None,
+        over_users: type[UserAttention] | type[UserMean] | None = None,
+        batch_norm: bool = True,
+    ) -> None:
+        super().__init__()
+        for depth, (inputs, outputs) in enumerate(pairwise(sizes), start=2):
+            messages: int | None = None
+            users: nn.Module | None = None
+            if over_users is UserAttention:
+                messages = max(inputs, outputs)
+                users = UserAttention(inputs, messages)
+            elif over_users is UserMean:
+                users = UserMean()
+            hidden = depth < len(sizes)
+            self.append(
+                EdgeLayer(inputs, outputs, over_antennas, users, messages, hidden, batch_norm)
+            )
+
+    def forward(self, edges: Tensor, array: AntennaArray) -> Tensor:
+        for layer in self:
+            edges = layer(edges, array)
+        return edges
+
+
+def layer_sizes(inputs: int, width: int, layers: int, outputs: int) -> list[int]:
+    """Features at the input and after each of ``layers`` layers."""
+    check_positive(width=width, layers=layers)
+    return [inputs, *[width] * (layers - 1), outputs]

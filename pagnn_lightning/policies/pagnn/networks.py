@@ -1,0 +1,95 @@
+"""PA-GNN for channel estimation and for end-to-end precoding, as the paper gives it."""
+
+from functools import partial
+from typing import Literal
+
+from torch import Tensor
+
+from pagnn_lightning.policies.base import FROM_DATA
+from pagnn_lightning.policies.kernel.fused import FusedEdgeGNN
+from pagnn_lightning.policies.pagnn.attention import PositionalAttention
+from pagnn_lightning.policies.pagnn.edges import Domain, EdgeEstimator, EdgePrecoder
+from pagnn_lightning.policies.pagnn.layers import EdgeGNN, UserAttention, layer_sizes
+from pagnn_lightning.radio.arrays import AntennaArray
+
+
+class PAGNNEstimator(EdgeEstimator):
+    """PA-GNN with positional attention over antennas. Each user is estimated alone.
+
+    Args:
+        subframes: L_SRS.
+        width: C_l, the features of a hidden edge.
+        layers: N_L, the output layer included.
+        domain: Whether the network sees the SRS or its DFT.
+        directions: M, the angles that the embedding samples. ``auto`` takes enough for the
+            array. The paper's 128 alias on a ULA of more than 40 antennas.
+        lag_window: Fade the attention to zero at this many half-wavelengths.
+        gain: A constant factor on f_A, which sets how fast it learns beside the other weights.
+        batch_norm: Normalise the hidden features over the batch.
+        skip: Add the SRS to the output. The paper does not.
+    """
+
+    method = "pagnn"
+
+    def __init__(
+        self,
+        subframes: int = FROM_DATA,
+        width: int = 32,
+        layers: int = 4,
+        domain: Domain = "angular",
+        directions: int | Literal["auto"] = 128,
+        lag_window: int | None = None,
+        gain: float = 1 / 64,
+        batch_norm: bool = True,
+        skip: bool = False,
+    ) -> None:
+        super().__init__(subframes, domain, skip)
+        self.name_variant(window=bool(lag_window), spatial=domain == "spatial", skip=skip)
+        attention = partial(
+            PositionalAttention, gain=gain, directions=int(directions), lag_window=lag_window
+        )
+        sizes = layer_sizes(2 * subframes, width, layers, 2 * subframes)
+        self.gnn = EdgeGNN(sizes, attention, batch_norm=batch_norm)
+
+    def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
+        return self.gnn(features, array)
+
+
+class PAGNNPrecoder(EdgePrecoder):
+    """PA-GNN with positional attention over antennas and dot-product attention over users.
+
+    Args:
+        subframes: L_SRS.
+        width: C_l, the features of a hidden edge.
+        layers: N_L, the output layer included.
+        domain: Whether the network sees the SRS or its DFT.
+        directions: M, the angles that the embedding samples. ``auto`` takes enough for the
+            array. The paper's 128 alias on a ULA of more than 40 antennas.
+        lag_window: Fade the attention to zero at this many half-wavelengths.
+        gain: A constant factor on f_A, which sets how fast it learns beside the other weights.
+        skip: Add the last subframe's SRS to the output. The paper does not.
+    """
+
+    method = "pagnn"
+
+    def __init__(
+        self,
+        subframes: int = FROM_DATA,
+        width: int = 32,
+        layers: int = 5,
+        domain: Domain = "spatial",
+        directions: int | Literal["auto"] = 128,
+        lag_window: int | None = None,
+        gain: float = 1 / 16,
+        skip: bool = False,
+    ) -> None:
+        super().__init__(subframes, domain, skip)
+        self.name_variant(window=bool(lag_window), angular=domain == "angular", skip=skip)
+        attention = partial(
+            PositionalAttention, gain=gain, directions=int(directions), lag_window=lag_window
+        )
+        sizes = layer_sizes(2 * subframes, width, layers, 2)
+        self.gnn = FusedEdgeGNN(sizes, attention, UserAttention)
+
+    def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
+        return self.gnn(features, array)

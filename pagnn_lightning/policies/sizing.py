@@ -1,0 +1,87 @@
+"""Modules that leave sizes to the data, and are built once they meet it."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+from torch import nn
+
+from pagnn_lightning.configurable import Configurable
+from pagnn_lightning.radio.arrays import AntennaArray
+from pagnn_lightning.radio.axes import Axis
+from pagnn_lightning.radio.directions import enough_directions
+from pagnn_lightning.radio.setting import Setting
+
+FROM_DATA = 0
+"""Default for a constructor's ``antennas``, ``users``, ``subframes`` or ``array_axes``.
+
+It stands for the data's value, so a size is stated once.
+"""
+
+SIZES: dict[str, Callable[[Setting], int]] = {
+    "antennas": lambda setting: setting.array.antennas,
+    "users": lambda setting: setting.users,
+    "subframes": lambda setting: setting.subframes,
+    "array_axes": lambda setting: 1 if setting.array.is_level else 2,
+}
+# The value that leaves each argument to the data.
+_UNSET = {**dict.fromkeys(SIZES, FROM_DATA), "directions": "auto"}
+
+
+class SizedByData(Configurable, nn.Module):
+    """While a size is missing, the constructor waits and the module has no weights.
+
+    A task builds it when a trainer starts, and otherwise its first call does.
+    """
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "__init__" in vars(cls):
+            cls.__init__ = _once_sized(cls.__init__)  # type: ignore[method-assign]
+
+    def missing_sizes(self) -> list[str]:
+        """The arguments that still wait for the data."""
+        given = vars(self).get("_arguments", {})
+        return [
+            name
+            for name, unset in _UNSET.items()
+            if type(given.get(name)) is type(unset) and given[name] == unset
+        ]
+
+    def size_for(self, setting: Setting, *other_arrays: AntennaArray) -> None:
+        """Build the module for this link, with enough directions for the other arrays too."""
+        sizes = {name: size(setting) for name, size in SIZES.items()}
+        if "directions" in self.missing_sizes():
+            sizes["directions"] = max(map(enough_directions, [setting.array, *other_arrays]))
+        self.size_as(sizes)
+
+    def size_as(self, sizes: dict[str, Any]) -> None:
+        """Build the module with these values of its missing sizes."""
+        if missing := self.missing_sizes():
+            self._arguments = self._arguments | {name: sizes[name] for name in missing}
+            is_training = self.training
+            type(self).__init__(self, **self._arguments)
+            self.train(is_training)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if self.missing_sizes():
+            observation, *_ = (*args, *kwargs.values())
+            srs = observation.srs
+            self.size_for(Setting(observation.array, *srs.shape[Axis.USER :]))
+            self.to(srs.device)
+        return super().__call__(*args, **kwargs)
+
+    def extra_repr(self) -> str:
+        missing = " and ".join(self.missing_sizes())
+        return f"not built until the data gives {missing}" if missing else ""
+
+
+def _once_sized(constructor: Callable[..., None]) -> Callable[..., None]:
+    @wraps(constructor)
+    def construct(module: SizedByData, /, *args: Any, **kwargs: Any) -> None:
+        if module.missing_sizes():
+            nn.Module.__init__(module)
+        else:
+            constructor(module, *args, **kwargs)
+
+    return construct

@@ -1,0 +1,46 @@
+"""The axes of every channel, SRS and estimate, and rearranging a tensor by their names."""
+
+from collections.abc import Sequence
+from enum import IntEnum
+
+from torch import Tensor
+
+
+class Axis(IntEnum):
+    """The order ``[sample, antenna, user, subframe]``. A precoder has the first three."""
+
+    SAMPLE = 0
+    ANTENNA = 1
+    USER = 2
+    SUBFRAME = 3
+
+
+Axes = Sequence[Axis]
+CHANNEL_AXES: Axes = tuple(Axis)
+PRECODER_AXES: Axes = (Axis.SAMPLE, Axis.ANTENNA, Axis.USER)
+
+
+def arrange(values: Tensor, order: Axes) -> Tensor:
+    """From the standard order to that one."""
+    return values.permute(*order)
+
+
+def restore(values: Tensor, order: Axes) -> Tensor:
+    """From that order to the standard one."""
+    return values.permute(*(order.index(axis) for axis in sorted(order)))
+
+
+def fold(values: Tensor, kept: Axes) -> Tensor:
+    """``[item, *kept]``, where the items run through the samples and all the other axes."""
+    folded = _others(kept, CHANNEL_AXES[: values.ndim])
+    return arrange(values, [*folded, *kept]).flatten(0, len(folded) - 1)
+
+
+def unfold(values: Tensor, kept: Axes, shape: Sequence[int]) -> Tensor:
+    """The inverse of :func:`fold`, to the axes of ``shape``. The kept ones may differ in length."""
+    folded = _others(kept, CHANNEL_AXES[: len(shape)])
+    return restore(values.unflatten(0, [shape[axis] for axis in folded]), [*folded, *kept])
+
+
+def _others(kept: Axes, axes: Axes) -> list[Axis]:
+    return [axis for axis in axes if axis not in kept]

@@ -1,0 +1,43 @@
+"""How many directions it takes to tell an array's lags apart.
+
+The paper spaces M = 128 directions evenly in angle. Their sines lie 2π/M apart at broadside, so
+the plane waves from them repeat after about M/π half-wavelengths. On a longer array, a weight for
+a short lag comes back at a long one, and no sum of those waves is a short filter.
+"""
+
+import math
+from functools import lru_cache
+
+from torch import Tensor
+
+from pagnn_lightning.radio.arrays import AntennaArray
+
+PAPER_DIRECTIONS = 128
+ALIASING_SHARE = math.pi / 4  # With less of what an array needs, the first alias is in its reach.
+
+
+def enough_directions(array: AntennaArray, lag_window: int | None = None) -> int:
+    """A multiple of the paper's M: 4N for a ULA and 8N for a UPA, half a wavelength apart."""
+    return PAPER_DIRECTIONS * max(1, math.ceil(_needed(array, lag_window) / PAPER_DIRECTIONS))
+
+
+def aliases(array: AntennaArray, directions: int, lag_window: int | None = None) -> bool:
+    """Whether that many directions are too few for the array's lags within the window."""
+    return directions < ALIASING_SHARE * _needed(array, lag_window)
+
+
+def window(lags: Tensor, lag_window: int) -> Tensor:
+    """1 at lag 0, falling linearly to 0 at ``lag_window`` half-wavelengths: ``[lag]``."""
+    return (1 - 2 * lags.norm(dim=-1) / lag_window).clamp(min=0)
+
+
+@lru_cache(maxsize=1024)
+def _needed(array: AntennaArray, lag_window: int | None) -> int:
+    lags = array.lags()
+    if lag_window:
+        lags = lags[window(lags, lag_window) > 0]
+    if array.is_level:
+        needed = 8 * float(lags.norm(dim=-1).max())
+    else:  # 8 for each half-wavelength square of the array's largest face.
+        needed = 8 * float((2 * lags.amax(0) + 1).topk(2).values.prod())
+    return min(round(needed), 8 * len(lags))  # A sparse array has few lags to tell apart.

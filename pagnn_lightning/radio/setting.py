@@ -1,0 +1,105 @@
+"""The one description of a link, for simulated channels and for a user's own SRS alike."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pagnn_lightning.errors import MAX_SUBFRAMES, check_positive, check_range, check_sizes
+from pagnn_lightning.radio.arrays import AntennaArray
+from pagnn_lightning.radio.rays import max_doppler_hz
+from pagnn_lightning.radio.sounding import noise_power_at
+
+MAX_SNR_DB = 100
+FLAG_NAMES = {"horizon": "downlink_subframe"}  # Where a config calls a field otherwise.
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The sizes, SNRs and timing of a link whose channel has a mean power of 1 per entry.
+
+    Attributes:
+        array: The base station's antennas.
+        users: K.
+        subframes: L_SRS, the sounded subframes.
+        srs_repetitions: Q, the repetitions that each subframe's SRS averages.
+        uplink_snr_db: The SNR of one repetition.
+        speed_kmh: The users' speed.
+        carrier_hz: The carrier frequency.
+        subframe_s: The duration of a subframe.
+        downlink_snr_db: Transmit power over a user's noise power.
+        horizon: Subframes from the last sounded one to the one that is precoded; 0 for estimation.
+    """
+
+    array: AntennaArray
+    users: int = 1
+    subframes: int = 1
+    srs_repetitions: int = 1
+    uplink_snr_db: float = 10.0
+    speed_kmh: float = 30.0
+    carrier_hz: float = 3.5e9
+    subframe_s: float = 0.001
+    downlink_snr_db: float = 10.0
+    horizon: int = 0
+
+    def __post_init__(self) -> None:
+        check_sizes(self.array.antennas, self.users, self.subframes)
+        check_range("srs_repetitions", self.srs_repetitions, 1)
+        check_range("uplink_snr_db", self.uplink_snr_db, -MAX_SNR_DB, MAX_SNR_DB)
+        check_range("downlink_snr_db", self.downlink_snr_db, -MAX_SNR_DB, MAX_SNR_DB)
+        check_range("speed_kmh", self.speed_kmh, 0)
+        check_range("horizon", self.horizon, 0, MAX_SUBFRAMES)
+        check_positive(carrier_hz=self.carrier_hz, subframe_s=self.subframe_s)
+
+    @property
+    def downlink_subframe(self) -> int:
+        """The horizon, by the name of its flag."""
+        return self.horizon
+
+    @property
+    def noise_power(self) -> float:
+        """Variance of one complex entry of the SRS."""
+        return noise_power_at(self.uplink_snr_db, self.srs_repetitions)
+
+    @property
+    def max_doppler_hz(self) -> float:
+        return max_doppler_hz(self.speed_kmh, self.carrier_hz)
+
+    @property
+    def doppler(self) -> float:
+        """The largest Doppler shift, in cycles per subframe."""
+        return self.max_doppler_hz * self.subframe_s
+
+    @property
+    def subframe_numbers(self) -> list[int]:
+        """The sounded subframes, counted from 1, then the downlink one if there is one."""
+        downlink = [self.subframes + self.horizon] if self.horizon else []
+        return [*range(1, self.subframes + 1), *downlink]
+
+    @property
+    def times_s(self) -> Tensor:
+        """When those subframes are, ``[time]``."""
+        return self.subframe_s * torch.tensor(self.subframe_numbers, dtype=torch.float64)
+
+    @property
+    def entries(self) -> int:
+        """Complex entries in one sample's SRS: a measure of the work that it takes."""
+        return self.array.antennas * self.users * self.subframes
+
+    def as_flags(self) -> dict[str, Any]:
+        """The fields, by the names that configs and MLflow have for them."""
+        return {FLAG_NAMES.get(name, name): value for name, value in vars(self).items()}
+
+    def conditions(self) -> dict[str, float]:
+        """The quantities that a checkpoint records its trained range in."""
+        return {
+            "antennas": self.array.antennas,
+            "snr_db": -10 * math.log10(self.noise_power),
+            "users": self.users,
+            "subframes": self.subframes,
+            "downlink_snr_db": self.downlink_snr_db,
+            "doppler": self.doppler,
+            "horizon": self.horizon,
+        }

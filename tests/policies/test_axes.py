@@ -1,0 +1,63 @@
+"""A policy names the axes that it models, and the others become samples."""
+
+from itertools import permutations
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pagnn_lightning import InputError
+from pagnn_lightning.policies import Estimator, LMMSEEstimator, Precoder
+from pagnn_lightning.radio import Axis
+from pagnn_lightning.radio.axes import fold, unfold
+from tests.helpers import draw
+
+CHOICES = [axes for count in (1, 2, 3) for axes in permutations(list(Axis)[1:], count)]
+
+
+@given(st.sampled_from(CHOICES), st.lists(st.integers(1, 3), min_size=4, max_size=4))
+def test_unfolding_undoes_folding(axes, shape):
+    values = torch.randn(shape)
+    folded = fold(values, axes)
+    assert list(folded.shape[1:]) == [shape[axis] for axis in axes]
+    assert torch.equal(unfold(folded, axes, shape), values)
+
+
+def test_policies_of_a_few_axes_serve_whole_observations():
+    class Smooth(Estimator):
+        modelled_axes = (Axis.SUBFRAME, Axis.ANTENNA)
+
+        def forward(self, observation):
+            return observation.srs.cumsum(1)
+
+    class Matched(Precoder):
+        modelled_axes = (Axis.SUBFRAME, Axis.ANTENNA)
+
+        def forward(self, observation):
+            return observation.srs[:, -1]
+
+    seen = draw("precoding").observation
+    assert torch.equal(Smooth()(seen), seen.srs.cumsum(Axis.SUBFRAME))
+    assert torch.equal(Matched()(seen), seen.srs[..., -1])
+
+
+def test_a_subclass_with_its_own_forward_still_sees_every_axis():
+    class Halved(LMMSEEstimator):
+        def forward(self, observation):
+            assert observation.srs.shape == (3, 16, 8, 2)
+            return super().forward(observation) / 2
+
+    seen = draw("precoding").observation
+    assert torch.equal(2 * Halved()(seen), LMMSEEstimator()(seen))
+
+
+def test_a_precoder_must_model_the_subframes():
+    class Blind(Precoder):
+        modelled_axes = (Axis.ANTENNA,)
+
+        def forward(self, observation):
+            return observation.srs
+
+    with pytest.raises(InputError, match="must model subframes"):
+        Blind()(draw("precoding").observation)

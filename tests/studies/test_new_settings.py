@@ -1,0 +1,78 @@
+"""A later release may add a setting with a default, and what users stored keeps its meaning."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from pagnn_lightning.cli.lightning_cli import parse_run
+from pagnn_lightning.studies.jobs import job_for
+from tests.helpers import REPOSITORY, TINY, runs
+
+RUN = ["--config=precoding/pagnn", *TINY, "--data.train_ranges={users: [1, 2]}"]
+NEW = 'flavour: str = "plain"'
+# A setting of text for the link, a range, a source, the policy and the task.
+EDITS = [
+    ("radio/setting.py", "    horizon: int = 0\n", f"    {NEW}\n"),
+    ("data/modules.py", "        num_workers: int = 0,\n", f"        {NEW},\n"),
+    ("data/modules.py", "            subframe_s=subframe_s,\n", "            flavour=flavour,\n"),
+    ("data/ranges.py", "    clusters: tuple[int, int] | None = None\n", "    new: None = None\n"),
+    ("data/sources.py", 'Saleh-Valenzuela channel."""\n', f"    {NEW}\n"),
+    ("policies/pagnn/networks.py", "        gain: float = 1 / 16,\n", f"        {NEW},\n"),
+    ("tasks/precoding.py", '        optimizer: Optimizer = "adam",\n', f"        {NEW},\n"),
+]
+IN_THE_LATER_RELEASE = """
+import json, sys
+from pagnn_lightning.cli.lightning_cli import parse_run
+from pagnn_lightning.cli.main import main
+from pagnn_lightning.studies.jobs import job_for
+run = sys.argv[1:]
+salted = [f"--{owner}.flavour=salted" for owner in ("data", "data.source", "model", "model.policy")]
+variants = [run, *([*run, flag] for flag in salted)]
+prints = [job_for(flags, parse_run, True, None).fingerprint for flags in variants]
+commands = [["fit", *run, "--run.dir=old"], ["fit", *run, "--run.dir=old", salted[0]]]
+commands += [["fit", *run, "--run.dir=new", *salted], ["test", "--ckpt_path=new/last.ckpt"]]
+print(json.dumps([prints, [main(command) for command in commands]]))
+"""
+
+
+def test_it_changes_no_fingerprint_no_trust_and_no_resume(pagnn, tmp_path):
+    pagnn("fit", *RUN, "--run.dir=old")
+    for folder in ("pagnn_lightning", "configs"):
+        shutil.copytree(REPOSITORY / folder, tmp_path / "later" / folder)
+    for file, line, added in EDITS:
+        path = tmp_path / "later/pagnn_lightning" / file
+        assert path.read_text().count(line) == 1
+        path.write_text(path.read_text().replace(line, line + added))
+    command = [sys.executable, "-c", IN_THE_LATER_RELEASE, *RUN]
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "later")}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+    fingerprints, codes = json.loads(done.stdout.splitlines()[-1])
+    assert fingerprints[0] == job_for(RUN, parse_run, True, None).fingerprint
+    assert len(set(fingerprints)) == 5
+    assert codes == [0, 2, 0, 0]
+    assert "old holds a run with another data.flavour" in done.stderr
+    assert [run.data.params.get("policy.flavour") for run in runs()[1]] == [
+        "plain",
+        "salted",
+        "salted",
+    ]
+
+
+@pytest.mark.parametrize("given_as", ["--ckpt_path", "--weights"])
+def test_a_retuned_config_leaves_the_meaning_of_older_weights(pagnn, given_as):
+    pagnn("fit", "--config=estimation/pagnn-m128", *TINY, "--run.dir=run", "--then_test")
+    checkpoint = torch.load("run/best.ckpt", weights_only=True)
+    for newer in ("gain", "batch_norm", "skip"):
+        del checkpoint["pagnn"]["config"]["model"]["init_args"]["policy"]["init_args"][newer]
+    torch.save(checkpoint, Path("old.ckpt"))
+    pagnn("test", "--config=estimation/pagnn", *TINY, given_as, "old.ckpt")
+    trained, tested = (run.data.metrics["test/mse"] for run in runs()[1])
+    assert tested == trained

@@ -1,0 +1,222 @@
+"""The library with Lightning's own trainer and logger, and no CLI."""
+
+from pathlib import Path
+
+import pytest
+import torch
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.loggers import MLFlowLogger
+
+import pagnn_lightning
+from pagnn_lightning import InputError
+from pagnn_lightning.config_files import read_config
+from pagnn_lightning.configurable import instantiate
+from pagnn_lightning.data import EstimationData, PrecodingData, Ranges, Rayleigh
+from pagnn_lightning.inference.saved import read_saved
+from pagnn_lightning.policies import Estimator, LMMSEEstimator, PAGNNEstimator, PAGNNPrecoder
+from pagnn_lightning.radio import sum_rate
+from pagnn_lightning.tasks import EstimationTask, PrecodingTask
+from pagnn_lightning.tracking.store import Store
+from tests.helpers import TINY, assert_same_weights, draw, mismatch, quiet_trainer, runs
+
+SIZES = {"antennas": 4, "users": 2, "batch_size": 4, "val_samples": 8, "test_samples": 9}
+
+
+class Spy(Callback):
+    def __init__(self):
+        self.samples, self.rates = [], []
+
+    def on_train_batch_end(self, trainer, task, outputs, batch, index):
+        self.samples += batch.observation.srs[:, 0, 0, 0].tolist()
+        self.rates.append(trainer.optimizers[0].param_groups[0]["lr"])
+
+
+def test_the_defaults_train_and_the_checkpoint_works_everywhere(pagnn, monkeypatch):
+    monkeypatch.setattr(PrecodingTask, "default_steps", 3)
+    task, data = PrecodingTask(PAGNNPrecoder()), PrecodingData(val_samples=8, test_samples=9)
+    trainer = Trainer()
+    trainer.fit(task, data)
+    assert trainer.global_step == 3
+    (scores,), (precoder,) = trainer.test(task, data), trainer.predict(task, data)
+    (batch,) = data.test_dataloader()
+    rate = float(sum_rate(batch.truth.channel, precoder, 0.1).mean())
+    assert rate == pytest.approx(scores["test/sum_rate"])
+
+    trainer.save_checkpoint("mine.ckpt")
+    trainer.save_checkpoint("light.ckpt", weights_only=True)
+    seen = batch.observation
+    for path in ("mine.ckpt", "light.ckpt", trainer.checkpoint_callback.best_model_path):
+        loaded = PrecodingTask.load_from_checkpoint(path)
+        torch.testing.assert_close(loaded.eval()(seen), precoder)
+        torch.testing.assert_close(pagnn_lightning.load(path)(seen), precoder)
+    for model in ("mine.ckpt", task.policy):
+        applied = pagnn_lightning.precode(seen.srs, seen.noise_power, 10, model, channel_power=1)
+        assert mismatch(applied, precoder) < 1e-5
+    pagnn("test", "--ckpt_path=mine.ckpt")
+    assert runs()[1][0].data.metrics["test/sum_rate"] == pytest.approx(rate)
+    pagnn("fit", "--ckpt_path=mine.ckpt", "--trainer.max_steps=5", "--run.dir=further")
+    assert read_saved("further/last.ckpt").record["step"] == 5
+
+
+@pytest.mark.parametrize("name", ["precoding/pagnn", "estimation/pagnn", "estimation/dual-cnn"])
+def test_it_gives_the_weights_and_the_record_that_the_cli_gives(pagnn, name):
+    pagnn("fit", "--config", name, *TINY, "--run.dir=run")
+    config = read_config(name)
+    config["data"]["init_args"] |= SIZES
+    torch.manual_seed(0)
+    task, data = instantiate(config["model"]), instantiate(config["data"])
+    trainer = quiet_trainer(max_steps=4, gradient_clip_val=1)
+    trainer.fit(task, data)
+    trainer.save_checkpoint("plain.ckpt")
+    assert_same_weights("plain.ckpt", "run/last.ckpt")
+    plain, cli = read_saved("plain.ckpt").record, read_saved("run/last.ckpt").record
+    assert plain.pop("config").items() <= cli["config"].items()
+    assert plain.items() <= cli.items()
+
+
+def test_lightnings_mlflow_logger_gets_parameters_and_metrics(project, monkeypatch):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", "")  # The logger sets it, and this undoes that.
+    logger = MLFlowLogger(tracking_uri=Store.locate().uri, artifact_location="artifacts")
+    task, trainer = PrecodingTask(PAGNNPrecoder()), quiet_trainer(max_steps=2, logger=logger)
+    trainer.fit(task, PrecodingData(**SIZES))
+    trainer.test(task, PrecodingData(**SIZES | {"users": 3}), verbose=False)
+    (run,) = runs()[1]
+    assert [run.data.params[key] for key in ("method", "users", "policy.subframes")] == [
+        "pagnn",
+        "2",
+        "2",
+    ]
+    assert {"val/sum_rate", "test/sum_rate", "test/sum_rate_stderr"} <= run.data.metrics.keys()
+
+
+@pytest.mark.parametrize("as_loader", [False, True])
+@pytest.mark.parametrize("workers", [0, 1])
+def test_epochs_bring_fresh_samples_under_one_schedule(as_loader, workers):
+    spy, data = Spy(), EstimationData(**SIZES, num_workers=workers)
+    task = EstimationTask(PAGNNEstimator(width=2), learning_rate=0.7, warmup_fraction=0.2)
+    trainer = quiet_trainer(max_epochs=2, limit_train_batches=5, callbacks=spy)
+    trainer.fit(task, data.train_dataloader() if as_loader else data)
+    assert len(set(spy.samples)) == 2 * 5 * 4
+    assert spy.rates == pytest.approx([0.35, 0.7, 0.7, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1])
+    assert task.record["trained_range"]["antennas"] == [4, 4]
+
+
+def test_an_epoch_of_a_frozen_set_is_one_pass():
+    spy, data = Spy(), EstimationData(**SIZES, train_samples=12)
+    quiet_trainer(max_epochs=2, callbacks=spy).fit(EstimationTask(PAGNNEstimator()), data)
+    assert (len(spy.samples), len(set(spy.samples))) == (24, 12)
+
+
+def test_a_loader_needs_no_trainer_and_a_policy_is_built_by_its_first_call():
+    loader, policy = PrecodingData(**SIZES, subframes=3).train_dataloader(), PAGNNPrecoder()
+    assert "not built until the data gives subframes" in repr(policy)
+    first, second = next(iter(loader)), next(iter(loader))
+    assert policy(first.observation).shape == (4, 4, 2)
+    assert policy.subframes == 3
+    assert not torch.equal(first.observation.srs, second.observation.srs)
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+def test_every_batch_has_its_sources_prior(workers):
+    data = EstimationData(**SIZES, source=Rayleigh(), num_workers=workers)
+    (batch,) = data.test_dataloader()
+    torch.testing.assert_close(LMMSEEstimator()(batch.observation), batch.observation.srs / 1.1)
+
+
+def test_auto_has_enough_directions_for_the_largest_array_in_training():
+    task = EstimationTask(PAGNNEstimator(width=2, directions="auto"))
+    task.fit_to(EstimationData(antennas=16, train_ranges=Ranges(antennas=(8, 256))))
+    assert task.policy.gnn[0].over_antennas.directions == 1024
+
+
+@pytest.mark.parametrize("as_loader", [False, True])
+def test_the_other_tasks_data_is_refused_though_the_shapes_broadcast(as_loader):
+    data = PrecodingData(antennas=2, users=2, test_samples=2)
+    with pytest.raises(InputError, match="model is for estimation"):
+        quiet_trainer().test(
+            EstimationTask(LMMSEEstimator()), data.test_dataloader() if as_loader else data
+        )
+    with pytest.raises(InputError, match="PAGNNPrecoder is not a policy for estimation"):
+        EstimationTask(PAGNNPrecoder())
+
+
+def test_training_without_end_is_refused():
+    with pytest.raises(InputError, match="max_steps or max_epochs"):
+        quiet_trainer(max_epochs=-1).fit(EstimationTask(PAGNNEstimator()), EstimationData(**SIZES))
+
+
+class Scaled(Estimator):
+    def __init__(self, activation=None):
+        super().__init__()
+        self.scale = torch.nn.Parameter(torch.ones(()))
+
+    def forward(self, observation):
+        return self.scale * observation.srs
+
+
+def saved(policy, path):
+    trainer = quiet_trainer(max_steps=2)
+    trainer.fit(EstimationTask(policy, learning_rate=0.1), EstimationData(**SIZES))
+    trainer.save_checkpoint(path)
+    return path
+
+
+def test_a_class_of_ones_own_needs_trust(tmp_path):
+    path = saved(policy := Scaled(), tmp_path / "a.ckpt")
+    with pytest.raises(InputError, match=r"names .*Scaled.*trust=True"):
+        EstimationTask.load_from_checkpoint(path)
+    task = EstimationTask.load_from_checkpoint(path, trust=True, warmup_fraction=0.5)
+    assert (task.policy.scale, task.learning_rate, task.warmup_fraction) == (policy.scale, 0.1, 0.5)
+    with pytest.raises(InputError, match="trained for estimation, not for precoding"):
+        PrecodingTask.load_from_checkpoint(path, trust=True)
+
+
+def test_an_argument_that_cannot_be_stored_is_named_and_a_given_policy_serves(tmp_path):
+    path = saved(policy := Scaled(torch.nn.ReLU()), tmp_path / "a.ckpt")
+    with pytest.raises(InputError, match="given a ReLU, which a checkpoint can't store"):
+        pagnn_lightning.load(path, trust=True)
+    assert EstimationTask.load_from_checkpoint(path, policy=Scaled()).policy.scale == policy.scale
+    path = saved(policy := PAGNNEstimator(), tmp_path / "b.ckpt")
+    given = EstimationTask.load_from_checkpoint(path, policy=PAGNNEstimator())
+    torch.testing.assert_close(given.policy.state_dict(), policy.state_dict())
+
+
+def test_a_strangers_hyperparameters_run_no_code(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    Path("trap.py").write_text("open('imported', 'w').close()\ndef build(*_): ...")
+    checkpoint = torch.load(saved(PAGNNEstimator(), "a.ckpt"), weights_only=True)
+    torch.save(checkpoint | {"hyper_parameters": {"_instantiator": "trap.build"}}, "a.ckpt")
+    EstimationTask.load_from_checkpoint("a.ckpt")
+    checkpoint["pagnn"]["config"]["model"]["init_args"]["learning_rate"] = {"class_path": "trap.X"}
+    torch.save(checkpoint, "a.ckpt")
+    with pytest.raises(InputError, match=r"trap\.X"):
+        EstimationTask.load_from_checkpoint("a.ckpt")
+    assert not Path("imported").exists()
+
+
+@pytest.mark.parametrize("array", ["ula", "upa"])
+@pytest.mark.parametrize("task", ["estimation", "precoding"])
+@pytest.mark.parametrize("name", ["adaptive", "pagnn"])
+def test_load_gives_a_module_of_ones_own(name, task, array):
+    seen, policy = (
+        draw(task, array=array).observation,
+        pagnn_lightning.load(name, task, array=array),
+    )
+    options = {"array": array, "channel_power": 1}
+    call = pagnn_lightning.estimate if task == "estimation" else pagnn_lightning.precode
+    arguments = (seen.srs, seen.noise_power, *[10] * (task == "precoding"), name)
+    with torch.no_grad():
+        expected = policy.decide(seen)
+    for weight in policy.parameters():
+        weight.data.zero_()
+    assert mismatch(call(*arguments, **options), expected) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [(["adaptive"], "give the task"), (["ls", "beams"], "not beams"), (["x"], "Unknown model")],
+)
+def test_load_names_a_mistake(arguments, cause):
+    with pytest.raises(InputError, match=cause):
+        pagnn_lightning.load(*arguments)
