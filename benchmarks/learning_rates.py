@@ -1,22 +1,72 @@
-"""Search each network's learning rate at the same short budget, on validation data.
+"""Tune each network by the same short trials, on validation data.
 
-python -m benchmarks.learning_rates [CONFIG ...]
+python -m benchmarks.learning_rates [--width 128] [CONFIG ...]
 """
 
+import argparse
 import math
-import sys
+from dataclasses import asdict, dataclass, fields, replace
+from typing import Any
 
 from benchmarks.running import pagnn
 from benchmarks.table import Table
-from pagnn_lightning.cli.configs import read_config, shipped_configs
+from pagnn_lightning.config_files import read_config, shipped_configs
 
 STEPS = 600
 # The shortest runs favour rates that are too high for estimation at its full length. So each
 # estimator's best rate and a third of it meet again in a longer run.
-FINAL_STEPS = {"estimation": 1500}
+FINAL_STEPS = 1500
 FIRST_RATES = (0.003, 0.01, 0.03)
+FIRST_GAIN = 1 / 16
+# The noise of batch norm or of a high gain shows only at small errors, after a whole training.
+AT_HIGH_SNR: dict[str, Any] = {"uplink_snr_db": 20, "steps": 4500}
 METRICS = {"estimation": "val/mse", "precoding": "val/sum_rate"}
-TABLE = Table("learning-rates", ["config", "learning_rate", "steps", "metric", "value", "stderr"])
+FLAGS = {
+    "width": "model.policy.width",
+    "batch_norm": "model.policy.batch_norm",
+    "gain": "model.policy.gain",
+    "uplink_snr_db": "data.uplink_snr_db",
+    "learning_rate": "model.learning_rate",
+    "steps": "trainer.max_steps",
+}
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One short training. A setting that is None stays as the config has it."""
+
+    config: str
+    width: int | None = None
+    batch_norm: bool | None = None
+    gain: float | None = None
+    uplink_snr_db: int | None = None
+    learning_rate: float | None = None
+    steps: int = STEPS
+
+    @property
+    def task(self) -> str:
+        return self.config.partition("/")[0]
+
+    def flags(self) -> dict[str, Any]:
+        given = {name: value for name, value in asdict(self).items() if value is not None}
+        return {flag: given[name] for name, flag in FLAGS.items() if name in given}
+
+    def loss(self) -> float:
+        """The validation score, signed so that less is better. It is measured only once."""
+        if not TABLE.rows(**asdict(self)):
+            self._measure()
+        (row,) = TABLE.rows(**asdict(self))
+        return float(row["value"]) * (1 if self.task == "estimation" else -1)
+
+    def _measure(self) -> None:
+        metric, once = METRICS[self.task], {"trainer.val_check_interval": self.steps}
+        value, stderr = (math.inf if self.task == "estimation" else -math.inf), math.nan
+        if run := pagnn("fit", {"config": self.config, **self.flags(), **once}):  # Or it diverged.
+            value, stderr = run.metrics[metric], run.metrics[f"{metric}_stderr"]
+        TABLE.add(**asdict(self), metric=metric, value=value, stderr=stderr)
+
+
+TABLE = Table("learning-rates", [*(f.name for f in fields(Trial)), "metric", "value", "stderr"])
 
 
 def searched_configs() -> list[str]:
@@ -25,57 +75,60 @@ def searched_configs() -> list[str]:
         name
         for name in shipped_configs()
         if "learning_rate" in read_config(name).get("model", {}).get("init_args", {})
-        and not any(word in name for word in ("-paper", "-shipped"))
+        and not any(word in name for word in ("-m128", "-paper", "-shipped"))
     ]
 
 
-def winner(config: str) -> float:
-    """The best rate of the config's last round."""
-    return ranked(config, FINAL_STEPS.get(config.partition("/")[0], STEPS))[0]
+def winner(config: str, width: int | None = None) -> Trial:
+    """The best settings of a config. At another width, only the rate is searched again."""
+    policy = read_config(config)["model"]["init_args"]["policy"].get("init_args", {})
+    start = Trial(config, width)
+    if width or "batch_norm" not in policy:
+        return best_rate(start)
+    start = replace(start, gain=FIRST_GAIN if "gain" in policy else None)
+    finalists = [best_rate(replace(start, batch_norm=norm)) for norm in (True, False)]
+    return best_gain(min(finalists, key=at_both_snrs))
 
 
-def ranked(config: str, steps: int = STEPS) -> list[float]:
-    """The rates that were tried for a config at that length, best first."""
-    sign = 1 if config.startswith("estimation") else -1
-    rows = sorted(
-        TABLE.rows(config=config, steps=steps), key=lambda row: sign * float(row["value"])
-    )
-    return [float(row["learning_rate"]) for row in rows]
+def best_rate(start: Trial) -> Trial:
+    """Three rates; a fourth beyond or beside the best; and for estimation a longer final."""
 
+    def ranked(rates: list[float], steps: int = STEPS) -> list[float]:
+        return sorted(rates, key=lambda r: replace(start, learning_rate=r, steps=steps).loss())
 
-def fourth_rate(best: float, second: float) -> float:
-    """A step beyond the best rate if it is at an end, else halfway to the second best."""
+    best, second, _ = ranked([*FIRST_RATES])
     beyond = {FIRST_RATES[0]: 0.001, FIRST_RATES[-1]: 0.1}
-    return beyond.get(best, float(f"{math.sqrt(best * second):.1g}"))
+    best, _ = ranked([best, beyond.get(best, _rounded(math.sqrt(best * second)))])
+    if start.task != "estimation":
+        return replace(start, learning_rate=best)
+    best, _ = ranked([best, _rounded(best / 3)], FINAL_STEPS)
+    return replace(start, learning_rate=best, steps=FINAL_STEPS)
 
 
-def trial(config: str, rate: float, steps: int = STEPS) -> None:
-    if rate in ranked(config, steps):
-        return
-    budget = {"trainer.max_steps": steps, "trainer.val_check_interval": steps}
-    run = pagnn("fit", {"config": config, "model.learning_rate": rate, **budget})
-    task = config.partition("/")[0]
-    metric = METRICS[task]
-    value, stderr = (math.inf if task == "estimation" else -math.inf), math.nan  # If it diverges.
-    if run:
-        value, stderr = run.metrics[metric], run.metrics[f"{metric}_stderr"]
-    TABLE.add(
-        config=config, learning_rate=rate, steps=steps, metric=metric, value=value, stderr=stderr
-    )
+def best_gain(best: Trial) -> Trial:
+    """Halve f_A's gain for as long as that helps. Then go on, doubling the rate as well."""
+    for faster in (1, 2):
+        while best.gain and best.learning_rate:
+            near = replace(best, gain=best.gain / 2, learning_rate=best.learning_rate * faster)
+            if at_both_snrs(near) >= at_both_snrs(best):
+                break
+            best = near
+    return best
 
 
-def main(configs: list[str]) -> None:
-    for config in configs or searched_configs():
-        for rate in FIRST_RATES:
-            trial(config, rate)
-        if len(rates := ranked(config)) == len(FIRST_RATES):
-            trial(config, fourth_rate(*rates[:2]))
-        if steps := FINAL_STEPS.get(config.partition("/")[0]):
-            best = ranked(config)[0]
-            for rate in (best, float(f"{best / 3:.1g}")):
-                trial(config, rate, steps)
-        print(f"{config}: {winner(config)}")
+def at_both_snrs(trial: Trial) -> float:
+    """The product of an estimator's MSEs at 10 and at 20 dB."""
+    return trial.loss() * replace(trial, **AT_HIGH_SNR).loss()
+
+
+def _rounded(rate: float) -> float:
+    return float(f"{rate:.1g}")
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("configs", nargs="*", default=searched_configs())
+    parser.add_argument("--width", type=int, help="default: each config's own")
+    options = parser.parse_args()
+    for name in options.configs:
+        print(winner(name, options.width), flush=True)

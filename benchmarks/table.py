@@ -35,4 +35,6 @@ class Table:
 
 
 def _text(value: Any) -> str:
+    if value is None:
+        return ""
     return f"{value:.5g}" if isinstance(value, float) else str(value)

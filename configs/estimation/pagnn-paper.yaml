@@ -8,6 +8,7 @@ model:
         width: 128
         layers: 4
         domain: angular
+        directions: 128
     learning_rate: 0.01
 data:
   class_path: pagnn_lightning.data.EstimationData

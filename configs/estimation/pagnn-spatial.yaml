@@ -8,6 +8,9 @@ model:
         width: 32
         layers: 4
         domain: spatial
+        directions: auto
+        gain: 0.0625
+        batch_norm: true
     learning_rate: 0.01
 data:
   class_path: pagnn_lightning.data.EstimationData

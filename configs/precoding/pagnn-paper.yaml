@@ -7,6 +7,7 @@ model:
       init_args:
         width: 128
         layers: 5
+        directions: 128
     learning_rate: 0.01
 data:
   class_path: pagnn_lightning.data.PrecodingData

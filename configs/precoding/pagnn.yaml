@@ -7,6 +7,7 @@ model:
       init_args:
         width: 32
         layers: 5
+        directions: auto
     learning_rate: 0.01
 data:
   class_path: pagnn_lightning.data.PrecodingData

@@ -1,0 +1,62 @@
+"""The code still gives the published figures. Replaying the CSVs would not show a drift."""
+
+import csv
+
+import pytest
+
+from benchmarks.table import RESULTS
+from pagnn_lightning.config_files import read_config, shipped_configs
+from pagnn_lightning.inference.shipped import WEIGHTS
+from tests.helpers import runs
+
+pytestmark = pytest.mark.slow
+
+METRICS = {"estimation": "test/mse", "precoding": "test/sum_rate"}
+CLASSICAL = [
+    name
+    for name in shipped_configs()
+    if name.partition("/")[0] in METRICS and "trainer" not in read_config(name)
+]
+
+
+def published(file, **wanted):
+    with (RESULTS / file).open(newline="", encoding="utf-8") as lines:
+        (row,) = (row for row in csv.DictReader(lines) if wanted.items() <= row.items())
+    return row
+
+
+def measured(task):
+    return runs()[1][-1].data.metrics[METRICS[task]]
+
+
+@pytest.mark.parametrize("path", sorted(WEIGHTS.iterdir()), ids=lambda path: path.stem)
+def test_shipped_weights(pagnn, path):
+    task, method, *_, array = path.stem.split("-")
+    pagnn("test", f"--config={task}/{method}", "--weights", path, f"--data.array={array}")
+    score = float(published("shipped-weights.csv", file=path.stem)["score"])
+    assert measured(task) == pytest.approx(score, rel=5e-4)
+
+
+@pytest.mark.parametrize("config", CLASSICAL)
+def test_classical_methods(pagnn, config):
+    task, method = config.split("/")
+    pagnn("test", "--config", config)
+    row = published(f"studies/{task}-methods.csv", method=method)
+    assert measured(task) == pytest.approx(float(row[METRICS[task]]), rel=2e-4)
+
+
+def test_the_mixture(pagnn):
+    pagnn("fit", "--config=estimation/gmm", "--data.antennas=16", "--then_test")
+    row = published("studies/estimation-antennas.csv", method="gmm", antennas="16")
+    assert measured("estimation") == pytest.approx(float(row["test/mse"]), rel=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("task", "antennas", "flags", "tolerance"),
+    [("estimation", "16", [], 0.02), ("precoding", "4", ["--data.users=4"], 0.01)],
+)
+def test_retraining_a_short_row(pagnn, task, antennas, flags, tolerance):
+    """Another processor rounds otherwise, which training grows to about a change of seed."""
+    pagnn("fit", f"--config={task}/pagnn", f"--data.antennas={antennas}", *flags, "--then_test")
+    row = published(f"studies/{task}-antennas.csv", method="pagnn", antennas=antennas)
+    assert measured(task) == pytest.approx(float(row[METRICS[task]]), rel=tolerance)
