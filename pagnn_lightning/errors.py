@@ -23,7 +23,7 @@ class NonFiniteError(InputError):
 
 
 class OutOfRangeWarning(UserWarning):
-    """The input lies outside the range that the model was trained on, or that makes sense."""
+    """The input is not what the model was trained on, or not what was stated or assumed of it."""
 
 
 def warn_out_of_range(message: str) -> None:

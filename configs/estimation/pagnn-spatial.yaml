@@ -9,9 +9,9 @@ model:
         layers: 4
         domain: spatial
         directions: auto
-        gain: 0.0625
-        batch_norm: true
-    learning_rate: 0.01
+        gain: 0.03125
+        batch_norm: false
+    learning_rate: 0.007
 data:
   class_path: pagnn_lightning.data.EstimationData
   init_args:

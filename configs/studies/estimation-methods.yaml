@@ -4,6 +4,7 @@ seeds: [0, 1, 2]
 methods:
   - ls
   - lmmse
+  - sample-lmmse
   - omp
   - omp-oversampled
   - gmm

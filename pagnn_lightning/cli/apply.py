@@ -4,82 +4,133 @@ import argparse
 import signal
 import sys
 from collections.abc import Iterator
-from dataclasses import replace
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 import torch
 from rich.console import Console
 from rich.progress import Progress
 
-from pagnn_lightning.errors import InputError
-from pagnn_lightning.files.reader import Channels, element_order, open_channels
+from pagnn_lightning.files.generators import GENERATORS, UpaOrder
+from pagnn_lightning.files.reader import Channels, open_channels
+from pagnn_lightning.files.small import read_numbers
 from pagnn_lightning.files.variables import shape_text
-from pagnn_lightning.files.writer import Output, check_output_path, writing
-from pagnn_lightning.inference.levels import Levels, Received
-from pagnn_lightning.inference.models import CLASSICAL, load_model
-from pagnn_lightning.inference.runner import PAPER_DOPPLER_HZ, Runner, at_doppler, samples_per_chunk
+from pagnn_lightning.files.writer import check_output_path
+from pagnn_lightning.inference.levels import StatedLevels
+from pagnn_lightning.inference.models import CLASSICAL, array_spec, load_for
+from pagnn_lightning.inference.noise_tables import noise_table
+from pagnn_lightning.inference.on_files import Advance, blocks_of, write_decisions
+from pagnn_lightning.inference.runner import Convention, Runner, Stated
 from pagnn_lightning.inference.shipped import SHIPPED
-from pagnn_lightning.radio.arrays import AntennaArray, antennas_in, make_array
 from pagnn_lightning.radio.setting import Setting
 
 TASKS = {"estimate": "estimation", "precode": "precoding"}
 LINK = ("downlink_snr_db", "horizon", "subframe_s")
+RECEIVED = {
+    "hermitian": "User k receives hₖᴴv. If yours receive y = Hx, add --convention transpose.",
+    "transpose": "User k receives hₖᵀv, as in y = Hx. For hₖᴴv, add --convention hermitian.",
+}
 
 
 def main(command: str, arguments: list[str]) -> None:
-    """Go through the file twice: once for its power, and once to run the model."""
+    """Go through the file twice: once to measure it, and once to run the model."""
     options = _parser(command).parse_args(arguments)
-    output = options.output.expanduser()
-    check_output_path(output, [options.file.expanduser(), Path(options.model).expanduser()])
+    inputs = [options.file, options.model, options.array or "", options.noise_power or ""]
+    options.output = options.output.expanduser()
+    check_output_path(options.output, [Path(name).expanduser() for name in inputs])
     earlier = signal.signal(signal.SIGTERM, _exit)  # Unwinding removes the unfinished output.
     try:
-        with open_channels(options.file, options.axes, options.variable) as channels:
-            print(
-                channels, *["That is the default order; --axes gives another."] * (not options.axes)
-            )
-            array = _array(channels, options.array)
-            setting = Setting(array, *channels.layout.sizes[1:])
-            if command == "precode":
-                link = {key: getattr(options, key) for key in LINK}
-                setting = at_doppler(replace(setting, **link), options.max_doppler_hz)
-            model = load_model(options.model, TASKS[command], array, options.trust_checkpoint)
-            runner = Runner(model, setting, _levels(channels, options), options.device)
-            _write(channels, runner, element_order(array, options.upa_order), output)
+        with open_channels(options.file, options.axes, options.variable, options.layout) as opened:
+            is_default = not (options.axes or options.layout)
+            print(opened, *["That is the default order; --axes gives another."] * is_default)
+            _apply(TASKS[command], opened, options)
     finally:
         signal.signal(signal.SIGTERM, earlier)
+
+
+def _apply(task: str, channels: Channels, options: argparse.Namespace) -> None:
+    spec, polarizations = channels.ports.panel(array_spec(options.array, channels.path))
+    ports, users, subframes = channels.layout.sizes
+    model, array = load_for(
+        options.model,
+        task,
+        ports // polarizations,
+        spec,
+        options.spacing_wavelengths,
+        options.trust_checkpoint,
+    )
+    link = {key: value for key, value in vars(options).items() if key in LINK}
+    order = channels.ports.order(array, polarizations, options.upa_order)
+    stated = Stated(
+        StatedLevels(_noise_power(options, channels), options.snr_db, options.channel_power),
+        options.max_doppler_hz,
+        options.convention or ("transpose" if options.layout else "hermitian"),
+        polarizations,
+    )
+    with _progress("Measuring", channels) as advance:
+        setting, blocks = (
+            Setting(array, users, subframes, **link),
+            blocks_of(channels, order, advance),
+        )
+        runner = Runner(model, setting, blocks, stated, options.device)
+    _describe(runner)
+    with _progress("Computing", channels) as advance:
+        name, layout = write_decisions(channels, order, runner, options.output, advance)
+    axes = f"{shape_text(layout.shape)} as {', '.join(layout.names)}"
+    print(f"Wrote {name} to {options.output} ({axes}).")
 
 
 def _parser(command: str) -> argparse.ArgumentParser:
     what = "Estimate the channel" if command == "estimate" else "Compute downlink precoders"
     parser = argparse.ArgumentParser(f"pagnn {command}", description=f"{what} from received SRS.")
+    parser.set_defaults(max_doppler_hz=None, convention=None)
     add = parser.add_argument
     names = ", ".join([*SHIPPED, *CLASSICAL[TASKS[command]]])
     add("file", type=Path, help="a .npy, .npz, .mat, HDF5 or .pt file")
     add("--output", type=Path, required=True, help="its extension picks the format")
     add("--model", default="adaptive", help=f"{names}, or a checkpoint (default: %(default)s)")
-    noise = parser.add_mutually_exclusive_group(required=True)
+    noise = parser.add_mutually_exclusive_group()
     noise.add_argument("--snr-db", type=float, help="mean channel power over the noise power")
-    noise.add_argument("--noise-power", type=float, help="per complex entry, in the file's units")
+    noise.add_argument(
+        "--noise-power",
+        help="per complex entry, in the file's units: a number, or a file or variable with one "
+        "for each sample or user (default: measured)",
+    )
     add("--channel-power", type=float, help="per entry (default: estimated from the whole file)")
     if command == "precode":
         add("--downlink-snr-db", type=float, required=True, help="at the mean channel power")
         add(
             "--max-doppler-hz",
             type=float,
-            default=PAPER_DOPPLER_HZ,
-            help="0 for a channel that stands still (default: %(default).1f, the paper's)",
+            help="0 for a still channel (default: the paper's 97.3, unless the SRS contradicts it)",
         )
         add("--horizon", type=int, default=2, help="subframes after the last sounded one (2)")
-        add("--subframe-s", type=float, default=0.001, help="a subframe's duration (0.001)")
+        add("--subframe-s", type=float, default=Setting.subframe_s, help="its duration (0.001)")
+        add(
+            "--convention",
+            choices=get_args(Convention),
+            help="transpose if users receive y = Hx (default: the layout's, or hermitian)",
+        )
+    add("--layout", choices=list(GENERATORS), help="take this generator's array as it comes")
     add("--axes", help="the axes in order, such as sample,antenna,user,subframe")
-    add("--variable", help="the array to read, or REAL,IMAG")
-    add("--array", default="ula", help="ula (the default) or upa:RxC")
+    add("--variable", help="the array to read, REAL,IMAG, or cells such as user{:}.channel")
+    add(
+        "--array",
+        help="ula, upa:RxC, or a file or variable of x, y, z positions in wavelengths "
+        "(default: the file's rows and columns, or the checkpoint's, or ula)",
+    )
+    add(
+        "--spacing-wavelengths",
+        "--spacing",
+        type=float,
+        help="of a ULA or a UPA (default: the checkpoint's, or 0.5)",
+    )
     add(
         "--upa-order",
-        choices=["horizontal", "vertical"],
-        default="horizontal",
-        help="which index of a UPA runs fastest along the antenna axis (default: %(default)s)",
+        choices=get_args(UpaOrder),
+        help="which index of a UPA runs fastest (default: the layout's, or horizontal)",
     )
     add("--device", type=_device, default="cpu", help="such as cuda (default: %(default)s)")
     add(
@@ -98,64 +149,37 @@ def _device(name: str) -> torch.device:
         raise argparse.ArgumentTypeError(f"{name} is not a device of this machine") from error
 
 
-def _array(channels: Channels, spec: str) -> AntennaArray:
-    antennas = channels.layout.size("antenna")
-    if (fixed := antennas_in(spec)) not in (None, antennas):
-        raise InputError(
-            f"{channels.path} has {antennas} antennas, but --array {spec} has {fixed}; correct "
-            "--array or the order of --axes."
-        )
-    return make_array(spec, antennas)
+def _noise_power(options: argparse.Namespace, channels: Channels) -> float | np.ndarray | None:
+    if options.noise_power is None:
+        return None
+    with suppress(ValueError):
+        return float(options.noise_power)
+    return noise_table(read_numbers(options.noise_power, channels.path), channels.layout)
 
 
-def _levels(channels: Channels, options: argparse.Namespace) -> Levels:
-    def blocks() -> Iterator[np.ndarray]:
-        for _, block in channels.blocks():
-            yield block
-            progress.advance(bar, len(block))
-
-    with _progress() as progress:
-        bar = progress.add_task("Checking", total=channels.layout.samples)
-        received = Received.measure(blocks())
-    if options.snr_db is None:
-        levels = Levels.from_noise_power(received, options.noise_power, options.channel_power)
-    else:
-        levels = Levels.from_snr(received, options.snr_db, options.channel_power)
-    print(f"Channel power {levels.channel_power:.4g}, noise power {levels.noise_power:.4g}.")
-    return levels
-
-
-def _write(channels: Channels, runner: Runner, order: np.ndarray, path: Path) -> None:
-    source = channels.layout
-    link = runner.setting if runner.model.policy.task == "precoding" else None
-    if link and runner.model.policy.method in ("adaptive", "wiener"):
+def _describe(runner: Runner) -> None:
+    levels, link = runner.levels, runner.setting
+    origin = f", measured (an SNR of {levels.snr_db:.1f} dB)" * levels.is_measured
+    mean = "mean " * (levels.each is not None)
+    print(
+        f"The array is {link.array}. Channel power {levels.channel_power:.4g}, "
+        f"{mean}noise power {levels.noise_power:.4g}{origin}."
+    )
+    if runner.model.needs_doppler:
         print(
             f"Precoding for {link.horizon} subframes after the file's last, at a Doppler shift of "
-            f"up to {link.max_doppler_hz:.3g} Hz (use --max-doppler-hz 0 for a static channel)."
+            f"up to {link.max_doppler_hz:.3g} Hz."
         )
-    name, decide = ("precoder", runner.precode) if link else ("estimate", runner.estimate)
-    layout = source.without("subframe") if link else source
-    dtype = np.dtype(np.complex64 if channels.variable.dtype.itemsize <= 8 else np.complex128)
-    size = samples_per_chunk(runner.setting)
-    output = Output(name, layout.shape, dtype, channels.variable.is_fortran)
-    with writing(path, output) as write, _progress() as progress:
-        bar = progress.add_task("Computing", total=source.samples)
-        for box, block in channels.blocks():
-            result = np.empty((len(block), *layout.sizes), dtype)
-            for first in range(0, len(block), size):
-                chunk = block[first : first + size, order]
-                result[first : first + size, order] = decide(chunk)
-                progress.advance(bar, len(chunk))
-            kept = tuple(
-                part for part, axis in zip(box, source.names, strict=True) if axis in layout.names
-            )
-            write(kept, layout.from_canonical(result, kept))
-    print(f"Wrote {name} to {path} ({shape_text(layout.shape)} as {', '.join(layout.names)}).")
+    if runner.model.policy.task == "precoding":
+        print(f"The convention is {runner.stated.convention}. {RECEIVED[runner.stated.convention]}")
 
 
-def _progress() -> Progress:
+@contextmanager
+def _progress(label: str, channels: Channels) -> Iterator[Advance]:
     console = Console(stderr=True)
-    return Progress(console=console, transient=True, disable=not console.is_terminal)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
+        bar = progress.add_task(label, total=channels.layout.samples)
+        yield lambda samples: progress.advance(bar, samples)
 
 
 def _exit(number: int, frame: object) -> None:

@@ -1,7 +1,10 @@
 """The ``pagnn`` command. It imports a subcommand only to run it, so ``--help`` is instant."""
 
 import argparse
+import codecs
 import importlib
+import io
+import os
 import signal
 import sys
 import warnings
@@ -29,6 +32,8 @@ COMMANDS = {
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a subcommand and return the exit code."""
+    if arguments is None:
+        _use_utf8()
     arguments = sys.argv[1:] if arguments is None else list(arguments)
     parser = argparse.ArgumentParser(
         prog="pagnn",
@@ -51,6 +56,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 2
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
+
+
+def _use_utf8() -> None:
+    """Batch jobs often have an ASCII locale, in which no accent can be printed or be in a path."""
+    if sys.getfilesystemencoding() == "ascii" and "utf8" not in sys._xoptions:
+        again = [sys.executable, "-X", "utf8", *sys.orig_argv[1:]]
+        os.execve(sys.executable, again, os.environ | {"PYTHONUTF8": "1"})
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            is_ascii = codecs.lookup(stream.encoding).name == "ascii"
+            stream.reconfigure(encoding="utf-8" if is_ascii else None, errors="backslashreplace")
 
 
 def _show_warning(usual: Callable[..., None], text: Any, kind: type, *place: Any) -> None:

@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pagnn_lightning.data.pool import Pool, PooledSource, sample_covariance
+from pagnn_lightning.data.pool import Pool, PooledSource
 from pagnn_lightning.data.setting import Setting, Split
 from pagnn_lightning.errors import InputError, check_range, import_extra
-from pagnn_lightning.files.formats import MAX_WHOLE_ENTRIES
+from pagnn_lightning.files.variables import MAX_WHOLE_ENTRIES
 from pagnn_lightning.radio.arrays import AntennaArray, UniformArray, require_uniform
 from pagnn_lightning.radio.measures import power
+from pagnn_lightning.solvers.covariance import shrunk_covariance
 
 USERS_AT_ONCE = 100
 
@@ -77,7 +78,7 @@ class CDL(PooledSource):
 
     def covariance(self, array: AntennaArray) -> Tensor:
         assert self._setting is not None
-        return sample_covariance(self.pool(Split.TRAIN, self._setting).users[..., 0])
+        return shrunk_covariance(self.pool(Split.TRAIN, self._setting).users[..., 0])
 
     def _users(self, setting: Setting, random: np.random.Generator) -> Tensor:
         """``[user, antenna, time]``."""

@@ -7,13 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pagnn_lightning.data.pool import Pool, PooledSource, sample_covariance
+from pagnn_lightning.data.pool import Pool, PooledSource
 from pagnn_lightning.data.setting import Setting, Split
 from pagnn_lightning.data.splitting import assign_splits, distinct_rows
 from pagnn_lightning.errors import InputError, check_range
+from pagnn_lightning.files.generators import GeneratorName, UpaOrder
 from pagnn_lightning.files.layout import Layout
-from pagnn_lightning.files.reader import UpaOrder, element_order, open_channels
-from pagnn_lightning.radio.arrays import AntennaArray
+from pagnn_lightning.files.reader import open_channels
+from pagnn_lightning.radio.arrays import AntennaArray, UniformArray
+from pagnn_lightning.radio.axes import Axis
+from pagnn_lightning.solvers.covariance import shrunk_covariance
 
 
 class ChannelFile(PooledSource):
@@ -29,6 +32,7 @@ class ChannelFile(PooledSource):
         val_fraction: The share of the samples for validation.
         test_fraction: The share for testing.
         split_seed: Seeds the split. It is not the training seed, so all runs share a test set.
+        layout: The generator that made the array, which gives its axes and its element order.
     """
 
     def __init__(
@@ -41,6 +45,7 @@ class ChannelFile(PooledSource):
         val_fraction: float = 0.1,
         test_fraction: float = 0.2,
         split_seed: int = 0,
+        layout: GeneratorName | None = None,
     ) -> None:
         super().__init__()
         check_range("val_fraction", val_fraction, 0, 1)
@@ -49,13 +54,14 @@ class ChannelFile(PooledSource):
         self.path, self.upa_order = path, upa_order
         # So that a checkpoint finds its data from any folder.
         self._arguments["path"] = str(Path(path).expanduser().resolve())
-        with open_channels(path, axes, variable) as channels:
-            values, self._layout = channels.whole(), channels.layout
-            self._reading = str(channels)
-        values = values.transpose(0, 2, 1, 3)  # [sample, user, antenna, subframe]
-        self._splits = assign_splits(
-            values, _origins(self._layout), val_fraction, test_fraction, split_seed
-        )
+        with open_channels(path, axes, variable, layout) as opened:
+            channels = opened.one_polarization_a_sample()
+            values, self._layout, self._reading = channels.whole(), channels.layout, str(channels)
+            is_used = channels.is_used(np.arange(len(values)))
+        self._ports = channels.ports
+        values = values[is_used].swapaxes(Axis.ANTENNA, Axis.USER)
+        self._origins = np.unique(_origins(self._layout)[is_used], return_inverse=True)[1]
+        self._splits = assign_splits(values, self._origins, val_fraction, test_fraction, split_seed)
         self._values = _normalized(values, normalization, self._splits == Split.TRAIN)
         self._normalization = normalization
 
@@ -82,6 +88,7 @@ class ChannelFile(PooledSource):
                 f"{self.path} has {antennas} antennas, but the array has {setting.array.antennas}; "
                 "correct --data.array, --data.antennas or the order of the axes."
             )
+        self._ports.panel(str(setting.array) if isinstance(setting.array, UniformArray) else None)
         if 1 < subframes < (needed := setting.subframe_numbers[-1]):
             raise InputError(
                 f"{self.path} has {subframes} subframes, but this frame needs {needed}; lower "
@@ -107,10 +114,14 @@ class ChannelFile(PooledSource):
         training = self._part(Split.TRAIN, array)
         if not len(training):
             raise InputError(f"{self.path} has no training part to take a covariance from.")
-        return sample_covariance(torch.from_numpy(training[..., 0]).flatten(0, 1))
+        origins = torch.from_numpy(self._origins[self._splits == Split.TRAIN])
+        vectors = torch.from_numpy(training[..., 0]).flatten(0, 1)
+        return shrunk_covariance(vectors, origins.repeat_interleave(training.shape[1]))
 
     def _part(self, split: Split, array: AntennaArray) -> np.ndarray:
-        return self._values[self._splits == split][:, :, element_order(array, self.upa_order)]
+        stated = self.upa_order if self.upa_order == "vertical" else None  # Or it is the default.
+        order = self._ports.order(array, 1, stated)
+        return self._values[self._splits == split][:, :, order]
 
 
 def _origins(layout: Layout) -> np.ndarray:

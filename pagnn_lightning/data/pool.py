@@ -44,12 +44,6 @@ class Pool:
         return self.together > 1 and self.together % users == 0
 
 
-def sample_covariance(vectors: Tensor) -> Tensor:
-    """The mean of hhᴴ over ``[vector, antenna]``, as complex128."""
-    precise = vectors.to(torch.complex128)
-    return precise.T @ precise.conj() / len(precise)
-
-
 class PooledSource(ChannelSource):
     """Goes through a pool again and again. Each visit is a new sample, so it has new noise."""
 

@@ -2,25 +2,33 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.files.variables import Variable, as_complex
+from pagnn_lightning.files.variables import Variable, as_complex, stacked
 
 _PART_NAMES = {"real": "imag", "Real": "Imag", "REAL": "IMAG", "re": "im", "Re": "Im", "RE": "IM"}
 _PART_NAMES |= {"r": "i", "R": "I"}
 MOST_LISTED = 12
+_LAST_NUMBER = re.compile(r"(?<=[{(])\d+(?=[})][^{(]*$)")
 
 
 def choose(path: Path, variables: list[Variable], name: str | None) -> Variable:
     """The named variable, or the only one that can be meant.
 
-    Two real variables that are the parts of one array count as one, named ``REAL,IMAG``.
+    Two real variables that are the parts of one array count as one, named ``REAL,IMAG``. So do
+    MATLAB cells of one shape, named with ``:`` for their number, such as ``user{:}.channel``.
     """
-    arrays = [variable for variable in variables if math.prod(variable.shape) > 1]
+    stacks = _stacks(variables)
+    # A single complex array among the cells is the channel by itself.
+    several = Counter(_as_stack(variable.name) for variable in variables if variable.is_complex)
+    joined = {stack.name: stack for stack in stacks if several[stack.name] > 1}
+    whole = [*joined.values(), *(v for v in variables if _as_stack(v.name) not in joined)]
+    arrays = [variable for variable in whole if math.prod(variable.shape) > 1]
     pairs = dict(_pairs(arrays))
     candidates = [variable for variable in arrays if variable.is_complex] + list(pairs.values())
     candidates = (
@@ -38,7 +46,7 @@ def choose(path: Path, variables: list[Variable], name: str | None) -> Variable:
             f"{_listing(candidates or variables)}; choose one with --variable."
         )
 
-    known = pairs | {variable.name: variable for variable in variables}
+    known = pairs | {variable.name: variable for variable in [*variables, *stacks]}
     parts = [known.get(part.strip().removeprefix("/")) for part in name.split(",")]
     if name in known:
         return known[name]
@@ -54,10 +62,32 @@ def choose(path: Path, variables: list[Variable], name: str | None) -> Variable:
             )
     if [variable.name for variable in variables] == [""]:
         raise InputError(f"{path} holds one unnamed array, not {name!r}; leave out --variable.")
+    if any(_as_stack(variable.name) == name for variable in variables):
+        raise InputError(f"{path}: the cells of {name} differ in shape; choose one by its number.")
     raise InputError(
         f"{path} has no numeric variable {name!r}; give --variable one of: "
         f"{_listing(candidates or variables)}."
     )
+
+
+def _stacks(variables: list[Variable]) -> list[Variable]:
+    """Arrays whose names differ only in their last number, stacked."""
+    groups: dict[str, list[Variable]] = {}
+    for variable in variables:
+        if (name := _as_stack(variable.name)) != variable.name:
+            groups.setdefault(name, []).append(variable)
+    stacks = []
+    for name, cells in groups.items():
+        shapes = {cell.shape for cell in cells if 0 not in cell.shape}
+        numbers = [int(_LAST_NUMBER.findall(cell.name)[0]) for cell in cells]
+        # A missing cell would shift the users that follow it.
+        if len(shapes) == 1 and numbers == [*range(1, len(cells) + 1)]:
+            stacks.append(stacked(name, cells))
+    return stacks
+
+
+def _as_stack(name: str) -> str:
+    return _LAST_NUMBER.sub(":", name)
 
 
 def _pairs(variables: list[Variable]) -> Iterator[tuple[str, Variable]]:

@@ -6,34 +6,31 @@ import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import IO, Any
 
-import h5py
 import numpy as np
-import scipy.io
 import torch
 
 from pagnn_lightning.errors import InputError
+from pagnn_lightning.files.matlab import v5_variables, v73_variables
 from pagnn_lightning.files.variables import (
     Box,
     RawArray,
     Variable,
-    as_complex,
-    in_memory,
+    check_fits_memory,
+    in_hdf5,
+    open_hdf5,
     reversed_axes,
+    with_fields_joined,
 )
 
-# The most entries in an array of a format that has to be read whole: 4 GB as complex128.
-MAX_WHOLE_ENTRIES = 2**28
 HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5")
 SUFFIXES = {".npy": ".npy", ".npz": ".npz", ".mat": ".mat", ".pt": ".pt", ".pth": ".pt"}
 SUFFIXES |= dict.fromkeys(HDF5_SUFFIXES, ".h5")
 
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
-_NOT_NUMBERS = ("char", "logical", "sparse", "function", "object", "opaque")
 
 
 @contextmanager
@@ -56,16 +53,6 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path} can't be read: permission is denied; check its mode.") from error
     except Exception as error:
         raise InputError(f"{path} is truncated or damaged; copy or save it again.") from error
-
-
-def check_fits_memory(path: Path, name: str, shape: tuple[int, ...]) -> None:
-    """Refuse to read an array whole if its declared size is beyond the limit."""
-    if math.prod(shape) > MAX_WHOLE_ENTRIES:
-        raise InputError(
-            f"{path}: {name or 'the array'} declares {math.prod(shape):,} entries, and at most "
-            f"{MAX_WHOLE_ENTRIES:,} are held in memory; split it, or stream it as .npy or HDF5 "
-            "through `pagnn estimate` or `pagnn precode`."
-        )
 
 
 def _format(path: Path) -> str:
@@ -116,7 +103,7 @@ def _npy(path: Path, stack: ExitStack) -> Iterator[Variable]:
     if file.tell() + math.prod(shape) * dtype.itemsize > path.stat().st_size:
         raise EOFError
     raw = RawArray(file, file.tell(), shape[::-1] if is_fortran else shape, dtype)
-    stored = _with_fields_joined(Variable("", raw.shape, dtype, raw.read))
+    stored = with_fields_joined(Variable("", raw.shape, dtype, raw.read))
     yield reversed_axes(stored) if is_fortran else stored
 
 
@@ -137,83 +124,14 @@ def _npz(path: Path, stack: ExitStack) -> Iterator[Variable]:
             with archive.open(member) as file:
                 shape, is_fortran, dtype = _npy_header(file)
             variable = Variable(member[:-4], shape, dtype, partial(read, member, shape), is_fortran)
-            yield _with_fields_joined(variable)
+            yield with_fields_joined(variable)
 
 
-def _mat(path: Path, stack: ExitStack) -> Iterator[Variable]:
-    """Whether a variable is complex shows only once it is read, so all that fit are."""
-    file = stack.enter_context(path.open("rb"))
-    listed = [entry for entry in scipy.io.whosmat(file) if entry[2] not in _NOT_NUMBERS]
-    for name, shape, _ in listed:
-        if math.prod(shape) > MAX_WHOLE_ENTRIES:
-            yield Variable(name, shape, np.dtype(complex), partial(_refuse, path, name, shape))
-    names = [name for name, shape, _ in listed if math.prod(shape) <= MAX_WHOLE_ENTRIES]
-    with warnings.catch_warnings(action="ignore"):
-        contents = scipy.io.loadmat(file, variable_names=names)
-    for name in names:
-        if not name.startswith("__"):
-            yield from _matlab_leaves(name, contents[name])
-
-
-def _refuse(path: Path, name: str, shape: tuple[int, ...], box: Box) -> Any:
-    check_fits_memory(path, name, shape)
-
-
-def _matlab_leaves(name: str, value: Any) -> Iterator[Variable]:
-    """The arrays in a variable, named as MATLAB would: ``H``, ``result.H`` or ``runs{2}``."""
-    if not isinstance(value, np.ndarray):
-        return
-    if value.dtype.names:
-        for number, record in enumerate(value.ravel("F"), start=1):
-            stem = name if value.size == 1 else f"{name}({number})"
-            for field in value.dtype.names:
-                yield from _matlab_leaves(f"{stem}.{field}", record[field])
-    elif value.dtype.hasobject:
-        for number, cell in enumerate(value.ravel("F"), start=1):
-            yield from _matlab_leaves(f"{name}{{{number}}}", cell)
-    else:
-        yield in_memory(name, value)
-
-
-def _hdf5(path: Path, stack: ExitStack, is_matlab: bool = False) -> Iterator[Variable]:
-    file = stack.enter_context(h5py.File(path, "r", rdcc_nbytes=2**27, rdcc_nslots=100_003))
+def _hdf5(path: Path, stack: ExitStack) -> Iterator[Variable]:
+    file = open_hdf5(path, stack)
     names: list[str] = []
     file.visit(names.append)
-    for name in names:
-        dataset = file[name]
-        if not (isinstance(dataset, h5py.Dataset) and dataset.shape):
-            continue
-        # Their data is in other files, and reads as zeros if those are missing.
-        if dataset.external or dataset.is_virtual:
-            continue
-        stored = _with_fields_joined(
-            Variable(name, dataset.shape, dataset.dtype, dataset.__getitem__)
-        )
-        if not is_matlab:
-            yield stored
-        elif not name.startswith("#") and _is_matlab_number(dataset):
-            yield replace(reversed_axes(stored), name=name.replace("/", "."))
-
-
-def _is_matlab_number(dataset: h5py.Dataset) -> bool:
-    kind = dataset.attrs.get("MATLAB_class", b"")
-    kind = kind.decode() if isinstance(kind, bytes) else str(kind)
-    return kind not in _NOT_NUMBERS and not dataset.attrs.get("MATLAB_empty", 0)
-
-
-def _with_fields_joined(variable: Variable) -> Variable:
-    """Read records of (real, imag), as MATLAB v7.3 and others write them, as complex numbers."""
-    fields = variable.dtype.names or ()
-    lowered = [field.lower() for field in fields]
-    if lowered not in (["real", "imag"], ["re", "im"], ["r", "i"]):
-        return variable
-    dtype = np.result_type(variable.dtype[0], np.complex64)
-
-    def read(box: Box) -> np.ndarray:
-        records = variable.read(box)
-        return as_complex(records[fields[0]], records[fields[1]])
-
-    return replace(variable, dtype=dtype, read=read)
+    return filter(None, (in_hdf5(name, file[name]) for name in names))
 
 
 def _pt(path: Path, stack: ExitStack) -> Iterator[Variable]:
@@ -245,8 +163,8 @@ def _tensor_leaves(name: str, value: Any) -> Iterator[Variable]:
 _LISTERS: dict[str, Callable[[Path, ExitStack], Iterator[Variable]]] = {
     ".npy": _npy,
     ".npz": _npz,
-    ".mat": _mat,
-    ".mat7.3": partial(_hdf5, is_matlab=True),
+    ".mat": v5_variables,
+    ".mat7.3": v73_variables,
     ".h5": _hdf5,
     ".pt": _pt,
 }

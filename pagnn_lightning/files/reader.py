@@ -3,49 +3,74 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 
 from pagnn_lightning.errors import InputError, check_range, check_sizes
 from pagnn_lightning.files.choice import choose
-from pagnn_lightning.files.formats import check_fits_memory, open_variables, reading
-from pagnn_lightning.files.layout import CANONICAL, Layout, interpret
-from pagnn_lightning.files.variables import Box, Variable, shape_text
-from pagnn_lightning.radio.arrays import AntennaArray, UniformArray
+from pagnn_lightning.files.formats import open_variables, reading
+from pagnn_lightning.files.generators import Generator, generator_named
+from pagnn_lightning.files.layout import CANONICAL, POLARIZATION, SUBCARRIER, Layout
+from pagnn_lightning.files.naming import interpret
+from pagnn_lightning.files.ports import Ports
+from pagnn_lightning.files.variables import Box, Variable, check_fits_memory, shape_text
 
 BLOCK_ENTRIES = 2**21
 MAX_ENTRIES = 2**36  # Half a terabyte as complex64.
 
-UpaOrder = Literal["horizontal", "vertical"]
-
 
 @dataclass(frozen=True)
 class Channels:
-    """The complex array in an open file, with named axes."""
+    """The complex array in an open file, with named axes.
+
+    Attributes:
+        notes: What was assumed or done in reading it, as sentences.
+        generator: The conventions of the program that made it, if that is known.
+    """
 
     path: Path
     variable: Variable
     layout: Layout
+    notes: list[str]
+    generator: Generator | None
 
     def __str__(self) -> str:
         counts = zip((self.layout.samples, *self.layout.sizes), CANONICAL, strict=True)
         found = ", ".join(f"{n:,} {noun}{'s' * (n != 1)}" for n, noun in counts)
         name = f"{self.variable.name} of " if self.variable.name else ""
         axes = f"{shape_text(self.layout.shape)} as {', '.join(self.layout.names)}"
-        return f"Read {name}{self.path} ({axes}): {found}."
+        unused = int(self._unused.sum())
+        skipped = [f"Subcarriers that are NaN, {unused} of them, are skipped."] * bool(unused)
+        return " ".join([f"Read {name}{self.path} ({axes}): {found}.", *self.notes, *skipped])
+
+    def is_used(self, samples: np.ndarray) -> np.ndarray:
+        """False for each of these samples that is on an unused subcarrier. It reads as zeros."""
+        if not self._unused.any():
+            return np.ones(len(samples), bool)
+        return ~self._unused[self.layout.index_along(SUBCARRIER, samples)]
+
+    def one_polarization_a_sample(self) -> "Channels":
+        """The same array, with a polarisation axis counting samples."""
+        names = tuple(f"{n} as sample" if n == POLARIZATION else n for n in self.layout.names)
+        return replace(self, layout=replace(self.layout, names=names))
+
+    @property
+    def ports(self) -> Ports:
+        return Ports(self.path, self.layout, self.generator)
 
     def blocks(self) -> Iterator[tuple[Box, np.ndarray]]:
         """Each box with its values, complex128 ``[sample, antenna, user, subframe]``."""
         for box in self._boxes():
             values = self._read(box)
-            if not np.isfinite(values).all():
+            if self._is_bad(values, box).any():
                 raise InputError(
                     f"{self.path}: {self.variable} holds NaN or infinity, first at index "
                     f"{self._first_bad_index()} (counting from 0); remove or repair those samples."
                 )
+            values = np.nan_to_num(values) if self._unused.any() else values
             yield box, np.ascontiguousarray(self.layout.to_canonical(values), np.complex128)
 
     def whole(self) -> np.ndarray:
@@ -59,26 +84,52 @@ class Channels:
         return values.reshape(-1, *layout.sizes)
 
     def _boxes(self) -> Iterator[Box]:
-        samples = max(1, BLOCK_ENTRIES // math.prod(self.layout.sizes))
+        stored = math.prod(self.layout.sizes) * self.variable.stored_per_entry
+        samples = max(1, BLOCK_ENTRIES // stored)
         return self.layout.boxes(samples, self.variable.is_fortran)
 
     def _read(self, box: Box) -> np.ndarray:
         with reading(self.path):
             return self.variable.read(box)
 
+    @cached_property
+    def _unused(self) -> np.ndarray:
+        """Whether each subcarrier is NaN throughout. The first sample tells, and all must agree."""
+        layout = self.layout
+        if SUBCARRIER not in layout.names:
+            return np.zeros(0, bool)
+        box = tuple(slice(0, size if name == SUBCARRIER else 1) for name, size in layout.axes)
+        is_nan = np.isnan(self._read(box)).ravel()
+        return is_nan & ~is_nan.all()
+
+    def _is_bad(self, values: np.ndarray, box: Box) -> np.ndarray:
+        """Which values are not finite, or on an unused subcarrier are not NaN."""
+        if not self._unused.any():
+            return ~np.isfinite(values)
+        axis = self.layout.names.index(SUBCARRIER)
+        is_unused = self._unused[box[axis]].reshape(-1, *[1] * (values.ndim - axis - 1))
+        return np.where(is_unused, ~np.isnan(values), ~np.isfinite(values))
+
     def _first_bad_index(self) -> list[int]:
         """In the order of the axes, which need not be the order that the boxes come in."""
         firsts = []
         for box in self._boxes():
-            if (bad := ~np.isfinite(self._read(box))).any():
-                inside = np.unravel_index(bad.argmax(), bad.shape)
-                firsts.append([part.start + int(i) for part, i in zip(box, inside, strict=True)])
+            for index in np.argwhere(self._is_bad(values := self._read(box), box))[:1]:
+                place = [part.start + int(i) for part, i in zip(box, index, strict=True)]
+                if np.isfinite(values[tuple(index)]):  # So its subcarrier's first NaN is to blame.
+                    place = [
+                        i * (n == SUBCARRIER) for i, n in zip(place, self.layout.names, strict=True)
+                    ]
+                firsts.append(place)
         return min(firsts)
 
 
 @contextmanager
 def open_channels(
-    location: str | Path, axes: str | None = None, variable: str | None = None
+    location: str | Path,
+    axes: str | None = None,
+    variable: str | None = None,
+    layout: str | None = None,
 ) -> Iterator[Channels]:
     """Open a ``.npy``, ``.npz``, ``.mat``, HDF5 or ``.pt`` file.
 
@@ -86,10 +137,12 @@ def open_channels(
         location: The file.
         axes: The names of its axes in order, separated by commas.
         variable: The array to read, or ``REAL,IMAG``. Needed only if several could be meant.
+        layout: The generator that made it, which stands in for ``axes`` unless they are given.
     """
-    path = Path(location).expanduser()
+    path, generator = Path(location).expanduser(), generator_named(layout)
     with open_variables(path) as variables:
-        channels = Channels(path, *interpret(path, choose(path, variables, variable), axes))
+        chosen = choose(path, variables, variable)
+        channels = Channels(path, *interpret(path, chosen, axes, generator), generator)
         try:
             check_sizes(*channels.layout.sizes)
             check_range("the number of entries", math.prod(channels.layout.shape), 1, MAX_ENTRIES)
@@ -97,11 +150,3 @@ def open_channels(
             cause = str(error).removesuffix(".")
             raise InputError(f"{path}: {cause}; check the order of --axes.") from error
         yield channels
-
-
-def element_order(array: AntennaArray, fastest: UpaOrder) -> np.ndarray:
-    """For each of the array's antennas, its index in a file whose UPA runs that way first."""
-    numbers = np.arange(array.antennas)
-    if fastest == "horizontal" or not isinstance(array, UniformArray):
-        return numbers
-    return numbers.reshape(array.columns, array.rows).T.ravel()

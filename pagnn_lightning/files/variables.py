@@ -2,12 +2,19 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import BinaryIO
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, BinaryIO
 
+import h5py
 import numpy as np
 
+from pagnn_lightning.errors import InputError
+
 Box = tuple[slice, ...]
+# The most entries in an array of a format that has to be read whole: 4 GB as complex128.
+MAX_WHOLE_ENTRIES = 2**28
 
 
 @dataclass(frozen=True)
@@ -20,6 +27,7 @@ class Variable:
         dtype: The type of what :attr:`read` returns.
         read: Gives the values in a box: one slice, with both ends, for each axis.
         is_fortran: Whether the first axis is the fastest in the file.
+        stored_per_entry: How many of the file's entries are summed for one of these.
     """
 
     name: str
@@ -27,6 +35,7 @@ class Variable:
     dtype: np.dtype
     read: Callable[[Box], np.ndarray]
     is_fortran: bool = False
+    stored_per_entry: int = 1
 
     @property
     def is_complex(self) -> bool:
@@ -52,6 +61,57 @@ def in_memory(name: str, values: np.ndarray) -> Variable:
     """A variable that has been read whole."""
     is_fortran = values.flags.f_contiguous and not values.flags.c_contiguous
     return Variable(name, values.shape, values.dtype, values.__getitem__, is_fortran)
+
+
+def check_fits_memory(path: Path, name: str, shape: tuple[int, ...]) -> None:
+    """Refuse to read an array whole if its declared size is beyond the limit."""
+    if math.prod(shape) > MAX_WHOLE_ENTRIES:
+        raise InputError(
+            f"{path}: {name or 'the array'} declares {math.prod(shape):,} entries, and at most "
+            f"{MAX_WHOLE_ENTRIES:,} are held in memory; split it, or stream it as .npy or HDF5 "
+            "through `pagnn estimate` or `pagnn precode`."
+        )
+
+
+def open_hdf5(path: Path, stack: ExitStack) -> h5py.File:
+    return stack.enter_context(h5py.File(path, "r", rdcc_nbytes=2**27, rdcc_nslots=100_003))
+
+
+def in_hdf5(name: str, item: Any) -> Variable | None:
+    """A dataset, unless its data is in other files: it reads as zeros if those are missing."""
+    if not (isinstance(item, h5py.Dataset) and item.shape) or item.external or item.is_virtual:
+        return None
+    return with_fields_joined(Variable(name, item.shape, item.dtype, item.__getitem__))
+
+
+def with_fields_joined(variable: Variable) -> Variable:
+    """Read records of (real, imag), as MATLAB v7.3 and others write them, as complex numbers."""
+    fields = variable.dtype.names or ()
+    lowered = [field.lower() for field in fields]
+    if lowered not in (["real", "imag"], ["re", "im"], ["r", "i"]):
+        return variable
+    dtype = np.result_type(variable.dtype[0], np.complex64)
+
+    def read(box: Box) -> np.ndarray:
+        records = variable.read(box)
+        return as_complex(records[fields[0]], records[fields[1]])
+
+    return replace(variable, dtype=dtype, read=read)
+
+
+def stacked(name: str, cells: list[Variable]) -> Variable:
+    """Cells of one shape along a new first axis. An empty cell counts as zeros."""
+    filled = [cell for cell in cells if 0 not in cell.shape]
+    dtype = np.result_type(*{cell.dtype for cell in filled})
+
+    def read(box: Box) -> np.ndarray:
+        values = np.zeros([part.stop - part.start for part in box], dtype)
+        for row, cell in zip(values, cells[box[0]], strict=True):
+            if 0 not in cell.shape:
+                row[...] = cell.read(box[1:])
+        return values
+
+    return Variable(name, (len(cells), *filled[0].shape), dtype, read)
 
 
 def reversed_axes(stored: Variable) -> Variable:

@@ -17,8 +17,8 @@ import torch
 
 from pagnn_lightning.atomic import replacing
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.files.formats import MAX_WHOLE_ENTRIES, SUFFIXES
-from pagnn_lightning.files.variables import Box, RawArray
+from pagnn_lightning.files.formats import SUFFIXES
+from pagnn_lightning.files.variables import MAX_WHOLE_ENTRIES, Box, RawArray
 
 Write = Callable[[Box, np.ndarray], None]
 

@@ -9,15 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pagnn_lightning.errors import InputError
-from pagnn_lightning.inference.levels import Levels, Received
-from pagnn_lightning.inference.models import ModelSpec, load_model
-from pagnn_lightning.inference.runner import PAPER_DOPPLER_HZ, Runner, at_doppler, samples_per_chunk
+from pagnn_lightning.errors import InputError, check_sizes
+from pagnn_lightning.files.layout import CANONICAL, Layout
+from pagnn_lightning.inference.levels import StatedLevels
+from pagnn_lightning.inference.models import Model, ModelSpec, array_spec, load_for, load_model
+from pagnn_lightning.inference.noise_tables import noise_table
+from pagnn_lightning.inference.runner import Convention, Runner, Stated, samples_per_chunk
 from pagnn_lightning.policies.base import Policy
-from pagnn_lightning.radio.arrays import ArraySpec, antennas_in, make_array
+from pagnn_lightning.radio.arrays import AntennaArray, ArraySpec, antennas_in, make_array
+from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.setting import Setting
 
 Array = TypeVar("Array", np.ndarray, Tensor)
+NoisePower = float | np.ndarray | Tensor | None
 
 
 def load(
@@ -46,10 +50,11 @@ def load(
 @overload
 def estimate(
     srs: Array,
-    noise_power: float,
+    noise_power: NoisePower = ...,
     model: ModelSpec = ...,
     *,
-    array: ArraySpec = ...,
+    array: ArraySpec | Path | None = ...,
+    spacing_wavelengths: float | None = ...,
     channel_power: float | None = ...,
     return_variance: Literal[False] = ...,
     trust: bool = ...,
@@ -57,20 +62,22 @@ def estimate(
 @overload
 def estimate(
     srs: Array,
-    noise_power: float,
+    noise_power: NoisePower = ...,
     model: ModelSpec = ...,
     *,
-    array: ArraySpec = ...,
+    array: ArraySpec | Path | None = ...,
+    spacing_wavelengths: float | None = ...,
     channel_power: float | None = ...,
     return_variance: Literal[True],
     trust: bool = ...,
 ) -> tuple[Array, Array]: ...
 def estimate(
     srs: Array,
-    noise_power: float,
+    noise_power: NoisePower = None,
     model: ModelSpec = "adaptive",
     *,
-    array: ArraySpec = "ula",
+    array: ArraySpec | Path | None = None,
+    spacing_wavelengths: float | None = None,
     channel_power: float | None = None,
     return_variance: bool = False,
     trust: bool = False,
@@ -80,10 +87,13 @@ def estimate(
     Args:
         srs: Complex ``[sample, antenna, user, subframe]``, at any scale. The last two axes may
             be left out. A tensor is processed on its own device.
-        noise_power: Variance of one complex entry of N, in the units of ``srs``.
-        model: ``adaptive``, ``pagnn``, ``ls``, ``lmmse``, ``omp``, a checkpoint's path, or
-            a policy.
-        array: ``ula``, ``upa:RxC`` (numbered row by row), or [x, y, z] positions in wavelengths.
+        noise_power: Variance of one complex entry of N, in the units of ``srs``: one number, or
+            one for each ``[sample]`` or ``[sample, user]``. By default it is measured.
+        model: ``adaptive``, ``pagnn``, ``ls``, ``lmmse``, ``sample-lmmse``, ``omp``, a
+            checkpoint's path, or a policy.
+        array: ``ula``, ``upa:RxC`` (numbered row by row), or [x, y, z] positions in wavelengths or
+            their file. By default a checkpoint's own, or else ``ula``.
+        spacing_wavelengths: Of a ULA or a UPA. By default a checkpoint's own, or else 0.5.
         channel_power: Mean power of an entry of H. By default it is estimated from all of ``srs``.
         return_variance: Also return each entry's expected squared error (``adaptive`` only).
         trust: Let the checkpoint name a class outside this package, which can run any code.
@@ -91,69 +101,82 @@ def estimate(
     Returns:
         The estimate, with the type, shape and scale of ``srs``; and the variance if asked for.
     """
-    source = _Input(srs, array)
-    runner = source.runner("estimation", model, source.setting, noise_power, channel_power, trust)
+    source = _Input(srs)
+    loaded, geometry = load_for(
+        model, "estimation", source.antennas, array_spec(array), spacing_wavelengths, trust
+    )
+    runner = source.runner(loaded, geometry, Stated(source.levels(noise_power, channel_power)))
     result = source.empty(source.values.shape)
     if not return_variance:
-        for rows, chunk in source.chunks():
-            source.put(result, rows, runner.estimate(chunk))
+        for samples, chunk in source.chunks():
+            source.put(result, samples, runner.estimate(samples, chunk))
         return result.reshape(source.shape)
     variance = source.empty(source.values.shape, is_complex=False)
-    for rows, chunk in source.chunks():
-        for whole, part in zip(
-            (result, variance), runner.estimate_with_variance(chunk), strict=True
-        ):
-            source.put(whole, rows, part)
+    for samples, chunk in source.chunks():
+        mean, spread = runner.estimate_with_variance(samples, chunk)
+        source.put(result, samples, mean)
+        source.put(variance, samples, spread)
     return result.reshape(source.shape), variance.reshape(source.shape)
 
 
 def precode(
     srs: Array,
-    noise_power: float,
-    downlink_snr_db: float,
+    noise_power: NoisePower = None,
+    downlink_snr_db: float | None = None,
     model: ModelSpec = "adaptive",
     *,
-    array: ArraySpec = "ula",
+    array: ArraySpec | Path | None = None,
+    spacing_wavelengths: float | None = None,
     channel_power: float | None = None,
-    max_doppler_hz: float = PAPER_DOPPLER_HZ,
+    max_doppler_hz: float | None = None,
     horizon: int = 2,
     subframe_s: float = Setting.subframe_s,
+    convention: Convention = "hermitian",
     trust: bool = False,
 ) -> Array:
-    """Compute the downlink precoder V from the received SRS. User k receives hₖᴴv.
+    """Compute the downlink precoder V from the received SRS.
 
     Args:
         srs: Complex ``[sample, antenna, user, subframe]``, oldest subframe first, at any scale.
             The last two axes may be left out. A tensor is processed on its own device.
-        noise_power: Variance of one complex entry of the SRS's noise, in the units of ``srs``.
-        downlink_snr_db: Transmit power × mean channel power over a user's noise power.
+        noise_power: Variance of one complex entry of the SRS's noise, as in :func:`estimate`.
+        downlink_snr_db: Transmit power × mean channel power over a user's noise power. Required.
         model: ``adaptive``, ``pagnn``, ``wmmse-outdated``, ``wiener``, a checkpoint's path or a
             policy; or ``wmmse`` or ``rzf``, which take the last subframe as the true channel.
-        array: ``ula``, ``upa:RxC`` (numbered row by row), or [x, y, z] positions in wavelengths.
+        array: ``ula``, ``upa:RxC`` (numbered row by row), or [x, y, z] positions in wavelengths or
+            their file. By default a checkpoint's own, or else ``ula``.
+        spacing_wavelengths: Of a ULA or a UPA. By default a checkpoint's own, or else 0.5.
         channel_power: Mean power of a channel entry. By default it is estimated from ``srs``.
-        max_doppler_hz: The largest Doppler shift; 0 for a channel that stands still. The default
-            is the paper's, 30 km/h at 3.5 GHz.
+        max_doppler_hz: The largest Doppler shift; 0 for a channel that stands still. By default
+            it is the paper's 97.3, or the measured one where the SRS clearly contradicts that.
         horizon: Subframes from the last sounded one to the one that is precoded.
         subframe_s: The duration of a subframe.
+        convention: ``hermitian`` if user k receives hₖᴴv, and ``transpose`` if hₖᵀv, as in y = Hx.
         trust: Let the checkpoint name a class outside this package, which can run any code.
 
     Returns:
         ``[sample, antenna, user]`` with a total power of 1 in each sample, of the type of ``srs``.
     """
+    if downlink_snr_db is None:
+        raise InputError("Give downlink_snr_db, which the SRS can't tell.")
+    source = _Input(srs)
+    loaded, geometry = load_for(
+        model, "precoding", source.antennas, array_spec(array), spacing_wavelengths, trust
+    )
+    shift_hz = None if max_doppler_hz is None else float(max_doppler_hz)
+    stated = Stated(source.levels(noise_power, channel_power), shift_hz, convention)
     link = {"downlink_snr_db": float(downlink_snr_db), "subframe_s": float(subframe_s)}
-    source = _Input(srs, array, horizon=horizon, **link)
-    setting = at_doppler(source.setting, float(max_doppler_hz))
-    runner = source.runner("precoding", model, setting, noise_power, channel_power, trust)
-    result = source.empty(source.values.shape[:3])
-    for rows, chunk in source.chunks():
-        source.put(result, rows, runner.precode(chunk)[..., 0])
+    runner = source.runner(loaded, geometry, stated, horizon=horizon, **link)
+    result = source.empty(source.values.shape[: Axis.SUBFRAME])
+    for samples, chunk in source.chunks():
+        source.put(result, samples, runner.precode(samples, chunk).squeeze(Axis.SUBFRAME))
     return result
 
 
 class _Input:
     """A NumPy array or a tensor, seen with four axes and read a chunk at a time."""
 
-    def __init__(self, srs: Any, array: ArraySpec, **link: Any) -> None:
+    def __init__(self, srs: Any) -> None:
         self.is_tensor = isinstance(srs, Tensor)
         values: Any = srs.detach() if self.is_tensor else np.asarray(srs)
         self.shape = tuple(values.shape)
@@ -165,34 +188,32 @@ class _Input:
                 f"may be left out, but its shape is {list(self.shape)}."
             )
         self.values = values[(..., *[None] * (4 - values.ndim))]
-        _, antennas, users, subframes = self.values.shape
-        self.setting = Setting(make_array(array, antennas), users, subframes, **link)
+        _, self.antennas, self.users, self.subframes = self.values.shape
+        check_sizes(self.antennas, self.users, self.subframes)
 
-    def runner(
-        self,
-        task: str,
-        model: ModelSpec,
-        setting: Setting,
-        noise_power: float,
-        channel_power: float | None,
-        trust: bool,
-    ) -> Runner:
-        loaded = load_model(model, task, setting.array, trust)
+    def levels(self, noise_power: NoisePower, channel_power: float | None) -> StatedLevels:
         known = None if channel_power is None else float(channel_power)
-        levels = Levels.from_noise_power(
-            Received.measure(self._finite()), float(noise_power), known
-        )
-        device = self.values.device if self.is_tensor else "cpu"
-        return Runner(loaded, setting, levels, device)
+        if noise_power is None:
+            return StatedLevels(channel_power=known)
+        values = noise_power.numpy(force=True) if isinstance(noise_power, Tensor) else noise_power
+        if np.ndim(values) == 0:
+            return StatedLevels(float(values), channel_power=known)
+        layout = Layout(CANONICAL[: len(self.shape)], self.shape)
+        return StatedLevels(noise_table(np.asarray(values), layout), channel_power=known)
 
-    def chunks(self) -> Iterator[tuple[slice, np.ndarray]]:
+    def runner(self, model: Model, array: AntennaArray, stated: Stated, **link: Any) -> Runner:
+        self.setting = Setting(array, self.users, self.subframes, **link)
+        device = self.values.device if self.is_tensor else "cpu"
+        return Runner(model, self.setting, self._finite, stated, device)
+
+    def chunks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Runs of samples as complex128, each after their numbers."""
         size = samples_per_chunk(self.setting)
         for first in range(0, len(self.values), size):
-            rows = slice(first, first + size)
-            chunk: Any = self.values[rows]
+            chunk: Any = self.values[first : first + size]
             if self.is_tensor:
                 chunk = chunk.to("cpu", torch.complex128).numpy(force=True)
-            yield rows, np.asarray(chunk, np.complex128)
+            yield first + np.arange(len(chunk)), np.asarray(chunk, np.complex128)
 
     def empty(self, shape: tuple[int, ...], is_complex: bool = True) -> Any:
         like = self.values if is_complex else self.values.real
@@ -200,13 +221,13 @@ class _Input:
             return like.new_empty(shape)
         return np.empty(shape, like.dtype.newbyteorder("="))
 
-    def put(self, whole: Any, rows: slice, part: np.ndarray) -> None:
-        whole[rows] = torch.from_numpy(part) if self.is_tensor else part
+    def put(self, whole: Any, samples: np.ndarray, part: np.ndarray) -> None:
+        whole[samples[0] : samples[-1] + 1] = torch.from_numpy(part) if self.is_tensor else part
 
-    def _finite(self) -> Iterator[np.ndarray]:
-        for rows, chunk in self.chunks():
+    def _finite(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for samples, chunk in self.chunks():
             if not (finite := np.isfinite(chunk)).all():
                 index = np.argwhere(~finite)[0][: len(self.shape)]
-                index[0] += rows.start
+                index[0] += samples[0]
                 raise InputError(f"srs holds NaN or infinity, first at index {index.tolist()}.")
-            yield chunk
+            yield samples, chunk

@@ -1,13 +1,20 @@
 """From a model's name or path to a policy that is ready to run."""
 
+import json
+import math
+import re
 from collections.abc import Callable
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache, partial
 from itertools import chain
 from pathlib import Path
+from typing import Any
+
+from scipy.spatial import KDTree
 
 from pagnn_lightning.errors import InputError, warn_out_of_range
+from pagnn_lightning.files.small import read_positions
 from pagnn_lightning.inference.saved import Saved
 from pagnn_lightning.inference.shipped import SHIPPED, find_weights
 from pagnn_lightning.inference.trust import build_policy
@@ -17,16 +24,29 @@ from pagnn_lightning.policies.classical import (
     LSEstimator,
     OMPEstimator,
     OutdatedWMMSEPrecoder,
+    SampleLMMSEEstimator,
     WienerPrecoder,
     WMMSEPrecoder,
 )
+from pagnn_lightning.policies.pagnn.edges import EdgePolicy
 from pagnn_lightning.policies.posterior import ProbabilisticPrecoder
-from pagnn_lightning.radio.arrays import AntennaArray, UniformArray
+from pagnn_lightning.radio.arrays import (
+    AntennaArray,
+    ArraySpec,
+    UniformArray,
+    antennas_in,
+    make_array,
+)
 from pagnn_lightning.radio.setting import Setting
 
 ModelSpec = str | Path | Policy
 CLASSICAL: dict[str, dict[str, Callable[[], Policy]]] = {
-    "estimation": {"ls": LSEstimator, "lmmse": LMMSEEstimator, "omp": OMPEstimator},
+    "estimation": {
+        "ls": LSEstimator,
+        "lmmse": LMMSEEstimator,
+        "sample-lmmse": SampleLMMSEEstimator,
+        "omp": OMPEstimator,
+    },
     "precoding": {
         "wmmse-outdated": OutdatedWMMSEPrecoder,
         "wiener": WienerPrecoder,
@@ -36,6 +56,7 @@ CLASSICAL: dict[str, dict[str, Callable[[], Policy]]] = {
 }
 # How far an input may lie outside a trained range with no warning. An SNR is only estimated.
 _SLACK = {"snr_db": 2.0, "downlink_snr_db": 0.5, "doppler": 0.002}
+POSITION_SLACK = 0.02  # Wavelengths.
 _WORDS = {
     "snr_db": "SRS SNR in dB",
     "downlink_snr_db": "downlink SNR in dB",
@@ -51,12 +72,26 @@ class Model:
     policy: Policy
     saved: Saved | None = None
 
-    def spaced_as_trained(self, array: AntennaArray) -> AntennaArray:
-        """A name such as ``ula`` gives no spacing, so a checkpoint's own applies."""
-        data = self.saved.config["data"].get("init_args", {}) if self.saved else {}
-        if isinstance(array, UniformArray) and "spacing_wavelengths" in data:
-            return replace(array, spacing_wavelengths=data["spacing_wavelengths"])
-        return array
+    @property
+    def needs_noise(self) -> bool:
+        """False for the methods that take the SRS as the channel."""
+        return not isinstance(self.policy, LSEstimator | WMMSEPrecoder)
+
+    @property
+    def predicts(self) -> bool:
+        """Whether it is a precoder that looks at more than the last subframe."""
+        latest_only = isinstance(self.policy, WMMSEPrecoder | OutdatedWMMSEPrecoder)
+        return self.policy.task == "precoding" and not latest_only
+
+    @property
+    def needs_doppler(self) -> bool:
+        """False for the paper's networks too, which have only the speed that they trained at."""
+        return self.predicts and not isinstance(self.policy, EdgePolicy)
+
+    @property
+    def trained_data(self) -> dict[str, Any]:
+        """The data settings that it was trained with."""
+        return self.saved.config["data"].get("init_args", {}) if self.saved else {}
 
     def warn_outside_range(self, setting: Setting) -> None:
         """Name each condition of the link that training never covered."""
@@ -73,9 +108,60 @@ class Model:
         trained_on = self.saved.record.get("array_kind", array.kind)
         if trained_on != array.kind:
             outside.append(f"the array kind {trained_on} (given {array.kind})")
+        elif isinstance(array, UniformArray):
+            spacing = self.trained_data.get("spacing_wavelengths", array.spacing_wavelengths)
+            if not math.isclose(spacing, array.spacing_wavelengths, rel_tol=0.02):
+                outside.append(f"the spacing {spacing:g} (given {array.spacing_wavelengths:g})")
+        elif not _same_lags(self.trained_data.get("array"), array):
+            outside.append("other antenna positions")
         if outside:
             ranges = ", ".join(outside)
             warn_out_of_range(f"{self.name} was trained on {ranges}; it may do worse here.")
+
+
+def array_spec(given: Any, inside: Path | None = None) -> ArraySpec | None:
+    """An array's name, or its positions: from numbers, a file, or a variable of the file."""
+    if given is None or (isinstance(given, str) and re.match(r"\s*u[lp]a\s*(:|$)", given.lower())):
+        return given
+    try:
+        if isinstance(given, str) and given.lstrip().startswith("["):
+            given = json.loads(given)
+        if not isinstance(given, str | Path):
+            return [[float(coordinate) for coordinate in point] for point in given]
+    except (TypeError, ValueError) as error:
+        raise InputError("Antenna positions are a list of [x, y, z], in wavelengths.") from error
+    try:
+        return read_positions(given, inside)
+    except InputError as error:
+        if Path(given).expanduser().exists():
+            raise
+        raise InputError(f"Unknown array: use ula, upa, upa:RxC or positions. {error}") from error
+
+
+def load_for(
+    model: ModelSpec,
+    task: str,
+    antennas: int,
+    spec: ArraySpec | None,
+    spacing_wavelengths: float | None,
+    trust: bool,
+) -> tuple[Model, AntennaArray]:
+    """The model and the array. What is not said of the array is as the model was trained."""
+    loaded = load_model(model, task, make_array(spec or "ula", antennas), trust)
+    trained = loaded.trained_data.get("array", "ula")
+    if spec is None:
+        fits = antennas_in(trained) in (None, antennas)
+        if not (fits or isinstance(trained, str)):
+            raise InputError(
+                f"{loaded.name} was trained on {len(trained)} antenna positions, but the SRS has "
+                f"{antennas} antennas; give their array."
+            )
+        spec = trained if fits else "ula"
+    if spacing_wavelengths is None:
+        spacing_wavelengths = loaded.trained_data.get("spacing_wavelengths", 0.5)
+    elif not isinstance(spec, str):
+        raise InputError("Antenna positions have their own spacing, so leave that out.")
+    return loaded, make_array(spec, antennas, spacing_wavelengths)
 
 
 def load_model(model: ModelSpec, task: str | None, array: AntennaArray, trust: bool) -> Model:
@@ -115,6 +201,14 @@ def _trained(
 ) -> Model:
     saved = find_weights(model, task, array)
     return Model(str(model), build_policy(saved, trust), saved)
+
+
+def _same_lags(positions: Any, array: AntennaArray) -> bool:
+    """Whether the array has these positions, in any order and wherever its origin is."""
+    if not isinstance(positions, list):
+        return True
+    trained, given = make_array(positions, len(positions)).lags(), array.lags()
+    return float(KDTree(trained).query(given)[0].max()) < POSITION_SLACK
 
 
 def _identity(path: Path) -> object:

@@ -1,33 +1,47 @@
-"""Running a model on one chunk of a user's SRS, in the user's own scale."""
+"""Running a model on a user's SRS, a chunk at a time and in the user's own scale."""
 
 import math
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Literal, get_args
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pagnn_lightning.errors import InputError, check_range
-from pagnn_lightning.inference.levels import Levels
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.inference.levels import StatedLevels, find_levels
 from pagnn_lightning.inference.models import Model
+from pagnn_lightning.inference.movement import find_motion
 from pagnn_lightning.inference.shipped import SHIPPED, training_command
+from pagnn_lightning.inference.survey import BY_USER, Blocks, by_user
+from pagnn_lightning.policies import AdaptivePrecoder, SampleLMMSEEstimator
 from pagnn_lightning.policies.base import Observation, SizeError
-from pagnn_lightning.policies.observation import observe
+from pagnn_lightning.policies.classical.estimators import ReceivedCovariance
+from pagnn_lightning.policies.observation import SpatialPrior, observe
 from pagnn_lightning.policies.posterior import ProbabilisticEstimator
-from pagnn_lightning.radio.axes import Axis
+from pagnn_lightning.radio.axes import Axis, fold, restore
 from pagnn_lightning.radio.measures import normalize_power
-from pagnn_lightning.radio.rays import max_doppler_hz
 from pagnn_lightning.radio.saleh_valenzuela import SalehValenzuelaModel
 from pagnn_lightning.radio.setting import Setting
 
 CHUNK_ENTRIES = 2**15
-PAPER_DOPPLER_HZ = max_doppler_hz(Setting.speed_kmh, Setting.carrier_hz)
+Convention = Literal["hermitian", "transpose"]
 
 
-def at_doppler(setting: Setting, shift_hz: float) -> Setting:
-    """The link with the speed that gives this largest Doppler shift."""
-    check_range("max_doppler_hz", shift_hz, 0)
-    return replace(setting, speed_kmh=shift_hz / max_doppler_hz(1, setting.carrier_hz))
+@dataclass(frozen=True)
+class Stated:
+    """What the user says of an input. :func:`pagnn_lightning.precode` documents the fields."""
+
+    levels: StatedLevels = field(default_factory=StatedLevels)
+    max_doppler_hz: float | None = None
+    convention: Convention = "hermitian"
+    polarizations: int = 1
+
+    def __post_init__(self) -> None:
+        if self.convention not in get_args(Convention):
+            raise InputError(f"convention must be hermitian or transpose, not {self.convention}.")
 
 
 def samples_per_chunk(setting: Setting) -> int:
@@ -36,74 +50,131 @@ def samples_per_chunk(setting: Setting) -> int:
 
 
 class Runner:
-    """Applies a model to chunks ``[sample, antenna, user, subframe]`` of one input.
+    """Measures one input, and then applies a model to its chunks.
 
-    Chunks go in and come out as complex128, so that no scale overflows or vanishes.
+    A chunk comes after the numbers of its samples, and its antennas are numbered by polarisation
+    first. It goes in and comes out as complex128, so that no scale overflows or vanishes.
+
+    Attributes:
+        levels: The input's channel power and noise.
+        setting: The link that the policy is told of.
     """
 
     def __init__(
-        self, model: Model, setting: Setting, levels: Levels, device: torch.device | str = "cpu"
+        self,
+        model: Model,
+        setting: Setting,
+        blocks: Blocks,
+        stated: Stated,
+        device: torch.device | str = "cpu",
     ) -> None:
-        self.model, self.levels = model, levels
-        array = model.spaced_as_trained(setting.array)
-        self.setting = replace(setting, array=array, uplink_snr_db=levels.snr_db)
-        self.device = device
-        self._amplitude = math.sqrt(levels.channel_power)
-        self._warned = False
-        model.policy.to(device)
+        self.model, self.stated, self.device = model, stated, device
+        policy, levels = model.policy.to(device), stated.levels
+        is_joint = isinstance(policy, AdaptivePrecoder) or not model.needs_noise
+        if stated.polarizations > 1 and policy.task == "precoding" and not is_joint:
+            raise InputError(
+                f"{model.name} can't precode for two polarisations; use adaptive, wmmse or rzf."
+            )
+        if isinstance(levels.noise_power, np.ndarray):
+            levels = replace(levels, noise_power=np.tile(levels.noise_power, stated.polarizations))
 
-    def estimate(self, chunk: np.ndarray) -> np.ndarray:
-        """The channel estimate, in the chunk's shape and scale."""
-        estimate = self._decide(observation := self._observe(chunk))
-        return _to_numpy(estimate * _is_heard(observation.srs)) * self._amplitude
+        def apart() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+            return ((samples, self._apart(block)) for samples, block in blocks())
+
+        self.levels, seen = find_levels(apart, setting.array, levels, model.needs_noise)
+        self.setting, self._motion = replace(setting, uplink_snr_db=self.levels.snr_db), None
+        if model.predicts:
+            self.setting, self._motion = find_motion(
+                seen, self.levels, self.setting, stated.max_doppler_hz, model.needs_doppler
+            )
+        self._amplitude, self._has_checked = math.sqrt(self.levels.channel_power), False
+        self._prior: SpatialPrior = SalehValenzuelaModel()
+        if isinstance(policy, SampleLMMSEEstimator):
+            even = (self._in_units(block / self.levels.gains(n, block)) for n, block in apart())
+            vectors = (fold(srs, [Axis.ANTENNA]) for srs in even)
+            self._prior = ReceivedCovariance.of(vectors, setting.array.antennas)
 
     @torch.no_grad()
-    def estimate_with_variance(self, chunk: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def estimate(self, samples: np.ndarray, chunk: np.ndarray) -> np.ndarray:
+        """The channel estimate, in the chunk's shape and scale."""
+        gains = self.levels.gains(samples, srs := self._apart(chunk))
+        with self._explaining_sizes():
+            estimate = self.model.policy.decide(self._observe(srs / gains))
+        return self._together(self._taken(estimate) * _is_heard(srs) * gains * self._amplitude)
+
+    @torch.no_grad()
+    def estimate_with_variance(
+        self, samples: np.ndarray, chunk: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The estimate, and its error variance per entry ``[sample, 1, user, subframe]``."""
         if not isinstance(policy := self.model.policy, ProbabilisticEstimator):
             raise InputError(f"{self.model.name} states no error variance; use `adaptive`.")
-        belief = policy.posterior(observation := self._observe(chunk))
-        self._check(belief.mean)
-        variance = belief.error_variance.double().cpu().numpy() * self.levels.channel_power
-        return _to_numpy(belief.mean * _is_heard(observation.srs)) * self._amplitude, variance
-
-    def precode(self, chunk: np.ndarray) -> np.ndarray:
-        """The precoder ``[sample, antenna, user, 1]``. A silent user gets no power."""
-        precoder = self._decide(observation := self._observe(chunk))
-        return _to_numpy(normalize_power(precoder * _is_heard(observation.srs)[..., 0]))[..., None]
-
-    def _observe(self, chunk: np.ndarray) -> Observation:
-        srs = torch.from_numpy(np.ascontiguousarray(chunk / self._amplitude, np.complex64))
-        return observe(srs.to(self.device), self.setting, SalehValenzuelaModel())
+        gains = self.levels.gains(samples, chunk)
+        belief = policy.posterior(self._observe(chunk / gains))
+        scale, variance = gains * self._amplitude, belief.error_variance.double().cpu().numpy()
+        return self._taken(belief.mean) * _is_heard(chunk) * scale, variance * scale**2
 
     @torch.no_grad()
-    def _decide(self, observation: Observation) -> Tensor:
+    def precode(self, samples: np.ndarray, chunk: np.ndarray) -> np.ndarray:
+        """The precoder ``[sample, antenna, user, 1]``. A silent user gets no power."""
+        policy, gains = self.model.policy, self.levels.gains(samples, srs := self._apart(chunk))
+        polarizations = self.stated.polarizations
+        # A sample's gain is its receiver's. Within it, the users' strengths are taken as real.
+        common = np.sqrt(np.square(gains).mean(Axis.USER, keepdims=True))
+        if self._motion:
+            srs = restore(self._motion.steadied(by_user(srs)), BY_USER).numpy()
+        with self._explaining_sizes():
+            if isinstance(policy, AdaptivePrecoder) and (polarizations > 1 or np.ptp(gains) > 0):
+                strengths = torch.from_numpy(gains / common).flatten(1).to(self.device)
+                precoder = policy.precode_amended(
+                    self._observe(srs / gains),
+                    lambda belief, rows: belief.scaled(strengths[rows]).joined(polarizations),
+                )
+            else:
+                precoder = policy.decide(self._observe(self._together(srs / common)))
+        heard = torch.from_numpy(self._taken(precoder) * _is_heard(chunk)[..., 0])
+        beams = normalize_power(heard).numpy()[..., None]
+        return beams.conj() if self.stated.convention == "transpose" else beams
+
+    def _apart(self, srs: np.ndarray) -> np.ndarray:
+        """Each polarisation of a user as a user of its own, on the array of one polarisation."""
+        return np.concatenate(np.split(srs, self.stated.polarizations, Axis.ANTENNA), Axis.USER)
+
+    def _together(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of :meth:`_apart`."""
+        return np.concatenate(np.split(values, self.stated.polarizations, Axis.USER), Axis.ANTENNA)
+
+    def _in_units(self, srs: np.ndarray) -> Tensor:
+        scaled = np.ascontiguousarray(srs / self._amplitude, np.complex64)
+        return torch.from_numpy(scaled).to(self.device)
+
+    def _observe(self, srs: np.ndarray) -> Observation:
+        return observe(self._in_units(srs), self.setting, self._prior)
+
+    @contextmanager
+    def _explaining_sizes(self) -> Iterator[None]:
         try:
-            decision = self.model.policy.decide(observation)
+            yield
         except SizeError as error:
             if self.model.name not in SHIPPED:
                 raise
             sizes = {"users": self.setting.users, "subframes": self.setting.subframes}
             command = training_command(self.model.policy.task, "pagnn", self.setting.array, **sizes)
             raise InputError(f"{error} Train a model for it with: {command}") from error
-        self._check(decision)
-        return decision
 
-    def _check(self, decision: Tensor) -> None:
+    def _taken(self, decision: Tensor) -> np.ndarray:
+        """A decision that has been checked, as complex128."""
         if not decision.isfinite().all():
             raise InputError(
                 f"{self.model.name} gave a result that is not finite; check that the noise power "
                 "and the channel power are in the input's own units."
             )
-        if not self._warned:
-            self._warned = True
+        if not self._has_checked:
+            self._has_checked = True
             self.model.warn_outside_range(self.setting)
+        return decision.to("cpu", torch.complex128).resolve_conj().numpy()
 
 
-def _is_heard(srs: Tensor) -> Tensor:
+def _is_heard(srs: np.ndarray) -> np.ndarray:
     """False for a user whose SRS is all zero: ``[sample, 1, user, 1]``."""
-    return (srs != 0).any((Axis.ANTENNA, Axis.SUBFRAME), keepdim=True)
-
-
-def _to_numpy(values: Tensor) -> np.ndarray:
-    return values.to("cpu", torch.complex128).resolve_conj().numpy()
+    return np.asarray(srs.any((Axis.ANTENNA, Axis.SUBFRAME), keepdims=True))

@@ -18,6 +18,7 @@ from pagnn_lightning.policies.classical import (
     LSEstimator,
     OMPEstimator,
     OutdatedWMMSEPrecoder,
+    SampleLMMSEEstimator,
     WienerPrecoder,
 )
 from pagnn_lightning.policies.classical.bounds import (
@@ -52,6 +53,7 @@ __all__ = [
     "PerfectWMMSEBound",
     "PositionalAttention",
     "Precoder",
+    "SampleLMMSEEstimator",
     "TransformerEstimator",
     "TransformerPrecoder",
     "VanillaGNNEstimator",

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from pagnn_lightning.policies.base import Estimator, Observation, Precoder
 from pagnn_lightning.radio.axes import Axis
@@ -44,6 +45,22 @@ class Prediction:
 
     mean: Tensor
     error_covariance: Tensor
+
+    def scaled(self, factors: Tensor) -> "Prediction":
+        """The belief about each user's channel times its factor, ``[sample, user]``."""
+        factors = factors.to(self.mean.real)
+        error = self.error_covariance * factors[..., None, None].square()
+        return Prediction(self.mean * factors[:, None], error)
+
+    def joined(self, parts: int) -> "Prediction":
+        """The belief about whole channels, where the users come in that many independent parts."""
+        antennas = self.mean.shape[Axis.ANTENNA]
+        blocks = [  # Each on its place along the diagonal.
+            pad(block, [part * antennas, (parts - 1 - part) * antennas] * 2)
+            for part, block in enumerate(self.error_covariance.chunk(parts, 1))
+        ]
+        mean = torch.cat(self.mean.chunk(parts, Axis.USER), Axis.ANTENNA)
+        return Prediction(mean, sum(blocks[1:], blocks[0]))
 
     def loss(self, channel: Tensor, blur: float) -> Tensor:
         """The negative log-likelihood per entry, up to a constant, of the channel plus noise.

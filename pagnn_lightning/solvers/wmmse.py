@@ -8,6 +8,8 @@ from torch import Tensor
 
 from pagnn_lightning.radio.measures import per_sample, power, signal_and_interference
 
+ITERATIONS = 100
+
 
 def rzf(channel: Tensor, noise_power: float | Tensor) -> Tensor:
     """Regularised zero forcing, V ∝ H(HᴴH + Kσ²I)⁻¹. User k receives hₖᴴv.
@@ -28,7 +30,7 @@ def rzf(channel: Tensor, noise_power: float | Tensor) -> Tensor:
     return wmmse(channel, noise_power, iterations=0)
 
 
-def wmmse(channel: Tensor, noise_power: float | Tensor, iterations: int = 100) -> Tensor:
+def wmmse(channel: Tensor, noise_power: float | Tensor, iterations: int = ITERATIONS) -> Tensor:
     """Maximise the sum rate by weighted MMSE from an RZF start (Shi et al., 2011).
 
     With user k's MMSE receiver uₖ and the weight wₖ = 1 + SINRₖ, an update is
@@ -36,7 +38,8 @@ def wmmse(channel: Tensor, noise_power: float | Tensor, iterations: int = 100) -
         vₖ ∝ (Σⱼ wⱼ|uⱼ|² (hⱼhⱼᴴ + σ²I))⁻¹ hₖ uₖ wₖ.
 
     Scaling the noise by the transmit power makes the problem unconstrained, so the multiplier
-    needs no bisection. No iteration lowers the rate.
+    needs no bisection. No iteration lowers the rate. A sample that ends below RZF with equal
+    powers is solved again from there, so the result is never below either kind of RZF.
 
     Args:
         channel: H, complex ``[..., antenna, user]``. User k receives hₖᴴv.
@@ -56,14 +59,21 @@ def wmmse(channel: Tensor, noise_power: float | Tensor, iterations: int = 100) -
     # MKL multiplies small complex matrices fastest with the users' channels as rows.
     rows = channel.mT.to(torch.complex128, memory_format=torch.contiguous_format)
     gram = (rows @ rows.mH).mT
-    users = gram.shape[-1]
-    identity = torch.eye(users, dtype=gram.dtype, device=gram.device)
     noise = per_sample(noise_power, gram, gram.ndim - 2)  # [..., 1, 1]
-    mixing = torch.linalg.inv(gram + users * noise * identity)
+    start = torch.linalg.inv(gram + gram.shape[-1] * noise * _identity(gram))
+    mixing = _iterate(gram, start, noise, iterations)
+    if iterations and not gram.is_meta:
+        mixing = _or_from_equal_powers(gram, start, mixing, noise, iterations)
+    beams = torch.view_as_real(mixing.mT @ rows)
+    norm = torch.linalg.vector_norm(beams, dim=(-3, -2, -1), keepdim=True)
+    return torch.view_as_complex(beams / _nonzero(norm)).mT.to(channel.dtype)
+
+
+def _iterate(gram: Tensor, mixing: Tensor, noise: Tensor, iterations: int) -> Tensor:
+    """Update X of V = HX, ``[..., user, stream]``."""
+    identity = _identity(gram)
     for _ in range(iterations):
-        received = gram @ mixing  # [..., user, stream]
-        transmitted = (mixing.conj() * received).real.sum((-2, -1), keepdim=True)
-        received = received * _nonzero(transmitted).rsqrt()
+        received = _received(gram, mixing)
         signal, interference = signal_and_interference(power(received))
         disturbance = interference + noise[..., 0]
         # u·w and w·|u|², for the MMSE receiver u and the weight w = 1 + SINR.
@@ -72,9 +82,44 @@ def wmmse(channel: Tensor, noise_power: float | Tensor, iterations: int = 100) -
         multiplier = noise * _nonzero(priority.sum(-1))[..., None, None]
         system = priority[..., None] * gram + multiplier * identity
         mixing = torch.linalg.solve(system, torch.diag_embed(target))
-    beams = torch.view_as_real(mixing.mT @ rows)
-    norm = torch.linalg.vector_norm(beams, dim=(-3, -2, -1), keepdim=True)
-    return torch.view_as_complex(beams / _nonzero(norm)).mT.to(channel.dtype)
+    return mixing
+
+
+def _or_from_equal_powers(
+    gram: Tensor, start: Tensor, mixing: Tensor, noise: Tensor, iterations: int
+) -> Tensor:
+    """RZF gives weak users most of the power, and at a high SNR the updates are slow to undo it."""
+    even = start * _nonzero(_beam_powers(gram, start))[..., None, :].rsqrt()
+    rate = _rate(gram, mixing, noise)
+    # A short run tries both starts for all samples, or one more update could lower its result.
+    again = (rate < _rate(gram, even, noise)) | (iterations < ITERATIONS)
+    if not again.any():
+        return mixing
+    gram, noise, better = gram[again], noise.expand(*again.shape, 1, 1)[again], mixing.clone()
+    other = _iterate(gram, even[again], noise, iterations)
+    wins = _rate(gram, other, noise) > rate[again]
+    better[again] = torch.where(wins[:, None, None], other, mixing[again])
+    return better
+
+
+def _received(gram: Tensor, mixing: Tensor) -> Tensor:
+    """HᴴV at a transmit power of 1, ``[..., user, stream]``."""
+    received = gram @ mixing
+    transmitted = (mixing.conj() * received).real.sum((-2, -1), keepdim=True)
+    return received * _nonzero(transmitted).rsqrt()
+
+
+def _beam_powers(gram: Tensor, mixing: Tensor) -> Tensor:
+    return (mixing.conj() * (gram @ mixing)).real.sum(-2)
+
+
+def _rate(gram: Tensor, mixing: Tensor, noise: Tensor) -> Tensor:
+    signal, interference = signal_and_interference(power(_received(gram, mixing)))
+    return (signal / (interference + noise[..., 0])).log1p().sum(-1)
+
+
+def _identity(gram: Tensor) -> Tensor:
+    return torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
 
 
 def _nonzero(values: Tensor) -> Tensor:

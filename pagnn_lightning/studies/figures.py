@@ -38,7 +38,12 @@ _FAMILIES = {
     },
     "v": {"cnn-attention": "#c9c21a", "cnn-attention-angular": "#7d7a00", "dual-cnn": "#d6189b"},
     "P": {"omp": "#d2a06b", "omp-oversampled": "#8c510a", "gmm": "#00798c", "wiener": "#8c564b"},
-    "X": {"ls": "#c2c2c2", "lmmse": "#7f7f7f", "wmmse-outdated": "#999999"},
+    "X": {
+        "ls": "#c2c2c2",
+        "lmmse": "#7f7f7f",
+        "sample-lmmse": "#4d4d4d",
+        "wmmse-outdated": "#999999",
+    },
     "_": {
         "wmmse-perfect": "#000000",
         "rzf-perfect": "#556677",

@@ -87,7 +87,7 @@ def test_an_interrupt_keeps_the_earlier_output(pagnn, project, monkeypatch, outp
     Path(output).write_text("earlier")
     before, chunks = sorted(project.iterdir()), iter([SRS[:1]])
 
-    def interrupted(runner, chunk):
+    def interrupted(runner, samples, chunk):
         for result in chunks:
             return result
         raise KeyboardInterrupt

@@ -133,7 +133,7 @@ def test_cdl_pools_are_seeded_disjoint_and_drawn_once(monkeypatch):
     sizes = {"train_users": 100, "val_users": 100, "test_users": 100}
     data, twin = (PrecodingData(source=CDL(**sizes), antennas=4, users=2) for _ in range(2))
     state = torch.get_rng_state()
-    train = [mark for position in range(5) for mark in marks(training(data, 20)[position])]
+    train = [mark for batch in training(data, 20, 5) for mark in marks(batch)]
     assert (len(calls), len(set(train))) == (1, 100)
     assert torch.equal(torch.get_rng_state(), state)
     test = marks(held_out(data))

@@ -14,7 +14,7 @@ from pagnn_lightning.inference.trust import build_policy
 from pagnn_lightning.solvers.wmmse import rzf, wmmse
 from tests.helpers import TINY, draw, mismatch
 
-ESTIMATORS = ["adaptive", "pagnn", "ls", "lmmse", "omp"]
+ESTIMATORS = ["adaptive", "pagnn", "ls", "lmmse", "sample-lmmse", "omp"]
 PRECODERS = ["adaptive", "pagnn", "wmmse-outdated", "wiener", "wmmse", "rzf"]
 MODELS = [("estimation", name) for name in ESTIMATORS] + [("precoding", name) for name in PRECODERS]
 

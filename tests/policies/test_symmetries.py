@@ -37,6 +37,7 @@ class Claim:
 CLAIMS = [
     Claim("LSEstimator", "users antennas"),
     Claim("LMMSEEstimator", "users"),
+    Claim("SampleLMMSEEstimator", "users antennas"),
     Claim("OMPEstimator", "users"),
     Claim("GMMEstimator", "users", "antennas", {"components": 2, "max_iterations": 200}),
     Claim("PAGNNEstimator", "users", "subframes"),
@@ -163,7 +164,9 @@ def test_only_batch_norm_ties_a_training_sample_to_the_others(name, batch_norm):
 
 
 @pytest.mark.parametrize("array", ["ula", "upa"])
-@pytest.mark.parametrize("claim", [c for c in CLAIMS if c.name[:3] not in "GMM OMP"], ids=name_of)
+@pytest.mark.parametrize(
+    "claim", [c for c in CLAIMS if c.name[:3] not in "GMM OMP Sam"], ids=name_of
+)
 def test_no_policy_leaves_a_tensor_on_the_cpu(claim, array, monkeypatch):
     """The meta device stands in for a GPU. It has no values for a solver to stop on."""
     monkeypatch.setattr(estimator, "solve_spectrum", lambda spectrum, srs, grid: srs)

@@ -105,3 +105,17 @@ def test_each_sample_may_have_its_own_noise_power(solve):
 def test_a_noise_power_for_each_user_is_refused(solve):
     with pytest.raises(InputError, match=r"one for each sample, \[3\], but its shape is \[2\]"):
         solve(torch.randn(3, 4, 2, dtype=torch.cdouble), torch.tensor([0.1, 0.2]))
+
+
+@given(st.integers(1, 12), st.integers(1, 8), st.integers(0, 60), st.integers(-10, 40))
+def test_it_is_never_below_rzf_with_equal_powers(antennas, users, loss_db, snr_db):
+    noise_power = 10 ** (-snr_db / 10)
+    channel = torch.randn(20, antennas, users, dtype=torch.cdouble)
+    channel *= 10 ** (torch.linspace(0, -loss_db, users) / 20)
+    beams = channel @ torch.linalg.inv(
+        channel.mH @ channel + users * noise_power * torch.eye(users)
+    )
+    even = beams / beams.norm(dim=1, keepdim=True) / users**0.5
+    rates = [sum_rate(channel, v, noise_power) for v in (wmmse(channel, noise_power), even)]
+    assert (rates[0] >= rates[1] - 1e-6).all()
+    torch.testing.assert_close(wmmse(channel[0], noise_power), wmmse(channel[:1], noise_power)[0])

@@ -1,6 +1,7 @@
 """Adaptive positional attention for precoding: infer, predict, then precode robustly."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -88,7 +89,13 @@ class AdaptivePrecoder(ProbabilisticPrecoder):
         )
 
     def forward(self, observation: Observation) -> Tensor:
-        _, antennas, users, subframes = observation.srs.shape
+        return self.precode_amended(observation, lambda belief, _: belief)
+
+    def precode_amended(
+        self, observation: Observation, amend: Callable[[Prediction, slice], Prediction]
+    ) -> Tensor:
+        """``amend`` may change the belief about each run of samples before it is precoded for."""
+        samples, antennas, users, subframes = observation.srs.shape
         if users * antennas**2 > MAX_COVARIANCE_ENTRIES:
             raise SizeError(
                 f"The adaptive precoder takes at most {MAX_COVARIANCE_ENTRIES:,} users × antennas²"
@@ -98,12 +105,16 @@ class AdaptivePrecoder(ProbabilisticPrecoder):
         at_once = max(1, entries // (antennas * subframes) ** 2)  # Users.
         noise_power = NOISE_MARGIN * observation.downlink_noise_power
         precoders = []
-        for srs in observation.srs.split(max(1, at_once // users)):
-            parts = srs.split(at_once, Axis.USER)
+        step = max(1, at_once // users)
+        for rows in (slice(first, first + step) for first in range(0, max(samples, 1), step)):
+            parts = observation.srs[rows].split(at_once, Axis.USER)
             beliefs = [self.posterior(replace(observation, srs=part)) for part in parts]
             mean = torch.cat([belief.mean for belief in beliefs], Axis.USER)
             error = torch.cat([belief.error_covariance for belief in beliefs], 1)
-            precoders.append(robust_precoder(mean, error, noise_power, self.iterations))
+            whole = amend(Prediction(mean, error), rows)
+            precoders.append(
+                robust_precoder(whole.mean, whole.error_covariance, noise_power, self.iterations)
+            )
         return torch.cat(precoders).to(observation.srs.dtype)
 
     def posterior(self, observation: Observation) -> Prediction:

@@ -1,6 +1,11 @@
 """Methods with no gradients to follow, as thin wrappers of the solvers."""
 
-from pagnn_lightning.policies.classical.estimators import LMMSEEstimator, LSEstimator, OMPEstimator
+from pagnn_lightning.policies.classical.estimators import (
+    LMMSEEstimator,
+    LSEstimator,
+    OMPEstimator,
+    SampleLMMSEEstimator,
+)
 from pagnn_lightning.policies.classical.precoders import (
     OutdatedWMMSEPrecoder,
     WienerPrecoder,
@@ -12,6 +17,7 @@ __all__ = [
     "LSEstimator",
     "OMPEstimator",
     "OutdatedWMMSEPrecoder",
+    "SampleLMMSEEstimator",
     "WMMSEPrecoder",
     "WienerPrecoder",
 ]

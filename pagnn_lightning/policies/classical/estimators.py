@@ -1,5 +1,7 @@
 """LS, LMMSE and OMP."""
 
+from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import lru_cache
 
 import torch
@@ -10,6 +12,7 @@ from pagnn_lightning.policies.base import Estimator, Observation
 from pagnn_lightning.policies.observation import SpatialPrior
 from pagnn_lightning.radio.arrays import AntennaArray, require_uniform
 from pagnn_lightning.radio.axes import Axis
+from pagnn_lightning.solvers.covariance import stein_gains
 from pagnn_lightning.solvers.omp import omp
 
 
@@ -34,6 +37,48 @@ class LMMSEEstimator(Estimator):
         shrinkage = strengths / (strengths + observation.noise_power)
         modes = modes.to(srs.dtype)
         return (srs @ modes.conj() * shrinkage.to(srs.dtype)) @ modes.T
+
+
+@dataclass(frozen=True, eq=False)
+class ReceivedCovariance:
+    """The eigenvalues and eigenvectors of Σ rrᴴ over ``count`` received vectors."""
+
+    energies: Tensor
+    modes: Tensor
+    count: int
+
+    @classmethod
+    def of(cls, parts: Iterable[Tensor], antennas: int) -> "ReceivedCovariance":
+        """From parts ``[vector, antenna]``. All-zero vectors don't count."""
+        gram, count = torch.zeros(antennas, antennas, dtype=torch.complex128), 0
+        for part in parts:
+            vectors = part.to(torch.complex128)
+            gram = gram.to(vectors) + vectors.T @ vectors.conj()
+            count += int(vectors.any(1).sum())
+        energies, modes = torch.linalg.eigh(gram)
+        return cls(energies, modes, count)
+
+    def covariance(self, array: AntennaArray) -> Tensor:
+        return self.modes * (self.energies / max(self.count, 1)) @ self.modes.mH
+
+
+class SampleLMMSEEstimator(Estimator):
+    """LMMSE with the covariance of the SRS itself, shrunk so that it is no worse than LS.
+
+    It needs nothing about the array. The covariance is that of the batch, or in
+    :func:`pagnn_lightning.estimate` that of the whole input.
+    """
+
+    method = "sample-lmmse"
+    modelled_axes = (Axis.ANTENNA,)
+
+    def forward(self, observation: Observation) -> Tensor:
+        srs, received = observation.srs, observation.prior
+        if not isinstance(received, ReceivedCovariance):
+            received = ReceivedCovariance.of([srs], observation.array.antennas)
+        gains = stein_gains(received.energies, received.count, observation.noise_power)
+        modes = received.modes.to(srs)
+        return (srs @ modes.conj() * gains.to(srs)) @ modes.T
 
 
 class OMPEstimator(Estimator):

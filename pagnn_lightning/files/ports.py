@@ -1,0 +1,66 @@
+"""Which antenna of which array each of a file's ports is."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.files.generators import Generator, UpaOrder
+from pagnn_lightning.files.layout import PANEL, POLARIZATION, Layout
+from pagnn_lightning.radio.arrays import (
+    AntennaArray,
+    ArraySpec,
+    UniformArray,
+    antennas_in,
+    make_array,
+)
+
+
+@dataclass(frozen=True)
+class Ports:
+    """What a file's axes and its generator say of its antennas."""
+
+    path: Path
+    layout: Layout
+    generator: Generator | None
+
+    def panel(self, stated: ArraySpec | None) -> tuple[ArraySpec | None, int]:
+        """The array of one polarisation, where the user or the axes give it, and how many."""
+        polarizations = self.layout.size(POLARIZATION)
+        antennas = self.layout.sizes[0] // polarizations
+        fixed = None if stated is None else antennas_in(stated)
+        if self.generator and self.generator.polarization and fixed and 2 * fixed == antennas:
+            return stated, 2 * polarizations
+        if fixed not in (None, antennas):
+            name = f"--array {stated}" if isinstance(stated, str) else "--array"
+            raise InputError(
+                f"{self.path} has {antennas} antennas, but {name} has {fixed}; correct --array or "
+                "the order of --axes."
+            )
+        if "antenna" in self.layout.names or not isinstance(stated, str | None):
+            return stated, polarizations
+        own = "upa:{}x{}".format(*map(self.layout.size, PANEL))
+        if stated not in (None, "upa") and make_array(stated, antennas) != make_array(
+            own, antennas
+        ):
+            raise InputError(
+                f"{self.path} has the axes of {own}, not of {stated}; give that array."
+            )
+        return own, polarizations
+
+    def order(
+        self, array: AntennaArray, polarizations: int, upa_order: UpaOrder | None
+    ) -> np.ndarray:
+        """The file's index of each port, by polarisation and then in the array's own order."""
+        numbers, generator = np.arange(self.layout.sizes[0]), self.generator
+        ports: np.ndarray = numbers.reshape(polarizations, -1)
+        if POLARIZATION not in self.layout.names and generator:
+            is_fastest = generator.polarization == "fastest"
+            ports = numbers.reshape(-1, polarizations).T if is_fastest else ports
+        if not isinstance(array, UniformArray) or "antenna" not in self.layout.names:
+            return ports.ravel()
+        if (upa_order or (generator and generator.upa_order)) == "vertical":
+            ports = ports.reshape(-1, array.columns, array.rows).swapaxes(1, 2)
+        ports = ports.reshape(-1, array.rows, array.columns)
+        return (ports[:, ::-1] if generator and generator.from_the_top else ports).ravel()

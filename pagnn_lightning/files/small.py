@@ -1,0 +1,59 @@
+"""Small real arrays that go with a recording: its antennas' positions, or its noise powers."""
+
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.files.formats import open_variables, reading
+from pagnn_lightning.files.variables import check_fits_memory
+
+TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
+
+
+def read_numbers(location: str | Path, inside: Path | None = None) -> np.ndarray:
+    """The one real array in a file, or else the variable of that name in the file ``inside``."""
+    path, name = Path(location).expanduser(), None
+    if not path.is_file():
+        if inside is None or path.suffix.lower() in (*TEXT_SUFFIXES, ".npy", ".mat"):
+            raise InputError(f"{path} does not exist.")
+        path, name = inside, str(location)
+    if path.suffix.lower() in TEXT_SUFFIXES:
+        return _read_text(path)
+    with open_variables(path) as variables, reading(path):
+        real = [v for v in variables if not v.is_complex and name in (None, v.name)]
+        if name and not real:
+            raise InputError(f"{name} is neither a file nor a real variable of {path}.")
+        if len(real) != 1:
+            raise InputError(f"{path} holds {len(real)} real arrays; save the one by itself.")
+        check_fits_memory(path, real[0].name, real[0].shape)
+        return real[0].read(tuple(slice(0, size) for size in real[0].shape)).astype(float)
+
+
+def read_positions(location: str | Path, inside: Path | None = None) -> list[list[float]]:
+    """An [x, y, z] for each antenna, from rows of three or from three rows."""
+    values = read_numbers(location, inside)
+    if values.ndim != 2 or 3 not in values.shape:
+        raise InputError(
+            f"{location} has the shape {list(values.shape)}; save an x, y and z for each antenna."
+        )
+    return (values if values.shape[1] == 3 else values.T).tolist()
+
+
+def _read_text(path: Path) -> np.ndarray:
+    """A spreadsheet may have added a heading, and used semicolons and decimal commas."""
+    with reading(path):
+        content = path.read_bytes()
+    text = content.decode(json.detect_encoding(content), errors="replace")
+    if re.search(r"[;\t]", text):
+        text = text.replace(",", ".")
+    lines = (line.partition("#")[0].replace("−", "-") for line in text.splitlines())
+    rows = [cells for line in lines if (cells := re.findall(r"[^\s,;\"']+", line))]
+    if rows and not any(re.match(r"[-+.\d]", cell) for cell in rows[0]):
+        del rows[0]
+    try:
+        return np.array(rows, float).reshape(len(rows), len(rows[0]))
+    except (ValueError, IndexError) as error:
+        raise InputError(f"{path} is not a table of numbers; give equally long rows.") from error

@@ -1,0 +1,40 @@
+"""A user's noise powers, in whichever shape they were saved."""
+
+import math
+
+import numpy as np
+
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.files.layout import Layout
+
+
+def noise_table(values: np.ndarray, layout: Layout) -> float | np.ndarray:
+    """One number, or one for each ``[sample, user]`` of SRS with this layout.
+
+    They may have the SRS's own axes, at length 1 where they don't vary. Otherwise they are one
+    for each sample, or ``[sample, user]`` with either of length 1.
+    """
+    if values.dtype.kind not in "iuf" or not (np.isfinite(values) & (values >= 0)).all():
+        raise InputError("Each noise_power must be a finite real number, and at least 0.")
+    if values.size == 1 or (values.size and not values.any()):
+        return float(values.flat[0])
+    samples, users = layout.samples, layout.size("user")
+    lengths = [size if layout.varies_noise(name) else 1 for name, size in layout.axes]
+    if values.ndim == len(lengths) and _broadcasts(values.shape, lengths):
+        own = Layout(layout.names, tuple(lengths))
+        return own.to_canonical(np.broadcast_to(values, lengths)).reshape(samples, users)
+    is_row = values.shape == (1, samples) and samples != users  # As MATLAB may save a vector.
+    if is_row or values.shape in ((samples,), layout.sample_shape):
+        values = values.reshape(samples, 1)
+    elif values.shape == (*layout.sample_shape, users):
+        values = values.reshape(math.prod(layout.sample_shape), users)
+    if values.ndim != 2 or not _broadcasts(values.shape, [samples, users]):
+        raise InputError(
+            f"noise_power must be one number, one for each sample [{samples}], or one for each "
+            f"user [{samples}, {users}] or [1, {users}], but its shape is {list(values.shape)}."
+        )
+    return np.broadcast_to(values, (samples, users)).astype(float)
+
+
+def _broadcasts(shape: tuple[int, ...], to: list[int]) -> bool:
+    return all(size in (1, whole) for size, whole in zip(shape, to, strict=True))

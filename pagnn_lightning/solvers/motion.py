@@ -1,0 +1,121 @@
+"""Measuring how a channel changes from one sounded subframe to the next.
+
+Under Jakes' model neighbouring subframes have the correlation J₀(2πν), for a largest Doppler shift
+of ν cycles per subframe. A frequency offset, or an oscillator's jumps, also turn all of a user's
+antennas by one phase. That changes no user's best precoder, so it can be taken out.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from scipy.optimize import brentq
+from scipy.special import j0
+from torch import Tensor
+
+from pagnn_lightning.radio.arrays import phasor
+from pagnn_lightning.radio.measures import power
+
+SIGMAS = 4.0  # One sample then raises a false alarm less than once in a thousand.
+USER_SCATTER = 0.354  # Of the ν that one user shows, relative to ν, if it has a single ray.
+MODEL_ERROR = 0.04  # Relative. A smaller error in ν costs no rate.
+MIN_OFFSET = 0.03  # Radians per subframe. Nor does a smaller offset.
+MIN_COHERENCE = 0.45  # J₀ never falls below −0.41, so a stronger negative one is a phase step.
+SPREAD_SHARE = 0.75  # Of a clustered channel's change, what is left without its mean phase step.
+FASTEST = 0.6  # Cycles per subframe. J₀ falls steadily up to here.
+
+
+@dataclass(frozen=True)
+class Motion:
+    """What the SRS shows of its channel's change. Shifts are in cycles per subframe.
+
+    Attributes:
+        doppler: The largest Doppler shift.
+        least: The lowest that it can be, with ``most`` the highest.
+        offset: A phase step that all users share, in radians per subframe, or 0.
+        jumps: Whether each user has phase steps of its own.
+    """
+
+    doppler: float
+    least: float
+    most: float
+    offset: float
+    jumps: bool
+
+    def contradicts(self, doppler: float) -> bool:
+        return not self.least <= doppler <= self.most
+
+    def steadied(self, srs: Tensor) -> Tensor:
+        """``[..., subframe, antenna]`` with earlier subframes turned to match the last."""
+        if not (self.jumps or self.offset):
+            return srs
+        steps = _products(srs).angle()
+        steps = steps if self.jumps else torch.full_like(steps, self.offset)
+        to_the_last = torch.nn.functional.pad(steps, (0, 1)).flip(-1).cumsum(-1).flip(-1)
+        return srs * phasor(to_the_last)[..., None]
+
+
+def measure_motion(
+    users: Tensor, noise_power: float, noise_margin: float, expected: float
+) -> Motion | None:
+    """The motion in complex128 SRS, or None if there is too little signal to show any.
+
+    Args:
+        users: ``[user, subframe, antenna]``, with at least two subframes.
+        noise_power: The variance of one entry.
+        noise_margin: By what share that may be off.
+        expected: The Doppler shift that is stated or assumed.
+    """
+    antennas, powers = users.shape[-1], power(users).mean(-1)
+    is_pair = (powers[:, 1:] > 0) & (powers[:, :-1] > 0)
+    signals = ((powers[:, 1:] + powers[:, :-1]) / 2 - noise_power) * is_pair  # [user, pair]
+    signal, pairs = float(signals.sum()), int(is_pair.sum())
+    noise = noise_power * pairs
+    if signal <= noise * (noise_margin + SIGMAS / math.sqrt(max(pairs, 1) * antennas)):
+        return None
+    products = _products(users)
+    variances = noise_power * (2 * signals.clamp(min=0) + noise_power) / antennas * is_pair
+    correlation = complex(products.sum()) / signal
+    coherence = float((power(products) - variances / 2).clamp(min=0).sqrt().sum()) / signal
+    # Strong users count for more, so the mean is that of fewer.
+    count = max(1.0, signal**2 / float(signals.sum(1).square().sum()))
+
+    def noise_doubt(change: float) -> float:
+        variance = 1.5 * noise_power * (noise + 2 * max(change, 0) * signal) / antennas
+        return SIGMAS * math.sqrt(variance) / signal
+
+    # Movement alone turns each user's phase by a random step, whose variance is up to 2·change.
+    change = max(_change_at(expected), 1 - coherence)
+    offset = math.atan2(correlation.imag, correlation.real)
+    scatter = math.sqrt(2 * change / count + float(variances.sum()) / (2 * signal**2))
+    if abs(correlation) < MIN_COHERENCE or abs(offset) < max(MIN_OFFSET, SIGMAS * scatter):
+        offset = 0.0
+    steady = abs(correlation) if offset else correlation.real
+    explained = 1 - coherence + change * SIGMAS / math.sqrt(count) + noise_doubt(change)
+    jumps = coherence > MIN_COHERENCE and coherence - steady > max(explained, MIN_OFFSET**2)
+
+    change = (1 - coherence) / SPREAD_SHARE if jumps else 1 - steady
+    doubt = noise_doubt(change) + noise_margin * noise / signal
+    share = SIGMAS * USER_SCATTER / math.sqrt(count) + MODEL_ERROR * (4 if jumps else 1)
+    most = _doppler_at(change + doubt) / (1 - share) if share < 1 else math.inf
+    return Motion(
+        _doppler_at(change),
+        _doppler_at(change - doubt) / (1 + share),
+        math.inf if most >= FASTEST / 2 else most,  # Beyond its first zero, J₀ tells little.
+        offset,
+        jumps,
+    )
+
+
+def _products(srs: Tensor) -> Tensor:
+    """The mean over antennas of each subframe times the conjugate of the one before."""
+    return (srs[..., 1:, :] * srs[..., :-1, :].conj()).mean(-1)
+
+
+def _change_at(doppler: float) -> float:
+    return 1 - float(j0(2 * math.pi * min(doppler, FASTEST)))
+
+
+def _doppler_at(change: float) -> float:
+    change = min(max(change, 0), _change_at(FASTEST))
+    return float(brentq(lambda doppler: _change_at(doppler) - change, 0, FASTEST))
