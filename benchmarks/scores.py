@@ -1,6 +1,6 @@
 """Score the shipped weights where no study does, on 4,000 test samples a setting.
 
-python -m benchmarks.scores [estimation] [precoding] [variance]
+python -m benchmarks.scores [estimation] [precoding] [variance] [weights]
 """
 
 import sys
@@ -13,7 +13,7 @@ from benchmarks.table import Table
 from pagnn_lightning import estimate
 from pagnn_lightning.data import EstimationData
 from pagnn_lightning.data.setting import Split
-from pagnn_lightning.inference.shipped import SHIPPED
+from pagnn_lightning.inference.shipped import SHIPPED, WEIGHTS
 from pagnn_lightning.radio.measures import squared_error
 
 Case = tuple[str, dict[str, Any]]
@@ -90,11 +90,24 @@ def score_variance() -> None:
         table.add(uplink_snr_db=snr, stated=stated / samples, measured=measured / samples)
 
 
+def score_weights() -> None:
+    """Every shipped file at the paper's setting, which a slow test holds it to."""
+    table = Table("shipped-weights", ["file", "metric", "score", "stderr"])
+    for path in sorted(WEIGHTS.iterdir()):
+        task, method, *_, array = path.stem.split("-")
+        flags = {"config": f"{task}/{method}", "weights": path, "data.array": array}
+        if not table.rows(file=path.stem) and (run := pagnn("test", flags)):
+            score, stderr = (run.metrics[f"test/{METRICS[task]}{end}"] for end in ("", "_stderr"))
+            table.add(file=path.stem, metric=METRICS[task], score=score, stderr=stderr)
+
+
 if __name__ == "__main__":
-    wanted = sys.argv[1:] or [*METRICS, "variance"]
+    wanted = sys.argv[1:] or [*METRICS, "variance", "weights"]
     if "estimation" in wanted:
         score("estimation", estimation_cases())
     if "precoding" in wanted:
         score("precoding", precoding_cases())
     if "variance" in wanted:
         score_variance()
+    if "weights" in wanted:
+        score_weights()

@@ -10,7 +10,10 @@ from functools import cache
 from pathlib import PurePath
 from typing import Any, Self
 
+import numpy as np
+
 UNSTORED = "unstored"  # The key that stands in for a value which is not plain data.
+MAX_ARRAY_ENTRIES = 2**14  # Room for antenna positions, and none for a data set.
 
 
 class Configurable:
@@ -46,8 +49,8 @@ def as_config(value: Any) -> Any:
         return [as_config(item) for item in value]
     if isinstance(value, PurePath):
         return str(value)
-    if type(value).__module__ == "numpy":
-        return as_config(value.tolist()) if hasattr(value, "tolist") else {UNSTORED: "numpy"}
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufU":
+        return value.tolist() if value.size <= MAX_ARRAY_ENTRIES else {UNSTORED: "large array"}
     is_plain = value is None or type(value) in (bool, int, float, str)
     return value if is_plain else {UNSTORED: type(value).__name__}
 

@@ -8,7 +8,6 @@ model:
         width: 32
         layers: 4
         domain: angular
-        batch_norm: true
     learning_rate: 0.1
 data:
   class_path: pagnn_lightning.data.EstimationData

@@ -7,7 +7,6 @@ model:
       init_args:
         width: 32
         layers: 4
-        batch_norm: true
     learning_rate: 0.03
 data:
   class_path: pagnn_lightning.data.EstimationData

@@ -10,7 +10,7 @@ model:
         domain: angular
         directions: auto
         gain: 0.0625
-        batch_norm: true
+        batch_norm: false
     learning_rate: 0.007
 data:
   class_path: pagnn_lightning.data.EstimationData

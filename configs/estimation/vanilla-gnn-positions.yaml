@@ -9,7 +9,6 @@ model:
         layers: 4
         domain: spatial
         input_positions: true
-        batch_norm: true
     learning_rate: 0.01
 data:
   class_path: pagnn_lightning.data.EstimationData

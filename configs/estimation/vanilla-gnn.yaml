@@ -8,7 +8,6 @@ model:
         width: 32
         layers: 4
         domain: spatial
-        batch_norm: true
     learning_rate: 0.003
 data:
   class_path: pagnn_lightning.data.EstimationData

@@ -18,6 +18,7 @@ methods:
   - dual-cnn
   - pagnn-spatial
   - pagnn
+  - {name: pagnn-shipped, config: pagnn, weights: pagnn}
   - adaptive
   - {name: adaptive-shipped, config: adaptive, weights: adaptive}
   - genie-clusters

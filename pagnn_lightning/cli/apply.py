@@ -68,6 +68,7 @@ def _apply(task: str, channels: Channels, options: argparse.Namespace) -> None:
         options.max_doppler_hz,
         options.convention or ("transpose" if options.layout else "hermitian"),
         polarizations,
+        channels.layout.size("sample") * users,
     )
     with _progress("Measuring", channels) as advance:
         setting, blocks = (

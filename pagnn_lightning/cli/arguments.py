@@ -2,6 +2,7 @@
 
 import argparse
 import re
+import shlex
 from dataclasses import dataclass
 from enum import Enum, auto
 from pathlib import Path
@@ -12,6 +13,7 @@ from pagnn_lightning.errors import InputError
 from pagnn_lightning.inference.saved import WEIGHTS_SUFFIX, Saved, read_saved
 from pagnn_lightning.inference.trust import foreign_parts, import_if_local, vet
 from pagnn_lightning.tracking.run import LAST
+from pagnn_lightning.tracking.store import without_password
 
 # A checkpoint never chooses where results are sent or written.
 _RESTORED_RUN_OPTIONS = ("name", "experiment", "checkpoint_steps", "patience_s")
@@ -45,6 +47,11 @@ class Layers:
     was_found: bool = False
 
 
+def command_line(command: str, arguments: list[str]) -> str:
+    """As a run records it."""
+    return without_password(shlex.join(["pagnn", command, *arguments]))
+
+
 def action_of(command: str, layers: Layers, weights: str | None) -> Action:
     """What a command does. A checkpoint outranks the ``weights`` that its run began with."""
     is_flagged = any(flag.startswith("--weights") for flag in layers.flags)
@@ -69,6 +76,7 @@ def layer_arguments(command: str, arguments: list[str]) -> Layers:
     except argparse.ArgumentError as error:
         raise InputError(f"{error}.") from error
     configs = [read_config(name) for name in known.config]
+    shipped = [c for name, c in zip(known.config, configs, strict=True) if is_shipped(name)]
     flags = _with_plain_numbers(flags) + ["--trust_checkpoint"] * known.trust_checkpoint
     if known.dir:
         flags.append(f"--run.dir={known.dir}")
@@ -85,13 +93,16 @@ def layer_arguments(command: str, arguments: list[str]) -> Layers:
     # A requeued job repeats its command, and this is newer than any checkpoint that it names.
     found = read_saved(last) if command == "fit" and folder and last.exists() else None
 
+    if found and found.record.get("command") == command_line(command, arguments):
+        for config in shipped:
+            _keep_tuning(config, found)
+
     describes_itself = configs or any(flag.partition("=")[0] == "--model" for flag in flags)
     if origin := named or (None if describes_itself else found):
         stored = _stored_settings(command, origin)
         vet(origin, stored, known.trust_checkpoint)
-        for name, config in zip(known.config, configs, strict=True):
-            if is_shipped(name):
-                _drop_tuning(config)
+        for config in shipped:
+            _drop_tuning(config)
         configs = [stored, *configs]
     elif not describes_itself and not any(map(_ASKS_FOR_HELP.match, flags)):
         raise InputError("Give --config (`pagnn configs` lists them) or --ckpt_path.")
@@ -115,6 +126,16 @@ def _drop_tuning(config: dict[str, Any]) -> None:
     policy = config.get("model", {}).get("init_args", {}).get("policy", {})
     for name in _KEPT_FROM_CHECKPOINT:
         policy.get("init_args", {}).pop(name, None)
+
+
+def _keep_tuning(config: dict[str, Any], begun: Saved) -> None:
+    """A job that is requeued after an upgrade goes on with the numbers that it began with."""
+    if (model := config.get("model", {}).get("init_args")) and "learning_rate" in model:
+        _drop_tuning(config)
+        model["learning_rate"] = float(begun.config["model"]["init_args"]["learning_rate"])
+        for name, value in begun.policy_config.get("init_args", {}).items():
+            if name in _KEPT_FROM_CHECKPOINT and isinstance(value, int | float):
+                model["policy"].setdefault("init_args", {})[name] = value
 
 
 def _last_given(configs: list[Any], key: str) -> str | None:

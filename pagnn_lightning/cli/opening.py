@@ -1,12 +1,11 @@
 """Which MLflow run a command's results belong to."""
 
-import shlex
 from pathlib import Path
 from typing import Any
 
 from mlflow.entities import Run
 
-from pagnn_lightning.cli.arguments import Action
+from pagnn_lightning.cli.arguments import Action, command_line
 from pagnn_lightning.cli.lightning_cli import PagnnCLI
 from pagnn_lightning.config_files import read_config
 from pagnn_lightning.configurable import flatten, without_defaults
@@ -14,7 +13,6 @@ from pagnn_lightning.errors import InputError
 from pagnn_lightning.tasks.description import run_name, run_params, versions
 from pagnn_lightning.tracking.logger import JOURNAL
 from pagnn_lightning.tracking.run import BEST, CONFIG, LAST, OUTDATED, TrackedRun, run_id_in
-from pagnn_lightning.tracking.store import without_password
 
 _EXPERIMENT = ("seed_everything", "model", "data")
 
@@ -43,7 +41,7 @@ def open_run(cli: PagnnCLI, run: TrackedRun, arguments: list[str]) -> dict[str, 
         params |= {"steps": cli.trainer.max_steps, "ranks": cli.trainer.world_size}
     if config["weights"]:
         params["weights"] = config["weights"]
-    command = without_password(shlex.join(["pagnn", cli.command, *arguments]))
+    command = command_line(cli.command, arguments)
     tags = {f"version.{name}": number for name, number in versions().items()}
     tags["command.resume" if earlier else "command"] = command
     if saved and earlier:

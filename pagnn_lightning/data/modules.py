@@ -4,7 +4,7 @@ import os
 from typing import Any, ClassVar
 
 import torch
-from lightning.pytorch import LightningDataModule
+from lightning.pytorch import LightningDataModule, Trainer
 from torch.utils.data import DataLoader, Dataset, Sampler
 
 from pagnn_lightning.configurable import Configurable
@@ -149,7 +149,7 @@ class ChannelData(Configurable, LightningDataModule):
         )
         finite = self.train_samples or self.source.available(Split.TRAIN, self.setting)
         count = -(-finite // (self.batch_size * stream.shard.ranks)) if finite else EPOCH_BATCHES
-        if (trainer := self.trainer) is None:
+        if (trainer := self._running_trainer()) is None:
             return self._loader(stream, FreshPositions(count))
         accumulate = trainer.accumulate_grad_batches
         count = trainer.max_steps * accumulate if trainer.max_steps >= 0 else count
@@ -171,15 +171,21 @@ class ChannelData(Configurable, LightningDataModule):
         size = samples_per_chunk(self.setting)
         return FixedSet(self.source, self.setting, size, split, self.samples(split), self._shard())
 
+    def _running_trainer(self) -> Trainer | None:
+        """A trainer stays attached when it ends, and a later loader must not follow its steps."""
+        return self.trainer if self.trainer and self.trainer.state.status == "running" else None
+
     def _shard(self) -> Shard:
-        if self.trainer is None:
+        if (trainer := self._running_trainer()) is None:
             return Shard()
-        device = "cpu" if self.num_workers else self.trainer.strategy.root_device
-        return Shard(self.trainer.global_rank, self.trainer.world_size, device)
+        device = "cpu" if self.num_workers else trainer.strategy.root_device
+        return Shard(trainer.global_rank, trainer.world_size, device)
 
     def _fixed_loader(self, split: Split) -> DataLoader[Any]:
         batches = self.fixed_set(split)
-        return self._loader(batches, OwnPositions(len(batches)) if self.trainer else None)
+        return self._loader(
+            batches, OwnPositions(len(batches)) if self._running_trainer() else None
+        )
 
     def _loader(self, soundings: Dataset[Any], order: Sampler[int] | None) -> DataLoader[Any]:
         return SoundingLoader(

@@ -35,8 +35,7 @@ class Batch:
 
     def to(self, device: torch.device, non_blocking: bool = False) -> "Batch":
         """The batch on another device."""
-        srs = self.observation.srs.to(device, non_blocking=non_blocking)
-        return Batch(replace(self.observation, srs=srs), self.truth.to(device))
+        return Batch(self.observation.to(device, non_blocking), self.truth.to(device))
 
 
 @dataclass(frozen=True)

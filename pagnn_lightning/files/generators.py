@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import Literal
 
 from pagnn_lightning.errors import InputError
+from pagnn_lightning.files.variables import Variable
 
 GeneratorName = Literal["sionna", "deepmimo", "quadriga"]
 UpaOrder = Literal["horizontal", "vertical"]
-Shape = tuple[int, ...]
+MAX_USER_ANTENNAS = 4  # A longer first axis is not the `rx` that `squeeze` has removed.
+MIN_PATHS, MIN_SUBCARRIERS = 4, 12
 
 
 @dataclass(frozen=True)
@@ -16,32 +18,47 @@ class Generator:
     """A generator's conventions.
 
     Attributes:
-        axes: The names of an array's axes, given its shape.
+        axes: The names of an array's axes.
         upa_order: Which index of a UPA runs fastest.
         from_the_top: Whether its rows are numbered downwards.
         polarization: Where the polarisation is among the indices of a port, if it can have one.
     """
 
-    axes: Callable[[Shape], str]
+    axes: Callable[[Variable], str]
     upa_order: UpaOrder
     from_the_top: bool = False
     polarization: Literal["slowest", "fastest"] | None = None
 
 
-def _sionna(shape: Shape) -> str:
+def _sionna(variable: Variable) -> str:
     """batch, rx, rx antenna, tx, tx antenna, path, time. The base station has more antennas."""
-    is_uplink = len(shape) > 4 and shape[2] > shape[4]
-    link = "rx,antenna,user,tx" if is_uplink else "user,rx,tx,antenna"
-    return f"sample,{link},time" if len(shape) == 6 else f"sample,{link},path,time"
+    shape = variable.shape
+    if len(shape) == 6:
+        if shape[0] > 1 and shape[3] == 1:  # Many drops around one base station.
+            return "sample,user,rx,tx,antenna,time"
+        raise InputError(
+            f"{variable} has 6 axes, not Sionna's 7; add --axes user,rx,tx,antenna,path,time for "
+            "Sionna RT's downlink, or sample,user,rx,tx,antenna,time if its paths are summed."
+        )
+    link = "rx,antenna,user,tx" if len(shape) == 7 and shape[2] > shape[4] else "user,rx,tx,antenna"
+    if len(shape) == 7 and shape[5] < MIN_PATHS and shape[6] >= MIN_SUBCARRIERS:
+        raise InputError(
+            f"{variable} may be an OFDM channel; add --axes sample,{link},time,subcarrier if it "
+            f"is, or sample,{link},path,time."
+        )
+    return f"sample,{link},path,time"
 
 
-def _deepmimo(shape: Shape) -> str:
-    return "sample,rx,antenna,subcarrier" + ",time" * (len(shape) == 5)
+def _deepmimo(variable: Variable) -> str:
+    is_one_cell = len(variable.shape) < 4 and "{" in variable.name and ":" not in variable.name
+    axes = "rx,antenna,subcarrier" + ",time" * (len(variable.shape) == 5)
+    return axes if is_one_cell else f"sample,{axes}"
 
 
-def _quadriga(shape: Shape) -> str:
+def _quadriga(variable: Variable) -> str:
     """rx antenna, tx antenna, path, snapshot. Only ``squeeze`` leaves a matrix of many rows."""
-    return "antenna,sample" if len(shape) == 2 and shape[0] > 2 else "rx,antenna,path,sample"
+    is_squeezed = len(variable.shape) == 2 and variable.shape[0] > MAX_USER_ANTENNAS
+    return "antenna,sample" if is_squeezed else "rx,antenna,path,sample"
 
 
 GENERATORS: dict[str, Generator] = {

@@ -33,8 +33,8 @@ class Layout:
         return (POLARIZATION, "antenna") if "antenna" in self.names else (POLARIZATION, *PANEL)
 
     def size(self, name: str) -> int:
-        """The length of an axis, which is 1 if the array lacks it."""
-        return self.shape[self.names.index(name)] if name in self.names else 1
+        """The length of the axes of that name together, which is 1 if there is none."""
+        return math.prod(size for axis, size in self.axes if axis == name)
 
     def varies_noise(self, name: str) -> bool:
         """Whether an axis counts samples or users, each of which can have its own noise."""

@@ -8,13 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from pagnn_lightning.errors import InputError
-from pagnn_lightning.files.generators import Generator
+from pagnn_lightning.errors import InputError, warn_out_of_range
+from pagnn_lightning.files.generators import GENERATORS, MAX_USER_ANTENNAS, MIN_PATHS, Generator
 from pagnn_lightning.files.layout import CANONICAL, PANEL, POLARIZATION, ROLES, SUBCARRIER, Layout
 from pagnn_lightning.files.variables import Box, Variable, as_complex
 
 COMPLEX, PATH, UNNAMED = "complex", "path", "_"
-MAX_USER_ANTENNAS = 16  # A longer first axis is not the `rx` that `squeeze` has removed.
 MAX_PATH_CORRELATION = 0.9
 _ALIASES = {f"{name}s": name for name in (*CANONICAL, *PANEL, POLARIZATION, SUBCARRIER, PATH)}
 _ALIASES |= {"antennae": "antenna", "ue": "user", "time": "subframe", "slot": "subframe"}
@@ -49,7 +48,8 @@ def interpret(
             raise _unnamed(where, variable.shape)
         variable = _join_parts(where, variable, len(variable.shape) - 1)
     if names is None and generator:
-        names = _parse(path, generator.axes(variable.shape))
+        names = _parse(path, generator.axes(variable))
+        is_matlab |= generator is GENERATORS["quadriga"]  # Its port drops that axis too.
     elif names is None:
         if len(variable.shape) not in (1, len(CANONICAL)):
             raise _unnamed(where, variable.shape)
@@ -58,10 +58,12 @@ def interpret(
     fitted, notes = _fit(where, names, variable.shape, is_matlab), []
     if len(names) > len(fitted):
         dropped = ", ".join(names[len(fitted) :] if fitted[0] == names[0] else names[:1])
-        notes.append(
-            f"It has no axis for {dropped}, which is taken to have length 1; if another axis was "
-            "squeezed out, name just those that are left with --axes."
-        )
+        notes.append(f"It has no axis for {dropped}, which is taken to have length 1.")
+        if not set(dropped.split(", ")) <= set(ROLES):
+            warn_out_of_range(
+                f"{where} is read as {', '.join(fitted)}, with no axis for {dropped}; if another "
+                "axis was dropped or squeezed out, name just those that are left with --axes."
+            )
     if generator and PATH in fitted:
         axis = fitted.index(PATH)
         notes.append(f"Its paths, {variable.shape[axis]} of them, are summed.")
@@ -136,7 +138,7 @@ def _sum_paths(where: str, variable: Variable, axis: int) -> Variable:
         paths = np.moveaxis(_across(variable, axis, box), axis, 0).astype(complex)
         energy = np.vdot(paths[1:], paths[1:]).real + np.vdot(paths[:-1], paths[:-1]).real
         is_alike = 2 * np.vdot(paths[:-1], paths[1:]).real > MAX_PATH_CORRELATION * energy
-        if is_alike and len(paths) > 3:
+        if is_alike and len(paths) >= MIN_PATHS:
             raise InputError(
                 f"{where} hardly changes along its path axis, which must be time, as in an OFDM "
                 "channel; name its axes with --axes."

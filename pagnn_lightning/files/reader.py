@@ -94,33 +94,42 @@ class Channels:
 
     @cached_property
     def _unused(self) -> np.ndarray:
-        """Whether each subcarrier is NaN throughout. The first sample tells, and all must agree."""
+        """Whether each subcarrier is NaN throughout. The first sample that is heard tells."""
         layout = self.layout
         if SUBCARRIER not in layout.names:
             return np.zeros(0, bool)
-        box = tuple(slice(0, size if name == SUBCARRIER else 1) for name, size in layout.axes)
-        is_nan = np.isnan(self._read(box)).ravel()
-        return is_nan & ~is_nan.all()
+        axis = layout.names.index(SUBCARRIER)
+        for block in self._boxes():
+            for index in np.argwhere(self._read(block))[:1]:
+                line = [
+                    slice(p.start + i, p.start + i + 1) for p, i in zip(block, index, strict=True)
+                ]
+                line[axis] = slice(0, layout.shape[axis])
+                is_nan = np.isnan(self._read(tuple(line))).ravel()
+                return is_nan & ~is_nan.all()
+        return np.zeros(layout.shape[axis], bool)
 
     def _is_bad(self, values: np.ndarray, box: Box) -> np.ndarray:
-        """Which values are not finite, or on an unused subcarrier are not NaN."""
+        """Which values are not finite, but for NaN on a subcarrier that holds nothing else."""
         if not self._unused.any():
             return ~np.isfinite(values)
         axis = self.layout.names.index(SUBCARRIER)
         is_unused = self._unused[box[axis]].reshape(-1, *[1] * (values.ndim - axis - 1))
-        return np.where(is_unused, ~np.isnan(values), ~np.isfinite(values))
+        return np.where(is_unused, np.abs(values) > 0, ~np.isfinite(values))
 
     def _first_bad_index(self) -> list[int]:
         """In the order of the axes, which need not be the order that the boxes come in."""
         firsts = []
         for box in self._boxes():
-            for index in np.argwhere(self._is_bad(values := self._read(box), box))[:1]:
-                place = [part.start + int(i) for part, i in zip(box, index, strict=True)]
-                if np.isfinite(values[tuple(index)]):  # So its subcarrier's first NaN is to blame.
-                    place = [
-                        i * (n == SUBCARRIER) for i, n in zip(place, self.layout.names, strict=True)
-                    ]
-                firsts.append(place)
+            if (bad := self._is_bad(values := self._read(box), box)).any():
+                inside = np.unravel_index(bad.argmax(), bad.shape)
+                index = [part.start + int(i) for part, i in zip(box, inside, strict=True)]
+                if np.isfinite(values[inside]):
+                    raise InputError(
+                        f"{self.path}: {self.variable} holds NaN on a subcarrier that has a value "
+                        f"at index {index} (counting from 0); make it NaN throughout, or nowhere."
+                    )
+                firsts.append(index)
         return min(firsts)
 
 

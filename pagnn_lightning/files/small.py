@@ -19,7 +19,7 @@ def read_numbers(location: str | Path, inside: Path | None = None) -> np.ndarray
     if not path.is_file():
         if inside is None or path.suffix.lower() in (*TEXT_SUFFIXES, ".npy", ".mat"):
             raise InputError(f"{path} does not exist.")
-        path, name = inside, str(location)
+        path, name = inside, str(location).removeprefix("/")
     if path.suffix.lower() in TEXT_SUFFIXES:
         return _read_text(path)
     with open_variables(path) as variables, reading(path):
@@ -29,7 +29,7 @@ def read_numbers(location: str | Path, inside: Path | None = None) -> np.ndarray
         if len(real) != 1:
             raise InputError(f"{path} holds {len(real)} real arrays; save the one by itself.")
         check_fits_memory(path, real[0].name, real[0].shape)
-        return real[0].read(tuple(slice(0, size) for size in real[0].shape)).astype(float)
+        return np.array(real[0].read(tuple(slice(0, size) for size in real[0].shape)), float)
 
 
 def read_positions(location: str | Path, inside: Path | None = None) -> list[list[float]]:

@@ -79,7 +79,7 @@ def open_hdf5(path: Path, stack: ExitStack) -> h5py.File:
 
 def in_hdf5(name: str, item: Any) -> Variable | None:
     """A dataset, unless its data is in other files: it reads as zeros if those are missing."""
-    if not (isinstance(item, h5py.Dataset) and item.shape) or item.external or item.is_virtual:
+    if not isinstance(item, h5py.Dataset) or item.shape is None or item.external or item.is_virtual:
         return None
     return with_fields_joined(Variable(name, item.shape, item.dtype, item.__getitem__))
 

@@ -1,6 +1,7 @@
 """Writing a complex array box by box. The file appears whole or not at all."""
 
 import math
+import os
 import shutil
 import tempfile
 import zipfile
@@ -43,7 +44,8 @@ def check_output_path(path: Path, inputs: list[Path]) -> None:
     if path.is_dir() or not path.parent.is_dir():
         problem = "is a folder" if path.is_dir() else "is in a folder that does not exist"
         raise InputError(f"{path} {problem}; give another --output.")
-    if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
+    # An input may be no path at all, and too long for one, on which pathlib raises.
+    if path.exists() and any(map(path.samefile, filter(os.path.exists, inputs))):
         raise InputError(f"{path} is an input, which is never replaced; give another --output.")
 
 

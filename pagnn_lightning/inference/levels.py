@@ -137,11 +137,13 @@ def _measured(seen: Survey, array: AntennaArray, needs_noise: bool) -> tuple[Lev
             "with i.i.d. fading, more paths than the array resolves, a wrong array or an SNR "
             "below −3 dB; give noise_power (--noise-power or --snr-db)."
         )
+    if noise and noise.varies and not needs_noise:  # It is not worth rescaling the samples for.
+        noise = None
     if noise is None or not noise.varies:
         return Levels(1.0, noise.power if noise else 0.0, measured=noise), seen
     warn_out_of_range(
         f"The noise power runs from {noise.quietest:.3g} to {noise.loudest:.3g} across the input, "
-        "so each sample's or user's own is measured."
+        "so each sample's or user's own is measured, and is taken as its receiver's gain."
     )
     powers = noise.of_each(by_user(seen.excerpt)).numpy()
     levels = Levels(1.0, float(powers.mean()), noise, noise)
@@ -160,10 +162,12 @@ def _checked(levels: Levels, seen: Survey, array: AntennaArray) -> Levels:
         )
     elif noise and _contradicts(noise, stated):
         span = f"{noise.quietest:.3g} to {noise.loudest:.3g}"
+        advice = "leave it out to have it measured"
+        if stated < noise.quietest:
+            advice = "the stated one is right only if the rest is a diffuse part of the channel"
         warn_out_of_range(
             f"The stated noise power of {stated:.3g} is used, but the SRS shows "
-            f"{span if noise.varies else format(noise.power, '.3g')}; leave it out to have it "
-            "measured."
+            f"{span if noise.varies else format(noise.power, '.3g')}; {advice}."
         )
     return replace(levels, measured=noise)
 

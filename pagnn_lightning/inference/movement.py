@@ -14,7 +14,12 @@ _HOW = "max_doppler_hz (--max-doppler-hz)"
 
 
 def find_motion(
-    seen: Survey, levels: Levels, setting: Setting, stated_hz: float | None, is_used: bool
+    seen: Survey,
+    levels: Levels,
+    setting: Setting,
+    stated_hz: float | None,
+    is_used: bool,
+    distinct_users: float,
 ) -> tuple[Setting, Motion | None]:
     """The link at the Doppler shift to precode for, and the motion that the SRS shows, if any.
 
@@ -24,16 +29,17 @@ def find_motion(
         setting: Its link, at the speed to assume.
         stated_hz: The user's largest Doppler shift, which is obeyed.
         is_used: Whether the policy is told the shift, so that the user should be too.
+        distinct_users: How many of the input's users at most move independently.
     """
     if stated_hz is not None:
         setting = _at_doppler(setting, stated_hz)
     motion, assumed = None, f"{setting.max_doppler_hz:.3g} Hz"
     if setting.subframes > 1 and seen.entries:
         users = heard_users(seen.excerpt)
-        motion = measure_motion(users, *levels.believed_noise(), setting.doppler)
+        motion = measure_motion(users, *levels.believed_noise(), setting.doppler, distinct_users)
     if motion is None:
         if stated_hz is None and is_used and seen.entries:
-            cause = "one subframe" if setting.subframes == 1 else "so weak an SRS"
+            cause = "one subframe" if setting.subframes == 1 else "so little signal"
             warn_out_of_range(
                 f"The Doppler shift can't be measured from {cause}, so the paper's {assumed} is "
                 f"assumed; give {_HOW}, which is 0 for a channel that stands still."
@@ -45,7 +51,9 @@ def find_motion(
     elif motion.offset:
         offset_hz = motion.offset / (2 * math.pi * setting.subframe_s)
         warn_out_of_range(f"The SRS has a frequency offset of {offset_hz:.3g} Hz; it is taken out.")
-    if motion.contradicts(setting.doppler):
+    # With its phase steps, a user with one strong path loses all sign of its speed.
+    may_hide = motion.jumps and stated_hz is not None and setting.doppler > motion.doppler
+    if motion.contradicts(setting.doppler) and not may_hide:
         measured_hz = motion.doppler / setting.subframe_s
         if stated_hz is None:
             setting = _at_doppler(setting, measured_hz)

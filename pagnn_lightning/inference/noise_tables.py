@@ -16,10 +16,13 @@ def noise_table(values: np.ndarray, layout: Layout) -> float | np.ndarray:
     """
     if values.dtype.kind not in "iuf" or not (np.isfinite(values) & (values >= 0)).all():
         raise InputError("Each noise_power must be a finite real number, and at least 0.")
-    if values.size == 1 or (values.size and not values.any()):
-        return float(values.flat[0])
+    if values.size == 1 or not values.any():
+        return float(values.sum())
     samples, users = layout.samples, layout.size("user")
     lengths = [size if layout.varies_noise(name) else 1 for name, size in layout.axes]
+    varying = tuple(size for name, size in layout.axes if layout.varies_noise(name))
+    if values.shape == varying:  # In the SRS's own order, which comes first where both would fit.
+        values = values.reshape(lengths)
     if values.ndim == len(lengths) and _broadcasts(values.shape, lengths):
         own = Layout(layout.names, tuple(lengths))
         return own.to_canonical(np.broadcast_to(values, lengths)).reshape(samples, users)

@@ -32,12 +32,13 @@ Convention = Literal["hermitian", "transpose"]
 
 @dataclass(frozen=True)
 class Stated:
-    """What the user says of an input. :func:`pagnn_lightning.precode` documents the fields."""
+    """What the user and the file's axes say of an input. See :func:`pagnn_lightning.precode`."""
 
     levels: StatedLevels = field(default_factory=StatedLevels)
     max_doppler_hz: float | None = None
     convention: Convention = "hermitian"
     polarizations: int = 1
+    distinct_users: float = math.inf
 
     def __post_init__(self) -> None:
         if self.convention not in get_args(Convention):
@@ -85,7 +86,12 @@ class Runner:
         self.setting, self._motion = replace(setting, uplink_snr_db=self.levels.snr_db), None
         if model.predicts:
             self.setting, self._motion = find_motion(
-                seen, self.levels, self.setting, stated.max_doppler_hz, model.needs_doppler
+                seen,
+                self.levels,
+                self.setting,
+                stated.max_doppler_hz,
+                model.needs_doppler,
+                stated.distinct_users,
             )
         self._amplitude, self._has_checked = math.sqrt(self.levels.channel_power), False
         self._prior: SpatialPrior = SalehValenzuelaModel()

@@ -103,7 +103,9 @@ def build_model(saved: Saved, trust: bool) -> dict[str, Any]:
     """The arguments of the stored task, with its trained policy ready to train on."""
     model = saved.config["model"]
     others = {key: value for key, value in model["init_args"].items() if key != "policy"}
-    vet(saved, model | {"init_args": others}, trust, PYTHON_OPT_IN)
+    # The caller builds the task, so the stored class is never imported.
+    own_task = f"pagnn_lightning.tasks.{str(saved.record['task']).title()}Task"
+    vet(saved, {"class_path": own_task, "init_args": others}, trust, PYTHON_OPT_IN)
     arguments = {key: instantiate(value) for key, value in others.items()}
     return arguments | {"policy": build_policy(saved, trust).train()}
 

@@ -74,6 +74,11 @@ class Observation:
     prior: SpatialPrior = field(default_factory=SalehValenzuelaModel)
     truth: Truth | None = None
 
+    def to(self, device: torch.device, non_blocking: bool = False) -> "Observation":
+        """The observation on another device."""
+        srs = self.srs.to(device, non_blocking=non_blocking)
+        return replace(self, srs=srs, truth=self.truth and self.truth.to(device))
+
 
 def observe(srs: Tensor, setting: Setting, prior: SpatialPrior) -> Observation:
     """What a policy is told about SRS that was received on this link."""

@@ -7,6 +7,7 @@ from typing import Any
 from torch import nn
 
 from pagnn_lightning.configurable import Configurable
+from pagnn_lightning.errors import InputError
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.directions import enough_directions
@@ -70,6 +71,12 @@ class SizedByData(Configurable, nn.Module):
             self.size_for(Setting(observation.array, *srs.shape[Axis.USER :]))
             self.to(srs.device)
         return super().__call__(*args, **kwargs)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Loaded without ``strict``, the weights would be dropped in silence."""
+        if (missing := self.missing_sizes()) and any(key.startswith(prefix) for key in state):
+            raise InputError(f"{type(self).__name__} needs its {missing[0]} before its weights.")
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def extra_repr(self) -> str:
         missing = " and ".join(self.missing_sizes())

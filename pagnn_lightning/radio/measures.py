@@ -51,12 +51,17 @@ def sum_rate(channel: Tensor, precoder: Tensor, noise_power: float | Tensor) -> 
     Args:
         channel: Downlink channel, ``[..., antenna, user]``.
         precoder: ``[..., antenna, user]``.
-        noise_power: Noise variance at a user, for a transmit power of 1. One number, or one for
-            each sample ``[...]``, or for each of its users ``[..., user]``.
+        noise_power: Noise variance at a user, for a transmit power of 1. One number, one for
+            each sample ``[...]``, or any that broadcasts against ``[..., user]``.
     """
     signal, interference = signal_and_interference(power(channel.mH @ precoder))
-    if getattr(noise_power, "ndim", 0) not in (0, signal.ndim):
-        noise_power = per_sample(noise_power, signal, signal.ndim - 1)
+    if isinstance(noise_power, Tensor) and noise_power.shape == signal.shape[:-1]:
+        if noise_power.shape[-1:] == signal.shape[-1:] != (1,):
+            raise InputError(
+                "noise_power could be one for each sample or for each user; give it as "
+                "[sample, 1] or [1, user]."
+            )
+        noise_power = noise_power[..., None]
     return (signal / (interference + noise_power)).log1p().sum(-1) / math.log(2)
 
 

@@ -21,6 +21,8 @@ USER_SCATTER = 0.354  # Of the ν that one user shows, relative to ν, if it has
 MODEL_ERROR = 0.04  # Relative. A smaller error in ν costs no rate.
 MIN_OFFSET = 0.03  # Radians per subframe. Nor does a smaller offset.
 MIN_COHERENCE = 0.45  # J₀ never falls below −0.41, so a stronger negative one is a phase step.
+JUMP_COHERENCE = 0.6  # Fast users keep about 0.5 by chance, so jumps show only above this.
+STILL_COHERENCE = 0.9
 SPREAD_SHARE = 0.75  # Of a clustered channel's change, what is left without its mean phase step.
 FASTEST = 0.6  # Cycles per subframe. J₀ falls steadily up to here.
 
@@ -56,7 +58,7 @@ class Motion:
 
 
 def measure_motion(
-    users: Tensor, noise_power: float, noise_margin: float, expected: float
+    users: Tensor, noise_power: float, noise_margin: float, expected: float, distinct: float
 ) -> Motion | None:
     """The motion in complex128 SRS, or None if there is too little signal to show any.
 
@@ -65,38 +67,49 @@ def measure_motion(
         noise_power: The variance of one entry.
         noise_margin: By what share that may be off.
         expected: The Doppler shift that is stated or assumed.
+        distinct: At most this many of the users move independently. Subcarriers of one do not.
     """
-    antennas, powers = users.shape[-1], power(users).mean(-1)
+    # Users count by their power, which is unbiased, but only up to a ceiling, or one would rule.
+    levels, antennas = power(users).mean((1, 2)), users.shape[-1]
+    scales = levels.clamp(min=max(3 * float(levels.median()), 10 * noise_power))[:, None]
+    users = users * scales.rsqrt()[..., None]
+    powers = power(users).mean(-1)
     is_pair = (powers[:, 1:] > 0) & (powers[:, :-1] > 0)
-    signals = ((powers[:, 1:] + powers[:, :-1]) / 2 - noise_power) * is_pair  # [user, pair]
-    signal, pairs = float(signals.sum()), int(is_pair.sum())
-    noise = noise_power * pairs
-    if signal <= noise * (noise_margin + SIGMAS / math.sqrt(max(pairs, 1) * antennas)):
+    noises = noise_power / scales * is_pair  # [user, pair]
+    signals = (powers[:, 1:] + powers[:, :-1]) / 2 * is_pair - noises
+    signal, noise = float(signals.sum()), float(noises.sum())
+    noise_variance = float(noises.square().sum()) / antennas
+    if signal <= noise * noise_margin + SIGMAS * math.sqrt(noise_variance):
         return None
-    products = _products(users)
-    variances = noise_power * (2 * signals.clamp(min=0) + noise_power) / antennas * is_pair
+    products, mixed = _products(users), 2 * noises * signals.clamp(min=0) / antennas
+    variances = mixed + noises.square() / antennas  # Of the products.
     correlation = complex(products.sum()) / signal
     coherence = float((power(products) - variances / 2).clamp(min=0).sqrt().sum()) / signal
-    # Strong users count for more, so the mean is that of fewer.
-    count = max(1.0, signal**2 / float(signals.sum(1).square().sum()))
+    count = signal**2 / float(signals.sum(1).square().sum()) * min(1, distinct / len(users))
+    errors = SIGMAS / math.sqrt(max(1.0, count))  # Of a mean over users, in one user's scatters.
 
     def noise_doubt(change: float) -> float:
-        variance = 1.5 * noise_power * (noise + 2 * max(change, 0) * signal) / antennas
+        variance = 1.5 * (noise_variance + max(change, 0) * float(mixed.sum()))
         return SIGMAS * math.sqrt(variance) / signal
 
     # Movement alone turns each user's phase by a random step, whose variance is up to 2·change.
     change = max(_change_at(expected), 1 - coherence)
     offset = math.atan2(correlation.imag, correlation.real)
-    scatter = math.sqrt(2 * change / count + float(variances.sum()) / (2 * signal**2))
-    if abs(correlation) < MIN_COHERENCE or abs(offset) < max(MIN_OFFSET, SIGMAS * scatter):
+    by_noise = SIGMAS * math.sqrt(float(variances.sum()) / 2) / signal
+    least_offset = max(MIN_OFFSET, math.hypot(errors * math.sqrt(2 * change), by_noise))
+    if abs(correlation) < MIN_COHERENCE or abs(offset) < least_offset:
         offset = 0.0
     steady = abs(correlation) if offset else correlation.real
-    explained = 1 - coherence + change * SIGMAS / math.sqrt(count) + noise_doubt(change)
-    jumps = coherence > MIN_COHERENCE and coherence - steady > max(explained, MIN_OFFSET**2)
+    # Phases jump if their steps lower the correlation more than the rest of the change does, and
+    # more than the expected movement would. Over a long period that is no limit for a still user.
+    slack = noise_doubt(change) + MIN_OFFSET**2
+    if coherence > STILL_COHERENCE and _change_at(expected) > 1 - MIN_COHERENCE:
+        change = 1 - coherence
+    jumps = coherence > JUMP_COHERENCE and coherence - steady > change * (1 + errors) + slack
 
     change = (1 - coherence) / SPREAD_SHARE if jumps else 1 - steady
     doubt = noise_doubt(change) + noise_margin * noise / signal
-    share = SIGMAS * USER_SCATTER / math.sqrt(count) + MODEL_ERROR * (4 if jumps else 1)
+    share = errors * USER_SCATTER + MODEL_ERROR * (4 if jumps else 1)
     most = _doppler_at(change + doubt) / (1 - share) if share < 1 else math.inf
     return Motion(
         _doppler_at(change),

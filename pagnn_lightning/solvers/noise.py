@@ -25,6 +25,7 @@ MAX_SLOPE = math.log(1.45)  # The weakest third over the weakest sixth, where th
 MIN_GAP = math.log(2.5)  # Smaller differences between users' noise powers hardly matter.
 BIAS = 0.2  # How far off the log of a measured power may be, from any number of vectors.
 SIGMAS = 3.0
+ROUNDING = math.log(1e-11)  # A floor this far below the signal is that of single precision.
 RARE = 0.02  # A smaller share of the users is not looked at for having other noise.
 
 
@@ -175,6 +176,8 @@ def _noise_by(meter: Meter, users: Tensor) -> Noise | None:
     counted = torch.ones_like(is_high) if varies else ~is_high
     share = (level - power(users).mean((1, 2)).log())[counted].median()
     margin = doubt(int(counted.sum()))
+    if share < ROUNDING:
+        return Noise(0.0, BIAS, 0.0, 0.0, meter)
     if not is_floor(counted) or share + margin / 2 > math.log(meter.max_share):
         return None
     typical = float(level[counted].median().exp())

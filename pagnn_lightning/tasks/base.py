@@ -14,14 +14,19 @@ from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 from torch import Tensor
 from torchmetrics import Metric
 
-from pagnn_lightning.configurable import Configurable
+from pagnn_lightning.configurable import Configurable, parameters_of
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.data.stream import Batch
 from pagnn_lightning.errors import InputError, NonFiniteError, check_positive, check_range
 from pagnn_lightning.inference.saved import RECORD_KEY, read_saved
 from pagnn_lightning.inference.trust import build_model
 from pagnn_lightning.policies.base import Bound, Observation, Policy
-from pagnn_lightning.tasks.description import run_params, training_record
+from pagnn_lightning.tasks.description import (
+    inherited,
+    run_params,
+    training_record,
+    warn_if_changed,
+)
 from pagnn_lightning.tasks.muon import MuonWithAdam
 
 DECAY_FRACTION = 0.7
@@ -78,6 +83,11 @@ class Task(Configurable, LightningModule):
         if data.task != self.task:
             raise InputError(f"The model is for {self.task}, the data for {data.task}.")
         self.policy.size_for(data.setting, data.training_extremes()[-1].array)
+        for part in self.policy.modules():  # Built any later, the optimiser would miss it.
+            if isinstance(part, Policy) and (missing := part.missing_sizes()):
+                raise InputError(
+                    f"{type(part).__name__} is inside a policy; give its {missing[0]}."
+                )
 
     def observe(self, batch: Batch) -> Observation:
         """The policy's input. Only a bound gets the truth."""
@@ -101,23 +111,22 @@ class Task(Configurable, LightningModule):
 
     @LightningModule.trainer.setter  # type: ignore[attr-defined]
     def trainer(self, trainer: Trainer | None) -> None:
-        """Give a trainer with no limit ours. By the first hook, it would have 1,000 epochs."""
+        """No hook is this early: before ranks are spawned, and a missing limit is 1,000 epochs."""
         LightningModule.trainer.fset(self, trainer)  # type: ignore[attr-defined]
-        if trainer and trainer.state.fn == "fit" and _has_no_limit(trainer):
+        if trainer is None or trainer.state.status != "running":
+            return
+        if trainer.state.fn == "fit" and _has_no_limit(trainer):
             rank_zero_info(f"No max_steps is set, so training takes {self.default_steps:,} steps.")
             trainer.fit_loop.epoch_loop.max_steps = self.default_steps
+        if isinstance(data := getattr(trainer, "datamodule", None), ChannelData):
+            self._meet(data, is_training=trainer.state.fn == "fit")
 
     def setup(self, stage: str) -> None:
         data = self._data(stage)
-        if data:
-            self.fit_to(data)
-        elif missing := self.policy.missing_sizes():
-            raise InputError(f"Give the trainer the data module, or the policy its {missing[0]}.")
-        record = training_record(self, data)
-        if stage == "fit" or not self.record:
-            self.record = record
+        self._meet(data, is_training=stage == "fit")
         if data and self.trainer.enable_autolog_hparams:
-            self._log_params(run_params(self, data, record["config"], with_training=stage == "fit"))
+            config = training_record(self, data)["config"]
+            self._log_params(run_params(self, data, config, with_training=stage == "fit"))
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
         loss = self.loss(batch)
@@ -136,6 +145,14 @@ class Task(Configurable, LightningModule):
         if batch is None:
             return None
         return self(self.observe(batch) if isinstance(batch, Batch) else batch)
+
+    def on_validation_epoch_start(self) -> None:
+        """Not at the end, which an interrupted epoch never reaches."""
+        for name in self.metrics:
+            self._metric(name).reset()
+
+    def on_test_epoch_start(self) -> None:
+        self.on_validation_epoch_start()
 
     def on_validation_epoch_end(self) -> None:
         self._log_metrics("val")
@@ -167,9 +184,14 @@ class Task(Configurable, LightningModule):
         checkpoint[RECORD_KEY]["step"] = checkpoint["global_step"]
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if RECORD_KEY in checkpoint and self.policy.missing_sizes():
-            model = checkpoint[RECORD_KEY]["config"]["model"]
-            self.policy.size_as(model["init_args"]["policy"]["init_args"])
+        is_resuming = self._trainer is not None and self.trainer.state.fn == "fit"
+        if is_resuming and not getattr(self.trainer, "datamodule", None) and self._data("fit"):
+            raise InputError("A loader would repeat its samples; resume with the data module.")
+        if record := checkpoint.get(RECORD_KEY):
+            stored = record["config"]["model"]["init_args"]["policy"]
+            self.policy.size_as(stored.get("init_args", {}))
+            warn_if_changed(stored, self.policy)
+            self.record = self.record if is_resuming else inherited(record)
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -186,16 +208,26 @@ class Task(Configurable, LightningModule):
         """The task in a checkpoint or a weight file, on the CPU or on the device ``map_location``.
 
         Only this package's classes are built, unless ``trust`` is set. ``kwargs`` replace the
-        task's arguments. With a ``policy`` among them, this is Lightning's own method.
+        task's arguments. With a ``policy`` among them, or for a subclass that builds its own,
+        this is Lightning's own method.
         """
-        if "policy" in kwargs:
+        takes_policy = "policy" in parameters_of(cls) and "policy" not in kwargs
+        if not (takes_policy and isinstance(checkpoint_path, str | Path)) or hparams_file:
             lightnings = vars(LightningModule)["load_from_checkpoint"].__get__(None, cls)
             options = (map_location, hparams_file, strict, weights_only)
             return lightnings(checkpoint_path, *options, **kwargs)
         saved = read_saved(checkpoint_path, cls.task)
         task = cls(**build_model(saved, trust) | kwargs)
-        task.record = {key: saved.record[key] for key in saved.record if key != "run_id"}
+        task.record = inherited(saved.record)
         return task.to(map_location) if isinstance(map_location, str | torch.device) else task
+
+    def _meet(self, data: ChannelData | None, is_training: bool) -> None:
+        if data:
+            self.fit_to(data)
+        elif missing := self.policy.missing_sizes():
+            raise InputError(f"Give the trainer the data module, or the policy its {missing[0]}.")
+        if is_training:
+            self.record = training_record(self, data)
 
     def _data(self, stage: str) -> ChannelData | None:
         """The trainer's data module, or the one that its training loader came from."""
@@ -221,9 +253,7 @@ class Task(Configurable, LightningModule):
 
     def _log_metrics(self, stage: str) -> None:
         for name in self.metrics:
-            metric = self._metric(name)
-            value, stderr = metric.compute()
-            metric.reset()
+            value, stderr = self._metric(name).compute()
             key = f"{stage}/{name}"
             if not value.isfinite():
                 raise NonFiniteError(f"{key} is {float(value)}: the policy's output is not finite.")

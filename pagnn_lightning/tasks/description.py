@@ -8,6 +8,7 @@ from pagnn_lightning import __version__
 from pagnn_lightning.configurable import Configurable, as_config, defaults_of, flatten
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.data.setting import Split
+from pagnn_lightning.errors import warn_out_of_range
 from pagnn_lightning.inference.saved import FORMAT_VERSION
 
 
@@ -56,7 +57,8 @@ def run_params(
 
 def training_record(task: Any, data: ChannelData | None) -> dict[str, Any]:
     """What a checkpoint holds besides its weights, so that it can be used with nothing else."""
-    config = {"model": _whole_config(task), "data": _whole_config(data) if data else {}}
+    unknown = {"class_path": f"pagnn_lightning.data.{task.task.title()}Data"}
+    config = {"model": _whole_config(task), "data": _whole_config(data) if data else unknown}
     # A subclass of the task may build its policy itself.
     config["model"]["init_args"]["policy"] = as_config(task.policy)
     record = {"format_version": FORMAT_VERSION, "task": task.task, "versions": versions()}
@@ -67,6 +69,24 @@ def training_record(task: Any, data: ChannelData | None) -> dict[str, Any]:
         "array_kind": data.setting.array.kind,
         "trained_range": data.trained_range(),
     }
+
+
+def inherited(record: dict[str, Any]) -> dict[str, Any]:
+    """What stays true of weights that are loaded and saved again, outside their run."""
+    return {key: value for key, value in record.items() if key != "run_id"}
+
+
+def warn_if_changed(stored: dict[str, Any], policy: Configurable) -> None:
+    """Some arguments change what weights mean, and no shape that would make loading them fail."""
+    config = as_config(policy)
+    if stored["class_path"] == config["class_path"]:
+        before = defaults_of(type(policy)) | stored.get("init_args", {})
+        for name, value in config.get("init_args", {}).items():
+            if before.get(name, value) != value and not isinstance(value, dict):
+                warn_out_of_range(
+                    f"The checkpoint was trained with {name} = {before[name]}, but the policy has "
+                    f"{value}; pagnn.load gives the policy as it was trained."
+                )
 
 
 def _whole_config(part: Configurable) -> dict[str, Any]:

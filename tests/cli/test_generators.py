@@ -101,6 +101,24 @@ def test_sionnas_ofdm_channel_is_not_summed_over_time(pagnn):
 
 
 @pytest.mark.parametrize(
+    ("shape", "advice"),
+    [((4, 1, 1, 16, 23, 1), "Sionna RT"), ((3, 4, 1, 1, 16, 1, 48), "time,subcarrier")],
+)
+def test_sionnas_other_arrays_are_asked_about(pagnn, shape, advice):
+    np.save("h.npy", channels(*shape))
+    command = ["estimate", "h.npy", "--layout=sionna", "--snr-db=10", "--output=e.npy"]
+    pagnn(*command, check=False).assert_refused("--axes", advice)
+
+
+def test_one_of_deepmimos_cells(pagnn):
+    users = np.array([{"channel": channels(1, 16, 32)} for _ in range(2)], object)
+    scipy.io.savemat("d.mat", {"user": users})
+    command = ["estimate", "d.mat", "--layout=deepmimo", "--model=ls", "--output=e.npy"]
+    assert "64 samples, 16 antennas" in pagnn(*command).out
+    assert "32 samples, 16 antennas" in pagnn(*command, "--variable=user{2}.channel").out
+
+
+@pytest.mark.parametrize(
     ("form", "flag"),
     [
         ("whole", "--layout=quadriga"),
@@ -111,13 +129,13 @@ def test_sionnas_ofdm_channel_is_not_summed_over_time(pagnn):
     ],
 )
 def test_quadrigas_array_with_one_receive_antenna(pagnn, form, flag):
-    whole = channels(1, 64, 5, 30)
+    whole = channels(1, 16, 5, 30)
     summed = whole.sum(2, keepdims=True)
     scipy.io.savemat("q.mat", {"H": {"whole": whole, "summed": summed}.get(form, summed.squeeze())})
     said = pagnn(
         "estimate", "q.mat", flag, "--noise-power=1", "--model=lmmse", "--output=h.npy"
     ).out
-    assert "30 samples, 64 antennas" in said
+    assert "30 samples, 16 antennas" in said
     assert ("no axis for rx" in said) == (form == "squeezed" and "axes" in flag)
     expected = pagnn_lightning.estimate(summed.squeeze().T, 1, "lmmse")
     np.testing.assert_allclose(np.load("h.npy").squeeze().T, expected, atol=1e-5)
@@ -125,9 +143,9 @@ def test_quadrigas_array_with_one_receive_antenna(pagnn, form, flag):
 
 def test_a_name_that_matlab_dropped_is_pointed_out(pagnn):
     scipy.io.savemat("q.mat", {"H": channels(2, 16, 7)})
-    said = pagnn("estimate", "q.mat", "--layout=quadriga", "--model=ls", "--output=h.npy").out
-    assert "no axis for sample" in said
-    assert "Its paths, 7 of them, are summed" in said
+    outcome = pagnn("estimate", "q.mat", "--layout=quadriga", "--model=ls", "--output=h.npy")
+    assert "read as rx, antenna, path, with no axis for sample" in outcome.err
+    assert "Its paths, 7 of them, are summed" in outcome.out
 
 
 def test_a_generators_file_trains_like_the_plain_one(tmp_path):

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -180,7 +181,7 @@ def test_unused_subcarriers_are_skipped_and_stay_marked(pagnn, project, monkeypa
 
     guarded[2, 3, 5, 0, 0] = 1
     refused = pagnn(*command, save(way, project, guarded), *flags, check=False)
-    refused.assert_refused("NaN", "[0, 3, 0, 0, 0]")
+    refused.assert_refused("NaN", "[2, 3, 5, 0, 0]")
     guarded[2, 3], guarded[1, 2] = np.nan, np.nan
     refused = pagnn(*command, save(way, project, guarded), *flags, check=False)
     refused.assert_refused("NaN", "[1, 2, 0, 0, 0]")
@@ -195,3 +196,34 @@ def test_an_accent_survives_an_ascii_locale(project):
     environment = os.environ | ascii_only | {"PYTHONIOENCODING": "ascii"}
     run = yaml.safe_load(subprocess.check_output(command, env=environment).decode())["run"]
     assert (run["name"], run["experiment"]) == ("café", "Zoë")
+
+
+def test_a_silent_first_user_does_not_hide_the_unused_subcarriers(pagnn):
+    guarded = SRS[..., 0].copy()
+    guarded[:, :, 1], guarded[0] = np.nan, 0
+    np.save("r.npy", guarded)
+    pagnn("estimate", "r.npy", "--axes=sample,antenna,subcarrier", "--model=ls", OUT)
+    assert_wrote(guarded + np.array([0, np.nan, 0]))
+
+
+def test_one_samples_subcarriers_raise_no_false_alarm(pagnn):
+    for channel in draw("precoding", 10, uplink_snr_db=100).observation.srs:
+        np.save("r.npy", channel + 0.05**0.5 * torch.randn(64, 16, 8, 2, dtype=torch.cfloat))
+        flags = ["--axes=subcarrier,antenna,user,time", "--downlink-snr-db=10", "--model=pagnn"]
+        assert "taken out" not in pagnn("precode", "r.npy", *flags, OUT).err
+
+
+def test_long_inline_positions_may_replace_an_earlier_output(pagnn):
+    np.save("r.npy", SRS)
+    line = json.dumps([[0, n / 3, 0] for n in range(16)])
+    for _ in range(2):
+        pagnn("estimate", "r.npy", "--model=ls", "--array", line, OUT)
+
+
+def test_a_noise_table_follows_the_files_own_axes(pagnn):
+    srs, noise_power = SRS[:3, :, :, 0], np.logspace(-3, 0, 9).reshape(3, 3)
+    with h5py.File("r.h5", "w") as file:
+        file["R"], file["link/each"], file["link/all"] = srs.T, noise_power.T, 0.05
+    for name, stated in (("/link/each", noise_power), ("link/all", 0.05)):
+        pagnn("estimate", "r.h5", "--axes=user,antenna,sample", "--noise-power", name, OUT)
+        assert_wrote(pagnn_lightning.estimate(srs, stated).T)

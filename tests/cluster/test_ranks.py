@@ -79,3 +79,17 @@ def test_the_adaptive_model_trains_on_two_ranks_in_mixed_precision(start, isolat
     arguments += [*FIT[2:], *ON_CPU, "--trainer.devices=2", "--then_test"]
     assert start(*isolated, "pagnn", *arguments).wait(300) == 0
     assert 0 < runs()[1][0].data.metrics["test/mse"] < 0.2
+
+
+def test_a_notebooks_forked_ranks_hand_back_the_weights_and_the_record(start, isolated):
+    script = """
+from lightning.pytorch import Trainer
+from pagnn_lightning.data import EstimationData
+from pagnn_lightning.policies import PAGNNEstimator
+from pagnn_lightning.tasks import EstimationTask
+task, data = EstimationTask(PAGNNEstimator()), EstimationData(antennas=4)
+Trainer(accelerator="cpu", strategy="ddp_fork", devices=2, max_steps=3).fit(task, data)
+assert task.policy.gnn[0].over_antennas.weight.any()
+assert task.record["trained_range"]["antennas"] == [4, 4]
+"""
+    assert start(*isolated, "python", "-c", script).wait(300) == 0

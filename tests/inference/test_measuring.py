@@ -235,3 +235,50 @@ def test_the_excerpt_does_not_depend_on_the_order_of_reading(order, room):
         np.testing.assert_array_equal(excerpt(np.arange(30).reshape(5, 6).T[order]), whole)
     assert len(whole) == room
     assert whole.all()  # The all-zero sample is left out.
+
+
+@pytest.mark.parametrize("scale", [1, 1e-100, 1e100])
+def test_one_strong_user_does_not_hide_that_the_others_stand_still(scale):
+    channel = draw("precoding", 50, speed_kmh=0, uplink_snr_db=100).observation.srs.cdouble()
+    channel[0, :, 0] *= 100
+    srs = channel + 0.05**0.5 * torch.randn_like(channel)
+    with pytest.warns(OutOfRangeWarning, match=r"Doppler shift of 1?\d Hz"):
+        pagnn.precode(scale * srs, 0.05 * scale**2, 10, "wiener")
+
+
+@strictly
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"subframe_s": 0.004},
+        {"subframe_s": 0.006},
+        {"source": SalehValenzuela(clusters=1, rays=1)},
+    ],
+    ids=str,
+)
+def test_true_movement_is_not_taken_for_jumps(settings):
+    srs, period = (
+        draw("precoding", 60, **settings).observation.srs,
+        settings.get("subframe_s", 0.001),
+    )
+    pagnn.precode(srs, 0.05, 10, "wiener", max_doppler_hz=97.3, subframe_s=period)
+
+
+@quietly
+def test_jumps_show_on_a_still_channel_even_over_a_long_period():
+    batch = draw("precoding", 40, speed_kmh=0)
+    srs, link = batch.observation.srs, {"model": "wiener", "subframe_s": 0.005}
+    jumping = srs * torch.exp(2j * math.pi * torch.rand(40, 1, 8, 2))
+    told = rate(batch, pagnn.precode(srs, 0.05, 10, max_doppler_hz=0, **link))
+    assert rate(batch, pagnn.precode(jumping, 0.05, 10, **link)) > 0.98 * told
+
+
+@strictly
+@pytest.mark.parametrize("model", ["rzf", "wmmse-outdated"])
+def test_a_clean_channels_path_loss_is_not_taken_for_a_gain(model):
+    sparse = SalehValenzuela(clusters=2, rays=1)
+    channel = draw("precoding", 40, source=sparse).truth.channel * decibels(40, 1, 1, span=40)
+    assert (
+        mismatch(pagnn.precode(channel, None, 10, model), pagnn.precode(channel, 0, 10, model))
+        < 1e-4
+    )

@@ -94,7 +94,7 @@ SOLVERS = [
 def test_each_sample_may_have_its_own_noise_power(solve):
     channel, noise = torch.randn(2, 4, 2, dtype=torch.cdouble), torch.tensor([0.01, 3.0]).double()
     together = solve(channel, noise)
-    rates = sum_rate(channel, together, noise)
+    rates = sum_rate(channel, together, noise[:, None])
     for sample in range(2):
         alone = solve(channel[[sample]], float(noise[sample]))[0]
         torch.testing.assert_close(together[sample], alone)
@@ -119,3 +119,11 @@ def test_it_is_never_below_rzf_with_equal_powers(antennas, users, loss_db, snr_d
     rates = [sum_rate(channel, v, noise_power) for v in (wmmse(channel, noise_power), even)]
     assert (rates[0] >= rates[1] - 1e-6).all()
     torch.testing.assert_close(wmmse(channel[0], noise_power), wmmse(channel[:1], noise_power)[0])
+
+
+def test_a_rates_noise_may_be_each_samples_or_each_users_but_not_either():
+    channel = torch.randn(3, 4, 2, dtype=torch.cfloat)
+    for noise, whole in ((n := torch.rand(3), n[:, None]), (n := torch.rand(2), n[None])):
+        assert torch.equal(sum_rate(channel, channel, noise), sum_rate(channel, channel, whole))
+    with pytest.raises(InputError, match=r"give it as \[sample, 1\] or \[1, user\]"):
+        sum_rate(channel[:2], channel[:2], torch.rand(2))

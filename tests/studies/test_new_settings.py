@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -76,3 +77,21 @@ def test_a_retuned_config_leaves_the_meaning_of_older_weights(pagnn, given_as):
     pagnn("test", "--config=estimation/pagnn", *TINY, given_as, "old.ckpt")
     trained, tested = (run.data.metrics["test/mse"] for run in runs()[1])
     assert tested == trained
+
+
+def test_a_job_that_is_requeued_after_a_retuning_goes_on(pagnn, monkeypatch, tmp_path):
+    command = ["fit", "--config=estimation/pagnn-spatial", *TINY, "--run.dir=job"]
+    earlier = shutil.copytree(REPOSITORY / "configs", tmp_path / "configs")
+    path = earlier / "estimation/pagnn-spatial.yaml"
+    lines = path.read_text().replace("learning_rate: 0.007", "learning_rate: 0.01").splitlines(True)
+    path.write_text("".join(x for x in lines if not re.search("gain|norm|directions", x)))
+    with monkeypatch.context() as patch:
+        patch.setattr("pagnn_lightning.config_files.SHIPPED", earlier)
+        pagnn(*command)
+    pagnn(*command)
+    (run,) = runs()[1]
+    assert (run.data.params["learning_rate"], run.data.params["policy.batch_norm"]) == (
+        "0.01",
+        "True",
+    )
+    pagnn(*command, "--then_test", check=False).assert_refused("holds a run with another")

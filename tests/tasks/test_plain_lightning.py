@@ -2,13 +2,14 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import MLFlowLogger
 
 import pagnn_lightning
-from pagnn_lightning import InputError
+from pagnn_lightning import InputError, OutOfRangeWarning
 from pagnn_lightning.config_files import read_config
 from pagnn_lightning.configurable import instantiate
 from pagnn_lightning.data import EstimationData, PrecodingData, Ranges, Rayleigh
@@ -220,3 +221,68 @@ def test_load_gives_a_module_of_ones_own(name, task, array):
 def test_load_names_a_mistake(arguments, cause):
     with pytest.raises(InputError, match=cause):
         pagnn_lightning.load(*arguments)
+
+
+def test_weights_are_never_dropped_or_left_out_for_want_of_a_size():
+    class Wrapper(Scaled):
+        def __init__(self):
+            super().__init__()
+            self.inner = PAGNNEstimator()
+
+    with pytest.raises(InputError, match="PAGNNEstimator is inside a policy; give its subframes"):
+        quiet_trainer(max_steps=1).fit(EstimationTask(Wrapper()), EstimationData(**SIZES))
+    with pytest.raises(InputError, match="needs its subframes"):
+        PAGNNEstimator().load_state_dict(PAGNNEstimator(1).state_dict(), strict=False)
+
+
+def test_a_loader_never_repeats_samples_for_an_earlier_trainers_sake(tmp_path):
+    spy, data, task = Spy(), EstimationData(**SIZES), EstimationTask(PAGNNEstimator())
+    (first := quiet_trainer(max_steps=2)).fit(task, data)
+    first.save_checkpoint(tmp_path / "a.ckpt")
+    quiet_trainer(max_steps=6, callbacks=spy).fit(task, data.train_dataloader())
+    assert len(set(spy.samples)) == 6 * 4
+    with pytest.raises(InputError, match="resume with the data module"):
+        quiet_trainer(max_steps=6).fit(task, data.train_dataloader(), ckpt_path=tmp_path / "a.ckpt")
+
+
+def test_a_checkpoint_keeps_its_record_and_names_a_setting_that_differs(tmp_path):
+    path = saved(PAGNNEstimator(gain=0.5), tmp_path / "a.ckpt")
+    trainer, other = quiet_trainer(), EstimationData(**SIZES | {"antennas": 8})
+    with pytest.warns(OutOfRangeWarning, match="trained with gain = 0.5"):
+        trainer.test(EstimationTask(PAGNNEstimator()), other, path, verbose=False)
+    trainer.save_checkpoint(tmp_path / "b.ckpt")
+    assert read_saved(tmp_path / "b.ckpt").record["trained_range"]["antennas"] == [4, 4]
+
+
+def test_an_interrupted_test_leaves_no_trace_and_training_can_follow_a_test():
+    class Interrupt(Callback):
+        def on_test_batch_end(self, *_):
+            raise RuntimeError
+
+    task, data = EstimationTask(Scaled()), EstimationData(test_samples=50, val_samples=8)
+    with pytest.raises(RuntimeError):
+        quiet_trainer(callbacks=Interrupt()).test(task, EstimationData(uplink_snr_db=-10))
+    (scores,) = quiet_trainer().test(task, data, verbose=False)
+    assert scores["test/mse"] == pytest.approx(0.1, rel=0.1)
+    quiet_trainer(max_steps=1).fit(task, data)
+    assert task.policy.scale != 1
+
+
+class WithItsOwnPolicy(EstimationTask):
+    def __init__(self, width=4):
+        super().__init__(PAGNNEstimator(1, width))
+        self.save_hyperparameters()
+
+
+def test_a_task_that_builds_its_own_policy_loads_as_in_lightning(tmp_path):
+    trainer, task = quiet_trainer(max_steps=1), WithItsOwnPolicy(6)
+    trainer.fit(task, EstimationData(**SIZES))
+    trainer.save_checkpoint(path := tmp_path / "a.ckpt")
+    for policy in (WithItsOwnPolicy.load_from_checkpoint(path).policy, pagnn_lightning.load(path)):
+        torch.testing.assert_close(policy.state_dict(), task.policy.state_dict())
+
+
+def test_a_data_set_in_an_argument_stays_out_of_the_checkpoint(tmp_path):
+    for values in (np.ones(10**5), np.ones(9, complex)):
+        stored = read_saved(saved(Scaled(values), tmp_path / "a.ckpt")).policy_config
+        assert list(stored["init_args"]["activation"]) == ["unstored"]

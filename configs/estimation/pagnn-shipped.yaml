@@ -1,0 +1,21 @@
+# The long run of PA-GNN that gave the shipped weights
+model:
+  class_path: pagnn_lightning.tasks.EstimationTask
+  init_args:
+    policy:
+      class_path: pagnn_lightning.policies.PAGNNEstimator
+      init_args:
+        width: 32
+        layers: 4
+        domain: angular
+        directions: auto
+        gain: 0.0625
+        batch_norm: false
+    learning_rate: 0.007
+data:
+  class_path: pagnn_lightning.data.EstimationData
+  init_args:
+    batch_size: 32
+trainer:
+  max_steps: 16000
+  val_check_interval: 1000
