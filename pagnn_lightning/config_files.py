@@ -17,6 +17,8 @@ SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.
 _RUNS = ("estimation", "hardware", "precoding")
 # Modules that a config may name a policy by, and that are now in folders of their own.
 _MOVED = re.compile(r"^(pagnn_lightning\.policies)\.(bounds|cnns|gmm|gnns|transformers)(?=\.)")
+# Shipped configs are tuned anew between releases, and these decide what stored weights mean.
+_TUNED = ("directions", "gain", "batch_norm")
 _SECTIONS = ("model", "data", "trainer", "run", "init_args")
 EXPONENT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d{1,3}$")
 
@@ -59,6 +61,23 @@ def read_config(name: str) -> dict[str, Any]:
     if not isinstance(config, dict):
         raise InputError(f"The config {path} holds no settings, such as `model:` and `data:`.")
     return config
+
+
+def drop_tuning(config: dict[str, Any]) -> None:
+    """Take out of a shipped config what would change the meaning of a checkpoint's weights."""
+    policy = config.get("model", {}).get("init_args", {}).get("policy", {})
+    for name in _TUNED:
+        policy.get("init_args", {}).pop(name, None)
+
+
+def keep_tuning(config: dict[str, Any], begun: dict[str, Any]) -> None:
+    """Give a shipped config the numbers of the model that a job began with, before an upgrade."""
+    if "learning_rate" in (model := config.get("model", {}).get("init_args", {})):
+        drop_tuning(config)
+        model["learning_rate"] = float(begun["init_args"]["learning_rate"])
+        for name, value in begun["init_args"]["policy"].get("init_args", {}).items():
+            if name in _TUNED and isinstance(value, int | float):
+                model["policy"].setdefault("init_args", {})[name] = value
 
 
 def number_in(text: str) -> int | float:

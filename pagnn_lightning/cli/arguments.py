@@ -8,7 +8,14 @@ from enum import Enum, auto
 from pathlib import Path
 from typing import Any
 
-from pagnn_lightning.config_files import EXPONENT, is_shipped, number_in, read_config
+from pagnn_lightning.config_files import (
+    EXPONENT,
+    drop_tuning,
+    is_shipped,
+    keep_tuning,
+    number_in,
+    read_config,
+)
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.inference.saved import WEIGHTS_SUFFIX, Saved, read_saved
 from pagnn_lightning.inference.trust import foreign_parts, import_if_local, vet
@@ -17,8 +24,6 @@ from pagnn_lightning.tracking.store import without_password
 
 # A checkpoint never chooses where results are sent or written.
 _RESTORED_RUN_OPTIONS = ("name", "experiment", "checkpoint_steps", "patience_s")
-# Shipped configs are tuned anew between releases, and these decide what stored weights mean.
-_KEPT_FROM_CHECKPOINT = ("directions", "gain", "batch_norm")
 _ASKS_FOR_HELP = re.compile(r"--model|-h|--help|--print_config|.*\.help")
 _NUMERIC_FLAGS = ("--data.", "--model.", "--trainer.", "--run.checkpoint_steps", "--run.patience_s")
 
@@ -95,14 +100,14 @@ def layer_arguments(command: str, arguments: list[str]) -> Layers:
 
     if found and found.record.get("command") == command_line(command, arguments):
         for config in shipped:
-            _keep_tuning(config, found)
+            keep_tuning(config, found.config["model"])
 
     describes_itself = configs or any(flag.partition("=")[0] == "--model" for flag in flags)
     if origin := named or (None if describes_itself else found):
         stored = _stored_settings(command, origin)
         vet(origin, stored, known.trust_checkpoint)
         for config in shipped:
-            _drop_tuning(config)
+            drop_tuning(config)
         configs = [stored, *configs]
     elif not describes_itself and not any(map(_ASKS_FOR_HELP.match, flags)):
         raise InputError("Give --config (`pagnn configs` lists them) or --ckpt_path.")
@@ -120,22 +125,6 @@ def _stored_settings(command: str, checkpoint: Saved) -> dict[str, Any]:
         run = config.get("run", {})
         stored["run"] = {key: run[key] for key in _RESTORED_RUN_OPTIONS if key in run}
     return stored
-
-
-def _drop_tuning(config: dict[str, Any]) -> None:
-    policy = config.get("model", {}).get("init_args", {}).get("policy", {})
-    for name in _KEPT_FROM_CHECKPOINT:
-        policy.get("init_args", {}).pop(name, None)
-
-
-def _keep_tuning(config: dict[str, Any], begun: Saved) -> None:
-    """A job that is requeued after an upgrade goes on with the numbers that it began with."""
-    if (model := config.get("model", {}).get("init_args")) and "learning_rate" in model:
-        _drop_tuning(config)
-        model["learning_rate"] = float(begun.config["model"]["init_args"]["learning_rate"])
-        for name, value in begun.policy_config.get("init_args", {}).items():
-            if name in _KEPT_FROM_CHECKPOINT and isinstance(value, int | float):
-                model["policy"].setdefault("init_args", {})[name] = value
 
 
 def _last_given(configs: list[Any], key: str) -> str | None:

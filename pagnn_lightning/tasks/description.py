@@ -57,7 +57,7 @@ def run_params(
 
 def training_record(task: Any, data: ChannelData | None) -> dict[str, Any]:
     """What a checkpoint holds besides its weights, so that it can be used with nothing else."""
-    unknown = {"class_path": f"pagnn_lightning.data.{task.task.title()}Data"}
+    unknown: dict[str, Any] = {"class_path": f"pagnn_lightning.data.{task.task.title()}Data"}
     config = {"model": _whole_config(task), "data": _whole_config(data) if data else unknown}
     # A subclass of the task may build its policy itself.
     config["model"]["init_args"]["policy"] = as_config(task.policy)

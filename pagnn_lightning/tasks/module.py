@@ -1,0 +1,149 @@
+"""A policy under any Lightning trainer: its sizes, its logged parameters and its checkpoints."""
+
+from pathlib import Path
+from typing import Any, ClassVar, Self
+from weakref import WeakSet
+
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import Timer
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
+
+from pagnn_lightning.configurable import Configurable, parameters_of
+from pagnn_lightning.data.modules import ChannelData
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.inference.saved import RECORD_KEY, read_saved
+from pagnn_lightning.inference.trust import build_model
+from pagnn_lightning.policies.base import Policy
+from pagnn_lightning.tasks.description import (
+    inherited,
+    run_params,
+    training_record,
+    warn_if_changed,
+)
+
+_DESCRIBED: WeakSet[Logger] = WeakSet()  # MLflow refuses a parameter that changes within a run.
+
+
+class PolicyModule(Configurable, LightningModule):
+    """Holds a policy, fits it to the data, and saves it so that nothing else is needed to load it.
+
+    Attributes:
+        default_steps: The length of a training whose trainer sets none.
+        record: What its checkpoints say about how it was trained.
+    """
+
+    task: ClassVar[str]
+    default_steps: ClassVar[int]
+
+    def __init__(self, policy: Policy) -> None:
+        super().__init__()
+        if not isinstance(policy, Policy) or getattr(policy, "task", None) != self.task:
+            raise InputError(f"{type(policy).__name__} is not a policy for {self.task}.")
+        self.policy = policy
+        self.record: dict[str, Any] = {}
+
+    def fit_to(self, data: ChannelData) -> None:
+        """Refuse the other task's data, and give the policy the sizes that it leaves to this."""
+        if data.task != self.task:
+            raise InputError(f"The model is for {self.task}, the data for {data.task}.")
+        self.policy.size_for(data.setting, data.training_extremes()[-1].array)
+        for part in self.policy.modules():  # Built any later, the optimiser would miss it.
+            if isinstance(part, Policy) and (missing := part.missing_sizes()):
+                raise InputError(
+                    f"{type(part).__name__} is inside a policy; give its {missing[0]}."
+                )
+
+    @LightningModule.trainer.setter  # type: ignore[attr-defined]
+    def trainer(self, trainer: Trainer | None) -> None:
+        """No hook is this early: before ranks are spawned, and a missing limit is 1,000 epochs."""
+        LightningModule.trainer.fset(self, trainer)  # type: ignore[attr-defined]
+        if trainer is None or trainer.state.status != "running":
+            return
+        if trainer.state.fn == "fit" and _has_no_limit(trainer):
+            rank_zero_info(f"No max_steps is set, so training takes {self.default_steps:,} steps.")
+            trainer.fit_loop.epoch_loop.max_steps = self.default_steps
+        if isinstance(data := getattr(trainer, "datamodule", None), ChannelData):
+            self._meet(data, is_training=trainer.state.fn == "fit")
+
+    def setup(self, stage: str) -> None:
+        data = self._data(stage)
+        self._meet(data, is_training=stage == "fit")
+        if data and self.trainer.enable_autolog_hparams:
+            config = training_record(self, data)["config"]
+            self._log_params(run_params(self, data, config, with_training=stage == "fit"))
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        record = self.record or training_record(self, None)
+        # A callback may have added what it knows of the run.
+        checkpoint[RECORD_KEY] = record | checkpoint.get(RECORD_KEY, {})
+        checkpoint[RECORD_KEY]["step"] = checkpoint["global_step"]
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        is_resuming = self._trainer is not None and self.trainer.state.fn == "fit"
+        if is_resuming and not getattr(self.trainer, "datamodule", None) and self._data("fit"):
+            raise InputError("A loader would repeat its samples; resume with the data module.")
+        if record := checkpoint.get(RECORD_KEY):
+            stored = record["config"]["model"]["init_args"]["policy"]
+            self.policy.size_as(stored.get("init_args", {}))
+            warn_if_changed(stored, self.policy)
+            self.record = self.record if is_resuming else inherited(record)
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: str | Path,
+        map_location: Any = None,
+        hparams_file: str | Path | None = None,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        *,
+        trust: bool = False,
+        **kwargs: Any,
+    ) -> Self:
+        """The task in a checkpoint or a weight file, on the CPU or on the device ``map_location``.
+
+        Only this package's classes are built, unless ``trust`` is set. ``kwargs`` replace the
+        task's arguments. With a ``policy`` among them, or for a subclass that builds its own,
+        this is Lightning's own method.
+        """
+        takes_policy = "policy" in parameters_of(cls) and "policy" not in kwargs
+        if not (takes_policy and isinstance(checkpoint_path, str | Path)) or hparams_file:
+            lightnings = vars(LightningModule)["load_from_checkpoint"].__get__(None, cls)
+            options = (map_location, hparams_file, strict, weights_only)
+            return lightnings(checkpoint_path, *options, **kwargs)
+        saved = read_saved(checkpoint_path, cls.task)
+        task = cls(**build_model(saved, trust) | kwargs)
+        task.record = inherited(saved.record)
+        return task.to(map_location) if isinstance(map_location, str | torch.device) else task
+
+    def _meet(self, data: ChannelData | None, is_training: bool) -> None:
+        if data:
+            self.fit_to(data)
+        elif missing := self.policy.missing_sizes():
+            raise InputError(f"Give the trainer the data module, or the policy its {missing[0]}.")
+        if is_training:
+            self.record = training_record(self, data)
+
+    def _data(self, stage: str) -> ChannelData | None:
+        """The trainer's data module, or the one that its training loader came from."""
+        data = getattr(self.trainer, "datamodule", None)
+        if data is None and stage == "fit":
+            self.trainer.fit_loop.setup_data()
+            data = getattr(self.trainer.train_dataloader, "data", None)
+        return data if isinstance(data, ChannelData) else None
+
+    def _log_params(self, params: dict[str, Any]) -> None:
+        for logger in self.trainer.loggers:
+            if logger not in _DESCRIBED:
+                _DESCRIBED.add(logger)
+                try:
+                    logger.log_hyperparams(params)
+                except Exception as error:  # Such as a resumed run that has other values.
+                    rank_zero_warn(f"The run's parameters are not logged: {error}")
+
+
+def _has_no_limit(trainer: Trainer) -> bool:
+    is_timed = any(isinstance(callback, Timer) for callback in getattr(trainer, "callbacks", []))
+    return trainer.max_steps == -1 and trainer.max_epochs is None and not is_timed
