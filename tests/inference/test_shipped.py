@@ -31,7 +31,7 @@ def rate(model, samples=40, array="ula", downlink_snr_db=10, **settings):
 
 
 def test_the_weights_are_small_and_cannot_run_code():
-    assert len(FILES) == 9
+    assert len(FILES) == 11
     assert {path.suffix for path in FILES} == {".safetensors"}
     assert sum(path.stat().st_size for path in FILES) <= 5_000_000
 
@@ -49,9 +49,9 @@ def test_each_file_records_how_it_was_made(path):
     ("model", "array", "most"),
     [
         ("adaptive", "ula", 0.011),
-        ("pagnn", "ula", 0.019),
+        ("pagnn", "ula", 0.013),
         ("adaptive", "upa", 0.015),
-        ("pagnn", "upa", 0.03),
+        ("pagnn", "upa", 0.016),
     ],
 )
 def test_mse_at_the_papers_setting(model, array, most):
