@@ -45,6 +45,11 @@ class PolicyModule(Configurable, LightningModule):
         self.record: dict[str, Any] = {}
 
     def fit_to(self, data: ChannelData) -> None:
+        """Get ready to train on this data now, as is otherwise done when a trainer starts."""
+        self._size_for(data)
+        self.record = training_record(self, data)
+
+    def _size_for(self, data: ChannelData) -> None:
         """Refuse the other task's data, and give the policy the sizes that it leaves to this."""
         if data.task != self.task:
             raise InputError(f"The model is for {self.task}, the data for {data.task}.")
@@ -57,19 +62,17 @@ class PolicyModule(Configurable, LightningModule):
 
     @LightningModule.trainer.setter  # type: ignore[attr-defined]
     def trainer(self, trainer: Trainer | None) -> None:
-        """No hook is this early: before ranks are spawned, and a missing limit is 1,000 epochs."""
+        """Give a trainer with no limit ours. By the first hook, it would have 1,000 epochs."""
         LightningModule.trainer.fset(self, trainer)  # type: ignore[attr-defined]
-        if trainer is None or trainer.state.status != "running":
-            return
-        if trainer.state.fn == "fit" and _has_no_limit(trainer):
+        if trainer and trainer.state.fn == "fit" and _has_no_limit(trainer):
             rank_zero_info(f"No max_steps is set, so training takes {self.default_steps:,} steps.")
             trainer.fit_loop.epoch_loop.max_steps = self.default_steps
-        if isinstance(data := getattr(trainer, "datamodule", None), ChannelData):
-            self._meet(data, is_training=trainer.state.fn == "fit")
 
     def setup(self, stage: str) -> None:
         data = self._data(stage)
-        self._meet(data, is_training=stage == "fit")
+        self._meet(data)
+        if stage == "fit":
+            self.record = training_record(self, data)
         if data and self.trainer.enable_autolog_hparams:
             config = training_record(self, data)["config"]
             self._log_params(run_params(self, data, config, with_training=stage == "fit"))
@@ -118,13 +121,14 @@ class PolicyModule(Configurable, LightningModule):
         task.record = inherited(saved.record)
         return task.to(map_location) if isinstance(map_location, str | torch.device) else task
 
-    def _meet(self, data: ChannelData | None, is_training: bool) -> None:
+    def _meet(self, data: ChannelData | None) -> None:
+        is_forked = "MultiProcessing" in type(self.trainer.strategy.launcher).__name__
+        if is_forked and self.policy.missing_sizes():  # The parent could not take the weights back.
+            raise InputError("With forked or spawned ranks, call task.fit_to(data) beforehand.")
         if data:
-            self.fit_to(data)
+            self._size_for(data)
         elif missing := self.policy.missing_sizes():
             raise InputError(f"Give the trainer the data module, or the policy its {missing[0]}.")
-        if is_training:
-            self.record = training_record(self, data)
 
     def _data(self, stage: str) -> ChannelData | None:
         """The trainer's data module, or the one that its training loader came from."""

@@ -88,7 +88,13 @@ from pagnn_lightning.data import EstimationData
 from pagnn_lightning.policies import PAGNNEstimator
 from pagnn_lightning.tasks import EstimationTask
 task, data = EstimationTask(PAGNNEstimator()), EstimationData(antennas=4)
-Trainer(accelerator="cpu", strategy="ddp_fork", devices=2, max_steps=3).fit(task, data)
+ranks = dict(accelerator="cpu", strategy="ddp_fork", devices=2, max_steps=3)
+try:
+    Trainer(**ranks).fit(task, data)
+except Exception as error:
+    assert "call task.fit_to(data)" in str(error)
+    task.fit_to(data)
+Trainer(**ranks).fit(task, data)
 assert task.policy.gnn[0].over_antennas.weight.any()
 assert task.record["trained_range"]["antennas"] == [4, 4]
 """

@@ -19,8 +19,8 @@ CLASSICAL = [
 ]
 
 
-def published(file, **wanted):
-    with (RESULTS / file).open(newline="", encoding="utf-8") as lines:
+def published(table, **wanted):
+    with (RESULTS / table).open(newline="", encoding="utf-8") as lines:
         (row,) = (row for row in csv.DictReader(lines) if wanted.items() <= row.items())
     return row
 
