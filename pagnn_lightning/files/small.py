@@ -11,6 +11,7 @@ from pagnn_lightning.files.formats import open_variables, reading
 from pagnn_lightning.files.variables import check_fits_memory
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
+_COMMENT = re.compile(r"#(?![A-Z/]{3}).*")  # Not a spreadsheet's error, such as #N/A.
 
 
 def read_numbers(location: str | Path, inside: Path | None = None) -> np.ndarray:
@@ -49,11 +50,15 @@ def _read_text(path: Path) -> np.ndarray:
     text = content.decode(json.detect_encoding(content), errors="replace")
     if re.search(r"[;\t]", text):
         text = text.replace(",", ".")
-    lines = (line.partition("#")[0].replace("−", "-") for line in text.splitlines())
+    lines = (_COMMENT.sub("", line).replace("−", "-") for line in text.splitlines())
     rows = [cells for line in lines if (cells := re.findall(r"[^\s,;\"']+", line))]
     if rows and not any(re.match(r"[-+.\d]", cell) for cell in rows[0]):
-        del rows[0]
+        heading = [cell.lower() for cell in rows.pop(0)]
+        if {*"xyz"} <= {*heading} and all(len(row) == len(heading) for row in rows):
+            rows = [[row[heading.index(axis)] for axis in "xyz"] for row in rows]
     try:
         return np.array(rows, float).reshape(len(rows), len(rows[0]))
     except (ValueError, IndexError) as error:
-        raise InputError(f"{path} is not a table of numbers; give equally long rows.") from error
+        raise InputError(
+            f"{path} is not a table of numbers; give equally long rows, under one heading at most."
+        ) from error

@@ -73,7 +73,11 @@ def write_positions(form):
     if form == "matlab.mat":
         scipy.io.savemat(form, {"element_position": np.transpose(RING)})
     elif form == "excel.csv":
-        lines = ["x;y;z", *(";".join(row).replace(".", ",") for row in rows), ";;", ""]
+        lines = [
+            "port;Z;Y;X",
+            *(";".join(["a", *row[::-1]]).replace(".", ",") for row in rows),
+            ";;",
+        ]
         Path(form).write_bytes("\r\n".join(lines).encode("utf-8-sig"))
     elif form == "typed.txt":
         Path(form).write_text("# λ\n" + "\n".join(", ".join(row) for row in rows), "utf-16")
@@ -132,7 +136,7 @@ def test_the_spacing_can_be_given(pagnn):
 def test_mistakes_in_the_small_files(pagnn, flag, words):
     np.save("r.npy", SRS)
     np.savetxt("flat.csv", np.ones((16, 2)), delimiter=",")
-    Path("words.csv").write_text("0.1\nn/a\n0.3")
+    Path("words.csv").write_text("0.1\n#N/A\n0.3")
     pagnn("estimate", "r.npy", flag, OUT, check=False).assert_refused(*words)
 
 
