@@ -48,7 +48,7 @@ def read_config(name: str) -> dict[str, Any]:
     """Read a YAML file, or else the shipped config of that name."""
     path = find_file(name, shipped_configs(), "config", "pagnn configs")
     try:
-        config = yaml.load(_decode(path.read_bytes()), _Loader)
+        config = yaml.load(decode_text(path.read_bytes()), _Loader)
     except OSError as error:
         raise InputError(f"The config {path} can't be read: {error.strerror}.") from error
     except UnicodeError as error:
@@ -101,9 +101,9 @@ def find_file(name: str, shipped: dict[str, Path], kind: str, listed_by: str) ->
     )
 
 
-def _decode(content: bytes) -> str:
-    # JSON's detection fits YAML too: a byte-order mark, or the zero bytes of a first ASCII letter.
-    return content.decode(json.detect_encoding(content))
+def decode_text(content: bytes, errors: str = "strict") -> str:
+    """UTF-8, 16 or 32, told by a byte-order mark or the zero bytes of a first ASCII letter."""
+    return content.decode(json.detect_encoding(content), errors)
 
 
 class _Loader(yaml.SafeLoader):

@@ -71,10 +71,8 @@ def _apply(task: str, channels: Channels, options: argparse.Namespace) -> None:
         channels.layout.size("sample") * users,
     )
     with _progress("Measuring", channels) as advance:
-        setting, blocks = (
-            Setting(array, users, subframes, **link),
-            blocks_of(channels, order, advance),
-        )
+        setting = Setting(array, users, subframes, **link)
+        blocks = blocks_of(channels, order, advance)
         runner = Runner(model, setting, blocks, stated, options.device)
     _describe(runner)
     with _progress("Computing", channels) as advance:

@@ -22,12 +22,14 @@ class Generator:
         upa_order: Which index of a UPA runs fastest.
         from_the_top: Whether its rows are numbered downwards.
         polarization: Where the polarisation is among the indices of a port, if it can have one.
+        drops_last_axes: Whether trailing axes of length 1 are dropped, as in MATLAB, in any file.
     """
 
     axes: Callable[[Variable], str]
     upa_order: UpaOrder
     from_the_top: bool = False
     polarization: Literal["slowest", "fastest"] | None = None
+    drops_last_axes: bool = False
 
 
 def _sionna(variable: Variable) -> str:
@@ -64,7 +66,7 @@ def _quadriga(variable: Variable) -> str:
 GENERATORS: dict[str, Generator] = {
     "sionna": Generator(_sionna, "vertical", from_the_top=True, polarization="slowest"),
     "deepmimo": Generator(_deepmimo, "horizontal"),
-    "quadriga": Generator(_quadriga, "vertical", polarization="fastest"),
+    "quadriga": Generator(_quadriga, "vertical", polarization="fastest", drops_last_axes=True),
 }
 
 

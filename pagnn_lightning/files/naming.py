@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from pagnn_lightning.errors import InputError, warn_out_of_range
-from pagnn_lightning.files.generators import GENERATORS, MAX_USER_ANTENNAS, MIN_PATHS, Generator
+from pagnn_lightning.files.generators import MAX_USER_ANTENNAS, MIN_PATHS, Generator
 from pagnn_lightning.files.layout import CANONICAL, PANEL, POLARIZATION, ROLES, SUBCARRIER, Layout
 from pagnn_lightning.files.variables import Box, Variable, as_complex
 
@@ -49,7 +49,7 @@ def interpret(
         variable = _join_parts(where, variable, len(variable.shape) - 1)
     if names is None and generator:
         names = _parse(path, generator.axes(variable))
-        is_matlab |= generator is GENERATORS["quadriga"]  # Its port drops that axis too.
+        is_matlab |= generator.drops_last_axes
     elif names is None:
         if len(variable.shape) not in (1, len(CANONICAL)):
             raise _unnamed(where, variable.shape)
@@ -57,9 +57,10 @@ def interpret(
 
     fitted, notes = _fit(where, names, variable.shape, is_matlab), []
     if len(names) > len(fitted):
-        dropped = ", ".join(names[len(fitted) :] if fitted[0] == names[0] else names[:1])
+        missing = names[len(fitted) :] if fitted[0] == names[0] else names[:1]
+        dropped = ", ".join(missing)
         notes.append(f"It has no axis for {dropped}, which is taken to have length 1.")
-        if not set(dropped.split(", ")) <= set(ROLES):
+        if not set(missing) <= set(ROLES):
             warn_out_of_range(
                 f"{where} is read as {', '.join(fitted)}, with no axis for {dropped}; if another "
                 "axis was dropped or squeezed out, name just those that are left with --axes."

@@ -100,7 +100,8 @@ class Channels:
             return np.zeros(0, bool)
         axis = layout.names.index(SUBCARRIER)
         for block in self._boxes():
-            for index in np.argwhere(self._read(block))[:1]:
+            if (is_heard := self._read(block) != 0).any():
+                index = map(int, np.unravel_index(is_heard.argmax(), is_heard.shape))
                 line = [
                     slice(p.start + i, p.start + i + 1) for p, i in zip(block, index, strict=True)
                 ]

@@ -1,11 +1,11 @@
 """Small real arrays that go with a recording: its antennas' positions, or its noise powers."""
 
-import json
 import re
 from pathlib import Path
 
 import numpy as np
 
+from pagnn_lightning.config_files import decode_text
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.files.formats import open_variables, reading
 from pagnn_lightning.files.variables import check_fits_memory
@@ -47,7 +47,7 @@ def _read_text(path: Path) -> np.ndarray:
     """A spreadsheet may have added a heading, and used semicolons and decimal commas."""
     with reading(path):
         content = path.read_bytes()
-    text = content.decode(json.detect_encoding(content), errors="replace")
+    text = decode_text(content, errors="replace")
     if re.search(r"[;\t]", text):
         text = text.replace(",", ".")
     lines = (_COMMENT.sub("", line).replace("−", "-") for line in text.splitlines())

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pagnn_lightning.errors import InputError, check_positive, check_range, warn_out_of_range
-from pagnn_lightning.inference.survey import Blocks, Survey, by_user, heard_users, survey
+from pagnn_lightning.inference.survey import Blocks, Survey, by_user, heard_users, is_heard, survey
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.setting import MAX_SNR_DB
@@ -64,7 +64,7 @@ class Levels:
             powers = self.each.of_each(by_user(srs)).numpy()
         else:
             powers = self.each[samples]
-            if np.any((powers == 0) & srs.any((Axis.ANTENNA, Axis.SUBFRAME))):
+            if np.any((powers == 0) & is_heard(srs)[:, 0, :, 0]):
                 raise InputError("Among several noise powers, only an all-zero user's may be 0.")
         return np.sqrt(_without_zeros(powers) / self.noise_power)[:, None, :, None]
 
@@ -129,8 +129,12 @@ def _stated_noise(stated: StatedLevels, seen: Survey) -> float:
     return (stated.channel_power or seen.power * snr / (1 + snr) or 1.0) / snr
 
 
+def _noise_in(seen: Survey, array: AntennaArray) -> Noise | None:
+    return measure_noise(heard_users(seen.excerpt), array) if seen.entries else None
+
+
 def _measured(seen: Survey, array: AntennaArray, needs_noise: bool) -> tuple[Levels, Survey]:
-    noise = measure_noise(heard_users(seen.excerpt), array) if seen.entries else None
+    noise = _noise_in(seen, array)
     if noise is None and needs_noise and seen.entries:
         raise InputError(
             "The noise power can't be measured, since this SRS has no floor to read it from, as "
@@ -154,7 +158,7 @@ def _measured(seen: Survey, array: AntennaArray, needs_noise: bool) -> tuple[Lev
 def _checked(levels: Levels, seen: Survey, array: AntennaArray) -> Levels:
     """Warn if the SRS clearly contradicts the stated noise, which is obeyed all the same."""
     stated = levels.noise_power
-    noise = measure_noise(heard_users(seen.excerpt), array) if seen.entries else None
+    noise = _noise_in(seen, array)
     if seen.entries >= 50 and seen.power < stated / 2:
         warn_out_of_range(
             f"The input's mean power, {seen.power:.3g}, is below its stated noise power, "

@@ -1,7 +1,5 @@
 """A user's noise powers, in whichever shape they were saved."""
 
-import math
-
 import numpy as np
 
 from pagnn_lightning.errors import InputError
@@ -30,7 +28,7 @@ def noise_table(values: np.ndarray, layout: Layout) -> float | np.ndarray:
     if is_row or values.shape in ((samples,), layout.sample_shape):
         values = values.reshape(samples, 1)
     elif values.shape == (*layout.sample_shape, users):
-        values = values.reshape(math.prod(layout.sample_shape), users)
+        values = values.reshape(samples, users)
     if values.ndim != 2 or not _broadcasts(values.shape, [samples, users]):
         raise InputError(
             f"noise_power must be one number, one for each sample [{samples}], or one for each "

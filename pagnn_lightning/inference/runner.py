@@ -15,7 +15,7 @@ from pagnn_lightning.inference.levels import StatedLevels, find_levels
 from pagnn_lightning.inference.models import Model
 from pagnn_lightning.inference.movement import find_motion
 from pagnn_lightning.inference.shipped import SHIPPED, training_command
-from pagnn_lightning.inference.survey import BY_USER, Blocks, by_user
+from pagnn_lightning.inference.survey import BY_USER, Blocks, by_user, is_heard
 from pagnn_lightning.policies import AdaptivePrecoder, SampleLMMSEEstimator
 from pagnn_lightning.policies.base import Observation, SizeError
 from pagnn_lightning.policies.classical.estimators import ReceivedCovariance
@@ -106,7 +106,7 @@ class Runner:
         gains = self.levels.gains(samples, srs := self._apart(chunk))
         with self._explaining_sizes():
             estimate = self.model.policy.decide(self._observe(srs / gains))
-        return self._together(self._taken(estimate) * _is_heard(srs) * gains * self._amplitude)
+        return self._together(self._taken(estimate) * is_heard(srs) * gains * self._amplitude)
 
     @torch.no_grad()
     def estimate_with_variance(
@@ -118,7 +118,7 @@ class Runner:
         gains = self.levels.gains(samples, chunk)
         belief = policy.posterior(self._observe(chunk / gains))
         scale, variance = gains * self._amplitude, belief.error_variance.double().cpu().numpy()
-        return self._taken(belief.mean) * _is_heard(chunk) * scale, variance * scale**2
+        return self._taken(belief.mean) * is_heard(chunk) * scale, variance * scale**2
 
     @torch.no_grad()
     def precode(self, samples: np.ndarray, chunk: np.ndarray) -> np.ndarray:
@@ -138,7 +138,7 @@ class Runner:
                 )
             else:
                 precoder = policy.decide(self._observe(self._together(srs / common)))
-        heard = torch.from_numpy(self._taken(precoder) * _is_heard(chunk)[..., 0])
+        heard = torch.from_numpy(self._taken(precoder) * is_heard(chunk)[..., 0])
         beams = normalize_power(heard).numpy()[..., None]
         return beams.conj() if self.stated.convention == "transpose" else beams
 
@@ -179,8 +179,3 @@ class Runner:
             self._has_checked = True
             self.model.warn_outside_range(self.setting)
         return decision.to("cpu", torch.complex128).resolve_conj().numpy()
-
-
-def _is_heard(srs: np.ndarray) -> np.ndarray:
-    """False for a user whose SRS is all zero: ``[sample, 1, user, 1]``."""
-    return np.asarray(srs.any((Axis.ANTENNA, Axis.SUBFRAME), keepdims=True))

@@ -41,11 +41,12 @@ def survey(blocks: Blocks, gains: Callable[[np.ndarray], np.ndarray] | None = No
     for samples, block in blocks():
         energies = np.square(np.abs(block)).reshape(len(block), -1).sum(1)
         energy += float((energies / gains(samples) ** 2 if gains else energies).sum())
-        is_heard = np.asarray(block.any((Axis.ANTENNA, Axis.SUBFRAME)))
-        entries += int(is_heard.sum()) * block[0, :, 0].size
+        heard = is_heard(block)
+        entries += int(heard.sum()) * block[0, :, 0].size
 
-        room = max(1, min(EXCERPT_ENTRIES // block[0].size, EXCERPT_USERS // is_heard.shape[1]))
-        enters = np.asarray(is_heard.any(1))
+        users = block.shape[Axis.USER]
+        room = max(1, min(EXCERPT_ENTRIES // block[0].size, EXCERPT_USERS // users))
+        enters = heard.any(Axis.USER).ravel()
         if len(numbers) == room:
             enters &= _places(samples) < _places(numbers[-1:])
         if enters.any():
@@ -55,6 +56,11 @@ def survey(blocks: Blocks, gains: Callable[[np.ndarray], np.ndarray] | None = No
             numbers, excerpt = numbers[kept], excerpt[kept]
     check_range("The input's power", energy)
     return Survey(energy / max(entries, 1), entries, numbers, excerpt)
+
+
+def is_heard(srs: np.ndarray) -> np.ndarray:
+    """False for a user whose SRS is all zero: ``[sample, 1, user, 1]``."""
+    return np.asarray(srs.any((Axis.ANTENNA, Axis.SUBFRAME), keepdims=True))
 
 
 def by_user(srs: np.ndarray) -> Tensor:

@@ -30,9 +30,8 @@ def shrunk_covariance(vectors: Tensor, groups: Tensor | None = None) -> Tensor:
     caution = 1 + 2 / count  # Too high a power leads towards LS, and too low a one beyond it.
     if count == 1:
         return caution * power(vectors).mean() * torch.eye(len(gram), dtype=gram.dtype)
-    folds = (
-        ranks * min(FOLDS, count) // count
-    )  # Neighbours may be alike too, so they stay together.
+    # Neighbours may be alike too, so they stay together.
+    folds = ranks * min(FOLDS, count) // count
     held_out = torch.zeros(len(gram), dtype=torch.float64)
     for fold in folds.unique():
         own = vectors[folds == fold]

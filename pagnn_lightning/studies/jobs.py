@@ -53,7 +53,7 @@ class Job:
         return FileLock(folder / f"{self.fingerprint}.lock")
 
 
-def job_for(arguments: list[str], parse: Parse, may_train: bool, training: str | None) -> Job:
+def job_for(arguments: Sequence[str], parse: Parse, may_train: bool, training: str | None) -> Job:
     """What a run's arguments amount to, found without running it."""
     config, task, data, weights = parse(arguments)
     trains, trainer = may_train and task.policy.is_trainable, config["trainer"]
@@ -72,7 +72,7 @@ def job_for(arguments: list[str], parse: Parse, may_train: bool, training: str |
         origin |= training_settings(config, data)
     fingerprint = digest([training or origin, scoring_settings(config, data)])
     command = "fit" if trains and not training else "test"
-    return Job(fingerprint, command, arguments, params, training)
+    return Job(fingerprint, command, list(arguments), params, training)
 
 
 def write_jobs(jobs: list[Job], experiment: str, folder: Path) -> Path:

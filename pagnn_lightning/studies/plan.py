@@ -1,5 +1,7 @@
 """From a study to its rows, and to the jobs that fill them in."""
 
+from collections.abc import Callable
+from functools import cache
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -11,6 +13,7 @@ from pagnn_lightning.studies.jobs import Job, Parse, job_for
 from pagnn_lightning.studies.results import Row
 
 DIRECTIONS = "policy.directions"
+FindJob = Callable[[tuple[str, ...], bool, str | None], Job]
 
 
 def plan(
@@ -29,6 +32,11 @@ def plan(
         raise InputError(f"--{study.flag} is swept, so it can't also be given as a flag.")
     rows: list[Row] = []
     jobs: dict[str, Job] = {}
+
+    @cache  # With train_at, every swept value needs the same training.
+    def find(arguments: tuple[str, ...], may_train: bool, training: str | None) -> Job:
+        return job_for(arguments, parse, may_train, training)
+
     for method in study.methods:
         arguments = config_arguments(method, study.task, budget, beside)
         arguments += [*as_flags(study.settings | method.settings), *flags]
@@ -36,7 +44,7 @@ def plan(
         seeds = method.seeds or study.seeds
         for value, seed in product(study.values, seeds):
             try:
-                *_, job = needed = _jobs_of(study, method, arguments, value, seed, parse)
+                *_, job = needed = _jobs_of(study, method, arguments, value, seed, find)
             except InputError as error:
                 raise InputError(f"{method.label}: {error}") from error
             is_trained = job.command == "fit" or job.training
@@ -53,14 +61,14 @@ def budget_name(budget: str, flags: list[str]) -> str:
 
 
 def _jobs_of(
-    study: Study, method: Method, arguments: list[str], value: Any, seed: int, parse: Parse
+    study: Study, method: Method, arguments: list[str], value: Any, seed: int, find: FindJob
 ) -> list[Job]:
     """The job that scores one row, after the training that it tests if that is another."""
 
     def job_at(value: Any, *more: str, training: str | None = None) -> Job:
         swept = as_flags({study.flag: value}) if study.sweep else []
-        whole = [*arguments, *more, *swept, f"--seed_everything={seed}"]
-        job = job_for(whole, parse, not method.weights, training)
+        whole = (*arguments, *more, *swept, f"--seed_everything={seed}")
+        job = find(whole, not method.weights, training)
         if (task := job.params["task"]) != study.task:
             raise InputError(f"Its config is for {task}, but the study is for {study.task}.")
         return job

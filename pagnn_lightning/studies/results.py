@@ -8,6 +8,7 @@ import statistics
 from dataclasses import dataclass
 from pathlib import Path
 
+from pagnn_lightning.config_files import decode_text
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.studies.definition import Study, as_text
 from pagnn_lightning.studies.quantities import SCORING
@@ -88,7 +89,7 @@ def read_scores(path: Path, task: str) -> dict[str, dict[str, float]]:
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path} can't be read: {error.strerror}.") from error
-    text = content.decode(json.detect_encoding(content), errors="replace")
+    text = decode_text(content, errors="replace")
     # A spreadsheet may have saved it with another separator, and with decimal commas.
     separator = max(",;\t", key=text.partition("\n")[0].count)
     reader = csv.DictReader(io.StringIO(text, newline=""), delimiter=separator, restval="")

@@ -71,11 +71,12 @@ class PolicyModule(Configurable, LightningModule):
     def setup(self, stage: str) -> None:
         data = self._data(stage)
         self._meet(data)
-        if stage == "fit":
+        is_training = stage == "fit"
+        if is_training:
             self.record = training_record(self, data)
         if data and self.trainer.enable_autolog_hparams:
-            config = training_record(self, data)["config"]
-            self._log_params(run_params(self, data, config, with_training=stage == "fit"))
+            record = self.record if is_training else training_record(self, data)
+            self._log_params(run_params(self, data, record["config"], is_training))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         record = self.record or training_record(self, None)

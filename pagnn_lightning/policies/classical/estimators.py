@@ -34,9 +34,7 @@ class LMMSEEstimator(Estimator):
     def forward(self, observation: Observation) -> Tensor:
         srs = observation.srs
         strengths, modes = eigenmodes(observation.prior, observation.array, srs.device)
-        shrinkage = strengths / (strengths + observation.noise_power)
-        modes = modes.to(srs.dtype)
-        return (srs @ modes.conj() * shrinkage.to(srs.dtype)) @ modes.T
+        return _shrink(srs, modes, strengths / (strengths + observation.noise_power))
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +75,7 @@ class SampleLMMSEEstimator(Estimator):
         if not isinstance(received, ReceivedCovariance):
             received = ReceivedCovariance.of([srs], observation.array.antennas)
         gains = stein_gains(received.energies, received.count, observation.noise_power)
-        modes = received.modes.to(srs)
-        return (srs @ modes.conj() * gains.to(srs)) @ modes.T
+        return _shrink(srs, received.modes, gains)
 
 
 class OMPEstimator(Estimator):
@@ -100,6 +97,12 @@ class OMPEstimator(Estimator):
     def forward(self, observation: Observation) -> Tensor:
         grid = require_uniform(observation.array, "OMP").grid
         return omp(observation.srs, grid, observation.noise_power, self.oversampling)
+
+
+def _shrink(vectors: Tensor, modes: Tensor, gains: Tensor) -> Tensor:
+    """Scale the part of ``[vector, antenna]`` along each mode, a column, by that mode's gain."""
+    modes = modes.to(vectors)
+    return (vectors @ modes.conj() * gains.to(vectors)) @ modes.T
 
 
 @lru_cache(maxsize=4)
