@@ -2,12 +2,13 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from pagnn_lightning.radio.arrays import AntennaArray
+from pagnn_lightning.radio.devices import map_tensors
 from pagnn_lightning.radio.rays import Clusters, Rays
 from pagnn_lightning.radio.saleh_valenzuela import SalehValenzuelaModel
 from pagnn_lightning.radio.setting import Setting
@@ -36,18 +37,9 @@ class Truth:
     rays: Rays | None = None
     clusters: Clusters | None = None
 
-    def to(self, device: torch.device) -> "Truth":
+    def to(self, device: torch.device, non_blocking: bool = False) -> "Truth":
         """The truth on another device."""
-        return Truth(
-            self.channel.to(device), _moved(self.rays, device), _moved(self.clusters, device)
-        )
-
-
-def _moved(paths: Any, device: torch.device) -> Any:
-    if paths is None:
-        return None
-    tensors = {name: value for name, value in vars(paths).items() if isinstance(value, Tensor)}
-    return replace(paths, **{name: value.to(device) for name, value in tensors.items()})
+        return map_tensors(lambda values: values.to(device, non_blocking=non_blocking), self)
 
 
 @dataclass(frozen=True)
@@ -77,7 +69,7 @@ class Observation:
     def to(self, device: torch.device, non_blocking: bool = False) -> "Observation":
         """The observation on another device."""
         srs = self.srs.to(device, non_blocking=non_blocking)
-        return replace(self, srs=srs, truth=self.truth and self.truth.to(device))
+        return replace(self, srs=srs, truth=self.truth and self.truth.to(device, non_blocking))
 
 
 def observe(srs: Tensor, setting: Setting, prior: SpatialPrior) -> Observation:

@@ -69,7 +69,7 @@ class Prediction:
         too small to change the rate.
         """
         antennas = channel.shape[Axis.ANTENNA]
-        identity = torch.eye(antennas).to(self.error_covariance)
+        identity = torch.eye(antennas, dtype=self.error_covariance.dtype, device=channel.device)
         factor, _ = torch.linalg.cholesky_ex(self.error_covariance + blur * identity)
         whiten = torch.linalg.solve_triangular(factor, identity, upper=False)
         error = whiten @ (channel - self.mean).mT[..., None].to(whiten)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.errors import InputError, check_positive, check_range, check_sizes
+from pagnn_lightning.radio.devices import upload
 
 
 def phasor(phase: Tensor) -> Tensor:
@@ -33,7 +34,7 @@ def plane_wave(positions: Tensor, azimuth: Tensor, elevation: Tensor) -> Tensor:
     """
     level = elevation.cos()
     direction = torch.stack([level * azimuth.cos(), level * azimuth.sin(), elevation.sin()], -1)
-    return phasor(direction @ (2 * math.pi * positions.T).to(direction))
+    return phasor(direction @ upload(2 * math.pi * positions.T, direction))
 
 
 class AntennaArray(ABC):

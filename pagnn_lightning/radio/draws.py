@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,14 +23,17 @@ class Draws:
         self.key = key
         self.indices = list(indices)
         self.device = device
-        self._streams = [np.random.default_rng([*key, index]) for index in self.indices]
+        seeds: Any = [[*key, index] for index in self.indices]
+        if max([*key, *self.indices]) < 2**32:  # The same streams, which start sooner.
+            seeds = np.array(seeds, np.uint32)
+        self._streams = [np.random.Generator(np.random.PCG64(seed)) for seed in seeds]
 
     def uniform(self, *shape: int) -> Tensor:
         """Uniform on [0, 1), ``[sample, *shape]``."""
         values = np.empty((len(self._streams), math.prod(shape)), np.float32)
         for stream, row in zip(self._streams, values, strict=True):
             stream.random(dtype=np.float32, out=row)
-        return torch.from_numpy(values).view(-1, *shape).to(self.device)
+        return torch.from_numpy(values).view(-1, *shape).to(self.device, non_blocking=True)
 
     def symmetric(self, *shape: int) -> Tensor:
         """Uniform on [−1, 1), ``[sample, *shape]``."""
@@ -40,5 +44,5 @@ class Draws:
         values = np.empty((len(self._streams), 2 * math.prod(shape)), np.float32)
         for stream, row in zip(self._streams, values, strict=True):
             stream.standard_normal(dtype=np.float32, out=row)
-        pairs = torch.from_numpy(values).view(-1, *shape, 2).to(self.device)
+        pairs = torch.from_numpy(values).view(-1, *shape, 2).to(self.device, non_blocking=True)
         return torch.view_as_complex(pairs * math.sqrt(0.5))

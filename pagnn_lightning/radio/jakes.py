@@ -6,6 +6,7 @@ import torch
 from scipy.special import j0
 from torch import Tensor
 
+from pagnn_lightning.radio.devices import upload
 from pagnn_lightning.radio.draws import Draws
 
 
@@ -22,4 +23,4 @@ def rayleigh_fading(
     strengths, modes = torch.linalg.eigh(jakes_correlation(times_s, max_doppler_hz))
     root = (modes * strengths.clamp(min=0).sqrt()) @ modes.T
     white = draws.complex_normal(antennas, users, len(times_s))
-    return white @ root.to(white)
+    return white @ upload(root, white)

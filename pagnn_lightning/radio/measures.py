@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.errors import InputError
+from pagnn_lightning.radio.devices import upload
 
 
 def power(values: Tensor) -> Tensor:
@@ -24,8 +25,7 @@ def squared_error(channel: Tensor, estimate: Tensor) -> Tensor:
 
 def per_sample(noise_power: float | Tensor, like: Tensor, sample_axes: int) -> Tensor:
     """One noise power, or one for each sample, shaped to broadcast against ``like``."""
-    dtype = like.real.dtype
-    values = torch.as_tensor(noise_power, dtype=dtype, device=like.device)
+    values = upload(noise_power, like.real)
     samples = like.shape[:sample_axes]
     if values.ndim and not (
         values.ndim == len(samples)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.radio.arrays import AntennaArray, phasor
+from pagnn_lightning.radio.devices import upload
 
 SPEED_OF_LIGHT = 299_792_458.0
 STEERING_ENTRIES = 2**22  # Held at once, which bounds the memory of a large batch.
@@ -35,7 +36,9 @@ class Rays:
 
     def channel(self, array: AntennaArray, times_s: Tensor) -> Tensor:
         """Σ gain · exp(j2π f t) · a(φ) at each time: ``[sample, antenna, user, time]``."""
-        rotation = phasor(2 * math.pi * self.doppler_hz[..., None] * times_s.to(self.doppler_hz))
+        rotation = phasor(
+            2 * math.pi * self.doppler_hz[..., None] * upload(times_s, self.doppler_hz)
+        )
         amplitude = self.gain[..., None] * rotation  # [sample, user, ray, time]
         chunk = max(1, STEERING_ENTRIES // (self.gain[0].numel() * array.antennas))
         fields = (field.split(chunk) for field in (self.azimuth, self.elevation, amplitude))

@@ -47,8 +47,7 @@ class SpaceTimeModel:
         The squared first exceeds the second where the SRS holds more than the spectrum expects.
         """
         entry = self._entry[: self._sounded, : self._sounded]
-        factor, _ = torch.linalg.cholesky_ex(_with_noise(_gather(self._lags(spectrum), entry)))
-        precision = torch.cholesky_inverse(factor)
+        precision = _inverse(_with_noise(_gather(self._lags(spectrum), entry)))
         whitened = precision @ srs.flatten(1)[..., None].to(precision)
         summed = precision.new_zeros(len(srs), len(self._by_delay) * math.prod(self.bins))
         summed = summed.index_add(1, entry.flatten(), precision.flatten(1))
@@ -88,6 +87,12 @@ def _gather(lags: Tensor, entry: Tensor) -> Tensor:
     return lags.gather(1, entry.flatten().expand(len(lags), -1)).unflatten(1, entry.shape)
 
 
+def _inverse(covariance: Tensor) -> Tensor:
+    if covariance.is_cpu:
+        return torch.cholesky_inverse(torch.linalg.cholesky_ex(covariance).L)
+    return torch.linalg.inv_ex(covariance).inverse  # More work, but it waits for no error check.
+
+
 def _with_noise(covariance: Tensor) -> Tensor:
     covariance.diagonal(dim1=-2, dim2=-1).add_(1)
     return covariance
@@ -106,4 +111,8 @@ def _layout(
     for place, size in zip(torch.unravel_index(torch.arange(antennas), grid), bins, strict=True):
         lag = lag * size + (place[:, None] - place) % size
     entry = delay[:, None, :, None] * math.prod(bins) + lag[:, None]
-    return times.to(device), delays.to(device), entry.flatten(2).flatten(0, 1).to(device)
+    times, delays, entry = (
+        part.to(device, non_blocking=True)
+        for part in (times, delays, entry.flatten(2).flatten(0, 1))
+    )
+    return times, delays, entry

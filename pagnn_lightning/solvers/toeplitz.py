@@ -73,7 +73,8 @@ def _conjugate_gradients(response: Tensor, inverse: Tensor, target: Tensor, grid
         gain = step * energy
         total += gain
         running = gain > TOLERANCE * total
-        if not (remaining := int(running.sum())):
+        # Counting them would make the host wait for a GPU, so there all iterations are run.
+        if not (remaining := int(running.sum()) if target.is_cpu else len(rows)):
             break
         residual.addcmul_(step.to(target.dtype), image, value=-1)
         preconditioned = apply(inverse, residual)

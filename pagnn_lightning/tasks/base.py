@@ -73,7 +73,10 @@ class Task(PolicyModule):
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
         loss = self.loss(batch)
-        self.log("train/loss", loss, prog_bar=True, batch_size=1)
+        self.log("train/loss", loss, batch_size=1)
+        # With prog_bar=True, Lightning would wait for the device on every step to read it.
+        if (every := self.trainer.log_every_n_steps) and (self.global_step + 1) % every == 0:
+            self.trainer.progress_bar_metrics["train/loss"] = loss.item()
         return loss
 
     def validation_step(self, batch: Batch | None, batch_idx: int) -> None:

@@ -8,12 +8,16 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
+from torch import Tensor
 
 from pagnn_lightning.atomic import replacing
 from pagnn_lightning.errors import NonFiniteError
 from pagnn_lightning.inference.saved import RECORD_KEY
 from pagnn_lightning.tracking.run import BEST
 from pagnn_lightning.tracking.stopping import Stopped, StopRequest
+
+# Steps between looks at the losses and at the other ranks. Each look makes the host wait.
+CHECK_STEPS = 5
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
@@ -65,11 +69,14 @@ class Lifeline(Checkpoint):
         self.stop = stop
         self.path = Path()
         self.record: dict[str, Any] = {}
-        self._finite = True
+        self._unchecked: list[tuple[int, Tensor]] = []  # Each loss, after its step.
         self._agreed_signal = 0
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.stop.listen()
+        # Lightning tells the ranks on every step whether its own handler has seen a SIGTERM. It
+        # never does here, and there is no public way to turn that broadcast off.
+        vars(trainer.fit_loop.epoch_loop)["_broadcast_sigterm_tensor"] = lambda: None
 
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.stop.listen()
@@ -84,20 +91,23 @@ class Lifeline(Checkpoint):
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        self._finite &= not outputs or bool(outputs["loss"].isfinite())
-        if (batch_idx + 1) % trainer.accumulate_grad_batches:
-            return
         step = trainer.global_step
+        is_accumulating = (batch_idx + 1) % trainer.accumulate_grad_batches > 0
+        if outputs:
+            self._unchecked.append((step + is_accumulating, outputs["loss"]))
+        if is_accumulating:
+            return
         # This also makes Lightning validate the last step, which no interval may have landed on.
         trainer.should_stop |= step >= trainer.max_steps
-        self._agree(trainer)
         # A resume skips a validation that was due, so then the save waits for it to end.
         validates = trainer.enable_validation and (
             trainer.should_stop or (batch_idx + 1) % (trainer.val_check_batch or math.inf) == 0
         )
-        if not validates and (
-            self._agreed_signal or trainer.should_stop or step % self.every_steps == 0
-        ):
+        is_due = trainer.should_stop or step % self.every_steps == 0
+        stops_alone = self.stop.number and trainer.world_size == 1
+        if validates or is_due or stops_alone or step % CHECK_STEPS == 0:
+            self._agree(trainer)
+        if not validates and (is_due or self._agreed_signal):
             self._save(trainer, pl_module)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -120,17 +130,19 @@ class Lifeline(Checkpoint):
 
     def _agree(self, trainer: Trainer) -> None:
         """Let every rank know what any of them has met."""
-        self._agreed_signal, diverged = self.stop.number, not self._finite
+        failed = (step for step, loss in self._unchecked if not math.isfinite(loss))
+        self._agreed_signal, diverged = self.stop.number, next(failed, 0)
+        self._unchecked = []
         if trainer.world_size > 1:
             flags = torch.tensor([self.stop.number, diverged], device=trainer.strategy.root_device)
             self._agreed_signal, diverged = trainer.strategy.reduce(flags, reduce_op="max").tolist()
         if diverged:
-            raise _diverged("The loss is", trainer)
+            raise _diverged("The loss is", diverged)
 
     def _save(self, trainer: Trainer, pl_module: LightningModule) -> None:
         finite = all(tensor.isfinite().all() for tensor in pl_module.state_dict().values())
         if not trainer.strategy.reduce_boolean_decision(finite):
-            raise _diverged("The weights are", trainer)
+            raise _diverged("The weights are", trainer.global_step)
         trainer.save_checkpoint(self.path, weights_only=False)
 
     def _stop_if_agreed(self) -> None:
@@ -138,8 +150,8 @@ class Lifeline(Checkpoint):
             raise Stopped(self._agreed_signal)
 
 
-def _diverged(subject: str, trainer: Trainer) -> NonFiniteError:
+def _diverged(subject: str, step: int) -> NonFiniteError:
     return NonFiniteError(
-        f"{subject} not finite at step {trainer.global_step}, so training stopped; "
+        f"{subject} not finite at step {step}, so training stopped; "
         "try a lower --model.learning_rate."
     )

@@ -6,10 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
 
-# SIGUSR1 is the warning that SLURM sends before a time limit or a pre-emption.
-STOP_SIGNALS = [
-    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)
-]
+# Before a time limit, the sbatch example has SLURM send SIGUSR1, and submitit has it send SIGUSR2.
+_NAMES = ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2")
+STOP_SIGNALS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
 # A later Ctrl-C quits at once. An earlier one may be the launcher passing on the first.
 IMPATIENCE_S = 2.0
 

@@ -49,7 +49,7 @@ def history(client, run, key):
         (signal.SIGUSR1, [1, 4, 5, 8], ["--data.train_samples=10"]),
         (signal.SIGTERM, [9], ["--then_test"]),  # The last step.
         (signal.SIGTERM, [2, 4], ["--trainer.accumulate_grad_batches=2"]),
-        (signal.SIGTERM, [5], ["--data.num_workers=2"]),
+        (signal.SIGUSR2, [5], ["--data.num_workers=2"]),
     ],
 )
 def test_the_printed_command_ends_as_if_never_stopped(pagnn, at_step, number, steps, flags):
@@ -161,6 +161,15 @@ def test_a_fine_tuning_job_can_be_requeued(pagnn, at_step):
     assert pagnn(*job, "--run.dir=job", check=False).code == 143
     pagnn(*job, "--run.dir=job")
     assert_same_weights("straight/last.ckpt", "job/last.ckpt")
+
+
+def test_a_loss_that_is_not_finite_is_named_within_a_few_steps(pagnn, at_step):
+    at_step(12, lambda loss: loss + torch.inf)  # The weights stay finite.
+    at_step(16, lambda loss: pytest.fail("It trained on."))
+    long = ["--trainer.max_steps=100", "--trainer.val_check_interval=100"]
+    outcome = pagnn(*FIT, *long, "--run.dir=run", "--run.checkpoint_steps=10", check=False)
+    assert "not finite at step 12" in outcome.err
+    assert read_saved("run/last.ckpt").record["step"] == 10
 
 
 def nan_gradient(loss):

@@ -8,6 +8,7 @@ from torch.nn.functional import rms_norm
 
 from pagnn_lightning.policies.adaptive.spectrum import LOG_UNIT
 from pagnn_lightning.radio.angular import Grid, grid_axes
+from pagnn_lightning.radio.devices import upload
 from pagnn_lightning.radio.measures import power
 
 # How fast each whiteness test forgets long lags. Rays show at all lags, clusters at short ones.
@@ -58,7 +59,7 @@ def iid_prior_log_odds(antennas: int) -> float:
 def summarize(state: Tensor, occupancy: Tensor, noise_power: float, departures: Tensor) -> Tensor:
     """Each vector's mean state, how full its spectrum is, the SNR, N, and the whiteness tests."""
     cells = rms_norm(state, state.shape[-1:], eps=1.0).flatten(1, -2)
-    link = occupancy.new_tensor([math.log(noise_power), math.log(cells.shape[1] / 32)])
+    link = upload([math.log(noise_power), math.log(cells.shape[1] / 32)], occupancy)
     link = link.expand(len(cells), -1) / LOG_UNIT
     return torch.cat([cells.mean(1), occupancy.log() / 2, link, departures.asinh()], 1)
 
@@ -75,7 +76,7 @@ def departures_from_iid(periodogram: Tensor, grid: Grid) -> Tensor:
     lags = [torch.fft.fftfreq(bins, size / bins, device=level.device).abs() for bins, size in axes]
     reach = torch.stack(torch.meshgrid(lags, indexing="ij")).flatten(1)[:, 1:]  # In apertures.
     overlap = (1 - reach).clamp(min=0).prod(0)
-    weights = (-reach.sum(0)[:, None] * level.new_tensor(LAG_DECAYS)).exp()
+    weights = (-reach.sum(0)[:, None] * upload(LAG_DECAYS, level)).exp()
     excess = antennas * power(correlation[:, 1:] / (level + 1e-12)) - overlap
     scatter = (2 * (overlap[:, None] * weights).square().sum(0) + 1e-12).sqrt()
     return torch.cat([(level - 1) * math.sqrt(antennas), excess @ weights / scatter], 1)

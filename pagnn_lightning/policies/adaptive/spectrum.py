@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import rms_norm, silu, softplus
 
 from pagnn_lightning.radio.angular import Grid, grid_axes
+from pagnn_lightning.radio.devices import upload
 from pagnn_lightning.radio.measures import power
 
 BINS_PER_ANTENNA = 4
@@ -137,7 +138,7 @@ class Context(nn.Module):
         """``[*grid, width]``."""
         sizes = [term for size in grid for term in (math.log(size / 32) / 2, 4 / max(size, 2))]
         constants = torch.tensor([*sizes, *settings]).expand(*grid, -1)
-        return self.embed(torch.cat([_places(grid), constants], -1).to(self.embed.weight))
+        return self.embed(upload(torch.cat([_places(grid), constants], -1), self.embed.weight))
 
 
 @lru_cache(maxsize=64)

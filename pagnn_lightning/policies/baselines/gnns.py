@@ -15,13 +15,14 @@ from pagnn_lightning.policies.pagnn.layers import (
     layer_sizes,
 )
 from pagnn_lightning.radio.arrays import AntennaArray
+from pagnn_lightning.radio.devices import upload
 
 
 def append_positions(features: Tensor, array: AntennaArray) -> Tensor:
     """Add each antenna's (x, y, z), scaled to [−1, 1], to the features of its edges."""
     positions = array.positions()
     centred = positions - positions.mean(0)
-    scaled = (centred / centred.abs().amax(0).clamp(min=1e-9)).T.to(features)
+    scaled = upload((centred / centred.abs().amax(0).clamp(min=1e-9)).T, features)
     return torch.cat([features, scaled[:, None, None].expand(-1, *features.shape[1:])])
 
 

@@ -7,6 +7,7 @@ from pagnn_lightning.errors import InputError, check_positive, check_sizes
 from pagnn_lightning.policies.base import FROM_DATA
 from pagnn_lightning.policies.pagnn.edges import Domain, EdgeEstimator, EdgePrecoder
 from pagnn_lightning.radio.arrays import AntennaArray
+from pagnn_lightning.radio.devices import upload
 
 
 def sinusoids(tokens: int, width: int) -> Tensor:
@@ -39,7 +40,7 @@ class AntennaEncoder(nn.Module):
     def forward(self, tokens: Tensor) -> Tensor:
         hidden = self.embed(tokens)
         if self.positions:
-            hidden = hidden + sinusoids(*hidden.shape[1:]).to(hidden)
+            hidden = hidden + upload(sinusoids(*hidden.shape[1:]), hidden)
         return self.output(self.layers(hidden))
 
 

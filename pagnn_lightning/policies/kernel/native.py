@@ -7,7 +7,8 @@ import ctypes
 import os
 import subprocess
 import tempfile
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -37,6 +38,24 @@ def serves(edges: Tensor, features: list[int]) -> bool:
         and os.environ.get(SWITCH) != "0"
         and _library() is not None
     )
+
+
+def state() -> str:
+    """Whether the kernel is used, and if not then why."""
+    if os.environ.get(SWITCH) == "0":
+        return f"off, by {SWITCH}=0"
+    return "compiled" if _library() else "off, since no C compiler could build it"
+
+
+@contextmanager
+def switched_off() -> Iterator[None]:
+    """Use PyTorch alone for a while."""
+    before = os.environ.get(SWITCH, "")
+    os.environ[SWITCH] = "0"
+    try:
+        yield
+    finally:
+        os.environ[SWITCH] = before
 
 
 def aggregate(projected: Tensor, attention: Tensor) -> Tensor:

@@ -92,4 +92,4 @@ def _fft_is_faster(array: UniformArray, rows: int) -> bool:
 @torch.inference_mode(False)  # What validation puts in the cache, training has to differentiate.
 def pair_lags(array: AntennaArray, device: torch.device) -> Tensor:
     """The lag of each antenna pair, ``[antenna × antenna]``."""
-    return array.lag_index().flatten().to(device)
+    return array.lag_index().flatten().to(device, non_blocking=True)

@@ -54,5 +54,5 @@ def embedding(
         waves = embed_lags(part, directions, array.is_level)
         if lag_window:
             waves *= window(part, lag_window)[:, None]
-        parts.append(waves.to(device, dtype))
+        parts.append(waves.to(device, dtype, non_blocking=True))
     return torch.cat(parts).T

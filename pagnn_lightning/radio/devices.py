@@ -1,0 +1,35 @@
+"""Moving data to a GPU without making the host wait for it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import is_dataclass, replace
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+Record = TypeVar("Record")
+
+
+def upload(values: Tensor | float | Sequence[float], like: Tensor) -> Tensor:
+    """The values in the precision and on the device of ``like``.
+
+    A plain copy to a GPU waits until all its queued work is done, and leaves it idle afterwards.
+    """
+    if not isinstance(values, Tensor):
+        values = torch.tensor(values, dtype=like.dtype)
+    return values.to(like, non_blocking=values.is_cpu)
+
+
+def map_tensors(change: Callable[[Tensor], Tensor], record: Record) -> Record:
+    """A dataclass with each of its tensors changed, and those of the dataclasses within it."""
+
+    def changed(value: Any) -> Any:
+        if isinstance(value, Tensor):
+            return change(value)
+        if not is_dataclass(value) or isinstance(value, type):
+            return value
+        parts = {name: changed(part) for name, part in vars(value).items()}
+        new = {name: part for name, part in parts.items() if part is not getattr(value, name)}
+        return replace(value, **new) if new else value
+
+    return changed(record)

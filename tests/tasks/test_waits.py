@@ -1,0 +1,72 @@
+"""An ordinary training step never makes the host wait for the device."""
+
+import sys
+
+import pytest
+import torch
+from lightning.pytorch import Trainer
+
+from benchmarks.learning_rates import searched_configs
+from pagnn_lightning.tasks import PrecodingTask
+from pagnn_lightning.tracking.checkpointing import CHECK_STEPS
+from tests.helpers import TINY
+from tests.waits import Counted
+
+OTHERS = [
+    ["--config=precoding/pagnn", "--model.optimizer=muon"],
+    ["--config=precoding/pagnn", "--data.num_workers=1"],
+    ["--config=precoding/pagnn", "--data.source=Rayleigh", "--data.array=upa"],
+    ["--config=estimation/pagnn", "--data.antennas=256"],  # Attention by FFT.
+    ["--config=estimation/adaptive-shipped"],  # With new sizes on each step.
+    ["--config=precoding/adaptive-shipped"],
+]
+
+
+@pytest.fixture
+def waits(pagnn, monkeypatch):
+    """What each step of `pagnn fit` waits for, counted from 1."""
+    optimizers = sys.modules["torch.optim.optimizer"]
+    monkeypatch.setattr(optimizers, "_get_fused_kernels_supported_devices", lambda: ["meta"])
+    monkeypatch.setattr(Trainer, "_teardown", lambda _: None)  # It would fetch the weights back.
+
+    def count(*arguments, steps):
+        counter = [
+            "--trainer.callbacks=tests.waits.CountWaits",
+            f"--trainer.callbacks.steps={steps}",
+        ]
+        on_device = [
+            '--trainer.strategy={"class_path": "tests.waits.StandIn"}',
+            "--trainer.max_steps=100",
+        ]
+        with pytest.raises(Counted) as counted:
+            pagnn("fit", arguments[0], *TINY, *arguments[1:], *on_device, *counter)
+        return counted.value.args[0]
+
+    return count
+
+
+@pytest.mark.parametrize(
+    "arguments", [[f"--config={name}"] for name in searched_configs()] + OTHERS, ids=" ".join
+)
+def test_an_ordinary_step_waits_for_nothing(waits, arguments):
+    assert waits(*arguments, steps=2)[2] == []
+
+
+def test_only_the_steps_that_check_or_log_wait(waits):
+    found = waits("--config=precoding/pagnn", "--trainer.log_every_n_steps=7", steps=11)
+    assert [step for step in range(2, 12) if found[step]] == [CHECK_STEPS, 7, 2 * CHECK_STEPS]
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [float, lambda loss: torch.ones(2).to(loss), lambda loss: loss.new_tensor([1, 2])],
+)
+def test_a_wait_is_noticed(waits, monkeypatch, mistake):
+    loss = PrecodingTask.loss
+
+    def careless(task, batch):
+        mistake((value := loss(task, batch)).detach())
+        return value
+
+    monkeypatch.setattr(PrecodingTask, "loss", careless)
+    assert len(waits("--config=precoding/pagnn", steps=2)[2]) == 1
