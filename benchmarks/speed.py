@@ -6,21 +6,25 @@ python -m benchmarks.speed [CASE ...]
 import contextlib
 import io
 import math
-import os
+import statistics
 import sys
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from unittest import mock
+from itertools import count, islice
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
+from lightning.pytorch import Callback, Trainer
 from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.running import pagnn
 from benchmarks.table import Table
 from benchmarks.timing import Work, median_seconds, peak_megabytes, processor
 from benchmarks.workloads import MIXTURE, draw, inference, literal_step, numpy_wmmse, training_step
+from pagnn_lightning.config_files import read_config
 from pagnn_lightning.data import EstimationData, PrecodingData
 from pagnn_lightning.data.setting import Split
 from pagnn_lightning.errors import import_extra
@@ -31,7 +35,8 @@ from pagnn_lightning.radio.measures import squared_error, sum_rate
 from pagnn_lightning.solvers.wmmse import rzf, wmmse
 from tests import reference
 
-FIT_STEPS = 1000
+FIT_STEPS, TURN_STEPS, FIT_RUNS = 1000, 20, 3
+FEEDING_STEPS, GPU_STEP_S = 500, 0.010
 MATMUL_SIZE = 2048
 
 
@@ -69,12 +74,17 @@ def speed_up(work: str, against: str, ours: Side, rival: Side, target: float = 0
     return Result(work, against, ours, rival, "times faster", rival.seconds / ours.seconds, target)
 
 
+def slow_down(work: str, against: str, ours: Side, rival: Side, at_most: float) -> Result:
+    ratio = ours.seconds / rival.seconds
+    return Result(work, against, ours, rival, "times the time", ratio, at_most=at_most)
+
+
 def noted(side: Side, note: str) -> Side:
     return Side(side.seconds, side.peak_mb, note)
 
 
 def without_kernel(work: Work) -> Work:
-    return mock.patch.dict(os.environ, {native.SWITCH: "0"})(lambda: work())
+    return native.switched_off()(lambda: work())
 
 
 def cpu_step() -> Iterator[Result]:
@@ -110,10 +120,24 @@ def large_arrays() -> Iterator[Result]:
         step()
     small, large = race(5, 5, steps[128], steps[1280])
     sides = "Estimation step, N = 1,280", "N = 128", large, small
-    yield Result(*sides, "times the time", large.seconds / small.seconds, at_most=15)
+    yield slow_down(*sides, at_most=15)
     yield Result(*sides, "times the memory", large.peak_mb / small.peak_mb, at_most=15)
     ours, literal = race(2, 2, steps[1024], literal_step(build(), batches[1024]))
     yield speed_up("Estimation step, N = 1,024", "literal", ours, literal, 50)
+
+
+class InTurn(Callback):
+    """Runs a bare loop's steps between the trainer's, since the machine's speed drifts."""
+
+    step: ClassVar[Work]
+    seconds: ClassVar[float]
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        if trainer.global_step % TURN_STEPS == 0:
+            start = time.perf_counter()
+            for _turn in range(TURN_STEPS):
+                InTurn.step()
+            InTurn.seconds += time.perf_counter() - start
 
 
 def fit() -> Iterator[Result]:
@@ -121,21 +145,44 @@ def fit() -> Iterator[Result]:
     data = PrecodingData()
     batches = [draw(data, 32, Split.TRAIN, 32 * index) for index in range(FIT_STEPS)]
 
-    def command(steps: int = FIT_STEPS, workers: int = 0) -> None:
-        flags = {"trainer.max_steps": steps, "data.num_workers": workers}
+    def sides(steps: int = FIT_STEPS, workers: int = 0) -> tuple[Side, Side]:
+        InTurn.step, InTurn.seconds = training_step(PAGNNPrecoder(2), batches), 0
+        flags: dict[str, Any] = {
+            "config": "precoding/pagnn",
+            "trainer.callbacks": f"{__name__}.InTurn",
+        }
+        start = time.perf_counter()
         with contextlib.redirect_stdout(io.StringIO()):
-            pagnn("fit", {"config": "precoding/pagnn", **flags})
+            pagnn("fit", flags | {"trainer.max_steps": steps, "data.num_workers": workers})
+        whole = time.perf_counter() - start
+        return Side(whole - InTurn.seconds, math.nan), Side(InTurn.seconds, math.nan)
 
-    def bare_loop() -> None:
-        step = training_step(PAGNNPrecoder(2), batches)
-        for _ in batches:
-            step()
+    sides(steps=2)  # Creates the store.
+    work = f"pagnn fit, {FIT_STEPS:,} steps"
+    runs = [
+        slow_down(f"{work}, run {n}", "bare loop", *sides(), at_most=1.08)
+        for n in range(1, FIT_RUNS + 1)
+    ]
+    yield from runs
+    without = round(statistics.median(run.ratio for run in runs), 3)
+    yield slow_down(f"{work}, with a worker", "bare loop", *sides(workers=1), at_most=without)
 
-    command(steps=2)  # Creates the store.
-    bare, *commands = race(3, 1, bare_loop, command, partial(command, workers=1))
-    for ours, variant in zip(commands, ("", ", sampling on a second core"), strict=True):
-        sides = f"pagnn fit, {FIT_STEPS:,} steps{variant}", "bare loop", ours, bare
-        yield Result(*sides, "times the time", ours.seconds / bare.seconds, at_most=1.1)
+
+def feeding() -> Iterator[Result]:
+    """A step that sleeps stands for a GPU's, during which the host is free."""
+    options = read_config("hardware/gpu")["data"]["init_args"]
+
+    def seconds_a_step(batches: Iterable[object]) -> Side:
+        ends = []
+        for _ in islice(batches, FEEDING_STEPS):
+            time.sleep(GPU_STEP_S)
+            ends.append(time.perf_counter())
+        return Side(float(np.diff(ends[FEEDING_STEPS // 10 :]).mean()), math.nan)
+
+    for kind in (EstimationData, PrecodingData):
+        fed = seconds_a_step(kind(batch_size=256, **options).train_dataloader())
+        work = f"A 10 ms step fed with 256 {kind.task} samples"
+        yield slow_down(work, "the step alone", fed, seconds_a_step(count()), at_most=1.1)
 
 
 def adaptive_estimation() -> Iterator[Result]:
@@ -188,7 +235,8 @@ def solvers() -> Iterator[Result]:
     yield speed_up("RZF, 4,000 samples", "Sionna", ours, rival, 1)
 
 
-CASES = [cpu_step, paper_step, large_arrays, fit, adaptive_estimation, adaptive_precoding, solvers]
+CASES = [cpu_step, paper_step, large_arrays, fit, feeding]
+CASES += [adaptive_estimation, adaptive_precoding, solvers]
 COLUMNS = ["case", "work", "against", "ratio", "measure", "target", "met"]
 COLUMNS += [f"{side}_{key}" for side in ("our", "rival") for key in ("ms", "peak_mb", "note")]
 

@@ -3,5 +3,7 @@ trainer:
   accelerator: cuda
   devices: auto
   strategy: ddp
-  sync_batchnorm: true
   precision: bf16-mixed
+data:
+  init_args:
+    num_workers: 2  # For each GPU. They draw the next batches into pinned memory during a step.

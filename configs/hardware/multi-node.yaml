@@ -4,6 +4,8 @@ trainer:
   num_nodes: 2
   devices: auto
   strategy: ddp
-  sync_batchnorm: true
   precision: bf16-mixed
   enable_progress_bar: false
+data:
+  init_args:
+    num_workers: 2  # For each GPU. They draw the next batches into pinned memory during a step.

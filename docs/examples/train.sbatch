@@ -2,6 +2,7 @@
 #SBATCH --job-name=pagnn
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=4
+#SBATCH --cpus-per-task=3
 #SBATCH --gres=gpu:4
 #SBATCH --time=04:00:00
 #SBATCH --signal=USR1@120

@@ -1,15 +1,23 @@
 """The data loader and its samplers."""
 
+import io
 import os
+import pickle
 import signal
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
 from typing import Any
 
-from torch.utils.data import DataLoader, Dataset, DistributedSampler, Sampler
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, DistributedSampler, Sampler, get_worker_info
 
-from pagnn_lightning.data.stream import Batch
+from pagnn_lightning.data.stream import Batch, Sounding
 
 WORKER_GRACE_S = 60
+# Between two steps the drawing code is out of the CPU's caches, and takes twice as long.
+BURST_BATCHES, BURST_ENTRIES = 32, 2**18
 
 
 class SoundingLoader(DataLoader[Any]):
@@ -23,12 +31,17 @@ class SoundingLoader(DataLoader[Any]):
     """
 
     def __init__(self, dataset: Dataset[Any], data: Any, **options: Any) -> None:
-        super().__init__(dataset, **options | {"worker_init_fn": _outlive_stop_signals})
+        own = {"worker_init_fn": _outlive_stop_signals, "collate_fn": _ready_to_send}
+        super().__init__(dataset, **options | own)
         self.data = data
 
     def __iter__(self) -> Iterator[Batch | None]:  # type: ignore[override]
-        soundings = super().__iter__()
-        return (sounding and sounding.batch(self.data.source) for sounding in soundings)
+        soundings: Iterator[Sounding | None] = super().__iter__()
+        if self.num_workers and not self.pin_memory:  # Pinning has such a thread of its own.
+            soundings = _received_ahead(soundings)
+        elif not self.num_workers and isinstance(self.sampler, OwnPositions):
+            soundings = _in_bursts(soundings)
+        return (sounding.batch(self.data.source) if sounding else None for sounding in soundings)
 
 
 class OwnPositions(DistributedSampler[int]):
@@ -66,9 +79,60 @@ class FreshPositions(Sampler[int]):
             yield self.given - 1
 
 
+def _in_bursts(soundings: Iterator[Sounding | None]) -> Iterator[Sounding | None]:
+    """The same soundings, drawn several in a row."""
+    burst, entries = [], 0
+    for sounding in soundings:
+        burst.append(sounding)
+        entries += sounding.srs.numel() if sounding else 0
+        if len(burst) == BURST_BATCHES or entries >= BURST_ENTRIES:
+            yield from burst
+            burst, entries = [], 0
+    yield from burst
+
+
+def _received_ahead(soundings: Iterator[Sounding | None]) -> Iterator[Sounding | None]:
+    """The same soundings, each taken from its worker by a thread during the step before."""
+    with ThreadPoolExecutor(1) as thread:
+        coming = thread.submit(list, islice(soundings, 1))
+        while arrived := coming.result():
+            coming = thread.submit(list, islice(soundings, 1))
+            yield from arrived
+
+
+class _Parcel(pickle.Pickler):
+    """Crosses to another process in one piece, and arrives as its content.
+
+    PyTorch would share each tensor's memory, which takes a handshake with the busy worker.
+    """
+
+    def __init__(self, content: Any) -> None:
+        self.file = io.BytesIO()
+        super().__init__(self.file, pickle.HIGHEST_PROTOCOL)
+        self.dump(content)
+
+    def reducer_override(self, part: Any) -> Any:
+        if not isinstance(part, Tensor):
+            return NotImplemented
+        # Packed in the order that it has in memory, on which a sum's rounding depends.
+        order = sorted(range(part.ndim), key=part.stride, reverse=True)
+        return _unpacked, (part.permute(order).contiguous().numpy(force=True), order)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickle.loads, (self.file.getvalue(),)
+
+
+def _unpacked(values: Any, order: list[int]) -> Tensor:
+    return torch.from_numpy(values).permute([order.index(axis) for axis in sorted(order)])
+
+
+def _ready_to_send(sounding: Any) -> Any:
+    return _Parcel(sounding) if get_worker_info() else sounding
+
+
 def _outlive_stop_signals(worker: int) -> None:
     """Keep a worker alive through a signal to the whole job, while the trainer saves and stops."""
     if os.name == "posix":
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
-        signal.signal(signal.SIGUSR1, signal.SIG_IGN)
+        for number in (signal.SIGINT, signal.SIGUSR1, signal.SIGUSR2):
+            signal.signal(number, signal.SIG_IGN)
         signal.signal(signal.SIGTERM, lambda *_: signal.alarm(WORKER_GRACE_S))

@@ -45,7 +45,7 @@ class ChannelData(Configurable, LightningDataModule):
         test_samples: Samples in the test set.
         train_ranges: Quantities to draw anew for each training batch.
         seed: Seeds the training stream alone. By default, ``seed_everything``.
-        num_workers: Processes that draw batches. With 0 they are drawn on the training device.
+        num_workers: Processes that draw training and test batches. With 0, the device does.
     """
 
     task: ClassVar[str]
@@ -145,15 +145,16 @@ class ChannelData(Configurable, LightningDataModule):
             self.seed,
             self.train_samples,
             self.train_ranges,
-            self._shard(),
+            self._shard(Split.TRAIN),
         )
         finite = self.train_samples or self.source.available(Split.TRAIN, self.setting)
         count = -(-finite // (self.batch_size * stream.shard.ranks)) if finite else EPOCH_BATCHES
         if (trainer := self._running_trainer()) is None:
-            return self._loader(stream, FreshPositions(count))
+            return self._loader(stream, FreshPositions(count), Split.TRAIN)
         accumulate = trainer.accumulate_grad_batches
         count = trainer.max_steps * accumulate if trainer.max_steps >= 0 else count
-        return self._loader(stream, OwnPositions(count, lambda: trainer.global_step * accumulate))
+        positions = OwnPositions(count, lambda: trainer.global_step * accumulate)
+        return self._loader(stream, positions, Split.TRAIN)
 
     def val_dataloader(self) -> DataLoader[Any]:
         return self._fixed_loader(Split.VAL)
@@ -169,31 +170,41 @@ class ChannelData(Configurable, LightningDataModule):
         """This rank's batches of the validation or the test set."""
         self.source.prepare(split, self.setting)
         size = samples_per_chunk(self.setting)
-        return FixedSet(self.source, self.setting, size, split, self.samples(split), self._shard())
+        return FixedSet(
+            self.source, self.setting, size, split, self.samples(split), self._shard(split)
+        )
 
     def _running_trainer(self) -> Trainer | None:
         """A trainer stays attached when it ends, and a later loader must not follow its steps."""
         return self.trainer if self.trainer and self.trainer.state.status == "running" else None
 
-    def _shard(self) -> Shard:
+    def _workers(self, split: Split) -> int:
+        """Starting workers for each validation would take longer than drawing its few batches."""
+        return 0 if split is Split.VAL else self.num_workers
+
+    def _shard(self, split: Split) -> Shard:
         if (trainer := self._running_trainer()) is None:
             return Shard()
-        device = "cpu" if self.num_workers else trainer.strategy.root_device
+        device = "cpu" if self._workers(split) else trainer.strategy.root_device
         return Shard(trainer.global_rank, trainer.world_size, device)
 
     def _fixed_loader(self, split: Split) -> DataLoader[Any]:
         batches = self.fixed_set(split)
-        return self._loader(
-            batches, OwnPositions(len(batches)) if self._running_trainer() else None
-        )
+        positions = OwnPositions(len(batches)) if self._running_trainer() else None
+        return self._loader(batches, positions, split)
 
-    def _loader(self, soundings: Dataset[Any], order: Sampler[int] | None) -> DataLoader[Any]:
+    def _loader(
+        self, soundings: Dataset[Any], order: Sampler[int] | None, split: Split
+    ) -> DataLoader[Any]:
+        trainer = self._running_trainer()
+        feeds_gpu = trainer is not None and trainer.strategy.root_device.type == "cuda"
         return SoundingLoader(
             soundings,
             self,
             batch_size=None,
             sampler=order,
-            num_workers=self.num_workers,
+            num_workers=self._workers(split),
+            pin_memory=feeds_gpu and self._workers(split) > 0,
             generator=torch.Generator(),  # Or each new iterator would advance the global one.
         )
 

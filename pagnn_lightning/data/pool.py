@@ -72,4 +72,4 @@ class PooledSource(ChannelSource):
         members = np.stack([pool.members(index, setting.users, seed) for index in draws.indices])
         times = [0 if self.is_static() else number - 1 for number in setting.subframe_numbers]
         channel = pool.users[torch.from_numpy(members)][..., times]
-        return Truth(channel.transpose(1, 2).to(draws.device))
+        return Truth(channel.transpose(1, 2).to(draws.device, non_blocking=True))

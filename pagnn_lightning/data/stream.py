@@ -19,6 +19,7 @@ from pagnn_lightning.data.sources import ChannelSource
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.observation import Observation, SpatialPrior, Truth, observe
 from pagnn_lightning.radio.axes import Axis
+from pagnn_lightning.radio.devices import map_tensors
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.sounding import sound
 
@@ -34,8 +35,9 @@ class Batch:
     truth: Truth
 
     def to(self, device: torch.device, non_blocking: bool = False) -> "Batch":
-        """The batch on another device."""
-        return Batch(self.observation.to(device, non_blocking), self.truth.to(device))
+        """The batch on another device. A copy from the host never needs to wait, so it doesn't."""
+        non_blocking = non_blocking or self.truth.channel.is_cpu
+        return Batch(self.observation.to(device, non_blocking), self.truth.to(device, non_blocking))
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,10 @@ class Sounding:
     srs: Tensor
     setting: Setting
     truth: Truth
+
+    def pin_memory(self) -> "Sounding":
+        """A copy that a GPU can fetch while it computes. A loader calls this."""
+        return map_tensors(Tensor.pin_memory, self)
 
     def batch(self, prior: SpatialPrior) -> Batch:
         return Batch(observe(self.srs, self.setting, prior), self.truth)

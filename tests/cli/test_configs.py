@@ -71,3 +71,10 @@ def test_empty_sections_and_quoted_numbers_are_fine_but_an_empty_value_is_named(
     Path("blank.yaml").write_text("trainer:\n  max_steps:")
     outcome = pagnn("fit", "--config=precoding/pagnn", "--config=blank.yaml", check=False)
     outcome.assert_refused("empty", "trainer.max_steps")
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_hardware_config_adds_workers_before_or_after_the_methods(pagnn, order):
+    configs = ["--config=precoding/pagnn", "--config=hardware/gpu"][::order]
+    pagnn("fit", *configs, *TINY, "--trainer.accelerator=cpu", "--run.dir=run")
+    assert read_config("run/config.yaml")["data"]["init_args"]["num_workers"] == 2

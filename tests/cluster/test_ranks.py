@@ -8,12 +8,13 @@ from pathlib import Path
 import pytest
 import torch
 
+from pagnn_lightning.tracking.checkpointing import CHECK_STEPS
 from tests.cluster.tools import FIT, free_port, saved_step, wait_for
 from tests.helpers import REPOSITORY, assert_same_weights, runs
 
 pytestmark = pytest.mark.slow
 SPY = "--trainer.callbacks=tests.cluster.spy.Spy"
-ON_CPU = ["--trainer.accelerator=cpu", "--trainer.sync_batchnorm=false"]
+ON_CPU = ["--trainer.accelerator=cpu"]
 
 
 @pytest.fixture(autouse=True)
@@ -72,6 +73,16 @@ def test_sigterm_to_one_rank_stops_both_and_the_resume_is_exact(start, isolated)
     assert start(*isolated, *command).wait(300) == 0
     assert_same_weights("straight/last.ckpt", "stopped/last.ckpt")
     assert [run.info.status for run in runs()[1]] == ["FINISHED"] * 2
+
+
+def test_an_ordinary_step_has_no_collective_beyond_ddps_own(start, isolated):
+    counter = "--trainer.callbacks=tests.waits.CountCollectives"
+    arguments = [*FIT, counter, "--config=hardware/multi-gpu", *ON_CPU, "--trainer.devices=2"]
+    assert start(*isolated, "pagnn", *arguments, "--trainer.max_steps=12").wait(300) == 0
+    own = 3  # Batch norm's buffers, of floats and of integers, and one bucket of gradients.
+    expected = [own + (step % CHECK_STEPS == 0) for step in range(3, 12)]
+    # In its first two steps DDP also arranges its buckets.
+    assert [torch.load(f"collectives-{rank}.pt")[2:] for rank in (0, 1)] == [expected] * 2
 
 
 def test_the_adaptive_model_trains_on_two_ranks_in_mixed_precision(start, isolated):

@@ -4,11 +4,16 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from lightning.pytorch import Callback
+from torch.utils.data._utils.pin_memory import pin_memory
 
 from pagnn_lightning import InputError
 from pagnn_lightning.data import EstimationData, PrecodingData, Ranges, Rayleigh
 from pagnn_lightning.data.setting import Split
 from pagnn_lightning.data.stream import Shard, TrainingStream
+from pagnn_lightning.policies import PAGNNPrecoder
+from pagnn_lightning.tasks import PrecodingTask
+from tests.helpers import quiet_trainer
 
 
 def stream(batch_size=4, seed=0, samples=None, ranges=None, shard=None, **settings):
@@ -42,6 +47,41 @@ def test_ranks_share_out_the_samples_of_one_process(ranks, batch_size):
     shards = [stream(batch_size, shard=Shard(rank, ranks)) for rank in range(ranks)]
     together = fingerprints(shard[position] for position in range(3) for shard in shards)
     assert together == pytest.approx(first(stream(batch_size * ranks), 3), abs=2e-5)
+
+
+def test_ranges_of_sizes_alone_keep_ranks_from_the_samples_of_one_process():
+    def is_shared_out(ranges):
+        shards = [stream(ranges=ranges, shard=Shard(rank, 4)) for rank in range(4)]
+        together = fingerprints(shard[position] for position in range(3) for shard in shards)
+        assert len(set(together)) == len(together)
+        return together == pytest.approx(first(stream(16, ranges=ranges), 3), abs=2e-5)
+
+    assert is_shared_out(Ranges(uplink_snr_db=(0, 20), clusters=(1, 4)))
+    assert not is_shared_out(Ranges(antennas=(2, 8)))
+
+
+@pytest.mark.parametrize("workers", [0, 2])
+def test_a_trainer_gets_the_streams_own_tensors_however_they_are_drawn(workers):
+    class Keep(Callback):
+        def on_train_batch_start(self, trainer, task, batch, index):
+            drawn = stream()[index]
+            pairs = [(batch.observation.srs, drawn.srs), (batch.truth.channel, drawn.truth.channel)]
+            for sent, wanted in [*pairs, (batch.truth.rays.gain, drawn.truth.rays.gain)]:
+                assert torch.equal(sent, wanted)
+            assert batch.observation.srs.stride() == drawn.srs.stride()
+
+    data = PrecodingData(antennas=4, users=2, batch_size=4, num_workers=workers)
+    trainer = quiet_trainer(max_steps=40, limit_val_batches=0, callbacks=[Keep()])
+    trainer.fit(PrecodingTask(PAGNNPrecoder(width=2, layers=1)), data)
+    assert trainer.global_step == 40
+
+
+def test_pinning_reaches_every_tensor_of_a_sounding(monkeypatch):
+    monkeypatch.setattr(torch.Tensor, "pin_memory", lambda tensor: tensor.to("meta"))
+    pinned = pin_memory(stream()[0])
+    truth = pinned.truth
+    parts = [pinned.srs, truth.channel, *vars(truth.rays).values(), truth.clusters.azimuth]
+    assert all(part.is_meta for part in parts)
 
 
 def test_splits_are_disjoint_and_ignore_the_training_seed():
