@@ -11,6 +11,7 @@ from pagnn_lightning.data.setting import Split
 from pagnn_lightning.data.stream import draw_sounding
 from pagnn_lightning.inference.saved import read_saved
 from pagnn_lightning.radio.draws import Draws
+from pagnn_lightning.tracking.client import all_experiments
 from pagnn_lightning.tracking.store import Store
 
 REPOSITORY = Path(__file__).parents[1]
@@ -65,7 +66,7 @@ def shuffle_of(size):
 def runs(uri=None):
     """The store's client and all its runs, oldest first."""
     client = Store.locate(uri).connect(create=False)
-    experiments = [experiment.experiment_id for experiment in client.search_experiments()]
+    experiments = [experiment.experiment_id for experiment in all_experiments(client)]
     return client, client.search_runs(experiments, order_by=["start_time"])
 
 

@@ -18,6 +18,7 @@ from pagnn_lightning.studies.parent import PLAN, search, stored_report
 from pagnn_lightning.studies.quantities import SCORING
 from pagnn_lightning.studies.report import Report
 from pagnn_lightning.studies.tables import Table
+from pagnn_lightning.tracking.client import all_experiments
 from pagnn_lightning.tracking.run import OUTDATED
 from pagnn_lightning.tracking.store import Store
 
@@ -31,12 +32,13 @@ def main(command: str, arguments: list[str]) -> None:
     options = parser.parse_args(arguments)
     store = Store.locate(options.tracking_uri)
     client = store.connect(create=False)
-    reports = [
-        report
-        for experiment in client.search_experiments(order_by=["name"])
-        if options.experiment in (None, experiment.name)
-        for report in _reports(client, experiment)
-    ]
+    with store.explaining_failures():
+        reports = [
+            report
+            for experiment in all_experiments(client)
+            if options.experiment in (None, experiment.name)
+            for report in _reports(client, experiment)
+        ]
     if not reports:
         place = f"the experiment {options.experiment!r}" if options.experiment else store
         raise InputError(f"There are no tested runs in {place}; score one with `pagnn test`.")

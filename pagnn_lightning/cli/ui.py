@@ -6,6 +6,7 @@ import socket
 import sys
 
 from pagnn_lightning.errors import InputError, check_range
+from pagnn_lightning.tracking.embedded import ARTIFACTS
 from pagnn_lightning.tracking.store import Store
 
 HOST = "127.0.0.1"
@@ -31,6 +32,6 @@ def main(command: str, arguments: list[str]) -> None:
     print(f"Serving {store} at http://{HOST}:{options.port} (Ctrl-C stops it)")
     print('MLflow opens in its GenAI view; the runs are under "Model training".', flush=True)
     server = [sys.executable, "-m", "mlflow", "server", "--host", HOST, "--port", str(options.port)]
-    server += ["--backend-store-uri", store.uri, "--workers", "1", "--no-serve-artifacts"]
-    server += ["--default-artifact-root", (store.folder / "artifacts").as_uri()]
+    server += ["--backend-store-uri", store.address, "--workers", "1", "--no-serve-artifacts"]
+    server += ["--default-artifact-root", (store.folder / ARTIFACTS).as_uri()]
     os.execve(sys.executable, server, os.environ | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"})

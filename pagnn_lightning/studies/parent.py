@@ -10,6 +10,7 @@ import time
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import asdict, replace
+from functools import partial
 from itertools import starmap
 from pathlib import Path
 
@@ -24,6 +25,7 @@ from pagnn_lightning.studies.quantities import SCORING
 from pagnn_lightning.studies.report import Report, report_name
 from pagnn_lightning.studies.results import Row, curves_of
 from pagnn_lightning.studies.tables import to_markdown
+from pagnn_lightning.tracking.client import all_experiments, every_page
 from pagnn_lightning.tracking.logger import MAX_BATCH
 from pagnn_lightning.tracking.run import CHANGED
 from pagnn_lightning.tracking.store import Store
@@ -36,13 +38,8 @@ MAX_NOTE = 5000
 
 def search(client: MlflowClient, query: str, experiments: list[str] | None = None) -> Iterator[Run]:
     """The matching runs, newest first, in the given experiments or else in all."""
-    experiments = experiments or [e.experiment_id for e in client.search_experiments()]
-    token = None
-    while True:
-        page = client.search_runs(experiments, query, page_token=token)
-        yield from page
-        if not (token := page.token):
-            return
+    experiments = experiments or [e.experiment_id for e in all_experiments(client)]
+    return every_page(partial(client.search_runs, experiments, query))
 
 
 def has_result(run: Run) -> bool:

@@ -15,6 +15,8 @@ from lightning.pytorch.loggers.logger import Logger
 from mlflow import MlflowClient
 from mlflow.entities import Metric
 
+from pagnn_lightning.tracking.client import was_deleted
+
 SEND_INTERVAL_S = 2.0
 MAX_BATCH = 1000  # MLflow's limit.
 JOURNAL = "metrics.jsonl"
@@ -60,7 +62,7 @@ class JournalLogger(Logger):
                     self._unsent.append(Metric(**json.loads(line)))
             file.write("" if line.endswith("\n") else "\n")
         self._latest_step = max((metric.step for metric in self._unsent), default=0)
-        threading.Thread(target=self._keep_sending, daemon=True).start()
+        threading.Thread(target=self._keep_sending, args=(client, run_id), daemon=True).start()
 
     def detach(self) -> None:
         """Stop sending in the background."""
@@ -96,14 +98,17 @@ class JournalLogger(Logger):
                 for _ in batch:
                     self._unsent.popleft()
 
-    def _keep_sending(self) -> None:
-        failing = False
+    def _keep_sending(self, client: MlflowClient, run_id: str) -> None:
+        told = None
         while not self._detached.wait(SEND_INTERVAL_S):
             try:
                 self.send()
             except Exception:
-                if not failing:
-                    log.warning("The tracking store is not answering. Metrics are kept to resend.")
-                failing = True
+                trouble = "The tracking store is not answering"
+                if was_deleted(client, run_id):
+                    trouble = "The run was deleted"
+                if trouble != told:
+                    log.warning("%s. Training goes on, and metrics are kept to resend.", trouble)
+                told = trouble
             else:
-                failing = False
+                told = None

@@ -3,20 +3,21 @@
 import json
 import re
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import yaml
-from mlflow import MlflowClient
 from mlflow.entities import Param, Run, RunTag
 from mlflow.exceptions import MlflowException
 from mlflow.tracking.context.registry import resolve_tags
 
 from pagnn_lightning.atomic import remove_drafts, replacing
 from pagnn_lightning.errors import InputError, check_range
+from pagnn_lightning.tracking.client import PatientClient, find_run, was_deleted
 from pagnn_lightning.tracking.logger import JournalLogger
-from pagnn_lightning.tracking.store import Store
+from pagnn_lightning.tracking.store import Store, cause_of
 
 BEST, LAST, CONFIG, MARKER = "best.ckpt", "last.ckpt", "config.yaml", "run.json"
 HEAT_MAPS = "attention.png"
@@ -57,18 +58,6 @@ def run_id_in(folder: Path) -> str | None:
     try:
         return str(json.loads((folder / MARKER).read_text())["run_id"])
     except (OSError, ValueError, KeyError):
-        return None
-
-
-def find_run(client: MlflowClient, run_id: str | None) -> Run | None:
-    """The run with that id, if this store has it."""
-    if not (run_id and re.fullmatch(r"\w+", run_id)):
-        return None
-    try:
-        return client.get_run(run_id)
-    except MlflowException as error:
-        if error.error_code != "RESOURCE_DOES_NOT_EXIST":
-            raise
         return None
 
 
@@ -124,18 +113,21 @@ class TrackedRun:
             self.client.log_artifact(self.id, str(self.folder / CONFIG))
             self._describe(run, params, tags | self.options.tags)
         except (OSError, MlflowException) as error:
-            self.client.set_terminated(self.id, "FAILED")
-            raise InputError(f"The run can't be recorded: {error}") from error
-        self.logger.attach(self.client, self.id, self.folder)
+            with suppress(MlflowException):
+                self.client.set_terminated(self.id, "FAILED")
+            raise InputError(f"The run can't be recorded: {cause_of(error)}") from error
+        self._start_logging()
 
     def borrow(self, finished: Run, folder: Path) -> None:
         """Add metrics to a finished run. Its status and files stay as they are, come what may."""
         self.id, self.name, self.folder = finished.info.run_id, finished.info.run_name, folder
         self.is_borrowed = True
-        self.logger.attach(self.client, self.id, folder)
+        self._start_logging()
 
-    def close(self, status: str, patience_s: float, tags: dict[str, str] | None = None) -> bool:
-        """Send the last metrics and the checkpoints, and set the status. False if that failed."""
+    def close(
+        self, status: str, patience_s: float, tags: dict[str, str] | None = None
+    ) -> str | None:
+        """Send the last metrics and the checkpoints, and set the status. Say why if that fails."""
         self.logger.detach()
         deadline = time.monotonic() + patience_s
         while True:
@@ -146,11 +138,18 @@ class TrackedRun:
                 if not self.is_borrowed:
                     self._finish(status)
             except Exception:  # Each kind of store and artifact repository has its own.
+                if was_deleted(self.client, self.id):
+                    return f"The run {self.name} was deleted from {self.store} while it ran."
                 if time.monotonic() >= deadline:
-                    return False
+                    return f"{self.store} is not answering."
                 time.sleep(RETRY_INTERVAL_S)
             else:
-                return True
+                return None
+
+    def _start_logging(self) -> None:
+        if isinstance(self.client, PatientClient):
+            self.client.patience_s = 0  # From here on the logger and `close` do the waiting.
+        self.logger.attach(self.client, self.id, self.folder)
 
     def _finish(self, status: str) -> None:
         for checkpoint in (self.folder / BEST, self.folder / LAST):

@@ -4,20 +4,22 @@ import os
 import re
 import socket
 import urllib.request
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import quote, unquote, urlsplit
 
-from filelock import FileLock
 from mlflow import MlflowClient
 from mlflow.exceptions import MlflowException
 
-from pagnn_lightning.atomic import remove_drafts, replacing
 from pagnn_lightning.errors import InputError
+from pagnn_lightning.tracking import embedded
+from pagnn_lightning.tracking.client import PatientClient
 
 RUNS_FOLDER = Path("mlruns")
 CONNECT_TIMEOUT_S = 5
-_SQLITE = "sqlite:///"
+_SQLITE, _DATABRICKS = "sqlite:///", "databricks"
 
 
 def without_password(text: str) -> str:
@@ -42,14 +44,14 @@ class Store:
         uri = uri or os.environ.get("MLFLOW_TRACKING_URI") or str(RUNS_FOLDER)
         if uri.startswith(_SQLITE):
             database = Path(unquote(uri.removeprefix(_SQLITE)))
-        elif "://" in uri and not uri.startswith("file://"):
+        elif uri == _DATABRICKS or ("://" in uri and not uri.startswith("file://")):
             return cls(uri)
         elif re.fullmatch(r"[\w.-]+:\d+", uri):
             raise InputError(f"The tracking URI {uri} has no scheme; write http://{uri}.")
         else:  # MLflow's file store is gone, so a folder gets a database.
             path = Path(unquote(urlsplit(uri).path) if uri.startswith("file:") else uri)
             database = path if path.suffix == ".db" else path / "mlflow.db"
-        return cls(_sqlite_uri(database.expanduser().resolve()))
+        return cls(_SQLITE + quote(database.expanduser().resolve().as_posix()))
 
     def __str__(self) -> str:
         return str(self.database or without_password(self.uri))
@@ -60,8 +62,13 @@ class Store:
         return Path(unquote(self.uri[len(_SQLITE) :])) if self.uri.startswith(_SQLITE) else None
 
     @property
+    def address(self) -> str:
+        """The URI as MLflow has to be given it."""
+        return embedded.address(self.database) if self.database else self.uri
+
+    @property
     def is_server(self) -> bool:
-        return self.uri.startswith(("http://", "https://"))
+        return self.uri.startswith(("http://", "https://", _DATABRICKS))
 
     @property
     def folder(self) -> Path:
@@ -74,10 +81,11 @@ class Store:
             raise InputError(f"There are no runs in {self} yet; train one with `pagnn fit`.")
         try:
             if self.database:
-                _ensure_database(self.database)
-            elif self.is_server:
+                embedded.ensure_database(self.database)
+                embedded.follow_move(self.database)
+            elif self.uri.startswith("http"):
                 _knock(self.uri)
-            client = MlflowClient(self.uri)
+            client = (PatientClient if self.is_server else MlflowClient)(self.address)
             client.search_experiments(max_results=1)
         except Exception as error:  # Sockets, database drivers and MLflow each have their own.
             cause = cause_of(error)
@@ -85,10 +93,18 @@ class Store:
             raise InputError(f"The tracking {kind} {self} can't be reached: {cause}") from error
         return client
 
+    @contextmanager
+    def explaining_failures(self) -> Iterator[None]:
+        """Turn the store's errors into one line."""
+        try:
+            yield
+        except MlflowException as error:
+            raise InputError(f"{self} failed, so repeat the command: {cause_of(error)}") from error
+
     def experiment_id(self, client: MlflowClient, name: str, flag: str = "--run.experiment") -> str:
         """Find or create an experiment. Several processes may ask at once."""
         if (experiment := client.get_experiment_by_name(name)) is None:
-            artifacts = None if self.is_server else (self.folder / "artifacts").as_uri()
+            artifacts = None if self.is_server else (self.folder / embedded.ARTIFACTS).as_uri()
             try:
                 return client.create_experiment(name, artifacts)
             except MlflowException as error:
@@ -102,28 +118,9 @@ class Store:
         return experiment.experiment_id
 
 
-def _sqlite_uri(database: Path) -> str:
-    return _SQLITE + quote(database.as_posix())
-
-
 def _knock(uri: str) -> None:
     """Fail within seconds where MLflow would wait. A proxy may be the only way there, though."""
     parts = urlsplit(uri)
     if not urllib.request.getproxies().get(parts.scheme):
         port = parts.port or (443 if parts.scheme == "https" else 80)
         socket.create_connection((parts.hostname, port), CONNECT_TIMEOUT_S).close()
-
-
-def _ensure_database(database: Path) -> None:
-    """Create the database under a lock and out of sight, so no process meets half of one."""
-    if database.exists():
-        return
-    database.parent.mkdir(parents=True, exist_ok=True)
-    with FileLock(database.with_name(f".{database.name}.lock")):
-        if not database.exists():
-            from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore  # Slow to import.
-
-            remove_drafts(database.parent)
-            with replacing(database) as draft:
-                artifacts = (database.parent / "artifacts").as_uri()
-                SqlAlchemyStore(_sqlite_uri(draft), artifacts).engine.dispose()

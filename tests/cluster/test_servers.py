@@ -7,13 +7,20 @@ import shutil
 import signal
 import subprocess
 import tempfile
+import threading
+import time
 import urllib.request
-from contextlib import suppress
+from collections import Counter
+from contextlib import closing, suppress
+from http.client import HTTPConnection
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import pytest
 import yaml
 
+from pagnn_lightning.tracking.client import PatientClient
+from pagnn_lightning.tracking.store import Store
 from tests.cluster.tools import FIT, free_port, saved_step, wait_for
 from tests.helpers import REPOSITORY, assert_same_weights, runs
 
@@ -118,3 +125,82 @@ def test_ui_serves_the_runs_and_their_artifacts(pagnn, start):
     assert run["info"]["run_name"] == "pagnn N=4 K=2 seed=0"
     assert b"PAGNNPrecoder" in fetch(f"{base}/get-artifact?run_id={run_id}&path=config.yaml")
     pagnn("ui", f"--port={port}", check=False).assert_refused("not free")
+
+
+class Moody(BaseHTTPRequestHandler):
+    """A proxy that asks `server.mood(path)` whether to refuse, before or after it passes on."""
+
+    def answer(self):
+        body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        status, passes_on = self.server.mood(self.path)
+        content = b"busy"
+        if passes_on:
+            with closing(HTTPConnection("127.0.0.1", self.server.target)) as real:
+                real.request(self.command, self.path, body, dict(self.headers))
+                response = real.getresponse()
+                status, content = (
+                    (status, content) if status else (response.status, response.read())
+                )
+        self.send_response(status)
+        self.send_header("Content-Length", str(len(content)))
+        self.end_headers()
+        self.wfile.write(content)
+
+    do_GET = do_POST = do_PUT = answer
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture
+def proxy(start, monkeypatch):
+    """A real server behind a moody proxy, which is the tracking URI."""
+    port, store = free_port(), Store.locate().address
+    variables = os.environ | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
+    place = ["--host=127.0.0.1", f"--port={port}", "--workers=1", f"--backend-store-uri={store}"]
+    start("mlflow", "server", *place, env=variables)
+    wait_for(lambda: fetch(f"http://127.0.0.1:{port}/health"), interval_s=0.5)
+    with ThreadingHTTPServer(("127.0.0.1", 0), Moody) as proxy:
+        proxy.target, proxy.mood = port, lambda path: (None, True)
+        proxy.uri = f"http://127.0.0.1:{proxy.server_port}"
+        threading.Thread(target=proxy.serve_forever, daemon=True).start()
+        monkeypatch.setenv("MLFLOW_TRACKING_URI", proxy.uri)
+        yield proxy
+        proxy.shutdown()
+
+
+def test_a_busy_server_is_waited_for_and_a_broken_or_dead_one_is_not(pagnn, proxy, monkeypatch):
+    for count, (status, passes_on) in enumerate([(429, False), (503, False), (503, True)], start=1):
+        seen = Counter()
+
+        def twice_each(path, seen=seen, refusal=(status, passes_on)):
+            seen[path] += 1
+            return refusal if seen[path] <= 2 else (None, True)
+
+        proxy.mood = twice_each
+        pagnn(*FIT, "--then_test")
+        assert [run.info.status for run in runs()[1]] == ["FINISHED"] * count
+
+    proxy.mood = lambda path: (500, False) if "runs/create" in path else (None, True)
+    pagnn(*FIT, check=False).assert_refused("failed", "500")
+    monkeypatch.setattr(PatientClient, "patience_s", 1)
+    proxy.mood = lambda path: (429, False)
+    pagnn(*FIT, check=False).assert_refused("can't be reached")
+    monkeypatch.setattr(PatientClient, "patience_s", 1000)
+    started = time.monotonic()
+    dead = f"--run.tracking_uri=http://127.0.0.1:{free_port()}"
+    pagnn(*FIT, dead, check=False).assert_refused("can't be reached")
+    assert time.monotonic() - started < 10
+
+
+def test_the_uri_databricks_reaches_the_workspace_that_the_variables_name(
+    pagnn, proxy, monkeypatch
+):
+    variables = {"DATABRICKS_HOST": proxy.uri, "DATABRICKS_TOKEN": "none"}
+    variables |= {"MLFLOW_ENABLE_DB_SDK": "false", "MLFLOW_TRACKING_URI": "databricks"}
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    store = Store.locate()
+    store.experiment_id(store.connect(), "/Shared/mine")
+    assert Store.locate(proxy.uri).connect().get_experiment_by_name("/Shared/mine")
+    assert not Path("databricks").exists()
