@@ -45,7 +45,7 @@ class PagnnCLI(LightningCLI):
     subcommand = None  # Lightning sets it only after parsing, which needs the seed here.
 
     def __init__(self, command: str, arguments: Sequence[str]) -> None:
-        _quieten_lightning()
+        quieten_lightning()
         self.command = command
         self.layers = layer_arguments(command, list(arguments))
         self.saved = self.layers.checkpoint
@@ -191,7 +191,7 @@ def _gist(complaint: str) -> str:
     return re.sub(r'Parser key "([^"]+)":', r"\1:", line.replace('": Parser key "', "."))
 
 
-def _quieten_lightning() -> None:
+def quieten_lightning() -> None:
     """Drop its hardware banner, and advice that does not apply to batches drawn on the device."""
     for name in ("lightning", "lightning.fabric", "lightning.pytorch"):
         logging.getLogger(name).setLevel(logging.WARNING)

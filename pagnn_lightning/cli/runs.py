@@ -48,7 +48,8 @@ def main(command: str, arguments: list[str]) -> int:
     with stop.listening():
         run = TrackedRun(cli.options, logger) if cli.trainer.is_global_zero else None
         if run:
-            lifeline.record = open_run(cli, run, arguments)
+            with run.store.explaining_failures():
+                lifeline.record = open_run(cli, run, arguments)
             best.dirpath, lifeline.path = str(run.folder), run.folder / LAST
         try:
             scores = _drive(cli, best)
@@ -66,11 +67,11 @@ def main(command: str, arguments: list[str]) -> int:
         if command == "fit" and cli.trainer.global_step < cli.trainer.max_steps:
             tags[f"{CHANGED}steps"] = str(cli.trainer.global_step)  # As by max_time.
         _draw_attention(cli, run)
-        recorded = run.close("FINISHED", cli.options.patience_s, tags)
+        trouble = run.close("FINISHED", cli.options.patience_s, tags)
         print_summary(run, scores, _checkpoints(cli, run))
-        if not recorded:
+        if trouble:
             how = _resume_command(cli, run) if command == "fit" else "this command again"
-            raise InputError(f"{run.store} is not answering. To record the results, run: {how}")
+            raise InputError(f"{trouble} To record the results, run: {how}")
     return 0
 
 

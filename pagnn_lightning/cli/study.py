@@ -5,9 +5,6 @@ import os
 import sys
 from functools import partial
 from pathlib import Path
-from typing import Any
-
-from mlflow.exceptions import MlflowException
 
 from pagnn_lightning.cli.lightning_cli import parse_run
 from pagnn_lightning.cli.report import print_tables
@@ -16,11 +13,12 @@ from pagnn_lightning.config_files import find_file, read_config, shipped, shippe
 from pagnn_lightning.errors import InputError, check_range
 from pagnn_lightning.studies.campaign import Campaign, Launch
 from pagnn_lightning.studies.definition import parse_study
-from pagnn_lightning.studies.launch import run_locally, run_on_slurm, slurm_executor
+from pagnn_lightning.studies.launch import run_locally
 from pagnn_lightning.studies.plan import budget_name, plan
 from pagnn_lightning.studies.report import report_name
+from pagnn_lightning.studies.slurm import run_on_slurm, slurm_executor
 from pagnn_lightning.tracking.stopping import StopRequest
-from pagnn_lightning.tracking.store import Store, cause_of
+from pagnn_lightning.tracking.store import Store
 
 _SET_BY_THE_STUDY = ("--run.", "--ckpt_path", "--seed_everything", "--print_config")
 
@@ -39,23 +37,20 @@ def main(command: str, arguments: list[str]) -> int:
             raise InputError(f"A study sets {flag.partition('=')[0]} itself; see --help.")
     check_range("--jobs", 1 if options.jobs is None else options.jobs, 1)
     campaign = _plan(options, flags)
-    study, total, left = campaign.study, len(campaign.rows), campaign.left()
-    summary = f"{study.name}: {total} runs at the {options.budget} budget, of which "
-    summary += f"{total - len(left)} are finished."
-    if left:
-        summary += " Trainings to run: {}. Further tests: {}.".format(*campaign.work_for(left))
+    with campaign.store.explaining_failures():
+        study, total, left = campaign.study, len(campaign.rows), campaign.left()
+        summary = f"{study.name}: {total} runs at the {options.budget} budget, of which "
+        summary += f"{total - len(left)} are finished."
+        if left:
+            summary += " Trainings to run: {}. Further tests: {}.".format(*campaign.work_for(left))
     print(summary, flush=True)
     if options.dry_run:
         print(*(f"  {row.name(study)}" for row in left), sep="\n")
         return 0
     launch, stop = _launcher(options, campaign.store), StopRequest()
     experiment = options.experiment or report_name(study, options.budget)
-    try:
-        with stop.listening():
-            status = campaign.run(experiment, launch, stop)
-    except MlflowException as error:
-        cause = cause_of(error)
-        raise InputError(f"{campaign.store} failed, so repeat the command: {cause}") from error
+    with stop.listening(), campaign.store.explaining_failures():
+        status = campaign.run(experiment, launch, stop)
     _print_outcome(campaign, status)
     return 128 + stop.number if stop.number else int(status == "FAILED")
 
@@ -71,7 +66,7 @@ def _parser() -> argparse.ArgumentParser:
     add("name", nargs="?", help="a shipped study or a YAML file; without one, list the shipped")
     add("--budget", choices=[*shipped("budgets")], default="cpu", help="default: cpu")
     add("--jobs", type=int, help="runs at once; default: 1 here, and no limit of ours on SLURM")
-    add("--slurm", nargs="*", metavar="KEY=VALUE", help="run as an array, with submitit's options")
+    add("--slurm", nargs="*", metavar="KEY=VALUE", help="run as an array, with sbatch's options")
     add("--results", type=Path, help="write the files here, and skip the runs in its CSVs")
     add("--dry_run", action="store_true", help="only show what is left to run")
     add("--experiment", help="default: the study's name")
@@ -97,13 +92,7 @@ def _launcher(options: argparse.Namespace, store: Store) -> Launch:
     environment = os.environ | {"MLFLOW_TRACKING_URI": store.uri}
     if options.slurm is None:
         return partial(run_locally, jobs=options.jobs or 1, environment=environment)
-    settings: dict[str, Any] = {}
-    for pair in options.slurm:
-        key, equals, value = pair.partition("=")
-        if not equals:
-            raise InputError(f"--slurm takes KEY=VALUE pairs, such as partition=gpu, not {pair}.")
-        settings[key.replace("-", "_")] = int(value) if value.isdecimal() else value
-    executor = slurm_executor(store.folder / "slurm", options.jobs, settings)
+    executor = slurm_executor(store.folder / "slurm", options.jobs, options.slurm)
     return partial(run_on_slurm, executor=executor, environment=environment)
 
 

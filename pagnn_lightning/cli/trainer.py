@@ -7,8 +7,15 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar, RichProgressBar
 from lightning.pytorch.loggers import Logger
+from lightning.pytorch.plugins.environments import (
+    ClusterEnvironment,
+    LightningEnvironment,
+    SLURMEnvironment,
+    TorchElasticEnvironment,
+)
 
 from pagnn_lightning.errors import InputError, check_positive
+from pagnn_lightning.tasks.module import check_ranks
 from pagnn_lightning.tracking.checkpointing import AtomicCheckpointIO
 
 TRAINER_DEFAULTS = {
@@ -46,17 +53,38 @@ def build_trainer(
     if settings["enable_progress_bar"] is not False and not has_bar:
         callbacks.append(StepProgressBar(refresh_rate=10))
     others = [other for other in _listed(settings["logger"]) if not isinstance(other, bool)]
+    plugins = [*_listed(settings["plugins"]), AtomicCheckpointIO()]
+    if _has_one_slurm_task(settings) and not any(
+        isinstance(plugin, ClusterEnvironment) for plugin in plugins
+    ):
+        plugins.append(LightningEnvironment())  # Which starts a rank for each device.
     settings |= {
         "callbacks": callbacks,
         "enable_checkpointing": True,
         "logger": [logger, *others],
-        "plugins": [*_listed(settings["plugins"]), AtomicCheckpointIO()],
+        "plugins": plugins,
     }
-    if settings["accelerator"] == "auto" and not torch.cuda.is_available():
+    if settings["accelerator"] == "auto" and torch.backends.mps.is_available():
         settings["accelerator"] = "cpu"  # Not Apple's GPU, which has no float64.
     if command == "fit":
         settings["val_check_interval"] = _batches_between_validations(settings)
-    return _checked(Trainer(**settings))
+    try:
+        return _checked(Trainer(**settings))
+    except RuntimeError as error:
+        if "SLURM" not in str(error):
+            raise
+        raise InputError(str(error)) from error
+
+
+def _has_one_slurm_task(settings: dict[str, Any]) -> bool:
+    """Whether this is all that SLURM has started: by a lone srun task, or with no srun at all."""
+    return (
+        "SLURM_JOB_ID" in os.environ
+        and os.environ.get("SLURM_STEP_NUM_TASKS", "1") == "1"
+        and settings["num_nodes"] == 1
+        and not TorchElasticEnvironment.detect()
+        and not getattr(settings["strategy"], "cluster_environment", None)
+    )
 
 
 def _checked(trainer: Trainer) -> Trainer:
@@ -66,6 +94,12 @@ def _checked(trainer: Trainer) -> Trainer:
             f"{launched} processes were launched, but the trainer is set for one; add --config "
             "hardware/multi-node, or set --trainer.devices and --trainer.num_nodes."
         )
+    check_ranks(trainer)
+    cluster = getattr(trainer.strategy, "cluster_environment", None)
+    if isinstance(cluster, SLURMEnvironment):
+        if launched < trainer.world_size and "SLURM_STEP_ID" not in os.environ:
+            raise InputError("SLURM's ranks are started by srun; put it before pagnn.")
+        cluster.validate_settings(trainer.num_devices, trainer.num_nodes)
     if trainer.precision not in ("32-true", "bf16-mixed", "16-mixed"):
         raise InputError(
             f"trainer.precision {trainer.precision} does not suit complex maths; "

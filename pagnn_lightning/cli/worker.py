@@ -16,7 +16,8 @@ from pagnn_lightning.cli.main import main
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.studies.jobs import Job, job_for, read_jobs
 from pagnn_lightning.studies.parent import FINGERPRINT, finished_jobs, was_withdrawn
-from pagnn_lightning.tracking.run import BEST, find_run, run_id_in
+from pagnn_lightning.tracking.client import find_run
+from pagnn_lightning.tracking.run import BEST, run_id_in
 from pagnn_lightning.tracking.store import Store
 
 

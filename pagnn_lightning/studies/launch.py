@@ -1,20 +1,16 @@
-"""Running commands side by side, on this machine or as a SLURM array."""
+"""Running commands side by side on this machine."""
 
 import os
 import subprocess
 import time
 from collections import deque
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Any
 
 import torch
 
-from pagnn_lightning.errors import InputError, import_extra
 from pagnn_lightning.tracking.stopping import StopRequest
 
-POLL_S, SLURM_POLL_S = 0.2, 2.0
-SLURM_DEFAULTS = {"job_name": "pagnn-study", "time": 240, "cpus_per_task": 1}
+POLL_S = 0.2
 Command = list[str]
 
 
@@ -54,48 +50,3 @@ def slot_environment(slot: int, slots: int, gpus: int) -> dict[str, str]:
         names = visible.split(",") if visible else list(map(str, range(gpus)))
         share["CUDA_VISIBLE_DEVICES"] = names[slot % gpus]
     return share
-
-
-def slurm_executor(folder: Path, jobs: int | None, options: dict[str, Any]) -> Any:
-    """A submitit executor with these sbatch options. It submits nothing yet."""
-    submitit = import_extra("submitit", "slurm")
-    try:
-        executor = submitit.SlurmExecutor(folder)
-    except RuntimeError as error:
-        raise InputError("--slurm needs SLURM's srun and sbatch on the path.") from error
-    try:
-        limit = {"array_parallelism": jobs} if jobs else {}
-        executor.update_parameters(**SLURM_DEFAULTS | limit | options)
-    except ValueError as error:
-        raise InputError(f"--slurm: {' '.join(str(error).split())}") from error
-    return executor
-
-
-def run_on_slurm(
-    commands: list[Command], stop: StopRequest, executor: Any, environment: dict[str, str]
-) -> Iterator[int]:
-    """Submit one array, and yield each command's index as it ends."""
-    os.environ.update(environment)  # sbatch passes on its own.
-    try:
-        running = dict(enumerate(executor.map_array(_Requeued(), commands)))
-    except import_extra("submitit.core.utils", "slurm").FailedJobError as error:
-        raise InputError(f"SLURM refused the array: {' '.join(str(error).split())}") from error
-    try:
-        while running and not stop.number:
-            time.sleep(SLURM_POLL_S)
-            for index in [index for index, job in running.items() if job.done()]:
-                del running[index]
-                yield index
-    finally:
-        for job in running.values():
-            job.cancel(check=False)
-
-
-class _Requeued:
-    """A command that submitit submits again at a time limit. Its training resumes by itself."""
-
-    def __call__(self, command: Command) -> int:
-        return subprocess.call(command)
-
-    def checkpoint(self, command: Command) -> Any:
-        return import_extra("submitit", "slurm").helpers.DelayedSubmission(self, command)

@@ -69,6 +69,7 @@ class PolicyModule(Configurable, LightningModule):
             trainer.fit_loop.epoch_loop.max_steps = self.default_steps
 
     def setup(self, stage: str) -> None:
+        check_ranks(self.trainer)
         data = self._data(stage)
         self._meet(data)
         is_training = stage == "fit"
@@ -147,6 +148,16 @@ class PolicyModule(Configurable, LightningModule):
                     logger.log_hyperparams(params)
                 except Exception as error:  # Such as a resumed run that has other values.
                     rank_zero_warn(f"The run's parameters are not logged: {error}")
+
+
+def check_ranks(trainer: Trainer) -> None:
+    """Refuse a launch that would leave devices idle, and the batch smaller than it was meant."""
+    devices, nodes = trainer.num_devices, trainer.num_nodes
+    if trainer.world_size < devices * nodes:
+        raise InputError(
+            f"The trainer is set for {nodes} × {devices} devices, but the job has processes for "
+            f"{trainer.world_size}; under SLURM, give --nodes={nodes} --ntasks-per-node={devices}."
+        )
 
 
 def _has_no_limit(trainer: Trainer) -> bool:

@@ -1,6 +1,7 @@
 """A callback that the ranks load by class path, to tell the test what each of them saw."""
 
 import os
+import time
 from pathlib import Path
 
 import torch
@@ -20,3 +21,8 @@ class Spy(Callback):
     def on_train_end(self, trainer, module):
         seen = {"samples": self.samples, "weights": module.state_dict()}
         torch.save(seen, f"rank-{trainer.global_rank}.pt")
+
+
+class SlowUntilRequeued(Callback):
+    def on_train_batch_start(self, trainer, module, batch, index):
+        time.sleep(0 if os.environ.get("SLURM_RESTART_COUNT") else 1)

@@ -255,6 +255,9 @@ def test_mistakes_on_the_command_line(pagnn):
     pagnn("study", "--slurm", "a=b", "mine.yaml", check=False).assert_refused("name first")
     pagnn("study", "mine.yaml", "--run.dir=x", check=False).assert_refused("--run.dir")
     pagnn("study", "mine.yaml", "--slurm", "gpu", check=False).assert_refused("KEY=VALUE")
+    for option in ("time=4h", "nodes=many", "signal=USR1@60"):
+        outcome = pagnn("study", "mine.yaml", "--slurm", option, check=False)
+        outcome.assert_refused(option.partition("=")[0])
 
 
 def test_jobs_share_out_the_gpus_that_they_are_given(monkeypatch):

@@ -1,6 +1,8 @@
 """The library with Lightning's own trainer and logger, and no CLI."""
 
+import os
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -17,6 +19,7 @@ from pagnn_lightning.inference.saved import read_saved
 from pagnn_lightning.policies import Estimator, LMMSEEstimator, PAGNNEstimator, PAGNNPrecoder
 from pagnn_lightning.radio import sum_rate
 from pagnn_lightning.tasks import EstimationTask, PrecodingTask
+from pagnn_lightning.tasks.module import check_ranks
 from pagnn_lightning.tracking.store import Store
 from tests.helpers import TINY, assert_same_weights, draw, mismatch, quiet_trainer, runs
 
@@ -286,3 +289,11 @@ def test_a_data_set_in_an_argument_stays_out_of_the_checkpoint(tmp_path):
     for values in (np.ones(10**5), np.ones(9, complex)):
         stored = read_saved(saved(Scaled(values), tmp_path / "a.ckpt")).policy_config
         assert list(stored["init_args"]["activation"]) == ["unstored"]
+
+
+def test_ranks_that_slurm_has_not_started_are_missed():
+    """Lightning itself would train on one device, with a share of the batch."""
+    variables = {"SLURM_NTASKS": "1", "SLURM_PROCID": "0", "SLURM_JOB_NAME": "mine"}
+    variables |= {"SLURM_NODEID": "0", "SLURM_LOCALID": "0"}
+    with mock.patch.dict(os.environ, variables), pytest.raises(InputError, match="per-node=4"):
+        check_ranks(Trainer(accelerator="cpu", devices=4, logger=False))
