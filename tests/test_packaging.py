@@ -78,6 +78,10 @@ def test_the_dockerfile_passes_hadolint_and_drops_root():
     assert re.findall(r"^USER (\w+)", DOCKERFILE.read_text(), re.MULTILINE) == ["1000"]
 
 
+def test_the_image_has_the_compiler_that_triton_needs():
+    assert re.search(r"apt-get install .* gcc libc6-dev", DOCKERFILE.read_text())
+
+
 def test_compose_publishes_on_loopback_alone_and_holds_no_password():
     services = yaml.safe_load((REPOSITORY / "docker/compose.yaml").read_text())["services"].values()
     assert [port for service in services for port in service.get("ports", [])] == [

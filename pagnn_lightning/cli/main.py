@@ -26,6 +26,7 @@ COMMANDS = {
     "report": ("report", "print and write tables and figures of the tested runs"),
     "ui": ("ui", "open the runs in MLflow's UI"),
     "export": ("export", "write a checkpoint's weights as a small .safetensors file"),
+    "doctor": ("doctor", "check the installation, the store and every device"),
     "configs": ("configs", "list the shipped configs"),
 }
 

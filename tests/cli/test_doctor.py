@@ -1,0 +1,37 @@
+import pytest
+import torch
+
+from pagnn_lightning.policies.kernel import native
+from pagnn_lightning.tasks import checkup
+from tests.cluster.tools import free_port
+
+
+def test_a_sound_machine_is_described_and_passes(pagnn):
+    out = pagnn("doctor").out
+    for fact in (torch.__version__, "threads", "mlflow.db, which answers", native.state()):
+        assert fact in out
+    assert out.count(" ok ") == 2 * len(checkup.CASES) * len(checkup.devices())
+
+
+@pytest.fixture
+def one_case(monkeypatch):
+    monkeypatch.setattr(checkup, "CASES", {"only": checkup.CASES["precoding, pagnn"]})
+
+
+def test_a_wrong_gradient_is_found(pagnn, monkeypatch, one_case):
+    backward = native._Aggregate.backward
+
+    def reversed_for_attention(context, gradient):
+        to_messages, to_attention = backward(context, gradient)
+        return to_messages, -to_attention
+
+    monkeypatch.setattr(native._Aggregate, "backward", reversed_for_attention)
+    outcome = pagnn("doctor", check=False)
+    assert (outcome.code, outcome.out.count("FAULT")) == (1, 1)
+
+
+def test_a_failing_device_and_a_dead_server_are_both_reported(pagnn, monkeypatch, one_case):
+    monkeypatch.setattr(checkup, "devices", lambda: {torch.device("meta"): "no such accelerator"})
+    outcome = pagnn("doctor", f"--tracking_uri=http://127.0.0.1:{free_port()}", check=False)
+    assert (outcome.code, outcome.out.count("FAULT")) == (1, 3)
+    assert "can't be reached" in outcome.out
