@@ -80,7 +80,8 @@ def test_an_ordinary_step_has_no_collective_beyond_ddps_own(start, isolated):
     arguments = [*FIT, counter, "--config=hardware/multi-gpu", *ON_CPU, "--trainer.devices=2"]
     assert start(*isolated, "pagnn", *arguments, "--trainer.max_steps=12").wait(300) == 0
     own = 3  # Batch norm's buffers, of floats and of integers, and one bucket of gradients.
-    expected = [own + (step % CHECK_STEPS == 0) for step in range(3, 12)]
+    check = 2  # Lightning puts a barrier before the reduction.
+    expected = [own + check * (step % CHECK_STEPS == 0) for step in range(3, 12)]
     # In its first two steps DDP also arranges its buckets.
     assert [torch.load(f"collectives-{rank}.pt")[2:] for rank in (0, 1)] == [expected] * 2
 
