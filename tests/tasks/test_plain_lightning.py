@@ -80,11 +80,11 @@ def test_it_gives_the_weights_and_the_record_that_the_cli_gives(pagnn, name):
 
 def test_lightnings_mlflow_logger_gets_parameters_and_metrics(project, monkeypatch):
     monkeypatch.setenv("MLFLOW_TRACKING_URI", "")  # The logger sets it, and this undoes that.
-    logger = MLFlowLogger(tracking_uri=Store.locate().uri, artifact_location="artifacts")
+    logger = MLFlowLogger(tracking_uri=Store.locate().address, artifact_location="artifacts")
     task, trainer = PrecodingTask(PAGNNPrecoder()), quiet_trainer(max_steps=2, logger=logger)
     trainer.fit(task, PrecodingData(**SIZES))
     trainer.test(task, PrecodingData(**SIZES | {"users": 3}), verbose=False)
-    (run,) = runs()[1]
+    (run,) = runs("mlruns")[1]
     assert [run.data.params[key] for key in ("method", "users", "policy.subframes")] == [
         "pagnn",
         "2",
