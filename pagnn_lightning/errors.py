@@ -11,7 +11,10 @@ from types import ModuleType
 MAX_ANTENNAS = 4096
 MAX_USERS = 1024
 MAX_SUBFRAMES = 256
+MAX_SUBCARRIERS = 4096
 MAX_SAMPLE_ENTRIES = 2**22  # Antennas × users × subframes.
+MAX_BAND_ENTRIES = 2**20  # Antennas × subcarriers, which a wideband model holds at once.
+MAX_WIDEBAND_ENTRIES = 2**24  # All four together.
 
 
 class InputError(ValueError):
@@ -51,12 +54,19 @@ def check_positive(**values: float) -> None:
             raise InputError(f"{name} must be above zero, but is {value}.")
 
 
-def check_sizes(antennas: int = 1, users: int = 1, subframes: int = 1) -> None:
+def check_sizes(
+    antennas: int = 1, users: int = 1, subframes: int = 1, subcarriers: int = 1
+) -> None:
     """Refuse sizes beyond the documented limits, before anything is allocated for them."""
     check_range("antennas", antennas, 1, MAX_ANTENNAS)
     check_range("users", users, 1, MAX_USERS)
     check_range("subframes", subframes, 1, MAX_SUBFRAMES)
-    check_range("antennas × users × subframes", antennas * users * subframes, 1, MAX_SAMPLE_ENTRIES)
+    check_range("subcarriers", subcarriers, 1, MAX_SUBCARRIERS)
+    entries = antennas * users * subframes
+    check_range("antennas × users × subframes", entries, 1, MAX_SAMPLE_ENTRIES)
+    check_range("antennas × subcarriers", antennas * subcarriers, 1, MAX_BAND_ENTRIES)
+    every = "antennas × users × subframes × subcarriers"
+    check_range(every, entries * subcarriers, 1, MAX_WIDEBAND_ENTRIES)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

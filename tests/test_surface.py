@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -23,6 +24,11 @@ def released(part):
     return {key.removeprefix(prefix): v for key, v in RELEASED.items() if key.startswith(prefix)}
 
 
+def has_grown(before, now):
+    """Whether a dataclass that is a default has only gained fields."""
+    return re.fullmatch(r"[A-Z]\w+\(.+\)", before) and now.startswith(f"{before[:-1]}, ")
+
+
 def breaks(before, now):
     """Each way in which a call that fitted the old parameters could fail or change its meaning."""
     current = {name: (place, kind, default) for place, (name, kind, default) in enumerate(now)}
@@ -30,7 +36,7 @@ def breaks(before, now):
         new_place, new_kind, new_default = current.pop(name, (None, None, None))
         if new_kind != kind or (kind == "POSITIONAL_OR_KEYWORD" and new_place != place):
             yield f"{name} is gone or has moved"
-        elif default not in ("required", new_default):
+        elif default not in ("required", new_default) and not has_grown(default, new_default):
             yield f"{name} has another default"
     for name, (_, kind, default) in current.items():
         if default == "required" and kind not in VARIADIC:

@@ -7,6 +7,7 @@ from pagnn_lightning.data.modules import EstimationData, PrecodingData
 from pagnn_lightning.data.ranges import Ranges
 from pagnn_lightning.data.setting import Setting, Split
 from pagnn_lightning.data.sources import ChannelSource, Rayleigh, SalehValenzuela
+from pagnn_lightning.data.urban import Urban
 from pagnn_lightning.policies.observation import Truth
 from pagnn_lightning.radio.draws import Draws
 
@@ -24,4 +25,5 @@ __all__ = [
     "Setting",
     "Split",
     "Truth",
+    "Urban",
 ]

@@ -15,7 +15,8 @@ from pagnn_lightning.files.generators import GeneratorName, UpaOrder
 from pagnn_lightning.files.layout import Layout
 from pagnn_lightning.files.reader import open_channels
 from pagnn_lightning.radio.arrays import AntennaArray, UniformArray
-from pagnn_lightning.radio.axes import Axis
+from pagnn_lightning.radio.axes import CHANNEL_AXES, Axis
+from pagnn_lightning.radio.band import Band
 from pagnn_lightning.solvers.covariance import shrunk_covariance
 
 
@@ -33,6 +34,8 @@ class ChannelFile(PooledSource):
         test_fraction: The share for testing.
         split_seed: Seeds the split. It is not the training seed, so all runs share a test set.
         layout: The generator that made the array, which gives its axes and its element order.
+        wideband: Keep a sample's subcarriers and polarisations together. Otherwise each is a
+            sample of its own.
     """
 
     def __init__(
@@ -46,6 +49,7 @@ class ChannelFile(PooledSource):
         test_fraction: float = 0.2,
         split_seed: int = 0,
         layout: GeneratorName | None = None,
+        wideband: bool = False,
     ) -> None:
         super().__init__()
         check_range("val_fraction", val_fraction, 0, 1)
@@ -55,7 +59,7 @@ class ChannelFile(PooledSource):
         # So that a checkpoint finds its data from any folder.
         self._arguments["path"] = str(Path(path).expanduser().resolve())
         with open_channels(path, axes, variable, layout) as opened:
-            channels = opened.one_polarization_a_sample()
+            channels = opened.as_wideband() if wideband else opened.one_polarization_a_sample()
             values, self._layout, self._reading = channels.whole(), channels.layout, str(channels)
             is_used = channels.is_used(np.arange(len(values)))
         self._ports = channels.ports
@@ -75,20 +79,37 @@ class ChannelFile(PooledSource):
         )
 
     def own_sizes(self) -> dict[str, int]:
-        antennas, users, _ = self._layout.sizes
-        return {"antennas": antennas} | ({"users": users} if users > 1 else {})
+        antennas, users, _, *subcarriers = self._layout.sizes
+        sizes = {"antennas": antennas} | ({"users": users} if users > 1 else {})
+        return sizes | ({"subcarriers": subcarriers[0]} if subcarriers else {})
+
+    def unused_subcarriers(self) -> tuple[int, ...]:
+        if not self._layout.is_wideband:
+            return ()
+        return tuple(np.flatnonzero(~self._values.any(tuple(CHANNEL_AXES))).tolist())
 
     def is_static(self) -> bool:
         return self._layout.size("subframe") == 1
 
     def check(self, setting: Setting) -> None:
-        antennas, _, subframes = self._layout.sizes
+        antennas, _, subframes, *subcarriers = self._layout.sizes
+        if setting.band and not subcarriers:
+            raise InputError(
+                f"To read {self.path} with subcarriers, add --data.source.wideband true."
+            )
+        if subcarriers and subcarriers[0] != setting.subcarriers:
+            raise InputError(
+                f"{self.path} has {subcarriers[0]} subcarriers, not {setting.subcarriers}."
+            )
         if antennas != setting.array.antennas:
             raise InputError(
                 f"{self.path} has {antennas} antennas, but the array has {setting.array.antennas}; "
                 "correct --data.array, --data.antennas or the order of the axes."
             )
-        self._ports.panel(str(setting.array) if isinstance(setting.array, UniformArray) else None)
+        is_uniform = isinstance(setting.array.panel, UniformArray)
+        _, polarizations = self._ports.panel(str(setting.array) if is_uniform else None)
+        if is_uniform and polarizations != setting.array.polarizations:
+            raise InputError(f"{self.path} has two polarisations; give --data.array as upa:RxCx2.")
         if 1 < subframes < (needed := setting.subframe_numbers[-1]):
             raise InputError(
                 f"{self.path} has {subframes} subframes, but this frame needs {needed}; lower "
@@ -111,12 +132,21 @@ class ChannelFile(PooledSource):
         return Pool(torch.from_numpy(vectors), distinct_rows(vectors), values.shape[1])
 
     def covariance(self, array: AntennaArray) -> Tensor:
+        unused = self.unused_subcarriers()
         training = self._part(Split.TRAIN, array)
+        return self._covariance_along(2, np.delete(training, unused, -1) if unused else training)
+
+    def frequency_covariance(self, band: Band) -> Tensor:
+        covariance = self._covariance_along(-1, self._values[self._splits == Split.TRAIN])
+        return covariance / covariance.diagonal().real[band.used].mean()
+
+    def _covariance_along(self, axis: int, training: np.ndarray) -> Tensor:
+        """Of the first subframe of ``[sample, user, antenna, subframe]`` and any subcarrier."""
         if not len(training):
             raise InputError(f"{self.path} has no training part to take a covariance from.")
+        vectors = torch.from_numpy(training[:, :, :, :1]).movedim(axis, -1).flatten(0, -2)
         origins = torch.from_numpy(self._origins[self._splits == Split.TRAIN])
-        vectors = torch.from_numpy(training[..., 0]).flatten(0, 1)
-        return shrunk_covariance(vectors, origins.repeat_interleave(training.shape[1]))
+        return shrunk_covariance(vectors, origins.repeat_interleave(len(vectors) // len(training)))
 
     def _part(self, split: Split, array: AntennaArray) -> np.ndarray:
         stated = self.upa_order if self.upa_order == "vertical" else None  # Or it is the default.
@@ -136,8 +166,10 @@ def _origins(layout: Layout) -> np.ndarray:
 
 
 def _normalized(values: np.ndarray, normalization: str, is_training: np.ndarray) -> np.ndarray:
-    """Scale ``[sample, user, antenna, subframe]``, and only then narrow it to complex64."""
-    power = np.square(np.abs(values)).mean((2, 3), keepdims=True)
+    """Scale ``[sample, user, antenna, subframe, ...]``, and only then narrow it to complex64."""
+    power = np.square(np.abs(values)).mean(tuple(range(2, values.ndim)), keepdims=True)
+    if values.ndim > len(CHANNEL_AXES):  # Unused subcarriers don't count.
+        power /= values.any(tuple(CHANNEL_AXES)).mean() or 1
     if normalization == "dataset":
         reference = power[is_training] if power[is_training].any() else power
         power = np.array(reference.sum() / max(1, np.count_nonzero(reference)))

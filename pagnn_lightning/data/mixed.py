@@ -1,7 +1,7 @@
 """A deliberately varied source, for weights that must serve channels from any generator."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -11,12 +11,19 @@ from pagnn_lightning.data.sources import ChannelSource, Rayleigh, SalehValenzuel
 from pagnn_lightning.errors import check_range
 from pagnn_lightning.policies.base import Truth
 from pagnn_lightning.radio.arrays import AntennaArray
+from pagnn_lightning.radio.band import Band
 from pagnn_lightning.radio.draws import Draws
+from pagnn_lightning.radio.jakes import rayleigh_fading
 from pagnn_lightning.radio.measures import power
-from pagnn_lightning.radio.rays import Rays
+from pagnn_lightning.radio.rays import Rays, exponential, slants
 
 RAYS = 10
 GAIN_RANGE_DB = (-25.0, 9.0)  # A gain that is uniform in dB over this range has a mean of 1.
+# Delay spreads are log-uniform between these shares of the longest delay that the comb can tell.
+DELAY_SPREAD_RANGE = (0.002, 0.15)
+LONGEST_DELAY = 0.6  # The same share, where a comb has subcarriers to fill in.
+DIFFUSE_TAPS = 24
+SHUFFLED_SHARE = 0.02
 
 
 @dataclass(frozen=True)
@@ -25,6 +32,10 @@ class MixedChannels(ChannelSource):
 
     A random environment has clusters of unequal power, 1 to 10 rays in each, an RMS spread of
     0.3° to 12°, and sometimes a line of sight, a diffuse part or a path loss.
+
+    On a wideband link it also has its own delay spread and a narrower sector, and a few users have
+    their subcarriers out of order. On a dual-polarised array it has a cross-polar ratio of up to
+    15 dB.
 
     Args:
         clusters: The most clusters in a random environment.
@@ -48,14 +59,22 @@ class MixedChannels(ChannelSource):
     def draw(self, draws: Draws, split: Split, setting: Setting) -> Truth:
         paper = SalehValenzuela().draw(draws, split, setting).channel
         rayleigh = Rayleigh().draw(draws, split, setting).channel
-        rays = self._environment(draws, setting).channel(setting.array, setting.times_s)
+        environment = self._environment(draws, setting)
+        rays = environment.channel(setting.array, setting.times_s, setting.band)
+        scatter = _scatter(draws, environment, setting) if setting.band else rayleigh
 
-        traits = draws.uniform(6, 1, setting.users, 1).unbind(1)  # Each broadcasts over antennas.
-        is_rayleigh, is_paper, has_diffuse, diffuse, has_loss, loss = traits
+        each_user = (1, setting.users, *[1] * (rays.ndim - 3))
+        is_rayleigh, is_paper, has_diffuse, diffuse, has_loss, loss = draws.uniform(
+            6, *each_user
+        ).unbind(1)
         diffuse = torch.where(has_diffuse < 0.3, 10 ** (-3.5 * diffuse), 0)
         low, high = GAIN_RANGE_DB
         gain = torch.where(has_loss < 0.4, 10 ** ((low + (high - low) * loss) / 20), 1)
-        varied = gain * ((1 - diffuse).sqrt() * rays + diffuse.sqrt() * rayleigh)
+        varied = gain * ((1 - diffuse).sqrt() * rays + diffuse.sqrt() * scatter)
+        if setting.band:
+            order = draws.uniform(1, 1, 1, setting.subcarriers).argsort().expand(varied.shape)
+            is_shuffled = draws.uniform(*each_user) < SHUFFLED_SHARE
+            varied = torch.where(is_shuffled, varied.gather(-1, order), varied)
         clustered = torch.where(is_paper < self.paper_share, paper, varied)
         return Truth(torch.where(is_rayleigh < self._rayleigh(setting.array), rayleigh, clustered))
 
@@ -95,13 +114,51 @@ class MixedChannels(ChannelSource):
         sector = (2 * sector).clamp(0.1, 1)
         spread = math.radians(0.3) * 40**spread
         tilt = 0.0 if setting.array.is_level else 1.0
-        azimuth, elevation = (
-            width * (place[:, :, :1] - 0.5 + sector * (place - 0.5) * (cluster > 0))
-            for width, place in ((math.pi, across), (math.pi / 2, up))
+        # A cell's mast sees its users within far smaller angles than the paper's array does.
+        wide, tall = (
+            (least ** draws.uniform(setting.users, 1, 1) if setting.band else 1)
+            for least in (0.2, 0.03)
         )
-        return Rays(
+        azimuth, elevation = (
+            width * (place[:, :, :1] - 0.5 + sector * share * (place - 0.5) * (cluster > 0))
+            for width, place, share in ((math.pi, across, wide), (math.pi / 2, up, tall))
+        )
+        paths = Rays(
             azimuth=(azimuth + math.sqrt(2) * spread * offsets.real).flatten(2),
-            elevation=tilt * (elevation + spread * offsets.imag).flatten(2),
+            elevation=tilt * (elevation + spread * tall * offsets.imag).flatten(2),
             gain=gain.flatten(2),
             doppler_hz=setting.max_doppler_hz * heading.cos().flatten(2),
         )
+        is_sight = (cluster + ray == 0) & (sight > 0)
+        if setting.band:
+            delay_s = _delays_s(draws, fading, setting.band) * ~is_sight
+            paths = replace(paths, delay_s=delay_s.flatten(2))
+        if setting.array.polarizations == 2:
+            leakage = 10 ** (-1.5 * draws.uniform(setting.users, 1, 1)) * ~is_sight
+            paths = replace(paths, slants=slants(leakage, draws.uniform(*shape)).flatten(2, 3))
+        return paths
+
+
+def _delays_s(draws: Draws, fading: Tensor, band: Band) -> Tensor:
+    """``[sample, user, cluster, ray]``. Weaker clusters tend to come later."""
+    users, clusters = fading.shape[1:3]
+    spread, is_smeared, smear = draws.uniform(3, users, 1, 1).unbind(1)
+    low, high = DELAY_SPREAD_RANGE
+    late = 4.6 * fading * (0.5 + draws.uniform(users, clusters, 1))  # A power of exp(−late).
+    within = torch.where(is_smeared < 0.6, 0.5 * 0.01**smear, 0)
+    delays = late + within * exponential(draws.uniform(users, clusters, RAYS))
+    delays = delays * low * (high / low) ** spread.sqrt()
+    if band.comb > 1:
+        delays = LONGEST_DELAY * (delays / LONGEST_DELAY).tanh()
+    return delays / (band.comb * band.subcarrier_spacing_hz)
+
+
+def _scatter(draws: Draws, rays: Rays, setting: Setting) -> Tensor:
+    """A diffuse part: independent from antenna to antenna, and within the rays' delays."""
+    assert setting.band is not None
+    assert rays.delay_s is not None
+    sizes = (setting.array.antennas, setting.users * DIFFUSE_TAPS)
+    taps = rayleigh_fading(draws, *sizes, setting.times_s, setting.max_doppler_hz)
+    taps = taps.unflatten(2, (setting.users, -1)).mT / math.sqrt(DIFFUSE_TAPS)
+    delay_s = rays.delay_s.amax(2, keepdim=True) * draws.uniform(setting.users, DIFFUSE_TAPS) ** 2
+    return torch.einsum("snktp,skpf->snktf", taps, setting.band.response(delay_s))

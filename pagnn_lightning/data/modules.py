@@ -16,7 +16,8 @@ from pagnn_lightning.data.stream import FixedSet, Shard, TrainingStream
 from pagnn_lightning.errors import MAX_SUBFRAMES, InputError, check_range
 from pagnn_lightning.inference.runner import samples_per_chunk
 from pagnn_lightning.policies.sizing import SIZES
-from pagnn_lightning.radio.arrays import antennas_in, make_array
+from pagnn_lightning.radio.array_specs import antennas_in, make_array
+from pagnn_lightning.radio.band import Band
 
 EPOCH_BATCHES = 500  # Of fresh samples, for a trainer that counts epochs.
 
@@ -28,9 +29,14 @@ class ChannelData(Configurable, LightningDataModule):
         source: Where the channels come from.
         antennas: N. By default the source's or the array's own, or else the paper's: 128 for
             estimation and 16 for precoding.
-        array: ``ula``, ``upa`` (the squarest that fits), ``upa:RxC``, or a list of [x, y, z]
-            positions in wavelengths.
+        array: ``ula``, ``upa`` (the squarest that fits), ``upa:RxC``, ``upa:RxCx2`` for two
+            polarisations, ``unknown`` for a file's, or a list of [x, y, z] in wavelengths.
         spacing_wavelengths: The distance between neighbours in a ULA or a UPA.
+        row_spacing_wavelengths: That between a UPA's rows, if it is another.
+        subcarriers: Makes the link wideband, with that many. By default the source's own, if any.
+        subcarrier_spacing_hz: The distance between them.
+        comb: User k sounds every so many subcarriers, from number k modulo that. All are scored.
+        unused_subcarriers: The numbers, from 0, of those that are neither sounded nor scored.
         users: K. By default the source's own, or else 1 for estimation and 8 for precoding.
         subframes: L_SRS, the sounded subframes. By default 1 for estimation and 2 for precoding.
         srs_repetitions: Q, with the same defaults.
@@ -39,7 +45,7 @@ class ChannelData(Configurable, LightningDataModule):
         carrier_hz: The carrier frequency.
         subframe_s: The duration of a subframe.
         batch_size: Training samples on each rank. With ``train_ranges`` it holds at this
-            module's own sizes, and scales inversely with a batch's antennas × users × subframes.
+            module's own sizes, and scales inversely with the entries of a batch's samples.
         train_samples: Freeze the training set, channels and noise, at this many samples.
         val_samples: Samples in the validation set.
         test_samples: Samples in the test set.
@@ -61,6 +67,11 @@ class ChannelData(Configurable, LightningDataModule):
         antennas: int | None = None,
         array: str | list[list[float]] = "ula",
         spacing_wavelengths: float = 0.5,
+        row_spacing_wavelengths: float | None = None,
+        subcarriers: int | None = None,
+        subcarrier_spacing_hz: float = Band.subcarrier_spacing_hz,
+        comb: int = 1,
+        unused_subcarriers: list[int] | None = None,
         users: int | None = None,
         subframes: int | None = None,
         srs_repetitions: int | None = None,
@@ -95,8 +106,17 @@ class ChannelData(Configurable, LightningDataModule):
 
         own, paper = source.own_sizes(), self.paper_sizes
         antennas = _first(antennas, antennas_in(array), own.get("antennas"), paper["antennas"])
+        subcarriers = own.get("subcarriers") if subcarriers is None else subcarriers
+        unused = tuple(sorted({*(unused_subcarriers or ()), *source.unused_subcarriers()}))
+        if subcarriers is None and (unused or comb != 1):
+            raise InputError("A comb or unused subcarriers need --data.subcarriers.")
+        if subcarriers is not None and self.downlink_subframe:
+            raise InputError("Precoding is narrowband, so it takes no subcarriers.")
+        band = (
+            None if subcarriers is None else Band(subcarriers, subcarrier_spacing_hz, comb, unused)
+        )
         self.setting = Setting(
-            array=make_array(array, antennas, spacing_wavelengths),
+            array=make_array(array, antennas, spacing_wavelengths, row_spacing_wavelengths),
             users=_first(users, own.get("users"), paper["users"]),
             subframes=_first(subframes, paper["subframes"]),
             srs_repetitions=_first(srs_repetitions, paper["srs_repetitions"]),
@@ -106,6 +126,7 @@ class ChannelData(Configurable, LightningDataModule):
             subframe_s=subframe_s,
             downlink_snr_db=self.downlink_snr_db,
             horizon=self.downlink_subframe,
+            band=band,
         )
         for setting in [self.setting, *self.training_extremes()]:
             source.check(setting)
@@ -122,7 +143,9 @@ class ChannelData(Configurable, LightningDataModule):
     def inputs(self, setting: Setting) -> dict[str, float]:
         """What a trained range speaks of, at one setting."""
         conditions = setting.conditions()
-        return {name: conditions[name] for name in self.range_of or conditions}
+        return {
+            name: conditions[name] for name in self.range_of or conditions if name in conditions
+        }
 
     def trained_range(self) -> dict[str, list[float]]:
         """``[low, high]`` of each input that training covers, in the units of inference."""
@@ -214,7 +237,7 @@ class EstimationData(ChannelData):
 
     task = "estimation"
     paper_sizes: ClassVar = {"antennas": 128, "users": 1, "subframes": 1, "srs_repetitions": 1}
-    range_of = ("antennas", "snr_db")
+    range_of = ("antennas", "snr_db", "subcarriers")
 
 
 class PrecodingData(ChannelData):

@@ -19,14 +19,17 @@ class Pool:
     """One split's channels.
 
     Attributes:
-        users: Each user's channel, ``[user, antenna, time]``.
+        users: Each user's channel, ``[user, antenna, time]``. A wideband one has a further axis
+            of subcarriers, or of paths.
         usable: The users that may be dealt into new groups.
         together: How many consecutive users form one of the source's own samples.
+        delays_s: Those paths' delays, ``[user, path]``.
     """
 
     users: Tensor
     usable: np.ndarray
     together: int = 1
+    delays_s: Tensor | None = None
 
     def count(self, users: int) -> int:
         """Samples in one pass. No user is in two of them."""
@@ -71,5 +74,7 @@ class PooledSource(ChannelSource):
         pool, seed = self.pool(split, setting), draws.key[0]
         members = np.stack([pool.members(index, setting.users, seed) for index in draws.indices])
         times = [0 if self.is_static() else number - 1 for number in setting.subframe_numbers]
-        channel = pool.users[torch.from_numpy(members)][..., times]
+        channel = pool.users[torch.from_numpy(members)][:, :, :, times]
+        if setting.band and pool.delays_s is not None:
+            channel = channel @ setting.band.response(pool.delays_s[members])[:, :, None]
         return Truth(channel.transpose(1, 2).to(draws.device, non_blocking=True))

@@ -10,18 +10,20 @@ import numpy as np
 from pagnn_lightning.data.setting import Setting
 from pagnn_lightning.data.sources import ChannelSource
 from pagnn_lightning.errors import InputError, check_range
-from pagnn_lightning.radio.arrays import UniformArray, require_uniform
+from pagnn_lightning.radio.arrays import AntennaArray, DualPolarizedArray, require_uniform
 from pagnn_lightning.radio.setting import FLAG_NAMES
 
-_LOG_UNIFORM = ("antennas", "users")
+_LOG_UNIFORM = ("antennas", "users", "rows", "subcarriers", "comb")
+_OF_THE_BAND = ("subcarriers", "comb", "missed_share")
+MAX_BATCHES_A_SAMPLE = 4
 
 
 @dataclass(frozen=True)
 class Ranges:
     """``[low, high]`` for each quantity to vary in training, both ends included.
 
-    Antennas and users are log-uniform and the rest uniform. Validation and testing keep the
-    data module's own values.
+    Antennas, users, rows, subcarriers and combs are log-uniform, and the rest uniform. Validation
+    and testing keep the data module's own values.
 
     Args:
         antennas: N. A UPA gets a random shape with about that many.
@@ -32,6 +34,12 @@ class Ranges:
         downlink_subframe: Which downlink subframe is precoded.
         speed_kmh: The users' speed.
         clusters: The source's ``clusters``.
+        rows: The rows of a panel, up to as many as it has columns. One row is a ULA.
+        polarizations: 1 or 2.
+        subcarriers: Their count. A sample gets no more than make it four times a batch's size.
+        comb: The comb, as far as it leaves each user the least count of subcarriers.
+        missed_share: The share of the subcarriers that nobody sounds, in every second batch. They
+            lie at the band's ends, in a gap or at random.
     """
 
     antennas: tuple[int, int] | None = None
@@ -42,11 +50,19 @@ class Ranges:
     downlink_subframe: tuple[int, int] | None = None
     speed_kmh: tuple[float, float] | None = None
     clusters: tuple[int, int] | None = None
+    rows: tuple[int, int] | None = None
+    polarizations: tuple[int, int] | None = None
+    subcarriers: tuple[int, int] | None = None
+    comb: tuple[int, int] | None = None
+    missed_share: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         for name, (low, high) in self.given().items():
             check_range(f"The start of the {name} range", low, 1 if _is_count(name) else -math.inf)
             check_range(f"The end of the {name} range", high, low)
+        check_range("The most polarizations", (self.polarizations or (1, 1))[1], 1, 2)
+        for share in self.missed_share or ():
+            check_range("missed_share", share, 0, 0.9)
 
     def given(self) -> dict[str, tuple[Any, Any]]:
         """The ranges that are set."""
@@ -55,14 +71,31 @@ class Ranges:
 
     def varies_size(self) -> bool:
         """Whether batches differ in shape."""
-        return bool(self.antennas or self.users or self.subframes)
+        return any((self.antennas, self.users, self.subframes, self.subcarriers))
 
     def draw(
-        self, random: np.random.Generator, setting: Setting, source: ChannelSource
+        self, random: np.random.Generator, setting: Setting, source: ChannelSource, entries: int
     ) -> tuple[Setting, ChannelSource]:
-        """One batch's setting and source."""
-        values = {name: _draw(random, name, *span) for name, span in self.given().items()}
-        return _apply(values, setting, source, random.uniform(0.25, 0.65))
+        """The setting and the source of one batch of about that many entries."""
+        values: dict[str, Any] = {
+            name: _draw(random, name, *span) for name, span in self.given().items()
+        }
+        share = values.pop("missed_share", 0)
+        comb = values.pop("comb", None)
+        subcarriers = values.pop("subcarriers", setting.subcarriers)
+        setting, source = _apply(values, setting, source, random.uniform(0.25, 0.65))
+        if not (band := setting.band):
+            return setting, source
+        least = self.subcarriers[0] if self.subcarriers else 1
+        if self.subcarriers:
+            room = MAX_BATCHES_A_SAMPLE * entries * band.subcarriers // setting.entries
+            subcarriers = max(least, min(subcarriers, room))
+        comb = min(comb or band.comb, subcarriers // least)
+        missed = _missed(random, subcarriers, comb, share * (random.random() < 0.5))
+        band = dataclasses.replace(
+            band, subcarriers=subcarriers, comb=comb, missed_subcarriers=missed
+        )
+        return dataclasses.replace(setting, band=band), source
 
     def extremes(
         self, setting: Setting, source: ChannelSource
@@ -75,7 +108,7 @@ class Ranges:
 
 
 def _is_count(name: str) -> bool:
-    return not name.endswith(("_db", "_kmh"))
+    return not name.endswith(("_db", "_kmh", "_share"))
 
 
 def _draw(random: np.random.Generator, name: str, low: Any, high: Any) -> float:
@@ -84,21 +117,51 @@ def _draw(random: np.random.Generator, name: str, low: Any, high: Any) -> float:
     return int(random.integers(low, high + 1)) if _is_count(name) else random.uniform(low, high)
 
 
+def _missed(random: np.random.Generator, count: int, comb: int, share: float) -> tuple[int, ...]:
+    """Whole runs of ``comb`` subcarriers, so that every user loses alike."""
+    runs = count // comb
+    lost = int(share * runs * random.random() ** 2)  # Mostly few.
+    kind = random.integers(3)
+    if kind == 0:
+        numbers = random.permutation(runs)[:lost]
+    else:  # One stretch, which in every second case wraps round the band's ends.
+        first = -random.integers(lost + 1) if kind == 1 else random.integers(runs)
+        numbers = (first + np.arange(lost)) % runs
+    return tuple((comb * numbers[:, None] + np.arange(comb)).ravel().tolist())
+
+
+def _panel(array: AntennaArray, values: dict[str, Any], row_exponent: float) -> AntennaArray:
+    """An array of about the drawn size. A UPA of N antennas gets about N^row_exponent rows."""
+    panel = require_uniform(array.panel, "A range of antennas")
+    polarizations = values.get("polarizations", array.polarizations)
+    antennas = max(1, values.get("antennas", array.antennas) // polarizations)
+    rows = 1 if panel.is_level else max(2, round(antennas**row_exponent))
+    rows = min(values["rows"], math.isqrt(antennas)) if "rows" in values else rows
+    panel = dataclasses.replace(panel, columns=max(1, round(antennas / rows)), rows=rows)
+    return DualPolarizedArray(panel) if polarizations == 2 else panel
+
+
 def _apply(
     values: dict[str, Any], setting: Setting, source: Any, row_exponent: float
 ) -> tuple[Setting, ChannelSource]:
-    """Put drawn values in place. A UPA of N antennas gets about N^row_exponent rows."""
+    """Put drawn values in place."""
     if "downlink_subframe" in values and not setting.horizon:
         raise InputError("Estimation has no downlink, so downlink_subframe can't have a range.")
     if clusters := values.pop("clusters", None):
         if not (dataclasses.is_dataclass(source) and hasattr(source, "clusters")):
             raise InputError(f"{type(source).__name__} has no clusters to draw from a range.")
         source = dataclasses.replace(source, clusters=clusters)  # type: ignore[type-var]
-    if antennas := values.pop("antennas", None):
-        array = require_uniform(setting.array, "A range of antennas")
-        rows = 1 if array.is_level else max(2, round(antennas**row_exponent))
-        columns = max(1, round(antennas / rows))
-        values["array"] = UniformArray(columns, rows, array.spacing_wavelengths)
+    if shape := _taken(values, ("antennas", "rows", "polarizations")):
+        values["array"] = _panel(setting.array, shape, row_exponent)
+    if of_band := _taken(values, _OF_THE_BAND):
+        if not setting.band:
+            raise InputError(f"A range of {next(iter(of_band))} needs --data.subcarriers.")
+        subcarriers = of_band.get("subcarriers", setting.subcarriers)
+        values["band"] = dataclasses.replace(setting.band, subcarriers=subcarriers)
     fields_of = {flag: field for field, flag in FLAG_NAMES.items()}
     values = {fields_of.get(name, name): value for name, value in values.items()}
     return dataclasses.replace(setting, **values), source
+
+
+def _taken(values: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: values.pop(name) for name in names if name in values}

@@ -8,8 +8,10 @@ from torch import Tensor
 
 from pagnn_lightning.configurable import Configurable
 from pagnn_lightning.data.setting import Setting, Split
+from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.base import Truth
 from pagnn_lightning.radio.arrays import AntennaArray
+from pagnn_lightning.radio.band import Band
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.jakes import rayleigh_fading
 from pagnn_lightning.radio.saleh_valenzuela import SalehValenzuelaModel
@@ -39,6 +41,8 @@ class ChannelSource(Configurable, ABC):
     def draw(self, draws: Draws, split: Split, setting: Setting) -> Truth:
         """The channel ``[sample, antenna, user, time]`` in ``setting.subframe_numbers``.
 
+        If ``setting.band`` is set, it has a last axis for ``setting.band.frequencies_hz``.
+
         Use only ``draws`` for randomness, so that a sample is the same wherever it is drawn.
         """
 
@@ -46,9 +50,17 @@ class ChannelSource(Configurable, ABC):
     def covariance(self, array: AntennaArray) -> Tensor:
         """E[hhᴴ], ``[antenna, antenna]`` as complex128, for the LMMSE and Wiener baselines."""
 
+    def frequency_covariance(self, band: Band) -> Tensor:
+        """E[h(f)·h(f′)*] over the mean power, ``[subcarrier, subcarrier]``, for ``cell-lmmse``."""
+        raise InputError(f"{type(self).__name__} gives no covariance over subcarriers.")
+
     def own_sizes(self) -> dict[str, int]:
-        """The ``antennas`` or ``users`` that the source has by itself."""
+        """The ``antennas``, ``users`` or ``subcarriers`` that the source has by itself."""
         return {}
+
+    def unused_subcarriers(self) -> tuple[int, ...]:
+        """Those on which it has no channel."""
+        return ()
 
     def is_static(self) -> bool:
         """Whether its channels never change in time, whatever the speed."""
@@ -74,8 +86,10 @@ class SalehValenzuela(SalehValenzuelaModel, ChannelSource):
     """The paper's time-varying Saleh-Valenzuela channel."""
 
     def draw(self, draws: Draws, split: Split, setting: Setting) -> Truth:
-        rays, clusters = self.draw_rays(draws, setting.array, setting.users, setting.max_doppler_hz)
-        return Truth(rays.channel(setting.array, setting.times_s), rays, clusters)
+        array, band = setting.array, setting.band
+        paths = self.draw_rays(draws, array, setting.users, setting.max_doppler_hz, bool(band))
+        channel = paths[0].channel(array, setting.times_s, band)
+        return Truth(channel) if band or array.polarizations > 1 else Truth(channel, *paths)
 
 
 @dataclass(frozen=True)
@@ -83,8 +97,12 @@ class Rayleigh(ChannelSource):
     """Independent CN(0, 1) entries, with Jakes' correlation in time."""
 
     def draw(self, draws: Draws, split: Split, setting: Setting) -> Truth:
-        sizes = (setting.array.antennas, setting.users)
-        return Truth(rayleigh_fading(draws, *sizes, setting.times_s, setting.max_doppler_hz))
+        sizes = (setting.array.antennas, setting.users * setting.subcarriers)
+        channel = rayleigh_fading(draws, *sizes, setting.times_s, setting.max_doppler_hz)
+        return Truth(channel.unflatten(2, (setting.users, -1)).mT if setting.band else channel)
+
+    def frequency_covariance(self, band: Band) -> Tensor:
+        return torch.eye(band.subcarriers, dtype=torch.complex128)
 
     def covariance(self, array: AntennaArray) -> Tensor:
         return torch.eye(array.antennas, dtype=torch.complex128)

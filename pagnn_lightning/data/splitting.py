@@ -10,12 +10,12 @@ from pagnn_lightning.data.setting import Split
 def assign_splits(
     values: np.ndarray, origins: np.ndarray, val_fraction: float, test_fraction: float, seed: int
 ) -> np.ndarray:
-    """The split of each sample of ``[sample, user, antenna, subframe]``.
+    """The split of each sample of ``[sample, user, antenna, subframe]``, then any subcarrier.
 
     Samples stay together if they have the same origin or share a vector, directly or through
     others. These families are shuffled, and dealt out until each split has its share.
     """
-    samples, _, antennas, _ = values.shape
+    samples, _, antennas = values.shape[:3]
     vectors = np.moveaxis(values, 2, -1).reshape(-1, antennas)
     heard = np.flatnonzero(vectors.any(1))  # All-zero users are no link between samples.
     _, identity = np.unique(_as_bytes(vectors[heard]), return_inverse=True)

@@ -19,7 +19,7 @@ from pagnn_lightning.data.sources import ChannelSource
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.observation import Observation, SpatialPrior, Truth, observe
 from pagnn_lightning.radio.axes import Axis
-from pagnn_lightning.radio.devices import map_tensors
+from pagnn_lightning.radio.devices import map_tensors, upload
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.sounding import sound
 
@@ -29,15 +29,27 @@ _SETTING_KEY, _ORDER_KEY = 3, 4
 
 @dataclass(frozen=True)
 class Batch:
-    """What a policy sees, and what its decision is scored on."""
+    """What a policy sees, and what its decision is scored on.
+
+    Attributes:
+        scored: The numbers of the subcarriers that count, unless all do.
+    """
 
     observation: Observation
     truth: Truth
+    scored: Tensor | None = None
+
+    def scored_part(self, values: Tensor) -> Tensor:
+        """A channel or a decision without the unused subcarriers."""
+        if self.scored is None:
+            return values
+        return values[..., self.scored.to(values.device, non_blocking=True)]
 
     def to(self, device: torch.device, non_blocking: bool = False) -> "Batch":
         """The batch on another device. A copy from the host never needs to wait, so it doesn't."""
         non_blocking = non_blocking or self.truth.channel.is_cpu
-        return Batch(self.observation.to(device, non_blocking), self.truth.to(device, non_blocking))
+        observation = self.observation.to(device, non_blocking)
+        return Batch(observation, self.truth.to(device, non_blocking), self.scored)
 
 
 @dataclass(frozen=True)
@@ -53,13 +65,16 @@ class Sounding:
         return map_tensors(Tensor.pin_memory, self)
 
     def batch(self, prior: SpatialPrior) -> Batch:
-        return Batch(observe(self.srs, self.setting, prior), self.truth)
+        band = self.setting.band
+        scored = band.used.nonzero().flatten() if band and band.unused_subcarriers else None
+        return Batch(observe(self.srs, self.setting, prior), self.truth, scored)
 
 
 def draw_sounding(source: ChannelSource, setting: Setting, split: Split, draws: Draws) -> Sounding:
     """Draw channels, sound them, and keep the downlink's channel aside."""
     truth = source.draw(draws, split, setting)
-    sizes = (setting.array.antennas, setting.users, len(setting.subframe_numbers))
+    sizes = [setting.array.antennas, setting.users, len(setting.subframe_numbers)]
+    sizes += [setting.subcarriers] * bool(setting.band)
     if truth.channel.shape != (len(draws.indices), *sizes) or not truth.channel.is_complex():
         raise InputError(
             f"{type(source).__name__} must draw a complex channel of shape "
@@ -69,7 +84,10 @@ def draw_sounding(source: ChannelSource, setting: Setting, split: Split, draws: 
     uplink = truth.channel.narrow(Axis.SUBFRAME, 0, setting.subframes)
     if setting.horizon:
         truth = replace(truth, channel=truth.channel.select(Axis.SUBFRAME, -1))
-    return Sounding(sound(uplink, setting.noise_power, draws), setting, truth)
+    srs = sound(uplink, setting.noise_power, draws)
+    if setting.band:
+        srs = srs * upload(setting.band.sounded(setting.users)[:, None], srs.real)
+    return Sounding(srs, setting, truth)
 
 
 @lru_cache(maxsize=4)
@@ -110,10 +128,10 @@ class TrainingStream(Dataset[Sounding]):
         if self.ranges:
             # All ranks draw the same setting, so none waits for another's larger array.
             random = np.random.default_rng([self.seed, _SETTING_KEY, position])
-            setting, source = self.ranges.draw(random, setting, source)
+            entries = self.batch_size * self.setting.entries
+            setting, source = self.ranges.draw(random, setting, source, entries)
             if self.ranges.varies_size():
-                stride = self.batch_size * self.setting.entries
-                size = max(1, stride // setting.entries)
+                stride, size = entries, max(1, entries // setting.entries)
         first = (position * self.shard.ranks + self.shard.rank) * stride
         indices: Sequence[int] = range(first, first + size)
         if self.samples:

@@ -34,12 +34,13 @@ _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 
 
 @contextmanager
-def open_variables(path: Path) -> Iterator[list[Variable]]:
-    """The file's numeric arrays, readable until the block ends."""
+def open_variables(path: Path, with_masks: bool = False) -> Iterator[list[Variable]]:
+    """The file's numeric arrays, and if asked its boolean ones, readable until the block ends."""
+    kinds = "iufc" + "b" * with_masks
     with ExitStack() as stack:
         with reading(path):
             variables = list(_LISTERS[_format(path)](path, stack))
-        yield [variable for variable in variables if variable.dtype.kind in "iufc"]
+        yield [variable for variable in variables if variable.dtype.kind in kinds]
 
 
 @contextmanager

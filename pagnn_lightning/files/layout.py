@@ -8,9 +8,9 @@ from itertools import product
 import numpy as np
 
 from pagnn_lightning.files.variables import Box
-from pagnn_lightning.radio.axes import Axis
+from pagnn_lightning.radio.axes import CHANNEL_AXES
 
-CANONICAL = tuple(axis.name.lower() for axis in Axis)
+CANONICAL = tuple(axis.name.lower() for axis in CHANNEL_AXES)
 ROLES = CANONICAL[1:]
 PANEL = ("row", "column")  # They stand for the antenna axis, if there is none.
 POLARIZATION, SUBCARRIER = "polarization", "subcarrier"
@@ -18,10 +18,14 @@ POLARIZATION, SUBCARRIER = "polarization", "subcarrier"
 
 @dataclass(frozen=True)
 class Layout:
-    """A name and a length for each axis. Those with no role count samples."""
+    """A name and a length for each axis. Those with no role count samples.
+
+    The subcarriers have a role only if it ``is_wideband``.
+    """
 
     names: tuple[str, ...]
     shape: tuple[int, ...]
+    is_wideband: bool = False
 
     @property
     def axes(self) -> list[tuple[str, int]]:
@@ -38,7 +42,7 @@ class Layout:
 
     def varies_noise(self, name: str) -> bool:
         """Whether an axis counts samples or users, each of which can have its own noise."""
-        return name not in (*self.port_names, "subframe")
+        return name == "user" or name not in self._roles()
 
     @property
     def sample_axes(self) -> list[int]:
@@ -53,9 +57,10 @@ class Layout:
         return math.prod(self.sample_shape)
 
     @property
-    def sizes(self) -> tuple[int, int, int]:
-        """Antennas, users and subframes."""
-        return math.prod(map(self.size, self.port_names)), self.size("user"), self.size("subframe")
+    def sizes(self) -> tuple[int, ...]:
+        """Antennas, users and subframes, and if it is wideband the subcarriers."""
+        others = self._roles()[len(self.port_names) :]
+        return math.prod(map(self.size, self.port_names)), *map(self.size, others)
 
     def without(self, role: str) -> "Layout":
         """The layout with one axis gone."""
@@ -88,7 +93,7 @@ class Layout:
         return np.unravel_index(samples, self.sample_shape)[place]
 
     def to_canonical(self, values: np.ndarray) -> np.ndarray:
-        """A box's values as ``[sample, antenna, user, subframe]``."""
+        """A box's values as ``[sample, *sizes]``."""
         return values.transpose(self._order()).reshape(-1, *self.sizes)
 
     def from_canonical(self, values: np.ndarray, box: Box) -> np.ndarray:
@@ -101,4 +106,4 @@ class Layout:
         return self.sample_axes + [self.names.index(n) for n in self._roles() if n in self.names]
 
     def _roles(self) -> tuple[str, ...]:
-        return (*self.port_names, *ROLES[1:])
+        return (*self.port_names, *ROLES[1:], *[SUBCARRIER] * self.is_wideband)

@@ -38,7 +38,7 @@ def v5_variables(path: Path, stack: ExitStack) -> Iterator[Variable]:
             ((name, shape, kind),) = scipy.io.whosmat(part)
         except TypeError:  # A string, a table or another object, which has no shape.
             continue
-        if kind not in (*_NUMBERS, "struct", "cell") or name.startswith("__"):
+        if kind not in (*_NUMBERS, "logical", "struct", "cell") or name.startswith("__"):
             continue
         if math.prod(shape) > MAX_WHOLE_ENTRIES:
             yield Variable(name, shape, np.dtype(complex), partial(_refuse, path, name, shape))
@@ -46,7 +46,7 @@ def v5_variables(path: Path, stack: ExitStack) -> Iterator[Variable]:
             with warnings.catch_warnings(action="ignore"):
                 value = scipy.io.loadmat(part)[name]
             part.close()
-            yield from _v5_leaves(name, value)
+            yield from _v5_leaves(name, value.astype(bool) if kind == "logical" else value)
 
 
 def v73_variables(path: Path, stack: ExitStack) -> Iterator[Variable]:
@@ -95,5 +95,6 @@ def _v73_leaves(name: str, item: Any, depth: int) -> Iterator[Variable]:
             # Unless it is a cell, it is one field of an array of structs.
             inner = f"{name}{{{number}}}" if kind == "cell" else f"{stem}({number}).{field}"
             yield from _v73_leaves(inner, item.file[reference] if reference else None, depth - 1)
-    elif kind in (*_NUMBERS, "") and (stored := in_hdf5(name, item)):
-        yield replace(reversed_axes(stored), name=name)
+    elif kind in (*_NUMBERS, "logical", "") and (stored := in_hdf5(name, item)):
+        dtype = np.dtype(bool) if kind == "logical" else stored.dtype
+        yield replace(reversed_axes(stored), name=name, dtype=dtype)

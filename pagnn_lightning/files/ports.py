@@ -8,13 +8,14 @@ import numpy as np
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.files.generators import Generator, UpaOrder
 from pagnn_lightning.files.layout import PANEL, POLARIZATION, Layout
-from pagnn_lightning.radio.arrays import (
-    AntennaArray,
+from pagnn_lightning.radio.array_specs import (
     ArraySpec,
-    UniformArray,
     antennas_in,
+    check_ports,
     make_array,
+    one_polarization,
 )
+from pagnn_lightning.radio.arrays import AntennaArray, UniformArray
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,11 @@ class Ports:
         """The array of one polarisation, where the user or the axes give it, and how many."""
         polarizations = self.layout.size(POLARIZATION)
         antennas = self.layout.sizes[0] // polarizations
+        if stated is not None and (each := one_polarization(stated))[1] > 1:
+            check_ports(stated, self.layout.sizes[0])
+            if polarizations == 1 and "antenna" in self.layout.names:
+                return each
+            stated = each[0]
         fixed = None if stated is None else antennas_in(stated)
         if self.generator and self.generator.polarization and fixed and 2 * fixed == antennas:
             return stated, 2 * polarizations
@@ -38,7 +44,8 @@ class Ports:
                 f"{self.path} has {antennas} antennas, but {name} has {fixed}; correct --array or "
                 "the order of --axes."
             )
-        if "antenna" in self.layout.names or not isinstance(stated, str | None):
+        is_free = stated == "unknown" or not isinstance(stated, str | None)
+        if "antenna" in self.layout.names or is_free:
             return stated, polarizations
         own = "upa:{}x{}".format(*map(self.layout.size, PANEL))
         if stated not in (None, "upa") and make_array(stated, antennas) != make_array(
@@ -53,6 +60,7 @@ class Ports:
         self, array: AntennaArray, polarizations: int, upa_order: UpaOrder | None
     ) -> np.ndarray:
         """The file's index of each port, by polarisation and then in the array's own order."""
+        array, polarizations = array.panel, polarizations * array.polarizations
         numbers, generator = np.arange(self.layout.sizes[0]), self.generator
         ports: np.ndarray = numbers.reshape(polarizations, -1)
         if POLARIZATION not in self.layout.names and generator:

@@ -8,6 +8,7 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from pagnn_lightning.errors import InputError, check_range, check_sizes
 from pagnn_lightning.files.choice import choose
@@ -17,6 +18,7 @@ from pagnn_lightning.files.layout import CANONICAL, POLARIZATION, SUBCARRIER, La
 from pagnn_lightning.files.naming import interpret
 from pagnn_lightning.files.ports import Ports
 from pagnn_lightning.files.variables import Box, Variable, check_fits_memory, shape_text
+from pagnn_lightning.radio.band import checked_mask
 
 BLOCK_ENTRIES = 2**21
 MAX_ENTRIES = 2**36  # Half a terabyte as complex64.
@@ -29,6 +31,7 @@ class Channels:
     Attributes:
         notes: What was assumed or done in reading it, as sentences.
         generator: The conventions of the program that made it, if that is known.
+        sounded: ``[user, subcarrier]``. All other entries read as zeros, whatever they hold.
     """
 
     path: Path
@@ -36,21 +39,35 @@ class Channels:
     layout: Layout
     notes: list[str]
     generator: Generator | None
+    sounded: np.ndarray | None = None
 
     def __str__(self) -> str:
-        counts = zip((self.layout.samples, *self.layout.sizes), CANONICAL, strict=True)
+        counts = zip(
+            (self.layout.samples, *self.layout.sizes), (*CANONICAL, SUBCARRIER), strict=False
+        )
         found = ", ".join(f"{n:,} {noun}{'s' * (n != 1)}" for n, noun in counts)
         name = f"{self.variable.name} of " if self.variable.name else ""
         axes = f"{shape_text(self.layout.shape)} as {', '.join(self.layout.names)}"
-        unused = int(self._unused.sum())
+        unused = int(self.unused.sum())
         skipped = [f"Subcarriers that are NaN, {unused} of them, are skipped."] * bool(unused)
         return " ".join([f"Read {name}{self.path} ({axes}): {found}.", *self.notes, *skipped])
 
     def is_used(self, samples: np.ndarray) -> np.ndarray:
         """False for each of these samples that is on an unused subcarrier. It reads as zeros."""
-        if not self._unused.any():
+        if self.layout.is_wideband or not self.unused.any():
             return np.ones(len(samples), bool)
-        return ~self._unused[self.layout.index_along(SUBCARRIER, samples)]
+        return ~self.unused[self.layout.index_along(SUBCARRIER, samples)]
+
+    def as_wideband(self, sounded: np.ndarray | None = None) -> "Channels":
+        """The same array, with each sample holding all its subcarriers."""
+        if self.layout.names.count(SUBCARRIER) != 1:
+            raise InputError(f"{self.path} needs one axis named subcarrier; name it with --axes.")
+        layout = replace(self.layout, is_wideband=True)
+        check_sizes(*layout.sizes)
+        if sounded is not None:
+            users, subcarriers = layout.size("user"), layout.size(SUBCARRIER)
+            sounded = checked_mask(torch.from_numpy(sounded), users, subcarriers).numpy()
+        return replace(self, layout=layout, sounded=sounded)
 
     def one_polarization_a_sample(self) -> "Channels":
         """The same array, with a polarisation axis counting samples."""
@@ -62,7 +79,7 @@ class Channels:
         return Ports(self.path, self.layout, self.generator)
 
     def blocks(self) -> Iterator[tuple[Box, np.ndarray]]:
-        """Each box with its values, complex128 ``[sample, antenna, user, subframe]``."""
+        """Each box with its values, complex128 ``[sample, *layout.sizes]``."""
         for box in self._boxes():
             values = self._read(box)
             if self._is_bad(values, box).any():
@@ -70,11 +87,11 @@ class Channels:
                     f"{self.path}: {self.variable} holds NaN or infinity, first at index "
                     f"{self._first_bad_index()} (counting from 0); remove or repair those samples."
                 )
-            values = np.nan_to_num(values) if self._unused.any() else values
+            values = np.nan_to_num(values) if self.unused.any() else values
             yield box, np.ascontiguousarray(self.layout.to_canonical(values), np.complex128)
 
     def whole(self) -> np.ndarray:
-        """All values, complex128 ``[sample, antenna, user, subframe]``."""
+        """All values, complex128 ``[sample, *layout.sizes]``."""
         check_fits_memory(self.path, self.variable.name, self.layout.shape)
         layout = self.layout
         values = np.empty((*layout.sample_shape, *layout.sizes), np.complex128)
@@ -90,13 +107,17 @@ class Channels:
 
     def _read(self, box: Box) -> np.ndarray:
         with reading(self.path):
-            return self.variable.read(box)
+            values = self.variable.read(box)
+        if self.sounded is None:
+            return values
+        places = dict(zip(self.layout.names, np.ogrid[box], strict=True))
+        return np.where(self.sounded[places.get("user", 0), places[SUBCARRIER]], values, 0)
 
     @cached_property
-    def _unused(self) -> np.ndarray:
+    def unused(self) -> np.ndarray:
         """Whether each subcarrier is NaN throughout. The first sample that is heard tells."""
         layout = self.layout
-        if SUBCARRIER not in layout.names:
+        if SUBCARRIER not in layout.names or self.sounded is not None:
             return np.zeros(0, bool)
         axis = layout.names.index(SUBCARRIER)
         for block in self._boxes():
@@ -112,10 +133,10 @@ class Channels:
 
     def _is_bad(self, values: np.ndarray, box: Box) -> np.ndarray:
         """Which values are not finite, but for NaN on a subcarrier that holds nothing else."""
-        if not self._unused.any():
+        if not self.unused.any():
             return ~np.isfinite(values)
         axis = self.layout.names.index(SUBCARRIER)
-        is_unused = self._unused[box[axis]].reshape(-1, *[1] * (values.ndim - axis - 1))
+        is_unused = self.unused[box[axis]].reshape(-1, *[1] * (values.ndim - axis - 1))
         return np.where(is_unused, np.abs(values) > 0, ~np.isfinite(values))
 
     def _first_bad_index(self) -> list[int]:

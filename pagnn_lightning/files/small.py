@@ -1,6 +1,7 @@
-"""Small real arrays that go with a recording: its antennas' positions, or its noise powers."""
+"""Small real arrays that go with a recording: its antennas' positions, noise powers or a mask."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,9 @@ TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 _COMMENT = re.compile(r"#(?![A-Z/]{3}).*")  # Not a spreadsheet's error, such as #N/A.
 
 
-def read_numbers(location: str | Path, inside: Path | None = None) -> np.ndarray:
+def read_numbers(
+    location: str | Path, inside: Path | None = None, is_mask: bool = False
+) -> np.ndarray:
     """The one real array in a file, or else the variable of that name in the file ``inside``."""
     path, name = Path(location).expanduser(), None
     if not path.is_file():
@@ -23,7 +26,7 @@ def read_numbers(location: str | Path, inside: Path | None = None) -> np.ndarray
         path, name = inside, str(location).removeprefix("/")
     if path.suffix.lower() in TEXT_SUFFIXES:
         return _read_text(path)
-    with open_variables(path) as variables, reading(path):
+    with open_variables(path, is_mask) as variables, reading(path):
         real = [v for v in variables if not v.is_complex and name in (None, v.name)]
         if name and not real:
             raise InputError(f"{name} is neither a file nor a real variable of {path}.")
@@ -31,6 +34,20 @@ def read_numbers(location: str | Path, inside: Path | None = None) -> np.ndarray
             raise InputError(f"{path} holds {len(real)} real arrays; save the one by itself.")
         check_fits_memory(path, real[0].name, real[0].shape)
         return np.array(real[0].read(tuple(slice(0, size) for size in real[0].shape)), float)
+
+
+def read_mask(given: str, subcarriers: int, inside: Path) -> np.ndarray:
+    """The sounded subcarriers: from slices such as ``0:120:4,128::4``, a file or a variable."""
+    if not re.fullmatch(r"[\d\s:,]+", given):
+        values = read_numbers(given, inside, is_mask=True)
+        return values.ravel() if values.shape == (subcarriers, 1) else values
+    mask = np.zeros(subcarriers, bool)
+    with suppress(ValueError, TypeError, IndexError):
+        for part in given.split(","):
+            ends = [int(end) if end.strip() else None for end in part.split(":")]
+            mask[slice(*ends) if len(ends) > 1 else int(part)] = True
+        return mask
+    raise InputError(f"{given} is not a list of numbers and slices of {subcarriers} subcarriers.")
 
 
 def read_positions(location: str | Path, inside: Path | None = None) -> list[list[float]]:

@@ -4,10 +4,9 @@ Positions are (x, y, z) in wavelengths: x points to broadside, y is horizontal a
 """
 
 import math
-import re
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -40,6 +39,8 @@ def plane_wave(positions: Tensor, azimuth: Tensor, elevation: Tensor) -> Tensor:
 class AntennaArray(ABC):
     """Where the base station's antennas are. Arrays are immutable and hashable."""
 
+    elements: ClassVar[str] = "antennas"
+
     @property
     @abstractmethod
     def antennas(self) -> int:
@@ -52,8 +53,17 @@ class AntennaArray(ABC):
 
     @property
     def kind(self) -> str:
-        """``ula``, ``upa`` or ``irregular``."""
+        """``ula``, ``upa``, ``irregular`` or ``unknown``."""
         return str(self).partition(":")[0]
+
+    @property
+    def panel(self) -> "AntennaArray":
+        """The antennas of one polarisation."""
+        return self
+
+    @property
+    def polarizations(self) -> int:
+        return self.antennas // self.panel.antennas
 
     @abstractmethod
     def positions(self) -> Tensor:
@@ -74,15 +84,20 @@ class AntennaArray(ABC):
 
 @dataclass(frozen=True)
 class UniformArray(AntennaArray):
-    """A ULA (one row) or a UPA. Antennas are numbered row by row, horizontal index fastest."""
+    """A ULA (one row) or a UPA. Antennas are numbered row by row, horizontal index fastest.
+
+    Rows are as far apart as columns, unless ``row_spacing_wavelengths`` is given.
+    """
 
     columns: int
     rows: int = 1
     spacing_wavelengths: float = 0.5
+    row_spacing_wavelengths: float | None = None
 
     def __post_init__(self) -> None:
         check_sizes(antennas=self.antennas)
         check_positive(rows=self.rows, spacing_wavelengths=self.spacing_wavelengths)
+        check_positive(row_spacing_wavelengths=self.spacings[0])
 
     def __str__(self) -> str:
         return "ula" if self.is_level else f"upa:{self.rows}x{self.columns}"
@@ -94,6 +109,12 @@ class UniformArray(AntennaArray):
     @property
     def is_level(self) -> bool:
         return self.rows == 1
+
+    @property
+    def spacings(self) -> tuple[float, float]:
+        """Between rows and between columns, in wavelengths."""
+        rows, columns = self.row_spacing_wavelengths, self.spacing_wavelengths
+        return columns if rows is None else rows, columns
 
     @property
     def grid(self) -> tuple[int, ...]:
@@ -115,7 +136,8 @@ class UniformArray(AntennaArray):
 
     def _lattice(self, rows: Tensor, columns: Tensor) -> Tensor:
         z, y = torch.meshgrid(rows.double(), columns.double(), indexing="ij")
-        return self.spacing_wavelengths * torch.stack([0 * y, y, z], -1).flatten(0, 1)
+        up, across = self.spacings
+        return torch.stack([0 * y, across * y, up * z], -1).flatten(0, 1)
 
 
 @dataclass(frozen=True)
@@ -159,43 +181,84 @@ class IrregularArray(AntennaArray):
         return (positions[:, None] - positions).flatten(0, 1).round(decimals=9) + 0.0
 
 
-ArraySpec = str | Sequence[Sequence[float]]
+@dataclass(frozen=True)
+class DualPolarizedArray(AntennaArray):
+    """A ULA or a UPA with two ports at each place, numbered by polarisation first.
+
+    The lag between ports of different polarisations gets half a wavelength along x, where the
+    panel has no extent. So a lag tells the column, the row, and whether they are the same.
+    """
+
+    antennas_of_each: UniformArray
+
+    def __post_init__(self) -> None:
+        check_sizes(antennas=self.antennas)
+
+    def __str__(self) -> str:
+        return f"upa:{self.panel.rows}x{self.panel.columns}x2"
+
+    @property
+    def panel(self) -> UniformArray:
+        return self.antennas_of_each
+
+    @property
+    def antennas(self) -> int:
+        return 2 * self.panel.antennas
+
+    @property
+    def is_level(self) -> bool:
+        return self.panel.is_level
+
+    @property
+    def kind(self) -> str:
+        return self.panel.kind
+
+    def positions(self) -> Tensor:
+        return self.panel.positions().repeat(2, 1)
+
+    def lags(self) -> Tensor:
+        same = self.panel.lags()
+        return torch.cat([same, same + same.new_tensor([0.5, 0, 0])])
+
+    def lag_index(self) -> Tensor:
+        same = self.panel.lag_index()
+        crossed = same + len(self.panel.lags())
+        return torch.cat([torch.cat([same, crossed], 1), torch.cat([crossed, same], 1)])
 
 
-def antennas_in(spec: ArraySpec) -> int | None:
-    """The antenna count that a spec fixes, or None for ``ula`` and ``upa``, which fit any."""
-    if not isinstance(spec, str):
-        return len(spec)
-    shape = _upa_shape(spec)
-    return math.prod(shape) if shape else None
+@dataclass(frozen=True)
+class UnknownArray(AntennaArray):
+    """Ports that are uncalibrated, distributed, or in an unknown order."""
 
+    ports: int
 
-def make_array(spec: ArraySpec, antennas: int, spacing_wavelengths: float = 0.5) -> AntennaArray:
-    """Build ``ula``, ``upa:RxC``, ``upa`` (the squarest that fits) or a list of positions."""
-    check_sizes(antennas=antennas)
-    if (fixed := antennas_in(spec)) not in (None, antennas):
-        name = spec if isinstance(spec, str) else "given by positions"
-        raise InputError(f"The array {name} has {fixed} antennas, but the channel has {antennas}.")
-    if not isinstance(spec, str):
-        return IrregularArray(tuple(tuple(map(float, point)) for point in spec))
-    if shape := _upa_shape(spec):
-        rows = shape[0]
-    elif spec.strip().lower() == "upa":
-        rows = max(r for r in range(1, math.isqrt(antennas) + 1) if antennas % r == 0)
-    elif spec.strip().lower() == "ula":
-        rows = 1
-    else:
-        raise InputError(f"Unknown array {spec!r}: use ula, upa or upa:RxC, such as upa:4x8.")
-    return UniformArray(antennas // rows, rows, spacing_wavelengths)
+    def __post_init__(self) -> None:
+        check_sizes(antennas=self.ports)
+
+    def __str__(self) -> str:
+        return "unknown"
+
+    @property
+    def antennas(self) -> int:
+        return self.ports
+
+    @property
+    def is_level(self) -> bool:
+        return True
+
+    def positions(self) -> Tensor:
+        raise InputError("This method or source needs the array's geometry, which is unknown.")
+
+    def lags(self) -> Tensor:
+        return self.positions()
+
+    def lag_index(self) -> Tensor:
+        return self.positions()
 
 
 def require_uniform(array: AntennaArray, needed_by: str) -> UniformArray:
     """Return the array if it is a ULA or a UPA, and otherwise say what needs one."""
     if not isinstance(array, UniformArray):
-        raise InputError(f"{needed_by} needs a ULA or a UPA, but the array is irregular.")
+        wanted = "a ULA or a UPA" + " of one polarisation" * (array.polarizations > 1)
+        raise InputError(f"{needed_by} needs {wanted}, but the array is {array}.")
     return array
-
-
-def _upa_shape(spec: str) -> tuple[int, int] | None:
-    match = re.fullmatch(r"upa:(\d+)[x×](\d+)", spec.replace(" ", "").lower())
-    return (int(match[1]), int(match[2])) if match else None

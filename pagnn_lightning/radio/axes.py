@@ -7,16 +7,22 @@ from torch import Tensor
 
 
 class Axis(IntEnum):
-    """The order ``[sample, antenna, user, subframe]``. A precoder has the first three."""
+    """The order ``[sample, antenna, user, subframe]``, then the subcarrier on a wideband link.
+
+    A precoder has the first three.
+    """
 
     SAMPLE = 0
     ANTENNA = 1
     USER = 2
     SUBFRAME = 3
+    SUBCARRIER = 4
 
 
 Axes = Sequence[Axis]
-CHANNEL_AXES: Axes = tuple(Axis)
+WIDEBAND_AXES: Axes = tuple(Axis)
+CHANNEL_AXES = WIDEBAND_AXES[: Axis.SUBCARRIER]
+BAND_AXES: Axes = (Axis.ANTENNA, Axis.SUBCARRIER)
 PRECODER_AXES: Axes = (Axis.SAMPLE, Axis.ANTENNA, Axis.USER)
 
 
@@ -32,13 +38,13 @@ def restore(values: Tensor, order: Axes) -> Tensor:
 
 def fold(values: Tensor, kept: Axes) -> Tensor:
     """``[item, *kept]``, where the items run through the samples and all the other axes."""
-    folded = _others(kept, CHANNEL_AXES[: values.ndim])
+    folded = _others(kept, WIDEBAND_AXES[: values.ndim])
     return arrange(values, [*folded, *kept]).flatten(0, len(folded) - 1)
 
 
 def unfold(values: Tensor, kept: Axes, shape: Sequence[int]) -> Tensor:
     """The inverse of :func:`fold`, to the axes of ``shape``. The kept ones may differ in length."""
-    folded = _others(kept, CHANNEL_AXES[: len(shape)])
+    folded = _others(kept, WIDEBAND_AXES[: len(shape)])
     return restore(values.unflatten(0, [shape[axis] for axis in folded]), [*folded, *kept])
 
 

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from operator import itemgetter
 
 import torch
 from torch import Tensor
 
 from pagnn_lightning.radio.arrays import AntennaArray, phasor
-from pagnn_lightning.radio.devices import upload
+from pagnn_lightning.radio.band import Band
+from pagnn_lightning.radio.devices import map_tensors, upload
 
 SPEED_OF_LIGHT = 299_792_458.0
 STEERING_ENTRIES = 2**22  # Held at once, which bounds the memory of a large batch.
@@ -27,26 +29,60 @@ class Rays:
         elevation: Radians above the horizon.
         gain: Complex amplitude at time zero.
         doppler_hz: Doppler shift.
+        delay_s: The delay, which a wideband link needs.
+        slants: The factor on the gain at each polarisation of a dual-polarised array, on a
+            further axis.
     """
 
     azimuth: Tensor
     elevation: Tensor
     gain: Tensor
     doppler_hz: Tensor
+    delay_s: Tensor | None = None
+    slants: Tensor | None = None
 
-    def channel(self, array: AntennaArray, times_s: Tensor) -> Tensor:
-        """Σ gain · exp(j2π f t) · a(φ) at each time: ``[sample, antenna, user, time]``."""
-        rotation = phasor(
-            2 * math.pi * self.doppler_hz[..., None] * upload(times_s, self.doppler_hz)
-        )
-        amplitude = self.gain[..., None] * rotation  # [sample, user, ray, time]
-        chunk = max(1, STEERING_ENTRIES // (self.gain[0].numel() * array.antennas))
-        fields = (field.split(chunk) for field in (self.azimuth, self.elevation, amplitude))
+    def channel(self, array: AntennaArray, times_s: Tensor, band: Band | None = None) -> Tensor:
+        """Σ gain · exp(j2π f t) · a(φ): ``[sample, antenna, user, time]``, then any subcarrier."""
+        longest = max(array.antennas, len(times_s) * band.subcarriers if band else 0)
+        chunk = max(1, STEERING_ENTRIES // (self.gain[0].numel() * longest))
         parts = [
-            weights.mT @ array.steering(azimuth, elevation)
-            for azimuth, elevation, weights in zip(*fields, strict=True)
+            map_tensors(itemgetter(slice(first, first + chunk)), self)._sum(array, times_s, band)
+            for first in range(0, len(self.gain), chunk)
         ]
-        return torch.cat(parts).permute(0, 3, 1, 2)
+        channel = torch.cat(parts).permute(0, 3, 1, 2)
+        return channel.unflatten(-1, (len(times_s), -1)) if band else channel
+
+    def _sum(self, array: AntennaArray, times_s: Tensor, band: Band | None) -> Tensor:
+        """``[sample, user, time × subcarrier, antenna]``."""
+        turn = 2 * math.pi * self.doppler_hz[..., None] * upload(times_s, self.doppler_hz)
+        amplitude = self.gain[..., None] * phasor(turn)  # [sample, user, ray, time]
+        steering = array.panel.steering(self.azimuth, self.elevation)
+        if band:
+            assert self.delay_s is not None
+            amplitude = _each_with_each(amplitude, band.response(self.delay_s))
+        if self.slants is not None:
+            steering = _each_with_each(self.slants, steering)
+        return amplitude.mT @ steering
+
+
+def slants(leakage: Tensor, turns: Tensor) -> Tensor:
+    """The factors ``[..., 2]`` at ports slanted by ±45°, for a ray that was sent vertically.
+
+    Args:
+        leakage: The power that has turned horizontal, over the power that has not.
+        turns: The phase between those two parts.
+    """
+    horizontal = leakage.sqrt() * phasor(2 * math.pi * turns)
+    return torch.stack([1 + horizontal, 1 - horizontal], -1) * (1 + leakage[..., None]).rsqrt()
+
+
+def exponential(uniform: Tensor) -> Tensor:
+    """Exponential numbers with a mean of 1, from uniform ones in [0, 1)."""
+    return -(-uniform).log1p()
+
+
+def _each_with_each(slow: Tensor, fast: Tensor) -> Tensor:
+    return (slow[..., None] * fast[..., None, :]).flatten(-2)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The time-varying Saleh-Valenzuela channel of the paper."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -10,8 +10,9 @@ from torch import Tensor
 
 from pagnn_lightning.errors import check_positive, check_range
 from pagnn_lightning.radio.arrays import AntennaArray, plane_wave
+from pagnn_lightning.radio.band import Band
 from pagnn_lightning.radio.draws import Draws
-from pagnn_lightning.radio.rays import Clusters, Rays
+from pagnn_lightning.radio.rays import Clusters, Rays, exponential, slants
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,10 @@ class SalehValenzuelaModel:
         elevation_range_deg: The same above the horizon.
         angle_spread_deg: Δφ. Rays are uniform within this angle on either side of the centre.
         movement_range_deg: The angle θ between a ray and the user's movement is uniform in it.
+        cluster_delay_s: On a wideband link, clusters' delays are exponential with this mean.
+        ray_delay_s: The same for a ray's delay after its cluster's.
+        cross_polar_db: On a dual-polarised array, the power that keeps the user's polarisation
+            over the power that does not.
     """
 
     clusters: int = 2
@@ -38,12 +43,18 @@ class SalehValenzuelaModel:
     elevation_range_deg: tuple[float, float] = (-45.0, 45.0)
     angle_spread_deg: float = 5.0
     movement_range_deg: tuple[float, float] = (-180.0, 180.0)
+    cluster_delay_s: float = 300e-9
+    ray_delay_s: float = 30e-9
+    cross_polar_db: float = 8.0
 
     def __post_init__(self) -> None:
         check_range("clusters", self.clusters, 1, 1000)
         check_range("rays", self.rays, 1, 1000)
         check_positive(gain_variance=self.gain_variance)
         check_range("angle_spread_deg", self.angle_spread_deg, 0, 180)
+        check_range("cluster_delay_s", self.cluster_delay_s, 0, 1e-3)
+        check_range("ray_delay_s", self.ray_delay_s, 0, 1e-3)
+        check_range("cross_polar_db", self.cross_polar_db, -100, 100)
         for name in ("azimuth_range_deg", "elevation_range_deg", "movement_range_deg"):
             low, high = getattr(self, name)
             check_range(f"The start of {name}", low, -360, 360)
@@ -51,7 +62,12 @@ class SalehValenzuelaModel:
             object.__setattr__(self, name, (low, high))  # A list would not be hashable.
 
     def draw_rays(
-        self, draws: Draws, array: AntennaArray, users: int, max_doppler_hz: float
+        self,
+        draws: Draws,
+        array: AntennaArray,
+        users: int,
+        max_doppler_hz: float,
+        is_wideband: bool = False,
     ) -> tuple[Rays, Clusters]:
         """Draw independent paths for each sample and user."""
         shape = (users, self.clusters, self.rays)
@@ -70,10 +86,21 @@ class SalehValenzuelaModel:
             gain=gain.flatten(2) * math.sqrt(self.gain_variance / (self.clusters * self.rays)),
             doppler_hz=max_doppler_hz * movement.cos().flatten(2),
         )
+        if is_wideband:
+            delay_s = self.cluster_delay_s * exponential(draws.uniform(*shape[:2], 1))
+            delay_s = delay_s + self.ray_delay_s * exponential(draws.uniform(*shape))
+            rays = replace(rays, delay_s=delay_s.flatten(2))
+        if array.polarizations == 2:
+            turns = draws.uniform(*shape).flatten(2)
+            rays = replace(rays, slants=slants(torch.full_like(turns, self._leakage), turns))
         return rays, Clusters(azimuth, elevation, spread, self.gain_variance)
 
     def covariance(self, array: AntennaArray) -> Tensor:
         """E[hhᴴ] over all angles, ``[antenna, antenna]``: J₀(π(n − n′)) for the paper's ULA."""
+        if array.polarizations == 2:
+            alike = (1 - self._leakage) / (1 + self._leakage)
+            between = torch.tensor([[1, alike], [alike, 1]], dtype=torch.complex128)
+            return torch.kron(between, self.covariance(array.panel))
         lags = array.lags()
         azimuths, weights = self._angle_quadrature(self.azimuth_range_deg, lags)
         elevations, elevation_weights = (
@@ -87,6 +114,16 @@ class SalehValenzuelaModel:
                 waves = plane_wave(lags, azimuth, elevation.expand_as(azimuth))
                 correlation += (elevation_weight * weight).to(waves) @ waves
         return self.gain_variance * correlation[array.lag_index()]
+
+    def frequency_covariance(self, band: Band) -> Tensor:
+        """``[subcarrier, subcarrier]``, with 1 on the diagonal."""
+        angular = 2j * math.pi * (band.frequencies_hz - band.frequencies_hz[0])
+        cluster, ray = 1 + angular * self.cluster_delay_s, 1 + angular * self.ray_delay_s
+        return band.covariance(1 / (cluster * ray))
+
+    @property
+    def _leakage(self) -> float:
+        return 10 ** (-self.cross_polar_db / 10)
 
     def _angle_quadrature(
         self, range_deg: tuple[float, float], lags: Tensor

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pagnn_lightning.errors import MAX_SUBFRAMES, check_positive, check_range, check_sizes
 from pagnn_lightning.radio.arrays import AntennaArray
+from pagnn_lightning.radio.band import Band, checked_mask
 from pagnn_lightning.radio.rays import max_doppler_hz
 from pagnn_lightning.radio.sounding import noise_power_at
 
@@ -31,6 +32,7 @@ class Setting:
         subframe_s: The duration of a subframe.
         downlink_snr_db: Transmit power over a user's noise power.
         horizon: Subframes from the last sounded one to the one that is precoded; 0 for estimation.
+        band: The subcarriers of a wideband link, whose tensors have an axis for them.
     """
 
     array: AntennaArray
@@ -43,9 +45,12 @@ class Setting:
     subframe_s: float = 0.001
     downlink_snr_db: float = 10.0
     horizon: int = 0
+    band: Band | None = None
 
     def __post_init__(self) -> None:
-        check_sizes(self.array.antennas, self.users, self.subframes)
+        check_sizes(self.array.antennas, self.users, self.subframes, self.subcarriers)
+        if self.band:
+            checked_mask(self.band.sounded(self.users), self.users, self.subcarriers)
         check_range("srs_repetitions", self.srs_repetitions, 1)
         check_range("uplink_snr_db", self.uplink_snr_db, -MAX_SNR_DB, MAX_SNR_DB)
         check_range("downlink_snr_db", self.downlink_snr_db, -MAX_SNR_DB, MAX_SNR_DB)
@@ -57,6 +62,10 @@ class Setting:
     def downlink_subframe(self) -> int:
         """The horizon, by the name of its flag."""
         return self.horizon
+
+    @property
+    def subcarriers(self) -> int:
+        return self.band.subcarriers if self.band else 1
 
     @property
     def noise_power(self) -> float:
@@ -86,11 +95,14 @@ class Setting:
     @property
     def entries(self) -> int:
         """Complex entries in one sample's SRS: a measure of the work that it takes."""
-        return self.array.antennas * self.users * self.subframes
+        return self.array.antennas * self.users * self.subframes * self.subcarriers
 
     def as_flags(self) -> dict[str, Any]:
         """The fields, by the names that configs and MLflow have for them."""
-        return {FLAG_NAMES.get(name, name): value for name, value in vars(self).items()}
+        flags = {FLAG_NAMES.get(name, name): value for name, value in vars(self).items()}
+        if band := flags.pop("band"):
+            flags |= {name: value for name, value in vars(band).items() if value != ()}
+        return flags
 
     def conditions(self) -> dict[str, float]:
         """The quantities that a checkpoint records its trained range in."""
@@ -102,4 +114,4 @@ class Setting:
             "downlink_snr_db": self.downlink_snr_db,
             "doppler": self.doppler,
             "horizon": self.horizon,
-        }
+        } | ({"subcarriers": self.subcarriers} if self.band else {})

@@ -16,7 +16,7 @@ def sound(channel: Tensor, noise_power: float, draws: Draws) -> Tensor:
     """The effective SRS R = H + N, which is also the least-squares estimate of H.
 
     Args:
-        channel: Uplink channel H, ``[sample, antenna, user, subframe]``.
+        channel: Uplink channel H, ``[sample, antenna, user, subframe]``, then any subcarrier.
         noise_power: Variance of one complex entry of N.
         draws: The samples' random streams.
     """

@@ -84,8 +84,12 @@ def _link(config: dict[str, Any], data: ChannelData) -> dict[str, Any]:
     """Sizes count as the data module settles them, so stating a default changes nothing."""
     link, flags = _stated(config["data"]), data.setting.as_flags()
     link |= {key: flags[key] for key in _SETTLED} | data.sizes() | {"seed": data.seed}
-    link |= {"array": data.setting.array.positions().round(decimals=9).tolist()}
-    return {key: link[key] for key in link.keys() - {"num_workers", "spacing_wavelengths"}}
+    array = data.setting.array
+    link["array"] = (
+        "unknown" if array.kind == "unknown" else array.positions().round(decimals=9).tolist()
+    )
+    ignored = {"num_workers", "spacing_wavelengths", "row_spacing_wavelengths"}
+    return {key: link[key] for key in link.keys() - ignored}
 
 
 def _stated(config: dict[str, Any]) -> dict[str, Any]:

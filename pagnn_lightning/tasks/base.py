@@ -53,7 +53,10 @@ class Task(PolicyModule):
 
     def observe(self, batch: Batch) -> Observation:
         """The policy's input. Only a bound gets the truth."""
-        if batch.truth.channel.ndim != len(self.policy.decision_axes):
+        if (
+            batch.truth.channel.ndim
+            != len(self.policy.decision_axes) + batch.observation.is_wideband
+        ):
             raise InputError(f"The model is for {self.task}, but the batch is not.")
         if isinstance(self.policy, Bound):
             return replace(batch.observation, truth=batch.truth)

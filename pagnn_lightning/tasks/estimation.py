@@ -7,6 +7,7 @@ from pagnn_lightning.data.stream import Batch
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.base import Estimator, FittedEstimator
 from pagnn_lightning.policies.posterior import ProbabilisticEstimator
+from pagnn_lightning.radio.devices import map_tensors
 from pagnn_lightning.radio.measures import power, squared_error
 from pagnn_lightning.tasks.base import Optimizer, Task
 from pagnn_lightning.tasks.metrics import Mean, RatioDb
@@ -48,15 +49,16 @@ class EstimationTask(Task):
                 f"{self.policy.method} is fitted to one batch in one process: set "
                 "--trainer.max_steps 1, and give the sample count as --data.batch_size."
             )
-        self.policy.fit(batch.truth.channel, batch.observation.array)
+        self.policy.fit(batch.scored_part(batch.truth.channel), batch.observation.array)
         return None
 
     def loss(self, batch: Batch) -> Tensor:
-        observation, channel = self.observe(batch), batch.truth.channel
+        observation, channel = self.observe(batch), batch.scored_part(batch.truth.channel)
         if isinstance(self.policy, ProbabilisticEstimator):
-            return self.policy.posterior(observation).loss(channel)
-        return squared_error(channel, self(observation)).mean()
+            return map_tensors(batch.scored_part, self.policy.belief(observation)).loss(channel)
+        return squared_error(channel, batch.scored_part(self(observation))).mean()
 
     def scores(self, batch: Batch, decision: Tensor) -> dict[str, tuple[Tensor, ...]]:
-        error = squared_error(batch.truth.channel, decision)
-        return {"mse": (error,), "nmse_db": (error, power(batch.truth.channel).flatten(1).mean(1))}
+        channel = batch.scored_part(batch.truth.channel)
+        error = squared_error(channel, batch.scored_part(decision))
+        return {"mse": (error,), "nmse_db": (error, power(channel).flatten(1).mean(1))}

@@ -53,7 +53,9 @@ class PolicyModule(Configurable, LightningModule):
         """Refuse the other task's data, and give the policy the sizes that it leaves to this."""
         if data.task != self.task:
             raise InputError(f"The model is for {self.task}, the data for {data.task}.")
-        self.policy.size_for(data.setting, data.training_extremes()[-1].array)
+        if self.policy.is_wideband and not data.setting.band:
+            raise InputError(f"{self.policy.method} is wideband, so it needs --data.subcarriers.")
+        self.policy.size_for(data.setting, data.training_extremes()[-1])
         for part in self.policy.modules():  # Built any later, the optimiser would miss it.
             if isinstance(part, Policy) and (missing := part.missing_sizes()):
                 raise InputError(

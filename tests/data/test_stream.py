@@ -81,7 +81,7 @@ def test_pinning_reaches_every_tensor_of_a_sounding(monkeypatch):
     pinned = pin_memory(stream()[0])
     truth = pinned.truth
     parts = [pinned.srs, truth.channel, *vars(truth.rays).values(), truth.clusters.azimuth]
-    assert all(part.is_meta for part in parts)
+    assert all(part.is_meta for part in parts if part is not None)
 
 
 def test_splits_are_disjoint_and_ignore_the_training_seed():

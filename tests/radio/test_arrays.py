@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pagnn_lightning import InputError
-from pagnn_lightning.radio.arrays import IrregularArray, UniformArray, make_array
+from pagnn_lightning.radio.array_specs import make_array
+from pagnn_lightning.radio.arrays import IrregularArray, UniformArray
 
 uniform = st.builds(UniformArray, st.integers(1, 6), st.integers(1, 4), st.floats(0.1, 2))
 point = st.tuples(*[st.integers(-8, 8).map(lambda eighths: eighths / 8)] * 3)

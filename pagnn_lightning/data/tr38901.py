@@ -1,0 +1,115 @@
+"""What the sources of 3GPP TR 38.901 channels share. They need the optional Sionna package."""
+
+import math
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pagnn_lightning.data.pool import Pool, PooledSource
+from pagnn_lightning.data.setting import Setting, Split
+from pagnn_lightning.errors import InputError, check_range, import_extra
+from pagnn_lightning.files.variables import MAX_WHOLE_ENTRIES
+from pagnn_lightning.radio.arrays import AntennaArray, require_uniform
+from pagnn_lightning.radio.band import Band
+from pagnn_lightning.radio.measures import power
+from pagnn_lightning.solvers.covariance import shrunk_covariance
+
+USERS_AT_ONCE = 100
+MAX_PATHS = 24
+
+
+class SionnaSource(PooledSource):
+    """Sionna is slow, so each split's users are drawn once. A wideband pool keeps their paths."""
+
+    def __init__(self, train_users: int, val_users: int, test_users: int, pool_seed: int) -> None:
+        super().__init__()
+        check_range("pool_seed", pool_seed, 0)
+        self.pool_seed = pool_seed
+        self.sizes = {Split.TRAIN: train_users, Split.VAL: val_users, Split.TEST: test_users}
+        self._setting: Setting | None = None
+
+    @abstractmethod
+    def simulate(self, setting: Setting, random: np.random.Generator) -> tuple[Tensor, Tensor]:
+        """Gains ``[user, port, path, time]`` in Sionna's port order; delays ``[user, path]``."""
+
+    def check(self, setting: Setting) -> None:
+        name = type(self).__name__
+        require_uniform(setting.array.panel, name)
+        each = setting.array.antennas * setting.subframe_numbers[-1]
+        most = MAX_WHOLE_ENTRIES // (each * (MAX_PATHS if setting.band else 1))
+        for split, size in self.sizes.items():
+            check_range(f"{split.name.lower()}_users", size, setting.users, most)
+        first = self._setting = self._setting or setting
+        if self.pool_key(setting) != self.pool_key(first):
+            raise InputError(
+                f"A {name} pool has one array, frame and speed, so they can't have ranges."
+            )
+
+    def available(self, split: Split, setting: Setting) -> int:
+        return self.sizes[split] // setting.users
+
+    def pool_key(self, setting: Setting) -> object:
+        frame = tuple(setting.times_s.tolist()), setting.speed_kmh, setting.carrier_hz
+        return setting.array, frame, setting.band is None
+
+    def make_pool(self, split: Split, setting: Setting) -> Pool:
+        size = self.sizes[split]
+        with torch.random.fork_rng():  # Sionna seeds the global generator too.
+            parts = [
+                self._users(setting, np.random.default_rng([self.pool_seed, split, part]))
+                for part in range(math.ceil(size / USERS_AT_ONCE))
+            ]
+        users, delays_s = (torch.cat(kind)[:size] for kind in zip(*parts, strict=True))
+        level = power(users).mean() * (users.shape[-1] if setting.band else 1)
+        return Pool(
+            users * level.rsqrt(), np.arange(size), delays_s=delays_s if setting.band else None
+        )
+
+    def covariance(self, array: AntennaArray) -> Tensor:
+        users = self._training_pool().users[:, :, 0]
+        if users.ndim == 2:
+            return shrunk_covariance(users)
+        paths = users.shape[-1]  # Over a wide band, their powers add.
+        groups = torch.arange(len(users)).repeat_interleave(paths)
+        return paths * shrunk_covariance(users.mT.flatten(0, 1), groups)
+
+    def frequency_covariance(self, band: Band) -> Tensor:
+        pool = self._training_pool()
+        assert pool.delays_s is not None
+        correlation = torch.zeros(band.subcarriers, dtype=torch.complex128)
+        for first in range(0, len(pool.users), USERS_AT_ONCE):
+            users = slice(first, first + USERS_AT_ONCE)
+            waves = band.response(pool.delays_s[users].double().flatten())
+            powers = power(pool.users[users, :, 0]).mean(1).flatten()
+            correlation += (powers * waves[:, 0].conj()) @ waves
+        return band.covariance(correlation / correlation[0].real)
+
+    def _training_pool(self) -> Pool:
+        assert self._setting is not None
+        return self.pool(Split.TRAIN, self._setting)
+
+    def _users(self, setting: Setting, random: np.random.Generator) -> tuple[Tensor, Tensor]:
+        """``[user, antenna, time]``, then the path if the link is wideband; and the delays."""
+        import_extra("sionna.phy", "cdl").config.seed = int(random.integers(2**32))
+        paths, delays_s = self.simulate(setting, random)
+        gains = paths.mT if setting.band else paths.sum(2)
+        # Sionna numbers each polarisation's antennas column by column, from the top.
+        panel = require_uniform(setting.array.panel, "Sionna")
+        by_row = gains.unflatten(1, (-1, panel.columns, panel.rows)).transpose(2, 3).flip(2)
+        return by_row.flatten(1, 3).to(torch.complex64), delays_s.float()
+
+
+def tr38901() -> Any:
+    return import_extra("sionna.phy.channel.tr38901", "cdl")
+
+
+def sionna_array(array: AntennaArray, pattern: str, carrier_hz: float) -> Any:
+    """The array as Sionna's: vertically polarised, or with two polarisations at ±45°."""
+    panel = require_uniform(array.panel, "Sionna")
+    kind = ("dual", "cross") if array.polarizations == 2 else ("single", "V")
+    return tr38901().AntennaArray(
+        panel.rows, panel.columns, *kind, pattern, carrier_hz, *panel.spacings, device="cpu"
+    )

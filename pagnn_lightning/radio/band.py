@@ -1,0 +1,92 @@
+"""The subcarriers of a wideband link, and which of them each user sounds."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from pagnn_lightning.errors import InputError, check_positive, check_range, check_sizes
+from pagnn_lightning.radio.arrays import UniformArray, phasor
+from pagnn_lightning.radio.devices import upload
+
+
+@dataclass(frozen=True)
+class Band:
+    """Evenly spaced subcarriers around the carrier, numbered upwards from 0.
+
+    Attributes:
+        subcarriers: Their count.
+        subcarrier_spacing_hz: The distance between neighbours.
+        comb: User k sounds every so many subcarriers, from number k modulo that.
+        unused_subcarriers: Those that carry nothing, so that they are neither sounded nor scored.
+        missed_subcarriers: Those that are scored, though nobody sounds them.
+    """
+
+    subcarriers: int
+    subcarrier_spacing_hz: float = 30e3
+    comb: int = 1
+    unused_subcarriers: tuple[int, ...] = ()
+    missed_subcarriers: tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        check_sizes(subcarriers=self.subcarriers)
+        check_positive(subcarrier_spacing_hz=self.subcarrier_spacing_hz)
+        check_range("comb", self.comb, 1, self.subcarriers)
+        for number in (*self.unused_subcarriers, *self.missed_subcarriers):
+            check_range("The number of an unused subcarrier", number, 0, self.subcarriers - 1)
+
+    @property
+    def frequencies_hz(self) -> Tensor:
+        """Relative to the carrier, ``[subcarrier]`` in float64."""
+        numbers = torch.arange(self.subcarriers, dtype=torch.float64)
+        return (numbers - self.subcarriers // 2) * self.subcarrier_spacing_hz
+
+    @property
+    def used(self) -> Tensor:
+        """Whether each subcarrier is scored, ``[subcarrier]``."""
+        return self._all_but(self.unused_subcarriers)
+
+    def sounded(self, users: int) -> Tensor:
+        """Whether a user sounds a subcarrier, ``[user, subcarrier]``."""
+        on_comb = (torch.arange(self.subcarriers) - torch.arange(users)[:, None]) % self.comb == 0
+        return on_comb & self.used & self._all_but(self.missed_subcarriers)
+
+    def response(self, delay_s: Tensor) -> Tensor:
+        """exp(−j2πfτ) of paths with the delays ``[...]``: ``[..., subcarrier]``."""
+        delays = delay_s.double()[..., None]
+        turns = (delays * upload(self.frequencies_hz, delays)).frac()
+        return phasor(-2 * math.pi * turns.to(delay_s.dtype))
+
+    def covariance(self, correlation: Tensor) -> Tensor:
+        """``[subcarrier, subcarrier]``, from E[h(f + n)·h(f)*] at the lags n = 0, 1, …"""
+        lags = torch.arange(self.subcarriers)[:, None] - torch.arange(self.subcarriers)
+        return torch.cat([correlation, correlation[1:].flip(0).conj()])[lags]
+
+    def _all_but(self, numbers: tuple[int, ...]) -> Tensor:
+        kept = torch.ones(self.subcarriers, dtype=torch.bool)
+        kept[list(numbers)] = False
+        return kept
+
+
+@dataclass(frozen=True)
+class SubcarrierLine(UniformArray):
+    """To positional attention, subcarriers are a ULA whose directions are delays."""
+
+    elements: ClassVar[str] = "subcarriers"
+
+
+def checked_mask(sounded: Tensor, users: int, subcarriers: int) -> Tensor:
+    """A mask ``[subcarrier]`` or ``[user, subcarrier]`` as the latter, boolean and on the CPU."""
+    if list(sounded.shape) not in ([subcarriers], [1, subcarriers], [users, subcarriers]):
+        raise InputError(
+            f"sounded must be [subcarrier] or [user, subcarrier], which is [{subcarriers}] or "
+            f"[{users}, {subcarriers}], but its shape is {list(sounded.shape)}."
+        )
+    if not ((sounded == 0) | (sounded == 1)).all():
+        raise InputError("sounded must hold true or false for each subcarrier, not their numbers.")
+    mask = (sounded != 0).cpu().expand(users, -1)
+    if silent := (~mask.any(1)).nonzero().flatten().tolist():
+        raise InputError(f"User {silent[0]} (counting from 0) has no sounded subcarrier.")
+    return mask
