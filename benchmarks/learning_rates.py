@@ -70,12 +70,12 @@ TABLE = Table("learning-rates", [*(f.name for f in fields(Trial)), "metric", "va
 
 
 def searched_configs() -> list[str]:
-    """The configs that are trained by gradient descent at the CPU budget."""
+    """The narrowband configs that are trained by gradient descent at the CPU budget."""
     return [
         name
         for name in shipped_configs()
         if "learning_rate" in read_config(name).get("model", {}).get("init_args", {})
-        and not any(word in name for word in ("-m128", "-paper", "-shipped"))
+        and not any(word in name for word in ("-m128", "-paper", "-shipped", "wideband"))
     ]
 
 

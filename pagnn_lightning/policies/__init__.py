@@ -2,12 +2,18 @@
 
 from pagnn_lightning.policies.adaptive.estimator import AdaptiveEstimator
 from pagnn_lightning.policies.adaptive.precoder import AdaptivePrecoder
+from pagnn_lightning.policies.adaptive.wideband import WidebandAdaptiveEstimator
 from pagnn_lightning.policies.base import FROM_DATA, Estimator, Observation, Precoder
-from pagnn_lightning.policies.baselines.cnns import AttentionCNNEstimator, DualCNNEstimator
+from pagnn_lightning.policies.baselines.cnns import (
+    AttentionCNNEstimator,
+    DualCNNEstimator,
+    WidebandCNNEstimator,
+)
 from pagnn_lightning.policies.baselines.gnns import (
     GNN1D2DPrecoder,
     GNN2DPrecoder,
     VanillaGNNEstimator,
+    WidebandVanillaGNNEstimator,
 )
 from pagnn_lightning.policies.baselines.transformers import (
     TransformerEstimator,
@@ -28,13 +34,24 @@ from pagnn_lightning.policies.classical.bounds import (
     PerfectWMMSEBound,
 )
 from pagnn_lightning.policies.classical.gmm import GMMEstimator
-from pagnn_lightning.policies.pagnn import PAGNNEstimator, PAGNNPrecoder, PositionalAttention
+from pagnn_lightning.policies.classical.wideband import (
+    CellLMMSEEstimator,
+    ThresholdEstimator,
+    UserLMMSEEstimator,
+)
+from pagnn_lightning.policies.pagnn import (
+    PAGNNEstimator,
+    PAGNNPrecoder,
+    PositionalAttention,
+    WidebandPAGNNEstimator,
+)
 
 __all__ = [
     "FROM_DATA",
     "AdaptiveEstimator",
     "AdaptivePrecoder",
     "AttentionCNNEstimator",
+    "CellLMMSEEstimator",
     "DualCNNEstimator",
     "Estimator",
     "GMMEstimator",
@@ -54,8 +71,14 @@ __all__ = [
     "PositionalAttention",
     "Precoder",
     "SampleLMMSEEstimator",
+    "ThresholdEstimator",
     "TransformerEstimator",
     "TransformerPrecoder",
+    "UserLMMSEEstimator",
     "VanillaGNNEstimator",
+    "WidebandAdaptiveEstimator",
+    "WidebandCNNEstimator",
+    "WidebandPAGNNEstimator",
+    "WidebandVanillaGNNEstimator",
     "WienerPrecoder",
 ]

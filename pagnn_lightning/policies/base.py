@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from pagnn_lightning.errors import InputError
+from pagnn_lightning.policies.narrowing import Narrowing
 from pagnn_lightning.policies.observation import Observation, Truth
 from pagnn_lightning.policies.sizing import FROM_DATA, SizedByData
 from pagnn_lightning.radio.angular import Grid
@@ -30,7 +31,8 @@ class Policy(SizedByData):
     Attributes:
         method: What runs and tables call it. By default, the name of its class.
         modelled_axes: If a class sets them, its ``forward`` is given SRS ``[item, *axes]``, with
-            the other axes folded into the samples, and its result is unfolded again.
+            the other axes folded into the samples, and its result is unfolded again. With
+            the subcarriers among them, ``sounded`` is folded alike.
     """
 
     method: str
@@ -41,7 +43,9 @@ class Policy(SizedByData):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         cls.method = vars(cls).get("method", cls.__name__)
-        if (axes := vars(cls).get("modelled_axes")) and "forward" in vars(cls):
+        if Axis.SUBCARRIER in (axes := vars(cls).get("modelled_axes", ())):
+            cls.is_wideband = True
+        if axes and "forward" in vars(cls):
             cls.forward = _over(axes, cls.forward)  # type: ignore[method-assign, assignment]
 
     @property
@@ -61,7 +65,8 @@ class Policy(SizedByData):
     def decide(self, observation: Observation) -> Tensor:
         """Call the policy and hold its output to the contract of its kind."""
         decision = self(observation)
-        shape = [observation.srs.shape[axis] for axis in self.decision_axes]
+        axes = [*self.decision_axes, *[Axis.SUBCARRIER] * observation.is_wideband]
+        shape = [observation.srs.shape[axis] for axis in axes]
         if list(decision.shape) != shape or not decision.is_complex():
             raise InputError(
                 f"{type(self).__name__} must return a complex tensor of shape {shape}, "
@@ -90,10 +95,32 @@ class Policy(SizedByData):
 
 
 class Estimator(Policy):
-    """Returns the channel estimate, ``[sample, antenna, user, subframe]``."""
+    """Returns the channel estimate, in the shape of the SRS.
+
+    Unless it is wideband, it is given each sounded subcarrier as a sample of its own.
+
+    Attributes:
+        splits_polarizations: Whether it is given each polarisation as a sample too.
+    """
 
     task = "estimation"
     decision_axes = CHANNEL_AXES
+    splits_polarizations: ClassVar[bool] = False
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        given, call = [*args, *kwargs.values()], super().__call__
+        is_usual = len(given) == 1 and isinstance(given[0], Observation)
+        if is_usual and (view := self.narrowing(given[0])):
+            return view.joined([call(part) for part in view.parts()])
+        return call(*args, **kwargs)
+
+    def narrowing(self, observation: Observation) -> Narrowing | None:
+        """How the observation has to be taken apart for this estimator, if at all."""
+        if not observation.is_wideband and (self.is_wideband or observation.sounded is not None):
+            needs = type(self).__name__ if self.is_wideband else "sounded"
+            raise SizeError(f"{needs} needs SRS with subcarriers, but this is narrowband.")
+        view = None if self.is_wideband else Narrowing(observation, self.splits_polarizations)
+        return view if view and view.is_needed else None
 
 
 class FittedEstimator(Estimator):
@@ -115,6 +142,8 @@ class Precoder(Policy):
     decision_axes = PRECODER_AXES
 
     def decide(self, observation: Observation) -> Tensor:
+        if observation.is_wideband:
+            raise InputError("A precoder takes narrowband SRS; make each subcarrier a sample.")
         return normalize_power(super().decide(observation))
 
 
@@ -135,8 +164,10 @@ def _over(axes: Axes, forward: Forward) -> Forward:
         srs = observation.srs
         if Axis.SUBFRAME not in (*axes, *policy.decision_axes):
             raise InputError(f"{type(policy).__name__} is a precoder, so it must model subframes.")
-        decision = forward(policy, replace(observation, srs=fold(srs, axes)))
-        kept = [axis for axis in axes if axis in policy.decision_axes]
-        return unfold(decision, kept, srs.shape[: len(policy.decision_axes)])
+        sounded = fold(observation.mask(), axes) if Axis.SUBCARRIER in axes else None
+        decision = forward(policy, replace(observation, srs=fold(srs, axes), sounded=sounded))
+        kept = [axis for axis in axes if axis in (*policy.decision_axes, Axis.SUBCARRIER)]
+        shape = srs.shape[: len(policy.decision_axes) + observation.is_wideband]
+        return unfold(decision, kept, shape)
 
     return folding

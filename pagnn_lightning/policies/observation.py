@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.radio.arrays import AntennaArray
+from pagnn_lightning.radio.axes import Axis
+from pagnn_lightning.radio.band import Band, checked_mask
 from pagnn_lightning.radio.devices import map_tensors
 from pagnn_lightning.radio.rays import Clusters, Rays
 from pagnn_lightning.radio.saleh_valenzuela import SalehValenzuelaModel
@@ -27,8 +29,8 @@ class Truth:
     """What no real base station knows.
 
     Attributes:
-        channel: From a source, ``[sample, antenna, user, time]``. In a batch it is the channel
-            that the decision is scored on, in the shape of that decision.
+        channel: From a source, ``[sample, antenna, user, time]``, then any subcarrier. In a batch
+            it is the channel that the decision is scored on, in the shape of that decision.
         rays: Its paths, if the source has them.
         clusters: Their clusters, if the source has them.
     """
@@ -47,7 +49,8 @@ class Observation:
     """A policy's input, in units where the channel's mean power per entry is 1.
 
     Attributes:
-        srs: Received SRS, complex ``[sample, antenna, user, subframe]``.
+        srs: Received SRS, complex ``[sample, antenna, user, subframe]``. On a wideband link it
+            has a last axis of subcarriers.
         noise_power: Variance of one complex entry of the SRS.
         array: The antennas' geometry.
         downlink_noise_power: Noise variance at a user, for a transmit power of 1.
@@ -55,6 +58,9 @@ class Observation:
         horizon: Subframes from the last sounded one to the one that is precoded.
         prior: Gives the channel's long-term spatial covariance.
         truth: None for every policy but a bound.
+        sounded: Boolean ``[subcarrier]`` or ``[user, subcarrier]``; by default all are. The SRS's
+            other entries may hold anything. :meth:`mask` gives it with all the axes.
+        subcarrier_spacing_hz: The distance between subcarriers.
     """
 
     srs: Tensor
@@ -65,6 +71,26 @@ class Observation:
     horizon: int = 0
     prior: SpatialPrior = field(default_factory=SalehValenzuelaModel)
     truth: Truth | None = None
+    sounded: Tensor | None = None
+    subcarrier_spacing_hz: float = Band.subcarrier_spacing_hz
+
+    @property
+    def is_wideband(self) -> bool:
+        return self.srs.ndim > Axis.SUBCARRIER
+
+    def mask(self) -> Tensor:
+        """Which entries are sounded: ``[sample, 1, user, subframe, subcarrier]``, on the CPU."""
+        samples, _, users, subframes, subcarriers = self.srs.shape
+        mask = torch.ones(subcarriers, dtype=torch.bool) if self.sounded is None else self.sounded
+        if mask.ndim < self.srs.ndim:
+            mask = checked_mask(mask, users, subcarriers)[:, None]
+        return mask.expand(samples, 1, users, subframes, subcarriers)
+
+    def sounded_srs(self) -> Tensor:
+        """The SRS, with zeros where it is not sounded."""
+        if self.sounded is None:
+            return self.srs
+        return self.srs.where(self.mask().contiguous().to(self.srs.device, non_blocking=True), 0)
 
     def to(self, device: torch.device, non_blocking: bool = False) -> "Observation":
         """The observation on another device."""
@@ -74,7 +100,7 @@ class Observation:
 
 def observe(srs: Tensor, setting: Setting, prior: SpatialPrior) -> Observation:
     """What a policy is told about SRS that was received on this link."""
-    return Observation(
+    observation = Observation(
         srs,
         setting.noise_power,
         setting.array,
@@ -83,3 +109,7 @@ def observe(srs: Tensor, setting: Setting, prior: SpatialPrior) -> Observation:
         setting.horizon,
         prior,
     )
+    if not (band := setting.band):
+        return observation
+    sounded = band.sounded(setting.users)
+    return replace(observation, sounded=sounded, subcarrier_spacing_hz=band.subcarrier_spacing_hz)

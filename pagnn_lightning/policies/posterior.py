@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from pagnn_lightning.policies.base import Estimator, Observation, Precoder
-from pagnn_lightning.radio.axes import Axis
+from pagnn_lightning.radio.axes import CHANNEL_AXES, Axis
 from pagnn_lightning.radio.measures import power
 
 
@@ -16,8 +16,8 @@ class Estimate:
     """A channel estimate with its expected squared error.
 
     Attributes:
-        mean: ``[sample, antenna, user, subframe]``.
-        error_variance: Per entry, the same for all antennas: ``[sample, 1, user, subframe]``.
+        mean: In the shape of the SRS.
+        error_variance: Per entry and the same for all antennas, whose axis has length 1.
     """
 
     mean: Tensor
@@ -27,11 +27,13 @@ class Estimate:
         """The log of the batch's MSE, which weighs all SNRs alike, plus the variance's misfit.
 
         The misfit is a Poisson deviance: least where the variance is the expected squared error.
+        Each subcarrier has a loss of its own, so that those far from any SRS don't outweigh all.
         """
         error = power(channel - self.mean).mean(Axis.ANTENNA, keepdim=True)
         seen, stated = error.detach(), self.error_variance
         deviance = stated - seen + seen * (seen.clamp(min=1e-30) / stated).log()
-        return error.mean().log() + deviance.mean() / seen.mean()
+        axes = None if error.ndim == len(CHANNEL_AXES) else tuple(CHANNEL_AXES)
+        return (error.mean(axes).log() + deviance.mean(axes) / seen.mean(axes)).mean()
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,18 @@ class ProbabilisticEstimator(Estimator):
 
     def forward(self, observation: Observation) -> Tensor:
         return self.posterior(observation).mean
+
+    def belief(self, observation: Observation) -> Estimate:
+        """The posterior, also of SRS that has to be taken apart for this estimator."""
+        if not (view := self.narrowing(observation)):
+            return self.posterior(observation)
+        parts = [self.posterior(part) for part in view.parts()]
+        variances = [part.error_variance.expand_as(part.mean) for part in parts]
+        variance = view.joined(variances).mean(Axis.ANTENNA, keepdim=True)
+        if observation.is_wideband:  # Of a subcarrier that it has not seen, it promises nothing.
+            sounded = observation.mask().contiguous().to(variance.device, non_blocking=True)
+            variance = variance.where(sounded, 1)
+        return Estimate(view.joined([part.mean for part in parts]), variance)
 
 
 class ProbabilisticPrecoder(Precoder):

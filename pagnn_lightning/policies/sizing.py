@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Any
+from typing import Any, ClassVar
 
 from torch import nn
 
@@ -10,6 +10,7 @@ from pagnn_lightning.configurable import Configurable
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.axes import Axis
+from pagnn_lightning.radio.band import Band, SubcarrierLine
 from pagnn_lightning.radio.directions import enough_directions
 from pagnn_lightning.radio.setting import Setting
 
@@ -33,7 +34,12 @@ class SizedByData(Configurable, nn.Module):
     """While a size is missing, the constructor waits and the module has no weights.
 
     A task builds it when a trainer starts, and otherwise its first call does.
+
+    Attributes:
+        is_wideband: Whether it models subcarriers, and so takes only SRS that has them.
     """
+
+    is_wideband: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -49,11 +55,14 @@ class SizedByData(Configurable, nn.Module):
             if type(given.get(name)) is type(unset) and given[name] == unset
         ]
 
-    def size_for(self, setting: Setting, *other_arrays: AntennaArray) -> None:
-        """Build the module for this link, with enough directions for the other arrays too."""
+    def size_for(self, setting: Setting, *others: Setting) -> None:
+        """Build the module for this link, with enough directions for the other links too."""
         sizes = {name: size(setting) for name, size in SIZES.items()}
         if "directions" in self.missing_sizes():
-            sizes["directions"] = max(map(enough_directions, [setting.array, *other_arrays]))
+            arrays: list[AntennaArray] = [link.array for link in (setting, *others)]
+            if self.is_wideband:
+                arrays += [SubcarrierLine(link.subcarriers) for link in (setting, *others)]
+            sizes["directions"] = max(map(enough_directions, arrays))
         self.size_as(sizes)
 
     def size_as(self, sizes: dict[str, Any]) -> None:
@@ -68,7 +77,9 @@ class SizedByData(Configurable, nn.Module):
         if self.missing_sizes():
             observation, *_ = (*args, *kwargs.values())
             srs = observation.srs
-            self.size_for(Setting(observation.array, *srs.shape[Axis.USER :]))
+            users, subframes, *subcarriers = srs.shape[Axis.USER :]
+            band = Band(*subcarriers) if subcarriers else None
+            self.size_for(Setting(observation.array, users, subframes, band=band))
             self.to(srs.device)
         return super().__call__(*args, **kwargs)
 

@@ -12,11 +12,16 @@ from torch import Tensor
 from pagnn_lightning.radio.angular import Grid, crop, grid_axes
 
 MAX_ITERATIONS = 40
-# Stop once an iteration adds less than this share to xᴴy, which grows to its value at the solution.
 TOLERANCE = 1e-5
 
 
-def solve_spectrum(spectrum: Tensor, srs: Tensor, grid: Grid) -> Tensor:
+def solve_spectrum(
+    spectrum: Tensor,
+    srs: Tensor,
+    grid: Grid,
+    present: Tensor | None = None,
+    tolerance: float = TOLERANCE,
+) -> Tensor:
     """x = (C + I)⁻¹y by preconditioned conjugate gradients. The posterior mean is y − x.
 
     Gradients come from a second solve, not from unrolling the iterations.
@@ -26,9 +31,29 @@ def solve_spectrum(spectrum: Tensor, srs: Tensor, grid: Grid) -> Tensor:
             bins are an even multiple of the antennas.
         srs: y in units of the noise amplitude, ``[vector, antenna]``.
         grid: The array's shape.
+        present: 1 for each entry of y that was received, and 0 for the others, where x is 0. It
+            broadcasts against the grid.
+        tolerance: A vector stops once an iteration adds less than this share to xᴴy.
     """
     response, inverse = _fold(spectrum, grid) + 1, _preconditioner(spectrum.detach(), grid)
-    return _Solve.apply(response, inverse, srs.unflatten(-1, grid), grid).flatten(1)
+    target = srs.unflatten(-1, grid)
+    return _Solve.apply(response, inverse, target, grid, present, tolerance).flatten(1)
+
+
+def continued_mean(
+    spectrum: Tensor, srs: Tensor, solution: Tensor, grid: Grid, present: Tensor | None = None
+) -> Tensor:
+    """The posterior mean, filled in and continued over all the bins of the grid's last axis.
+
+    It is Cx. Where y was received that equals y − x, which an inexact x disturbs far less.
+    """
+    axes, (*others, size) = grid_axes(grid), grid
+    angles = torch.fft.fftn(solution.unflatten(1, grid), spectrum.shape[1:], axes)
+    everywhere = crop(torch.fft.ifftn(angles * spectrum, dim=axes), (*others, spectrum.shape[-1]))
+    inside = (srs - solution).unflatten(1, grid)
+    if present is not None:
+        inside = inside.where(present > 0, everywhere[..., :size])
+    return torch.cat([inside, everywhere[..., size:]], -1)
 
 
 def _fold(spectrum: Tensor, grid: Grid) -> Tensor:
@@ -48,18 +73,28 @@ def _preconditioner(spectrum: Tensor, grid: Grid) -> Tensor:
     return 1 / (spectrum + 1)
 
 
-def _conjugate_gradients(response: Tensor, inverse: Tensor, target: Tensor, grid: Grid) -> Tensor:
+def _conjugate_gradients(
+    response: Tensor,
+    inverse: Tensor,
+    target: Tensor,
+    grid: Grid,
+    present: Tensor | None,
+    tolerance: float,
+) -> Tensor:
     axes = grid_axes(grid)
+
+    def received(values: Tensor) -> Tensor:
+        return values if present is None else values * present
 
     def inner(left: Tensor, right: Tensor) -> Tensor:
         return (left.conj() * right).sum(axes, keepdim=True).real
 
     def apply(gains: Tensor, values: Tensor) -> Tensor:
         angles = torch.fft.fftn(values, s=gains.shape[1:], dim=axes)
-        return crop(torch.fft.ifftn(angles.mul_(gains), dim=axes), grid)
+        return received(crop(torch.fft.ifftn(angles.mul_(gains), dim=axes), grid))
 
     response, inverse = response.to(target.dtype), inverse.to(target.dtype)
-    solution, residual = torch.zeros_like(target), target.clone()
+    solution, residual = torch.zeros_like(target), received(target).clone()
     direction = apply(inverse, residual)
     energy = inner(residual, direction)
     total, running = torch.zeros_like(energy), energy > 0
@@ -72,7 +107,7 @@ def _conjugate_gradients(response: Tensor, inverse: Tensor, target: Tensor, grid
         solution.addcmul_(step.to(target.dtype), direction)
         gain = step * energy
         total += gain
-        running = gain > TOLERANCE * total
+        running = gain > tolerance * total
         # Counting them would make the host wait for a GPU, so there all iterations are run.
         if not (remaining := int(running.sum()) if target.is_cpu else len(rows)):
             break
@@ -94,17 +129,17 @@ def _conjugate_gradients(response: Tensor, inverse: Tensor, target: Tensor, grid
 
 class _Solve(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, response: Tensor, inverse: Tensor, target: Tensor, grid: Grid) -> Tensor:
-        solution = _conjugate_gradients(response, inverse, target, grid)
+    def forward(ctx: Any, response: Tensor, inverse: Tensor, target: Tensor, *how: Any) -> Tensor:
+        solution = _conjugate_gradients(response, inverse, target, *how)
         ctx.save_for_backward(response, inverse, solution)
-        ctx.grid = grid
+        ctx.grid, ctx.how = how[0], how
         return solution
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, Tensor, None]:
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         response, inverse, solution = ctx.saved_tensors
-        adjoint = _conjugate_gradients(response, inverse, gradient, ctx.grid)
+        adjoint = _conjugate_gradients(response, inverse, gradient, *ctx.how)
         left, right = torch.fft.fftn(
             torch.stack([adjoint, solution]), response.shape[1:], grid_axes(ctx.grid), "ortho"
         )
-        return -(left.conj() * right).real, None, adjoint, None
+        return -(left.conj() * right).real, None, adjoint, None, None, None

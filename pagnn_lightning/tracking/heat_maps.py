@@ -18,12 +18,16 @@ def attention_strength(attention: PositionalAttention, array: AntennaArray) -> T
 
 
 def attention_layers(policy: nn.Module) -> list[PositionalAttention]:
-    return [module for module in policy.modules() if isinstance(module, PositionalAttention)]
+    """Those over the antennas."""
+    modules = (module for name, module in policy.named_modules() if "over_subcarriers" not in name)
+    return [module for module in modules if isinstance(module, PositionalAttention)]
 
 
 def heat_maps(policy: nn.Module, array: AntennaArray) -> Figure:
     """The first and the last layer's attention."""
     layers = attention_layers(policy)
+    if getattr(policy, "splits_polarizations", False) and not policy.is_wideband:
+        array = array.panel
     unit = "Angle" if getattr(policy, "domain", None) == "angular" else "Antenna"
     figure = Figure(figsize=(9, 3.8))
     figure.subplots_adjust(left=0.06, right=0.94, bottom=0.14, top=0.9, wspace=0.3)

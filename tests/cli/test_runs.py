@@ -77,12 +77,14 @@ def test_a_checkpoint_needs_nothing_else_and_flags_override_it(pagnn):
 
 @pytest.mark.parametrize("name", METHODS)
 def test_every_shipped_config_runs_under_its_own_name(pagnn, name):
+    is_wideband = "subcarriers" in read_config(name)["data"].get("init_args", {})
+    panel = ["--data.array=upa:1x2x2"] * is_wideband
     if "trainer" not in read_config(name):
-        pagnn("test", "--config", name, *SMALL)
+        pagnn("test", "--config", name, *SMALL, *panel)
     elif name.endswith("gmm"):
         pagnn("fit", "--config", name, *SMALL, "--data.batch_size=200", "--then_test")
     else:
-        pagnn("fit", "--config", name, *TINY, "--trainer.max_steps=1", "--then_test")
+        pagnn("fit", "--config", name, *TINY, *panel, "--trainer.max_steps=1", "--then_test")
     (run,) = runs()[1]
     task, method = name.split("/")
     assert run.data.params["method"] == re.sub("-(shipped.*|paper|m128)", "", method)

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from pagnn_lightning import InputError
 from pagnn_lightning.policies import Estimator, LMMSEEstimator, Precoder
 from pagnn_lightning.radio import Axis
-from pagnn_lightning.radio.axes import fold, unfold
+from pagnn_lightning.radio.axes import CHANNEL_AXES, fold, unfold
 from tests.helpers import draw
 
-CHOICES = [axes for count in (1, 2, 3) for axes in permutations(list(Axis)[1:], count)]
+CHOICES = [axes for count in (1, 2, 3) for axes in permutations(CHANNEL_AXES[1:], count)]
 
 
 @given(st.sampled_from(CHOICES), st.lists(st.integers(1, 3), min_size=4, max_size=4))

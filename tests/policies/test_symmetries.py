@@ -75,7 +75,8 @@ def name_of(claim):
 def test_every_deployable_policy_makes_a_claim():
     exported = [getattr(policies, name) for name in policies.__all__]
     methods = [kind for kind in exported if inspect.isclass(kind) and hasattr(kind, "method")]
-    deployable = {kind.__name__ for kind in methods if not issubclass(kind, Bound)}
+    narrowband = (kind for kind in methods if not kind.is_wideband)  # See tests/wideband.
+    deployable = {kind.__name__ for kind in narrowband if not issubclass(kind, Bound)}
     assert deployable - {"Estimator", "Precoder"} == {claim.name for claim in CLAIMS}
 
 

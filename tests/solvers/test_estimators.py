@@ -50,13 +50,11 @@ def test_conjugate_gradients_equal_a_dense_solve_with_its_gradients(grid):
     steering = torch.from_numpy(reference.grid_steering(grid, bins))
     covariance = steering * spectrum.flatten(1)[:, None] @ steering.mH / math.prod(bins)
     dense = torch.linalg.solve(covariance + torch.eye(len(steering)), srs)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(toeplitz, "TOLERANCE", 1e-16)
-        fast = toeplitz.solve_spectrum(spectrum, srs, grid)
-        results = [
-            (x, *torch.autograd.grad((x + 1).abs().square().sum(), (spectrum, srs)))
-            for x in (fast, dense)
-        ]
+    fast = toeplitz.solve_spectrum(spectrum, srs, grid, tolerance=1e-16)
+    results = [
+        (x, *torch.autograd.grad((x + 1).abs().square().sum(), (spectrum, srs)))
+        for x in (fast, dense)
+    ]
     torch.testing.assert_close(*results, atol=1e-6, rtol=1e-5)
 
 

@@ -19,6 +19,7 @@ OTHERS = [
     ["--config=estimation/pagnn", "--data.antennas=256"],  # Attention by FFT.
     ["--config=estimation/adaptive-shipped"],  # With new sizes on each step.
     ["--config=precoding/adaptive-shipped"],
+    ["--config=estimation/wideband-pagnn", "--data.array=upa:1x2x2", "--data.comb=2"],
 ]
 
 

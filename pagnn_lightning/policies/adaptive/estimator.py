@@ -3,7 +3,7 @@
 import math
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from pagnn_lightning.errors import check_positive, check_range
 from pagnn_lightning.policies.adaptive.heads import (
@@ -18,12 +18,13 @@ from pagnn_lightning.policies.adaptive.spectrum import (
     SpectrumRound,
     angle_bins,
     first_guess,
+    fit_features,
     limited,
     shape_features,
 )
 from pagnn_lightning.policies.base import FROM_DATA, Observation
 from pagnn_lightning.policies.posterior import Estimate, ProbabilisticEstimator
-from pagnn_lightning.radio.angular import Grid, to_angles
+from pagnn_lightning.radio.angular import to_angles
 from pagnn_lightning.radio.axes import Axis, fold, unfold
 from pagnn_lightning.radio.measures import power
 from pagnn_lightning.solvers.toeplitz import solve_spectrum
@@ -44,6 +45,7 @@ class AdaptiveEstimator(ProbabilisticEstimator):
     """
 
     method = "adaptive"
+    splits_polarizations = True
 
     def __init__(
         self, array_axes: int = FROM_DATA, width: int = 48, layers: int = 3, rounds: int = 2
@@ -78,7 +80,7 @@ class AdaptiveEstimator(ProbabilisticEstimator):
             spectrum = log_spectrum[:, 0].exp()
             residual = solve_spectrum(spectrum, srs, grid)
             if number < len(self.rounds):
-                features = _fit_features(residual, spectrum, grid)
+                features = fit_features(residual, spectrum, grid)
 
         # A known spectrum s leaves the error s/(s + 1) at each angle, in units of the noise.
         error = log_spectrum.detach().sigmoid().flatten(1).mean(1, keepdim=True) + 1e-6
@@ -93,16 +95,3 @@ class AdaptiveEstimator(ProbabilisticEstimator):
             unfold(mean * math.sqrt(noise_power), VECTOR, observation.srs.shape),
             unfold(variance * noise_power, VECTOR, observation.srs.shape),
         )
-
-
-def _fit_features(residual: Tensor, spectrum: Tensor, grid: Grid) -> Tensor:
-    """The spectrum so far, and each angle's amplitude with the other angles' leakage removed."""
-    beams = to_angles(residual, grid, angle_bins(grid))[:, None]
-    expected = 1 + spectrum[:, None]
-    parts = [
-        shape_features(beams * expected, grid),
-        shape_features(2 * beams * expected.sqrt(), grid),
-        expected.log() / LOG_UNIT,
-        power(beams).log1p(),
-    ]
-    return torch.cat(parts, 1)

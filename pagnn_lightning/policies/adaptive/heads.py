@@ -1,4 +1,4 @@
-"""How far the adaptive estimator relies on its spectrum, and how large it says its error is."""
+"""How far an adaptive estimator relies on its spectrum, and how large it says its error is."""
 
 import math
 
@@ -10,6 +10,7 @@ from pagnn_lightning.policies.adaptive.spectrum import LOG_UNIT
 from pagnn_lightning.radio.angular import Grid, grid_axes
 from pagnn_lightning.radio.devices import upload
 from pagnn_lightning.radio.measures import power
+from pagnn_lightning.solvers.combs import Comb, nearest_sounded
 
 # How fast each whiteness test forgets long lags. Rays show at all lags, clusters at short ones.
 LAG_DECAYS = (0.0, 6.0, 24.0)
@@ -18,10 +19,10 @@ MAX_LOG_FACTOR = 3  # The stated variance stays within e³ of the theoretical on
 
 
 class Head(nn.Sequential):
-    """g: one number from a vector's summary, by a network with one hidden layer."""
+    """g: a network with one hidden layer, of a vector's mean state and some further facts."""
 
-    def __init__(self, width: int) -> None:
-        super().__init__(nn.Linear(width + 4 + len(LAG_DECAYS), 32), nn.SiLU(), nn.Linear(32, 1))
+    def __init__(self, width: int, facts: int = 4 + len(LAG_DECAYS), outputs: int = 1) -> None:
+        super().__init__(nn.Linear(width + facts, 32), nn.SiLU(), nn.Linear(32, outputs))
 
     def read(self, summary: Tensor) -> Tensor:
         return super().forward(summary).float()
@@ -45,6 +46,42 @@ class VarianceFactor(Head):
 
     def forward(self, summary: Tensor) -> Tensor:
         return (MAX_LOG_FACTOR * self.read(summary).tanh()).exp()
+
+
+class SubcarrierVariance(Head):
+    """e · exp(3·tanh g₁) · (P/e)^sigmoid(g₂), of which a sounded subcarrier has no last factor.
+
+    e is the error that a known spectrum would leave, and P the user's power.
+    """
+
+    def __init__(self, width: int) -> None:
+        super().__init__(width, facts=9, outputs=2)
+
+    def forward(  # type: ignore[override]
+        self, state: Tensor, error: Tensor, mean: Tensor, comb: Comb
+    ) -> Tensor:
+        """``[vector, subcarrier]``, from the estimate ``[vector, antenna, tooth]``."""
+        error = error + 1e-6
+        strength = power(mean).mean((1, 2))[:, None] + error
+        steps = power(mean.diff()).sum((1, 2))[:, None] / mean[0].numel()
+        levels = torch.cat([error, strength / error, steps / strength + 1e-4], 1).log() / LOG_UNIT
+        user = torch.cat([rms_norm(state, state.shape[-1:], eps=1.0), levels], 1)
+        places = upload(_place_facts(comb), error)
+        pairs = [user[:, None].expand(-1, len(places), -1), places.expand(len(user), -1, -1)]
+        factor, share = self.read(torch.cat(pairs, -1)).unbind(-1)
+        share = (share - 2).sigmoid() * upload(~comb.sounded, error)
+        variance = error * (MAX_LOG_FACTOR * factor.tanh()).exp() * (strength / error) ** share
+        return variance.maximum(strength * upload(1 - comb.fading, error).square())
+
+
+def _place_facts(comb: Comb) -> Tensor:
+    """How far each subcarrier is from a sounded one and from the ends: ``[subcarrier, fact]``."""
+    numbers, places = torch.arange(len(comb.sounded)), comb.places.float()
+    before, after = ((end - numbers).abs() / comb.stride for end in nearest_sounded(comb.sounded))
+    inside = places.minimum(comb.teeth - 1 - places).clamp(min=0)
+    gaps = [before.minimum(after).log1p(), (before + after).log1p(), comb.beyond.log1p()]
+    ends = [(4 * comb.beyond / comb.teeth).tanh(), (-inside / 2).exp()]
+    return torch.stack([*gaps, *ends, comb.sounded.float()], 1)
 
 
 def iid_prior_log_odds(antennas: int) -> float:

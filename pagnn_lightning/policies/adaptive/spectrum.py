@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import rms_norm, silu, softplus
 
-from pagnn_lightning.radio.angular import Grid, grid_axes
+from pagnn_lightning.radio.angular import Grid, grid_axes, to_angles
 from pagnn_lightning.radio.devices import upload
 from pagnn_lightning.radio.measures import power
 
@@ -64,6 +64,19 @@ def shape_features(angles: Tensor, grid: Grid) -> Tensor:
     return torch.stack(features, 1)
 
 
+def fit_features(residual: Tensor, spectrum: Tensor, grid: Grid) -> Tensor:
+    """The spectrum so far, and each angle's amplitude with the other angles' leakage removed."""
+    beams = to_angles(residual, grid, angle_bins(grid))[:, None]
+    expected = 1 + spectrum[:, None]
+    parts = [
+        shape_features(beams * expected, grid),
+        shape_features(2 * beams * expected.sqrt(), grid),
+        expected.log() / LOG_UNIT,
+        power(beams).log1p(),
+    ]
+    return torch.cat(parts, 1)
+
+
 def first_guess(features: Tensor) -> Tensor:
     """log s = log(1 + periodogram) − 1, ``[vector, 1, *bins]``, from the shape's features."""
     return LOG_UNIT * features[:, :1] - 1
@@ -83,14 +96,18 @@ class CircularBlock(nn.Module):
 
     def __init__(self, width: int, array_axes: int) -> None:
         super().__init__()
-        self.axes = tuple(range(1, 1 + array_axes))
+        self.axes = tuple(range(-1 - array_axes, -1))
         self.local = nn.Linear((1 + 2 * array_axes) * width, width)
         self.overall = nn.Linear(width, width, bias=False)
         nn.init.zeros_(self.overall.weight)
 
+    def from_afar(self, active: Tensor) -> Tensor:
+        """What each cell takes from means over many."""
+        return self.overall(active.mean(self.axes, keepdim=True))
+
     def forward(self, cells: Tensor) -> Tensor:
         active = silu(cells)
-        overall = self.overall(active.mean(self.axes, keepdim=True))
+        overall = self.from_afar(active)
         if torch.is_grad_enabled() or torch.is_autocast_enabled(cells.device.type):
             around = [active.roll(shift, axis) for axis in self.axes for shift in (-1, 1)]
             return cells + self.local(torch.cat([active, *around], -1)) + overall
@@ -103,26 +120,61 @@ class CircularBlock(nn.Module):
         return total
 
 
+class BeamDelayBlock(CircularBlock):
+    """For cells ``[vector, mode, beam, delay, feature]``.
+
+    A cell also takes in the mean over the modes at its place, over all beams at its delay, and
+    over all delays in its beam.
+    """
+
+    def __init__(self, width: int, array_axes: int) -> None:
+        super().__init__(width, array_axes)
+        self.means = nn.ModuleList(nn.Linear(width, width, bias=False) for _ in range(3))
+        for weight in self.means.parameters():
+            nn.init.zeros_(weight)
+
+    def from_afar(self, active: Tensor) -> Tensor:
+        of_place, of_delay, of_beam = self.means
+        place, beam = active.mean(1, keepdim=True), active.mean(3, keepdim=True)
+        delay = place.mean(2, keepdim=True)
+        overall = self.overall(delay.mean(3, keepdim=True))
+        return (of_place(place) + of_delay(delay)) + (of_beam(beam) + overall)
+
+
 class SpectrumRound(nn.Module):
     """Take in features on the angle bins, update the hidden state, and give outputs on the bins."""
 
-    def __init__(self, inputs: int, outputs: int, width: int, layers: int, array_axes: int) -> None:
+    def __init__(
+        self,
+        inputs: int,
+        outputs: int,
+        width: int,
+        layers: int,
+        array_axes: int,
+        block: type[CircularBlock] = CircularBlock,
+    ) -> None:
         super().__init__()
         self.read = nn.Linear(BINS_PER_ANTENNA * inputs, width)
-        self.blocks = nn.Sequential(*(CircularBlock(width, array_axes) for _ in range(layers)))
+        self.blocks = nn.Sequential(*(block(width, array_axes) for _ in range(layers)))
         self.write = nn.Linear(width, BINS_PER_ANTENNA * outputs)
         nn.init.zeros_(self.write.weight)
         nn.init.zeros_(self.write.bias)
 
-    def forward(self, state: Tensor, features: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
-        """Map the state ``[vector, *grid, width]`` and features ``[vector, feature, *bins]``."""
+    def forward(
+        self, state: Tensor, features: Tensor, grid: Grid, together: int = 1
+    ) -> tuple[Tensor, Tensor]:
+        """Map the state ``[vector, *grid, width]`` and features ``[vector, feature, *bins]``.
+
+        The blocks see each run of ``together`` vectors on an axis of its own.
+        """
         state = state.expand(len(features), *state.shape[-1 - len(grid) :])
-        at_once = max(1, CACHED_CELLS // math.prod(grid))
+        at_once = together * max(1, CACHED_CELLS // (together * math.prod(grid)))
         if state.is_cpu and len(state) > at_once and not torch.is_grad_enabled():
             parts = zip(state.split(at_once), features.split(at_once), strict=True)
-            states, results = zip(*(self(*part, grid) for part in parts), strict=True)
+            states, results = zip(*(self(*part, grid, together) for part in parts), strict=True)
             return torch.cat(states), torch.cat(results)
-        state = self.blocks(state + self.read(to_cells(features, grid)))
+        state = state + self.read(to_cells(features, grid))
+        state = self.blocks(state.unflatten(0, (-1, together))).flatten(0, 1)
         outputs = self.write(rms_norm(state, state.shape[-1:], eps=1.0))
         return state, to_bins(outputs.float(), grid)
 

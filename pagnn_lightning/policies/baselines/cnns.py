@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from pagnn_lightning.errors import check_positive, check_range
 from pagnn_lightning.policies.base import FROM_DATA
 from pagnn_lightning.policies.pagnn.edges import (
+    WIDEBAND_ORDER,
     Domain,
     EdgeEstimator,
     in_domain,
@@ -59,6 +60,9 @@ class ArrayCNN(nn.Module):
 
     def forward(self, features: Tensor, array: AntennaArray) -> Tensor:
         """Map ``[feature, sample, user, antenna]``, each user alone."""
+        if features.ndim == len(WIDEBAND_ORDER):  # Its image is of subcarriers and ports.
+            images = features.permute(1, 3, 0, 2, 4)
+            return self.blocks(images.flatten(0, 1)).view(images.shape).permute(2, 0, 3, 1, 4)
         rows = require_uniform(array, "A CNN").rows
         images = features.flatten(1, 2).transpose(0, 1).unflatten(-1, (rows, -1))
         return self.blocks(images).transpose(0, 1).reshape(features.shape)
@@ -94,10 +98,21 @@ class AttentionCNNEstimator(EdgeEstimator):
         check_positive(layers=layers)
         self.array_axes = array_axes
         kernels = [7, *[5] * (layers - 1)]
-        self.cnn = ArrayCNN(2 * subframes, width, kernels, array_axes, batch_norm, attention=True)
+        axes = 2 if self.is_wideband else array_axes
+        self.cnn = ArrayCNN(2 * subframes, width, kernels, axes, batch_norm, attention=True)
 
     def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
         self.require_axes(self.array_axes, array)
+        return self.cnn(features, array)
+
+
+class WidebandCNNEstimator(AttentionCNNEstimator):
+    """The same CNN in 2-D, over ports and subcarriers or over angles and delays."""
+
+    method = "wideband-cnn-attention"
+    is_wideband = True
+
+    def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
         return self.cnn(features, array)
 
 

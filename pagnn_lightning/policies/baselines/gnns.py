@@ -23,7 +23,7 @@ def append_positions(features: Tensor, array: AntennaArray) -> Tensor:
     positions = array.positions()
     centred = positions - positions.mean(0)
     scaled = upload((centred / centred.abs().amax(0).clamp(min=1e-9)).T, features)
-    return torch.cat([features, scaled[:, None, None].expand(-1, *features.shape[1:])])
+    return torch.cat([features, scaled.expand(*features.shape[1:-1], -1, -1).movedim(-2, 0)])
 
 
 class VanillaGNNEstimator(EdgeEstimator):
@@ -55,12 +55,19 @@ class VanillaGNNEstimator(EdgeEstimator):
         self.name_variant(positions=input_positions, angular=domain == "angular", skip=skip)
         self.input_positions = input_positions
         sizes = layer_sizes(2 * subframes + 3 * input_positions, width, layers, 2 * subframes)
-        self.gnn = EdgeGNN(sizes, AntennaMean, UserMean, batch_norm)
+        self.gnn = EdgeGNN(sizes, AntennaMean, UserMean, batch_norm, self.is_wideband)
 
     def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
         if self.input_positions:
             features = append_positions(features, array)
         return self.gnn(features, array)
+
+
+class WidebandVanillaGNNEstimator(VanillaGNNEstimator):
+    """The vanilla GNN with a mean over subcarriers too. Its angular domain includes the delays."""
+
+    method = "wideband-vanilla-gnn"
+    is_wideband = True
 
 
 class GNN2DPrecoder(EdgePrecoder):

@@ -70,7 +70,10 @@ class GenieClustersBound(Estimator, Bound):
         return _estimate(observation, (steering * gains[:, None]).flatten(2, 3))
 
 
-_NEEDS_PATHS = "A genie estimator needs the rays' angles, which only SalehValenzuela channels give."
+_NEEDS_PATHS = (
+    "A genie estimator needs the rays' angles, which only SalehValenzuela channels give, on a "
+    "narrowband link of one polarisation."
+)
 
 
 def _estimate(observation: Observation, paths: Tensor) -> Tensor:

@@ -86,6 +86,7 @@ class OMPEstimator(Estimator):
     """
 
     method = "omp"
+    splits_polarizations = True
     modelled_axes = (Axis.ANTENNA,)
 
     def __init__(self, oversampling: int = 1) -> None:

@@ -8,6 +8,10 @@
 """
 
 from pagnn_lightning.policies.pagnn.attention import PositionalAttention
-from pagnn_lightning.policies.pagnn.networks import PAGNNEstimator, PAGNNPrecoder
+from pagnn_lightning.policies.pagnn.networks import (
+    PAGNNEstimator,
+    PAGNNPrecoder,
+    WidebandPAGNNEstimator,
+)
 
-__all__ = ["PAGNNEstimator", "PAGNNPrecoder", "PositionalAttention"]
+__all__ = ["PAGNNEstimator", "PAGNNPrecoder", "PositionalAttention", "WidebandPAGNNEstimator"]

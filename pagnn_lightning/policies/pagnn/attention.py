@@ -76,9 +76,9 @@ class PositionalAttention(nn.Module):
         if not self._has_warned and aliases(array, self.directions, self.lag_window):
             self._has_warned = True
             warn_out_of_range(
-                f"{self.directions} directions alias on this array of {array.antennas} antennas, "
-                f"which needs {enough_directions(array, self.lag_window)}; train with that many "
-                "(directions: auto), or with a lag_window."
+                f"{self.directions} directions alias on this array of {array.antennas} "
+                f"{array.elements}, which needs {enough_directions(array, self.lag_window)}; train "
+                "with that many (directions: auto), or with a lag_window."
             )
 
 

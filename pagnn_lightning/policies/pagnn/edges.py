@@ -1,7 +1,8 @@
 """Real features on the antenna-user edges, and the policies that wrap a network of them.
 
 Features are ``[feature, sample, user, antenna]``. With the features first, a linear map of all
-edges is one matrix product, and aggregating antennas needs no transposition.
+edges is one matrix product, and aggregating antennas needs no transposition. A wideband
+network's are ``[feature, sample, subcarrier, user, antenna]``.
 """
 
 from collections.abc import Callable
@@ -16,9 +17,12 @@ from pagnn_lightning.radio.angular import from_angles, to_angles
 from pagnn_lightning.radio.arrays import AntennaArray, require_uniform
 from pagnn_lightning.radio.axes import Axis, arrange, restore
 from pagnn_lightning.radio.measures import normalize_power
+from pagnn_lightning.solvers.combs import interpolate
 
 Domain = Literal["spatial", "angular"]
 EDGE_ORDER = (Axis.SUBFRAME, Axis.SAMPLE, Axis.USER, Axis.ANTENNA)
+WIDEBAND_ORDER = (Axis.SUBFRAME, Axis.SAMPLE, Axis.SUBCARRIER, Axis.USER, Axis.ANTENNA)
+SUBCARRIER_DIM = WIDEBAND_ORDER.index(Axis.SUBCARRIER)
 
 
 def to_features(vectors: Tensor) -> Tensor:
@@ -34,12 +38,22 @@ def to_vectors(features: Tensor) -> Tensor:
 def in_domain(
     domain: Domain, array: AntennaArray, transform: Callable[[Tensor], Tensor], vectors: Tensor
 ) -> Tensor:
-    """Apply a map of complex vectors ``[..., antenna]`` in the spatial or the angular domain."""
+    """Apply a map of complex vectors ``[..., antenna]`` in the spatial or the angular domain.
+
+    On a wideband link the latter has delays for subcarriers too, with delay 0 in the middle.
+    """
     if domain == "spatial":
         return transform(vectors)
-    grid = require_uniform(array, "Learning in the angular domain").grid
-    angles = transform(to_angles(vectors, grid).flatten(-len(grid)))
-    return from_angles(angles.unflatten(-1, grid), grid)
+    grid = require_uniform(array.panel, "Learning in the angular domain").grid
+    is_wideband, dim = vectors.ndim == len(WIDEBAND_ORDER), SUBCARRIER_DIM
+    if is_wideband:
+        vectors = torch.fft.fftshift(torch.fft.ifft(vectors, dim=dim, norm="ortho"), dim)
+    panels = vectors.unflatten(-1, (array.polarizations, -1))
+    angles = transform(to_angles(panels, grid).flatten(-1 - len(grid)))
+    vectors = from_angles(angles.unflatten(-1, (-1, *grid)), grid).flatten(-2)
+    if is_wideband:
+        vectors = torch.fft.fft(torch.fft.ifftshift(vectors, dim), dim=dim, norm="ortho")
+    return vectors
 
 
 class EdgePolicy(Policy):
@@ -55,6 +69,12 @@ class EdgePolicy(Policy):
         self.domain = domain
         self.skip = skip
 
+    def name_variant(self, **variants: bool) -> None:
+        """A wideband network usually has the skip, so its name tells when it has none."""
+        if self.is_wideband and "skip" in variants:
+            variants["no_skip"] = not variants.pop("skip")
+        super().name_variant(**variants)
+
     def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
         """Map ``[2 × subframe, sample, user, antenna]`` to the decision's features."""
         raise NotImplementedError
@@ -64,18 +84,26 @@ class EdgePolicy(Policy):
             return to_vectors(self.transform(to_features(vectors), array))
 
         self.require_size("subframes", self.subframes, srs.shape[Axis.SUBFRAME])
-        vectors = arrange(srs, EDGE_ORDER)
+        order = WIDEBAND_ORDER if self.is_wideband else EDGE_ORDER
+        vectors = arrange(srs, order)
         output = in_domain(self.domain, array, network, vectors)
         if self.skip:
             output = output + vectors[-len(output) :]
-        return restore(output, EDGE_ORDER)
+        return restore(output, order)
 
 
 class EdgeEstimator(EdgePolicy, Estimator):
-    """Its network returns 2 × subframes features. Built for one subframe, it serves any number."""
+    """Its network returns 2 × subframes features. Built for one subframe, it serves any number.
+
+    A wideband network starts from the SRS, interpolated linearly between the sounded subcarriers.
+    """
+
+    splits_polarizations = True
 
     def forward(self, observation: Observation) -> Tensor:
         srs = observation.srs
+        if self.is_wideband:
+            srs = interpolate(observation.sounded_srs(), observation.mask())
         parts = srs.split(1, Axis.SUBFRAME) if self.subframes == 1 else [srs]
         return torch.cat([self._run(part, observation.array) for part in parts], Axis.SUBFRAME)
 

@@ -3,6 +3,7 @@
     d[n, k] ← f_C(d[n, k],  Σₙ′ f_A(EB(n, n′)) ⊙ m[n′, k],  Σₖ′ f_U(k, k′) ⊙ m[n, k′])
 
 with the messages m = f_P(d). The paper's other GNNs replace either sum by a mean, or drop it.
+On a wideband link an edge also has a subcarrier, and f_C gets a sum like the first along those.
 """
 
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from torch import Tensor, nn
 
 from pagnn_lightning.errors import check_positive
 from pagnn_lightning.radio.arrays import AntennaArray
+from pagnn_lightning.radio.band import SubcarrierLine
 
 
 class EdgeLayer(nn.Module):
@@ -26,6 +28,7 @@ class EdgeLayer(nn.Module):
         messages: Features of f_P's output, or None for no f_P.
         hidden: Whether f_C ends in a leaky ReLU.
         batch_norm: Whether batch norm comes before that.
+        is_wideband: Whether ``over_antennas`` also builds an aggregation over the subcarriers.
     """
 
     def __init__(
@@ -37,13 +40,18 @@ class EdgeLayer(nn.Module):
         messages: int | None,
         hidden: bool,
         batch_norm: bool,
+        is_wideband: bool = False,
     ) -> None:
         super().__init__()
         self.hidden = hidden
         self.process = EdgeLinear(inputs, messages, bias=False) if messages else nn.Identity()
         self.over_antennas = over_antennas(messages or inputs) if over_antennas else None
         self.over_users = over_users
-        aggregated = (messages or inputs) * (bool(over_antennas) + bool(over_users))
+        self.over_subcarriers = None
+        if over_antennas and is_wideband:
+            self.over_subcarriers = AlongSubcarriers(over_antennas(messages or inputs))
+        sums = sum(map(bool, (over_antennas, over_users, self.over_subcarriers)))
+        aggregated = (messages or inputs) * sums
         self.combine = EdgeLinear(inputs + aggregated, outputs, bias=not (hidden and batch_norm))
         self.norm = nn.BatchNorm1d(outputs) if hidden and batch_norm else None
 
@@ -54,11 +62,25 @@ class EdgeLayer(nn.Module):
             parts.append(self.over_antennas(messages, array))
         if self.over_users:
             parts.append(self.over_users(edges, messages))
+        if self.over_subcarriers:
+            parts.append(self.over_subcarriers(messages))
         edges = self.combine(*parts)
         if self.norm is None:
             return nn.functional.leaky_relu(edges) if self.hidden else edges
         normalized = self.norm(edges.flatten(1)[None])  # All edges as one long sequence.
         return nn.functional.leaky_relu(normalized, inplace=True).view_as(edges)
+
+
+class AlongSubcarriers(nn.Module):
+    """An aggregation over antennas, run along ``[feature, sample, subcarrier, user, antenna]``."""
+
+    def __init__(self, aggregation: nn.Module) -> None:
+        super().__init__()
+        self.aggregation = aggregation
+
+    def forward(self, messages: Tensor) -> Tensor:
+        rows = messages.movedim(2, -1)
+        return self.aggregation(rows, SubcarrierLine(rows.shape[-1])).movedim(-1, 2)
 
 
 class UserAttention(nn.Module):
@@ -124,6 +146,7 @@ class EdgeGNN(nn.ModuleList):
         over_antennas: Builds a layer's antenna aggregation, given a message's features, if any.
         over_users: ``UserAttention``, which comes with a linear f_P, ``UserMean``, or None.
         batch_norm: Whether the hidden layers have it.
+        is_wideband: Whether the layers aggregate subcarriers as they do antennas.
     """
 
     def __init__(
@@ -132,6 +155,7 @@ class EdgeGNN(nn.ModuleList):
         over_antennas: Callable[[int], nn.Module] | None,
         over_users: type[UserAttention] | type[UserMean] | None = None,
         batch_norm: bool = True,
+        is_wideband: bool = False,
     ) -> None:
         super().__init__()
         for depth, (inputs, outputs) in enumerate(pairwise(sizes), start=2):
@@ -142,10 +166,9 @@ class EdgeGNN(nn.ModuleList):
                 users = UserAttention(inputs, messages)
             elif over_users is UserMean:
                 users = UserMean()
+            parts = (over_antennas, users, messages)
             hidden = depth < len(sizes)
-            self.append(
-                EdgeLayer(inputs, outputs, over_antennas, users, messages, hidden, batch_norm)
-            )
+            self.append(EdgeLayer(inputs, outputs, *parts, hidden, batch_norm, is_wideband))
 
     def forward(self, edges: Tensor, array: AntennaArray) -> Tensor:
         for layer in self:

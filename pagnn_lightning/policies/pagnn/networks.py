@@ -49,10 +49,21 @@ class PAGNNEstimator(EdgeEstimator):
             PositionalAttention, gain=gain, directions=int(directions), lag_window=lag_window
         )
         sizes = layer_sizes(2 * subframes, width, layers, 2 * subframes)
-        self.gnn = EdgeGNN(sizes, attention, batch_norm=batch_norm)
+        self.gnn = EdgeGNN(sizes, attention, batch_norm=batch_norm, is_wideband=self.is_wideband)
 
     def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
         return self.gnn(features, array)
+
+
+class WidebandPAGNNEstimator(PAGNNEstimator):
+    """PA-GNN with positional attention over ports and over subcarriers.
+
+    Its angular domain is that of angles and delays. ``directions`` and ``lag_window`` hold along
+    both, with a subcarrier counted as half a wavelength.
+    """
+
+    method = "wideband-pagnn"
+    is_wideband = True
 
 
 class PAGNNPrecoder(EdgePrecoder):

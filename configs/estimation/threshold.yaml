@@ -1,0 +1,14 @@
+# A soft threshold in the angle-delay domain
+model:
+  class_path: pagnn_lightning.tasks.EstimationTask
+  init_args:
+    policy:
+      class_path: pagnn_lightning.policies.ThresholdEstimator
+data:
+  class_path: pagnn_lightning.data.EstimationData
+  init_args:
+    array: upa:2x8x2
+    subcarriers: 96
+    subcarrier_spacing_hz: 120000
+    val_samples: 500
+    test_samples: 2000

@@ -1,0 +1,124 @@
+"""Classical estimators over antennas and subcarriers. Each subframe is estimated alone."""
+
+import math
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from pagnn_lightning.errors import InputError, check_range
+from pagnn_lightning.policies.base import Estimator, Observation
+from pagnn_lightning.policies.classical.estimators import eigenmodes
+from pagnn_lightning.policies.observation import SpatialPrior
+from pagnn_lightning.radio.angular import grid_axes
+from pagnn_lightning.radio.arrays import require_uniform
+from pagnn_lightning.radio.axes import BAND_AXES
+from pagnn_lightning.radio.band import Band
+from pagnn_lightning.radio.measures import power
+from pagnn_lightning.solvers.combs import Comb, for_each_pattern
+from pagnn_lightning.solvers.toeplitz import continued_mean, solve_spectrum
+
+
+class WidebandEstimator(Estimator):
+    """Works on the users who sound the same subcarriers, in units of the noise."""
+
+    modelled_axes = BAND_AXES
+
+    def estimate(self, srs: Tensor, sounded: Tensor, observation: Observation) -> Tensor:
+        """From ``[vector, antenna, subcarrier]`` and the mask ``[subcarrier]``."""
+        raise NotImplementedError
+
+    def forward(self, observation: Observation) -> Tensor:
+        assert observation.sounded is not None
+        amplitude = math.sqrt(observation.noise_power)
+        (estimate,) = for_each_pattern(
+            lambda srs, sounded: [self.estimate(srs, sounded, observation)],
+            observation.srs / amplitude,
+            observation.sounded,
+        )
+        return estimate * amplitude
+
+
+class CellLMMSEEstimator(WidebandEstimator):
+    """LMMSE for the Kronecker product of the cell's covariances over antennas and subcarriers."""
+
+    method = "cell-lmmse"
+
+    def estimate(self, srs: Tensor, sounded: Tensor, observation: Observation) -> Tensor:
+        band = Band(len(sounded), observation.subcarrier_spacing_hz)
+        numbers = tuple(sounded.nonzero().flatten().tolist())
+        spatial, beams = eigenmodes(observation.prior, observation.array, srs.device)
+        spectral, modes, onto_all = _frequency_modes(observation.prior, band, numbers, srs.device)
+        strengths = spatial[:, None] / observation.noise_power
+        amplitudes = beams.mH @ srs[..., numbers].to(beams) @ modes.conj()
+        return (beams @ (amplitudes * strengths / (strengths * spectral + 1)) @ onto_all.T).to(srs)
+
+
+class UserLMMSEEstimator(WidebandEstimator):
+    """LMMSE for the Kronecker product of each user's own covariances, taken from its SRS.
+
+    That over subcarriers is Toeplitz. It needs nothing about the array.
+    """
+
+    method = "user-lmmse"
+
+    def estimate(self, srs: Tensor, sounded: Tensor, observation: Observation) -> Tensor:
+        comb = Comb(srs, sounded)
+        energies, modes = torch.linalg.eigh((comb.srs @ comb.srs.mH).to(torch.complex128))
+        shares = (energies / comb.teeth - 1).clamp(min=0).float()
+        shares = shares / shares.mean(1, keepdim=True).clamp(min=1e-12)
+        profile = (power(torch.fft.fft(comb.srs, 2 * comb.teeth)).mean(1) / comb.teeth - 1).relu()
+        spectrum = (shares[..., None] * profile[:, None]).flatten(0, 1)
+        rotated, grid = (modes.to(srs).mH @ comb.srs).flatten(0, 1), (comb.teeth,)
+        present = comb.present.to(srs.device)
+        residual = solve_spectrum(spectrum, rotated, grid, present)
+        mean = continued_mean(spectrum, rotated, residual, grid, present)
+        return comb.on_subcarriers(modes.to(srs) @ mean.unflatten(0, srs.shape[:2]))
+
+
+class ThresholdEstimator(WidebandEstimator):
+    """A soft threshold in the angle-delay domain.
+
+    Args:
+        threshold: In noise amplitudes. By default each user's is the one with the lowest
+            unbiased estimate of the error (SureShrink), which needs no tuning for the SNR.
+    """
+
+    method = "threshold"
+
+    def __init__(self, threshold: float | None = None) -> None:
+        super().__init__()
+        check_range("threshold", threshold or 0, 0)
+        self.threshold = threshold
+
+    def estimate(self, srs: Tensor, sounded: Tensor, observation: Observation) -> Tensor:
+        comb = Comb(srs, sounded)
+        grid = (*require_uniform(observation.array.panel, "A threshold").grid, comb.teeth)
+        panels = comb.srs.reshape(len(srs), -1, *grid)
+        cells = torch.fft.fftn(panels, dim=grid_axes(grid), norm="ortho")
+        sizes = cells.abs().flatten(1).clamp(min=1e-12)
+        threshold = _least_risk(sizes) if self.threshold is None else self.threshold
+        cells = cells * (1 - threshold / sizes).relu().view(cells.shape)
+        mean = torch.fft.ifftn(cells, dim=grid_axes(grid), norm="ortho")
+        return comb.on_subcarriers(mean.reshape(comb.srs.shape))
+
+
+def _least_risk(sizes: Tensor) -> Tensor:
+    """The t among ``[vector, cell]`` that minimises Σ min(|y|, t)² + Σ_{|y| > t} (2 − t/|y|)."""
+    rising = sizes.double().sort(1).values
+    above = torch.arange(rising.shape[1] - 1, -1, -1, device=sizes.device)
+    inverse_above = rising.reciprocal().flip(1).cumsum(1).flip(1) - rising.reciprocal()
+    risk = rising.square().cumsum(1) + above * (rising.square() + 2) - rising * inverse_above
+    return rising.gather(1, risk.argmin(1, keepdim=True)).to(sizes)
+
+
+@lru_cache(maxsize=16)
+def _frequency_modes(
+    prior: SpatialPrior, band: Band, sounded: tuple[int, ...], device: torch.device
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The eigenvalues and modes U of the sounded subcarriers' covariance, and R[:, sounded]·U."""
+    if not hasattr(prior, "frequency_covariance"):
+        raise InputError(f"{type(prior).__name__} has no frequency_covariance, which LMMSE needs.")
+    cross = prior.frequency_covariance(band).to(device)[:, sounded]
+    strengths, modes = torch.linalg.eigh(cross[sounded, :])
+    return strengths.clamp(min=0), modes, cross @ modes

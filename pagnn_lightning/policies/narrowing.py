@@ -1,0 +1,59 @@
+"""Wideband or dual-polarised SRS, for an estimator that models neither."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from pagnn_lightning.policies.observation import Observation, Truth
+from pagnn_lightning.radio.axes import CHANNEL_AXES, Axis, fold, unfold
+from pagnn_lightning.solvers.combs import interpolate
+
+ENTRIES_AT_ONCE = 2**17  # With no gradients to keep, that bounds the memory.
+_NARROW = CHANNEL_AXES[1:]
+
+
+class Narrowing:
+    """Makes each sounded subcarrier a sample, and if asked to each polarisation.
+
+    Between the sounded subcarriers, the estimates are interpolated linearly.
+    """
+
+    def __init__(self, whole: Observation, splits_polarizations: bool) -> None:
+        self.whole = whole
+        self.array = whole.array.panel if splits_polarizations else whole.array
+        self.polarizations = whole.array.antennas // self.array.antennas
+        if whole.is_wideband:
+            self._sounded = whole.mask()
+            self._kept = self._sounded.flatten(0, -2).any(0)
+
+    @property
+    def is_needed(self) -> bool:
+        return self.whole.is_wideband or self.polarizations > 1
+
+    def parts(self) -> list[Observation]:
+        """Narrowband observations that together hold the whole one."""
+        whole = self.whole
+        srs = self._narrowed(whole.sounded_srs())
+        size = len(srs) if torch.is_grad_enabled() else max(1, ENTRIES_AT_ONCE // srs[0].numel())
+        parts = [replace(whole, srs=srs, array=self.array, sounded=None) for srs in srs.split(size)]
+        if whole.truth is None:
+            return parts
+        channels = self._narrowed(whole.truth.channel).split(size)
+        return [replace(p, truth=Truth(h)) for p, h in zip(parts, channels, strict=True)]
+
+    def joined(self, estimates: list[Tensor]) -> Tensor:
+        """The estimate of the whole, from those of the parts."""
+        values = torch.cat(estimates).unflatten(Axis.SAMPLE, (-1, self.polarizations))
+        values = values.flatten(1, 2)
+        if not self.whole.is_wideband:
+            return values
+        values = unfold(values, _NARROW, (*self.whole.srs.shape[:-1], int(self._kept.sum())))
+        places = (self._kept.cumsum(0) - 1).clamp(min=0).to(values.device, non_blocking=True)
+        return interpolate(values[..., places], self._sounded)
+
+    def _narrowed(self, values: Tensor) -> Tensor:
+        if self.whole.is_wideband:
+            kept = self._kept.nonzero().flatten().to(values.device, non_blocking=True)
+            values = fold(values[..., kept], _NARROW)
+        return values.unflatten(Axis.ANTENNA, (self.polarizations, -1)).flatten(0, 1)

@@ -1,0 +1,158 @@
+"""SRS that sounds only some subcarriers: filling in the others, and working on its comb."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from pagnn_lightning.radio.arrays import phasor
+from pagnn_lightning.radio.devices import upload
+from pagnn_lightning.radio.measures import power
+
+ENTRIES_AT_ONCE = 2**14  # Few enough to stay in a CPU's cache.
+GPU_ENTRIES_AT_ONCE = 2**20
+# A comb can't tell a delay from one a whole period later. This share of a period counts as early.
+EARLY_SHARE = 3 / 8
+PEAK_OVERSAMPLING = 8
+
+
+def interpolate(values: Tensor, sounded: Tensor) -> Tensor:
+    """Fill in ``[..., subcarrier]`` linearly between sounded ones, and level beyond them.
+
+    ``sounded`` is on the CPU, and broadcasts against the values.
+    """
+    if sounded.all():
+        return values
+    before, after = nearest_sounded(sounded)
+    share = (torch.arange(sounded.shape[-1]) - before) / (after - before).clamp(min=1)
+    ends = (end.to(values.device, non_blocking=True) for end in (before, after))
+    low, high = (values.gather(-1, end.expand(values.shape)) for end in ends)
+    return low + upload(share, values.real) * (high - low)
+
+
+def nearest_sounded(sounded: Tensor) -> tuple[Tensor, Tensor]:
+    """The sounded subcarrier at or before each, and at or after it. Failing one, the other."""
+    count = sounded.shape[-1]
+    numbers = torch.arange(count)
+    before = torch.where(sounded, numbers, -1).cummax(-1).values
+    after = torch.where(sounded, numbers, count).flip(-1).cummin(-1).values.flip(-1)
+    before, after = before.where(before >= 0, after), after.where(after < count, before)
+    return before.clamp(0, count - 1), after.clamp(0, count - 1)
+
+
+def for_each_pattern(
+    work: Callable[[Tensor, Tensor], Sequence[Tensor]], srs: Tensor, sounded: Tensor
+) -> list[Tensor]:
+    """Do the work on a few vectors at a time that sound the same subcarriers.
+
+    Args:
+        work: Maps SRS, zero where it is not sounded, and its ``[subcarrier]`` mask to some
+            results ``[vector, ...]``.
+        srs: ``[vector, antenna, subcarrier]``.
+        sounded: ``[vector, 1, subcarrier]``, on the CPU.
+    """
+    groups = defaultdict(list)
+    for row, pattern in enumerate(sounded.numpy()):
+        groups[pattern.tobytes()].append(row)
+    at_once = max(1, (ENTRIES_AT_ONCE if srs.is_cpu else GPU_ENTRIES_AT_ONCE) // srs[0].numel())
+    parts = [part for rows in groups.values() for part in torch.tensor(rows).split(at_once)]
+
+    def on(rows: Tensor) -> Sequence[Tensor]:
+        pattern = sounded[rows[0], 0]
+        chosen = rows_of(srs, rows).where(pattern.to(srs.device, non_blocking=True), 0)
+        return work(chosen, pattern if pattern.any() else ~pattern)  # Zeros give zeros.
+
+    return merged(parts, [on(rows) for rows in parts])
+
+
+def rows_of(values: Tensor, rows: Tensor) -> Tensor:
+    """``values[rows]``, without making the host wait for a GPU."""
+    return values[rows.to(values.device, non_blocking=True)]
+
+
+def merged(parts: Sequence[Tensor], results: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+    """Put the results for some parts of the rows back in the rows' order."""
+    places = torch.cat([*parts]).argsort()
+    return [rows_of(torch.cat(kind), places) for kind in zip(*results, strict=True)]
+
+
+class Comb:
+    """SRS on its teeth: the sparsest evenly spaced subcarriers that hold all the sounded ones.
+
+    Each vector's strongest path is moved to delay 0, so a timing offset changes nothing here.
+
+    Args:
+        srs: ``[vector, antenna, subcarrier]``, zero where it is not sounded.
+        sounded: ``[subcarrier]``, on the CPU.
+
+    Attributes:
+        stride: Subcarriers from one tooth to the next.
+        places: Where each subcarrier lies, in teeth from the first.
+        present: Whether each tooth is sounded.
+        srs: ``[vector, antenna, tooth]``, with the missing teeth interpolated.
+    """
+
+    def __init__(self, srs: Tensor, sounded: Tensor) -> None:
+        numbers = sounded.nonzero().flatten().tolist()
+        self.sounded, self._first = sounded, numbers[0]
+        self.stride = math.gcd(*(number - numbers[0] for number in numbers)) or 1
+        self._teeth = slice(numbers[0], numbers[-1] + 1, self.stride)
+        self.places = (torch.arange(len(sounded), dtype=torch.float64) - numbers[0]) / self.stride
+        self.present = sounded[self._teeth]
+        slope = _strongest_slope(srs[..., self._teeth].detach())
+        turns = (slope[:, None, None] * upload(self.places, slope)).frac()
+        self._timing = phasor(2 * math.pi * turns).to(srs.dtype)
+        aligned = srs[..., self._teeth] * self._timing[..., self._teeth].conj()
+        self.srs = interpolate(aligned, self.present)
+
+    @property
+    def teeth(self) -> int:
+        return len(self.present)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether every subcarrier is sounded."""
+        return bool(self.sounded.all())
+
+    @property
+    def beyond(self) -> Tensor:
+        """How far each subcarrier lies outside the comb, in teeth."""
+        return (self.places - self.places.clamp(0, self.teeth - 1)).abs().float()
+
+    @property
+    def fading(self) -> Tensor:
+        """1 within the comb, falling to 0 at half its length outside: ``[subcarrier]``."""
+        return (math.pi * (self.beyond / (self.teeth + 1)).clamp(max=0.5)).cos().square()
+
+    def on_subcarriers(self, values: Tensor) -> Tensor:
+        """Interpolate an estimate by its delays, and give it back its timing.
+
+        Args:
+            values: ``[vector, antenna, tooth]``, which may go on past the last tooth. They are
+                taken to repeat from their end.
+        """
+        if self.stride > 1:
+            delays = torch.fft.fft(values, norm="forward")
+            early = math.ceil(EARLY_SHARE * delays.shape[-1])
+            between = delays.new_zeros(*delays.shape[:-1], (self.stride - 1) * delays.shape[-1])
+            padded = torch.cat([delays[..., :early], between, delays[..., early:]], -1)
+            values = torch.fft.ifft(padded, norm="forward")
+        if self.is_whole:
+            return values[..., : self.teeth] * self._timing
+        index = (torch.arange(len(self.places)) - self._first) % values.shape[-1]
+        values = values[..., index.to(values.device, non_blocking=True)]
+        return values * self._timing * upload(self.fading, values.real)
+
+
+def _strongest_slope(srs: Tensor) -> Tensor:
+    """The turns of phase per tooth of each vector's strongest path, in float64."""
+    bins = PEAK_OVERSAMPLING * srs.shape[-1]
+    coarse = power(torch.fft.fft(srs, 2 * srs.shape[-1])).sum(1)
+    profile = torch.fft.irfft(torch.fft.rfft(coarse), bins).double()
+    peak = profile.argmax(1, keepdim=True)
+    left, top, right = (profile.gather(1, (peak + step) % bins) for step in (-1, 0, 1))
+    offset = (right - left) / (2 * (2 * top - left - right)).clamp(min=1e-300)  # Of a parabola.
+    slope = (peak + offset.clamp(-0.5, 0.5))[:, 0] / bins
+    return EARLY_SHARE - (EARLY_SHARE - slope) % 1
