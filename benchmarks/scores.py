@@ -6,6 +6,7 @@ python -m benchmarks.scores [estimation] [precoding] [variance] [weights]
 import sys
 from collections.abc import Iterator
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 from benchmarks.running import pagnn
@@ -90,12 +91,19 @@ def score_variance() -> None:
         table.add(uplink_snr_db=snr, stated=stated / samples, measured=measured / samples)
 
 
+def flags_for(weights: Path) -> dict[str, Any]:
+    """What tests a shipped file: at the paper's setting, or on its config's wideband link."""
+    task, method, *_, link = weights.stem.split("-")
+    if link == "wideband":
+        return {"config": f"{task}/wideband-{method}", "weights": weights}
+    return {"config": f"{task}/{method}", "weights": weights, "data.array": link}
+
+
 def score_weights() -> None:
-    """Every shipped file at the paper's setting, which a slow test holds it to."""
+    """Every shipped file's score, which a slow test holds it to."""
     table = Table("shipped-weights", ["file", "metric", "score", "stderr"])
     for path in sorted(WEIGHTS.iterdir()):
-        task, method, *_, array = path.stem.split("-")
-        flags = {"config": f"{task}/{method}", "weights": path, "data.array": array}
+        task, flags = path.stem.partition("-")[0], flags_for(path)
         if not table.rows(file=path.stem) and (run := pagnn("test", flags)):
             score, stderr = (run.metrics[f"test/{METRICS[task]}{end}"] for end in ("", "_stderr"))
             table.add(file=path.stem, metric=METRICS[task], score=score, stderr=stderr)

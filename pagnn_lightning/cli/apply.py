@@ -5,6 +5,7 @@ import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import get_args
 
@@ -14,16 +15,18 @@ from rich.console import Console
 from rich.progress import Progress
 
 from pagnn_lightning.files.generators import GENERATORS, UpaOrder
+from pagnn_lightning.files.layout import SUBCARRIER
 from pagnn_lightning.files.reader import Channels, open_channels
-from pagnn_lightning.files.small import read_numbers
+from pagnn_lightning.files.small import read_mask, read_numbers
 from pagnn_lightning.files.variables import shape_text
 from pagnn_lightning.files.writer import check_output_path
+from pagnn_lightning.inference.bands import start_estimating
 from pagnn_lightning.inference.levels import StatedLevels
-from pagnn_lightning.inference.models import CLASSICAL, array_spec, load_for
-from pagnn_lightning.inference.noise_tables import noise_table
-from pagnn_lightning.inference.on_files import Advance, blocks_of, write_decisions
+from pagnn_lightning.inference.models import CLASSICAL, Model, array_spec, load_for
+from pagnn_lightning.inference.on_files import Advance, arranged, blocks_of, write_decisions
 from pagnn_lightning.inference.runner import Convention, Runner, Stated
 from pagnn_lightning.inference.shipped import SHIPPED
+from pagnn_lightning.radio.band import Band
 from pagnn_lightning.radio.setting import Setting
 
 TASKS = {"estimate": "estimation", "precode": "precoding"}
@@ -37,43 +40,65 @@ RECEIVED = {
 def main(command: str, arguments: list[str]) -> None:
     """Go through the file twice: once to measure it, and once to run the model."""
     options = _parser(command).parse_args(arguments)
-    inputs = [options.file, options.model, options.array or "", options.noise_power or ""]
+    inputs = [
+        options.file,
+        options.model,
+        options.array or "",
+        options.noise_power or "",
+        options.sounded or "",
+    ]
     options.output = options.output.expanduser()
     check_output_path(options.output, [Path(name).expanduser() for name in inputs])
     earlier = signal.signal(signal.SIGTERM, _exit)  # Unwinding removes the unfinished output.
     try:
         with open_channels(options.file, options.axes, options.variable, options.layout) as opened:
-            is_default = not (options.axes or options.layout)
-            print(opened, *["That is the default order; --axes gives another."] * is_default)
             _apply(TASKS[command], opened, options)
     finally:
         signal.signal(signal.SIGTERM, earlier)
 
 
 def _apply(task: str, channels: Channels, options: argparse.Namespace) -> None:
+    is_default = not (options.axes or options.layout)
+    print(channels, *["That is the default order; --axes gives another."] * is_default)
     spec, polarizations = channels.ports.panel(array_spec(options.array, channels.path))
     ports, users, subframes = channels.layout.sizes
-    model, array = load_for(
+    subcarriers = channels.layout.size(SUBCARRIER)
+    load = partial(
+        load_for,
         options.model,
         task,
         ports // polarizations,
         spec,
         options.spacing_wavelengths,
         options.trust_checkpoint,
+        options.row_spacing_wavelengths,
     )
+    is_wideband = subcarriers > 1 and load(is_wideband=True)[0].policy.is_wideband
+    sounded = options.sounded and read_mask(options.sounded, subcarriers, channels.path)
+    channels, noise_power = arranged(
+        channels, _noise_power(options, channels), sounded, is_wideband
+    )
+    band = Band(subcarriers) if channels.layout.is_wideband else None
+    model, array = load(is_wideband=bool(band))
     link = {key: value for key, value in vars(options).items() if key in LINK}
     order = channels.ports.order(array, polarizations, options.upa_order)
     stated = Stated(
-        StatedLevels(_noise_power(options, channels), options.snr_db, options.channel_power),
+        StatedLevels(noise_power, options.snr_db, options.channel_power),
         options.max_doppler_hz,
         options.convention or ("transpose" if options.layout else "hermitian"),
         polarizations,
         channels.layout.size("sample") * users,
+        fills_in=channels.sounded is not None,
     )
-    with _progress("Measuring", channels) as advance:
-        setting = Setting(array, users, subframes, **link)
-        blocks = blocks_of(channels, order, advance)
-        runner = Runner(model, setting, blocks, stated, options.device)
+
+    def start(used: Model) -> Runner:
+        with _progress("Measuring", channels) as advance:
+            setting = Setting(array, users, subframes, band=band, **link)
+            return Runner(
+                used, setting, blocks_of(channels, order, advance), stated, options.device
+            )
+
+    runner = start_estimating(model, array, start)
     _describe(runner)
     with _progress("Computing", channels) as advance:
         name, layout = write_decisions(channels, order, runner, options.output, advance)
@@ -84,7 +109,7 @@ def _apply(task: str, channels: Channels, options: argparse.Namespace) -> None:
 def _parser(command: str) -> argparse.ArgumentParser:
     what = "Estimate the channel" if command == "estimate" else "Compute downlink precoders"
     parser = argparse.ArgumentParser(f"pagnn {command}", description=f"{what} from received SRS.")
-    parser.set_defaults(max_doppler_hz=None, convention=None)
+    parser.set_defaults(max_doppler_hz=None, convention=None, sounded=None)
     add = parser.add_argument
     names = ", ".join([*SHIPPED, *CLASSICAL[TASKS[command]]])
     add("file", type=Path, help="a .npy, .npz, .mat, HDF5 or .pt file")
@@ -98,7 +123,13 @@ def _parser(command: str) -> argparse.ArgumentParser:
         "for each sample or user (default: measured)",
     )
     add("--channel-power", type=float, help="per entry (default: estimated from the whole file)")
-    if command == "precode":
+    if command == "estimate":
+        add(
+            "--sounded",
+            help="the subcarriers that hold SRS, as slices such as 0::4, or a file or variable of "
+            "zeros and ones; the others are filled in (default: zero or NaN ones stay so)",
+        )
+    else:
         add("--downlink-snr-db", type=float, required=True, help="at the mean channel power")
         add(
             "--max-doppler-hz",
@@ -117,8 +148,8 @@ def _parser(command: str) -> argparse.ArgumentParser:
     add("--variable", help="the array to read, REAL,IMAG, or cells such as user{:}.channel")
     add(
         "--array",
-        help="ula, upa:RxC, or a file or variable of x, y, z positions in wavelengths "
-        "(default: the file's rows and columns, or the checkpoint's, or ula)",
+        help="ula, upa:RxC, upa:RxCx2, unknown, or a file or variable of x, y, z positions in "
+        "wavelengths (default: the file's rows and columns, or the checkpoint's, or ula)",
     )
     add(
         "--spacing-wavelengths",
@@ -126,6 +157,7 @@ def _parser(command: str) -> argparse.ArgumentParser:
         type=float,
         help="of a ULA or a UPA (default: the checkpoint's, or 0.5)",
     )
+    add("--row-spacing-wavelengths", type=float, help="of a UPA's rows, if it is another")
     add(
         "--upa-order",
         choices=get_args(UpaOrder),
@@ -148,12 +180,12 @@ def _device(name: str) -> torch.device:
         raise argparse.ArgumentTypeError(f"{name} is not a device of this machine") from error
 
 
-def _noise_power(options: argparse.Namespace, channels: Channels) -> float | np.ndarray | None:
+def _noise_power(options: argparse.Namespace, channels: Channels) -> np.ndarray | None:
     if options.noise_power is None:
         return None
     with suppress(ValueError):
-        return float(options.noise_power)
-    return noise_table(read_numbers(options.noise_power, channels.path), channels.layout)
+        return np.array(float(options.noise_power))
+    return read_numbers(options.noise_power, channels.path)
 
 
 def _describe(runner: Runner) -> None:
@@ -164,6 +196,8 @@ def _describe(runner: Runner) -> None:
         f"The array is {link.array}. Channel power {levels.channel_power:.4g}, "
         f"{mean}noise power {levels.noise_power:.4g}{origin}."
     )
+    if runner.model.policy.is_wideband:
+        print(f"Each user's {link.subcarriers:,} subcarriers are estimated together.")
     if runner.model.needs_doppler:
         print(
             f"Precoding for {link.horizon} subframes after the file's last, at a Doppler shift of "

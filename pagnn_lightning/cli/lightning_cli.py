@@ -18,7 +18,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from pagnn_lightning.cli.arguments import Action, action_of, layer_arguments
 from pagnn_lightning.cli.trainer import TRAINER_DEFAULTS
-from pagnn_lightning.configurable import as_config, flatten, with_defaults
+from pagnn_lightning.configurable import as_config, flatten, import_class, with_defaults
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.inference.shipped import find_weights, variant_with
@@ -132,7 +132,9 @@ class PagnnCLI(LightningCLI):
         data, name = self.datamodule, self.config.weights
         # A requeued job keeps the policy that it began with, though shipped weights may change.
         begun = self.saved if self.saved and self.saved.config.get("weights") == name else None
-        weights = begun or find_weights(name, data.task, data.setting.array)
+        configured = self.config.get("model.init_args.policy.class_path")
+        is_wideband = import_class(configured).is_wideband if configured else data.setting.band
+        weights = begun or find_weights(name, data.task, data.setting.array, bool(is_wideband))
         vet(weights, weights.policy_config, self.config.trust_checkpoint)
         settled = Namespace(seed_everything=self.config.seed_everything, data=self.config.data)
 

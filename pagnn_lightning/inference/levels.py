@@ -6,15 +6,27 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pagnn_lightning.errors import InputError, check_positive, check_range, warn_out_of_range
-from pagnn_lightning.inference.survey import Blocks, Survey, by_user, heard_users, is_heard, survey
+from pagnn_lightning.inference.survey import (
+    Blocks,
+    Survey,
+    by_user,
+    heard_bands,
+    heard_users,
+    survey,
+)
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.setting import MAX_SNR_DB
+from pagnn_lightning.solvers.band_noise import measure_band_noise
 from pagnn_lightning.solvers.noise import Noise, measure_noise
 
 STATED_MARGIN = 0.05  # The share by which a stated noise power is taken to be off.
 # A stated noise power is contradicted beyond these factors. A channel can raise a measured one.
 MOST_OVERSTATED, MOST_UNDERSTATED = 1.5, 2.5
+
+
+class UnmeasurableNoise(InputError):
+    """The SRS does not show its noise."""
 
 
 @dataclass(frozen=True)
@@ -57,16 +69,17 @@ class Levels:
         return max(-MAX_SNR_DB, min(-10 * math.log10(ratio or 1e-300), MAX_SNR_DB))
 
     def gains(self, samples: np.ndarray, srs: np.ndarray) -> np.ndarray:
-        """Each user's noise amplitude over the mean one, ``[sample, 1, user, 1]``."""
+        """Each user's noise amplitude over the mean one, with the axes of the SRS."""
+        shape = (len(srs), 1, srs.shape[Axis.USER], *[1] * (srs.ndim - Axis.SUBFRAME))
         if self.each is None:
-            return np.ones((len(srs), 1, srs.shape[Axis.USER], 1))
+            return np.ones(shape)
         if isinstance(self.each, Noise):
             powers = self.each.of_each(by_user(srs)).numpy()
         else:
             powers = self.each[samples]
-            if np.any((powers == 0) & is_heard(srs)[:, 0, :, 0]):
+            if np.any((powers == 0) & srs.any((Axis.ANTENNA, *range(Axis.SUBFRAME, srs.ndim)))):
                 raise InputError("Among several noise powers, only an all-zero user's may be 0.")
-        return np.sqrt(_without_zeros(powers) / self.noise_power)[:, None, :, None]
+        return np.sqrt(_without_zeros(powers) / self.noise_power).reshape(shape)
 
     def believed_noise(self) -> tuple[float, float]:
         """The noise power to measure the motion with, and the share by which it may be off."""
@@ -130,13 +143,17 @@ def _stated_noise(stated: StatedLevels, seen: Survey) -> float:
 
 
 def _noise_in(seen: Survey, array: AntennaArray) -> Noise | None:
-    return measure_noise(heard_users(seen.excerpt), array) if seen.entries else None
+    if not seen.entries:
+        return None
+    if seen.excerpt.ndim > Axis.SUBCARRIER:
+        return measure_band_noise(heard_bands(seen.excerpt))
+    return measure_noise(heard_users(seen.excerpt), array)
 
 
 def _measured(seen: Survey, array: AntennaArray, needs_noise: bool) -> tuple[Levels, Survey]:
     noise = _noise_in(seen, array)
     if noise is None and needs_noise and seen.entries:
-        raise InputError(
+        raise UnmeasurableNoise(
             "The noise power can't be measured, since this SRS has no floor to read it from, as "
             "with i.i.d. fading, more paths than the array resolves, a wrong array or an SNR "
             "below −3 dB; give noise_power (--noise-power or --snr-db)."
@@ -151,8 +168,8 @@ def _measured(seen: Survey, array: AntennaArray, needs_noise: bool) -> tuple[Lev
     )
     powers = noise.of_each(by_user(seen.excerpt)).numpy()
     levels = Levels(1.0, float(powers.mean()), noise, noise)
-    even = seen.excerpt / sample_gains(powers, levels.noise_power)[:, None, None, None]
-    return levels, replace(seen, power=float(heard_users(even).abs().square().mean()))
+    even = (seen.excerpt.T / sample_gains(powers, levels.noise_power)).T
+    return levels, replace(seen, power=survey(lambda: iter([(seen.samples, even)])).power)
 
 
 def _checked(levels: Levels, seen: Survey, array: AntennaArray) -> Levels:

@@ -18,6 +18,7 @@ from pagnn_lightning.files.small import read_positions
 from pagnn_lightning.inference.saved import Saved
 from pagnn_lightning.inference.shipped import SHIPPED, find_weights
 from pagnn_lightning.inference.trust import build_policy
+from pagnn_lightning.policies.adaptive.wideband import WidebandAdaptiveEstimator
 from pagnn_lightning.policies.base import Policy
 from pagnn_lightning.policies.classical import (
     LMMSEEstimator,
@@ -28,15 +29,11 @@ from pagnn_lightning.policies.classical import (
     WienerPrecoder,
     WMMSEPrecoder,
 )
+from pagnn_lightning.policies.classical.wideband import ThresholdEstimator, UserLMMSEEstimator
 from pagnn_lightning.policies.pagnn.edges import EdgePolicy
 from pagnn_lightning.policies.posterior import ProbabilisticPrecoder
-from pagnn_lightning.radio.arrays import (
-    AntennaArray,
-    ArraySpec,
-    UniformArray,
-    antennas_in,
-    make_array,
-)
+from pagnn_lightning.radio.array_specs import ArraySpec, antennas_in, make_array, one_polarization
+from pagnn_lightning.radio.arrays import AntennaArray, UniformArray
 from pagnn_lightning.radio.setting import Setting
 
 ModelSpec = str | Path | Policy
@@ -46,6 +43,8 @@ CLASSICAL: dict[str, dict[str, Callable[[], Policy]]] = {
         "lmmse": LMMSEEstimator,
         "sample-lmmse": SampleLMMSEEstimator,
         "omp": OMPEstimator,
+        "threshold": ThresholdEstimator,
+        "user-lmmse": UserLMMSEEstimator,
     },
     "precoding": {
         "wmmse-outdated": OutdatedWMMSEPrecoder,
@@ -89,6 +88,16 @@ class Model:
         return self.predicts and not isinstance(self.policy, EdgePolicy)
 
     @property
+    def serves_any_array(self) -> bool:
+        return isinstance(self.policy, WidebandAdaptiveEstimator)
+
+    @property
+    def takes_all_ports(self) -> bool:
+        """Whether it is given both polarisations of a panel together."""
+        trained_on = self.trained_data.get("array", "ula")
+        return self.policy.is_wideband or one_polarization(trained_on)[1] > 1
+
+    @property
     def trained_data(self) -> dict[str, Any]:
         """The data settings that it was trained with."""
         return self.saved.config["data"].get("init_args", {}) if self.saved else {}
@@ -105,23 +114,31 @@ class Model:
             if name in inputs and not low - slack <= inputs[name] <= high + slack:
                 span = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
                 outside.append(f"{_WORDS.get(name, name)} {span} (given {inputs[name]:.4g})")
-        trained_on = self.saved.record.get("array_kind", array.kind)
-        if trained_on != array.kind:
-            outside.append(f"the array kind {trained_on} (given {array.kind})")
-        elif isinstance(array, UniformArray):
-            spacing = self.trained_data.get("spacing_wavelengths", array.spacing_wavelengths)
-            if not math.isclose(spacing, array.spacing_wavelengths, rel_tol=0.02):
-                outside.append(f"the spacing {spacing:g} (given {array.spacing_wavelengths:g})")
-        elif not _same_lags(self.trained_data.get("array"), array):
-            outside.append("other antenna positions")
+        if not self.serves_any_array:
+            outside += self._other_geometry(array.panel, self.saved.record.get("array_kind"))
         if outside:
             ranges = ", ".join(outside)
             warn_out_of_range(f"{self.name} was trained on {ranges}; it may do worse here.")
 
+    def _other_geometry(self, array: AntennaArray, trained_kind: str | None) -> list[str]:
+        if trained_kind not in (None, array.kind):
+            return [f"the array kind {trained_kind} (given {array.kind})"]
+        if not isinstance(array, UniformArray):
+            is_same = _same_lags(self.trained_data.get("array"), array)
+            return [] if is_same else ["other antenna positions"]
+        rows, columns = array.spacings
+        spacing = self.trained_data.get("spacing_wavelengths", columns)
+        row_spacing = self.trained_data.get("row_spacing_wavelengths") or spacing
+        if not math.isclose(spacing, columns, rel_tol=0.02):
+            return [f"the spacing {spacing:g} (given {columns:g})"]
+        is_same = array.is_level or math.isclose(row_spacing, rows, rel_tol=0.02)
+        return [] if is_same else [f"the row spacing {row_spacing:g} (given {rows:g})"]
+
 
 def array_spec(given: Any, inside: Path | None = None) -> ArraySpec | None:
     """An array's name, or its positions: from numbers, a file, or a variable of the file."""
-    if given is None or (isinstance(given, str) and re.match(r"\s*u[lp]a\s*(:|$)", given.lower())):
+    names = r"\s*(u[lp]a\s*(:|$)|unknown\s*$)"
+    if given is None or (isinstance(given, str) and re.match(names, given.lower())):
         return given
     try:
         if isinstance(given, str) and given.lstrip().startswith("["):
@@ -135,7 +152,9 @@ def array_spec(given: Any, inside: Path | None = None) -> ArraySpec | None:
     except InputError as error:
         if Path(given).expanduser().exists():
             raise
-        raise InputError(f"Unknown array: use ula, upa, upa:RxC or positions. {error}") from error
+        raise InputError(
+            f"Unknown array: use ula, upa, upa:RxC, upa:RxCx2, unknown or positions. {error}"
+        ) from error
 
 
 def load_for(
@@ -145,11 +164,16 @@ def load_for(
     spec: ArraySpec | None,
     spacing_wavelengths: float | None,
     trust: bool,
+    row_spacing_wavelengths: float | None = None,
+    is_wideband: bool = False,
 ) -> tuple[Model, AntennaArray]:
     """The model and the array. What is not said of the array is as the model was trained."""
-    loaded = load_model(model, task, make_array(spec or "ula", antennas), trust)
-    trained = loaded.trained_data.get("array", "ula")
+    loaded = load_model(model, task, make_array(spec or "ula", antennas), trust, is_wideband)
+    data = {} if loaded.serves_any_array else loaded.trained_data
+    trained = data.get("array", "ula")
     if spec is None:
+        if antennas_in(panel := one_polarization(trained)[0]) == antennas:
+            trained = panel
         fits = antennas_in(trained) in (None, antennas)
         if not (fits or isinstance(trained, str)):
             raise InputError(
@@ -157,14 +181,25 @@ def load_for(
                 f"{antennas} antennas; give their array."
             )
         spec = trained if fits else "ula"
-    if spacing_wavelengths is None:
-        spacing_wavelengths = loaded.trained_data.get("spacing_wavelengths", 0.5)
-    elif not isinstance(spec, str):
+    if not isinstance(spec, str) and (spacing_wavelengths, row_spacing_wavelengths) != (None, None):
         raise InputError("Antenna positions have their own spacing, so leave that out.")
-    return loaded, make_array(spec, antennas, spacing_wavelengths)
+    if spacing_wavelengths is None:
+        spacing_wavelengths = data.get("spacing_wavelengths", 0.5)
+        if row_spacing_wavelengths is None:
+            row_spacing_wavelengths = data.get("row_spacing_wavelengths")
+    return loaded, make_array(spec, antennas, spacing_wavelengths, row_spacing_wavelengths)
 
 
-def load_model(model: ModelSpec, task: str | None, array: AntennaArray, trust: bool) -> Model:
+def narrowband_twin(model: Model, array: AntennaArray) -> Callable[[], Model] | None:
+    """Loads the shipped weights of the same name that take each subcarrier alone, if any do."""
+    if model.name not in SHIPPED or not isinstance(array.panel, UniformArray):
+        return None
+    return partial(load_model, model.name, model.policy.task, array, trust=False)
+
+
+def load_model(
+    model: ModelSpec, task: str | None, array: AntennaArray, trust: bool, is_wideband: bool = False
+) -> Model:
     """A classical method, shipped weights, a checkpoint or weight file, or a policy itself."""
     if isinstance(model, Policy):
         return _from_policy(model, task)
@@ -173,7 +208,7 @@ def load_model(model: ModelSpec, task: str | None, array: AntennaArray, trust: b
     if needs_task and task not in CLASSICAL:
         raise InputError(f"For {model}, give the task as {' or '.join(CLASSICAL)}, not {task}.")
     if model in SHIPPED:
-        return _trained(model, task, array, trust, None)
+        return _trained(model, task, array, trust, is_wideband, None)
     if model in names:
         return Model(str(model), CLASSICAL[str(task)][str(model)]().eval())
     path = Path(model).expanduser()
@@ -182,7 +217,7 @@ def load_model(model: ModelSpec, task: str | None, array: AntennaArray, trust: b
             f"Unknown model {model!r} for {task or 'any task'}: use {', '.join(names)}, or a "
             "checkpoint's path."
         )
-    return _trained(model, task, array, trust, _identity(path))
+    return _trained(model, task, array, trust, False, _identity(path))
 
 
 def _from_policy(policy: Policy, task: str | None) -> Model:
@@ -197,9 +232,14 @@ def _from_policy(policy: Policy, task: str | None) -> Model:
 
 @lru_cache(maxsize=8)
 def _trained(
-    model: str | Path, task: str | None, array: AntennaArray, trust: bool, _: object
+    model: str | Path,
+    task: str | None,
+    array: AntennaArray,
+    trust: bool,
+    is_wideband: bool,
+    _: object,
 ) -> Model:
-    saved = find_weights(model, task, array)
+    saved = find_weights(model, task, array, is_wideband)
     return Model(str(model), build_policy(saved, trust), saved)
 
 

@@ -1,5 +1,7 @@
 """A user's noise powers, in whichever shape they were saved."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pagnn_lightning.errors import InputError
@@ -12,6 +14,8 @@ def noise_table(values: np.ndarray, layout: Layout) -> float | np.ndarray:
     They may have the SRS's own axes, at length 1 where they don't vary. Otherwise they are one
     for each sample, or ``[sample, user]`` with either of length 1.
     """
+    if values.ndim == 0:
+        return float(values)
     if values.dtype.kind not in "iuf" or not (np.isfinite(values) & (values >= 0)).all():
         raise InputError("Each noise_power must be a finite real number, and at least 0.")
     if values.size == 1 or not values.any():
@@ -22,7 +26,7 @@ def noise_table(values: np.ndarray, layout: Layout) -> float | np.ndarray:
     if values.shape == varying:  # In the SRS's own order, which comes first where both would fit.
         values = values.reshape(lengths)
     if values.ndim == len(lengths) and _broadcasts(values.shape, lengths):
-        own = Layout(layout.names, tuple(lengths))
+        own = replace(layout, shape=tuple(lengths))
         return own.to_canonical(np.broadcast_to(values, lengths)).reshape(samples, users)
     is_row = values.shape == (1, samples) and samples != users  # As MATLAB may save a vector.
     if is_row or values.shape in ((samples,), layout.sample_shape):

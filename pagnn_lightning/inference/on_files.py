@@ -5,13 +5,55 @@ from pathlib import Path
 
 import numpy as np
 
-from pagnn_lightning.files.layout import Layout
+from pagnn_lightning.errors import InputError, warn_out_of_range
+from pagnn_lightning.files.layout import SUBCARRIER, Layout
 from pagnn_lightning.files.reader import Channels
 from pagnn_lightning.files.writer import Output, writing
+from pagnn_lightning.inference.noise_tables import noise_table
 from pagnn_lightning.inference.runner import Runner, samples_per_chunk
 from pagnn_lightning.inference.survey import Blocks
 
 Advance = Callable[[int], None]  # Is told of each so many samples that are done.
+
+
+def arranged(
+    channels: Channels, noise: np.ndarray | None, sounded: np.ndarray | None, is_wideband: bool
+) -> tuple[Channels, float | np.ndarray | None]:
+    """The file with a sample's subcarriers together if that can be, and its noise powers to match.
+
+    It can't be beyond the limits, or if the noise differs from one subcarrier to the next.
+
+    Args:
+        channels: The file, with subcarriers counting as samples.
+        noise: The stated noise powers, in any shape.
+        sounded: The stated mask, which needs them together.
+        is_wideband: Whether the model would gain by that.
+    """
+
+    def with_table(read: Channels) -> tuple[Channels, float | np.ndarray | None]:
+        return read, None if noise is None else noise_table(noise, read.layout)
+
+    if sounded is not None:
+        return with_table(channels.as_wideband(sounded))
+    layout = channels.layout
+    if not is_wideband or layout.names.count(SUBCARRIER) != 1 or layout.size(SUBCARRIER) == 1:
+        return with_table(channels)
+    try:
+        together = channels.as_wideband()
+    except InputError as limit:
+        warn_out_of_range(f"Each subcarrier is estimated by itself, since {limit}")
+        return with_table(channels)
+    try:
+        _, table = with_table(channels)
+    except InputError:
+        return with_table(together)
+    if not isinstance(table, np.ndarray):
+        return together, table
+    axis = layout.sample_axes.index(layout.names.index(SUBCARRIER))
+    each = table.reshape(*layout.sample_shape, -1)
+    if np.ptp(each, axis).any():
+        return channels, table
+    return together, each.take(0, axis).reshape(together.layout.samples, -1)
 
 
 def blocks_of(channels: Channels, ports: np.ndarray, advance: Advance) -> Blocks:
@@ -43,6 +85,8 @@ def write_decisions(
                 rows = used[first : first + size]
                 result[np.ix_(rows, ports)] = decide(samples[rows], block[np.ix_(rows, ports)])
                 advance(len(rows))
+            if layout.is_wideband and channels.unused.any():
+                result[..., channels.unused] = complex(np.nan, np.nan)
             axes = zip(box, source.names, strict=True)
             kept = tuple(part for part, axis in axes if axis in layout.names)
             write(kept, layout.from_canonical(result, kept))

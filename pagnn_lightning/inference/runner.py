@@ -21,7 +21,13 @@ from pagnn_lightning.policies.base import Observation, SizeError
 from pagnn_lightning.policies.classical.estimators import ReceivedCovariance
 from pagnn_lightning.policies.observation import SpatialPrior, observe
 from pagnn_lightning.policies.posterior import ProbabilisticEstimator
-from pagnn_lightning.radio.axes import Axis, fold, restore
+from pagnn_lightning.radio.arrays import (
+    AntennaArray,
+    DualPolarizedArray,
+    UniformArray,
+    UnknownArray,
+)
+from pagnn_lightning.radio.axes import CHANNEL_AXES, Axis, fold, restore, unfold
 from pagnn_lightning.radio.measures import normalize_power
 from pagnn_lightning.radio.saleh_valenzuela import SalehValenzuelaModel
 from pagnn_lightning.radio.setting import Setting
@@ -39,6 +45,7 @@ class Stated:
     convention: Convention = "hermitian"
     polarizations: int = 1
     distinct_users: float = math.inf
+    fills_in: bool = False  # Whether subcarriers with no SRS get an estimate, or stay zero.
 
     def __post_init__(self) -> None:
         if self.convention not in get_args(Convention):
@@ -50,15 +57,27 @@ def samples_per_chunk(setting: Setting) -> int:
     return max(1, CHUNK_ENTRIES // setting.entries)
 
 
+def _as_taken_by(model: Model, array: AntennaArray, polarizations: int) -> tuple[AntennaArray, int]:
+    """The array that a model is told of, and how many times the input's ports hold it."""
+    panel, polarizations = array.panel, polarizations * array.polarizations
+    if polarizations == 1 or not model.takes_all_ports:
+        return panel, polarizations
+    if polarizations == 2 and isinstance(panel, UniformArray):
+        return DualPolarizedArray(panel), 1
+    return UnknownArray(polarizations * panel.antennas), 1
+
+
 class Runner:
     """Measures one input, and then applies a model to its chunks.
 
     A chunk comes after the numbers of its samples, and its antennas are numbered by polarisation
     first. It goes in and comes out as complex128, so that no scale overflows or vanishes.
+    If it has subcarriers, it is zero on those that are not sounded.
 
     Attributes:
         levels: The input's channel power and noise.
         setting: The link that the policy is told of.
+        excerpt: Some samples from all over the input, as the levels were measured on.
     """
 
     def __init__(
@@ -69,7 +88,13 @@ class Runner:
         stated: Stated,
         device: torch.device | str = "cpu",
     ) -> None:
+        if model.policy.is_wideband and not setting.band:
+            raise InputError(f"{model.name} needs SRS with subcarriers, but this has no such axis.")
+        array, parts = _as_taken_by(model, setting.array, stated.polarizations)
+        setting, stated = replace(setting, array=array), replace(stated, polarizations=parts)
         self.model, self.stated, self.device = model, stated, device
+        # A narrowband model's levels are those of subcarriers as samples.
+        self._folded = 0 if model.policy.is_wideband or not setting.band else setting.subcarriers
         policy, levels = model.policy.to(device), stated.levels
         is_joint = isinstance(policy, AdaptivePrecoder) or not model.needs_noise
         if stated.polarizations > 1 and policy.task == "precoding" and not is_joint:
@@ -77,12 +102,14 @@ class Runner:
                 f"{model.name} can't precode for two polarisations; use adaptive, wmmse or rzf."
             )
         if isinstance(levels.noise_power, np.ndarray):
-            levels = replace(levels, noise_power=np.tile(levels.noise_power, stated.polarizations))
+            table = np.tile(levels.noise_power, stated.polarizations)
+            levels = replace(levels, noise_power=table.repeat(self._folded or 1, 0))
 
         def apart() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-            return ((samples, self._apart(block)) for samples, block in blocks())
+            return (self._measured(samples, self._apart(block)) for samples, block in blocks())
 
         self.levels, seen = find_levels(apart, setting.array, levels, model.needs_noise)
+        self.excerpt = seen.excerpt
         self.setting, self._motion = replace(setting, uplink_snr_db=self.levels.snr_db), None
         if model.predicts:
             self.setting, self._motion = find_motion(
@@ -103,22 +130,23 @@ class Runner:
     @torch.no_grad()
     def estimate(self, samples: np.ndarray, chunk: np.ndarray) -> np.ndarray:
         """The channel estimate, in the chunk's shape and scale."""
-        gains = self.levels.gains(samples, srs := self._apart(chunk))
+        gains = self._gains(samples, srs := self._apart(chunk))
         with self._explaining_sizes():
             estimate = self.model.policy.decide(self._observe(srs / gains))
-        return self._together(self._taken(estimate) * is_heard(srs) * gains * self._amplitude)
+        return self._together(self._taken(estimate) * (self._kept(srs) * gains * self._amplitude))
 
     @torch.no_grad()
     def estimate_with_variance(
         self, samples: np.ndarray, chunk: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The estimate, and its error variance per entry ``[sample, 1, user, subframe]``."""
+        """The estimate, and each entry's error variance."""
         if not isinstance(policy := self.model.policy, ProbabilisticEstimator):
             raise InputError(f"{self.model.name} states no error variance; use `adaptive`.")
-        gains = self.levels.gains(samples, chunk)
-        belief = policy.posterior(self._observe(chunk / gains))
+        gains = self._gains(samples, srs := self._apart(chunk))
+        belief = policy.belief(self._observe(srs / gains))
         scale, variance = gains * self._amplitude, belief.error_variance.double().cpu().numpy()
-        return self._taken(belief.mean) * is_heard(chunk) * scale, variance * scale**2
+        mean = self._taken(belief.mean) * (self._kept(srs) * scale)
+        return self._together(mean), self._together(np.broadcast_to(variance * scale**2, srs.shape))
 
     @torch.no_grad()
     def precode(self, samples: np.ndarray, chunk: np.ndarray) -> np.ndarray:
@@ -142,6 +170,26 @@ class Runner:
         beams = normalize_power(heard).numpy()[..., None]
         return beams.conj() if self.stated.convention == "transpose" else beams
 
+    def _measured(self, samples: np.ndarray, srs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A chunk and its numbers, as the levels see them."""
+        if not self._folded:
+            return samples, srs
+        numbers = np.add.outer(samples * self._folded, np.arange(self._folded))
+        return numbers.ravel(), fold(torch.from_numpy(srs), CHANNEL_AXES[1:]).numpy()
+
+    def _gains(self, samples: np.ndarray, srs: np.ndarray) -> np.ndarray:
+        gains = self.levels.gains(*self._measured(samples, srs))
+        if not self._folded:
+            return gains
+        return unfold(torch.from_numpy(gains), CHANNEL_AXES[1:], srs.shape).numpy()
+
+    def _kept(self, srs: np.ndarray) -> np.ndarray:
+        """Where the estimate is not to be zero."""
+        heard = is_heard(srs)
+        return (
+            np.asarray(heard.any(Axis.SUBCARRIER, keepdims=True)) if self.stated.fills_in else heard
+        )
+
     def _apart(self, srs: np.ndarray) -> np.ndarray:
         """Each polarisation of a user as a user of its own, on the array of one polarisation."""
         return np.concatenate(np.split(srs, self.stated.polarizations, Axis.ANTENNA), Axis.USER)
@@ -155,7 +203,10 @@ class Runner:
         return torch.from_numpy(scaled).to(self.device)
 
     def _observe(self, srs: np.ndarray) -> Observation:
-        return observe(self._in_units(srs), self.setting, self._prior)
+        observation = observe(self._in_units(srs), self.setting, self._prior)
+        if not observation.is_wideband:
+            return observation
+        return replace(observation, sounded=torch.from_numpy(srs.any(Axis.ANTENNA, keepdims=True)))
 
     @contextmanager
     def _explaining_sizes(self) -> Iterator[None]:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.errors import check_range
-from pagnn_lightning.radio.axes import Axis, arrange
+from pagnn_lightning.radio.axes import BAND_AXES, Axis, arrange, fold
 
 # Starts a pass. Each block of complex128 SRS comes after the numbers of its samples.
 Blocks = Callable[[], Iterator[tuple[np.ndarray, np.ndarray]]]
@@ -42,11 +42,11 @@ def survey(blocks: Blocks, gains: Callable[[np.ndarray], np.ndarray] | None = No
         energies = np.square(np.abs(block)).reshape(len(block), -1).sum(1)
         energy += float((energies / gains(samples) ** 2 if gains else energies).sum())
         heard = is_heard(block)
-        entries += int(heard.sum()) * block[0, :, 0].size
+        entries += int(heard.sum()) * block.shape[Axis.ANTENNA] * block.shape[Axis.SUBFRAME]
 
         users = block.shape[Axis.USER]
         room = max(1, min(EXCERPT_ENTRIES // block[0].size, EXCERPT_USERS // users))
-        enters = heard.any(Axis.USER).ravel()
+        enters = heard.reshape(len(block), -1).any(1)
         if len(numbers) == room:
             enters &= _places(samples) < _places(numbers[-1:])
         if enters.any():
@@ -59,13 +59,26 @@ def survey(blocks: Blocks, gains: Callable[[np.ndarray], np.ndarray] | None = No
 
 
 def is_heard(srs: np.ndarray) -> np.ndarray:
-    """False for a user whose SRS is all zero: ``[sample, 1, user, 1]``."""
+    """False for a user whose SRS is all zero: ``[sample, 1, user, 1]``, then any subcarrier."""
     return np.asarray(srs.any((Axis.ANTENNA, Axis.SUBFRAME), keepdims=True))
 
 
 def by_user(srs: np.ndarray) -> Tensor:
-    """``[sample, user, subframe, antenna]``, as the measurements take it."""
+    """``[sample, user, subframe, antenna]``, as the measurements take it.
+
+    Any subcarriers are joined with the antennas, and run faster.
+    """
+    if srs.ndim > Axis.SUBCARRIER:
+        return arrange(torch.from_numpy(srs), [*BY_USER, Axis.SUBCARRIER]).flatten(-2)
     return arrange(torch.from_numpy(srs), BY_USER)
+
+
+def heard_bands(srs: np.ndarray) -> Tensor:
+    """``[vector, antenna, subcarrier]``, without the all-zero ones."""
+    if not srs.size:
+        return torch.empty(0, 1, 1, dtype=torch.complex128)
+    vectors = fold(torch.from_numpy(srs), BAND_AXES)
+    return vectors[vectors.flatten(1).any(1)]
 
 
 def heard_users(srs: np.ndarray) -> Tensor:

@@ -125,7 +125,7 @@ def test_the_spacing_can_be_given(pagnn):
     ("flag", "words"),
     [
         ("--array=ring.csv", ["ring.csv does not exist"]),
-        ("--array=circle", ["ula, upa, upa:RxC or positions"]),
+        ("--array=circle", ["upa:RxCx2, unknown or positions"]),
         ("--array=flat.csv", ["flat.csv", "an x, y and z"]),
         ("--array=[[0, 1", ["[x, y, z]"]),
         ("--noise-power=flat.csv", ["[16, 2]", "one for each sample [12]"]),

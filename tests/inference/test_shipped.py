@@ -31,7 +31,7 @@ def rate(model, samples=40, array="ula", downlink_snr_db=10, **settings):
 
 
 def test_the_weights_are_small_and_cannot_run_code():
-    assert len(FILES) == 11
+    assert len(FILES) == 12
     assert {path.suffix for path in FILES} == {".safetensors"}
     assert sum(path.stat().st_size for path in FILES) <= 5_000_000
 
@@ -41,7 +41,7 @@ def test_each_file_records_how_it_was_made(path):
     saved = read_saved(path)
     assert shlex.split(saved.record["command"])[3] in shipped_configs()
     assert saved.config["seed_everything"] == 0
-    assert path.stem.endswith(saved.record["array_kind"])
+    assert path.stem.endswith((saved.record["array_kind"], "wideband"))
     assert {"antennas", "snr_db"} <= saved.record["trained_range"].keys()
 
 

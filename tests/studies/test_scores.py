@@ -4,6 +4,7 @@ import csv
 
 import pytest
 
+from benchmarks.scores import flags_for
 from benchmarks.table import RESULTS
 from pagnn_lightning.config_files import read_config, shipped_configs
 from pagnn_lightning.inference.shipped import WEIGHTS
@@ -31,8 +32,8 @@ def measured(task):
 
 @pytest.mark.parametrize("path", sorted(WEIGHTS.iterdir()), ids=lambda path: path.stem)
 def test_shipped_weights(pagnn, path):
-    task, method, *_, array = path.stem.split("-")
-    pagnn("test", f"--config={task}/{method}", "--weights", path, f"--data.array={array}")
+    task = path.stem.partition("-")[0]
+    pagnn("test", *(f"--{flag}={value}" for flag, value in flags_for(path).items()))
     score = float(published("shipped-weights.csv", file=path.stem)["score"])
     assert measured(task) == pytest.approx(score, rel=5e-4)
 
@@ -40,6 +41,12 @@ def test_shipped_weights(pagnn, path):
 @pytest.mark.parametrize("config", CLASSICAL)
 def test_classical_methods(pagnn, config):
     task, method = config.split("/")
+    if "subcarriers" in read_config(config)["data"].get("init_args", {}):
+        pagnn("test", "--config", config, "--data.source=Urban", "--data.source.test_users=1000")
+        row = published("wideband.csv", method=method, snr_db="10", users="1000")
+        nmse_db = runs()[1][-1].data.metrics["test/nmse_db"]
+        assert nmse_db == pytest.approx(float(row["nmse_db"]), abs=0.005)
+        return
     pagnn("test", "--config", config)
     row = published(f"studies/{task}-methods.csv", method=method)
     assert measured(task) == pytest.approx(float(row[METRICS[task]]), rel=2e-4)
