@@ -21,9 +21,12 @@ from lightning.pytorch import Callback, Trainer
 from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.running import pagnn
+from benchmarks.sionna_lmmse import SionnaLMMSE
 from benchmarks.table import Table
 from benchmarks.timing import Work, median_seconds, peak_megabytes, processor
+from benchmarks.wideband import reference_batch
 from benchmarks.workloads import MIXTURE, draw, inference, literal_step, numpy_wmmse, training_step
+from pagnn_lightning import estimate, load
 from pagnn_lightning.config_files import read_config
 from pagnn_lightning.data import EstimationData, PrecodingData
 from pagnn_lightning.data.setting import Split
@@ -235,8 +238,27 @@ def solvers() -> Iterator[Result]:
     yield speed_up("RZF, 4,000 samples", "Sionna", ours, rival, 1)
 
 
-CASES = [cpu_step, paper_step, large_arrays, fit, feeding]
-CASES += [adaptive_estimation, adaptive_precoding, solvers]
+def wideband() -> Iterator[Result]:
+    """On the reference link's panel, at 10 dB."""
+    policy = load("adaptive", "estimation", wideband=True)
+    batches = {count: reference_batch(8, subcarriers=count) for count in (288, 2880)}
+    ours, longer = (inference(policy, batch) for batch in batches.values())
+    ours_side, theirs = race(5, 1, ours, inference(SionnaLMMSE(), batches[288]))
+    yield speed_up("Wideband estimation, 8 users, 288 subcarriers", "Sionna", ours_side, theirs, 20)
+    short, long = race(5, 1, ours, longer)
+    sides = "Wideband estimation, 2,880 subcarriers", "288 subcarriers", long, short
+    yield slow_down(*sides, at_most=12)
+    yield Result(*sides, "times the memory", long.peak_mb / short.peak_mb, at_most=12)
+    large: dict[str, Any] = {"array": "upa:4x8x2", "users": 16, "subcarriers": 3264}
+    srs = draw(EstimationData(**large), 1).observation.srs
+    (whole,) = race(1, 1, lambda: estimate(srs, array=large["array"]))
+    work = "estimate, 64 ports, 16 users, 3,264 subcarriers"
+    yield Result(work, "", whole, Side(math.nan, math.nan), "GB", whole.peak_mb / 1024, at_most=2)
+
+
+# Feeding comes first: it forks its workers, and has been slower in a process that has grown.
+CASES = [feeding, cpu_step, paper_step, large_arrays, fit]
+CASES += [adaptive_estimation, adaptive_precoding, solvers, wideband]
 COLUMNS = ["case", "work", "against", "ratio", "measure", "target", "met"]
 COLUMNS += [f"{side}_{key}" for side in ("our", "rival") for key in ("ms", "peak_mb", "note")]
 

@@ -43,7 +43,7 @@ def test_the_page_on_your_own_network(pagnn):
     )
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/wideband.md"])
 def test_python_examples_run(page, project, monkeypatch):
     monkeypatch.setenv("MLFLOW_TRACKING_URI", "")  # MLFlowLogger sets it, and this undoes that.
     shutil.copy("mlruns/mlflow.db", "mlflow.db")
