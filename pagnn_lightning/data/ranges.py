@@ -74,9 +74,9 @@ class Ranges:
         return any((self.antennas, self.users, self.subframes, self.subcarriers))
 
     def draw(
-        self, random: np.random.Generator, setting: Setting, source: ChannelSource, entries: int
+        self, random: np.random.Generator, setting: Setting, source: ChannelSource, entries: int = 0
     ) -> tuple[Setting, ChannelSource]:
-        """The setting and the source of one batch of about that many entries."""
+        """The setting and the source of one batch, of about that many entries if given."""
         values: dict[str, Any] = {
             name: _draw(random, name, *span) for name, span in self.given().items()
         }
@@ -87,7 +87,7 @@ class Ranges:
         if not (band := setting.band):
             return setting, source
         least = self.subcarriers[0] if self.subcarriers else 1
-        if self.subcarriers:
+        if self.subcarriers and entries:
             room = MAX_BATCHES_A_SAMPLE * entries * band.subcarriers // setting.entries
             subcarriers = max(least, min(subcarriers, room))
         comb = min(comb or band.comb, subcarriers // least)

@@ -13,8 +13,9 @@ from pagnn_lightning.radio.measures import power
 
 ENTRIES_AT_ONCE = 2**14  # Few enough to stay in a CPU's cache.
 GPU_ENTRIES_AT_ONCE = 2**20
-# A comb can't tell a delay from one a whole period later. This share of a period counts as early.
-EARLY_SHARE = 3 / 8
+# A comb can't tell a delay from one a whole period later. In periods, the strongest path is taken
+# to come no earlier than the first of these, and the others no earlier than the second.
+STRONGEST_EARLY, OTHERS_EARLY = 3 / 8, 1 / 8
 PEAK_OVERSAMPLING = 8
 
 
@@ -104,6 +105,8 @@ class Comb:
         slope = _strongest_slope(srs[..., self._teeth].detach())
         turns = (slope[:, None, None] * upload(self.places, slope)).frac()
         self._timing = phasor(2 * math.pi * turns).to(srs.dtype)
+        # Periods before the strongest path. If that is early itself, the timing is less certain.
+        self._earliest = OTHERS_EARLY + slope.abs()
         aligned = srs[..., self._teeth] * self._timing[..., self._teeth].conj()
         self.srs = interpolate(aligned, self.present)
 
@@ -135,9 +138,11 @@ class Comb:
         """
         if self.stride > 1:
             delays = torch.fft.fft(values, norm="forward")
-            early = math.ceil(EARLY_SHARE * delays.shape[-1])
-            between = delays.new_zeros(*delays.shape[:-1], (self.stride - 1) * delays.shape[-1])
-            padded = torch.cat([delays[..., :early], between, delays[..., early:]], -1)
+            period = delays.shape[-1]
+            advance = torch.arange(period, device=values.device) / period
+            early = delays * (advance < self._earliest[:, None, None])
+            between = delays.new_zeros(*delays.shape[:-1], (self.stride - 2) * period)
+            padded = torch.cat([early, between, delays - early], -1)
             values = torch.fft.ifft(padded, norm="forward")
         if self.is_whole:
             return values[..., : self.teeth] * self._timing
@@ -155,4 +160,4 @@ def _strongest_slope(srs: Tensor) -> Tensor:
     left, top, right = (profile.gather(1, (peak + step) % bins) for step in (-1, 0, 1))
     offset = (right - left) / (2 * (2 * top - left - right)).clamp(min=1e-300)  # Of a parabola.
     slope = (peak + offset.clamp(-0.5, 0.5))[:, 0] / bins
-    return EARLY_SHARE - (EARLY_SHARE - slope) % 1
+    return STRONGEST_EARLY - (STRONGEST_EARLY - slope) % 1
