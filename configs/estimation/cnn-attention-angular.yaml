@@ -8,7 +8,8 @@ model:
         width: 32
         layers: 4
         domain: angular
-    learning_rate: 0.1
+        batch_norm: false
+    learning_rate: 0.03
 data:
   class_path: pagnn_lightning.data.EstimationData
   init_args:

@@ -8,6 +8,7 @@ model:
         width: 32
         layers: 4
         domain: spatial
+        batch_norm: false
     learning_rate: 0.01
 data:
   class_path: pagnn_lightning.data.EstimationData

@@ -7,7 +7,8 @@ model:
       init_args:
         width: 32
         layers: 4
-    learning_rate: 0.03
+        batch_norm: false
+    learning_rate: 0.01
 data:
   class_path: pagnn_lightning.data.EstimationData
   init_args:

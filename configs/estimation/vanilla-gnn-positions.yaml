@@ -9,7 +9,8 @@ model:
         layers: 4
         domain: spatial
         input_positions: true
-    learning_rate: 0.01
+        batch_norm: false
+    learning_rate: 0.03
 data:
   class_path: pagnn_lightning.data.EstimationData
   init_args:

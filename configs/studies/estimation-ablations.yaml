@@ -13,5 +13,7 @@ methods:
   - {name: "spatial, batch norm", config: pagnn-spatial, settings: {model.policy.batch_norm: true}}
   - {name: "spatial, skip", config: pagnn-spatial, settings: {model.policy.skip: true}}
   - {name: "spatial, lag window", config: pagnn-spatial, settings: {model.policy.lag_window: 48}}
+  - {name: "spatial, 6 layers", config: pagnn-spatial, settings: {model.policy.layers: 6}}
   - cnn-attention
+  - {name: "cnn-attention, 2 layers", config: cnn-attention, settings: {model.policy.layers: 2}}
   - {name: "cnn-attention, skip", config: cnn-attention, settings: {model.policy.skip: true}}
