@@ -52,7 +52,11 @@ def reference_batch(users: int, scenario: str = "UMa", **changes: Any) -> Batch:
 
 def told(model: Any = "adaptive", **options: Any) -> Method:
     def method(seen: Observation) -> Tensor:
-        stated = {"noise_power": seen.noise_power, "array": PANEL, "sounded": seen.sounded}
+        stated: dict[str, Any] = {
+            "noise_power": seen.noise_power,
+            "array": PANEL,
+            "sounded": seen.sounded,
+        }
         return pagnn.estimate(seen.srs, model=model, **stated | options)
 
     return method
@@ -147,10 +151,8 @@ def score_wifi(path: Path) -> None:
         noise_power, sounded = 10 ** (-snr_db / 10), WIFI_SOUNDED if is_told else None
         srs = channel + noise_power**0.5 * noise
         error = channel - pagnn.estimate(srs, noise_power, array="unknown", sounded=sounded)
-        for name, part in {
-            "used": WIFI_SOUNDED,
-            **({} if is_told else {"all": slice(None)}),
-        }.items():
+        parts = {"used": WIFI_SOUNDED} | ({} if is_told else {"all": np.ones(256, bool)})
+        for name, part in parts.items():
             nmse = float(
                 np.mean(abs(error[..., part]) ** 2) / np.mean(abs(channel[..., part]) ** 2)
             )
