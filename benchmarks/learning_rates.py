@@ -1,6 +1,6 @@
 """Tune each network by the same short trials, on validation data.
 
-python -m benchmarks.learning_rates [--width 128] [CONFIG ...]
+python -m benchmarks.learning_rates [--width 128 --batch_size 8] [CONFIG ...]
 """
 
 import argparse
@@ -16,13 +16,14 @@ STEPS = 600
 # The shortest runs favour rates that are too high for estimation at its full length. So each
 # estimator's best rate and a third of it meet again in a longer run.
 FINAL_STEPS = 1500
-FIRST_RATES = (0.003, 0.01, 0.03)
+RATES = (0.0003, 0.001, 0.003, 0.01, 0.03, 0.1)
 FIRST_GAIN = 1 / 16
 # The noise of batch norm or of a high gain shows only at small errors, after a whole training.
 AT_HIGH_SNR: dict[str, Any] = {"uplink_snr_db": 20, "steps": 4500}
 METRICS = {"estimation": "val/mse", "precoding": "val/sum_rate"}
 FLAGS = {
     "width": "model.policy.width",
+    "batch_size": "data.batch_size",
     "batch_norm": "model.policy.batch_norm",
     "gain": "model.policy.gain",
     "uplink_snr_db": "data.uplink_snr_db",
@@ -37,6 +38,7 @@ class Trial:
 
     config: str
     width: int | None = None
+    batch_size: int | None = None
     batch_norm: bool | None = None
     gain: float | None = None
     uplink_snr_db: int | None = None
@@ -47,9 +49,14 @@ class Trial:
     def task(self) -> str:
         return self.config.partition("/")[0]
 
+    @property
+    def is_resized(self) -> bool:
+        return bool(self.width or self.batch_size)
+
     def flags(self) -> dict[str, Any]:
         given = {name: value for name, value in asdict(self).items() if value is not None}
-        return {flag: given[name] for name, flag in FLAGS.items() if name in given}
+        flags = {flag: given[name] for name, flag in FLAGS.items() if name in given}
+        return flags | ({"data.source": "Urban"} if "wideband" in self.config else {})
 
     def loss(self) -> float:
         """The validation score, signed so that less is better. It is measured only once."""
@@ -70,20 +77,22 @@ TABLE = Table("learning-rates", [*(f.name for f in fields(Trial)), "metric", "va
 
 
 def searched_configs() -> list[str]:
-    """The narrowband configs that are trained by gradient descent at the CPU budget."""
+    """The configs that are trained by gradient descent at the CPU budget."""
     return [
         name
         for name in shipped_configs()
         if "learning_rate" in read_config(name).get("model", {}).get("init_args", {})
-        and not any(word in name for word in ("-m128", "-paper", "-shipped", "wideband"))
+        and not any(
+            word in name
+            for word in ("-m128", "-paper", "-shipped", "wideband-adaptive", "-predictor")
+        )
     ]
 
 
-def winner(config: str, width: int | None = None) -> Trial:
-    """The best settings of a config. At another width, only the rate is searched again."""
-    policy = read_config(config)["model"]["init_args"]["policy"].get("init_args", {})
-    start = Trial(config, width)
-    if width or "batch_norm" not in policy:
+def winner(start: Trial) -> Trial:
+    """The best settings of a config. At another size or on subcarriers, only its rate."""
+    policy = read_config(start.config)["model"]["init_args"]["policy"].get("init_args", {})
+    if start.is_resized or "wideband" in start.config or "batch_norm" not in policy:
         return best_rate(start)
     start = replace(start, gain=FIRST_GAIN if "gain" in policy else None)
     finalists = [best_rate(replace(start, batch_norm=norm)) for norm in (True, False)]
@@ -96,8 +105,10 @@ def best_rate(start: Trial) -> Trial:
     def ranked(rates: list[float], steps: int = STEPS) -> list[float]:
         return sorted(rates, key=lambda r: replace(start, learning_rate=r, steps=steps).loss())
 
-    best, second, _ = ranked([*FIRST_RATES])
-    beyond = {FIRST_RATES[0]: 0.001, FIRST_RATES[-1]: 0.1}
+    # Wider networks and smaller batches want lower rates.
+    below, *first, above = RATES[:-1] if start.is_resized else RATES[1:]
+    best, second, _ = ranked(first)
+    beyond = {first[0]: below, first[-1]: above}
     best, _ = ranked([best, beyond.get(best, _rounded(math.sqrt(best * second)))])
     if start.task != "estimation":
         return replace(start, learning_rate=best)
@@ -129,6 +140,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("configs", nargs="*", default=searched_configs())
     parser.add_argument("--width", type=int, help="default: each config's own")
+    parser.add_argument("--batch_size", type=int, help="default: each config's own")
     options = parser.parse_args()
     for name in options.configs:
-        print(winner(name, options.width), flush=True)
+        print(winner(Trial(name, options.width, options.batch_size)), flush=True)

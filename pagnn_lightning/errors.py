@@ -5,6 +5,7 @@ import math
 import warnings
 from inspect import currentframe
 from itertools import takewhile
+from numbers import Integral
 from traceback import walk_stack
 from types import ModuleType
 
@@ -44,6 +45,13 @@ def check_range(name: str, value: float, low: float = -math.inf, high: float = m
         raise InputError(f"{name} must be at least {low:,}, but is {value:,}.")
     if value > high:
         raise InputError(f"{name} must be at most {high:,}, but is {value:,}.")
+
+
+def check_count(name: str, value: int, low: int, high: int) -> None:
+    """Refuse a value that is not a whole number within ``[low, high]``."""
+    if not isinstance(value, Integral):
+        raise InputError(f"{name} must be a whole number, but is {value!r}.")
+    check_range(name, value, low, high)
 
 
 def check_positive(**values: float) -> None:

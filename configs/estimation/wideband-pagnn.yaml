@@ -12,7 +12,7 @@ model:
         gain: 0.0625
         batch_norm: false
         skip: true
-    learning_rate: 0.007
+    learning_rate: 0.01
 data:
   class_path: pagnn_lightning.data.EstimationData
   init_args:

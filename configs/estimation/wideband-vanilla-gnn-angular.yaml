@@ -10,7 +10,7 @@ model:
         domain: angular
         batch_norm: false
         skip: true
-    learning_rate: 0.01
+    learning_rate: 0.03
 data:
   class_path: pagnn_lightning.data.EstimationData
   init_args:

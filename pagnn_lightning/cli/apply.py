@@ -20,7 +20,7 @@ from pagnn_lightning.files.reader import Channels, open_channels
 from pagnn_lightning.files.small import read_mask, read_numbers
 from pagnn_lightning.files.variables import shape_text
 from pagnn_lightning.files.writer import check_output_path
-from pagnn_lightning.inference.bands import start_estimating
+from pagnn_lightning.inference.bands import start_running
 from pagnn_lightning.inference.levels import StatedLevels
 from pagnn_lightning.inference.models import CLASSICAL, Model, array_spec, load_for
 from pagnn_lightning.inference.on_files import Advance, arranged, blocks_of, write_decisions
@@ -62,7 +62,7 @@ def _apply(task: str, channels: Channels, options: argparse.Namespace) -> None:
     print(channels, *["That is the default order; --axes gives another."] * is_default)
     spec, polarizations = channels.ports.panel(array_spec(options.array, channels.path))
     ports, users, subframes = channels.layout.sizes
-    subcarriers = channels.layout.size(SUBCARRIER)
+    subcarriers, group = channels.layout.size(SUBCARRIER), options.subcarrier_group
     load = partial(
         load_for,
         options.model,
@@ -72,13 +72,14 @@ def _apply(task: str, channels: Channels, options: argparse.Namespace) -> None:
         options.spacing_wavelengths,
         options.trust_checkpoint,
         options.row_spacing_wavelengths,
+        predicts=(predicts := task == "estimation" and options.horizon != 0),
     )
     is_wideband = subcarriers > 1 and load(is_wideband=True)[0].policy.is_wideband
     sounded = options.sounded and read_mask(options.sounded, subcarriers, channels.path)
     channels, noise_power = arranged(
-        channels, _noise_power(options, channels), sounded, is_wideband
+        channels, _noise_power(options, channels), sounded, is_wideband, group != 1
     )
-    band = Band(subcarriers) if channels.layout.is_wideband else None
+    band = Band(subcarriers, subcarrier_group=group) if channels.layout.is_wideband else None
     model, array = load(is_wideband=bool(band))
     link = {key: value for key, value in vars(options).items() if key in LINK}
     order = channels.ports.order(array, polarizations, options.upa_order)
@@ -93,12 +94,12 @@ def _apply(task: str, channels: Channels, options: argparse.Namespace) -> None:
 
     def start(used: Model) -> Runner:
         with _progress("Measuring", channels) as advance:
-            setting = Setting(array, users, subframes, band=band, **link)
+            setting = Setting(array, users, subframes, band=band, is_prediction=predicts, **link)
             return Runner(
                 used, setting, blocks_of(channels, order, advance), stated, options.device
             )
 
-    runner = start_estimating(model, array, start)
+    runner = start_running(model, array, start)
     _describe(runner)
     with _progress("Computing", channels) as advance:
         name, layout = write_decisions(channels, order, runner, options.output, advance)
@@ -109,7 +110,7 @@ def _apply(task: str, channels: Channels, options: argparse.Namespace) -> None:
 def _parser(command: str) -> argparse.ArgumentParser:
     what = "Estimate the channel" if command == "estimate" else "Compute downlink precoders"
     parser = argparse.ArgumentParser(f"pagnn {command}", description=f"{what} from received SRS.")
-    parser.set_defaults(max_doppler_hz=None, convention=None, sounded=None)
+    parser.set_defaults(convention=None, subcarrier_group=1)
     add = parser.add_argument
     names = ", ".join([*SHIPPED, *CLASSICAL[TASKS[command]]])
     add("file", type=Path, help="a .npy, .npz, .mat, HDF5 or .pt file")
@@ -123,21 +124,26 @@ def _parser(command: str) -> argparse.ArgumentParser:
         "for each sample or user (default: measured)",
     )
     add("--channel-power", type=float, help="per entry (default: estimated from the whole file)")
-    if command == "estimate":
-        add(
-            "--sounded",
-            help="the subcarriers that hold SRS, as slices such as 0::4, or a file or variable of "
-            "zeros and ones; the others are filled in (default: zero or NaN ones stay so)",
-        )
-    else:
+    add(
+        "--sounded",
+        help="the subcarriers that hold SRS, as slices such as 0::4, or a file or variable of "
+        "zeros and ones; the others are filled in (default: zero or NaN ones stay so)",
+    )
+    add(
+        "--horizon",
+        type=int,
+        default=0 if command == "estimate" else 2,
+        help="predict so many subframes past the last sounded one (default: %(default)s)",
+    )
+    add("--subframe-s", type=float, default=Setting.subframe_s, help="its duration (0.001)")
+    add(
+        "--max-doppler-hz",
+        type=float,
+        help="0 for a still channel (default: the paper's 97.3, unless the SRS contradicts it)",
+    )
+    if command == "precode":
         add("--downlink-snr-db", type=float, required=True, help="at the mean channel power")
-        add(
-            "--max-doppler-hz",
-            type=float,
-            help="0 for a still channel (default: the paper's 97.3, unless the SRS contradicts it)",
-        )
-        add("--horizon", type=int, default=2, help="subframes after the last sounded one (2)")
-        add("--subframe-s", type=float, default=Setting.subframe_s, help="its duration (0.001)")
+        add("--subcarrier-group", type=int, help="neighbours that share a precoder (default: 1)")
         add(
             "--convention",
             choices=get_args(Convention),
@@ -199,8 +205,9 @@ def _describe(runner: Runner) -> None:
     if runner.model.policy.is_wideband:
         print(f"Each user's {link.subcarriers:,} subcarriers are estimated together.")
     if runner.model.needs_doppler:
+        verb = "Predicting" if link.is_prediction else "Precoding"
         print(
-            f"Precoding for {link.horizon} subframes after the file's last, at a Doppler shift of "
+            f"{verb} for {link.horizon} subframes after the file's last, at a Doppler shift of "
             f"up to {link.max_doppler_hz:.3g} Hz."
         )
     if runner.model.policy.task == "precoding":

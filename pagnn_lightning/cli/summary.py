@@ -6,10 +6,11 @@ from pathlib import Path
 from rich.console import Console
 from rich.text import Text
 
+from pagnn_lightning.studies.quantities import METRICS
 from pagnn_lightning.studies.tables import with_error
 from pagnn_lightning.tracking.run import TrackedRun
 
-UNITS = {"sum_rate": "bit/s/Hz", "nmse_db": "dB", "mse": ""}
+UNITS = {name: quantity.unit for name, quantity in METRICS.items()}
 
 
 def shown(path: Path) -> str:

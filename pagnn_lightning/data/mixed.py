@@ -22,6 +22,7 @@ GAIN_RANGE_DB = (-25.0, 9.0)  # A gain that is uniform in dB over this range has
 # Delay spreads are log-uniform between these shares of the longest delay that the comb can tell.
 DELAY_SPREAD_RANGE = (0.002, 0.15)
 LONGEST_DELAY = 0.6  # The same share, where a comb has subcarriers to fill in.
+HEADING_SPREAD_RANGE = (0.05, 0.3)  # Of a cluster's rays at the user, in shares of the circle.
 DIFFUSE_TAPS = 24
 SHUFFLED_SHARE = 0.02
 
@@ -35,7 +36,8 @@ class MixedChannels(ChannelSource):
 
     On a wideband link it also has its own delay spread and a narrower sector, and a few users have
     their subcarriers out of order. On a dual-polarised array it has a cross-polar ratio of up to
-    15 dB.
+    15 dB. To predict such a link, a cluster's rays mostly have like Doppler shifts, and some users
+    are slower than the rest.
 
     Args:
         clusters: The most clusters in a random environment.
@@ -103,9 +105,8 @@ class MixedChannels(ChannelSource):
         gain = gain * (share / share.sum((2, 3), keepdim=True)).sqrt()
         # A line of sight is a first ray that holds a fixed part of the power.
         sight = torch.where(has_sight < 0.25, 0.3 + 0.7 * sight, 0)
-        gain = torch.where(
-            (cluster + ray == 0) & (sight > 0), gain.sgn() * sight.sqrt(), gain * (1 - sight).sqrt()
-        )
+        is_sight = (cluster + ray == 0) & (sight > 0)
+        gain = torch.where(is_sight, gain.sgn() * sight.sqrt(), gain * (1 - sight).sqrt())
         # Files are often normalised user by user.
         total = power(gain).sum((2, 3), keepdim=True)
         gain = torch.where(is_unit < 0.3, gain * total.rsqrt(), gain)
@@ -123,13 +124,15 @@ class MixedChannels(ChannelSource):
             width * (place[:, :, :1] - 0.5 + sector * share * (place - 0.5) * (cluster > 0))
             for width, place, share in ((math.pi, across, wide), (math.pi / 2, up, tall))
         )
+        doppler = heading.cos()
+        if setting.band and setting.horizon:
+            doppler = _doppler_shares(draws, heading)
         paths = Rays(
             azimuth=(azimuth + math.sqrt(2) * spread * offsets.real).flatten(2),
             elevation=tilt * (elevation + spread * tall * offsets.imag).flatten(2),
             gain=gain.flatten(2),
-            doppler_hz=setting.max_doppler_hz * heading.cos().flatten(2),
+            doppler_hz=setting.max_doppler_hz * doppler.flatten(2),
         )
-        is_sight = (cluster + ray == 0) & (sight > 0)
         if setting.band:
             delay_s = _delays_s(draws, fading, setting.band) * ~is_sight
             paths = replace(paths, delay_s=delay_s.flatten(2))
@@ -137,6 +140,22 @@ class MixedChannels(ChannelSource):
             leakage = 10 ** (-1.5 * draws.uniform(setting.users, 1, 1)) * ~is_sight
             paths = replace(paths, slants=slants(leakage, draws.uniform(*shape)).flatten(2, 3))
         return paths
+
+
+def _doppler_shares(draws: Draws, heading: Tensor) -> Tensor:
+    """Each ray's Doppler shift over the largest, ``[sample, user, cluster, ray]``.
+
+    A cluster's rays mostly reach the user from one side, and so do some users' clusters.
+    """
+    users, clusters = heading.shape[1:3]
+    within, across, is_slow, speed = draws.uniform(4, users, 1, 1).unbind(1)
+    centre = math.pi * draws.symmetric(users, 1, 1)
+    centre = centre + math.pi * (0.2 + 1.6 * across).clamp(max=1) * draws.symmetric(
+        users, clusters, 1
+    )
+    low, high = HEADING_SPREAD_RANGE
+    spread = torch.where(within < 0.85, low * (high / low) ** (within / 0.85), 1)
+    return torch.where(is_slow < 0.2, speed, 1) * (centre + spread * heading).cos()
 
 
 def _delays_s(draws: Draws, fading: Tensor, band: Band) -> Tensor:

@@ -1,6 +1,7 @@
 """The data modules of the two tasks."""
 
 import os
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import torch
@@ -13,7 +14,7 @@ from pagnn_lightning.data.ranges import Ranges
 from pagnn_lightning.data.setting import Setting, Split
 from pagnn_lightning.data.sources import ChannelSource, SalehValenzuela
 from pagnn_lightning.data.stream import FixedSet, Shard, TrainingStream
-from pagnn_lightning.errors import MAX_SUBFRAMES, InputError, check_range
+from pagnn_lightning.errors import MAX_SUBFRAMES, InputError, check_range, import_extra
 from pagnn_lightning.inference.runner import samples_per_chunk
 from pagnn_lightning.policies.sizing import SIZES
 from pagnn_lightning.radio.array_specs import antennas_in, make_array
@@ -56,9 +57,11 @@ class ChannelData(Configurable, LightningDataModule):
 
     task: ClassVar[str]
     paper_sizes: ClassVar[dict[str, int]]
-    range_of: ClassVar[tuple[str, ...]] = ()  # The conditions that matter, if not all do.
+    range_of: tuple[str, ...] = ()  # The conditions that matter, if not all do.
     downlink_snr_db = Setting.downlink_snr_db
-    downlink_subframe = 0
+    downlink_subframe = horizon = 0
+    subcarrier_group = 1
+    link_adaptation = False
 
     def __init__(
         self,
@@ -108,13 +111,11 @@ class ChannelData(Configurable, LightningDataModule):
         antennas = _first(antennas, antennas_in(array), own.get("antennas"), paper["antennas"])
         subcarriers = own.get("subcarriers") if subcarriers is None else subcarriers
         unused = tuple(sorted({*(unused_subcarriers or ()), *source.unused_subcarriers()}))
-        if subcarriers is None and (unused or comb != 1):
-            raise InputError("A comb or unused subcarriers need --data.subcarriers.")
-        if subcarriers is not None and self.downlink_subframe:
-            raise InputError("Precoding is narrowband, so it takes no subcarriers.")
-        band = (
-            None if subcarriers is None else Band(subcarriers, subcarrier_spacing_hz, comb, unused)
-        )
+        if subcarriers is None and (unused or comb != 1 or self.subcarrier_group != 1):
+            raise InputError("A comb, a group or unused subcarriers need --data.subcarriers.")
+        band, group = None, self.subcarrier_group
+        if subcarriers is not None:
+            band = Band(subcarriers, subcarrier_spacing_hz, comb, unused, subcarrier_group=group)
         self.setting = Setting(
             array=make_array(array, antennas, spacing_wavelengths, row_spacing_wavelengths),
             users=_first(users, own.get("users"), paper["users"]),
@@ -125,15 +126,20 @@ class ChannelData(Configurable, LightningDataModule):
             carrier_hz=carrier_hz,
             subframe_s=subframe_s,
             downlink_snr_db=self.downlink_snr_db,
-            horizon=self.downlink_subframe,
+            horizon=self.downlink_subframe or self.horizon,
             band=band,
+            is_prediction=self.horizon > 0,
         )
-        for setting in [self.setting, *self.training_extremes()]:
+        for setting in [self.setting, *self.training_extremes(), self.setting_of(Split.TEST)]:
             source.check(setting)
 
     def sizes(self) -> dict[str, int]:
         """The values that a policy's ``FROM_DATA`` arguments take."""
         return {name: size(self.setting) for name, size in SIZES.items()}
+
+    def setting_of(self, split: Split) -> Setting:
+        """The link of the validation or the test set. Only a test has the users' feedback."""
+        return replace(self.setting, has_feedback=self.link_adaptation and split is Split.TEST)
 
     def samples(self, split: Split) -> int:
         """The size of the validation or the test set. A finite source is gone through once."""
@@ -191,11 +197,9 @@ class ChannelData(Configurable, LightningDataModule):
 
     def fixed_set(self, split: Split) -> FixedSet:
         """This rank's batches of the validation or the test set."""
-        self.source.prepare(split, self.setting)
-        size = samples_per_chunk(self.setting)
-        return FixedSet(
-            self.source, self.setting, size, split, self.samples(split), self._shard(split)
-        )
+        self.source.prepare(split, setting := self.setting_of(split))
+        size = samples_per_chunk(setting)
+        return FixedSet(self.source, setting, size, split, self.samples(split), self._shard(split))
 
     def _running_trainer(self) -> Trainer | None:
         """A trainer stays attached when it ends, and a later loader must not follow its steps."""
@@ -233,11 +237,21 @@ class ChannelData(Configurable, LightningDataModule):
 
 
 class EstimationData(ChannelData):
-    """Pairs of SRS and the uplink channel that it sounds."""
+    """Pairs of SRS and the uplink channel that it sounds, or that of a later subframe.
+
+    Args:
+        horizon: Predict the one subframe that many after the last sounded one.
+    """
 
     task = "estimation"
     paper_sizes: ClassVar = {"antennas": 128, "users": 1, "subframes": 1, "srs_repetitions": 1}
-    range_of = ("antennas", "snr_db", "subcarriers")
+
+    def __init__(self, *, horizon: int = 0, **kwargs: Any) -> None:
+        check_range("horizon", horizon, 0, MAX_SUBFRAMES)
+        self.horizon = horizon
+        of_the_frame = ("subframes", "doppler", "horizon") if horizon else ()
+        self.range_of = ("antennas", "snr_db", "subcarriers", *of_the_frame)
+        super().__init__(**kwargs)
 
 
 class PrecodingData(ChannelData):
@@ -246,6 +260,8 @@ class PrecodingData(ChannelData):
     Args:
         downlink_snr_db: Transmit power over a user's noise power.
         downlink_subframe: Which subframe after the last sounded one is precoded.
+        subcarrier_group: So many neighbouring subcarriers share a precoder.
+        link_adaptation: Also test the bits that 5G link adaptation delivers. It needs Sionna.
     """
 
     task = "precoding"
@@ -256,11 +272,17 @@ class PrecodingData(ChannelData):
         *,
         downlink_snr_db: float = Setting.downlink_snr_db,
         downlink_subframe: int = 2,
+        subcarrier_group: int = 1,
+        link_adaptation: bool = False,
         **kwargs: Any,
     ) -> None:
         check_range("downlink_subframe", downlink_subframe, 1, MAX_SUBFRAMES)
         self.downlink_snr_db = downlink_snr_db
         self.downlink_subframe = downlink_subframe
+        self.subcarrier_group = subcarrier_group
+        self.link_adaptation = link_adaptation
+        if link_adaptation:  # Now, and not after a whole training.
+            import_extra("sionna", "cdl")
         super().__init__(**kwargs)
 
 

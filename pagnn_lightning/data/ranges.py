@@ -13,7 +13,7 @@ from pagnn_lightning.errors import InputError, check_range
 from pagnn_lightning.radio.arrays import AntennaArray, DualPolarizedArray, require_uniform
 from pagnn_lightning.radio.setting import FLAG_NAMES
 
-_LOG_UNIFORM = ("antennas", "users", "rows", "subcarriers", "comb")
+_LOG_UNIFORM = ("antennas", "users", "rows", "subcarriers", "comb", "subframe_s")
 _OF_THE_BAND = ("subcarriers", "comb", "missed_share")
 MAX_BATCHES_A_SAMPLE = 4
 
@@ -22,8 +22,8 @@ MAX_BATCHES_A_SAMPLE = 4
 class Ranges:
     """``[low, high]`` for each quantity to vary in training, both ends included.
 
-    Antennas, users, rows, subcarriers and combs are log-uniform, and the rest uniform. Validation
-    and testing keep the data module's own values.
+    Antennas, users, rows, subcarriers, combs and durations are log-uniform, and on a wideband link
+    the subframes too. The rest are uniform. Validation and testing keep the data module's values.
 
     Args:
         antennas: N. A UPA gets a random shape with about that many.
@@ -31,7 +31,7 @@ class Ranges:
         subframes: L_SRS.
         uplink_snr_db: Uplink SNR.
         downlink_snr_db: Downlink SNR.
-        downlink_subframe: Which downlink subframe is precoded.
+        downlink_subframe: Which later subframe is precoded or predicted.
         speed_kmh: The users' speed.
         clusters: The source's ``clusters``.
         rows: The rows of a panel, up to as many as it has columns. One row is a ULA.
@@ -40,6 +40,7 @@ class Ranges:
         comb: The comb, as far as it leaves each user the least count of subcarriers.
         missed_share: The share of the subcarriers that nobody sounds, in every second batch. They
             lie at the band's ends, in a gap or at random.
+        subframe_s: The time from one sounding to the next.
     """
 
     antennas: tuple[int, int] | None = None
@@ -55,6 +56,7 @@ class Ranges:
     subcarriers: tuple[int, int] | None = None
     comb: tuple[int, int] | None = None
     missed_share: tuple[float, float] | None = None
+    subframe_s: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         for name, (low, high) in self.given().items():
@@ -77,8 +79,10 @@ class Ranges:
         self, random: np.random.Generator, setting: Setting, source: ChannelSource, entries: int = 0
     ) -> tuple[Setting, ChannelSource]:
         """The setting and the source of one batch, of about that many entries if given."""
+        in_ratios = (*_LOG_UNIFORM, *["subframes"] * bool(setting.band))
         values: dict[str, Any] = {
-            name: _draw(random, name, *span) for name, span in self.given().items()
+            name: _draw(random, name, *span, name in in_ratios)
+            for name, span in self.given().items()
         }
         share = values.pop("missed_share", 0)
         comb = values.pop("comb", None)
@@ -108,11 +112,13 @@ class Ranges:
 
 
 def _is_count(name: str) -> bool:
-    return not name.endswith(("_db", "_kmh", "_share"))
+    return not name.endswith(("_db", "_kmh", "_share", "_s"))
 
 
-def _draw(random: np.random.Generator, name: str, low: Any, high: Any) -> float:
-    if name in _LOG_UNIFORM:
+def _draw(random: np.random.Generator, name: str, low: Any, high: Any, in_ratios: bool) -> float:
+    if in_ratios and not _is_count(name):
+        return low * (high / low) ** random.random()
+    if in_ratios:
         return min(high, int(low * ((high + 1) / low) ** random.random()))
     return int(random.integers(low, high + 1)) if _is_count(name) else random.uniform(low, high)
 
@@ -146,7 +152,9 @@ def _apply(
 ) -> tuple[Setting, ChannelSource]:
     """Put drawn values in place."""
     if "downlink_subframe" in values and not setting.horizon:
-        raise InputError("Estimation has no downlink, so downlink_subframe can't have a range.")
+        raise InputError(
+            "Without --data.horizon, estimation has no downlink_subframe to range over."
+        )
     if clusters := values.pop("clusters", None):
         if not (dataclasses.is_dataclass(source) and hasattr(source, "clusters")):
             raise InputError(f"{type(source).__name__} has no clusters to draw from a range.")

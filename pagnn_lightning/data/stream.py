@@ -19,7 +19,7 @@ from pagnn_lightning.data.sources import ChannelSource
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.observation import Observation, SpatialPrior, Truth, observe
 from pagnn_lightning.radio.axes import Axis
-from pagnn_lightning.radio.devices import map_tensors, upload
+from pagnn_lightning.radio.devices import map_tensors, take, upload
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.sounding import sound
 
@@ -33,23 +33,24 @@ class Batch:
 
     Attributes:
         scored: The numbers of the subcarriers that count, unless all do.
+        earlier: The frame before this one, if the users give feedback on it.
     """
 
     observation: Observation
     truth: Truth
     scored: Tensor | None = None
+    earlier: "Batch | None" = None
 
     def scored_part(self, values: Tensor) -> Tensor:
         """A channel or a decision without the unused subcarriers."""
-        if self.scored is None:
-            return values
-        return values[..., self.scored.to(values.device, non_blocking=True)]
+        return values if self.scored is None else take(values, -1, self.scored)
 
     def to(self, device: torch.device, non_blocking: bool = False) -> "Batch":
         """The batch on another device. A copy from the host never needs to wait, so it doesn't."""
         non_blocking = non_blocking or self.truth.channel.is_cpu
         observation = self.observation.to(device, non_blocking)
-        return Batch(observation, self.truth.to(device, non_blocking), self.scored)
+        earlier = self.earlier and self.earlier.to(device, non_blocking)
+        return Batch(observation, self.truth.to(device, non_blocking), self.scored, earlier)
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,7 @@ class Sounding:
     srs: Tensor
     setting: Setting
     truth: Truth
+    earlier: "Sounding | None" = None
 
     def pin_memory(self) -> "Sounding":
         """A copy that a GPU can fetch while it computes. A loader calls this."""
@@ -67,11 +69,12 @@ class Sounding:
     def batch(self, prior: SpatialPrior) -> Batch:
         band = self.setting.band
         scored = band.used.nonzero().flatten() if band and band.unused_subcarriers else None
-        return Batch(observe(self.srs, self.setting, prior), self.truth, scored)
+        earlier = self.earlier and self.earlier.batch(prior)
+        return Batch(observe(self.srs, self.setting, prior), self.truth, scored, earlier)
 
 
 def draw_sounding(source: ChannelSource, setting: Setting, split: Split, draws: Draws) -> Sounding:
-    """Draw channels, sound them, and keep the downlink's channel aside."""
+    """Draw channels, sound them, and keep the channel at any horizon aside."""
     truth = source.draw(draws, split, setting)
     sizes = [setting.array.antennas, setting.users, len(setting.subframe_numbers)]
     sizes += [setting.subcarriers] * bool(setting.band)
@@ -81,9 +84,20 @@ def draw_sounding(source: ChannelSource, setting: Setting, split: Split, draws: 
             f"{[len(draws.indices), *sizes]}, but drew {truth.channel.dtype} of shape "
             f"{list(truth.channel.shape)}."
         )
+    if not setting.has_feedback:
+        return _sounded(truth, setting, draws)
+    frames = (replace(truth, channel=frame) for frame in truth.channel.chunk(2, Axis.SUBFRAME))
+    earlier, now = (_sounded(f, replace(setting, has_feedback=False), draws) for f in frames)
+    return replace(now, earlier=earlier)
+
+
+def _sounded(truth: Truth, setting: Setting, draws: Draws) -> Sounding:
+    """The sounding of one frame."""
     uplink = truth.channel.narrow(Axis.SUBFRAME, 0, setting.subframes)
     if setting.horizon:
-        truth = replace(truth, channel=truth.channel.select(Axis.SUBFRAME, -1))
+        later = truth.channel.narrow(Axis.SUBFRAME, -1, 1)
+        later = later if setting.is_prediction else later.squeeze(Axis.SUBFRAME)
+        truth = replace(truth, channel=later)
     srs = sound(uplink, setting.noise_power, draws)
     if setting.band:
         srs = srs * upload(setting.band.sounded(setting.users)[:, None], srs.real)

@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,7 @@ class SionnaSource(PooledSource):
         most = MAX_WHOLE_ENTRIES // (each * (MAX_PATHS if setting.band else 1))
         for split, size in self.sizes.items():
             check_range(f"{split.name.lower()}_users", size, setting.users, most)
+        setting = replace(setting, has_feedback=False)
         first = self._setting = self._setting or setting
         if self.pool_key(setting) != self.pool_key(first):
             raise InputError(

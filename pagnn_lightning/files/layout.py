@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -65,7 +65,12 @@ class Layout:
     def without(self, role: str) -> "Layout":
         """The layout with one axis gone."""
         kept = [axis for axis, name in enumerate(self.names) if name != role]
-        return Layout(tuple(self.names[a] for a in kept), tuple(self.shape[a] for a in kept))
+        names, shape = tuple(self.names[a] for a in kept), tuple(self.shape[a] for a in kept)
+        return replace(self, names=names, shape=shape)
+
+    def with_one(self, role: str) -> "Layout":
+        """The layout with one axis at the length 1."""
+        return replace(self, shape=tuple(1 if name == role else size for name, size in self.axes))
 
     def boxes(self, samples: int, is_fortran: bool) -> Iterator[Box]:
         """Cover the array with boxes of at most that many whole samples, in the file's order."""

@@ -18,6 +18,7 @@ from pagnn_lightning.files.small import read_positions
 from pagnn_lightning.inference.saved import Saved
 from pagnn_lightning.inference.shipped import SHIPPED, find_weights
 from pagnn_lightning.inference.trust import build_policy
+from pagnn_lightning.policies.adaptive.tracker import BeamDelayTracker
 from pagnn_lightning.policies.adaptive.wideband import WidebandAdaptiveEstimator
 from pagnn_lightning.policies.base import Policy
 from pagnn_lightning.policies.classical import (
@@ -29,9 +30,11 @@ from pagnn_lightning.policies.classical import (
     WienerPrecoder,
     WMMSEPrecoder,
 )
+from pagnn_lightning.policies.classical.precoders import AutoregressivePrecoder
+from pagnn_lightning.policies.classical.predictors import AutoregressivePredictor, WienerPredictor
 from pagnn_lightning.policies.classical.wideband import ThresholdEstimator, UserLMMSEEstimator
 from pagnn_lightning.policies.pagnn.edges import EdgePolicy
-from pagnn_lightning.policies.posterior import ProbabilisticPrecoder
+from pagnn_lightning.policies.posterior import Predictor, ProbabilisticPrecoder
 from pagnn_lightning.radio.array_specs import ArraySpec, antennas_in, make_array, one_polarization
 from pagnn_lightning.radio.arrays import AntennaArray, UniformArray
 from pagnn_lightning.radio.setting import Setting
@@ -45,12 +48,15 @@ CLASSICAL: dict[str, dict[str, Callable[[], Policy]]] = {
         "omp": OMPEstimator,
         "threshold": ThresholdEstimator,
         "user-lmmse": UserLMMSEEstimator,
+        "wiener": WienerPredictor,
+        "autoregressive": AutoregressivePredictor,
     },
     "precoding": {
         "wmmse-outdated": OutdatedWMMSEPrecoder,
         "wiener": WienerPrecoder,
         "wmmse": WMMSEPrecoder,
         "rzf": partial(WMMSEPrecoder, iterations=0),
+        "autoregressive": AutoregressivePrecoder,
     },
 }
 # How far an input may lie outside a trained range with no warning. An SNR is only estimated.
@@ -78,18 +84,20 @@ class Model:
 
     @property
     def predicts(self) -> bool:
-        """Whether it is a precoder that looks at more than the last subframe."""
-        latest_only = isinstance(self.policy, WMMSEPrecoder | OutdatedWMMSEPrecoder)
-        return self.policy.task == "precoding" and not latest_only
+        """Whether it looks past the last subframe, and does not take the channel to stand still."""
+        if self.policy.task == "estimation":
+            return isinstance(self.policy, Predictor) or self.trained_data.get("horizon", 0) > 0
+        return not isinstance(self.policy, WMMSEPrecoder | OutdatedWMMSEPrecoder)
 
     @property
     def needs_doppler(self) -> bool:
         """False for the paper's networks too, which have only the speed that they trained at."""
-        return self.predicts and not isinstance(self.policy, EdgePolicy)
+        untold = EdgePolicy | AutoregressivePredictor | AutoregressivePrecoder
+        return self.predicts and not isinstance(self.policy, untold)
 
     @property
     def serves_any_array(self) -> bool:
-        return isinstance(self.policy, WidebandAdaptiveEstimator)
+        return isinstance(self.policy, WidebandAdaptiveEstimator | BeamDelayTracker)
 
     @property
     def takes_all_ports(self) -> bool:
@@ -166,9 +174,11 @@ def load_for(
     trust: bool,
     row_spacing_wavelengths: float | None = None,
     is_wideband: bool = False,
+    predicts: bool = False,
 ) -> tuple[Model, AntennaArray]:
     """The model and the array. What is not said of the array is as the model was trained."""
-    loaded = load_model(model, task, make_array(spec or "ula", antennas), trust, is_wideband)
+    stated = make_array(spec or "ula", antennas)
+    loaded = load_model(model, task, stated, trust, is_wideband, predicts)
     data = {} if loaded.serves_any_array else loaded.trained_data
     trained = data.get("array", "ula")
     if spec is None:
@@ -194,11 +204,17 @@ def narrowband_twin(model: Model, array: AntennaArray) -> Callable[[], Model] | 
     """Loads the shipped weights of the same name that take each subcarrier alone, if any do."""
     if model.name not in SHIPPED or not isinstance(array.panel, UniformArray):
         return None
-    return partial(load_model, model.name, model.policy.task, array, trust=False)
+    predicts = isinstance(model.policy, Predictor)
+    return partial(load_model, model.name, model.policy.task, array, False, predicts=predicts)
 
 
 def load_model(
-    model: ModelSpec, task: str | None, array: AntennaArray, trust: bool, is_wideband: bool = False
+    model: ModelSpec,
+    task: str | None,
+    array: AntennaArray,
+    trust: bool,
+    is_wideband: bool = False,
+    predicts: bool = False,
 ) -> Model:
     """A classical method, shipped weights, a checkpoint or weight file, or a policy itself."""
     if isinstance(model, Policy):
@@ -208,7 +224,7 @@ def load_model(
     if needs_task and task not in CLASSICAL:
         raise InputError(f"For {model}, give the task as {' or '.join(CLASSICAL)}, not {task}.")
     if model in SHIPPED:
-        return _trained(model, task, array, trust, is_wideband, None)
+        return _trained(model, task, array, trust, is_wideband, predicts, None)
     if model in names:
         return Model(str(model), CLASSICAL[str(task)][str(model)]().eval())
     path = Path(model).expanduser()
@@ -217,7 +233,7 @@ def load_model(
             f"Unknown model {model!r} for {task or 'any task'}: use {', '.join(names)}, or a "
             "checkpoint's path."
         )
-    return _trained(model, task, array, trust, False, _identity(path))
+    return _trained(model, task, array, trust, False, predicts, _identity(path))
 
 
 def _from_policy(policy: Policy, task: str | None) -> Model:
@@ -237,9 +253,10 @@ def _trained(
     array: AntennaArray,
     trust: bool,
     is_wideband: bool,
+    predicts: bool,
     _: object,
 ) -> Model:
-    saved = find_weights(model, task, array, is_wideband)
+    saved = find_weights(model, task, array, is_wideband, predicts)
     return Model(str(model), build_policy(saved, trust), saved)
 
 

@@ -21,7 +21,7 @@ def find_motion(
     is_used: bool,
     distinct_users: float,
 ) -> tuple[Setting, Motion | None]:
-    """The link at the Doppler shift to precode for, and the motion that the SRS shows, if any.
+    """The link at the Doppler shift to predict for, and the motion that the SRS shows, if any.
 
     Args:
         seen: The input.

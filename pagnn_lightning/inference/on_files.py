@@ -17,7 +17,11 @@ Advance = Callable[[int], None]  # Is told of each so many samples that are done
 
 
 def arranged(
-    channels: Channels, noise: np.ndarray | None, sounded: np.ndarray | None, is_wideband: bool
+    channels: Channels,
+    noise: np.ndarray | None,
+    sounded: np.ndarray | None,
+    is_wideband: bool,
+    is_grouped: bool = False,
 ) -> tuple[Channels, float | np.ndarray | None]:
     """The file with a sample's subcarriers together if that can be, and its noise powers to match.
 
@@ -28,12 +32,13 @@ def arranged(
         noise: The stated noise powers, in any shape.
         sounded: The stated mask, which needs them together.
         is_wideband: Whether the model would gain by that.
+        is_grouped: Whether subcarriers share a precoder, which needs them together too.
     """
 
     def with_table(read: Channels) -> tuple[Channels, float | np.ndarray | None]:
         return read, None if noise is None else noise_table(noise, read.layout)
 
-    if sounded is not None:
+    if sounded is not None or is_grouped:
         return with_table(channels.as_wideband(sounded))
     layout = channels.layout
     if not is_wideband or layout.names.count(SUBCARRIER) != 1 or layout.size(SUBCARRIER) == 1:
@@ -75,6 +80,8 @@ def write_decisions(
     name, decide, layout = "estimate", runner.estimate, source
     if runner.model.policy.task == "precoding":
         name, decide, layout = "precoder", runner.precode, source.without("subframe")
+    elif runner.setting.is_prediction:
+        layout = source.with_one("subframe")
     dtype = np.dtype(np.complex64 if channels.variable.dtype.itemsize <= 8 else np.complex128)
     with writing(path, Output(name, layout.shape, dtype, channels.variable.is_fortran)) as write:
         for box, block in channels.blocks():
@@ -87,7 +94,10 @@ def write_decisions(
                 advance(len(rows))
             if layout.is_wideband and channels.unused.any():
                 result[..., channels.unused] = complex(np.nan, np.nan)
-            axes = zip(box, source.names, strict=True)
-            kept = tuple(part for part, axis in axes if axis in layout.names)
+            kept = tuple(
+                slice(0, layout.size(axis)) if axis == "subframe" else part
+                for part, axis in zip(box, source.names, strict=True)
+                if axis in layout.names
+            )
             write(kept, layout.from_canonical(result, kept))
     return name, layout

@@ -10,24 +10,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pagnn_lightning.errors import InputError
+from pagnn_lightning.errors import InputError, warn_out_of_range
 from pagnn_lightning.inference.levels import StatedLevels, find_levels
 from pagnn_lightning.inference.models import Model
 from pagnn_lightning.inference.movement import find_motion
 from pagnn_lightning.inference.shipped import SHIPPED, training_command
-from pagnn_lightning.inference.survey import BY_USER, Blocks, by_user, is_heard
-from pagnn_lightning.policies import AdaptivePrecoder, SampleLMMSEEstimator
+from pagnn_lightning.inference.survey import Blocks, by_user, is_heard
+from pagnn_lightning.policies import SampleLMMSEEstimator
 from pagnn_lightning.policies.base import Observation, SizeError
 from pagnn_lightning.policies.classical.estimators import ReceivedCovariance
+from pagnn_lightning.policies.narrowing import Middles
 from pagnn_lightning.policies.observation import SpatialPrior, observe
-from pagnn_lightning.policies.posterior import ProbabilisticEstimator
+from pagnn_lightning.policies.posterior import ProbabilisticEstimator, ProbabilisticPrecoder
 from pagnn_lightning.radio.arrays import (
     AntennaArray,
     DualPolarizedArray,
     UniformArray,
     UnknownArray,
 )
-from pagnn_lightning.radio.axes import CHANNEL_AXES, Axis, fold, restore, unfold
+from pagnn_lightning.radio.axes import CHANNEL_AXES, Axis, fold, unfold
+from pagnn_lightning.radio.groups import Groups
 from pagnn_lightning.radio.measures import normalize_power
 from pagnn_lightning.radio.saleh_valenzuela import SalehValenzuelaModel
 from pagnn_lightning.radio.setting import Setting
@@ -67,6 +69,11 @@ def _as_taken_by(model: Model, array: AntennaArray, polarizations: int) -> tuple
     return UnknownArray(polarizations * panel.antennas), 1
 
 
+def _over_antennas(factors: Tensor, srs: np.ndarray) -> np.ndarray:
+    """``[sample, user, subframe]``, with the axes of the SRS."""
+    return factors.numpy()[(slice(None), None, ..., *[None] * (srs.ndim - len(CHANNEL_AXES)))]
+
+
 class Runner:
     """Measures one input, and then applies a model to its chunks.
 
@@ -96,7 +103,9 @@ class Runner:
         # A narrowband model's levels are those of subcarriers as samples.
         self._folded = 0 if model.policy.is_wideband or not setting.band else setting.subcarriers
         policy, levels = model.policy.to(device), stated.levels
-        is_joint = isinstance(policy, AdaptivePrecoder) or not model.needs_noise
+        if setting.is_prediction and not model.predicts:
+            warn_out_of_range(f"{model.name} does not predict, so its last estimate is held.")
+        is_joint = isinstance(policy, ProbabilisticPrecoder) or not model.needs_noise
         if stated.polarizations > 1 and policy.task == "precoding" and not is_joint:
             raise InputError(
                 f"{model.name} can't precode for two polarisations; use adaptive, wmmse or rzf."
@@ -111,7 +120,7 @@ class Runner:
         self.levels, seen = find_levels(apart, setting.array, levels, model.needs_noise)
         self.excerpt = seen.excerpt
         self.setting, self._motion = replace(setting, uplink_snr_db=self.levels.snr_db), None
-        if model.predicts:
+        if model.predicts and (setting.horizon or policy.task == "precoding"):
             self.setting, self._motion = find_motion(
                 seen,
                 self.levels,
@@ -129,46 +138,74 @@ class Runner:
 
     @torch.no_grad()
     def estimate(self, samples: np.ndarray, chunk: np.ndarray) -> np.ndarray:
-        """The channel estimate, in the chunk's shape and scale."""
+        """The channel estimate in the chunk's scale, and in its shape unless it is a prediction."""
         gains = self._gains(samples, srs := self._apart(chunk))
         with self._explaining_sizes():
-            estimate = self.model.policy.decide(self._observe(srs / gains))
-        return self._together(self._taken(estimate) * (self._kept(srs) * gains * self._amplitude))
+            estimate = self.model.policy.decide(self._observe(self._steadied(srs) / gains))
+        return self._as_given(estimate, srs, gains)
 
     @torch.no_grad()
     def estimate_with_variance(
         self, samples: np.ndarray, chunk: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The estimate, and each entry's error variance."""
-        if not isinstance(policy := self.model.policy, ProbabilisticEstimator):
+        policy = self.model.policy
+        if not isinstance(policy, ProbabilisticEstimator) or (
+            self.setting.is_prediction and not policy.predicts
+        ):
             raise InputError(f"{self.model.name} states no error variance; use `adaptive`.")
         gains = self._gains(samples, srs := self._apart(chunk))
-        belief = policy.belief(self._observe(srs / gains))
-        scale, variance = gains * self._amplitude, belief.error_variance.double().cpu().numpy()
-        mean = self._taken(belief.mean) * (self._kept(srs) * scale)
-        return self._together(mean), self._together(np.broadcast_to(variance * scale**2, srs.shape))
+        belief = policy.belief(self._observe(self._steadied(srs) / gains))
+        variance = belief.error_variance.double().cpu().numpy() * (gains * self._amplitude) ** 2
+        variance = self._together(np.broadcast_to(variance, belief.mean.shape))
+        return self._as_given(belief.mean, srs, gains), variance
 
     @torch.no_grad()
     def precode(self, samples: np.ndarray, chunk: np.ndarray) -> np.ndarray:
-        """The precoder ``[sample, antenna, user, 1]``. A silent user gets no power."""
-        policy, gains = self.model.policy, self.levels.gains(samples, srs := self._apart(chunk))
-        polarizations = self.stated.polarizations
+        """The precoder, with one subframe in the chunk's shape. A silent user gets no power."""
+        gains = self._gains(samples, srs := self._apart(chunk))
+        srs, kept = self._steadied(srs), torch.from_numpy(self._kept(chunk)).squeeze(Axis.SUBFRAME)
+        if self._folded:
+            view = Middles(self._observe(srs))
+            parts = (torch.from_numpy(part).expand(srs.shape) for part in (srs, gains))
+            srs, gains = (view.sounded(part).numpy() for part in parts)
+            precoder = view.spread(self._precode(srs, gains[:, :1, :, :1]))
+        else:
+            precoder = self._precode(srs, gains)
+        if (band := self.setting.band) and kept.shape[-1] > 1:
+            groups = Groups(band.subcarriers, band.subcarrier_group)
+            kept = groups.spread(groups.split(kept).any(-1))
+        heard = torch.from_numpy(self._taken(precoder)) * kept
+        beams = normalize_power(heard, (Axis.ANTENNA, Axis.USER)).unsqueeze(Axis.SUBFRAME).numpy()
+        return beams.conj() if self.stated.convention == "transpose" else beams
+
+    def _precode(self, srs: np.ndarray, gains: np.ndarray) -> Tensor:
+        policy, polarizations = self.model.policy, self.stated.polarizations
         # A sample's gain is its receiver's. Within it, the users' strengths are taken as real.
         common = np.sqrt(np.square(gains).mean(Axis.USER, keepdims=True))
-        if self._motion:
-            srs = restore(self._motion.steadied(by_user(srs)), BY_USER).numpy()
         with self._explaining_sizes():
-            if isinstance(policy, AdaptivePrecoder) and (polarizations > 1 or np.ptp(gains) > 0):
+            if isinstance(policy, ProbabilisticPrecoder) and (polarizations > 1 or np.ptp(gains)):
                 strengths = torch.from_numpy(gains / common).flatten(1).to(self.device)
-                precoder = policy.precode_amended(
+                return policy.precode_amended(
                     self._observe(srs / gains),
                     lambda belief, rows: belief.scaled(strengths[rows]).joined(polarizations),
                 )
-            else:
-                precoder = policy.decide(self._observe(self._together(srs / common)))
-        heard = torch.from_numpy(self._taken(precoder) * is_heard(chunk)[..., 0])
-        beams = normalize_power(heard).numpy()[..., None]
-        return beams.conj() if self.stated.convention == "transpose" else beams
+            return policy.decide(self._observe(self._together(srs / common)))
+
+    def _steadied(self, srs: np.ndarray) -> np.ndarray:
+        """The SRS without the phase steps that oscillators add between subframes."""
+        if not (self._motion and self._motion.has_steps):
+            return srs
+        return srs * _over_antennas(self._motion.corrections(by_user(srs)), srs)
+
+    def _as_given(self, estimate: Tensor, srs: np.ndarray, gains: np.ndarray) -> np.ndarray:
+        """An estimate in the input's own scale, ports and phase."""
+        values = self._taken(estimate) * (self._kept(srs) * gains * self._amplitude)
+        if self._motion and self._motion.has_steps:
+            values *= _over_antennas(
+                self._motion.carried_on(by_user(srs), self.setting.horizon), srs
+            )
+        return self._together(values)
 
     def _measured(self, samples: np.ndarray, srs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A chunk and its numbers, as the levels see them."""
@@ -203,9 +240,9 @@ class Runner:
         return torch.from_numpy(scaled).to(self.device)
 
     def _observe(self, srs: np.ndarray) -> Observation:
+        if srs.ndim == len(CHANNEL_AXES):
+            return observe(self._in_units(srs), replace(self.setting, band=None), self._prior)
         observation = observe(self._in_units(srs), self.setting, self._prior)
-        if not observation.is_wideband:
-            return observation
         return replace(observation, sounded=torch.from_numpy(srs.any(Axis.ANTENNA, keepdims=True)))
 
     @contextmanager

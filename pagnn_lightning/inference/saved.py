@@ -44,6 +44,12 @@ class Saved:
     def policy_config(self) -> dict[str, Any]:
         return self.config["model"]["init_args"]["policy"]
 
+    def for_task(self, task: str | None) -> "Saved":
+        """Itself, unless it is for another task."""
+        if task not in (None, self.record["task"]):
+            raise InputError(f"{self.path} was trained for {self.record['task']}, not for {task}.")
+        return self
+
     def load_into(self, policy: Policy) -> None:
         """Give a policy these weights, or name the first that doesn't fit."""
         wanted = policy.state_dict()
@@ -87,9 +93,7 @@ def read_saved(location: str | Path, task: str | None = None) -> Saved:
         raise InputError(f"The checkpoint {path} {message}.") from error
     saved = Saved(path, record, weights)
     _check_record(saved)
-    if task not in (None, saved.record["task"]):
-        raise InputError(f"{path} was trained for {saved.record['task']}, not for {task}.")
-    return saved
+    return saved.for_task(task)
 
 
 def _read_checkpoint(path: Path) -> tuple[Any, dict[str, Tensor]]:

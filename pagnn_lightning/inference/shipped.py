@@ -1,5 +1,6 @@
 """The trained weights that come with the package."""
 
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -10,24 +11,34 @@ from pagnn_lightning.radio.arrays import AntennaArray, UniformArray, UnknownArra
 
 WEIGHTS = Path(__file__).parents[1] / "weights"
 SHIPPED = ("adaptive", "pagnn")
+POLICIES = "pagnn_lightning.policies"
 
 
 def find_weights(
-    model: str | Path, task: str | None, array: AntennaArray, is_wideband: bool = False
+    model: str | Path,
+    task: str | None,
+    array: AntennaArray,
+    is_wideband: bool = False,
+    predicts: bool = False,
 ) -> Saved:
-    """Read a checkpoint, a weight file, or the shipped weights of that name for this link."""
+    """Read a checkpoint, a weight file, or the shipped weights of that name for this link.
+
+    For a prediction, an adaptive precoder's weights serve as the predictor within it.
+    """
     if model not in SHIPPED:
-        return read_saved(model, task)
+        saved = read_saved(model)
+        return (_as_predictor(saved) if predicts else saved).for_task(task)
+    if predicts and str(model).startswith("adaptive"):
+        return _as_predictor(find_weights(model, "precoding", array, is_wideband))
     path = WEIGHTS / f"{task}-{model}-wideband{WEIGHTS_SUFFIX}"
     if not (is_wideband and path.is_file()):
         path = WEIGHTS / f"{task}-{model}-{array.kind}{WEIGHTS_SUFFIX}"
     if not path.is_file():
         if isinstance(array, UnknownArray):
-            others = (
-                "adaptive with subcarriers, or sample-lmmse" if task == "estimation" else "wmmse"
-            )
+            others = "sample-lmmse" if task == "estimation" else "wmmse"
             raise InputError(
-                f"No shipped {model} weights serve an unknown array here; use {others}."
+                f"No shipped {model} weights serve an unknown array here; use adaptive with "
+                f"subcarriers, or {others}."
             )
         config = model if isinstance(array.panel, UniformArray) else "pagnn"
         raise InputError(
@@ -35,6 +46,24 @@ def find_weights(
             f"{training_command(str(task), str(config), array)}"
         )
     return read_saved(path)
+
+
+def _as_predictor(saved: Saved) -> Saved:
+    """The first half of an adaptive precoder, which has all its weights. Else ``saved``."""
+    package, _, name = saved.policy_config["class_path"].rpartition(".")
+    if not (package.startswith(POLICIES) and name.endswith("AdaptivePrecoder")):
+        return saved
+    arguments = _without(saved.policy_config.get("init_args", {}), "iterations")
+    predictor = f"{POLICIES}.{name.removesuffix('Precoder')}Predictor"
+    policy = {"class_path": predictor, "init_args": arguments}
+    model = {"class_path": "pagnn_lightning.tasks.EstimationTask", "init_args": {"policy": policy}}
+    trained_range = _without(saved.record.get("trained_range", {}), "users", "downlink_snr_db")
+    changes = {"task": "estimation", "config": saved.config | {"model": model}}
+    return replace(saved, record=saved.record | changes | {"trained_range": trained_range})
+
+
+def _without(values: dict[str, Any], *keys: str) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if key not in keys}
 
 
 def variant_with(saved: Saved, arguments: dict[str, Any]) -> Saved:

@@ -82,9 +82,18 @@ def heard_bands(srs: np.ndarray) -> Tensor:
 
 
 def heard_users(srs: np.ndarray) -> Tensor:
-    """``[user, subframe, antenna]``, through all the samples and without the all-zero ones."""
+    """``[user, subframe, antenna]``, through all the samples and without the all-zero ones.
+
+    Of any subcarriers, each has as many sounded ones as the user with the fewest.
+    """
     users = by_user(srs).flatten(0, 1)
-    return users[users.flatten(1).any(1)]
+    users = users[users.flatten(1).any(1)]
+    if srs.ndim <= Axis.SUBCARRIER or not len(users):
+        return users
+    users = users.unflatten(2, (srs.shape[Axis.ANTENNA], -1))
+    is_sounded = users.any((1, 2), keepdim=True)
+    places = (~is_sounded).argsort(stable=True)[..., : int(is_sounded.sum(-1).min())]
+    return users.take_along_dim(places, -1).flatten(2)
 
 
 def _places(samples: np.ndarray) -> np.ndarray:

@@ -2,6 +2,11 @@
 
 from pagnn_lightning.policies.adaptive.estimator import AdaptiveEstimator
 from pagnn_lightning.policies.adaptive.precoder import AdaptivePrecoder
+from pagnn_lightning.policies.adaptive.predictor import AdaptivePredictor
+from pagnn_lightning.policies.adaptive.tracker import (
+    WidebandAdaptivePrecoder,
+    WidebandAdaptivePredictor,
+)
 from pagnn_lightning.policies.adaptive.wideband import WidebandAdaptiveEstimator
 from pagnn_lightning.policies.base import FROM_DATA, Estimator, Observation, Precoder
 from pagnn_lightning.policies.baselines.cnns import (
@@ -13,6 +18,7 @@ from pagnn_lightning.policies.baselines.gnns import (
     GNN1D2DPrecoder,
     GNN2DPrecoder,
     VanillaGNNEstimator,
+    WidebandGNN2DPrecoder,
     WidebandVanillaGNNEstimator,
 )
 from pagnn_lightning.policies.baselines.transformers import (
@@ -30,10 +36,21 @@ from pagnn_lightning.policies.classical import (
 from pagnn_lightning.policies.classical.bounds import (
     GenieClustersBound,
     GenieRaysBound,
+    PerfectGroupBound,
     PerfectRZFBound,
     PerfectWMMSEBound,
 )
 from pagnn_lightning.policies.classical.gmm import GMMEstimator
+from pagnn_lightning.policies.classical.precoders import (
+    AutoregressivePrecoder,
+    OutdatedRZFPrecoder,
+    WidebandWienerPrecoder,
+)
+from pagnn_lightning.policies.classical.predictors import (
+    AutoregressivePredictor,
+    WidebandWienerPredictor,
+    WienerPredictor,
+)
 from pagnn_lightning.policies.classical.wideband import (
     CellLMMSEEstimator,
     ThresholdEstimator,
@@ -44,13 +61,17 @@ from pagnn_lightning.policies.pagnn import (
     PAGNNPrecoder,
     PositionalAttention,
     WidebandPAGNNEstimator,
+    WidebandPAGNNPrecoder,
 )
 
 __all__ = [
     "FROM_DATA",
     "AdaptiveEstimator",
     "AdaptivePrecoder",
+    "AdaptivePredictor",
     "AttentionCNNEstimator",
+    "AutoregressivePrecoder",
+    "AutoregressivePredictor",
     "CellLMMSEEstimator",
     "DualCNNEstimator",
     "Estimator",
@@ -63,9 +84,11 @@ __all__ = [
     "LSEstimator",
     "OMPEstimator",
     "Observation",
+    "OutdatedRZFPrecoder",
     "OutdatedWMMSEPrecoder",
     "PAGNNEstimator",
     "PAGNNPrecoder",
+    "PerfectGroupBound",
     "PerfectRZFBound",
     "PerfectWMMSEBound",
     "PositionalAttention",
@@ -77,8 +100,15 @@ __all__ = [
     "UserLMMSEEstimator",
     "VanillaGNNEstimator",
     "WidebandAdaptiveEstimator",
+    "WidebandAdaptivePrecoder",
+    "WidebandAdaptivePredictor",
     "WidebandCNNEstimator",
+    "WidebandGNN2DPrecoder",
     "WidebandPAGNNEstimator",
+    "WidebandPAGNNPrecoder",
     "WidebandVanillaGNNEstimator",
+    "WidebandWienerPrecoder",
+    "WidebandWienerPredictor",
     "WienerPrecoder",
+    "WienerPredictor",
 ]

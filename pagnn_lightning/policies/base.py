@@ -8,12 +8,13 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.policies.narrowing import Narrowing
+from pagnn_lightning.policies.narrowing import Middles, Narrowing
 from pagnn_lightning.policies.observation import Observation, Truth
 from pagnn_lightning.policies.sizing import FROM_DATA, SizedByData
 from pagnn_lightning.radio.angular import Grid
 from pagnn_lightning.radio.arrays import AntennaArray, require_uniform
 from pagnn_lightning.radio.axes import CHANNEL_AXES, PRECODER_AXES, Axes, Axis, fold, unfold
+from pagnn_lightning.radio.devices import take
 from pagnn_lightning.radio.measures import normalize_power
 
 __all__ = ["FROM_DATA", "Estimator", "Observation", "Precoder", "Truth"]
@@ -64,15 +65,23 @@ class Policy(SizedByData):
 
     def decide(self, observation: Observation) -> Tensor:
         """Call the policy and hold its output to the contract of its kind."""
-        decision = self(observation)
-        axes = [*self.decision_axes, *[Axis.SUBCARRIER] * observation.is_wideband]
-        shape = [observation.srs.shape[axis] for axis in axes]
+        decision, shape = self(observation), self._decision_shape(observation)
         if list(decision.shape) != shape or not decision.is_complex():
             raise InputError(
                 f"{type(self).__name__} must return a complex tensor of shape {shape}, "
                 f"but returned {decision.dtype} of shape {list(decision.shape)}."
             )
         return decision
+
+    def _decision_shape(self, observation: Observation) -> list[int]:
+        axes = [*self.decision_axes, *[Axis.SUBCARRIER] * observation.is_wideband]
+        return [observation.srs.shape[axis] for axis in axes]
+
+    def require_band(self, observation: Observation) -> None:
+        """Refuse narrowband SRS, if the policy or a mask needs subcarriers."""
+        if not observation.is_wideband and (self.is_wideband or observation.sounded is not None):
+            needs = type(self).__name__ if self.is_wideband else "sounded"
+            raise SizeError(f"{needs} needs SRS with subcarriers, but this is narrowband.")
 
     def require_size(self, name: str, built: int, given: int) -> None:
         """Refuse input whose size differs from one that the weights are tied to."""
@@ -101,24 +110,34 @@ class Estimator(Policy):
 
     Attributes:
         splits_polarizations: Whether it is given each polarisation as a sample too.
+        predicts: Whether it returns only the subframe at the horizon. If a prediction is asked of
+            any other estimator, its last subframe stands for that.
     """
 
     task = "estimation"
     decision_axes = CHANNEL_AXES
     splits_polarizations: ClassVar[bool] = False
+    predicts: ClassVar[bool] = False
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        given, call = [*args, *kwargs.values()], super().__call__
-        is_usual = len(given) == 1 and isinstance(given[0], Observation)
-        if is_usual and (view := self.narrowing(given[0])):
+        observation, call = _observation_in(args, kwargs), super().__call__
+        if observation and (view := self.narrowing(observation)):
             return view.joined([call(part) for part in view.parts()])
         return call(*args, **kwargs)
 
+    def decide(self, observation: Observation) -> Tensor:
+        return wanted_subframes(super().decide(observation), observation)
+
+    def _decision_shape(self, observation: Observation) -> list[int]:
+        shape = super()._decision_shape(observation)
+        shape[Axis.SUBFRAME] = 1 if self.predicts else shape[Axis.SUBFRAME]
+        return shape
+
     def narrowing(self, observation: Observation) -> Narrowing | None:
         """How the observation has to be taken apart for this estimator, if at all."""
-        if not observation.is_wideband and (self.is_wideband or observation.sounded is not None):
-            needs = type(self).__name__ if self.is_wideband else "sounded"
-            raise SizeError(f"{needs} needs SRS with subcarriers, but this is narrowband.")
+        self.require_band(observation)
+        if self.predicts and not observation.horizon:
+            raise InputError(f"{self.method} predicts a later subframe, so give it a horizon.")
         view = None if self.is_wideband else Narrowing(observation, self.splits_polarizations)
         return view if view and view.is_needed else None
 
@@ -136,15 +155,32 @@ class FittedEstimator(Estimator):
 
 
 class Precoder(Policy):
-    """Returns the precoder, ``[sample, antenna, user]``. It is used at a total power of 1."""
+    """Returns the precoder, ``[sample, antenna, user]``. It is used at a total power of 1.
+
+    On a wideband link it has a last axis of subcarriers, and each group uses its middle one's.
+    Unless the precoder is wideband itself, it is given each group as a sample of its own.
+    """
 
     task = "precoding"
     decision_axes = PRECODER_AXES
 
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        observation = _observation_in(args, kwargs)
+        if observation and (view := self.narrowing(observation)):
+            return view.spread(super().__call__(view.observation()))
+        return super().__call__(*args, **kwargs)
+
     def decide(self, observation: Observation) -> Tensor:
-        if observation.is_wideband:
-            raise InputError("A precoder takes narrowband SRS; make each subcarrier a sample.")
-        return normalize_power(super().decide(observation))
+        precoder = super().decide(observation)
+        if not observation.is_wideband:
+            return normalize_power(precoder)
+        shared = take(precoder, -1, observation.groups.middles)
+        return observation.groups.spread(normalize_power(shared, (Axis.ANTENNA, Axis.USER)))
+
+    def narrowing(self, observation: Observation) -> Middles | None:
+        """How the observation has to be taken apart for this precoder, if at all."""
+        self.require_band(observation)
+        return Middles(observation) if observation.is_wideband and not self.is_wideband else None
 
 
 class Bound(Policy):
@@ -154,6 +190,17 @@ class Bound(Policy):
         if observation.truth is None:
             raise InputError(f"{type(self).__name__} needs the true channel, which is not given.")
         return observation.truth
+
+
+def wanted_subframes(estimate: Tensor, observation: Observation) -> Tensor:
+    """All of an estimate, or for a prediction its last subframe."""
+    return estimate.narrow(Axis.SUBFRAME, -1, 1) if observation.is_prediction else estimate
+
+
+def _observation_in(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Observation | None:
+    """The one argument of a usual call. A user's module may take others."""
+    given = [*args, *kwargs.values()]
+    return given[0] if len(given) == 1 and isinstance(given[0], Observation) else None
 
 
 def _over(axes: Axes, forward: Forward) -> Forward:
@@ -166,8 +213,9 @@ def _over(axes: Axes, forward: Forward) -> Forward:
             raise InputError(f"{type(policy).__name__} is a precoder, so it must model subframes.")
         sounded = fold(observation.mask(), axes) if Axis.SUBCARRIER in axes else None
         decision = forward(policy, replace(observation, srs=fold(srs, axes), sounded=sounded))
-        kept = [axis for axis in axes if axis in (*policy.decision_axes, Axis.SUBCARRIER)]
-        shape = srs.shape[: len(policy.decision_axes) + observation.is_wideband]
-        return unfold(decision, kept, shape)
+        if Axis.SUBFRAME in policy.decision_axes:
+            return unfold(decision, axes, srs.shape)
+        decision = decision.unsqueeze(1 + axes.index(Axis.SUBFRAME))
+        return unfold(decision, axes, srs.shape).squeeze(Axis.SUBFRAME)
 
     return folding

@@ -7,14 +7,18 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from pagnn_lightning.errors import InputError
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.band import Band, checked_mask
 from pagnn_lightning.radio.devices import map_tensors
+from pagnn_lightning.radio.groups import Groups
 from pagnn_lightning.radio.rays import Clusters, Rays
 from pagnn_lightning.radio.saleh_valenzuela import SalehValenzuelaModel
 from pagnn_lightning.radio.setting import Setting
 from pagnn_lightning.radio.sounding import noise_power_at
+
+CHANCE_ZEROS = 0.02  # Rounded SRS can be zero on that share of the subcarriers that it sounds.
 
 
 class SpatialPrior(Hashable, Protocol):
@@ -55,12 +59,14 @@ class Observation:
         array: The antennas' geometry.
         downlink_noise_power: Noise variance at a user, for a transmit power of 1.
         doppler: The largest Doppler shift, in cycles per subframe.
-        horizon: Subframes from the last sounded one to the one that is precoded.
+        horizon: Subframes from the last sounded one to the one that is precoded or predicted.
         prior: Gives the channel's long-term spatial covariance.
         truth: None for every policy but a bound.
         sounded: Boolean ``[subcarrier]`` or ``[user, subcarrier]``; by default all are. The SRS's
             other entries may hold anything. :meth:`mask` gives it with all the axes.
         subcarrier_spacing_hz: The distance between subcarriers.
+        subcarrier_group: So many neighbouring subcarriers share a precoder.
+        is_prediction: Whether an estimator is asked for the one subframe at the horizon.
     """
 
     srs: Tensor
@@ -73,10 +79,17 @@ class Observation:
     truth: Truth | None = None
     sounded: Tensor | None = None
     subcarrier_spacing_hz: float = Band.subcarrier_spacing_hz
+    subcarrier_group: int = 1
+    is_prediction: bool = False
 
     @property
     def is_wideband(self) -> bool:
         return self.srs.ndim > Axis.SUBCARRIER
+
+    @property
+    def groups(self) -> Groups:
+        """The subcarriers that share a precoder."""
+        return Groups(self.srs.shape[Axis.SUBCARRIER], self.subcarrier_group)
 
     def mask(self) -> Tensor:
         """Which entries are sounded: ``[sample, 1, user, subframe, subcarrier]``, on the CPU."""
@@ -85,6 +98,15 @@ class Observation:
         if mask.ndim < self.srs.ndim:
             mask = checked_mask(mask, users, subcarriers)[:, None]
         return mask.expand(samples, 1, users, subframes, subcarriers)
+
+    def steady_mask(self) -> Tensor:
+        """:meth:`mask` with one subframe, for a method that follows subcarriers through time."""
+        mask = self.mask()
+        ever = mask.any(Axis.SUBFRAME, keepdim=True)
+        counts = mask.sum(-1)
+        if ((counts > 0) & (counts < (1 - CHANCE_ZEROS) * ever.sum(-1))).any():
+            raise InputError("To predict, a user must sound the same subcarriers in each subframe.")
+        return ever
 
     def sounded_srs(self) -> Tensor:
         """The SRS, with zeros where it is not sounded."""
@@ -108,8 +130,13 @@ def observe(srs: Tensor, setting: Setting, prior: SpatialPrior) -> Observation:
         setting.doppler,
         setting.horizon,
         prior,
+        is_prediction=setting.is_prediction,
     )
     if not (band := setting.band):
         return observation
-    sounded = band.sounded(setting.users)
-    return replace(observation, sounded=sounded, subcarrier_spacing_hz=band.subcarrier_spacing_hz)
+    return replace(
+        observation,
+        sounded=band.sounded(setting.users),
+        subcarrier_spacing_hz=band.subcarrier_spacing_hz,
+        subcarrier_group=band.subcarrier_group,
+    )

@@ -1,5 +1,6 @@
 """Policies that say how uncertain they are, and the losses that train them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -38,11 +39,11 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Prediction:
-    """A Gaussian belief about the downlink channel.
+    """A Gaussian belief about the channel at the horizon.
 
     Attributes:
-        mean: ``[sample, antenna, user]``.
-        error_covariance: ``[sample, user, antenna, antenna]``.
+        mean: ``[sample, antenna, user]``, then any subcarrier.
+        error_covariance: ``[sample, user, antenna, antenna]``, the same on all subcarriers.
     """
 
     mean: Tensor
@@ -52,7 +53,15 @@ class Prediction:
         """The belief about each user's channel times its factor, ``[sample, user]``."""
         factors = factors.to(self.mean.real)
         error = self.error_covariance * factors[..., None, None].square()
-        return Prediction(self.mean * factors[:, None], error)
+        factors = factors[:, None, :, None] if self.mean.ndim > 3 else factors[:, None]
+        return Prediction(self.mean * factors, error)
+
+    def as_estimate(self) -> Estimate:
+        """With an axis for its one subframe, and its error as a mean over the antennas."""
+        mean = self.mean.unsqueeze(Axis.SUBFRAME)
+        variance = self.error_covariance.diagonal(dim1=2, dim2=3).real.mean(2).to(mean.real)
+        variance = variance.view(len(mean), 1, -1, *[1] * (mean.ndim - Axis.SUBFRAME))
+        return Estimate(mean, variance.expand_as(mean[:, :1]) + 1e-12)
 
     def joined(self, parts: int) -> "Prediction":
         """The belief about whole channels, where the users come in that many independent parts."""
@@ -74,8 +83,9 @@ class Prediction:
         identity = torch.eye(antennas, dtype=self.error_covariance.dtype, device=channel.device)
         factor, _ = torch.linalg.cholesky_ex(self.error_covariance + blur * identity)
         whiten = torch.linalg.solve_triangular(factor, identity, upper=False)
-        error = whiten @ (channel - self.mean).mT[..., None].to(whiten)
-        misfit = power(error).sum((2, 3)) + blur * power(whiten).sum((2, 3))
+        error = (channel - self.mean).transpose(Axis.ANTENNA, Axis.USER)
+        error = whiten @ error.reshape(*whiten.shape[:3], -1).to(whiten)
+        misfit = power(error).sum(2).mean(2) + blur * power(whiten).sum((2, 3))
         volume = 2 * factor.diagonal(dim1=2, dim2=3).real.log().sum(2)
         return (volume + misfit).mean().float() / antennas
 
@@ -97,9 +107,25 @@ class ProbabilisticEstimator(Estimator):
         variances = [part.error_variance.expand_as(part.mean) for part in parts]
         variance = view.joined(variances).mean(Axis.ANTENNA, keepdim=True)
         if observation.is_wideband:  # Of a subcarrier that it has not seen, it promises nothing.
-            sounded = observation.mask().contiguous().to(variance.device, non_blocking=True)
-            variance = variance.where(sounded, 1)
+            sounded = observation.mask()[..., -variance.shape[Axis.SUBFRAME] :, :].contiguous()
+            variance = variance.where(sounded.to(variance.device, non_blocking=True), 1)
         return Estimate(view.joined([part.mean for part in parts]), variance)
+
+
+class Predictor(ProbabilisticEstimator):
+    """An estimator of the subframe at the horizon."""
+
+    predicts = True
+
+    def prediction(self, observation: Observation) -> Prediction:
+        raise NotImplementedError
+
+    def posterior(self, observation: Observation) -> Estimate:
+        estimate = self.prediction(observation).as_estimate()
+        return Estimate(estimate.mean.to(observation.srs.dtype), estimate.error_variance)
+
+
+Amend = Callable[[Prediction, slice], Prediction]
 
 
 class ProbabilisticPrecoder(Precoder):
@@ -107,3 +133,10 @@ class ProbabilisticPrecoder(Precoder):
 
     def posterior(self, observation: Observation) -> Prediction:
         raise NotImplementedError
+
+    def precode_amended(self, observation: Observation, amend: Amend) -> Tensor:
+        """``amend`` may change the belief about each run of samples before it is precoded for."""
+        raise NotImplementedError
+
+    def forward(self, observation: Observation) -> Tensor:
+        return self.precode_amended(observation, lambda belief, _: belief)

@@ -9,7 +9,12 @@ from pagnn_lightning.radio.arrays import (
 )
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.band import Band
-from pagnn_lightning.radio.measures import squared_error, sum_rate
+from pagnn_lightning.radio.measures import (
+    squared_cosine,
+    squared_error,
+    sum_rate,
+    wideband_sum_rate,
+)
 
 __all__ = [
     "AntennaArray",
@@ -19,6 +24,8 @@ __all__ = [
     "IrregularArray",
     "UniformArray",
     "UnknownArray",
+    "squared_cosine",
     "squared_error",
     "sum_rate",
+    "wideband_sum_rate",
 ]

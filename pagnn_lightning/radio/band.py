@@ -7,7 +7,14 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from pagnn_lightning.errors import InputError, check_positive, check_range, check_sizes
+from pagnn_lightning.errors import (
+    MAX_SUBCARRIERS,
+    InputError,
+    check_count,
+    check_positive,
+    check_range,
+    check_sizes,
+)
 from pagnn_lightning.radio.arrays import UniformArray, phasor
 from pagnn_lightning.radio.devices import upload
 
@@ -22,6 +29,7 @@ class Band:
         comb: User k sounds every so many subcarriers, from number k modulo that.
         unused_subcarriers: Those that carry nothing, so that they are neither sounded nor scored.
         missed_subcarriers: Those that are scored, though nobody sounds them.
+        subcarrier_group: So many neighbours share a precoder. The last group may be smaller.
     """
 
     subcarriers: int
@@ -29,11 +37,13 @@ class Band:
     comb: int = 1
     unused_subcarriers: tuple[int, ...] = ()
     missed_subcarriers: tuple[int, ...] = ()
+    subcarrier_group: int = 1
 
     def __post_init__(self) -> None:
         check_sizes(subcarriers=self.subcarriers)
         check_positive(subcarrier_spacing_hz=self.subcarrier_spacing_hz)
         check_range("comb", self.comb, 1, self.subcarriers)
+        check_count("subcarrier_group", self.subcarrier_group, 1, MAX_SUBCARRIERS)
         for number in (*self.unused_subcarriers, *self.missed_subcarriers):
             check_range("The number of an unused subcarrier", number, 0, self.subcarriers - 1)
 

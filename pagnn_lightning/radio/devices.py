@@ -20,6 +20,11 @@ def upload(values: Tensor | float | Sequence[float], like: Tensor) -> Tensor:
     return values.to(like, non_blocking=values.is_cpu)
 
 
+def take(values: Tensor, axis: int, places: Tensor) -> Tensor:
+    """The entries at these places along an axis. The places are on the CPU."""
+    return values.index_select(axis, places.to(values.device, non_blocking=True))
+
+
 def map_tensors(change: Callable[[Tensor], Tensor], record: Record) -> Record:
     """A dataclass with each of its tensors changed, and those of the dataclasses within it."""
 

@@ -23,6 +23,20 @@ def squared_error(channel: Tensor, estimate: Tensor) -> Tensor:
     return power(channel - estimate).flatten(1).mean(1)
 
 
+def squared_cosine(channel: Tensor, estimate: Tensor) -> Tensor:
+    """3GPP's squared generalised cosine similarity (SGCS), |ĥᴴh|² / (‖ĥ‖²‖h‖²).
+
+    It is 1 if the estimate points the right way, whatever its scale and phase. It is taken over
+    the antennas of ``[sample, antenna, ...]``, and averaged over a sample's channels that are not
+    zero: ``[sample]``.
+    """
+    strength = power(channel).sum(1)
+    both = strength * power(estimate).sum(1)
+    cosines = power((estimate.conj() * channel).sum(1)) / torch.where(both > 0, both, 1)
+    cosines, is_heard = (part.reshape(len(part), -1) for part in (cosines, strength > 0))
+    return cosines.sum(1) / is_heard.sum(1).clamp(min=1)
+
+
 def per_sample(noise_power: float | Tensor, like: Tensor, sample_axes: int) -> Tensor:
     """One noise power, or one for each sample, shaped to broadcast against ``like``."""
     values = upload(noise_power, like.real)
@@ -54,6 +68,16 @@ def sum_rate(channel: Tensor, precoder: Tensor, noise_power: float | Tensor) -> 
         noise_power: Noise variance at a user, for a transmit power of 1. One number, one for
             each sample ``[...]``, or any that broadcasts against ``[..., user]``.
     """
+    return sinr(channel, precoder, noise_power).log1p().sum(-1) / math.log(2)
+
+
+def wideband_sum_rate(channel: Tensor, precoder: Tensor, noise_power: float) -> Tensor:
+    """The mean of :func:`sum_rate` over the subcarriers of ``[..., antenna, user, subcarrier]``."""
+    return sum_rate(channel.movedim(-1, -3), precoder.movedim(-1, -3), noise_power).mean(-1)
+
+
+def sinr(channel: Tensor, precoder: Tensor, noise_power: float | Tensor) -> Tensor:
+    """Each user's signal over its interference and noise, ``[..., user]``. See :func:`sum_rate`."""
     signal, interference = signal_and_interference(power(channel.mH @ precoder))
     if isinstance(noise_power, Tensor) and noise_power.shape == signal.shape[:-1]:
         if noise_power.shape[-1:] == signal.shape[-1:] != (1,):
@@ -62,7 +86,7 @@ def sum_rate(channel: Tensor, precoder: Tensor, noise_power: float | Tensor) -> 
                 "[sample, 1] or [1, user]."
             )
         noise_power = noise_power[..., None]
-    return (signal / (interference + noise_power)).log1p().sum(-1) / math.log(2)
+    return signal / (interference + noise_power)
 
 
 def normalize_power(precoder: Tensor, dim: int | tuple[int, ...] = (-2, -1)) -> Tensor:

@@ -7,7 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pagnn_lightning.errors import MAX_SUBFRAMES, check_positive, check_range, check_sizes
+from pagnn_lightning.errors import (
+    MAX_SUBFRAMES,
+    check_count,
+    check_positive,
+    check_range,
+    check_sizes,
+)
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.band import Band, checked_mask
 from pagnn_lightning.radio.rays import max_doppler_hz
@@ -31,8 +37,10 @@ class Setting:
         carrier_hz: The carrier frequency.
         subframe_s: The duration of a subframe.
         downlink_snr_db: Transmit power over a user's noise power.
-        horizon: Subframes from the last sounded one to the one that is precoded; 0 for estimation.
+        horizon: Subframes from the last sounded one to the one that is precoded or predicted.
         band: The subcarriers of a wideband link, whose tensors have an axis for them.
+        is_prediction: Whether the channel itself is wanted at the horizon, and not a precoder.
+        has_feedback: Whether a whole frame comes before this one, on which the users report.
     """
 
     array: AntennaArray
@@ -46,6 +54,8 @@ class Setting:
     downlink_snr_db: float = 10.0
     horizon: int = 0
     band: Band | None = None
+    is_prediction: bool = False
+    has_feedback: bool = False
 
     def __post_init__(self) -> None:
         check_sizes(self.array.antennas, self.users, self.subframes, self.subcarriers)
@@ -55,7 +65,7 @@ class Setting:
         check_range("uplink_snr_db", self.uplink_snr_db, -MAX_SNR_DB, MAX_SNR_DB)
         check_range("downlink_snr_db", self.downlink_snr_db, -MAX_SNR_DB, MAX_SNR_DB)
         check_range("speed_kmh", self.speed_kmh, 0)
-        check_range("horizon", self.horizon, 0, MAX_SUBFRAMES)
+        check_count("horizon", self.horizon, 0, MAX_SUBFRAMES)
         check_positive(carrier_hz=self.carrier_hz, subframe_s=self.subframe_s)
 
     @property
@@ -83,9 +93,10 @@ class Setting:
 
     @property
     def subframe_numbers(self) -> list[int]:
-        """The sounded subframes, counted from 1, then the downlink one if there is one."""
-        downlink = [self.subframes + self.horizon] if self.horizon else []
-        return [*range(1, self.subframes + 1), *downlink]
+        """The sounded subframes, counted from 1, then the one at any horizon; for each frame."""
+        last = self.subframes + self.horizon
+        frame = [*range(1, self.subframes + 1), *[last] * bool(self.horizon)]
+        return frame + [last + number for number in frame if self.has_feedback]
 
     @property
     def times_s(self) -> Tensor:
@@ -100,6 +111,7 @@ class Setting:
     def as_flags(self) -> dict[str, Any]:
         """The fields, by the names that configs and MLflow have for them."""
         flags = {FLAG_NAMES.get(name, name): value for name, value in vars(self).items()}
+        del flags["is_prediction"], flags["has_feedback"]
         if band := flags.pop("band"):
             flags |= {name: value for name, value in vars(band).items() if value != ()}
         return flags

@@ -32,7 +32,7 @@ def own_modes(srs: Tensor) -> Tensor:
     """The eigenmodes across lines, as columns: ``[vector, line, mode]``.
 
     Args:
-        srs: ``[vector, line, antenna, tooth]``, in units of the noise.
+        srs: ``[vector, line, ..., antenna, tooth]``, in units of the noise.
     """
     lines = srs.shape[1]
     if lines == 1:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.radio.arrays import phasor
-from pagnn_lightning.radio.devices import upload
+from pagnn_lightning.radio.devices import take, upload
 from pagnn_lightning.radio.measures import power
 
 ENTRIES_AT_ONCE = 2**14  # Few enough to stay in a CPU's cache.
@@ -62,21 +62,16 @@ def for_each_pattern(
 
     def on(rows: Tensor) -> Sequence[Tensor]:
         pattern = sounded[rows[0], 0]
-        chosen = rows_of(srs, rows).where(pattern.to(srs.device, non_blocking=True), 0)
+        chosen = take(srs, 0, rows).where(pattern.to(srs.device, non_blocking=True), 0)
         return work(chosen, pattern if pattern.any() else ~pattern)  # Zeros give zeros.
 
     return merged(parts, [on(rows) for rows in parts])
 
 
-def rows_of(values: Tensor, rows: Tensor) -> Tensor:
-    """``values[rows]``, without making the host wait for a GPU."""
-    return values[rows.to(values.device, non_blocking=True)]
-
-
 def merged(parts: Sequence[Tensor], results: Sequence[Sequence[Tensor]]) -> list[Tensor]:
     """Put the results for some parts of the rows back in the rows' order."""
     places = torch.cat([*parts]).argsort()
-    return [rows_of(torch.cat(kind), places) for kind in zip(*results, strict=True)]
+    return [take(torch.cat(kind), 0, places) for kind in zip(*results, strict=True)]
 
 
 class Comb:
@@ -147,8 +142,7 @@ class Comb:
         if self.is_whole:
             return values[..., : self.teeth] * self._timing
         index = (torch.arange(len(self.places)) - self._first) % values.shape[-1]
-        values = values[..., index.to(values.device, non_blocking=True)]
-        return values * self._timing * upload(self.fading, values.real)
+        return take(values, -1, index) * self._timing * upload(self.fading, values.real)
 
 
 def _strongest_slope(srs: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ def lmmse_from_paths(srs: Tensor, paths: Tensor, noise_power: float) -> Tensor:
 
 def wiener_predict(
     srs: Tensor, strengths: Tensor, modes: Tensor, noise_power: float, doppler: float, horizon: int
-) -> tuple[Tensor, float]:
+) -> tuple[Tensor, Tensor]:
     """Predict a later subframe from a spatial covariance and Jakes' temporal correlation.
 
     The two are separable, so each spatial eigenmode has its own small Wiener filter.
@@ -37,7 +37,7 @@ def wiener_predict(
         horizon: Subframes from the last sounded one to the predicted one.
 
     Returns:
-        The prediction ``[sample, antenna, user]``, and its error variance per entry.
+        The prediction ``[sample, antenna, user]``, and its error variance along each mode.
     """
     subframes = srs.shape[-1]
     times = torch.tensor([*range(subframes), subframes - 1 + horizon], dtype=torch.float64)
@@ -46,8 +46,8 @@ def wiener_predict(
     noise = noise_power * torch.eye(subframes, dtype=jakes.dtype, device=jakes.device)
     cross = strengths[:, None] * jakes[-1, :-1]  # [mode, subframe]
     taps = torch.linalg.solve(strengths[:, None, None] * jakes[:-1, :-1] + noise, cross)
-    error_variance = (strengths - (taps * cross).sum(-1)).mean().clamp(min=0)
+    errors = (strengths - (taps * cross).sum(-1)).clamp(min=0)
 
     modes, taps = modes.to(srs), taps.to(srs)
     amplitudes = torch.einsum("nm,snkl,ml->smk", modes.conj(), srs, taps)
-    return modes @ amplitudes, float(error_variance)
+    return modes @ amplitudes, errors

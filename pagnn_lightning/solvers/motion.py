@@ -44,17 +44,25 @@ class Motion:
     offset: float
     jumps: bool
 
+    @property
+    def has_steps(self) -> bool:
+        return self.jumps or self.offset != 0
+
     def contradicts(self, doppler: float) -> bool:
         return not self.least <= doppler <= self.most
 
-    def steadied(self, srs: Tensor) -> Tensor:
-        """``[..., subframe, antenna]`` with earlier subframes turned to match the last."""
-        if not (self.jumps or self.offset):
-            return srs
+    def corrections(self, srs: Tensor) -> Tensor:
+        """The factors that turn each subframe of ``[..., subframe, antenna]`` to match the last."""
+        steps = torch.nn.functional.pad(self._steps(srs), (0, 1))
+        return phasor(steps.flip(-1).cumsum(-1).flip(-1))
+
+    def carried_on(self, srs: Tensor, horizon: int) -> Tensor:
+        """The factor ``[..., 1]`` that gives a prediction back its mean step, which may be real."""
+        return phasor(horizon * phasor(self._steps(srs)).sum(-1, keepdim=True).angle())
+
+    def _steps(self, srs: Tensor) -> Tensor:
         steps = _products(srs).angle()
-        steps = steps if self.jumps else torch.full_like(steps, self.offset)
-        to_the_last = torch.nn.functional.pad(steps, (0, 1)).flip(-1).cumsum(-1).flip(-1)
-        return srs * phasor(to_the_last)[..., None]
+        return steps if self.jumps else torch.full_like(steps, self.offset)
 
 
 def measure_motion(

@@ -4,10 +4,14 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.errors import InputError
+from pagnn_lightning.radio.devices import take, upload
+from pagnn_lightning.radio.groups import Groups
 from pagnn_lightning.radio.measures import normalize_power, per_sample, signal_and_interference
 from pagnn_lightning.solvers.wmmse import rzf
 
 MOMENTUM = 0.8  # With it, 20 iterations go further than 60 without.
+POWER_ITERATIONS = 12
+MOMENT_ENTRIES = 2**18  # Of the groups' matrices, held at once.
 
 
 def robust_precoder(
@@ -42,10 +46,65 @@ def robust_precoder(
         )
     dtype, mean = mean.dtype, mean.to(torch.complex128)  # Which autocast also leaves alone.
     second_moment = error_covariance + mean.mT[..., :, None] * mean.mH[..., None, :]
+    return _ascend(second_moment, mean, noise_power, iterations).to(dtype)
+
+
+def group_precoder(
+    mean: Tensor,
+    error_covariance: Tensor | None,
+    noise_power: float,
+    groups: Groups,
+    iterations: int,
+) -> Tensor:
+    """:func:`robust_precoder` for each group of subcarriers, whose Rₖ is the mean of theirs.
+
+    It starts from RZF on each Rₖ's strongest direction, which is all that 0 iterations give.
+
+    Args:
+        mean: ĥ, ``[sample, antenna, user, subcarrier]``.
+        error_covariance: E, the same on all subcarriers: ``[sample, user, antenna, antenna]``.
+            None takes the channel as known.
+        noise_power: σ², for a transmit power of 1.
+        groups: The subcarriers that share a precoder.
+        iterations: Updates after the RZF start.
+
+    Returns:
+        ``[sample, antenna, user, subcarrier]``, with a power of 1 on each subcarrier.
+    """
+    samples, antennas, users, _ = mean.shape
+    members = groups.split(mean) * upload(groups.counts[:, None], mean.real).rsqrt()
+    members = members.permute(0, 3, 2, 1, 4).flatten(
+        0, 1
+    )  # [sample × group, user, antenna, member]
+    precoders = []
+    for rows in torch.arange(len(members)).split(max(1, MOMENT_ENTRIES // (users * antennas**2))):
+        own = take(members, 0, rows).to(torch.complex128)
+        second_moment = own @ own.mH
+        if error_covariance is not None:
+            second_moment += take(error_covariance, 0, rows // len(groups.counts))
+        precoder = _ascend(second_moment, _strongest(second_moment).mT, noise_power, iterations)
+        precoders.append(precoder.to(mean.dtype))
+    return groups.spread(torch.cat(precoders).unflatten(0, (samples, -1)).movedim(1, -1))
+
+
+def _strongest(matrices: Tensor) -> Tensor:
+    """The leading eigenvector of each, times the root of its eigenvalue: ``[..., antenna]``."""
+    column = matrices.diagonal(dim1=-2, dim2=-1).real.argmax(-1)[..., None, None]
+    vector = matrices.take_along_dim(column, -1)
+    for _ in range(POWER_ITERATIONS):
+        vector = matrices @ normalize_power(vector)
+    return (normalize_power(vector) * vector.norm(dim=-2, keepdim=True).sqrt())[..., 0]
+
+
+def _ascend(
+    second_moment: Tensor, guess: Tensor, noise_power: float | Tensor, iterations: int
+) -> Tensor:
+    """Iterate on R ``[sample, user, antenna, antenna]``, from RZF for a guess at the channel."""
+    samples, antennas, users = guess.shape
     stacked = second_moment.reshape(samples, users * antennas, antennas).mT
     flat = torch.view_as_real(second_moment).reshape(samples, users, -1)
-    noise = per_sample(noise_power, mean, 1)[..., 0]  # [sample, 1]
-    precoder = latest = rzf(mean, noise_power)
+    noise = per_sample(noise_power, guess, 1)[..., 0]  # [sample, 1]
+    precoder = latest = rzf(guess, noise_power)
     for iteration in range(iterations):
         beams = precoder.mT.contiguous()
         shaped = (beams @ stacked).view(samples, users, users, antennas)  # Rₖvⱼ at [j, k]
@@ -60,7 +119,7 @@ def robust_precoder(
         latest, previous = normalize_power(torch.linalg.solve_ex(system, target)[0]), latest
         # The first steps are too large to extrapolate.
         precoder = normalize_power(latest + MOMENTUM * (iteration > 1) * (latest - previous))
-    return latest.to(dtype)
+    return latest
 
 
 def _pairs(vectors: Tensor) -> Tensor:

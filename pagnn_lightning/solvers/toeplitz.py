@@ -56,6 +56,22 @@ def continued_mean(
     return torch.cat([inside, everywhere[..., size:]], -1)
 
 
+def continued_srs(
+    spectrum: Tensor, srs: Tensor, solution: Tensor, grid: Grid, present: Tensor | None = None
+) -> Tensor:
+    """y where it was received, and the posterior mean Cx on the rest of the bins' larger grid.
+
+    Its transform has none of the side lobes that padding with zeros would give.
+    """
+    axes, bins = grid_axes(grid), spectrum.shape[1:]
+    angles = torch.fft.fftn(solution.unflatten(1, grid), bins, axes)
+    values = torch.fft.ifftn(angles * spectrum, dim=axes)
+    inside, received = crop(values, grid), srs.unflatten(1, grid)
+    values = values.clone()
+    crop(values, grid).copy_(received if present is None else received.where(present > 0, inside))
+    return values
+
+
 def _fold(spectrum: Tensor, grid: Grid) -> Tensor:
     """The spectrum on 2N bins that has the same covariance. It may be negative in places."""
     for axis, size in zip(grid_axes(grid), grid, strict=True):

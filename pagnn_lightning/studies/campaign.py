@@ -177,7 +177,7 @@ class Campaign:
         found: dict[str, tuple[str, dict[str, float]]] = {}
         planned = {row.fingerprint for row in self.rows}
         for path in sorted(folder.glob("*.csv")):
-            scores = read_scores(path, self.study.task)
+            scores = read_scores(path, self.study.scoring.keys)
             if path.stem == self._stem and not scores.keys() <= planned:
                 raise InputError(
                     f"{path} holds runs that this study no longer has, and would be overwritten; "

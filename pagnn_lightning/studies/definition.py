@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from pagnn_lightning.errors import InputError
+from pagnn_lightning.studies.quantities import METRICS, SCORING, Scoring
 
 TASKS = ("estimation", "precoding")
 MAX_ENTRIES, MAX_NAME = 100, 60  # MLflow's tags hold a study's description, and have a limit.
@@ -57,6 +58,7 @@ class Study:
         relative_to: The method that a second table gives percentages of.
         targets: Scores for which a further table gives the swept value that reaches them.
         heat_maps: Whether to collect its runs' attention heat maps.
+        metric: The test metric that its tables and its figure show. By default, the task's first.
     """
 
     name: str
@@ -69,6 +71,11 @@ class Study:
     relative_to: str | None = None
     targets: list[float] = field(default_factory=list)
     heat_maps: bool = False
+    metric: str | None = None
+
+    @property
+    def scoring(self) -> Scoring:
+        return SCORING[self.task].led_by(self.metric)
 
     @property
     def flag(self) -> str:
@@ -121,6 +128,7 @@ def parse_study(content: dict[str, Any], name: str) -> Study:
         relative_to=given.get("relative_to"),
         targets=_numbers(given.get("targets", []), "targets"),
         heat_maps=bool(given.get("heat_maps")),
+        metric=str(given["metric"]).removeprefix("test/") if "metric" in given else None,
     )
     _check_whole(study)
     return study
@@ -130,6 +138,9 @@ def _check_whole(study: Study) -> None:
     labels = [method.label for method in study.methods]
     if study.task not in TASKS:
         raise InputError(f"task must be {' or '.join(TASKS)}, but is {study.task}.")
+    known = [name for name, quantity in METRICS.items() if quantity.task == study.task]
+    if study.metric not in (None, *known):
+        raise InputError(f"metric must be one of {', '.join(known)}, but is {study.metric}.")
     if len(study.sweep) > 1:
         raise InputError(f"A study sweeps one flag, but this has {', '.join(study.sweep)}.")
     _check_distinct(labels, "method", hint="; give one of them a name")

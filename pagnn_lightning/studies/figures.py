@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from pagnn_lightning.studies.definition import Study, as_text
-from pagnn_lightning.studies.quantities import SCORING, Scoring, axis_label
+from pagnn_lightning.studies.quantities import Scoring, axis_label
 from pagnn_lightning.studies.results import Curves
 
 # A family shares a hue and a marker.
@@ -29,6 +29,7 @@ _FAMILIES = {
         "gnn-2d-positions": "#93d36e",
         "vanilla-gnn": "#14652f",
         "vanilla-gnn-positions": "#66c2a5",
+        "vanilla-gnn-angular": "#3c8d5a",
     },
     "x": {"gnn-1d2d": "#00b5b5"},  # It often ties with gnn-2d, which a solid marker would hide.
     "^": {
@@ -38,15 +39,20 @@ _FAMILIES = {
     },
     "v": {"cnn-attention": "#c9c21a", "cnn-attention-angular": "#7d7a00", "dual-cnn": "#d6189b"},
     "P": {"omp": "#d2a06b", "omp-oversampled": "#8c510a", "gmm": "#00798c", "wiener": "#8c564b"},
+    "p": {"threshold": "#c49a6c", "autoregressive": "#00a08c"},
     "X": {
         "ls": "#c2c2c2",
         "lmmse": "#7f7f7f",
         "sample-lmmse": "#4d4d4d",
         "wmmse-outdated": "#999999",
+        "cell-lmmse": "#858585",
+        "user-lmmse": "#474747",
+        "rzf-outdated": "#9e9e9e",
     },
     "_": {
         "wmmse-perfect": "#000000",
         "rzf-perfect": "#556677",
+        "robust-perfect": "#101010",
         "genie-rays": "#1a1a1a",
         "genie-clusters": "#667788",
     },
@@ -67,9 +73,10 @@ class Dot:
 
 def style(method: str) -> dict[str, Any]:
     """A method's colour and marker. Those of a user's own method come from its name alone."""
+    narrowband = method.removeprefix("wideband-")
     for marker, colours in _FAMILIES.items():
-        if method in colours:
-            return {"color": colours[method], "marker": marker}
+        if narrowband in colours:
+            return {"color": colours[narrowband], "marker": marker}
     number = zlib.crc32(method.encode())
     colour = colorsys.hsv_to_rgb(number % 360 / 360, 0.8, 0.55 + number // 360 % 4 / 10)
     return {"color": to_hex(colour), "marker": "<>ph*d"[number // 1440 % 6]}
@@ -77,7 +84,7 @@ def style(method: str) -> dict[str, Any]:
 
 def study_figure(study: Study, curves: Curves) -> Figure:
     """Curves over a numeric sweep, and otherwise a ranking."""
-    scoring, title = SCORING[study.task], study.title or study.name
+    scoring, title = study.scoring, study.title or study.name
     if not study.is_numeric:
         dots = []
         for method in study.methods:

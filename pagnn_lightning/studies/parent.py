@@ -21,7 +21,7 @@ from mlflow.utils.mlflow_tags import MLFLOW_PARENT_RUN_ID, MLFLOW_RUN_NAME, MLFL
 
 from pagnn_lightning.studies.definition import Method, Study
 from pagnn_lightning.studies.fingerprint import digest
-from pagnn_lightning.studies.quantities import SCORING
+from pagnn_lightning.studies.quantities import METRICS
 from pagnn_lightning.studies.report import Report, report_name
 from pagnn_lightning.studies.results import Row, curves_of
 from pagnn_lightning.studies.tables import to_markdown
@@ -44,7 +44,7 @@ def search(client: MlflowClient, query: str, experiments: list[str] | None = Non
 
 def has_result(run: Run) -> bool:
     """Whether it finished and was tested, just as the study ordered it."""
-    is_tested = any(scoring.metric in run.data.metrics for scoring in SCORING.values())
+    is_tested = any(f"test/{name}" in run.data.metrics for name in METRICS)
     return run.info.status == "FINISHED" and is_tested and not _was_altered(run)
 
 
@@ -124,7 +124,7 @@ class ParentRun:
             if source and (steps := source.data.tags.get(f"{CHANGED}steps")):
                 row = replace(row, params=row.params | {"steps": steps})  # Cut by a time limit.
             if run:
-                metrics = {key: run.data.metrics[key] for key in SCORING[self.study.task].keys}
+                metrics = {key: run.data.metrics[key] for key in self.study.scoring.keys}
                 row = replace(row, status="finished", metrics=metrics)
             elif row.fingerprint in failed:
                 row = replace(row, status="failed")
@@ -160,7 +160,7 @@ class ParentRun:
         for label, scores in curves_of(study, whole).items():
             name = re.sub(r"[^\w -]", "_", plain := label.replace(",", ""))
             name += "" if name == plain else f" {digest(label)[:7]}"
-            key = f"{SCORING[study.task].metric}/{name}"
+            key = f"{study.scoring.metric}/{name}"
             logged = {(m.step, m.value) for m in self.client.get_metric_history(self.id, key)}
             points = {(step, s.mean) for step, s in zip(steps, scores, strict=True) if s}
             new += [_metric(key, value, step) for step, value in sorted(points - logged)]

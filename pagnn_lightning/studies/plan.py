@@ -10,6 +10,7 @@ from pagnn_lightning.errors import InputError
 from pagnn_lightning.studies.budgets import config_arguments
 from pagnn_lightning.studies.definition import Method, Study, as_flags, as_text
 from pagnn_lightning.studies.jobs import Job, Parse, job_for
+from pagnn_lightning.studies.quantities import METRICS
 from pagnn_lightning.studies.results import Row
 
 DIRECTIONS = "policy.directions"
@@ -71,6 +72,9 @@ def _jobs_of(
         job = find(whole, not method.weights, training)
         if (task := job.params["task"]) != study.task:
             raise InputError(f"Its config is for {task}, but the study is for {study.task}.")
+        needs = METRICS[study.scoring.names[0]].needs
+        if needs and needs not in job.params:
+            raise InputError(f"The metric {study.metric} needs data.{needs} in every run.")
         return job
 
     if method.train_at is None or method.train_at == value:

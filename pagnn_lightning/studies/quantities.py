@@ -4,11 +4,46 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Scoring:
-    """A task's test metrics with their headings. The first one ranks the methods."""
+class Quantity:
+    """A metric, and the setting of the data that a run needs in order to have it, if any."""
 
-    headings: dict[str, str]
-    higher_is_better: bool
+    task: str
+    name: str
+    unit: str = ""
+    higher_is_better: bool = False
+    needs: str | None = None
+
+    @property
+    def heading(self) -> str:
+        return f"{self.name} ({self.unit})" if self.unit else self.name
+
+
+METRICS = {
+    "mse": Quantity("estimation", "MSE"),
+    "nmse_db": Quantity("estimation", "NMSE", "dB"),
+    "sgcs": Quantity("estimation", "Squared cosine similarity", "", True, "horizon"),
+    "sum_rate": Quantity("precoding", "Sum rate", "bit/s/Hz", True),
+    "throughput": Quantity("precoding", "Throughput", "bit/s/Hz", True, "link_adaptation"),
+    "block_error_rate": Quantity("precoding", "Block error rate", needs="link_adaptation"),
+}
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """The test metrics of a table, by their names in ``METRICS``. The first ranks the methods."""
+
+    names: tuple[str, ...]
+
+    def led_by(self, name: str | None) -> "Scoring":
+        return Scoring(tuple(dict.fromkeys([name, *self.names]))) if name else self
+
+    @property
+    def headings(self) -> dict[str, str]:
+        return {f"test/{name}": METRICS[name].heading for name in self.names}
+
+    @property
+    def higher_is_better(self) -> bool:
+        return METRICS[self.names[0]].higher_is_better
 
     @property
     def metric(self) -> str:
@@ -28,16 +63,14 @@ class Scoring:
         return -value if self.higher_is_better else value
 
 
-SCORING = {
-    "estimation": Scoring({"test/mse": "MSE", "test/nmse_db": "NMSE (dB)"}, False),
-    "precoding": Scoring({"test/sum_rate": "Sum rate (bit/s/Hz)"}, True),
-}
+SCORING = {"estimation": Scoring(("mse", "nmse_db")), "precoding": Scoring(("sum_rate",))}
 _AXES = {
     "antennas": "Antennas N",
     "array": "Array",
     "carrier_hz": "Carrier (Hz)",
     "comb": "Comb",
     "downlink_snr_db": "Downlink SNR (dB)",
+    "horizon": "Horizon (subframes)",
     "source.clusters": "Clusters",
     "speed_kmh": "Speed (km/h)",
     "subcarriers": "Subcarriers",

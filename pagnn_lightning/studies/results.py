@@ -11,7 +11,6 @@ from pathlib import Path
 from pagnn_lightning.config_files import decode_text
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.studies.definition import Study, as_text
-from pagnn_lightning.studies.quantities import SCORING
 from pagnn_lightning.studies.tables import to_csv
 
 BUDGET_COLUMNS = ("budget", "steps", "batch_size", "train_samples", "parameters", "test_samples")
@@ -54,7 +53,7 @@ Curves = dict[str, list[Score | None]]
 
 def curves_of(study: Study, rows: list[Row]) -> Curves:
     """Each method's score at each swept value, or None where no run has finished."""
-    metric = SCORING[study.task].metric
+    metric = study.scoring.metric
 
     def score(label: str, value: str) -> Score | None:
         runs = [r.metrics for r in rows if (r.curve, r.value) == (label, value) and r.metrics]
@@ -71,7 +70,7 @@ def curves_of(study: Study, rows: list[Row]) -> Curves:
 
 
 def rows_as_csv(study: Study, rows: list[Row]) -> str:
-    keys = SCORING[study.task].keys
+    keys = study.scoring.keys
     swept = [study.parameter] if study.sweep else []
     params = [name for name in ("seed", *BUDGET_COLUMNS) if name not in swept]
     lines = [["method", *swept, *keys, *params, "status", "fingerprint"]]
@@ -83,8 +82,8 @@ def rows_as_csv(study: Study, rows: list[Row]) -> str:
     return to_csv(lines)
 
 
-def read_scores(path: Path, task: str) -> dict[str, dict[str, float]]:
-    """The finished runs' metrics by fingerprint. Any other CSV file has none."""
+def read_scores(path: Path, keys: list[str]) -> dict[str, dict[str, float]]:
+    """The finished runs' metrics by fingerprint. A CSV file without these keys has none."""
     try:
         content = path.read_bytes()
     except OSError as error:
@@ -93,7 +92,7 @@ def read_scores(path: Path, task: str) -> dict[str, dict[str, float]]:
     # A spreadsheet may have saved it with another separator, and with decimal commas.
     separator = max(",;\t", key=text.partition("\n")[0].count)
     reader = csv.DictReader(io.StringIO(text, newline=""), delimiter=separator, restval="")
-    keys, scores = SCORING[task].keys, {}
+    scores = {}
     try:
         if {*keys, "status", "fingerprint"} <= set(reader.fieldnames or ()):
             for row in reader:

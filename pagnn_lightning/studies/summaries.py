@@ -3,7 +3,7 @@
 from collections import Counter
 
 from pagnn_lightning.studies.definition import Study, as_text
-from pagnn_lightning.studies.quantities import SCORING, axis_label
+from pagnn_lightning.studies.quantities import axis_label
 from pagnn_lightning.studies.results import Curves, Row, Score, curves_of
 from pagnn_lightning.studies.tables import Table, with_error
 
@@ -45,7 +45,7 @@ def value_reaching(
 
 
 def _scores(study: Study, curves: Curves, caption: str) -> Table:
-    scoring, title = SCORING[study.task], study.title or study.name
+    scoring, title = study.scoring, study.title or study.name
     rows, lists_seeds = [], not study.sweep and len(_all_seeds(study)) > 1
     for method in study.methods:
         scores = curves[method.label]
@@ -73,7 +73,7 @@ def _percentages(study: Study, curves: Curves) -> Table:
 
 
 def _reaching(study: Study, curves: Curves) -> Table:
-    scoring, rows = SCORING[study.task], []
+    scoring, rows = study.scoring, []
     logarithmic = study.is_logarithmic
     sign = 1 if scoring.higher_is_better else -1
     for label, scores in curves.items():
@@ -95,7 +95,7 @@ def _all_seeds(study: Study) -> list[int]:
 
 def _headings(study: Study) -> list[str]:
     if not study.sweep:
-        return ["Method", SCORING[study.task].heading]
+        return ["Method", study.scoring.heading]
     return [axis_label(study.parameter), *map(as_text, study.values)]
 
 

@@ -42,13 +42,14 @@ class Task(PolicyModule):
         self.warmup_fraction = warmup_fraction
         self.optimizer_name = optimizer
         self.metrics = torch.nn.ModuleDict(metrics)
+        self._scored: set[str] = set()
 
     def loss(self, batch: Batch) -> Tensor:
         """What training minimises, a scalar."""
         raise NotImplementedError
 
     def scores(self, batch: Batch, decision: Tensor) -> dict[str, tuple[Tensor, ...]]:
-        """For each metric, the per-sample quantities that it is updated with."""
+        """For each metric that applies, the per-sample quantities that it is updated with."""
         raise NotImplementedError
 
     def observe(self, batch: Batch) -> Observation:
@@ -86,6 +87,7 @@ class Task(PolicyModule):
         if batch is not None:
             for name, quantities in self.scores(batch, self(self.observe(batch))).items():
                 self._metric(name).update(*quantities)
+                self._scored.add(name)
 
     def test_step(self, batch: Batch | None, batch_idx: int) -> None:
         self.validation_step(batch, batch_idx)
@@ -97,6 +99,7 @@ class Task(PolicyModule):
 
     def on_validation_epoch_start(self) -> None:
         """Not at the end, which an interrupted epoch never reaches."""
+        self._scored.clear()
         for name in self.metrics:
             self._metric(name).reset()
 
@@ -132,7 +135,8 @@ class Task(PolicyModule):
         return metric
 
     def _log_metrics(self, stage: str) -> None:
-        for name in self.metrics:
+        # The first rank always has a batch, and all must sum the same metrics.
+        for name in self.trainer.strategy.broadcast([n for n in self.metrics if n in self._scored]):
             value, stderr = self._metric(name).compute()
             key = f"{stage}/{name}"
             if not value.isfinite():

@@ -42,8 +42,12 @@ def run_params(
         **dict(flatten(source.get("init_args", {}), "source.")),
         **dict(flatten(model["policy"].get("init_args", {}), "policy.")),
     }
-    if not setting.horizon:
-        del params["downlink_snr_db"], params["downlink_subframe"]
+    if data.task == "estimation":
+        for key in ("downlink_snr_db", "downlink_subframe", "subcarrier_group"):
+            params.pop(key, None)
+    params |= {
+        key: value for key in ("horizon", "link_adaptation") if (value := getattr(data, key))
+    }
     if with_training:
         params |= {key: value for key, value in model.items() if key != "policy"}
         params |= {

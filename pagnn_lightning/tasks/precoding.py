@@ -1,21 +1,25 @@
 """End-to-end precoding: maximise the downlink sum rate."""
 
+from dataclasses import replace
+
 from torch import Tensor
+from torchmetrics import Metric
 
 from pagnn_lightning.data.stream import Batch
 from pagnn_lightning.errors import check_range
 from pagnn_lightning.policies.base import Precoder
 from pagnn_lightning.policies.posterior import ProbabilisticPrecoder
-from pagnn_lightning.radio.measures import normalize_power, sum_rate
+from pagnn_lightning.radio.measures import normalize_power, sinr, sum_rate
 from pagnn_lightning.tasks.base import Optimizer, Task
 from pagnn_lightning.tasks.metrics import Mean
+from pagnn_lightning.tasks.throughput import BlockErrorRate, Throughput, deliveries
 
 # Prediction errors below this share of the downlink noise hardly change the rate.
 NEGLIGIBLE_ERROR = 0.5
 
 
 class PrecodingTask(Task):
-    """Scores a precoder by its sum rate in bit/s/Hz.
+    """Scores a precoder by its sum rate in bit/s/Hz, which on a wideband link is a mean.
 
     The loss is the negative sum rate. For a precoder that first predicts the channel it is the
     prediction's Gaussian negative log-likelihood.
@@ -42,7 +46,9 @@ class PrecodingTask(Task):
         equal_power_fraction: float = 0.1,
         optimizer: Optimizer = "adam",
     ) -> None:
-        super().__init__(policy, learning_rate, warmup_fraction, {"sum_rate": Mean()}, optimizer)
+        metrics: dict[str, Metric] = {"sum_rate": Mean()}
+        metrics |= {"throughput": Throughput(), "block_error_rate": BlockErrorRate()}
+        super().__init__(policy, learning_rate, warmup_fraction, metrics, optimizer)
         check_range("equal_power_fraction", equal_power_fraction, 0, 1)
         self.equal_power_fraction = equal_power_fraction
 
@@ -50,13 +56,36 @@ class PrecodingTask(Task):
         observation, channel = self.observe(batch), batch.truth.channel
         noise_power = observation.downlink_noise_power
         if isinstance(self.policy, ProbabilisticPrecoder):
-            prediction = self.policy.posterior(observation)
+            if view := self.policy.narrowing(observation):
+                prediction, channel = (
+                    self.policy.posterior(view.observation()),
+                    view.channel(channel),
+                )
+            else:
+                prediction, channel = self.policy.posterior(observation), batch.scored_part(channel)
+                prediction = replace(prediction, mean=batch.scored_part(prediction.mean))
             return prediction.loss(channel, NEGLIGIBLE_ERROR * noise_power)
-        precoder = self(observation)
+        channel, precoder = _by_subcarrier(batch, self(observation))
         if self.global_step < self.equal_power_fraction * self.total_steps:
             precoder = normalize_power(normalize_power(precoder, dim=-2))
         return -sum_rate(channel, precoder, noise_power).mean()
 
     def scores(self, batch: Batch, decision: Tensor) -> dict[str, tuple[Tensor, ...]]:
-        noise_power = batch.observation.downlink_noise_power
-        return {"sum_rate": (sum_rate(batch.truth.channel, decision, noise_power),)}
+        noise_power, link = batch.observation.downlink_noise_power, _by_subcarrier(batch, decision)
+        scores: dict[str, tuple[Tensor, ...]] = {
+            "sum_rate": (sum_rate(*link, noise_power).mean(1),)
+        }
+        if earlier := batch.earlier:
+            reported = sinr(*_by_subcarrier(earlier, self(self.observe(earlier))), noise_power)
+            outcome = deliveries(reported, sinr(*link, noise_power))
+            scores |= {"throughput": outcome, "block_error_rate": outcome}
+        return scores
+
+
+def _by_subcarrier(batch: Batch, precoder: Tensor) -> tuple[Tensor, Tensor]:
+    """The channel and the precoder as ``[sample, subcarrier, antenna, user]``, on any link."""
+    channel, precoder = (
+        batch.scored_part(part).movedim(-1, 1) if batch.observation.is_wideband else part[:, None]
+        for part in (batch.truth.channel, precoder)
+    )
+    return channel, precoder

@@ -45,7 +45,7 @@ def test_chunks_do_not_change_the_result(task, model, monkeypatch):
     srs, noise_power = observed(task)
     whole = call(task, srs, noise_power, model)
     monkeypatch.setattr(runner, "CHUNK_ENTRIES", 1)
-    monkeypatch.setattr("pagnn_lightning.policies.adaptive.precoder.CPU_MATRIX_ENTRIES", 3000)
+    monkeypatch.setattr("pagnn_lightning.policies.adaptive.predictor.CPU_MATRIX_ENTRIES", 3000)
     assert mismatch(call(task, srs, noise_power, model), whole) < 2e-3
 
 

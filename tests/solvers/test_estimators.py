@@ -38,8 +38,8 @@ def test_wiener_predictor_states_its_own_error():
     batch = draw("precoding", 600, antennas=8, subframes=3)
     seen = batch.observation
     strengths, modes = torch.linalg.eigh(seen.prior.covariance(seen.array))
-    prediction, variance = wiener_predict(seen.srs, strengths, modes, 0.05, seen.doppler, 2)
-    assert power(prediction - batch.truth.channel).mean() == pytest.approx(variance, rel=0.03)
+    prediction, errors = wiener_predict(seen.srs, strengths, modes, 0.05, seen.doppler, 2)
+    assert power(prediction - batch.truth.channel).mean() == pytest.approx(errors.mean(), rel=0.03)
 
 
 @given(grids)

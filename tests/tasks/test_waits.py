@@ -12,6 +12,7 @@ from pagnn_lightning.tracking.checkpointing import CHECK_STEPS
 from tests.helpers import TINY
 from tests.waits import Counted
 
+NARROWBAND = [name for name in searched_configs() if "wideband" not in name]
 OTHERS = [
     ["--config=precoding/pagnn", "--model.optimizer=muon"],
     ["--config=precoding/pagnn", "--data.num_workers=1"],
@@ -20,6 +21,7 @@ OTHERS = [
     ["--config=estimation/adaptive-shipped"],  # With new sizes on each step.
     ["--config=precoding/adaptive-shipped"],
     ["--config=estimation/wideband-pagnn", "--data.array=upa:1x2x2", "--data.comb=2"],
+    ["--config=precoding/wideband-pagnn", "--data.array=upa:1x2x2", "--data.comb=2"],
 ]
 
 
@@ -47,7 +49,7 @@ def waits(pagnn, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "arguments", [[f"--config={name}"] for name in searched_configs()] + OTHERS, ids=" ".join
+    "arguments", [[f"--config={name}"] for name in NARROWBAND] + OTHERS, ids=" ".join
 )
 def test_an_ordinary_step_waits_for_nothing(waits, arguments):
     assert waits(*arguments, steps=2)[2] == []

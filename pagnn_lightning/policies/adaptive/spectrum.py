@@ -15,6 +15,7 @@ from pagnn_lightning.radio.measures import power
 BINS_PER_ANTENNA = 4
 LOG_UNIT = 4  # The network sees log powers in this unit, which keeps them near 1.
 HEADROOM = 4  # A log spectrum stays within this of the periodogram's peak.
+GUESS_ERROR_LOGIT = -4  # Untrained, the error of having guessed the spectrum is 2% of it.
 CACHED_CELLS = 4096  # Passed through a round at once, so that they stay in a CPU's cache.
 
 
@@ -89,6 +90,15 @@ def limited(log_spectrum: Tensor, guess: Tensor) -> Tensor:
     """
     ceiling = guess.amax(tuple(range(1, guess.ndim)), keepdim=True) + HEADROOM
     return ceiling - softplus(ceiling - log_spectrum)
+
+
+def frame_facts(speed: float, turn: float, subframes: int, horizon: int) -> list[float]:
+    """A measure of the speed; how far a path turns over the soundings and ahead; their count.
+
+    ``turn`` is the largest Doppler shift, in radians per subframe.
+    """
+    spans = (math.tanh(turn * span / 2) for span in (subframes - 1, horizon))
+    return [speed, *spans, 2 / subframes - 1, math.log(subframes)]
 
 
 class CircularBlock(nn.Module):

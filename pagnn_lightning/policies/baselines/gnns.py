@@ -6,10 +6,16 @@ from torch import Tensor
 from pagnn_lightning.errors import check_range, check_sizes
 from pagnn_lightning.policies.base import FROM_DATA
 from pagnn_lightning.policies.kernel.fused import FusedEdgeGNN
-from pagnn_lightning.policies.pagnn.edges import Domain, EdgeEstimator, EdgePrecoder
+from pagnn_lightning.policies.pagnn.edges import (
+    Domain,
+    EdgeEstimator,
+    EdgePrecoder,
+    GroupEdgePrecoder,
+)
 from pagnn_lightning.policies.pagnn.layers import (
     AntennaMean,
     EdgeGNN,
+    GroupFeatures,
     UserAttention,
     UserMean,
     layer_sizes,
@@ -101,6 +107,28 @@ class GNN2DPrecoder(EdgePrecoder):
         if self.input_positions:
             features = append_positions(features, array)
         return self.gnn(features, array)
+
+
+class WidebandGNN2DPrecoder(GroupEdgePrecoder):
+    """The wideband PA-GNN with means over antennas and subcarriers in place of its attention.
+
+    Args:
+        subframes: L_SRS.
+        width: Features of a hidden edge.
+        layers: Layers, the output layer included.
+        skip: Add the last subframe's SRS to the output.
+    """
+
+    method = "wideband-gnn-2d"
+
+    def __init__(
+        self, subframes: int = FROM_DATA, width: int = 32, layers: int = 5, skip: bool = False
+    ) -> None:
+        super().__init__(subframes, skip=skip)
+        self.name_variant(skip=skip)
+        self.gather = GroupFeatures(2 * subframes, width, AntennaMean)
+        sizes = layer_sizes(self.gather.outputs, width, layers, 2)
+        self.gnn = FusedEdgeGNN(sizes, AntennaMean, UserAttention)
 
 
 class GNN1D2DPrecoder(EdgePrecoder):

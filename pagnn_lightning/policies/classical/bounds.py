@@ -9,6 +9,7 @@ from pagnn_lightning.policies.classical.precoders import IterativePrecoder
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.saleh_valenzuela import legendre_nodes
 from pagnn_lightning.solvers.lmmse import lmmse_from_paths
+from pagnn_lightning.solvers.robust import group_precoder
 from pagnn_lightning.solvers.wmmse import rzf, wmmse
 
 
@@ -29,6 +30,24 @@ class PerfectRZFBound(Precoder, Bound):
 
     def forward(self, observation: Observation) -> Tensor:
         return rzf(self.truth(observation).channel, observation.downlink_noise_power)
+
+
+class PerfectGroupBound(IterativePrecoder, Bound):
+    """The robust step for each group of subcarriers, on the true downlink channel.
+
+    Args:
+        iterations: Updates after the RZF start.
+    """
+
+    method = "robust-perfect"
+    is_wideband = True
+
+    def __init__(self, iterations: int = 20) -> None:
+        super().__init__(iterations)
+
+    def forward(self, observation: Observation) -> Tensor:
+        channel, noise_power = self.truth(observation).channel, observation.downlink_noise_power
+        return group_precoder(channel, None, noise_power, observation.groups, self.iterations)
 
 
 class GenieRaysBound(Estimator, Bound):

@@ -1,13 +1,21 @@
-"""WMMSE on three guesses at the downlink channel."""
+"""Classical precoders: a guess at the downlink channel, and then a solver."""
 
 from dataclasses import replace
 
 from torch import Tensor
 
-from pagnn_lightning.errors import check_range
+from pagnn_lightning.errors import check_positive, check_range
 from pagnn_lightning.policies.base import Observation, Precoder
-from pagnn_lightning.policies.classical.estimators import LMMSEEstimator, eigenmodes
-from pagnn_lightning.solvers.lmmse import wiener_predict
+from pagnn_lightning.policies.classical.estimators import LMMSEEstimator
+from pagnn_lightning.policies.classical.predictors import (
+    AutoregressivePredictor,
+    WidebandWienerPredictor,
+    WienerPredictor,
+)
+from pagnn_lightning.policies.classical.wideband import CellLMMSEEstimator
+from pagnn_lightning.policies.grouped import GroupPrecoder
+from pagnn_lightning.policies.posterior import Prediction
+from pagnn_lightning.solvers.robust import group_precoder
 from pagnn_lightning.solvers.wmmse import wmmse
 
 
@@ -50,9 +58,57 @@ class WienerPrecoder(IterativePrecoder):
     method = "wiener"
 
     def forward(self, observation: Observation) -> Tensor:
-        srs = observation.srs
-        strengths, modes = eigenmodes(observation.prior, observation.array, srs.device)
-        channel, error_variance = wiener_predict(
-            srs, strengths, modes, observation.noise_power, observation.doppler, observation.horizon
-        )
-        return wmmse(channel, observation.downlink_noise_power + error_variance, self.iterations)
+        belief = WienerPredictor().prediction(observation)
+        error_variance = belief.error_covariance[:, 0].diagonal(dim1=1, dim2=2).real.mean(1)
+        noise_power = observation.downlink_noise_power + error_variance
+        return wmmse(belief.mean, noise_power, self.iterations)
+
+
+class OutdatedRZFPrecoder(Precoder):
+    """What base stations do: RZF on each group's strongest direction in the last LMMSE estimate.
+
+    Args:
+        loading: RZF takes the downlink noise as this many times what it is.
+    """
+
+    method = "rzf-outdated"
+    is_wideband = True
+
+    def __init__(self, loading: float = 1.0) -> None:
+        super().__init__()
+        check_positive(loading=loading)
+        self.loading = loading
+
+    def forward(self, observation: Observation) -> Tensor:
+        srs, sounded = (part[..., -1:, :] for part in (observation.srs, observation.mask()))
+        channel = CellLMMSEEstimator()(replace(observation, srs=srs, sounded=sounded))[..., 0, :]
+        noise_power = self.loading * observation.downlink_noise_power
+        return group_precoder(channel, None, noise_power, observation.groups, iterations=0)
+
+
+class WidebandWienerPrecoder(GroupPrecoder):
+    """A Wiener prediction with the cell's covariances, then the robust step for each group."""
+
+    method = "wideband-wiener"
+
+    def posterior(self, observation: Observation) -> Prediction:
+        return WidebandWienerPredictor().prediction(observation)
+
+
+class AutoregressivePrecoder(GroupPrecoder):
+    """:class:`AutoregressivePredictor`, then the robust step for each group.
+
+    Args:
+        order: The most waves in a bin.
+        threshold: A bin is dropped below this many standard deviations above the noise.
+        iterations: Updates of the robust precoder, after its RZF start.
+    """
+
+    method = "autoregressive"
+
+    def __init__(self, order: int = 2, threshold: float = 2.0, iterations: int = 20) -> None:
+        super().__init__(iterations)
+        self.predictor = AutoregressivePredictor(order, threshold)
+
+    def posterior(self, observation: Observation) -> Prediction:
+        return self.predictor.prediction(observation)

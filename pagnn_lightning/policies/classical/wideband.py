@@ -48,7 +48,7 @@ class CellLMMSEEstimator(WidebandEstimator):
         band = Band(len(sounded), observation.subcarrier_spacing_hz)
         numbers = tuple(sounded.nonzero().flatten().tolist())
         spatial, beams = eigenmodes(observation.prior, observation.array, srs.device)
-        spectral, modes, onto_all = _frequency_modes(observation.prior, band, numbers, srs.device)
+        spectral, modes, onto_all = frequency_modes(observation.prior, band, numbers, srs.device)
         strengths = spatial[:, None] / observation.noise_power
         amplitudes = beams.mH @ srs[..., numbers].to(beams) @ modes.conj()
         return (beams @ (amplitudes * strengths / (strengths * spectral + 1)) @ onto_all.T).to(srs)
@@ -113,7 +113,7 @@ def _least_risk(sizes: Tensor) -> Tensor:
 
 
 @lru_cache(maxsize=16)
-def _frequency_modes(
+def frequency_modes(
     prior: SpatialPrior, band: Band, sounded: tuple[int, ...], device: torch.device
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The eigenvalues and modes U of the sounded subcarriers' covariance, and R[:, sounded]·U."""

@@ -12,6 +12,13 @@ from pagnn_lightning.policies.pagnn.networks import (
     PAGNNEstimator,
     PAGNNPrecoder,
     WidebandPAGNNEstimator,
+    WidebandPAGNNPrecoder,
 )
 
-__all__ = ["PAGNNEstimator", "PAGNNPrecoder", "PositionalAttention", "WidebandPAGNNEstimator"]
+__all__ = [
+    "PAGNNEstimator",
+    "PAGNNPrecoder",
+    "PositionalAttention",
+    "WidebandPAGNNEstimator",
+    "WidebandPAGNNPrecoder",
+]

@@ -13,9 +13,11 @@ from torch import Tensor
 
 from pagnn_lightning.errors import check_sizes
 from pagnn_lightning.policies.base import Estimator, Observation, Policy, Precoder
+from pagnn_lightning.policies.pagnn.layers import EdgeGNN, GroupFeatures
 from pagnn_lightning.radio.angular import from_angles, to_angles
 from pagnn_lightning.radio.arrays import AntennaArray, require_uniform
 from pagnn_lightning.radio.axes import Axis, arrange, restore
+from pagnn_lightning.radio.devices import take
 from pagnn_lightning.radio.measures import normalize_power
 from pagnn_lightning.solvers.combs import interpolate
 
@@ -70,8 +72,8 @@ class EdgePolicy(Policy):
         self.skip = skip
 
     def name_variant(self, **variants: bool) -> None:
-        """A wideband network usually has the skip, so its name tells when it has none."""
-        if self.is_wideband and "skip" in variants:
+        """A wideband estimator usually has the skip, so its name tells when it has none."""
+        if self.is_wideband and isinstance(self, Estimator) and "skip" in variants:
             variants["no_skip"] = not variants.pop("skip")
         super().name_variant(**variants)
 
@@ -114,3 +116,24 @@ class EdgePrecoder(EdgePolicy, Precoder):
     def forward(self, observation: Observation) -> Tensor:
         output = self._run(observation.srs, observation.array)
         return normalize_power(output.squeeze(Axis.SUBFRAME))
+
+
+class GroupEdgePrecoder(EdgePolicy, Precoder):
+    """``gather`` makes each group of subcarriers a sample, for the narrowband network ``gnn``.
+
+    It starts from the SRS, interpolated linearly between the sounded subcarriers.
+    """
+
+    is_wideband = True
+    gather: GroupFeatures
+    gnn: EdgeGNN
+
+    def forward(self, observation: Observation) -> Tensor:
+        srs, groups = interpolate(observation.sounded_srs(), observation.mask()), observation.groups
+        self.require_size("subframes", self.subframes, srs.shape[Axis.SUBFRAME])
+        vectors = arrange(srs, WIDEBAND_ORDER)
+        features = self.gnn(self.gather(to_features(vectors), groups.middles), observation.array)
+        output = to_vectors(features).unflatten(1, (len(srs), -1))
+        if self.skip:
+            output = output + take(vectors[-1:], SUBCARRIER_DIM, groups.middles)
+        return groups.spread(restore(output, WIDEBAND_ORDER).squeeze(Axis.SUBFRAME))

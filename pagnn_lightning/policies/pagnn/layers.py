@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from pagnn_lightning.errors import check_positive
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.band import SubcarrierLine
+from pagnn_lightning.radio.devices import take
 
 
 class EdgeLayer(nn.Module):
@@ -81,6 +82,30 @@ class AlongSubcarriers(nn.Module):
     def forward(self, messages: Tensor) -> Tensor:
         rows = messages.movedim(2, -1)
         return self.aggregation(rows, SubcarrierLine(rows.shape[-1])).movedim(-1, 2)
+
+
+class GroupFeatures(nn.Module):
+    """A wideband precoder's input: each edge, beside the sum of its messages along subcarriers.
+
+    Args:
+        inputs: Features of an edge.
+        width: Features afterwards, if that leaves as many for the sum as there are inputs.
+        over_subcarriers: Builds the aggregation, given a message's features.
+    """
+
+    def __init__(
+        self, inputs: int, width: int, over_subcarriers: Callable[[int], nn.Module]
+    ) -> None:
+        super().__init__()
+        self.outputs = max(width, 2 * inputs)
+        self.process = EdgeLinear(inputs, self.outputs - inputs, bias=False)
+        self.over_subcarriers = AlongSubcarriers(over_subcarriers(self.outputs - inputs))
+
+    def forward(self, edges: Tensor, middles: Tensor) -> Tensor:
+        """Keep the subcarriers at the groups' middles, each as a sample of its own."""
+        messages = self.process(edges)
+        parts = edges, self.over_subcarriers(messages).expand_as(messages)
+        return torch.cat([take(part, 2, middles) for part in parts]).flatten(1, 2)
 
 
 class UserAttention(nn.Module):

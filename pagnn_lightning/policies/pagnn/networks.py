@@ -8,8 +8,13 @@ from torch import Tensor
 from pagnn_lightning.policies.base import FROM_DATA
 from pagnn_lightning.policies.kernel.fused import FusedEdgeGNN
 from pagnn_lightning.policies.pagnn.attention import PositionalAttention
-from pagnn_lightning.policies.pagnn.edges import Domain, EdgeEstimator, EdgePrecoder
-from pagnn_lightning.policies.pagnn.layers import EdgeGNN, UserAttention, layer_sizes
+from pagnn_lightning.policies.pagnn.edges import (
+    Domain,
+    EdgeEstimator,
+    EdgePrecoder,
+    GroupEdgePrecoder,
+)
+from pagnn_lightning.policies.pagnn.layers import EdgeGNN, GroupFeatures, UserAttention, layer_sizes
 from pagnn_lightning.radio.arrays import AntennaArray
 
 
@@ -104,3 +109,38 @@ class PAGNNPrecoder(EdgePrecoder):
 
     def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
         return self.gnn(features, array)
+
+
+class WidebandPAGNNPrecoder(GroupEdgePrecoder):
+    """Positional attention along the subcarriers, and then PA-GNN for each group of them.
+
+    Args:
+        subframes: L_SRS.
+        width: C_l, the features of a hidden edge.
+        layers: N_L, the output layer included.
+        directions: M, along the ports and the subcarriers. ``auto`` takes enough for both.
+        lag_window: Fade the attention to zero at this many half-wavelengths, or subcarriers.
+        gain: A constant factor on f_A, which sets how fast it learns beside the other weights.
+        skip: Add the last subframe's SRS to the output.
+    """
+
+    method = "wideband-pagnn"
+
+    def __init__(
+        self,
+        subframes: int = FROM_DATA,
+        width: int = 32,
+        layers: int = 5,
+        directions: int | Literal["auto"] = "auto",
+        lag_window: int | None = None,
+        gain: float = 1 / 16,
+        skip: bool = False,
+    ) -> None:
+        super().__init__(subframes, skip=skip)
+        self.name_variant(window=bool(lag_window), skip=skip)
+        attention = partial(
+            PositionalAttention, gain=gain, directions=int(directions), lag_window=lag_window
+        )
+        self.gather = GroupFeatures(2 * subframes, width, attention)
+        sizes = layer_sizes(self.gather.outputs, width, layers, 2)
+        self.gnn = FusedEdgeGNN(sizes, attention, UserAttention)

@@ -1,0 +1,56 @@
+"""What the wideband networks see of a user's beams and delays."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from pagnn_lightning.policies.adaptive.spectrum import LOG_UNIT, shape_features
+from pagnn_lightning.radio.angular import Grid, to_angles
+from pagnn_lightning.radio.devices import upload
+from pagnn_lightning.radio.measures import power
+from pagnn_lightning.solvers.beam_delays import BeamDelays
+
+UNKNOWN_EVERY = 3  # In training, one vector in so many is seen without the array's geometry.
+POWER_FEATURES = 9
+
+
+def power_features(view: BeamDelays, amplitudes: Tensor) -> Tensor:
+    """``[vector × mode, feature, *bins]``, from ``[vector × mode, subframe, *bins]``.
+
+    They are each bin's shape; its power under a taper, where weak paths show beside strong ones;
+    and the mean power at its place in all modes, at its delay, and in its beam.
+    """
+    grid, modes = view.grid, view.modes
+    tapered = to_angles(view.srs * upload(_taper(grid), view.srs.real), grid, view.bins)
+    powers = power(amplitudes).mean(1).unflatten(0, (-1, modes))
+    place = powers.mean(1, keepdim=True)
+    means = [place, place.mean(2, keepdim=True), powers.mean(3, keepdim=True)]
+    counts = [amplitudes.shape[1] * count for count in (modes, modes * grid[0], grid[1])]
+    scores = [  # Of the power above the noise's, in its standard deviations.
+        (((mean - 1) * count**0.5).asinh() / LOG_UNIT).expand_as(powers).flatten(0, 1)
+        for mean, count in zip(means, counts, strict=True)
+    ]
+    others = [part[:, None] for part in (power(tapered).mean(1).log1p() / LOG_UNIT, *scores)]
+    return torch.cat([shape_features(amplitudes, grid), *others], 1)
+
+
+def link_facts(view: BeamDelays) -> list[float]:
+    """How many modes there are, how well the teeth can tell them, and how many are missing."""
+    fill = float(view.comb.present.float().mean())
+    return [math.log(view.modes) / 2, math.tanh(view.modes / view.comb.teeth), 4 - 4 * fill]
+
+
+def delay_facts(view: BeamDelays) -> Tensor:
+    """On which side of the strongest path each delay lies, and how near: ``[delay, fact]``."""
+    offsets = torch.fft.fftfreq(view.comb.teeth, 1 / view.comb.teeth)
+    distance = offsets.abs()
+    facts = [(offsets / 2).tanh(), 2 / (1 + distance), distance.log1p() / 2 - 1]
+    return upload(torch.stack(facts, 1), view.srs.real)
+
+
+def _taper(grid: Grid) -> Tensor:
+    """A sine window along the teeth, which leaves white noise its power: ``[antenna × tooth]``."""
+    antennas, teeth = grid
+    window = (math.pi * (torch.arange(teeth) + 0.5) / teeth).sin()
+    return (window * window.square().mean().rsqrt()).repeat(antennas)

@@ -1,0 +1,164 @@
+"""Adaptive positional attention over angles and Doppler shifts, to predict a narrowband channel."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from pagnn_lightning.errors import check_positive, check_range
+from pagnn_lightning.policies.adaptive.spectrum import (
+    GUESS_ERROR_LOGIT,
+    LOG_UNIT,
+    Context,
+    SpectrumRound,
+    angle_bins,
+    first_guess,
+    frame_facts,
+    limited,
+    shape_features,
+)
+from pagnn_lightning.policies.base import FROM_DATA, Observation, Policy, SizeError
+from pagnn_lightning.policies.posterior import Prediction, Predictor
+from pagnn_lightning.radio.angular import to_angles
+from pagnn_lightning.radio.axes import Axis, fold
+from pagnn_lightning.radio.measures import power
+from pagnn_lightning.solvers.space_time import SpaceTimeModel
+
+MAX_SOUNDED_ENTRIES = 2048  # Each user costs a dense solve of this size.
+# Held at once without gradients. That bounds a large batch's memory, and on a CPU fits its cache.
+MATRIX_ENTRIES, CPU_MATRIX_ENTRIES = 2**22, 2**18
+DOPPLER_HEADROOM = 3  # One Doppler shift may hold e³ times the power that its angle has in all.
+
+
+class Heads(NamedTuple):
+    """A round's outputs on the angles g, each ``[vector, 1 or Doppler shift d, *bins]``.
+
+    Attributes:
+        angle: Corrects log s[d, g] by the same amount for all d.
+        guess_error: Adds sigmoid(this − 4) · mean_d s[d, g] to the error's angular spectrum.
+        doppler: Corrects log s[d, g] for each d.
+    """
+
+    angle: Tensor
+    guess_error: Tensor
+    doppler: Tensor
+
+
+class AngleDopplerTracker(Policy):
+    """The network that the narrowband predictor and precoder share, weight for weight."""
+
+    def build(
+        self, array_axes: int, width: int, layers: int, rounds: int, doppler_shifts: int
+    ) -> None:
+        check_range("array_axes", array_axes, 1, 2)
+        check_positive(width=width, layers=layers, rounds=rounds, doppler_shifts=doppler_shifts)
+        self.array_axes = array_axes
+        self.doppler_shifts = doppler_shifts
+        self.context = Context(6, width, array_axes)
+        first, later = 1 + 2 * array_axes + 3 + doppler_shifts, 2 * doppler_shifts + 2
+        self.rounds = nn.ModuleList(
+            SpectrumRound(inputs, doppler_shifts + 2, width, layers, array_axes)
+            for inputs in [first, *[later] * (rounds - 1)]
+        )
+
+    def prediction(self, observation: Observation) -> Prediction:
+        """Each polarisation of each user is predicted alone."""
+        array, samples = observation.array, len(observation.srs)
+        apart = torch.cat(observation.srs.chunk(array.polarizations, Axis.ANTENNA), Axis.USER)
+        users = fold(apart, (Axis.SUBFRAME, Axis.ANTENNA))
+        at_once = len(users) if torch.is_grad_enabled() else users_at_once(apart)
+        parts = [self._predict(part, observation) for part in users.split(max(1, at_once))]
+        sizes = (samples, apart.shape[Axis.USER])
+        mean, error = (torch.cat(kind).unflatten(0, sizes) for kind in zip(*parts, strict=True))
+        belief = Prediction(mean.mT, error)
+        return belief.joined(array.polarizations) if array.polarizations > 1 else belief
+
+    def _predict(self, srs: Tensor, observation: Observation) -> tuple[Tensor, Tensor]:
+        """The mean and the error covariance, from SRS ``[vector, subframe, antenna]``."""
+        grid = self.require_axes(self.array_axes, observation.array.panel)
+        _, subframes, antennas = srs.shape
+        if antennas * subframes > MAX_SOUNDED_ENTRIES:
+            raise SizeError(
+                f"The adaptive model takes at most {MAX_SOUNDED_ENTRIES:,} antennas × subframes"
+                f", but is given {antennas} × {subframes}."
+            )
+        noise_power, horizon = observation.noise_power, observation.horizon
+        srs = srs / math.sqrt(noise_power)
+        turn = 2 * math.pi * observation.doppler  # Radians per subframe.
+        # Equally likely under Jakes' model, so a flat spectrum has the correlation J₀.
+        headings = (torch.arange(self.doppler_shifts, device=srs.device) + 0.5) * math.pi
+        shifts = turn * (headings / self.doppler_shifts).cos()
+        model = SpaceTimeModel(grid, angle_bins(grid), shifts, subframes, horizon)
+
+        facts = frame_facts(turn, turn, subframes, horizon)
+        state = self.context(grid, math.log(noise_power) / LOG_UNIT, *facts)
+        features = _first_features(srs, model, turn)
+        log_spectrum = guess = first_guess(features)
+        for number, refine in enumerate(self.rounds):
+            if number:
+                features = _fit_features(srs, model, log_spectrum)
+            state, outputs = refine(state, features, grid)
+            heads = Heads(*outputs.split([1, 1, self.doppler_shifts], 1))
+            log_spectrum = log_spectrum + heads.angle + heads.doppler
+            log_spectrum = limited(log_spectrum, guess + DOPPLER_HEADROOM)
+
+        spectrum = log_spectrum.exp()
+        mean, error = model.predict(spectrum, srs)
+        # Conditioning takes the spectrum as known. This term is the error of having guessed it.
+        share = (heads.guess_error[:, 0] + GUESS_ERROR_LOGIT).sigmoid()
+        error = error + model.spatial_covariance(share * spectrum.mean(1))
+        return mean * math.sqrt(noise_power), error * noise_power
+
+
+class AdaptivePredictor(AngleDopplerTracker, Predictor):
+    """Infers each user's angle-Doppler spectrum from its SRS, and predicts by it.
+
+    No weight is tied to a size.
+
+    Args:
+        array_axes: 1 for a ULA, 2 for a UPA.
+        width: Hidden features of an angle cell.
+        layers: Residual blocks in each round.
+        rounds: Passes that refine the spectrum, each seeing how well the last one fitted.
+        doppler_shifts: D, the Doppler shifts that the spectrum is given on.
+    """
+
+    method = "adaptive-predictor"
+
+    def __init__(
+        self,
+        array_axes: int = FROM_DATA,
+        width: int = 64,
+        layers: int = 3,
+        rounds: int = 2,
+        doppler_shifts: int = 8,
+    ) -> None:
+        super().__init__()
+        self.build(array_axes, width, layers, rounds, doppler_shifts)
+
+
+def users_at_once(srs: Tensor) -> int:
+    """How many users' matrices to hold, for SRS of this shape and on this device."""
+    entries = CPU_MATRIX_ENTRIES if srs.is_cpu else MATRIX_ENTRIES
+    return max(1, entries // (srs.shape[Axis.ANTENNA] * srs.shape[Axis.SUBFRAME]) ** 2)
+
+
+def _first_features(srs: Tensor, model: SpaceTimeModel, turn: float) -> Tensor:
+    """Each angle's strength and shape, its phase step between subframes, and its Doppler beams."""
+    angles = to_angles(srs, model.grid, model.bins)  # [vector, subframe, *bins]
+    step = (angles[:, 1:] * angles[:, :-1].conj()).sum(1) / (1 + power(angles).sum(1))
+    motion = [step.real, step.imag, (step.imag / (turn + 0.05)).tanh()]
+    beams = power(model.beams(srs))
+    typical = beams.mean(1, keepdim=True)
+    contrast = ((beams - typical) * (1 + typical).rsqrt()).asinh() / 2
+    return torch.cat([shape_features(angles, model.grid), torch.stack(motion, 1), contrast], 1)
+
+
+def _fit_features(srs: Tensor, model: SpaceTimeModel, log_spectrum: Tensor) -> Tensor:
+    """The spectrum so far, and where the SRS holds more or less than it expects."""
+    observed, expected = model.evidence(log_spectrum.exp(), srs)
+    surprise = (power(observed) / expected.clamp(min=1e-12) + 0.1).log()
+    level = nn.functional.softplus(log_spectrum + 2) / 2
+    parts = [part.mean(1, keepdim=True) for part in (surprise, level)]
+    return torch.cat([parts[0], parts[1] / 2, 2 * (surprise - parts[0]), level - parts[1]], 1)

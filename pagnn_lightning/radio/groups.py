@@ -1,0 +1,40 @@
+"""Groups of neighbouring subcarriers that share a precoder."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from pagnn_lightning.radio.devices import take
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Runs of ``size`` subcarriers, from the first on. The last run may be shorter."""
+
+    subcarriers: int
+    size: int
+
+    @property
+    def counts(self) -> Tensor:
+        """The subcarriers in each, ``[group]``."""
+        return (self.subcarriers - self._firsts).clamp(max=self.size)
+
+    @property
+    def middles(self) -> Tensor:
+        """The number of each one's middle subcarrier, ``[group]``."""
+        return self._firsts + self.counts // 2
+
+    def split(self, values: Tensor) -> Tensor:
+        """``[..., subcarrier]`` to ``[..., group, member]``, with zeros to fill the last."""
+        size = min(self.size, self.subcarriers)
+        return pad(values, (0, -self.subcarriers % size)).unflatten(-1, (-1, size))
+
+    def spread(self, values: Tensor) -> Tensor:
+        """``[..., group]`` to ``[..., subcarrier]``."""
+        return take(values, -1, torch.arange(self.subcarriers) // self.size)
+
+    @property
+    def _firsts(self) -> Tensor:
+        return torch.arange(0, self.subcarriers, self.size)

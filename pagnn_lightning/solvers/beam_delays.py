@@ -1,0 +1,105 @@
+"""Wideband SRS as each user's own modes, beams and delays, and the way back to its ports."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from pagnn_lightning.radio.angular import to_angles
+from pagnn_lightning.radio.devices import take, upload
+from pagnn_lightning.solvers.beams import own_modes
+from pagnn_lightning.solvers.combs import Comb, for_each_pattern, merged
+
+
+class BeamDelays:
+    """The SRS of users who sound the same subcarriers, on its comb and along its eigenmodes.
+
+    Args:
+        srs: ``[vector, subframe × port, subcarrier]`` in units of the noise, zero if not sounded.
+        sounded: ``[subcarrier]``, on the CPU.
+        lines: The ports as ``[line, antenna]``, from :func:`lines_of`.
+
+    Attributes:
+        modes: How many each vector has, which is as many as there are lines.
+        grid: The antennas in a line, and the comb's teeth.
+        bins: The beams and the delays, twice as many of each.
+        srs: ``[vector × mode, subframe, antenna × tooth]``.
+        present: 1 for each tooth that is sounded and 0 for the others, unless all are.
+    """
+
+    def __init__(self, srs: Tensor, sounded: Tensor, lines: Tensor) -> None:
+        self.comb = comb = Comb(srs, sounded)
+        self.modes, self.grid = len(lines), (lines.shape[1], comb.teeth)
+        self.bins = tuple(2 * size for size in self.grid)
+        self.present = None if comb.present.all() else upload(comb.present, srs.real)
+        ports = take(comb.srs.unflatten(1, (-1, lines.numel())), 2, lines.flatten())
+        lined = ports.unflatten(2, lines.shape).transpose(1, 2)
+        self._rotation, self._places = own_modes(lined), lines.flatten().argsort()
+        rotated = self._rotation.mH @ lined.flatten(2)
+        self.srs = rotated.flatten(0, 1).unflatten(1, (ports.shape[1], -1))
+
+    def amplitudes(self) -> Tensor:
+        """``[vector × mode, subframe, *bins]``, in which the noise has a power of 1."""
+        return to_angles(self.srs, self.grid, self.bins)
+
+    def from_bins(self, amplitudes: Tensor) -> Tensor:
+        """``[vector, port, subcarrier]``, from one subframe's amplitudes."""
+        values = torch.fft.ifft(torch.fft.ifft(amplitudes, dim=1)[:, : self.grid[0]])
+        return self.on_ports(values * self.srs.shape[-1] ** 0.5)
+
+    def on_ports(self, values: Tensor) -> Tensor:
+        """``[vector, port, subcarrier]``, from ``[vector × mode, antenna, tooth]``.
+
+        The teeth may go on past the comb's last.
+        """
+        lined = self._rotation @ values.reshape(len(self._rotation), self.modes, -1)
+        ports = lined.view(len(lined), len(self._places), -1)
+        return self.comb.on_subcarriers(take(ports, 1, self._places))
+
+    def covariance(self, spectrum: Tensor) -> Tensor:
+        """``[vector, port, port]`` on any subcarrier, of a spectrum ``[vector × mode, *bins]``."""
+        numbers = torch.arange(self.grid[0])
+        lags = (numbers[:, None] - numbers) % self.bins[0]
+        along = take(torch.fft.ifft(spectrum.mean(2).double()), 1, lags.flatten())
+        along = along.view(-1, self.modes, *lags.shape)
+        rotation = self._rotation.to(along)
+        lined = torch.einsum("vlm,vmab,vkm->vlakb", rotation, along, rotation.conj())
+        return take(take(lined.flatten(3).flatten(1, 2), 1, self._places), 2, self._places)
+
+
+def neighbourhood(values: Tensor, modes: int) -> Tensor:
+    """``[vector × mode, ..., *bins]`` averaged over the modes, and nearby beams and delays."""
+    values = values.unflatten(0, (-1, modes)).mean(1)
+    for axis in (-2, -2, -1):
+        values = (values + values.roll(1, axis) + values.roll(-1, axis)) / 3
+    return values
+
+
+def for_each_view(
+    work: Callable[[BeamDelays], Sequence[Tensor]],
+    srs: Tensor,
+    sounded: Tensor,
+    lines: Tensor,
+    unknown_every: int = 0,
+) -> list[Tensor]:
+    """Do the work on a few vectors at a time, and gather its results ``[vector, ...]``.
+
+    Args:
+        work: Takes some vectors that sound the same subcarriers.
+        srs: ``[vector, subframe × port, subcarrier]``, in units of the noise.
+        sounded: ``[vector, 1, subcarrier]``, on the CPU.
+        lines: The ports as ``[line, antenna]``.
+        unknown_every: If set, one vector in so many is seen without the array's geometry.
+    """
+
+    def on_pattern(part: Tensor, pattern: Tensor) -> Sequence[Tensor]:
+        if not unknown_every:
+            return work(BeamDelays(part, pattern, lines))
+        numbers = torch.arange(len(part))
+        is_known = (numbers + pattern.sum()) % unknown_every > 0
+        ways = [(numbers[is_known], lines), (numbers[~is_known], lines.reshape(-1, 1))]
+        ways = [(rows, ports) for rows, ports in ways if len(rows)]
+        results = [work(BeamDelays(take(part, 0, rows), pattern, ports)) for rows, ports in ways]
+        return merged([rows for rows, _ in ways], results)
+
+    return for_each_pattern(on_pattern, srs, sounded)

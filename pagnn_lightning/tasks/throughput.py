@@ -1,0 +1,110 @@
+"""The bits that 5G link adaptation delivers, through Sionna's abstraction of the physical layer.
+
+Each user reports the effective SINR that it had in the frame before. The base station lowers that
+by a back-off, and sends one block with the fastest modulation and coding scheme that should then
+get through. An outer loop would steer the back-off by the acknowledgements until a tenth of the
+blocks fail, so the scores are those at the least back-off that meets this target.
+"""
+
+import math
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pagnn_lightning.errors import import_extra
+from pagnn_lightning.tasks.metrics import SampleMoments
+
+ERROR_TARGET = 0.1
+BACK_OFFS_DB = torch.arange(-2, 20.01, 0.25)
+SCHEMES = {"mcs_table_index": 2, "mcs_category": 1}  # The downlink's table with 256-QAM.
+SYMBOLS = 12  # Of a slot's 14, those that carry data.
+MIN_SUBCARRIERS = 48  # A narrower link is repeated, so that a block has a realistic size.
+LOWEST_SINR = 10 ** (-5 / 10)  # Where Sionna's tables end. Below it, every block counts as lost.
+
+
+def deliveries(reported: Tensor, actual: Tensor) -> tuple[Tensor, ...]:
+    """What each back-off gives, from the SINRs ``[sample, subcarrier, user]`` of two frames.
+
+    Returns:
+        Quantities ``[sample]``: for each back-off the expected bits per resource element, then for
+        each the blocks expected to fail, then for each the blocks sent.
+    """
+    abstraction, choose = _sionna()
+    slot = _as_slot(reported)
+    feedback = abstraction(choose(sinr=slot, **SCHEMES), sinr=slot, **SCHEMES)[2]
+    assumed = feedback * 10 ** (-BACK_OFFS_DB[:, None, None] / 10)  # [back-off, sample, user]
+    elements = torch.full(assumed.shape, slot[0, ..., 0, 0].numel(), dtype=torch.int32)
+    schemes = choose(sinr_eff=assumed, num_allocated_re=elements, **SCHEMES)
+    is_sent = feedback >= LOWEST_SINR
+    bits, errors = (part * is_sent for part in transmit(schemes, actual))
+    parts = bits * (1 - errors) / elements, errors, is_sent.expand_as(bits)
+    return torch.cat([part.sum(-1) for part in parts]).to(actual.device).unbind()
+
+
+def transmit(schemes: Tensor, sinr: Tensor) -> tuple[Tensor, Tensor]:
+    """Each block's bits and its chance of being lost, in the shape of its scheme's number.
+
+    Args:
+        schemes: ``[choice, sample, user]``.
+        sinr: ``[sample, subcarrier, user]``.
+    """
+    slot, nr = _as_slot(sinr), import_extra("sionna.phy.nr.utils", "cdl")
+    effective = import_extra("sionna.sys", "cdl").EESM(device="cpu")
+    seen = torch.stack([effective(slot[:, :1], mcs_index=each, **SCHEMES) for each in schemes])
+    elements = torch.full_like(schemes, slot[0, ..., 0, 0].numel())
+    errors = _sionna()[0](schemes, sinr_eff=seen, num_allocated_re=elements, **SCHEMES)[3]
+    order, rate = nr.decode_mcs_index(schemes, SCHEMES["mcs_table_index"], is_pusch=False)
+    bits = nr.calculate_tb_size(
+        order, rate, num_coded_bits=order * elements, return_cw_length=False
+    )
+    return bits[0].float(), errors.clamp(0, 1).where(seen >= LOWEST_SINR, 1)
+
+
+class _AtTheTarget(SampleMoments):
+    def __init__(self) -> None:
+        super().__init__(quantities=3 * len(BACK_OFFS_DB))
+
+    def settled(self) -> tuple[Tensor, Tensor]:
+        """The mean bits, failures and blocks at the settled back-off, and their covariance."""
+        mean, covariance = self.moments()
+        _, failed, sent = mean.view(3, -1)
+        meets = (failed <= ERROR_TARGET * sent).nonzero().flatten().tolist()
+        own = slice(meets[0] if meets else len(BACK_OFFS_DB) - 1, None, len(BACK_OFFS_DB))
+        return mean[own], covariance[own, own]
+
+
+class Throughput(_AtTheTarget):
+    """The users' delivered bits per resource element, in bit/s/Hz, and their standard error."""
+
+    def compute(self) -> tuple[Tensor, Tensor]:
+        mean, covariance = self.settled()
+        return mean[0], covariance[0, 0].clamp(min=0).sqrt()
+
+
+class BlockErrorRate(_AtTheTarget):
+    """The share of the blocks that fail. It exceeds the target only if no back-off meets that."""
+
+    def compute(self) -> tuple[Tensor, Tensor]:
+        (_, failed, sent), covariance = self.settled()
+        sent = sent.clamp(min=1e-12)
+        slope = torch.stack([0 * sent, 1 / sent, -failed / sent**2])
+        return failed / sent, (slope @ covariance @ slope).clamp(min=0).sqrt()
+
+
+def _as_slot(sinr: Tensor) -> Tensor:
+    """Sionna's ``[sample, symbol, subcarrier, user, stream]``, in which 0 would mean unused."""
+    wide = (
+        sinr.float().cpu().clamp(min=1e-6).repeat(1, math.ceil(MIN_SUBCARRIERS / sinr.shape[1]), 1)
+    )
+    return wide[:, None, :, :, None].expand(-1, SYMBOLS, -1, -1, -1)
+
+
+@cache
+@torch.inference_mode(False)
+def _sionna() -> tuple[Any, Any]:
+    """Its abstraction and its choice of a scheme. Their tables take seconds to prepare."""
+    system = import_extra("sionna.sys", "cdl")
+    abstraction = system.PHYAbstraction(device="cpu")
+    return abstraction, system.InnerLoopLinkAdaptation(abstraction, ERROR_TARGET, device="cpu")
