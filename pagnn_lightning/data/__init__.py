@@ -5,6 +5,7 @@ from pagnn_lightning.data.file import ChannelFile
 from pagnn_lightning.data.mixed import MixedChannels
 from pagnn_lightning.data.modules import EstimationData, PrecodingData
 from pagnn_lightning.data.ranges import Ranges
+from pagnn_lightning.data.recording import SimulatedRecording, SRSFile
 from pagnn_lightning.data.setting import Setting, Split
 from pagnn_lightning.data.sources import ChannelSource, Rayleigh, SalehValenzuela
 from pagnn_lightning.data.urban import Urban
@@ -21,8 +22,10 @@ __all__ = [
     "PrecodingData",
     "Ranges",
     "Rayleigh",
+    "SRSFile",
     "SalehValenzuela",
     "Setting",
+    "SimulatedRecording",
     "Split",
     "Truth",
     "Urban",

@@ -66,17 +66,21 @@ class ChannelFile(PooledSource):
         values = values[is_used].swapaxes(Axis.ANTENNA, Axis.USER)
         self._origins = np.unique(_origins(self._layout)[is_used], return_inverse=True)[1]
         self._splits = assign_splits(values, self._origins, val_fraction, test_fraction, split_seed)
-        self._values = _normalized(values, normalization, self._splits == Split.TRAIN)
+        self._unit = _unit(values, normalization, self._splits == Split.TRAIN)
+        self._values = (values / self._unit).astype(np.complex64, order="C")
         self._normalization = normalization
 
     def account(self) -> str:
         train, val, test = np.bincount(self._splits, minlength=len(Split))
-        scale = "each user" if self._normalization == "user" else "the training part"
-        still = " With no time axis, each channel stands still." if self.is_static() else ""
         return (
             f"{self._reading} {train:,} are for training, {val:,} for validation and {test:,} for "
-            f"testing. The power of {scale} is scaled to 1.{still}"
+            f"testing. {self._scaling()}"
         )
+
+    def _scaling(self) -> str:
+        scale = "each user" if self._normalization == "user" else "the training part"
+        still = " With no time axis, each channel stands still." if self.is_static() else ""
+        return f"The power of {scale} is scaled to 1.{still}"
 
     def own_sizes(self) -> dict[str, int]:
         antennas, users, _, *subcarriers = self._layout.sizes
@@ -149,9 +153,11 @@ class ChannelFile(PooledSource):
         return shrunk_covariance(vectors, origins.repeat_interleave(len(vectors) // len(training)))
 
     def _part(self, split: Split, array: AntennaArray) -> np.ndarray:
+        return self._values[self._splits == split][:, :, self._port_order(array)]
+
+    def _port_order(self, array: AntennaArray) -> np.ndarray:
         stated = self.upa_order if self.upa_order == "vertical" else None  # Or it is the default.
-        order = self._ports.order(array, 1, stated)
-        return self._values[self._splits == split][:, :, order]
+        return self._ports.order(array, 1, stated)
 
 
 def _origins(layout: Layout) -> np.ndarray:
@@ -165,12 +171,12 @@ def _origins(layout: Layout) -> np.ndarray:
     return np.broadcast_to(numbers, layout.sample_shape).ravel()
 
 
-def _normalized(values: np.ndarray, normalization: str, is_training: np.ndarray) -> np.ndarray:
-    """Scale ``[sample, user, antenna, subframe, ...]``, and only then narrow it to complex64."""
+def _unit(values: np.ndarray, normalization: str, is_training: np.ndarray) -> np.ndarray:
+    """The amplitude that is to be 1 in ``[sample, user, antenna, subframe, ...]``."""
     power = np.square(np.abs(values)).mean(tuple(range(2, values.ndim)), keepdims=True)
     if values.ndim > len(CHANNEL_AXES):  # Unused subcarriers don't count.
         power /= values.any(tuple(CHANNEL_AXES)).mean() or 1
     if normalization == "dataset":
         reference = power[is_training] if power[is_training].any() else power
         power = np.array(reference.sum() / max(1, np.count_nonzero(reference)))
-    return (values / np.sqrt(np.where(power > 0, power, 1))).astype(np.complex64, order="C")
+    return np.sqrt(np.where(power > 0, power, 1))

@@ -132,6 +132,15 @@ class ChannelData(Configurable, LightningDataModule):
         )
         for setting in [self.setting, *self.training_extremes(), self.setting_of(Split.TEST)]:
             source.check(setting)
+        if (snr_db := source.own_snr_db(self.setting)) is not None:
+            if uplink_snr_db != Setting.uplink_snr_db or (
+                train_ranges and train_ranges.uplink_snr_db
+            ):
+                raise InputError(
+                    "A recording has its own SNR, so it takes no uplink_snr_db and no range of it; "
+                    "state it as --data.source.snr_db."
+                )
+            self.setting = replace(self.setting, uplink_snr_db=snr_db, srs_repetitions=1)
 
     def sizes(self) -> dict[str, int]:
         """The values that a policy's ``FROM_DATA`` arguments take."""

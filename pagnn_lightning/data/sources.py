@@ -66,6 +66,14 @@ class ChannelSource(Configurable, ABC):
         """Whether its channels never change in time, whatever the speed."""
         return False
 
+    def is_recording(self, split: Split) -> bool:
+        """Whether a split has no true channels, so that :meth:`draw` gives noisy SRS."""
+        return False
+
+    def own_snr_db(self, setting: Setting) -> float | None:
+        """The SNR of that SRS, unless the source follows the setting's."""
+        return None
+
     def check(self, setting: Setting) -> None:
         """Refuse a setting that the source can't serve."""
 

@@ -17,14 +17,14 @@ from pagnn_lightning.data.ranges import Ranges
 from pagnn_lightning.data.setting import Setting, Split
 from pagnn_lightning.data.sources import ChannelSource
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.policies.observation import Observation, SpatialPrior, Truth, observe
+from pagnn_lightning.policies.observation import Observation, Recorded, SpatialPrior, Truth, observe
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.devices import map_tensors, take, upload
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.sounding import sound
 
 # Keys of the random choices that are not samples. They continue the numbering of Split.
-_SETTING_KEY, _ORDER_KEY = 3, 4
+_SETTING_KEY, _ORDER_KEY, _PROBE_KEY = 3, 4, 5
 
 
 @dataclass(frozen=True)
@@ -69,12 +69,17 @@ class Sounding:
     def batch(self, prior: SpatialPrior) -> Batch:
         band = self.setting.band
         scored = band.used.nonzero().flatten() if band and band.unused_subcarriers else None
-        earlier = self.earlier and self.earlier.batch(prior)
+        earlier = self.earlier.batch(prior) if self.earlier else None
         return Batch(observe(self.srs, self.setting, prior), self.truth, scored, earlier)
 
 
-def draw_sounding(source: ChannelSource, setting: Setting, split: Split, draws: Draws) -> Sounding:
-    """Draw channels, sound them, and keep the channel at any horizon aside."""
+def draw_sounding(
+    source: ChannelSource, setting: Setting, split: Split, draws: Draws, probes: Draws | None = None
+) -> Sounding:
+    """Draw channels, sound them, and keep the channel at any horizon aside.
+
+    A recording has been sounded already. Its probe comes from ``probes``, or else from ``draws``.
+    """
     truth = source.draw(draws, split, setting)
     sizes = [setting.array.antennas, setting.users, len(setting.subframe_numbers)]
     sizes += [setting.subcarriers] * bool(setting.band)
@@ -84,6 +89,8 @@ def draw_sounding(source: ChannelSource, setting: Setting, split: Split, draws: 
             f"{[len(draws.indices), *sizes]}, but drew {truth.channel.dtype} of shape "
             f"{list(truth.channel.shape)}."
         )
+    if source.is_recording(split):
+        return _sounded(Recorded(truth.channel), setting, probes or draws)
     if not setting.has_feedback:
         return _sounded(truth, setting, draws)
     frames = (replace(truth, channel=frame) for frame in truth.channel.chunk(2, Axis.SUBFRAME))
@@ -98,7 +105,9 @@ def _sounded(truth: Truth, setting: Setting, draws: Draws) -> Sounding:
         later = truth.channel.narrow(Axis.SUBFRAME, -1, 1)
         later = later if setting.is_prediction else later.squeeze(Axis.SUBFRAME)
         truth = replace(truth, channel=later)
-    srs = sound(uplink, setting.noise_power, draws)
+    srs = uplink if isinstance(truth, Recorded) else sound(uplink, setting.noise_power, draws)
+    if isinstance(truth, Recorded) and not setting.horizon:
+        truth = replace(truth, probe=sound(torch.zeros_like(srs), setting.noise_power, draws))
     if setting.band:
         srs = srs * upload(setting.band.sounded(setting.users)[:, None], srs.real)
     return Sounding(srs, setting, truth)
@@ -148,10 +157,13 @@ class TrainingStream(Dataset[Sounding]):
                 stride, size = entries, max(1, entries // setting.entries)
         first = (position * self.shard.ranks + self.shard.rank) * stride
         indices: Sequence[int] = range(first, first + size)
+        probes = None
         if self.samples:
+            if source.is_recording(Split.TRAIN):  # A frozen sample gets a new probe on each visit.
+                probes = Draws((self.seed, _PROBE_KEY), indices, self.shard.device)
             indices = in_shuffled_passes(indices, self.samples, self.seed)
         draws = Draws((self.seed, Split.TRAIN), indices, self.shard.device)
-        return draw_sounding(source, setting, Split.TRAIN, draws)
+        return draw_sounding(source, setting, Split.TRAIN, draws, probes)
 
 
 @dataclass(frozen=True)

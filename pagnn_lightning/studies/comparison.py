@@ -3,7 +3,7 @@
 from mlflow.entities import Run
 
 from pagnn_lightning.studies.figures import Dot, ranking_figure
-from pagnn_lightning.studies.quantities import SCORING
+from pagnn_lightning.studies.quantities import RECORDED, Scoring
 from pagnn_lightning.studies.report import Report
 from pagnn_lightning.studies.tables import Table, to_csv, with_error
 from pagnn_lightning.tracking.run import CHANGED
@@ -13,9 +13,9 @@ _OF_THE_METHOD = ("task", "method", "parameters", "policy.", "range.")
 _OF_ITS_TUNING = ("learning_rate", "warmup_fraction", "equal_power_fraction", "optimizer")
 
 
-def compare(experiment: str, task: str, runs: list[Run]) -> Report:
+def compare(experiment: str, scoring: Scoring, runs: list[Run]) -> Report:
     """A setting gets a column if the runs differ in it, and otherwise goes in the caption."""
-    scoring = SCORING[task]
+    task = "recordings" if scoring in RECORDED else scoring.task
     runs = sorted(runs, key=lambda run: scoring.rank(run.data.metrics[scoring.metric]))
     values: dict[str, set[str]] = {}
     for run in runs:

@@ -23,7 +23,13 @@ _FAMILIES = {
         "pagnn-window": "#ff9500",
         "pagnn-shipped": "#7f0000",
     },
-    "D": {"adaptive": "#4fa8ff", "adaptive-shipped": "#0b3c9d"},
+    "*": {"pagnn-recorded": "#e8663c", "adaptive-recorded": "#2b6fd6"},
+    "D": {
+        "adaptive": "#4fa8ff",
+        "adaptive-shipped": "#0b3c9d",
+        "adaptive-small": "#7b68ee",
+        "adaptive-held": "#9ecae1",
+    },
     "s": {
         "gnn-2d": "#2ca02c",
         "gnn-2d-positions": "#93d36e",

@@ -72,9 +72,11 @@ def _jobs_of(
         job = find(whole, not method.weights, training)
         if (task := job.params["task"]) != study.task:
             raise InputError(f"Its config is for {task}, but the study is for {study.task}.")
-        needs = METRICS[study.scoring.names[0]].needs
-        if needs and needs not in job.params:
-            raise InputError(f"The metric {study.metric} needs data.{needs} in every run.")
+        metric = study.scoring.names[0]
+        if obstacle := METRICS[metric].obstacle(job.params):
+            raise InputError(
+                f"The metric {metric} {obstacle}; the study's metric key picks another."
+            )
         return job
 
     if method.train_at is None or method.train_at == value:

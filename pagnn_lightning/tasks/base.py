@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
+from pagnn_lightning.data.modules import ChannelData
+from pagnn_lightning.data.setting import Split
 from pagnn_lightning.data.stream import Batch
 from pagnn_lightning.errors import InputError, NonFiniteError, check_positive, check_range
 from pagnn_lightning.policies.base import Bound, Observation, Policy
@@ -20,9 +22,15 @@ Optimizer = Literal["adam", "muon"]
 
 
 class Task(PolicyModule):
-    """Trains and scores one policy. A subclass gives the loss and the per-sample scores."""
+    """Trains and scores one policy. A subclass gives the loss and the per-sample scores.
 
-    monitor: ClassVar[str]
+    Attributes:
+        monitor: The metric that chooses the best checkpoint. Once the task has met a recording,
+            it is ``recorded_monitor``.
+    """
+
+    monitor: str
+    recorded_monitor: ClassVar[str]
     monitor_mode: ClassVar[Literal["min", "max"]]
 
     def __init__(
@@ -43,6 +51,11 @@ class Task(PolicyModule):
         self.optimizer_name = optimizer
         self.metrics = torch.nn.ModuleDict(metrics)
         self._scored: set[str] = set()
+
+    def _size_for(self, data: ChannelData) -> None:
+        super()._size_for(data)
+        is_recording = data.source.is_recording(Split.VAL)
+        self.monitor = self.recorded_monitor if is_recording else type(self).monitor
 
     def loss(self, batch: Batch) -> Tensor:
         """What training minimises, a scalar."""

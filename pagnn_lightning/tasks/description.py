@@ -48,6 +48,7 @@ def run_params(
     params |= {
         key: value for key in ("horizon", "link_adaptation") if (value := getattr(data, key))
     }
+    params |= {"recording": True} if data.source.is_recording(Split.TEST) else {}
     if with_training:
         params |= {key: value for key, value in model.items() if key != "policy"}
         params |= {

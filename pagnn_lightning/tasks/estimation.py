@@ -6,11 +6,13 @@ from torchmetrics import Metric
 from pagnn_lightning.data.stream import Batch
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.base import Estimator, FittedEstimator, wanted_subframes
-from pagnn_lightning.policies.posterior import ProbabilisticEstimator
+from pagnn_lightning.policies.observation import Observation, Recorded
+from pagnn_lightning.policies.posterior import Estimate, ProbabilisticEstimator
 from pagnn_lightning.radio.devices import map_tensors
 from pagnn_lightning.radio.measures import power, squared_cosine, squared_error
 from pagnn_lightning.tasks.base import Optimizer, Task
 from pagnn_lightning.tasks.metrics import Mean, RatioDb
+from pagnn_lightning.tasks.risk import SCORING_STEP, TRAINING_STEP, probed, unbiased_error
 
 
 class EstimationTask(Task):
@@ -19,7 +21,8 @@ class EstimationTask(Task):
     A prediction is also scored by its squared generalised cosine similarity, ``sgcs``.
 
     The loss is the MSE. For an estimator that states its error variance it is the log of the
-    MSE, plus a term that calibrates that variance.
+    MSE, plus a term that calibrates that variance. On a recording, an unbiased estimate stands in
+    for the MSE, and the one score is ``estimated_mse``.
 
     Args:
         policy: The estimator.
@@ -30,6 +33,7 @@ class EstimationTask(Task):
 
     task = "estimation"
     monitor = "val/mse"
+    recorded_monitor = "val/estimated_mse"
     monitor_mode = "min"
     default_steps = 4500
 
@@ -40,12 +44,15 @@ class EstimationTask(Task):
         warmup_fraction: float = 0.05,
         optimizer: Optimizer = "adam",
     ) -> None:
-        metrics: dict[str, Metric] = {"mse": Mean(), "nmse_db": RatioDb(), "sgcs": Mean()}
+        metrics: dict[str, Metric] = {"mse": Mean(), "nmse_db": RatioDb()}
+        metrics |= {"sgcs": Mean(), "estimated_mse": Mean()}
         super().__init__(policy, learning_rate, warmup_fraction, metrics, optimizer)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
         if not isinstance(self.policy, FittedEstimator):
             return super().training_step(batch, batch_idx)
+        if isinstance(batch.truth, Recorded):
+            raise InputError(f"{self.policy.method} needs true channels, which a recording lacks.")
         if self.trainer.max_steps != 1 or self.trainer.world_size != 1:
             raise InputError(
                 f"{self.policy.method} is fitted to one batch in one process: set "
@@ -55,18 +62,39 @@ class EstimationTask(Task):
         return None
 
     def loss(self, batch: Batch) -> Tensor:
-        observation, channel = self.observe(batch), batch.scored_part(batch.truth.channel)
+        observation, truth = self.observe(batch), batch.truth
+        if isinstance(truth, Recorded):
+            return self._loss_without_truth(batch, truth)
+        channel = batch.scored_part(truth.channel)
         if isinstance(self.policy, ProbabilisticEstimator):
-            belief = map_tensors(batch.scored_part, self.policy.belief(observation))
-            return map_tensors(lambda part: wanted_subframes(part, observation), belief).loss(
-                channel
-            )
+            return map_tensors(batch.scored_part, _belief(self.policy, observation)).loss(channel)
         return squared_error(channel, batch.scored_part(self(observation))).mean()
 
+    def _loss_without_truth(self, batch: Batch, recorded: Recorded) -> Tensor:
+        if not isinstance(self.policy, ProbabilisticEstimator):
+            return self._unbiased_error(batch, recorded, TRAINING_STEP).mean()
+        seen = self.observe(batch)
+        beliefs = [_belief(self.policy, each) for each in probed(seen, recorded, TRAINING_STEP)]
+        means = [belief.mean for belief in beliefs]
+        error = unbiased_error(means, recorded, seen.noise_power, TRAINING_STEP)
+        return map_tensors(batch.scored_part, beliefs[0]).loss_from(batch.scored_part(error))
+
+    def _unbiased_error(self, batch: Batch, recorded: Recorded, step: float) -> Tensor:
+        seen = self.observe(batch)
+        estimates = [self(each) for each in probed(seen, recorded, step)]
+        return batch.scored_part(unbiased_error(estimates, recorded, seen.noise_power, step))
+
     def scores(self, batch: Batch, decision: Tensor) -> dict[str, tuple[Tensor, ...]]:
+        if isinstance(batch.truth, Recorded):
+            error = self._unbiased_error(batch, batch.truth, SCORING_STEP)
+            return {"estimated_mse": (error.flatten(1).mean(1),)}
         channel, decision = map(batch.scored_part, (batch.truth.channel, decision))
         error = squared_error(channel, decision)
         scores = {"mse": (error,), "nmse_db": (error, power(channel).flatten(1).mean(1))}
         if batch.observation.is_prediction:
             scores["sgcs"] = (squared_cosine(channel, decision),)
         return scores
+
+
+def _belief(policy: ProbabilisticEstimator, observation: Observation) -> Estimate:
+    return map_tensors(lambda part: wanted_subframes(part, observation), policy.belief(observation))

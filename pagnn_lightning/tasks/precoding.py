@@ -8,6 +8,7 @@ from torchmetrics import Metric
 from pagnn_lightning.data.stream import Batch
 from pagnn_lightning.errors import check_range
 from pagnn_lightning.policies.base import Precoder
+from pagnn_lightning.policies.observation import Recorded
 from pagnn_lightning.policies.posterior import ProbabilisticPrecoder
 from pagnn_lightning.radio.measures import normalize_power, sinr, sum_rate
 from pagnn_lightning.tasks.base import Optimizer, Task
@@ -16,13 +17,15 @@ from pagnn_lightning.tasks.throughput import BlockErrorRate, Throughput, deliver
 
 # Prediction errors below this share of the downlink noise hardly change the rate.
 NEGLIGIBLE_ERROR = 0.5
+LEAST_NOISE = 0.25  # The share of the downlink noise that stays, however noisy a recording is.
 
 
 class PrecodingTask(Task):
     """Scores a precoder by its sum rate in bit/s/Hz, which on a wideband link is a mean.
 
     The loss is the negative sum rate. For a precoder that first predicts the channel it is the
-    prediction's Gaussian negative log-likelihood.
+    prediction's Gaussian negative log-likelihood. On a recording, a later sounding stands in for
+    the downlink channel, and the one score is the rate on that, ``recorded_sum_rate``.
 
     Args:
         policy: The precoder.
@@ -35,6 +38,7 @@ class PrecodingTask(Task):
 
     task = "precoding"
     monitor = "val/sum_rate"
+    recorded_monitor = "val/recorded_sum_rate"
     monitor_mode = "max"
     default_steps = 5300
 
@@ -46,7 +50,7 @@ class PrecodingTask(Task):
         equal_power_fraction: float = 0.1,
         optimizer: Optimizer = "adam",
     ) -> None:
-        metrics: dict[str, Metric] = {"sum_rate": Mean()}
+        metrics: dict[str, Metric] = {"sum_rate": Mean(), "recorded_sum_rate": Mean()}
         metrics |= {"throughput": Throughput(), "block_error_rate": BlockErrorRate()}
         super().__init__(policy, learning_rate, warmup_fraction, metrics, optimizer)
         check_range("equal_power_fraction", equal_power_fraction, 0, 1)
@@ -55,6 +59,7 @@ class PrecodingTask(Task):
     def loss(self, batch: Batch) -> Tensor:
         observation, channel = self.observe(batch), batch.truth.channel
         noise_power = observation.downlink_noise_power
+        in_channel = observation.noise_power if isinstance(batch.truth, Recorded) else 0.0
         if isinstance(self.policy, ProbabilisticPrecoder):
             if view := self.policy.narrowing(observation):
                 prediction, channel = (
@@ -64,17 +69,18 @@ class PrecodingTask(Task):
             else:
                 prediction, channel = self.policy.posterior(observation), batch.scored_part(channel)
                 prediction = replace(prediction, mean=batch.scored_part(prediction.mean))
-            return prediction.loss(channel, NEGLIGIBLE_ERROR * noise_power)
+            return prediction.loss(channel, NEGLIGIBLE_ERROR * noise_power, in_channel)
         channel, precoder = _by_subcarrier(batch, self(observation))
         if self.global_step < self.equal_power_fraction * self.total_steps:
             precoder = normalize_power(normalize_power(precoder, dim=-2))
+        # At a transmit power of 1, a sounding's noise reaches a user as that much interference.
+        noise_power = max(noise_power - in_channel, LEAST_NOISE * noise_power)
         return -sum_rate(channel, precoder, noise_power).mean()
 
     def scores(self, batch: Batch, decision: Tensor) -> dict[str, tuple[Tensor, ...]]:
         noise_power, link = batch.observation.downlink_noise_power, _by_subcarrier(batch, decision)
-        scores: dict[str, tuple[Tensor, ...]] = {
-            "sum_rate": (sum_rate(*link, noise_power).mean(1),)
-        }
+        name = "recorded_sum_rate" if isinstance(batch.truth, Recorded) else "sum_rate"
+        scores: dict[str, tuple[Tensor, ...]] = {name: (sum_rate(*link, noise_power).mean(1),)}
         if earlier := batch.earlier:
             reported = sinr(*_by_subcarrier(earlier, self(self.observe(earlier))), noise_power)
             outcome = deliveries(reported, sinr(*link, noise_power))

@@ -52,7 +52,10 @@ def transmit(schemes: Tensor, sinr: Tensor) -> tuple[Tensor, Tensor]:
     """
     slot, nr = _as_slot(sinr), import_extra("sionna.phy.nr.utils", "cdl")
     effective = import_extra("sionna.sys", "cdl").EESM(device="cpu")
-    seen = torch.stack([effective(slot[:, :1], mcs_index=each, **SCHEMES) for each in schemes])
+    used, places = schemes.unique(return_inverse=True)
+    every = used[:, None, None].expand(-1, *schemes.shape[1:])
+    symbol = slot[:, :1].expand(len(used), -1, -1, -1, -1, -1)
+    seen = effective(symbol, mcs_index=every, **SCHEMES).gather(0, places)
     elements = torch.full_like(schemes, slot[0, ..., 0, 0].numel())
     errors = _sionna()[0](schemes, sinr_eff=seen, num_allocated_re=elements, **SCHEMES)[3]
     order, rate = nr.decode_mcs_index(schemes, SCHEMES["mcs_table_index"], is_pusch=False)

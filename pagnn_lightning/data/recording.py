@@ -1,0 +1,173 @@
+"""Sources of noisy SRS whose true channels nobody knows."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pagnn_lightning.data.file import ChannelFile
+from pagnn_lightning.data.setting import Setting, Split
+from pagnn_lightning.data.sources import ChannelSource, SalehValenzuela
+from pagnn_lightning.errors import InputError, check_positive
+from pagnn_lightning.inference.levels import Levels, StatedLevels, UnmeasurableNoise, find_levels
+from pagnn_lightning.inference.runner import samples_per_chunk
+from pagnn_lightning.policies.observation import Truth
+from pagnn_lightning.radio.arrays import AntennaArray
+from pagnn_lightning.radio.axes import Axis
+from pagnn_lightning.radio.band import Band
+from pagnn_lightning.radio.draws import Draws
+from pagnn_lightning.radio.sounding import sound
+
+MAX_GAPS = 0.02  # Of the subcarriers that are in use. Rounded SRS is zero on a few by chance.
+
+
+class SRSFile(ChannelFile):
+    """Noisy SRS from a file, which is read into memory. No noise is added.
+
+    It is read and split as :class:`ChannelFile` is, and scaled so that the channel within it has a
+    mean power of 1.
+
+    Args:
+        path: A .npy, .npz, .mat, HDF5 or .pt file.
+        axes: Its axes in order, such as sample,user,antenna.
+        noise_power: The variance of one complex entry, in the file's units. By default it is
+            measured.
+        snr_db: The mean channel power over the noise power, in place of ``noise_power``.
+    """
+
+    def __init__(
+        self,
+        path: str,
+        axes: str | None = None,
+        *,
+        noise_power: float | None = None,
+        snr_db: float | None = None,
+        **kwargs: Any,
+    ) -> None:
+        if noise_power is not None and snr_db is not None:
+            raise InputError("Give a recording's noise_power or its snr_db, not both.")
+        if kwargs.get("normalization", "dataset") != "dataset":
+            raise InputError(
+                "Scaling each user of a recording would give each another noise power."
+            )
+        check_positive(noise_power=1 if noise_power is None else noise_power)
+        super().__init__(path, axes, **kwargs)
+        self._stated = StatedLevels(noise_power, snr_db)
+        self._levels: Levels | None = None
+
+    def is_recording(self, split: Split) -> bool:
+        return True
+
+    def check(self, setting: Setting) -> None:
+        if self.is_static() and len(setting.subframe_numbers) > 1:
+            raise InputError(
+                f"{self.path} has one subframe, but this frame needs "
+                f"{setting.subframe_numbers[-1]}; name its subframe axis, or estimate one subframe."
+            )
+        if setting.has_feedback:
+            raise InputError("Link adaptation needs the true channel, which a recording lacks.")
+        super().check(setting)
+        if setting.band:
+            is_heard = self._values.any(2)[..., setting.band.used.numpy()]
+            if is_heard[is_heard.any(-1)].mean() < 1 - MAX_GAPS:
+                raise InputError(
+                    f"Some users in {self.path} lack subcarriers that others have; save only each "
+                    "user's own, side by side."
+                )
+
+    def own_snr_db(self, setting: Setting) -> float:
+        if self._levels is None:
+            self._levels = self._measure(setting)
+            for samples, srs in self._blocks(setting):
+                scale = self._levels.gains(samples, srs) * math.sqrt(self._levels.channel_power)
+                self._values[samples] *= (self._unit / scale).swapaxes(Axis.ANTENNA, Axis.USER)
+        return self._levels.snr_db
+
+    def _measure(self, setting: Setting) -> Levels:
+        try:
+            levels, _ = find_levels(
+                lambda: self._blocks(setting), setting.array, self._stated, True
+            )
+        except UnmeasurableNoise:
+            raise InputError(
+                f"The noise power of {self.path} can't be measured, since its SRS has no floor to "
+                "read it from; give --data.source.noise_power or --data.source.snr_db."
+            ) from None
+        if not levels.noise_power:
+            raise InputError(f"{self.path} has no noise; read true channels with ChannelFile.")
+        return levels
+
+    def _blocks(self, setting: Setting) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The whole file in its own units, as SRS is measured."""
+        size, order = samples_per_chunk(setting), self._port_order(setting.array)
+        for first in range(0, len(self._values), size):
+            block = self._values[first : first + size, :, order].swapaxes(Axis.ANTENNA, Axis.USER)
+            yield first + np.arange(len(block)), block.astype(np.complex128) * self._unit
+
+    def _scaling(self) -> str:
+        if not (levels := self._levels):
+            return "Its noise is not yet known."
+        return (
+            f"Its noise power is {levels.noise_power:.4g}{', measured' * levels.is_measured}, "
+            f"which is an SNR of {levels.snr_db:.1f} dB. No true channel is known."
+        )
+
+    def _covariance_along(self, axis: int, training: np.ndarray) -> Tensor:
+        assert self._levels is not None
+        noise_power = self._levels.noise_power / self._levels.channel_power
+        strengths, modes = torch.linalg.eigh(super()._covariance_along(axis, training))
+        return modes * (strengths - noise_power).clamp(min=0) @ modes.mH
+
+
+class SimulatedRecording(ChannelSource):
+    """Another source's channels as a recording would hold them, but with the truth for testing.
+
+    It shows what training without the truth costs. ``train_samples`` sets the recording's length.
+
+    Args:
+        channels: The source of the true channels.
+    """
+
+    def __init__(self, channels: ChannelSource = SalehValenzuela()) -> None:  # noqa: B008
+        if channels.is_recording(Split.TEST):
+            raise InputError("SimulatedRecording needs a source of true channels.")
+        self.channels = channels
+
+    def is_recording(self, split: Split) -> bool:
+        return split is not Split.TEST
+
+    def draw(self, draws: Draws, split: Split, setting: Setting) -> Truth:
+        truth = self.channels.draw(draws, split, setting)
+        if not self.is_recording(split):
+            return truth
+        return Truth(sound(truth.channel, setting.noise_power, draws))
+
+    def covariance(self, array: AntennaArray) -> Tensor:
+        return self.channels.covariance(array)
+
+    def frequency_covariance(self, band: Band) -> Tensor:
+        return self.channels.frequency_covariance(band)
+
+    def own_sizes(self) -> dict[str, int]:
+        return self.channels.own_sizes()
+
+    def unused_subcarriers(self) -> tuple[int, ...]:
+        return self.channels.unused_subcarriers()
+
+    def is_static(self) -> bool:
+        return self.channels.is_static()
+
+    def check(self, setting: Setting) -> None:
+        self.channels.check(setting)
+
+    def prepare(self, split: Split, setting: Setting) -> None:
+        self.channels.prepare(split, setting)
+
+    def account(self) -> str | None:
+        return self.channels.account()
+
+    def available(self, split: Split, setting: Setting) -> int | None:
+        return self.channels.available(split, setting)
