@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.table import RESULTS, Table
 from benchmarks.timing import Work, median_seconds, processor
-from benchmarks.workloads import MIXTURE, draw
+from benchmarks.workloads import MIXTURE, draw, in_onnx_runtime
 from pagnn_lightning.cli.lightning_cli import PagnnCLI
 from pagnn_lightning.config_files import read_config, shipped_studies
 from pagnn_lightning.studies.definition import Method, parse_study
@@ -28,6 +28,7 @@ SAMPLES = 20  # The iterative methods take longer on some channels than on other
 TITLES = {"estimation": "Estimation, N = 128", "precoding": "Precoding, N = 16 and K = 8"}
 # The adaptive estimator's iterations do depend on its weights, so the shipped ones stand for both.
 LEFT_OUT = ("adaptive",)
+EXPORTED = ("pagnn", "pagnn-shipped", "dual-cnn", "transformer", "gnn-2d")
 
 
 def methods_of(task: str) -> Iterator[tuple[Method, float]]:
@@ -41,15 +42,20 @@ def methods_of(task: str) -> Iterator[tuple[Method, float]]:
             yield method, statistics.mean(scores)
 
 
-def one_sample(task: str, method: Method) -> Work:
+def one_sample(task: str, method: Method) -> dict[str, Work]:
+    """Its work in PyTorch, and for the networks of ``EXPORTED`` in ONNX Runtime too."""
     weights = MIXTURE if method.name == "gmm" else method.weights
     arguments = [f"--config={task}/{method.config}", *[f"--weights={weights}"] * bool(weights)]
     cli = PagnnCLI("test", arguments)
     if cli.saved:
         cli.saved.load_into(cli.model.policy)
     policy = cli.model.policy.eval()
-    seen = cycle([cli.model.observe(draw(cli.datamodule, 1, first=i)) for i in range(SAMPLES)])
-    return torch.inference_mode()(lambda: policy.decide(next(seen)))
+    samples = [cli.model.observe(draw(cli.datamodule, 1, first=i)) for i in range(SAMPLES)]
+    seen = cycle(samples)
+    works: dict[str, Work] = {"PyTorch": torch.inference_mode()(lambda: policy.decide(next(seen)))}
+    if method.name in EXPORTED:
+        works["ONNX Runtime"] = in_onnx_runtime(policy, cli.datamodule.setting)(samples[0].srs)
+    return works
 
 
 def plot(axes: Axes, task: str, rows: list[dict[str, str]]) -> None:
@@ -58,7 +64,12 @@ def plot(axes: Axes, task: str, rows: list[dict[str, str]]) -> None:
         look = style(row["method"])
         look["marker"] = look["marker"].replace("_", "d")
         point = float(row["milliseconds"]), float(row["score"])
-        axes.plot(*point, linestyle="none", markersize=7, label=row["method"], **look)
+        if row["engine"] == "PyTorch":
+            axes.plot(*point, linestyle="none", markersize=7, label=row["method"], **look)
+        else:
+            axes.plot(*point, linestyle="none", markersize=7, markerfacecolor="none", **look)
+    axes.plot([], "ko", markerfacecolor="none", label="hollow: ONNX Runtime")
+    axes.axvline(1, color="black", linestyle=":", linewidth=1, label="one subframe")
     axes.set(xscale="log", xlabel="Latency of one sample (ms)", title=TITLES[task])
     axes.xaxis.set_major_formatter("{x:g}")
     label_scores(axes, "y", scoring)
@@ -67,16 +78,17 @@ def plot(axes: Axes, task: str, rows: list[dict[str, str]]) -> None:
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    table = Table("latency", ["task", "method", "milliseconds", "score", "processor"])
+    table = Table("latency", ["task", "method", "engine", "milliseconds", "score", "processor"])
     figure = Figure(figsize=(8, 8.5), layout="constrained")
     for task, axes in zip(TITLES, figure.subplots(2), strict=True):
-        methods = list(methods_of(task))
-        rivals = {method.name: one_sample(task, method) for method, _ in methods}
-        seconds = median_seconds(rivals, rounds=3, repeats=SAMPLES)
+        rows, rivals = {}, {}
+        for method, score in methods_of(task):
+            for engine, work in one_sample(task, method).items():
+                rivals[name := f"{method.name} in {engine}"] = work
+                rows[name] = {"task": task, "method": method.name, "engine": engine, "score": score}
         table.remove(task=task)
-        for method, score in methods:
-            figures = {"milliseconds": 1000 * seconds[method.name], "score": score}
-            table.add(task=task, method=method.name, **figures, processor=processor())
-            print(f"{task:12}{method.name:24}{figures['milliseconds']:9.3f} ms{score:10.4g}")
+        for name, seconds in median_seconds(rivals, rounds=3, repeats=SAMPLES).items():
+            table.add(**rows[name], milliseconds=1000 * seconds, processor=processor())
+            print(f"{task:12}{name:40}{1000 * seconds:9.3f} ms")
         plot(axes, task, table.rows(task=task))
     figure.savefig(RESULTS / "latency.png", dpi=130)

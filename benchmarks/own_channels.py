@@ -10,7 +10,6 @@ from typing import Any
 
 from benchmarks.running import pagnn
 from benchmarks.table import Table
-from pagnn_lightning.inference.shipped import SHIPPED
 
 # Each file's axes and array.
 FILES = {
@@ -18,6 +17,7 @@ FILES = {
     "cdl_c_ula_64.mat": ("rx,antenna,sample", "ula"),
     "agora_split_complex.hdf5": ("sample,antenna,user", "ula"),
 }
+TRAINED = ("adaptive", "pagnn")
 FINE_TUNING = {"trainer.max_steps": 500, "trainer.val_check_interval": 50}
 
 
@@ -31,14 +31,14 @@ def sources(folder: Path) -> Iterator[tuple[str, dict[str, Any]]]:
 
 def main(folder: Path) -> None:
     table = Table("own-channels", ["channels", "method", "fine_tuned", "vectors", "mse", "stderr"])
-    cases = [(method, False) for method in ("ls", "lmmse", *SHIPPED)]
+    cases = [(method, False) for method in ("ls", "lmmse", *TRAINED)]
     for name, source in sources(folder):
-        for method, tuned in cases + [(method, True) for method in SHIPPED]:
+        for method, tuned in cases + [(method, True) for method in TRAINED]:
             case = {"channels": name, "method": method, "fine_tuned": tuned}
             if table.rows(**case):
                 continue
             flags = {"config": f"estimation/{method}", **source}
-            flags |= {"weights": method} if method in SHIPPED else {}
+            flags |= {"weights": method} if method in TRAINED else {}
             run = (
                 pagnn("fit", flags | FINE_TUNING, "--then_test") if tuned else pagnn("test", flags)
             )

@@ -17,8 +17,8 @@ DIVERGED = 1  # The exit code.
 def pagnn(command: str, flags: dict[str, Any], *switches: str) -> RunData | None:
     """The run's parameters and metrics, or None if it diverged. It goes to a temporary store."""
     store = _scratch().name
-    folder = Path(tempfile.mkdtemp(dir=store))
-    flags = flags | {"run.tracking_uri": store, "run.dir": folder}
+    flags = {"run.tracking_uri": store, "run.dir": tempfile.mkdtemp(dir=store)} | flags
+    folder = Path(flags["run.dir"])
     arguments = [f"--{name}={value}" for name, value in flags.items()]
     code = main([command, *arguments, *switches, "--trainer.enable_progress_bar=false"])
     if code == DIVERGED:

@@ -1,6 +1,6 @@
 """Score the shipped weights where no study does, on 4,000 test samples a setting.
 
-python -m benchmarks.scores [estimation] [precoding] [variance] [weights]
+python -m benchmarks.scores [estimation] [precoding] [variance] [weights] [classical]
 """
 
 import sys
@@ -12,6 +12,7 @@ from typing import Any
 from benchmarks.running import pagnn
 from benchmarks.table import Table
 from pagnn_lightning import estimate
+from pagnn_lightning.config_files import read_config, shipped_configs
 from pagnn_lightning.data import EstimationData
 from pagnn_lightning.data.setting import Split
 from pagnn_lightning.inference.shipped import SHIPPED, WEIGHTS
@@ -37,6 +38,7 @@ PAPER = {
     },
 }
 METRICS = {"estimation": "mse", "precoding": "sum_rate"}
+FEW: dict[str, Any] = {"data.test_samples": 30}  # Enough to show a change in the code.
 
 
 def estimation_cases() -> Iterator[Case]:
@@ -109,8 +111,29 @@ def score_weights() -> None:
             table.add(file=path.stem, metric=METRICS[task], score=score, stderr=stderr)
 
 
+def classical_configs() -> dict[str, bool]:
+    """Each config that needs no training, and whether its task's ``-methods`` study has it."""
+    names = (name.split("/") for name in shipped_configs() if "trainer" not in read_config(name))
+    return {
+        f"{task}/{method}": bool(Table(f"studies/{task}-methods", []).rows(method=method))
+        for task, method in names
+        if task in METRICS
+    }
+
+
+def score_classical() -> None:
+    """The other classical methods on their configs' own links, which a slow test holds them to."""
+    table = Table("classical-methods", ["config", "metric", "score"])
+    for config, is_in_study in classical_configs().items():
+        metric = METRICS[config.partition("/")[0]]
+        if not (is_in_study or table.rows(config=config)) and (
+            run := pagnn("test", FEW | {"config": config})
+        ):
+            table.add(config=config, metric=metric, score=run.metrics[f"test/{metric}"])
+
+
 if __name__ == "__main__":
-    wanted = sys.argv[1:] or [*METRICS, "variance", "weights"]
+    wanted = sys.argv[1:] or [*METRICS, "variance", "weights", "classical"]
     if "estimation" in wanted:
         score("estimation", estimation_cases())
     if "precoding" in wanted:
@@ -119,3 +142,5 @@ if __name__ == "__main__":
         score_variance()
     if "weights" in wanted:
         score_weights()
+    if "classical" in wanted:
+        score_classical()

@@ -10,7 +10,6 @@ import statistics
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
 from functools import partial
 from itertools import count, islice
 from typing import Any, ClassVar
@@ -20,70 +19,31 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from torch.utils.flop_counter import FlopCounterMode
 
+from benchmarks.inference_speed import (
+    adaptive_estimation,
+    adaptive_precoding,
+    onnx,
+    wideband,
+    wideband_precoding,
+)
+from benchmarks.races import Result, Side, noted, race, slow_down, speed_up
 from benchmarks.running import pagnn
-from benchmarks.sionna_lmmse import SionnaLMMSE
 from benchmarks.table import Table
-from benchmarks.timing import Work, median_seconds, peak_megabytes, processor
-from benchmarks.wideband import reference_batch
-from benchmarks.workloads import MIXTURE, draw, inference, literal_step, numpy_wmmse, training_step
-from pagnn_lightning import estimate, load
+from benchmarks.timing import Work, processor
+from benchmarks.workloads import draw, literal_step, numpy_wmmse, training_step
 from pagnn_lightning.config_files import read_config
 from pagnn_lightning.data import EstimationData, PrecodingData
 from pagnn_lightning.data.setting import Split
 from pagnn_lightning.errors import import_extra
-from pagnn_lightning.inference.models import load_model
 from pagnn_lightning.policies import PAGNNEstimator, PAGNNPrecoder
 from pagnn_lightning.policies.kernel import native
-from pagnn_lightning.radio.measures import squared_error, sum_rate
+from pagnn_lightning.radio.measures import sum_rate
 from pagnn_lightning.solvers.wmmse import rzf, wmmse
 from tests import reference
 
 FIT_STEPS, TURN_STEPS, FIT_RUNS = 1000, 20, 3
 FEEDING_STEPS, GPU_STEP_S = 500, 0.010
 MATMUL_SIZE = 2048
-
-
-@dataclass(frozen=True)
-class Side:
-    """One side of a comparison. ``note`` gives what it achieved, where that matters."""
-
-    seconds: float
-    peak_mb: float
-    note: str = ""
-
-
-@dataclass(frozen=True)
-class Result:
-    """``ratio`` is to lie between ``at_least`` and ``at_most``."""
-
-    work: str
-    against: str
-    ours: Side
-    rival: Side
-    measure: str
-    ratio: float
-    at_least: float = 0
-    at_most: float = math.inf
-
-
-def race(rounds: int, repeats: int, *rivals: Work) -> list[Side]:
-    """A warm-up that takes the peak memory, then the timed rounds."""
-    peaks = [peak_megabytes(work) for work in rivals]
-    seconds = median_seconds({str(i): work for i, work in enumerate(rivals)}, rounds, repeats)
-    return [Side(*figures) for figures in zip(seconds.values(), peaks, strict=True)]
-
-
-def speed_up(work: str, against: str, ours: Side, rival: Side, target: float = 0) -> Result:
-    return Result(work, against, ours, rival, "times faster", rival.seconds / ours.seconds, target)
-
-
-def slow_down(work: str, against: str, ours: Side, rival: Side, at_most: float) -> Result:
-    ratio = ours.seconds / rival.seconds
-    return Result(work, against, ours, rival, "times the time", ratio, at_most=at_most)
-
-
-def noted(side: Side, note: str) -> Side:
-    return Side(side.seconds, side.peak_mb, note)
 
 
 def without_kernel(work: Work) -> Work:
@@ -188,27 +148,6 @@ def feeding() -> Iterator[Result]:
         yield slow_down(work, "the step alone", fed, seconds_a_step(count()), at_most=1.1)
 
 
-def adaptive_estimation() -> Iterator[Result]:
-    batch = draw(EstimationData(), 1024)
-    array = batch.observation.array
-    models = [load_model(name, "estimation", array, trust=False) for name in ("adaptive", MIXTURE)]
-    rivals = [inference(model.policy, batch) for model in models]
-    errors = [float(squared_error(batch.truth.channel, work()).mean()) for work in rivals]
-    sides = (noted(s, f"MSE {e:.4f}") for s, e in zip(race(5, 1, *rivals), errors, strict=True))
-    ours, rival = sides
-    yield speed_up("Adaptive estimation, 1,024 samples", "gmm-estimator", ours, rival, 5)
-
-
-def adaptive_precoding() -> Iterator[Result]:
-    data = PrecodingData()
-    adaptive = load_model("adaptive", "precoding", data.setting.array, trust=False).policy
-    for samples, rounds, target in ((128, 11, 1), (1, 101, 0)):
-        batch = draw(data, samples)
-        solver = torch.inference_mode()(partial(wmmse, batch.truth.channel, 0.1, 100))
-        ours, rival = race(rounds, 1, inference(adaptive, batch), solver)
-        yield speed_up(f"Adaptive precoding, batch of {samples}", "WMMSE", ours, rival, target)
-
-
 @torch.inference_mode()
 def solvers() -> Iterator[Result]:
     def rated(side: Side, precoder: torch.Tensor) -> Side:
@@ -238,27 +177,9 @@ def solvers() -> Iterator[Result]:
     yield speed_up("RZF, 4,000 samples", "Sionna", ours, rival, 1)
 
 
-def wideband() -> Iterator[Result]:
-    """On the reference link's panel, at 10 dB."""
-    policy = load("adaptive", "estimation", wideband=True)
-    batches = {count: reference_batch(8, subcarriers=count) for count in (288, 2880)}
-    ours, longer = (inference(policy, batch) for batch in batches.values())
-    ours_side, theirs = race(5, 1, ours, inference(SionnaLMMSE(), batches[288]))
-    yield speed_up("Wideband estimation, 8 users, 288 subcarriers", "Sionna", ours_side, theirs, 20)
-    short, long = race(5, 1, ours, longer)
-    sides = "Wideband estimation, 2,880 subcarriers", "288 subcarriers", long, short
-    yield slow_down(*sides, at_most=12)
-    yield Result(*sides, "times the memory", long.peak_mb / short.peak_mb, at_most=12)
-    large: dict[str, Any] = {"array": "upa:4x8x2", "users": 16, "subcarriers": 3264}
-    srs = draw(EstimationData(**large), 1).observation.srs
-    (whole,) = race(1, 1, lambda: estimate(srs, array=large["array"]))
-    work = "estimate, 64 ports, 16 users, 3,264 subcarriers"
-    yield Result(work, "", whole, Side(math.nan, math.nan), "GB", whole.peak_mb / 1024, at_most=2)
-
-
 # Feeding comes first: it forks its workers, and has been slower in a process that has grown.
 CASES = [feeding, cpu_step, paper_step, large_arrays, fit]
-CASES += [adaptive_estimation, adaptive_precoding, solvers, wideband]
+CASES += [adaptive_estimation, adaptive_precoding, onnx, solvers, wideband, wideband_precoding]
 COLUMNS = ["case", "work", "against", "ratio", "measure", "target", "met"]
 COLUMNS += [f"{side}_{key}" for side in ("our", "rival") for key in ("ms", "peak_mb", "note")]
 

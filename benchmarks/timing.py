@@ -15,7 +15,13 @@ Work = Callable[[], object]
 
 
 def median_seconds(rivals: dict[str, Work], rounds: int, repeats: int = 1) -> dict[str, float]:
-    """Each rival's median time. In a round it runs ``repeats`` times, as it would in a loop."""
+    """Each rival's median time."""
+    times = every_time(rivals, rounds, repeats)
+    return {name: statistics.median(values) for name, values in times.items()}
+
+
+def every_time(rivals: dict[str, Work], rounds: int, repeats: int) -> dict[str, list[float]]:
+    """In seconds. In a round, a rival runs ``repeats`` times, as it would in a loop."""
     times: dict[str, list[float]] = {name: [] for name in rivals}
     for _ in range(rounds):
         for name, work in rivals.items():
@@ -23,7 +29,7 @@ def median_seconds(rivals: dict[str, Work], rounds: int, repeats: int = 1) -> di
                 start = time.perf_counter()
                 work()
                 times[name].append(time.perf_counter() - start)
-    return {name: statistics.median(values) for name, values in times.items()}
+    return times
 
 
 def peak_megabytes(work: Work) -> float:

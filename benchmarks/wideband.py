@@ -101,8 +101,13 @@ METHODS: dict[str, Method] = {
 def cases() -> Iterator[tuple[str, str, int, int, str]]:
     """The scenario, the band, the SNR, the count of users and the method."""
     rivals = ["adaptive", "user-lmmse", "threshold", "cell-lmmse"]
-    for snr_db, method in product([-10, 0, 10, 20], [*rivals, "adaptive, noise measured"]):
-        yield "UMa", "whole", snr_db, USERS, method
+    for snr_db in (
+        -10,
+        0,
+        10,
+        20,
+    ):  # The study wideband-estimation-snr has it told, and its rivals.
+        yield "UMa", "whole", snr_db, USERS, "adaptive, noise measured"
     for snr_db, kind in product([0, 10], ["unknown array", "shuffled ports"]):
         yield "UMa", "whole", snr_db, USERS, f"adaptive, {kind}"
     for kind in ("adaptive", "adaptive, timing offsets", "adaptive, shuffled subcarriers"):

@@ -1,5 +1,6 @@
 """The pieces of work that the speed benchmarks time."""
 
+import tempfile
 from collections.abc import Callable
 from functools import partial
 from itertools import cycle
@@ -11,8 +12,11 @@ from torch import Tensor
 
 from benchmarks.timing import Work
 from pagnn_lightning.data.modules import ChannelData
-from pagnn_lightning.data.setting import Split
+from pagnn_lightning.data.setting import Setting, Split
 from pagnn_lightning.data.stream import Batch, draw_sounding
+from pagnn_lightning.errors import import_extra
+from pagnn_lightning.inference.models import Model
+from pagnn_lightning.inference.onnx.export import export_onnx
 from pagnn_lightning.policies.base import Observation, Policy, Precoder
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.measures import normalize_power, squared_error, sum_rate
@@ -62,6 +66,20 @@ def literal_step(policy: Policy, batch: Batch) -> Work:
 
 def inference(policy: Policy, batch: Batch) -> Callable[[], Tensor]:
     return torch.inference_mode()(partial(policy.eval().decide, batch.observation))
+
+
+def in_onnx_runtime(policy: Policy, setting: Setting) -> Callable[[Tensor], Work]:
+    """Export the network, and give the work of running it on some SRS, on one thread."""
+    runtime = import_extra("onnxruntime", "onnx")
+    options = runtime.SessionOptions()
+    options.intra_op_num_threads = 1
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "model.onnx"
+        export_onnx(Model(policy.method, policy), setting, path, "hermitian")
+        session = runtime.InferenceSession(path, options)
+    return lambda srs: partial(
+        session.run, None, {"srs": torch.view_as_real(srs).contiguous().numpy()}
+    )
 
 
 def numpy_wmmse(channel: np.ndarray, noise_power: float, iterations: int = 100) -> np.ndarray:

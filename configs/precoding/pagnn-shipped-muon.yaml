@@ -1,4 +1,4 @@
-# The second half of the shipped PA-GNN's training: give the first, pagnn-shipped, as --weights
+# The second part of the shipped PA-GNN's training: give the first, pagnn-shipped, as --weights
 model:
   class_path: pagnn_lightning.tasks.PrecodingTask
   init_args:

@@ -1,4 +1,4 @@
-# The long run of PA-GNN that gave the shipped weights
+# The first part of the shipped PA-GNN's training
 model:
   class_path: pagnn_lightning.tasks.PrecodingTask
   init_args:

@@ -7,7 +7,7 @@ model:
       init_args:
         width: 32
         layers: 5
-    learning_rate: 0.01
+    learning_rate: 0.003
 data:
   class_path: pagnn_lightning.data.PrecodingData
   init_args:

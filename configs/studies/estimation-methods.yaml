@@ -20,6 +20,7 @@ methods:
   - pagnn
   - {name: pagnn-shipped, config: pagnn, weights: pagnn}
   - adaptive
+  - {name: adaptive-small, config: adaptive, weights: adaptive-small}
   - {name: adaptive-shipped, config: adaptive, weights: adaptive}
   - genie-clusters
   - genie-rays

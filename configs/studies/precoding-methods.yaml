@@ -12,6 +12,7 @@ methods:
   - pagnn-window
   - {name: pagnn-shipped, config: pagnn, weights: pagnn}
   - adaptive
+  - {name: adaptive-small, config: adaptive, weights: adaptive-small}
   - {name: adaptive-shipped, config: adaptive, weights: adaptive}
   - rzf-perfect
   - wmmse-perfect

@@ -21,8 +21,9 @@ from pagnn_lightning.files.small import read_mask, read_numbers
 from pagnn_lightning.files.variables import shape_text
 from pagnn_lightning.files.writer import check_output_path
 from pagnn_lightning.inference.bands import start_running
+from pagnn_lightning.inference.geometry import array_spec
 from pagnn_lightning.inference.levels import StatedLevels
-from pagnn_lightning.inference.models import CLASSICAL, Model, array_spec, load_for
+from pagnn_lightning.inference.models import CLASSICAL, Model, load_for
 from pagnn_lightning.inference.on_files import Advance, arranged, blocks_of, write_decisions
 from pagnn_lightning.inference.runner import Convention, Runner, Stated
 from pagnn_lightning.inference.shipped import SHIPPED

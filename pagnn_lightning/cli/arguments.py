@@ -17,13 +17,15 @@ from pagnn_lightning.config_files import (
     read_config,
 )
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.inference.saved import WEIGHTS_SUFFIX, Saved, read_saved
+from pagnn_lightning.inference.saved import Saved, read_saved
 from pagnn_lightning.inference.trust import foreign_parts, import_if_local, vet
+from pagnn_lightning.tracking.registry import looking_in
 from pagnn_lightning.tracking.run import LAST
 from pagnn_lightning.tracking.store import without_password
 
 # A checkpoint never chooses where results are sent or written.
 _RESTORED_RUN_OPTIONS = ("name", "experiment", "checkpoint_steps", "patience_s")
+_PLACES = ("dir", "tracking_uri")
 _ASKS_FOR_HELP = re.compile(r"--model|-h|--help|--print_config|.*\.help")
 _NUMERIC_FLAGS = ("--data.", "--model.", "--trainer.", "--run.checkpoint_steps", "--run.patience_s")
 
@@ -44,12 +46,14 @@ class Layers:
         configs: The checkpoint's settings, then each config file's.
         flags: The remaining arguments.
         was_found: Whether the checkpoint lay in the folder that ``--run.dir`` names.
+        tracking_uri: The store that they name, whose registry a ``models:/`` location is in.
     """
 
     checkpoint: Saved | None
     configs: list[dict[str, Any]]
     flags: list[str]
-    was_found: bool = False
+    was_found: bool
+    tracking_uri: str | None
 
 
 def command_line(command: str, arguments: list[str]) -> str:
@@ -76,6 +80,7 @@ def layer_arguments(command: str, arguments: list[str]) -> Layers:
     parser.add_argument("--ckpt_path")
     parser.add_argument("--trust_checkpoint", action="store_true")
     parser.add_argument("--run.dir", dest="dir")
+    parser.add_argument("--run.tracking_uri", dest="tracking_uri")
     try:
         known, flags = parser.parse_known_args(arguments)
     except argparse.ArgumentError as error:
@@ -83,17 +88,18 @@ def layer_arguments(command: str, arguments: list[str]) -> Layers:
     configs = [read_config(name) for name in known.config]
     shipped = [c for name, c in zip(known.config, configs, strict=True) if is_shipped(name)]
     flags = _with_plain_numbers(flags) + ["--trust_checkpoint"] * known.trust_checkpoint
-    if known.dir:
-        flags.append(f"--run.dir={known.dir}")
+    flags += [f"--run.{key}={value}" for key in _PLACES if (value := getattr(known, key))]
+    of_runs = [config.get("run") for config in configs]
+    folder, tracking_uri = (getattr(known, key) or _last_given(of_runs, key) for key in _PLACES)
 
     for part in [*foreign_parts(configs), *(flag.rpartition("=")[2] for flag in flags)]:
         import_if_local(part)
 
     location = known.ckpt_path or _last_given(configs, "ckpt_path")
-    named = read_saved(location) if location else None
-    if command == "fit" and named and named.path.suffix == WEIGHTS_SUFFIX:
+    with looking_in(tracking_uri):
+        named = read_saved(location) if location else None
+    if command == "fit" and named and named.is_weights:
         raise InputError(f"{location} holds no training state; start from it with --weights.")
-    folder = known.dir or _last_given([config.get("run") for config in configs], "dir")
     last = Path(folder or ".").expanduser() / LAST
     # A requeued job repeats its command, and this is newer than any checkpoint that it names.
     found = read_saved(last) if command == "fit" and folder and last.exists() else None
@@ -111,7 +117,7 @@ def layer_arguments(command: str, arguments: list[str]) -> Layers:
         configs = [stored, *configs]
     elif not describes_itself and not any(map(_ASKS_FOR_HELP.match, flags)):
         raise InputError("Give --config (`pagnn configs` lists them) or --ckpt_path.")
-    return Layers(found or named, configs, flags, was_found=found is not None)
+    return Layers(found or named, configs, flags, found is not None, tracking_uri)
 
 
 def _stored_settings(command: str, checkpoint: Saved) -> dict[str, Any]:

@@ -1,23 +1,91 @@
-"""``pagnn export``: a checkpoint's weights in a format that can't run code."""
+"""``pagnn export``: a trained policy as a weight file, as ONNX, or in MLflow's model registry."""
 
 import argparse
 from pathlib import Path
+from typing import get_args
 
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.inference.saved import WEIGHTS_SUFFIX, read_saved
+from pagnn_lightning.inference.geometry import array_spec
+from pagnn_lightning.inference.models import CLASSICAL, Model
+from pagnn_lightning.inference.onnx.export import ONNX_SUFFIX, export_onnx
+from pagnn_lightning.inference.onnx.link import model_and_link
+from pagnn_lightning.inference.runner import Convention
+from pagnn_lightning.inference.saved import WEIGHTS_SUFFIX
+from pagnn_lightning.inference.shipped import SHIPPED, find_weights
+from pagnn_lightning.inference.trust import build_policy
+from pagnn_lightning.radio.array_specs import array_of_kind
+from pagnn_lightning.tracking.registry import looking_in, register
+from pagnn_lightning.tracking.store import Store
+
+SIZES = ("antennas", "users", "subframes", "subcarriers", "comb", "subcarrier_group")
 
 
 def main(command: str, arguments: list[str]) -> None:
-    """Write a checkpoint's weights, config and trained range, without the optimiser's state."""
-    parser = argparse.ArgumentParser("pagnn export", description=main.__doc__)
-    parser.add_argument("checkpoint")
-    parser.add_argument("--output", type=Path, required=True, help=f"a {WEIGHTS_SUFFIX} file")
-    options = parser.parse_args(arguments)
-    if options.output.suffix != WEIGHTS_SUFFIX:
-        raise InputError(f"The output {options.output} must end in {WEIGHTS_SUFFIX}.")
-    saved = read_saved(options.checkpoint)
+    """Write a trained policy as .safetensors or .onnx, or add it to MLflow's model registry."""
+    options = _parser().parse_args(arguments)
+    sizes = {size: value for size in SIZES if (value := getattr(options, size)) is not None}
+    _check(options, sizes)
+    name, spec = options.checkpoint or options.weights, array_spec(options.array)
+    output, trust = options.output, options.trust_checkpoint
+    with looking_in(options.tracking_uri):
+        saved = find_weights(name, options.task, array_of_kind(spec), options.wideband)
+    if options.register:
+        model = Model(name, build_policy(saved, trust), saved)
+        store = Store.locate(options.tracking_uri)
+        print(f"Registered {register(model, options.register, options.alias, store)} in {store}")
+        return
     try:
-        saved.export(options.output)
+        if output.suffix == ONNX_SUFFIX:
+            model, link = model_and_link(saved, spec, sizes, trust)
+            mismatch = export_onnx(model, link, output, options.convention or "hermitian")
+            print(f"Wrote {output}, which gives PyTorch's result to {mismatch:.0e}.")
+        else:
+            saved.export(output, options.half)
+            print(f"Wrote {output}")
     except OSError as error:
-        raise InputError(f"{options.output} can't be written: {error.strerror}.") from error
-    print(f"Wrote {options.output}")
+        raise InputError(f"{output} can't be written: {error.strerror}.") from error
+
+
+def _check(options: argparse.Namespace, sizes: dict[str, int]) -> None:
+    """Refuse what would otherwise be passed over in silence."""
+    suffix = options.output.suffix if options.output else None
+    if suffix not in (None, WEIGHTS_SUFFIX, ONNX_SUFFIX):
+        raise InputError(
+            f"The output {options.output} must end in {WEIGHTS_SUFFIX} or {ONNX_SUFFIX}."
+        )
+    if (name := options.checkpoint or options.weights) in SHIPPED and not options.task:
+        raise InputError(f"For the shipped {name} weights, give --task {' or '.join(CLASSICAL)}.")
+    applies = dict.fromkeys([*sizes, "convention"], suffix == ONNX_SUFFIX)
+    applies |= {"half": suffix == WEIGHTS_SUFFIX, "alias": suffix is None}
+    for flag in applies:
+        if getattr(options, flag) and not applies[flag]:
+            raise InputError(f"--{flag} does not apply to this kind of export; see --help.")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("pagnn export", description=main.__doc__)
+    source = parser.add_mutually_exclusive_group(required=True)
+    source.add_argument("checkpoint", nargs="?", help="a file, or models:/NAME@ALIAS")
+    source.add_argument("--weights", help=f"{', '.join(SHIPPED)}, or as a checkpoint")
+    target = parser.add_mutually_exclusive_group(required=True)
+    target.add_argument(
+        "--output", type=_expanded, help=f"a {WEIGHTS_SUFFIX} or {ONNX_SUFFIX} file"
+    )
+    target.add_argument("--register", metavar="NAME", help="add a version of this registered model")
+    add = parser.add_argument
+    add("--task", choices=list(CLASSICAL), help="of shipped weights")
+    add("--array", help="picks shipped weights, and is ONNX's array (default: the training's)")
+    add("--wideband", action="store_true", help="pick the shipped weights for subcarriers")
+    add("--half", action="store_true", help="store the weights as float16, at half the size")
+    add("--alias", help="point this alias at the new version")
+    add("--tracking_uri", help="default: MLFLOW_TRACKING_URI, or mlruns/mlflow.db")
+    add("--trust_checkpoint", action="store_true", help="let it name a class outside this package")
+    link = parser.add_argument_group("the link of an ONNX file, which by default is the training's")
+    for size in SIZES:
+        link.add_argument(f"--{size}", type=int)
+    link.add_argument("--convention", choices=get_args(Convention), help="default: hermitian")
+    return parser
+
+
+def _expanded(path: str) -> Path:
+    return Path(path).expanduser()

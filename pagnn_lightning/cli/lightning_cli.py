@@ -26,6 +26,7 @@ from pagnn_lightning.inference.trust import vet
 from pagnn_lightning.policies.posterior import Predictor
 from pagnn_lightning.policies.sizing import FROM_DATA, SIZES
 from pagnn_lightning.tasks.base import Task
+from pagnn_lightning.tracking.registry import looking_in
 from pagnn_lightning.tracking.run import RunOptions
 
 _FILE = "data.init_args.source.init_args.path"
@@ -50,7 +51,7 @@ class PagnnCLI(LightningCLI):
         self.command = command
         self.layers = layer_arguments(command, list(arguments))
         self.saved = self.layers.checkpoint
-        with as_input_errors(self.layers.configs):
+        with as_input_errors(self.layers.configs), looking_in(self.layers.tracking_uri):
             super().__init__(
                 Task,
                 ChannelData,

@@ -25,7 +25,7 @@ COMMANDS = {
     "study": ("study", "run a sweep, or the rest of it: pagnn study precoding-users"),
     "report": ("report", "print and write tables and figures of the tested runs"),
     "ui": ("ui", "open the runs in MLflow's UI"),
-    "export": ("export", "write a checkpoint's weights as a small .safetensors file"),
+    "export": ("export", "write a policy as .safetensors or .onnx, or register it in MLflow"),
     "doctor": ("doctor", "check the installation, the store and every device"),
     "configs": ("configs", "list the shipped configs"),
 }

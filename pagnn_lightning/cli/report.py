@@ -15,7 +15,7 @@ from pagnn_lightning.cli.summary import shown
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.studies.comparison import compare
 from pagnn_lightning.studies.parent import PLAN, search, stored_report
-from pagnn_lightning.studies.quantities import SCORING
+from pagnn_lightning.studies.quantities import RECORDED, SCORING
 from pagnn_lightning.studies.report import Report
 from pagnn_lightning.studies.tables import Table
 from pagnn_lightning.tracking.client import all_experiments
@@ -88,6 +88,6 @@ def _reports(client: MlflowClient, experiment: Experiment) -> Iterator[Report]:
         and run.data.tags.get(OUTDATED) != "True"
         and run.data.tags.get("mlflow.parentRunId") not in reported
     ]
-    for task, scoring in SCORING.items():
+    for scoring in [*SCORING.values(), *RECORDED]:
         if tested := [run for run in others if scoring.headings.keys() <= run.data.metrics.keys()]:
-            yield compare(experiment.name, task, tested)
+            yield compare(experiment.name, scoring, tested)

@@ -17,6 +17,7 @@ from pagnn_lightning.studies.launch import run_locally
 from pagnn_lightning.studies.plan import budget_name, plan
 from pagnn_lightning.studies.report import report_name
 from pagnn_lightning.studies.slurm import run_on_slurm, slurm_executor
+from pagnn_lightning.tracking.registry import looking_in
 from pagnn_lightning.tracking.stopping import StopRequest
 from pagnn_lightning.tracking.store import Store
 
@@ -79,7 +80,8 @@ def _plan(options: argparse.Namespace, flags: list[str]) -> Campaign:
     content = read_config(str(path))
     try:
         study = parse_study(content, path.stem)
-        rows, jobs = plan(study, options.budget, flags, parse_run, path.parent)
+        with looking_in(options.tracking_uri):
+            rows, jobs = plan(study, options.budget, flags, parse_run, path.parent)
     except InputError as error:
         raise InputError(f"In {options.name}: {error}") from error
     results = options.results.expanduser() if options.results else None

@@ -9,11 +9,12 @@ import numpy as np
 from torch import Tensor
 
 from pagnn_lightning.errors import InputError
+from pagnn_lightning.inference.geometry import array_spec
 from pagnn_lightning.inference.in_memory import InMemory, Mask, NoisePower
-from pagnn_lightning.inference.models import ModelSpec, array_spec, load_for, load_model
+from pagnn_lightning.inference.models import ModelSpec, load_for, load_model
 from pagnn_lightning.inference.runner import Convention
 from pagnn_lightning.policies.base import Policy
-from pagnn_lightning.radio.array_specs import ArraySpec, antennas_in, make_array
+from pagnn_lightning.radio.array_specs import ArraySpec, array_of_kind
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.setting import Setting
 
@@ -47,8 +48,9 @@ def load(
         >>> policy(Observation(srs, noise_power=0.1, array=UniformArray(16))).shape
         torch.Size([10, 16, 8, 1])
     """
-    of_that_kind = make_array(array, antennas_in(array) or 4)
-    return deepcopy(load_model(model, task, of_that_kind, trust, wideband, predictor).policy).cpu()
+    return deepcopy(
+        load_model(model, task, array_of_kind(array), trust, wideband, predictor).policy
+    ).cpu()
 
 
 @overload
@@ -145,7 +147,7 @@ def estimate(
     stated = source.stated(noise_power, channel_power, max_doppler_hz)
     link = {"horizon": horizon, "is_prediction": horizon != 0, "subframe_s": float(subframe_s)}
     runner = source.runner(loaded, geometry, stated, **link)
-    shape = [*source.values.shape]
+    shape: list[int] = [*source.values.shape]
     shape[Axis.SUBFRAME] = 1 if horizon else source.subframes
     result, given = source.empty(shape), shape[: len(source.shape)]
     if not return_variance:

@@ -1,21 +1,16 @@
 """From a model's name or path to a policy that is ready to run."""
 
-import json
-import math
-import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from scipy.spatial import KDTree
-
 from pagnn_lightning.errors import InputError, warn_out_of_range
-from pagnn_lightning.files.small import read_positions
-from pagnn_lightning.inference.saved import Saved
+from pagnn_lightning.inference.geometry import other_geometry
+from pagnn_lightning.inference.saved import Saved, located
 from pagnn_lightning.inference.shipped import SHIPPED, find_weights
 from pagnn_lightning.inference.trust import build_policy
 from pagnn_lightning.policies.adaptive.tracker import BeamDelayTracker
@@ -61,7 +56,6 @@ CLASSICAL: dict[str, dict[str, Callable[[], Policy]]] = {
 }
 # How far an input may lie outside a trained range with no warning. An SNR is only estimated.
 _SLACK = {"snr_db": 2.0, "downlink_snr_db": 0.5, "doppler": 0.002}
-POSITION_SLACK = 0.02  # Wavelengths.
 _WORDS = {
     "snr_db": "SRS SNR in dB",
     "downlink_snr_db": "downlink SNR in dB",
@@ -110,11 +104,12 @@ class Model:
         """The data settings that it was trained with."""
         return self.saved.config["data"].get("init_args", {}) if self.saved else {}
 
-    def warn_outside_range(self, setting: Setting) -> None:
-        """Name each condition of the link that training never covered."""
+    def warn_outside_range(self, setting: Setting, only: Collection[str] | None = None) -> None:
+        """Name each condition of the link, or of ``only`` these, that training never covered."""
         if self.saved is None:
             return
         inputs, array, outside = setting.conditions(), setting.array, []
+        inputs = {name: value for name, value in inputs.items() if only is None or name in only}
         for name, (low, high) in self.saved.record.get("trained_range", {}).items():
             if name == "users" and isinstance(self.policy, ProbabilisticPrecoder):
                 continue  # Its weights see one user at a time.
@@ -123,46 +118,12 @@ class Model:
                 span = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
                 outside.append(f"{_WORDS.get(name, name)} {span} (given {inputs[name]:.4g})")
         if not self.serves_any_array:
-            outside += self._other_geometry(array.panel, self.saved.record.get("array_kind"))
+            outside += other_geometry(
+                array.panel, self.saved.record.get("array_kind"), self.trained_data
+            )
         if outside:
             ranges = ", ".join(outside)
             warn_out_of_range(f"{self.name} was trained on {ranges}; it may do worse here.")
-
-    def _other_geometry(self, array: AntennaArray, trained_kind: str | None) -> list[str]:
-        if trained_kind not in (None, array.kind):
-            return [f"the array kind {trained_kind} (given {array.kind})"]
-        if not isinstance(array, UniformArray):
-            is_same = _same_lags(self.trained_data.get("array"), array)
-            return [] if is_same else ["other antenna positions"]
-        rows, columns = array.spacings
-        spacing = self.trained_data.get("spacing_wavelengths", columns)
-        row_spacing = self.trained_data.get("row_spacing_wavelengths") or spacing
-        if not math.isclose(spacing, columns, rel_tol=0.02):
-            return [f"the spacing {spacing:g} (given {columns:g})"]
-        is_same = array.is_level or math.isclose(row_spacing, rows, rel_tol=0.02)
-        return [] if is_same else [f"the row spacing {row_spacing:g} (given {rows:g})"]
-
-
-def array_spec(given: Any, inside: Path | None = None) -> ArraySpec | None:
-    """An array's name, or its positions: from numbers, a file, or a variable of the file."""
-    names = r"\s*(u[lp]a\s*(:|$)|unknown\s*$)"
-    if given is None or (isinstance(given, str) and re.match(names, given.lower())):
-        return given
-    try:
-        if isinstance(given, str) and given.lstrip().startswith("["):
-            given = json.loads(given)
-        if not isinstance(given, str | Path):
-            return [[float(coordinate) for coordinate in point] for point in given]
-    except (TypeError, ValueError) as error:
-        raise InputError("Antenna positions are a list of [x, y, z], in wavelengths.") from error
-    try:
-        return read_positions(given, inside)
-    except InputError as error:
-        if Path(given).expanduser().exists():
-            raise
-        raise InputError(
-            f"Unknown array: use ula, upa, upa:RxC, upa:RxCx2, unknown or positions. {error}"
-        ) from error
 
 
 def load_for(
@@ -227,13 +188,15 @@ def load_model(
         return _trained(model, task, array, trust, is_wideband, predicts, None)
     if model in names:
         return Model(str(model), CLASSICAL[str(task)][str(model)]().eval())
-    path = Path(model).expanduser()
+    path = located(model)
     if not path.exists() and not path.suffix and len(path.parts) == 1:
         raise InputError(
             f"Unknown model {model!r} for {task or 'any task'}: use {', '.join(names)}, or a "
             "checkpoint's path."
         )
-    return _trained(model, task, array, trust, False, predicts, _identity(path))
+    return replace(
+        _trained(path, task, array, trust, False, predicts, _identity(path)), name=str(model)
+    )
 
 
 def _from_policy(policy: Policy, task: str | None) -> Model:
@@ -258,14 +221,6 @@ def _trained(
 ) -> Model:
     saved = find_weights(model, task, array, is_wideband, predicts)
     return Model(str(model), build_policy(saved, trust), saved)
-
-
-def _same_lags(positions: Any, array: AntennaArray) -> bool:
-    """Whether the array has these positions, in any order and wherever its origin is."""
-    if not isinstance(positions, list):
-        return True
-    trained, given = make_array(positions, len(positions)).lags(), array.lags()
-    return float(KDTree(trained).query(given)[0].max()) < POSITION_SLACK
 
 
 def _identity(path: Path) -> object:

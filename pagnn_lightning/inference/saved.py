@@ -13,12 +13,15 @@ from safetensors import safe_open
 from torch import Tensor
 
 from pagnn_lightning.atomic import replacing
+from pagnn_lightning.configurable import import_class
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.base import Policy
 
 FORMAT_VERSION = 1
 RECORD_KEY = "pagnn"
 WEIGHTS_SUFFIX = ".safetensors"
+REGISTRY = "models:/"
+_FETCH = "pagnn_lightning.tracking.registry.fetch"  # By name, as nothing else here needs MLflow.
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,11 @@ class Saved:
     def policy_config(self) -> dict[str, Any]:
         return self.config["model"]["init_args"]["policy"]
 
+    @property
+    def is_weights(self) -> bool:
+        """Whether it is a weight file, which has no training state."""
+        return self.path.suffix == WEIGHTS_SUFFIX
+
     def for_task(self, task: str | None) -> "Saved":
         """Itself, unless it is for another task."""
         if task not in (None, self.record["task"]):
@@ -62,20 +70,29 @@ class Saved:
                 )
         policy.load_state_dict(self.weights)
 
-    def export(self, path: Path) -> None:
+    def export(self, path: Path, half: bool = False) -> None:
         """Write the weights and their record, without the optimiser, as safetensors."""
         weights = {name: tensor.contiguous() for name, tensor in self.weights.items()}
+        if half:
+            weights = {name: _halved(tensor) for name, tensor in weights.items()}
         with replacing(path) as draft:
             draft.write_bytes(
                 safetensors.torch.save(weights, {RECORD_KEY: json.dumps(self.record)})
             )
 
 
-def read_saved(location: str | Path, task: str | None = None) -> Saved:
-    """Read a ``.ckpt`` or a ``.safetensors`` file that this package wrote, for that task if any."""
+def located(location: str | Path) -> Path:
+    """The file at a path, or that of a registered model."""
     if "://" in str(location):
         raise InputError(f"{location} is a URL; download the checkpoint and give its path.")
-    path = Path(location).expanduser()
+    if str(location).startswith(REGISTRY):
+        return import_class(_FETCH)(str(location))
+    return Path(location).expanduser()
+
+
+def read_saved(location: str | Path, task: str | None = None) -> Saved:
+    """Read a ``.ckpt`` or a ``.safetensors`` file that this package wrote, for that task if any."""
+    path = located(location)
     if not path.is_file():
         problem = "is a folder; name a .ckpt file in it" if path.is_dir() else "does not exist"
         raise InputError(f"The checkpoint {path} {problem}.")
@@ -123,6 +140,12 @@ def _check_record(saved: Saved) -> None:
         raise InputError(
             f"{saved.path} was not written by `pagnn fit` or by one of its tasks: it has no config."
         ) from error
+
+
+def _halved(weights: Tensor) -> Tensor:
+    """A matrix in float16 if it fits. The vectors are small, and some are variances near zero."""
+    is_matrix = weights.is_floating_point() and weights.ndim > 1
+    return weights.half() if is_matrix and weights.half().isfinite().all() else weights
 
 
 def _shape(tensor: Tensor | None) -> list[int] | str:

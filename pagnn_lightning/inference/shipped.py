@@ -10,7 +10,7 @@ from pagnn_lightning.inference.saved import WEIGHTS_SUFFIX, Saved, read_saved
 from pagnn_lightning.radio.arrays import AntennaArray, UniformArray, UnknownArray
 
 WEIGHTS = Path(__file__).parents[1] / "weights"
-SHIPPED = ("adaptive", "pagnn")
+SHIPPED = ("adaptive", "adaptive-small", "pagnn")
 POLICIES = "pagnn_lightning.policies"
 
 
@@ -40,10 +40,12 @@ def find_weights(
                 f"No shipped {model} weights serve an unknown array here; use adaptive with "
                 f"subcarriers, or {others}."
             )
-        config = model if isinstance(array.panel, UniformArray) else "pagnn"
+        config = (
+            str(model).removesuffix("-small") if isinstance(array.panel, UniformArray) else "pagnn"
+        )
         raise InputError(
             f"No shipped {model} weights serve the array {array}; train a model with: "
-            f"{training_command(str(task), str(config), array)}"
+            f"{training_command(str(task), config, array)}"
         )
     return read_saved(path)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.narrowing import Middles, Narrowing
-from pagnn_lightning.policies.observation import Observation, Truth
+from pagnn_lightning.policies.observation import Observation, Recorded, Truth
 from pagnn_lightning.policies.sizing import FROM_DATA, SizedByData
 from pagnn_lightning.radio.angular import Grid
 from pagnn_lightning.radio.arrays import AntennaArray, require_uniform
@@ -189,6 +189,8 @@ class Bound(Policy):
     def truth(self, observation: Observation) -> Truth:
         if observation.truth is None:
             raise InputError(f"{type(self).__name__} needs the true channel, which is not given.")
+        if isinstance(observation.truth, Recorded):
+            raise InputError(f"{self.method} needs the true channel, which a recording lacks.")
         return observation.truth
 
 

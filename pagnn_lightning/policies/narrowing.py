@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from pagnn_lightning.policies.observation import Observation, Truth
+from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.radio.axes import CHANNEL_AXES, Axis, fold, unfold
 from pagnn_lightning.radio.devices import take
 from pagnn_lightning.solvers.combs import interpolate, nearest_sounded
@@ -41,7 +41,8 @@ class Narrowing:
         if whole.truth is None:
             return parts
         channels = self._narrowed(whole.truth.channel).split(size)
-        return [replace(p, truth=Truth(h)) for p, h in zip(parts, channels, strict=True)]
+        kind = type(whole.truth)
+        return [replace(p, truth=kind(h)) for p, h in zip(parts, channels, strict=True)]
 
     def joined(self, estimates: list[Tensor]) -> Tensor:
         """The estimate of the whole, from those of the parts."""
@@ -73,7 +74,7 @@ class Middles:
 
     def observation(self) -> Observation:
         whole = self.whole
-        truth = whole.truth and Truth(self.channel(whole.truth.channel))
+        truth = whole.truth and type(whole.truth)(self.channel(whole.truth.channel))
         return replace(whole, srs=self.sounded(whole.sounded_srs()), sounded=None, truth=truth)
 
     def sounded(self, values: Tensor) -> Tensor:

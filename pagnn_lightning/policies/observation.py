@@ -49,6 +49,17 @@ class Truth:
 
 
 @dataclass(frozen=True)
+class Recorded(Truth):
+    """Stands in where there is no truth: its ``channel`` is SRS, with the link's noise in it.
+
+    Attributes:
+        probe: Fresh noise of the same power, if the policy's input has the very same noise.
+    """
+
+    probe: Tensor | None = None
+
+
+@dataclass(frozen=True)
 class Observation:
     """A policy's input, in units where the channel's mean power per entry is 1.
 

@@ -36,6 +36,16 @@ class Estimate:
         axes = None if error.ndim == len(CHANNEL_AXES) else tuple(CHANNEL_AXES)
         return (error.mean(axes).log() + deviance.mean(axes) / seen.mean(axes)).mean()
 
+    def loss_from(self, error: Tensor) -> Tensor:
+        """:meth:`loss` for an unbiased guess at each entry's squared error, which may be negative.
+
+        It has the same gradient, with the stated variance in place of the batch's MSE.
+        """
+        error, stated = error.mean(Axis.ANTENNA, keepdim=True), self.error_variance
+        misfit = stated - stated.detach() - error.detach() * (stated / stated.detach()).log()
+        axes = None if error.ndim == len(CHANNEL_AXES) else tuple(CHANNEL_AXES)
+        return ((error + misfit).mean(axes) / stated.detach().mean(axes)).mean()
+
 
 @dataclass(frozen=True)
 class Prediction:
@@ -73,19 +83,20 @@ class Prediction:
         mean = torch.cat(self.mean.chunk(parts, Axis.USER), Axis.ANTENNA)
         return Prediction(mean, sum(blocks[1:], blocks[0]))
 
-    def loss(self, channel: Tensor, blur: float) -> Tensor:
+    def loss(self, channel: Tensor, blur: float, noise_power: float = 0) -> Tensor:
         """The negative log-likelihood per entry, up to a constant, of the channel plus noise.
 
         Noise of variance ``blur`` takes away the reward for shrinking errors that are already
-        too small to change the rate.
+        too small to change the rate. A recorded channel already holds ``noise_power`` of it.
         """
+        blur = max(blur, noise_power)
         antennas = channel.shape[Axis.ANTENNA]
         identity = torch.eye(antennas, dtype=self.error_covariance.dtype, device=channel.device)
         factor, _ = torch.linalg.cholesky_ex(self.error_covariance + blur * identity)
         whiten = torch.linalg.solve_triangular(factor, identity, upper=False)
         error = (channel - self.mean).transpose(Axis.ANTENNA, Axis.USER)
         error = whiten @ error.reshape(*whiten.shape[:3], -1).to(whiten)
-        misfit = power(error).sum(2).mean(2) + blur * power(whiten).sum((2, 3))
+        misfit = power(error).sum(2).mean(2) + (blur - noise_power) * power(whiten).sum((2, 3))
         volume = 2 * factor.diagonal(dim1=2, dim2=3).real.log().sum(2)
         return (volume + misfit).mean().float() / antennas
 
@@ -113,7 +124,7 @@ class ProbabilisticEstimator(Estimator):
 
 
 class Predictor(ProbabilisticEstimator):
-    """An estimator of the subframe at the horizon."""
+    """An estimator of the subframe at the horizon. Define ``prediction``, or only ``posterior``."""
 
     predicts = True
 

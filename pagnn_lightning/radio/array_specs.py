@@ -72,6 +72,11 @@ def make_array(
     return DualPolarizedArray(panel) if polarizations == 2 else panel
 
 
+def array_of_kind(spec: ArraySpec | None) -> AntennaArray:
+    """Some array that the spec allows, which is enough to pick weights by. By default a ULA."""
+    return make_array(spec or "ula", antennas_in(spec or "ula") or 4)
+
+
 def _upa_shape(spec: str) -> tuple[int, int, int] | None:
     """Rows, columns and polarisations."""
     match = re.fullmatch(r"upa:(\d+)[x×](\d+)(?:[x×]([12]))?", spec.replace(" ", "").lower())

@@ -1,13 +1,16 @@
-"""Moving data to a GPU without making the host wait for it."""
+"""Moving data to a GPU without making the host wait for it, and keeping its precision there."""
 
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import is_dataclass, replace
-from typing import Any, TypeVar
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 
 Record = TypeVar("Record")
+Work = TypeVar("Work", bound=Callable[..., Any])
 
 
 def upload(values: Tensor | float | Sequence[float], like: Tensor) -> Tensor:
@@ -23,6 +26,19 @@ def upload(values: Tensor | float | Sequence[float], like: Tensor) -> Tensor:
 def take(values: Tensor, axis: int, places: Tensor) -> Tensor:
     """The entries at these places along an axis. The places are on the CPU."""
     return values.index_select(axis, places.to(values.device, non_blocking=True))
+
+
+def without_autocast(work: Work) -> Work:
+    """For arithmetic in float32 that mixed precision would round to a few bits."""
+
+    @wraps(work)
+    def exact(*args: Any, **kwargs: Any) -> Any:
+        with ExitStack() as stack:
+            for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+            return work(*args, **kwargs)
+
+    return cast(Work, exact)
 
 
 def map_tensors(change: Callable[[Tensor], Tensor], record: Record) -> Record:

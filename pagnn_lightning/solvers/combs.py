@@ -17,6 +17,7 @@ GPU_ENTRIES_AT_ONCE = 2**20
 # to come no earlier than the first of these, and the others no earlier than the second.
 STRONGEST_EARLY, OTHERS_EARLY = 3 / 8, 1 / 8
 PEAK_OVERSAMPLING = 8
+SMOOTHING, NEW_PATH_RISE = 2, 4  # Bins on either side; and a factor on the power.
 
 
 def interpolate(values: Tensor, sounded: Tensor) -> Tensor:
@@ -134,8 +135,7 @@ class Comb:
         if self.stride > 1:
             delays = torch.fft.fft(values, norm="forward")
             period = delays.shape[-1]
-            advance = torch.arange(period, device=values.device) / period
-            early = delays * (advance < self._earliest[:, None, None])
+            early = delays * _is_early(power(delays.detach()).sum(1), self._earliest)[:, None]
             between = delays.new_zeros(*delays.shape[:-1], (self.stride - 2) * period)
             padded = torch.cat([early, between, delays - early], -1)
             values = torch.fft.ifft(padded, norm="forward")
@@ -143,6 +143,21 @@ class Comb:
             return values[..., : self.teeth] * self._timing
         index = (torch.arange(len(self.places)) - self._first) % values.shape[-1]
         return take(values, -1, index) * self._timing * upload(self.fading, values.real)
+
+
+def _is_early(profile: Tensor, earliest: Tensor) -> Tensor:
+    """Which bins of ``[vector, advance]`` come before the strongest path, not a period after.
+
+    Those up to ``earliest`` do. So do its side lobes beyond that, for as long as they fade.
+    """
+    period = profile.shape[1]
+    advance = torch.arange(period, device=profile.device) / period
+    is_sure = advance < earliest[:, None]
+    smooth = sum(profile.roll(shift, 1) for shift in range(-SMOOTHING, SMOOTHING + 1))
+    level = torch.where(is_sure | (advance > 1 / 2), math.inf, smooth)
+    has_risen = (level > NEW_PATH_RISE * level.cummin(1).values).cumsum(1) > 0
+    faintest = level.where(~has_risen, math.inf).argmin(1, keepdim=True)
+    return is_sure | (torch.arange(period, device=profile.device) < faintest)
 
 
 def _strongest_slope(srs: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.radio.devices import take, upload
+from pagnn_lightning.radio.devices import take, upload, without_autocast
 from pagnn_lightning.radio.groups import Groups
 from pagnn_lightning.radio.measures import normalize_power, per_sample, signal_and_interference
 from pagnn_lightning.solvers.wmmse import rzf
@@ -45,8 +45,12 @@ def robust_precoder(
             f"{[samples, users, antennas, antennas]}, but is {list(error_covariance.shape)}."
         )
     dtype, mean = mean.dtype, mean.to(torch.complex128)  # Which autocast also leaves alone.
-    second_moment = error_covariance + mean.mT[..., :, None] * mean.mH[..., None, :]
-    return _ascend(second_moment, mean, noise_power, iterations).to(dtype)
+    return ascend(second_moment(mean, error_covariance), mean, noise_power, iterations).to(dtype)
+
+
+def second_moment(mean: Tensor, error_covariance: Tensor) -> Tensor:
+    """Rₖ = ĥₖĥₖᴴ + Eₖ, ``[sample, user, antenna, antenna]``."""
+    return error_covariance + mean.mT[..., :, None] * mean.mH[..., None, :]
 
 
 def group_precoder(
@@ -79,10 +83,10 @@ def group_precoder(
     precoders = []
     for rows in torch.arange(len(members)).split(max(1, MOMENT_ENTRIES // (users * antennas**2))):
         own = take(members, 0, rows).to(torch.complex128)
-        second_moment = own @ own.mH
+        moment = own @ own.mH
         if error_covariance is not None:
-            second_moment += take(error_covariance, 0, rows // len(groups.counts))
-        precoder = _ascend(second_moment, _strongest(second_moment).mT, noise_power, iterations)
+            moment += take(error_covariance, 0, rows // len(groups.counts))
+        precoder = ascend(moment, _strongest(moment).mT, noise_power, iterations)
         precoders.append(precoder.to(mean.dtype))
     return groups.spread(torch.cat(precoders).unflatten(0, (samples, -1)).movedim(1, -1))
 
@@ -96,13 +100,12 @@ def _strongest(matrices: Tensor) -> Tensor:
     return (normalize_power(vector) * vector.norm(dim=-2, keepdim=True).sqrt())[..., 0]
 
 
-def _ascend(
-    second_moment: Tensor, guess: Tensor, noise_power: float | Tensor, iterations: int
-) -> Tensor:
+@without_autocast
+def ascend(moment: Tensor, guess: Tensor, noise_power: float | Tensor, iterations: int) -> Tensor:
     """Iterate on R ``[sample, user, antenna, antenna]``, from RZF for a guess at the channel."""
     samples, antennas, users = guess.shape
-    stacked = second_moment.reshape(samples, users * antennas, antennas).mT
-    flat = torch.view_as_real(second_moment).reshape(samples, users, -1)
+    stacked = moment.reshape(samples, users * antennas, antennas).mT
+    flat = torch.view_as_real(moment).reshape(samples, users, -1)
     noise = per_sample(noise_power, guess, 1)[..., 0]  # [sample, 1]
     precoder = latest = rzf(guess, noise_power)
     for iteration in range(iterations):

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from pagnn_lightning.radio.angular import Grid, grid_axes, to_angles
 from pagnn_lightning.radio.arrays import phasor
+from pagnn_lightning.radio.devices import without_autocast
 
 
 class SpaceTimeModel:
@@ -23,16 +24,23 @@ class SpaceTimeModel:
         shifts: ω, in radians per subframe, ``[shift]``.
         subframes: Sounded subframes.
         horizon: Subframes from the last sounded one to the wanted one.
+        precision: The real type of the covariances, which can span 60 dB.
     """
 
     def __init__(
-        self, grid: Grid, bins: Grid, shifts: Tensor, subframes: int, horizon: int
+        self,
+        grid: Grid,
+        bins: Grid,
+        shifts: Tensor,
+        subframes: int,
+        horizon: int,
+        precision: torch.dtype = torch.float64,
     ) -> None:
-        self.grid, self.bins = grid, bins
+        self.grid, self.bins, self.precision = grid, bins, precision
         times, delays, self._entry = _layout(grid, bins, subframes, horizon, shifts.device)
         self._sounded = subframes * math.prod(grid)
         self._by_time = phasor(shifts[:, None] * times[:-1]) / math.sqrt(subframes)
-        self._by_delay = phasor(delays[:, None] * shifts.double())  # [delay, shift]
+        self._by_delay = phasor(delays[:, None] * shifts.to(precision))  # [delay, shift]
 
     def beams(self, srs: Tensor) -> Tensor:
         """aᴴy for each unit-norm space-time steering vector a.
@@ -56,7 +64,7 @@ class SpaceTimeModel:
         return self.beams(whitened.view(srs.shape).to(srs)), expected.to(spectrum) / self._sounded
 
     def predict(self, spectrum: Tensor, srs: Tensor) -> tuple[Tensor, Tensor]:
-        """The wanted subframe's mean ``[vector, antenna]`` and error covariance, as complex128."""
+        """The wanted subframe's mean ``[vector, antenna]`` and error covariance."""
         lags, edge = self._lags(spectrum), self._sounded
         factor, _ = torch.linalg.cholesky_ex(_with_noise(_gather(lags, self._entry[:edge, :edge])))
         cross = _gather(lags, self._entry[:edge, edge:])
@@ -67,17 +75,18 @@ class SpaceTimeModel:
 
     def spatial_covariance(self, spectrum: Tensor) -> Tensor:
         """``[vector, antenna, antenna]`` of an angular spectrum ``[vector, *bins]``."""
-        lags = torch.fft.ifftn(spectrum.double(), dim=grid_axes(self.bins)).flatten(1)
+        lags = torch.fft.ifftn(spectrum.to(self.precision), dim=grid_axes(self.bins)).flatten(1)
         return _gather(lags, self._entry[self._sounded :, self._sounded :] % lags.shape[1])
 
     def _lags(self, spectrum: Tensor) -> Tensor:
-        """The covariance at each delay and antenna lag, flat. Double, as it spans 60 dB."""
-        flat = spectrum.flatten(2).double() / spectrum.shape[1]
+        """The covariance at each delay and antenna lag, flat."""
+        flat = spectrum.flatten(2).to(self.precision) / spectrum.shape[1]
         by_delay = torch.complex(_mix(self._by_delay.real, flat), _mix(self._by_delay.imag, flat))
         lags = torch.fft.ifftn(by_delay.unflatten(2, self.bins), dim=grid_axes(self.bins))
         return lags.flatten(1)
 
 
+@without_autocast
 def _mix(weights: Tensor, rows: Tensor) -> Tensor:
     """``weights @ rows``. Given a strided view, PyTorch would copy it again for each vector."""
     return weights.resolve_conj().contiguous() @ rows
@@ -94,7 +103,9 @@ def _inverse(covariance: Tensor) -> Tensor:
 
 
 def _with_noise(covariance: Tensor) -> Tensor:
-    covariance.diagonal(dim1=-2, dim2=-1).add_(1)
+    """A little of the signal counts as noise too, so that rounding leaves the matrix definite."""
+    diagonal = covariance.diagonal(dim1=-2, dim2=-1)
+    diagonal.mul_(1 + covariance.shape[-1] * torch.finfo(covariance.dtype).eps).add_(1)
     return covariance
 
 

@@ -3,14 +3,18 @@
 import shlex
 
 import pytest
+import torch
 
 import pagnn_lightning as pagnn
+from benchmarks.widen import widened
 from pagnn_lightning.config_files import shipped_configs
 from pagnn_lightning.data import Rayleigh
 from pagnn_lightning.inference.saved import read_saved
 from pagnn_lightning.inference.shipped import WEIGHTS
+from pagnn_lightning.inference.trust import build_policy
+from pagnn_lightning.policies import AdaptivePrecoder
 from pagnn_lightning.radio.measures import squared_error, sum_rate
-from tests.helpers import draw
+from tests.helpers import draw, mismatch
 
 FILES = sorted(WEIGHTS.iterdir())
 
@@ -31,7 +35,7 @@ def rate(model, samples=40, array="ula", downlink_snr_db=10, **settings):
 
 
 def test_the_weights_are_small_and_cannot_run_code():
-    assert len(FILES) == 12
+    assert len(FILES) == 16
     assert {path.suffix for path in FILES} == {".safetensors"}
     assert sum(path.stat().st_size for path in FILES) <= 5_000_000
 
@@ -67,6 +71,33 @@ def test_adaptive_estimator_is_safe_everywhere(antennas, snr_db):
     optimal = fading.observation.srs / (1 + fading.observation.noise_power)
     least = float(squared_error(fading.truth.channel, optimal).mean())
     assert mse("adaptive", source=Rayleigh(), **settings) < 1.03 * least
+
+
+def test_widening_a_precoder_leaves_its_output_as_it_is():
+    narrow = read_saved(WEIGHTS / "precoding-pagnn-width32-ula.safetensors")
+    before, after = (build_policy(saved) for saved in (narrow, widened(narrow, 40)))
+    assert after.gnn[1].combine.out_features == 40
+    seen = draw("precoding").observation
+    assert mismatch(after.decide(seen).detach(), before.decide(seen).detach()) < 1e-4
+
+
+def test_the_small_presets_are_nearly_as_good():
+    assert mse("adaptive-small") < 1.1 * mse("adaptive")
+    assert rate("adaptive-small") > rate("adaptive") - 0.4
+
+
+@pytest.mark.parametrize("snr_db", [10, 30, 100])
+def test_single_precision_is_as_good_up_to_30_db_and_finite_beyond(snr_db):
+    batch = draw(
+        "precoding", 20, uplink_snr_db=snr_db, downlink_snr_db=min(snr_db, 60), speed_kmh=3
+    )
+    exact, fast = pagnn.load("adaptive", "precoding"), AdaptivePrecoder(1, double_precision=False)
+    fast.load_state_dict(exact.state_dict())
+    noise_power = batch.observation.downlink_noise_power
+    with torch.no_grad():
+        precoders = [policy.decide(batch.observation) for policy in (exact, fast)]
+    best, ours = (float(sum_rate(batch.truth.channel, v, noise_power).mean()) for v in precoders)
+    assert ours > (0.995 if snr_db <= 30 else 0.3) * best
 
 
 def test_stated_error_variance_is_the_measured_one():

@@ -4,20 +4,14 @@ import csv
 
 import pytest
 
-from benchmarks.scores import flags_for
+from benchmarks.scores import FEW, classical_configs, flags_for
 from benchmarks.table import RESULTS
-from pagnn_lightning.config_files import read_config, shipped_configs
 from pagnn_lightning.inference.shipped import WEIGHTS
 from tests.helpers import runs
 
 pytestmark = pytest.mark.slow
 
 METRICS = {"estimation": "test/mse", "precoding": "test/sum_rate"}
-CLASSICAL = [
-    name
-    for name in shipped_configs()
-    if name.partition("/")[0] in METRICS and "trainer" not in read_config(name)
-]
 
 
 def published(table, **wanted):
@@ -38,18 +32,16 @@ def test_shipped_weights(pagnn, path):
     assert measured(task) == pytest.approx(score, rel=5e-4)
 
 
-@pytest.mark.parametrize("config", CLASSICAL)
-def test_classical_methods(pagnn, config):
+@pytest.mark.parametrize(("config", "is_in_study"), classical_configs().items())
+def test_classical_methods(pagnn, config, is_in_study):
     task, method = config.split("/")
-    if "subcarriers" in read_config(config)["data"].get("init_args", {}):
-        pagnn("test", "--config", config, "--data.source=Urban", "--data.source.test_users=1000")
-        row = published("wideband.csv", method=method, snr_db="10", users="1000")
-        nmse_db = runs()[1][-1].data.metrics["test/nmse_db"]
-        assert nmse_db == pytest.approx(float(row["nmse_db"]), abs=0.005)
-        return
-    pagnn("test", "--config", config)
-    row = published(f"studies/{task}-methods.csv", method=method)
-    assert measured(task) == pytest.approx(float(row[METRICS[task]]), rel=2e-4)
+    if is_in_study:
+        pagnn("test", "--config", config)
+        score = published(f"studies/{task}-methods.csv", method=method)[METRICS[task]]
+    else:
+        pagnn("test", "--config", config, *(f"--{flag}={value}" for flag, value in FEW.items()))
+        score = published("classical-methods.csv", config=config)["score"]
+    assert measured(task) == pytest.approx(float(score), rel=2e-4)
 
 
 def test_the_mixture(pagnn):

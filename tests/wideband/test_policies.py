@@ -162,3 +162,13 @@ def test_the_adaptive_model_follows_a_users_phase_scale_timing_and_polarisation(
     other = replace(seen, srs=changed(seen.srs), noise_power=9 * seen.noise_power)
     with torch.no_grad():
         assert mismatch(policy(other), changed(policy(seen))) < 1e-2
+
+
+def test_a_comb_keeps_side_lobes_early_and_a_late_path_late():
+    teeth = torch.arange(256) / 4
+    paths = sum(
+        gain * torch.exp(-2j * math.pi * delay * teeth)
+        for gain, delay in [(1, 0), (0.5, 0.02), (0.2, 0.7)]
+    )
+    comb = Comb(paths[None, None] * (sounded := torch.arange(256) % 4 == 0), sounded)
+    assert nmse_db(paths[16:-16], comb.on_subcarriers(comb.srs)[0, 0, 16:-16]) < -30

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.policies.adaptive.spectrum import LOG_UNIT
-from pagnn_lightning.radio.devices import upload
+from pagnn_lightning.radio.devices import upload, without_autocast
 from pagnn_lightning.radio.measures import power
 from pagnn_lightning.solvers.beam_delays import neighbourhood
 
@@ -102,8 +102,8 @@ class DopplerEvidence:
         return values.repeat_interleave(self.modes, 0)
 
 
+@without_autocast
 def _mixed(weights: Tensor, values: Tensor) -> Tensor:
-    """``[output, input]`` times ``[vector, input, *bins]``, in single precision."""
-    with torch.autocast(values.device.type if not values.is_meta else "cpu", enabled=False):
-        rows = upload(weights.contiguous(), values).expand(len(values), -1, -1)
-        return (rows @ values.flatten(2)).unflatten(2, values.shape[2:])
+    """``[output, input]`` times ``[vector, input, *bins]``."""
+    rows = upload(weights.contiguous(), values).expand(len(values), -1, -1)
+    return (rows @ values.flatten(2)).unflatten(2, values.shape[2:])

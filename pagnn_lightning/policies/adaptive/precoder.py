@@ -11,7 +11,7 @@ from pagnn_lightning.policies.base import FROM_DATA, Observation
 from pagnn_lightning.policies.grouped import NOISE_MARGIN, require_room
 from pagnn_lightning.policies.posterior import Amend, Prediction, ProbabilisticPrecoder
 from pagnn_lightning.radio.axes import Axis
-from pagnn_lightning.solvers.robust import robust_precoder
+from pagnn_lightning.solvers.robust import ascend, second_moment
 
 
 class AdaptivePrecoder(AngleDopplerTracker, ProbabilisticPrecoder):
@@ -24,6 +24,7 @@ class AdaptivePrecoder(AngleDopplerTracker, ProbabilisticPrecoder):
         rounds: Passes that refine the spectrum, each seeing how well the last one fitted.
         doppler_shifts: D, the Doppler shifts that the spectrum is given on.
         iterations: Updates of the robust precoder.
+        double_precision: Solve in float64. Float32 is faster, and is enough up to about 30 dB.
     """
 
     method = "adaptive"
@@ -36,11 +37,12 @@ class AdaptivePrecoder(AngleDopplerTracker, ProbabilisticPrecoder):
         rounds: int = 2,
         doppler_shifts: int = 8,
         iterations: int = 20,
+        double_precision: bool = True,
     ) -> None:
         super().__init__()
         check_range("iterations", iterations, 0)
         self.iterations = iterations
-        self.build(array_axes, width, layers, rounds, doppler_shifts)
+        self.build(array_axes, width, layers, rounds, doppler_shifts, double_precision)
 
     def posterior(self, observation: Observation) -> Prediction:
         return self.prediction(observation)
@@ -51,7 +53,6 @@ class AdaptivePrecoder(AngleDopplerTracker, ProbabilisticPrecoder):
         precoders, step = [], max(1, users_at_once(srs) // srs.shape[Axis.USER])
         for rows in (slice(first, first + step) for first in range(0, max(len(srs), 1), step)):
             belief = amend(self.posterior(replace(observation, srs=srs[rows])), rows)
-            precoders.append(
-                robust_precoder(belief.mean, belief.error_covariance, noise_power, self.iterations)
-            )
+            moment = second_moment(belief.mean, belief.error_covariance)
+            precoders.append(ascend(moment, belief.mean, noise_power, self.iterations))
         return torch.cat(precoders).to(srs.dtype)

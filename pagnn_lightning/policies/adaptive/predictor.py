@@ -49,12 +49,19 @@ class AngleDopplerTracker(Policy):
     """The network that the narrowband predictor and precoder share, weight for weight."""
 
     def build(
-        self, array_axes: int, width: int, layers: int, rounds: int, doppler_shifts: int
+        self,
+        array_axes: int,
+        width: int,
+        layers: int,
+        rounds: int,
+        doppler_shifts: int,
+        double_precision: bool,
     ) -> None:
         check_range("array_axes", array_axes, 1, 2)
         check_positive(width=width, layers=layers, rounds=rounds, doppler_shifts=doppler_shifts)
         self.array_axes = array_axes
         self.doppler_shifts = doppler_shifts
+        self.precision = torch.float64 if double_precision else torch.float32
         self.context = Context(6, width, array_axes)
         first, later = 1 + 2 * array_axes + 3 + doppler_shifts, 2 * doppler_shifts + 2
         self.rounds = nn.ModuleList(
@@ -89,7 +96,7 @@ class AngleDopplerTracker(Policy):
         # Equally likely under Jakes' model, so a flat spectrum has the correlation J₀.
         headings = (torch.arange(self.doppler_shifts, device=srs.device) + 0.5) * math.pi
         shifts = turn * (headings / self.doppler_shifts).cos()
-        model = SpaceTimeModel(grid, angle_bins(grid), shifts, subframes, horizon)
+        model = SpaceTimeModel(grid, angle_bins(grid), shifts, subframes, horizon, self.precision)
 
         facts = frame_facts(turn, turn, subframes, horizon)
         state = self.context(grid, math.log(noise_power) / LOG_UNIT, *facts)
@@ -122,6 +129,7 @@ class AdaptivePredictor(AngleDopplerTracker, Predictor):
         layers: Residual blocks in each round.
         rounds: Passes that refine the spectrum, each seeing how well the last one fitted.
         doppler_shifts: D, the Doppler shifts that the spectrum is given on.
+        double_precision: Solve in float64. Float32 is faster, and is enough up to about 30 dB.
     """
 
     method = "adaptive-predictor"
@@ -133,9 +141,10 @@ class AdaptivePredictor(AngleDopplerTracker, Predictor):
         layers: int = 3,
         rounds: int = 2,
         doppler_shifts: int = 8,
+        double_precision: bool = True,
     ) -> None:
         super().__init__()
-        self.build(array_axes, width, layers, rounds, doppler_shifts)
+        self.build(array_axes, width, layers, rounds, doppler_shifts, double_precision)
 
 
 def users_at_once(srs: Tensor) -> int:

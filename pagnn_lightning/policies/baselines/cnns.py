@@ -1,5 +1,6 @@
 """The paper's CNN baselines for estimation. They convolve along a ULA, and in 2-D over a UPA."""
 
+from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
 
@@ -16,6 +17,8 @@ from pagnn_lightning.policies.pagnn.edges import (
     to_vectors,
 )
 from pagnn_lightning.radio.arrays import AntennaArray, require_uniform
+
+Network = Callable[[Tensor], Tensor]
 
 
 class SqueezeExcitation(nn.Module):
@@ -150,10 +153,21 @@ class DualCNNEstimator(EdgeEstimator):
         self.angular = ArrayCNN(2 * subframes, width, [5] * layers, array_axes, batch_norm)
 
     def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
-        def refine(cnn: ArrayCNN, vectors: Tensor) -> Tensor:
-            output = to_vectors(cnn(to_features(vectors), array))
-            return vectors + output if self.is_residual else output
+        def in_angles(network: Network, values: Tensor) -> Tensor:
+            def of_vectors(angles: Tensor) -> Tensor:
+                return to_vectors(network(to_features(angles)))
+
+            return to_features(in_domain("angular", array, of_vectors, to_vectors(values)))
+
+        return self.in_both_domains(features, array, in_angles)
+
+    def in_both_domains(
+        self, features: Tensor, array: AntennaArray, in_angles: Callable[[Network, Tensor], Tensor]
+    ) -> Tensor:
+        """``in_angles`` runs a map of features in the angular domain."""
+
+        def refine(cnn: ArrayCNN, values: Tensor) -> Tensor:
+            return values + cnn(values, array) if self.is_residual else cnn(values, array)
 
         self.require_axes(self.array_axes, array)
-        vectors = refine(self.spatial, to_vectors(features))
-        return to_features(in_domain("angular", array, partial(refine, self.angular), vectors))
+        return in_angles(partial(refine, self.angular), refine(self.spatial, features))

@@ -58,10 +58,9 @@ class WienerPrecoder(IterativePrecoder):
     method = "wiener"
 
     def forward(self, observation: Observation) -> Tensor:
-        belief = WienerPredictor().prediction(observation)
-        error_variance = belief.error_covariance[:, 0].diagonal(dim1=1, dim2=2).real.mean(1)
-        noise_power = observation.downlink_noise_power + error_variance
-        return wmmse(belief.mean, noise_power, self.iterations)
+        belief = WienerPredictor().posterior(observation)
+        noise_power = observation.downlink_noise_power + belief.error_variance[:, 0, 0, 0]
+        return wmmse(belief.mean[..., 0], noise_power, self.iterations)
 
 
 class OutdatedRZFPrecoder(Precoder):

@@ -11,7 +11,7 @@ from pagnn_lightning.policies.base import Observation
 from pagnn_lightning.policies.classical.estimators import eigenmodes
 from pagnn_lightning.policies.classical.wideband import frequency_modes
 from pagnn_lightning.policies.grouped import predict_each_user
-from pagnn_lightning.policies.posterior import Prediction, Predictor
+from pagnn_lightning.policies.posterior import Estimate, Prediction, Predictor
 from pagnn_lightning.radio.band import Band
 from pagnn_lightning.radio.jakes import jakes_correlation
 from pagnn_lightning.radio.measures import power
@@ -29,13 +29,13 @@ class WienerPredictor(Predictor):
 
     method = "wiener"
 
-    def prediction(self, observation: Observation) -> Prediction:
+    def posterior(self, observation: Observation) -> Estimate:
         srs = observation.srs
         strengths, modes = eigenmodes(observation.prior, observation.array, srs.device)
         mean, errors = wiener_predict(
             srs, strengths, modes, observation.noise_power, observation.doppler, observation.horizon
         )
-        return Prediction(mean, (modes * errors @ modes.mH).expand(*mean.shape[::2], -1, -1))
+        return Estimate(mean[..., None], errors.mean().to(srs.real).expand_as(srs[:, :1, :, :1]))
 
 
 class WidebandWienerPredictor(Predictor):

@@ -14,7 +14,7 @@ from torch import Tensor
 from pagnn_lightning.errors import check_sizes
 from pagnn_lightning.policies.base import Estimator, Observation, Policy, Precoder
 from pagnn_lightning.policies.pagnn.layers import EdgeGNN, GroupFeatures
-from pagnn_lightning.radio.angular import from_angles, to_angles
+from pagnn_lightning.radio.angular import Grid, from_angles, to_angles
 from pagnn_lightning.radio.arrays import AntennaArray, require_uniform
 from pagnn_lightning.radio.axes import Axis, arrange, restore
 from pagnn_lightning.radio.devices import take
@@ -46,16 +46,28 @@ def in_domain(
     """
     if domain == "spatial":
         return transform(vectors)
-    grid = require_uniform(array.panel, "Learning in the angular domain").grid
     is_wideband, dim = vectors.ndim == len(WIDEBAND_ORDER), SUBCARRIER_DIM
-    if is_wideband:
-        vectors = torch.fft.fftshift(torch.fft.ifft(vectors, dim=dim, norm="ortho"), dim)
-    panels = vectors.unflatten(-1, (array.polarizations, -1))
-    angles = transform(to_angles(panels, grid).flatten(-1 - len(grid)))
+    angles = transform(to_beams(to_delays(vectors, dim) if is_wideband else vectors, array))
+    grid = _grid_of(array)
     vectors = from_angles(angles.unflatten(-1, (-1, *grid)), grid).flatten(-2)
     if is_wideband:
         vectors = torch.fft.fft(torch.fft.ifftshift(vectors, dim), dim=dim, norm="ortho")
     return vectors
+
+
+def to_beams(vectors: Tensor, array: AntennaArray) -> Tensor:
+    """The unitary DFT of each polarisation of ``[..., antenna]``."""
+    panels, grid = vectors.unflatten(-1, (array.polarizations, -1)), _grid_of(array)
+    return to_angles(panels, grid).flatten(-1 - len(grid))
+
+
+def to_delays(vectors: Tensor, dim: int) -> Tensor:
+    """The unitary transform of the subcarriers along ``dim``."""
+    return torch.fft.fftshift(torch.fft.ifft(vectors, dim=dim, norm="ortho"), dim)
+
+
+def _grid_of(array: AntennaArray) -> Grid:
+    return require_uniform(array.panel, "Learning in the angular domain").grid
 
 
 class EdgePolicy(Policy):

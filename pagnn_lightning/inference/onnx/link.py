@@ -1,0 +1,43 @@
+"""The link that a file is fixed to: that of the training, with any sizes that the user changes."""
+
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.inference.models import Model, load_for
+from pagnn_lightning.inference.saved import Saved
+from pagnn_lightning.radio.array_specs import ArraySpec, antennas_in
+from pagnn_lightning.radio.band import Band
+from pagnn_lightning.radio.setting import Setting
+
+
+def model_and_link(
+    saved: Saved, spec: ArraySpec | None, sizes: dict[str, int], trust: bool
+) -> tuple[Model, Setting]:
+    """``sizes`` may hold antennas, users, subframes, subcarriers, comb and subcarrier_group."""
+    data = saved.config["data"].get("init_args", {})
+    trained = {key: high for key, (_, high) in saved.record.get("trained_range", {}).items()}
+    stated = {key: value for key, value in data.items() if value is not None}
+    of_policy = {"subframes": saved.policy_config.get("init_args", {}).get("subframes", 1)}
+    link = {"users": 1, "antennas": 1} | of_policy | trained | stated
+    link["antennas"] = antennas_in(spec or link.get("array", "ula")) or link["antennas"]
+    link |= sizes
+    model, array = load_for(saved.path, saved.record["task"], link["antennas"], spec, None, trust)
+
+    band, of_the_band = None, sizes.keys() & {"subcarriers", "comb", "subcarrier_group"}
+    if of_the_band and not model.policy.is_wideband:
+        raise InputError(
+            f"{model.policy.method} is narrowband, so it takes no --{min(of_the_band)}."
+        )
+    if model.policy.is_wideband:
+        is_resized = link["subcarriers"] != trained.get("subcarriers")
+        band = Band(
+            link["subcarriers"],
+            link.get("subcarrier_spacing_hz", Band.subcarrier_spacing_hz),
+            link.get("comb", 1),
+            () if is_resized else tuple(link.get("unused_subcarriers", ())),
+            subcarrier_group=link.get("subcarrier_group", 1),
+        )
+    horizon = link.get("horizon", 0)
+    is_prediction = model.policy.task == "estimation" and horizon > 0
+    frame = link["users"], link["subframes"]
+    setting = Setting(array, *frame, horizon=horizon, band=band, is_prediction=is_prediction)
+    model.warn_outside_range(setting, only={*sizes, "antennas"})
+    return model, setting

@@ -1,0 +1,165 @@
+"""Policies in MLflow's model registry."""
+
+import hashlib
+import re
+import shutil
+import sys
+import tempfile
+import uuid
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mlflow import MlflowClient
+from mlflow.entities import Run
+from mlflow.exceptions import MlflowException
+from mlflow.models import ModelSignature
+from mlflow.types import ParamSchema, ParamSpec, Schema, TensorSpec
+
+from pagnn_lightning.atomic import replacing
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.inference.models import Model
+from pagnn_lightning.inference.saved import REGISTRY, Saved
+from pagnn_lightning.inference.trust import foreign_parts
+from pagnn_lightning.radio.setting import Setting
+from pagnn_lightning.tracking.client import find_run
+from pagnn_lightning.tracking.store import Store, cause_of
+
+WEIGHTS_TAG = "pagnn.weights"  # A version's checkpoint, as a path among its run's artifacts.
+# The model holds a copy of this package, of which inference needs only these.
+REQUIREMENTS = ("mlflow", "torch", "numpy", "scipy", "safetensors", "h5py")
+_NAME = r"[\w][\w .-]*"
+_LOCATION = re.compile(rf"{REGISTRY}(?P<name>{_NAME})(@(?P<alias>[\w-]+)|/(?P<version>\d+))")
+_tracking_uri: ContextVar[str | None] = ContextVar("tracking_uri", default=None)
+
+
+def register(model: Model, name: str, alias: str | None, store: Store) -> str:
+    """Log the model in its run, add it to the registry, and return its ``models:/`` location."""
+    saved = model.saved
+    assert saved is not None
+    if not _LOCATION.fullmatch(f"{REGISTRY}{name}@{alias or 'any'}"):
+        raise InputError(
+            "A model's name and alias take only letters, digits, hyphens and underscores."
+        )
+    if alias and re.fullmatch(r"latest|v\d+", alias, re.IGNORECASE):
+        raise InputError(f"MLflow keeps the alias {alias} for itself; choose another.")
+    client = store.connect()
+    with store.explaining_failures(), tempfile.TemporaryDirectory() as scratch:
+        weights = _save(model, saved, Path(scratch))
+        run, folder = _run_of(saved, name, store, client), f"models/{uuid.uuid4().hex[:8]}"
+        client.log_artifacts(run.info.run_id, str(Path(scratch) / "model"), folder)
+        try:
+            client.create_registered_model(name)
+        except MlflowException as error:
+            if error.error_code != "RESOURCE_ALREADY_EXISTS":
+                raise
+        tags = {WEIGHTS_TAG: f"{folder}/{weights}", "method": model.policy.method}
+        source = f"{run.info.artifact_uri}/{folder}"
+        number = client.create_model_version(name, source, run.info.run_id, tags).version
+        if alias:
+            client.set_registered_model_alias(name, alias, number)
+    return f"{REGISTRY}{name}" + (f"@{alias}" if alias else f"/{number}")
+
+
+def fetch(location: str) -> Path:
+    """Download a registered model's checkpoint alone. None of the model's code is run."""
+    if not (parts := _LOCATION.fullmatch(location)):
+        raise InputError(f"{location} must be {REGISTRY}NAME@ALIAS or {REGISTRY}NAME/VERSION.")
+    store = Store.locate(_tracking_uri.get())
+    client = store.connect(create=False)
+    try:
+        if parts["alias"]:
+            found = client.get_model_version_by_alias(parts["name"], parts["alias"])
+        else:
+            found = client.get_model_version(parts["name"], parts["version"])
+        artifact = found.tags.get(WEIGHTS_TAG, "")
+        if not (found.run_id and re.fullmatch(r"models/\w+/artifacts/weights\.\w+", artifact)):
+            raise InputError(f"{location} was not registered by `pagnn export`.")
+        with tempfile.TemporaryDirectory() as scratch:
+            content = Path(client.download_artifacts(found.run_id, artifact, scratch)).read_bytes()
+    except (MlflowException, OSError) as error:
+        raise InputError(f"{location} can't be read from {store}: {cause_of(error)}") from error
+    # Named by its content, so that a moved alias is never answered from a stale copy.
+    name = f"{parts['name']}-{hashlib.sha256(content).hexdigest()[:12]}{Path(artifact).suffix}"
+    if not (path := store.folder / "registry" / name).exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path) as draft:
+            draft.write_bytes(content)
+    return path
+
+
+@contextmanager
+def looking_in(tracking_uri: str | None) -> Iterator[None]:
+    """Meanwhile, find registered models in this store and not in the default one."""
+    token = _tracking_uri.set(tracking_uri or _tracking_uri.get())
+    try:
+        yield
+    finally:
+        _tracking_uri.reset(token)
+
+
+def _save(model: Model, saved: Saved, scratch: Path) -> str:
+    """Write the folder ``model``, and return where the checkpoint is within it."""
+    from mlflow.pyfunc import save_model  # It takes a second, which other commands are spared.
+
+    weights = scratch / f"weights{saved.path.suffix if saved.is_weights else '.ckpt'}"
+    shutil.copyfile(saved.path, weights)
+    # A class of the user's own was trusted when it was loaded, and its code goes along.
+    own = {sys.modules[part.partition(".")[0]] for part in foreign_parts(saved.policy_config)}
+    code = [getattr(m, "__path__", [m.__file__])[0] for m in (sys.modules["pagnn_lightning"], *own)]
+    task = model.policy.task
+    warnings.filterwarnings("ignore", ".*Add type hints to the `predict` method")
+    output = "precoder" if task == "precoding" else "estimate"
+    save_model(
+        str(scratch / "model"),
+        python_model=str(Path(__file__).with_name("served.py")),
+        artifacts={"weights": str(weights)},
+        code_paths=code,
+        model_config={"task": task, "output": output, "trust": bool(own)},
+        signature=_signature(model, output),
+        pip_requirements=[f"{name}=={version(name).partition('+')[0]}" for name in REQUIREMENTS],
+    )
+    return f"artifacts/{weights.name}"
+
+
+def _signature(model: Model, output: str) -> ModelSignature:
+    """The arguments of ``estimate`` or ``precode``, with the link of the training as defaults."""
+    data, is_precoder = model.trained_data, output == "precoder"
+    defaults: dict[str, Any] = {"noise_power": -1.0, "channel_power": -1.0, "array": ""}
+    if model.predicts or is_precoder:
+        defaults["horizon"] = data.get("horizon") or data.get("downlink_subframe", 2)
+        defaults["subframe_s"] = float(data.get("subframe_s", Setting.subframe_s))
+        defaults["max_doppler_hz"] = -1.0
+    if is_precoder:
+        defaults["downlink_snr_db"] = float(data.get("downlink_snr_db", Setting.downlink_snr_db))
+        defaults["convention"] = "hermitian"
+    if is_precoder and model.policy.is_wideband:
+        defaults["subcarrier_group"] = data.get("subcarrier_group", 1)
+    kinds = {float: "double", int: "long", str: "string"}
+    params = [ParamSpec(name, kinds[type(value)], value) for name, value in defaults.items()]
+    params += [ParamSpec("sounded", "boolean", [], (-1,))] * model.policy.is_wideband
+
+    def pairs(name: str, axes: int) -> Schema:
+        return Schema([TensorSpec(np.dtype(np.float32), (*[-1] * axes, 2), name)])
+
+    axes = 4 + model.policy.is_wideband
+    return ModelSignature(
+        pairs("srs", axes), pairs(output, axes - is_precoder), ParamSchema(params)
+    )
+
+
+def _run_of(saved: Saved, name: str, store: Store, client: MlflowClient) -> Run:
+    """The run that trained it, or if the store lacks that a new one that says where it is from."""
+    run = find_run(client, saved.record.get("run_id"))
+    if run and run.info.lifecycle_stage == "active":
+        return run
+    tags = {"checkpoint": saved.path.name, "trained_in": str(saved.record.get("run_id"))}
+    experiment = store.experiment_id(client, saved.record["task"])
+    run = client.create_run(experiment, tags=tags, run_name=f"export of {name}")
+    client.set_terminated(run.info.run_id)
+    return run
