@@ -6,7 +6,9 @@ import shlex
 import shutil
 from pathlib import Path
 
+import nbformat
 import pytest
+from nbclient import NotebookClient
 
 import pagnn_lightning
 from benchmarks.learning_rates import Trial, searched_configs, winner
@@ -15,6 +17,7 @@ from pagnn_lightning.configurable import import_class
 from tests.helpers import REPOSITORY, draw, runs
 
 PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
+NOTEBOOK = REPOSITORY / "docs/tour.ipynb"
 EXAMPLES = ["load", "policies.PositionalAttention", "data.ChannelSource"]
 EXAMPLES += ["solvers.rzf", "solvers.wmmse", "solvers.robust_precoder"]
 
@@ -52,11 +55,46 @@ def test_python_examples_run(page, project, monkeypatch):
     assert names["channel"].shape == names["srs"].shape
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def anchors(page):
+    """Those that GitHub gives the headings."""
+    prose = re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+    headings = re.findall(r"^#+ (.*)", prose, re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_the_readme_lists_every_page():
+    assert not [page for page in PAGES[1:] if f"(docs/{page.name})" not in PAGES[0].read_text()]
+
+
+@pytest.mark.slow
+def test_the_notebook_runs_and_shows_what_it_says(tmp_path):
+    notebook = nbformat.read(NOTEBOOK, as_version=4)
+    checks = [
+        "assert rates['Wiener prediction'] < rates['PA-GNN'] > rates['GNN-2D']",
+        "assert error < 0.1 and rates['adaptive'] > 1.3 * rates['rzf']",
+    ]
+    notebook.cells += map(nbformat.v4.new_code_cell, checks)
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 4
+
+
+@pytest.mark.slow
+def test_the_page_on_deployment(pagnn):
+    lines = [line for block in blocks("docs/deployment.md", "sh") for line in block.splitlines()]
+    outcomes = [pagnn(*shlex.split(line)[1:]) for line in lines if line.startswith("pagnn")]
+    assert "test/sum_rate" in outcomes[-1].out
+    exec(blocks("docs/deployment.md", "python")[0], names := {})
+    assert (names["precoder"] ** 2).sum() == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.parametrize("page", [*PAGES, NOTEBOOK], ids=lambda page: page.name)
 def test_links_and_config_names_exist(page):
     text = page.read_text()
-    for target in re.findall(r"\]\((?!http|#)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
     for name in re.findall(r"--config ((?:estimation|precoding|hardware)/[\w-]+)", text):
         assert name in shipped_configs()
 
