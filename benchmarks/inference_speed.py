@@ -13,10 +13,10 @@ from benchmarks.races import Result, Side, noted, race, slow_down, speed_up
 from benchmarks.sionna_lmmse import SionnaLMMSE
 from benchmarks.table import Table
 from benchmarks.timing import every_time
-from benchmarks.wideband import REFERENCE, reference_batch, urban
+from benchmarks.wideband import REFERENCE, reference_batch
 from benchmarks.workloads import MIXTURE, draw, in_onnx_runtime, inference
 from pagnn_lightning import estimate, load, precode
-from pagnn_lightning.data import EstimationData, PrecodingData
+from pagnn_lightning.data import EstimationData, PrecodingData, Urban
 from pagnn_lightning.inference.shipped import WEIGHTS
 from pagnn_lightning.radio.measures import squared_error
 from pagnn_lightning.solvers.wmmse import wmmse
@@ -90,7 +90,7 @@ def wideband() -> Iterator[Result]:
 
 def wideband_precoding() -> Iterator[Result]:
     """One drop of the reference link."""
-    link = REFERENCE | {"source": urban("UMa"), "srs_repetitions": 1, "subcarrier_group": 12}
+    link = REFERENCE | {"source": Urban(), "srs_repetitions": 1, "subcarrier_group": 12}
     drop, longer = (draw(PrecodingData(**link | {"subcarriers": n}), 1) for n in (96, 960))
     policy, narrowband = (
         load("adaptive", "precoding", array="upa", wideband=w) for w in (True, False)
