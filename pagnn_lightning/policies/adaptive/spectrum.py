@@ -121,12 +121,15 @@ class CircularBlock(nn.Module):
         if torch.is_grad_enabled() or torch.is_autocast_enabled(cells.device.type):
             around = [active.roll(shift, axis) for axis in self.axes for shift in (-1, 1)]
             return cells + self.local(torch.cat([active, *around], -1)) + overall
-        # The same sum, added up in place.
+        # The same sum, added up in place and a few spectra at a time.
         own, *others = self.local.weight.T.split(cells.shape[-1])
         total = (cells + (overall + self.local.bias)).contiguous()
-        rows = total.flatten(0, -2).addmm_(active.flatten(0, -2), own)
-        for weight, (axis, shift) in zip(others, product(self.axes, (-1, 1)), strict=True):
-            rows.addmm_(active.roll(shift, axis).flatten(0, -2), weight)
+        sums, spectra = (values.flatten(0, self.axes[0] - 1) for values in (total, active))
+        at_once = _fitting_the_cache(spectra)
+        for part, near in zip(sums.split(at_once), spectra.split(at_once), strict=True):
+            rows = part.flatten(0, -2).addmm_(near.flatten(0, -2), own)
+            for weight, (axis, shift) in zip(others, product(self.axes, (-1, 1)), strict=True):
+                rows.addmm_(near.roll(shift, axis).flatten(0, -2), weight)
         return total
 
 
@@ -178,8 +181,8 @@ class SpectrumRound(nn.Module):
         The blocks see each run of ``together`` vectors on an axis of its own.
         """
         state = state.expand(len(features), *state.shape[-1 - len(grid) :])
-        at_once = together * max(1, CACHED_CELLS // (together * math.prod(grid)))
-        if state.is_cpu and len(state) > at_once and not torch.is_grad_enabled():
+        at_once = together * max(1, _fitting_the_cache(state) // together)
+        if len(state) > at_once and not torch.is_grad_enabled():
             parts = zip(state.split(at_once), features.split(at_once), strict=True)
             states, results = zip(*(self(*part, grid, together) for part in parts), strict=True)
             return torch.cat(states), torch.cat(results)
@@ -201,6 +204,11 @@ class Context(nn.Module):
         sizes = [term for size in grid for term in (math.log(size / 32) / 2, 4 / max(size, 2))]
         constants = torch.tensor([*sizes, *settings]).expand(*grid, -1)
         return self.embed(upload(torch.cat([_places(grid), constants], -1), self.embed.weight))
+
+
+def _fitting_the_cache(cells: Tensor) -> int:
+    """How many of ``[vector, *grid, feature]`` to work on at once. A GPU takes them all."""
+    return max(1, CACHED_CELLS // math.prod(cells.shape[1:-1]) if cells.is_cpu else len(cells))
 
 
 @lru_cache(maxsize=64)
