@@ -51,13 +51,22 @@ def find(path):
         return getattr(find(owner), member)
 
 
+def accepted(found):
+    """Its parameters. A constructor's `**kwargs` go on to its base's, which are keyword-only."""
+    if not inspect.isclass(found):
+        return surface.parameters(found)
+    own = surface.parameters(found.__init__)
+    if own and own[-1][1] == "VAR_KEYWORD":
+        return own + [each for each in accepted(found.__base__) if each[1] == "KEYWORD_ONLY"]
+    return own
+
+
 def test_released_names_can_be_called_as_before():
     problems = []
     for path, before in released("names").items():
         found = find(path)
         if before is not None:
-            now = surface.parameters(found.__init__ if inspect.isclass(found) else found)
-            problems += [f"{path}: {problem}" for problem in breaks(before, now)]
+            problems += [f"{path}: {problem}" for problem in breaks(before, accepted(found))]
     assert problems == [f"pagnn_lightning.{name} has another default" for name in CORRECTED]
 
 

@@ -41,6 +41,7 @@ def load(
         trust: Let the checkpoint name a class outside this package, which can run any code.
 
     Example:
+        >>> import torch
         >>> from pagnn_lightning.policies import Observation
         >>> from pagnn_lightning.radio import UniformArray
         >>> srs = torch.randn(10, 16, 8, 1, dtype=torch.cfloat)
@@ -147,7 +148,7 @@ def estimate(
     stated = source.stated(noise_power, channel_power, max_doppler_hz)
     link = {"horizon": horizon, "is_prediction": horizon != 0, "subframe_s": float(subframe_s)}
     runner = source.runner(loaded, geometry, stated, **link)
-    shape: list[int] = [*source.values.shape]
+    shape = list(source.values.shape)
     shape[Axis.SUBFRAME] = 1 if horizon else source.subframes
     result, given = source.empty(shape), shape[: len(source.shape)]
     if not return_variance:

@@ -87,7 +87,7 @@ def test_every_shipped_config_runs_under_its_own_name(pagnn, name):
         pagnn("fit", "--config", name, *TINY, *panel, "--trainer.max_steps=1", "--then_test")
     (run,) = runs()[1]
     task, method = name.split("/")
-    assert run.data.params["method"] == re.sub("-(shipped.*|paper|m128)", "", method)
+    assert run.data.params["method"] == re.sub("-(small|shipped.*|paper|m128)", "", method)
     assert ("test/mse" if task == "estimation" else "test/sum_rate") in run.data.metrics
 
 
@@ -109,7 +109,9 @@ def test_weights_start_a_new_run_from_another_ones_policy(pagnn):
     assert runs()[1][1].data.params["weights"] == "first.safetensors"
 
 
-@pytest.mark.parametrize(("flags", "width"), [([], "64"), (["--model.policy.width=32"], "32")])
+@pytest.mark.parametrize(
+    ("flags", "width"), [([], "96"), *(([f"--model.policy.width={n}"], str(n)) for n in (32, 64))]
+)
 def test_the_shipped_precoder_is_the_wide_one_unless_a_flag_says_otherwise(pagnn, flags, width):
     pagnn("test", "--config=precoding/pagnn", "--weights=pagnn", *SMALL, *flags)
     assert runs()[1][0].data.params["policy.width"] == width

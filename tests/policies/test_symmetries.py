@@ -54,6 +54,8 @@ CLAIMS = [
     Claim("TransformerEstimator", "users", "subframes", {"domain": "angular"}),
     Claim("TransformerEstimator", "users antennas", "subframes", {"positional_encoding": False}),
     Claim("AdaptiveEstimator", "users"),
+    Claim("WienerPredictor", "users"),
+    Claim("AdaptivePredictor", "users"),
     Claim("OutdatedWMMSEPrecoder", "users"),
     Claim("WienerPrecoder", "users"),
     Claim("PAGNNPrecoder", "users", "subframes"),

@@ -39,7 +39,8 @@ def test_wiener_predictor_states_its_own_error():
     seen = batch.observation
     strengths, modes = torch.linalg.eigh(seen.prior.covariance(seen.array))
     prediction, errors = wiener_predict(seen.srs, strengths, modes, 0.05, seen.doppler, 2)
-    assert power(prediction - batch.truth.channel).mean() == pytest.approx(errors.mean(), rel=0.03)
+    measured = power(prediction - batch.truth.channel).mean()
+    assert measured == pytest.approx(float(errors.mean()), rel=0.03)
 
 
 @given(grids)

@@ -14,6 +14,7 @@ from tests.helpers import runs
 from tests.studies.tools import write_study
 
 
+@pytest.mark.slow
 def test_runs_are_found_beyond_a_thousand_experiments(pagnn):
     pagnn("study", write_study())
     with closing(sqlite3.connect("mlruns/mlflow.db")) as connection, connection:
@@ -50,6 +51,7 @@ def artifacts(uri):
     return [{file.path for file in client.list_artifacts(run.info.run_id)} for run in found]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bring", [shutil.move, shutil.copytree])
 def test_a_store_that_was_brought_home_has_its_artifacts_and_keeps_new_ones(pagnn, bring):
     pagnn(*FIT)

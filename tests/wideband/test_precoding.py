@@ -204,6 +204,7 @@ def test_a_precoder_trains_on_a_wideband_link_and_its_checkpoint_serves(pagnn, c
         assert package.estimate(srs, 0.05, **options, horizon=2).shape == (3, 4, 2, 1, 12)
 
 
+@pytest.mark.slow
 def test_a_study_can_show_another_metric_if_its_runs_have_it(pagnn):
     study = "task: estimation\nmetric: sgcs\nmethods: [ls]\nsettings: {data.test_samples: 9, %s}"
     Path("held.yaml").write_text(study % "data.horizon: 2")

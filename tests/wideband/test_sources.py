@@ -13,7 +13,6 @@ from pagnn_lightning.data import (
     ChannelFile,
     EstimationData,
     MixedChannels,
-    PrecodingData,
     Ranges,
     Rayleigh,
     SalehValenzuela,
@@ -164,8 +163,3 @@ def test_a_file_keeps_its_subcarriers_and_polarisations_together_if_asked_to(tmp
 def test_a_link_that_cannot_be_is_refused(settings, words):
     with pytest.raises(InputError, match=words):
         EstimationData(**settings)
-
-
-def test_precoding_refuses_subcarriers():
-    with pytest.raises(InputError, match="narrowband"):
-        PrecodingData(subcarriers=12)
