@@ -13,7 +13,7 @@ from pagnn_lightning.policies.posterior import ProbabilisticPrecoder
 from pagnn_lightning.radio.measures import normalize_power, sinr, sum_rate
 from pagnn_lightning.tasks.base import Optimizer, Task
 from pagnn_lightning.tasks.metrics import Mean
-from pagnn_lightning.tasks.throughput import BlockErrorRate, Throughput, deliveries
+from pagnn_lightning.tasks.throughput import BlockErrorRate, Throughput, deliveries, expected_sinr
 
 # Prediction errors below this share of the downlink noise hardly change the rate.
 NEGLIGIBLE_ERROR = 0.5
@@ -82,8 +82,9 @@ class PrecodingTask(Task):
         name = "recorded_sum_rate" if isinstance(batch.truth, Recorded) else "sum_rate"
         scores: dict[str, tuple[Tensor, ...]] = {name: (sum_rate(*link, noise_power).mean(1),)}
         if earlier := batch.earlier:
-            reported = sinr(*_by_subcarrier(earlier, self(self.observe(earlier))), noise_power)
-            outcome = deliveries(reported, sinr(*link, noise_power))
+            channel, beams = _by_subcarrier(earlier, self(self.observe(earlier)))
+            expected = expected_sinr(sinr(channel, beams, noise_power), beams, link[1])
+            outcome = deliveries(expected, sinr(*link, noise_power))
             scores |= {"throughput": outcome, "block_error_rate": outcome}
         return scores
 

@@ -1,9 +1,10 @@
 """The bits that 5G link adaptation delivers, through Sionna's abstraction of the physical layer.
 
-Each user reports the effective SINR that it had in the frame before. The base station lowers that
-by a back-off, and sends one block with the fastest modulation and coding scheme that should then
-get through. An outer loop would steer the back-off by the acknowledgements until a tenth of the
-blocks fail, so the scores are those at the least back-off that meets this target.
+Each user reports the SINR that it had in the frame before. The base station lowers that wherever
+it now gives the user less power, and then by a back-off. It sends one block with the fastest
+modulation and coding scheme that should get through, if any should. An outer loop would steer the
+back-off by the acknowledgements until a tenth of the blocks fail, so the scores are those at the
+least back-off that meets this target.
 """
 
 import math
@@ -14,6 +15,7 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.errors import import_extra
+from pagnn_lightning.radio.measures import power
 from pagnn_lightning.tasks.metrics import SampleMoments
 
 ERROR_TARGET = 0.1
@@ -24,22 +26,32 @@ MIN_SUBCARRIERS = 48  # A narrower link is repeated, so that a block has a reali
 LOWEST_SINR = 10 ** (-5 / 10)  # Where Sionna's tables end. Below it, every block counts as lost.
 
 
-def deliveries(reported: Tensor, actual: Tensor) -> tuple[Tensor, ...]:
-    """What each back-off gives, from the SINRs ``[sample, subcarrier, user]`` of two frames.
+def expected_sinr(reported: Tensor, earlier: Tensor, precoder: Tensor) -> Tensor:
+    """A report ``[sample, subcarrier, user]``, less the power that its user has lost since.
+
+    A precoder may drop a user from one frame to the next, and no back-off would cover that. Both
+    precoders are ``[sample, subcarrier, antenna, user]``.
+    """
+    before, now = (power(beams).sum(-2) for beams in (earlier, precoder))
+    return reported * (now / before).where(now < before, 1)
+
+
+def deliveries(expected: Tensor, actual: Tensor) -> tuple[Tensor, ...]:
+    """What each back-off gives, from two SINRs ``[sample, subcarrier, user]``.
 
     Returns:
         Quantities ``[sample]``: for each back-off the expected bits per resource element, then for
         each the blocks expected to fail, then for each the blocks sent.
     """
     abstraction, choose = _sionna()
-    slot = _as_slot(reported)
+    slot = _as_slot(expected)
     feedback = abstraction(choose(sinr=slot, **SCHEMES), sinr=slot, **SCHEMES)[2]
     assumed = feedback * 10 ** (-BACK_OFFS_DB[:, None, None] / 10)  # [back-off, sample, user]
     elements = torch.full(assumed.shape, slot[0, ..., 0, 0].numel(), dtype=torch.int32)
     schemes = choose(sinr_eff=assumed, num_allocated_re=elements, **SCHEMES)
-    is_sent = feedback >= LOWEST_SINR
+    is_sent = assumed >= LOWEST_SINR
     bits, errors = (part * is_sent for part in transmit(schemes, actual))
-    parts = bits * (1 - errors) / elements, errors, is_sent.expand_as(bits)
+    parts = bits * (1 - errors) / elements, errors, is_sent
     return torch.cat([part.sum(-1) for part in parts]).to(actual.device).unbind()
 
 

@@ -34,8 +34,25 @@ def test_fresh_feedback_nears_capacity_and_stale_feedback_costs_bits_but_keeps_t
 
 def test_a_user_below_the_tables_delivers_nothing():
     good, none = torch.full((2, 1, 1), 10.0), torch.full((2, 1, 1), 0.01)
-    assert scores(good, none) == [0, 1]
+    assert scores(good, none)[0] == 0
     assert scores(0 * none, good) == [0, 0]  # It is sent no block.
+
+
+def test_users_that_the_precoder_drops_cost_the_others_nothing():
+    reported, before = 10 ** (2 * torch.rand(50, 1, 4)), torch.ones(50, 1, 1, 4, dtype=torch.cfloat)
+    now = before * torch.tensor([0, 1, 1, 1])
+    actual = reported * torch.tensor([0, 1, 1, 1])
+    others = scores(reported[..., 1:], actual[..., 1:])
+    assert scores(throughput.expected_sinr(reported, before, now), actual) == pytest.approx(others)
+    assert throughput.expected_sinr(reported, now, before).equal(reported)  # A rise is not trusted.
+
+
+def test_users_at_the_end_of_the_tables_do_not_drive_the_back_off_up():
+    actual = torch.tensor([0.3, 100.0]).expand(4, 1, 2)
+    alone, _ = scores(actual[..., 1:], actual[..., 1:])
+    bits, errors = scores(actual * torch.tensor([1.1, 1]), actual)
+    assert bits > 0.9 * alone
+    assert errors <= 0.1
 
 
 def test_the_feedback_is_of_the_same_users_one_frame_earlier():

@@ -1,0 +1,16 @@
+title: Delivered throughput on the urban link against the SNR of the SRS
+task: precoding
+metric: throughput
+sweep:
+  data.uplink_snr_db: [-10, 0, 10]
+settings:
+  data.source: Urban
+  data.link_adaptation: true
+methods:
+  - rzf-outdated
+  - {name: wiener, config: wideband-wiener}
+  - autoregressive
+  - {name: gnn-2d, config: wideband-gnn-2d}
+  - {name: pagnn, config: wideband-pagnn}
+  - {name: adaptive-shipped, config: wideband-adaptive, weights: adaptive}
+  - robust-perfect
