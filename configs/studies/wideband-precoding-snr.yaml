@@ -2,7 +2,7 @@ title: Precoding on the urban link against the SNR of the SRS
 task: precoding
 relative_to: robust-perfect
 sweep:
-  data.uplink_snr_db: [-10, 0, 10]
+  data.uplink_snr_db: [-10, 0, 10, 20]
 settings:
   data.source: Urban
   data.link_adaptation: true

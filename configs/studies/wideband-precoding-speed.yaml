@@ -2,7 +2,7 @@ title: Precoding on the urban link against the speed, at 10 dB
 task: precoding
 relative_to: robust-perfect
 sweep:
-  data.speed_kmh: [3, 30, 60]
+  data.speed_kmh: [3, 15, 30, 60]
 settings:
   data.source: Urban
   data.link_adaptation: true
