@@ -17,4 +17,8 @@ methods:
   - {name: cnn-attention-angular, config: wideband-cnn-attention-angular, train_at: 96}
   - {name: pagnn-spatial, config: wideband-pagnn-spatial, train_at: 96}
   - {name: pagnn, config: wideband-pagnn, train_at: 96}
+  - name: pagnn-window
+    config: wideband-pagnn
+    settings: {model.policy.lag_window: 24}
+    train_at: 96
   - {name: adaptive-shipped, config: wideband-adaptive, weights: adaptive}

@@ -2,7 +2,7 @@ title: Prediction on the urban link against the SNR, two subframes ahead
 task: estimation
 metric: nmse_db
 sweep:
-  data.uplink_snr_db: [-10, 0, 10]
+  data.uplink_snr_db: [-10, 0, 10, 20]
 settings:
   data.source: Urban
   data.source.train_users: 2000  # They only give the cell's covariances.
