@@ -23,7 +23,7 @@ from pagnn_lightning.radio import squared_error
 from pagnn_lightning.radio.draws import Draws
 
 VECTORS, FILE_NOISE_POWER = 4000, 0.1
-METHODS = ("ls", "lmmse", "omp", "pagnn", "adaptive-small", "adaptive")
+METHODS = ("ls", "omp", "pagnn", "adaptive-small", "adaptive")
 TOLD = {"exactly": 1.0, "1 dB high": 10**0.1, "1 dB low": 10**-0.1, "measured": None}
 
 
@@ -43,8 +43,8 @@ def estimated_against_true(scratch: Path) -> None:
             if not is_wanted or table.rows(**row):
                 continue
             noise_power = (factor := TOLD[told]) and factor * batch.observation.noise_power
-            source = {"path": path, "noise_power": noise_power or "null", "test_fraction": 1}
-            source |= {"val_fraction": 0} | ({"test_fraction": 0.9} if method == "lmmse" else {})
+            source = {"path": path, "val_fraction": 0, "test_fraction": 1}
+            source |= {"noise_power": noise_power} if noise_power else {}
             flags = _flags(method, "SRSFile", source) | {"data.test_samples": VECTORS}
             if run := pagnn("test", flags):
                 estimate = pagnn_lightning.estimate(srs, noise_power, method)
@@ -77,8 +77,9 @@ def fine_tuning(folder: Path, scratch: Path) -> None:
         noise = Draws((0,), range(len(clean))).complex_normal(clean.shape[1])
         np.save(path := scratch / "srs.npy", clean + FILE_NOISE_POWER**0.5 * noise)
 
-        recording = {"path": path, "noise_power": FILE_NOISE_POWER, "test_fraction": 0}
-        flags = _flags(method, "SRSFile", recording | {"val_fraction": 0.125}) | link | FINE_TUNING
+        recording = {"path": path, "axes": "sample,antenna", "noise_power": FILE_NOISE_POWER}
+        recording |= {"val_fraction": 0.125, "test_fraction": 0}
+        flags = _flags(method, "SRSFile", recording) | link | FINE_TUNING
         pagnn("fit", flags | {"run.dir": (run_dir := scratch / f"{method} on {name}")})
         flags = _flags(method, "ChannelFile", {"path": folder / name, "axes": axes}) | link
         flags |= {"weights": run_dir / "best.ckpt", "data.test_samples": 10_000}
