@@ -1,6 +1,7 @@
 """Figures with error bars, in which a method always has the same colour."""
 
 import colorsys
+import textwrap
 import zlib
 from dataclasses import dataclass
 from itertools import cycle
@@ -64,6 +65,7 @@ _FAMILIES = {
     },
 }
 MAX_DOTS = 60
+TITLE_WIDTH = 80  # Characters that fit across a figure.
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
@@ -120,7 +122,7 @@ def study_figure(study: Study, curves: Curves) -> Figure:
         axes.set_xticks(study.values, [f"{value:,.10g}" for value in study.values])
     axes.set_xlabel(axis_label(study.parameter), **_PLAIN)
     label_scores(axes, "y", scoring)
-    axes.set_title(title, **_PLAIN)
+    figure.suptitle(textwrap.fill(title, TITLE_WIDTH), **_PLAIN)
     handles: list[Any] = list(lines.values())
     legend = figure.legend(handles, list(lines), loc="outside right center", frameon=False)
     for text in legend.get_texts():
@@ -140,7 +142,7 @@ def ranking_figure(title: str, scoring: Scoring, dots: list[Dot]) -> Figure:
         axes.errorbar(dot.value, place, xerr=dot.stderr, capsize=3, markersize=5, **look)
     axes.set_yticks(range(len(dots)), [" ".join(dot.label.split())[:60] for dot in dots], **_PLAIN)
     label_scores(axes, "x", scoring)
-    axes.set_title(title, **_PLAIN)
+    figure.suptitle(textwrap.fill(title, TITLE_WIDTH), **_PLAIN)
     return figure
 
 

@@ -97,7 +97,9 @@ def test_a_bad_name_registers_nothing(pagnn, flags):
 
 
 @pytest.mark.slow
-def test_mlflow_serves_a_registered_model(pagnn):
+def test_mlflow_serves_a_registered_model(pagnn, project, monkeypatch):
+    # MLflow's server decodes a model's path twice, so it can't have the usual folder's "%20".
+    monkeypatch.chdir(project.rename(project.with_name("my runs é")))
     flags = ["--task=precoding", "--wideband", "--register=wide", "--alias=live"]
     pagnn("export", "--weights=adaptive", *flags)
     assert "torch==" in next(Path("mlruns").rglob("requirements.txt")).read_text()

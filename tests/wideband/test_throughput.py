@@ -109,7 +109,7 @@ def test_the_abstraction_agrees_with_ldpc_decoding_of_our_precoders_streams():
             heard = torch.einsum("fkj,jtf->ktf", gains[sample], sent)
             heard += 0.1**0.5 * torch.randn_like(heard)
             for user, (encoder, bits, _) in enumerate(blocks):
-                even = (heard[user] / gains[sample, :, user, user]).view(1, -1)
+                even = (heard[user] / gains[sample, :, user, user]).reshape(1, -1)
                 noise = (1 / ratios[sample, :, user]).repeat(throughput.SYMBOLS)[None]
                 soft = mapping.Demapper("app", "qam", int(orders[user]))(even, noise)
                 is_lost = not torch.equal(nr.TBDecoder(encoder)(soft)[0], bits)
