@@ -48,9 +48,9 @@ def test_it_changes_no_fingerprint_no_trust_and_no_resume(pagnn, tmp_path):
         shutil.copytree(REPOSITORY / folder, tmp_path / "later" / folder)
     for file, line, added in EDITS:
         path = tmp_path / "later/pagnn_lightning" / file
-        before, found, after = path.read_text().partition(line)  # The first is the narrowband one.
-        assert found
-        path.write_text(before + line + added + after)
+        # The wideband precoder, further down, has the same line.
+        assert path.read_text().count(line) == (2 if path.name == "networks.py" else 1)
+        path.write_text(path.read_text().replace(line, line + added, 1))
     command = [sys.executable, "-c", IN_THE_LATER_RELEASE, *RUN]
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "later")}
     done = subprocess.run(command, env=environment, capture_output=True, text=True)

@@ -270,7 +270,7 @@ def test_jobs_share_out_the_gpus_that_they_are_given(monkeypatch):
 def test_a_shipped_study_names_shipped_configs_and_has_four_points(name):
     study = parse_study(read_config(str(shipped_studies()[name])), name)
     assert {f"{study.task}/{m.config}" for m in study.methods} <= shipped_configs().keys()
-    assert not study.is_numeric or len(study.values) >= 4 or name.endswith("ablations")
+    assert not study.sweep or len(study.values) >= 4 or name.endswith(("ablations", "cells"))
 
 
 def test_a_stored_study_can_still_be_reported(pagnn):

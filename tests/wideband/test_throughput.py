@@ -34,7 +34,8 @@ def test_fresh_feedback_nears_capacity_and_stale_feedback_costs_bits_but_keeps_t
 
 def test_a_user_below_the_tables_delivers_nothing():
     good, none = torch.full((2, 1, 1), 10.0), torch.full((2, 1, 1), 0.01)
-    assert scores(good, none)[0] == 0
+    assert scores(1000 * good, none) == [0, 1]  # No back-off holds its block back.
+    assert scores(good, none) == [0, 0]  # One does.
     assert scores(0 * none, good) == [0, 0]  # It is sent no block.
 
 
