@@ -1,6 +1,7 @@
 """Layering a run's settings, and what they ask the command to do."""
 
 import argparse
+import json
 import re
 import shlex
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from pagnn_lightning.config_files import (
     number_in,
     read_config,
 )
+from pagnn_lightning.configurable import flatten
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.inference.saved import Saved, read_saved
 from pagnn_lightning.inference.trust import foreign_parts, import_if_local, vet
@@ -27,6 +29,7 @@ from pagnn_lightning.tracking.store import without_password
 _RESTORED_RUN_OPTIONS = ("name", "experiment", "checkpoint_steps", "patience_s")
 _PLACES = ("dir", "tracking_uri")
 _ASKS_FOR_HELP = re.compile(r"--model|-h|--help|--print_config|.*\.help")
+_NESTED_NULL = re.compile(r"--((?:model|data)(?:\.\w+){2,})=null")
 _NUMERIC_FLAGS = ("--data.", "--model.", "--trainer.", "--run.checkpoint_steps", "--run.patience_s")
 
 
@@ -54,6 +57,19 @@ class Layers:
     flags: list[str]
     was_found: bool
     tracking_uri: str | None
+
+    def arguments(self, *more_configs: dict[str, Any]) -> list[str]:
+        """All of it for the main parser, with any further configs before the flags."""
+        layers = [*self.configs, *more_configs, *(_null_config(f) or f for f in self.flags)]
+        return [
+            layer if isinstance(layer, str) else f"--config={json.dumps(layer, ensure_ascii=False)}"
+            for layer in layers
+        ]
+
+    def empty_keys(self) -> list[str]:
+        """The settings that are given as null."""
+        configs = [*self.configs, *map(_null_config, self.flags)]
+        return [key for config in configs for key, value in flatten(config) if value is None]
 
 
 def command_line(command: str, arguments: list[str]) -> str:
@@ -87,7 +103,7 @@ def layer_arguments(command: str, arguments: list[str]) -> Layers:
         raise InputError(f"{error}.") from error
     configs = [read_config(name) for name in known.config]
     shipped = [c for name, c in zip(known.config, configs, strict=True) if is_shipped(name)]
-    flags = _with_plain_numbers(flags) + ["--trust_checkpoint"] * known.trust_checkpoint
+    flags = _with_plain_values(flags) + ["--trust_checkpoint"] * known.trust_checkpoint
     flags += [f"--run.{key}={value}" for key in _PLACES if (value := getattr(known, key))]
     of_runs = [config.get("run") for config in configs]
     folder, tracking_uri = (getattr(known, key) or _last_given(of_runs, key) for key in _PLACES)
@@ -138,12 +154,26 @@ def _last_given(configs: list[Any], key: str) -> str | None:
     return str(values[-1]) if values else None
 
 
-def _with_plain_numbers(flags: list[str]) -> list[str]:
-    """Join ``--data.x -1e1`` into ``--data.x=-10``: argparse and int() both trip on that form."""
+def _null_config(flag: str) -> dict[str, Any]:
+    """``--model.policy.x=null`` as a config, since jsonargparse would pass on the text "None"."""
+    if not (nested := _NESTED_NULL.fullmatch(flag)):
+        return {}
+    *sections, key = nested[1].split(".")
+    config: dict[str, Any] = {key: None}
+    for section in reversed(sections):
+        config = {section: config}
+    return config
+
+
+def _with_plain_values(flags: list[str]) -> list[str]:
+    """Join ``--data.x -1e1`` into ``--data.x=-10``: argparse and int() both trip on that form.
+
+    A ``null`` is joined to its flag too.
+    """
     joined: list[str] = []
     for flag in flags:
-        name, equals, value = flag.partition("=")
-        if not equals and joined and EXPONENT.match(flag) and "=" not in joined[-1]:
+        name, _, value = flag.partition("=")
+        if joined and (EXPONENT.match(flag) or flag == "null") and "=" not in joined[-1]:
             name, value = joined.pop(), flag
             flag = f"{name}={value}"
         numeric = name.startswith(_NUMERIC_FLAGS) and EXPONENT.match(value)

@@ -1,7 +1,6 @@
 """LightningCLI, taught about layered settings and shipped weights."""
 
 import argparse
-import json
 import logging
 import re
 import warnings
@@ -16,9 +15,9 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
-from pagnn_lightning.cli.arguments import Action, action_of, layer_arguments
+from pagnn_lightning.cli.arguments import Action, Layers, action_of, layer_arguments
 from pagnn_lightning.cli.trainer import TRAINER_DEFAULTS
-from pagnn_lightning.configurable import as_config, flatten, import_class, with_defaults
+from pagnn_lightning.configurable import as_config, import_class, with_defaults
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.inference.shipped import find_weights, variant_with
@@ -51,7 +50,7 @@ class PagnnCLI(LightningCLI):
         self.command = command
         self.layers = layer_arguments(command, list(arguments))
         self.saved = self.layers.checkpoint
-        with as_input_errors(self.layers.configs), looking_in(self.layers.tracking_uri):
+        with as_input_errors(self.layers), looking_in(self.layers.tracking_uri):
             super().__init__(
                 Task,
                 ChannelData,
@@ -92,7 +91,7 @@ class PagnnCLI(LightningCLI):
         parser.add_class_arguments(RunOptions, "run")
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        self._parse(self.layers.configs)
+        self._parse()
         self.action = action_of(self.command, self.layers, self.config.weights)
         self._set_seed()
         if _FILE in self.config:  # So that the checkpoint finds its data from any folder.
@@ -125,9 +124,8 @@ class PagnnCLI(LightningCLI):
         del config["run"]["dir"], config["run"]["tracking_uri"]
         return config
 
-    def _parse(self, configs: list[dict[str, Any]]) -> None:
-        arguments = [f"--config={json.dumps(config, ensure_ascii=False)}" for config in configs]
-        self.config = self.parser.parse_args([*arguments, *self.layers.flags])
+    def _parse(self, *more_configs: dict[str, Any]) -> None:
+        self.config = self.parser.parse_args(self.layers.arguments(*more_configs))
 
     def _take_policy_from_weights(self) -> None:
         """The weights' own policy settings replace the configs', and flags replace those."""
@@ -145,7 +143,7 @@ class PagnnCLI(LightningCLI):
 
         def parse_with(policy: dict[str, Any]) -> None:
             layer = {"model": {"init_args": {"policy": with_defaults(policy)}}}
-            self._parse([*self.layers.configs, layer])
+            self._parse(layer)
             self.config.update(settled)
 
         parse_with(weights.policy_config)
@@ -164,7 +162,7 @@ def parse_run(arguments: Sequence[str]) -> tuple[dict[str, Any], Task, ChannelDa
 
 
 @contextmanager
-def as_input_errors(configs: list[dict[str, Any]]) -> Iterator[None]:
+def as_input_errors(layers: Layers) -> Iterator[None]:
     """Boil the parser's and the trainer's complaints down to their cause."""
     try:
         yield
@@ -180,7 +178,7 @@ def as_input_errors(configs: list[dict[str, Any]]) -> Iterator[None]:
             if isinstance(cause, InputError):
                 raise cause from None
             cause = cause.__cause__ or cause.__context__
-        empty = [key for config in configs for key, value in flatten(config) if value is None]
+        empty = layers.empty_keys()
         if isinstance(error, TypeError) and "NoneType" in str(error) and empty:
             raise InputError(
                 f"A setting that needs a value is empty: {' or '.join(empty)}."

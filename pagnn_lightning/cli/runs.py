@@ -39,7 +39,7 @@ def main(command: str, arguments: list[str]) -> int:
     logger, stop = JournalLogger(), StopRequest()
     best = BestCheckpoint(cli.model.monitor, cli.model.monitor_mode)
     lifeline = Lifeline(cli.options.checkpoint_steps, stop)
-    with as_input_errors(cli.layers.configs):
+    with as_input_errors(cli.layers):
         cli.trainer = build_trainer(
             dict(cli.config_init.trainer), command, logger, [best, lifeline]
         )

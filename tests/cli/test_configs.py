@@ -4,7 +4,9 @@ from pathlib import Path
 
 import pytest
 
+from pagnn_lightning.cli.lightning_cli import PagnnCLI
 from pagnn_lightning.config_files import read_config
+from pagnn_lightning.errors import InputError
 from tests.helpers import TINY, assert_same_weights, runs
 
 CLEAN = """\
@@ -48,6 +50,28 @@ def test_files_and_flags_in_any_spelling_give_the_same_run(pagnn):
         assert_same_weights("a/last.ckpt", f"{folder}/last.ckpt")
     first, *others = (run.data.params for run in runs()[1])
     assert others == [first, first]
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ["--model.policy.lag_window", "null"],
+        ["--model.policy.lag_window=null"],
+        ["--model.init_args.policy.init_args.lag_window=null"],
+    ],
+)
+def test_a_flag_sets_a_policys_argument_to_null_and_keeps_the_others(flags):
+    common = ["--config=precoding/pagnn-window", "--model.policy.width=16"]
+    expected = PagnnCLI("fit", common).resolved_config()
+    policy = expected["model"]["init_args"]["policy"]["init_args"]
+    assert policy["lag_window"] == 8
+    policy["lag_window"] = None
+    assert PagnnCLI("fit", [*common, *flags]).resolved_config() == expected
+
+
+def test_a_null_flag_is_named_where_a_value_is_needed():
+    with pytest.raises(InputError, match=r"needs a value is empty: model\.policy\.width\."):
+        PagnnCLI("fit", ["--config=precoding/pagnn", "--model.policy.width", "null"])
 
 
 @pytest.mark.parametrize(
