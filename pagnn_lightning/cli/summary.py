@@ -29,5 +29,6 @@ def print_summary(run: TrackedRun, scores: Mapping[str, float], files: Mapping[s
     rows |= {label: shown(path) for label, path in files.items()}
     rows["Store"] = f"{run.store}" + ("" if run.store.is_server else "  (open it with `pagnn ui`)")
     console = Console(soft_wrap=True, highlight=False)
+    width = max(map(len, rows))
     for label, text in rows.items():
-        console.print(Text.assemble((f"{label:17}", "bold"), text))
+        console.print(Text.assemble((f"{label:{width}}  ", "bold"), text))

@@ -42,10 +42,11 @@ class Channels:
     sounded: np.ndarray | None = None
 
     def __str__(self) -> str:
-        counts = zip(
-            (self.layout.samples, *self.layout.sizes), (*CANONICAL, SUBCARRIER), strict=False
-        )
-        found = ", ".join(f"{n:,} {noun}{'s' * (n != 1)}" for n, noun in counts)
+        folded = 1 if self.layout.is_wideband else self.layout.size(SUBCARRIER)
+        sizes = (self.layout.samples // folded, *self.layout.sizes)
+        counts = zip(sizes, (*CANONICAL, SUBCARRIER), strict=False)
+        samples, *others = (f"{n:,} {noun}{'s' * (n != 1)}" for n, noun in counts)
+        found = ", ".join([samples + f" × {folded:,} subcarriers" * (folded > 1), *others])
         name = f"{self.variable.name} of " if self.variable.name else ""
         axes = f"{shape_text(self.layout.shape)} as {', '.join(self.layout.names)}"
         unused = int(self.unused.sum())

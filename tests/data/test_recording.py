@@ -166,7 +166,7 @@ def test_the_command_trains_on_a_recording_and_reports_no_true_metric(pagnn, con
     (run,) = runs()[1]
     scores = {key.removesuffix("_stderr") for key in run.data.metrics} - {"train/loss", "epoch"}
     assert scores == {f"val/{name}", f"test/{name}"}
-    assert f"test/{name}" in pagnn("test", "--ckpt_path=run/best.ckpt", QUICK[0]).out
+    assert f"test/{name}  " in pagnn("test", "--ckpt_path=run/best.ckpt", QUICK[0]).out
 
 
 def test_methods_are_compared_on_a_recording(pagnn):

@@ -102,3 +102,8 @@ def test_it_says_how_it_read_the_file(tmp_path):
             f"Read H_r,H_i of {path} (7 × 3 × 4 as sample, user, antenna): "
             "7 samples, 4 antennas, 3 users, 1 subframe."
         )
+    with open_channels(path, "sample,subcarrier,antenna") as opened:
+        assert str(opened).endswith("7 samples × 3 subcarriers, 4 antennas, 1 user, 1 subframe.")
+        assert str(opened.as_wideband()).endswith(
+            "7 samples, 4 antennas, 1 user, 1 subframe, 3 subcarriers."
+        )
