@@ -113,17 +113,19 @@ def _save(model: Model, saved: Saved, scratch: Path) -> str:
     own = {sys.modules[part.partition(".")[0]] for part in foreign_parts(saved.policy_config)}
     code = [getattr(m, "__path__", [m.__file__])[0] for m in (sys.modules["pagnn_lightning"], *own)]
     task = model.policy.task
-    warnings.filterwarnings("ignore", ".*Add type hints to the `predict` method")
     output = "precoder" if task == "precoding" else "estimate"
-    save_model(
-        str(scratch / "model"),
-        python_model=str(Path(__file__).with_name("served.py")),
-        artifacts={"weights": str(weights)},
-        code_paths=code,
-        model_config={"task": task, "output": output, "trust": bool(own)},
-        signature=_signature(model, output),
-        pip_requirements=[f"{name}=={version(name).partition('+')[0]}" for name in REQUIREMENTS],
-    )
+    pins = [f"{name}=={version(name).partition('+')[0]}" for name in REQUIREMENTS]
+    # MLflow advises on what the signature already gives, and puts its own filter ahead of ours.
+    with warnings.catch_warnings(record=True):
+        save_model(
+            str(scratch / "model"),
+            python_model=str(Path(__file__).with_name("served.py")),
+            artifacts={"weights": str(weights)},
+            code_paths=code,
+            model_config={"task": task, "output": output, "trust": bool(own)},
+            signature=_signature(model, output),
+            pip_requirements=pins,
+        )
     return f"artifacts/{weights.name}"
 
 

@@ -1,6 +1,7 @@
 """Exported files give what the policies give."""
 
 import json
+import logging
 import subprocess
 import sys
 from pathlib import Path
@@ -96,10 +97,11 @@ def test_each_network_runs_with_only_onnxruntime_and_numpy(name, bare_python, tm
     subprocess.run([bare_python, "-c", ALONE], cwd=tmp_path, check=True)
 
 
-def test_the_shipped_precoder_describes_itself_and_follows_the_convention(pagnn):
+def test_the_shipped_precoder_describes_itself_and_follows_the_convention(pagnn, caplog):
     flags = ["--task=precoding", "--users=5", "--convention=transpose"]
     outcome = pagnn("export", "--weights=pagnn", *flags, "--output=model.onnx")
     assert "trained on users 8 (given 5)" in outcome.err
+    assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
     session = runtime.InferenceSession("model.onnx")
     facts = session.get_modelmeta().custom_metadata_map
     assert (facts["array"], facts["antennas"], facts["convention"]) == ("ula", "16", "transpose")

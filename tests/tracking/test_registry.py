@@ -97,6 +97,15 @@ def test_a_bad_name_registers_nothing(pagnn, flags):
 
 
 @pytest.mark.slow
+def test_registering_prints_no_advice_of_mlflows(project):
+    command = ["export", "--weights=pagnn", "--task=estimation", "--register=quiet"]
+    done = subprocess.run(
+        [sys.executable, "-m", "pagnn_lightning", *command], capture_output=True, check=True
+    )
+    assert done.stderr == b""
+
+
+@pytest.mark.slow
 def test_mlflow_serves_a_registered_model(pagnn, project, monkeypatch):
     # MLflow's server decodes a model's path twice, so it can't have the usual folder's "%20".
     monkeypatch.chdir(project.rename(project.with_name("my runs é")))

@@ -86,7 +86,8 @@ class _Finished(nn.Module):
 
 def _trace(network: nn.Module, example: Tensor, output: str) -> Any:
     """The ONNX model, with any number of samples and no trace of this machine's files."""
-    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
+    for name in ("torch.onnx", "onnxscript"):
+        logging.getLogger(name).setLevel(logging.ERROR)
     try:
         with warnings.catch_warnings(action="ignore"), torch.enable_grad():
             program: Any = torch.onnx.export(
