@@ -96,6 +96,7 @@ _AXES = {
     "source.clusters": "Clusters",
     "source.scenario": "Cell",
     "speed_kmh": "Speed (km/h)",
+    "steps": "Training steps",
     "subcarriers": "Subcarriers",
     "subframe_s": "Time between soundings (s)",
     "subframes": "Sounded subframes",
