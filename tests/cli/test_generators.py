@@ -114,8 +114,9 @@ def test_one_of_deepmimos_cells(pagnn):
     users = np.array([{"channel": channels(1, 16, 32)} for _ in range(2)], object)
     scipy.io.savemat("d.mat", {"user": users})
     command = ["estimate", "d.mat", "--layout=deepmimo", "--model=ls", "--output=e.npy"]
-    assert "64 samples, 16 antennas" in pagnn(*command).out
-    assert "32 samples, 16 antennas" in pagnn(*command, "--variable=user{2}.channel").out
+    assert "2 samples × 32 subcarriers, 16 antennas" in pagnn(*command).out
+    one = pagnn(*command, "--variable=user{2}.channel").out
+    assert "1 sample × 32 subcarriers, 16 antennas" in one
 
 
 @pytest.mark.parametrize(
