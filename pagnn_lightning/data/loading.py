@@ -1,11 +1,15 @@
 """The data loader and its samplers."""
 
+import atexit
+import ctypes
 import io
+import multiprocessing
 import os
 import pickle
 import signal
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
 from itertools import islice
 from typing import Any
 
@@ -31,8 +35,9 @@ class SoundingLoader(DataLoader[Any]):
     """
 
     def __init__(self, dataset: Dataset[Any], data: Any, **options: Any) -> None:
-        own = {"worker_init_fn": _outlive_stop_signals, "collate_fn": _ready_to_send}
-        super().__init__(dataset, **options | own)
+        super().__init__(dataset, **options | {"collate_fn": _ready_to_send})
+        if self.num_workers:
+            self.worker_init_fn = partial(_outlive_stop_signals, _exit_flag())
         self.data = data
 
     def __iter__(self) -> Iterator[Batch | None]:  # type: ignore[override]
@@ -130,9 +135,23 @@ def _ready_to_send(sounding: Any) -> Any:
     return _Parcel(sounding) if get_worker_info() else sounding
 
 
-def _outlive_stop_signals(worker: int) -> None:
+@cache
+def _exit_flag() -> ctypes.c_bool:
+    """Shared with the workers, and set just before Python ends them with SIGTERM and waits."""
+    flag = multiprocessing.RawValue(ctypes.c_bool)
+    atexit.register(setattr, flag, "value", True)
+    return flag
+
+
+def _outlive_stop_signals(parent_exits: ctypes.c_bool, worker: int) -> None:
     """Keep a worker alive through a signal to the whole job, while the trainer saves and stops."""
+
+    def end(*_: Any) -> None:
+        if parent_exits.value:
+            os._exit(0)
+        signal.alarm(WORKER_GRACE_S)
+
     if os.name == "posix":
         for number in (signal.SIGINT, signal.SIGUSR1, signal.SIGUSR2):
             signal.signal(number, signal.SIG_IGN)
-        signal.signal(signal.SIGTERM, lambda *_: signal.alarm(WORKER_GRACE_S))
+        signal.signal(signal.SIGTERM, end)

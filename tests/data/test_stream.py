@@ -1,3 +1,6 @@
+import subprocess
+import sys
+import time
 from dataclasses import replace
 
 import pytest
@@ -9,6 +12,7 @@ from torch.utils.data._utils.pin_memory import pin_memory
 
 from pagnn_lightning import InputError
 from pagnn_lightning.data import EstimationData, PrecodingData, Ranges, Rayleigh
+from pagnn_lightning.data.loading import WORKER_GRACE_S
 from pagnn_lightning.data.setting import Split
 from pagnn_lightning.data.stream import Shard, TrainingStream
 from pagnn_lightning.policies import PAGNNPrecoder
@@ -74,6 +78,21 @@ def test_a_trainer_gets_the_streams_own_tensors_however_they_are_drawn(workers):
     trainer = quiet_trainer(max_steps=40, limit_val_batches=0, callbacks=[Keep()])
     trainer.fit(PrecodingTask(PAGNNPrecoder(width=2, layers=1)), data)
     assert trainer.global_step == 40
+
+
+@pytest.mark.parametrize("start", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
+def test_a_script_that_leaves_its_workers_running_ends_at_once(start):
+    script = f"""
+import multiprocessing, time
+from pagnn_lightning.data import PrecodingData
+multiprocessing.set_start_method({start!r})
+batches = iter(PrecodingData(antennas=4, users=2, num_workers=1).train_dataloader())
+next(batches)
+print(time.time())
+"""
+    ended = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (ended.returncode, ended.stderr) == (0, "")
+    assert time.time() - float(ended.stdout) < WORKER_GRACE_S / 2
 
 
 def test_pinning_reaches_every_tensor_of_a_sounding(monkeypatch):
