@@ -10,10 +10,12 @@ import scipy.io
 import pagnn_lightning
 from benchmarks.own_channels import FILES
 from tests.files.saving import channels
-from tests.helpers import REPOSITORY, runs
+from tests.helpers import runs
 
-FOLDER = Path(os.environ.get("PAGNN_CHANNEL_FILES", REPOSITORY.parent / "shared" / "channels"))
-pytestmark = pytest.mark.skipif(not FOLDER.is_dir(), reason="set PAGNN_CHANNEL_FILES")
+FOLDER = Path(os.environ.get("PAGNN_CHANNEL_FILES", "")).resolve()
+pytestmark = pytest.mark.skipif(
+    "PAGNN_CHANNEL_FILES" not in os.environ, reason="set PAGNN_CHANNEL_FILES"
+)
 
 
 @pytest.mark.parametrize("name", FILES)
