@@ -2,6 +2,7 @@
 
 import argparse
 import codecs
+import gc
 import importlib
 import io
 import os
@@ -10,6 +11,7 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
+from types import ModuleType
 from typing import Any
 
 from pagnn_lightning import __version__
@@ -33,7 +35,8 @@ COMMANDS = {
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a subcommand and return the exit code."""
-    if arguments is None:
+    owns_process = arguments is None
+    if owns_process:
         _use_utf8()
     arguments = sys.argv[1:] if arguments is None else list(arguments)
     parser = argparse.ArgumentParser(
@@ -47,7 +50,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         commands.add_parser(name, help=summary)
     command = parser.parse_args(arguments[:1]).command
     try:
-        module = importlib.import_module(f"pagnn_lightning.cli.{COMMANDS[command][0]}")
+        load = _import_for_good if owns_process else importlib.import_module
+        module = load(f"pagnn_lightning.cli.{COMMANDS[command][0]}")
         with warnings.catch_warnings():
             warnings.simplefilter("default", OutOfRangeWarning)
             warnings.showwarning = partial(_show_warning, warnings.showwarning)
@@ -57,6 +61,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 2
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
+
+
+def _import_for_good(name: str) -> ModuleType:
+    """Keep the garbage collector off what imports make, which saves two seconds a command."""
+    gc.disable()
+    try:
+        return importlib.import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _use_utf8() -> None:
