@@ -5,7 +5,7 @@ PAGNN := $(BIN)/pagnn
 QUICK := --run.experiment quickstart
 SILENT := --trainer.enable_progress_bar false
 
-.PHONY: install quickstart quick-pagnn quick-gnn-2d test test-slow test-browser test-lowest bench
+.PHONY: install quickstart quick-pagnn quick-gnn-2d test lint test-quick test-slow test-browser test-lowest bench
 
 install: .venv/installed
 
@@ -26,9 +26,14 @@ quick-gnn-2d:
 	@$(PAGNN) test --config precoding/wmmse-outdated $(QUICK) $(SILENT) > /dev/null
 
 test: .venv/installed-dev
+	@$(MAKE) --no-print-directory --jobs 2 lint test-quick
+
+lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+test-quick: .venv/installed-dev
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 test-slow: .venv/installed-dev

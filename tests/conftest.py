@@ -1,12 +1,13 @@
+import gc
 import os
 import shutil
 from dataclasses import dataclass
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
+os.environ["OMP_NUM_THREADS"] = "1"  # The cores go to pytest's processes.
 os.environ.pop("MLFLOW_TRACKING_URI", None)
 
 import pytest
-import torch
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
@@ -18,11 +19,23 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-torch.set_num_threads(1)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Each full garbage collection would spend a second on the objects that the imports make."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.fixture(autouse=True)
 def _seeded(monkeypatch):
+    import torch  # Not above, where the process that only hands out tests would wait for it.
+
     torch.manual_seed(0)
     monkeypatch.setenv("PL_GLOBAL_SEED", "0")
 

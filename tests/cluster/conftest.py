@@ -16,7 +16,6 @@ from tests.cluster.tools import wait_for
 @pytest.fixture
 def start(project, monkeypatch):
     """Start a command in its own process group, with its output in `process.log`."""
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     started = []

@@ -80,7 +80,8 @@ def test_a_trainer_gets_the_streams_own_tensors_however_they_are_drawn(workers):
     assert trainer.global_step == 40
 
 
-@pytest.mark.parametrize("start", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("start", ["fork", "spawn"])
 def test_a_script_that_leaves_its_workers_running_ends_at_once(start):
     script = f"""
 import multiprocessing, time

@@ -42,6 +42,7 @@ print(json.dumps([prints, [main(command) for command in commands]]))
 """
 
 
+@pytest.mark.slow
 def test_it_changes_no_fingerprint_no_trust_and_no_resume(pagnn, tmp_path):
     pagnn("fit", *RUN, "--run.dir=old")
     for folder in ("pagnn_lightning", "configs"):
