@@ -3,9 +3,11 @@
 from dataclasses import replace
 from pathlib import Path
 
+import pytest
 import torch
 from lightning.pytorch import Trainer
 
+from pagnn_lightning.config_files import read_config
 from pagnn_lightning.data import EstimationData, PrecodingData
 from pagnn_lightning.data.setting import Split
 from pagnn_lightning.data.stream import draw_sounding
@@ -21,6 +23,16 @@ SMALL = [
     "--trainer.enable_progress_bar=false",
 ]
 TINY = [*SMALL, "--data.batch_size=4", "--trainer.max_steps=4"]
+
+
+def with_slow_variants(configs):
+    """Parameters of which the first config of each policy is quick, and its others are slow."""
+    seen, cases = set(), []
+    for name in configs:
+        policy = read_config(name)["model"]["init_args"]["policy"]["class_path"]
+        cases.append(pytest.param(name, marks=[pytest.mark.slow] * (policy in seen)))
+        seen.add(policy)
+    return cases
 
 
 def draw(task, samples=3, **settings):

@@ -6,6 +6,7 @@ from pagnn_lightning.tasks import checkup
 from tests.cluster.tools import free_port
 
 
+@pytest.mark.slow
 def test_a_sound_machine_is_described_and_passes(pagnn):
     out = pagnn("doctor").out
     for fact in (torch.__version__, "threads", "mlflow.db, which answers", native.state()):

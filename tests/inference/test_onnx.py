@@ -97,6 +97,7 @@ def test_each_network_runs_with_only_onnxruntime_and_numpy(name, bare_python, tm
     subprocess.run([bare_python, "-c", ALONE], cwd=tmp_path, check=True)
 
 
+@pytest.mark.slow
 def test_the_shipped_precoder_describes_itself_and_follows_the_convention(pagnn, caplog):
     flags = ["--task=precoding", "--users=5", "--convention=transpose"]
     outcome = pagnn("export", "--weights=pagnn", *flags, "--output=model.onnx")

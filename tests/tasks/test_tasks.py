@@ -32,7 +32,10 @@ def test_a_short_training_beats_lmmse(policy, mse):
 
 @pytest.mark.parametrize(
     ("policy", "rate"),
-    [(lambda: PAGNNPrecoder(2, 16, 3), 8), (lambda: AdaptivePrecoder(1, 16), 10)],
+    [
+        (lambda: PAGNNPrecoder(2, 16, 3), 8),
+        pytest.param(lambda: AdaptivePrecoder(1, 16), 10, marks=pytest.mark.slow),
+    ],
 )
 def test_a_short_training_beats_outdated_wmmse(policy, rate):
     task = PrecodingTask(policy())

@@ -9,7 +9,7 @@ from lightning.pytorch import Trainer
 from benchmarks.learning_rates import searched_configs
 from pagnn_lightning.tasks import PrecodingTask
 from pagnn_lightning.tracking.checkpointing import CHECK_STEPS
-from tests.helpers import TINY
+from tests.helpers import TINY, with_slow_variants
 from tests.waits import Counted
 
 NARROWBAND = [name for name in searched_configs() if "wideband" not in name]
@@ -48,10 +48,14 @@ def waits(pagnn, monkeypatch):
     return count
 
 
-@pytest.mark.parametrize(
-    "arguments", [[f"--config={name}"] for name in NARROWBAND] + OTHERS, ids=" ".join
-)
-def test_an_ordinary_step_waits_for_nothing(waits, arguments):
+@pytest.mark.parametrize("name", with_slow_variants(NARROWBAND))
+def test_an_ordinary_step_waits_for_nothing(waits, name):
+    assert waits(f"--config={name}", steps=2)[2] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("arguments", OTHERS, ids=" ".join)
+def test_no_option_makes_it_wait(waits, arguments):
     assert waits(*arguments, steps=2)[2] == []
 
 
