@@ -1,21 +1,15 @@
 """The trainer that the commands use, from its settings."""
 
-import os
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar, RichProgressBar
 from lightning.pytorch.loggers import Logger
-from lightning.pytorch.plugins.environments import (
-    ClusterEnvironment,
-    LightningEnvironment,
-    SLURMEnvironment,
-    TorchElasticEnvironment,
-)
+from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment
 
+from pagnn_lightning.cli.launchers import check_launch, has_one_slurm_task
 from pagnn_lightning.errors import InputError, check_positive
-from pagnn_lightning.tasks.module import check_ranks
 from pagnn_lightning.tracking.checkpointing import AtomicCheckpointIO
 
 TRAINER_DEFAULTS = {
@@ -29,7 +23,16 @@ TRAINER_DEFAULTS = {
 
 
 class StepProgressBar(RichProgressBar):
-    """Counts steps: a run is one long epoch, and has no version number to show."""
+    """Counts the optimiser's steps over the whole run, which has no version number to show."""
+
+    @property
+    def total_train_batches(self) -> int:
+        return self.trainer.max_steps
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        super().on_train_batch_end(trainer, pl_module, outputs, batch, trainer.global_step - 1)
 
     def get_metrics(self, trainer: Trainer, pl_module: LightningModule) -> dict[str, Any]:
         metrics = super().get_metrics(trainer, pl_module)
@@ -54,7 +57,7 @@ def build_trainer(
         callbacks.append(StepProgressBar(refresh_rate=10))
     others = [other for other in _listed(settings["logger"]) if not isinstance(other, bool)]
     plugins = [*_listed(settings["plugins"]), AtomicCheckpointIO()]
-    if _has_one_slurm_task(settings) and not any(
+    if has_one_slurm_task(settings) and not any(
         isinstance(plugin, ClusterEnvironment) for plugin in plugins
     ):
         plugins.append(LightningEnvironment())  # Which starts a rank for each device.
@@ -76,30 +79,8 @@ def build_trainer(
         raise InputError(str(error)) from error
 
 
-def _has_one_slurm_task(settings: dict[str, Any]) -> bool:
-    """Whether this is all that SLURM has started: by a lone srun task, or with no srun at all."""
-    return (
-        "SLURM_JOB_ID" in os.environ
-        and os.environ.get("SLURM_STEP_NUM_TASKS", "1") == "1"
-        and settings["num_nodes"] == 1
-        and not TorchElasticEnvironment.detect()
-        and not getattr(settings["strategy"], "cluster_environment", None)
-    )
-
-
 def _checked(trainer: Trainer) -> Trainer:
-    launched = int(os.environ.get("WORLD_SIZE") or os.environ.get("SLURM_STEP_NUM_TASKS") or 1)
-    if launched > 1 and trainer.world_size == 1:
-        raise InputError(
-            f"{launched} processes were launched, but the trainer is set for one; add --config "
-            "hardware/multi-node, or set --trainer.devices and --trainer.num_nodes."
-        )
-    check_ranks(trainer)
-    cluster = getattr(trainer.strategy, "cluster_environment", None)
-    if isinstance(cluster, SLURMEnvironment):
-        if launched < trainer.world_size and "SLURM_STEP_ID" not in os.environ:
-            raise InputError("SLURM's ranks are started by srun; put it before pagnn.")
-        cluster.validate_settings(trainer.num_devices, trainer.num_nodes)
+    check_launch(trainer)
     if trainer.precision not in ("32-true", "bf16-mixed", "16-mixed"):
         raise InputError(
             f"trainer.precision {trainer.precision} does not suit complex maths; "

@@ -74,6 +74,13 @@ def test_a_launcher_with_a_one_process_trainer(pagnn, monkeypatch):
     pagnn(*FIT, check=False).assert_refused("2 processes", "hardware/multi-node")
 
 
+def test_several_nodes_without_a_launcher(pagnn, monkeypatch):
+    monkeypatch.delenv("MASTER_PORT", raising=False)
+    outcome = pagnn(*FIT, "--config=hardware/multi-node", "--trainer.accelerator=cpu", check=False)
+    outcome.assert_refused("2 nodes", "torchrun", "--trainer.num_nodes 1")
+    assert not runs()[1]
+
+
 def test_a_deleted_experiment(pagnn):
     pagnn("test", "--config=estimation/ls", *SMALL)
     client, (run,) = runs()

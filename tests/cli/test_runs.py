@@ -157,5 +157,8 @@ def test_weights_outside_their_range_are_warned_of(pagnn):
     assert "learning_rate" not in runs()[1][0].data.params
 
 
-def test_progress_bar_counts_steps(pagnn):
-    assert "4/4" in pagnn(*FIT, "--trainer.enable_progress_bar=true").out
+@pytest.mark.parametrize("flag", ["accumulate_grad_batches=2", "limit_train_batches=3"])
+def test_progress_bar_counts_the_steps_of_the_whole_run(pagnn, flag):
+    shown = ["--trainer.enable_progress_bar=true", f"--trainer.{flag}", "--run.dir=run"]
+    assert " 4/4 " in pagnn(*FIT, *shown).out
+    assert " 6/6 " in pagnn("fit", "--ckpt_path=run/last.ckpt", "--trainer.max_steps=6").out

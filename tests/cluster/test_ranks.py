@@ -1,6 +1,7 @@
 """Two ranks with gloo."""
 
 import os
+import re
 import shlex
 import signal
 from pathlib import Path
@@ -49,6 +50,18 @@ def test_ranks_share_the_work_and_one_run(pagnn, start, isolated, launcher):
     pagnn("test", "--ckpt_path=run/best.ckpt", "--run.name=alone")
     alone = runs()[1][1].data.metrics
     assert alone == pytest.approx({key: run.data.metrics[key] for key in alone}, rel=1e-6)
+
+
+@pytest.mark.parametrize("flags", [[], ["--trainer.devices=2"]], ids=["devices", "nodes"])
+def test_a_torchrun_of_another_shape_is_told_the_flags_that_fit(start, isolated, flags):
+    torchrun = ["torchrun", "--nproc-per-node=2", f"--master-port={free_port()}", "-m"]
+    command = [*torchrun, "pagnn_lightning", *FIT, "--config=hardware/multi-node", *ON_CPU, *flags]
+    refused = start(*isolated, *command)
+    assert refused.wait(120) != 0
+    assert not runs()[1]
+    advice = re.search(r"pagnn fit: error: .* give (--.*?\d)\.", refused.log.read_text())[1]
+    assert start(*isolated, *command, *advice.split()).wait(300) == 0
+    assert runs()[1][0].data.params["ranks"] == "2"
 
 
 def test_sigterm_to_one_rank_stops_both_and_the_resume_is_exact(start, isolated):
