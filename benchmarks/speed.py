@@ -9,6 +9,7 @@ import math
 import statistics
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import count, islice
@@ -34,7 +35,7 @@ from benchmarks.workloads import draw, literal_step, numpy_wmmse, training_step
 from pagnn_lightning.config_files import read_config
 from pagnn_lightning.data import EstimationData, PrecodingData
 from pagnn_lightning.data.setting import Split
-from pagnn_lightning.errors import import_extra
+from pagnn_lightning.errors import OutOfRangeWarning, import_extra
 from pagnn_lightning.policies import PAGNNEstimator, PAGNNPrecoder
 from pagnn_lightning.policies.kernel import native
 from pagnn_lightning.radio.measures import sum_rate
@@ -79,6 +80,7 @@ def large_arrays() -> Iterator[Result]:
     build = partial(PAGNNEstimator, 1, domain="spatial")
     batches = {size: draw(EstimationData(antennas=size), 32) for size in (128, 1024, 1280)}
     steps = {size: training_step(build(), [batch]) for size, batch in batches.items()}
+    warnings.filterwarnings("ignore", "128 directions alias", OutOfRangeWarning)  # As the paper's.
     for step in steps.values():
         step()
     small, large = race(5, 5, steps[128], steps[1280])
@@ -191,12 +193,15 @@ def record(table: Table, case: str, result: Result) -> None:
     row = {key: getattr(result, key) for key in ("work", "against", "ratio", "measure")}
     row |= {"target": target, "met": ("yes" if met else "no") if target else ""}
     verdict = f" (target {target}: {'met' if met else 'MISSED'})" if target else ""
-    print(f"{result.work} against {result.against}: {result.ratio:.2f} {result.measure}{verdict}")
+    against = f" against {result.against}" if result.against else ""
+    print(f"{result.work}{against}: {result.ratio:.2f} {result.measure}{verdict}")
     for name, side in (("our", result.ours), ("rival", result.rival)):
         milliseconds = 1000 * side.seconds
         row |= {f"{name}_ms": milliseconds, f"{name}_peak_mb": side.peak_mb}
         row[f"{name}_note"] = side.note
-        print(f"  {name:6}{milliseconds:10.1f} ms{side.peak_mb:8.0f} MB  {side.note}", flush=True)
+        if not math.isnan(milliseconds):
+            memory = "" if math.isnan(side.peak_mb) else f"{side.peak_mb:8.0f} MB"
+            print(f"  {name:6}{milliseconds:10.1f} ms{memory}  {side.note}", flush=True)
     table.add(case=case, **row, processor=processor())
 
 
