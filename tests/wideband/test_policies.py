@@ -19,7 +19,7 @@ from pagnn_lightning.radio.array_specs import make_array
 from pagnn_lightning.solvers.combs import Comb, interpolate
 from pagnn_lightning.solvers.toeplitz import continued_mean, solve_spectrum
 from tests.helpers import mismatch, randomized
-from tests.wideband.tools import nmse_db, wideband
+from tests.wideband.tools import needs_sionna, nmse_db, wideband
 
 NETWORK = {"subframes": 1, "width": 4, "layers": 2, "skip": True}
 ESTIMATORS = {
@@ -100,6 +100,7 @@ def test_cell_lmmse_is_the_dense_one():
     assert mismatch(policies.CellLMMSEEstimator()(seen).flatten(1), dense.T) < 1e-5
 
 
+@needs_sionna
 @pytest.mark.parametrize("comb", [1, 4])
 def test_cell_lmmse_is_sionnas_along_the_subcarriers_and_no_worse_over_both(comb):
     ours, seen = policies.CellLMMSEEstimator(), wideband(comb=comb, array="ula", antennas=1)

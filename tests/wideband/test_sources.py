@@ -26,7 +26,7 @@ from pagnn_lightning.radio.array_specs import make_array
 from pagnn_lightning.radio.rays import SPEED_OF_LIGHT, Rays
 from pagnn_lightning.tasks import EstimationTask
 from tests.helpers import mismatch, quiet_trainer
-from tests.wideband.tools import LINK, arrays, wideband
+from tests.wideband.tools import LINK, arrays, needs_sionna, wideband
 
 POOLS = {"train_users": 300, "val_users": 1, "test_users": 300}
 
@@ -46,8 +46,8 @@ def test_a_ray_turns_by_its_delay_along_the_subcarriers_and_by_its_height_along_
     [
         (SalehValenzuela, 3000, 0.07),
         (Rayleigh, 300, 0.07),
-        (lambda: Urban(**POOLS), 300, 0.2),
-        (lambda: CDL(**POOLS, delay_spread_s=300e-9), 300, 0.2),
+        pytest.param(lambda: Urban(**POOLS), 300, 0.2, marks=needs_sionna),
+        pytest.param(lambda: CDL(**POOLS, delay_spread_s=300e-9), 300, 0.2, marks=needs_sionna),
     ],
 )
 def test_the_stated_covariances_are_those_of_the_draws(source, samples, tolerance):
@@ -59,6 +59,7 @@ def test_the_stated_covariances_are_those_of_the_draws(source, samples, toleranc
     assert mismatch(source.frequency_covariance(Band(48, 120e3)), over_band) < tolerance
 
 
+@needs_sionna
 def test_a_pools_paths_give_sionnas_own_subcarriers():
     from sionna.phy.channel import cir_to_ofdm_channel, subcarrier_frequencies
 
@@ -71,6 +72,7 @@ def test_a_pools_paths_give_sionnas_own_subcarriers():
     assert mismatch(batch.truth.channel, theirs[:, 0, :, 0]) < 1e-4
 
 
+@needs_sionna
 def test_sionnas_ports_are_put_in_our_order():
     """Each port's gain is made its own place and polarisation in Sionna's array."""
     array = make_array("upa:2x3x2", 12, 0.5, 2.1)

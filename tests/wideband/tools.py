@@ -1,10 +1,14 @@
 """What the tests of wideband links share."""
 
+from importlib.util import find_spec
+
 import numpy as np
+import pytest
 import torch
 
 from tests.helpers import draw
 
+needs_sionna = pytest.mark.skipif(not find_spec("sionna"), reason="needs the extra cdl")
 LINK = {"array": "upa:2x4x2", "subcarriers": 48, "subcarrier_spacing_hz": 120e3}
 
 
