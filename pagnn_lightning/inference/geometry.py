@@ -14,28 +14,39 @@ from pagnn_lightning.radio.array_specs import ArraySpec, make_array
 from pagnn_lightning.radio.arrays import AntennaArray, UniformArray
 
 POSITION_SLACK = 0.02  # Wavelengths.
+_NAMES = re.compile(r"\s*(u[lp]a\s*(:|$)|unknown\s*$)", re.IGNORECASE)
+_UNKNOWN = "Unknown array: use ula, upa, upa:RxC, upa:RxCx2, unknown or positions."
+
+
+def stated_array(given: Any) -> ArraySpec | None:
+    """An array's name, or its positions as numbers or as JSON. It opens no file."""
+    if given is None or (isinstance(given, str) and _NAMES.match(given)):
+        return given
+    if _names_a_file(given):
+        raise InputError(f"{_UNKNOWN} Positions are a list of [x, y, z] here, and not a file.")
+    try:
+        points = json.loads(given) if isinstance(given, str) else given
+        return [[float(coordinate) for coordinate in point] for point in points]
+    except (TypeError, ValueError) as error:
+        raise InputError("Antenna positions are a list of [x, y, z], in wavelengths.") from error
 
 
 def array_spec(given: Any, inside: Path | None = None) -> ArraySpec | None:
-    """An array's name, or its positions: from numbers, a file, or a variable of the file."""
-    names = r"\s*(u[lp]a\s*(:|$)|unknown\s*$)"
-    if given is None or (isinstance(given, str) and re.match(names, given.lower())):
-        return given
-    try:
-        if isinstance(given, str) and given.lstrip().startswith("["):
-            given = json.loads(given)
-        if not isinstance(given, str | Path):
-            return [[float(coordinate) for coordinate in point] for point in given]
-    except (TypeError, ValueError) as error:
-        raise InputError("Antenna positions are a list of [x, y, z], in wavelengths.") from error
+    """As :func:`stated_array`, or the positions in a file or in a variable of the file."""
+    if not _names_a_file(given):
+        return stated_array(given)
     try:
         return read_positions(given, inside)
     except InputError as error:
         if Path(given).expanduser().exists():
             raise
-        raise InputError(
-            f"Unknown array: use ula, upa, upa:RxC, upa:RxCx2, unknown or positions. {error}"
-        ) from error
+        raise InputError(f"{_UNKNOWN} {error}") from error
+
+
+def _names_a_file(given: Any) -> bool:
+    if isinstance(given, str):
+        return not (_NAMES.match(given) or given.lstrip().startswith("["))
+    return isinstance(given, Path)
 
 
 def other_geometry(

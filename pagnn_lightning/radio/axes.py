@@ -9,7 +9,7 @@ from torch import Tensor
 class Axis(IntEnum):
     """The order ``[sample, antenna, user, subframe]``, then the subcarrier on a wideband link.
 
-    A precoder has the first three.
+    A precoder has all but the subframe.
     """
 
     SAMPLE = 0
@@ -17,6 +17,10 @@ class Axis(IntEnum):
     USER = 2
     SUBFRAME = 3
     SUBCARRIER = 4
+
+    def __index__(self) -> int:
+        """``torch.compile`` recurses without end on the inherited one, as in ``shape[axis]``."""
+        return self.value
 
 
 Axes = Sequence[Axis]

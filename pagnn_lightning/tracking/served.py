@@ -7,6 +7,7 @@ from mlflow.models import set_model
 from mlflow.pyfunc.model import PythonModel
 
 import pagnn_lightning as pagnn
+from pagnn_lightning.inference.geometry import stated_array
 
 
 class ServedPolicy(PythonModel):
@@ -22,6 +23,7 @@ class ServedPolicy(PythonModel):
         # MLflow would check requests against any annotations, in place of the signature.
         pairs = np.ascontiguousarray(model_input["srs"], np.float32)
         given = {key: value for key, value in (params or {}).items() if not _is_unset(key, value)}
+        given["array"] = stated_array(given.get("array"))  # A request may name no file.
         decision = self.decide(pairs.view(np.complex64)[..., 0], **given, **self.fixed)
         return {self.output: np.stack([decision.real, decision.imag], -1)}
 

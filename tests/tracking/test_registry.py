@@ -10,6 +10,7 @@ import time
 import urllib.request
 from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -18,6 +19,7 @@ import torch
 from pagnn_lightning import InputError, estimate, precode
 from pagnn_lightning.inference.saved import read_saved
 from pagnn_lightning.tasks import PrecodingTask
+from pagnn_lightning.tracking.served import ServedPolicy
 from pagnn_lightning.tracking.store import Store
 from tests.helpers import REPOSITORY, SMALL, TINY, assert_same_weights, draw, runs
 
@@ -96,6 +98,31 @@ def test_a_bad_name_registers_nothing(pagnn, flags):
     assert not runs()[1]
 
 
+@pytest.mark.parametrize("task", ["estimation", "precoding"])
+def test_a_request_names_no_file_and_learns_of_none(task, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    positions = [[0, 0.5 * n, 0] for n in range(4)]
+    np.save("there.npy", positions)
+    np.save("other shape.npy", np.ones((7, 5)))
+    config = {"task": task, "output": "answer", "trust": False}
+    served = ServedPolicy()
+    weights = "ls" if task == "estimation" else "rzf"
+    served.load_context(SimpleNamespace(model_config=config, artifacts={"weights": weights}))
+    srs = {"srs": pairs(draw(task, antennas=4, users=2).observation.srs)}
+    link = {"noise_power": 0.1} | ({"downlink_snr_db": 10} if task == "precoding" else {})
+
+    def answer(array):
+        return served.predict(None, srs, link | {"array": array})["answer"]
+
+    refusals = set()
+    for name in ("there.npy", tmp_path / "there.npy", "other shape.npy", "absent.npy", "~", "."):
+        with pytest.raises(InputError, match="not a file") as refusal:
+            answer(str(name))
+        refusals.add(str(refusal.value))
+    assert len(refusals) == 1
+    np.testing.assert_allclose(answer(json.dumps(positions)), answer("ula"), atol=1e-6)
+
+
 @pytest.mark.slow
 def test_registering_prints_no_advice_of_mlflows(project):
     command = ["export", "--weights=pagnn", "--task=estimation", "--register=quiet"]
@@ -134,18 +161,28 @@ def test_mlflow_serves_a_registered_model(pagnn, project, monkeypatch):
         "subcarrier_group": 4,
         "sounded": [True, False] * 12,
     }
-    body = json.dumps({"inputs": {"srs": pairs(srs).tolist()}, "params": params}).encode()
-    request = urllib.request.Request(
-        f"http://127.0.0.1:{port}/invocations", body, {"Content-Type": "application/json"}
-    )
+
+    def post(params):
+        body = json.dumps({"inputs": {"srs": pairs(srs).tolist()}, "params": params}).encode()
+        request = urllib.request.Request(
+            f"http://127.0.0.1:{port}/invocations", body, {"Content-Type": "application/json"}
+        )
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        return json.load(direct.open(request, timeout=120))
+
+    np.save("positions.npy", [[0, 0.5 * n, 0] for n in range(8)])
     try:
         deadline = time.monotonic() + 180
         while time.monotonic() < deadline and server.poll() is None:
             with suppress(OSError), socket.create_connection(("127.0.0.1", port)):
                 break
             time.sleep(0.5)
-        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        answer = json.load(direct.open(request, timeout=120))
+        answer, refusals = post(params), set()
+        for name in ("positions.npy", "absent.npy"):
+            with pytest.raises(urllib.error.HTTPError) as refusal:
+                post(params | {"array": str(Path(name).resolve())})
+            refusals.add(refusal.value.read())
+        assert len(refusals) == 1
     finally:
         os.killpg(server.pid, 15)
         server.wait()
