@@ -8,7 +8,7 @@ from typing import Any
 from mlflow.entities import RunData
 
 from pagnn_lightning.cli.main import main
-from pagnn_lightning.tracking.run import run_id_in
+from pagnn_lightning.tracking.folder import run_id_in
 from pagnn_lightning.tracking.store import Store
 
 DIVERGED = 1  # The exit code.

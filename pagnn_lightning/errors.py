@@ -3,6 +3,7 @@
 import importlib
 import math
 import warnings
+from collections.abc import Iterator
 from inspect import currentframe
 from itertools import takewhile
 from numbers import Integral
@@ -35,6 +36,13 @@ def warn_out_of_range(message: str) -> None:
     modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(currentframe()))
     inside = takewhile(lambda module: module.startswith(("pagnn_lightning", "torch")), modules)
     warnings.warn(message, OutOfRangeWarning, stacklevel=1 + len(list(inside)))
+
+
+def causes_of(error: BaseException | None) -> Iterator[BaseException]:
+    """The error, and each one that led to it."""
+    while error is not None:
+        yield error
+        error = error.__cause__ or error.__context__
 
 
 def check_range(name: str, value: float, low: float = -math.inf, high: float = math.inf) -> None:

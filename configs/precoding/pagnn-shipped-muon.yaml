@@ -1,4 +1,5 @@
 # The second part of the shipped PA-GNN's training: give the first, pagnn-shipped, as --weights
+weights: null  # With this key here, --weights leaves the rates below as they are.
 model:
   class_path: pagnn_lightning.tasks.PrecodingTask
   init_args:

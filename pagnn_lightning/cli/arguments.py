@@ -4,10 +4,13 @@ import argparse
 import json
 import re
 import shlex
+from contextlib import suppress
 from dataclasses import dataclass
 from enum import Enum, auto
 from pathlib import Path
 from typing import Any
+
+import yaml
 
 from pagnn_lightning.config_files import (
     EXPONENT,
@@ -21,8 +24,10 @@ from pagnn_lightning.configurable import flatten
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.inference.saved import Saved, read_saved
 from pagnn_lightning.inference.trust import foreign_parts, import_if_local, vet
+from pagnn_lightning.tasks.description import OPTIMIZATION
+from pagnn_lightning.tasks.resuming import NEXT_SAMPLE
+from pagnn_lightning.tracking.folder import LAST, repair, run_id_in
 from pagnn_lightning.tracking.registry import looking_in
-from pagnn_lightning.tracking.run import LAST
 from pagnn_lightning.tracking.store import without_password
 
 # A checkpoint never chooses where results are sent or written.
@@ -30,7 +35,12 @@ _RESTORED_RUN_OPTIONS = ("name", "experiment", "checkpoint_steps", "patience_s")
 _PLACES = ("dir", "tracking_uri")
 _ASKS_FOR_HELP = re.compile(r"--model|-h|--help|--print_config|.*\.help")
 _NESTED_NULL = re.compile(r"--((?:model|data)(?:\.\w+){2,})=null")
-_NUMERIC_FLAGS = ("--data.", "--model.", "--trainer.", "--run.checkpoint_steps", "--run.patience_s")
+_NUMERIC_FLAG = re.compile(
+    r"--((data|model|trainer|optimizer|lr_scheduler)\.|run\.(checkpoint_steps|patience_s))"
+)
+# A checkpoint with no count of its samples is from a release that ignored these, and goes on so.
+_ONCE_IGNORED = {"enable_autolog_hparams", "enable_checkpointing", "model_registry"}
+_ONCE_IGNORED_IN_ONE_EPOCH = {"max_epochs", "min_epochs", "reload_dataloaders_every_n_epochs"}
 
 
 class Action(Enum):
@@ -47,6 +57,8 @@ class Layers:
     Attributes:
         checkpoint: The checkpoint to resume or to score, if any.
         configs: The checkpoint's settings, then each config file's.
+        shipped: Those of them that the package ships.
+        own: Those of them that are the user's files.
         flags: The remaining arguments.
         was_found: Whether the checkpoint lay in the folder that ``--run.dir`` names.
         tracking_uri: The store that they name, whose registry a ``models:/`` location is in.
@@ -54,6 +66,8 @@ class Layers:
 
     checkpoint: Saved | None
     configs: list[dict[str, Any]]
+    shipped: list[dict[str, Any]]
+    own: list[dict[str, Any]]
     flags: list[str]
     was_found: bool
     tracking_uri: str | None
@@ -65,6 +79,16 @@ class Layers:
             layer if isinstance(layer, str) else f"--config={json.dumps(layer, ensure_ascii=False)}"
             for layer in layers
         ]
+
+    def stated_keys(self, flags_only: bool = False) -> list[str]:
+        """The settings that the user gives, such as ``model.learning_rate``, in rising priority."""
+        layers = [*([] if flags_only else self.own), *_flag_configs(self.flags)]
+        return [key.replace("init_args.", "") for layer in layers for key, _ in flatten(layer)]
+
+    def fine_tunes(self, weights: str | None) -> bool:
+        """Whether these start a training, whose config is no shipped recipe for doing just that."""
+        is_started = weights and (self.was_found or not self.checkpoint)
+        return bool(is_started and all("weights" not in config for config in self.shipped))
 
     def empty_keys(self) -> list[str]:
         """The settings that are given as null."""
@@ -103,18 +127,24 @@ def layer_arguments(command: str, arguments: list[str]) -> Layers:
         raise InputError(f"{error}.") from error
     configs = [read_config(name) for name in known.config]
     shipped = [c for name, c in zip(known.config, configs, strict=True) if is_shipped(name)]
+    own = [config for config in configs if all(config is not each for each in shipped)]
     flags = _with_plain_values(flags) + ["--trust_checkpoint"] * known.trust_checkpoint
     flags += [f"--run.{key}={value}" for key in _PLACES if (value := getattr(known, key))]
     of_runs = [config.get("run") for config in configs]
     folder, tracking_uri = (getattr(known, key) or _last_given(of_runs, key) for key in _PLACES)
 
-    for part in [*foreign_parts(configs), *(flag.rpartition("=")[2] for flag in flags)]:
+    for part in foreign_parts([configs, _flag_configs(flags)]):
         import_if_local(part)
 
     location = known.ckpt_path or _last_given(configs, "ckpt_path")
+    if command == "fit":
+        home = Path(location).parent if location and Path(location).name == LAST else None
+        for place in (Path(each).expanduser() for each in (home, folder) if each):
+            if run_id_in(place):
+                repair(place)
     with looking_in(tracking_uri):
         named = read_saved(location) if location else None
-    if command == "fit" and named and named.is_weights:
+    if command == "fit" and named and "optimizer_states" not in named.training:
         raise InputError(f"{location} holds no training state; start from it with --weights.")
     last = Path(folder or ".").expanduser() / LAST
     # A requeued job repeats its command, and this is newer than any checkpoint that it names.
@@ -133,7 +163,7 @@ def layer_arguments(command: str, arguments: list[str]) -> Layers:
         configs = [stored, *configs]
     elif not describes_itself and not any(map(_ASKS_FOR_HELP.match, flags)):
         raise InputError("Give --config (`pagnn configs` lists them) or --ckpt_path.")
-    return Layers(found or named, configs, flags, found is not None, tracking_uri)
+    return Layers(found or named, configs, shipped, own, flags, found is not None, tracking_uri)
 
 
 def _stored_settings(command: str, checkpoint: Saved) -> dict[str, Any]:
@@ -143,10 +173,34 @@ def _stored_settings(command: str, checkpoint: Saved) -> dict[str, Any]:
         key: config[key] for key in ("seed_everything", "model", "data") if key in config
     }
     if command == "fit":
-        stored["trainer"] = config.get("trainer", {}) | {"default_root_dir": None}
+        stored |= {key: config[key] for key in OPTIMIZATION if config.get(key)}
+        stored["trainer"] = _obeyed_controls(checkpoint) | {"default_root_dir": None}
         run = config.get("run", {})
         stored["run"] = {key: run[key] for key in _RESTORED_RUN_OPTIONS if key in run}
     return stored
+
+
+def _obeyed_controls(checkpoint: Saved) -> dict[str, Any]:
+    trainer = checkpoint.config.get("trainer", {})
+    if NEXT_SAMPLE in checkpoint.record:
+        return trainer
+    ignored = _ONCE_IGNORED | ({"logger"} if trainer.get("logger") is False else set())
+    ignored |= set() if trainer.get("limit_train_batches") else _ONCE_IGNORED_IN_ONE_EPOCH
+    return {key: value for key, value in trainer.items() if key not in ignored}
+
+
+def _flag_configs(flags: list[str]) -> list[dict[str, Any]]:
+    """Each flag as a config of one key. Its value may be YAML, or a file of that."""
+    configs = []
+    for flag, following in zip(flags, [*flags[1:], ""], strict=False):
+        name, equals, text = flag.partition("=")
+        if name.startswith("--"):
+            value: Any = text if equals else following
+            with suppress(yaml.YAMLError, ValueError):  # The main parser judges it.
+                is_file = value.endswith((".yaml", ".yml", ".json"))
+                value = read_config(value) if is_file else yaml.safe_load(value)
+            configs.append({name.removeprefix("--").removesuffix("+"): value})
+    return configs
 
 
 def _last_given(configs: list[Any], key: str) -> str | None:
@@ -176,6 +230,6 @@ def _with_plain_values(flags: list[str]) -> list[str]:
         if joined and (EXPONENT.match(flag) or flag == "null") and "=" not in joined[-1]:
             name, value = joined.pop(), flag
             flag = f"{name}={value}"
-        numeric = name.startswith(_NUMERIC_FLAGS) and EXPONENT.match(value)
+        numeric = _NUMERIC_FLAG.match(name) and EXPONENT.match(value)
         joined.append(f"{name}={number_in(value)}" if numeric else flag)
     return joined

@@ -4,7 +4,7 @@ import argparse
 
 import torch
 
-from pagnn_lightning.cli.lightning_cli import quieten_lightning
+from pagnn_lightning.cli.messages import quieten_lightning
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.kernel import native
 from pagnn_lightning.tasks.checkup import STEPS, TOLERANCES, devices, examine

@@ -1,21 +1,18 @@
 """LightningCLI, taught about layered settings and shipped weights."""
 
-import argparse
-import logging
-import re
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import torch
 import yaml
 from jsonargparse import Namespace
-from lightning.fabric.utilities.exceptions import MisconfigurationException
-from lightning.fabric.utilities.warnings import PossibleUserWarning
-from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, instantiate_class
 
-from pagnn_lightning.cli.arguments import Action, Layers, action_of, layer_arguments
+from pagnn_lightning.cli.arguments import Action, action_of, layer_arguments
+from pagnn_lightning.cli.defaults import settle_defaults
+from pagnn_lightning.cli.messages import as_input_errors, quieten_lightning
 from pagnn_lightning.cli.trainer import TRAINER_DEFAULTS
 from pagnn_lightning.configurable import as_config, import_class, with_defaults
 from pagnn_lightning.data.modules import ChannelData
@@ -25,6 +22,8 @@ from pagnn_lightning.inference.trust import vet
 from pagnn_lightning.policies.posterior import Predictor
 from pagnn_lightning.policies.sizing import FROM_DATA, SIZES
 from pagnn_lightning.tasks.base import Task
+from pagnn_lightning.tasks.description import OPTIMIZATION
+from pagnn_lightning.tasks.optimization import replace_optimization
 from pagnn_lightning.tracking.registry import looking_in
 from pagnn_lightning.tracking.run import RunOptions
 
@@ -65,7 +64,6 @@ class PagnnCLI(LightningCLI):
                     "allow_abbrev": False,
                 },
                 run=False,
-                auto_configure_optimizers=False,
                 load_from_checkpoint_support=False,
             )
 
@@ -88,6 +86,12 @@ class PagnnCLI(LightningCLI):
         parser.add_argument(
             "--then_test", action="store_true", help="After fitting, test the best checkpoint."
         )
+        if self.command == "predict":
+            parser.add_argument(
+                "--output",
+                type=str | None,
+                help="A .npy, .npz, .mat, .h5 or .pt file. By default, one in the run's folder.",
+            )
         parser.add_class_arguments(RunOptions, "run")
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
@@ -100,6 +104,7 @@ class PagnnCLI(LightningCLI):
         self.datamodule = parser.instantiate(data, instantiate_groups=False).data
         if self.config.weights and (self.layers.was_found or not self.saved):
             self._take_policy_from_weights()
+        settle_defaults(self.config, self.layers)
 
     def instantiate_classes(self) -> None:
         for key in (f"{_POLICY}.{size}" for size in SIZES):
@@ -113,16 +118,31 @@ class PagnnCLI(LightningCLI):
         self.model.fit_to(self.datamodule)
         for size in missing:
             self.config[f"{_POLICY}.{size}"] = as_config(self.model.policy)["init_args"][size]
+        if self.command == "fit":
+            self._use_own_optimization()
 
     def resolved_config(self) -> dict[str, Any]:
         """Every setting that decides the result, as plain data. It can be given to ``--config``."""
         config = yaml.safe_load(self.parser.dump(self.config, skip_unset=False, format="yaml"))
-        for key in ("ckpt_path", "trust_checkpoint", "then_test"):
-            del config[key]
+        unset = (key for key in OPTIMIZATION if not config.get(key))
+        for key in ("ckpt_path", "trust_checkpoint", "then_test", "output", *unset):
+            config.pop(key, None)
         if self.layers.checkpoint:
             config["weights"] = self.layers.checkpoint.config.get("weights")
         del config["run"]["dir"], config["run"]["tracking_uri"]
         return config
+
+    def _use_own_optimization(self) -> None:
+        """Lightning's own method would ignore a scheduler that comes without an optimiser."""
+        chosen = (self.config_init.get(key) for key in OPTIMIZATION)
+        make_optimizer, make_scheduler = (
+            partial(instantiate_class, init=each.as_dict()) if each else None for each in chosen
+        )
+        if make_optimizer or make_scheduler:
+            # A wrong argument is met now, before a run is opened.
+            optimizer = (make_optimizer or torch.optim.Adam)([torch.zeros(2, 2)])
+            _ = make_scheduler and make_scheduler(optimizer)
+            replace_optimization(self.model, make_optimizer, make_scheduler)
 
     def _parse(self, *more_configs: dict[str, Any]) -> None:
         self.config = self.parser.parse_args(self.layers.arguments(*more_configs))
@@ -159,54 +179,3 @@ def parse_run(arguments: Sequence[str]) -> tuple[dict[str, Any], Task, ChannelDa
     if cli.layers.checkpoint:
         raise InputError("A study can't resume a checkpoint; give it as the method's weights.")
     return cli.resolved_config(), cli.model, cli.datamodule, cli.saved.path if cli.saved else None
-
-
-@contextmanager
-def as_input_errors(layers: Layers) -> Iterator[None]:
-    """Boil the parser's and the trainer's complaints down to their cause."""
-    try:
-        yield
-    except (
-        argparse.ArgumentError,
-        ImportError,
-        MisconfigurationException,
-        ValueError,
-        TypeError,
-    ) as error:
-        cause: BaseException | None = error
-        while cause is not None:
-            if isinstance(cause, InputError):
-                raise cause from None
-            cause = cause.__cause__ or cause.__context__
-        empty = layers.empty_keys()
-        if isinstance(error, TypeError) and "NoneType" in str(error) and empty:
-            raise InputError(
-                f"A setting that needs a value is empty: {' or '.join(empty)}."
-            ) from error
-        raise InputError(_gist(str(error))) from error
-
-
-def _gist(complaint: str) -> str:
-    """One line, without jsonargparse's account of each type in a union that it tried."""
-    noise = re.compile(r"Does not validate|Subtypes:|Errors:|Given value|Expected a <class 'None")
-    lines = (noise.split(line)[0].strip(" -") for line in complaint.splitlines())
-    line = re.sub(
-        r"Problem with given class_path 'pagnn_lightning\S+ ", "", " ".join(filter(None, lines))
-    )
-    return re.sub(r'Parser key "([^"]+)":', r"\1:", line.replace('": Parser key "', "."))
-
-
-def quieten_lightning() -> None:
-    """Drop its hardware banner, and advice that does not apply to batches drawn on the device."""
-    for name in ("lightning", "lightning.fabric", "lightning.pytorch"):
-        logging.getLogger(name).setLevel(logging.WARNING)
-    warnings.filterwarnings("ignore", category=PossibleUserWarning)
-    for message in (
-        "Checkpoint directory .* exists",
-        "`LightningModule.configure_optimizers` returned `None`",
-        "`training_step` returned `None`",
-        "`parameters` is an empty generator",
-        r"`isinstance\(treespec, LeafSpec\)` is deprecated",
-        "The ``compute`` method of metric",  # On a rank that a small set leaves empty.
-    ):
-        warnings.filterwarnings("ignore", message)

@@ -1,95 +1,157 @@
-"""Which MLflow run a command's results belong to."""
+"""Which MLflow run a command's results belong to, and what that run says of itself."""
 
+import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from mlflow.entities import Run
 
-from pagnn_lightning.cli.arguments import Action, command_line
+from pagnn_lightning.cli.arguments import command_line
+from pagnn_lightning.cli.course import Course, first_change
 from pagnn_lightning.cli.lightning_cli import PagnnCLI
 from pagnn_lightning.config_files import read_config
-from pagnn_lightning.configurable import flatten, without_defaults
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.tasks.description import run_name, run_params, versions
+from pagnn_lightning.inference.saved import Saved
+from pagnn_lightning.tasks.description import (
+    changed_controls,
+    control_params,
+    run_name,
+    run_params,
+    training_params,
+    versions,
+)
+from pagnn_lightning.tracking.folder import BEST, CONFIG, LAST, FolderInUse, intact, run_id_in
 from pagnn_lightning.tracking.logger import JOURNAL
-from pagnn_lightning.tracking.run import BEST, CONFIG, LAST, OUTDATED, TrackedRun, run_id_in
-
-_EXPERIMENT = ("seed_everything", "model", "data")
+from pagnn_lightning.tracking.run import ALTERED, LAST_STEP, OUTDATED, Description, TrackedRun
 
 
-def first_change(stored: dict[str, Any], config: dict[str, Any]) -> str | None:
-    """The first setting of the seed, model or data that makes this another experiment."""
-    before = dict(flatten({key: stored.get(key) for key in _EXPERIMENT}))
-    after = dict(flatten({key: config[key] for key in _EXPERIMENT}))
-    # A setting that is newer than the stored ones was at its default then.
-    stated = dict(flatten({key: without_defaults(config[key]) for key in _EXPERIMENT}))
-    changed = (key for key in before | stated if before.get(key) != after.get(key))
-    return next((k.replace("init_args.", "") for k in changed if "num_workers" not in k), None)
-
-
-def open_run(cli: PagnnCLI, run: TrackedRun, arguments: list[str]) -> dict[str, Any]:
-    """Open the run, and return what its checkpoints should say about it."""
-    task, data, config = cli.model, cli.datamodule, cli.resolved_config()
-    saved, scoring = cli.layers.checkpoint, cli.action is Action.SCORE
-    earlier, folder = _earlier_run(cli, run, config)
-    if earlier and folder and scoring:
-        run.borrow(earlier, folder)
-        return {}
-    # When --weights are scored, the config says nothing of how they were trained.
-    params = run_params(task, data, config, with_training=not scoring or saved is not None)
-    if not scoring:
-        params |= {"steps": cli.trainer.max_steps, "ranks": cli.trainer.world_size}
-    if config["weights"]:
-        params["weights"] = config["weights"]
+def open_for_training(
+    cli: PagnnCLI, run: TrackedRun, course: Course, arguments: list[str]
+) -> dict[str, Any]:
+    """Open the run of a ``fit``, and return what its checkpoints should say about it."""
+    saved, config = cli.layers.checkpoint, cli.resolved_config()
+    folder = saved.path.parent if saved and course.continues else _named_folder(cli)
+    earlier = _run_in(folder, cli, run, course) if folder else None
+    params = run_params(cli.model, cli.datamodule, config) | training_params(config, cli.model)
+    params |= {"steps": course.last_step, "ranks": cli.trainer.world_size}
     command = command_line(cli.command, arguments)
-    tags = {f"version.{name}": number for name, number in versions().items()}
-    tags["command.resume" if earlier else "command"] = command
+    tags = _versions() | {"command.resume" if earlier else "command": command}
+    before: dict[str, Any] = {}
     if saved and earlier:
         command = saved.record.get("command", command)
-        if saved.record["step"] < cli.trainer.max_steps:
+        before = control_params(saved.config, course.changes)
+        params |= control_params(config, course.changes)
+        tags |= {ALTERED: ", ".join(course.changes)} if course.changes else {}
+        if not course.is_over:
             tags[OUTDATED] = str(any(key.startswith("test/") for key in earlier.data.metrics))
     elif saved:
-        tags["checkpoint"] = str(saved.path.resolve())
-        tags["trained_in"] = str(saved.record.get("run_id"))
-    run.open(earlier, folder, task.task, run_name(task, data), params, tags, config)
+        tags |= _origin(saved)
+        params |= {} if course.continues else {"resumed_at_step": course.first_step}
+    description = _described(cli, params, tags, config, before)
+    if earlier and course.is_over:  # No setting of this command has had a part in it.
+        description = Description(description.name, {}, tags, None)
+    run.open(earlier, folder, cli.model.task, description)
     return {"config": config, "command": command, "run_id": run.id}
 
 
-def _earlier_run(
-    cli: PagnnCLI, run: TrackedRun, config: dict[str, Any]
-) -> tuple[Run | None, Path | None]:
-    """The run that the command adds to, if any, and the folder that is its or that is named."""
-    options, saved = cli.options, cli.layers.checkpoint
-    folder = Path(options.dir).expanduser() if options.dir else None
-    home = saved.path.parent if saved and not first_change(saved.config, config) else None
-    owner, file = run_id_in(home) if home else None, saved.path.name if saved else None
-
-    if cli.action is Action.SCORE:
-        if folder and run_id_in(folder):
+def open_for_scoring(cli: PagnnCLI, run: TrackedRun, arguments: list[str]) -> None:
+    """Open a run of its own, or borrow the one that trained the checkpoint."""
+    saved, config, folder = cli.layers.checkpoint, cli.resolved_config(), _named_folder(cli)
+    if saved and _belongs_to_its_training(cli, saved):
+        with suppress(FolderInUse):
+            run.hold(home := saved.path.parent, wait=False)
+            if (found := run.find(home)) and found.info.status == "FINISHED":
+                _check_unchanged(saved)
+                return run.borrow(found, home)
+            run.release()
+    if folder:
+        run.hold(folder)
+        if run_id_in(folder):
             raise InputError(f"{folder} holds another run; give a new --run.dir, or none.")
-        # The whole test of a finished run's best weights, unchanged, belongs beside its curves.
-        is_whole = cli.command == "test" and config["trainer"]["limit_test_batches"] is None
-        is_labelled = folder or options.name or options.experiment or options.tags
-        if file == BEST and is_whole and cli.trainer.precision == "32-true" and not is_labelled:
-            found = run.find(owner)
-            if found and found.info.status == "FINISHED":
-                return found, home
-        return None, folder
-    # A run goes on only from its own last checkpoint, unchanged. Anything else is a new run.
-    if owner and file == LAST and (folder is None or cli.layers.was_found):
-        return run.find(owner), home
-    if folder and not cli.layers.was_found:
-        return _unsaved_run(run, folder, config), folder
-    return None, folder
+    params = run_params(cli.model, cli.datamodule, config)
+    tags = _versions() | {"command": command_line(cli.command, arguments)}
+    if saved:  # Flags can't change how it was trained.
+        params = training_params(saved.config, cli.model) | params
+        params["checkpoint_step"] = saved.record.get("step")
+        tags |= _origin(saved)
+    elif config["weights"]:  # The config says nothing of how these were trained.
+        params["weights"] = config["weights"]
+    return run.open(None, folder, cli.model.task, _described(cli, params, tags, config, {}))
 
 
-def _unsaved_run(run: TrackedRun, folder: Path, config: dict[str, Any]) -> Run | None:
-    """The same experiment's run in the folder, if it ended before its first save."""
-    if not (owner := run_id_in(folder)):
+def _described(
+    cli: PagnnCLI,
+    params: dict[str, Any],
+    tags: dict[str, str],
+    config: dict[str, Any],
+    before: dict[str, Any],
+) -> Description:
+    logged = params if cli.trainer.enable_autolog_hparams else {}
+    return Description(run_name(params), logged, tags, config, before)
+
+
+def _run_in(folder: Path, cli: PagnnCLI, run: TrackedRun, course: Course) -> Run | None:
+    """Take the folder, and return its run if the command goes on with that."""
+    run.hold(folder)
+    saved = cli.layers.checkpoint
+    if saved and (course.continues or cli.layers.was_found):
+        _check_unchanged(saved)
+        earlier = run.find(folder)
+        # After a damaged checkpoint it goes on from an older one, and has to catch up.
+        if earlier and course.last_step < (logged := int(earlier.data.tags.get(LAST_STEP, 0))):
+            raise InputError(f"The run in {folder} has logged {logged:,} steps; train as many.")
+        return earlier
+    if (folder / LAST).exists():
+        raise InputError(f"Another run has just used {folder}; give a new --run.dir.")
+    if not run_id_in(folder):
         return None
-    if (folder / CONFIG).exists() and not first_change(read_config(str(folder / CONFIG)), config):
-        return run.find(owner)
+    # Its run ended before the first save.
+    if (folder / CONFIG).exists() and _is_same(read_config(str(folder / CONFIG)), cli):
+        return run.find(folder)
     if (folder / BEST).exists():
         raise InputError(f"{folder} holds another run; give a new --run.dir.")
     (folder / JOURNAL).unlink(missing_ok=True)
     return None
+
+
+def _is_same(stored: dict[str, Any], cli: PagnnCLI) -> bool:
+    config = cli.resolved_config()
+    is_same_start = stored.get("weights") == config["weights"]
+    return is_same_start and not (first_change(stored, config) or changed_controls(stored, config))
+
+
+def _check_unchanged(saved: Saved) -> None:
+    """It was read before the folder was taken."""
+    now = intact(saved.path)
+    if not now or now.record != saved.record:
+        raise InputError(f"Another process has just replaced {saved.path}; repeat the command.")
+
+
+def _belongs_to_its_training(cli: PagnnCLI, saved: Saved) -> bool:
+    """Whether this is the whole test of a run's own best weights, unchanged and unlabelled."""
+    options, trainer, home = cli.options, cli.trainer, saved.path.parent
+    config = cli.resolved_config()
+    if options.dir or options.name or options.experiment or options.tags or not trainer.loggers:
+        return False
+    is_plain = trainer.precision == "32-true" and not config["trainer"]["fast_dev_run"]
+    if not (cli.command == "test" and is_plain and saved.path.name == BEST):
+        return False
+    if not (os.access(home, os.W_OK) and (home / CONFIG).exists()):
+        return False
+    trained = read_config(str(home / CONFIG))
+    is_whole = all(c["trainer"].get("limit_test_batches") is None for c in (config, trained))
+    scored = ("seed_everything", "model", "data")
+    return is_whole and not any(first_change(c, config, scored) for c in (saved.config, trained))
+
+
+def _named_folder(cli: PagnnCLI) -> Path | None:
+    return Path(cli.options.dir).expanduser() if cli.options.dir else None
+
+
+def _origin(saved: Saved) -> dict[str, str]:
+    return {"checkpoint": str(saved.path.resolve()), "trained_in": str(saved.record.get("run_id"))}
+
+
+def _versions() -> dict[str, str]:
+    return {f"version.{name}": number for name, number in versions().items()}

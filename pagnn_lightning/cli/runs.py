@@ -1,78 +1,166 @@
-"""``pagnn fit``, ``validate`` and ``test``: open a run, drive the trainer, close the run."""
+"""``pagnn fit``, ``validate``, ``test`` and ``predict``: open a run, drive it, and close it."""
 
-import os
-import shlex
-import shutil
-import signal
-import subprocess
 import sys
-from collections.abc import Mapping
+from contextlib import ExitStack
 from pathlib import Path
 
-from lightning.pytorch.plugins.environments import SLURMEnvironment
+from lightning.pytorch import Callback
+from lightning.pytorch.callbacks import ModelCheckpoint
 
 from pagnn_lightning.atomic import replacing
 from pagnn_lightning.cli.arguments import Action
-from pagnn_lightning.cli.lightning_cli import PagnnCLI, as_input_errors
-from pagnn_lightning.cli.opening import first_change, open_run
+from pagnn_lightning.cli.course import Course, course_of, first_change
+from pagnn_lightning.cli.endings import end_early, resume_command
+from pagnn_lightning.cli.lightning_cli import PagnnCLI
+from pagnn_lightning.cli.messages import as_input_errors
+from pagnn_lightning.cli.opening import open_for_scoring, open_for_training
 from pagnn_lightning.cli.summary import print_summary, shown
-from pagnn_lightning.cli.trainer import build_trainer
-from pagnn_lightning.errors import InputError, NonFiniteError
+from pagnn_lightning.cli.trainer import build_trainer, keep_files_in
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.files.writer import check_output_path
 from pagnn_lightning.inference.models import Model
 from pagnn_lightning.inference.saved import read_saved
-from pagnn_lightning.inference.trust import foreign_parts
+from pagnn_lightning.tasks.description import inherited
+from pagnn_lightning.tasks.predictions import DecisionWriter
 from pagnn_lightning.tracking.checkpointing import BestCheckpoint, Lifeline
+from pagnn_lightning.tracking.folder import BEST, HEAT_MAPS, LAST, run_id_in
 from pagnn_lightning.tracking.heat_maps import attention_layers, heat_maps
 from pagnn_lightning.tracking.logger import JournalLogger
-from pagnn_lightning.tracking.run import BEST, CHANGED, HEAT_MAPS, LAST, OUTDATED, TrackedRun
-from pagnn_lightning.tracking.stopping import Stopped, StopRequest
-from pagnn_lightning.tracking.store import without_password
+from pagnn_lightning.tracking.run import CHANGED, OUTDATED, TrackedRun
+from pagnn_lightning.tracking.stopping import StopRequest
+from pagnn_lightning.tracking.watchdog import Watchdog
 
-# A scheduler allows a stopped job little time, so it waits only this long for the store.
-STOPPED_PATIENCE_S = 5.0
+DECISIONS = "decisions.npy"
 
 
 def main(command: str, arguments: list[str]) -> int:
-    """Run one of the three commands and return the exit code."""
+    """Run one of the four commands and return the exit code."""
     cli = PagnnCLI(command, arguments)
     _load_weights(cli)
-    logger, stop = JournalLogger(), StopRequest()
-    best = BestCheckpoint(cli.model.monitor, cli.model.monitor_mode)
-    lifeline = Lifeline(cli.options.checkpoint_steps, stop)
-    with as_input_errors(cli.layers):
-        cli.trainer = build_trainer(
-            dict(cli.config_init.trainer), command, logger, [best, lifeline]
-        )
+    work = Work(cli, arguments)
     if cli.trainer.is_global_zero and (account := cli.datamodule.source.account()):
         print(account)
-    with stop.listening():
-        run = TrackedRun(cli.options, logger) if cli.trainer.is_global_zero else None
-        if run:
-            with run.store.explaining_failures():
-                lifeline.record = open_run(cli, run, arguments)
-            best.dirpath, lifeline.path = str(run.folder), run.folder / LAST
+    with work.stop.listening(), ExitStack() as held:
+        run = work.open(held) if cli.trainer.is_global_zero else None
         try:
-            scores = _drive(cli, best)
-        except (Stopped, NonFiniteError) as ending:
-            return _end_early(cli, run, ending)
-        except BaseException as error:
-            if run:
-                killed = isinstance(error, KeyboardInterrupt | SystemExit)
-                run.close("KILLED" if killed else "FAILED", STOPPED_PATIENCE_S)
-            if isinstance(error, SystemExit):
-                return 128 + (stop.number or signal.SIGINT)
-            raise
-    if run:
-        tags = {OUTDATED: "False"} if any(key.startswith("test/") for key in scores) else {}
-        if command == "fit" and cli.trainer.global_step < cli.trainer.max_steps:
-            tags[f"{CHANGED}steps"] = str(cli.trainer.global_step)  # As by max_time.
+            scores = work.drive()
+        except BaseException as ending:
+            return end_early(cli, run, ending, work.stop)
+        if run:
+            work.finish(run, scores)
+    return 0
+
+
+class Work:
+    """One command's trainer, with the logger and the callbacks that keep its record."""
+
+    def __init__(self, cli: PagnnCLI, arguments: list[str]) -> None:
+        self.cli, self.arguments = cli, arguments
+        self.logger, self.stop = JournalLogger(), StopRequest()
+        self.best = BestCheckpoint(cli.model.monitor, cli.model.monitor_mode)
+        self.lifeline = Lifeline(cli.options.checkpoint_steps, self.stop)
+        self.writer = DecisionWriter(Path(cli.config.get("output") or DECISIONS).expanduser())
+        settings = dict(cli.config_init.trainer)
+        self.root = settings["default_root_dir"]
+        essential: list[Callback] = [self.best, self.lifeline]
+        if settings["enable_checkpointing"] is False:
+            essential = [Watchdog(self.stop)]
+        if cli.command == "predict":
+            essential.append(self.writer)
+            check_output_path(self.writer.path, _inputs(cli) if cli.config.output else [])
+        with as_input_errors(cli.layers):
+            cli.trainer = build_trainer(settings, cli.command, self.logger, essential)
+        self.course = course_of(cli) if cli.command == "fit" else None
+
+    def open(self, held: ExitStack) -> TrackedRun:
+        """On the first rank, open the run and point everything that writes at its folder."""
+        cli = self.cli
+        _check_own_checkpoints(cli)
+        run = TrackedRun(cli.options, self.logger, self.root)
+        held.callback(run.release)
+        with run.store.explaining_failures():
+            if self.course:
+                self.lifeline.record = open_for_training(cli, run, self.course, self.arguments)
+            else:
+                open_for_scoring(cli, run, self.arguments)
+        self.best.dirpath, self.lifeline.path = str(run.folder), run.folder / LAST
+        if not cli.config.get("output"):
+            self.writer.path = run.folder / DECISIONS
+        keep_files_in(run.folder, cli.trainer)
+        return run
+
+    def drive(self) -> dict[str, float]:
+        """Do the command's work on every rank, and return the scores."""
+        trainer, task, data = self.cli.trainer, self.cli.model, self.cli.datamodule
+        if self.course:
+            return self._fit(self.course)
+        if self.cli.command == "predict":
+            trainer.predict(task, datamodule=data, return_predictions=False)
+            return {}
+        return dict(getattr(trainer, self.cli.command)(task, datamodule=data, verbose=False)[0])
+
+    def finish(self, run: TrackedRun, scores: dict[str, float]) -> None:
+        cli, step = self.cli, self.cli.trainer.global_step
+        is_tested = cli.trainer.loggers and any(key.startswith("test/") for key in scores)
+        tags = {OUTDATED: "False"} if is_tested else {}
+        if self.course and step < self.course.last_step:  # As by max_time or early stopping.
+            tags[f"{CHANGED}steps"] = str(step)
         _draw_attention(cli, run)
         trouble = run.close("FINISHED", cli.options.patience_s, tags)
-        print_summary(run, scores, _checkpoints(cli, run))
+        print_summary(run, scores, self._files(run))
         if trouble:
-            how = _resume_command(cli, run) if command == "fit" else "this command again"
+            how = resume_command(cli, run) if self.course else "this command again"
             raise InputError(f"{trouble} To record the results, run: {how}")
-    return 0
+
+    def _fit(self, course: Course) -> dict[str, float]:
+        cli, best = self.cli, self.best
+        trainer, task, data = cli.trainer, cli.model, cli.datamodule
+        validates = trainer.limit_val_batches and not cli.config.trainer.fast_dev_run
+        if cli.saved and not course.continues and validates:
+            self.logger.fixed_step = course.first_step - 1  # Logged steps count from 0.
+            (start,) = trainer.validate(task, datamodule=data, verbose=False)
+            self.logger.fixed_step, best.starting_score = None, start[task.monitor]
+        if course.is_over:  # Lightning then only restores the run.
+            trainer.fit_loop.epoch_loop.max_steps = course.first_step
+        resume = cli.saved.path if cli.saved and cli.action is Action.RESUME else None
+        trainer.fit(task, datamodule=data, ckpt_path=resume, weights_only=True)
+        scores: dict[str, float] = {}
+        if best.best_model_score is not None:
+            scores[task.monitor] = float(best.best_model_score)
+        if cli.config.then_test:
+            if trainer.is_global_zero and best.best_model_path:
+                read_saved(best.best_model_path).load_into(task.policy)
+            task.load_state_dict(trainer.strategy.broadcast(task.state_dict()))
+            scores |= trainer.test(task, datamodule=data, verbose=False)[0]
+        return scores
+
+    def _files(self, run: TrackedRun) -> dict[str, str]:
+        if not self.course:
+            files = {"Checkpoint": shown(self.cli.saved.path)} if self.cli.saved else {}
+            is_written = self.cli.command == "predict"
+            return files | ({"Decisions": shown(self.writer.path)} if is_written else {})
+        paths = {"Best checkpoint": run.folder / BEST, "Last checkpoint": run.folder / LAST}
+        files = {label: shown(path) for label, path in paths.items() if path.exists()}
+        start, best = self.best.starting_score, self.best.best_model_score
+        if start is not None and best == start:
+            files["Note"] = "No step did better on the validation set than the starting weights."
+        return files
+
+
+def _inputs(cli: PagnnCLI) -> list[Path]:
+    source = cli.config.get("data.init_args.source.init_args.path")
+    return [Path(path) for path in (source, cli.saved and cli.saved.path) if path]
+
+
+def _check_own_checkpoints(cli: PagnnCLI) -> None:
+    """Its ``last.ckpt`` may be an older step's, and would replace the run's."""
+    for callback in cli.trainer.checkpoint_callbacks:
+        folder = callback.dirpath if isinstance(callback, ModelCheckpoint) else None
+        named = cli.options.dir and Path(cli.options.dir).expanduser().resolve()
+        if folder and (Path(folder) == named or run_id_in(Path(folder))):
+            raise InputError(
+                f"{folder} is a run's own folder; give ModelCheckpoint another dirpath."
+            )
 
 
 def _load_weights(cli: PagnnCLI) -> None:
@@ -85,6 +173,7 @@ def _load_weights(cli: PagnnCLI) -> None:
         raise InputError(f"{cli.options.dir} holds a run with another {key}; give a new --run.dir.")
     if saved:
         saved.load_into(policy)
+        cli.model.record = inherited(saved.record)
     if scoring and saved and not cli.layers.checkpoint:
         Model(cli.config.weights, policy, saved).warn_outside_range(cli.datamodule.setting)
     if not scoring and not policy.is_trainable:
@@ -94,24 +183,6 @@ def _load_weights(cli: PagnnCLI) -> None:
             f"{policy.method} is untrained; train it with `pagnn fit`, then give its --ckpt_path "
             "(or give --weights)."
         )
-
-
-def _drive(cli: PagnnCLI, best: BestCheckpoint) -> dict[str, float]:
-    """Do the command's work on every rank, and return the scores."""
-    trainer, task, data = cli.trainer, cli.model, cli.datamodule
-    if cli.action is Action.SCORE:
-        return dict(getattr(trainer, cli.command)(task, datamodule=data, verbose=False)[0])
-    resume = cli.saved.path if cli.saved and cli.action is Action.RESUME else None
-    trainer.fit(task, datamodule=data, ckpt_path=resume, weights_only=True)
-    scores: dict[str, float] = {}
-    if best.best_model_score is not None:
-        scores[task.monitor] = float(best.best_model_score)
-    if cli.config.then_test:
-        if trainer.is_global_zero and best.best_model_path:
-            read_saved(best.best_model_path).load_into(task.policy)
-        task.load_state_dict(trainer.strategy.broadcast(task.state_dict()))
-        scores |= trainer.test(task, datamodule=data, verbose=False)[0]
-    return scores
 
 
 def _draw_attention(cli: PagnnCLI, run: TrackedRun) -> None:
@@ -126,47 +197,3 @@ def _draw_attention(cli: PagnnCLI, run: TrackedRun) -> None:
             heat_maps(policy, cli.datamodule.setting.array).savefig(draft, format="png")
     except Exception as error:  # No picture is worth leaving a finished run open for.
         print(f"Warning: the heat maps can't be drawn: {error}", file=sys.stderr)
-
-
-def _end_early(cli: PagnnCLI, run: TrackedRun | None, ending: Stopped | NonFiniteError) -> int:
-    """Close a run that all ranks are leaving together."""
-    stopped_by = ending.signal if isinstance(ending, Stopped) else None
-    if run:
-        run.close("KILLED" if stopped_by else "FAILED", STOPPED_PATIENCE_S)
-        lines = [f"pagnn {cli.command}: {ending}"]
-        if cli.command == "fit" and (run.folder / LAST).exists():
-            lines += [
-                "Resume from the last good checkpoint with:",
-                f"  {_resume_command(cli, run)}",
-            ]
-        print(*lines, sep="\n", file=sys.stderr, flush=True)
-        if stopped_by and stopped_by.name == "SIGUSR1":
-            _requeue(cli)
-    # A launcher kills all ranks once one exits, so the others wait until the run is closed.
-    cli.trainer.strategy.barrier()
-    return 128 + stopped_by if stopped_by else 1
-
-
-def _requeue(cli: PagnnCLI) -> None:
-    environment = getattr(cli.trainer.strategy, "cluster_environment", None)
-    if SLURMEnvironment.detect() and getattr(environment, "auto_requeue", True):
-        job = os.environ["SLURM_JOB_ID"]
-        if not shutil.which("scontrol") or subprocess.call(["scontrol", "requeue", job]):
-            print(f"Could not requeue the SLURM job {job}.", file=sys.stderr)
-
-
-def _resume_command(cli: PagnnCLI, run: TrackedRun) -> str:
-    words = ["pagnn", "fit", "--ckpt_path", shown(run.folder / LAST)]
-    if cli.options.tracking_uri:
-        words += ["--run.tracking_uri", without_password(cli.options.tracking_uri)]
-    words += ["--then_test"] * cli.config.then_test
-    config = cli.resolved_config()
-    foreign = foreign_parts({key: config[key] for key in ("model", "data", "trainer")})
-    return shlex.join(words + ["--trust_checkpoint"] * any(foreign))
-
-
-def _checkpoints(cli: PagnnCLI, run: TrackedRun) -> Mapping[str, Path]:
-    if cli.command == "fit":
-        paths = {"Best checkpoint": run.folder / BEST, "Last checkpoint": run.folder / LAST}
-        return {label: path for label, path in paths.items() if path.exists()}
-    return {"Checkpoint": cli.saved.path} if cli.saved else {}

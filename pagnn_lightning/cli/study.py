@@ -112,4 +112,5 @@ def _print_outcome(campaign: Campaign, status: str) -> None:
 def _cause(log: Path) -> str:
     lines = log.read_text("utf-8", errors="replace").strip().splitlines() if log.exists() else []
     own = [line for line in lines if line.startswith(("pagnn fit: ", "pagnn test: "))]
-    return (own or lines or ["Its process died with no message, as when memory runs out."])[-1]
+    raised = lines * any(line.startswith("Traceback") for line in lines)
+    return (own or raised or ["Its process died with no message, as when memory runs out."])[-1]

@@ -19,14 +19,14 @@ def shown(path: Path) -> str:
     return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
 
 
-def print_summary(run: TrackedRun, scores: Mapping[str, float], files: Mapping[str, Path]) -> None:
+def print_summary(run: TrackedRun, scores: Mapping[str, float], files: Mapping[str, str]) -> None:
     """Name the run, its scores and its checkpoints. Lines don't wrap, so paths can be copied."""
     rows = {"Run": f"{run.name} ({run.id})"}
     for key, value in scores.items():
         if not key.endswith("_stderr"):
             unit = UNITS.get(key.partition("/")[2], "")
             rows[key] = f"{with_error(value, scores.get(f'{key}_stderr'))} {unit}".strip()
-    rows |= {label: shown(path) for label, path in files.items()}
+    rows |= files
     rows["Store"] = f"{run.store}" + ("" if run.store.is_server else "  (open it with `pagnn ui`)")
     console = Console(soft_wrap=True, highlight=False)
     width = max(map(len, rows))

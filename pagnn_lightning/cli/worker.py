@@ -17,7 +17,7 @@ from pagnn_lightning.errors import InputError
 from pagnn_lightning.studies.jobs import Job, job_for, read_jobs
 from pagnn_lightning.studies.parent import FINGERPRINT, finished_jobs, was_withdrawn
 from pagnn_lightning.tracking.client import find_run
-from pagnn_lightning.tracking.run import BEST, run_id_in
+from pagnn_lightning.tracking.folder import BEST, is_current, run_id_in, set_aside
 from pagnn_lightning.tracking.store import Store
 
 
@@ -67,9 +67,11 @@ def _bookkeeping(job: Job, experiment: str, folder: Path, client: MlflowClient) 
     flags += [f"--run.experiment={experiment}"] if job.tags else []
     if job.training:  # Its classes are those that the user's own config names.
         flags += [f"--ckpt_path={folder / job.training / BEST}", "--trust_checkpoint"]
-    earlier = find_run(client, run_id_in(own))
-    if earlier and was_withdrawn(earlier):
-        own.rename(f"{own}-{earlier.info.run_id[:8]}")
+    owner = run_id_in(own) if job.command == "fit" else None
+    earlier = find_run(client, owner)
+    # Of a run that the store has lost, nothing tells what has been done to its checkpoints.
+    if owner and (not earlier or was_withdrawn(earlier) or not is_current(own, earlier)):
+        set_aside(own)
     elif earlier and FINGERPRINT in earlier.data.tags:
         return flags  # It stays nested under the study that began it.
     return [*flags, f"--run.tags={json.dumps(job.tags | {FINGERPRINT: job.fingerprint})}"]

@@ -7,13 +7,14 @@ import multiprocessing
 import os
 import pickle
 import signal
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from itertools import islice
 from typing import Any
 
 import torch
+from lightning.pytorch import Trainer
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler, Sampler, get_worker_info
 
@@ -41,12 +42,14 @@ class SoundingLoader(DataLoader[Any]):
         self.data = data
 
     def __iter__(self) -> Iterator[Batch | None]:  # type: ignore[override]
+        # Lightning may ask for the iterator before it has restored its loop, so this is lazy.
         soundings: Iterator[Sounding | None] = super().__iter__()
         if self.num_workers and not self.pin_memory:  # Pinning has such a thread of its own.
             soundings = _received_ahead(soundings)
         elif not self.num_workers and isinstance(self.sampler, OwnPositions):
             soundings = _in_bursts(soundings)
-        return (sounding.batch(self.data.source) if sounding else None for sounding in soundings)
+        for sounding in soundings:
+            yield sounding.batch(self.data.source) if sounding else None
 
 
 class OwnPositions(DistributedSampler[int]):
@@ -56,16 +59,24 @@ class OwnPositions(DistributedSampler[int]):
 
     Args:
         count: Positions in one pass.
-        first: Gives the position that a pass starts from.
+        trainer: If given, a pass is what is left of its epoch, and begins after its last batch.
     """
 
-    def __init__(self, count: int, first: Callable[[], int] = lambda: 0) -> None:
+    def __init__(self, count: int, trainer: Trainer | None = None) -> None:
         super().__init__(range(count), num_replicas=1, rank=0)  # type: ignore[arg-type]
-        self.first = first
+        self.trainer = trainer
 
     def __iter__(self) -> Iterator[int]:
-        first = self.first()
-        yield from range(first, first + len(self))
+        first, count = 0, len(self)
+        if trainer := self.trainer:
+            first, in_epoch = batches_done(trainer), trainer.fit_loop.batch_idx + 1
+            count = int(trainer.num_training_batches) - in_epoch
+        yield from range(first, first + count)
+
+
+def batches_done(trainer: Trainer) -> int:
+    """The training batches of the whole run so far, whatever the accumulation has been."""
+    return vars(trainer.fit_loop.epoch_loop.batch_progress.total)["processed"]
 
 
 class FreshPositions(Sampler[int]):

@@ -6,21 +6,20 @@ from typing import Any, ClassVar
 
 import torch
 from lightning.pytorch import LightningDataModule, Trainer
-from torch.utils.data import DataLoader, Dataset, Sampler
+from torch.utils.data import DataLoader, Dataset, Sampler, SequentialSampler
 
 from pagnn_lightning.configurable import Configurable
+from pagnn_lightning.data.epochs import FRESH_EPOCH_BATCHES, loader_batches, overfits
 from pagnn_lightning.data.loading import FreshPositions, OwnPositions, SoundingLoader
 from pagnn_lightning.data.ranges import Ranges
 from pagnn_lightning.data.setting import Setting, Split
 from pagnn_lightning.data.sources import ChannelSource, SalehValenzuela
-from pagnn_lightning.data.stream import FixedSet, Shard, TrainingStream
+from pagnn_lightning.data.stream import FixedSet, Origin, Shard, TrainingStream
 from pagnn_lightning.errors import MAX_SUBFRAMES, InputError, check_range, import_extra
 from pagnn_lightning.inference.runner import samples_per_chunk
 from pagnn_lightning.policies.sizing import SIZES
 from pagnn_lightning.radio.array_specs import antennas_in, make_array
 from pagnn_lightning.radio.band import Band
-
-EPOCH_BATCHES = 500  # Of fresh samples, for a trainer that counts epochs.
 
 
 class ChannelData(Configurable, LightningDataModule):
@@ -62,6 +61,7 @@ class ChannelData(Configurable, LightningDataModule):
     downlink_subframe = horizon = 0
     subcarrier_group = 1
     link_adaptation = False
+    stream_origin = Origin()  # A resumed run moves it.
 
     def __init__(
         self,
@@ -172,27 +172,30 @@ class ChannelData(Configurable, LightningDataModule):
         ranges = self.train_ranges or Ranges()
         return [setting for setting, _ in ranges.extremes(self.setting, self.source)]
 
+    def training_stream(self) -> TrainingStream:
+        """This rank's endless training batches."""
+        draws = (self.batch_size, self.seed, self.train_samples, self.train_ranges)
+        origin = self.stream_origin if self._running_trainer() else Origin()
+        return TrainingStream(self.source, self.setting, *draws, self._shard(Split.TRAIN), origin)
+
+    def pass_batches(self, ranks: int) -> int | None:
+        """The batches of one pass over a finite training set, or None if samples are fresh."""
+        finite = self.train_samples or self.source.available(Split.TRAIN, self.setting)
+        return -(-finite // (self.batch_size * ranks)) if finite else None
+
     def train_dataloader(self) -> DataLoader[Any]:
         """One pass is the whole training if the trainer counts steps, and otherwise an epoch."""
         for setting in self.training_extremes():
             self.source.prepare(Split.TRAIN, setting)
-        stream = TrainingStream(
-            self.source,
-            self.setting,
-            self.batch_size,
-            self.seed,
-            self.train_samples,
-            self.train_ranges,
-            self._shard(Split.TRAIN),
-        )
-        finite = self.train_samples or self.source.available(Split.TRAIN, self.setting)
-        count = -(-finite // (self.batch_size * stream.shard.ranks)) if finite else EPOCH_BATCHES
-        if (trainer := self._running_trainer()) is None:
-            return self._loader(stream, FreshPositions(count), Split.TRAIN)
-        accumulate = trainer.accumulate_grad_batches
-        count = trainer.max_steps * accumulate if trainer.max_steps >= 0 else count
-        positions = OwnPositions(count, lambda: trainer.global_step * accumulate)
-        return self._loader(stream, positions, Split.TRAIN)
+        stream = self.training_stream()
+        one_pass = self.pass_batches(stream.shard.ranks)
+        order: Sampler[int] = FreshPositions(one_pass or FRESH_EPOCH_BATCHES)
+        if trainer := self._running_trainer():
+            count = loader_batches(trainer, one_pass)
+            order = OwnPositions(count, trainer)
+            if overfits(trainer):
+                stream, order = replace(stream, origin=Origin()), SequentialSampler(range(count))
+        return self._loader(stream, order, Split.TRAIN)
 
     def val_dataloader(self) -> DataLoader[Any]:
         return self._fixed_loader(Split.VAL)

@@ -134,6 +134,14 @@ class Shard:
 
 
 @dataclass(frozen=True)
+class Origin:
+    """A position of the stream, and its first sample. Earlier batches may have had any size."""
+
+    position: int = 0
+    sample: int = 0
+
+
+@dataclass(frozen=True)
 class TrainingStream(Dataset[Sounding]):
     """Endless batches of ``batch_size`` samples on each rank."""
 
@@ -144,18 +152,29 @@ class TrainingStream(Dataset[Sounding]):
     samples: int | None
     ranges: Ranges | None
     shard: Shard
+    origin: Origin = Origin()
+
+    @property
+    def stride(self) -> int:
+        """The sample numbers that one rank's batch takes up: the most that it can hold."""
+        varies = self.ranges and self.ranges.varies_size()
+        return self.batch_size * (self.setting.entries if varies else 1)
+
+    def first_sample(self, position: int) -> int:
+        """That of the first rank's batch."""
+        batches = (position - self.origin.position) * self.shard.ranks
+        return self.origin.sample + batches * self.stride
 
     def __getitem__(self, position: int) -> Sounding:
-        setting, source = self.setting, self.source
-        size = stride = self.batch_size
+        setting, source, size = self.setting, self.source, self.batch_size
         if self.ranges:
             # All ranks draw the same setting, so none waits for another's larger array.
             random = np.random.default_rng([self.seed, _SETTING_KEY, position])
             entries = self.batch_size * self.setting.entries
             setting, source = self.ranges.draw(random, setting, source, entries)
             if self.ranges.varies_size():
-                stride, size = entries, max(1, entries // setting.entries)
-        first = (position * self.shard.ranks + self.shard.rank) * stride
+                size = max(1, entries // setting.entries)
+        first = self.first_sample(position) + self.shard.rank * self.stride
         indices: Sequence[int] = range(first, first + size)
         probes = None
         if self.samples:

@@ -3,7 +3,7 @@
 import json
 import pickle
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,10 @@ REGISTRY = "models:/"
 _FETCH = "pagnn_lightning.tracking.registry.fetch"  # By name, as nothing else here needs MLflow.
 
 
+class DamagedError(InputError):
+    """The file is no whole checkpoint."""
+
+
 @dataclass(frozen=True)
 class Saved:
     """A trained policy as it is on disk.
@@ -33,11 +37,13 @@ class Saved:
         record: Plain data: ``format_version``, ``task``, ``config``, ``step``, ``array_kind``,
             ``trained_range`` and ``versions``; and from the CLI, ``command`` and ``run_id``.
         weights: The policy's state dict.
+        training: Lightning's own entries of a checkpoint, such as ``loops`` and ``callbacks``.
     """
 
     path: Path
     record: dict[str, Any]
     weights: dict[str, Tensor]
+    training: dict[str, Any] = field(default_factory=dict)
 
     @property
     def config(self) -> dict[str, Any]:
@@ -97,35 +103,34 @@ def read_saved(location: str | Path, task: str | None = None) -> Saved:
         problem = "is a folder; name a .ckpt file in it" if path.is_dir() else "does not exist"
         raise InputError(f"The checkpoint {path} {problem}.")
     try:
-        record, weights = (_read_weights if path.suffix == WEIGHTS_SUFFIX else _read_checkpoint)(
-            path
-        )
+        saved = (_read_weights if path.suffix == WEIGHTS_SUFFIX else _read_checkpoint)(path)
     except PermissionError as error:
         raise InputError(f"The checkpoint {path} can't be read: permission denied.") from error
     except Exception as error:  # A damaged archive or pickle can raise nearly anything.
         if isinstance(error, pickle.UnpicklingError) and "Unsupported global" in str(error):
-            message = "holds Python objects that could run code, so it is not loaded"
-        else:
-            message = "is truncated, damaged or not a checkpoint; copy it again"
-        raise InputError(f"The checkpoint {path} {message}.") from error
-    saved = Saved(path, record, weights)
+            raise InputError(
+                f"The checkpoint {path} holds Python objects that could run code, so it is not "
+                "loaded."
+            ) from error
+        raise DamagedError(
+            f"The checkpoint {path} is truncated, damaged or not a checkpoint; copy it again."
+        ) from error
     _check_record(saved)
     return saved.for_task(task)
 
 
-def _read_checkpoint(path: Path) -> tuple[Any, dict[str, Tensor]]:
+def _read_checkpoint(path: Path) -> Saved:
     with warnings.catch_warnings(action="ignore"):
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-    if not isinstance(checkpoint, dict):
-        return None, {}
-    state = checkpoint.get("state_dict", {})
-    return checkpoint.get(RECORD_KEY), {k.removeprefix("policy."): v for k, v in state.items()}
+    checkpoint = checkpoint if isinstance(checkpoint, dict) else {}
+    weights = {k.removeprefix("policy."): v for k, v in checkpoint.pop("state_dict", {}).items()}
+    return Saved(path, checkpoint.pop(RECORD_KEY, {}), weights, {"callbacks": {}} | checkpoint)
 
 
-def _read_weights(path: Path) -> tuple[Any, dict[str, Tensor]]:
+def _read_weights(path: Path) -> Saved:
     with safe_open(path, "pt") as file:
         record = json.loads((file.metadata() or {}).get(RECORD_KEY, "null"))
-    return record, safetensors.torch.load_file(path)
+    return Saved(path, record, safetensors.torch.load_file(path))
 
 
 def _check_record(saved: Saved) -> None:

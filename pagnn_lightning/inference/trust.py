@@ -17,13 +17,20 @@ from pagnn_lightning.policies.base import Policy
 
 PYTHON_OPT_IN = "--trust_checkpoint (trust=True in Python)"
 _OWN_CLASS = re.compile(r"pagnn_lightning\.(policies|data|tasks)(\.[a-z][a-z0-9_]*)*\.[A-Z]\w*")
-# The text that the trainer's and the run's keys may take. Our classes' annotations tell theirs.
+# These take numbers, and any function that they take is named by text, which is vetted.
+_OPTIMIZATION = re.compile(
+    r"torch\.optim\.(lr_scheduler\.)?[A-Z]\w*|lightning\.pytorch\.cli\.ReduceLROnPlateau"
+)
+# The text that the trainer, the run and a scheduler may take. Our own annotations tell ours.
 _TEXT = {
     **dict.fromkeys(["name", "experiment"], ".*"),
     **dict.fromkeys(["devices", "max_time", "val_check_interval"], r"auto|[\d:, -]+"),
     "accelerator": "auto|cpu|cuda|gpu",
     "deterministic": "warn",
     "gradient_clip_algorithm": "norm|value",
+    **dict.fromkeys(["anneal_strategy", "mode", "scale_mode", "threshold_mode"], "[a-z_]+2?"),
+    "monitor": r"(train|val)/\w+",
+    "profiler": "advanced|pytorch|simple",
     "precision": r"(bf)?\d+(-true|-mixed)?",
     "strategy": "auto|ddp|ddp_find_unused_parameters_(true|false)",
 }
@@ -47,7 +54,7 @@ def foreign_parts(config: Any, key: str = "", owner: type | None = None) -> Iter
                 yield str(name)
             yield from foreign_parts(value, name, inner)
     elif key == "class_path":
-        if not _own_class(config):
+        if not (_own_class(config) or _OPTIMIZATION.fullmatch(str(config))):
             yield str(config)
     elif isinstance(config, list | tuple):
         for value in config:

@@ -1,6 +1,7 @@
 """Running a planned study: what is done, what is left, and what to publish."""
 
 import re
+import secrets
 import shutil
 import sys
 import tempfile
@@ -10,7 +11,7 @@ from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
-from filelock import Timeout
+from filelock import FileLock, Timeout
 from mlflow.exceptions import MlflowException
 
 from pagnn_lightning.atomic import replacing
@@ -20,7 +21,14 @@ from pagnn_lightning.studies.jobs import Job, write_jobs
 from pagnn_lightning.studies.parent import ParentRun, finished_jobs
 from pagnn_lightning.studies.report import Report, file_stem, report_name
 from pagnn_lightning.studies.results import Row, read_scores
-from pagnn_lightning.tracking.run import BEST, HEAT_MAPS
+from pagnn_lightning.tracking.folder import (
+    BEST,
+    HEAT_MAPS,
+    intact,
+    is_current,
+    run_id_in,
+    set_aside,
+)
 from pagnn_lightning.tracking.stopping import StopRequest
 from pagnn_lightning.tracking.store import Store, cause_of
 
@@ -75,8 +83,10 @@ class Campaign:
 
     def run(self, experiment: str, launch: Launch, stop: StopRequest) -> str:
         """Do the jobs that are left, publishing as they end. Return the parent run's status."""
-        parent = ParentRun(self.store, experiment, self.study, self.budget, self.rows)
-        status = "FAILED"
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with FileLock(self.folder / "parents.lock"):  # The same study may be starting twice.
+            parent = ParentRun(self.store, experiment, self.study, self.budget, self.rows)
+        status, reserve = "FAILED", self.store.reserve_space()
         try:
             processes = self._processes(parent)
             self._publish(parent)
@@ -88,6 +98,7 @@ class Campaign:
             if stop.number or all(row.metrics for row in self.rows):
                 status = "KILLED" if stop.number else "FINISHED"
         finally:
+            reserve.close()
             self.client.set_terminated(parent.id, status)
         return status
 
@@ -106,12 +117,17 @@ class Campaign:
                 group.setdefault(job.training, self.jobs[job.training])
             if not (job.fingerprint in group and group[job.fingerprint].tags):
                 group[job.fingerprint] = job
-        processes = [sorted(jobs.values(), key=lambda job: job.command) for jobs in groups.values()]
-        for job in chain(*processes):
+        attempt = secrets.token_hex(3)
+        processes = [
+            [
+                replace(job, attempt=attempt)
+                for job in sorted(jobs.values(), key=lambda j: j.command)
+            ]
+            for jobs in groups.values()
+        ]
+        for job in (job for job in chain(*processes) if job.command == "test"):
             with suppress(Timeout), job.lock(self.folder).acquire(timeout=0):  # Or it is going on.
-                job.log(self.folder).unlink(missing_ok=True)
-                if job.command == "test":
-                    parent.clear_attempts(job.fingerprint)
+                parent.clear_attempts(job.fingerprint)
         return processes
 
     def _follow(
@@ -142,7 +158,8 @@ class Campaign:
 
     def _publish(self, parent: ParentRun) -> None:
         """Bring the nested runs, the parent and the files up to date."""
-        self.rows = parent.settle(self._on_file, set(self.failures))
+        with FileLock(self.folder / "parents.lock"):
+            self.rows = parent.settle(self._on_file, set(self.failures))
         self.report = Report.of_study(self.study, self.budget, self.rows)
         self.files = self.report.write(self.output)
         self.files += self._heat_maps() if self.study.heat_maps else []
@@ -150,10 +167,13 @@ class Campaign:
 
     def _fetch_checkpoint(self, training: str) -> bool:
         """Whether a finished training's checkpoint is in its folder, or can be put there."""
-        path = self.folder / training / BEST
-        return bool(finished_jobs(self.client, training)) and (
-            path.exists() or self._download(training, f"checkpoints/{BEST}", path)
-        )
+        folder = self.folder / training
+        if not (run := finished_jobs(self.client, training).get(training)):
+            return False
+        if run_id_in(folder) and not is_current(folder, run):  # Another run has trained on in it.
+            set_aside(folder)
+        path = folder / BEST
+        return bool(intact(path) or self._download(training, f"checkpoints/{BEST}", path))
 
     def _heat_maps(self) -> list[Path]:
         paths = []

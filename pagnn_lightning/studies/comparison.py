@@ -6,11 +6,15 @@ from pagnn_lightning.studies.figures import Dot, ranking_figure
 from pagnn_lightning.studies.quantities import RECORDED, Scoring
 from pagnn_lightning.studies.report import Report
 from pagnn_lightning.studies.tables import Table, to_csv, with_error
+from pagnn_lightning.tasks.description import OPTIMIZATION
 from pagnn_lightning.tracking.run import CHANGED
 
 LINK = ("antennas", "users", "uplink_snr_db", "downlink_snr_db")
 _OF_THE_METHOD = ("task", "method", "parameters", "policy.", "range.")
-_OF_ITS_TUNING = ("learning_rate", "warmup_fraction", "equal_power_fraction", "optimizer")
+_OF_ITS_TUNING = (
+    *("learning_rate", "warmup_fraction", "equal_power_fraction", *OPTIMIZATION),
+    *("val_check_interval", "checkpoint_step"),
+)
 
 
 def compare(experiment: str, scoring: Scoring, runs: list[Run]) -> Report:
@@ -23,6 +27,7 @@ def compare(experiment: str, scoring: Scoring, runs: list[Run]) -> Report:
             if not key.startswith((*_OF_THE_METHOD, *_OF_ITS_TUNING)):
                 values.setdefault(key, set()).add(value)
     settings = ["method", *sorted(key for key in values if len(values[key]) > 1), "parameters"]
+    settings[-1:-1] = _telling_apart(runs, settings)
     shared = [f"{key} {min(values[key])}" for key in LINK if len(values.get(key, ())) == 1]
     listed = list(dict.fromkeys([*settings, *(key for key in (*LINK, "seed") if key in values)]))
     named = ["name"] * any(map(_was_named, runs))
@@ -43,6 +48,22 @@ def compare(experiment: str, scoring: Scoring, runs: list[Run]) -> Report:
     table = Table(title, columns, rows, ", ".join(shared), len(named) + len(settings))
     name = experiment if experiment == task else f"{experiment}-{task}"
     return Report(name, to_csv(lines), [table], ranking_figure(title, scoring, dots))
+
+
+def _telling_apart(runs: list[Run], shown: list[str]) -> list[str]:
+    """The fewest further parameters, taken in turn, after which no two unlike runs read alike."""
+    params = [_params(run) for run in runs]
+
+    def distinct(keys: list[str]) -> int:
+        return len({tuple(each.get(key) for key in keys) for each in params})
+
+    # Where some weights are given and others trained, their rows always say which.
+    added = [key for key in ("weights", "steps") if any("weights" in each for each in params)]
+    added = [key for key in added if key not in shown and distinct([key]) > 1]
+    for key in dict.fromkeys(key for each in params for key in each):
+        if distinct([*shown, *added, key]) > distinct([*shown, *added]):
+            added.append(key)
+    return added
 
 
 def _params(run: Run) -> dict[str, str]:

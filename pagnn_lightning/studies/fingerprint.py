@@ -9,10 +9,12 @@ from typing import Any
 from pagnn_lightning.configurable import flatten, parameters_of, without_defaults
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.inference.trust import foreign_parts
+from pagnn_lightning.tasks.description import OPTIMIZATION, TRAINING_CONTROLS
 
 _TRAINING_DATA = ("batch_size", "train_samples", "val_samples", "train_ranges", "seed")
 _SCORING_TRAINER = ("precision", "limit_test_batches")
-_SHORTCUTS = ("max_epochs", "overfit_batches")
+# These count only where they differ from Lightning's default.
+_IF_STATED = ("max_epochs", "min_epochs", "overfit_batches", "check_val_every_n_epoch", "plugins")
 _TRAINING_TRAINER = (
     *("max_steps", "max_time", "min_steps", "val_check_interval", "callbacks"),
     *("accumulate_grad_batches", "gradient_clip_val", "gradient_clip_algorithm"),
@@ -72,7 +74,8 @@ def training_settings(config: dict[str, Any], data: ChannelData) -> dict[str, An
     trainer = config["trainer"]
     training = {key: value for key, value in _stated(config["model"]).items() if key != "policy"}
     training |= _given(_link(config, data), _TRAINING_DATA) | _given(trainer, _TRAINING_TRAINER)
-    training |= {key: trainer[key] for key in _SHORTCUTS if trainer[key]}
+    training |= {key: trainer[key] for key in _IF_STATED if trainer[key] != TRAINING_CONTROLS[key]}
+    training |= {key: without_defaults(config[key]) for key in OPTIMIZATION if key in config}
     return training | {"seed_everything": config["seed_everything"]}
 
 

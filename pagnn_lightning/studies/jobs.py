@@ -18,10 +18,11 @@ from pagnn_lightning.studies.fingerprint import (
 )
 from pagnn_lightning.studies.report import write_text
 from pagnn_lightning.tasks.base import Task
-from pagnn_lightning.tasks.description import run_params
+from pagnn_lightning.tasks.description import run_params, training_params
 
 # From a run's arguments to its whole config, its task, its data and the file of its --weights.
 Parse = Callable[[Sequence[str]], tuple[dict[str, Any], Task, ChannelData, Path | None]]
+_RECORDING = ("logger", "enable_checkpointing", "enable_autolog_hparams")
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Job:
         params: The parameters that its run has in MLflow.
         training: The fingerprint of the job whose best checkpoint it tests, if any.
         tags: Those of its run. A training that is wanted for its checkpoint alone has none.
+        attempt: Tells this try's log from that of another command, which may run meanwhile.
     """
 
     fingerprint: str
@@ -43,10 +45,11 @@ class Job:
     params: dict[str, Any]
     training: str | None = None
     tags: dict[str, str] = field(default_factory=dict)
+    attempt: str = ""
 
     def log(self, folder: Path) -> Path:
-        """The output of its latest try."""
-        return folder / f"{self.fingerprint}.log"
+        """The output of this try."""
+        return folder / f"{self.fingerprint}-{self.attempt}.log"
 
     def lock(self, folder: Path) -> BaseFileLock:
         """Held by the process that is doing it."""
@@ -60,15 +63,19 @@ def job_for(arguments: Sequence[str], parse: Parse, may_train: bool, training: s
     devices = trainer["devices"]
     if trainer["num_nodes"] != 1 or (len(devices) if isinstance(devices, list) else devices) != 1:
         raise InputError("A study's runs take one device each; use more with --jobs or --slurm.")
-    if trains and trainer["max_steps"] < 1:
+    counts_epochs = trainer["max_epochs"] not in (None, -1)
+    if trains and trainer["max_steps"] < 1 and not counts_epochs:
         raise InputError("Samples are streamed without end, so set trainer.max_steps above 0.")
+    if off := [key for key in _RECORDING if trainer[key] is False]:
+        raise InputError(f"A study reads its runs' records, so it needs trainer.{off[0]}.")
 
-    params = run_params(task, data, config, with_training=trains)
+    params = run_params(task, data, config)
     origin: dict[str, Any] = {}
     if weights:
         params["weights"], origin["weights"] = config["weights"], file_hash(weights)
     if trains:
-        params["steps"] = trainer["max_steps"]
+        params |= training_params(config, task)
+        params |= {} if counts_epochs else {"steps": trainer["max_steps"]}
         origin |= training_settings(config, data)
     fingerprint = digest([training or origin, scoring_settings(config, data)])
     command = "fit" if trains and not training else "test"

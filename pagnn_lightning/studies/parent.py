@@ -27,7 +27,7 @@ from pagnn_lightning.studies.results import Row, curves_of
 from pagnn_lightning.studies.tables import to_markdown
 from pagnn_lightning.tracking.client import all_experiments, every_page
 from pagnn_lightning.tracking.logger import MAX_BATCH
-from pagnn_lightning.tracking.run import CHANGED
+from pagnn_lightning.tracking.run import ALTERED, CHANGED
 from pagnn_lightning.tracking.store import Store
 
 FINGERPRINT, POINT, PLAN = "study.job", "study.point", "study.plan"
@@ -54,8 +54,9 @@ def was_withdrawn(run: Run) -> bool:
 
 
 def _was_altered(run: Run) -> bool:
-    by_hand = "--ckpt_path" in run.data.tags.get("command.resume", "")
-    return by_hand and any(key.startswith(CHANGED) for key in run.data.tags)
+    tags = run.data.tags
+    by_hand = "--ckpt_path" in tags.get("command.resume", "")  # All that a release recorded.
+    return ALTERED in tags or (by_hand and any(key.startswith(CHANGED) for key in tags))
 
 
 def finished_jobs(client: MlflowClient, fingerprint: str | None = None) -> dict[str, Run]:
@@ -121,8 +122,8 @@ class ParentRun:
             elif origin:
                 history = self._history(source) if source else [*starmap(_metric, scores.items())]
                 run = self._copy(row, origin, history)
-            if source and (steps := source.data.tags.get(f"{CHANGED}steps")):
-                row = replace(row, params=row.params | {"steps": steps})  # Cut by a time limit.
+            if source and (steps := _steps_of(source)):  # It may have ended early.
+                row = replace(row, params=row.params | {"steps": steps})
             if run:
                 metrics = {key: run.data.metrics[key] for key in self.study.scoring.keys}
                 row = replace(row, status="finished", metrics=metrics)
@@ -195,14 +196,41 @@ class ParentRun:
 
 
 def stored_report(client: MlflowClient, parent: Run, scratch: Path) -> Report | None:
-    """A study's report as it last published it, unless its artifacts are out of reach."""
+    """A study's report, unless its artifacts are out of reach.
+
+    It is as the study last published it, less the runs that have been deleted or altered since.
+    """
     with suppress(OSError, MlflowException):
         path = client.download_artifacts(parent.info.run_id, DESCRIPTION, str(scratch))
         stored = json.loads(Path(path).read_text("utf-8"))
         methods = [Method(**method) for method in stored["study"]["methods"]]
         study = Study(**stored["study"] | {"methods": methods})
-        return Report.of_study(study, stored["budget"], [Row(**row) for row in stored["rows"]])
+        rows = [Row(**row) for row in stored["rows"]]
+        if "runs" in parent.data.params:  # Or it has come without its nested runs.
+            standing = _standing_points(client, parent)
+            rows = [row if digest(row.key) in standing else _withdrawn(row) for row in rows]
+        return Report.of_study(study, stored["budget"], rows)
     return None
+
+
+def _standing_points(client: MlflowClient, parent: Run) -> set[str]:
+    """The rows whose nested run has its result still, as has the run that it may be a copy of."""
+    query = f"tags.`{MLFLOW_PARENT_RUN_ID}` = '{parent.info.run_id}'"
+    originals = {run.info.run_id for run in finished_jobs(client).values()}
+    points = set()
+    for run in filter(has_result, search(client, query, [parent.info.experiment_id])):
+        origin = run.data.tags.get(COPY_OF, ".csv")
+        if origin.endswith(".csv") or origin in originals:
+            points.add(run.data.tags.get(POINT, ""))
+    return points
+
+
+def _withdrawn(row: Row) -> Row:
+    return replace(row, status="withdrawn", metrics={}) if row.metrics else row
+
+
+def _steps_of(run: Run) -> str | None:
+    return run.data.tags.get(f"{CHANGED}steps", run.data.params.get("steps"))
 
 
 def _metric(key: str, value: float, step: int = 0) -> Metric:

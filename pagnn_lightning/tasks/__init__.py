@@ -1,6 +1,7 @@
 """The Lightning modules: one shared step, and a loss and metrics for each task."""
 
 from pagnn_lightning.tasks.estimation import EstimationTask
+from pagnn_lightning.tasks.optimization import WarmupDecay
 from pagnn_lightning.tasks.precoding import PrecodingTask
 
-__all__ = ["EstimationTask", "PrecodingTask"]
+__all__ = ["EstimationTask", "PrecodingTask", "WarmupDecay"]

@@ -1,10 +1,10 @@
 """What the two tasks share: the step, the optimiser and the metrics."""
 
-import math
 from dataclasses import replace
 from typing import ClassVar, Literal
 
 import torch
+from lightning.pytorch import Callback
 from torch import Tensor
 from torchmetrics import Metric
 
@@ -14,10 +14,9 @@ from pagnn_lightning.data.stream import Batch
 from pagnn_lightning.errors import InputError, NonFiniteError, check_positive, check_range
 from pagnn_lightning.policies.base import Bound, Observation, Policy
 from pagnn_lightning.tasks.module import PolicyModule
-from pagnn_lightning.tasks.muon import MuonWithAdam
+from pagnn_lightning.tasks.optimization import built_in_optimizer
+from pagnn_lightning.tasks.pacing import Pacing, let_search_go_on
 
-DECAY_FRACTION = 0.7
-BETAS = (0.9, 0.99)
 Optimizer = Literal["adam", "muon"]
 
 
@@ -82,14 +81,19 @@ class Task(PolicyModule):
     @property
     def total_steps(self) -> int:
         """The optimiser steps of the whole training, which the schedules are fractions of."""
-        trainer = self.trainer
-        steps = trainer.max_steps if trainer.max_steps > 0 else trainer.estimated_stepping_batches
-        if math.isinf(steps):
-            raise InputError("Samples are streamed without end, so set max_steps or max_epochs.")
+        pacing = self._pacing()
+        steps = (pacing and pacing.total_steps) or self.trainer.estimated_stepping_batches
         return int(steps)
+
+    @property
+    def opening_steps(self) -> float:
+        """The first steps, in which the loss is not yet the one that the scores measure."""
+        return 0
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
         loss = self.loss(batch)
+        if self._is_searching() and loss <= 0:
+            let_search_go_on(self.trainer)
         self.log("train/loss", loss, batch_size=1)
         # With prog_bar=True, Lightning would wait for the device on every step to read it.
         if (every := self.trainer.log_every_n_steps) and (self.global_step + 1) % every == 0:
@@ -126,21 +130,22 @@ class Task(PolicyModule):
         self._log_metrics("test")
 
     def configure_optimizers(self) -> torch.optim.Optimizer | None:
-        if not (parameters := list(self.policy.parameters())):
+        """Override it for your own optimiser or scheduler, and the built-in schedule is gone."""
+        if not list(self.policy.parameters()):
             return None
-        if self.optimizer_name == "muon":
-            return MuonWithAdam(self.policy, self.learning_rate, BETAS)
-        # Under mixed precision Lightning refuses to clip the gradients of a fused optimiser.
-        fused = self.trainer.precision == "32-true"
-        return torch.optim.Adam(parameters, self.learning_rate, BETAS, fused=fused)
+        precision = self.trainer.precision
+        return built_in_optimizer(self.optimizer_name, self.policy, self.learning_rate, precision)
 
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        """Warm up, hold, then decay linearly. With no scheduler state, flags win on a resume."""
-        steps = self.total_steps
-        rising = (self.global_step + 1) / max(1, self.warmup_fraction * steps)
-        falling = (steps - self.global_step) / (DECAY_FRACTION * steps)
-        for group in optimizer.param_groups:
-            group["lr"] = self.learning_rate * min(rising, 1, falling)
+    def _own_callbacks(self) -> list[Callback]:
+        return [*super()._own_callbacks(), Pacing()]
+
+    def _pacing(self) -> Pacing | None:
+        callbacks = getattr(self.trainer, "callbacks", [])
+        return next((callback for callback in callbacks if isinstance(callback, Pacing)), None)
+
+    def _is_searching(self) -> bool:
+        """Whether one of Lightning's finders is trying settings out, on weights that it undoes."""
+        return self.trainer.state.fn == "fit" and not self._pacing()
 
     def _metric(self, name: str) -> Metric:
         metric = self.metrics[name]
@@ -152,7 +157,7 @@ class Task(PolicyModule):
         for name in self.trainer.strategy.broadcast([n for n in self.metrics if n in self._scored]):
             value, stderr = self._metric(name).compute()
             key = f"{stage}/{name}"
-            if not value.isfinite():
+            if not (value.isfinite() or self._is_searching()):
                 raise NonFiniteError(f"{key} is {float(value)}: the policy's output is not finite.")
             # The metric has summed over the ranks, so they all hold the same value already.
             self.log(key, value, prog_bar=key == self.monitor)

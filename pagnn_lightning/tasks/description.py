@@ -11,6 +11,24 @@ from pagnn_lightning.data.setting import Split
 from pagnn_lightning.errors import warn_out_of_range
 from pagnn_lightning.inference.saved import FORMAT_VERSION
 
+OPTIMIZATION = ("optimizer", "lr_scheduler")  # A config's keys for the user's own.
+# The trainer's arguments that can change a score, or else the weights, with Lightning's defaults.
+SCORING_CONTROLS: dict[str, Any] = {
+    "precision": None,
+    "limit_test_batches": None,
+    "fast_dev_run": False,
+}
+TRAINING_CONTROLS: dict[str, Any] = {
+    **dict.fromkeys(["max_steps", "min_steps", "max_epochs", "min_epochs", "max_time"]),
+    **dict.fromkeys(["limit_train_batches", "limit_val_batches", "val_check_interval"]),
+    **dict.fromkeys(["gradient_clip_val", "gradient_clip_algorithm", "callbacks", "plugins"]),
+    "accumulate_grad_batches": 1,
+    "check_val_every_n_epoch": 1,
+    "overfit_batches": 0,
+    "sync_batchnorm": False,
+}
+_ALWAYS_LOGGED = ("accumulate_grad_batches", "precision")
+
 
 def versions() -> dict[str, str]:
     """The software that a result depends on."""
@@ -19,16 +37,15 @@ def versions() -> dict[str, str]:
     return own | {library: version(library) for library in libraries}
 
 
-def run_name(task: Any, data: ChannelData) -> str:
+def run_name(params: dict[str, Any]) -> str:
     """Such as ``pagnn N=16 K=8 seed=0``."""
-    name = f"{task.policy.method} N={data.setting.array.antennas} K={data.setting.users}"
-    return f"{name} seed={data.seed}" if task.policy.is_trainable else name
+    name = "{method} N={antennas} K={users}".format_map(params)
+    name += f" seed={params['seed']}" if "seed" in params else ""
+    return name + " fine-tuned" * ("seed" in params and "weights" in params)
 
 
-def run_params(
-    task: Any, data: ChannelData, config: dict[str, Any], with_training: bool
-) -> dict[str, Any]:
-    """Flat parameters. Those worth comparing on have short names, the rest a prefix."""
+def run_params(task: Any, data: ChannelData, config: dict[str, Any]) -> dict[str, Any]:
+    """The method and the link, as flat parameters. Those worth comparing on have short names."""
     setting, model = data.setting, config["model"]["init_args"]
     source = config["data"]["init_args"].get("source", {})
     params: dict[str, Any] = {
@@ -49,15 +66,64 @@ def run_params(
         key: value for key in ("horizon", "link_adaptation") if (value := getattr(data, key))
     }
     params |= {"recording": True} if data.source.is_recording(Split.TEST) else {}
-    if with_training:
-        params |= {key: value for key, value in model.items() if key != "policy"}
+    return params | control_params(config, _stated_controls(config, SCORING_CONTROLS))
+
+
+def training_params(config: dict[str, Any], task: Any) -> dict[str, Any]:
+    """How a config trains that task, as flat parameters. It imports none of its classes."""
+    params = {key: value for key, value in config["model"]["init_args"].items() if key != "policy"}
+    if not type(task).configure_optimizers.__module__.startswith("pagnn_lightning."):
+        params["optimizer"] = f"{type(task).__name__}'s own"
+    for key in OPTIMIZATION:
+        if chosen := config.get(key):
+            params.pop("warmup_fraction", None)
+            params[key] = _short_name(chosen)
+            arguments = flatten(chosen.get("init_args", {}), f"{key}.")
+            params |= {k: v for k, v in arguments if v is not None and k != "optimizer.lr"}
+    params |= control_params(config, _stated_controls(config, TRAINING_CONTROLS))
+    if data := config["data"].get("init_args"):
+        ranges = {key: tuple(v) for key, v in (data.get("train_ranges") or {}).items() if v}
         params |= {
-            "train_samples": data.train_samples or "stream",
-            "batch_size": data.batch_size,
-            "seed": data.seed,
-            **dict(flatten(data.train_ranges.given() if data.train_ranges else {}, "range.")),
+            "train_samples": data.get("train_samples") or "stream",
+            "batch_size": data.get("batch_size"),
+            "seed": seed_in(config),
+            **dict(flatten(ranges, "range.")),
         }
-    return params
+    return params | ({"weights": config["weights"]} if config.get("weights") else {})
+
+
+def seed_in(config: dict[str, Any]) -> int | None:
+    """That of a config's training stream."""
+    seed = config.get("data", {}).get("init_args", {}).get("seed")
+    return config.get("seed_everything") if seed is None else seed
+
+
+def changed_controls(stored: dict[str, Any], config: dict[str, Any]) -> list[str]:
+    """The trainer's arguments that can change a result, and in which two configs differ."""
+    before, after = stored.get("trainer", {}), config["trainer"]
+    keys = TRAINING_CONTROLS | SCORING_CONTROLS
+    return [key for key in keys if before.get(key, after[key]) != after[key]]
+
+
+def control_params(config: dict[str, Any], keys: list[str]) -> dict[str, Any]:
+    """These arguments of a config's trainer, with classes by their names."""
+    trainer = config.get("trainer", {})
+    values = {key: trainer.get(key) for key in keys if key != "max_steps"}  # That is ``steps``.
+    values |= {"precision": "32-true"} if values.get("precision", "") is None else {}
+    return {key: _short_name(value) for key, value in values.items()}
+
+
+def _stated_controls(config: dict[str, Any], controls: dict[str, Any]) -> list[str]:
+    trainer = config.get("trainer", {})
+    is_stated = {key: trainer[key] != controls[key] for key in controls if key in trainer}
+    return [key for key in is_stated if is_stated[key] or key in _ALWAYS_LOGGED]
+
+
+def _short_name(value: Any) -> Any:
+    if isinstance(value, list):
+        return ", ".join(str(_short_name(each)) for each in value)
+    is_class = isinstance(value, dict) and "class_path" in value
+    return value["class_path"].rpartition(".")[2] if is_class else value
 
 
 def training_record(task: Any, data: ChannelData | None) -> dict[str, Any]:
@@ -95,6 +161,9 @@ def warn_if_changed(stored: dict[str, Any], policy: Configurable) -> None:
 
 
 def _whole_config(part: Configurable) -> dict[str, Any]:
-    """With the defaults of the arguments that its constructor passes on to its base's."""
+    """As it is now, with the defaults of the arguments that it passes on to its base."""
     config = as_config(part)
-    return config | {"init_args": defaults_of(type(part)) | config.get("init_args", {})}
+    arguments = defaults_of(type(part)) | config.get("init_args", {})
+    for name in arguments.keys() & {"learning_rate", "batch_size"}:  # Lightning's finders set them.
+        arguments[name] = as_config(getattr(part, name, arguments[name]))
+    return config | {"init_args": arguments}

@@ -5,8 +5,8 @@ from typing import Any, ClassVar, Self
 from weakref import WeakSet
 
 import torch
-from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.callbacks import Timer
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import BatchSizeFinder, LearningRateFinder, Timer
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 
@@ -20,9 +20,11 @@ from pagnn_lightning.policies.posterior import Predictor
 from pagnn_lightning.tasks.description import (
     inherited,
     run_params,
+    training_params,
     training_record,
     warn_if_changed,
 )
+from pagnn_lightning.tasks.resuming import ExactResume
 
 _DESCRIBED: WeakSet[Logger] = WeakSet()  # MLflow refuses a parameter that changes within a run.
 
@@ -67,22 +69,24 @@ class PolicyModule(Configurable, LightningModule):
 
     @LightningModule.trainer.setter  # type: ignore[attr-defined]
     def trainer(self, trainer: Trainer | None) -> None:
-        """Give a trainer with no limit ours. By the first hook, it would have 1,000 epochs."""
+        """Prepare a trainer that is to fit. By the first hook, it has settled its limits."""
         LightningModule.trainer.fset(self, trainer)  # type: ignore[attr-defined]
-        if trainer and trainer.state.fn == "fit" and _has_no_limit(trainer):
+        if not (trainer and trainer.state.fn == "fit"):
+            return
+        if _has_no_limit(trainer):  # It would take 1,000 epochs.
             rank_zero_info(f"No max_steps is set, so training takes {self.default_steps:,} steps.")
             trainer.fit_loop.epoch_loop.max_steps = self.default_steps
+        # With min_steps it would take 1, and nothing could stop a training of one long epoch.
+        trainer.fit_loop.min_epochs = trainer.min_epochs or 0
+        _add_callbacks(trainer, self._own_callbacks())
 
     def setup(self, stage: str) -> None:
         check_ranks(self.trainer)
-        data = self._data(stage)
-        self._meet(data)
-        is_training = stage == "fit"
-        if is_training:
+        self._meet(data := self._data(stage))
+        if stage == "fit":
             self.record = training_record(self, data)
-        if data and self.trainer.enable_autolog_hparams:
-            record = self.record if is_training else training_record(self, data)
-            self._log_params(run_params(self, data, record["config"], is_training))
+        elif data:
+            self._log_params(run_params(self, data, training_record(self, data)["config"]))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         record = self.record or training_record(self, None)
@@ -92,7 +96,8 @@ class PolicyModule(Configurable, LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         is_resuming = self._trainer is not None and self.trainer.state.fn == "fit"
-        if is_resuming and not getattr(self.trainer, "datamodule", None) and self._data("fit"):
+        has_trained = is_resuming and checkpoint["global_step"]
+        if has_trained and not getattr(self.trainer, "datamodule", None) and self._data("fit"):
             raise InputError("A loader would repeat its samples; resume with the data module.")
         if record := checkpoint.get(RECORD_KEY):
             stored = record["config"]["model"]["init_args"]["policy"]
@@ -128,6 +133,10 @@ class PolicyModule(Configurable, LightningModule):
         task.record = inherited(saved.record)
         return task.to(map_location) if isinstance(map_location, str | torch.device) else task
 
+    def _own_callbacks(self) -> list[Callback]:
+        """These are no hooks of the module, which a subclass may override without calling."""
+        return [_Introduction(), ExactResume()]
+
     def _meet(self, data: ChannelData | None) -> None:
         is_forked = "MultiProcessing" in type(self.trainer.strategy.launcher).__name__
         if is_forked and self.policy.missing_sizes():  # The parent could not take the weights back.
@@ -147,12 +156,34 @@ class PolicyModule(Configurable, LightningModule):
 
     def _log_params(self, params: dict[str, Any]) -> None:
         for logger in self.trainer.loggers:
-            if logger not in _DESCRIBED:
+            if logger not in _DESCRIBED and self.trainer.enable_autolog_hparams:
                 _DESCRIBED.add(logger)
                 try:
                     logger.log_hyperparams(params)
                 except Exception as error:  # Such as a resumed run that has other values.
                     rank_zero_warn(f"The run's parameters are not logged: {error}")
+
+
+class _Introduction(Callback):
+    """Sizes the policy before other callbacks copy it, and describes it once finders are done."""
+
+    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        if stage == "fit":
+            pl_module._meet(pl_module._data(stage))
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        pl_module.record = record = training_record(pl_module, data := pl_module._data("fit"))
+        if data:
+            params = run_params(pl_module, data, record["config"])
+            pl_module._log_params(params | training_params(record["config"], pl_module))
+
+
+def _add_callbacks(trainer: Any, own: list[Callback]) -> None:
+    """Ahead of the user's, and behind the finders, which Lightning needs first."""
+    present = {type(callback) for callback in trainer.callbacks}
+    finders = sum(isinstance(c, BatchSizeFinder | LearningRateFinder) for c in trainer.callbacks)
+    new = [callback for callback in own if type(callback) not in present]
+    trainer.callbacks = [*trainer.callbacks[:finders], *new, *trainer.callbacks[finders:]]
 
 
 def check_ranks(trainer: Trainer) -> None:

@@ -56,6 +56,12 @@ class PrecodingTask(Task):
         check_range("equal_power_fraction", equal_power_fraction, 0, 1)
         self.equal_power_fraction = equal_power_fraction
 
+    @property
+    def opening_steps(self) -> float:
+        if isinstance(self.policy, ProbabilisticPrecoder) or self._is_searching():
+            return 0
+        return self.equal_power_fraction * self.total_steps
+
     def loss(self, batch: Batch) -> Tensor:
         observation, channel = self.observe(batch), batch.truth.channel
         noise_power = observation.downlink_noise_power
@@ -71,7 +77,7 @@ class PrecodingTask(Task):
                 prediction = replace(prediction, mean=batch.scored_part(prediction.mean))
             return prediction.loss(channel, NEGLIGIBLE_ERROR * noise_power, in_channel)
         channel, precoder = _by_subcarrier(batch, self(observation))
-        if self.global_step < self.equal_power_fraction * self.total_steps:
+        if self.global_step < self.opening_steps:
             precoder = normalize_power(normalize_power(precoder, dim=-2))
         # At a transmit power of 1, a sounding's noise reaches a user as that much interference.
         noise_power = max(noise_power - in_channel, LEAST_NOISE * noise_power)

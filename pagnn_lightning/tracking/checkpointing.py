@@ -1,6 +1,6 @@
-"""Saving checkpoints, and stopping all ranks together on a signal or a non-finite loss."""
+"""Saving a run's best and last checkpoints."""
 
-import math
+import io
 from pathlib import Path
 from typing import Any
 
@@ -8,16 +8,14 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
-from torch import Tensor
 
 from pagnn_lightning.atomic import replacing
-from pagnn_lightning.errors import NonFiniteError
 from pagnn_lightning.inference.saved import RECORD_KEY
-from pagnn_lightning.tracking.run import BEST
-from pagnn_lightning.tracking.stopping import Stopped, StopRequest
+from pagnn_lightning.tracking.folder import BEST, intact
+from pagnn_lightning.tracking.stopping import StopRequest
+from pagnn_lightning.tracking.watchdog import Watchdog, diverged, is_ending
 
-# Steps between looks at the losses and at the other ranks. Each look makes the host wait.
-CHECK_STEPS = 5
+HAS_ENDED = "has_ended"  # In the record: the training was over, perhaps before its last step.
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
@@ -26,13 +24,18 @@ class AtomicCheckpointIO(TorchCheckpointIO):
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None
     ) -> None:
+        torch.save(checkpoint, content := io.BytesIO())  # Into a file, it would hide the OSError.
         Path(path).parent.mkdir(parents=True, exist_ok=True)
-        with replacing(Path(path)) as draft, draft.open("wb") as file:
-            torch.save(checkpoint, file)
+        with replacing(Path(path)) as draft:
+            draft.write_bytes(content.getbuffer())
 
 
 class BestCheckpoint(ModelCheckpoint):
-    """Keeps ``best.ckpt``. Set ``dirpath`` before fitting."""
+    """Keeps ``best.ckpt``. Set ``dirpath`` before fitting.
+
+    Attributes:
+        starting_score: If set, the weights that training starts from compete, with this score.
+    """
 
     def __init__(self, monitor: str, mode: str) -> None:
         super().__init__(
@@ -42,18 +45,27 @@ class BestCheckpoint(ModelCheckpoint):
             enable_version_counter=False,
             save_on_train_epoch_end=False,
         )
+        self.starting_score: float | None = None
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        super().on_train_start(trainer, pl_module)
+        if self.starting_score is not None:
+            score = {str(self.monitor): torch.tensor(self.starting_score)}
+            self._save_topk_checkpoint(trainer, self._monitor_candidates(trainer) | score)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Go by the file beside the run, not by stored paths: the folder may have moved."""
-        path, score = Path(str(self.dirpath), BEST), state_dict["best_model_score"]
-        if score is not None and path.exists():
-            self.best_model_path = self.kth_best_model_path = str(path)
-            self.best_model_score = self.kth_value = score
-            self.best_k_models = {str(path): score}
+        """Go by the file beside the run: the folder may have moved, or the file be the newer."""
+        path = Path(str(self.dirpath), BEST)
+        if best := intact(path):
+            score = best.training["callbacks"].get(self.state_key, state_dict)["best_model_score"]
+            if score is not None:
+                self.best_model_path = self.kth_best_model_path = str(path)
+                self.best_model_score = self.kth_value = score
+                self.best_k_models = {str(path): score}
 
 
-class Lifeline(Checkpoint):
-    """Keeps ``last.ckpt`` recent and finite, and ends the run when it has to.
+class Lifeline(Watchdog, Checkpoint):
+    """A watchdog that keeps ``last.ckpt`` recent and finite.
 
     Args:
         every_steps: Steps between saves. It also saves after each validation and on a stop.
@@ -65,93 +77,28 @@ class Lifeline(Checkpoint):
     """
 
     def __init__(self, every_steps: int, stop: StopRequest) -> None:
+        super().__init__(stop)
         self.every_steps = every_steps
-        self.stop = stop
         self.path = Path()
         self.record: dict[str, Any] = {}
-        self._unchecked: list[tuple[int, Tensor]] = []  # Each loss, after its step.
-        self._agreed_signal = 0
+        self._has_saved_the_end = False
 
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.stop.listen()
-        # Lightning tells the ranks on every step whether its own handler has seen a SIGTERM. It
-        # never does here, and there is no public way to turn that broadcast off.
-        vars(trainer.fit_loop.epoch_loop)["_broadcast_sigterm_tensor"] = lambda: None
-
-    def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.stop.listen()
-
-    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.stop.listen()
-
-    def on_train_batch_start(self, *args: Any, **kwargs: Any) -> None:
-        # Not straight after the save: Lightning logs a step's loss after its last hook.
-        self._stop_if_agreed()
-
-    def on_train_batch_end(
-        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
-    ) -> None:
-        step = trainer.global_step
-        is_accumulating = (batch_idx + 1) % trainer.accumulate_grad_batches > 0
-        if outputs:
-            self._unchecked.append((step + is_accumulating, outputs["loss"]))
-        if is_accumulating:
-            return
-        # This also makes Lightning validate the last step, which no interval may have landed on.
-        trainer.should_stop |= step >= trainer.max_steps
-        # A resume skips a validation that was due, so then the save waits for it to end.
-        validates = trainer.enable_validation and (
-            trainer.should_stop or (batch_idx + 1) % (trainer.val_check_batch or math.inf) == 0
-        )
-        is_due = trainer.should_stop or step % self.every_steps == 0
-        stops_alone = self.stop.number and trainer.world_size == 1
-        if validates or is_due or stops_alone or step % CHECK_STEPS == 0:
-            self._agree(trainer)
-        if not validates and (is_due or self._agreed_signal):
-            self._save(trainer, pl_module)
-
-    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.state.fn == "fit" and not trainer.sanity_checking:
-            self._save(trainer, pl_module)
-            self._stop_if_agreed()
-
-    def on_validation_batch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
-        if trainer.state.fn != "fit":
-            self.on_test_batch_end(trainer)
-
-    def on_test_batch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
-        self._agree(trainer)
-        self._stop_if_agreed()
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if is_ending(trainer) and not self._has_saved_the_end:  # A callback has just decided so.
+            self.save(trainer, pl_module)
 
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        checkpoint[RECORD_KEY] = dict(self.record)  # The task adds the rest.
+        record = checkpoint.setdefault(RECORD_KEY, {})  # The task adds the rest.
+        record |= self.record | {HAS_ENDED: is_ending(trainer)}
 
-    def _agree(self, trainer: Trainer) -> None:
-        """Let every rank know what any of them has met."""
-        failed = (step for step, loss in self._unchecked if not math.isfinite(loss))
-        self._agreed_signal, diverged = self.stop.number, next(failed, 0)
-        self._unchecked = []
-        if trainer.world_size > 1:
-            flags = torch.tensor([self.stop.number, diverged], device=trainer.strategy.root_device)
-            self._agreed_signal, diverged = trainer.strategy.reduce(flags, reduce_op="max").tolist()
-        if diverged:
-            raise _diverged("The loss is", diverged)
+    def is_due(self, step: int) -> bool:
+        return step % self.every_steps == 0
 
-    def _save(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def save(self, trainer: Trainer, pl_module: LightningModule) -> None:
         finite = all(tensor.isfinite().all() for tensor in pl_module.state_dict().values())
         if not trainer.strategy.reduce_boolean_decision(finite):
-            raise _diverged("The weights are", trainer.global_step)
+            raise diverged("The weights are", trainer.global_step)
         trainer.save_checkpoint(self.path, weights_only=False)
-
-    def _stop_if_agreed(self) -> None:
-        if self._agreed_signal:
-            raise Stopped(self._agreed_signal)
-
-
-def _diverged(subject: str, step: int) -> NonFiniteError:
-    return NonFiniteError(
-        f"{subject} not finite at step {step}, so training stopped; "
-        "try a lower --model.learning_rate."
-    )
+        self._has_saved_the_end = is_ending(trainer)

@@ -31,12 +31,16 @@ class JournalLogger(Logger):
     the run is next opened; MLflow ignores a metric that it already has.
 
     It does nothing until :meth:`attach`, so on other ranks than the first it stays idle.
+
+    Attributes:
+        fixed_step: If set, it replaces the trainer's step.
     """
 
     def __init__(self) -> None:
         super().__init__()
         self.experiment: MlflowClient | None = None
         self.run_id: str | None = None
+        self.fixed_step: int | None = None
         self._journal: Path | None = None
         self._unsent: deque[Metric] = deque()
         self._latest_step = 0
@@ -50,6 +54,11 @@ class JournalLogger(Logger):
     @property
     def version(self) -> str | None:
         return self.run_id
+
+    @property
+    def save_dir(self) -> str | None:
+        """The run's folder, where a profiler's files go."""
+        return str(self._journal.parent) if self._journal else None
 
     def attach(self, client: MlflowClient, run_id: str, folder: Path) -> None:
         """Start logging to a run, beginning with all that its journal holds."""
@@ -74,14 +83,14 @@ class JournalLogger(Logger):
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
         if self._journal is None:
             return
-        step = step or 0
+        step = (step or 0) if self.fixed_step is None else self.fixed_step
         if any(key.startswith("test/") for key in metrics):
             step = max(step, self._latest_step)  # MLflow shows the value at the highest step.
         moment = {"timestamp": int(1000 * time.time()), "step": step}
         rows: list[dict[str, Any]] = [
             {"key": re.sub(r"[^\w/. -]", "_", key), "value": float(value), **moment}
             for key, value in metrics.items()
-            if key != "epoch"  # A run is one pass over an endless stream.
+            if key != "epoch"  # Most runs are one pass over an endless stream.
         ]
         with self._journal.open("a") as file:
             file.writelines(json.dumps(row) + "\n" for row in rows)

@@ -1,9 +1,8 @@
 """One MLflow run and its folder, from opening to the final status."""
 
-import json
 import re
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,14 +14,17 @@ from mlflow.tracking.context.registry import resolve_tags
 
 from pagnn_lightning.atomic import remove_drafts, replacing
 from pagnn_lightning.errors import InputError, check_range
+from pagnn_lightning.tracking import folder as folders
 from pagnn_lightning.tracking.client import PatientClient, find_run, was_deleted
+from pagnn_lightning.tracking.folder import BEST, CONFIG, HEAT_MAPS, LAST
 from pagnn_lightning.tracking.logger import JournalLogger
-from pagnn_lightning.tracking.store import Store, cause_of
+from pagnn_lightning.tracking.store import Store, cause_of, is_disk_full
 
-BEST, LAST, CONFIG, MARKER = "best.ckpt", "last.ckpt", "config.yaml", "run.json"
-HEAT_MAPS = "attention.png"
-CHANGED = "changed."  # Starts the tag for a parameter that has changed, which MLflow can't record.
-OUTDATED = "test_is_outdated"  # The tag of a run that has trained on since it was tested.
+# A run's tags.
+CHANGED = "changed."  # Starts the one for a parameter that has changed, which MLflow can't record.
+ALTERED = "altered"  # The trainer's controls that a resume has changed.
+OUTDATED = "test_is_outdated"  # Whether it has trained on since it was tested.
+LAST_STEP, BEST_STEP = "last_step", "best_step"  # Those of its checkpoints, when it last closed.
 RETRY_INTERVAL_S = 1.0
 
 
@@ -53,16 +55,27 @@ class RunOptions:
         check_range("run.patience_s", self.patience_s, 0)
 
 
-def run_id_in(folder: Path) -> str | None:
-    """The id of the run that a folder belongs to, if it does."""
-    try:
-        return str(json.loads((folder / MARKER).read_text())["run_id"])
-    except (OSError, ValueError, KeyError):
-        return None
+@dataclass(frozen=True)
+class Description:
+    """What a run says of itself.
+
+    Attributes:
+        name: Its name, unless the user gives one.
+        params: Its parameters from now on.
+        tags: Its tags.
+        config: Its settings, or None if those that it has stay.
+        before: What some of the parameters have been so far, in case it has not logged them.
+    """
+
+    name: str
+    params: dict[str, Any]
+    tags: dict[str, str]
+    config: dict[str, Any] | None
+    before: dict[str, Any] = field(default_factory=dict)
 
 
 class TrackedRun:
-    """Opened by the first rank alone.
+    """Opened by the first rank alone, which calls :meth:`release` when it is done.
 
     Attributes:
         id: MLflow's id of the run.
@@ -71,52 +84,56 @@ class TrackedRun:
         is_borrowed: Whether it had finished already, and only gets further metrics.
     """
 
-    def __init__(self, options: RunOptions, logger: JournalLogger) -> None:
+    def __init__(self, options: RunOptions, logger: JournalLogger, root: str | None) -> None:
         self.options = options
         self.logger = logger
         self.store = Store.locate(options.tracking_uri)
         self.client = self.store.connect()
         self.is_borrowed = False
+        self._root = Path(root).expanduser() if root else self.store.folder
+        self._held, self._reserve = ExitStack(), self.store.reserve_space()
+        self._as_found: tuple[Run, bytes, list[int]] | None = None
 
-    def find(self, run_id: str | None) -> Run | None:
-        """The run with that id, unless it is in another store or in the bin."""
-        run = find_run(self.client, run_id)
-        return run if run and run.info.lifecycle_stage == "active" else None
+    def hold(self, folder: Path, wait: bool = True) -> None:
+        """Keep other processes out of a folder."""
+        self._held.enter_context(folders.holding(folder, wait))
+
+    def release(self) -> None:
+        self._held.close()
+
+    def find(self, folder: Path) -> Run | None:
+        """The folder's run, unless that is in another store or in the bin, or has left it."""
+        run = find_run(self.client, folders.run_id_in(folder))
+        is_active = run and run.info.lifecycle_stage == "active"
+        return run if run and is_active and folders.is_current(folder, run) else None
 
     def open(
-        self,
-        earlier: Run | None,
-        folder: Path | None,
-        task: str,
-        name: str,
-        params: dict[str, Any],
-        tags: dict[str, str],
-        config: dict[str, Any],
+        self, earlier: Run | None, folder: Path | None, task: str, description: Description
     ) -> None:
-        """Continue ``earlier``, or start a new run, in ``folder`` or in a new one."""
+        """Continue ``earlier``, or start a new run, in a held ``folder`` or in a new one."""
         run = earlier or self.client.create_run(
             self.store.experiment_id(self.client, self.options.experiment or task),
             tags=resolve_tags(),
-            run_name=self.options.name or name,
+            run_name=self.options.name or description.name,
         )
         self.id, self.name = run.info.run_id, run.info.run_name
         slug = re.sub(r"[^\w.-]+", "-", self.name).strip("-.")[:60]
-        self.folder = (folder or self.store.folder / task / f"{slug}-{self.id[:8]}").resolve()
-        self.client.update_run(self.id, "RUNNING")
+        self.folder = (folder or self._root / task / f"{slug}-{self.id[:8]}").resolve()
         try:
-            self.folder.mkdir(parents=True, exist_ok=True)
+            self.client.update_run(self.id, "RUNNING")
+            if not folder:
+                self.hold(self.folder)
             remove_drafts(self.folder)
-            with replacing(self.folder / MARKER) as draft:
-                draft.write_text(json.dumps({"run_id": self.id}))
-            with replacing(self.folder / CONFIG) as draft:
-                draft.write_text(yaml.safe_dump(config, sort_keys=False))
-            self.client.log_artifact(self.id, str(self.folder / CONFIG))
-            self._describe(run, params, tags | self.options.tags)
-        except (OSError, MlflowException) as error:
-            with suppress(MlflowException):
-                self.client.set_terminated(self.id, "FAILED")
+            if earlier and (self.folder / CONFIG).exists():
+                self._as_found = earlier, (self.folder / CONFIG).read_bytes(), self._save_times()
+            opening = folders.mark(self.folder, run)
+            if description.config:
+                self._write_config(yaml.safe_dump(description.config, sort_keys=False).encode())
+            self._describe(run, description, opening | self.options.tags)
+            self._start_logging()
+        except (InputError, OSError, MlflowException) as error:
+            self._give_up()
             raise InputError(f"The run can't be recorded: {cause_of(error)}") from error
-        self._start_logging()
 
     def borrow(self, finished: Run, folder: Path) -> None:
         """Add metrics to a finished run. Its status and files stay as they are, come what may."""
@@ -129,6 +146,7 @@ class TrackedRun:
     ) -> str | None:
         """Send the last metrics and the checkpoints, and set the status. Say why if that fails."""
         self.logger.detach()
+        self._reserve.close()
         deadline = time.monotonic() + patience_s
         while True:
             try:
@@ -137,14 +155,22 @@ class TrackedRun:
                     self.client.set_tag(self.id, key, value)
                 if not self.is_borrowed:
                     self._finish(status)
-            except Exception:  # Each kind of store and artifact repository has its own.
+            except Exception as error:  # Each kind of store and artifact repository has its own.
                 if was_deleted(self.client, self.id):
                     return f"The run {self.name} was deleted from {self.store} while it ran."
+                if is_disk_full(error):
+                    return f"The disk of {self.store} is full."
                 if time.monotonic() >= deadline:
                     return f"{self.store} is not answering."
                 time.sleep(RETRY_INTERVAL_S)
             else:
                 return None
+
+    def _give_up(self) -> None:
+        self._reserve.close()
+        with suppress(OSError, MlflowException):
+            self.client.set_terminated(self.id, "FAILED")
+            self._undo_if_unsaved()
 
     def _start_logging(self) -> None:
         if isinstance(self.client, PatientClient):
@@ -152,24 +178,53 @@ class TrackedRun:
         self.logger.attach(self.client, self.id, self.folder)
 
     def _finish(self, status: str) -> None:
-        for checkpoint in (self.folder / BEST, self.folder / LAST):
-            if checkpoint.exists():
-                self.client.log_artifact(self.id, str(checkpoint), "checkpoints")
-        if (self.folder / HEAT_MAPS).exists():
-            self.client.log_artifact(self.id, str(self.folder / HEAT_MAPS))
-        self.client.set_terminated(self.id, status)
+        """A run is FINISHED only with all its files, which may not fit where its status does."""
+        self.client.set_terminated(self.id, "FAILED" if status == "FINISHED" else status)
+        if status != "FINISHED":
+            self._undo_if_unsaved()
+        for name, tag in ((BEST, BEST_STEP), (LAST, LAST_STEP)):
+            if saved := folders.intact(self.folder / name):
+                self.client.set_tag(self.id, tag, str(saved.record["step"]))
+        for name, place in ((BEST, "checkpoints"), (LAST, "checkpoints"), (HEAT_MAPS, None)):
+            if (self.folder / name).exists():
+                self.client.log_artifact(self.id, str(self.folder / name), place)
+        if status == "FINISHED":
+            self.client.set_terminated(self.id, status)
 
-    def _describe(self, run: Run, params: dict[str, Any], tags: dict[str, str]) -> None:
-        texts = {key: str(value)[:500] for key, value in params.items()}
-        known = run.data.params
-        changed = {
-            CHANGED + key: text
-            for key, text in texts.items()
-            if known.get(key, text) != text or CHANGED + key in run.data.tags
-        }
+    def _undo_if_unsaved(self) -> None:
+        """Settings that no checkpoint has come of are not the run's."""
+        if not self._as_found or self._as_found[2] != self._save_times():
+            return
+        (run, config, _), now = self._as_found, self.client.get_run(self.id).data.tags
+        for key in (key for key in now if key.startswith(CHANGED) or key in (ALTERED, OUTDATED)):
+            if key in run.data.tags:
+                self.client.set_tag(self.id, key, run.data.tags[key])
+            else:
+                self.client.delete_tag(self.id, key)
+        self._write_config(config)
+
+    def _save_times(self) -> list[int]:
+        paths = (self.folder / BEST, self.folder / LAST)
+        return [path.stat().st_mtime_ns for path in paths if path.exists()]
+
+    def _write_config(self, content: bytes) -> None:
+        with replacing(self.folder / CONFIG) as draft:
+            draft.write_bytes(content)
+        self.client.log_artifact(self.id, str(self.folder / CONFIG))
+
+    def _describe(self, run: Run, description: Description, more_tags: dict[str, str]) -> None:
+        texts, before = (
+            {key: str(value)[:500] for key, value in params.items()}
+            for params in (description.params, description.before)
+        )
+        first = {key: run.data.params.get(key, before.get(key, texts[key])) for key in texts}
+        tags = description.tags | more_tags
+        for key, text in texts.items():
+            if first[key] != text or CHANGED + key in run.data.tags:
+                tags[CHANGED + key] = text
         self.client.log_batch(
             self.id,
-            params=[Param(key, text) for key, text in texts.items() if key not in known],
-            tags=[RunTag(key, text[:5000]) for key, text in (tags | changed).items()],
+            params=[Param(key, first[key]) for key in texts if key not in run.data.params],
+            tags=[RunTag(key, text[:5000]) for key, text in tags.items()],
             synchronous=True,
         )

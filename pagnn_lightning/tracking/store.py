@@ -1,24 +1,29 @@
 """Finding, creating and reaching the MLflow store."""
 
+import errno
+import io
 import os
 import re
 import socket
+import tempfile
 import urllib.request
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import IO
 from urllib.parse import quote, unquote, urlsplit
 
 from mlflow import MlflowClient
 from mlflow.exceptions import MlflowException
 
-from pagnn_lightning.errors import InputError
+from pagnn_lightning.errors import InputError, causes_of
 from pagnn_lightning.tracking import embedded
 from pagnn_lightning.tracking.client import PatientClient
 
 RUNS_FOLDER = Path("mlruns")
 CONNECT_TIMEOUT_S = 5
+RESERVE_BYTES = 2**19
 _SQLITE, _DATABRICKS = "sqlite:///", "databricks"
 
 
@@ -30,6 +35,15 @@ def without_password(text: str) -> str:
 def cause_of(error: Exception) -> str:
     """The start of a store's complaint, fit to be shown."""
     return without_password(str(error).strip().partition("\n")[0])[:200]
+
+
+def is_disk_full(error: BaseException) -> bool:
+    """Whether that, or a quota, is behind an error of a file or of SQLite."""
+    return any(
+        getattr(cause, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
+        or "disk is full" in str(cause)
+        for cause in causes_of(error)
+    )
 
 
 @dataclass(frozen=True)
@@ -93,12 +107,25 @@ class Store:
             raise InputError(f"The tracking {kind} {self} can't be reached: {cause}") from error
         return client
 
+    def reserve_space(self) -> IO[bytes]:
+        """A nameless file to close when a run ends, so that even a full disk takes its status."""
+        if self.database:
+            with suppress(OSError):  # A store that is full already says so itself.
+                reserve = tempfile.TemporaryFile(buffering=0, dir=self.folder)  # noqa: SIM115
+                reserve.write(os.urandom(RESERVE_BYTES))  # Zeros might be stored as a hole.
+                return reserve
+        return io.BytesIO()
+
     @contextmanager
     def explaining_failures(self) -> Iterator[None]:
         """Turn the store's errors into one line."""
         try:
             yield
-        except MlflowException as error:
+        except (MlflowException, OSError) as error:
+            if is_disk_full(error):
+                raise InputError("The disk is full; make room, and repeat the command.") from error
+            if isinstance(error, OSError):
+                raise
             raise InputError(f"{self} failed, so repeat the command: {cause_of(error)}") from error
 
     def experiment_id(self, client: MlflowClient, name: str, flag: str = "--run.experiment") -> str:

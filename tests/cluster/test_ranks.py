@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from pagnn_lightning.tracking.checkpointing import CHECK_STEPS
+from pagnn_lightning.tracking.watchdog import CHECK_STEPS
 from tests.cluster.tools import FIT, free_port, saved_step, wait_for
 from tests.helpers import REPOSITORY, assert_same_weights, runs
 

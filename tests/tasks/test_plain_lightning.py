@@ -32,7 +32,9 @@ class Spy(Callback):
 
     def on_train_batch_end(self, trainer, task, outputs, batch, index):
         self.samples += batch.observation.srs[:, 0, 0, 0].tolist()
-        self.rates.append(trainer.optimizers[0].param_groups[0]["lr"])
+
+    def on_before_optimizer_step(self, trainer, task, optimizer):
+        self.rates.append(optimizer.param_groups[0]["lr"])
 
 
 def test_the_defaults_train_and_the_checkpoint_works_everywhere(pagnn, monkeypatch):

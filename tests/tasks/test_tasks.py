@@ -49,7 +49,7 @@ def test_learning_rate_warms_up_holds_and_decays():
     rates = []
 
     class Spy(Callback):
-        def on_train_batch_end(self, trainer, *_):
+        def on_before_optimizer_step(self, trainer, *_):
             rates.append(trainer.optimizers[0].param_groups[0]["lr"])
 
     task = EstimationTask(PAGNNEstimator(1, 2, 1), learning_rate=0.7, warmup_fraction=0.2)

@@ -8,7 +8,7 @@ from lightning.pytorch import Trainer
 
 from benchmarks.learning_rates import searched_configs
 from pagnn_lightning.tasks import PrecodingTask
-from pagnn_lightning.tracking.checkpointing import CHECK_STEPS
+from pagnn_lightning.tracking.watchdog import CHECK_STEPS
 from tests.helpers import TINY, with_slow_variants
 from tests.waits import Counted
 

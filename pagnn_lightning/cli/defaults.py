@@ -1,0 +1,52 @@
+"""Settings that follow from others, wherever the user has not stated them."""
+
+from jsonargparse import Namespace
+
+from pagnn_lightning.cli.arguments import Layers
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.tasks.optimization import fine_tuning_settings
+
+_MODEL = "model.init_args"
+
+
+def settle_defaults(config: Namespace, layers: Layers) -> None:
+    """A shipped config is for a training from scratch, in steps, with the built-in optimiser."""
+    _count_epochs(config, layers)
+    _fine_tune(config, layers)
+    _replace_optimization(config, layers)
+
+
+def _count_epochs(config: Namespace, layers: Layers) -> None:
+    stated, trainer = layers.stated_keys(), config.trainer
+    if "trainer.max_epochs" in stated and trainer.max_epochs not in (None, -1):
+        if "trainer.max_steps" not in stated:
+            trainer.max_steps = -1
+        if "trainer.val_check_interval" not in stated:
+            trainer.val_check_interval = 1.0
+
+
+def _fine_tune(config: Namespace, layers: Layers) -> None:
+    if layers.fine_tunes(config.weights):
+        model, stated = config.get(_MODEL, Namespace()), layers.stated_keys()
+        # A requeued job keeps what it began with, though these defaults may change.
+        begun = layers.checkpoint.config["model"]["init_args"] if layers.checkpoint else {}
+        for key, value in fine_tuning_settings(vars(model)).items():
+            if f"model.{key}" not in stated:
+                model[key] = begun.get(key, value)
+
+
+def _replace_optimization(config: Namespace, layers: Layers) -> None:
+    """With ``--optimizer``, its ``lr`` and the model's rate are two names for one setting."""
+    flagged, chosen = layers.stated_keys(flags_only=True), config.get("optimizer")
+    replaced = ["model.optimizer"] if chosen else []
+    replaced += ["model.warmup_fraction"] if chosen or config.get("lr_scheduler") else []
+    if unused := [key for key in replaced if key in flagged]:
+        raise InputError(
+            f"--{unused[0]} is for the built-in optimiser and schedule, which --optimizer and "
+            "--lr_scheduler replace; that schedule alone is --lr_scheduler WarmupDecay."
+        )
+    rate, own_rate = f"{_MODEL}.learning_rate", "optimizer.init_args.lr"
+    if rate in config and own_rate in config:
+        names = [key for key in flagged if key in ("model.learning_rate", "optimizer.lr")]
+        source = rate if names[-1:] == ["model.learning_rate"] else own_rate
+        config[rate] = config[own_rate] = config[source]

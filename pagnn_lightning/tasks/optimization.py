@@ -1,0 +1,112 @@
+"""The built-in optimisers and their schedule, and putting a user's own in their place."""
+
+import sys
+from collections.abc import Callable, Iterable
+from typing import Any
+from weakref import WeakSet
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
+
+from pagnn_lightning.errors import InputError, check_range
+from pagnn_lightning.tasks.muon import MuonWithAdam
+
+BETAS = (0.9, 0.99)
+DECAY_FRACTION = 0.7
+FINE_TUNING_RATE, FINE_TUNING_WARMUP = 0.1, 0.2  # Shares of the usual rate, and of the steps.
+# As a scheduler's frequency. Lightning has no interval for it, so `Pacing` steps such a scheduler.
+AT_EACH_VALIDATION = sys.maxsize
+BUILT_IN: WeakSet[Optimizer] = WeakSet()
+
+
+class WarmupDecay(LRScheduler):
+    """The rate rises linearly to the optimiser's own, holds, and falls to zero over the last 70%.
+
+    It is stepped after each step of the optimiser. A task tells it the training's length.
+
+    Args:
+        optimizer: Its rates are the peaks.
+        warmup_fraction: The share of the steps over which the rate rises.
+    """
+
+    def __init__(self, optimizer: Optimizer, warmup_fraction: float = 0.05) -> None:
+        check_range("warmup_fraction", warmup_fraction, 0, 1)
+        self.warmup_fraction = warmup_fraction
+        self.total_steps: int | None = None
+        super().__init__(optimizer)
+
+    def span(self, total_steps: int, done: int = 0) -> None:
+        """Spread the schedule over that many steps, and set the rates of the next one."""
+        self.total_steps, self.last_epoch = total_steps, done
+        self._last_lr = self.get_lr()
+        for group, rate in zip(self.optimizer.param_groups, self._last_lr, strict=True):
+            group["lr"] = rate
+
+    def get_lr(self) -> list[Any]:
+        # A fine-tuning callback adds groups as it unfreezes them.
+        self.base_lrs += [g["lr"] for g in self.optimizer.param_groups[len(self.base_lrs) :]]
+        if not (steps := self.total_steps):
+            return list(self.base_lrs)
+        rising = (self.last_epoch + 1) / max(1, self.warmup_fraction * steps)
+        falling = max(0, steps - self.last_epoch) / (DECAY_FRACTION * steps)
+        return [peak * min(rising, 1, falling) for peak in self.base_lrs]
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """The step decides the rate, so a resumed run obeys a new length or a new peak."""
+
+
+def built_in_optimizer(name: str, policy: nn.Module, rate: float, precision: str) -> Optimizer:
+    """``adam`` or ``muon``. It gets :class:`WarmupDecay` unless it is given a scheduler."""
+    if name == "muon":
+        optimizer: Optimizer = MuonWithAdam(policy, rate, BETAS)
+    else:
+        # Under mixed precision Lightning refuses to clip the gradients of a fused optimiser.
+        # None leaves a GPU its foreach kernels, which False would turn off too.
+        fused = True if precision == "32-true" else None
+        optimizer = torch.optim.Adam(policy.parameters(), rate, BETAS, fused=fused)
+        optimizer.register_load_state_dict_pre_hook(_keep_kernels)
+    BUILT_IN.add(optimizer)
+    return optimizer
+
+
+def fine_tuning_settings(from_scratch: dict[str, Any]) -> dict[str, Any]:
+    """Those of a task's arguments that have to differ for weights that are trained already."""
+    settings = {"warmup_fraction": FINE_TUNING_WARMUP, "equal_power_fraction": 0.0}
+    settings["learning_rate"] = float(
+        f"{FINE_TUNING_RATE * from_scratch.get('learning_rate', 0):g}"
+    )
+    return {key: value for key, value in settings.items() if key in from_scratch}
+
+
+def replace_optimization(
+    task: LightningModule,
+    make_optimizer: Callable[[Iterable[nn.Parameter]], Optimizer] | None,
+    make_scheduler: Callable[[Optimizer], LRScheduler] | None,
+) -> None:
+    """Have a task train with this optimiser, this scheduler, or both.
+
+    The scheduler steps with the optimiser, or after each validation if it waits for a plateau.
+    """
+    tasks_own = task.configure_optimizers
+
+    def configure_optimizers() -> Any:
+        optimizer = make_optimizer(task.parameters()) if make_optimizer else tasks_own()
+        if not make_scheduler:
+            return optimizer
+        if not isinstance(optimizer, Optimizer):
+            raise InputError(f"{type(task).__name__} has its own scheduler; give --optimizer too.")
+        schedule = {"scheduler": (scheduler := make_scheduler(optimizer)), "interval": "step"}
+        if isinstance(scheduler, ReduceLROnPlateau):
+            schedule |= {"monitor": vars(scheduler)["monitor"], "frequency": AT_EACH_VALIDATION}
+        return {"optimizer": optimizer, "lr_scheduler": schedule}
+
+    task.configure_optimizers = configure_optimizers  # type: ignore[method-assign]
+
+
+def _keep_kernels(optimizer: Optimizer, state: dict[str, Any]) -> None:
+    """The choice of kernel belongs to the present precision, and not to a checkpoint's."""
+    for group in state["param_groups"]:
+        group |= {key: optimizer.defaults[key] for key in ("fused", "foreach")}

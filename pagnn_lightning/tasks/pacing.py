@@ -1,0 +1,141 @@
+"""Fitting the schedules to the trainer's limits, and Lightning's callbacks to the schedules."""
+
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer, callbacks
+from lightning.pytorch.utilities import rank_zero_warn
+from lightning.pytorch.utilities.types import LRSchedulerConfig
+
+from pagnn_lightning.data.epochs import Progress, has_epochs, planned_steps
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.tasks.optimization import (
+    AT_EACH_VALIDATION,
+    BUILT_IN,
+    DECAY_FRACTION,
+    WarmupDecay,
+)
+
+_EPOCHWISE = (
+    callbacks.BaseFinetuning,
+    callbacks.GradientAccumulationScheduler,
+    callbacks.ModelPruning,
+    callbacks.StochasticWeightAveraging,
+)
+
+
+class Pacing(Callback):
+    """A task adds this to its trainer. Lightning's finders take it out while they search.
+
+    Attributes:
+        total_steps: The length of the training, once that has started.
+    """
+
+    def __init__(self) -> None:
+        self.total_steps: int | None = None
+
+    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        self.total_steps = None
+        for stopper in trainer.early_stopping_callbacks:
+            # It takes an interval of 1 batch for 1.0 epoch, and would check only at the end.
+            if stopper._check_on_train_epoch_end is None and not _validates_by_epoch(trainer):
+                stopper._check_on_train_epoch_end = False
+
+    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
+        """Not in ``configure_optimizers``, where a subclass expects its base's bare optimiser."""
+        schedules = trainer.lr_scheduler_configs
+        if not schedules and trainer.optimizers[0] in BUILT_IN:
+            scheduler = WarmupDecay(trainer.optimizers[0], pl_module.warmup_fraction)
+            schedules.append(LRSchedulerConfig(scheduler, interval="step"))
+        if _streams(trainer):
+            check_epochs(trainer)
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        done = Progress.of(trainer.global_step, trainer.fit_loop.state_dict())
+        self.total_steps = planned_steps(trainer, trainer.num_training_batches, done)
+        for schedule in trainer.lr_scheduler_configs:
+            if isinstance(schedule.scheduler, WarmupDecay):
+                if schedule.interval != "step":
+                    raise InputError("WarmupDecay counts steps, so give it the interval 'step'.")
+                schedule.scheduler.span(self.total_steps, done.step)
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
+        """Early stopping counts no validation of weights that are trained on another loss."""
+        for stopper in trainer.early_stopping_callbacks:
+            if trainer.global_step <= pl_module.opening_steps:
+                stopper.wait_count = -sys.maxsize
+            else:
+                stopper.wait_count = max(0, stopper.wait_count)
+
+    def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if trainer.state.fn != "fit" or trainer.sanity_checking:
+            return
+        for schedule in trainer.lr_scheduler_configs:
+            if schedule.frequency == AT_EACH_VALIDATION:
+                scores = trainer.callback_metrics
+                if schedule.monitor not in scores:
+                    raise InputError(
+                        f"The scheduler monitors {schedule.monitor}, which is none of "
+                        f"{', '.join(scores)}."
+                    )
+                pl_module.lr_scheduler_step(schedule.scheduler, scores[schedule.monitor])
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        step, total = trainer.global_step, self.total_steps or 0
+        decays = any(isinstance(s.scheduler, WarmupDecay) for s in trainer.lr_scheduler_configs)
+        if decays and total - step > DECAY_FRACTION * total / 2:
+            rank_zero_warn(
+                f"Training ended at step {step:,} of {total:,}, before the learning rate had "
+                f"fallen by half. A whole schedule of {step:,} steps usually does better."
+            )
+
+
+def check_epochs(trainer: Trainer) -> None:
+    """Refuse whatever counts epochs in a training that is one long epoch."""
+    if not has_epochs(trainer) and (counter := next(_epoch_counters(trainer), None)):
+        raise InputError(
+            f"{counter} counts epochs, but with max_steps alone the training is one long epoch; "
+            "count steps instead, or set max_epochs or limit_train_batches."
+        )
+
+
+def let_search_go_on(trainer: Trainer) -> None:
+    """The rate finder stops at a multiple of the best loss, which a negative loss always passes."""
+    for callback in getattr(trainer, "callbacks", []):
+        if hasattr(callback, "early_stop_threshold"):
+            callback.early_stop_threshold = None
+
+
+def _streams(trainer: Trainer) -> bool:
+    """Whether the data module cuts the epochs. A loader that is given has its own."""
+    return hasattr(getattr(trainer, "datamodule", None), "stream_origin")
+
+
+def _validates_by_epoch(trainer: Trainer) -> bool:
+    interval = getattr(trainer, "val_check_interval", None)  # One of time has another name.
+    return isinstance(interval, float) and interval == 1
+
+
+def _epoch_counters(trainer: Any) -> Iterator[str]:
+    if trainer.min_epochs:
+        yield "min_epochs"
+    if trainer.check_val_every_n_epoch not in (None, 1):
+        yield "check_val_every_n_epoch"
+    if trainer.reload_dataloaders_every_n_epochs:
+        yield "reload_dataloaders_every_n_epochs"
+    for stopper in trainer.early_stopping_callbacks:
+        if _validates_by_epoch(trainer) or stopper._check_on_train_epoch_end:
+            yield "EarlyStopping, with no val_check_interval or at an epoch's end,"
+    for schedule in trainer.lr_scheduler_configs:
+        if schedule.interval == "epoch":
+            yield f"{type(schedule.scheduler).__name__}, at the interval 'epoch',"
+    for callback in trainer.callbacks:
+        settings = vars(callback)
+        if (
+            isinstance(callback, _EPOCHWISE)
+            or getattr(callback, "every_n_epochs", 0) > 1
+            or "epoch" in (settings.get("_interval"), settings.get("logging_interval"))
+            or settings.get("update_starting_at_epoch") is not None
+        ):
+            yield type(callback).__name__
