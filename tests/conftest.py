@@ -86,3 +86,17 @@ def pagnn(project, capsys):
         return outcome
 
     return run
+
+
+@pytest.fixture
+def at_step(monkeypatch):
+    """Pass the loss through a function, once, during that step (counted from 1)."""
+    from pagnn_lightning.tasks import PrecodingTask
+
+    plan, loss = {}, PrecodingTask.loss
+
+    def planned_loss(task, batch):
+        return plan.pop(task.global_step + 1, lambda value: value)(loss(task, batch))
+
+    monkeypatch.setattr(PrecodingTask, "loss", planned_loss)
+    return plan.__setitem__

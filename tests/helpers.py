@@ -1,7 +1,9 @@
 """What tests in several folders share."""
 
+import os
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -85,3 +87,16 @@ def runs(uri=None):
 def assert_same_weights(first, second):
     first, second = read_saved(first).weights, read_saved(second).weights
     torch.testing.assert_close(first, second, rtol=0, atol=0)
+
+
+def collect_garbage():
+    """Empty MLflow's bin with its own command."""
+    from mlflow.cli import gc
+
+    address = Store.locate().address
+    arguments = ["--backend-store-uri", address, "--tracking-uri", address]
+    with (
+        mock.patch.dict(os.environ),
+        mock.patch("mlflow.tracking._tracking_service.utils._tracking_uri", None),
+    ):
+        gc.main(arguments, standalone_mode=False)

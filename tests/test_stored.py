@@ -3,6 +3,7 @@
 import shutil
 
 import pytest
+import torch
 
 from pagnn_lightning.inference.saved import FORMAT_VERSION, read_saved
 from tests.helpers import REPOSITORY, runs
@@ -20,3 +21,13 @@ def test_a_stored_run_can_be_tested_repeated_and_resumed(pagnn, version):
     assert rates == pytest.approx([TEST_SUM_RATES[version]] * 3, rel=1e-3)
     pagnn("fit", "--ckpt_path=old/last.ckpt", "--trainer.max_steps=6", "--run.dir=further")
     assert read_saved("further/last.ckpt").record["step"] == 6
+
+
+@pytest.mark.filterwarnings("ignore::pagnn_lightning.OutOfRangeWarning")
+def test_a_run_that_a_release_stopped_ends_where_that_release_ends(pagnn):
+    """It stopped at step 5 of 12, with two batches a step and a max_epochs that did nothing."""
+    stored = REPOSITORY / "tests/stored/v1"
+    pagnn("fit", "--ckpt_path", stored / "stopped.ckpt", "--run.dir=run")
+    ours, theirs = read_saved("run/last.ckpt"), read_saved(stored / "never-stopped.safetensors")
+    assert ours.record["step"] == 12
+    torch.testing.assert_close(ours.weights, theirs.weights, rtol=0, atol=1e-4)  # A step is 1e-2.

@@ -3,16 +3,21 @@
 from jsonargparse import Namespace
 
 from pagnn_lightning.cli.arguments import Layers
+from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.tasks.optimization import fine_tuning_settings
+from pagnn_lightning.inference.saved import Saved
+from pagnn_lightning.tasks.fine_tuning import fine_tuning_settings
 
 _MODEL = "model.init_args"
 
 
-def settle_defaults(config: Namespace, layers: Layers) -> None:
+def settle_defaults(
+    config: Namespace, layers: Layers, saved: Saved | None, data: ChannelData
+) -> None:
     """A shipped config is for a training from scratch, in steps, with the built-in optimiser."""
     _count_epochs(config, layers)
-    _fine_tune(config, layers)
+    if saved and layers.fine_tunes(config.weights):
+        _fine_tune(config.get(_MODEL, Namespace()), layers, saved, data)
     _replace_optimization(config, layers)
 
 
@@ -25,14 +30,12 @@ def _count_epochs(config: Namespace, layers: Layers) -> None:
             trainer.val_check_interval = 1.0
 
 
-def _fine_tune(config: Namespace, layers: Layers) -> None:
-    if layers.fine_tunes(config.weights):
-        model, stated = config.get(_MODEL, Namespace()), layers.stated_keys()
-        # A requeued job keeps what it began with, though these defaults may change.
-        begun = layers.checkpoint.config["model"]["init_args"] if layers.checkpoint else {}
-        for key, value in fine_tuning_settings(vars(model)).items():
-            if f"model.{key}" not in stated:
-                model[key] = begun.get(key, value)
+def _fine_tune(model: Namespace, layers: Layers, saved: Saved, data: ChannelData) -> None:
+    # A requeued job keeps what it began with, though these defaults may change.
+    begun = saved.config["model"]["init_args"] if layers.checkpoint else {}
+    for key, value in fine_tuning_settings(vars(model), saved, data).items():
+        if f"model.{key}" not in layers.stated_keys():
+            model[key] = begun.get(key, value)
 
 
 def _replace_optimization(config: Namespace, layers: Layers) -> None:

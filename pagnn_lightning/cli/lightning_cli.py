@@ -9,6 +9,7 @@ import torch
 import yaml
 from jsonargparse import Namespace
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, instantiate_class
+from lightning.pytorch.utilities.enums import LightningEnum
 
 from pagnn_lightning.cli.arguments import Action, action_of, layer_arguments
 from pagnn_lightning.cli.defaults import settle_defaults
@@ -29,6 +30,9 @@ from pagnn_lightning.tracking.run import RunOptions
 
 _FILE = "data.init_args.source.init_args.path"
 _POLICY = "model.init_args.policy.init_args"
+
+# A default of Timer's is one of these, and no config that holds it could be written.
+yaml.SafeDumper.add_multi_representer(LightningEnum, lambda to, name: to.represent_str(name.value))
 
 
 class PagnnCLI(LightningCLI):
@@ -104,7 +108,7 @@ class PagnnCLI(LightningCLI):
         self.datamodule = parser.instantiate(data, instantiate_groups=False).data
         if self.config.weights and (self.layers.was_found or not self.saved):
             self._take_policy_from_weights()
-        settle_defaults(self.config, self.layers)
+        settle_defaults(self.config, self.layers, self.saved, self.datamodule)
 
     def instantiate_classes(self) -> None:
         for key in (f"{_POLICY}.{size}" for size in SIZES):

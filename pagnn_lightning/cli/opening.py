@@ -22,8 +22,8 @@ from pagnn_lightning.tasks.description import (
     versions,
 )
 from pagnn_lightning.tracking.folder import BEST, CONFIG, LAST, FolderInUse, intact, run_id_in
-from pagnn_lightning.tracking.logger import JOURNAL
-from pagnn_lightning.tracking.run import ALTERED, LAST_STEP, OUTDATED, Description, TrackedRun
+from pagnn_lightning.tracking.logger import JOURNAL, tests_in_journal
+from pagnn_lightning.tracking.run import ALTERED, OUTDATED, Description, TrackedRun
 
 
 def open_for_training(
@@ -37,21 +37,28 @@ def open_for_training(
     params |= {"steps": course.last_step, "ranks": cli.trainer.world_size}
     command = command_line(cli.command, arguments)
     tags = _versions() | {"command.resume" if earlier else "command": command}
-    before: dict[str, Any] = {}
+    so_far = None
     if saved and earlier:
         command = saved.record.get("command", command)
-        before = control_params(saved.config, course.changes)
-        params |= control_params(config, course.changes)
+        controls = [
+            *(key for key in earlier.data.params if key in config["trainer"]),
+            *course.changes,
+        ]
+        so_far = Description("", control_params(saved.config, controls), {}, saved.config)
+        params |= control_params(config, controls)
         tags |= {ALTERED: ", ".join(course.changes)} if course.changes else {}
-        if not course.is_over:
-            tags[OUTDATED] = str(any(key.startswith("test/") for key in earlier.data.metrics))
     elif saved:
         tags |= _origin(saved)
         params |= {} if course.continues else {"resumed_at_step": course.first_step}
-    description = _described(cli, params, tags, config, before)
+    if folder and course.continues:  # A new run takes over the folder's journal too.
+        is_tested, has_trained_on = tests_in_journal(folder)
+        is_tested |= bool(earlier and any(key.startswith("test/") for key in earlier.data.metrics))
+        if not (earlier and course.is_over):
+            tags[OUTDATED] = str(is_tested and (has_trained_on or not course.is_over))
+    description = _described(cli, params, tags, config)
     if earlier and course.is_over:  # No setting of this command has had a part in it.
-        description = Description(description.name, {}, tags, None)
-    run.open(earlier, folder, cli.model.task, description)
+        description = Description(description.name, {"steps": course.last_step}, tags, None)
+    run.open(earlier, folder, cli.model.task, description, so_far)
     return {"config": config, "command": command, "run_id": run.id}
 
 
@@ -77,18 +84,14 @@ def open_for_scoring(cli: PagnnCLI, run: TrackedRun, arguments: list[str]) -> No
         tags |= _origin(saved)
     elif config["weights"]:  # The config says nothing of how these were trained.
         params["weights"] = config["weights"]
-    return run.open(None, folder, cli.model.task, _described(cli, params, tags, config, {}))
+    return run.open(None, folder, cli.model.task, _described(cli, params, tags, config))
 
 
 def _described(
-    cli: PagnnCLI,
-    params: dict[str, Any],
-    tags: dict[str, str],
-    config: dict[str, Any],
-    before: dict[str, Any],
+    cli: PagnnCLI, params: dict[str, Any], tags: dict[str, str], config: dict[str, Any]
 ) -> Description:
     logged = params if cli.trainer.enable_autolog_hparams else {}
-    return Description(run_name(params), logged, tags, config, before)
+    return Description(run_name(params), logged, tags, config)
 
 
 def _run_in(folder: Path, cli: PagnnCLI, run: TrackedRun, course: Course) -> Run | None:
@@ -99,7 +102,10 @@ def _run_in(folder: Path, cli: PagnnCLI, run: TrackedRun, course: Course) -> Run
         _check_unchanged(saved)
         earlier = run.find(folder)
         # After a damaged checkpoint it goes on from an older one, and has to catch up.
-        if earlier and course.last_step < (logged := int(earlier.data.tags.get(LAST_STEP, 0))):
+        scores = (
+            run.client.get_metric_history(earlier.info.run_id, cli.model.monitor) if earlier else []
+        )
+        if course.last_step < (logged := max((score.step + 1 for score in scores), default=0)):
             raise InputError(f"The run in {folder} has logged {logged:,} steps; train as many.")
         return earlier
     if (folder / LAST).exists():

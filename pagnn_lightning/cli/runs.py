@@ -5,7 +5,6 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from lightning.pytorch import Callback
-from lightning.pytorch.callbacks import ModelCheckpoint
 
 from pagnn_lightning.atomic import replacing
 from pagnn_lightning.cli.arguments import Action
@@ -15,7 +14,7 @@ from pagnn_lightning.cli.lightning_cli import PagnnCLI
 from pagnn_lightning.cli.messages import as_input_errors
 from pagnn_lightning.cli.opening import open_for_scoring, open_for_training
 from pagnn_lightning.cli.summary import print_summary, shown
-from pagnn_lightning.cli.trainer import build_trainer, keep_files_in
+from pagnn_lightning.cli.trainer import build_trainer, check_callbacks, keep_files_in
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.files.writer import check_output_path
 from pagnn_lightning.inference.models import Model
@@ -23,7 +22,7 @@ from pagnn_lightning.inference.saved import read_saved
 from pagnn_lightning.tasks.description import inherited
 from pagnn_lightning.tasks.predictions import DecisionWriter
 from pagnn_lightning.tracking.checkpointing import BestCheckpoint, Lifeline
-from pagnn_lightning.tracking.folder import BEST, HEAT_MAPS, LAST, run_id_in
+from pagnn_lightning.tracking.folder import BEST, HEAT_MAPS, LAST
 from pagnn_lightning.tracking.heat_maps import attention_layers, heat_maps
 from pagnn_lightning.tracking.logger import JournalLogger
 from pagnn_lightning.tracking.run import CHANGED, OUTDATED, TrackedRun
@@ -68,6 +67,7 @@ class Work:
         if cli.command == "predict":
             essential.append(self.writer)
             check_output_path(self.writer.path, _inputs(cli) if cli.config.output else [])
+        check_callbacks(settings, cli.model, cli.options.dir)
         with as_input_errors(cli.layers):
             cli.trainer = build_trainer(settings, cli.command, self.logger, essential)
         self.course = course_of(cli) if cli.command == "fit" else None
@@ -75,7 +75,6 @@ class Work:
     def open(self, held: ExitStack) -> TrackedRun:
         """On the first rank, open the run and point everything that writes at its folder."""
         cli = self.cli
-        _check_own_checkpoints(cli)
         run = TrackedRun(cli.options, self.logger, self.root)
         held.callback(run.release)
         with run.store.explaining_failures():
@@ -150,17 +149,6 @@ class Work:
 def _inputs(cli: PagnnCLI) -> list[Path]:
     source = cli.config.get("data.init_args.source.init_args.path")
     return [Path(path) for path in (source, cli.saved and cli.saved.path) if path]
-
-
-def _check_own_checkpoints(cli: PagnnCLI) -> None:
-    """Its ``last.ckpt`` may be an older step's, and would replace the run's."""
-    for callback in cli.trainer.checkpoint_callbacks:
-        folder = callback.dirpath if isinstance(callback, ModelCheckpoint) else None
-        named = cli.options.dir and Path(cli.options.dir).expanduser().resolve()
-        if folder and (Path(folder) == named or run_id_in(Path(folder))):
-            raise InputError(
-                f"{folder} is a run's own folder; give ModelCheckpoint another dirpath."
-            )
 
 
 def _load_weights(cli: PagnnCLI) -> None:

@@ -1,5 +1,6 @@
 """The trainer that the commands use, from its settings."""
 
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +11,10 @@ from lightning.pytorch.plugins import CheckpointIO
 from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment
 
 from pagnn_lightning.cli.launchers import check_launch, has_one_slurm_task
-from pagnn_lightning.data.epochs import has_epochs
 from pagnn_lightning.errors import InputError, check_positive
 from pagnn_lightning.tasks.pacing import check_epochs
 from pagnn_lightning.tracking.checkpointing import AtomicCheckpointIO
+from pagnn_lightning.tracking.folder import run_id_in
 
 TRAINER_DEFAULTS = {
     "devices": 1,
@@ -60,6 +61,22 @@ class StepProgressBar(callbacks.RichProgressBar):
         return "Training  "
 
 
+class ValidationBySteps(Callback):
+    """Counts the optimiser's steps between validations. Lightning counts an epoch's batches."""
+
+    def __init__(self, interval: int) -> None:
+        self.interval = interval
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if trainer.check_val_every_n_epoch == 1:  # Other callbacks then act at each validation.
+            trainer.check_val_every_n_epoch = None
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        has_stepped = not trainer.fit_loop._should_accumulate()
+        is_due = has_stepped and trainer.global_step % self.interval == 0
+        trainer.val_check_batch = 1 if is_due else sys.maxsize
+
+
 def build_trainer(
     settings: dict[str, Any], command: str, logger: Logger, essential: list[Callback]
 ) -> Trainer:
@@ -84,14 +101,30 @@ def build_trainer(
     }
     if settings["accelerator"] == "auto" and torch.backends.mps.is_available():
         settings["accelerator"] = "cpu"  # Not Apple's GPU, which has no float64.
-    if command == "fit":
-        settings["val_check_interval"] = _batches_between_validations(settings)
+    if isinstance(interval := settings["val_check_interval"], int) and command == "fit":
+        check_positive(val_check_interval=interval)
+        added.insert(0, ValidationBySteps(interval))
+        settings["val_check_interval"] = 1
     try:
         return _checked(Trainer(**settings), command)
     except RuntimeError as error:
         if "SLURM" not in str(error):
             raise
         raise InputError(str(error)) from error
+
+
+def check_callbacks(settings: dict[str, Any], task: LightningModule, run_dir: str | None) -> None:
+    """Refuse those of the user's that can't work, or that would make the run's record untrue."""
+    for callback in _listed(settings["callbacks"]):
+        for kind, reason in _REFUSED_CALLBACKS.items():
+            if isinstance(callback, kind):
+                raise InputError(f"{type(callback).__name__} {reason}.")
+        if isinstance(callback, callbacks.BackboneFinetuning) and not hasattr(task, "backbone"):
+            raise InputError("BackboneFinetuning needs a task of your own that has a backbone.")
+        if isinstance(callback, callbacks.ModelCheckpoint) and callback.dirpath:
+            folder = Path(callback.dirpath)  # Its last.ckpt would replace the run's.
+            if run_id_in(folder) or (run_dir and Path(run_dir).expanduser().resolve() == folder):
+                raise InputError(f"{folder} is a run's own; give ModelCheckpoint another dirpath.")
 
 
 def keep_files_in(folder: Path, trainer: Any) -> None:
@@ -105,44 +138,30 @@ def keep_files_in(folder: Path, trainer: Any) -> None:
 def _check_settings(settings: dict[str, Any], command: str) -> None:
     if any(way in str(settings["strategy"]) for way in ("spawn", "fork", "notebook")):
         raise InputError("Ranks must be whole processes to stop and resume; use the strategy ddp.")
+    check_positive(accumulate_grad_batches=settings["accumulate_grad_batches"])
     stage = {"fit": "test", "validate": "val"}.get(command, command)
     if settings[f"limit_{stage}_batches"] == 0:
         raise InputError("A limit of 0 batches leaves nothing to score.")
     for name, reason in _REFUSED_ARGUMENTS.items():
         if settings[name]:
             raise InputError(f"trainer.{name} {reason}.")
-    for callback in _listed(settings["callbacks"]):
-        for kind, reason in _REFUSED_CALLBACKS.items():
-            if isinstance(callback, kind):
-                raise InputError(f"{type(callback).__name__} {reason}.")
 
 
 def _checked(trainer: Trainer, command: str) -> Trainer:
     check_launch(trainer)
     if command == "predict" and trainer.world_size > 1:
         raise InputError("One process writes the decisions, so give --trainer.devices 1.")
+    syncs = getattr(trainer.strategy, "_layer_sync", None) and trainer.world_size > 1
+    if syncs and trainer.strategy.root_device.type == "cpu":
+        raise InputError("PyTorch has trainer.sync_batchnorm for GPUs only.")
     if command == "fit":
         check_epochs(trainer)
-        counts_steps = isinstance(getattr(trainer, "val_check_interval", None), int)
-        if counts_steps and has_epochs(trainer) and trainer.check_val_every_n_epoch == 1:
-            trainer.check_val_every_n_epoch = None  # The interval runs on through the epochs.
     if trainer.precision not in ("32-true", "bf16-mixed", "16-mixed"):
         raise InputError(
             f"trainer.precision {trainer.precision} does not suit complex maths; "
             "use 32-true, bf16-mixed or 16-mixed."
         )
     return trainer
-
-
-def _batches_between_validations(settings: dict[str, Any]) -> Any:
-    """The interval counts optimiser steps here, and is cut to fit a short run."""
-    interval, steps = settings["val_check_interval"], settings["max_steps"]
-    accumulate = settings["accumulate_grad_batches"]
-    check_positive(accumulate_grad_batches=accumulate)
-    if not isinstance(interval, int):
-        return interval
-    check_positive(val_check_interval=interval)
-    return (min(interval, steps) if steps > 0 else interval) * accumulate
 
 
 def _listed(value: Any) -> list[Any]:

@@ -15,7 +15,8 @@ from pagnn_lightning.errors import InputError, NonFiniteError, check_positive, c
 from pagnn_lightning.policies.base import Bound, Observation, Policy
 from pagnn_lightning.tasks.module import PolicyModule
 from pagnn_lightning.tasks.optimization import built_in_optimizer
-from pagnn_lightning.tasks.pacing import Pacing, let_search_go_on
+from pagnn_lightning.tasks.pacing import Pacing
+from pagnn_lightning.tasks.rate_finder import let_search_go_on
 
 Optimizer = Literal["adam", "muon"]
 
@@ -91,13 +92,7 @@ class Task(PolicyModule):
         return 0
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
-        loss = self.loss(batch)
-        if self._is_searching() and loss <= 0:
-            let_search_go_on(self.trainer)
-        self.log("train/loss", loss, batch_size=1)
-        # With prog_bar=True, Lightning would wait for the device on every step to read it.
-        if (every := self.trainer.log_every_n_steps) and (self.global_step + 1) % every == 0:
-            self.trainer.progress_bar_metrics["train/loss"] = loss.item()
+        self._log_loss(loss := self.loss(batch))
         return loss
 
     def validation_step(self, batch: Batch | None, batch_idx: int) -> None:
@@ -133,8 +128,8 @@ class Task(PolicyModule):
         """Override it for your own optimiser or scheduler, and the built-in schedule is gone."""
         if not list(self.policy.parameters()):
             return None
-        precision = self.trainer.precision
-        return built_in_optimizer(self.optimizer_name, self.policy, self.learning_rate, precision)
+        name, rate = self.optimizer_name, self.learning_rate
+        return built_in_optimizer(name, self.policy, rate, self.trainer)
 
     def _own_callbacks(self) -> list[Callback]:
         return [*super()._own_callbacks(), Pacing()]
@@ -146,6 +141,19 @@ class Task(PolicyModule):
     def _is_searching(self) -> bool:
         """Whether one of Lightning's finders is trying settings out, on weights that it undoes."""
         return self.trainer.state.fn == "fit" and not self._pacing()
+
+    @torch.compiler.disable  # It would be compiled anew for each step.
+    def _is_opening(self) -> bool:
+        return self.global_step < self.opening_steps
+
+    @torch.compiler.disable  # The compiler fails inside Lightning's ``log``.
+    def _log_loss(self, loss: Tensor) -> None:
+        if self._is_searching() and loss <= 0:
+            let_search_go_on(self.trainer)
+        self.log("train/loss", loss, batch_size=1)
+        # With prog_bar=True, Lightning would wait for the device on every step to read it.
+        if (every := self.trainer.log_every_n_steps) and (self.global_step + 1) % every == 0:
+            self.trainer.progress_bar_metrics["train/loss"] = loss.item()
 
     def _metric(self, name: str) -> Metric:
         metric = self.metrics[name]

@@ -7,6 +7,7 @@ from weakref import WeakSet
 
 import torch
 from lightning.pytorch import LightningModule
+from lightning.pytorch.callbacks import BaseFinetuning
 from torch import nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
@@ -16,7 +17,6 @@ from pagnn_lightning.tasks.muon import MuonWithAdam
 
 BETAS = (0.9, 0.99)
 DECAY_FRACTION = 0.7
-FINE_TUNING_RATE, FINE_TUNING_WARMUP = 0.1, 0.2  # Shares of the usual rate, and of the steps.
 # As a scheduler's frequency. Lightning has no interval for it, so `Pacing` steps such a scheduler.
 AT_EACH_VALIDATION = sys.maxsize
 BUILT_IN: WeakSet[Optimizer] = WeakSet()
@@ -46,8 +46,8 @@ class WarmupDecay(LRScheduler):
             group["lr"] = rate
 
     def get_lr(self) -> list[Any]:
-        # A fine-tuning callback adds groups as it unfreezes them.
-        self.base_lrs += [g["lr"] for g in self.optimizer.param_groups[len(self.base_lrs) :]]
+        added = self.optimizer.param_groups[len(self.base_lrs) :]  # As weights are unfrozen.
+        self.base_lrs += [group.setdefault("initial_lr", group["lr"]) for group in added]
         if not (steps := self.total_steps):
             return list(self.base_lrs)
         rising = (self.last_epoch + 1) / max(1, self.warmup_fraction * steps)
@@ -58,27 +58,21 @@ class WarmupDecay(LRScheduler):
         """The step decides the rate, so a resumed run obeys a new length or a new peak."""
 
 
-def built_in_optimizer(name: str, policy: nn.Module, rate: float, precision: str) -> Optimizer:
+def built_in_optimizer(name: str, policy: nn.Module, rate: float, trainer: Any) -> Optimizer:
     """``adam`` or ``muon``. It gets :class:`WarmupDecay` unless it is given a scheduler."""
     if name == "muon":
         optimizer: Optimizer = MuonWithAdam(policy, rate, BETAS)
     else:
         # Under mixed precision Lightning refuses to clip the gradients of a fused optimiser.
         # None leaves a GPU its foreach kernels, which False would turn off too.
-        fused = True if precision == "32-true" else None
-        optimizer = torch.optim.Adam(policy.parameters(), rate, BETAS, fused=fused)
+        fused = True if trainer.precision == "32-true" else None
+        # A fine-tuning callback adds the frozen weights itself, at a rate of their own.
+        unfreezes = any(isinstance(callback, BaseFinetuning) for callback in trainer.callbacks)
+        weights = [w for w in policy.parameters() if w.requires_grad or not unfreezes]
+        optimizer = torch.optim.Adam(weights, rate, BETAS, fused=fused)
         optimizer.register_load_state_dict_pre_hook(_keep_kernels)
     BUILT_IN.add(optimizer)
     return optimizer
-
-
-def fine_tuning_settings(from_scratch: dict[str, Any]) -> dict[str, Any]:
-    """Those of a task's arguments that have to differ for weights that are trained already."""
-    settings = {"warmup_fraction": FINE_TUNING_WARMUP, "equal_power_fraction": 0.0}
-    settings["learning_rate"] = float(
-        f"{FINE_TUNING_RATE * from_scratch.get('learning_rate', 0):g}"
-    )
-    return {key: value for key, value in settings.items() if key in from_scratch}
 
 
 def replace_optimization(

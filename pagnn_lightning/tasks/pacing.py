@@ -16,6 +16,7 @@ from pagnn_lightning.tasks.optimization import (
     DECAY_FRACTION,
     WarmupDecay,
 )
+from pagnn_lightning.tasks.rate_finder import suggest_by_step
 
 _EPOCHWISE = (
     callbacks.BaseFinetuning,
@@ -35,8 +36,11 @@ class Pacing(Callback):
     def __init__(self) -> None:
         self.total_steps: int | None = None
 
-    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         self.total_steps = None
+        for callback in trainer.callbacks:
+            if isinstance(callback, callbacks.LearningRateFinder):
+                suggest_by_step(callback)
         for stopper in trainer.early_stopping_callbacks:
             # It takes an interval of 1 batch for 1.0 epoch, and would check only at the end.
             if stopper._check_on_train_epoch_end is None and not _validates_by_epoch(trainer):
@@ -98,13 +102,6 @@ def check_epochs(trainer: Trainer) -> None:
             f"{counter} counts epochs, but with max_steps alone the training is one long epoch; "
             "count steps instead, or set max_epochs or limit_train_batches."
         )
-
-
-def let_search_go_on(trainer: Trainer) -> None:
-    """The rate finder stops at a multiple of the best loss, which a negative loss always passes."""
-    for callback in getattr(trainer, "callbacks", []):
-        if hasattr(callback, "early_stop_threshold"):
-            callback.early_stop_threshold = None
 
 
 def _streams(trainer: Trainer) -> bool:

@@ -77,7 +77,7 @@ class PrecodingTask(Task):
                 prediction = replace(prediction, mean=batch.scored_part(prediction.mean))
             return prediction.loss(channel, NEGLIGIBLE_ERROR * noise_power, in_channel)
         channel, precoder = _by_subcarrier(batch, self(observation))
-        if self.global_step < self.opening_steps:
+        if self._is_opening():
             precoder = normalize_power(normalize_power(precoder, dim=-2))
         # At a transmit power of 1, a sounding's noise reaches a user as that much interference.
         noise_power = max(noise_power - in_channel, LEAST_NOISE * noise_power)

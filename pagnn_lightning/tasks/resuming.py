@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import EarlyStopping, SpikeDetection
 
 from pagnn_lightning.data.epochs import Progress, has_epochs
 from pagnn_lightning.data.loading import OwnPositions, batches_done
@@ -65,9 +66,7 @@ class ExactResume(Callback):
             record.get("config", {})
         ) == data.seed:
             self._random_state = states[trainer.global_rank % len(states)]
-        for stopper in trainer.early_stopping_callbacks:
-            if state := checkpoint.get("callbacks", {}).get(stopper.state_key):
-                state["patience"] = stopper.patience  # Or the stored one would win.
+        _mend_callback_states(checkpoint.get("callbacks", {}), trainer)
 
     def _start_at(self, data: ChannelData, origin: Origin) -> None:
         data.stream_origin = self._origin = origin
@@ -109,6 +108,14 @@ def _realign(loop: dict[str, Any], done: Progress, trainer: Trainer) -> None:
     shift = count - batches["current"]["processed"]
     batches["current"] = {stage: number + shift for stage, number in batches["current"].items()}
     batches["is_last_batch"] = False
+
+
+def _mend_callback_states(states: dict[str, Any], trainer: Any) -> None:
+    for callback in (each for each in trainer.callbacks if each.state_key in states):
+        if isinstance(callback, EarlyStopping):  # The stored patience would replace a new one.
+            states[callback.state_key]["patience"] = callback.patience
+        elif isinstance(callback, SpikeDetection):  # It fails on its own state.
+            del states[callback.state_key]
 
 
 def _capture(device: torch.device) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The MLflow store, the logger, and the callbacks that save and stop a run."""
 
+import logging
 import os
 
 # MLflow reads these when it is imported or on each request. Retrying is left to the logger, which
@@ -10,3 +11,6 @@ os.environ.setdefault("MLFLOW_HTTP_REQUEST_TIMEOUT", "30")
 os.environ.setdefault("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", "true")
 os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
 os.environ.setdefault("MLFLOW_LOGGING_LEVEL", "WARNING")
+
+# It logs the whole traceback of a database's error, which it then raises.
+logging.getLogger("mlflow.store.db.utils").addFilter(lambda record: not record.exc_info)

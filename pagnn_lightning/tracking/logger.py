@@ -6,7 +6,7 @@ import re
 import threading
 import time
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,20 @@ MAX_BATCH = 1000  # MLflow's limit.
 JOURNAL = "metrics.jsonl"
 
 log = logging.getLogger(__name__)
+
+
+def tests_in_journal(folder: Path) -> tuple[bool, bool]:
+    """Whether a folder's run has been tested, and whether it has trained since its last test."""
+    stages = [metric.key.partition("/")[0] for metric in _read_journal(folder)]
+    known = [stage for stage in stages if stage in ("train", "val", "test")]
+    return "test" in known, "test" in known and known[-1] != "test"
+
+
+def _read_journal(folder: Path) -> Iterator[Metric]:
+    with suppress(FileNotFoundError), (folder / JOURNAL).open(errors="replace") as file:
+        for line in file:
+            with suppress(ValueError, TypeError):
+                yield Metric(**json.loads(line))
 
 
 class JournalLogger(Logger):
@@ -63,13 +77,10 @@ class JournalLogger(Logger):
     def attach(self, client: MlflowClient, run_id: str, folder: Path) -> None:
         """Start logging to a run, beginning with all that its journal holds."""
         self.experiment, self.run_id, self._journal = client, run_id, folder / JOURNAL
-        with self._journal.open("a+", errors="replace") as file:
-            file.seek(0)
-            line = "\n"
-            for line in file:
-                with suppress(ValueError, TypeError):  # A kill or a power loss cut it short.
-                    self._unsent.append(Metric(**json.loads(line)))
-            file.write("" if line.endswith("\n") else "\n")
+        self._unsent.extend(_read_journal(folder))
+        with self._journal.open("ab+") as file:  # A kill or a power loss may have cut a line short.
+            file.seek(max(0, file.tell() - 1))
+            file.write(b"" if file.read(1) in (b"", b"\n") else b"\n")
         self._latest_step = max((metric.step for metric in self._unsent), default=0)
         threading.Thread(target=self._keep_sending, args=(client, run_id), daemon=True).start()
 

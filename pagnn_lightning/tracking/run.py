@@ -3,7 +3,7 @@
 import re
 import time
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,7 @@ CHANGED = "changed."  # Starts the one for a parameter that has changed, which M
 ALTERED = "altered"  # The trainer's controls that a resume has changed.
 OUTDATED = "test_is_outdated"  # Whether it has trained on since it was tested.
 LAST_STEP, BEST_STEP = "last_step", "best_step"  # Those of its checkpoints, when it last closed.
+_RESTORED = (ALTERED, OUTDATED, f"{CHANGED}steps", f"{CHANGED}ranks")
 RETRY_INTERVAL_S = 1.0
 
 
@@ -64,14 +65,12 @@ class Description:
         params: Its parameters from now on.
         tags: Its tags.
         config: Its settings, or None if those that it has stay.
-        before: What some of the parameters have been so far, in case it has not logged them.
     """
 
     name: str
     params: dict[str, Any]
     tags: dict[str, str]
     config: dict[str, Any] | None
-    before: dict[str, Any] = field(default_factory=dict)
 
 
 class TrackedRun:
@@ -92,7 +91,7 @@ class TrackedRun:
         self.is_borrowed = False
         self._root = Path(root).expanduser() if root else self.store.folder
         self._held, self._reserve = ExitStack(), self.store.reserve_space()
-        self._as_found: tuple[Run, bytes, list[int]] | None = None
+        self._as_found: tuple[Description, list[int]] | None = None
 
     def hold(self, folder: Path, wait: bool = True) -> None:
         """Keep other processes out of a folder."""
@@ -108,9 +107,17 @@ class TrackedRun:
         return run if run and is_active and folders.is_current(folder, run) else None
 
     def open(
-        self, earlier: Run | None, folder: Path | None, task: str, description: Description
+        self,
+        earlier: Run | None,
+        folder: Path | None,
+        task: str,
+        description: Description,
+        so_far: Description | None = None,
     ) -> None:
-        """Continue ``earlier``, or start a new run, in a held ``folder`` or in a new one."""
+        """Continue ``earlier``, or start a new run, in a held ``folder`` or in a new one.
+
+        ``so_far`` describes the earlier run's checkpoint. It holds again if no other is saved.
+        """
         run = earlier or self.client.create_run(
             self.store.experiment_id(self.client, self.options.experiment or task),
             tags=resolve_tags(),
@@ -124,12 +131,12 @@ class TrackedRun:
             if not folder:
                 self.hold(self.folder)
             remove_drafts(self.folder)
-            if earlier and (self.folder / CONFIG).exists():
-                self._as_found = earlier, (self.folder / CONFIG).read_bytes(), self._save_times()
-            opening = folders.mark(self.folder, run)
-            if description.config:
-                self._write_config(yaml.safe_dump(description.config, sort_keys=False).encode())
-            self._describe(run, description, opening | self.options.tags)
+            tags = description.tags | folders.mark(self.folder, run) | self.options.tags
+            if so_far:
+                self._describe(so_far.params, {}, None)  # What has changed may be unlogged so far.
+                found = {key: run.data.tags.get(key, "") for key in _RESTORED}
+                self._as_found = replace(so_far, tags=found), self._save_times()
+            self._describe(description.params, tags, description.config)
             self._start_logging()
         except (InputError, OSError, MlflowException) as error:
             self._give_up()
@@ -193,38 +200,34 @@ class TrackedRun:
 
     def _undo_if_unsaved(self) -> None:
         """Settings that no checkpoint has come of are not the run's."""
-        if not self._as_found or self._as_found[2] != self._save_times():
-            return
-        (run, config, _), now = self._as_found, self.client.get_run(self.id).data.tags
-        for key in (key for key in now if key.startswith(CHANGED) or key in (ALTERED, OUTDATED)):
-            if key in run.data.tags:
-                self.client.set_tag(self.id, key, run.data.tags[key])
-            else:
-                self.client.delete_tag(self.id, key)
-        self._write_config(config)
+        if self._as_found and self._as_found[1] == self._save_times():
+            found = self._as_found[0]
+            self._describe(found.params, found.tags, found.config)
 
     def _save_times(self) -> list[int]:
         paths = (self.folder / BEST, self.folder / LAST)
         return [path.stat().st_mtime_ns for path in paths if path.exists()]
 
-    def _write_config(self, content: bytes) -> None:
-        with replacing(self.folder / CONFIG) as draft:
-            draft.write_bytes(content)
-        self.client.log_artifact(self.id, str(self.folder / CONFIG))
-
-    def _describe(self, run: Run, description: Description, more_tags: dict[str, str]) -> None:
-        texts, before = (
-            {key: str(value)[:500] for key, value in params.items()}
-            for params in (description.params, description.before)
-        )
-        first = {key: run.data.params.get(key, before.get(key, texts[key])) for key in texts}
-        tags = description.tags | more_tags
-        for key, text in texts.items():
-            if first[key] != text or CHANGED + key in run.data.tags:
-                tags[CHANGED + key] = text
+    def _describe(
+        self, params: dict[str, Any], tags: dict[str, str], config: dict[str, Any] | None
+    ) -> None:
+        """A parameter that the run has with another value becomes a tag. An empty tag goes."""
+        if config:
+            with replacing(self.folder / CONFIG) as draft:
+                draft.write_text(yaml.safe_dump(config, sort_keys=False))
+            self.client.log_artifact(self.id, str(self.folder / CONFIG))
+        known = self.client.get_run(self.id).data
+        texts = {key: str(value)[:500] for key, value in params.items()}
+        for key in texts.keys() & known.params.keys():
+            tags = tags | {CHANGED + key: "" if known.params[key] == texts[key] else texts[key]}
         self.client.log_batch(
             self.id,
-            params=[Param(key, first[key]) for key in texts if key not in run.data.params],
-            tags=[RunTag(key, text[:5000]) for key, text in tags.items()],
+            params=[Param(key, text) for key, text in texts.items() if key not in known.params],
+            tags=[
+                RunTag(k, text[:5000]) for k, text in tags.items() if text or k in self.options.tags
+            ],
             synchronous=True,
         )
+        for key in tags.keys() & known.tags.keys() - self.options.tags.keys():
+            if not tags[key]:
+                self.client.delete_tag(self.id, key)

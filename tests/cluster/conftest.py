@@ -1,5 +1,6 @@
 """Real processes for the slow checks."""
 
+import multiprocessing
 import os
 import shutil
 import signal
@@ -10,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.cluster.tools import wait_for
+from tests.cluster.tools import exit_with, wait_for
 
 
 @pytest.fixture
@@ -48,3 +49,23 @@ def isolated(start):
     )
     wait_for(lambda: holder.log.read_text() or holder.poll() is not None)
     return ["nsenter", f"--target={holder.pid}", "--net"] if holder.poll() is None else []
+
+
+@pytest.fixture
+def fork(project):
+    """Run `pagnn` in a new process that skips the seconds of imports."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(
+        ["pagnn_lightning.cli.runs", "mlflow.store.tracking.sqlalchemy_store", "torch._dynamo"]
+    )
+    started = []
+
+    def fork(*arguments, **variables):
+        process = context.Process(target=exit_with, args=([*arguments], variables))
+        process.start()
+        started.append(process)
+        return process
+
+    yield fork
+    for process in started:
+        process.kill()

@@ -1,6 +1,5 @@
 """Signals and `kill -9` on real processes."""
 
-import multiprocessing
 import os
 import random
 import shutil
@@ -13,30 +12,10 @@ from pathlib import Path
 import pytest
 
 from pagnn_lightning.inference.saved import read_saved
-from tests.cluster.tools import FIT, exit_with, saved_step, wait_for
+from tests.cluster.tools import FIT, saved_step, wait_for
 from tests.helpers import assert_same_weights, runs
 
 pytestmark = pytest.mark.slow
-
-
-@pytest.fixture
-def fork(project):
-    """Run `pagnn` in a new process that skips the seconds of imports."""
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(
-        ["pagnn_lightning.cli.runs", "mlflow.store.tracking.sqlalchemy_store", "torch._dynamo"]
-    )
-    started = []
-
-    def fork(*arguments):
-        process = context.Process(target=exit_with, args=([*arguments],))
-        process.start()
-        started.append(process)
-        return process
-
-    yield fork
-    for process in started:
-        process.kill()
 
 
 @pytest.mark.parametrize("workers", [0, 2])

@@ -30,6 +30,7 @@ def test_ranks_share_the_work_and_one_run(pagnn, start, isolated, launcher):
     arguments += ["--run.dir=run", "--then_test", "--trainer.precision=32-true", *ON_CPU]
     if launcher == "lightning":
         two = ["--config=hardware/multi-gpu", "--trainer.devices=2"]
+        two += ["--trainer.use_distributed_sampler=true"]  # It finds nothing left to share out.
         processes = [start(*isolated, "pagnn", *arguments, *two)]
     else:
         torchrun = [
@@ -52,6 +53,17 @@ def test_ranks_share_the_work_and_one_run(pagnn, start, isolated, launcher):
     assert alone == pytest.approx({key: run.data.metrics[key] for key in alone}, rel=1e-6)
 
 
+def test_two_ranks_fine_tune_and_one_goes_on_with_fresh_samples(pagnn, start, isolated):
+    tuning = [*FIT[:-1], SPY, "--weights=pagnn", "--model.policy.width=32", "--run.dir=run"]
+    assert start(*isolated, "pagnn", *tuning, "--trainer.devices=2", "--then_test").wait(300) == 0
+    seen = [sample for rank in (0, 1) for sample in torch.load(f"rank-{rank}.pt")["samples"]]
+    pagnn(*tuning, "--trainer.max_steps=8")
+    assert len({*seen, *torch.load("rank-0.pt")["samples"]}) == (2 * 4 + 4) * 4
+    client, (run,) = runs()
+    history = client.get_metric_history(run.info.run_id, "val/sum_rate")
+    assert (sorted(m.step for m in history), run.data.tags["changed.ranks"]) == ([-1, 3, 7], "1")
+
+
 @pytest.mark.parametrize("flags", [[], ["--trainer.devices=2"]], ids=["devices", "nodes"])
 def test_a_torchrun_of_another_shape_is_told_the_flags_that_fit(start, isolated, flags):
     torchrun = ["torchrun", "--nproc-per-node=2", f"--master-port={free_port()}", "-m"]
@@ -68,6 +80,7 @@ def test_sigterm_to_one_rank_stops_both_and_the_resume_is_exact(start, isolated)
     arguments = [
         *FIT,
         SPY,
+        *("--model.policy=tests.spies.Dropping", "--model.policy.width=4"),
         "--trainer.devices=2",
         "--trainer.max_steps=150",
         "--run.checkpoint_steps=5",

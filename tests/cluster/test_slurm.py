@@ -116,14 +116,14 @@ def test_the_example_is_requeued_and_finishes_its_run(slurm):
 def test_a_study_runs_as_one_array(slurm, start, isolated):
     study = write_study(methods=["pagnn", "wiener"])
     options = ["partition=all", "setup=export WORD=loaded", "setup=echo $WORD > setup.txt"]
-    options += ["comment=007", "time-min=1", "exclusive=false", "srun_args=--label --quiet"]
+    options += ["comment=007", "time-min=30", "exclusive=false", "srun_args=--label --quiet"]
     process = start(*isolated, "pagnn", "study", study, "--jobs=2", "--slurm", *options)
     assert process.wait(500) == 0
     tasks = slurm("squeue", "--noheader", "--states=all", "--array", "--format=%F %K").splitlines()
     assert sorted(task.split()[1] for task in tasks) == ["0", "1", "2"]
     assert len({task.split()[0] for task in tasks}) == 1
     assert Path("setup.txt").read_text() == "loaded\n"
-    assert {"Comment=007", "TimeMin=00:01:00"} <= set(slurm("scontrol", "show", "job").split())
+    assert {"Comment=007", "TimeMin=00:30:00"} <= set(slurm("scontrol", "show", "job").split())
     parent, children = nested()
     assert parent.info.status == "FINISHED"
     assert ["test/sum_rate" in run.data.metrics for run in children] == [True] * 4

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from tests.cluster.tools import saved_step, wait_for
-from tests.helpers import assert_same_weights
+from tests.helpers import assert_same_weights, runs
 from tests.studies.tools import TINY, csv_rows, nested, write_study
 
 pytestmark = pytest.mark.slow
@@ -51,6 +51,15 @@ def test_two_studies_that_need_one_training_at_once_do_it_once(start):
     (one,), (other,) = nested("a")[1], nested("b")[1]
     assert sorted("study.copy_of" in run.data.tags for run in (one, other)) == [False, True]
     assert one.data.metrics == other.data.metrics
+
+
+def test_a_study_that_is_started_twice_names_a_failures_cause_twice(start):
+    content = {"methods": ["pagnn"], "sweep": {"data.users": [2]}}
+    study = write_study(**content, settings={"model.learning_rate": 1e30})
+    for process in [start("pagnn", "study", study) for _ in "ab"]:
+        assert process.wait(300) == 1
+        assert "not finite" in process.log.read_text()
+    assert sum("study" in run.data.params for run in runs()[1]) == 1
 
 
 def test_a_crash_does_not_keep_the_other_runs_of_its_process_from_being_tried(start):

@@ -1,3 +1,4 @@
+import os
 import socket
 import sys
 import time
@@ -10,7 +11,8 @@ from tests.helpers import TINY
 FIT = ["fit", "--config=precoding/pagnn", *TINY, "--model.policy.width=4"]
 
 
-def exit_with(arguments):
+def exit_with(arguments, variables):
+    os.environ.update(variables)
     sys.exit(main(arguments))
 
 

@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import uuid
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -11,9 +13,9 @@ from pagnn_lightning.cli.lightning_cli import parse_run
 from pagnn_lightning.config_files import read_config, shipped_configs, shipped_studies
 from pagnn_lightning.studies.budgets import config_arguments
 from pagnn_lightning.studies.definition import Method, parse_study
-from pagnn_lightning.studies.jobs import job_for
+from pagnn_lightning.studies.jobs import job_for, read_jobs
 from pagnn_lightning.studies.launch import slot_environment
-from tests.helpers import REPOSITORY, runs
+from tests.helpers import REPOSITORY, collect_garbage, runs
 from tests.studies.tools import TINY, csv_rows, nested, write_study
 
 FLAGS = [f"--{flag}={value}" for flag, value in TINY.items()]
@@ -158,6 +160,81 @@ def test_deleting_a_run_or_training_it_on_makes_the_study_redo_it(pagnn, command
     assert (commands, csv_rows()) == (["fit"] * 4, before)
 
 
+@pytest.mark.parametrize("how", ["deleted for good", "by its folder", "in another store"])
+def test_a_model_that_was_trained_on_is_never_published_as_the_studys(pagnn, commands, how):
+    pagnn("study", write_study(methods=["gnn-2d"], sweep={"data.users": [2]}))
+    before, (run,) = csv_rows(), nested()[1]
+    folder = f"mlruns/jobs/{run.data.tags['study.job']}"
+    pagnn("test", f"--ckpt_path={folder}/best.ckpt", "--data.users=3")
+    moved = runs()[1][-1].data.metrics["test/sum_rate"]
+    flags = {"by its folder": [f"--run.dir={folder}"]}.get(how, [f"--ckpt_path={folder}/last.ckpt"])
+    flags += ["--run.tracking_uri=other"] * (how == "in another store")
+    pagnn("fit", *flags, "--trainer.max_steps=30", "--then_test")
+    if how == "deleted for good":
+        runs()[0].delete_run(run.info.run_id)
+        collect_garbage()
+    pagnn("study", write_study(methods=[{"config": "gnn-2d", "name": "gnn-2d", "train_at": 2}]))
+    trained, tested = (float(row["test/sum_rate"]) for row in csv_rows())
+    assert (trained, tested) == (float(before[0]["test/sum_rate"]), pytest.approx(moved, rel=1e-5))
+
+
+def test_a_report_drops_a_deleted_run_and_its_copies(pagnn, commands):
+    for name in ("mine", "other"):
+        pagnn("study", write_study(f"{name}.yaml"))
+    runs()[0].delete_run(nested()[1][0].info.run_id)
+    for _ in ("in the bin", "gone"):
+        assert pagnn("report", "--output=.").out.count("withdrawn") == 2
+        for name in ("mine", "other"):
+            assert [row["status"] for row in csv_rows(f"{name}.csv")] == ["withdrawn", "finished"]
+        collect_garbage()
+
+
+def test_a_truncated_checkpoint_does_not_block_a_study(pagnn, commands, at_step):
+    at_step(4, lambda loss: loss * float("nan"))
+    settings = {"trainer.val_check_interval": 2}
+    study = write_study(methods=["gnn-2d"], sweep={"data.users": [2]}, settings=settings)
+    assert "not finite" in pagnn("study", study, check=False).err
+    (last,) = Path("mlruns/jobs").glob("*/last.ckpt")
+    last.write_bytes(last.read_bytes()[:999])
+    pagnn("study", study)
+    assert [run.info.status for run in nested()[1]] == ["FINISHED"]
+
+
+def test_a_failure_keeps_its_cause_though_another_command_tries_again(pagnn, monkeypatch, at_step):
+    def fail_then_let_another_begin(commands, stop, **_):
+        for index, command in enumerate(commands):
+            at_step(1, lambda loss: loss * float("nan"))
+            worker.work_through(file := Path(command[-1]))
+            (job,), _ = read_jobs(file)
+            replace(job, attempt="other").log(file.parent).write_text("")
+            yield index
+
+    monkeypatch.setattr("pagnn_lightning.cli.study.run_locally", fail_then_let_another_begin)
+    outcome = pagnn("study", write_study(methods=["gnn-2d"]), check=False)
+    assert (outcome.err.count("not finite"), "memory" in outcome.err) == (2, False)
+
+
+@pytest.mark.parametrize(
+    "value",
+    ["{}.Note", ["{}.Note"], {"class_path": "{}.Note"}, [{"class_path": "{}.Note"}]],
+    ids=str,
+)
+def test_a_callback_and_an_optimiser_in_the_current_folder(pagnn, commands, value):
+    module = f"notes_{uuid.uuid4().hex}"
+    Path(f"{module}.py").write_text(
+        "import lightning, torch\n"
+        "class Descent(torch.optim.SGD): ...\n"
+        "class Note(lightning.Callback):\n"
+        "    def on_train_end(self, trainer, task):\n"
+        "        open(type(trainer.optimizers[0]).__name__, 'w').close()\n"
+    )
+    settings = {"trainer.callbacks": json.loads(json.dumps(value).replace("{}", module))}
+    study = {"methods": ["gnn-2d"], "sweep": {"data.users": [2]}}
+    pagnn("study", write_study(settings=settings, **study))
+    pagnn("study", write_study(settings=settings | {"optimizer": f"{module}.Descent"}, **study))
+    assert all(map(Path.exists, map(Path, ["Adam", "Descent"])))
+
+
 @pytest.mark.parametrize("spreadsheet", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_published_results_count_as_finished_in_a_new_store(pagnn, commands, spreadsheet):
     pagnn("study", write_study(), "--results=published")
@@ -201,6 +278,7 @@ def test_only_what_decides_a_result_is_in_its_fingerprint():
     changes += ["--trainer.max_steps=9", "--trainer.precision=bf16-mixed", "--weights=pagnn"]
     changes += ["--data.spacing_wavelengths=0.4", "--data.downlink_snr_db=3", "--data.users=8"]
     changes += ["--trainer.fast_dev_run=true", "--trainer.overfit_batches=2"]
+    changes += ["--optimizer=AdamW", "--lr_scheduler=ConstantLR", "--trainer.max_epochs=2"]
     assert len({fingerprint("pagnn", change) for change in changes}) == len(changes)
 
 

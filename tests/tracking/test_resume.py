@@ -16,18 +16,6 @@ FIT = ["fit", "--config=precoding/pagnn", *TINY, "--model.policy.width=4", "--tr
 FIT += ["--trainer.val_check_interval=4", "--trainer.log_every_n_steps=1"]
 
 
-@pytest.fixture
-def at_step(monkeypatch):
-    """Pass the loss through a function, once, during that step (counted from 1)."""
-    plan, loss = {}, PrecodingTask.loss
-
-    def planned_loss(task, batch):
-        return plan.pop(task.global_step + 1, lambda value: value)(loss(task, batch))
-
-    monkeypatch.setattr(PrecodingTask, "loss", planned_loss)
-    return plan.__setitem__
-
-
 def raising(number):
     def hook(loss):
         signal.raise_signal(number)
@@ -50,6 +38,8 @@ def history(client, run, key):
         (signal.SIGTERM, [9], ["--then_test"]),  # The last step.
         (signal.SIGTERM, [2, 4], ["--trainer.accumulate_grad_batches=2"]),
         (signal.SIGUSR2, [5], ["--data.num_workers=2"]),
+        (signal.SIGTERM, [3, 4], ["--model.policy=tests.spies.Dropping", "--model.policy.width=4"]),
+        (signal.SIGTERM, [2, 3, 6], ["--trainer.max_epochs=3", "--trainer.limit_train_batches=3"]),
     ],
 )
 def test_the_printed_command_ends_as_if_never_stopped(pagnn, at_step, number, steps, flags):
