@@ -37,7 +37,7 @@ test-quick: .venv/installed-dev
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 test-slow: .venv/installed-dev
-	$(BIN)/pytest -m slow -rs
+	$(BIN)/pytest -m slow -rs --numprocesses auto --maxprocesses 2 --dist worksteal
 
 test-browser: .venv/installed-dev
 	$(INSTALL) --editable ".[browser]"

@@ -57,6 +57,7 @@ def randomized(module):
     return module
 
 
+@torch.no_grad()
 def mismatch(actual, expected):
     return float((actual - expected).abs().max() / expected.abs().max())
 

@@ -1,6 +1,7 @@
 """What the docs show is what the project does."""
 
 import doctest
+import math
 import re
 import shlex
 import shutil
@@ -53,6 +54,24 @@ def test_python_examples_run(page, project, monkeypatch):
     (first, *others), names = blocks(page, "python"), {}
     exec("\n".join([first, *others]), names)
     assert names["channel"].shape == names["srs"].shape
+
+
+def test_the_page_on_lightnings_controls(pagnn):
+    callback, script = blocks("docs/controls.md", "python")
+    Path("notes.py").write_text(callback)
+    (command,) = blocks("docs/controls.md", "sh")
+    pagnn(*shlex.split(command.replace("\\\n", ""))[1:], "--trainer.enable_progress_bar=false")
+    client, (run,) = runs()
+    rates = client.get_metric_history(run.info.run_id, "lr-AdamW")
+    assert [point.value for point in rates] == pytest.approx([3e-3, 3e-4])
+    assert run.data.metrics["train/gradient_norm"] > 0
+    assert run.data.metrics["val/sum_rate"] > 6  # Untrained, it has about 2.
+
+    exec(script, names := {})
+    logged = names["trainer"].callback_metrics
+    assert float(logged["lr-AdamW"]) == pytest.approx(3e-3 * math.sin(math.pi / 200) ** 2)
+    assert logged["train/gradient_norm"] > 0
+    assert logged["val/sum_rate"] > 6
 
 
 def anchors(page):

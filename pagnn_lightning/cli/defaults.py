@@ -3,6 +3,7 @@
 from jsonargparse import Namespace
 
 from pagnn_lightning.cli.arguments import Layers
+from pagnn_lightning.configurable import import_class
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.inference.saved import Saved
@@ -33,7 +34,8 @@ def _count_epochs(config: Namespace, layers: Layers) -> None:
 def _fine_tune(model: Namespace, layers: Layers, saved: Saved, data: ChannelData) -> None:
     # A requeued job keeps what it began with, though these defaults may change.
     begun = saved.config["model"]["init_args"] if layers.checkpoint else {}
-    for key, value in fine_tuning_settings(vars(model), saved, data).items():
+    policy = import_class(model["policy.class_path"]) if "policy" in model else object
+    for key, value in fine_tuning_settings(vars(model), policy, saved, data).items():
         if f"model.{key}" not in layers.stated_keys():
             model[key] = begun.get(key, value)
 

@@ -1,7 +1,8 @@
 """LightningCLI, taught about layered settings and shipped weights."""
 
 from collections.abc import Sequence
-from functools import partial
+from copy import deepcopy
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,7 @@ from pagnn_lightning.tracking.run import RunOptions
 
 _FILE = "data.init_args.source.init_args.path"
 _POLICY = "model.init_args.policy.init_args"
+_PARSERS: dict[str, LightningArgumentParser] = {}
 
 # A default of Timer's is one of these, and no config that holds it could be written.
 yaml.SafeDumper.add_multi_representer(LightningEnum, lambda to, name: to.represent_str(name.value))
@@ -70,6 +72,13 @@ class PagnnCLI(LightningCLI):
                 run=False,
                 load_from_checkpoint_support=False,
             )
+
+    def setup_parser(self, *args: Any, **kwargs: Any) -> None:
+        """One for each command is enough, though a study reads hundreds of runs' settings."""
+        if self.command not in _PARSERS:
+            super().setup_parser(*args, **kwargs)
+            _PARSERS[self.command] = self.parser
+        self.parser = _PARSERS[self.command]
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument(
@@ -127,7 +136,12 @@ class PagnnCLI(LightningCLI):
 
     def resolved_config(self) -> dict[str, Any]:
         """Every setting that decides the result, as plain data. It can be given to ``--config``."""
-        config = yaml.safe_load(self.parser.dump(self.config, skip_unset=False, format="yaml"))
+        return deepcopy(self._resolved)
+
+    @cached_property
+    def _resolved(self) -> dict[str, Any]:
+        text = self.parser.dump(self.config, "yaml", skip_unset=False, skip_validation=True)
+        config = yaml.safe_load(text)
         unset = (key for key in OPTIMIZATION if not config.get(key))
         for key in ("ckpt_path", "trust_checkpoint", "then_test", "output", *unset):
             config.pop(key, None)

@@ -49,6 +49,7 @@ def quieten_lightning() -> None:
         "The ``compute`` method of metric",  # On a rank that a small set leaves empty.
         "You requested to overfit but enabled val dataloader shuffling",  # It is not shuffled.
         "Couldn't infer the batch indices",  # A batch is drawn whole.
+        r"\s*(Changing class_path from|By default only one Jsonargparse)",  # Of a version not used.
     ):
         warnings.filterwarnings("ignore", message)
 

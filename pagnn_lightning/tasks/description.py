@@ -72,7 +72,7 @@ def run_params(task: Any, data: ChannelData, config: dict[str, Any]) -> dict[str
 def training_params(config: dict[str, Any], task: Any) -> dict[str, Any]:
     """How a config trains that task, as flat parameters. It imports none of its classes."""
     params = {key: value for key, value in config["model"]["init_args"].items() if key != "policy"}
-    if not type(task).configure_optimizers.__module__.startswith("pagnn_lightning."):
+    if not str(type(task).configure_optimizers.__module__).startswith("pagnn_lightning."):
         params["optimizer"] = f"{type(task).__name__}'s own"
     for key in OPTIMIZATION:
         if chosen := config.get(key):

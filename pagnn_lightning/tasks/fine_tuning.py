@@ -5,18 +5,23 @@ from typing import Any
 from pagnn_lightning.configurable import as_config
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.inference.saved import Saved
+from pagnn_lightning.policies.posterior import ProbabilisticPrecoder
 
 # Shares of the rate for a training from scratch, chosen on validation data.
 RATE_ON_FAMILIAR_DATA = 0.01  # Any more undoes the end of the weights' own decay.
-RATE_ON_NEW_DATA = {"estimation": 1.0, "precoding": 0.1}
+RATE_ON_THE_SUM_RATE = 0.1  # On new data. Where the loss is an error, the whole rate is best.
 WARMUP_FRACTION = 0.2  # Adam's first steps are full-sized, however small the gradients are.
 
 
 def fine_tuning_settings(
-    usual: dict[str, Any], weights: Saved, data: ChannelData
+    usual: dict[str, Any], policy: type, weights: Saved, data: ChannelData
 ) -> dict[str, Any]:
     """Those of a task's arguments that differ from the ``usual`` ones, which start from scratch."""
-    share = RATE_ON_FAMILIAR_DATA if _is_familiar(data, weights) else RATE_ON_NEW_DATA[data.task]
+    share = 1.0
+    if _is_familiar(data, weights):
+        share = RATE_ON_FAMILIAR_DATA
+    elif data.task == "precoding" and not issubclass(policy, ProbabilisticPrecoder):
+        share = RATE_ON_THE_SUM_RATE
     settings = {
         "learning_rate": round(share * usual.get("learning_rate", 0), 12),
         "warmup_fraction": WARMUP_FRACTION,

@@ -37,6 +37,7 @@ def test_any_file_gives_the_apis_result_in_its_own_axis_order(pagnn, project, mo
     np.testing.assert_allclose(np.load("v.npy"), expected, atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:The stated noise power")
 def test_snr_is_the_channels_power_over_the_noises(pagnn):
     np.save("r.npy", SRS)
     pagnn("estimate", "r.npy", "--snr-db=0", "--model=lmmse", "--output=h.npy")
@@ -44,6 +45,7 @@ def test_snr_is_the_channels_power_over_the_noises(pagnn):
     np.testing.assert_allclose(np.load("h.npy"), expected, atol=1e-11)
 
 
+@pytest.mark.filterwarnings("ignore:.* was trained on")
 def test_either_upa_order_comes_back_as_it_went_in(pagnn):
     def columns_first(values):
         return values.reshape(5, 2, 4, 3, 2).swapaxes(1, 2).reshape(values.shape)

@@ -25,6 +25,7 @@ def read(path, axes=None, variable=None):
         return opened.whole()
 
 
+@pytest.mark.filterwarnings("ignore:.* with no axis for")
 @pytest.mark.parametrize("way", WAYS)
 @given(sizes, orders, st.booleans(), st.sampled_from([1, 10, 1000]), st.sampled_from([1, 1e-12]))
 def test_every_format_and_layout_gives_the_same_channels(way, shape, order, squeeze, block, scale):

@@ -122,6 +122,7 @@ def test_a_checkpoint_is_a_model_and_is_read_again_when_it_changes(request):
         pagnn.precode(seen.srs, 0.1, 10, "run/last.ckpt")
 
 
+@pytest.mark.filterwarnings("ignore:The stated noise power")
 def test_memory_beyond_input_and_output_does_not_grow():
     def extra(samples):
         srs = np.ones((samples, 64), np.complex64)
@@ -144,6 +145,7 @@ def test_it_imports_neither_mlflow_nor_lightning_nor_the_cli():
     assert not {"mlflow", "lightning", "jsonargparse", "pagnn_lightning.cli"} & set(modules)
 
 
+@pytest.mark.filterwarnings("ignore:The stated noise power", "ignore:The Doppler shift can't")
 def test_input_outside_the_trained_range_is_warned_of_at_the_callers_line():
     with pytest.warns(OutOfRangeWarning, match=r"antennas 6 to 1024 \(given 2\)") as caught:
         pagnn.estimate(np.ones((1, 2), complex), 0.1)
@@ -178,6 +180,7 @@ LINE = [[0, y, 0] for y in (0, 0.3, 1, 2)]
         (lambda: pagnn.estimate(np.broadcast_to(1j, (1, 10**9)), 0.1), "at most 4,096"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The stated noise power")
 def test_mistakes_are_named(mistake, cause):
     with pytest.raises(InputError, match=cause):
         mistake()

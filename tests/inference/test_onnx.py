@@ -48,9 +48,10 @@ NETWORKS = {
 }
 ALONE = """
 import sys, numpy as np, onnxruntime
-srs, expected = np.load("case.npz").values()
-(result,) = onnxruntime.InferenceSession("model.onnx").run(None, {"srs": srs})
-assert abs(result - expected).max() < 1e-4 * abs(expected).max()
+for path in sys.argv[1:]:
+    srs, expected = np.load(f"{path}.npz").values()
+    (result,) = onnxruntime.InferenceSession(f"{path}.onnx").run(None, {"srs": srs})
+    assert abs(result - expected).max() < 1e-4 * abs(expected).max(), path
 """
 
 
@@ -89,12 +90,14 @@ def bare_python(tmp_path_factory):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", NETWORKS)
-def test_each_network_runs_with_only_onnxruntime_and_numpy(name, bare_python, tmp_path):
-    policy, setting, srs, expected = case(name)
-    export.export_onnx(Model(name, policy), setting, tmp_path / "model.onnx", "hermitian")
-    np.savez(tmp_path / "case.npz", srs, expected)
-    subprocess.run([bare_python, "-c", ALONE], cwd=tmp_path, check=True)
+@pytest.mark.parametrize("task", DATA)
+def test_each_network_runs_with_only_onnxruntime_and_numpy(task, bare_python, tmp_path):
+    names = [name for name, (kind, *_) in NETWORKS.items() if kind.task == task]
+    for name in names:
+        policy, setting, srs, expected = case(name)
+        export.export_onnx(Model(name, policy), setting, tmp_path / f"{name}.onnx", "hermitian")
+        np.savez(tmp_path / f"{name}.npz", srs, expected)
+    subprocess.run([bare_python, "-c", ALONE, *names], cwd=tmp_path, check=True)
 
 
 @pytest.mark.slow

@@ -105,6 +105,7 @@ def test_a_machine_without_a_working_compiler_gets_the_same_result(compiler, cal
 @pytest.mark.parametrize(
     ("width", "antennas", "users"), [(12, 4, 2), (8, 65, 2), (8, 2, 65), (8, 64, 17)]
 )
+@pytest.mark.filterwarnings("ignore:.* directions alias")
 def test_other_sizes_are_left_to_pytorch(width, antennas, users, calls):
     seen = draw("precoding", antennas=antennas, users=users).observation
     assert PAGNNPrecoder(2, width=width)(seen).isfinite().all()

@@ -15,6 +15,9 @@ from tests.helpers import draw, equivariance_error, randomized, shuffle_of
 
 SCATTERED = [[0, 0, 0], [0.1, 0.6, 0], [0, 1.1, 0.3], [0.4, 0.2, 0.9], [0, 2, 0], [0, 0, 1]]
 
+# The slow references take few directions.
+pytestmark = pytest.mark.filterwarnings("ignore:7 directions alias")
+
 
 @pytest.mark.parametrize(
     ("array", "fft"),

@@ -32,6 +32,16 @@ def test_shipped_weights(pagnn, path):
     assert measured(task) == pytest.approx(score, rel=5e-4)
 
 
+def test_a_hundred_steps_of_fine_tuning_keep_what_six_hours_have_learned(pagnn):
+    """Even the last step's weights do, and not only the best, which may be the starting ones."""
+    pagnn("fit", "--config=precoding/pagnn", "--weights=pagnn", "--trainer.max_steps=100")
+    client, (run,) = runs()
+    start, end = client.get_metric_history(run.info.run_id, "val/sum_rate")
+    assert end.value > start.value - float(
+        published("shipped-weights.csv", file="precoding-pagnn-ula")["stderr"]
+    )
+
+
 @pytest.mark.parametrize(("config", "is_in_study"), classical_configs().items())
 def test_classical_methods(pagnn, config, is_in_study):
     task, method = config.split("/")

@@ -119,6 +119,7 @@ def one_cycle(task):
     ids=["steps", "epochs", "both", "workers"],
 )
 @pytest.mark.parametrize("when", ["step", "epoch"])
+@pytest.mark.filterwarnings("ignore:Checkpoint directory")
 def test_a_resume_from_any_checkpoint_has_the_same_samples_rates_and_dropout(
     settings, when, tmp_path
 ):
@@ -271,6 +272,7 @@ def test_the_starting_weights_compete_and_the_report_tells_the_rows_apart(pagnn)
         ("precoding/pagnn", ["--model.init_args.learning_rate", "0.01"], (0.01, 0.2, 0)),
         ("precoding/pagnn", ["--config=mine.yaml"], (1e-4, 0.2, 0.5)),
         ("precoding/pagnn-shipped-wide", [], (0.0015, 0.01, 0)),
+        ("precoding/adaptive", [], (0.005, 0.2, 0)),
         ("estimation/pagnn", [], (7e-5, 0.2, None)),
         ("estimation/pagnn", ["--data.source=Rayleigh"], (0.007, 0.2, None)),
     ],
@@ -281,7 +283,8 @@ def test_fine_tuning_has_its_own_defaults_and_obeys_what_is_stated(
     Path("mine.yaml").write_text(
         json.dumps({"model": {"init_args": {"equal_power_fraction": 0.5}}})
     )
-    task = PagnnCLI("fit", [f"--config={config}", "--weights=pagnn", *flags]).model
+    weights = "adaptive" if "adaptive" in config else "pagnn"
+    task = PagnnCLI("fit", [f"--config={config}", f"--weights={weights}", *flags]).model
     share = getattr(task, "equal_power_fraction", None)
     assert (task.learning_rate, task.warmup_fraction, share) == expected
 

@@ -37,6 +37,7 @@ class Spy(Callback):
         self.rates.append(optimizer.param_groups[0]["lr"])
 
 
+@pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`")
 def test_the_defaults_train_and_the_checkpoint_works_everywhere(pagnn, monkeypatch):
     monkeypatch.setattr(PrecodingTask, "default_steps", 3)
     task, data = PrecodingTask(PAGNNPrecoder()), PrecodingData(val_samples=8, test_samples=9)
@@ -97,6 +98,7 @@ def test_lightnings_mlflow_logger_gets_parameters_and_metrics(project, monkeypat
 
 @pytest.mark.parametrize("as_loader", [False, True])
 @pytest.mark.parametrize("workers", [0, 1])
+@pytest.mark.filterwarnings("ignore:You defined a `validation_step`")
 def test_epochs_bring_fresh_samples_under_one_schedule(as_loader, workers):
     spy, data = Spy(), EstimationData(**SIZES, num_workers=workers)
     task = EstimationTask(PAGNNEstimator(width=2), learning_rate=0.7, warmup_fraction=0.2)
@@ -177,6 +179,7 @@ def test_a_class_of_ones_own_needs_trust(tmp_path):
         PrecodingTask.load_from_checkpoint(path, trust=True)
 
 
+@pytest.mark.filterwarnings("ignore:The checkpoint was trained with")
 def test_an_argument_that_cannot_be_stored_is_named_and_a_given_policy_serves(tmp_path):
     path = saved(policy := Scaled(torch.nn.ReLU()), tmp_path / "a.ckpt")
     with pytest.raises(InputError, match="given a ReLU, which a checkpoint can't store"):
@@ -240,6 +243,7 @@ def test_weights_are_never_dropped_or_left_out_for_want_of_a_size():
         PAGNNEstimator().load_state_dict(PAGNNEstimator(1).state_dict(), strict=False)
 
 
+@pytest.mark.filterwarnings("ignore:You defined a `validation_step`")
 def test_a_loader_never_repeats_samples_for_an_earlier_trainers_sake(tmp_path):
     spy, data, task = Spy(), EstimationData(**SIZES), EstimationTask(PAGNNEstimator())
     (first := quiet_trainer(max_steps=2)).fit(task, data)
@@ -259,6 +263,7 @@ def test_a_checkpoint_keeps_its_record_and_names_a_setting_that_differs(tmp_path
     assert read_saved(tmp_path / "b.ckpt").record["trained_range"]["antennas"] == [4, 4]
 
 
+@pytest.mark.filterwarnings("ignore:Found .* in eval mode")
 def test_an_interrupted_test_leaves_no_trace_and_training_can_follow_a_test():
     class Interrupt(Callback):
         def on_test_batch_end(self, *_):

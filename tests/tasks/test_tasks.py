@@ -94,6 +94,7 @@ def test_losses_are_least_at_the_true_error_variance():
     assert torch.stack(estimates).argmin() == torch.stack(predictions).argmin() == 1
 
 
+@pytest.mark.filterwarnings("ignore:Checkpoint directory")
 def test_muon_trains_and_resumes_as_if_never_stopped(tmp_path):
     def fit(**settings):
         torch.manual_seed(0)

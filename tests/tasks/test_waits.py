@@ -7,12 +7,25 @@ import torch
 from lightning.pytorch import Trainer
 
 from benchmarks.learning_rates import searched_configs
+from pagnn_lightning.config_files import read_config
 from pagnn_lightning.tasks import PrecodingTask
 from pagnn_lightning.tracking.watchdog import CHECK_STEPS
 from tests.helpers import TINY, with_slow_variants
 from tests.waits import Counted
 
-NARROWBAND = [name for name in searched_configs() if "wideband" not in name]
+
+def path_of(name):
+    """Configs that differ in numbers alone run the same operations."""
+    policy = read_config(name)["model"]["init_args"]["policy"]
+    switches = {
+        k: v
+        for k, v in policy.get("init_args", {}).items()
+        if type(v) not in (int, float) or k == "lag_window"
+    }
+    return repr([policy["class_path"], switches])
+
+
+NARROWBAND = [*{path_of(n): n for n in searched_configs() if "wideband" not in n}.values()]
 OTHERS = [
     ["--config=precoding/pagnn", "--model.optimizer=muon"],
     ["--config=precoding/pagnn", "--data.num_workers=1"],

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 import urllib.request
+import warnings
 from contextlib import suppress
 from pathlib import Path
 from types import SimpleNamespace
@@ -17,9 +18,9 @@ import pytest
 import torch
 
 from pagnn_lightning import InputError, estimate, precode
+from pagnn_lightning.configurable import import_class
 from pagnn_lightning.inference.saved import read_saved
 from pagnn_lightning.tasks import PrecodingTask
-from pagnn_lightning.tracking.served import ServedPolicy
 from pagnn_lightning.tracking.store import Store
 from tests.helpers import REPOSITORY, SMALL, TINY, assert_same_weights, draw, runs
 
@@ -105,7 +106,8 @@ def test_a_request_names_no_file_and_learns_of_none(task, tmp_path, monkeypatch)
     np.save("there.npy", positions)
     np.save("other shape.npy", np.ones((7, 5)))
     config = {"task": task, "output": "answer", "trust": False}
-    served = ServedPolicy()
+    with warnings.catch_warnings(record=True):  # MLflow's advice, ahead of any filter.
+        served = import_class("pagnn_lightning.tracking.served.ServedPolicy")()
     weights = "ls" if task == "estimation" else "rzf"
     served.load_context(SimpleNamespace(model_config=config, artifacts={"weights": weights}))
     srs = {"srs": pairs(draw(task, antennas=4, users=2).observation.srs)}

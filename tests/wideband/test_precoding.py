@@ -192,6 +192,7 @@ def test_the_command_precodes_as_the_function_does(pagnn, model):
 
 
 @pytest.mark.parametrize("config", ["wideband-pagnn", "wideband-adaptive", "adaptive", "gnn-2d"])
+@pytest.mark.filterwarnings("ignore:.* was trained on")
 def test_a_precoder_trains_on_a_wideband_link_and_its_checkpoint_serves(pagnn, config):
     more = ["--data.unused_subcarriers=[3]", "--data.batch_size=2", "--trainer.max_steps=2"]
     pagnn("fit", f"--config=precoding/{config}", *TINY, *more, "--run.dir=run", "--then_test")

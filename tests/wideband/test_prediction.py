@@ -120,6 +120,7 @@ def test_holding_has_jakes_error_and_an_estimator_is_unchanged_on_a_precoders_in
 @pytest.mark.parametrize(
     "link", [{"antennas": 16, "array": "ula"}, {"array": "upa:2x4x2"}, LINK], ids=str
 )
+@pytest.mark.filterwarnings("ignore:.* was trained on")
 def test_the_shipped_weights_beat_wiener_and_holding_and_know_their_error(link):
     batch = draw("estimation", 60, **link, **FRAME)
     srs, channel, array = 5 * batch.observation.srs, 5 * batch.truth.channel, link["array"]
@@ -162,6 +163,7 @@ def test_a_bad_horizon_is_named(options, cause):
         pagnn.estimate(wideband(**FRAME).observation.srs, 0.1, array="upa:2x4x2", **options)
 
 
+@pytest.mark.filterwarnings("ignore:The SRS shows a Doppler")
 def test_hopping_is_refused():
     srs = wideband(**FRAME).observation.srs
     srs[..., 0, :24] = srs[..., 1, 24:] = 0
