@@ -21,8 +21,9 @@ from benchmarks.workloads import MIXTURE, draw, in_onnx_runtime
 from pagnn_lightning.cli.lightning_cli import PagnnCLI
 from pagnn_lightning.config_files import read_config, shipped_studies
 from pagnn_lightning.studies.definition import Method, parse_study
-from pagnn_lightning.studies.figures import label_scores, style
+from pagnn_lightning.studies.figures import label_scores
 from pagnn_lightning.studies.quantities import SCORING
+from pagnn_lightning.studies.styles import style
 
 SAMPLES = 20  # The iterative methods take longer on some channels than on others.
 TITLES = {"estimation": "Estimation, N = 128", "precoding": "Precoding, N = 16 and K = 8"}

@@ -15,7 +15,7 @@ import pagnn_lightning
 from benchmarks.learning_rates import Trial, searched_configs, winner
 from pagnn_lightning.config_files import read_config, shipped_configs
 from pagnn_lightning.configurable import import_class
-from tests.helpers import REPOSITORY, draw, runs
+from tests.helpers import REPOSITORY, draw, quiet_trainer, runs
 
 PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
 NOTEBOOK = REPOSITORY / "docs/tour.ipynb"
@@ -45,6 +45,14 @@ def test_the_page_on_your_own_network(pagnn):
     assert (
         pagnn_lightning.estimate(srs, 0.1, "mlruns/mine/best.ckpt", trust=True).shape == srs.shape
     )
+
+
+def test_the_example_of_your_own_metric():
+    exec(blocks("docs/own-network.md", "python")[1], names := {})
+    task = names["WithPeakPower"](pagnn_lightning.policies.WienerPrecoder())
+    data = pagnn_lightning.data.PrecodingData(antennas=4, users=2, test_samples=9)
+    (scores,) = quiet_trainer().test(task, data, verbose=False)
+    assert 1 / 4 < scores["test/peak_power"] < 1
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/wideband.md"])

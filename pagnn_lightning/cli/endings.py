@@ -19,7 +19,7 @@ from pagnn_lightning.errors import InputError, NonFiniteError
 from pagnn_lightning.inference.trust import foreign_parts
 from pagnn_lightning.tasks.description import OPTIMIZATION
 from pagnn_lightning.tracking.folder import LAST
-from pagnn_lightning.tracking.run import TrackedRun
+from pagnn_lightning.tracking.run import DIVERGED, TrackedRun
 from pagnn_lightning.tracking.stopping import Stopped, StopRequest
 from pagnn_lightning.tracking.store import is_disk_full, without_password
 
@@ -34,7 +34,10 @@ def end_early(
     stopped_by = ending.signal if isinstance(ending, Stopped) else None
     if run:
         is_killed = stopped_by or isinstance(ending, KeyboardInterrupt | SystemExit)
-        run.close("KILLED" if is_killed else "FAILED", STOPPED_PATIENCE_S)
+        tags = (
+            {DIVERGED: "True"} if isinstance(ending, NonFiniteError) and not run.is_borrowed else {}
+        )
+        run.close("KILLED" if is_killed else "FAILED", STOPPED_PATIENCE_S, tags)
     if isinstance(ending, SystemExit):
         return 128 + (stop.number or signal.SIGINT)
     if not (cause := _cause(ending)):

@@ -1,5 +1,6 @@
 """Which MLflow run a command's results belong to, and what that run says of itself."""
 
+import json
 import os
 from contextlib import suppress
 from pathlib import Path
@@ -23,7 +24,8 @@ from pagnn_lightning.tasks.description import (
 )
 from pagnn_lightning.tracking.folder import BEST, CONFIG, LAST, FolderInUse, intact, run_id_in
 from pagnn_lightning.tracking.logger import JOURNAL, tests_in_journal
-from pagnn_lightning.tracking.run import ALTERED, OUTDATED, Description, TrackedRun
+from pagnn_lightning.tracking.measurements import QUANTITIES
+from pagnn_lightning.tracking.run import ALTERED, DIVERGED, OUTDATED, Description, TrackedRun
 
 
 def open_for_training(
@@ -36,7 +38,7 @@ def open_for_training(
     params = run_params(cli.model, cli.datamodule, config) | training_params(config, cli.model)
     params |= {"steps": course.last_step, "ranks": cli.trainer.world_size}
     command = command_line(cli.command, arguments)
-    tags = _versions() | {"command.resume" if earlier else "command": command}
+    tags = _usual_tags(cli) | {"command.resume" if earlier else "command": command}
     so_far = None
     if saved and earlier:
         command = saved.record.get("command", command)
@@ -77,7 +79,7 @@ def open_for_scoring(cli: PagnnCLI, run: TrackedRun, arguments: list[str]) -> No
         if run_id_in(folder):
             raise InputError(f"{folder} holds another run; give a new --run.dir, or none.")
     params = run_params(cli.model, cli.datamodule, config)
-    tags = _versions() | {"command": command_line(cli.command, arguments)}
+    tags = _usual_tags(cli) | {"command": command_line(cli.command, arguments)}
     if saved:  # Flags can't change how it was trained.
         params = training_params(saved.config, cli.model) | params
         params["checkpoint_step"] = saved.record.get("step")
@@ -159,5 +161,7 @@ def _origin(saved: Saved) -> dict[str, str]:
     return {"checkpoint": str(saved.path.resolve()), "trained_in": str(saved.record.get("run_id"))}
 
 
-def _versions() -> dict[str, str]:
-    return {f"version.{name}": number for name, number in versions().items()}
+def _usual_tags(cli: PagnnCLI) -> dict[str, str]:
+    declared = {name: quantity.as_stored() for name, quantity in cli.model.declared().items()}
+    tags = {f"version.{name}": number for name, number in versions().items()}
+    return tags | {QUANTITIES: json.dumps(declared, ensure_ascii=False), DIVERGED: ""}

@@ -1,24 +1,24 @@
 """``pagnn report``: the studies, and the other tested runs side by side."""
 
 import argparse
-import tempfile
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
 from mlflow import MlflowClient
-from mlflow.entities import Experiment
+from mlflow.entities import Experiment, Run
 from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
 from pagnn_lightning.cli.summary import shown
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.studies.comparison import compare
-from pagnn_lightning.studies.parent import PLAN, search, stored_report
-from pagnn_lightning.studies.quantities import RECORDED, SCORING
+from pagnn_lightning.studies.comparison import comparisons
+from pagnn_lightning.studies.details import reader_for
+from pagnn_lightning.studies.parent import PLAN, latest_parents, stored_study
 from pagnn_lightning.studies.report import Report
 from pagnn_lightning.studies.tables import Table
-from pagnn_lightning.tracking.client import all_experiments
+from pagnn_lightning.tracking.client import all_experiments, search
 from pagnn_lightning.tracking.run import OUTDATED
 from pagnn_lightning.tracking.store import Store
 
@@ -41,7 +41,9 @@ def main(command: str, arguments: list[str]) -> None:
         ]
     if not reports:
         place = f"the experiment {options.experiment!r}" if options.experiment else store
-        raise InputError(f"There are no tested runs in {place}; score one with `pagnn test`.")
+        raise InputError(
+            f"There are no tested runs in {place}: {_why_none(client, options.experiment)}"
+        )
     print_tables([table for report in reports for table in report.tables])
     folder = (options.output or store.folder / "reports").expanduser()
     names: set[str] = set()
@@ -69,25 +71,40 @@ def print_tables(tables: list[Table]) -> None:
 
 def _reports(client: MlflowClient, experiment: Experiment) -> Iterator[Report]:
     """The latest version of each study, then a comparison of each task's other runs."""
-    runs = list(search(client, "", [experiment.experiment_id]))
-    parents = sorted(
-        (run for run in runs if PLAN in run.data.tags),
-        key=lambda run: run.info.end_time or run.info.start_time,
-    )
-    reported = set()
-    for name, parent in {run.info.run_name: run for run in parents}.items():
-        with tempfile.TemporaryDirectory() as scratch:
-            report = stored_report(client, parent, Path(scratch))
-        if report:
-            reported |= {run.info.run_id for run in parents if run.info.run_name == name}
-            yield report
+    runs, reported = list(search(client, "", [experiment.experiment_id])), set()
+    for parent in latest_parents(runs):
+        if stored := stored_study(client, parent):
+            name = parent.info.run_name
+            reported |= {
+                r.info.run_id for r in runs if PLAN in r.data.tags and r.info.run_name == name
+            }
+            yield Report.of_study(*stored)
     others = [
         run
         for run in runs
-        if run.info.status == "FINISHED"
-        and run.data.tags.get(OUTDATED) != "True"
-        and run.data.tags.get("mlflow.parentRunId") not in reported
+        if not _obstacle(run) and run.data.tags.get("mlflow.parentRunId") not in reported
     ]
-    for scoring in [*SCORING.values(), *RECORDED]:
-        if tested := [run for run in others if scoring.headings.keys() <= run.data.metrics.keys()]:
-            yield compare(experiment.name, scoring, tested)
+    yield from comparisons(experiment.name, others, reader_for(client))
+
+
+def _obstacle(run: Run) -> str | None:
+    """Why a run has no place in a report, and what gives it one."""
+    if run.info.status != "FINISHED":
+        return f"{run.info.status}, so resume or repeat"
+    if run.data.tags.get(OUTDATED) == "True":
+        return "trained on since the test, so run `pagnn test --ckpt_path` on best.ckpt again"
+    if not any(key.startswith("test/") for key in run.data.metrics):
+        return "never tested, so run `pagnn test --ckpt_path` on best.ckpt"
+    return None
+
+
+def _why_none(client: MlflowClient, name: str | None) -> str:
+    experiments = {each.name: each.experiment_id for each in all_experiments(client)}
+    if name and name not in experiments:
+        return f"it does not exist. The store has {', '.join(experiments)}."
+    runs = search(client, "", [experiments[name]] if name else None)
+    obstacles = Counter(_obstacle(run) or "without a metric that a task declares" for run in runs)
+    reasons = [
+        f"{count} {'run' if count == 1 else 'runs'} {why}" for why, count in obstacles.items()
+    ]
+    return "; ".join(reasons) + "." if reasons else "it has no runs; make one with `pagnn test`."

@@ -19,12 +19,14 @@ from pagnn_lightning.errors import InputError
 from pagnn_lightning.files.writer import check_output_path
 from pagnn_lightning.inference.models import Model
 from pagnn_lightning.inference.saved import read_saved
+from pagnn_lightning.tasks.cost import measure_cost
 from pagnn_lightning.tasks.description import inherited
 from pagnn_lightning.tasks.predictions import DecisionWriter
 from pagnn_lightning.tracking.checkpointing import BestCheckpoint, Lifeline
 from pagnn_lightning.tracking.folder import BEST, HEAT_MAPS, LAST
 from pagnn_lightning.tracking.heat_maps import attention_layers, heat_maps
 from pagnn_lightning.tracking.logger import JournalLogger
+from pagnn_lightning.tracking.measurements import CONVERGENCE, COST, TEST_SCORES, Stopwatch, as_csv
 from pagnn_lightning.tracking.run import CHANGED, OUTDATED, TrackedRun
 from pagnn_lightning.tracking.stopping import StopRequest
 from pagnn_lightning.tracking.watchdog import Watchdog
@@ -61,9 +63,11 @@ class Work:
         self.writer = DecisionWriter(Path(cli.config.get("output") or DECISIONS).expanduser())
         settings = dict(cli.config_init.trainer)
         self.root = settings["default_root_dir"]
+        self.stopwatch = Stopwatch()
         essential: list[Callback] = [self.best, self.lifeline]
         if settings["enable_checkpointing"] is False:
             essential = [Watchdog(self.stop)]
+        essential.insert(0, self.stopwatch)
         if cli.command == "predict":
             essential.append(self.writer)
             check_output_path(self.writer.path, _inputs(cli) if cli.config.output else [])
@@ -104,9 +108,18 @@ class Work:
         tags = {OUTDATED: "False"} if is_tested else {}
         if self.course and step < self.course.last_step:  # As by max_time or early stopping.
             tags[f"{CHANGED}steps"] = str(step)
+        tables = {}
+        if self.stopwatch.points and cli.trainer.loggers:
+            tables[CONVERGENCE] = as_csv(self.stopwatch.columns())
+        if self.stopwatch.seconds > 0:
+            tags[f"{COST}training_s"] = f"{self.stopwatch.seconds:.4g}"
+        if is_tested:
+            tags |= _cost_tags(cli)
+            samples = {key: values.numpy() for key, values in cli.model.test_scores.items()}
+            tables |= {TEST_SCORES: as_csv(samples)} if samples else {}
         _draw_attention(cli, run)
-        trouble = run.close("FINISHED", cli.options.patience_s, tags)
-        print_summary(run, scores, self._files(run))
+        trouble = run.close("FINISHED", cli.options.patience_s, tags, tables)
+        print_summary(run, scores, cli.model.declared(), self._files(run))
         if trouble:
             how = resume_command(cli, run) if self.course else "this command again"
             raise InputError(f"{trouble} To record the results, run: {how}")
@@ -144,6 +157,17 @@ class Work:
         if start is not None and best == start:
             files["Note"] = "No step did better on the validation set than the starting weights."
         return files
+
+
+def _cost_tags(cli: PagnnCLI) -> dict[str, str]:
+    try:
+        cost = measure_cost(cli.model, cli.datamodule)
+    except Exception as error:  # A user's policy may fail on one sample, and has its scores.
+        print(f"Warning: the cost can't be measured: {error}", file=sys.stderr)
+        return {}
+    return {
+        COST + name: f"{value:{'d' if name == 'flops' else '.3g'}}" for name, value in cost.items()
+    }
 
 
 def _inputs(cli: PagnnCLI) -> list[Path]:

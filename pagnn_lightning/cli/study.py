@@ -9,13 +9,15 @@ from pathlib import Path
 from pagnn_lightning.cli.lightning_cli import parse_run
 from pagnn_lightning.cli.report import print_tables
 from pagnn_lightning.cli.summary import shown
+from pagnn_lightning.cli.ui import print_links
 from pagnn_lightning.config_files import find_file, read_config, shipped, shipped_studies
 from pagnn_lightning.errors import InputError, check_range
 from pagnn_lightning.studies.campaign import Campaign, Launch
 from pagnn_lightning.studies.definition import parse_study
 from pagnn_lightning.studies.launch import run_locally
-from pagnn_lightning.studies.plan import budget_name, plan
-from pagnn_lightning.studies.report import report_name
+from pagnn_lightning.studies.plan import plan
+from pagnn_lightning.studies.planner import Planner
+from pagnn_lightning.studies.report import file_stem, report_name
 from pagnn_lightning.studies.slurm import run_on_slurm, slurm_executor
 from pagnn_lightning.tracking.registry import looking_in
 from pagnn_lightning.tracking.stopping import StopRequest
@@ -51,7 +53,9 @@ def main(command: str, arguments: list[str]) -> int:
     launch, stop = _launcher(options, campaign.store), StopRequest()
     experiment = options.experiment or report_name(study, options.budget)
     with stop.listening(), campaign.store.explaining_failures():
-        status = campaign.run(experiment, launch, stop)
+        parent = campaign.open(experiment)
+        print_links(campaign.store, parent.run)
+        status = campaign.run(parent, experiment, launch, stop)
     _print_outcome(campaign, status)
     return 128 + stop.number if stop.number else int(status == "FAILED")
 
@@ -78,15 +82,18 @@ def _parser() -> argparse.ArgumentParser:
 def _plan(options: argparse.Namespace, flags: list[str]) -> Campaign:
     path = find_file(options.name, shipped_studies(), "study", "pagnn study")
     content = read_config(str(path))
+    store = Store.locate(options.tracking_uri)
     try:
         study = parse_study(content, path.stem)
+        kept = store.folder / "jobs" / f"plan-{file_stem(report_name(study, options.budget))}.json"
         with looking_in(options.tracking_uri):
-            rows, jobs = plan(study, options.budget, flags, parse_run, path.parent)
+            planned = plan(
+                study, options.budget, flags, planner := Planner(parse_run, kept), path.parent
+            )
     except InputError as error:
         raise InputError(f"In {options.name}: {error}") from error
-    results = options.results.expanduser() if options.results else None
-    store = Store.locate(options.tracking_uri)
-    return Campaign(study, budget_name(options.budget, flags), rows, jobs, store, results)
+    planner.save()
+    return Campaign(planned, store, options.results.expanduser() if options.results else None)
 
 
 def _launcher(options: argparse.Namespace, store: Store) -> Launch:

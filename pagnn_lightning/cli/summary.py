@@ -6,11 +6,9 @@ from pathlib import Path
 from rich.console import Console
 from rich.text import Text
 
-from pagnn_lightning.studies.quantities import METRICS
 from pagnn_lightning.studies.tables import with_error
+from pagnn_lightning.tasks.quantity import Quantity
 from pagnn_lightning.tracking.run import TrackedRun
-
-UNITS = {name: quantity.unit for name, quantity in METRICS.items()}
 
 
 def shown(path: Path) -> str:
@@ -19,12 +17,17 @@ def shown(path: Path) -> str:
     return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
 
 
-def print_summary(run: TrackedRun, scores: Mapping[str, float], files: Mapping[str, str]) -> None:
+def print_summary(
+    run: TrackedRun,
+    scores: Mapping[str, float],
+    declared: Mapping[str, Quantity],
+    files: Mapping[str, str],
+) -> None:
     """Name the run, its scores and its checkpoints. Lines don't wrap, so paths can be copied."""
     rows = {"Run": f"{run.name} ({run.id})"}
     for key, value in scores.items():
         if not key.endswith("_stderr"):
-            unit = UNITS.get(key.partition("/")[2], "")
+            unit = getattr(declared.get(key.partition("/")[2]), "unit", "")
             rows[key] = f"{with_error(value, scores.get(f'{key}_stderr'))} {unit}".strip()
     rows |= files
     rows["Store"] = f"{run.store}" + ("" if run.store.is_server else "  (open it with `pagnn ui`)")

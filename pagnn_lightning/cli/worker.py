@@ -16,6 +16,7 @@ from pagnn_lightning.cli.main import main
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.studies.jobs import Job, job_for, read_jobs
 from pagnn_lightning.studies.parent import FINGERPRINT, finished_jobs, was_withdrawn
+from pagnn_lightning.studies.report import write_text
 from pagnn_lightning.tracking.client import find_run
 from pagnn_lightning.tracking.folder import BEST, is_current, run_id_in, set_aside
 from pagnn_lightning.tracking.store import Store
@@ -54,8 +55,8 @@ def _check(job: Job, client: MlflowClient) -> None:
     """Refuse what would file a wrong result under the job's fingerprint."""
     if job.training and not finished_jobs(client, job.training):
         raise InputError("The training that it tests has not finished.")
-    now = job_for(job.arguments, parse_run, job.command == "fit", job.training)
-    if now.fingerprint != job.fingerprint:
+    now = job_for(job.arguments, parse_run, job.command == "fit", job.training, job.is_trial)
+    if now.fingerprint != (job.candidate or job.fingerprint):
         raise InputError("Its config, code, weights or data changed after the study started.")
 
 
@@ -63,10 +64,12 @@ def _bookkeeping(job: Job, experiment: str, folder: Path, client: MlflowClient) 
     """The flags that say where the job is read from and recorded."""
     own = folder / job.fingerprint
     flags = ["--trainer.enable_progress_bar=false"]
-    flags += ["--then_test", f"--run.dir={own}"] if job.command == "fit" else []
+    if job.command == "fit":
+        flags += [f"--run.dir={own}", *["--then_test"] * (not job.is_trial)]
     flags += [f"--run.experiment={experiment}"] if job.tags else []
     if job.training:  # Its classes are those that the user's own config names.
         flags += [f"--ckpt_path={folder / job.training / BEST}", "--trust_checkpoint"]
+        flags.append(f"--config={_settings_for_testing(job, folder)}")
     owner = run_id_in(own) if job.command == "fit" else None
     earlier = find_run(client, owner)
     # Of a run that the store has lost, nothing tells what has been done to its checkpoints.
@@ -75,6 +78,15 @@ def _bookkeeping(job: Job, experiment: str, folder: Path, client: MlflowClient) 
     elif earlier and FINGERPRINT in earlier.data.tags:
         return flags  # It stays nested under the study that began it.
     return [*flags, f"--run.tags={json.dumps(job.tags | {FINGERPRINT: job.fingerprint})}"]
+
+
+def _settings_for_testing(job: Job, folder: Path) -> Path:
+    """A file of the job's whole data and task, or the checkpoint's would fill in what it omits."""
+    config = parse_run(job.arguments)[0]
+    del config["model"]["init_args"]["policy"]
+    whole = {"data": config["data"], "model": {"init_args": config["model"]["init_args"]}}
+    write_text(path := folder / f"{job.fingerprint}.yaml", json.dumps(whole, ensure_ascii=False))
+    return path
 
 
 if __name__ == "__main__":

@@ -12,15 +12,18 @@ from itertools import chain
 from pathlib import Path
 
 from filelock import FileLock, Timeout
+from mlflow.entities import Run
 from mlflow.exceptions import MlflowException
 
 from pagnn_lightning.atomic import replacing
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.studies.definition import Study
+from pagnn_lightning.studies.details import reader_for, with_convergence, with_differences
 from pagnn_lightning.studies.jobs import Job, write_jobs
-from pagnn_lightning.studies.parent import ParentRun, finished_jobs
-from pagnn_lightning.studies.report import Report, file_stem, report_name
-from pagnn_lightning.studies.results import Row, read_scores
+from pagnn_lightning.studies.parent import CHOSEN, ParentRun, finished_jobs
+from pagnn_lightning.studies.plan import Plan
+from pagnn_lightning.studies.report import Report, file_stem, report_name, write_text
+from pagnn_lightning.studies.results import Row, read_rows
+from pagnn_lightning.studies.search import best_candidate
 from pagnn_lightning.tracking.folder import (
     BEST,
     HEAT_MAPS,
@@ -29,6 +32,7 @@ from pagnn_lightning.tracking.folder import (
     run_id_in,
     set_aside,
 )
+from pagnn_lightning.tracking.measurements import cost_of
 from pagnn_lightning.tracking.stopping import StopRequest
 from pagnn_lightning.tracking.store import Store, cause_of
 
@@ -41,10 +45,7 @@ class Campaign:
     """A planned study on a store. It records nothing until :meth:`run`.
 
     Args:
-        study: The study.
-        budget: The name of its budget.
-        rows: Its rows, which are kept up to date.
-        jobs: Their jobs, by fingerprint.
+        plan: The study, its rows and its jobs.
         store: Where its runs are.
         results: A folder for its files, whose CSVs count as finished runs.
 
@@ -53,20 +54,20 @@ class Campaign:
         report: What was last published, and ``files`` where.
     """
 
-    def __init__(
-        self,
-        study: Study,
-        budget: str,
-        rows: list[Row],
-        jobs: dict[str, Job],
-        store: Store,
-        results: Path | None,
-    ) -> None:
-        self.study, self.budget, self.rows, self.jobs = study, budget, rows, jobs
+    def __init__(self, plan: Plan, store: Store, results: Path | None) -> None:
+        self.study, self.budget, self.rows, self.jobs = (
+            plan.study,
+            plan.budget,
+            plan.rows,
+            plan.jobs,
+        )
         self.store, self.client = store, store.connect()
         self.folder, self.output = store.folder / "jobs", results or store.folder / "reports"
         self.failures: dict[str, Path] = {}
-        self._stem = file_stem(report_name(study, budget))
+        self._stem = file_stem(report_name(self.study, self.budget))
+        self._tried: set[str] = set()
+        self._own_rows: list[Row] = []
+        self._read = reader_for(self.client)
         self._on_file = self._read_results(results) if results else {}
 
     def left(self) -> list[Row]:
@@ -77,24 +78,30 @@ class Campaign:
     def work_for(self, rows: list[Row]) -> tuple[int, int]:
         """How many trainings these rows need that the store lacks, and how many further tests."""
         jobs = [self.jobs[fingerprint] for fingerprint in {row.fingerprint for row in rows}]
-        trainings = {job.fingerprint if job.command == "fit" else job.training for job in jobs}
+        trials = [self.jobs[each.trial] for job in jobs for each in job.candidates]
+        trainings = {j.fingerprint if j.command == "fit" else j.training for j in [*jobs, *trials]}
         untrained = trainings - {None} - finished_jobs(self.client).keys()
         return len(untrained), sum(job.command == "test" for job in jobs)
 
-    def run(self, experiment: str, launch: Launch, stop: StopRequest) -> str:
-        """Do the jobs that are left, publishing as they end. Return the parent run's status."""
+    def open(self, experiment: str) -> ParentRun:
+        """Find or create the study's parent run."""
         self.folder.mkdir(parents=True, exist_ok=True)
         with FileLock(self.folder / "parents.lock"):  # The same study may be starting twice.
-            parent = ParentRun(self.store, experiment, self.study, self.budget, self.rows)
+            return ParentRun(self.store, experiment, self.study, self.budget, self.rows)
+
+    def run(self, parent: ParentRun, experiment: str, launch: Launch, stop: StopRequest) -> str:
+        """Do the jobs that are left, publishing as they end. Return the parent run's status."""
         status, reserve = "FAILED", self.store.reserve_space()
         try:
-            processes = self._processes(parent)
             self._publish(parent)
-            while processes and not stop.number:
+            while not stop.number and (processes := self._processes(parent)):
                 files = [write_jobs(jobs, experiment, self.folder) for jobs in processes]
-                endings = launch([[*WORKER, str(file)] for file in files], stop)
-                processes = self._follow(parent, processes, endings)
+                self._follow(parent, processes, launch([[*WORKER, str(f)] for f in files], stop))
                 self._publish(parent)
+            if self.failures.keys() & {
+                row.fingerprint for row in self.rows if row.status == "pending"
+            }:
+                self._publish(parent)  # A search has just found that it has no winner.
             if stop.number or all(row.metrics for row in self.rows):
                 status = "KILLED" if stop.number else "FINISHED"
         finally:
@@ -103,14 +110,16 @@ class Campaign:
         return status
 
     def _processes(self, parent: ParentRun) -> list[list[Job]]:
-        """Group the jobs that are left into the work of one process each.
+        """Group the jobs that are ready and untried into the work of one process each.
 
         A training is followed by the tests that need it. A config's other tests share a process
         too, since starting one takes longer than most of them.
         """
         groups: dict[str, dict[str, Job]] = {}
-        for row in self.left():
-            job = replace(self.jobs[row.fingerprint], tags=parent.tags(row))
+        finished = finished_jobs(self.client)
+        for job in chain(*(self._next_for(row, parent, finished) for row in self.left())):
+            if job.fingerprint in self._tried:
+                continue
             training = job.fingerprint if job.command == "fit" else job.training
             group = groups.setdefault(training or job.arguments[0], {})
             if job.training and not self._fetch_checkpoint(job.training):
@@ -125,19 +134,40 @@ class Campaign:
             ]
             for jobs in groups.values()
         ]
-        for job in (job for job in chain(*processes) if job.command == "test"):
+        for job in (job for job in chain(*processes) if job.command != "fit"):
             with suppress(Timeout), job.lock(self.folder).acquire(timeout=0):  # Or it is going on.
                 parent.clear_attempts(job.fingerprint)
         return processes
 
+    def _next_for(self, row: Row, parent: ParentRun, finished: dict[str, Run]) -> list[Job]:
+        """The row's job. For a search, the trials that are left, and then the winner's test."""
+        job = replace(self.jobs[row.fingerprint], tags=parent.tags(row))
+        if not job.candidates:
+            return [job]
+        left = [each for each in job.candidates if each.trial not in finished]
+        if failed := [self.failures[each.trial] for each in left if each.trial in self.failures]:
+            self.failures[job.fingerprint] = failed[0]  # It might have won.
+        if left:
+            return [
+                replace(self.jobs[c.trial], tags=parent.trial_tags(row, c.chosen)) for c in left
+            ]
+        if not (winner := best_candidate(self.client, self.study, job, finished)):
+            self.failures[job.fingerprint] = job.log(self.folder)
+            write_text(job.log(self.folder), "pagnn test: Every trial of its search diverged.\n")
+            return []
+        tags = job.tags | {CHOSEN: winner.chosen}
+        return [
+            replace(winner, fingerprint=job.fingerprint, candidate=winner.fingerprint, tags=tags)
+        ]
+
     def _follow(
         self, parent: ParentRun, processes: list[list[Job]], endings: Iterator[int]
-    ) -> list[list[Job]]:
-        """Publish as each process ends, and return the jobs that crashes left untried."""
-        untried = []
+    ) -> None:
+        """Publish as each process ends."""
+        self._tried |= {job.fingerprint for job in chain(*processes)}
         for count, index in enumerate(endings, start=1):
             try:
-                untried.append(self._note_failures(processes[index]))
+                self._note_failures(processes[index])
                 if count < len(processes):
                     self._publish(parent)
                     done, failed = sum(bool(row.metrics) for row in self.rows), len(self.failures)
@@ -145,25 +175,44 @@ class Campaign:
             except Exception as error:  # The store's trouble must not end the running jobs.
                 cause = cause_of(error)
                 print(f"Warning: the results so far can't be recorded: {cause}", file=sys.stderr)
-        return list(filter(None, untried))
 
-    def _note_failures(self, jobs: list[Job]) -> list[Job]:
-        """Note what an ended process has failed at. Return what a crash kept it from trying."""
+    def _note_failures(self, jobs: list[Job]) -> None:
+        """Note what an ended process has failed at, and what a crash kept it from trying."""
         done, logs = finished_jobs(self.client), {j.fingerprint: j.log(self.folder) for j in jobs}
-        undone = [job for job in jobs if job.fingerprint not in done]
         has_started = any(log.exists() for log in logs.values())
-        untried = [job for job in undone if has_started and not logs[job.fingerprint].exists()]
-        self.failures |= {j.fingerprint: logs[j.fingerprint] for j in undone if j not in untried}
-        return untried
+        for fingerprint in (job.fingerprint for job in jobs if job.fingerprint not in done):
+            if has_started and not logs[fingerprint].exists():
+                self._tried.discard(fingerprint)
+            else:
+                self.failures[fingerprint] = logs[fingerprint]
 
     def _publish(self, parent: ParentRun) -> None:
         """Bring the nested runs, the parent and the files up to date."""
         with FileLock(self.folder / "parents.lock"):
-            self.rows = parent.settle(self._on_file, set(self.failures))
-        self.report = Report.of_study(self.study, self.budget, self.rows)
-        self.files = self.report.write(self.output)
-        self.files += self._heat_maps() if self.study.heat_maps else []
-        parent.publish(self.rows, self.report, self.files)
+            finished = finished_jobs(self.client)
+            rows = parent.settle(finished, self._on_file, set(self.failures))
+            self.rows = self._in_detail(rows, finished)
+            self.report = Report.of_study(self.study, self.budget, self.rows)
+            self.files = self.report.write(self.output)
+            self.files += self._heat_maps() if self.study.heat_maps else []
+            parent.publish(self.rows, self.report, self.files)
+
+    def _in_detail(self, rows: list[Row], finished: dict[str, Run]) -> list[Row]:
+        trainings = {}
+        for index, row in enumerate(rows):
+            job = self.jobs[row.fingerprint]
+            job = next((each for each in job.candidates if each.chosen == row.chosen), job)
+            if row.metrics and (run := finished.get(job.training or row.fingerprint)):
+                trainings[row.fingerprint] = run.info.run_id
+                seconds = {k: v for k, v in cost_of(run).items() if k == "training_s"}
+                rows[index] = replace(row, cost=row.cost | seconds)
+        # The study's own file knows how its rows were paired, as long as it has the same ones.
+        if [row.fingerprint for row in rows] == [row.fingerprint for row in self._own_rows]:
+            rows = [
+                replace(r, paired=own.paired) for r, own in zip(rows, self._own_rows, strict=True)
+            ]
+        rows = with_differences(self.study, rows, self._read)
+        return with_convergence(self.study, rows, trainings, self._read)
 
     def _fetch_checkpoint(self, training: str) -> bool:
         """Whether a finished training's checkpoint is in its folder, or can be put there."""
@@ -193,15 +242,18 @@ class Campaign:
                 return True
         return False
 
-    def _read_results(self, folder: Path) -> dict[str, tuple[str, dict[str, float]]]:
-        found: dict[str, tuple[str, dict[str, float]]] = {}
+    def _read_results(self, folder: Path) -> dict[str, tuple[str, Row]]:
+        found: dict[str, tuple[str, Row]] = {}
         planned = {row.fingerprint for row in self.rows}
-        for path in sorted(folder.glob("*.csv")):
-            scores = read_scores(path, self.study.scoring.keys)
-            if path.stem == self._stem and not scores.keys() <= planned:
-                raise InputError(
-                    f"{path} holds runs that this study no longer has, and would be overwritten; "
-                    "move it, or give other --results."
-                )
-            found |= {fingerprint: (path.name, metrics) for fingerprint, metrics in scores.items()}
+        # Its own file comes last, and so counts where another has the same run.
+        for path in sorted(folder.glob("*.csv"), key=lambda path: (path.stem == self._stem, path)):
+            rows = read_rows(path, self.study.scoring.keys)
+            if path.stem == self._stem:
+                if not {row.fingerprint for row in rows} <= planned:
+                    raise InputError(
+                        f"{path} holds runs that this study no longer has, and would be "
+                        "overwritten; move it, or give other --results."
+                    )
+                self._own_rows = rows
+            found |= {row.fingerprint: (path.name, row) for row in rows}
         return found

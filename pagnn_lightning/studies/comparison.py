@@ -1,15 +1,29 @@
 """The report on runs that belong to no study."""
 
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
 from mlflow.entities import Run
 
+from pagnn_lightning.studies.details import Read
+from pagnn_lightning.studies.differences import difference, sampling_stderr
 from pagnn_lightning.studies.figures import Dot, ranking_figure
-from pagnn_lightning.studies.quantities import RECORDED, Scoring
+from pagnn_lightning.studies.quantities import SHIPPED, Scoring, scoring_of
 from pagnn_lightning.studies.report import Report
+from pagnn_lightning.studies.results import COST_COLUMNS, Row
+from pagnn_lightning.studies.styles import is_bound, style
+from pagnn_lightning.studies.summaries import MISSING, cost_table, with_interval
 from pagnn_lightning.studies.tables import Table, to_csv, with_error
 from pagnn_lightning.tasks.description import OPTIMIZATION
+from pagnn_lightning.tasks.quantity import RECORDING
+from pagnn_lightning.tracking.measurements import COST, TEST_SCORES, cost_of, quantities_of
 from pagnn_lightning.tracking.run import CHANGED
 
 LINK = ("antennas", "users", "uplink_snr_db", "downlink_snr_db")
+_TEST_SET = (*LINK, "source", "array", "subframes", "subcarriers", "speed_kmh", "horizon")
+_GAP = "From the best"
+_GAP_CAPTION = "The difference from the best is paired. Its 95% interval leaves out the seeds"
 _OF_THE_METHOD = ("task", "method", "parameters", "policy.", "range.")
 _OF_ITS_TUNING = (
     *("learning_rate", "warmup_fraction", "equal_power_fraction", *OPTIMIZATION),
@@ -17,9 +31,24 @@ _OF_ITS_TUNING = (
 )
 
 
-def compare(experiment: str, scoring: Scoring, runs: list[Run]) -> Report:
+def comparisons(experiment: str, runs: list[Run], read: Read) -> Iterator[Report]:
+    """One for each task, and one for each task's recordings. A user's metrics get columns."""
+    for task, shipped in SHIPPED.items():
+        for first in (None, *(name for name in shipped if shipped[name].needs == RECORDING)):
+            wanted = scoring_of(task, first).headings.keys()
+            if tested := [run for run in runs if wanted <= run.data.metrics.keys()]:
+                declared = {
+                    name: quantity
+                    for run in tested
+                    for name, quantity in quantities_of(run).items()
+                    if f"test/{name}" in run.data.metrics
+                }
+                yield _compare(experiment, scoring_of(task, first, declared), tested, read)
+
+
+def _compare(experiment: str, scoring: Scoring, runs: list[Run], read: Read) -> Report:
     """A setting gets a column if the runs differ in it, and otherwise goes in the caption."""
-    task = "recordings" if scoring in RECORDED else scoring.task
+    task = "recordings" if scoring.leading.needs == RECORDING else scoring.task
     runs = sorted(runs, key=lambda run: scoring.rank(run.data.metrics[scoring.metric]))
     values: dict[str, set[str]] = {}
     for run in runs:
@@ -32,22 +61,57 @@ def compare(experiment: str, scoring: Scoring, runs: list[Run]) -> Report:
     listed = list(dict.fromkeys([*settings, *(key for key in (*LINK, "seed") if key in values)]))
     named = ["name"] * any(map(_was_named, runs))
 
-    rows, lines, dots = [], [["name", *listed, *scoring.keys, "run_id"]], []
+    gaps = _gaps_to_the_best(runs, scoring.metric, read)
+    costs = [name for name in COST_COLUMNS if any(name in cost_of(run) for run in runs)]
+    rows, lines, dots, measured = [], [["name", *listed, *scoring.keys, "run_id", *costs]], [], []
     for run in runs:
         scores, params = run.data.metrics, _params(run) | {"name": run.info.run_name}
-        cells = [with_error(scores[key], scores.get(f"{key}_stderr")) for key in scoring.headings]
+        cells = [
+            with_error(scores[key], scores.get(f"{key}_stderr")) if key in scores else MISSING
+            for key in scoring.headings
+        ]
+        cells += [gaps.get(run.info.run_id, "")] * bool(gaps)
         rows.append([*(params.get(key, "") for key in [*named, *settings]), *cells])
         rows[-1].append(run.info.run_id[:8])
         lines.append([params.get(key, "") for key in ["name", *listed]])
         lines[-1] += [*(str(scores.get(key, "")) for key in scoring.keys), run.info.run_id]
+        lines[-1] += [run.data.tags.get(COST + name, "") for name in costs]
         score, stderr = (scores.get(key, 0) for key in scoring.keys[:2])
-        dots.append(Dot(params["name"], params.get("method", ""), score, stderr))
+        dots.append(Dot(params["name"], style(params.get("method", "")), score, stderr))
+        measured.append((params["name"], [Row("", "", "", "", params, {}, cost=cost_of(run))]))
 
     title = experiment if experiment == task else f"{experiment}: {task}"
-    columns = [*named, *settings, *scoring.headings.values(), "run"]
-    table = Table(title, columns, rows, ", ".join(shared), len(named) + len(settings))
+    columns = [*named, *settings, *scoring.headings.values(), *[_GAP] * bool(gaps), "run"]
+    caption = ". ".join(filter(None, [", ".join(shared), _GAP_CAPTION * bool(gaps)]))
+    first = len(named) + len(settings)
+    best = frozenset([(runs.index(_best_of(runs)), first)])
+    tables = [Table(title, columns, rows, caption, first, best)]
+    tables += [cost_table(title, measured)] if costs else []
     name = experiment if experiment == task else f"{experiment}-{task}"
-    return Report(name, to_csv(lines), [table], ranking_figure(title, scoring, dots))
+    return Report(
+        name, to_csv(lines), tables, {"": partial(ranking_figure, title, scoring, dots, {})}
+    )
+
+
+def _best_of(ranked: list[Run]) -> Run:
+    """A bound is no rival."""
+    return next((r for r in ranked if not is_bound(r.data.params.get("method", ""))), ranked[0])
+
+
+def _gaps_to_the_best(ranked: list[Run], metric: str, read: Read) -> dict[str, str]:
+    """Each run's paired difference from the best one, where both have met the same link."""
+    best, gaps = _best_of(ranked), {}
+    theirs = read(best.info.run_id, TEST_SCORES).get(metric, np.empty(0))
+    for run in (run for run in ranked if run is not best and len(theirs) > 1):
+        is_alike = all(run.data.params.get(key) == best.data.params.get(key) for key in _TEST_SET)
+        if is_alike and len(ours := read(run.info.run_id, TEST_SCORES).get(metric, ())) == len(
+            theirs
+        ):
+            scores, others = np.array([ours]), theirs[None]
+            sampling = sampling_stderr(scores, others, same_seeds=False)
+            found = difference(scores.mean(1), others.mean(1), False, sampling, len(theirs))
+            gaps[run.info.run_id] = with_interval(found)
+    return gaps
 
 
 def _telling_apart(runs: list[Run], shown: list[str]) -> list[str]:

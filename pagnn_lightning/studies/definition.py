@@ -1,18 +1,49 @@
 """What a study file says."""
 
-import difflib
-import json
 import re
-from collections import Counter
-from dataclasses import dataclass, field, fields
-from typing import Any
+from dataclasses import dataclass, field
+from itertools import product
+from typing import Any, Literal, TypedDict
+
+from matplotlib.colors import is_color_like
+from matplotlib.markers import MarkerStyle
 
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.studies.quantities import METRICS, SCORING, Scoring
+from pagnn_lightning.studies.flags import Flags, are_flags, as_text, as_words, parameter_of
+from pagnn_lightning.studies.keys import (
+    Limits,
+    Numbers,
+    check_distinct,
+    checked,
+    checked_entries,
+    checked_flags,
+    checked_name,
+    is_number,
+)
+from pagnn_lightning.studies.quantities import SHIPPED, Scoring, scoring_of
+from pagnn_lightning.tasks.quantity import Quantity
 
-TASKS = ("estimation", "precoding")
-MAX_ENTRIES, MAX_NAME = 100, 60  # MLflow's tags hold a study's description, and have a limit.
-_SET_BY_THE_STUDY = ("run", "ckpt_path", "seed_everything", "then_test")
+
+class Style(TypedDict, total=False):
+    """A curve's look, in Matplotlib's words."""
+
+    color: str
+    marker: str
+    linestyle: Literal["-", "--", "-.", ":"]
+
+
+class FigureOptions(TypedDict, total=False):
+    """``labels`` renames methods. ``convergence_at`` is the swept value whose trainings show."""
+
+    width: Literal["column", "page"]
+    labels: dict[str, str]
+    xlabel: str
+    ylabel: str
+    xlim: Limits
+    ylim: Limits
+    xscale: Literal["linear", "log"]
+    yscale: Literal["linear", "log"]
+    convergence_at: Any
 
 
 @dataclass(frozen=True)
@@ -23,24 +54,39 @@ class Method:
         config: A shipped config of the study's task, or a file.
         name: Its name in tables and figures, which also decides its colour.
         weights: Score these weights, as ``--weights`` names them, and train nothing.
-        train_at: Train once at this swept value, and test that model at all of them.
+        train_at: A swept value, or flags that hold in training only. That one model is tested at
+            every point.
         settings: Flags for this method alone.
         paper: Published figures to print beside ours, one for each swept value.
         seeds: Replace the study's, for this method.
+        search: Flags and their values. The best combination on the validation set is tested.
+        style: Replaces parts of its usual look.
     """
 
     config: str
     name: str
     weights: str | None = None
     train_at: Any = None
-    settings: dict[str, Any] = field(default_factory=dict)
-    paper: list[float] = field(default_factory=list)
+    settings: Flags = field(default_factory=dict)
+    paper: Numbers = field(default_factory=list)
     seeds: list[int] = field(default_factory=list)
+    search: Flags = field(default_factory=dict)
+    style: Style = field(default_factory=Style)
 
     @property
     def label(self) -> str:
-        trained = "" if self.train_at is None else f", trained at {as_text(self.train_at)}"
-        return self.name + trained
+        return self.name + ("" if self.train_at is None else f", trained at {self.trained_at}")
+
+    @property
+    def trained_at(self) -> str:
+        return as_words(self.train_at) if are_flags(self.train_at) else as_text(self.train_at)
+
+    @property
+    def trials(self) -> list[Flags]:
+        """Each combination of the searched flags. Without a search there is one, of none."""
+        return [
+            dict(zip(self.search, each, strict=True)) for each in product(*self.search.values())
+        ]
 
 
 @dataclass(frozen=True)
@@ -52,186 +98,137 @@ class Study:
         task: ``estimation`` or ``precoding``.
         methods: Its curves.
         title: Heads its tables and its figure.
-        sweep: One flag with its values, or nothing.
+        sweep: Flags with their values, which move together. The first is the figure's axis.
         seeds: Each trained method runs once with each.
         settings: Flags for every run.
-        relative_to: The method that a second table gives percentages of.
+        relative_to: The method that further tables give percentages of, and differences from.
         targets: Scores for which a further table gives the swept value that reaches them.
         heat_maps: Whether to collect its runs' attention heat maps.
         metric: The test metric that its tables and its figure show. By default, the task's first.
+        figure: How its figures look.
+        quantities: No key of the file: the metrics that the tasks of all its runs declare.
     """
 
     name: str
     task: str
     methods: list[Method]
     title: str = ""
-    sweep: dict[str, list[Any]] = field(default_factory=dict)
+    sweep: Flags = field(default_factory=dict)
     seeds: list[int] = field(default_factory=lambda: [0])
-    settings: dict[str, Any] = field(default_factory=dict)
+    settings: Flags = field(default_factory=dict)
     relative_to: str | None = None
-    targets: list[float] = field(default_factory=list)
+    targets: Numbers = field(default_factory=list)
     heat_maps: bool = False
     metric: str | None = None
+    figure: FigureOptions = field(default_factory=FigureOptions)
+    quantities: dict[str, Quantity] = field(default_factory=dict)
 
     @property
     def scoring(self) -> Scoring:
-        return SCORING[self.task].led_by(self.metric)
+        return scoring_of(self.task, self.metric, self.quantities)
 
     @property
     def flag(self) -> str:
-        """The swept flag, such as ``data.source.clusters``, or nothing."""
+        """The first swept flag, such as ``data.source.clusters``, or nothing."""
         return next(iter(self.sweep), "")
 
     @property
     def parameter(self) -> str:
-        """What MLflow calls the swept flag, such as ``source.clusters``."""
-        short = re.sub(r"^(data|model|trainer)\.", "", self.flag.replace("init_args.", ""))
-        return "steps" if short == "max_steps" else short
+        return parameter_of(self.flag)
 
     @property
     def values(self) -> list[Any]:
-        """The swept values. Without a sweep there is one, None."""
+        """Those of the first swept flag. Without a sweep there is one, None."""
         return self.sweep.get(self.flag, [None])
 
     @property
+    def texts(self) -> list[str]:
+        """The values as rows have them."""
+        return list(map(as_text, self.values)) if self.sweep else [""]
+
+    @property
+    def middle(self) -> str:
+        """The one of them at which convergence and cost are shown."""
+        value = self.figure.get("convergence_at", self.values[len(self.values) // 2])
+        return self.texts[self.values.index(value)]
+
+    @property
     def is_numeric(self) -> bool:
-        return all(map(_is_number, self.values))
+        return all(map(is_number, self.values))
 
     @property
     def is_logarithmic(self) -> bool:
         """Whether numeric values belong on a logarithmic scale."""
-        return not self.flag.endswith("_db") and 0 < 8 * min(self.values) <= max(self.values)
+        is_wide = not self.flag.endswith("_db") and 0 < 8 * min(self.values) <= max(self.values)
+        return self.figure.get("xscale", "log" if is_wide else "linear") == "log"
 
-
-def as_text(value: Any) -> str:
-    """A value as a flag takes it."""
-    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
-
-
-def as_flags(settings: dict[str, Any]) -> list[str]:
-    return [f"--{flag}={as_text(value)}" for flag, value in settings.items()]
+    def point(self, value: Any) -> Flags:
+        """Every swept flag, where the first has this value."""
+        if len(self.sweep) < 2:
+            return dict.fromkeys(self.sweep, value)
+        return {flag: values[self.values.index(value)] for flag, values in self.sweep.items()}
 
 
 def parse_study(content: dict[str, Any], name: str) -> Study:
     """Check a study file's content. ``name`` serves unless it gives its own."""
-    _check_keys(content, Study, "A study", required=("task", "methods"))
-    given = {"name": name} | {key: value for key, value in content.items() if value is not None}
-    sweep = _flags(given.get("sweep", {}), "sweep")
-    study = Study(
-        name=_name(given["name"], "name"),
-        task=given["task"],
-        methods=[_method(entry) for entry in _entries(given["methods"], "methods")],
-        title=str(given.get("title", ""))[:200],
-        sweep={flag: _entries(values, flag) for flag, values in sweep.items()},
-        seeds=_seeds(given.get("seeds", [0])),
-        settings=_flags(given.get("settings", {}), "settings"),
-        relative_to=given.get("relative_to"),
-        targets=_numbers(given.get("targets", []), "targets"),
-        heat_maps=bool(given.get("heat_maps")),
-        metric=str(given["metric"]).removeprefix("test/") if "metric" in given else None,
+    given = {"name": name} | checked(content, Study, "A study", required=("task", "methods"))
+    given["name"], given["title"] = (
+        checked_name(given["name"], "name"),
+        given.get("title", "")[:200],
     )
-    _check_whole(study)
+    given["methods"] = [_method(entry) for entry in checked_entries(given["methods"], "methods")]
+    given |= {"metric": str(given["metric"]).removeprefix("test/")} if "metric" in given else {}
+    _check_whole(study := Study(**given))
     return study
 
 
 def _check_whole(study: Study) -> None:
     labels = [method.label for method in study.methods]
-    if study.task not in TASKS:
-        raise InputError(f"task must be {' or '.join(TASKS)}, but is {study.task}.")
-    known = [name for name, quantity in METRICS.items() if quantity.task == study.task]
-    if study.metric not in (None, *known):
-        raise InputError(f"metric must be one of {', '.join(known)}, but is {study.metric}.")
-    if len(study.sweep) > 1:
-        raise InputError(f"A study sweeps one flag, but this has {', '.join(study.sweep)}.")
-    _check_distinct(labels, "method", hint="; give one of them a name")
-    _check_distinct(study.values, "value")
-    if study.relative_to not in (None, *labels):
-        raise InputError(f"relative_to is {study.relative_to}, which is not one of the methods.")
+    if study.task not in SHIPPED:
+        raise InputError(f"task must be {' or '.join(SHIPPED)}, but is {study.task}.")
+    if len({len(values) for values in study.sweep.values()}) > 1:
+        raise InputError("Swept flags move together, so each needs as many values.")
+    check_distinct(labels, "method", hint="; give one of them a name")
+    check_distinct(study.values, "value")
+    for key, names in (
+        ("relative_to", [study.relative_to]),
+        ("labels", study.figure.get("labels", [])),
+    ):
+        if unknown := [name for name in names if name not in (None, *labels)]:
+            raise InputError(f"{key} names {unknown[0]}, which is not one of the methods.")
+    if study.figure.get("convergence_at", study.values[0]) not in study.values:
+        raise InputError("convergence_at must be one of the swept values.")
     if study.targets and not study.is_numeric:
         raise InputError("targets need a sweep over numbers.")
+    if study.figure.get("xscale") == "log" and study.is_numeric and min(study.values) <= 0:
+        raise InputError("A logarithmic axis needs swept values above zero.")
     for method in study.methods:
-        if method.train_at is not None and (method.weights or not study.sweep):
+        is_swept_value = method.train_at is not None and not are_flags(method.train_at)
+        if method.train_at is not None and (method.weights or (is_swept_value and not study.sweep)):
             raise InputError(f"{method.name} has train_at, which needs a sweep and no weights.")
+        if is_swept_value and len(study.sweep) > 1 and method.train_at not in study.values:
+            raise InputError(f"{method.name}'s train_at must be a swept value, or give its flags.")
         if method.paper and len(method.paper) != len(study.values):
             raise InputError(f"{method.name} needs one paper figure for each swept value.")
+        fixed = [*study.sweep, *(method.train_at if are_flags(method.train_at) else ())]
+        if both := [flag for flag in method.search if flag in fixed]:
+            raise InputError(f"{method.name} can't search {both[0]}, which is set at each point.")
 
 
 def _method(entry: Any) -> Method:
-    given = entry if isinstance(entry, dict) else {"config": entry}
-    _check_keys(given, Method, "A method", required=("config",))
-    given = {key: value for key, value in given.items() if value is not None}
-    config = str(given["config"])
-    return Method(
-        config=config,
-        name=_name(given.get("name", re.sub(r".*[/\\]|\.ya?ml$", "", config)), "A method's name"),
-        weights=str(given["weights"]) if "weights" in given else None,
-        train_at=given.get("train_at"),
-        settings=_flags(given.get("settings", {}), "settings"),
-        paper=_numbers(given.get("paper", []), "paper"),
-        seeds=_seeds(given["seeds"]) if "seeds" in given else [],
-    )
-
-
-def _check_distinct(entries: list[Any], kind: str, hint: str = "") -> None:
-    keys = (float(entry) if _is_number(entry) else as_text(entry) for entry in entries)
-    entry, count = Counter(keys).most_common(1)[0]
-    if count > 1:
-        raise InputError(f"The {kind} {str(entry).removesuffix('.0')} is given twice{hint}.")
-
-
-def _seeds(given: Any) -> list[int]:
-    if not all(type(seed) is int for seed in _entries(given, "seeds")):
-        raise InputError(f"seeds must be whole numbers, but are {given}.")
-    _check_distinct(given, "seed")
-    return given
-
-
-def _check_keys(given: dict[str, Any], kind: type, subject: str, required: tuple[str, ...]) -> None:
-    known = [entry.name for entry in fields(kind)]
-    for key in given:
-        if key not in known:
-            close = difflib.get_close_matches(str(key), known, n=1)
-            hint = f"did you mean {close[0]}?" if close else f"its keys are {', '.join(known)}."
-            raise InputError(f"{subject} has no key {key}; {hint}")
-    for key in required:
-        if given.get(key) is None:
-            raise InputError(f"{subject} needs the key {key}.")
-
-
-def _flags(given: Any, key: str) -> dict[str, Any]:
-    """Dotted flags, from dotted or nested keys. A class with its arguments is one value."""
-    if not isinstance(given, dict):
-        raise InputError(f"{key} must map flags to values, such as `data.users: 4`.")
-    flags: dict[str, Any] = {}
-    for name, value in given.items():
-        flag = str(name).removeprefix("--")
-        if isinstance(value, dict) and "class_path" not in value and "train_ranges" not in flag:
-            flags |= _flags({f"{flag}.{inner}": part for inner, part in value.items()}, key)
-        elif flag.partition(".")[0] in _SET_BY_THE_STUDY:
-            raise InputError(f"{key} can't hold {flag}, which the study sets itself.")
-        else:
-            flags[flag] = value
-    return flags
-
-
-def _entries(given: Any, key: str) -> list[Any]:
-    if not isinstance(given, list) or not 0 < len(given) <= MAX_ENTRIES:
-        raise InputError(f"{key} must be a list of 1 to {MAX_ENTRIES} entries, such as [4, 8].")
-    return given
-
-
-def _numbers(given: Any, key: str) -> list[float]:
-    if not isinstance(given, list) or not all(map(_is_number, given)):
-        raise InputError(f"{key} must be a list of numbers, but is {given}.")
-    return given
-
-
-def _name(given: Any, key: str) -> str:
-    name = " ".join(str(given).split())
-    if not 0 < len(name) <= MAX_NAME:
-        raise InputError(f"{key} must have 1 to {MAX_NAME} characters, but is {name!r}.")
-    return name
-
-
-def _is_number(value: Any) -> bool:
-    return type(value) in (int, float)
+    content = entry if isinstance(entry, dict) else {"config": entry}
+    given = checked(content, Method, "A method", required=("config",))
+    name = given.get("name", re.sub(r".*[/\\]|\.ya?ml$", "", given["config"]))
+    if are_flags(given.get("train_at")):
+        given["train_at"] = checked_flags(given["train_at"], "train_at")
+    method = Method(**given | {"name": checked_name(name, "A method's name")})
+    style = method.style
+    if (
+        not is_color_like(style.get("color", "k"))
+        or style.get("marker", "o") not in MarkerStyle.markers
+    ):
+        raise InputError(f"Matplotlib does not know the colour or the marker of {name}: {style}.")
+    checked_entries(method.trials, "A search's grid")
+    for flag, values in method.search.items():
+        check_distinct(values, flag)
+    return method

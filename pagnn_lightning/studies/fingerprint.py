@@ -2,17 +2,17 @@
 
 import hashlib
 import json
-import sys
+import os
 from pathlib import Path
 from typing import Any
 
 from pagnn_lightning.configurable import flatten, parameters_of, without_defaults
 from pagnn_lightning.data.modules import ChannelData
-from pagnn_lightning.inference.trust import foreign_parts
+from pagnn_lightning.studies.own_code import helper_modules, own_modules
 from pagnn_lightning.tasks.description import OPTIMIZATION, TRAINING_CONTROLS
 
-_TRAINING_DATA = ("batch_size", "train_samples", "val_samples", "train_ranges", "seed")
-_SCORING_TRAINER = ("precision", "limit_test_batches")
+TRAINING_DATA = ("batch_size", "train_samples", "val_samples", "train_ranges", "seed")
+_SCORING_TRAINER = ("precision", "limit_test_batches", "callbacks", "plugins")
 # These count only where they differ from Lightning's default.
 _IF_STATED = ("max_epochs", "min_epochs", "overfit_batches", "check_val_every_n_epoch", "plugins")
 _TRAINING_TRAINER = (
@@ -59,28 +59,44 @@ def digest(content: Any) -> str:
 def scoring_settings(config: dict[str, Any], data: ChannelData) -> dict[str, Any]:
     """Every setting that decides the score of given weights."""
     link, trainer = _link(config, data), config["trainer"]
-    scoring = {key: value for key, value in link.items() if key not in _TRAINING_DATA}
+    modules = own_modules(_user_parts(config))
+    # Nothing tells which of its arguments a user's task or data module uses in training alone.
+    is_own = {key: config[key]["class_path"] in modules for key in ("model", "data")}
+    scoring = {
+        key: value for key, value in link.items() if is_own["data"] or key not in TRAINING_DATA
+    }
+    scoring |= {"task_arguments": _stated(config["model"])} if is_own["model"] else {}
     scoring |= {"task": config["model"]["class_path"], "data": config["data"]["class_path"]}
     scoring |= {"policy": _stated(config["model"])["policy"], **_given(trainer, _SCORING_TRAINER)}
     scoring |= {"fast_dev_run": trainer["fast_dev_run"]} if trainer["fast_dev_run"] else {}
     if path := dict(flatten(link)).get("source.init_args.path"):
         status = Path(path).stat()
         scoring["file"] = [status.st_size, int(status.st_mtime)]
-    return scoring | _own_code({key: config[key] for key in ("model", "data")})
+    files = modules | helper_modules(modules) | _own_inputs(config, modules)
+    return scoring | {name: file_hash(file) for name, file in files.items()}
+
+
+def files_behind(config: dict[str, Any]) -> list[Path]:
+    """The user's files whose change changes the fingerprint."""
+    modules = own_modules(_user_parts(config))
+    path = dict(flatten(config["data"])).get("init_args.source.init_args.path")
+    files = modules | helper_modules(modules) | _own_inputs(config, modules)
+    return [*files.values(), *[Path(path or "")] * bool(path)]
 
 
 def training_settings(config: dict[str, Any], data: ChannelData) -> dict[str, Any]:
     """Every further setting that decides the weights."""
     trainer = config["trainer"]
     training = {key: value for key, value in _stated(config["model"]).items() if key != "policy"}
-    training |= _given(_link(config, data), _TRAINING_DATA) | _given(trainer, _TRAINING_TRAINER)
+    training |= _given(_link(config, data), TRAINING_DATA) | _given(trainer, _TRAINING_TRAINER)
     training |= {key: trainer[key] for key in _IF_STATED if trainer[key] != TRAINING_CONTROLS[key]}
     training |= {key: without_defaults(config[key]) for key in OPTIMIZATION if key in config}
     return training | {"seed_everything": config["seed_everything"]}
 
 
 def file_hash(path: Path) -> str:
-    return hashlib.sha256(path.read_bytes()).hexdigest()
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _link(config: dict[str, Any], data: ChannelData) -> dict[str, Any]:
@@ -96,7 +112,8 @@ def _link(config: dict[str, Any], data: ChannelData) -> dict[str, Any]:
 
 
 def _stated(config: dict[str, Any]) -> dict[str, Any]:
-    return without_defaults(config, keep=_always_counted).get("init_args", {})
+    stated = without_defaults(config, keep=_always_counted)
+    return stated.get("init_args", {}) | stated.get("dict_kwargs", {})
 
 
 def _always_counted(kind: type) -> set[str]:
@@ -109,11 +126,40 @@ def _always_counted(kind: type) -> set[str]:
     return names
 
 
-def _own_code(config: dict[str, Any]) -> dict[str, str]:
-    """A hash of the file of each class from outside the package, so that an edit counts."""
-    modules = {part: sys.modules.get(part.rpartition(".")[0]) for part in foreign_parts(config)}
-    files = {part: getattr(module, "__file__", None) for part, module in modules.items()}
-    return {part: file_hash(Path(file)) for part, file in files.items() if file}
+def _user_parts(config: dict[str, Any]) -> dict[str, Any]:
+    """The settings that can name a user's class. Lightning's own are no part of that."""
+    return {key: config.get(key) for key in ("model", "data", *OPTIMIZATION)} | {
+        key: _not_lightnings(config["trainer"][key]) for key in ("callbacks", "plugins", "strategy")
+    }
+
+
+def _not_lightnings(given: Any) -> list[Any]:
+    classes = (
+        each for each in (given if isinstance(given, list) else [given]) if isinstance(each, dict)
+    )
+    return [
+        each.get("init_args", {}) if each["class_path"].startswith("lightning.") else each
+        for each in classes
+    ]
+
+
+def _own_inputs(config: Any, modules: dict[str, Path], is_own: bool = False) -> dict[str, Path]:
+    """The files that the arguments of a user's policy, source, task or data module name."""
+    if isinstance(config, str):
+        is_file = is_own and os.path.isfile(path := os.path.expanduser(config))  # noqa: PTH111, PTH113
+        return {f"file {config}": Path(path)} if is_file else {}
+    parts = config if isinstance(config, list) else []
+    if isinstance(config, dict):
+        is_own = config["class_path"] in modules if "class_path" in config else is_own
+        # A callback's file is as likely to be its output, and a source's counts by its date.
+        parts = [part for key, part in config.items() if key not in ("trainer", "run", "source")]
+        source = config.get("source")
+        parts += [_without_path(source) if isinstance(source, dict) else source]
+    return {k: v for part in parts for k, v in _own_inputs(part, modules, is_own).items()}
+
+
+def _without_path(source: dict[str, Any]) -> dict[str, Any]:
+    return source | {"init_args": source.get("init_args", {}) | {"path": None}}
 
 
 def _given(settings: dict[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:

@@ -1,18 +1,23 @@
 """The ``pagnn`` commands that a study takes, and the files that hand them to a worker."""
 
 import json
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, field
+import os
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from filelock import BaseFileLock, FileLock
 
+from pagnn_lightning.config_files import shipped_configs
 from pagnn_lightning.data.modules import ChannelData
+from pagnn_lightning.data.setting import Split
 from pagnn_lightning.errors import InputError
+from pagnn_lightning.inference.saved import REGISTRY
 from pagnn_lightning.studies.fingerprint import (
     digest,
     file_hash,
+    files_behind,
     scoring_settings,
     training_settings,
 )
@@ -25,18 +30,35 @@ Parse = Callable[[Sequence[str]], tuple[dict[str, Any], Task, ChannelData, Path 
 _RECORDING = ("logger", "enable_checkpointing", "enable_autolog_hparams")
 
 
+class Order(NamedTuple):
+    """What a study asks for. The fields are the arguments of :func:`job_for`."""
+
+    arguments: tuple[str, ...]
+    may_train: bool
+    training: str | None
+    is_trial: bool
+
+
 @dataclass(frozen=True)
 class Job:
     """One command. Jobs with the same fingerprint have the same result, in whichever study.
 
     Attributes:
         fingerprint: A digest of the settings that decide its result.
-        command: ``fit``, which also tests, or ``test``.
+        command: ``fit``, which also tests, or ``test``. A trial's is ``fit`` or ``validate``.
         arguments: Those settings.
         params: The parameters that its run has in MLflow.
         training: The fingerprint of the job whose best checkpoint it tests, if any.
         tags: Those of its run. A training that is wanted for its checkpoint alone has none.
         attempt: Tells this try's log from that of another command, which may run meanwhile.
+        quantities: The metrics that its task declares, as plain data.
+        monitor: The one of them that its task chooses checkpoints by.
+        inputs: The files that its settings and its fingerprint were read from.
+        is_trial: Whether it is only validated, for a search to choose by.
+        candidates: For a search, the tests of which it runs the one whose trial has won.
+        trial: For a candidate, the fingerprint of its trial.
+        chosen: For a candidate, its searched flags in words.
+        candidate: For a search that has chosen, the fingerprint of its winner.
     """
 
     fingerprint: str
@@ -46,6 +68,20 @@ class Job:
     training: str | None = None
     tags: dict[str, str] = field(default_factory=dict)
     attempt: str = ""
+    quantities: dict[str, dict[str, Any]] = field(default_factory=dict)
+    monitor: str = ""
+    inputs: list[str] = field(default_factory=list)
+    is_trial: bool = False
+    candidates: list["Job"] = field(default_factory=list)
+    trial: str = ""
+    chosen: str = ""
+    candidate: str = ""
+
+    @classmethod
+    def of(cls, fields: dict[str, Any]) -> "Job":
+        """From JSON, which has made lists of the ranges among its parameters."""
+        params = {k: tuple(v) if k.startswith("range.") else v for k, v in fields["params"].items()}
+        return cls(**fields | {"params": params})
 
     def log(self, folder: Path) -> Path:
         """The output of this try."""
@@ -56,7 +92,13 @@ class Job:
         return FileLock(folder / f"{self.fingerprint}.lock")
 
 
-def job_for(arguments: Sequence[str], parse: Parse, may_train: bool, training: str | None) -> Job:
+def job_for(
+    arguments: Sequence[str],
+    parse: Parse,
+    may_train: bool,
+    training: str | None,
+    is_trial: bool = False,
+) -> Job:
     """What a run's arguments amount to, found without running it."""
     config, task, data, weights = parse(arguments)
     trains, trainer = may_train and task.policy.is_trainable, config["trainer"]
@@ -66,6 +108,8 @@ def job_for(arguments: Sequence[str], parse: Parse, may_train: bool, training: s
     counts_epochs = trainer["max_epochs"] not in (None, -1)
     if trains and trainer["max_steps"] < 1 and not counts_epochs:
         raise InputError("Samples are streamed without end, so set trainer.max_steps above 0.")
+    if is_trial and trainer["limit_val_batches"] == 0:
+        raise InputError("A search chooses on the validation set, so it needs validation.")
     if off := [key for key in _RECORDING if trainer[key] is False]:
         raise InputError(f"A study reads its runs' records, so it needs trainer.{off[0]}.")
 
@@ -79,7 +123,26 @@ def job_for(arguments: Sequence[str], parse: Parse, may_train: bool, training: s
         origin |= training_settings(config, data)
     fingerprint = digest([training or origin, scoring_settings(config, data)])
     command = "fit" if trains and not training else "test"
-    return Job(fingerprint, command, list(arguments), params, training)
+    if is_trial:
+        fingerprint = digest(
+            ["trial", fingerprint, data.samples(Split.VAL), trainer["limit_val_batches"]]
+        )
+        command = "fit" if trains else "validate"
+    declared = {name: quantity.as_stored() for name, quantity in task.declared().items()}
+    inputs = [*files_behind(config), *filter(None, [weights]), *_files_named(arguments)]
+    inputs += [REGISTRY] * str(config["weights"]).startswith(REGISTRY)  # An alias may move.
+    job = Job(fingerprint, command, list(arguments), params, training, is_trial=is_trial)
+    monitor = task.monitor.removeprefix("val/")
+    return replace(job, quantities=declared, monitor=monitor, inputs=list(map(str, inputs)))
+
+
+def _files_named(arguments: Sequence[str]) -> Iterator[str | Path]:
+    """Configs and any other file in a flag."""
+    shipped = shipped_configs()
+    for text in (argument.partition("=")[2] or argument for argument in arguments):
+        short = text.removesuffix(".yaml").removeprefix("configs/")
+        yield from [shipped[short]] if short in shipped else []
+        yield from filter(os.path.isfile, [os.path.expanduser(text)])  # noqa: PTH111
 
 
 def write_jobs(jobs: list[Job], experiment: str, folder: Path) -> Path:
@@ -92,4 +155,4 @@ def write_jobs(jobs: list[Job], experiment: str, folder: Path) -> Path:
 def read_jobs(path: Path) -> tuple[list[Job], str]:
     """The jobs in such a file, and their experiment."""
     content = json.loads(path.read_text("utf-8"))
-    return [Job(**fields) for fields in content["jobs"]], content["experiment"]
+    return [Job.of(fields) for fields in content["jobs"]], content["experiment"]

@@ -1,43 +1,60 @@
 """From a study to its rows, and to the jobs that fill them in."""
 
 from collections.abc import Callable
-from functools import cache
+from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.studies.budgets import config_arguments
-from pagnn_lightning.studies.definition import Method, Study, as_flags, as_text
-from pagnn_lightning.studies.jobs import Job, Parse, job_for
-from pagnn_lightning.studies.quantities import METRICS
+from pagnn_lightning.studies.definition import Method, Study
+from pagnn_lightning.studies.fingerprint import TRAINING_DATA, digest
+from pagnn_lightning.studies.flags import (
+    Flags,
+    are_flags,
+    as_flags,
+    as_text,
+    as_words,
+    parameter_of,
+)
+from pagnn_lightning.studies.jobs import Job, Order
 from pagnn_lightning.studies.results import Row
+from pagnn_lightning.tasks.quantity import Quantity
 
 DIRECTIONS = "policy.directions"
-FindJob = Callable[[tuple[str, ...], bool, str | None], Job]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A study with the metrics that its tasks declare, its rows, and its jobs by fingerprint."""
+
+    study: Study
+    budget: str
+    rows: list[Row]
+    jobs: dict[str, Job]
 
 
 def plan(
-    study: Study, budget: str, flags: list[str], parse: Parse, beside: Path
-) -> tuple[list[Row], dict[str, Job]]:
-    """Every row, and every job by its fingerprint. Any mistake is met here, before one has run.
+    study: Study, budget: str, flags: list[str], find: Callable[[Order], Job], beside: Path
+) -> Plan:
+    """Any mistake is met here, before a job has run.
 
     Args:
         study: The study.
         budget: The name of a shipped budget.
         flags: The user's flags, which outrank the study's settings.
-        parse: Reads a run's arguments.
+        find: Tells what an order amounts to.
         beside: The folder of the study's file.
     """
-    if study.flag and any(flag.partition("=")[0] == f"--{study.flag}" for flag in flags):
-        raise InputError(f"--{study.flag} is swept, so it can't also be given as a flag.")
+    varied = [*study.sweep, *(flag for method in study.methods for flag in method.search)]
+    for name in (flag.partition("=")[0] for flag in flags):
+        if name.removeprefix("--") in varied:
+            raise InputError(f"{name} is swept or searched, so it can't also be given as a flag.")
+    # With the flags, so that a quick try is never taken for the real thing, nor replaces it.
+    named = budget + f" with {' '.join(flags)}" * bool(flags)
     rows: list[Row] = []
     jobs: dict[str, Job] = {}
-
-    @cache  # With train_at, every swept value needs the same training.
-    def find(arguments: tuple[str, ...], may_train: bool, training: str | None) -> Job:
-        return job_for(arguments, parse, may_train, training)
-
     for method in study.methods:
         arguments = config_arguments(method, study.task, budget, beside)
         arguments += [*as_flags(study.settings | method.settings), *flags]
@@ -45,52 +62,101 @@ def plan(
         seeds = method.seeds or study.seeds
         for value, seed in product(study.values, seeds):
             try:
-                *_, job = needed = _jobs_of(study, method, arguments, value, seed, find)
+                *_, job = needed = _Point(study, method, arguments, value, seed, find).jobs()
             except InputError as error:
                 raise InputError(f"{method.label}: {error}") from error
-            is_trained = job.command == "fit" or job.training
+            is_trained = any(step.command == "fit" for step in needed)
             if is_trained or seed == seeds[0]:
                 jobs = {step.fingerprint: step for step in needed} | jobs
-                row_seed = seed if is_trained else None
-                rows.append(_row(study, method, value, row_seed, job, budget_name(budget, flags)))
-    return rows, jobs
+                rows.append(_row(study, method, value, seed if is_trained else None, job, named))
+    first, *others = (jobs[row.fingerprint].quantities for row in rows)
+    shared = {name: Quantity(**first[name]) for name in first if all(name in o for o in others)}
+    return Plan(replace(study, quantities=shared), named, rows, jobs)
 
 
-def budget_name(budget: str, flags: list[str]) -> str:
-    """With the flags, so that a quick try is never taken for the real thing, nor replaces it."""
-    return budget + f" with {' '.join(flags)}" * bool(flags)
+@dataclass(frozen=True)
+class _Point:
+    """A method at one swept value, with one seed."""
 
+    study: Study
+    method: Method
+    arguments: list[str]
+    value: Any
+    seed: int
+    find: Callable[[Order], Job]
 
-def _jobs_of(
-    study: Study, method: Method, arguments: list[str], value: Any, seed: int, find: FindJob
-) -> list[Job]:
-    """The job that scores one row, after the training that it tests if that is another."""
+    def jobs(self) -> list[Job]:
+        """The job that scores it, after those that it needs."""
+        if not self.method.search:
+            return self._trained_and_tested({})
+        for flag in self.method.search:
+            if flag.startswith("data.") and parameter_of(flag).partition(".")[0] not in _SEARCHABLE:
+                raise InputError(
+                    f"A search compares on one validation set, so it can't vary {flag}."
+                )
+        pairs = [self._trained_and_tested(flags) for flags in self.method.trials]
+        trials, tests = [trial for trial, _ in pairs], [test for _, test in pairs]
+        candidates = [
+            replace(test, trial=trial.fingerprint, chosen=as_words(flags))
+            for (trial, test), flags in zip(pairs, self.method.trials, strict=True)
+        ]
+        chooses_by = self.study.metric
+        fingerprint = digest([chooses_by, [[c.trial, c.fingerprint] for c in candidates]])
+        alike = {
+            k: v for k, v in tests[0].params.items() if all(t.params.get(k) == v for t in tests)
+        }
+        search = replace(tests[0], fingerprint=fingerprint, params=alike, training=None)
+        return [*trials, replace(search, candidates=candidates)]
 
-    def job_at(value: Any, *more: str, training: str | None = None) -> Job:
-        swept = as_flags({study.flag: value}) if study.sweep else []
-        whole = (*arguments, *more, *swept, f"--seed_everything={seed}")
-        job = find(whole, not method.weights, training)
+    def _trained_and_tested(self, trial: Flags) -> list[Job]:
+        """The job that trains or validates, and the one that tests. They may be the same."""
+        train_at, point = self.method.train_at, self.study.point(self.value)
+        where = point if train_at is None else train_at
+        where = where if train_at is None or are_flags(train_at) else self.study.point(train_at)
+        trained = self._job(trial | where, is_trial=bool(trial))
+        if train_at is not None and trained.command != "fit":
+            raise InputError("It has nothing to train, so it takes no train_at.")
+        if trained.command != "fit":
+            return [trained, self._job(trial | point)]
+        if not trial and self._job(point).fingerprint == trained.fingerprint:
+            return [trained, trained]
+        # The weights keep their network, and their directions where `auto` would choose others.
+        kept = {f: v for f, v in where.items() if f not in point and _is_of_the_policy(f)}
+        kept |= {f"model.{key}": size for key, size in trained.params.items() if key == DIRECTIONS}
+        tested = self._job(trial | kept | point, training=trained.fingerprint)
+        if _policy_params(tested) != _policy_params(trained):
+            tied = " and ".join(point | where)
+            raise InputError(f"Its weights are tied to {tied}, so it takes no train_at.")
+        if are_flags(train_at) or trial:  # Its row tells how the weights were trained.
+            how = {k: v for k, v in trained.params.items() if k in _OF_THE_TRAINING}
+            tested = replace(tested, params=tested.params | how)
+        return [trained, tested]
+
+    def _job(self, flags: Flags, training: str | None = None, is_trial: bool = False) -> Job:
+        study = self.study
+        whole = (*self.arguments, *as_flags(flags), f"--seed_everything={self.seed}")
+        job = self.find(Order(whole, not self.method.weights, training, is_trial))
         if (task := job.params["task"]) != study.task:
             raise InputError(f"Its config is for {task}, but the study is for {study.task}.")
-        metric = study.scoring.names[0]
-        if obstacle := METRICS[metric].obstacle(job.params):
+        metric = study.metric or study.scoring.names[0]
+        if metric not in job.quantities:
+            raise InputError(f"metric must be one of {', '.join(job.quantities)}, but is {metric}.")
+        is_only_trained = are_flags(self.method.train_at) and job.command == "fit"
+        if (
+            obstacle := Quantity(**job.quantities[metric]).obstacle(job.params)
+        ) and not is_only_trained:
             raise InputError(
                 f"The metric {metric} {obstacle}; the study's metric key picks another."
             )
         return job
 
-    if method.train_at is None or method.train_at == value:
-        trained = job = job_at(value)
-    else:
-        trained = job_at(method.train_at)
-        # The weights keep their directions, where `auto` would choose others for a new array.
-        kept = {f"model.{key}": size for key, size in trained.params.items() if key == DIRECTIONS}
-        job = job_at(value, *as_flags(kept), training=trained.fingerprint)
-    if method.train_at is not None and trained.command != "fit":
-        raise InputError("It has nothing to train, so it takes no train_at.")
-    if _policy_params(job) != _policy_params(trained):
-        raise InputError(f"Its weights are tied to {study.flag}, so it takes no train_at.")
-    return [trained, job]
+
+_SEARCHABLE = set(TRAINING_DATA) - {"val_samples"}
+_OF_THE_TRAINING = ("steps", "batch_size", "train_samples", "learning_rate")
+
+
+def _is_of_the_policy(flag: str) -> bool:
+    return flag == "weights" or parameter_of(flag).partition(".")[0] == "policy"
 
 
 def _policy_params(job: Job) -> dict[str, Any]:
@@ -102,10 +168,10 @@ def _policy_params(job: Job) -> dict[str, Any]:
 def _row(study: Study, method: Method, value: Any, seed: int | None, job: Job, budget: str) -> Row:
     text, params = as_text(value) if study.sweep else "", job.params | {"curve": method.label}
     if method.train_at is not None:
-        params["trained_at"] = as_text(method.train_at)
+        params["trained_at"] = method.trained_at
     if seed is not None or "weights" in params:
         params["budget"] = "given weights" if seed is None else budget
-    if study.sweep:
-        params.setdefault(study.parameter, text)
+    for flag, swept in study.point(value).items():
+        params.setdefault(parameter_of(flag), as_text(swept))
     texts = {key: str(param)[:500] for key, param in params.items()}
     return Row(method.label, text, "pending", job.fingerprint, texts, {}, seed)

@@ -1,70 +1,36 @@
-"""What the tasks are scored by, and how swept parameters read on an axis."""
+"""Which metrics a table shows, and how swept parameters read on an axis."""
 
-from collections.abc import Collection
 from dataclasses import dataclass
 
-RECORDING = "recording"
+from pagnn_lightning.tasks import EstimationTask, PrecodingTask
+from pagnn_lightning.tasks.quantity import RECORDING, Quantity
 
-
-@dataclass(frozen=True)
-class Quantity:
-    """A metric, and the parameter that a run needs in order to have it, if any."""
-
-    task: str
-    name: str
-    unit: str = ""
-    higher_is_better: bool = False
-    needs: str | None = None
-
-    @property
-    def heading(self) -> str:
-        return f"{self.name} ({self.unit})" if self.unit else self.name
-
-    def obstacle(self, params: Collection[str]) -> str | None:
-        """Why a run with these parameters would not have the metric."""
-        if (RECORDING in params) != (self.needs == RECORDING):
-            return f"needs {'true channels' if RECORDING in params else 'a recording'}"
-        return f"needs data.{self.needs}" if self.needs and self.needs not in params else None
-
-
-METRICS = {
-    "mse": Quantity("estimation", "MSE"),
-    "nmse_db": Quantity("estimation", "NMSE", "dB"),
-    "sgcs": Quantity("estimation", "Squared cosine similarity", "", True, "horizon"),
-    "estimated_mse": Quantity("estimation", "Estimated MSE", needs=RECORDING),
-    "recorded_sum_rate": Quantity(
-        "precoding", "Rate on the recording", "bit/s/Hz", True, RECORDING
-    ),
-    "sum_rate": Quantity("precoding", "Sum rate", "bit/s/Hz", True),
-    "throughput": Quantity("precoding", "Throughput", "bit/s/Hz", True, "link_adaptation"),
-    "block_error_rate": Quantity("precoding", "Block error rate", needs="link_adaptation"),
-}
+SHIPPED = {task.task: task.quantities for task in (EstimationTask, PrecodingTask)}
+_USUAL = {"estimation": ("mse", "nmse_db"), "precoding": ("sum_rate",)}
 
 
 @dataclass(frozen=True)
 class Scoring:
-    """The test metrics of a table, by their names in ``METRICS``. The first ranks the methods."""
+    """The test metrics of a table, by their names. The first ranks the methods."""
 
-    names: tuple[str, ...]
+    task: str
+    quantities: dict[str, Quantity]
 
-    def led_by(self, name: str | None) -> "Scoring":
-        """With another metric first. One that is for recordings stands alone."""
-        if name is None:
-            return self
-        others = () if METRICS[name].needs == RECORDING else self.names
-        return Scoring(tuple(dict.fromkeys([name, *others])))
+    @property
+    def names(self) -> list[str]:
+        return list(self.quantities)
 
     @property
     def headings(self) -> dict[str, str]:
-        return {f"test/{name}": METRICS[name].heading for name in self.names}
+        return {f"test/{name}": quantity.heading for name, quantity in self.quantities.items()}
 
     @property
-    def task(self) -> str:
-        return METRICS[self.names[0]].task
+    def leading(self) -> Quantity:
+        return self.quantities[self.names[0]]
 
     @property
     def higher_is_better(self) -> bool:
-        return METRICS[self.names[0]].higher_is_better
+        return self.leading.higher_is_better
 
     @property
     def metric(self) -> str:
@@ -72,7 +38,7 @@ class Scoring:
 
     @property
     def heading(self) -> str:
-        return self.headings[self.metric]
+        return self.leading.heading
 
     @property
     def keys(self) -> list[str]:
@@ -84,8 +50,24 @@ class Scoring:
         return -value if self.higher_is_better else value
 
 
-SCORING = {"estimation": Scoring(("mse", "nmse_db")), "precoding": Scoring(("sum_rate",))}
-RECORDED = [Scoring((name,)) for name, metric in METRICS.items() if metric.needs == RECORDING]
+def scoring_of(
+    task: str, first: str | None = None, declared: dict[str, Quantity] | None = None
+) -> Scoring:
+    """The task's usual metrics and then a user's own, or one for recordings alone.
+
+    Args:
+        task: ``estimation`` or ``precoding``.
+        first: The metric that leads, if not the usual one.
+        declared: What the runs' tasks declare, if they say.
+    """
+    known = SHIPPED[task] | (declared or {})
+    names = [*_USUAL[task], *(name for name in known if name not in SHIPPED[task])]
+    if first:
+        names = [first] if known[first].needs == RECORDING else [first, *names]
+    return Scoring(task, {name: known[name] for name in names})
+
+
+SCORING = {task: scoring_of(task) for task in SHIPPED}
 _AXES = {
     "antennas": "Antennas N",
     "array": "Array",

@@ -1,9 +1,10 @@
 """A report: tables and a figure, and the files that they are written to."""
 
 import re
-import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import count
+from functools import partial
+from itertools import count, product
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -11,7 +12,7 @@ from matplotlib.figure import Figure
 from pagnn_lightning.atomic import replacing
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.studies.definition import Study
-from pagnn_lightning.studies.figures import study_figure
+from pagnn_lightning.studies.figures import convergence_figure, save, study_figure
 from pagnn_lightning.studies.fingerprint import digest
 from pagnn_lightning.studies.results import Row, curves_of, rows_as_csv
 from pagnn_lightning.studies.summaries import study_tables
@@ -20,18 +21,23 @@ from pagnn_lightning.studies.tables import Table, to_latex, to_markdown
 
 @dataclass(frozen=True)
 class Report:
-    """``csv`` has one line a run, and the tables sum them up."""
+    """``csv`` has one line a run, and the tables sum them up.
+
+    ``figures`` has what draws each figure for a screen or for a paper, by its file's suffix.
+    """
 
     name: str
     csv: str
     tables: list[Table]
-    figure: Figure
+    figures: dict[str, Callable[[bool], Figure]]
 
     @classmethod
     def of_study(cls, study: Study, budget: str, rows: list[Row]) -> "Report":
-        figure = study_figure(study, curves_of(study, rows))
+        figures = {"": partial(study_figure, study, curves_of(study, rows))}
+        if any(len(row.convergence) > 1 for row in rows):
+            figures["-convergence"] = partial(convergence_figure, study, rows)
         name = report_name(study, budget)
-        return cls(name, rows_as_csv(study, rows), study_tables(study, rows), figure)
+        return cls(name, rows_as_csv(study, rows), study_tables(study, rows), dict(figures))
 
     def renamed(self, avoiding: set[str]) -> "Report":
         """The report with a number after its name, if another has that name."""
@@ -40,20 +46,22 @@ class Report:
 
     def write(self, folder: Path) -> list[Path]:
         """Write it as CSV, Markdown, LaTeX, PNG and PDF. The same report gives the same bytes."""
+        stem = file_stem(self.name)
+        label = re.sub(r"[^A-Za-z0-9-]", "-", stem)
+        labels = (label + f"-{n}" * (n > 1) for n in count(1))
         texts = {
             "csv": self.csv,
             "md": "\n".join(map(to_markdown, self.tables)),
-            "tex": "\n".join(map(to_latex, self.tables)),
+            "tex": "\n".join(map(to_latex, self.tables, labels)),
         }
-        stem = file_stem(self.name)
-        paths = {kind: folder / f"{stem}.{kind}" for kind in (*texts, "png", "pdf")}
-        for kind, text in texts.items():
-            write_text(paths[kind], text)
-        for kind, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
-            with replacing(paths[kind]) as draft, warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Glyph .* missing")
-                self.figure.savefig(draft, format=kind, dpi=130, metadata=metadata)
-        return list(paths.values())
+        paths = [folder / f"{stem}.{kind}" for kind in texts]
+        for path, text in zip(paths, texts.values(), strict=True):
+            write_text(path, text)
+        for (suffix, draw), kind in product(self.figures.items(), ("png", "pdf")):
+            paths.append(folder / f"{stem}{suffix}.{kind}")
+            with replacing(paths[-1]) as draft:
+                save(draw, kind, draft)
+        return paths
 
 
 def report_name(study: Study, budget: str) -> str:

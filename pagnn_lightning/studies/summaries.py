@@ -1,21 +1,75 @@
 """A study's tables."""
 
+import math
+import statistics
 from collections import Counter
 
-from pagnn_lightning.studies.definition import Study, as_text
+import numpy as np
+
+from pagnn_lightning.studies.definition import Study
+from pagnn_lightning.studies.differences import Difference, difference
+from pagnn_lightning.studies.flags import as_text
 from pagnn_lightning.studies.quantities import axis_label
-from pagnn_lightning.studies.results import Curves, Row, Score, curves_of
+from pagnn_lightning.studies.results import (
+    COST_COLUMNS,
+    Curves,
+    Row,
+    Score,
+    curves_of,
+    have_same_seeds,
+    points_of,
+    sampling_variance,
+)
+from pagnn_lightning.studies.styles import is_bound
 from pagnn_lightning.studies.tables import Table, with_error
 
 MISSING = "–"
+_CAVEATS = {
+    "†": "unpaired, since the scores of single samples were not kept for both",
+    "‡": "on one seed, so without the spread of the seeds",
+}
+_COST_HEADINGS = ["FLOPs", "Latency (ms)", "Training (s)", "Error: users", "Error: antennas"]
+_COST_CAPTION = (
+    "FLOPs and latency are for one sample, on one thread of a CPU. An error is how far permuting "
+    "the input is from permuting the output, relative to the output."
+)
 
 
 def study_tables(study: Study, rows: list[Row]) -> list[Table]:
-    """The scores, then the percentages and the values that reach a target, if it asks for them."""
+    """The scores, and then each further table that the study asks for or has the figures for."""
     curves = curves_of(study, rows)
-    tables = [_scores(study, curves, _caption(study, rows))]
-    tables += [_percentages(study, curves)] if study.relative_to else []
-    return tables + ([_reaching(study, curves)] if study.targets else [])
+    tables = [_scores(study, curves, rows)]
+    tables += [_percentages(study, curves), _differences(study, rows)] if study.relative_to else []
+    tables += [_reaching(study, curves)] if study.targets else []
+    tables += [_choices(study, rows)] if any(row.chosen for row in rows) else []
+    return tables + ([_costs(study, rows)] if any(row.cost for row in rows) else [])
+
+
+def cost_table(title: str, named: list[tuple[str, list[Row]]]) -> Table:
+    """One line for each name, with the mean of its rows."""
+    lines = []
+    for name, rows in named:
+        costs = [row.cost | _parameters(row) for row in rows]
+        cells = [
+            [cost[key] for cost in costs if key in cost] for key in ("parameters", *COST_COLUMNS)
+        ]
+        forms = [",.0f", ",.0f", ".3g", ",.1f", ".1e", ".1e"]
+        texts = (
+            f"{statistics.mean(c):{f}}" if c else MISSING for c, f in zip(cells, forms, strict=True)
+        )
+        lines.append([name, *texts])
+    return Table(
+        f"{title}: cost and symmetry",
+        ["Method", "Parameters", *_COST_HEADINGS],
+        lines,
+        _COST_CAPTION,
+    )
+
+
+def with_interval(found: Difference) -> str:
+    """Such as ``+0.12 ± 0.06``."""
+    text = with_error(found.mean, found.half_width) if found.half_width else f"{found.mean:.3g}"
+    return "+" * (found.mean > 0) + text
 
 
 def value_reaching(
@@ -44,20 +98,78 @@ def value_reaching(
     return "not reached" if points else MISSING
 
 
-def _scores(study: Study, curves: Curves, caption: str) -> Table:
+def _scores(study: Study, curves: Curves, runs: list[Row]) -> Table:
     scoring, title = study.scoring, study.title or study.name
-    rows, lists_seeds = [], not study.sweep and len(_all_seeds(study)) > 1
+    bounds = {run.curve for run in runs if is_bound(run.params.get("method", run.curve))}
+    lists_seeds = not study.sweep and len(_all_seeds(study)) > 1
+    rows: list[list[str]] = []
+    rivals: dict[int, list[tuple[float, int]]] = {}  # Each column's ranks and rows.
     for method in study.methods:
         scores = curves[method.label]
+        for column, score in enumerate(scores, start=1):
+            if score and method.label not in bounds:
+                rivals.setdefault(column, []).append((scoring.rank(score.mean), len(rows)))
         rows.append([method.label, *(_cell(score) for score in scores)])
         if lists_seeds:
             seeds = scores[0].seeds if scores[0] and len(scores[0].seeds) > 1 else []
             rows[-1].append(", ".join(f"{value:#.4g}" for value in seeds))
         if method.paper and study.relative_to in (None, method.label):
             rows.append(_quoted(method.label, method.paper, "") + [""] * lists_seeds)
-    if not study.sweep:
-        return Table(title, _headings(study) + ["Each seed"] * lists_seeds, rows, caption)
-    return Table(f"{title}: {scoring.heading}", _headings(study), rows, caption)
+    best = frozenset(
+        (row, column)
+        for column, entries in rivals.items()
+        for _, row in entries
+        if rows[row][column].split()[0] == rows[min(entries)[1]][column].split()[0]
+    )
+    title = f"{title}: {scoring.heading}" if study.sweep else title
+    headings = _headings(study) + ["Each seed"] * lists_seeds
+    return Table(title, headings, rows, _caption(study, runs), best=best)
+
+
+def _differences(study: Study, runs: list[Row]) -> Table:
+    points, metric, cells = points_of(runs), study.scoring.metric, {}
+    for (label, value), point in points.items():
+        if label == study.relative_to or not (other := points.get((str(study.relative_to), value))):
+            continue
+        is_same = [row.fingerprint for row in point] == [row.fingerprint for row in other]
+        is_paired = is_same or all(row.paired for row in point)
+        sampling = point[0].paired.get("sampling_stderr", 0)
+        if not is_paired:
+            sampling = math.sqrt(sum(sampling_variance(each, metric) for each in (point, other)))
+        means = (np.array([row.metrics[metric] for row in each]) for each in (point, other))
+        samples = int(point[0].params.get("test_samples", 1))
+        found = difference(
+            next(means), next(means), have_same_seeds(point, other), sampling, samples
+        )
+        has_one_seed = any(len(each) == 1 and each[0].seed is not None for each in (point, other))
+        marks = "†" * (not is_paired) + "‡" * (has_one_seed and not is_same)
+        cells[label, value] = f"{with_interval(found)} {marks}".strip()
+    labels = [method.label for method in study.methods if method.label != study.relative_to]
+    rows = [[label, *(cells.get((label, v), MISSING) for v in study.texts)] for label in labels]
+    caption = "± is the 95% interval, paired sample by sample, and with the spread of the seeds."
+    for mark, meaning in _CAVEATS.items():
+        caption += f" {mark} is {meaning}." * any(mark in cell for cell in cells.values())
+    title = f"{study.title or study.name}: difference from {study.relative_to}"
+    return Table(title, _headings(study), rows, caption)
+
+
+def _choices(study: Study, rows: list[Row]) -> Table:
+    lines = [[row.name(study), row.chosen] for row in rows if row.chosen]
+    title = f"{study.title or study.name}: chosen on the validation set"
+    return Table(title, ["Run", "Settings"], lines, first_number=2)
+
+
+def _costs(study: Study, rows: list[Row]) -> Table:
+    """At the swept value of the convergence figure. The CSV has every run's."""
+    named = [
+        (label, point) for (label, value), point in points_of(rows).items() if value == study.middle
+    ]
+    place = f" at {study.parameter} = {study.middle}" * bool(study.sweep)
+    return cost_table(f"{study.title or study.name}{place}", named)
+
+
+def _parameters(row: Row) -> dict[str, float]:
+    return {"parameters": float(row.params["parameters"])} if "parameters" in row.params else {}
 
 
 def _percentages(study: Study, curves: Curves) -> Table:

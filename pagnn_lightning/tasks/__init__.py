@@ -3,5 +3,6 @@
 from pagnn_lightning.tasks.estimation import EstimationTask
 from pagnn_lightning.tasks.optimization import WarmupDecay
 from pagnn_lightning.tasks.precoding import PrecodingTask
+from pagnn_lightning.tasks.quantity import Quantity
 
-__all__ = ["EstimationTask", "PrecodingTask", "WarmupDecay"]
+__all__ = ["EstimationTask", "PrecodingTask", "Quantity", "WarmupDecay"]

@@ -1,7 +1,8 @@
 """What the two tasks share: the step, the optimiser and the metrics."""
 
 from dataclasses import replace
-from typing import ClassVar, Literal
+from itertools import zip_longest
+from typing import Any, ClassVar, Literal
 
 import torch
 from lightning.pytorch import Callback
@@ -13,9 +14,11 @@ from pagnn_lightning.data.setting import Split
 from pagnn_lightning.data.stream import Batch
 from pagnn_lightning.errors import InputError, NonFiniteError, check_positive, check_range
 from pagnn_lightning.policies.base import Bound, Observation, Policy
+from pagnn_lightning.tasks.metrics import is_linearised
 from pagnn_lightning.tasks.module import PolicyModule
 from pagnn_lightning.tasks.optimization import built_in_optimizer
 from pagnn_lightning.tasks.pacing import Pacing
+from pagnn_lightning.tasks.quantity import Quantity
 from pagnn_lightning.tasks.rate_finder import let_search_go_on
 
 Optimizer = Literal["adam", "muon"]
@@ -27,11 +30,14 @@ class Task(PolicyModule):
     Attributes:
         monitor: The metric that chooses the best checkpoint. Once the task has met a recording,
             it is ``recorded_monitor``.
+        quantities: Declares each metric that :meth:`scores` may give, by its name.
+        test_scores: After a test, each sample's scores ``[sample]`` by their metrics' keys.
     """
 
     monitor: str
     recorded_monitor: ClassVar[str]
     monitor_mode: ClassVar[Literal["min", "max"]]
+    quantities: ClassVar[dict[str, Quantity]] = {}
 
     def __init__(
         self,
@@ -49,8 +55,16 @@ class Task(PolicyModule):
         self.learning_rate = learning_rate
         self.warmup_fraction = warmup_fraction
         self.optimizer_name = optimizer
-        self.metrics = torch.nn.ModuleDict(metrics)
+        declared = {name: quantity.average() for name, quantity in self.quantities.items()}
+        self.metrics = torch.nn.ModuleDict(declared | metrics)
+        self.test_scores: dict[str, Tensor] = {}
         self._scored: set[str] = set()
+        self._tested: list[dict[str, Tensor]] = []  # Each batch's ``[quantity, sample]``.
+
+    def declared(self) -> dict[str, Quantity]:
+        """Its quantities, and a plain one for any other metric that a subclass has added."""
+        ways = {name: bool(self._metric(name).higher_is_better) for name in self.metrics}
+        return {n: self.quantities.get(n, Quantity(n, higher_is_better=ways[n])) for n in ways}
 
     def _size_for(self, data: ChannelData) -> None:
         super()._size_for(data)
@@ -97,9 +111,13 @@ class Task(PolicyModule):
 
     def validation_step(self, batch: Batch | None, batch_idx: int) -> None:
         if batch is not None:
-            for name, quantities in self.scores(batch, self(self.observe(batch))).items():
+            scores = self.scores(batch, self(self.observe(batch)))
+            for name, quantities in scores.items():
                 self._metric(name).update(*quantities)
                 self._scored.add(name)
+            if self.trainer.testing:
+                kept = (name for name in scores if is_linearised(self._metric(name)))
+                self._tested.append({n: torch.stack(scores[n]).double().cpu() for n in kept})
 
     def test_step(self, batch: Batch | None, batch_idx: int) -> None:
         self.validation_step(batch, batch_idx)
@@ -112,6 +130,7 @@ class Task(PolicyModule):
     def on_validation_epoch_start(self) -> None:
         """Not at the end, which an interrupted epoch never reaches."""
         self._scored.clear()
+        self._tested = []
         for name in self.metrics:
             self._metric(name).reset()
 
@@ -123,6 +142,15 @@ class Task(PolicyModule):
 
     def on_test_epoch_end(self) -> None:
         self._log_metrics("test")
+        ranks = [self._tested] * self.trainer.world_size
+        if len(ranks) > 1:
+            torch.distributed.all_gather_object(ranks, self._tested)
+        batches = [batch for turn in zip_longest(*ranks) for batch in turn if batch]
+        self._tested, self.test_scores = [], {}
+        for name in batches[0] if batches else ():
+            values = torch.cat([batch[name] for batch in batches if name in batch], 1)
+            metric: Any = self._metric(name)
+            self.test_scores[f"test/{name}"] = metric.each_sample(values)
 
     def configure_optimizers(self) -> torch.optim.Optimizer | None:
         """Override it for your own optimiser or scheduler, and the built-in schedule is gone."""
@@ -156,6 +184,8 @@ class Task(PolicyModule):
             self.trainer.progress_bar_metrics["train/loss"] = loss.item()
 
     def _metric(self, name: str) -> Metric:
+        if name not in self.metrics:
+            raise InputError(f"{type(self).__name__} scores {name}; declare it in its quantities.")
         metric = self.metrics[name]
         assert isinstance(metric, Metric)
         return metric

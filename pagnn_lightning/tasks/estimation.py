@@ -1,7 +1,8 @@
 """Channel estimation: minimise the mean squared error."""
 
+from typing import ClassVar
+
 from torch import Tensor
-from torchmetrics import Metric
 
 from pagnn_lightning.data.stream import Batch
 from pagnn_lightning.errors import InputError
@@ -11,7 +12,8 @@ from pagnn_lightning.policies.posterior import Estimate, ProbabilisticEstimator
 from pagnn_lightning.radio.devices import map_tensors
 from pagnn_lightning.radio.measures import power, squared_cosine, squared_error
 from pagnn_lightning.tasks.base import Optimizer, Task
-from pagnn_lightning.tasks.metrics import Mean, RatioDb
+from pagnn_lightning.tasks.metrics import RatioDb
+from pagnn_lightning.tasks.quantity import RECORDING, Quantity
 from pagnn_lightning.tasks.risk import SCORING_STEP, TRAINING_STEP, probed, unbiased_error
 
 
@@ -36,6 +38,12 @@ class EstimationTask(Task):
     recorded_monitor = "val/estimated_mse"
     monitor_mode = "min"
     default_steps = 4500
+    quantities: ClassVar = {
+        "mse": Quantity("MSE"),
+        "nmse_db": Quantity("NMSE", "dB", average=RatioDb),
+        "sgcs": Quantity("Squared cosine similarity", higher_is_better=True, needs="horizon"),
+        "estimated_mse": Quantity("Estimated MSE", needs=RECORDING),
+    }
 
     def __init__(
         self,
@@ -44,9 +52,7 @@ class EstimationTask(Task):
         warmup_fraction: float = 0.05,
         optimizer: Optimizer = "adam",
     ) -> None:
-        metrics: dict[str, Metric] = {"mse": Mean(), "nmse_db": RatioDb()}
-        metrics |= {"sgcs": Mean(), "estimated_mse": Mean()}
-        super().__init__(policy, learning_rate, warmup_fraction, metrics, optimizer)
+        super().__init__(policy, learning_rate, warmup_fraction, {}, optimizer)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
         if not isinstance(self.policy, FittedEstimator):

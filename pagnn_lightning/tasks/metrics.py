@@ -33,6 +33,26 @@ class SampleMoments(Metric):
         spread = self.products / self.count - mean.outer(mean)
         return mean, spread / (self.count - 1).clamp(min=1)
 
+    def linearised(self, mean: Tensor) -> tuple[Tensor, Tensor]:
+        """The metric at these means ``[quantity]``, and its slope along each."""
+        raise NotImplementedError
+
+    def compute(self) -> tuple[Tensor, Tensor]:
+        """The metric, and its standard error by the delta method."""
+        mean, covariance = self.moments()
+        value, slope = self.linearised(mean)
+        return value, (slope @ covariance @ slope).clamp(min=0).sqrt()
+
+    def each_sample(self, values: Tensor) -> Tensor:
+        """From ``[quantity, sample]``, scores that have the metric's mean and standard error."""
+        value, slope = self.linearised(mean := values.mean(1))
+        return value + slope @ (values - mean[:, None])
+
+
+def is_linearised(metric: Metric) -> bool:
+    """Whether it can give each sample's score. A metric with its own ``compute`` may not."""
+    return type(metric).compute is SampleMoments.compute
+
 
 class Mean(SampleMoments):
     """A mean and its standard error."""
@@ -40,18 +60,16 @@ class Mean(SampleMoments):
     def __init__(self) -> None:
         super().__init__(quantities=1)
 
-    def compute(self) -> tuple[Tensor, Tensor]:
-        mean, covariance = self.moments()
-        return mean[0], covariance[0, 0].clamp(min=0).sqrt()
+    def linearised(self, mean: Tensor) -> tuple[Tensor, Tensor]:
+        return mean[0], torch.ones_like(mean)
 
 
 class RatioDb(SampleMoments):
-    """The ratio of two means in dB, and its standard error by the delta method."""
+    """The ratio of two means in dB, and its standard error."""
 
     def __init__(self) -> None:
         super().__init__(quantities=2)
 
-    def compute(self) -> tuple[Tensor, Tensor]:
-        mean, covariance = self.moments()
+    def linearised(self, mean: Tensor) -> tuple[Tensor, Tensor]:
         slope = torch.stack([1 / mean[0], -1 / mean[1]]) * 10 / math.log(10)
-        return 10 * (mean[0] / mean[1]).log10(), (slope @ covariance @ slope).clamp(min=0).sqrt()
+        return 10 * (mean[0] / mean[1]).log10(), slope

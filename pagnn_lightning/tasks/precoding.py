@@ -1,9 +1,9 @@
 """End-to-end precoding: maximise the downlink sum rate."""
 
 from dataclasses import replace
+from typing import ClassVar
 
 from torch import Tensor
-from torchmetrics import Metric
 
 from pagnn_lightning.data.stream import Batch
 from pagnn_lightning.errors import check_range
@@ -12,7 +12,7 @@ from pagnn_lightning.policies.observation import Recorded
 from pagnn_lightning.policies.posterior import ProbabilisticPrecoder
 from pagnn_lightning.radio.measures import normalize_power, sinr, sum_rate
 from pagnn_lightning.tasks.base import Optimizer, Task
-from pagnn_lightning.tasks.metrics import Mean
+from pagnn_lightning.tasks.quantity import RECORDING, Quantity
 from pagnn_lightning.tasks.throughput import BlockErrorRate, Throughput, deliveries, expected_sinr
 
 # Prediction errors below this share of the downlink noise hardly change the rate.
@@ -41,6 +41,14 @@ class PrecodingTask(Task):
     recorded_monitor = "val/recorded_sum_rate"
     monitor_mode = "max"
     default_steps = 5300
+    quantities: ClassVar = {
+        "sum_rate": Quantity("Sum rate", "bit/s/Hz", higher_is_better=True),
+        "recorded_sum_rate": Quantity("Rate on the recording", "bit/s/Hz", True, RECORDING),
+        "throughput": Quantity("Throughput", "bit/s/Hz", True, "link_adaptation", Throughput),
+        "block_error_rate": Quantity(
+            "Block error rate", "", False, "link_adaptation", BlockErrorRate
+        ),
+    }
 
     def __init__(
         self,
@@ -50,9 +58,7 @@ class PrecodingTask(Task):
         equal_power_fraction: float = 0.1,
         optimizer: Optimizer = "adam",
     ) -> None:
-        metrics: dict[str, Metric] = {"sum_rate": Mean(), "recorded_sum_rate": Mean()}
-        metrics |= {"throughput": Throughput(), "block_error_rate": BlockErrorRate()}
-        super().__init__(policy, learning_rate, warmup_fraction, metrics, optimizer)
+        super().__init__(policy, learning_rate, warmup_fraction, {}, optimizer)
         check_range("equal_power_fraction", equal_power_fraction, 0, 1)
         self.equal_power_fraction = equal_power_fraction
 

@@ -81,31 +81,32 @@ class _AtTheTarget(SampleMoments):
     def __init__(self) -> None:
         super().__init__(quantities=3 * len(BACK_OFFS_DB))
 
-    def settled(self) -> tuple[Tensor, Tensor]:
-        """The mean bits, failures and blocks at the settled back-off, and their covariance."""
-        mean, covariance = self.moments()
+    def linearised(self, mean: Tensor) -> tuple[Tensor, Tensor]:
         _, failed, sent = mean.view(3, -1)
         meets = (failed <= ERROR_TARGET * sent).nonzero().flatten().tolist()
-        own = slice(meets[0] if meets else len(BACK_OFFS_DB) - 1, None, len(BACK_OFFS_DB))
-        return mean[own], covariance[own, own]
+        settled = slice(meets[0] if meets else len(BACK_OFFS_DB) - 1, None, len(BACK_OFFS_DB))
+        slope = torch.zeros_like(mean)
+        value, slope[settled] = self.at_the_back_off(*mean[settled])
+        return value, slope
+
+    def at_the_back_off(self, bits: Tensor, failed: Tensor, sent: Tensor) -> tuple[Tensor, Tensor]:
+        """The metric from the three means at the settled back-off, and its slope along each."""
+        raise NotImplementedError
 
 
 class Throughput(_AtTheTarget):
     """The users' delivered bits per resource element, in bit/s/Hz, and their standard error."""
 
-    def compute(self) -> tuple[Tensor, Tensor]:
-        mean, covariance = self.settled()
-        return mean[0], covariance[0, 0].clamp(min=0).sqrt()
+    def at_the_back_off(self, bits: Tensor, failed: Tensor, sent: Tensor) -> tuple[Tensor, Tensor]:
+        return bits, bits.new_tensor([1, 0, 0])
 
 
 class BlockErrorRate(_AtTheTarget):
     """The share of the blocks that fail. It exceeds the target only if no back-off meets that."""
 
-    def compute(self) -> tuple[Tensor, Tensor]:
-        (_, failed, sent), covariance = self.settled()
+    def at_the_back_off(self, bits: Tensor, failed: Tensor, sent: Tensor) -> tuple[Tensor, Tensor]:
         sent = sent.clamp(min=1e-12)
-        slope = torch.stack([0 * sent, 1 / sent, -failed / sent**2])
-        return failed / sent, (slope @ covariance @ slope).clamp(min=0).sqrt()
+        return failed / sent, torch.stack([0 * sent, 1 / sent, -failed / sent**2])
 
 
 def _as_slot(sinr: Tensor) -> Tensor:

@@ -74,6 +74,12 @@ def all_experiments(client: MlflowClient) -> list[Experiment]:
     return list(every_page(partial(client.search_experiments, order_by=["name"])))
 
 
+def search(client: MlflowClient, query: str, experiments: list[str] | None = None) -> Iterator[Run]:
+    """The matching runs, newest first, in the given experiments or else in all."""
+    experiments = experiments or [e.experiment_id for e in all_experiments(client)]
+    return every_page(partial(client.search_runs, experiments, query))
+
+
 def every_page(search: Callable[..., Any]) -> Iterator[Any]:
     """All that a search finds. MLflow gives 1,000 at a time."""
     token = None

@@ -24,6 +24,7 @@ from pagnn_lightning.tracking.store import Store, cause_of, is_disk_full
 CHANGED = "changed."  # Starts the one for a parameter that has changed, which MLflow can't record.
 ALTERED = "altered"  # The trainer's controls that a resume has changed.
 OUTDATED = "test_is_outdated"  # Whether it has trained on since it was tested.
+DIVERGED = "diverged"  # It is there if its last try ended on a value that is not finite.
 LAST_STEP, BEST_STEP = "last_step", "best_step"  # Those of its checkpoints, when it last closed.
 _RESTORED = (ALTERED, OUTDATED, f"{CHANGED}steps", f"{CHANGED}ranks")
 RETRY_INTERVAL_S = 1.0
@@ -149,9 +150,17 @@ class TrackedRun:
         self._start_logging()
 
     def close(
-        self, status: str, patience_s: float, tags: dict[str, str] | None = None
+        self,
+        status: str,
+        patience_s: float,
+        tags: dict[str, str] | None = None,
+        texts: dict[str, str] | None = None,
     ) -> str | None:
-        """Send the last metrics and the checkpoints, and set the status. Say why if that fails."""
+        """Send what is left, with these tags and named texts, and set the status.
+
+        Returns:
+            Why that has failed, if it has.
+        """
         self.logger.detach()
         self._reserve.close()
         deadline = time.monotonic() + patience_s
@@ -160,6 +169,8 @@ class TrackedRun:
                 self.logger.send()
                 for key, value in (tags or {}).items():
                     self.client.set_tag(self.id, key, value)
+                for name, text in (texts or {}).items():
+                    self.client.log_text(self.id, text, name)
                 if not self.is_borrowed:
                     self._finish(status)
             except Exception as error:  # Each kind of store and artifact repository has its own.

@@ -3,16 +3,20 @@
 import re
 import shutil
 import socket
+from pathlib import Path
 
 import pytest
 
+from pagnn_lightning.studies.styles import style
 from tests.cluster.tools import free_port, wait_for
-from tests.studies.tools import nested, write_study
+from tests.helpers import REPOSITORY
+from tests.studies.tools import csv_rows
 
 pytestmark = pytest.mark.browser
 
 OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
 OFFLINE += ["--disable-quic", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+CHART = "document.querySelector('.js-plotly-plot')"
 
 
 @pytest.fixture
@@ -33,45 +37,51 @@ def is_listening(port):
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
-def test_open_a_study_compare_its_runs_and_see_its_figure(start, page):
-    study = write_study(methods=["pagnn", "wiener"])
-    assert start("pagnn", "study", study).wait(300) == 0
-    _, children = nested()
-    port = free_port()
-    start("pagnn", "ui", f"--port={port}")
-    wait_for(lambda: is_listening(port))
+def printed_links(start, name):
+    """Serve a published study, and return the links that `pagnn ui` prints."""
+    Path("results").mkdir()
+    shutil.copy(REPOSITORY / f"docs/results/studies/{name}.csv", "results")
+    study = start("pagnn", "study", name, "--results=results")
+    assert study.wait(300) == 0
+    server = start("pagnn", "ui", f"--port={(port := free_port())}")
+    wait_for(lambda: "Tables" in server.log.read_text() and is_listening(port))
+    printed = [re.findall(r"(\w+) +(http\S+#\S+)", p.log.read_text()) for p in (study, server)]
+    assert [(kind, link.replace(":5000/", f":{port}/")) for kind, link in printed[0]] == printed[1]
+    return dict(printed[1])
 
-    page.goto(f"http://127.0.0.1:{port}/#/experiments")
-    page.get_by_role("button", name="Model training").click()
-    page.get_by_role("link", name="mine", exact=True).click()
-    page.get_by_role("button", name="Close", exact=True).click()  # MLflow's assistant.
-    parent = page.get_by_role("grid").get_by_role("link", name="mine", exact=True)
-    name = page.get_by_role("link", name="mine", exact=True)
-    page.get_by_role("gridcell").filter(has=name).get_by_role("button").click()
-    page.get_by_role("link", name="wiener users=3").wait_for()
-    page.get_by_role("checkbox", name="Select all runs").click()
-    page.get_by_role("button", name="Compare", exact=True).click()
 
-    def compared(name):
-        heading = page.get_by_role("rowheader", name=name, exact=True)
-        row = page.get_by_role("row").filter(has=heading)
-        row.wait_for()
-        return sorted(filter(None, map(str.strip, row.get_by_role("cell").all_inner_texts())))
+@pytest.mark.parametrize(
+    ("name", "swept", "scale"),
+    [("precoding-samples", "train_samples", "log"), ("precoding-new-users", "users", "linear")],
+)
+def test_the_printed_links_show_the_study_with_no_click(start, page, name, swept, scale):
+    links, rows = printed_links(start, name), csv_rows(f"results/{name}.csv")
+    expected = {}
+    for row in rows:
+        expected.setdefault(row["method"], {})[int(row[swept])] = float(row["test/sum_rate"])
+    page.goto(links["Chart"])
+    drawn = f"new Set({CHART}?.data?.filter(t => t.x.length > 1).map(t => t.name)).size"
+    page.wait_for_function(f"{drawn} == {len(expected)}")
+    assert page.locator(".js-plotly-plot").count() == 1
+    assert page.evaluate(f"{CHART}.layout.xaxis.type") == scale
+    traces = page.evaluate(f"{CHART}.data.map(t => [t.name, t.x, t.y, t.marker.color])")
+    for label, x, y, colour in traces:
+        assert dict(zip(x, y, strict=True)) == pytest.approx(expected[label])
+        assert colour.startswith(style(label.partition(",")[0])["color"])
+    page.screenshot(path="chart.png")
 
-    assert compared("users") == ["2", "2", "3", "3"]
-    assert compared("curve") == ["pagnn", "pagnn", "wiener", "wiener"]
-    # The metrics are two grids with no rows: the names, and the values with the parent's first.
-    names, values = (grid.inner_text().split() for grid in page.get_by_role("grid").all())
-    assert names[0] == "test/sum_rate"
-    rates = sorted(run.data.metrics["test/sum_rate"] for run in children)
-    assert sorted(map(float, values[1:5])) == pytest.approx(rates, abs=1e-3)
+    page.goto("about:blank")
+    page.goto(links["Runs"])
+    best = max(rows, key=lambda row: float(row["test/sum_rate"]))
+    run = page.get_by_role("link", name=f"{best['method']} {swept}={best[swept]}").first
+    run.wait_for()
+    page.get_by_role("gridcell", name=best["test/sum_rate"][:5]).first.wait_for()
+    page.screenshot(path="runs.png")
 
-    page.go_back()
-    parent.click()
-    score = re.compile(r"^\s*[\d.]+ ± [\d.]+$")
-    page.get_by_role("cell", name=score).first.wait_for()  # The description's table.
-    page.get_by_role("tab", name="Model metrics").click()
-    page.get_by_role("heading", name="wiener").first.wait_for()
-    page.get_by_role("tab", name="Artifacts").click()
-    page.get_by_text("mine.png").click()
-    page.wait_for_function("[...document.images].some(image => image.naturalWidth == 1040)")
+    page.goto("about:blank")
+    page.goto(links["Tables"])
+    table = page.frame_locator("iframe").locator("table").first
+    table.wait_for()
+    page.screenshot(path="tables.png")
+    assert all(label in table.inner_text() for label in expected)
+    assert table.evaluate("table => table.getBoundingClientRect().right <= innerWidth")

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 
+from pagnn_lightning.tracking.measurements import TEST_SCORES, read_columns
 from pagnn_lightning.tracking.watchdog import CHECK_STEPS
 from tests.cluster.tools import FIT, free_port, saved_step, wait_for
 from tests.helpers import REPOSITORY, assert_same_weights, runs
@@ -51,6 +52,9 @@ def test_ranks_share_the_work_and_one_run(pagnn, start, isolated, launcher):
     pagnn("test", "--ckpt_path=run/best.ckpt", "--run.name=alone")
     alone = runs()[1][1].data.metrics
     assert alone == pytest.approx({key: run.data.metrics[key] for key in alone}, rel=1e-6)
+    client, both = runs()
+    shared, whole = (read_columns(client, r.info.run_id, TEST_SCORES) for r in both)
+    assert shared["test/sum_rate"] == pytest.approx(whole["test/sum_rate"], rel=1e-5)
 
 
 def test_two_ranks_fine_tune_and_one_goes_on_with_fresh_samples(pagnn, start, isolated):

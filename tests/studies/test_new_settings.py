@@ -62,11 +62,8 @@ def test_it_changes_no_fingerprint_no_trust_and_no_resume(pagnn, tmp_path):
     assert len(set(fingerprints)) == 5
     assert codes == [0, 2, 0, 0]
     assert "old holds a run with another data.flavour" in done.stderr
-    assert [run.data.params.get("policy.flavour") for run in runs()[1]] == [
-        "plain",
-        "salted",
-        "salted",
-    ]
+    flavours = [run.data.params.get("policy.flavour") for run in runs()[1]]
+    assert flavours == [None, "salted", "salted"]  # The finished run stays as it was.
 
 
 @pytest.mark.parametrize("given_as", ["--ckpt_path", "--weights"])

@@ -21,21 +21,6 @@ from tests.studies.tools import TINY, csv_rows, nested, write_study
 FLAGS = [f"--{flag}={value}" for flag, value in TINY.items()]
 
 
-@pytest.fixture
-def commands(monkeypatch):
-    """Workers run in this process, which saves their imports. Lists the commands that they run."""
-    made, real = [], worker.main
-
-    def run_here(commands, stop, **_):
-        for index, command in enumerate(commands):
-            worker.work_through(Path(command[-1]))
-            yield index
-
-    monkeypatch.setattr("pagnn_lightning.cli.study.run_locally", run_here)
-    monkeypatch.setattr(worker, "main", lambda words: made.append(words[0]) or real(words))
-    return made
-
-
 def test_a_study_is_a_parent_with_a_run_for_each_point(pagnn, commands):
     said = pagnn("study", write_study(methods=["gnn-2d", "wiener"], seeds=[0, 1])).out
     assert said.startswith("mine: 6 runs at the cpu budget, of which 0 are finished.")
@@ -43,7 +28,7 @@ def test_a_study_is_a_parent_with_a_run_for_each_point(pagnn, commands):
     assert sorted(commands) == ["fit"] * 4 + ["test"] * 2
     parent, children = nested()
     client, everything = runs()
-    assert (parent.info.status, len(children), len(everything)) == ("FINISHED", 6, 7)
+    assert (parent.info.status, len(children), len(everything)) == ("FINISHED", 6, 9)
     scores = {
         tuple(run.data.params.get(key, "") for key in ("curve", "users", "seed")): run.data.metrics
         for run in children
@@ -65,7 +50,7 @@ def test_a_study_is_a_parent_with_a_run_for_each_point(pagnn, commands):
     assert f"{means[3]:.2f} ± " in parent.data.tags["mlflow.note.content"]
 
     assert "6 are finished.\n" in pagnn("study", "mine.yaml").out
-    assert (len(commands), len(runs()[1])) == (6, 7)
+    assert (len(commands), len(runs()[1])) == (6, 9)
     pagnn("report", "--output=paper")
     written = {path.name: path.read_bytes() for path in Path("paper").iterdir()}
     assert written == {path.name: path.read_bytes() for path in Path("mlruns/reports").iterdir()}
@@ -312,7 +297,13 @@ def test_pagnn_at_the_papers_budget_is_the_papers_config():
         ({"sweep": {"data.users": [2, 2.0]}}, ["2 is given twice"]),
         ({"sweep": {"data.users": [2, 0]}}, ["users must be at least 1"]),
         ({"sweep": {"data.user": [2]}}, ["user"]),
-        ({"sweep": {"data.users": [2], "data.antennas": [4]}}, ["one flag"]),
+        ({"sweep": {"data.users": [2], "data.antennas": [4, 8]}}, ["move together"]),
+        ({"metric": "rate"}, ["one of sum_rate"]),
+        ({"figure": {"width": "wide"}}, ["column or page"]),
+        ({"figure": {"labels": {"pagnn": "PA-GNN"}}}, ["not one of the methods"]),
+        ({"methods": [{"config": "wiener", "style": {"color": "rouge"}}]}, ["colour"]),
+        ({"methods": [{"config": "pagnn", "search": {"data.users": [2]}}]}, ["can't search"]),
+        ({"methods": [{"config": "pagnn", "search": {"data.speed_kmh": [2]}}]}, ["can't vary"]),
         ({"methods": [{"config": "transformer", "train_at": 2}]}, ["tied to data.users"]),
         ({"seeds": [0.5]}, ["whole numbers"]),
         ({"relative_to": "pagnn"}, ["not one of the methods"]),
@@ -359,4 +350,7 @@ def test_a_stored_study_can_still_be_reported(pagnn):
         parent, json.loads((stored / "description.json").read_text()), "description.json"
     )
     pagnn("report", "--output=.")
-    assert csv_rows("my.csv") == csv_rows(stored / "study.csv")
+    old, new = (
+        path.read_text("utf-8").splitlines() for path in (stored / "study.csv", Path("my.csv"))
+    )
+    assert [line[: len(start)] for start, line in zip(old, new, strict=True)] == old

@@ -1,0 +1,111 @@
+"""Counting the real operations of a decision, with a multiplication and an addition as two.
+
+Matrix products, convolutions, FFTs, factorisations and solves count. Operations on single
+entries don't, and neither does work that is the same for every input, such as building a filter.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from pagnn_lightning.policies.base import Observation, Policy
+from pagnn_lightning.policies.kernel import native
+from pagnn_lightning.radio.devices import map_tensors
+
+COMPLEX = 4  # A complex multiplication and addition are four real ones of each.
+# The leading terms for one real n × n matrix, over n³ (Golub and Van Loan).
+_FACTORISATIONS = {
+    "linalg_cholesky_ex": 1 / 3,
+    "linalg_lu_factor_ex": 2 / 3,
+    "cholesky_inverse": 2 / 3,
+    "linalg_inv_ex": 2,
+    "_linalg_eigh": 9,
+    "_linalg_svd": 21,
+}
+# Where the left factor is among the arguments.
+_PRODUCTS = dict.fromkeys(["mm", "bmm", "mv", "dot", "vdot"], 0)
+_PRODUCTS |= dict.fromkeys(["addmm", "baddbmm", "addmv"], 1)
+
+
+def count_flops(policy: Policy, observation: Observation) -> int | None:
+    """Those of one call, or None if its work goes on outside PyTorch."""
+    inputs: list[Tensor] = [observation.srs]
+    map_tensors(lambda part: inputs.append(part) or part, observation.truth)  # type: ignore[func-returns-value]
+    was_fast = torch.backends.mha.get_fastpath_enabled()
+    torch.backends.mha.set_fastpath_enabled(False)  # A fused kernel hides its products.
+    try:
+        with torch.no_grad(), native.switched_off(), sdpa_kernel(SDPBackend.MATH):
+            with _Counter(inputs) as counter:
+                decision = policy.decide(observation)
+            return round(counter.total) if counter.depends(decision) else None
+    finally:
+        torch.backends.mha.set_fastpath_enabled(was_fast)
+
+
+class _Counter(TorchDispatchMode):
+    """Follows which memory depends on the inputs, and counts the operations that read any."""
+
+    def __init__(self, inputs: list[Tensor]) -> None:
+        super().__init__()
+        self.total = 0.0
+        # The tensors are kept, so that no address is used again.
+        self._dependent = {_address(tensor): tensor for tensor in inputs}
+
+    def depends(self, value: Any) -> bool:
+        return any(_address(tensor) in self._dependent for tensor in _tensors(value))
+
+    def __torch_dispatch__(
+        self, operation: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        result = operation(*args, **(kwargs or {}))
+        name = operation.overloadpacket.__name__.rstrip("_")  # type: ignore[attr-defined]
+        takes_only_a_shape = name.startswith("new_") or name.endswith("_like")
+        if not takes_only_a_shape and self.depends([args, list((kwargs or {}).values())]):
+            self._dependent |= {_address(tensor): tensor for tensor in _tensors(result)}
+            self.total += _operations(name, args, result)
+        return result
+
+
+def _operations(name: str, args: Any, result: Any) -> float:
+    output = next(_tensors(result), None)
+    if output is None:
+        return 0
+    if name.startswith("_fft"):  # 5 N log₂ N for each complex transform, and half for a real one.
+        whole = output if name == "_fft_c2r" else args[0]
+        length = math.prod(whole.shape[dim] for dim in args[1])
+        return (5 if name == "_fft_c2c" else 2.5) * whole.numel() * math.log2(length)
+    factor = COMPLEX if any(tensor.is_complex() for tensor in _tensors(args)) else 1
+    return factor * _real_operations(name, args, output)
+
+
+def _real_operations(name: str, args: Any, output: Tensor) -> float:
+    if name in _PRODUCTS:
+        return 2 * output.numel() * args[_PRODUCTS[name]].shape[-1]
+    if name == "convolution":
+        is_transposed = args[6]
+        return 2 * (args[0] if is_transposed else output).numel() * args[1][0].numel()
+    if name in _FACTORISATIONS:
+        return _FACTORISATIONS[name] * args[0].numel() * min(args[0].shape[-2:])
+    if name == "_linalg_solve_ex":  # An LU factorisation, and two substitutions for each column.
+        return (2 / 3 * args[0].numel() + 2 * output.numel()) * args[0].shape[-1]
+    if name in ("linalg_solve_triangular", "linalg_lu_solve", "cholesky_solve"):
+        matrix = args[1] if name == "cholesky_solve" else args[0]
+        return (1 if name == "linalg_solve_triangular" else 2) * output.numel() * matrix.shape[-1]
+    return 0
+
+
+def _tensors(value: Any) -> Iterator[Tensor]:
+    if isinstance(value, Tensor):
+        yield from [value] * bool(value.numel())
+    elif isinstance(value, list | tuple):
+        for part in value:
+            yield from _tensors(part)
+
+
+def _address(tensor: Tensor) -> int:
+    return tensor.untyped_storage().data_ptr()

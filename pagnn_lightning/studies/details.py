@@ -1,0 +1,69 @@
+"""What rows take from their runs' artifacts: paired differences, and convergence."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+from mlflow import MlflowClient
+
+from pagnn_lightning.studies.definition import Study
+from pagnn_lightning.studies.differences import sampling_stderr
+from pagnn_lightning.studies.results import Row, have_same_seeds, points_of
+from pagnn_lightning.tracking.measurements import CONVERGENCE, TEST_SCORES, Columns, read_columns
+
+Read = Callable[[str, str], Columns]  # From a run's id and an artifact's name.
+
+
+def reader_for(client: MlflowClient) -> Read:
+    """A finished run's artifacts stay as they are, so each is fetched once."""
+    return cache(partial(read_columns, client))
+
+
+def with_differences(study: Study, rows: list[Row], read: Read) -> list[Row]:
+    """Pair each row with the study's reference, wherever all their runs keep their samples."""
+    points, paired = points_of(rows), {}
+
+    def samples(point: list[Row]) -> np.ndarray | None:
+        found = [read(row.run_id, TEST_SCORES) if row.run_id else {} for row in point]
+        scores = [columns.get(study.scoring.metric, np.empty(0)) for columns in found]
+        lengths = set(map(len, scores))
+        return np.array(scores) if len(lengths) == 1 and 0 not in lengths else None
+
+    for (label, value), point in points.items():
+        reference = points.get((str(study.relative_to), value))
+        if not reference or label == study.relative_to:
+            continue
+        scores, others = samples(point), samples(reference)
+        if scores is not None and others is not None and scores.shape[1] == others.shape[1] > 1:
+            shared = sampling_stderr(scores, others, have_same_seeds(point, reference))
+            errors = (scores - others.mean(0)).std(1, ddof=1) / np.sqrt(scores.shape[1])
+            for row, error in zip(point, errors, strict=True):
+                paired[row.key] = {"difference_stderr": float(error), "sampling_stderr": shared}
+    return [replace(row, paired=paired.get(row.key, row.paired)) for row in rows]
+
+
+def with_convergence(
+    study: Study, rows: list[Row], trainings: dict[str, str], read: Read
+) -> list[Row]:
+    """Give the rows at one swept value their validations.
+
+    Args:
+        study: The study.
+        rows: Its rows.
+        trainings: The id of the run that trained each row's weights, by the row's fingerprint.
+        read: Fetches an artifact.
+    """
+    keys = ["step", "seconds", f"val/{study.scoring.names[0]}"]
+
+    def validations(row: Row) -> list[list[float]]:
+        if row.value != study.middle or not row.metrics or row.fingerprint not in trainings:
+            return []
+        columns = read(trainings[row.fingerprint], CONVERGENCE)
+        return (
+            np.column_stack([columns[k] for k in keys]).tolist()
+            if columns.keys() >= {*keys}
+            else []
+        )
+
+    return [replace(row, convergence=validations(row)) for row in rows]

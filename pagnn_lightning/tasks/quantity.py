@@ -1,0 +1,44 @@
+"""How a task declares a metric."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from typing import Any
+
+from torchmetrics import Metric
+
+from pagnn_lightning.tasks.metrics import Mean
+
+RECORDING = "recording"
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A metric of a task, as runs, tables and figures present it.
+
+    Args:
+        label: Its name in words.
+        unit: Its unit, if it has one.
+        higher_is_better: Which way it ranks the methods.
+        needs: The parameter that a run must have for the metric to apply, if any.
+        average: Builds what sums the samples' values up. By default that is their mean.
+    """
+
+    label: str
+    unit: str = ""
+    higher_is_better: bool = False
+    needs: str | None = None
+    average: Callable[[], Metric] = field(default=Mean, compare=False, repr=False)
+
+    @property
+    def heading(self) -> str:
+        return f"{self.label} ({self.unit})" if self.unit else self.label
+
+    def obstacle(self, params: Collection[str]) -> str | None:
+        """Why a run with these parameters would not have the metric."""
+        if (RECORDING in params) != (self.needs == RECORDING):
+            return f"needs {'true channels' if RECORDING in params else 'a recording'}"
+        return f"needs data.{self.needs}" if self.needs and self.needs not in params else None
+
+    def as_stored(self) -> dict[str, Any]:
+        """Plain data, from which ``Quantity(**data)`` makes its like."""
+        return {name: value for name, value in vars(self).items() if name != "average"}

@@ -1,0 +1,89 @@
+"""FLOPs against counts by hand, and the paper's propositions as a run records them."""
+
+from contextlib import nullcontext
+from itertools import pairwise
+
+import pytest
+import torch
+
+from pagnn_lightning.data import EstimationData, PrecodingData
+from pagnn_lightning.policies import (
+    Estimator,
+    PAGNNEstimator,
+    PAGNNPrecoder,
+    TransformerEstimator,
+    TransformerPrecoder,
+    VanillaGNNEstimator,
+)
+from pagnn_lightning.policies.classical.precoders import WMMSEPrecoder
+from pagnn_lightning.policies.kernel import native
+from pagnn_lightning.tasks import EstimationTask, PrecodingTask
+from pagnn_lightning.tasks.cost import measure_cost
+from tests.helpers import TINY, randomized, runs
+
+N, K, L, WIDTH = 16, 8, 3, 32
+
+
+def cost_of(policy):
+    if isinstance(policy, Estimator):
+        return measure_cost(EstimationTask(policy), EstimationData(antennas=N, subframes=L))
+    return measure_cost(PrecodingTask(policy), PrecodingData(antennas=N, users=K, subframes=L))
+
+
+@pytest.mark.parametrize("kernel", [nullcontext, native.switched_off])
+def test_the_flops_of_pagnn(kernel):
+    products = 0
+    for inputs, outputs in pairwise([2 * L, *[WIDTH] * 4, 2]):
+        messages = max(inputs, outputs)
+        products += N * K * 3 * inputs * messages  # Messages, queries and keys.
+        products += messages * K * N * N  # The sum over antennas.
+        products += messages * 2 * K * K * N  # The users' scores, and their sum.
+        products += N * K * (inputs + 2 * messages) * outputs
+    with kernel():
+        assert cost_of(PAGNNPrecoder(L))["flops"] == 2 * products
+
+
+def test_the_flops_of_the_transformer():
+    layer = N * (4 + 2 * 4) * WIDTH**2 + 2 * N * N * WIDTH  # The linear maps, and the attention.
+    ends = N * WIDTH * (2 * L * K + 2 * K)
+    assert cost_of(TransformerPrecoder(K, L))["flops"] == 2 * (5 * layer + ends)
+
+
+def test_the_flops_of_wmmse():
+    product, inverse, solve = 8 * K**3, 8 * K**3, 4 * (2 / 3 + 2) * K**3
+    ends = 2 * 8 * N * K**2  # The Gram matrix, and the beams.
+    checks = 3 * product  # Whether RZF with equal powers would have been the better start.
+    expected = ends + inverse + 100 * (product + solve) + checks
+    assert cost_of(WMMSEPrecoder())["flops"] == round(expected)
+
+
+def test_work_outside_pytorch_has_no_count():
+    class InNumPy(Estimator):
+        def forward(self, observation):
+            return torch.from_numpy(2 * observation.srs.numpy())
+
+    assert "flops" not in cost_of(InNumPy())
+
+
+@pytest.mark.parametrize(
+    ("build", "symmetries"),
+    [
+        (lambda: VanillaGNNEstimator(L), {"user", "antenna"}),
+        (lambda: TransformerEstimator(L, positional_encoding=False), {"user", "antenna"}),
+        (lambda: PAGNNEstimator(L, domain="spatial"), {"user"}),
+        (lambda: PAGNNPrecoder(L), {"user"}),
+        (lambda: TransformerPrecoder(K, L), set()),
+        (WMMSEPrecoder, {"user", "antenna"}),
+    ],
+)
+def test_the_symmetries_are_those_of_the_papers_propositions(build, symmetries):
+    cost = cost_of(randomized(build()))
+    for axis in ("user", "antenna"):
+        assert cost[f"{axis}_error"] < 1e-4 if axis in symmetries else cost[f"{axis}_error"] > 1e-2
+
+
+def test_a_tested_run_records_its_cost(pagnn):
+    pagnn("fit", "--config=precoding/gnn-2d", *TINY, "--then_test")
+    tags = runs()[1][0].data.tags
+    assert all(float(tags[f"cost.{name}"]) > 0 for name in ("flops", "latency_ms", "training_s"))
+    assert f"{int(tags['cost.flops']):,}" in pagnn("report").out
