@@ -2,14 +2,16 @@
 
 import json
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import yaml
 from filelock import BaseFileLock, FileLock
 
-from pagnn_lightning.config_files import shipped_configs
+from pagnn_lightning.config_files import read_config, shipped_configs
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.data.setting import Split
 from pagnn_lightning.errors import InputError
@@ -27,6 +29,7 @@ from pagnn_lightning.tasks.description import run_params, training_params
 
 # From a run's arguments to its whole config, its task, its data and the file of its --weights.
 Parse = Callable[[Sequence[str]], tuple[dict[str, Any], Task, ChannelData, Path | None]]
+MAX_CONFIG_BYTES = 100_000  # A larger file is data.
 _RECORDING = ("logger", "enable_checkpointing", "enable_autolog_hparams")
 
 
@@ -136,13 +139,30 @@ def job_for(
     return replace(job, quantities=declared, monitor=monitor, inputs=list(map(str, inputs)))
 
 
-def _files_named(arguments: Sequence[str]) -> Iterator[str | Path]:
-    """Configs and any other file in a flag."""
+def _files_named(arguments: Sequence[str]) -> list[Path]:
+    """Configs and any other file in a flag, and those that such configs name in turn."""
     shipped = shipped_configs()
-    for text in (argument.partition("=")[2] or argument for argument in arguments):
-        short = text.removesuffix(".yaml").removeprefix("configs/")
-        yield from [shipped[short]] if short in shipped else []
-        yield from filter(os.path.isfile, [os.path.expanduser(text)])  # noqa: PTH111
+    found: list[Path] = []
+    waiting: list[tuple[Any, Path]] = [(a.partition("=")[2] or a, Path()) for a in arguments]
+    while waiting:
+        value, folder = waiting.pop()
+        if isinstance(value, str) and value.startswith(("{", "[")):
+            with suppress(yaml.YAMLError):
+                value = yaml.safe_load(value)
+        if isinstance(value, dict | list):
+            parts = value.values() if isinstance(value, dict) else value
+            waiting += [(part, folder) for part in parts]
+        elif isinstance(value, str):
+            short = value.removesuffix(".yaml").removeprefix("configs/")
+            found += [shipped[short]] if short in shipped else []
+            places = (base / os.path.expanduser(value) for base in (folder, Path()))  # noqa: PTH111
+            for path in filter(os.path.isfile, places):
+                if not any(map(path.samefile, found)):
+                    found.append(path)
+                    with suppress(InputError):
+                        is_small = path.stat().st_size < MAX_CONFIG_BYTES
+                        waiting.append((is_small and read_config(str(path)), path.parent))
+    return found
 
 
 def write_jobs(jobs: list[Job], experiment: str, folder: Path) -> Path:

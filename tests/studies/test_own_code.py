@@ -92,9 +92,16 @@ def test_an_edit_to_a_helper_or_an_input_gives_the_new_result(pagnn, commands, f
     assert float(csv_rows()[0]["test/energy"]) == pytest.approx(4 * before, rel=1e-4)
 
 
-def test_an_edit_to_a_config_is_seen_although_the_plan_is_kept(pagnn, commands):
+@pytest.mark.parametrize(
+    ("file", "line"),
+    [("own.yaml", "trainer: {precision: 64-true}"), ("link.yaml", "init_args: {speed_kmh: 3}")],
+)
+def test_an_edit_to_a_config_is_seen_although_the_plan_is_kept(pagnn, commands, file, line):
+    config = yaml.safe_load(Path("own.yaml").read_text())
+    Path("link.yaml").write_text(yaml.safe_dump(config["data"]))
+    Path("own.yaml").write_text(yaml.safe_dump(config | {"data": "link.yaml"}))
     pagnn("study", own_study())
-    Path("own.yaml").write_text(Path("own.yaml").read_text() + "trainer: {precision: 64-true}\n")
+    Path(file).write_text(Path(file).read_text() + line)
     assert "0 are finished" in pagnn("study", "mine.yaml", "--dry_run").out
 
 
