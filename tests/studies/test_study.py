@@ -16,7 +16,7 @@ from pagnn_lightning.studies.definition import Method, parse_study
 from pagnn_lightning.studies.jobs import job_for, read_jobs
 from pagnn_lightning.studies.launch import slot_environment
 from tests.helpers import REPOSITORY, collect_garbage, runs
-from tests.studies.tools import TINY, csv_rows, nested, write_study
+from tests.studies.tools import TINY, csv_rows, nested, untimed, write_study
 
 FLAGS = [f"--{flag}={value}" for flag, value in TINY.items()]
 
@@ -137,12 +137,12 @@ def test_a_config_that_changes_meanwhile_is_not_filed_as_the_old_one(pagnn, comm
 @pytest.mark.slow
 def test_deleting_a_run_or_training_it_on_makes_the_study_redo_it(pagnn, commands):
     pagnn("study", write_study(methods=["gnn-2d"]))
-    before, (first, second) = csv_rows(), nested()[1]
+    before, (first, second) = untimed(csv_rows()), nested()[1]
     runs()[0].delete_run(first.info.run_id)
     last = f"mlruns/jobs/{second.data.tags['study.job']}/last.ckpt"
     pagnn("fit", "--ckpt_path", last, "--trainer.max_steps=30", "--then_test")
     pagnn("study", "mine.yaml")
-    assert (commands, csv_rows()) == (["fit"] * 4, before)
+    assert (commands, untimed(csv_rows())) == (["fit"] * 4, before)
 
 
 @pytest.mark.parametrize("how", ["deleted for good", "by its folder", "in another store"])

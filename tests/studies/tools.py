@@ -27,3 +27,8 @@ def nested(name="mine"):
 def csv_rows(path="mlruns/reports/mine.csv"):
     with Path(path).open(newline="", encoding="utf-8") as file:
         return list(csv.DictReader(file))
+
+
+def untimed(rows):
+    """What two runs of the same job have in common."""
+    return [row | {"latency_ms": "", "training_s": ""} for row in rows]
