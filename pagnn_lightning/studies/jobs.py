@@ -132,7 +132,8 @@ def job_for(
         )
         command = "fit" if trains else "validate"
     declared = {name: quantity.as_stored() for name, quantity in task.declared().items()}
-    inputs = [*files_behind(config), *filter(None, [weights]), *_files_named(arguments)]
+    inputs: list[Path | str] = [*files_behind(config), *filter(None, [weights])]
+    inputs += _files_named(arguments)
     inputs += [REGISTRY] * str(config["weights"]).startswith(REGISTRY)  # An alias may move.
     job = Job(fingerprint, command, list(arguments), params, training, is_trial=is_trial)
     monitor = task.monitor.removeprefix("val/")
