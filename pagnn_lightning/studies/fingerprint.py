@@ -47,6 +47,8 @@ _FORMAT_1 = {
     " angle_spread_deg movement_range_deg",
 }
 _SETTLED = ("srs_repetitions", "speed_kmh", "downlink_snr_db", "downlink_subframe")
+# A score that has been corrected gets a revision, so that no run with the wrong one is reused.
+_THROUGHPUT_REVISION = 2
 
 
 def digest(content: Any) -> str:
@@ -69,6 +71,7 @@ def scoring_settings(config: dict[str, Any], data: ChannelData) -> dict[str, Any
     scoring |= {"task": config["model"]["class_path"], "data": config["data"]["class_path"]}
     scoring |= {"policy": _stated(config["model"])["policy"], **_given(trainer, _SCORING_TRAINER)}
     scoring |= {"fast_dev_run": trainer["fast_dev_run"]} if trainer["fast_dev_run"] else {}
+    scoring |= {"throughput": _THROUGHPUT_REVISION} if link.get("link_adaptation") else {}
     if path := dict(flatten(link)).get("source.init_args.path"):
         status = Path(path).stat()
         scoring["file"] = [status.st_size, int(status.st_mtime)]

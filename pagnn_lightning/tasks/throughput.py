@@ -24,6 +24,10 @@ SCHEMES = {"mcs_table_index": 2, "mcs_category": 1}  # The downlink's table with
 SYMBOLS = 12  # Of a slot's 14, those that carry data.
 MIN_SUBCARRIERS = 48  # A narrower link is repeated, so that a block has a realistic size.
 LOWEST_SINR = 10 ** (-5 / 10)  # Where Sionna's tables end. Below it, every block counts as lost.
+# Sionna has no curves for the schemes 0 and 1, whose code rates take repetition. They count as the
+# code of scheme 2, repeated this often: the ratio of the rates.
+REPETITIONS = torch.tensor([308 / 120, 308 / 193, 1])
+FIRST_CURVE = len(REPETITIONS) - 1
 
 
 def expected_sinr(reported: Tensor, earlier: Tensor, precoder: Tensor) -> Tensor:
@@ -49,7 +53,9 @@ def deliveries(expected: Tensor, actual: Tensor) -> tuple[Tensor, ...]:
     assumed = feedback * 10 ** (-BACK_OFFS_DB[:, None, None] / 10)  # [back-off, sample, user]
     elements = torch.full(assumed.shape, slot[0, ..., 0, 0].numel(), dtype=torch.int32)
     schemes = choose(sinr_eff=assumed, num_allocated_re=elements, **SCHEMES)
-    is_sent = assumed >= LOWEST_SINR
+    for _ in range(FIRST_CURVE):  # Sionna's choice stops at its first curve.
+        schemes = schemes - (_block_errors(schemes, assumed, elements) > ERROR_TARGET).int()
+    is_sent = _block_errors(schemes, assumed, elements) <= ERROR_TARGET
     bits, errors = (part * is_sent for part in transmit(schemes, actual))
     parts = bits * (1 - errors) / elements, errors, is_sent
     return torch.cat([part.sum(-1) for part in parts]).to(actual.device).unbind()
@@ -69,12 +75,24 @@ def transmit(schemes: Tensor, sinr: Tensor) -> tuple[Tensor, Tensor]:
     symbol = slot[:, :1].expand(len(used), -1, -1, -1, -1, -1)
     seen = effective(symbol, mcs_index=every, **SCHEMES).gather(0, places)
     elements = torch.full_like(schemes, slot[0, ..., 0, 0].numel())
-    errors = _sionna()[0](schemes, sinr_eff=seen, num_allocated_re=elements, **SCHEMES)[3]
     order, rate = nr.decode_mcs_index(schemes, SCHEMES["mcs_table_index"], is_pusch=False)
     bits = nr.calculate_tb_size(
         order, rate, num_coded_bits=order * elements, return_cw_length=False
     )
-    return bits[0].float(), errors.clamp(0, 1).where(seen >= LOWEST_SINR, 1)
+    return bits[0].float(), _block_errors(schemes, seen, elements)
+
+
+def _block_errors(schemes: Tensor, effective_sinr: Tensor, elements: Tensor) -> Tensor:
+    """The chance that a block of so many resource elements is lost."""
+    repetitions = REPETITIONS[schemes.clamp(max=FIRST_CURVE)]
+    combined = effective_sinr * repetitions
+    errors = _sionna()[0](
+        schemes.clamp(min=FIRST_CURVE),
+        sinr_eff=combined,
+        num_allocated_re=(elements / repetitions).int(),
+        **SCHEMES,
+    )[3]
+    return errors.clamp(0, 1).where(combined >= LOWEST_SINR, 1)
 
 
 class _AtTheTarget(SampleMoments):
