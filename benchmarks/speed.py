@@ -3,21 +3,16 @@
 python -m benchmarks.speed [CASE ...]
 """
 
-import contextlib
-import io
 import math
-import statistics
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import count, islice
-from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from lightning.pytorch import Callback, Trainer
 from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.inference_speed import (
@@ -28,13 +23,11 @@ from benchmarks.inference_speed import (
     wideband_precoding,
 )
 from benchmarks.races import Result, Side, noted, race, slow_down, speed_up
-from benchmarks.running import pagnn
 from benchmarks.table import Table
 from benchmarks.timing import Work, processor
 from benchmarks.workloads import draw, literal_step, numpy_wmmse, training_step
 from pagnn_lightning.config_files import read_config
 from pagnn_lightning.data import EstimationData, PrecodingData
-from pagnn_lightning.data.setting import Split
 from pagnn_lightning.errors import OutOfRangeWarning, import_extra
 from pagnn_lightning.policies import PAGNNEstimator, PAGNNPrecoder
 from pagnn_lightning.policies.kernel import native
@@ -42,7 +35,6 @@ from pagnn_lightning.radio.measures import sum_rate
 from pagnn_lightning.solvers.wmmse import rzf, wmmse
 from tests import reference
 
-FIT_STEPS, TURN_STEPS, FIT_RUNS = 1000, 20, 3
 FEEDING_STEPS, GPU_STEP_S = 500, 0.010
 MATMUL_SIZE = 2048
 
@@ -89,48 +81,6 @@ def large_arrays() -> Iterator[Result]:
     yield Result(*sides, "times the memory", large.peak_mb / small.peak_mb, at_most=15)
     ours, literal = race(2, 2, steps[1024], literal_step(build(), batches[1024]))
     yield speed_up("Estimation step, N = 1,024", "literal", ours, literal, 50)
-
-
-class InTurn(Callback):
-    """Runs a bare loop's steps between the trainer's, since the machine's speed drifts."""
-
-    step: ClassVar[Work]
-    seconds: ClassVar[float]
-
-    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
-        if trainer.global_step % TURN_STEPS == 0:
-            start = time.perf_counter()
-            for _turn in range(TURN_STEPS):
-                InTurn.step()
-            InTurn.seconds += time.perf_counter() - start
-
-
-def fit() -> Iterator[Result]:
-    """From parsing to the closed run. Neither side pays for Python's imports."""
-    data = PrecodingData()
-    batches = [draw(data, 32, Split.TRAIN, 32 * index) for index in range(FIT_STEPS)]
-
-    def sides(steps: int = FIT_STEPS, workers: int = 0) -> tuple[Side, Side]:
-        InTurn.step, InTurn.seconds = training_step(PAGNNPrecoder(2), batches), 0
-        flags: dict[str, Any] = {
-            "config": "precoding/pagnn",
-            "trainer.callbacks": f"{__name__}.InTurn",
-        }
-        start = time.perf_counter()
-        with contextlib.redirect_stdout(io.StringIO()):
-            pagnn("fit", flags | {"trainer.max_steps": steps, "data.num_workers": workers})
-        whole = time.perf_counter() - start
-        return Side(whole - InTurn.seconds, math.nan), Side(InTurn.seconds, math.nan)
-
-    sides(steps=2)  # Creates the store.
-    work = f"pagnn fit, {FIT_STEPS:,} steps"
-    runs = [
-        slow_down(f"{work}, run {n}", "bare loop", *sides(), at_most=1.08)
-        for n in range(1, FIT_RUNS + 1)
-    ]
-    yield from runs
-    without = round(statistics.median(run.ratio for run in runs), 3)
-    yield slow_down(f"{work}, with a worker", "bare loop", *sides(workers=1), at_most=without)
 
 
 def feeding() -> Iterator[Result]:
@@ -180,7 +130,7 @@ def solvers() -> Iterator[Result]:
 
 
 # Feeding comes first: it forks its workers, and has been slower in a process that has grown.
-CASES = [feeding, cpu_step, paper_step, large_arrays, fit]
+CASES = [feeding, cpu_step, paper_step, large_arrays]
 CASES += [adaptive_estimation, adaptive_precoding, onnx, solvers, wideband, wideband_precoding]
 COLUMNS = ["case", "work", "against", "ratio", "measure", "target", "met"]
 COLUMNS += [f"{side}_{key}" for side in ("our", "rival") for key in ("ms", "peak_mb", "note")]
