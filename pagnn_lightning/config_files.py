@@ -60,7 +60,21 @@ def read_config(name: str) -> dict[str, Any]:
         raise InputError(f"The config {path} is not valid YAML{place}: {problem}.") from error
     if not isinstance(config, dict):
         raise InputError(f"The config {path} holds no settings, such as `model:` and `data:`.")
+    if "link" in config and isinstance(config.get("data"), dict):
+        _write_out(config.pop("link"), config["data"])
     return config
+
+
+def _write_out(link: object, data: dict[str, Any]) -> None:
+    """Give the data the settings of a shipped link, wherever it has none of its own."""
+    links = shipped("links")
+    if not isinstance(link, str) or link not in links:
+        raise InputError(f"link must be {' or '.join(links)}, but is {link}.")
+    settings = read_config(str(links[link]))
+    kind = str(data.get("class_path")).rpartition(".")[2]
+    if kind not in settings.keys() - {"both"} or not isinstance(data.get("init_args", {}), dict):
+        raise InputError("With a link, give data's class_path: EstimationData or PrecodingData.")
+    data["init_args"] = settings["both"] | settings[kind] | data.get("init_args", {})
 
 
 def drop_tuning(config: dict[str, Any]) -> None:

@@ -4,13 +4,10 @@ model:
   init_args:
     policy:
       class_path: pagnn_lightning.policies.AutoregressivePredictor
+link: urban
 data:
   class_path: pagnn_lightning.data.EstimationData
   init_args:
-    array: upa:2x8x2
-    subcarriers: 96
-    subcarrier_spacing_hz: 120000
     subframes: 2
     horizon: 2
-    val_samples: 500
     test_samples: 1000

@@ -5,15 +5,12 @@ model:
     policy:
       class_path: pagnn_lightning.policies.WidebandAdaptivePredictor
     learning_rate: 0.003
+link: urban
 data:
   class_path: pagnn_lightning.data.EstimationData
   init_args:
-    array: upa:2x8x2
-    subcarriers: 96
-    subcarrier_spacing_hz: 120000
     subframes: 2
     horizon: 2
-    val_samples: 500
     test_samples: 1000
     batch_size: 4
 trainer:

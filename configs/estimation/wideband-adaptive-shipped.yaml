@@ -6,6 +6,7 @@ model:
       class_path: pagnn_lightning.policies.WidebandAdaptiveEstimator
     learning_rate: 0.007
     optimizer: muon
+link: urban
 data:
   class_path: pagnn_lightning.data.EstimationData
   init_args:
@@ -15,11 +16,9 @@ data:
         clusters: 20
         paper_share: 0.05
         rayleigh_share: 0.01
-    array: upa:2x8x2
-    subcarriers: 96
-    subcarrier_spacing_hz: 120000
     batch_size: 3
     val_samples: 200
+    test_samples: 4000
     train_ranges:
       antennas: [4, 256]
       rows: [1, 8]

@@ -4,13 +4,6 @@ model:
   init_args:
     policy:
       class_path: pagnn_lightning.policies.PerfectGroupBound
+link: urban
 data:
   class_path: pagnn_lightning.data.PrecodingData
-  init_args:
-    array: upa:2x8x2
-    subcarriers: 96
-    subcarrier_spacing_hz: 120000
-    subcarrier_group: 12
-    srs_repetitions: 1
-    val_samples: 60
-    test_samples: 125

@@ -6,6 +6,7 @@ model:
       class_path: pagnn_lightning.policies.WidebandAdaptivePrecoder
     learning_rate: 0.007
     optimizer: muon
+link: urban
 data:
   class_path: pagnn_lightning.data.PrecodingData
   init_args:
@@ -15,14 +16,11 @@ data:
         clusters: 20
         paper_share: 0.05
         rayleigh_share: 0.01
-    array: upa:2x8x2
     subcarriers: 48
-    subcarrier_spacing_hz: 120000
-    subcarrier_group: 12
-    srs_repetitions: 1
     users: 4
     batch_size: 1
     val_samples: 40
+    test_samples: 4000
     train_ranges:
       antennas: [4, 128]
       rows: [1, 4]

@@ -102,3 +102,31 @@ def test_a_hardware_config_adds_workers_before_or_after_the_methods(pagnn, order
     configs = ["--config=precoding/pagnn", "--config=hardware/gpu"][::order]
     pagnn("fit", *configs, *TINY, "--trainer.accelerator=cpu", "--run.dir=run")
     assert read_config("run/config.yaml")["data"]["init_args"]["num_workers"] == 2
+
+
+LINKED = """
+link: {link}
+data:
+  class_path: {data}
+  init_args: {{subcarriers: 24}}
+"""
+
+
+def test_a_link_gives_the_data_what_the_config_leaves_out():
+    Path("own.yaml").write_text(LINKED.format(link="urban", data="PrecodingData"))
+    data = read_config("own.yaml")["data"]["init_args"]
+    assert (data["array"], data["subcarriers"], data["subcarrier_group"]) == ("upa:2x8x2", 24, 12)
+
+
+@pytest.mark.parametrize(
+    ("link", "data", "words"),
+    [
+        ("rural", "PrecodingData", "must be urban"),
+        ("[1]", "", "must be urban"),
+        ("urban", "both", "class_path"),
+    ],
+)
+def test_a_link_that_cannot_be_applied_is_refused(link, data, words):
+    Path("own.yaml").write_text(LINKED.format(link=link, data=data))
+    with pytest.raises(InputError, match=words):
+        read_config("own.yaml")
