@@ -17,11 +17,12 @@ quickstart: .venv/installed
 	@echo "To see the runs in MLflow: $(PAGNN) ui"
 
 quick-pagnn:
+	$(PAGNN) fit --config precoding/pagnn-complex --trainer.max_steps 500 --then_test $(QUICK)
 	$(PAGNN) fit --config precoding/pagnn --then_test $(QUICK)
-	$(PAGNN) test --config precoding/adaptive --weights adaptive $(QUICK)
 
 quick-gnn-2d:
 	@$(PAGNN) fit --config precoding/gnn-2d --then_test $(QUICK) $(SILENT) > /dev/null
+	@$(PAGNN) test --config precoding/adaptive --weights adaptive $(QUICK) $(SILENT) > /dev/null
 	@$(PAGNN) test --config precoding/wmmse-perfect $(QUICK) $(SILENT) > /dev/null
 	@$(PAGNN) test --config precoding/wmmse-outdated $(QUICK) $(SILENT) > /dev/null
 

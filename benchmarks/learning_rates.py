@@ -84,7 +84,14 @@ def searched_configs() -> list[str]:
         if "learning_rate" in read_config(name).get("model", {}).get("init_args", {})
         and not any(
             word in name
-            for word in ("-m128", "-paper", "-shipped", "wideband-adaptive", "-predictor")
+            for word in (
+                "-m128",
+                "-paper",
+                "-shipped",
+                "wideband-adaptive",
+                "-predictor",
+                "-complex",
+            )
         )
     ]
 

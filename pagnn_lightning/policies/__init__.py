@@ -56,6 +56,12 @@ from pagnn_lightning.policies.classical.wideband import (
     ThresholdEstimator,
     UserLMMSEEstimator,
 )
+from pagnn_lightning.policies.complex_pagnn.networks import (
+    ComplexPAGNNEstimator,
+    ComplexPAGNNPrecoder,
+    WidebandComplexPAGNNEstimator,
+    WidebandComplexPAGNNPrecoder,
+)
 from pagnn_lightning.policies.pagnn import (
     PAGNNEstimator,
     PAGNNPrecoder,
@@ -73,6 +79,8 @@ __all__ = [
     "AutoregressivePrecoder",
     "AutoregressivePredictor",
     "CellLMMSEEstimator",
+    "ComplexPAGNNEstimator",
+    "ComplexPAGNNPrecoder",
     "DualCNNEstimator",
     "Estimator",
     "GMMEstimator",
@@ -103,6 +111,8 @@ __all__ = [
     "WidebandAdaptivePrecoder",
     "WidebandAdaptivePredictor",
     "WidebandCNNEstimator",
+    "WidebandComplexPAGNNEstimator",
+    "WidebandComplexPAGNNPrecoder",
     "WidebandGNN2DPrecoder",
     "WidebandPAGNNEstimator",
     "WidebandPAGNNPrecoder",

@@ -8,12 +8,25 @@ a short lag comes back at a long one, and no sum of those waves is a short filte
 import math
 from functools import lru_cache
 
+import torch
 from torch import Tensor
 
 from pagnn_lightning.radio.arrays import AntennaArray
 
 PAPER_DIRECTIONS = 128
 ALIASING_SHARE = math.pi / 4  # With less of what an array needs, the first alias is in its reach.
+
+
+def direction_grid(directions: int, is_level: bool) -> tuple[Tensor, Tensor]:
+    """Their azimuths and elevations in radians, in float64.
+
+    A level array uses the paper's angles φₘ = 2π(m − 1)/M. Any other has to tell elevations apart
+    too, so its directions are a Fibonacci lattice on the sphere.
+    """
+    step = torch.arange(directions, dtype=torch.float64)
+    if is_level:
+        return 2 * math.pi * step / directions, 0 * step
+    return math.pi * (3 - math.sqrt(5)) * step, ((2 * step + 1) / directions - 1).asin()
 
 
 def enough_directions(array: AntennaArray, lag_window: int | None = None) -> int:

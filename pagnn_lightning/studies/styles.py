@@ -17,6 +17,7 @@ _FAMILIES = {
         "pagnn-window": "#ff9500",
         "pagnn-shipped": "#7f0000",
     },
+    "h": {"pagnn-complex": "#e0218a", "pagnn-complex-shipped": "#8c0f55"},
     "*": {"pagnn-recorded": "#e8663c", "adaptive-recorded": "#2b6fd6"},
     "D": {
         "adaptive": "#4fa8ff",

@@ -14,6 +14,7 @@ from pagnn_lightning.data.modules import ChannelData, EstimationData, PrecodingD
 from pagnn_lightning.policies import (
     AdaptiveEstimator,
     AdaptivePrecoder,
+    ComplexPAGNNPrecoder,
     PAGNNEstimator,
     PAGNNPrecoder,
 )
@@ -29,6 +30,7 @@ CASES: dict[str, tuple[Callable[[], Policy], Callable[..., ChannelData]]] = {
     "estimation, pagnn": (partial(PAGNNEstimator, directions="auto"), EstimationData),
     "estimation, adaptive": (AdaptiveEstimator, EstimationData),
     "precoding, pagnn": (PAGNNPrecoder, PrecodingData),
+    "precoding, pagnn-complex": (ComplexPAGNNPrecoder, PrecodingData),
     # On a GPU its products go to Triton, which needs a C compiler.
     "precoding, one user": (PAGNNPrecoder, partial(PrecodingData, users=1)),
     "precoding, adaptive": (AdaptivePrecoder, PrecodingData),

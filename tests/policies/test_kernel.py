@@ -97,7 +97,7 @@ def test_a_machine_without_a_working_compiler_gets_the_same_result(compiler, cal
     policy, seen = randomized(PAGNNPrecoder(2, width=8)).eval(), draw("precoding").observation
     expected = policy(seen)
     monkeypatch.setenv("CC", compiler)
-    monkeypatch.setattr(native, "_library", native._library.__wrapped__)
+    monkeypatch.setattr(native, "library", native.library.__wrapped__)
     torch.testing.assert_close(policy(seen), expected)
     assert len(calls) == 5
 

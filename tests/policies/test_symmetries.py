@@ -53,6 +53,7 @@ CLAIMS = [
     Claim("TransformerEstimator", "users", "subframes"),
     Claim("TransformerEstimator", "users", "subframes", {"domain": "angular"}),
     Claim("TransformerEstimator", "users antennas", "subframes", {"positional_encoding": False}),
+    Claim("ComplexPAGNNEstimator", "users", "subframes"),
     Claim("AdaptiveEstimator", "users"),
     Claim("WienerPredictor", "users"),
     Claim("AdaptivePredictor", "users"),
@@ -65,6 +66,7 @@ CLAIMS = [
     Claim("GNN2DPrecoder", "users", "subframes", {"input_positions": True}),
     Claim("GNN1D2DPrecoder", "users", "antennas subframes", {"user_width": 16}),
     Claim("TransformerPrecoder", "", "users subframes"),
+    Claim("ComplexPAGNNPrecoder", "users", "subframes", {"user_layers": 2}),
     Claim("AdaptivePrecoder", "users"),
 ]
 NETWORKS = [claim for claim in CLAIMS if re.match("Adaptive|.*(GNN|CNN|Transformer)", claim.name)]
@@ -138,7 +140,7 @@ def test_every_weight_moves_the_output(claim):
 
 
 @pytest.mark.parametrize(
-    "claim", [c for c in NETWORKS if not c.name.startswith(("Adaptive", "Dual"))], ids=name_of
+    "claim", [c for c in NETWORKS if not re.match("Adaptive|Dual|Complex", c.name)], ids=name_of
 )
 @torch.no_grad()
 def test_with_a_skip_a_silent_network_passes_the_srs_on(claim):

@@ -23,7 +23,7 @@ SWITCH = "PAGNN_KERNEL"  # Set to 0 to use PyTorch alone.
 LANES = 8
 # Larger matrices are faster in BLAS or as an FFT, and would not fit a thread's stack.
 MAX_SIZE, MAX_EDGES = 64, 1024
-_FLAGS = ["-O3", "-funroll-loops", "-fno-trapping-math", "-shared", "-fPIC"]
+_FLAGS = ["-O3", "-funroll-loops", "-fno-trapping-math", "-fno-math-errno", "-fno-strict-aliasing"]
 _OPTIONAL_FLAGS = [["-march=native", "-fopenmp"], ["-march=native"], []]
 
 
@@ -31,12 +31,19 @@ def serves(edges: Tensor, features: list[int]) -> bool:
     """Whether the kernel can aggregate messages of these widths, for ``[..., user, antenna]``."""
     users, antennas = edges.shape[-2:]
     return (
-        _is_plain(edges)
+        is_plain(edges)
         and all(_fits(users, antennas, width) for width in features)
+        and is_available("native")
+    )
+
+
+def is_available(name: str) -> bool:
+    """Whether the kernel of that C file may stand in for PyTorch just now."""
+    return (
+        not is_transformed()
         and not torch.is_autocast_enabled("cpu")
-        and not is_transformed()
         and os.environ.get(SWITCH) != "0"
-        and _library() is not None
+        and library(name) is not None
     )
 
 
@@ -44,7 +51,7 @@ def state() -> str:
     """Whether the kernel is used, and if not then why."""
     if os.environ.get(SWITCH) == "0":
         return f"off, by {SWITCH}=0"
-    return "compiled" if _library() else "off, since no C compiler could build it"
+    return "compiled" if library("native") else "off, since no C compiler could build it"
 
 
 @contextmanager
@@ -70,8 +77,8 @@ def aggregate(projected: Tensor, attention: Tensor) -> Tensor:
     """
     _, antennas, users, width = projected.shape
     if not (  # The kernel itself checks nothing.
-        _is_plain(projected)
-        and _is_plain(attention)
+        is_plain(projected)
+        and is_plain(attention)
         and _fits(users, antennas, width / 3)
         and attention.shape == (antennas, antennas, width // 3)
     ):
@@ -82,7 +89,7 @@ def aggregate(projected: Tensor, attention: Tensor) -> Tensor:
     return _Aggregate.apply(projected.contiguous(), attention.contiguous())
 
 
-def _is_plain(tensor: Tensor) -> bool:
+def is_plain(tensor: Tensor) -> bool:
     return tensor.is_cpu and tensor.dtype == torch.float32 and tensor.numel() > 0
 
 
@@ -121,21 +128,21 @@ def _in_pytorch(projected: Tensor, attention: Tensor) -> Tensor:
 
 def _call(name: str, projected: Tensor, *others: Tensor) -> None:
     *sizes, features = projected.shape
-    getattr(_library(), name)(
+    getattr(library("native"), name)(
         *map(ctypes.c_long, [*sizes, features // (3 * LANES)]),
         *(ctypes.c_void_p(tensor.data_ptr()) for tensor in (projected, *others)),
     )
 
 
 @cache
-def _library() -> ctypes.CDLL | None:
+def library(name: str) -> ctypes.CDLL | None:
     """None on a machine with no C compiler that can build it."""
     compiler = (os.environ.get("CC") or "cc").split()
-    source = Path(__file__).with_suffix(".c")
+    source = Path(__file__).with_name(f"{name}.c")
     for optional in _OPTIONAL_FLAGS:
         with suppress(OSError, subprocess.SubprocessError), tempfile.TemporaryDirectory() as folder:
             built = str(Path(folder, "kernel.so"))
-            command = [*compiler, *_FLAGS, *optional, str(source), "-o", built]
+            command = [*compiler, *_FLAGS, *optional, "-shared", "-fPIC", str(source), "-o", built]
             subprocess.run(command, check=True, capture_output=True, timeout=60)
             return ctypes.CDLL(built)
     return None

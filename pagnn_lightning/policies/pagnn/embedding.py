@@ -3,7 +3,6 @@
 It depends on the lag pₙ − pₙ′ alone, so it is evaluated once for each distinct lag.
 """
 
-import math
 from functools import lru_cache
 
 import torch
@@ -11,25 +10,15 @@ from torch import Tensor
 
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.radio.arrays import AntennaArray, plane_wave
-from pagnn_lightning.radio.directions import window
+from pagnn_lightning.radio.directions import direction_grid, window
 
 MAX_ENTRIES = 2**30  # Lags × 2M: 4 GB in float32, which a UPA of 64 × 64 takes.
 LAGS_AT_ONCE = 512  # Bounds the float64 intermediates.
 
 
 def embed_lags(lags: Tensor, directions: int, is_level: bool) -> Tensor:
-    """EB of ``[lag, 3]`` in wavelengths, real parts then imaginary: ``[lag, 2 × directions]``.
-
-    A level array uses the paper's angles φₘ = 2π(m − 1)/M. Any other has to tell elevations apart
-    too, so its directions are a Fibonacci lattice on the sphere.
-    """
-    step = torch.arange(directions, dtype=torch.float64)
-    if is_level:
-        azimuth, elevation = 2 * math.pi * step / directions, 0 * step
-    else:
-        azimuth = math.pi * (3 - math.sqrt(5)) * step
-        elevation = ((2 * step + 1) / directions - 1).asin()
-    waves = plane_wave(lags, azimuth, elevation).T
+    """EB of ``[lag, 3]`` in wavelengths, real parts then imaginary: ``[lag, 2 × directions]``."""
+    waves = plane_wave(lags, *direction_grid(directions, is_level)).T
     return torch.cat([waves.real, waves.imag], 1)
 
 

@@ -6,7 +6,7 @@ with the messages m = f_P(d). The paper's other GNNs replace either sum by a mea
 On a wideband link an edge also has a subcarrier, and f_C gets a sum like the first along those.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 
 import torch
@@ -146,21 +146,21 @@ class EdgeLinear(nn.Linear):
     """The same linear map of every edge's features."""
 
     def forward(self, *parts: Tensor) -> Tensor:
-        """Map the parts as if concatenated. A part may have axes of length 1, but not the first."""
-        weights = self.weight.split([len(part) for part in parts], dim=1)
-        first = parts[0].flatten(1)
-        if self.bias is None:
-            total = weights[0] @ first
+        return map_features(self.weight, parts, self.bias)
+
+
+def map_features(weight: Tensor, parts: Sequence[Tensor], bias: Tensor | None = None) -> Tensor:
+    """Map the parts as if concatenated. A part may have axes of length 1, but not the first."""
+    weights = weight.split([len(part) for part in parts], dim=1)
+    first, shape = parts[0].flatten(1), parts[0].shape[1:]
+    total = weights[0] @ first if bias is None else torch.addmm(bias[:, None], weights[0], first)
+    for columns, part in zip(weights[1:], parts[1:], strict=True):
+        if part.shape[1:] == shape:
+            total = torch.addmm(total, columns, part.flatten(1))
         else:
-            total = torch.addmm(self.bias[:, None], weights[0], first)
-        shape = parts[0].shape[1:]
-        for weight, part in zip(weights[1:], parts[1:], strict=True):
-            if part.shape[1:] == shape:
-                total = torch.addmm(total, weight, part.flatten(1))
-            else:
-                narrow = (weight @ part.flatten(1)).unflatten(1, part.shape[1:])
-                total = (total.unflatten(1, shape) + narrow).flatten(1)
-        return total.unflatten(1, shape)
+            narrow = (columns @ part.flatten(1)).unflatten(1, part.shape[1:])
+            total = (total.unflatten(1, shape) + narrow).flatten(1)
+    return total.unflatten(1, shape)
 
 
 class EdgeGNN(nn.ModuleList):

@@ -1,0 +1,27 @@
+# The recipe of the shipped complex PA-GNN estimator
+model:
+  class_path: pagnn_lightning.tasks.EstimationTask
+  init_args:
+    policy:
+      class_path: pagnn_lightning.policies.ComplexPAGNNEstimator
+      init_args:
+        width: 8
+        layers: 8
+        gate_width: 32
+    learning_rate: 0.005
+data:
+  class_path: pagnn_lightning.data.EstimationData
+  init_args:
+    source:
+      class_path: pagnn_lightning.data.MixedChannels
+      init_args:
+        paper_share: 0.65
+        rayleigh_antennas: 9
+    batch_size: 8
+    val_samples: 500
+    train_ranges:
+      antennas: [6, 512]
+      uplink_snr_db: [-12, 32]
+trainer:
+  max_steps: 24000
+  val_check_interval: 3000

@@ -1,0 +1,1 @@
+"""Complex PA-GNN: this project's extension of the paper's network."""

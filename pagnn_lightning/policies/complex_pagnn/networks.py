@@ -1,0 +1,177 @@
+"""Complex PA-GNN for channel estimation, prediction and end-to-end precoding."""
+
+import math
+from typing import ClassVar, Literal, get_args
+
+import torch
+from torch import Tensor, nn
+
+from pagnn_lightning.errors import InputError, check_positive, check_range, check_sizes
+from pagnn_lightning.policies.base import FROM_DATA, Estimator, Observation, Policy, Precoder
+from pagnn_lightning.policies.complex_pagnn.frames import PLACES, SHAPES_PER_AXIS, Frame
+from pagnn_lightning.policies.complex_pagnn.gate import Gate
+from pagnn_lightning.policies.complex_pagnn.layers import ComplexLayer, ComplexLinear
+from pagnn_lightning.radio.axes import Axis
+from pagnn_lightning.radio.devices import take
+from pagnn_lightning.radio.measures import normalize_power
+from pagnn_lightning.solvers.combs import interpolate
+
+Ablation = Literal["complex", "gate", "bound", "tapers"]
+GAIN_BOUND = 2.0
+
+
+class ComplexPAGNN(Policy):
+    """A stack of complex layers: first some for each user alone, then some between the users.
+
+    Attributes:
+        delay_share: The part of all delays on which a wideband network's gates act.
+    """
+
+    delay_share: ClassVar[float | None] = None
+
+    def __init__(
+        self,
+        subframes: int,
+        width: int,
+        layers: int,
+        user_layers: int,
+        gate_width: int,
+        without: Ablation | None,
+    ) -> None:
+        super().__init__()
+        check_sizes(subframes=subframes)
+        check_positive(width=width, layers=layers, gate_width=gate_width)
+        check_range("user_layers", user_layers, 0)
+        if width % 2:
+            raise InputError(f"The gate pairs features, so the width must be even, not {width}.")
+        if without not in (None, *get_args(Ablation)):
+            raise InputError(f"without must be one of {get_args(Ablation)}, but is {without}.")
+        self.name_variant(**{f"no_{without}": bool(without)})
+        self.subframes = subframes
+        is_precoder, mixes_parts = isinstance(self, Precoder), without == "complex"
+
+        def layer(is_wideband: bool, between_users: bool) -> ComplexLayer:
+            bound = None if without == "bound" else GAIN_BOUND
+            sizes = width, PLACES + is_precoder, gate_width
+            gate = Gate(*sizes, is_wideband, bound, sees_input=without != "gate")
+            shapes = 0 if without == "tapers" else SHAPES_PER_AXIS * (2 + is_wideband)
+            return ComplexLayer(width, gate, shapes, between_users, mixes_parts)
+
+        self.embed = ComplexLinear(subframes, width, mixes_parts)
+        self.layers = nn.ModuleList(layer(self.is_wideband, False) for _ in range(layers))
+        self.user_layers = nn.ModuleList(layer(False, True) for _ in range(user_layers))
+        self.read_out = ComplexLinear(width, 1 if is_precoder else subframes, mixes_parts, 0.3)
+
+    def _edges(self, observation: Observation) -> Tensor:
+        """The SRS as ``[subframe, sample, user, polarization, antenna, subcarrier]``."""
+        srs = observation.srs[..., None]
+        if self.is_wideband:
+            srs = interpolate(observation.sounded_srs(), observation.mask())
+        ports = srs.unflatten(Axis.ANTENNA, (observation.array.polarizations, -1))
+        return ports.permute(4, 0, 3, 1, 2, 5)
+
+    def _each_user(self, srs: Tensor, observation: Observation) -> Tensor:
+        self.require_size("subframes", self.subframes, len(srs))
+        frame = self.frame(srs, observation, self.delay_share)
+        return _through(self.layers, self.embed(srs), frame)
+
+    def frame(self, edges: Tensor, link: Observation, delay_share: float | None = None) -> Frame:
+        """A precoder's gates are told the downlink SNR, as 0 at 10 dB and −1 at 20 dB."""
+        levels = [math.log10(link.downlink_noise_power) + 1] if isinstance(self, Precoder) else []
+        return Frame(edges, link.array.panel, delay_share, levels)
+
+    def _restored(self, edges: Tensor) -> Tensor:
+        """The way back from :meth:`_edges`."""
+        values = edges.permute(1, 3, 4, 2, 0, 5).flatten(1, 2)
+        return values if self.is_wideband else values.squeeze(-1)
+
+
+class ComplexPAGNNEstimator(ComplexPAGNN, Estimator):
+    """Estimates each user alone. Trained with a horizon, it predicts.
+
+    Args:
+        subframes: L_SRS. Built for one, it estimates any number, each alone.
+        width: The complex features of an edge.
+        layers: Their updates.
+        gate_width: The hidden units of a gate.
+        without: For an ablation, the part to leave out.
+    """
+
+    method = "pagnn-complex"
+
+    def __init__(
+        self,
+        subframes: int = FROM_DATA,
+        width: int = 8,
+        layers: int = 6,
+        gate_width: int = 16,
+        without: Ablation | None = None,
+    ) -> None:
+        super().__init__(subframes, width, layers, 0, gate_width, without)
+
+    def forward(self, observation: Observation) -> Tensor:
+        srs = self._edges(observation)
+        parts = srs.split(1) if self.subframes == 1 else [srs]
+        estimates = [self.read_out(self._each_user(part, observation)) for part in parts]
+        return self._restored(torch.cat(estimates))
+
+
+class WidebandComplexPAGNNEstimator(ComplexPAGNNEstimator):
+    """Its gates act on each user's beams and strongest delays."""
+
+    method = "wideband-pagnn-complex"
+    is_wideband = True
+    delay_share = 1 / 3
+
+
+class ComplexPAGNNPrecoder(ComplexPAGNN, Precoder):
+    """Finds the precoder from the SRS and the downlink SNR.
+
+    Args:
+        subframes: L_SRS.
+        width: The complex features of an edge.
+        layers: Their updates for each user alone, which come first.
+        user_layers: Their updates with attention over the users too.
+        gate_width: The hidden units of a gate.
+        without: For an ablation, the part to leave out.
+    """
+
+    method = "pagnn-complex"
+
+    def __init__(
+        self,
+        subframes: int = FROM_DATA,
+        width: int = 12,
+        layers: int = 2,
+        user_layers: int = 6,
+        gate_width: int = 16,
+        without: Ablation | None = None,
+    ) -> None:
+        super().__init__(subframes, width, layers, user_layers, gate_width, without)
+
+    def forward(self, observation: Observation) -> Tensor:
+        edges = self._each_user(self._edges(observation), observation)
+        samples = edges.shape[1]
+        if self.is_wideband:  # Each group's middle becomes a sample of its own.
+            middles = take(edges, -1, observation.groups.middles)
+            edges = middles.movedim(-1, 2).flatten(1, 2).unsqueeze(-1)
+        output = self.read_out(_through(self.user_layers, edges, self.frame(edges, observation)))
+        output = output.squeeze(-1).unflatten(1, (samples, -1))
+        precoder = self._restored(output.movedim(2, -1)).squeeze(Axis.SUBFRAME)
+        if self.is_wideband:
+            return observation.groups.spread(precoder)
+        return normalize_power(precoder)
+
+
+class WidebandComplexPAGNNPrecoder(ComplexPAGNNPrecoder):
+    """``layers`` act on each user's whole band, and ``user_layers`` on each group's middle."""
+
+    method = "wideband-pagnn-complex"
+    is_wideband = True
+    delay_share = 1 / 5
+
+
+def _through(layers: nn.ModuleList, edges: Tensor, frame: Frame) -> Tensor:
+    for layer in layers:
+        edges = layer(edges, frame)
+    return edges
