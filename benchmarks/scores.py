@@ -95,7 +95,8 @@ def score_variance() -> None:
 
 def flags_for(weights: Path) -> dict[str, Any]:
     """What tests a shipped file: at the paper's setting, or on its config's wideband link."""
-    task, method, *_, link = weights.stem.split("-")
+    task, method, *variant, link = weights.stem.split("-")
+    method += "-complex" * ("complex" in variant)
     if link == "wideband":
         return {"config": f"{task}/wideband-{method}", "weights": weights}
     return {"config": f"{task}/{method}", "weights": weights, "data.array": link}

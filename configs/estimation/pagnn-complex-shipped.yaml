@@ -9,13 +9,14 @@ model:
         layers: 8
         gate_width: 32
     learning_rate: 0.005
+    log_loss: true
 data:
   class_path: pagnn_lightning.data.EstimationData
   init_args:
     source:
       class_path: pagnn_lightning.data.MixedChannels
       init_args:
-        paper_share: 0.65
+        paper_share: 0.8
         rayleigh_antennas: 9
     batch_size: 8
     val_samples: 500
@@ -23,5 +24,5 @@ data:
       antennas: [6, 512]
       uplink_snr_db: [-12, 32]
 trainer:
-  max_steps: 24000
+  max_steps: 15000
   val_check_interval: 3000

@@ -8,6 +8,7 @@ model:
         width: 6
         layers: 6
     learning_rate: 0.007
+    log_loss: true
 link: urban
 data:
   class_path: pagnn_lightning.data.EstimationData
@@ -29,5 +30,5 @@ data:
       missed_share: [0, 0.5]
       uplink_snr_db: [-12, 30]
 trainer:
-  max_steps: 15000
+  max_steps: 9000
   val_check_interval: 3000

@@ -26,5 +26,11 @@ data:
       uplink_snr_db: [2, 18]
       downlink_snr_db: [0, 20]
 trainer:
-  max_steps: 45000
+  max_steps: 26000
   val_check_interval: 3000
+# The sum rate ignores the features' scale, so without a decay a long training lets it run away.
+optimizer:
+  class_path: torch.optim.AdamW
+  init_args: {lr: 0.004, betas: [0.9, 0.99], weight_decay: 0.03, fused: true}
+lr_scheduler:
+  class_path: pagnn_lightning.tasks.WarmupDecay

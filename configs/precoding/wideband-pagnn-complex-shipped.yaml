@@ -33,5 +33,11 @@ data:
       uplink_snr_db: [-10, 20]
       downlink_snr_db: [0, 20]
 trainer:
-  max_steps: 15000
+  max_steps: 10000
   val_check_interval: 3000
+# The sum rate ignores the features' scale, so without a decay a long training lets it run away.
+optimizer:
+  class_path: torch.optim.AdamW
+  init_args: {lr: 0.007, betas: [0.9, 0.99], weight_decay: 0.03, fused: true}
+lr_scheduler:
+  class_path: pagnn_lightning.tasks.WarmupDecay

@@ -23,7 +23,8 @@ SIZES = ("antennas", "users", "subframes", "subcarriers", "comb", "subcarrier_gr
 def main(command: str, arguments: list[str]) -> None:
     """Write a trained policy as .safetensors or .onnx, or add it to MLflow's model registry."""
     options = _parser().parse_args(arguments)
-    sizes = {size: value for size in SIZES if (value := getattr(options, size)) is not None}
+    of_link = (*SIZES, "downlink_snr_db")
+    sizes = {name: value for name in of_link if (value := getattr(options, name)) is not None}
     _check(options, sizes)
     name, spec = options.checkpoint or options.weights, array_spec(options.array)
     output, trust = options.output, options.trust_checkpoint
@@ -46,7 +47,7 @@ def main(command: str, arguments: list[str]) -> None:
         raise InputError(f"{output} can't be written: {error.strerror}.") from error
 
 
-def _check(options: argparse.Namespace, sizes: dict[str, int]) -> None:
+def _check(options: argparse.Namespace, sizes: dict[str, float]) -> None:
     """Refuse what would otherwise be passed over in silence."""
     suffix = options.output.suffix if options.output else None
     if suffix not in (None, WEIGHTS_SUFFIX, ONNX_SUFFIX):
@@ -58,7 +59,7 @@ def _check(options: argparse.Namespace, sizes: dict[str, int]) -> None:
     applies = dict.fromkeys([*sizes, "convention"], suffix == ONNX_SUFFIX)
     applies |= {"half": suffix == WEIGHTS_SUFFIX, "alias": suffix is None}
     for flag in applies:
-        if getattr(options, flag) and not applies[flag]:
+        if (flag in sizes or getattr(options, flag)) and not applies[flag]:
             raise InputError(f"--{flag} does not apply to this kind of export; see --help.")
 
 
@@ -83,6 +84,7 @@ def _parser() -> argparse.ArgumentParser:
     link = parser.add_argument_group("the link of an ONNX file, which by default is the training's")
     for size in SIZES:
         link.add_argument(f"--{size}", type=int)
+    link.add_argument("--downlink_snr_db", type=float, help="for a complex PA-GNN precoder")
     link.add_argument("--convention", choices=get_args(Convention), help="default: hermitian")
     return parser
 

@@ -112,9 +112,10 @@ def estimate(
             own device.
         noise_power: Variance of one complex entry of N, in the units of ``srs``: one number, or
             one for each ``[sample]`` or ``[sample, user]``. By default it is measured.
-        model: ``adaptive``, ``pagnn``, ``ls``, ``lmmse``, ``sample-lmmse``, ``omp``, a
-            checkpoint's path, or a policy. With subcarriers, also ``threshold`` or ``user-lmmse``.
-            To predict: ``adaptive``, ``wiener``, or with subcarriers ``autoregressive``.
+        model: ``adaptive``, ``pagnn-complex``, ``pagnn``, ``ls``, ``lmmse``, ``sample-lmmse``,
+            ``omp``, a checkpoint's path, or a policy. With subcarriers, also ``threshold`` or
+            ``user-lmmse``. To predict: ``adaptive``, ``wiener``, or with subcarriers
+            ``autoregressive``.
         array: ``ula``, ``upa:RxC`` (numbered row by row), ``upa:RxCx2`` (by polarisation first),
             ``unknown``, or [x, y, z] positions in wavelengths or their file. By default a
             checkpoint's own, or else ``ula``.
@@ -189,9 +190,9 @@ def precode(
             tensor is processed on its own device.
         noise_power: Variance of one complex entry of the SRS's noise, as in :func:`estimate`.
         downlink_snr_db: Transmit power × mean channel power over a user's noise power. Required.
-        model: ``adaptive``, ``pagnn``, ``wmmse-outdated``, ``wiener``, a checkpoint's path or a
-            policy; or ``wmmse`` or ``rzf``, which take the last subframe as the true channel.
-            With subcarriers, also ``autoregressive``.
+        model: ``adaptive``, ``pagnn-complex``, ``pagnn``, ``wmmse-outdated``, ``wiener``, a
+            checkpoint's path or a policy; or ``wmmse`` or ``rzf``, which take the last subframe as
+            the true channel. With subcarriers, also ``autoregressive``.
         array: ``ula``, ``upa:RxC`` (numbered row by row), ``upa:RxCx2`` (by polarisation first),
             ``unknown``, or [x, y, z] positions in wavelengths or their file. By default a
             checkpoint's own, or else ``ula``.

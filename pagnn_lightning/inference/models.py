@@ -28,6 +28,7 @@ from pagnn_lightning.policies.classical import (
 from pagnn_lightning.policies.classical.precoders import AutoregressivePrecoder
 from pagnn_lightning.policies.classical.predictors import AutoregressivePredictor, WienerPredictor
 from pagnn_lightning.policies.classical.wideband import ThresholdEstimator, UserLMMSEEstimator
+from pagnn_lightning.policies.complex_pagnn.networks import ComplexPAGNN
 from pagnn_lightning.policies.pagnn.edges import EdgePolicy
 from pagnn_lightning.policies.posterior import Predictor, ProbabilisticPrecoder
 from pagnn_lightning.radio.array_specs import ArraySpec, antennas_in, make_array, one_polarization
@@ -85,13 +86,25 @@ class Model:
 
     @property
     def needs_doppler(self) -> bool:
-        """False for the paper's networks too, which have only the speed that they trained at."""
-        untold = EdgePolicy | AutoregressivePredictor | AutoregressivePrecoder
+        """False for the end-to-end networks too, which know the speeds that they trained at."""
+        untold = EdgePolicy | ComplexPAGNN | AutoregressivePredictor | AutoregressivePrecoder
         return self.predicts and not isinstance(self.policy, untold)
+
+    @property
+    def takes_downlink_snr(self) -> bool:
+        """False for the paper's networks, which have only the SNR that they trained at."""
+        return self.policy.task == "precoding" and not isinstance(self.policy, EdgePolicy)
 
     @property
     def serves_any_array(self) -> bool:
         return isinstance(self.policy, WidebandAdaptiveEstimator | BeamDelayTracker)
+
+    @property
+    def serves_any_panel(self) -> bool:
+        """Whether it knows ULAs and panels alike, so that no one array is its own."""
+        ranges = self.trained_data.get("train_ranges") or {}
+        is_mixed = isinstance(self.policy, ComplexPAGNN) and bool(ranges.get("rows"))
+        return self.serves_any_array or is_mixed
 
     @property
     def takes_all_ports(self) -> bool:
@@ -118,9 +131,9 @@ class Model:
                 span = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
                 outside.append(f"{_WORDS.get(name, name)} {span} (given {inputs[name]:.4g})")
         if not self.serves_any_array:
-            outside += other_geometry(
-                array.panel, self.saved.record.get("array_kind"), self.trained_data
-            )
+            is_known = self.serves_any_panel and isinstance(array.panel, UniformArray)
+            kind = None if is_known else self.saved.record.get("array_kind")
+            outside += other_geometry(array.panel, kind, self.trained_data)
         if outside:
             ranges = ", ".join(outside)
             warn_out_of_range(f"{self.name} was trained on {ranges}; it may do worse here.")
@@ -140,7 +153,7 @@ def load_for(
     """The model and the array. What is not said of the array is as the model was trained."""
     stated = make_array(spec or "ula", antennas)
     loaded = load_model(model, task, stated, trust, is_wideband, predicts)
-    data = {} if loaded.serves_any_array else loaded.trained_data
+    data = {} if loaded.serves_any_panel else loaded.trained_data
     trained = data.get("array", "ula")
     if spec is None:
         if antennas_in(panel := one_polarization(trained)[0]) == antennas:

@@ -253,7 +253,8 @@ class Runner:
             if self.model.name not in SHIPPED:
                 raise
             sizes = {"users": self.setting.users, "subframes": self.setting.subframes}
-            command = training_command(self.model.policy.task, "pagnn", self.setting.array, **sizes)
+            policy = self.model.policy
+            command = training_command(policy.task, policy.method, self.setting.array, **sizes)
             raise InputError(f"{error} Train a model for it with: {command}") from error
 
     def _taken(self, decision: Tensor) -> np.ndarray:

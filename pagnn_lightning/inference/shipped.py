@@ -10,7 +10,7 @@ from pagnn_lightning.inference.saved import WEIGHTS_SUFFIX, Saved, read_saved
 from pagnn_lightning.radio.arrays import AntennaArray, UniformArray, UnknownArray
 
 WEIGHTS = Path(__file__).parents[1] / "weights"
-SHIPPED = ("adaptive", "adaptive-small", "pagnn")
+SHIPPED = ("adaptive", "adaptive-small", "pagnn", "pagnn-complex")
 POLICIES = "pagnn_lightning.policies"
 
 
@@ -40,9 +40,9 @@ def find_weights(
                 f"No shipped {model} weights serve an unknown array here; use adaptive with "
                 f"subcarriers, or {others}."
             )
-        config = (
-            str(model).removesuffix("-small") if isinstance(array.panel, UniformArray) else "pagnn"
-        )
+        config = str(model).removesuffix("-small")
+        if config == "adaptive" and not isinstance(array.panel, UniformArray):
+            config = "pagnn-complex"
         raise InputError(
             f"No shipped {model} weights serve the array {array}; train a model with: "
             f"{training_command(str(task), config, array)}"
@@ -74,7 +74,8 @@ def variant_with(saved: Saved, arguments: dict[str, Any]) -> Saved:
     name, _, array = saved.path.name.rpartition("-")
     others = sorted(WEIGHTS.glob(f"{name}-*-{array}")) if saved.path.parent == WEIGHTS else []
     for variant in chain([saved], map(read_saved, others)):
-        if shape.items() <= variant.policy_config["init_args"].items():
+        is_alike = variant.policy_config["class_path"] == saved.policy_config["class_path"]
+        if is_alike and shape.items() <= variant.policy_config["init_args"].items():
             return variant
     return saved
 
@@ -85,5 +86,6 @@ def training_command(task: str, config: str, array: AntennaArray, **sizes: int) 
     if isinstance(array.panel, UniformArray):
         words.append(f"--data.array {array}")
     else:
-        words.append("--data.array '[[x, y, z], ...]' --model.policy.domain spatial")
+        words.append("--data.array '[[x, y, z], ...]'")
+        words += ["--model.policy.domain spatial"] * (config == "pagnn")
     return " ".join([*words, *(f"--data.{name} {size}" for name, size in sizes.items())])

@@ -31,6 +31,8 @@ class EstimationTask(Task):
         learning_rate: The optimiser's peak rate.
         warmup_fraction: The share of the steps over which the rate rises to its peak.
         optimizer: ``muon`` updates the hidden matrices with Muon, and the rest with Adam.
+        log_loss: Train on the log of each batch's MSE. Over a range of SNRs, the lowest would
+            otherwise outweigh all the others.
     """
 
     task = "estimation"
@@ -51,8 +53,12 @@ class EstimationTask(Task):
         learning_rate: float = 0.01,
         warmup_fraction: float = 0.05,
         optimizer: Optimizer = "adam",
+        log_loss: bool = False,
     ) -> None:
         super().__init__(policy, learning_rate, warmup_fraction, {}, optimizer)
+        if log_loss and isinstance(policy, ProbabilisticEstimator | FittedEstimator):
+            raise InputError(f"{policy.method} has a loss of its own, so it takes no log_loss.")
+        self.log_loss = log_loss
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
         if not isinstance(self.policy, FittedEstimator):
@@ -74,9 +80,12 @@ class EstimationTask(Task):
         channel = batch.scored_part(truth.channel)
         if isinstance(self.policy, ProbabilisticEstimator):
             return map_tensors(batch.scored_part, _belief(self.policy, observation)).loss(channel)
-        return squared_error(channel, batch.scored_part(self(observation))).mean()
+        error = squared_error(channel, batch.scored_part(self(observation))).mean()
+        return error.log() if self.log_loss else error
 
     def _loss_without_truth(self, batch: Batch, recorded: Recorded) -> Tensor:
+        if self.log_loss:
+            raise InputError("A recording's estimated error can be negative; leave log_loss out.")
         if not isinstance(self.policy, ProbabilisticEstimator):
             return self._unbiased_error(batch, recorded, TRAINING_STEP).mean()
         seen = self.observe(batch)

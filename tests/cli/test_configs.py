@@ -112,9 +112,9 @@ data:
 """
 
 
-def test_a_link_gives_the_data_what_the_config_leaves_out():
-    Path("own.yaml").write_text(LINKED.format(link="urban", data="PrecodingData"))
-    data = read_config("own.yaml")["data"]["init_args"]
+def test_a_link_gives_the_data_what_the_config_leaves_out(tmp_path):
+    (path := tmp_path / "own.yaml").write_text(LINKED.format(link="urban", data="PrecodingData"))
+    data = read_config(str(path))["data"]["init_args"]
     assert (data["array"], data["subcarriers"], data["subcarrier_group"]) == ("upa:2x8x2", 24, 12)
 
 
@@ -126,7 +126,7 @@ def test_a_link_gives_the_data_what_the_config_leaves_out():
         ("urban", "both", "class_path"),
     ],
 )
-def test_a_link_that_cannot_be_applied_is_refused(link, data, words):
-    Path("own.yaml").write_text(LINKED.format(link=link, data=data))
+def test_a_link_that_cannot_be_applied_is_refused(link, data, words, tmp_path):
+    (path := tmp_path / "own.yaml").write_text(LINKED.format(link=link, data=data))
     with pytest.raises(InputError, match=words):
-        read_config("own.yaml")
+        read_config(str(path))

@@ -22,6 +22,7 @@ SMALL = {"width": 4, "layers": 2}
 ULA, UPA, PANEL = {"antennas": 6}, {"array": "upa:2x3"}, {"array": "upa:2x2x2"}
 BAND = PANEL | {"subcarriers": 7, "comb": 2, "unused_subcarriers": [3]}
 GROUPS = BAND | {"subcarrier_group": 3}
+AT_20_DB = {"downlink_snr_db": 20}
 NETWORKS = {
     "pagnn": (policies.PAGNNEstimator, {}, UPA),
     "pagnn-spatial": (policies.PAGNNEstimator, {"domain": "spatial", "skip": True}, PANEL),
@@ -38,6 +39,19 @@ NETWORKS = {
     "wideband-pagnn-spatial": (policies.WidebandPAGNNEstimator, {"domain": "spatial"}, BAND),
     "wideband-vanilla-gnn": (policies.WidebandVanillaGNNEstimator, {"domain": "angular"}, BAND),
     "wideband-cnn": (policies.WidebandCNNEstimator, {"domain": "angular"}, BAND),
+    "pagnn-complex": (policies.ComplexPAGNNEstimator, {}, PANEL),
+    "complex, by FFT": (policies.ComplexPAGNNEstimator, {"without": "complex"}, {"antennas": 40}),
+    "complex, predicting": (
+        policies.ComplexPAGNNEstimator,
+        {},
+        ULA | {"subframes": 2, "horizon": 1},
+    ),
+    "complex precoder": (policies.ComplexPAGNNPrecoder, {"user_layers": 1}, PANEL | AT_20_DB),
+    "complex precoder, plain": (
+        policies.ComplexPAGNNPrecoder,
+        {"user_layers": 1, "without": "tapers"},
+        ULA,
+    ),
     "pagnn precoder": (policies.PAGNNPrecoder, {"lag_window": 4, "skip": True}, PANEL),
     "angular precoder": (policies.PAGNNPrecoder, {"domain": "angular"}, UPA),
     "gnn-2d": (policies.GNN2DPrecoder, {"input_positions": True}, ULA),
@@ -130,6 +144,22 @@ def test_a_checkpoint_keeps_the_link_of_its_training(pagnn):
     assert json.loads(session.get_modelmeta().custom_metadata_map["sounded"])[1] == [0, 1] * 4
 
 
+@pytest.mark.slow
+def test_complex_pagnn_is_exported_for_the_downlink_snr_that_is_asked_for(pagnn):
+    flags = ["--weights=pagnn-complex", "--task=precoding", "--downlink_snr_db=0", "--antennas=12"]
+    pagnn("export", *flags, "--users=3", "--output=model.onnx")
+    assert [
+        each.version for each in pytest.importorskip("onnx").load("model.onnx").opset_import
+    ] == [18]
+    session = runtime.InferenceSession("model.onnx")
+    assert float(session.get_modelmeta().custom_metadata_map["downlink_snr_db"]) == 0
+    srs = draw("precoding", 7, antennas=12, users=3).observation.srs
+    (result,) = session.run(None, {"srs": torch.view_as_real(srs).contiguous().numpy()})
+    for snr_db, is_same in [(0, True), (10, False)]:
+        expected = torch.view_as_real(precode(srs, 0.05, snr_db, "pagnn-complex", channel_power=1))
+        assert (mismatch(torch.from_numpy(result), expected) < 1e-4) == is_same
+
+
 def test_a_file_that_differs_from_pytorch_never_appears(tmp_path):
     class Halved(policies.AttentionCNNEstimator):
         def forward(self, observation):
@@ -151,6 +181,7 @@ def test_a_file_that_differs_from_pytorch_never_appears(tmp_path):
         (["--weights=pagnn", "--task=precoding", "--comb=2"], ["narrowband", "--comb"]),
         (["--weights=pagnn", "--task=estimation", "--antennas=4096"], ["too large"]),
         (["--weights=pagnn", "--task=precoding", "--half"], ["--half"]),
+        (["--weights=pagnn", "--task=precoding", "--downlink_snr_db=0"], ["--downlink_snr_db"]),
     ],
 )
 @pytest.mark.filterwarnings("ignore::pagnn_lightning.OutOfRangeWarning")

@@ -10,7 +10,7 @@ from benchmarks.widen import widened
 from pagnn_lightning.config_files import shipped_configs
 from pagnn_lightning.data import Rayleigh
 from pagnn_lightning.inference.saved import read_saved
-from pagnn_lightning.inference.shipped import WEIGHTS
+from pagnn_lightning.inference.shipped import WEIGHTS, variant_with
 from pagnn_lightning.inference.trust import build_policy
 from pagnn_lightning.policies import AdaptivePrecoder
 from pagnn_lightning.radio.measures import squared_error, sum_rate
@@ -35,9 +35,9 @@ def rate(model, samples=40, array="ula", downlink_snr_db=10, **settings):
 
 
 def test_the_weights_are_small_and_cannot_run_code():
-    assert len(FILES) == 16
+    assert len(FILES) == 22
     assert {path.suffix for path in FILES} == {".safetensors"}
-    assert sum(path.stat().st_size for path in FILES) <= 5_000_000
+    assert sum(path.stat().st_size for path in FILES) <= 5_500_000
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
@@ -56,6 +56,8 @@ def test_each_file_records_how_it_was_made(path):
         ("pagnn", "ula", 0.013),
         ("adaptive", "upa", 0.015),
         ("pagnn", "upa", 0.016),
+        ("pagnn-complex", "ula", 0.011),
+        ("pagnn-complex", "upa", 0.015),
     ],
 )
 def test_mse_at_the_papers_setting(model, array, most):
@@ -130,3 +132,58 @@ def test_sum_rates_at_the_papers_setting(array):
 )
 def test_adaptive_precoder_beats_wiener(settings):
     assert rate("adaptive", **settings) > rate("wiener", **settings)
+
+
+@pytest.mark.parametrize("array", ["ula", "upa"])
+def test_complex_pagnn_beats_the_papers_network(array):
+    assert rate("pagnn-complex", 100, array) > rate("pagnn", 100, array) + 0.4
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"downlink_snr_db": 0}, {"downlink_snr_db": 20}, {"antennas": 64, "users": 4}, {"users": 12}],
+    ids=str,
+)
+def test_complex_pagnn_beats_wiener_at_other_sizes_and_snrs(settings):
+    assert rate("pagnn-complex", **settings) > rate("wiener", **settings)
+
+
+@pytest.mark.parametrize("array", ["ula", "upa:2x8x2"])
+def test_complex_pagnn_takes_subcarriers_on_a_ula_unless_it_is_told_of_a_panel(array):
+    link = {"antennas": 32, "array": array, "subcarriers": 48, "subcarrier_spacing_hz": 120000}
+    batch = draw("estimation", 20, **link)
+    told = {} if array == "ula" else {"array": array}
+    errors = [
+        squared_error(
+            batch.truth.channel, pagnn.estimate(batch.observation.srs, 0.1, model, **told)
+        )
+        for model in ("pagnn-complex", "threshold")
+    ]
+    assert errors[0].mean() < 0.6 * errors[1].mean()
+
+    batch = draw("precoding", 4, subcarrier_group=12, **link)
+    rates = []
+    for model in ("pagnn-complex", "rzf"):
+        precoder = pagnn.precode(
+            batch.observation.srs, 0.05, 10, model, subcarrier_group=12, **told
+        )
+        channel, beams = (part.movedim(-1, 1) for part in (batch.truth.channel, precoder))
+        rates.append(sum_rate(channel, beams, 0.1).mean())
+    assert rates[0] > 1.2 * rates[1]
+
+
+def test_a_width_of_the_papers_network_never_picks_the_complex_one():
+    paper = read_saved(WEIGHTS / "precoding-pagnn-ula.safetensors")
+    assert variant_with(paper, {"width": 16}) is paper
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"subframes": 3}, "--config precoding/pagnn-complex .*--data.subframes 3"),
+        ({"antennas": 2, "array": [[0, 0, 0], [0, 1, 1]]}, r"precoding/pagnn-complex .*\.\.\.\]'$"),
+    ],
+)
+def test_what_complex_pagnn_is_not_shipped_for_names_the_training(arguments, words):
+    with pytest.raises(pagnn.InputError, match=words):
+        rate("pagnn-complex", 2, **arguments)

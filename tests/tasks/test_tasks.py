@@ -1,3 +1,5 @@
+import math
+
 import pytest
 import torch
 from lightning.pytorch import Callback
@@ -9,6 +11,7 @@ from pagnn_lightning.policies import (
     AdaptiveEstimator,
     AdaptivePrecoder,
     Estimator,
+    LSEstimator,
     PAGNNEstimator,
     PAGNNPrecoder,
     Precoder,
@@ -110,3 +113,12 @@ def test_muon_trains_and_resumes_as_if_never_stopped(tmp_path):
     weights, rate = fit()
     assert rate > 5  # Untrained, it has about 1.5.
     torch.testing.assert_close(fit(ckpt_path=tmp_path / "step=30.ckpt")[0], weights, rtol=0, atol=0)
+
+
+def test_the_log_loss_weighs_every_snr_alike():
+    """LS has the noise power as its MSE, so 20 dB more SNR takes log 100 off the loss."""
+    task = EstimationTask(LSEstimator(), log_loss=True)
+    low, high = (task.loss(draw("estimation", 20, uplink_snr_db=snr)) for snr in (0, 20))
+    assert float(low - high) == pytest.approx(math.log(100), abs=0.01)
+    with pytest.raises(InputError, match="log_loss"):
+        EstimationTask(AdaptiveEstimator(), log_loss=True)

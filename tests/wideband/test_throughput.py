@@ -4,8 +4,11 @@ import pytest
 import torch
 
 from pagnn_lightning import load
+from pagnn_lightning.cli.lightning_cli import parse_run
 from pagnn_lightning.data import PrecodingData
 from pagnn_lightning.radio.measures import sinr
+from pagnn_lightning.studies import fingerprint
+from pagnn_lightning.studies.jobs import job_for
 from pagnn_lightning.tasks import throughput
 from tests.helpers import runs
 from tests.wideband.tools import LINK
@@ -37,6 +40,15 @@ def test_a_user_below_the_tables_delivers_nothing():
     assert scores(1000 * good, none) == [0, 1]  # No back-off holds its block back.
     assert scores(good, none) == [0, 0]  # One does.
     assert scores(0 * none, good) == [0, 0]  # It is sent no block.
+
+
+@pytest.mark.parametrize(("sinr_db", "code_rate"), [(-5, 120 / 1024), (-2.5, 193 / 1024)])
+def test_weak_users_get_the_rates_of_the_two_lowest_schemes(sinr_db, code_rate):
+    """TS 38.214, table 5.1.3.1-2: QPSK at these rates, less the rounding of a block's size."""
+    ratio = torch.full((2, 1, 1), 10 ** (sinr_db / 10))
+    bits, errors = scores(ratio, ratio)
+    assert bits == pytest.approx(2 * code_rate, rel=0.12)
+    assert errors <= 0.1
 
 
 def test_users_that_the_precoder_drops_cost_the_others_nothing():
@@ -120,3 +132,17 @@ def test_the_abstraction_agrees_with_ldpc_decoding_of_our_precoders_streams():
     assert 0.2 < is_lost.mean() < 0.6
     assert ((expected > 0.5) == is_lost).float().mean() >= 0.85
     assert float(expected.mean()) == pytest.approx(float(is_lost.mean()), abs=0.1)
+
+
+def test_no_study_reuses_a_run_that_lost_the_weak_users_blocks(monkeypatch):
+    def fingerprints():
+        runs = (
+            ["--config=precoding/rzf-outdated", f"--data.link_adaptation={on}"]
+            for on in (True, False)
+        )
+        return [job_for(flags, parse_run, False, None).fingerprint for flags in runs]
+
+    with_score, without = fingerprints()
+    monkeypatch.setattr(fingerprint, "_THROUGHPUT_REVISION", 3)
+    assert fingerprints()[0] != with_score
+    assert fingerprints()[1] == without

@@ -1,1 +1,1 @@
-"""The paper's networks as ONNX files, which run without Python or PyTorch."""
+"""The networks as ONNX files, which run without Python or PyTorch."""

@@ -15,7 +15,8 @@ from pagnn_lightning.errors import InputError, import_extra
 from pagnn_lightning.inference.models import Model
 from pagnn_lightning.inference.onnx.real import RealNetwork
 from pagnn_lightning.inference.runner import Convention
-from pagnn_lightning.policies.base import Precoder
+from pagnn_lightning.policies.base import Policy, Precoder
+from pagnn_lightning.policies.complex_pagnn.networks import ComplexPAGNN
 from pagnn_lightning.policies.observation import observe
 from pagnn_lightning.policies.pagnn.attention import PositionalAttention
 from pagnn_lightning.policies.pagnn.edges import EdgePolicy
@@ -24,7 +25,7 @@ from pagnn_lightning.radio.saleh_valenzuela import SalehValenzuelaModel
 from pagnn_lightning.radio.setting import Setting
 
 ONNX_SUFFIX = ".onnx"
-OPSET = 20
+OPSET = 18  # Older engines refuse later ones.
 TOLERANCE = 1e-4  # Of the largest entry of PyTorch's result.
 MAX_CONSTANTS = 2**28  # Entries of the fixed matrices: a gigabyte, and half of what a file holds.
 _INSTEAD = "serve it with `pagnn export --register NAME`, or export the weights as .safetensors"
@@ -33,7 +34,9 @@ _INSTEAD = "serve it with `pagnn export --register NAME`, or export the weights 
 def export_onnx(model: Model, setting: Setting, path: Path, convention: Convention) -> float:
     """Write the model for this link, and return how far the file's result is from PyTorch's."""
     policy = model.policy
-    if not isinstance(policy, EdgePolicy):
+    if isinstance(policy, ComplexPAGNN) and policy.is_wideband:
+        raise InputError(f"Only the narrowband complex PA-GNN exports to ONNX; {_INSTEAD}.")
+    if not isinstance(policy, EdgePolicy | ComplexPAGNN):
         raise InputError(
             f"ONNX has neither the complex numbers nor the solvers for {policy.method}; {_INSTEAD}."
         )
@@ -107,7 +110,7 @@ def _trace(network: nn.Module, example: Tensor, output: str) -> Any:
     return model
 
 
-def _check_size(policy: EdgePolicy, setting: Setting) -> None:
+def _check_size(policy: Policy, setting: Setting) -> None:
     attention = (part for part in policy.modules() if isinstance(part, PositionalAttention))
     features = sum(len(part.weight) for part in attention)
     longest = max(setting.array.antennas, setting.subcarriers)
@@ -123,7 +126,7 @@ def _sizes(setting: Setting) -> dict[str, int]:
     return sizes | ({"subcarriers": setting.subcarriers} if setting.band else {})
 
 
-def _output_name(policy: EdgePolicy) -> str:
+def _output_name(policy: Policy) -> str:
     return "precoder" if isinstance(policy, Precoder) else "estimate"
 
 
@@ -154,5 +157,7 @@ def _description(model: Model, setting: Setting, convention: Convention) -> dict
             " The precoder has a total power of 1, on each subcarrier if there are any."
         )
         facts |= {"convention": convention}
+        if model.takes_downlink_snr:
+            facts["downlink_snr_db"] = setting.downlink_snr_db
         facts |= {"subcarrier_group": band.subcarrier_group} if band else {}
     return facts

@@ -1,5 +1,8 @@
 """The link that a file is fixed to: that of the training, with any sizes that the user changes."""
 
+from dataclasses import replace
+from typing import Any
+
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.inference.models import Model, load_for
 from pagnn_lightning.inference.saved import Saved
@@ -9,9 +12,9 @@ from pagnn_lightning.radio.setting import Setting
 
 
 def model_and_link(
-    saved: Saved, spec: ArraySpec | None, sizes: dict[str, int], trust: bool
+    saved: Saved, spec: ArraySpec | None, sizes: dict[str, Any], trust: bool
 ) -> tuple[Model, Setting]:
-    """``sizes`` may hold antennas, users, subframes, subcarriers, comb and subcarrier_group."""
+    """``sizes`` may hold the link's sizes, its comb and subcarrier_group, and downlink_snr_db."""
     data = saved.config["data"].get("init_args", {})
     trained = {key: high for key, (_, high) in saved.record.get("trained_range", {}).items()}
     stated = {key: value for key, value in data.items() if value is not None}
@@ -39,5 +42,9 @@ def model_and_link(
     is_prediction = model.policy.task == "estimation" and horizon > 0
     frame = link["users"], link["subframes"]
     setting = Setting(array, *frame, horizon=horizon, band=band, is_prediction=is_prediction)
+    snr_db = sizes.get("downlink_snr_db", data.get("downlink_snr_db", Setting.downlink_snr_db))
+    if "downlink_snr_db" in sizes and not model.takes_downlink_snr:
+        raise InputError(f"{model.policy.method} is not told the --downlink_snr_db.")
+    setting = replace(setting, downlink_snr_db=snr_db)
     model.warn_outside_range(setting, only={*sizes, "antennas"})
     return model, setting

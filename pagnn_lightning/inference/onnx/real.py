@@ -10,8 +10,10 @@ from copy import deepcopy
 import torch
 from torch import Tensor, nn
 
+from pagnn_lightning.inference.onnx.complex_pagnn import in_real_arithmetic
 from pagnn_lightning.policies.base import Precoder
 from pagnn_lightning.policies.baselines.cnns import DualCNNEstimator
+from pagnn_lightning.policies.complex_pagnn.networks import ComplexPAGNN
 from pagnn_lightning.policies.pagnn.attention import PositionalAttention
 from pagnn_lightning.policies.pagnn.edges import (
     EDGE_ORDER,
@@ -33,8 +35,10 @@ from pagnn_lightning.solvers.combs import interpolate
 class RealNetwork(nn.Module):
     """Maps SRS with a last axis of (real, imaginary) to a decision with one."""
 
-    def __init__(self, policy: EdgePolicy, setting: Setting) -> None:
+    def __init__(self, policy: EdgePolicy | ComplexPAGNN, setting: Setting) -> None:
         super().__init__()
+        if isinstance(policy, ComplexPAGNN):
+            policy = in_real_arithmetic(policy, setting)
         self.setting, self.order = setting, WIDEBAND_ORDER if setting.band else EDGE_ORDER
         is_split = getattr(policy, "splits_polarizations", False) and not setting.band
         self.array = setting.array.panel if is_split else setting.array
