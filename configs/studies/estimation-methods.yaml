@@ -18,6 +18,8 @@ methods:
   - dual-cnn
   - pagnn-spatial
   - pagnn
+  - pagnn-complex
+  - {name: pagnn-complex-shipped, config: pagnn-complex, weights: pagnn-complex}
   - {name: pagnn-shipped, config: pagnn, weights: pagnn}
   - adaptive
   - {name: adaptive-small, config: adaptive, weights: adaptive-small}

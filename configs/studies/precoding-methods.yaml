@@ -11,6 +11,8 @@ methods:
   - pagnn
   - pagnn-window
   - {name: pagnn-shipped, config: pagnn, weights: pagnn}
+  - pagnn-complex
+  - {name: pagnn-complex-shipped, config: pagnn-complex, weights: pagnn-complex}
   - adaptive
   - {name: adaptive-small, config: adaptive, weights: adaptive-small}
   - {name: adaptive-shipped, config: adaptive, weights: adaptive}

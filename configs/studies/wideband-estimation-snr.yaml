@@ -5,13 +5,10 @@ sweep:
   data.uplink_snr_db: [-10, 0, 10, 20]
 settings:
   data.source: Urban
-  data.array: upa:2x8x2
-  data.subcarriers: 96
-  data.subcarrier_spacing_hz: 120000
   data.val_samples: 200
   data.test_samples: 1000
 methods:
-  - ls
+  - {name: ls, config: wideband-ls}
   - threshold
   - cell-lmmse
   - user-lmmse
@@ -19,4 +16,6 @@ methods:
   - {name: cnn-attention-angular, config: wideband-cnn-attention-angular}
   - {name: pagnn-spatial, config: wideband-pagnn-spatial}
   - {name: pagnn, config: wideband-pagnn}
+  - {name: pagnn-complex, config: wideband-pagnn-complex}
+  - {name: pagnn-complex-shipped, config: wideband-pagnn-complex, weights: pagnn-complex}
   - {name: adaptive-shipped, config: wideband-adaptive, weights: adaptive}

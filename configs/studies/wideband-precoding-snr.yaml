@@ -12,5 +12,6 @@ methods:
   - autoregressive
   - {name: gnn-2d, config: wideband-gnn-2d}
   - {name: pagnn, config: wideband-pagnn}
+  - {name: pagnn-complex, config: wideband-pagnn-complex}
   - {name: adaptive-shipped, config: wideband-adaptive, weights: adaptive}
   - robust-perfect
