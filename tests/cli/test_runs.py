@@ -14,6 +14,7 @@ from tests.helpers import SMALL, TINY, assert_same_weights, runs, with_slow_vari
 
 FIT = ["fit", "--config=precoding/pagnn", *TINY]
 METHODS = [name for name in shipped_configs() if not name.startswith("hardware/")]
+NOT_OF_THE_METHOD = "-(small|shipped.*|paper|m128)|wideband-(?=ls)"
 
 
 def test_a_run_records_all_that_is_needed_to_compare_and_repeat_it(pagnn, project):
@@ -87,7 +88,7 @@ def test_every_shipped_config_runs_under_its_own_name(pagnn, name):
         pagnn("fit", "--config", name, *TINY, *panel, "--trainer.max_steps=1", "--then_test")
     (run,) = runs()[1]
     task, method = name.split("/")
-    assert run.data.params["method"] == re.sub("-(small|shipped.*|paper|m128)", "", method)
+    assert run.data.params["method"] == re.sub(NOT_OF_THE_METHOD, "", method)
     assert ("test/mse" if task == "estimation" else "test/sum_rate") in run.data.metrics
 
 
