@@ -108,7 +108,7 @@ def test_the_abstraction_agrees_with_ldpc_decoding_of_our_precoders_streams():
     fastest = (throughput.transmit(every, ratios)[1] < 0.5).sum(0) - 1
 
     outcomes, elements = [], throughput.SYMBOLS * 48
-    for step in (-2, 0, 3):  # Safe, at the edge, and too fast.
+    for step in (-2, -1, 1):  # Both sides of the edge, which is right only to within a scheme.
         schemes = (fastest + step).clamp(1, 27).int()
         sizes, errors = (part[0] for part in throughput.transmit(schemes[None], ratios))
         for sample in range(5):
