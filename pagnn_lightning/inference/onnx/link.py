@@ -1,6 +1,5 @@
 """The link that a file is fixed to: that of the training, with any sizes that the user changes."""
 
-from dataclasses import replace
 from typing import Any
 
 from pagnn_lightning.errors import InputError
@@ -41,10 +40,10 @@ def model_and_link(
     horizon = link.get("horizon", 0)
     is_prediction = model.policy.task == "estimation" and horizon > 0
     frame = link["users"], link["subframes"]
-    setting = Setting(array, *frame, horizon=horizon, band=band, is_prediction=is_prediction)
-    snr_db = sizes.get("downlink_snr_db", data.get("downlink_snr_db", Setting.downlink_snr_db))
+    snr_db = link.get("downlink_snr_db", Setting.downlink_snr_db)
     if "downlink_snr_db" in sizes and not model.takes_downlink_snr:
         raise InputError(f"{model.policy.method} is not told the --downlink_snr_db.")
-    setting = replace(setting, downlink_snr_db=snr_db)
+    timing = {"horizon": horizon, "is_prediction": is_prediction}
+    setting = Setting(array, *frame, downlink_snr_db=snr_db, band=band, **timing)
     model.warn_outside_range(setting, only={*sizes, "antennas"})
     return model, setting
