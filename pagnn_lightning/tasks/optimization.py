@@ -13,7 +13,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from pagnn_lightning.errors import InputError, check_range
-from pagnn_lightning.tasks.muon import MuonWithAdam
+from pagnn_lightning.tasks.muon import muon
 
 BETAS = (0.9, 0.99)
 DECAY_FRACTION = 0.7
@@ -61,7 +61,7 @@ class WarmupDecay(LRScheduler):
 def built_in_optimizer(name: str, policy: nn.Module, rate: float, trainer: Any) -> Optimizer:
     """``adam`` or ``muon``. It gets :class:`WarmupDecay` unless it is given a scheduler."""
     if name == "muon":
-        optimizer: Optimizer = MuonWithAdam(policy, rate, BETAS)
+        optimizer = muon(policy, rate, BETAS)
     else:
         # Under mixed precision Lightning refuses to clip the gradients of a fused optimiser.
         # None leaves a GPU its foreach kernels, which False would turn off too.

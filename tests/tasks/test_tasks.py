@@ -10,6 +10,7 @@ from pagnn_lightning.data import EstimationData, PrecodingData
 from pagnn_lightning.policies import (
     AdaptiveEstimator,
     AdaptivePrecoder,
+    ComplexPAGNNPrecoder,
     Estimator,
     LSEstimator,
     PAGNNEstimator,
@@ -19,7 +20,8 @@ from pagnn_lightning.policies import (
 from pagnn_lightning.policies.posterior import Estimate, Prediction
 from pagnn_lightning.radio.measures import power
 from pagnn_lightning.tasks import EstimationTask, PrecodingTask
-from tests.helpers import draw, quiet_trainer
+from pagnn_lightning.tasks.muon import SmallMatrixMuon, muon
+from tests.helpers import draw, mismatch, quiet_trainer
 
 
 @pytest.mark.parametrize(
@@ -98,21 +100,46 @@ def test_losses_are_least_at_the_true_error_variance():
 
 
 @pytest.mark.filterwarnings("ignore:Checkpoint directory")
-def test_muon_trains_and_resumes_as_if_never_stopped(tmp_path):
+@pytest.mark.parametrize(
+    ("network", "shapes"),
+    [
+        (lambda: PAGNNPrecoder(width=16, layers=3), {(16, 16), (16, 36), (16, 48)}),
+        (lambda: ComplexPAGNNPrecoder(width=4, layers=1, user_layers=1), {(16, 4, 2), (8, 16)}),
+    ],
+)
+def test_muon_trains_and_resumes_as_if_never_stopped(tmp_path, network, shapes):
     def fit(**settings):
         torch.manual_seed(0)
-        task = PrecodingTask(PAGNNPrecoder(width=16, layers=3), optimizer="muon")
+        task = PrecodingTask(network(), optimizer="muon")
         keep = ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=30, save_top_k=-1)
         trainer = quiet_trainer(max_steps=60, callbacks=keep, enable_checkpointing=True)
         data = PrecodingData(antennas=8, users=4, batch_size=16, val_samples=200)
         trainer.fit(task, data, **settings)
         matrices = trainer.optimizers[0].param_groups[0]["params"]
-        assert {tuple(matrix.shape) for matrix in matrices} == {(16, 16), (16, 36), (16, 48)}
+        assert {tuple(matrix.shape) for matrix in matrices} >= shapes
         return task.state_dict(), trainer.callback_metrics["val/sum_rate"]
 
     weights, rate = fit()
     assert rate > 5  # Untrained, it has about 1.5.
     torch.testing.assert_close(fit(ckpt_path=tmp_path / "step=30.ckpt")[0], weights, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("shape", [(12, 20), (20, 12)])
+def test_muon_on_small_matrices_steps_as_pytorchs_does(shape):
+    ours, theirs, turned = (torch.zeros(*shape, *more) for more in ([], [], [2]))
+    own = SmallMatrixMuon([ours, turned], 0.01)
+    pytorchs = torch.optim.Muon([theirs], 0.01, 0.03, adjust_lr_fn="match_rms_adamw")
+    for _ in range(3):
+        ours.grad = theirs.grad = torch.randn(shape)
+        turned.grad = torch.view_as_real(ours.grad * (0.6 + 0.8j))
+        own.step(), pytorchs.step()
+    assert mismatch(ours, theirs) < 0.03  # PyTorch's works in bfloat16.
+    assert mismatch(torch.view_as_complex(turned), ours * (0.6 + 0.8j)) < 1e-4
+
+
+def test_muon_says_so_if_it_has_nothing_to_update():
+    with pytest.warns(UserWarning, match="Adam updates all"):
+        muon(torch.nn.Linear(4, 4), 0.01, (0.9, 0.99))
 
 
 def test_the_log_loss_weighs_every_snr_alike():
