@@ -11,17 +11,18 @@ from pagnn_lightning.configurable import import_class
 from tests import surface
 from tests.helpers import REPOSITORY, SMALL, runs
 
-RELEASED = json.loads((REPOSITORY / "tests/stored/v1/surface.json").read_text())
+RELEASES = ["v1", "acd6dbf"]  # The first is release eb364e9.
 VARIADIC = ("VAR_POSITIONAL", "VAR_KEYWORD")
 
 
 # These defaults became None, which means the same unless the checkpoint or the SRS says otherwise.
-CORRECTED = ["estimate: array", "precode: array", "precode: max_doppler_hz"]
+CORRECTED = {"v1": ["estimate: array", "precode: array", "precode: max_doppler_hz"], "acd6dbf": []}
 
 
-def released(part):
+def released(release, part):
+    stored = json.loads((REPOSITORY / "tests/stored" / release / "surface.json").read_text())
     prefix = f"{part}: "
-    return {key.removeprefix(prefix): v for key, v in RELEASED.items() if key.startswith(prefix)}
+    return {key.removeprefix(prefix): v for key, v in stored.items() if key.startswith(prefix)}
 
 
 def has_grown(before, now):
@@ -61,13 +62,16 @@ def accepted(found):
     return own
 
 
-def test_released_names_can_be_called_as_before():
+@pytest.mark.parametrize("release", RELEASES)
+def test_released_names_can_be_called_as_before(release):
     problems = []
-    for path, before in released("names").items():
+    for path, before in released(release, "names").items():
         found = find(path)
         if before is not None:
             problems += [f"{path}: {problem}" for problem in breaks(before, accepted(found))]
-    assert problems == [f"pagnn_lightning.{name} has another default" for name in CORRECTED]
+    assert problems == [
+        f"pagnn_lightning.{name} has another default" for name in CORRECTED[release]
+    ]
 
 
 @pytest.mark.parametrize(
@@ -86,9 +90,10 @@ def test_a_break_is_noticed(changed):
     assert not list(breaks(before, surface.parameters(lambda a=0, b=1, c=2: None)))
 
 
-def test_released_flags_keys_and_configs_remain():
+@pytest.mark.parametrize("release", RELEASES)
+def test_released_flags_keys_and_configs_remain(release):
     now = surface.words()
-    lost = {kind: set(words) - set(now[kind]) for kind, words in released("words").items()}
+    lost = {kind: set(words) - set(now[kind]) for kind, words in released(release, "words").items()}
     assert not {kind: words for kind, words in lost.items() if words}
 
 
