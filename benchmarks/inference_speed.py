@@ -17,7 +17,7 @@ from benchmarks.wideband import REFERENCE, reference_batch
 from benchmarks.workloads import MIXTURE, draw, in_onnx_runtime, inference
 from pagnn_lightning import estimate, load, precode
 from pagnn_lightning.data import EstimationData, PrecodingData, Urban
-from pagnn_lightning.inference.shipped import WEIGHTS
+from pagnn_lightning.inference.models.shipped import WEIGHTS
 from pagnn_lightning.radio.measures import squared_error
 from pagnn_lightning.solvers.wmmse import wmmse
 

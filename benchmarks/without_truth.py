@@ -18,7 +18,7 @@ from benchmarks.running import pagnn
 from benchmarks.table import Table
 from benchmarks.workloads import draw
 from pagnn_lightning.data import ChannelFile, EstimationData, Split
-from pagnn_lightning.inference.shipped import SHIPPED
+from pagnn_lightning.inference.models.shipped import SHIPPED
 from pagnn_lightning.radio import squared_error
 from pagnn_lightning.radio.draws import Draws
 

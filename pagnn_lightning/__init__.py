@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 from pagnn_lightning.errors import InputError, OutOfRangeWarning
 
 if TYPE_CHECKING:
-    from pagnn_lightning.inference.api import estimate, load, precode
+    from pagnn_lightning.inference.api import estimate, load, plan, precode
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "OutOfRangeWarning", "estimate", "load", "precode"]
+__all__ = ["InputError", "OutOfRangeWarning", "estimate", "load", "plan", "precode"]
 
 
 def __getattr__(name: str) -> Any:

@@ -28,7 +28,7 @@ class NonFiniteError(InputError):
 
 
 class OutOfRangeWarning(UserWarning):
-    """The input is not what the model was trained on, or not what was stated or assumed of it."""
+    """The input is not what the model was trained on, or not what was given or assumed of it."""
 
 
 def warn_out_of_range(message: str) -> None:

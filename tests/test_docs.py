@@ -9,6 +9,7 @@ from pathlib import Path
 
 import nbformat
 import pytest
+import torch
 from nbclient import NotebookClient
 
 import pagnn_lightning
@@ -19,7 +20,7 @@ from tests.helpers import REPOSITORY, draw, quiet_trainer, runs
 
 PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
 NOTEBOOK = REPOSITORY / "docs/tour.ipynb"
-EXAMPLES = ["load", "policies.PositionalAttention", "data.ChannelSource"]
+EXAMPLES = ["load", "plan", "policies.PositionalAttention", "data.ChannelSource"]
 EXAMPLES += ["solvers.rzf", "solvers.wmmse", "solvers.robust_precoder"]
 
 
@@ -41,10 +42,11 @@ def test_the_page_on_your_own_network(pagnn):
     (run,) = runs()[1]
     assert (run.data.params["method"], run.data.params["policy.antennas"]) == ("AngleGate", "16")
     assert run.data.metrics["test/mse"] < 0.08  # LMMSE has 0.089.
-    srs = draw("estimation", antennas=16).observation.srs
-    assert (
-        pagnn_lightning.estimate(srs, 0.1, "mlruns/mine/best.ckpt", trust=True).shape == srs.shape
-    )
+    batch = draw("estimation", int(run.data.params["test_samples"]), antennas=16)
+    options = {"model": "mlruns/mine/best.ckpt", "trust": True, "channel_power": 1}
+    estimate = pagnn_lightning.estimate(batch.observation.srs, 0.1, **options)
+    error = pagnn_lightning.radio.squared_error(batch.truth.channel, estimate).mean()
+    assert error == pytest.approx(run.data.metrics["test/mse"], rel=1e-3)
 
 
 def test_the_example_of_your_own_metric():
@@ -61,7 +63,13 @@ def test_python_examples_run(page, project, monkeypatch):
     shutil.copy("mlruns/mlflow.db", "mlflow.db")
     (first, *others), names = blocks(page, "python"), {}
     exec("\n".join([first, *others]), names)
-    assert names["channel"].shape == names["srs"].shape
+    srs, channel, precoder = (torch.as_tensor(names[n]) for n in ("srs", "channel", "precoder"))
+    removed = (srs - channel)[srs != 0].abs().square().mean()
+    assert 0.02 < removed < 0.06  # Most of the noise, whose power is 0.05, and no channel.
+    gains = torch.einsum("snk...,snj...->s...kj", channel[:, :, :, -1].conj(), precoder).abs()
+    if page == "docs/python.md":  # Its precoder is in the other convention.
+        gains = (channel[..., -1].mT @ precoder).abs()
+    assert gains.diagonal(dim1=-2, dim2=-1).mean() > 2 * gains.mean()
 
 
 def test_the_page_on_lightnings_controls(pagnn):

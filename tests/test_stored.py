@@ -5,7 +5,7 @@ import shutil
 import pytest
 import torch
 
-from pagnn_lightning.inference.saved import FORMAT_VERSION, read_saved
+from pagnn_lightning.inference.models.saved import FORMAT_VERSION, read_saved
 from tests.helpers import REPOSITORY, runs
 
 TEST_SUM_RATES = {1: 1.49331}

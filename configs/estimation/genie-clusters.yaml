@@ -1,4 +1,4 @@
-# Reference: LMMSE told the cluster centres
+# Reference: LMMSE that knows the cluster centres
 model:
   class_path: pagnn_lightning.tasks.EstimationTask
   init_args:

@@ -1,4 +1,4 @@
-# Bound: LMMSE told every ray's angle
+# Bound: LMMSE that knows every ray's angle
 model:
   class_path: pagnn_lightning.tasks.EstimationTask
   init_args:

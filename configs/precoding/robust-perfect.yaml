@@ -1,4 +1,4 @@
-# The robust step for each group of subcarriers, told the true channel
+# The robust step for each group of subcarriers, with perfect channel state information
 model:
   class_path: pagnn_lightning.tasks.PrecodingTask
   init_args:

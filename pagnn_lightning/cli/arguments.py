@@ -22,8 +22,8 @@ from pagnn_lightning.config_files import (
 )
 from pagnn_lightning.configurable import flatten
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.inference.saved import Saved, read_saved
-from pagnn_lightning.inference.trust import foreign_parts, import_if_local, vet
+from pagnn_lightning.inference.models.saved import Saved, read_saved
+from pagnn_lightning.inference.models.trust import foreign_parts, import_if_local, vet
 from pagnn_lightning.tasks.description import OPTIMIZATION
 from pagnn_lightning.tasks.resuming import NEXT_SAMPLE
 from pagnn_lightning.tracking.folder import LAST, repair, run_id_in
@@ -80,7 +80,7 @@ class Layers:
             for layer in layers
         ]
 
-    def stated_keys(self, flags_only: bool = False) -> list[str]:
+    def given_keys(self, flags_only: bool = False) -> list[str]:
         """The settings that the user gives, such as ``model.learning_rate``, in rising priority."""
         layers = [*([] if flags_only else self.own), *_flag_configs(self.flags)]
         return [key.replace("init_args.", "") for layer in layers for key, _ in flatten(layer)]

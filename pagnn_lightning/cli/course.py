@@ -7,7 +7,7 @@ from pagnn_lightning.cli.lightning_cli import PagnnCLI
 from pagnn_lightning.configurable import flatten, without_defaults
 from pagnn_lightning.data.epochs import Progress, limited, loader_batches, planned_steps
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.inference.saved import Saved
+from pagnn_lightning.inference.models.saved import Saved
 from pagnn_lightning.tasks.description import OPTIMIZATION, changed_controls
 from pagnn_lightning.tracking.checkpointing import HAS_ENDED
 from pagnn_lightning.tracking.folder import LAST, run_id_in
@@ -77,8 +77,8 @@ def first_change(
     before = dict(flatten({key: stored.get(key) for key in keys}))
     after = dict(flatten({key: config.get(key) for key in keys}))
     # A setting that is newer than the stored ones was at its default then.
-    stated = dict(flatten({key: without_defaults(config.get(key)) for key in keys}))
-    changed = (key for key in before | stated if before.get(key) != after.get(key))
+    given = dict(flatten({key: without_defaults(config.get(key)) for key in keys}))
+    changed = (key for key in before | given if before.get(key) != after.get(key))
     names = (key.replace("init_args.", "").removesuffix(".class_path") for key in changed)
     return next((name for name in names if "num_workers" not in name), None)
 

@@ -1,4 +1,4 @@
-"""Settings that follow from others, wherever the user has not stated them."""
+"""Settings that follow from others, wherever the user has not given them."""
 
 from jsonargparse import Namespace
 
@@ -6,7 +6,8 @@ from pagnn_lightning.cli.arguments import Layers
 from pagnn_lightning.configurable import import_class
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.inference.saved import Saved
+from pagnn_lightning.inference.models.saved import Saved
+from pagnn_lightning.policies.base import Policy
 from pagnn_lightning.tasks.fine_tuning import fine_tuning_settings
 
 _MODEL = "model.init_args"
@@ -23,26 +24,26 @@ def settle_defaults(
 
 
 def _count_epochs(config: Namespace, layers: Layers) -> None:
-    stated, trainer = layers.stated_keys(), config.trainer
-    if "trainer.max_epochs" in stated and trainer.max_epochs not in (None, -1):
-        if "trainer.max_steps" not in stated:
+    given, trainer = layers.given_keys(), config.trainer
+    if "trainer.max_epochs" in given and trainer.max_epochs not in (None, -1):
+        if "trainer.max_steps" not in given:
             trainer.max_steps = -1
-        if "trainer.val_check_interval" not in stated:
+        if "trainer.val_check_interval" not in given:
             trainer.val_check_interval = 1.0
 
 
 def _fine_tune(model: Namespace, layers: Layers, saved: Saved, data: ChannelData) -> None:
     # A requeued job keeps what it began with, though these defaults may change.
     begun = saved.config["model"]["init_args"] if layers.checkpoint else {}
-    policy = import_class(model["policy.class_path"]) if "policy" in model else object
+    policy = import_class(model["policy.class_path"]) if "policy" in model else Policy
     for key, value in fine_tuning_settings(vars(model), policy, saved, data).items():
-        if f"model.{key}" not in layers.stated_keys():
+        if f"model.{key}" not in layers.given_keys():
             model[key] = begun.get(key, value)
 
 
 def _replace_optimization(config: Namespace, layers: Layers) -> None:
     """With ``--optimizer``, its ``lr`` and the model's rate are two names for one setting."""
-    flagged, chosen = layers.stated_keys(flags_only=True), config.get("optimizer")
+    flagged, chosen = layers.given_keys(flags_only=True), config.get("optimizer")
     replaced = ["model.optimizer"] if chosen else []
     replaced += ["model.warmup_fraction"] if chosen or config.get("lr_scheduler") else []
     if unused := [key for key in replaced if key in flagged]:

@@ -16,7 +16,7 @@ from pagnn_lightning.cli.lightning_cli import PagnnCLI
 from pagnn_lightning.cli.messages import is_asked_for
 from pagnn_lightning.cli.summary import shown
 from pagnn_lightning.errors import InputError, NonFiniteError
-from pagnn_lightning.inference.trust import foreign_parts
+from pagnn_lightning.inference.models.trust import foreign_parts
 from pagnn_lightning.tasks.description import OPTIMIZATION
 from pagnn_lightning.tracking.folder import LAST
 from pagnn_lightning.tracking.run import DIVERGED, TrackedRun

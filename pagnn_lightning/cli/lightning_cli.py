@@ -19,9 +19,8 @@ from pagnn_lightning.cli.trainer import TRAINER_DEFAULTS
 from pagnn_lightning.configurable import as_config, import_class, with_defaults
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.inference.shipped import find_weights, variant_with
-from pagnn_lightning.inference.trust import vet
-from pagnn_lightning.policies.posterior import Predictor
+from pagnn_lightning.inference.models.shipped import find_weights, variant_with
+from pagnn_lightning.inference.models.trust import vet
 from pagnn_lightning.policies.sizing import FROM_DATA, SIZES
 from pagnn_lightning.tasks.base import Task
 from pagnn_lightning.tasks.description import OPTIMIZATION
@@ -171,11 +170,11 @@ class PagnnCLI(LightningCLI):
         # A requeued job keeps the policy that it began with, though shipped weights may change.
         begun = self.saved if self.saved and self.saved.config.get("weights") == name else None
         configured = self.config.get("model.init_args.policy.class_path")
-        is_wideband, predicts = bool(data.setting.band), data.setting.is_prediction
+        kind = bool(data.setting.band), data.setting.is_prediction
         if configured:
-            kind = import_class(configured)
-            is_wideband, predicts = kind.is_wideband, issubclass(kind, Predictor)
-        weights = begun or find_weights(name, data.task, data.setting.array, is_wideband, predicts)
+            policy = import_class(configured)
+            kind = policy.is_wideband, getattr(policy, "predicts", False)
+        weights = begun or find_weights(name, data.task, data.setting.array, *kind)
         vet(weights, weights.policy_config, self.config.trust_checkpoint)
         settled = Namespace(seed_everything=self.config.seed_everything, data=self.config.data)
 

@@ -13,7 +13,7 @@ from pagnn_lightning.cli.course import Course, first_change
 from pagnn_lightning.cli.lightning_cli import PagnnCLI
 from pagnn_lightning.config_files import read_config
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.inference.saved import Saved
+from pagnn_lightning.inference.models.saved import Saved
 from pagnn_lightning.tasks.description import (
     changed_controls,
     control_params,

@@ -15,10 +15,10 @@ from pagnn_lightning.cli.messages import as_input_errors
 from pagnn_lightning.cli.opening import open_for_scoring, open_for_training
 from pagnn_lightning.cli.summary import print_summary, shown
 from pagnn_lightning.cli.trainer import build_trainer, check_callbacks, keep_files_in
-from pagnn_lightning.errors import InputError
+from pagnn_lightning.errors import InputError, warn_out_of_range
 from pagnn_lightning.files.writer import check_output_path
-from pagnn_lightning.inference.models import Model
-from pagnn_lightning.inference.saved import read_saved
+from pagnn_lightning.inference.models.loading import Model
+from pagnn_lightning.inference.models.saved import read_saved
 from pagnn_lightning.tasks.cost import measure_cost
 from pagnn_lightning.tasks.description import inherited
 from pagnn_lightning.tasks.predictions import DecisionWriter
@@ -187,7 +187,8 @@ def _load_weights(cli: PagnnCLI) -> None:
         saved.load_into(policy)
         cli.model.record = inherited(saved.record)
     if scoring and saved and not cli.layers.checkpoint:
-        Model(cli.config.weights, policy, saved).warn_outside_range(cli.datamodule.setting)
+        for text in Model(cli.config.weights, policy, saved).outside_range(cli.datamodule.setting):
+            warn_out_of_range(text)
     if not scoring and not policy.is_trainable:
         raise InputError(f"{policy.method} has nothing to train; score it with `pagnn test`.")
     if scoring and policy.is_trainable and not saved:

@@ -128,7 +128,7 @@ def check_callbacks(settings: dict[str, Any], task: LightningModule, run_dir: st
 
 
 def keep_files_in(folder: Path, trainer: Any) -> None:
-    """Have callbacks write into the run's folder, unless they are told another."""
+    """Have callbacks write into the run's folder, unless they are given another."""
     trainer._default_root_dir = str(folder)  # The trainer has to exist before the folder does.
     for callback in trainer.checkpoint_callbacks:
         if isinstance(callback, callbacks.ModelCheckpoint):

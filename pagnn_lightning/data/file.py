@@ -88,7 +88,7 @@ class ChannelFile(PooledSource):
         return sizes | ({"subcarriers": subcarriers[0]} if subcarriers else {})
 
     def unused_subcarriers(self) -> tuple[int, ...]:
-        if not self._layout.is_wideband:
+        if not self._layout.joins_subcarriers:
             return ()
         return tuple(np.flatnonzero(~self._values.any(tuple(CHANNEL_AXES))).tolist())
 
@@ -156,8 +156,8 @@ class ChannelFile(PooledSource):
         return self._values[self._splits == split][:, :, self._port_order(array)]
 
     def _port_order(self, array: AntennaArray) -> np.ndarray:
-        stated = self.upa_order if self.upa_order == "vertical" else None  # Or it is the default.
-        return self._ports.order(array, 1, stated)
+        given = self.upa_order if self.upa_order == "vertical" else None  # Or it is the default.
+        return self._ports.order(array, 1, given)
 
 
 def _origins(layout: Layout) -> np.ndarray:

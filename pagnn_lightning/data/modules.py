@@ -16,10 +16,10 @@ from pagnn_lightning.data.setting import Setting, Split
 from pagnn_lightning.data.sources import ChannelSource, SalehValenzuela
 from pagnn_lightning.data.stream import FixedSet, Origin, Shard, TrainingStream
 from pagnn_lightning.errors import MAX_SUBFRAMES, InputError, check_range, import_extra
-from pagnn_lightning.inference.runner import samples_per_chunk
 from pagnn_lightning.policies.sizing import SIZES
 from pagnn_lightning.radio.array_specs import antennas_in, make_array
 from pagnn_lightning.radio.band import Band
+from pagnn_lightning.radio.setting import samples_per_chunk
 
 
 class ChannelData(Configurable, LightningDataModule):

@@ -11,14 +11,18 @@ from torch import Tensor
 from pagnn_lightning.data.file import ChannelFile
 from pagnn_lightning.data.setting import Setting, Split
 from pagnn_lightning.data.sources import ChannelSource, SalehValenzuela
-from pagnn_lightning.errors import InputError, check_positive
-from pagnn_lightning.inference.levels import Levels, StatedLevels, UnmeasurableNoise, find_levels
-from pagnn_lightning.inference.runner import samples_per_chunk
+from pagnn_lightning.errors import InputError, check_positive, warn_out_of_range
+from pagnn_lightning.inference.measure import measure
+from pagnn_lightning.inference.notes import Notes
+from pagnn_lightning.inference.powers import Powers, UnmeasurableNoise, choose_powers
+from pagnn_lightning.inference.read import Chunk
+from pagnn_lightning.inference.view import View
 from pagnn_lightning.policies.observation import Truth
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.band import Band
 from pagnn_lightning.radio.draws import Draws
+from pagnn_lightning.radio.setting import samples_per_chunk
 from pagnn_lightning.radio.sounding import sound
 
 MAX_GAPS = 0.02  # Of the subcarriers that are in use. Rounded SRS is zero on a few by chance.
@@ -55,8 +59,8 @@ class SRSFile(ChannelFile):
             )
         check_positive(noise_power=1 if noise_power is None else noise_power)
         super().__init__(path, axes, **kwargs)
-        self._stated = StatedLevels(noise_power, snr_db)
-        self._levels: Levels | None = None
+        self._given = noise_power, snr_db
+        self._powers: Powers | None = None
 
     def is_recording(self, split: Split) -> bool:
         return True
@@ -71,53 +75,57 @@ class SRSFile(ChannelFile):
             raise InputError("Link adaptation needs the true channel, which a recording lacks.")
         super().check(setting)
         if setting.band:
-            is_heard = self._values.any(2)[..., setting.band.used.numpy()]
-            if is_heard[is_heard.any(-1)].mean() < 1 - MAX_GAPS:
+            is_active = self._values.any(2)[..., setting.band.used.numpy()]
+            if is_active[is_active.any(-1)].mean() < 1 - MAX_GAPS:
                 raise InputError(
                     f"Some users in {self.path} lack subcarriers that others have; save only each "
                     "user's own, side by side."
                 )
 
     def own_snr_db(self, setting: Setting) -> float:
-        if self._levels is None:
-            self._levels = self._measure(setting)
-            for samples, srs in self._blocks(setting):
-                scale = self._levels.gains(samples, srs) * math.sqrt(self._levels.channel_power)
-                self._values[samples] *= (self._unit / scale).swapaxes(Axis.ANTENNA, Axis.USER)
-        return self._levels.snr_db
+        if self._powers is None:
+            self._powers = self._measure(setting)
+            for block in self._blocks(setting):
+                scale = self._powers.gains(block).numpy() * math.sqrt(self._powers.channel_power)
+                self._values[block.samples] *= (self._unit / scale).swapaxes(
+                    Axis.ANTENNA, Axis.USER
+                )
+        return self._powers.snr_db
 
-    def _measure(self, setting: Setting) -> Levels:
+    def _measure(self, setting: Setting) -> Powers:
+        notes, (seen,) = Notes(), measure(self._blocks(setting), [View(setting.array)])
         try:
-            levels, _ = find_levels(
-                lambda: self._blocks(setting), setting.array, self._stated, True
-            )
+            powers = choose_powers(seen, notes, *self._given)
         except UnmeasurableNoise:
             raise InputError(
                 f"The noise power of {self.path} can't be measured, since its SRS has no floor to "
                 "read it from; give --data.source.noise_power or --data.source.snr_db."
             ) from None
-        if not levels.noise_power:
+        for message in notes.warnings:
+            warn_out_of_range(message)
+        if not powers.noise_power:
             raise InputError(f"{self.path} has no noise; read true channels with ChannelFile.")
-        return levels
+        return powers
 
-    def _blocks(self, setting: Setting) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _blocks(self, setting: Setting) -> Iterator[Chunk]:
         """The whole file in its own units, as SRS is measured."""
         size, order = samples_per_chunk(setting), self._port_order(setting.array)
         for first in range(0, len(self._values), size):
             block = self._values[first : first + size, :, order].swapaxes(Axis.ANTENNA, Axis.USER)
-            yield first + np.arange(len(block)), block.astype(np.complex128) * self._unit
+            srs = torch.from_numpy(block.astype(np.complex128) * self._unit)
+            yield Chunk(first + np.arange(len(block)), srs)
 
     def _scaling(self) -> str:
-        if not (levels := self._levels):
+        if not (powers := self._powers):
             return "Its noise is not yet known."
         return (
-            f"Its noise power is {levels.noise_power:.4g}{', measured' * levels.is_measured}, "
-            f"which is an SNR of {levels.snr_db:.1f} dB. No true channel is known."
+            f"Its noise power is {powers.noise_power:.4g}{', measured' * powers.is_measured}, "
+            f"which is an SNR of {powers.snr_db:.1f} dB. No true channel is known."
         )
 
     def _covariance_along(self, axis: int, training: np.ndarray) -> Tensor:
-        assert self._levels is not None
-        noise_power = self._levels.noise_power / self._levels.channel_power
+        assert self._powers is not None
+        noise_power = self._powers.noise_power / self._powers.channel_power
         strengths, modes = torch.linalg.eigh(super()._covariance_along(axis, training))
         return modes * (strengths - noise_power).clamp(min=0) @ modes.mH
 

@@ -81,7 +81,7 @@ class ChannelSource(Configurable, ABC):
         """Do any slow work for a split once, before loader workers would each repeat it."""
 
     def account(self) -> str | None:
-        """What a user should be told about how the channels were obtained."""
+        """What a user should know about how the channels were obtained."""
         return None
 
     def available(self, split: Split, setting: Setting) -> int | None:

@@ -17,10 +17,10 @@ def assign_splits(
     """
     samples, _, antennas = values.shape[:3]
     vectors = np.moveaxis(values, 2, -1).reshape(-1, antennas)
-    heard = np.flatnonzero(vectors.any(1))  # All-zero users are no link between samples.
-    _, identity = np.unique(_as_bytes(vectors[heard]), return_inverse=True)
-    ends = (origins[heard // (len(vectors) // samples)], samples + identity)
-    graph = coo_array((np.ones(len(heard), bool), ends), shape=(samples + len(heard),) * 2)
+    active = np.flatnonzero(vectors.any(1))  # All-zero users are no link between samples.
+    _, identity = np.unique(_as_bytes(vectors[active]), return_inverse=True)
+    ends = (origins[active // (len(vectors) // samples)], samples + identity)
+    graph = coo_array((np.ones(len(active), bool), ends), shape=(samples + len(active),) * 2)
     _, family = np.unique(
         connected_components(graph, directed=False)[1][origins], return_inverse=True
     )

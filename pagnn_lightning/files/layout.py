@@ -20,12 +20,12 @@ POLARIZATION, SUBCARRIER = "polarization", "subcarrier"
 class Layout:
     """A name and a length for each axis. Those with no role count samples.
 
-    The subcarriers have a role only if it ``is_wideband``.
+    The subcarriers have a role only if it ``joins_subcarriers``.
     """
 
     names: tuple[str, ...]
     shape: tuple[int, ...]
-    is_wideband: bool = False
+    joins_subcarriers: bool = False
 
     @property
     def axes(self) -> list[tuple[str, int]]:
@@ -111,4 +111,4 @@ class Layout:
         return self.sample_axes + [self.names.index(n) for n in self._roles() if n in self.names]
 
     def _roles(self) -> tuple[str, ...]:
-        return (*self.port_names, *ROLES[1:], *[SUBCARRIER] * self.is_wideband)
+        return (*self.port_names, *ROLES[1:], *[SUBCARRIER] * self.joins_subcarriers)

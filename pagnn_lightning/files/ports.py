@@ -26,34 +26,30 @@ class Ports:
     layout: Layout
     generator: Generator | None
 
-    def panel(self, stated: ArraySpec | None) -> tuple[ArraySpec | None, int]:
+    def panel(self, given: ArraySpec | None) -> tuple[ArraySpec | None, int]:
         """The array of one polarisation, where the user or the axes give it, and how many."""
         polarizations = self.layout.size(POLARIZATION)
         antennas = self.layout.sizes[0] // polarizations
-        if stated is not None and (each := one_polarization(stated))[1] > 1:
-            check_ports(stated, self.layout.sizes[0])
+        if given is not None and (each := one_polarization(given))[1] > 1:
+            check_ports(given, self.layout.sizes[0])
             if polarizations == 1 and "antenna" in self.layout.names:
                 return each
-            stated = each[0]
-        fixed = None if stated is None else antennas_in(stated)
+            given = each[0]
+        fixed = None if given is None else antennas_in(given)
         if self.generator and self.generator.polarization and fixed and 2 * fixed == antennas:
-            return stated, 2 * polarizations
+            return given, 2 * polarizations
         if fixed not in (None, antennas):
-            name = f"--array {stated}" if isinstance(stated, str) else "--array"
+            name = f"--array {given}" if isinstance(given, str) else "--array"
             raise InputError(
                 f"{self.path} has {antennas} antennas, but {name} has {fixed}; correct --array or "
                 "the order of --axes."
             )
-        is_free = stated == "unknown" or not isinstance(stated, str | None)
+        is_free = given == "unknown" or not isinstance(given, str | None)
         if "antenna" in self.layout.names or is_free:
-            return stated, polarizations
+            return given, polarizations
         own = "upa:{}x{}".format(*map(self.layout.size, PANEL))
-        if stated not in (None, "upa") and make_array(stated, antennas) != make_array(
-            own, antennas
-        ):
-            raise InputError(
-                f"{self.path} has the axes of {own}, not of {stated}; give that array."
-            )
+        if given not in (None, "upa") and make_array(given, antennas) != make_array(own, antennas):
+            raise InputError(f"{self.path} has the axes of {own}, not of {given}; give that array.")
         return own, polarizations
 
     def order(

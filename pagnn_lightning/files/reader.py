@@ -42,7 +42,7 @@ class Channels:
     sounded: np.ndarray | None = None
 
     def __str__(self) -> str:
-        folded = 1 if self.layout.is_wideband else self.layout.size(SUBCARRIER)
+        folded = 1 if self.layout.joins_subcarriers else self.layout.size(SUBCARRIER)
         sizes = (self.layout.samples // folded, *self.layout.sizes)
         counts = zip(sizes, (*CANONICAL, SUBCARRIER), strict=False)
         samples, *others = (f"{n:,} {noun}{'s' * (n != 1)}" for n, noun in counts)
@@ -55,7 +55,7 @@ class Channels:
 
     def is_used(self, samples: np.ndarray) -> np.ndarray:
         """False for each of these samples that is on an unused subcarrier. It reads as zeros."""
-        if self.layout.is_wideband or not self.unused.any():
+        if self.layout.joins_subcarriers or not self.unused.any():
             return np.ones(len(samples), bool)
         return ~self.unused[self.layout.index_along(SUBCARRIER, samples)]
 
@@ -63,7 +63,7 @@ class Channels:
         """The same array, with each sample holding all its subcarriers."""
         if self.layout.names.count(SUBCARRIER) != 1:
             raise InputError(f"{self.path} needs one axis named subcarrier; name it with --axes.")
-        layout = replace(self.layout, is_wideband=True)
+        layout = replace(self.layout, joins_subcarriers=True)
         check_sizes(*layout.sizes)
         if sounded is not None:
             users, subcarriers = layout.size("user"), layout.size(SUBCARRIER)
@@ -116,14 +116,14 @@ class Channels:
 
     @cached_property
     def unused(self) -> np.ndarray:
-        """Whether each subcarrier is NaN throughout. The first sample that is heard tells."""
+        """Whether each subcarrier is NaN throughout. The first sample that is not zero tells."""
         layout = self.layout
         if SUBCARRIER not in layout.names or self.sounded is not None:
             return np.zeros(0, bool)
         axis = layout.names.index(SUBCARRIER)
         for block in self._boxes():
-            if (is_heard := self._read(block) != 0).any():
-                index = map(int, np.unravel_index(is_heard.argmax(), is_heard.shape))
+            if (is_active := self._read(block) != 0).any():
+                index = map(int, np.unravel_index(is_active.argmax(), is_active.shape))
                 line = [
                     slice(p.start + i, p.start + i + 1) for p, i in zip(block, index, strict=True)
                 ]

@@ -1,1 +1,1 @@
-"""Loading trained policies and running them on users' SRS, without Lightning or MLflow."""
+"""Applying a model to a user's SRS. Start at ``pipeline.py``."""

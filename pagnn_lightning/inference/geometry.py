@@ -19,7 +19,10 @@ _UNKNOWN = "Unknown array: use ula, upa, upa:RxC, upa:RxCx2, unknown or position
 
 
 def stated_array(given: Any) -> ArraySpec | None:
-    """An array's name, or its positions as numbers or as JSON. It opens no file."""
+    """An array's name, or its positions as numbers or as JSON. It opens no file.
+
+    Registered models import it from here.
+    """
     if given is None or (isinstance(given, str) and _NAMES.match(given)):
         return given
     if _names_a_file(given):
@@ -31,10 +34,10 @@ def stated_array(given: Any) -> ArraySpec | None:
         raise InputError("Antenna positions are a list of [x, y, z], in wavelengths.") from error
 
 
-def array_spec(given: Any, inside: Path | None = None) -> ArraySpec | None:
+def array_spec(given: Any, inside: Path | None = None) -> Any:
     """As :func:`stated_array`, or the positions in a file or in a variable of the file."""
     if not _names_a_file(given):
-        return stated_array(given)
+        return given if isinstance(given, AntennaArray) else stated_array(given)
     try:
         return read_positions(given, inside)
     except InputError as error:

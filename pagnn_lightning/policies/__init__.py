@@ -3,11 +3,11 @@
 from pagnn_lightning.policies.adaptive.estimator import AdaptiveEstimator
 from pagnn_lightning.policies.adaptive.precoder import AdaptivePrecoder
 from pagnn_lightning.policies.adaptive.predictor import AdaptivePredictor
-from pagnn_lightning.policies.adaptive.tracker import (
+from pagnn_lightning.policies.adaptive.wideband import WidebandAdaptiveEstimator
+from pagnn_lightning.policies.adaptive.wideband_predictor import (
     WidebandAdaptivePrecoder,
     WidebandAdaptivePredictor,
 )
-from pagnn_lightning.policies.adaptive.wideband import WidebandAdaptiveEstimator
 from pagnn_lightning.policies.base import FROM_DATA, Estimator, Observation, Precoder
 from pagnn_lightning.policies.baselines.cnns import (
     AttentionCNNEstimator,
@@ -69,6 +69,7 @@ from pagnn_lightning.policies.pagnn import (
     WidebandPAGNNEstimator,
     WidebandPAGNNPrecoder,
 )
+from pagnn_lightning.policies.posterior import Estimate, Prediction
 
 __all__ = [
     "FROM_DATA",
@@ -82,6 +83,7 @@ __all__ = [
     "ComplexPAGNNEstimator",
     "ComplexPAGNNPrecoder",
     "DualCNNEstimator",
+    "Estimate",
     "Estimator",
     "GMMEstimator",
     "GNN1D2DPrecoder",
@@ -101,6 +103,7 @@ __all__ = [
     "PerfectWMMSEBound",
     "PositionalAttention",
     "Precoder",
+    "Prediction",
     "SampleLMMSEEstimator",
     "ThresholdEstimator",
     "TransformerEstimator",

@@ -1,25 +1,33 @@
 """What every method is: a module from an observation to a decision."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import wraps
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal, get_args
 
 from torch import Tensor
 
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.policies.narrowing import Middles, Narrowing
+from pagnn_lightning.policies.adapter import Adapter, PerGroup, PerSubcarrier, over_axes
+from pagnn_lightning.policies.aliases import keep_released_names
 from pagnn_lightning.policies.observation import Observation, Recorded, Truth
+from pagnn_lightning.policies.posterior import Estimate, Prediction
 from pagnn_lightning.policies.sizing import FROM_DATA, SizedByData
 from pagnn_lightning.radio.angular import Grid
 from pagnn_lightning.radio.arrays import AntennaArray, require_uniform
-from pagnn_lightning.radio.axes import CHANNEL_AXES, PRECODER_AXES, Axes, Axis, fold, unfold
-from pagnn_lightning.radio.devices import take
+from pagnn_lightning.radio.axes import CHANNEL_AXES, PRECODER_AXES, Axes, Axis
+from pagnn_lightning.radio.groups import Groups
 from pagnn_lightning.radio.measures import normalize_power
 
 __all__ = ["FROM_DATA", "Estimator", "Observation", "Precoder", "Truth"]
 
-Forward = Callable[[Any, Observation], Tensor]
+Input = Literal[
+    "noise_power",
+    "motion",
+    "doppler",
+    "downlink_snr",
+    "user_noise_power",
+    "srs_covariance",
+    "true_channel",
+]
+Output = Literal["variance", "posterior"]
 
 
 class SizeError(InputError):
@@ -29,36 +37,53 @@ class SizeError(InputError):
 class Policy(SizedByData):
     """A map from an :class:`Observation` to a decision. Subclass Estimator or Precoder.
 
+    Its class declares what it models, uses and gives, and the rest of the package goes by that.
+
     Attributes:
         method: What runs and tables call it. By default, the name of its class.
         modelled_axes: If a class sets them, its ``forward`` is given SRS ``[item, *axes]``, with
             the other axes folded into the samples, and its result is unfolded again. With
             the subcarriers among them, ``sounded`` is folded alike.
+        serves_arrays: Its weights suit only the ``trained`` kind of array; all ``uniform`` ones
+            if they were trained on a range of rows; or ``any``, even one of unknown geometry.
+        uses: What has to be measured or given for it. ``noise_power`` also sets the scale of the
+            SRS. With ``motion`` it looks past the last subframe, and with ``doppler`` it needs
+            the largest shift for that. A precoder may use each ``user_noise_power``. With
+            ``srs_covariance``, its prior is the covariance of the whole input.
+            Only a genie-aided bound uses the ``true_channel``.
+        gives: Besides its decision: an estimate's ``variance``, or the ``posterior`` of the
+            channel that it precodes for. Either comes from its method ``posterior``.
     """
 
     method: str
     task: ClassVar[str]
     decision_axes: ClassVar[Axes]
     modelled_axes: ClassVar[Axes]
+    serves_arrays: ClassVar[Literal["trained", "uniform", "any"]] = "trained"
+    uses: ClassVar[tuple[Input, ...]] = ("noise_power",)
+    gives: ClassVar[tuple[Output, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        keep_released_names(cls)
         cls.method = vars(cls).get("method", cls.__name__)
+        for name, known in (("uses", get_args(Input)), ("gives", get_args(Output))):
+            if not set(getattr(cls, name)) <= set(known):
+                raise InputError(f"{cls.__name__}.{name} must be a tuple of some of {known}.")
         if Axis.SUBCARRIER in (axes := vars(cls).get("modelled_axes", ())):
             cls.is_wideband = True
         if axes and "forward" in vars(cls):
-            cls.forward = _over(axes, cls.forward)  # type: ignore[method-assign, assignment]
+            cls.forward = over_axes(axes, cls.forward)  # type: ignore[method-assign, assignment]
 
-    @property
-    def is_trainable(self) -> bool:
-        """Whether its output is meaningless until it has been fitted."""
-        learns = any(parameter.requires_grad for parameter in self.parameters())
-        return learns or bool(self.missing_sizes())
-
-    def name_variant(self, **variants: bool) -> None:
-        """Append to :attr:`method` each variant that applies."""
-        suffixes = (name.replace("_", "-") for name, applies in variants.items() if applies)
-        self.method = "-".join([self.method, *suffixes])
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        """The one way to ``forward``: through the adapter, and with any missing sizes filled in."""
+        given, call = [*args, *kwargs.values()], super().__call__
+        is_usual = len(given) == 1 and isinstance(given[0], Observation)  # A user's may take more.
+        adapter = self.adapter(given[0]) if is_usual else None
+        parts = adapter.parts() if adapter else given
+        if self.missing_sizes():
+            self._size_for_input(parts[0])
+        return adapter.joined([call(part) for part in parts]) if adapter else call(*args, **kwargs)
 
     def forward(self, observation: Observation) -> Tensor:
         raise NotImplementedError
@@ -73,14 +98,29 @@ class Policy(SizedByData):
             )
         return decision
 
+    def adapter(self, observation: Observation) -> Adapter | None:
+        """What takes the observation apart for this policy, if it does not model all of it."""
+        return None
+
     def _decision_shape(self, observation: Observation) -> list[int]:
-        axes = [*self.decision_axes, *[Axis.SUBCARRIER] * observation.is_wideband]
-        return [observation.srs.shape[axis] for axis in axes]
+        shape = observation.srs.shape
+        return [*(shape[axis] for axis in self.decision_axes), *shape[Axis.SUBCARRIER :]]
+
+    @property
+    def is_trainable(self) -> bool:
+        """Whether its output is meaningless until it has been fitted."""
+        learns = any(parameter.requires_grad for parameter in self.parameters())
+        return learns or bool(self.missing_sizes())
+
+    def name_variant(self, **variants: bool) -> None:
+        """Append to :attr:`method` each variant that applies."""
+        suffixes = (name.replace("_", "-") for name, applies in variants.items() if applies)
+        self.method = "-".join([self.method, *suffixes])
 
     def require_band(self, observation: Observation) -> None:
         """Refuse narrowband SRS, if the policy or a mask needs subcarriers."""
         if not observation.is_wideband and (self.is_wideband or observation.sounded is not None):
-            needs = type(self).__name__ if self.is_wideband else "sounded"
+            needs = "sounded" if observation.sounded is not None else type(self).__name__
             raise SizeError(f"{needs} needs SRS with subcarriers, but this is narrowband.")
 
     def require_size(self, name: str, built: int, given: int) -> None:
@@ -102,6 +142,11 @@ class Policy(SizedByData):
             )
         return grid
 
+    def _lacks_band(self, observation: Observation) -> bool:
+        """Whether the SRS has subcarriers that the policy does not model."""
+        self.require_band(observation)
+        return observation.is_wideband and not self.is_wideband
+
 
 class Estimator(Policy):
     """Returns the channel estimate, in the shape of the SRS.
@@ -112,79 +157,106 @@ class Estimator(Policy):
         splits_polarizations: Whether it is given each polarisation as a sample too.
         predicts: Whether it returns only the subframe at the horizon. If a prediction is asked of
             any other estimator, its last subframe stands for that.
+        learns_by: ``gradients``, or its method ``fit`` on one large batch of channels.
     """
 
     task = "estimation"
     decision_axes = CHANNEL_AXES
     splits_polarizations: ClassVar[bool] = False
     predicts: ClassVar[bool] = False
+    learns_by: ClassVar[Literal["gradients", "fit"]] = "gradients"
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        observation, call = _observation_in(args, kwargs), super().__call__
-        if observation and (view := self.narrowing(observation)):
-            return view.joined([call(part) for part in view.parts()])
-        return call(*args, **kwargs)
+    def forward(self, observation: Observation) -> Tensor:
+        return self.posterior(observation).mean
+
+    def posterior(self, observation: Observation) -> Estimate:
+        """If it gives a ``variance``, define this in place of ``forward``."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward or posterior.")
+
+    def fit(self, channel: Tensor, array: AntennaArray) -> None:
+        """Learn from true channels, in the shape of an estimate."""
+        raise NotImplementedError
 
     def decide(self, observation: Observation) -> Tensor:
         return wanted_subframes(super().decide(observation), observation)
+
+    def adapted_posterior(self, observation: Observation) -> Estimate:
+        """:meth:`posterior` through the adapter, as a call goes to ``forward``."""
+        if not (adapter := self.adapter(observation)):
+            return self.posterior(observation)
+        parts = [self.posterior(part) for part in adapter.parts()]
+        variances = [part.error_variance.expand_as(part.mean) for part in parts]
+        variance = adapter.joined(variances).mean(Axis.ANTENNA, keepdim=True)
+        if observation.sounded is not None:  # It knows nothing of a subcarrier without a pilot.
+            sounded = observation.mask()[..., -variance.shape[Axis.SUBFRAME] :, :].contiguous()
+            variance = variance.where(sounded.to(variance.device, non_blocking=True), 1)
+        return Estimate(adapter.joined([part.mean for part in parts]), variance)
+
+    def adapter(self, observation: Observation) -> Adapter | None:
+        lacks_band = self._lacks_band(observation)
+        if self.predicts and not observation.horizon:
+            raise InputError(f"{self.method} predicts a later subframe, so give it a horizon.")
+        if lacks_band:
+            return PerSubcarrier(observation, self.splits_polarizations)
+        splits = self.splits_polarizations and observation.array.polarizations > 1
+        return Adapter(observation, splits) if splits and not self.is_wideband else None
+
+    @property
+    def is_trainable(self) -> bool:
+        return self.learns_by == "fit" or super().is_trainable
 
     def _decision_shape(self, observation: Observation) -> list[int]:
         shape = super()._decision_shape(observation)
         shape[Axis.SUBFRAME] = 1 if self.predicts else shape[Axis.SUBFRAME]
         return shape
 
-    def narrowing(self, observation: Observation) -> Narrowing | None:
-        """How the observation has to be taken apart for this estimator, if at all."""
-        self.require_band(observation)
-        if self.predicts and not observation.horizon:
-            raise InputError(f"{self.method} predicts a later subframe, so give it a horizon.")
-        view = None if self.is_wideband else Narrowing(observation, self.splits_polarizations)
-        return view if view and view.is_needed else None
 
+class Predictor(Estimator):
+    """An estimator of the subframe at the horizon. Define ``prediction``, or only ``posterior``."""
 
-class FittedEstimator(Estimator):
-    """An estimator that is fitted to one large batch of channels, without gradients."""
+    predicts = True
+    uses: ClassVar[tuple[Input, ...]] = ("noise_power", "motion", "doppler")
+    gives = ("variance",)
 
-    @property
-    def is_trainable(self) -> bool:
-        return True
-
-    def fit(self, channel: Tensor, array: AntennaArray) -> None:
-        """Learn from true channels, in the shape of an estimate."""
+    def prediction(self, observation: Observation) -> Prediction:
         raise NotImplementedError
+
+    def posterior(self, observation: Observation) -> Estimate:
+        estimate = self.prediction(observation).as_estimate()
+        return Estimate(estimate.mean.to(observation.srs.dtype), estimate.error_variance)
 
 
 class Precoder(Policy):
     """Returns the precoder, ``[sample, antenna, user]``. It is used at a total power of 1.
 
-    On a wideband link it has a last axis of subcarriers, and each group uses its middle one's.
+    On a wideband link it has a last axis of subcarriers, and each group uses its centre's.
     Unless the precoder is wideband itself, it is given each group as a sample of its own.
+
+    Attributes:
+        joins_polarizations: Whether it can precode for a panel with more polarisations than it
+            was trained on.
     """
 
     task = "precoding"
     decision_axes = PRECODER_AXES
+    uses: ClassVar[tuple[Input, ...]] = ("noise_power", "motion", "doppler", "downlink_snr")
+    joins_polarizations: ClassVar[bool] = False
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        observation = _observation_in(args, kwargs)
-        if observation and (view := self.narrowing(observation)):
-            return view.spread(super().__call__(view.observation()))
-        return super().__call__(*args, **kwargs)
+    def posterior(self, observation: Observation) -> Prediction:
+        """If it gives this, it is trained on the likelihood of the downlink channel."""
+        raise NotImplementedError
 
     def decide(self, observation: Observation) -> Tensor:
-        precoder = super().decide(observation)
-        if not observation.is_wideband:
-            return normalize_power(precoder)
-        shared = take(precoder, -1, observation.groups.middles)
-        return observation.groups.spread(normalize_power(shared, (Axis.ANTENNA, Axis.USER)))
+        return project(super().decide(observation), observation.groups)
 
-    def narrowing(self, observation: Observation) -> Middles | None:
-        """How the observation has to be taken apart for this precoder, if at all."""
-        self.require_band(observation)
-        return Middles(observation) if observation.is_wideband and not self.is_wideband else None
+    def adapter(self, observation: Observation) -> Adapter | None:
+        return PerGroup(observation) if self._lacks_band(observation) else None
 
 
 class Bound(Policy):
-    """Marks a policy that is told the truth: a reference, not a method to deploy."""
+    """A genie-aided reference with perfect channel state information (CSI), not one to deploy."""
+
+    uses: ClassVar[tuple[Input, ...]] = ("true_channel",)
 
     def truth(self, observation: Observation) -> Truth:
         if observation.truth is None:
@@ -194,30 +266,12 @@ class Bound(Policy):
         return observation.truth
 
 
+def project(precoder: Tensor, groups: Groups) -> Tensor:
+    """The precoder that is transmitted: one for each group, with a power of 1 on a subcarrier."""
+    shared = groups.at_centres(precoder.reshape(*precoder.shape[:3], groups.subcarriers))
+    return groups.spread(normalize_power(shared, (Axis.ANTENNA, Axis.USER))).view(precoder.shape)
+
+
 def wanted_subframes(estimate: Tensor, observation: Observation) -> Tensor:
     """All of an estimate, or for a prediction its last subframe."""
     return estimate.narrow(Axis.SUBFRAME, -1, 1) if observation.is_prediction else estimate
-
-
-def _observation_in(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Observation | None:
-    """The one argument of a usual call. A user's module may take others."""
-    given = [*args, *kwargs.values()]
-    return given[0] if len(given) == 1 and isinstance(given[0], Observation) else None
-
-
-def _over(axes: Axes, forward: Forward) -> Forward:
-    """A ``forward`` of whole observations, from one that models only these axes."""
-
-    @wraps(forward)
-    def folding(policy: Policy, observation: Observation) -> Tensor:
-        srs = observation.srs
-        if Axis.SUBFRAME not in (*axes, *policy.decision_axes):
-            raise InputError(f"{type(policy).__name__} is a precoder, so it must model subframes.")
-        sounded = fold(observation.mask(), axes) if Axis.SUBCARRIER in axes else None
-        decision = forward(policy, replace(observation, srs=fold(srs, axes), sounded=sounded))
-        if Axis.SUBFRAME in policy.decision_axes:
-            return unfold(decision, axes, srs.shape)
-        decision = decision.unsqueeze(1 + axes.index(Axis.SUBFRAME))
-        return unfold(decision, axes, srs.shape).squeeze(Axis.SUBFRAME)
-
-    return folding

@@ -1,8 +1,8 @@
-"""What a policy sees, and what only a bound may see."""
+"""What a policy sees, and what only a genie-aided bound may see."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import Literal, Protocol, get_args
 
 import torch
 from torch import Tensor
@@ -11,14 +11,16 @@ from pagnn_lightning.errors import InputError
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.band import Band, checked_mask
-from pagnn_lightning.radio.devices import map_tensors
+from pagnn_lightning.radio.devices import map_tensors, upload
 from pagnn_lightning.radio.groups import Groups
 from pagnn_lightning.radio.rays import Clusters, Rays
 from pagnn_lightning.radio.saleh_valenzuela import SalehValenzuelaModel
 from pagnn_lightning.radio.setting import Setting
 from pagnn_lightning.radio.sounding import noise_power_at
+from pagnn_lightning.solvers.combs import interpolate
 
 CHANCE_ZEROS = 0.02  # Rounded SRS can be zero on that share of the subcarriers that it sounds.
+PerUser = Literal["noise_power", "doppler", "downlink_noise_power"]
 
 
 class SpatialPrior(Hashable, Protocol):
@@ -78,6 +80,11 @@ class Observation:
         subcarrier_spacing_hz: The distance between subcarriers.
         subcarrier_group: So many neighbouring subcarriers share a precoder.
         is_prediction: Whether an estimator is asked for the one subframe at the horizon.
+        subframe_s: The time from one sounded subframe to the next.
+        user_noise_power: Where the users differ, each one's ``noise_power``, as ``[user]`` or
+            ``[sample, user]``. That is then a typical one. Read it with :meth:`of_each_user`.
+        user_doppler: Likewise for ``doppler``.
+        user_downlink_noise_power: Likewise for ``downlink_noise_power``.
     """
 
     srs: Tensor
@@ -92,6 +99,10 @@ class Observation:
     subcarrier_spacing_hz: float = Band.subcarrier_spacing_hz
     subcarrier_group: int = 1
     is_prediction: bool = False
+    subframe_s: float = Setting.subframe_s
+    user_noise_power: Tensor | None = None
+    user_doppler: Tensor | None = None
+    user_downlink_noise_power: Tensor | None = None
 
     @property
     def is_wideband(self) -> bool:
@@ -99,8 +110,35 @@ class Observation:
 
     @property
     def groups(self) -> Groups:
-        """The subcarriers that share a precoder."""
-        return Groups(self.srs.shape[Axis.SUBCARRIER], self.subcarrier_group)
+        """The subcarriers that share a precoder. A narrowband link is one group of one."""
+        return Groups(self.srs.shape[Axis.SUBCARRIER :].numel(), self.subcarrier_group)
+
+    def of_each_user(self, name: PerUser) -> Tensor:
+        """That quantity, whether or not the users differ in it, to broadcast against the SRS."""
+        values = getattr(self, f"user_{name}")
+        values = upload(getattr(self, name) if values is None else values, self.srs.real)
+        if values.ndim in (0, self.srs.ndim):
+            return values
+        samples, _, users, *rest = self.srs.shape
+        if values.shape not in ((users,), (1, users), (samples, users)):
+            raise InputError(
+                f"user_{name} must be [user] or [sample, user], which is [{users}] or "
+                f"[{samples}, {users}], but its shape is {list(values.shape)}."
+            )
+        return values.expand(samples, users).reshape(samples, 1, users, *[1] * len(rest))
+
+    def rearranged(self, change: Callable[[Tensor], Tensor]) -> "Observation":
+        """With the SRS changed, and alike whatever is given for each user."""
+        given = (name for name in get_args(PerUser) if getattr(self, f"user_{name}") is not None)
+        each = {f"user_{n}": change(self.of_each_user(n).expand(self.srs.shape)) for n in given}
+        return replace(self, srs=change(self.srs), **each)  # type: ignore[arg-type]
+
+    def samples(self, rows: slice) -> "Observation":
+        """Only those of the batch."""
+        is_each = self.sounded is not None and self.sounded.ndim == self.srs.ndim
+        sounded = self.mask()[rows] if is_each else self.sounded
+        truth = self.truth and map_tensors(lambda values: values[rows], self.truth)
+        return replace(self.rearranged(lambda values: values[rows]), sounded=sounded, truth=truth)
 
     def mask(self) -> Tensor:
         """Which entries are sounded: ``[sample, 1, user, subframe, subcarrier]``, on the CPU."""
@@ -131,8 +169,15 @@ class Observation:
         return replace(self, srs=srs, truth=self.truth and self.truth.to(device, non_blocking))
 
 
+def interpolated_srs(observation: Observation) -> Tensor:
+    """The SRS, filled in linearly between any pilot tones."""
+    if observation.sounded is None:
+        return observation.srs
+    return interpolate(observation.sounded_srs(), observation.mask())
+
+
 def observe(srs: Tensor, setting: Setting, prior: SpatialPrior) -> Observation:
-    """What a policy is told about SRS that was received on this link."""
+    """What a policy is given about SRS that was received on this link."""
     observation = Observation(
         srs,
         setting.noise_power,
@@ -142,6 +187,7 @@ def observe(srs: Tensor, setting: Setting, prior: SpatialPrior) -> Observation:
         setting.horizon,
         prior,
         is_prediction=setting.is_prediction,
+        subframe_s=setting.subframe_s,
     )
     if not (band := setting.band):
         return observation

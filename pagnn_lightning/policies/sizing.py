@@ -17,7 +17,7 @@ from pagnn_lightning.radio.setting import Setting
 FROM_DATA = 0
 """Default for a constructor's ``antennas``, ``users``, ``subframes`` or ``array_axes``.
 
-It stands for the data's value, so a size is stated once.
+It stands for the data's value, so a size is given once.
 """
 
 SIZES: dict[str, Callable[[Setting], int]] = {
@@ -73,15 +73,11 @@ class SizedByData(Configurable, nn.Module):
             type(self).__init__(self, **self._arguments)
             self.train(is_training)
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if self.missing_sizes():
-            observation, *_ = (*args, *kwargs.values())
-            srs = observation.srs
-            users, subframes, *subcarriers = srs.shape[Axis.USER :]
-            band = Band(*subcarriers) if subcarriers else None
-            self.size_for(Setting(observation.array, users, subframes, band=band))
-            self.to(srs.device)
-        return super().__call__(*args, **kwargs)
+    def _size_for_input(self, observation: Any) -> None:
+        users, subframes, *subcarriers = observation.srs.shape[Axis.USER :]
+        band = Band(*subcarriers) if subcarriers else None
+        self.size_for(Setting(observation.array, users, subframes, band=band))
+        self.to(observation.srs.device)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         """Loaded without ``strict``, the weights would be dropped in silence."""

@@ -256,6 +256,17 @@ class UnknownArray(AntennaArray):
         return self.positions()
 
 
+@dataclass(frozen=True)
+class RepeatedArray(UnknownArray):
+    """Any number of polarisations of one array, about which nothing else is known."""
+
+    antennas_of_each: AntennaArray
+
+    @property
+    def panel(self) -> AntennaArray:
+        return self.antennas_of_each
+
+
 def require_uniform(array: AntennaArray, needed_by: str) -> UniformArray:
     """Return the array if it is a ULA or a UPA, and otherwise say what needs one."""
     if not isinstance(array, UniformArray):

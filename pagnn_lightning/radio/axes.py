@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from enum import IntEnum
 
+import torch
 from torch import Tensor
 
 
@@ -50,6 +51,30 @@ def unfold(values: Tensor, kept: Axes, shape: Sequence[int]) -> Tensor:
     """The inverse of :func:`fold`, to the axes of ``shape``. The kept ones may differ in length."""
     folded = _others(kept, WIDEBAND_AXES[: len(shape)])
     return restore(values.unflatten(0, [shape[axis] for axis in folded]), [*folded, *kept])
+
+
+def to_samples(values: Tensor) -> Tensor:
+    """``[sample, ..., subcarrier]`` to ``[sample × subcarrier, ...]``."""
+    return values.movedim(-1, 1).flatten(0, 1)
+
+
+def from_samples(values: Tensor, subcarriers: int) -> Tensor:
+    """The inverse of :func:`to_samples`."""
+    return values.unflatten(0, (-1, subcarriers)).movedim(1, -1)
+
+
+def ports_to_users(values: Tensor, polarizations: int) -> Tensor:
+    """Each polarisation of a user as a user of its own, on the antennas of one polarisation."""
+    if polarizations == 1:
+        return values
+    return torch.cat(values.chunk(polarizations, Axis.ANTENNA), Axis.USER)
+
+
+def users_to_ports(values: Tensor, polarizations: int) -> Tensor:
+    """The inverse of :func:`ports_to_users`."""
+    if polarizations == 1:
+        return values
+    return torch.cat(values.chunk(polarizations, Axis.USER), Axis.ANTENNA)
 
 
 def _others(kept: Axes, axes: Axes) -> list[Axis]:

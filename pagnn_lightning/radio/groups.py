@@ -1,4 +1,4 @@
-"""Groups of neighbouring subcarriers that share a precoder."""
+"""Precoding resource groups (PRGs): neighbouring subcarriers that share a precoder."""
 
 from dataclasses import dataclass
 
@@ -22,8 +22,8 @@ class Groups:
         return (self.subcarriers - self._firsts).clamp(max=self.size)
 
     @property
-    def middles(self) -> Tensor:
-        """The number of each one's middle subcarrier, ``[group]``."""
+    def centres(self) -> Tensor:
+        """The number of each one's centre subcarrier, ``[group]``."""
         return self._firsts + self.counts // 2
 
     def split(self, values: Tensor) -> Tensor:
@@ -31,8 +31,14 @@ class Groups:
         size = min(self.size, self.subcarriers)
         return pad(values, (0, -self.subcarriers % size)).unflatten(-1, (-1, size))
 
+    def at_centres(self, values: Tensor) -> Tensor:
+        """``[..., subcarrier]`` to ``[..., group]``."""
+        return values if self.size == 1 else take(values, -1, self.centres)
+
     def spread(self, values: Tensor) -> Tensor:
         """``[..., group]`` to ``[..., subcarrier]``."""
+        if self.size == 1:
+            return values
         return take(values, -1, torch.arange(self.subcarriers) // self.size)
 
     @property

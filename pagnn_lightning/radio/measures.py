@@ -33,8 +33,8 @@ def squared_cosine(channel: Tensor, estimate: Tensor) -> Tensor:
     strength = power(channel).sum(1)
     both = strength * power(estimate).sum(1)
     cosines = power((estimate.conj() * channel).sum(1)) / torch.where(both > 0, both, 1)
-    cosines, is_heard = (part.reshape(len(part), -1) for part in (cosines, strength > 0))
-    return cosines.sum(1) / is_heard.sum(1).clamp(min=1)
+    cosines, is_active = (part.reshape(len(part), -1) for part in (cosines, strength > 0))
+    return cosines.sum(1) / is_active.sum(1).clamp(min=1)
 
 
 def per_sample(noise_power: float | Tensor, like: Tensor, sample_axes: int) -> Tensor:

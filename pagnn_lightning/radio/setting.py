@@ -1,6 +1,5 @@
 """The one description of a link, for simulated channels and for a user's own SRS alike."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,9 +16,10 @@ from pagnn_lightning.errors import (
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.band import Band, checked_mask
 from pagnn_lightning.radio.rays import max_doppler_hz
-from pagnn_lightning.radio.sounding import noise_power_at
+from pagnn_lightning.radio.sounding import noise_power_at, snr_db_at
 
 MAX_SNR_DB = 100
+CHUNK_ENTRIES = 2**15
 FLAG_NAMES = {"horizon": "downlink_subframe"}  # Where a config calls a field otherwise.
 
 
@@ -120,10 +120,15 @@ class Setting:
         """The quantities that a checkpoint records its trained range in."""
         return {
             "antennas": self.array.antennas,
-            "snr_db": -10 * math.log10(self.noise_power),
+            "snr_db": snr_db_at(self.noise_power),
             "users": self.users,
             "subframes": self.subframes,
             "downlink_snr_db": self.downlink_snr_db,
             "doppler": self.doppler,
             "horizon": self.horizon,
         } | ({"subcarriers": self.subcarriers} if self.band else {})
+
+
+def samples_per_chunk(setting: Setting) -> int:
+    """Enough samples to keep the processor busy, and few enough to bound the memory."""
+    return max(1, CHUNK_ENTRIES // setting.entries)

@@ -21,3 +21,8 @@ def sound(channel: Tensor, noise_power: float, draws: Draws) -> Tensor:
         draws: The samples' random streams.
     """
     return channel + math.sqrt(noise_power) * draws.complex_normal(*channel.shape[1:])
+
+
+def snr_db_at(noise_power: float) -> float:
+    """The SNR of a signal of power 1."""
+    return -10 * math.log10(noise_power)

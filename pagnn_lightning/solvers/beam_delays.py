@@ -21,15 +21,15 @@ class BeamDelays:
 
     Attributes:
         modes: How many each vector has, which is as many as there are lines.
-        grid: The antennas in a line, and the comb's teeth.
+        grid: The antennas in a line, and the comb's tones.
         bins: The beams and the delays, twice as many of each.
-        srs: ``[vector × mode, subframe, antenna × tooth]``.
-        present: 1 for each tooth that is sounded and 0 for the others, unless all are.
+        srs: ``[vector × mode, subframe, antenna × tone]``.
+        present: 1 for each tone that is sounded and 0 for the others, unless all are.
     """
 
     def __init__(self, srs: Tensor, sounded: Tensor, lines: Tensor) -> None:
         self.comb = comb = Comb(srs, sounded)
-        self.modes, self.grid = len(lines), (lines.shape[1], comb.teeth)
+        self.modes, self.grid = len(lines), (lines.shape[1], comb.tones)
         self.bins = tuple(2 * size for size in self.grid)
         self.present = None if comb.present.all() else upload(comb.present, srs.real)
         ports = take(comb.srs.unflatten(1, (-1, lines.numel())), 2, lines.flatten())
@@ -48,9 +48,9 @@ class BeamDelays:
         return self.on_ports(values * self.srs.shape[-1] ** 0.5)
 
     def on_ports(self, values: Tensor) -> Tensor:
-        """``[vector, port, subcarrier]``, from ``[vector × mode, antenna, tooth]``.
+        """``[vector, port, subcarrier]``, from ``[vector × mode, antenna, tone]``.
 
-        The teeth may go on past the comb's last.
+        The tones may go on past the comb's last.
         """
         lined = self._rotation @ values.reshape(len(self._rotation), self.modes, -1)
         ports = lined.view(len(lined), len(self._places), -1)

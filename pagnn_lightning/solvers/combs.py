@@ -76,7 +76,7 @@ def merged(parts: Sequence[Tensor], results: Sequence[Sequence[Tensor]]) -> list
 
 
 class Comb:
-    """SRS on its teeth: the sparsest evenly spaced subcarriers that hold all the sounded ones.
+    """SRS on its tones: the sparsest evenly spaced subcarriers that hold all the sounded ones.
 
     Each vector's strongest path is moved to delay 0, so a timing offset changes nothing here.
 
@@ -85,29 +85,29 @@ class Comb:
         sounded: ``[subcarrier]``, on the CPU.
 
     Attributes:
-        stride: Subcarriers from one tooth to the next.
-        places: Where each subcarrier lies, in teeth from the first.
-        present: Whether each tooth is sounded.
-        srs: ``[vector, antenna, tooth]``, with the missing teeth interpolated.
+        stride: Subcarriers from one tone to the next.
+        places: Where each subcarrier lies, in tones from the first.
+        present: Whether each tone is sounded.
+        srs: ``[vector, antenna, tone]``, with the missing tones interpolated.
     """
 
     def __init__(self, srs: Tensor, sounded: Tensor) -> None:
         numbers = sounded.nonzero().flatten().tolist()
         self.sounded, self._first = sounded, numbers[0]
         self.stride = math.gcd(*(number - numbers[0] for number in numbers)) or 1
-        self._teeth = slice(numbers[0], numbers[-1] + 1, self.stride)
+        self._tones = slice(numbers[0], numbers[-1] + 1, self.stride)
         self.places = (torch.arange(len(sounded), dtype=torch.float64) - numbers[0]) / self.stride
-        self.present = sounded[self._teeth]
-        slope = _strongest_slope(srs[..., self._teeth].detach())
+        self.present = sounded[self._tones]
+        slope = _strongest_slope(srs[..., self._tones].detach())
         turns = (slope[:, None, None] * upload(self.places, slope)).frac()
         self._timing = phasor(2 * math.pi * turns).to(srs.dtype)
         # Periods before the strongest path. If that is early itself, the timing is less certain.
         self._earliest = OTHERS_EARLY + slope.abs()
-        aligned = srs[..., self._teeth] * self._timing[..., self._teeth].conj()
+        aligned = srs[..., self._tones] * self._timing[..., self._tones].conj()
         self.srs = interpolate(aligned, self.present)
 
     @property
-    def teeth(self) -> int:
+    def tones(self) -> int:
         return len(self.present)
 
     @property
@@ -117,19 +117,19 @@ class Comb:
 
     @property
     def beyond(self) -> Tensor:
-        """How far each subcarrier lies outside the comb, in teeth."""
-        return (self.places - self.places.clamp(0, self.teeth - 1)).abs().float()
+        """How far each subcarrier lies outside the comb, in tones."""
+        return (self.places - self.places.clamp(0, self.tones - 1)).abs().float()
 
     @property
     def fading(self) -> Tensor:
         """1 within the comb, falling to 0 at half its length outside: ``[subcarrier]``."""
-        return (math.pi * (self.beyond / (self.teeth + 1)).clamp(max=0.5)).cos().square()
+        return (math.pi * (self.beyond / (self.tones + 1)).clamp(max=0.5)).cos().square()
 
     def on_subcarriers(self, values: Tensor) -> Tensor:
         """Interpolate an estimate by its delays, and give it back its timing.
 
         Args:
-            values: ``[vector, antenna, tooth]``, which may go on past the last tooth. They are
+            values: ``[vector, antenna, tone]``, which may go on past the last tone. They are
                 taken to repeat from their end.
         """
         if self.stride > 1:
@@ -140,7 +140,7 @@ class Comb:
             padded = torch.cat([early, between, delays - early], -1)
             values = torch.fft.ifft(padded, norm="forward")
         if self.is_whole:
-            return values[..., : self.teeth] * self._timing
+            return values[..., : self.tones] * self._timing
         index = (torch.arange(len(self.places)) - self._first) % values.shape[-1]
         return take(values, -1, index) * self._timing * upload(self.fading, values.real)
 
@@ -161,7 +161,7 @@ def _is_early(profile: Tensor, earliest: Tensor) -> Tensor:
 
 
 def _strongest_slope(srs: Tensor) -> Tensor:
-    """The turns of phase per tooth of each vector's strongest path, in float64."""
+    """The turns of phase per tone of each vector's strongest path, in float64."""
     bins = PEAK_OVERSAMPLING * srs.shape[-1]
     coarse = power(torch.fft.fft(srs, 2 * srs.shape[-1])).sum(1)
     profile = torch.fft.irfft(torch.fft.rfft(coarse), bins).double()

@@ -1,5 +1,7 @@
 """Linear MMSE estimation and prediction from second-order statistics."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -21,33 +23,56 @@ def lmmse_from_paths(srs: Tensor, paths: Tensor, noise_power: float) -> Tensor:
     return srs - noise_power * torch.linalg.solve(paths @ paths.mH + noise_power * identity, srs)
 
 
-def wiener_predict(
-    srs: Tensor, strengths: Tensor, modes: Tensor, noise_power: float, doppler: float, horizon: int
-) -> tuple[Tensor, Tensor]:
-    """Predict a later subframe from a spatial covariance and Jakes' temporal correlation.
+class Factor(NamedTuple):
+    """One axis's factor of a Kronecker covariance.
 
-    The two are separable, so each spatial eigenmode has its own small Wiener filter.
+    Attributes:
+        strengths: The eigenvalues of the covariance between the sounded places, ``[mode]``.
+        modes: Its eigenvectors, ``[sounded place, mode]``.
+        onto: The covariance of the wanted places with each mode, ``[wanted place, mode]``.
+    """
+
+    strengths: Tensor
+    modes: Tensor
+    onto: Tensor
+
+    @classmethod
+    def of(cls, cross: Tensor, among_sounded: Tensor) -> "Factor":
+        """From the covariance ``[wanted place, sounded place]``, and that of the sounded ones."""
+        strengths, modes = torch.linalg.eigh(among_sounded)
+        return cls(strengths.clamp(min=0), modes, cross @ modes)
+
+
+def jakes_factor(subframes: int, horizon: int, doppler: float, device: torch.device) -> Factor:
+    """For the subframe at the horizon, with the largest Doppler shift in cycles per subframe."""
+    jakes = jakes_correlation(torch.tensor([*range(1 - subframes, 1), horizon]), doppler)
+    return Factor(*(part.to(device) for part in Factor.of(jakes[-1:, :-1], jakes[:-1, :-1])))
+
+
+def kronecker_wiener(
+    srs: Tensor, strengths: Tensor, beams: Tensor, time: Factor | None, band: Factor | None
+) -> tuple[Tensor, Tensor]:
+    """The Wiener filter for a covariance that is a product over antennas, subframes and tones.
+
+    Along the eigenmodes of all three, each amplitude has a gain of its own. An axis with no factor
+    has the length 1.
 
     Args:
-        srs: ``[sample, antenna, user, subframe]``.
-        strengths: The spatial covariance's eigenvalues, ``[mode]``.
-        modes: Its eigenvectors, ``[antenna, mode]``.
-        noise_power: Variance of one entry of the SRS.
-        doppler: The largest Doppler shift, in cycles per subframe.
-        horizon: Subframes from the last sounded one to the predicted one.
+        srs: ``[vector, subframe, antenna, pilot tone]``.
+        strengths: The spatial covariance's eigenvalues over the noise power, ``[beam]``.
+        beams: Its eigenvectors, ``[antenna, beam]``.
+        time: For one wanted subframe.
+        band: For all the subcarriers.
 
     Returns:
-        The prediction ``[sample, antenna, user]``, and its error variance along each mode.
+        The mean ``[vector, antenna, subcarrier]``, and its error along each beam over the noise.
     """
-    subframes = srs.shape[-1]
-    times = torch.tensor([*range(subframes), subframes - 1 + horizon], dtype=torch.float64)
-    jakes = jakes_correlation(times, doppler).to(srs.device)
-
-    noise = noise_power * torch.eye(subframes, dtype=jakes.dtype, device=jakes.device)
-    cross = strengths[:, None] * jakes[-1, :-1]  # [mode, subframe]
-    taps = torch.linalg.solve(strengths[:, None, None] * jakes[:-1, :-1] + noise, cross)
-    errors = (strengths - (taps * cross).sum(-1)).clamp(min=0)
-
-    modes, taps = modes.to(srs), taps.to(srs)
-    amplitudes = torch.einsum("nm,snkl,ml->smk", modes.conj(), srs, taps)
-    return modes @ amplitudes, errors
+    one = strengths.new_ones(1, 1)
+    time, band = (factor or Factor(one[0], one, one) for factor in (time, band))
+    ahead = time.onto[0, :, None, None] * strengths[:, None]  # [time mode, beam, 1]
+    gains = ahead / (time.strengths[:, None, None] * strengths[:, None] * band.strengths + 1)
+    taps = (time.modes @ gains.flatten(1)).view(gains.shape)  # [subframe, beam, band mode]
+    in_beams = (srs.to(beams) @ band.modes.conj().to(beams)).mT @ beams.conj()
+    mean = ((taps.mT * in_beams).sum(1) @ beams.T).mT @ band.onto.T.to(beams)
+    errors = strengths - (gains * ahead).sum(0) @ band.onto.abs().square().mean(0)
+    return mean.to(srs), errors.clamp(min=0)

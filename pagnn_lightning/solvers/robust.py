@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.errors import InputError
+from pagnn_lightning.radio.axes import from_samples
 from pagnn_lightning.radio.devices import take, upload, without_autocast
 from pagnn_lightning.radio.groups import Groups
 from pagnn_lightning.radio.measures import normalize_power, per_sample, signal_and_interference
@@ -44,21 +45,18 @@ def robust_precoder(
             f"error_covariance must be [sample, user, antenna, antenna], which is "
             f"{[samples, users, antennas, antennas]}, but is {list(error_covariance.shape)}."
         )
-    dtype, mean = mean.dtype, mean.to(torch.complex128)  # Which autocast also leaves alone.
-    return ascend(second_moment(mean, error_covariance), mean, noise_power, iterations).to(dtype)
-
-
-def second_moment(mean: Tensor, error_covariance: Tensor) -> Tensor:
-    """Rₖ = ĥₖĥₖᴴ + Eₖ, ``[sample, user, antenna, antenna]``."""
-    return error_covariance + mean.mT[..., :, None] * mean.mH[..., None, :]
+    link = mean[..., None], error_covariance, noise_power
+    return group_precoder(*link, Groups(1, 1), iterations, starts_from_mean=True)[..., 0]
 
 
 def group_precoder(
     mean: Tensor,
     error_covariance: Tensor | None,
-    noise_power: float,
+    noise_power: float | Tensor,
     groups: Groups,
     iterations: int,
+    starts_from_mean: bool = False,
+    precision: torch.dtype = torch.complex128,
 ) -> Tensor:
     """:func:`robust_precoder` for each group of subcarriers, whose Rₖ is the mean of theirs.
 
@@ -68,27 +66,32 @@ def group_precoder(
         mean: ĥ, ``[sample, antenna, user, subcarrier]``.
         error_covariance: E, the same on all subcarriers: ``[sample, user, antenna, antenna]``.
             None takes the channel as known.
-        noise_power: σ², for a transmit power of 1.
+        noise_power: σ², for a transmit power of 1. One number, or ``[sample]``.
         groups: The subcarriers that share a precoder.
         iterations: Updates after the RZF start.
+        starts_from_mean: Start from RZF on ĥ instead, for groups of one subcarrier.
+        precision: That of the iteration.
 
     Returns:
         ``[sample, antenna, user, subcarrier]``, with a power of 1 on each subcarrier.
     """
-    samples, antennas, users, _ = mean.shape
+    _, antennas, users, _ = mean.shape
+    noise, count = (
+        per_sample(noise_power, mean[:, :0].to(precision), 1).flatten(),
+        len(groups.counts),
+    )
     members = groups.split(mean) * upload(groups.counts[:, None], mean.real).rsqrt()
-    members = members.permute(0, 3, 2, 1, 4).flatten(
-        0, 1
-    )  # [sample × group, user, antenna, member]
+    members = members.permute(0, 3, 2, 1, 4).flatten(0, 1)  # [sample × group, user, antenna, tone]
     precoders = []
     for rows in torch.arange(len(members)).split(max(1, MOMENT_ENTRIES // (users * antennas**2))):
-        own = take(members, 0, rows).to(torch.complex128)
+        own, samples = take(members, 0, rows).to(precision), rows // count
         moment = own @ own.mH
         if error_covariance is not None:
-            moment += take(error_covariance, 0, rows // len(groups.counts))
-        precoder = ascend(moment, _strongest(moment).mT, noise_power, iterations)
-        precoders.append(precoder.to(mean.dtype))
-    return groups.spread(torch.cat(precoders).unflatten(0, (samples, -1)).movedim(1, -1))
+            moment += take(error_covariance, 0, samples)
+        guess = own[..., 0] if starts_from_mean else _strongest(moment)
+        own_noise = take(noise.expand(len(mean)), 0, samples)
+        precoders.append(_ascend(moment, guess.mT, own_noise, iterations).to(mean.dtype))
+    return groups.spread(from_samples(torch.cat(precoders), count))
 
 
 def _strongest(matrices: Tensor) -> Tensor:
@@ -101,12 +104,12 @@ def _strongest(matrices: Tensor) -> Tensor:
 
 
 @without_autocast
-def ascend(moment: Tensor, guess: Tensor, noise_power: float | Tensor, iterations: int) -> Tensor:
+def _ascend(moment: Tensor, guess: Tensor, noise_power: Tensor, iterations: int) -> Tensor:
     """Iterate on R ``[sample, user, antenna, antenna]``, from RZF for a guess at the channel."""
     samples, antennas, users = guess.shape
     stacked = moment.reshape(samples, users * antennas, antennas).mT
-    flat = torch.view_as_real(moment).reshape(samples, users, -1)
-    noise = per_sample(noise_power, guess, 1)[..., 0]  # [sample, 1]
+    flat = torch.view_as_real(moment).reshape(samples, users, 2 * antennas**2)
+    noise = noise_power[:, None]
     precoder = latest = rzf(guess, noise_power)
     for iteration in range(iterations):
         beams = precoder.mT.contiguous()

@@ -16,12 +16,12 @@ def config_arguments(method: Method, task: str, budget: str, beside: Path) -> li
         name = str((beside / name).resolve())
     elif re.fullmatch(r"[\w-]+", name):
         name = f"{task}/{name}"
-    stated = {key.replace("init_args.", ""): value for key, value in flatten(read_config(name))}
+    given = {key.replace("init_args.", ""): value for key, value in flatten(read_config(name))}
     # One step means a fit to a single batch, and none that there is nothing to train.
-    if method.weights or stated.get("trainer.max_steps") in (0, 1, None):
+    if method.weights or given.get("trainer.max_steps") in (0, 1, None):
         return [f"--config={name}"]
     rules = read_config(str(shipped("budgets")[budget]))
-    policy = str(stated.get("model.policy.class_path")).rpartition(".")[2]
-    flags = {key: value for key, value in rules.get("where_stated", {}).items() if key in stated}
+    policy = str(given.get("model.policy.class_path")).rpartition(".")[2]
+    flags = {key: value for key, value in rules.get("where_stated", {}).items() if key in given}
     flags |= rules["settings"] | rules.get("by_policy", {}).get(policy, {})
     return [f"--config={name}", *as_flags({k: v for k, v in flags.items() if v is not None})]

@@ -14,7 +14,7 @@ from pagnn_lightning.tasks.description import OPTIMIZATION, TRAINING_CONTROLS
 TRAINING_DATA = ("batch_size", "train_samples", "val_samples", "train_ranges", "seed")
 _SCORING_TRAINER = ("precision", "limit_test_batches", "callbacks", "plugins")
 # These count only where they differ from Lightning's default.
-_IF_STATED = ("max_epochs", "min_epochs", "overfit_batches", "check_val_every_n_epoch", "plugins")
+_IF_GIVEN = ("max_epochs", "min_epochs", "overfit_batches", "check_val_every_n_epoch", "plugins")
 _TRAINING_TRAINER = (
     *("max_steps", "max_time", "min_steps", "val_check_interval", "callbacks"),
     *("accumulate_grad_batches", "gradient_clip_val", "gradient_clip_algorithm"),
@@ -67,9 +67,12 @@ def scoring_settings(config: dict[str, Any], data: ChannelData) -> dict[str, Any
     scoring = {
         key: value for key, value in link.items() if is_own["data"] or key not in TRAINING_DATA
     }
-    scoring |= {"task_arguments": _stated(config["model"])} if is_own["model"] else {}
+    scoring |= {"task_arguments": _non_default(config["model"])} if is_own["model"] else {}
     scoring |= {"task": config["model"]["class_path"], "data": config["data"]["class_path"]}
-    scoring |= {"policy": _stated(config["model"])["policy"], **_given(trainer, _SCORING_TRAINER)}
+    scoring |= {
+        "policy": _non_default(config["model"])["policy"],
+        **_given(trainer, _SCORING_TRAINER),
+    }
     scoring |= {"fast_dev_run": trainer["fast_dev_run"]} if trainer["fast_dev_run"] else {}
     scoring |= {"throughput": _THROUGHPUT_REVISION} if link.get("link_adaptation") else {}
     if path := dict(flatten(link)).get("source.init_args.path"):
@@ -90,9 +93,11 @@ def files_behind(config: dict[str, Any]) -> list[Path]:
 def training_settings(config: dict[str, Any], data: ChannelData) -> dict[str, Any]:
     """Every further setting that decides the weights."""
     trainer = config["trainer"]
-    training = {key: value for key, value in _stated(config["model"]).items() if key != "policy"}
+    training = {
+        key: value for key, value in _non_default(config["model"]).items() if key != "policy"
+    }
     training |= _given(_link(config, data), TRAINING_DATA) | _given(trainer, _TRAINING_TRAINER)
-    training |= {key: trainer[key] for key in _IF_STATED if trainer[key] != TRAINING_CONTROLS[key]}
+    training |= {key: trainer[key] for key in _IF_GIVEN if trainer[key] != TRAINING_CONTROLS[key]}
     training |= {key: without_defaults(config[key]) for key in OPTIMIZATION if key in config}
     return training | {"seed_everything": config["seed_everything"]}
 
@@ -104,7 +109,7 @@ def file_hash(path: Path) -> str:
 
 def _link(config: dict[str, Any], data: ChannelData) -> dict[str, Any]:
     """Sizes count as the data module settles them, so stating a default changes nothing."""
-    link, flags = _stated(config["data"]), data.setting.as_flags()
+    link, flags = _non_default(config["data"]), data.setting.as_flags()
     link |= {key: flags[key] for key in _SETTLED} | data.sizes() | {"seed": data.seed}
     array = data.setting.array
     link["array"] = (
@@ -114,9 +119,9 @@ def _link(config: dict[str, Any], data: ChannelData) -> dict[str, Any]:
     return {key: link[key] for key in link.keys() - ignored}
 
 
-def _stated(config: dict[str, Any]) -> dict[str, Any]:
-    stated = without_defaults(config, keep=_always_counted)
-    return stated.get("init_args", {}) | stated.get("dict_kwargs", {})
+def _non_default(config: dict[str, Any]) -> dict[str, Any]:
+    given = without_defaults(config, keep=_always_counted)
+    return given.get("init_args", {}) | given.get("dict_kwargs", {})
 
 
 def _always_counted(kind: type) -> set[str]:

@@ -15,7 +15,7 @@ from pagnn_lightning.config_files import read_config, shipped_configs
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.data.setting import Split
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.inference.saved import REGISTRY
+from pagnn_lightning.inference.models.saved import REGISTRY
 from pagnn_lightning.studies.fingerprint import (
     digest,
     file_hash,

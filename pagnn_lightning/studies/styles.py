@@ -24,6 +24,7 @@ _FAMILIES = {
         "adaptive-shipped": "#0b3c9d",
         "adaptive-small": "#7b68ee",
         "adaptive-held": "#9ecae1",
+        "pipeline": "#00426b",
     },
     "s": {
         "gnn-2d": "#2ca02c",
@@ -74,7 +75,7 @@ def style(method: str) -> dict[str, Any]:
 
 
 def is_bound(method: str) -> bool:
-    """Whether it is one of the shipped methods that are told the truth."""
+    """Whether it is one of the shipped methods that are genie-aided."""
     return style(method)["marker"] == BOUND_MARKER
 
 

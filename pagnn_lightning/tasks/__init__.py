@@ -2,7 +2,15 @@
 
 from pagnn_lightning.tasks.estimation import EstimationTask
 from pagnn_lightning.tasks.optimization import WarmupDecay
+from pagnn_lightning.tasks.pipeline import PipelineEstimator, PipelinePrecoder
 from pagnn_lightning.tasks.precoding import PrecodingTask
 from pagnn_lightning.tasks.quantity import Quantity
 
-__all__ = ["EstimationTask", "PrecodingTask", "Quantity", "WarmupDecay"]
+__all__ = [
+    "EstimationTask",
+    "PipelineEstimator",
+    "PipelinePrecoder",
+    "PrecodingTask",
+    "Quantity",
+    "WarmupDecay",
+]

@@ -13,7 +13,7 @@ from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.data.setting import Split
 from pagnn_lightning.data.stream import Batch
 from pagnn_lightning.errors import InputError, NonFiniteError, check_positive, check_range
-from pagnn_lightning.policies.base import Bound, Observation, Policy
+from pagnn_lightning.policies.base import Observation, Policy
 from pagnn_lightning.tasks.metrics import is_linearised
 from pagnn_lightning.tasks.module import PolicyModule
 from pagnn_lightning.tasks.optimization import built_in_optimizer
@@ -81,14 +81,10 @@ class Task(PolicyModule):
 
     def observe(self, batch: Batch) -> Observation:
         """The policy's input. Only a bound gets the truth."""
-        if (
-            batch.truth.channel.ndim
-            != len(self.policy.decision_axes) + batch.observation.is_wideband
-        ):
+        seen = batch.observation
+        if batch.truth.channel.ndim != len(self.policy.decision_axes) + seen.is_wideband:
             raise InputError(f"The model is for {self.task}, but the batch is not.")
-        if isinstance(self.policy, Bound):
-            return replace(batch.observation, truth=batch.truth)
-        return batch.observation
+        return replace(seen, truth=batch.truth) if "true_channel" in self.policy.uses else seen
 
     def forward(self, observation: Observation) -> Tensor:
         return self.policy.decide(observation)

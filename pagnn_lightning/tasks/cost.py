@@ -9,7 +9,7 @@ import torch
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.data.setting import Split
 from pagnn_lightning.data.stream import draw_sounding
-from pagnn_lightning.policies.base import Bound, Observation, Policy, SizeError
+from pagnn_lightning.policies.base import Observation, Policy, SizeError
 from pagnn_lightning.policies.flops import count_flops
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.draws import Draws
@@ -29,7 +29,7 @@ def measure_cost(task: Task, data: ChannelData) -> dict[str, float]:
     policy = task.policy.cpu().eval()
     first, second = (_test_sample(task, data, index) for index in (0, data.samples(Split.TEST) - 1))
     cost = {"latency_ms": 1000 * _latency_s(policy, first), "flops": count_flops(policy, first)}
-    if not isinstance(policy, Bound):  # It reads the truth, which has an order of its own.
+    if "true_channel" not in policy.uses:  # The truth has an order of its own.
         cost["antenna_error"] = equivariance_error(policy, first, Axis.ANTENNA)
         if data.setting.users == 1:
             first = replace(first, srs=torch.cat([first.srs, second.srs], Axis.USER), sounded=None)

@@ -9,7 +9,7 @@ from pagnn_lightning.configurable import Configurable, as_config, defaults_of, f
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.data.setting import Split
 from pagnn_lightning.errors import warn_out_of_range
-from pagnn_lightning.inference.saved import FORMAT_VERSION
+from pagnn_lightning.inference.models.saved import FORMAT_VERSION
 
 OPTIMIZATION = ("optimizer", "lr_scheduler")  # A config's keys for the user's own.
 # The trainer's arguments that can change a score, or else the weights, with Lightning's defaults.
@@ -66,7 +66,7 @@ def run_params(task: Any, data: ChannelData, config: dict[str, Any]) -> dict[str
         key: value for key in ("horizon", "link_adaptation") if (value := getattr(data, key))
     }
     params |= {"recording": True} if data.source.is_recording(Split.TEST) else {}
-    return params | control_params(config, _stated_controls(config, SCORING_CONTROLS))
+    return params | control_params(config, _given_controls(config, SCORING_CONTROLS))
 
 
 def training_params(config: dict[str, Any], task: Any) -> dict[str, Any]:
@@ -80,7 +80,7 @@ def training_params(config: dict[str, Any], task: Any) -> dict[str, Any]:
             params[key] = _short_name(chosen)
             arguments = flatten(chosen.get("init_args", {}), f"{key}.")
             params |= {k: v for k, v in arguments if v is not None and k != "optimizer.lr"}
-    params |= control_params(config, _stated_controls(config, TRAINING_CONTROLS))
+    params |= control_params(config, _given_controls(config, TRAINING_CONTROLS))
     if data := config["data"].get("init_args"):
         ranges = {key: tuple(v) for key, v in (data.get("train_ranges") or {}).items() if v}
         params |= {
@@ -113,10 +113,10 @@ def control_params(config: dict[str, Any], keys: list[str]) -> dict[str, Any]:
     return {key: _short_name(value) for key, value in values.items()}
 
 
-def _stated_controls(config: dict[str, Any], controls: dict[str, Any]) -> list[str]:
+def _given_controls(config: dict[str, Any], controls: dict[str, Any]) -> list[str]:
     trainer = config.get("trainer", {})
-    is_stated = {key: trainer[key] != controls[key] for key in controls if key in trainer}
-    return [key for key in is_stated if is_stated[key] or key in _ALWAYS_LOGGED]
+    is_given = {key: trainer[key] != controls[key] for key in controls if key in trainer}
+    return [key for key in is_given if is_given[key] or key in _ALWAYS_LOGGED]
 
 
 def _short_name(value: Any) -> Any:

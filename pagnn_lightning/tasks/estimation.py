@@ -6,15 +6,15 @@ from torch import Tensor
 
 from pagnn_lightning.data.stream import Batch
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.policies.base import Estimator, FittedEstimator, wanted_subframes
+from pagnn_lightning.policies.base import Estimator, wanted_subframes
 from pagnn_lightning.policies.observation import Observation, Recorded
-from pagnn_lightning.policies.posterior import Estimate, ProbabilisticEstimator
+from pagnn_lightning.policies.posterior import Estimate
 from pagnn_lightning.radio.devices import map_tensors
 from pagnn_lightning.radio.measures import power, squared_cosine, squared_error
 from pagnn_lightning.tasks.base import Optimizer, Task
 from pagnn_lightning.tasks.metrics import RatioDb
 from pagnn_lightning.tasks.quantity import RECORDING, Quantity
-from pagnn_lightning.tasks.risk import SCORING_STEP, TRAINING_STEP, probed, unbiased_error
+from pagnn_lightning.tasks.sure import SCORING_STEP, TRAINING_STEP, probed, unbiased_error
 
 
 class EstimationTask(Task):
@@ -22,7 +22,7 @@ class EstimationTask(Task):
 
     A prediction is also scored by its squared generalised cosine similarity, ``sgcs``.
 
-    The loss is the MSE. For an estimator that states its error variance it is the log of the
+    The loss is the MSE. For an estimator that gives its error variance it is the log of the
     MSE, plus a term that calibrates that variance. On a recording, an unbiased estimate stands in
     for the MSE, and the one score is ``estimated_mse``.
 
@@ -35,6 +35,7 @@ class EstimationTask(Task):
             otherwise outweigh all the others.
     """
 
+    policy: Estimator
     task = "estimation"
     monitor = "val/mse"
     recorded_monitor = "val/estimated_mse"
@@ -56,12 +57,12 @@ class EstimationTask(Task):
         log_loss: bool = False,
     ) -> None:
         super().__init__(policy, learning_rate, warmup_fraction, {}, optimizer)
-        if log_loss and isinstance(policy, ProbabilisticEstimator | FittedEstimator):
+        if log_loss and ("variance" in policy.gives or policy.learns_by == "fit"):
             raise InputError(f"{policy.method} has a loss of its own, so it takes no log_loss.")
         self.log_loss = log_loss
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
-        if not isinstance(self.policy, FittedEstimator):
+        if self.policy.learns_by != "fit":
             return super().training_step(batch, batch_idx)
         if isinstance(batch.truth, Recorded):
             raise InputError(f"{self.policy.method} needs true channels, which a recording lacks.")
@@ -78,21 +79,25 @@ class EstimationTask(Task):
         if isinstance(truth, Recorded):
             return self._loss_without_truth(batch, truth)
         channel = batch.scored_part(truth.channel)
-        if isinstance(self.policy, ProbabilisticEstimator):
-            return map_tensors(batch.scored_part, _belief(self.policy, observation)).loss(channel)
+        if "variance" in self.policy.gives:
+            return map_tensors(batch.scored_part, _posterior(self.policy, observation)).loss(
+                channel
+            )
         error = squared_error(channel, batch.scored_part(self(observation))).mean()
         return error.log() if self.log_loss else error
 
     def _loss_without_truth(self, batch: Batch, recorded: Recorded) -> Tensor:
         if self.log_loss:
             raise InputError("A recording's estimated error can be negative; leave log_loss out.")
-        if not isinstance(self.policy, ProbabilisticEstimator):
+        if "variance" not in self.policy.gives:
             return self._unbiased_error(batch, recorded, TRAINING_STEP).mean()
         seen = self.observe(batch)
-        beliefs = [_belief(self.policy, each) for each in probed(seen, recorded, TRAINING_STEP)]
-        means = [belief.mean for belief in beliefs]
+        posteriors = [
+            _posterior(self.policy, each) for each in probed(seen, recorded, TRAINING_STEP)
+        ]
+        means = [posterior.mean for posterior in posteriors]
         error = unbiased_error(means, recorded, seen.noise_power, TRAINING_STEP)
-        return map_tensors(batch.scored_part, beliefs[0]).loss_from(batch.scored_part(error))
+        return map_tensors(batch.scored_part, posteriors[0]).loss_from(batch.scored_part(error))
 
     def _unbiased_error(self, batch: Batch, recorded: Recorded, step: float) -> Tensor:
         seen = self.observe(batch)
@@ -111,5 +116,7 @@ class EstimationTask(Task):
         return scores
 
 
-def _belief(policy: ProbabilisticEstimator, observation: Observation) -> Estimate:
-    return map_tensors(lambda part: wanted_subframes(part, observation), policy.belief(observation))
+def _posterior(policy: Estimator, observation: Observation) -> Estimate:
+    return map_tensors(
+        lambda part: wanted_subframes(part, observation), policy.adapted_posterior(observation)
+    )

@@ -4,8 +4,8 @@ from typing import Any
 
 from pagnn_lightning.configurable import as_config
 from pagnn_lightning.data.modules import ChannelData
-from pagnn_lightning.inference.saved import Saved
-from pagnn_lightning.policies.posterior import ProbabilisticPrecoder
+from pagnn_lightning.inference.models.saved import Saved
+from pagnn_lightning.policies.base import Policy
 
 # Shares of the rate for a training from scratch, chosen on validation data.
 RATE_ON_FAMILIAR_DATA = 0.01  # Any more undoes the end of the weights' own decay.
@@ -14,13 +14,13 @@ WARMUP_FRACTION = 0.2  # Adam's first steps are full-sized, however small the gr
 
 
 def fine_tuning_settings(
-    usual: dict[str, Any], policy: type, weights: Saved, data: ChannelData
+    usual: dict[str, Any], policy: type[Policy], weights: Saved, data: ChannelData
 ) -> dict[str, Any]:
     """Those of a task's arguments that differ from the ``usual`` ones, which start from scratch."""
     share = 1.0
     if _is_familiar(data, weights):
         share = RATE_ON_FAMILIAR_DATA
-    elif data.task == "precoding" and not issubclass(policy, ProbabilisticPrecoder):
+    elif data.task == "precoding" and "posterior" not in policy.gives:
         share = RATE_ON_THE_SUM_RATE
     settings = {
         "learning_rate": round(share * usual.get("learning_rate", 0), 12),

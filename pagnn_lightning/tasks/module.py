@@ -13,10 +13,9 @@ from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 from pagnn_lightning.configurable import Configurable, parameters_of
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.inference.saved import RECORD_KEY, read_saved
-from pagnn_lightning.inference.trust import build_model
+from pagnn_lightning.inference.models.saved import RECORD_KEY, read_saved
+from pagnn_lightning.inference.models.trust import build_model
 from pagnn_lightning.policies.base import Policy
-from pagnn_lightning.policies.posterior import Predictor
 from pagnn_lightning.tasks.description import (
     inherited,
     run_params,
@@ -58,7 +57,7 @@ class PolicyModule(Configurable, LightningModule):
             raise InputError(f"The model is for {self.task}, the data for {data.task}.")
         if self.policy.is_wideband and not data.setting.band:
             raise InputError(f"{self.policy.method} is wideband, so it needs --data.subcarriers.")
-        if isinstance(self.policy, Predictor) and not data.setting.horizon:
+        if getattr(self.policy, "predicts", False) and not data.setting.horizon:
             raise InputError(f"{self.policy.method} predicts, so it needs --data.horizon.")
         self.policy.size_for(data.setting, data.training_extremes()[-1])
         for part in self.policy.modules():  # Built any later, the optimiser would miss it.

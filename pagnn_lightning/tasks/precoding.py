@@ -9,7 +9,6 @@ from pagnn_lightning.data.stream import Batch
 from pagnn_lightning.errors import check_range
 from pagnn_lightning.policies.base import Precoder
 from pagnn_lightning.policies.observation import Recorded
-from pagnn_lightning.policies.posterior import ProbabilisticPrecoder
 from pagnn_lightning.radio.measures import normalize_power, sinr, sum_rate
 from pagnn_lightning.tasks.base import Optimizer, Task
 from pagnn_lightning.tasks.quantity import RECORDING, Quantity
@@ -36,6 +35,7 @@ class PrecodingTask(Task):
         optimizer: ``muon`` updates the hidden matrices with Muon, and the rest with Adam.
     """
 
+    policy: Precoder
     task = "precoding"
     monitor = "val/sum_rate"
     recorded_monitor = "val/recorded_sum_rate"
@@ -64,7 +64,7 @@ class PrecodingTask(Task):
 
     @property
     def opening_steps(self) -> float:
-        if isinstance(self.policy, ProbabilisticPrecoder) or self._is_searching():
+        if "posterior" in self.policy.gives or self._is_searching():
             return 0
         return self.equal_power_fraction * self.total_steps
 
@@ -72,12 +72,10 @@ class PrecodingTask(Task):
         observation, channel = self.observe(batch), batch.truth.channel
         noise_power = observation.downlink_noise_power
         in_channel = observation.noise_power if isinstance(batch.truth, Recorded) else 0.0
-        if isinstance(self.policy, ProbabilisticPrecoder):
-            if view := self.policy.narrowing(observation):
-                prediction, channel = (
-                    self.policy.posterior(view.observation()),
-                    view.channel(channel),
-                )
+        if "posterior" in self.policy.gives:
+            if adapter := self.policy.adapter(observation):
+                prediction = self.policy.posterior(adapter.observation())
+                channel = adapter.channel(channel)
             else:
                 prediction, channel = self.policy.posterior(observation), batch.scored_part(channel)
                 prediction = replace(prediction, mean=batch.scored_part(prediction.mean))
@@ -104,7 +102,7 @@ class PrecodingTask(Task):
 def _by_subcarrier(batch: Batch, precoder: Tensor) -> tuple[Tensor, Tensor]:
     """The channel and the precoder as ``[sample, subcarrier, antenna, user]``, on any link."""
     channel, precoder = (
-        batch.scored_part(part).movedim(-1, 1) if batch.observation.is_wideband else part[:, None]
+        batch.scored_part(part).reshape(*part.shape[:3], -1).movedim(-1, 1)
         for part in (batch.truth.channel, precoder)
     )
     return channel, precoder

@@ -10,7 +10,7 @@ from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from pagnn_lightning.atomic import replacing
-from pagnn_lightning.inference.saved import RECORD_KEY
+from pagnn_lightning.inference.models.saved import RECORD_KEY
 from pagnn_lightning.tracking.folder import BEST, intact
 from pagnn_lightning.tracking.stopping import StopRequest
 from pagnn_lightning.tracking.watchdog import Watchdog, diverged, is_ending

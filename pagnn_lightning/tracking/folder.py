@@ -13,7 +13,7 @@ from mlflow.entities import Run
 
 from pagnn_lightning.atomic import replacing
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.inference.saved import DamagedError, Saved, read_saved
+from pagnn_lightning.inference.models.saved import DamagedError, Saved, read_saved
 
 BEST, LAST, CONFIG, MARKER = "best.ckpt", "last.ckpt", "config.yaml", "run.json"
 HEAT_MAPS = "attention.png"

@@ -119,7 +119,7 @@ class JournalLogger(Logger):
                     self._unsent.popleft()
 
     def _keep_sending(self, client: MlflowClient, run_id: str) -> None:
-        told = None
+        reported = None
         while not self._detached.wait(SEND_INTERVAL_S):
             try:
                 self.send()
@@ -127,8 +127,8 @@ class JournalLogger(Logger):
                 trouble = "The tracking store is not answering"
                 if was_deleted(client, run_id):
                     trouble = "The run was deleted"
-                if trouble != told:
+                if trouble != reported:
                     log.warning("%s. Training goes on, and metrics are kept to resend.", trouble)
-                told = trouble
+                reported = trouble
             else:
-                told = None
+                reported = None

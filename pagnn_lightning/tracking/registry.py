@@ -23,9 +23,10 @@ from mlflow.types import ParamSchema, ParamSpec, Schema, TensorSpec
 
 from pagnn_lightning.atomic import replacing
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.inference.models import Model
-from pagnn_lightning.inference.saved import REGISTRY, Saved
-from pagnn_lightning.inference.trust import foreign_parts
+from pagnn_lightning.inference.models.loading import Model
+from pagnn_lightning.inference.models.saved import REGISTRY, Saved
+from pagnn_lightning.inference.models.trust import foreign_parts
+from pagnn_lightning.inference.options import options_of
 from pagnn_lightning.radio.setting import Setting
 from pagnn_lightning.tracking.client import find_run
 from pagnn_lightning.tracking.store import Store, cause_of
@@ -35,6 +36,15 @@ WEIGHTS_TAG = "pagnn.weights"  # A version's checkpoint, as a path among its run
 REQUIREMENTS = ("mlflow", "torch", "numpy", "scipy", "safetensors", "h5py")
 _NAME = r"[\w][\w .-]*"
 _LOCATION = re.compile(rf"{REGISTRY}(?P<name>{_NAME})(@(?P<alias>[\w-]+)|/(?P<version>\d+))")
+_OF_A_BAND = ("sounded", "subcarrier_group")
+# Each kind of option in a signature, which has no None: its type, what stands in, and its shape.
+_PARAMETERS: dict[type, tuple[str, Any, tuple[int] | None]] = {
+    float: ("double", -1.0, None),
+    int: ("long", -1, None),
+    bool: ("boolean", False, None),
+    str: ("string", "", None),
+    list: ("boolean", [], (-1,)),
+}
 _tracking_uri: ContextVar[str | None] = ContextVar("tracking_uri", default=None)
 
 
@@ -131,25 +141,25 @@ def _save(model: Model, saved: Saved, scratch: Path) -> str:
 
 def _signature(model: Model, output: str) -> ModelSignature:
     """The arguments of ``estimate`` or ``precode``, with the link of the training as defaults."""
-    data, is_precoder = model.trained_data, output == "precoder"
-    defaults: dict[str, Any] = {"noise_power": -1.0, "channel_power": -1.0, "array": ""}
-    if model.predicts or is_precoder:
-        defaults["horizon"] = data.get("horizon") or data.get("downlink_subframe", 2)
-        defaults["subframe_s"] = float(data.get("subframe_s", Setting.subframe_s))
-        defaults["max_doppler_hz"] = -1.0
-    if is_precoder:
-        defaults["downlink_snr_db"] = float(data.get("downlink_snr_db", Setting.downlink_snr_db))
-        defaults["convention"] = "hermitian"
-    if is_precoder and model.policy.is_wideband:
-        defaults["subcarrier_group"] = data.get("subcarrier_group", 1)
-    kinds = {float: "double", int: "long", str: "string"}
-    params = [ParamSpec(name, kinds[type(value)], value) for name, value in defaults.items()]
-    params += [ParamSpec("sounded", "boolean", [], (-1,))] * model.policy.is_wideband
+    task, data = model.policy.task, model.trained_data
+    trained = {
+        name: data.get(name) for name in ("subframe_s", "downlink_snr_db", "subcarrier_group")
+    }
+    trained["horizon"] = data.get("horizon") or data.get("downlink_subframe")
+    trained["downlink_snr_db"] = data.get("downlink_snr_db", Setting.downlink_snr_db)
+    params = []
+    for name, option in options_of(task, "server").items():
+        if name in _OF_A_BAND and not model.is_wideband:
+            continue
+        kind, unset, shape = _PARAMETERS[option.kind]
+        choices = trained.get(name), option.default_for(task), unset
+        default = option.kind(next(value for value in choices if value is not None))
+        params.append(ParamSpec(name, kind, default, shape))
 
     def pairs(name: str, axes: int) -> Schema:
         return Schema([TensorSpec(np.dtype(np.float32), (*[-1] * axes, 2), name)])
 
-    axes = 4 + model.policy.is_wideband
+    axes, is_precoder = 4 + model.is_wideband, task == "precoding"
     return ModelSignature(
         pairs("srs", axes), pairs(output, axes - is_precoder), ParamSchema(params)
     )

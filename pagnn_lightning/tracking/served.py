@@ -24,13 +24,15 @@ class ServedPolicy(PythonModel):
         pairs = np.ascontiguousarray(model_input["srs"], np.float32)
         given = {key: value for key, value in (params or {}).items() if not _is_unset(key, value)}
         given["array"] = stated_array(given.get("array"))  # A request may name no file.
-        decision = self.decide(pairs.view(np.complex64)[..., 0], **given, **self.fixed)
-        return {self.output: np.stack([decision.real, decision.imag], -1)}
+        answer = self.decide(pairs.view(np.complex64)[..., 0], **given, **self.fixed)
+        decision, *variance = answer if given.get("return_variance") else [answer]
+        outputs = {self.output: np.stack([decision.real, decision.imag], -1)}
+        return outputs | dict(zip(["variance"], variance, strict=False))
 
 
 def _is_unset(name: str, value: Any) -> bool:
-    """A signature has no None. An empty text or list stands in, or a negative power or shift."""
-    return value in ("", []) or (name.endswith(("_power", "_hz")) and value < 0)
+    """A signature has no None. An empty text or list stands in, or a negative number."""
+    return value in ("", []) or (name.endswith(("_power", "_hz", "_wavelengths")) and value < 0)
 
 
 set_model(ServedPolicy())

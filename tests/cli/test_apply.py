@@ -11,7 +11,7 @@ import scipy.io
 
 import pagnn_lightning
 from pagnn_lightning.files import reader
-from pagnn_lightning.inference.runner import Runner
+from pagnn_lightning.inference import pipeline
 from tests.files import saving
 from tests.files.saving import WAYS, channels, save
 from tests.helpers import draw
@@ -87,17 +87,32 @@ def test_mistakes_leave_the_folder_as_it_was(pagnn, project, flags, words):
 def test_an_interrupt_keeps_the_earlier_output(pagnn, project, monkeypatch, output):
     np.save("r.npy", SRS)
     Path(output).write_text("earlier")
-    before, chunks = sorted(project.iterdir()), iter([SRS[:1]])
+    before, runs = sorted(project.iterdir()), iter([pipeline.run])
 
-    def interrupted(runner, samples, chunk):
-        for result in chunks:
-            return result
+    def interrupted(*chunk):
+        for run in runs:
+            return run(*chunk)
         raise KeyboardInterrupt
 
     monkeypatch.setattr(reader, "BLOCK_ENTRIES", 1)
-    monkeypatch.setattr(Runner, "estimate", interrupted)
+    monkeypatch.setattr(pipeline, "run", interrupted)
     assert pagnn("estimate", "r.npy", NOISE, f"--output={output}", check=False).code == 130
     assert (sorted(project.iterdir()), Path(output).read_text()) == (before, "earlier")
+
+
+def test_a_dry_run_shows_the_plan_with_its_warnings_and_writes_nothing(pagnn, project):
+    np.save("r.npy", SRS[..., :1])
+    before = sorted(project.iterdir())
+    flags = ["precode", "r.npy", NOISE, "--downlink-snr-db=10"]
+    planned = pagnn(*flags, "--dry_run")
+    plan = pagnn_lightning.plan(SRS[..., :1], "precoding", noise_power=5e-14, downlink_snr_db=10)
+    assert planned.out.endswith(f"{plan}\n")
+    assert "Warning: The Doppler shift can't be measured" in planned.out
+    pagnn(*flags, "--dry_run", "--output=v.npy")
+    assert (planned.err, sorted(project.iterdir())) == ("", before)
+    done = pagnn(*flags, "--output=v.npy")
+    assert plan.table() in done.out
+    assert done.err.splitlines() == [f"Warning: {text}" for text in plan.warnings]
 
 
 def test_a_terminal_gets_a_progress_bar(pagnn, monkeypatch):

@@ -74,7 +74,7 @@ def test_sionnas_channels_are_precoded_at_least_as_well_as_by_its_rzf(pagnn, dir
     flags = ["--layout=sionna", "--array=upa:2x8", "--snr-db=30", "--downlink-snr-db=10"]
     said = pagnn("precode", "a.npy", *flags, "--max-doppler-hz=0", "--output=v.npy").out
     assert "20 samples, 16 antennas, 4 users" in said
-    assert "The convention is transpose" in said
+    assert "\nconvention      transpose " in said
 
     def as_matrix(values):  # [batch, user, antenna]
         return values.squeeze() if direction == "downlink" else values.squeeze().mT

@@ -40,7 +40,7 @@ def test_a_file_is_measured_as_an_array_is_in_few_passes(pagnn, project, monkeyp
     monkeypatch.setattr(reader, "BLOCK_ENTRIES", 200)
     srs = SRS * np.logspace(0, -3, 12)[:, None, None, None]
     outcome = pagnn("estimate", save(way, project, srs), f"--model={model}", OUT)
-    assert "measured (an SNR of 1" in outcome.out
+    assert " measured, as the mean of the users' own\nchannel_power " in outcome.out
     assert "each sample's or user's own is measured" in outcome.err
     assert len(passes) == 2 + (model == "sample-lmmse")
     assert_wrote(pagnn_lightning.estimate(srs, None, model))
@@ -61,10 +61,10 @@ def test_noise_powers_come_from_a_variable_or_a_file(pagnn, given):
 def test_the_command_names_its_convention_and_the_other(pagnn):
     np.save("r.npy", SRS)
     command = ["precode", "r.npy", "--downlink-snr-db=10", OUT]
-    assert "is hermitian. User k receives hₖᴴv. If" in (said := pagnn(*command).out)
-    assert "--convention transpose" in said
+    assert "hermitian  user k receives hₖᴴv; if" in (said := pagnn(*command).out)
+    assert "give transpose" in said
     hermitian = np.load("out.npy")
-    assert "--convention hermitian" in pagnn(*command, "--convention=transpose").out
+    assert "give hermitian" in pagnn(*command, "--convention=transpose").out
     assert_wrote(hermitian.conj(), 0)
 
 

@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 from pagnn_lightning.config_files import read_config, shipped_configs
-from pagnn_lightning.inference.saved import read_saved
+from pagnn_lightning.inference.models.saved import read_saved
 from pagnn_lightning.policies import PAGNNPrecoder
 from tests.helpers import SMALL, TINY, assert_same_weights, runs, with_slow_variants
 

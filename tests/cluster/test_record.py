@@ -14,8 +14,8 @@ import torch
 import yaml
 
 from pagnn_lightning.data import PrecodingData
-from pagnn_lightning.inference.saved import read_saved
-from pagnn_lightning.inference.trust import build_policy
+from pagnn_lightning.inference.models.saved import read_saved
+from pagnn_lightning.inference.models.trust import build_policy
 from pagnn_lightning.radio import sum_rate
 from pagnn_lightning.tracking.folder import intact, is_current, run_id_in
 from tests.cluster.tools import FIT

@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 from pagnn_lightning.cli.main import main
-from pagnn_lightning.inference.saved import read_saved
+from pagnn_lightning.inference.models.saved import read_saved
 from tests.helpers import TINY
 
 FIT = ["fit", "--config=precoding/pagnn", *TINY, "--model.policy.width=4"]

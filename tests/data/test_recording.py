@@ -13,9 +13,9 @@ from pagnn_lightning.data.stream import Shard, TrainingStream
 from pagnn_lightning.policies.observation import Recorded
 from pagnn_lightning.policies.posterior import Estimate, Prediction
 from pagnn_lightning.radio import squared_error
-from pagnn_lightning.tasks import EstimationTask, PrecodingTask, risk
+from pagnn_lightning.tasks import EstimationTask, PrecodingTask, sure
 from tests.helpers import draw, mismatch, quiet_trainer, runs
-from tests.wideband.tools import LINK
+from tests.links import LINK
 
 pytestmark = pytest.mark.filterwarnings("ignore::pagnn_lightning.OutOfRangeWarning")
 
@@ -61,8 +61,8 @@ def test_a_gain_learns_wieners_value_at_the_probed_noise_and_the_variance_its_er
     recorded, log_variance = with_probe(batch).truth, torch.tensor(0.0)
     optimizer = torch.optim.SGD([gain.requires_grad_(), log_variance.requires_grad_()], 0.1)
     for _ in range(100):
-        estimates = [gain * seen.srs for seen in risk.probed(batch.observation, recorded, 0.5)]
-        error = risk.unbiased_error(estimates, recorded, 1.0, 0.5)
+        estimates = [gain * seen.srs for seen in sure.probed(batch.observation, recorded, 0.5)]
+        error = sure.unbiased_error(estimates, recorded, 1.0, 0.5)
         optimizer.zero_grad()
         Estimate(estimates[0], log_variance.exp().expand_as(error[:, :1])).loss_from(
             error

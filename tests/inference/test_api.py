@@ -8,9 +8,9 @@ import torch
 
 import pagnn_lightning as pagnn
 from pagnn_lightning import InputError, OutOfRangeWarning, policies
-from pagnn_lightning.inference import runner
-from pagnn_lightning.inference.saved import read_saved
-from pagnn_lightning.inference.trust import build_policy
+from pagnn_lightning.inference import read
+from pagnn_lightning.inference.models.saved import read_saved
+from pagnn_lightning.inference.models.trust import build_policy
 from pagnn_lightning.solvers.wmmse import rzf, wmmse
 from tests.helpers import TINY, draw, mismatch
 
@@ -44,7 +44,7 @@ def test_scale_carries_to_an_estimate_and_not_to_a_precoder(task, model, scale):
 def test_chunks_do_not_change_the_result(task, model, monkeypatch):
     srs, noise_power = observed(task)
     whole = call(task, srs, noise_power, model)
-    monkeypatch.setattr(runner, "CHUNK_ENTRIES", 1)
+    monkeypatch.setattr(read, "CHUNK_ENTRIES", 1)
     monkeypatch.setattr("pagnn_lightning.policies.adaptive.predictor.CPU_MATRIX_ENTRIES", 3000)
     assert mismatch(call(task, srs, noise_power, model), whole) < 2e-3
 

@@ -14,9 +14,11 @@ import pagnn_lightning as pagnn
 from benchmarks.recordings import false_alarms, motion_costs, noise_costs
 from pagnn_lightning import InputError, OutOfRangeWarning
 from pagnn_lightning.data import Rayleigh, SalehValenzuela
-from pagnn_lightning.inference import survey as surveys
-from pagnn_lightning.radio import squared_error, sum_rate
-from pagnn_lightning.solvers.noise import measure_noise
+from pagnn_lightning.inference import measure
+from pagnn_lightning.inference.read import Chunk
+from pagnn_lightning.inference.view import View
+from pagnn_lightning.radio import UniformArray, squared_error, sum_rate
+from pagnn_lightning.solvers.measure.noise import measure_noise
 from tests.helpers import draw, mismatch
 
 quietly = pytest.mark.filterwarnings("ignore::pagnn_lightning.OutOfRangeWarning")
@@ -40,7 +42,7 @@ def decibels(*shape, span):
 @pytest.mark.parametrize(("array", "antennas"), [("ula", 16), ("ula", 128), ("upa", 64)])
 def test_the_noise_power_is_measured(array, antennas, snr_db):
     seen = draw("estimation", 200, array=array, antennas=antennas, uplink_snr_db=snr_db).observation
-    noise = measure_noise(surveys.heard_users(seen.srs.cdouble().numpy()), seen.array)
+    noise = measure_noise(measure.active_users(seen.srs.cdouble()), seen.array)
     assert noise.power == pytest.approx(seen.noise_power, rel=0.15)
     assert not noise.varies
 
@@ -223,16 +225,17 @@ def test_the_transposed_convention_serves_users_who_receive_hx():
 
 
 @given(st.permutations(range(6)), st.integers(1, 20))
-def test_the_excerpt_does_not_depend_on_the_order_of_reading(order, room):
+def test_the_subsample_does_not_depend_on_the_order_of_reading(order, room):
     values = np.arange(30).reshape(30, 1, 1, 1) * np.ones((1, 2, 1, 1), complex)
 
-    def excerpt(parts):
-        return surveys.survey(lambda: ((part, values[part]) for part in parts)).excerpt
+    def subsample(parts):
+        chunks = (Chunk(part, torch.from_numpy(values[part])) for part in parts)
+        return measure.measure(chunks, [View(UniformArray(2))])[0].subsample.srs
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(surveys, "EXCERPT_USERS", room)
-        whole = excerpt([np.arange(30)])
-        np.testing.assert_array_equal(excerpt(np.arange(30).reshape(5, 6).T[order]), whole)
+        patch.setattr(measure, "SUBSAMPLE_USERS", room)
+        whole = subsample([np.arange(30)])
+        np.testing.assert_array_equal(subsample(np.arange(30).reshape(5, 6).T[order]), whole)
     assert len(whole) == room
     assert whole.all()  # The all-zero sample is left out.
 

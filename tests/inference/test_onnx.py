@@ -11,9 +11,9 @@ import pytest
 import torch
 
 from pagnn_lightning import InputError, policies, precode
-from pagnn_lightning.inference.models import Model
+from pagnn_lightning.inference.models.loading import Model
 from pagnn_lightning.inference.onnx import export
-from pagnn_lightning.inference.onnx.real import RealNetwork
+from pagnn_lightning.policies.real.network import RealNetwork
 from tests.helpers import DATA, REPOSITORY, TINY, draw, mismatch, randomized
 
 runtime = pytest.importorskip("onnxruntime")

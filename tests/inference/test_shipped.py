@@ -9,9 +9,9 @@ import pagnn_lightning as pagnn
 from benchmarks.widen import widened
 from pagnn_lightning.config_files import shipped_configs
 from pagnn_lightning.data import Rayleigh
-from pagnn_lightning.inference.saved import read_saved
-from pagnn_lightning.inference.shipped import WEIGHTS, variant_with
-from pagnn_lightning.inference.trust import build_policy
+from pagnn_lightning.inference.models.saved import read_saved
+from pagnn_lightning.inference.models.shipped import WEIGHTS, variant_with
+from pagnn_lightning.inference.models.trust import build_policy
 from pagnn_lightning.policies import AdaptivePrecoder
 from pagnn_lightning.radio.measures import squared_error, sum_rate
 from tests.helpers import draw, mismatch

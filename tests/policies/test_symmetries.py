@@ -9,7 +9,7 @@ import torch
 
 from pagnn_lightning import InputError, policies
 from pagnn_lightning.policies.adaptive import estimator
-from pagnn_lightning.policies.base import Bound, Estimator, FittedEstimator
+from pagnn_lightning.policies.base import Estimator
 from pagnn_lightning.radio.measures import normalize_power, power
 from tests.helpers import draw, equivariance_error, mismatch, randomized
 
@@ -28,7 +28,7 @@ class Claim:
         sizes = SIZES | {"array_axes": 1 if array == "ula" else 2}
         wanted = inspect.signature(kind).parameters
         policy = kind(**{k: v for k, v in sizes.items() if k in wanted}, **self.arguments)
-        if isinstance(policy, FittedEstimator):
+        if getattr(policy, "learns_by", None) == "fit":
             batch = draw("estimation", 40, array=array, **SIZES)
             policy.fit(batch.truth.channel, batch.observation.array)
         return randomized(policy).eval()
@@ -79,8 +79,8 @@ def name_of(claim):
 def test_every_deployable_policy_makes_a_claim():
     exported = [getattr(policies, name) for name in policies.__all__]
     methods = [kind for kind in exported if inspect.isclass(kind) and hasattr(kind, "method")]
-    narrowband = (kind for kind in methods if not kind.is_wideband)  # See tests/wideband.
-    deployable = {kind.__name__ for kind in narrowband if not issubclass(kind, Bound)}
+    narrowband = (kind for kind in methods if not kind.is_wideband)  # The others have their own.
+    deployable = {kind.__name__ for kind in narrowband if "true_channel" not in kind.uses}
     assert deployable - {"Estimator", "Precoder"} == {claim.name for claim in CLAIMS}
 
 

@@ -6,10 +6,11 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pagnn_lightning.policies import WienerPredictor
 from pagnn_lightning.policies.adaptive.spectrum import angle_bins
 from pagnn_lightning.radio.measures import power
 from pagnn_lightning.solvers import toeplitz
-from pagnn_lightning.solvers.lmmse import lmmse_from_paths, wiener_predict
+from pagnn_lightning.solvers.lmmse import lmmse_from_paths
 from pagnn_lightning.solvers.omp import omp
 from pagnn_lightning.solvers.space_time import SpaceTimeModel
 from tests import reference
@@ -36,11 +37,9 @@ def test_lmmse_from_paths_is_the_textbook_filter(count):
 
 def test_wiener_predictor_states_its_own_error():
     batch = draw("precoding", 600, antennas=8, subframes=3)
-    seen = batch.observation
-    strengths, modes = torch.linalg.eigh(seen.prior.covariance(seen.array))
-    prediction, errors = wiener_predict(seen.srs, strengths, modes, 0.05, seen.doppler, 2)
-    measured = power(prediction - batch.truth.channel).mean()
-    assert measured == pytest.approx(float(errors.mean()), rel=0.03)
+    posterior = WienerPredictor().posterior(batch.observation)
+    measured = power(posterior.mean[..., 0] - batch.truth.channel).mean()
+    assert measured == pytest.approx(float(posterior.error_variance.mean()), rel=0.03)
 
 
 @given(grids)

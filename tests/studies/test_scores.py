@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks.scores import FEW, classical_configs, flags_for
 from benchmarks.table import RESULTS
-from pagnn_lightning.inference.shipped import WEIGHTS
+from pagnn_lightning.inference.models.shipped import WEIGHTS
 from tests.helpers import runs
 
 pytestmark = pytest.mark.slow

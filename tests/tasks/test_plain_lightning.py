@@ -15,7 +15,7 @@ from pagnn_lightning import InputError, OutOfRangeWarning
 from pagnn_lightning.config_files import read_config
 from pagnn_lightning.configurable import instantiate
 from pagnn_lightning.data import EstimationData, PrecodingData, Ranges, Rayleigh
-from pagnn_lightning.inference.saved import read_saved
+from pagnn_lightning.inference.models.saved import read_saved
 from pagnn_lightning.policies import Estimator, LMMSEEstimator, PAGNNEstimator, PAGNNPrecoder
 from pagnn_lightning.radio import sum_rate
 from pagnn_lightning.tasks import EstimationTask, PrecodingTask

@@ -24,30 +24,36 @@ from pagnn_lightning.tasks.muon import SmallMatrixMuon, muon
 from tests.helpers import draw, mismatch, quiet_trainer
 
 
+def scores_around_a_training(task, data, steps, metric):
+    trainer = quiet_trainer(max_steps=steps, limit_val_batches=0, gradient_clip_val=1)
+    before = trainer.test(task, datamodule=data, verbose=False)[0][metric]
+    trainer.fit(task, datamodule=data)
+    return before, trainer.test(task, datamodule=data, verbose=False)[0][metric]
+
+
 @pytest.mark.parametrize(
     ("policy", "mse"),
     [(lambda: PAGNNEstimator(1, 16), 0.08), (lambda: AdaptiveEstimator(1, 16), 0.04)],
 )
 def test_a_short_training_beats_lmmse(policy, mse):
     task, data = EstimationTask(policy()), EstimationData(antennas=32, test_samples=300)
-    trainer = quiet_trainer(max_steps=100, limit_val_batches=0, gradient_clip_val=1)
-    trainer.fit(task, datamodule=data)
-    assert trainer.test(task, datamodule=data, verbose=False)[0]["test/mse"] < mse  # LMMSE: 0.088
+    untrained, trained = scores_around_a_training(task, data, 100, "test/mse")
+    assert trained < mse < untrained  # LMMSE has 0.088.
 
 
 @pytest.mark.parametrize(
     ("policy", "rate"),
     [
         (lambda: PAGNNPrecoder(2, 16, 3), 8),
-        pytest.param(lambda: AdaptivePrecoder(1, 16), 10, marks=pytest.mark.slow),
+        pytest.param(lambda: AdaptivePrecoder(1, 16), 10.7, marks=pytest.mark.slow),
     ],
 )
 def test_a_short_training_beats_outdated_wmmse(policy, rate):
-    task = PrecodingTask(policy())
     data = PrecodingData(antennas=8, users=4, batch_size=16, test_samples=300)
-    trainer = quiet_trainer(max_steps=500, limit_val_batches=0, gradient_clip_val=1)
-    trainer.fit(task, datamodule=data)
-    assert trainer.test(task, datamodule=data, verbose=False)[0]["test/sum_rate"] > rate  # It: 7.4
+    untrained, trained = scores_around_a_training(
+        PrecodingTask(policy()), data, 500, "test/sum_rate"
+    )
+    assert untrained < rate < trained  # Outdated WMMSE has 7.4.
 
 
 def test_learning_rate_warms_up_holds_and_decays():

@@ -14,8 +14,8 @@ import pytest
 import torch
 
 from pagnn_lightning.data import PrecodingData
-from pagnn_lightning.inference.saved import read_saved
-from pagnn_lightning.inference.trust import build_policy
+from pagnn_lightning.inference.models.saved import read_saved
+from pagnn_lightning.inference.models.trust import build_policy
 from pagnn_lightning.tracking import folder
 from pagnn_lightning.tracking.checkpointing import AtomicCheckpointIO
 from tests.helpers import TINY, assert_same_weights, runs

@@ -19,7 +19,7 @@ import torch
 
 from pagnn_lightning import InputError, estimate, precode
 from pagnn_lightning.configurable import import_class
-from pagnn_lightning.inference.saved import read_saved
+from pagnn_lightning.inference.models.saved import read_saved
 from pagnn_lightning.tasks import PrecodingTask
 from pagnn_lightning.tracking.store import Store
 from tests.helpers import REPOSITORY, SMALL, TINY, assert_same_weights, draw, runs

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from pagnn_lightning.inference.saved import read_saved
+from pagnn_lightning.inference.models.saved import read_saved
 from pagnn_lightning.tasks import PrecodingTask
 from tests.helpers import TINY, assert_same_weights, runs
 

@@ -12,14 +12,12 @@ from torch import Tensor, nn
 from pagnn_lightning import __version__
 from pagnn_lightning.atomic import replacing
 from pagnn_lightning.errors import InputError, import_extra
-from pagnn_lightning.inference.models import Model
-from pagnn_lightning.inference.onnx.real import RealNetwork
-from pagnn_lightning.inference.runner import Convention
-from pagnn_lightning.policies.base import Policy, Precoder
-from pagnn_lightning.policies.complex_pagnn.networks import ComplexPAGNN
+from pagnn_lightning.inference.models.loading import Model
+from pagnn_lightning.inference.options import Convention
+from pagnn_lightning.policies.base import Policy
 from pagnn_lightning.policies.observation import observe
 from pagnn_lightning.policies.pagnn.attention import PositionalAttention
-from pagnn_lightning.policies.pagnn.edges import EdgePolicy
+from pagnn_lightning.policies.real.network import RealNetwork, real_network
 from pagnn_lightning.radio.axes import WIDEBAND_AXES, Axis
 from pagnn_lightning.radio.saleh_valenzuela import SalehValenzuelaModel
 from pagnn_lightning.radio.setting import Setting
@@ -34,22 +32,20 @@ _INSTEAD = "serve it with `pagnn export --register NAME`, or export the weights 
 def export_onnx(model: Model, setting: Setting, path: Path, convention: Convention) -> float:
     """Write the model for this link, and return how far the file's result is from PyTorch's."""
     policy = model.policy
-    if isinstance(policy, ComplexPAGNN) and policy.is_wideband:
-        raise InputError(f"Only the narrowband complex PA-GNN exports to ONNX; {_INSTEAD}.")
-    if not isinstance(policy, EdgePolicy | ComplexPAGNN):
+    _check_size(policy, setting)
+    if not (real := real_network(policy, setting)):
         raise InputError(
             f"ONNX has neither the complex numbers nor the solvers for {policy.method}; {_INSTEAD}."
         )
-    _check_size(policy, setting)
     runtime, _ = (import_extra(name, "onnx") for name in ("onnxruntime", "onnxscript"))
     generator, shape = torch.Generator().manual_seed(0), list(_sizes(setting).values())
     srs = torch.randn(3, *shape, dtype=torch.cfloat, generator=generator)
     with torch.no_grad():
         expected = policy.decide(observe(srs, setting, SalehValenzuelaModel()))
-    is_conjugate = convention == "transpose" and isinstance(policy, Precoder)
+    is_conjugate = convention == "transpose" and policy.task == "precoding"
     expected = expected.conj().resolve_conj() if is_conjugate else expected
 
-    network = _Finished(RealNetwork(policy, setting), is_conjugate)
+    network = _Finished(real, is_conjugate)
     graph = _trace(network, torch.view_as_real(srs[:2].clone()), _output_name(policy))
     for key, value in _description(model, setting, convention).items():
         graph.metadata_props.add(
@@ -127,14 +123,14 @@ def _sizes(setting: Setting) -> dict[str, int]:
 
 
 def _output_name(policy: Policy) -> str:
-    return "precoder" if isinstance(policy, Precoder) else "estimate"
+    return "precoder" if policy.task == "precoding" else "estimate"
 
 
 def _description(model: Model, setting: Setting, convention: Convention) -> dict[str, Any]:
     """The file's metadata."""
     axes = [axis.name.lower() for axis in WIDEBAND_AXES[: 1 + len(_sizes(setting))]]
     axes.append("real and imaginary part")
-    facts: dict[str, Any] = {
+    metadata: dict[str, Any] = {
         "made_by": f"pagnn-lightning {__version__}",
         "task": model.policy.task,
         "method": model.policy.method,
@@ -147,17 +143,19 @@ def _description(model: Model, setting: Setting, convention: Convention) -> dict
         "trained_range": model.saved.record.get("trained_range", {}) if model.saved else {},
     }
     if setting.array.kind != "unknown":
-        facts["positions_wavelengths"] = setting.array.positions().tolist()
+        metadata["positions_wavelengths"] = setting.array.positions().tolist()
     if band := setting.band:
-        facts["sounded"] = band.sounded(setting.users).int().tolist()
-        facts["subcarrier_spacing_hz"] = band.subcarrier_spacing_hz
-    if isinstance(model.policy, Precoder):
-        facts["output_axes"] = [name for place, name in enumerate(axes) if place != Axis.SUBFRAME]
-        facts["units"] += (
+        metadata["sounded"] = band.sounded(setting.users).int().tolist()
+        metadata["subcarrier_spacing_hz"] = band.subcarrier_spacing_hz
+    if model.policy.task == "precoding":
+        metadata["output_axes"] = [
+            name for place, name in enumerate(axes) if place != Axis.SUBFRAME
+        ]
+        metadata["units"] += (
             " The precoder has a total power of 1, on each subcarrier if there are any."
         )
-        facts |= {"convention": convention}
-        if model.takes_downlink_snr:
-            facts["downlink_snr_db"] = setting.downlink_snr_db
-        facts |= {"subcarrier_group": band.subcarrier_group} if band else {}
-    return facts
+        metadata |= {"convention": convention}
+        if "downlink_snr" in model.policy.uses:
+            metadata["downlink_snr_db"] = setting.downlink_snr_db
+        metadata |= {"subcarrier_group": band.subcarrier_group} if band else {}
+    return metadata

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from pagnn_lightning.errors import InputError
-from pagnn_lightning.inference.models import Model, load_for
-from pagnn_lightning.inference.saved import Saved
+from pagnn_lightning.errors import InputError, warn_out_of_range
+from pagnn_lightning.inference.models.loading import Model, load_for
+from pagnn_lightning.inference.models.saved import Saved
 from pagnn_lightning.radio.array_specs import ArraySpec, antennas_in
 from pagnn_lightning.radio.band import Band
 from pagnn_lightning.radio.setting import Setting
@@ -16,19 +16,15 @@ def model_and_link(
     """``sizes`` may hold the link's sizes, its comb and subcarrier_group, and downlink_snr_db."""
     data = saved.config["data"].get("init_args", {})
     trained = {key: high for key, (_, high) in saved.record.get("trained_range", {}).items()}
-    stated = {key: value for key, value in data.items() if value is not None}
+    given = {key: value for key, value in data.items() if value is not None}
     of_policy = {"subframes": saved.policy_config.get("init_args", {}).get("subframes", 1)}
-    link = {"users": 1, "antennas": 1} | of_policy | trained | stated
+    link = {"users": 1, "antennas": 1} | of_policy | trained | given
     link["antennas"] = antennas_in(spec or link.get("array", "ula")) or link["antennas"]
     link |= sizes
-    model, array = load_for(saved.path, saved.record["task"], link["antennas"], spec, None, trust)
+    model, array = load_for(saved.path, saved.record["task"], link["antennas"], spec, trust=trust)
 
     band, of_the_band = None, sizes.keys() & {"subcarriers", "comb", "subcarrier_group"}
-    if of_the_band and not model.policy.is_wideband:
-        raise InputError(
-            f"{model.policy.method} is narrowband, so it takes no --{min(of_the_band)}."
-        )
-    if model.policy.is_wideband:
+    if model.is_wideband:
         is_resized = link["subcarriers"] != trained.get("subcarriers")
         band = Band(
             link["subcarriers"],
@@ -37,13 +33,18 @@ def model_and_link(
             () if is_resized else tuple(link.get("unused_subcarriers", ())),
             subcarrier_group=link.get("subcarrier_group", 1),
         )
+    elif of_the_band:
+        raise InputError(
+            f"{model.policy.method} is narrowband, so it takes no --{min(of_the_band)}."
+        )
     horizon = link.get("horizon", 0)
     is_prediction = model.policy.task == "estimation" and horizon > 0
     frame = link["users"], link["subframes"]
     snr_db = link.get("downlink_snr_db", Setting.downlink_snr_db)
-    if "downlink_snr_db" in sizes and not model.takes_downlink_snr:
-        raise InputError(f"{model.policy.method} is not told the --downlink_snr_db.")
+    if "downlink_snr_db" in sizes and "downlink_snr" not in model.policy.uses:
+        raise InputError(f"{model.policy.method} does not use the --downlink_snr_db.")
     timing = {"horizon": horizon, "is_prediction": is_prediction}
     setting = Setting(array, *frame, downlink_snr_db=snr_db, band=band, **timing)
-    model.warn_outside_range(setting, only={*sizes, "antennas"})
+    for message in model.outside_range(setting, only={*sizes, "antennas"}):
+        warn_out_of_range(message)
     return model, setting

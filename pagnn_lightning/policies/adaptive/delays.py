@@ -35,22 +35,22 @@ def power_features(view: BeamDelays, amplitudes: Tensor) -> Tensor:
     return torch.cat([shape_features(amplitudes, grid), *others], 1)
 
 
-def link_facts(view: BeamDelays) -> list[float]:
-    """How many modes there are, how well the teeth can tell them, and how many are missing."""
+def link_side_information(view: BeamDelays) -> list[float]:
+    """How many modes there are, how well the tones can tell them, and how many are missing."""
     fill = float(view.comb.present.float().mean())
-    return [math.log(view.modes) / 2, math.tanh(view.modes / view.comb.teeth), 4 - 4 * fill]
+    return [math.log(view.modes) / 2, math.tanh(view.modes / view.comb.tones), 4 - 4 * fill]
 
 
-def delay_facts(view: BeamDelays) -> Tensor:
-    """On which side of the strongest path each delay lies, and how near: ``[delay, fact]``."""
-    offsets = torch.fft.fftfreq(view.comb.teeth, 1 / view.comb.teeth)
+def delay_side_information(view: BeamDelays) -> Tensor:
+    """On which side of the strongest path each delay lies, and how near: ``[delay, feature]``."""
+    offsets = torch.fft.fftfreq(view.comb.tones, 1 / view.comb.tones)
     distance = offsets.abs()
-    facts = [(offsets / 2).tanh(), 2 / (1 + distance), distance.log1p() / 2 - 1]
-    return upload(torch.stack(facts, 1), view.srs.real)
+    features = [(offsets / 2).tanh(), 2 / (1 + distance), distance.log1p() / 2 - 1]
+    return upload(torch.stack(features, 1), view.srs.real)
 
 
 def _taper(grid: Grid) -> Tensor:
-    """A sine window along the teeth, which leaves white noise its power: ``[antenna × tooth]``."""
-    antennas, teeth = grid
-    window = (math.pi * (torch.arange(teeth) + 0.5) / teeth).sin()
+    """A sine window along the tones, which leaves white noise its power: ``[antenna × tone]``."""
+    antennas, tones = grid
+    window = (math.pi * (torch.arange(tones) + 0.5) / tones).sin()
     return (window * window.square().mean().rsqrt()).repeat(antennas)

@@ -38,14 +38,14 @@ class DopplerEvidence:
     Args:
         amplitudes: ``[vector × mode, subframe, *bins]``, in units of the noise.
         modes: Of each vector.
-        turn: The largest shift, in radians per subframe.
+        doppler_rad: The largest normalised Doppler shift, in radians per subframe.
         horizon: Subframes from the last sounded one to the predicted one.
     """
 
-    def __init__(self, amplitudes: Tensor, modes: int, turn: float, horizon: int) -> None:
+    def __init__(self, amplitudes: Tensor, modes: int, doppler_rad: float, horizon: int) -> None:
         self.subframes = subframes = amplitudes.shape[1]
-        self.modes, self.turn, self.horizon = modes, turn, horizon
-        count = min(MAX_SHIFTS, MIN_SHIFTS + math.ceil(turn * (subframes - 1 + horizon)))
+        self.modes, self.doppler_rad, self.horizon = modes, doppler_rad, horizon
+        count = min(MAX_SHIFTS, MIN_SHIFTS + math.ceil(doppler_rad * (subframes - 1 + horizon)))
         # Equally likely under Jakes' model, so a flat spectrum has the correlation J₀.
         self._shifts = ((torch.arange(count) + 0.5) * math.pi / count).cos()
 
@@ -64,7 +64,9 @@ class DopplerEvidence:
             step = [0 * level] * 2
             if self._lags:
                 step = [correlation[:, [part]] / level for part in (1, self.subframes)]
-            parts.append(torch.cat([*step, (step[1] / (min(self.turn, 1) + 0.05)).tanh()], 1))
+            parts.append(
+                torch.cat([*step, (step[1] / (min(self.doppler_rad, 1) + 0.05)).tanh()], 1)
+            )
         peak = self._periodograms[0].amax(1, keepdim=True)
         rest = (self.subframes * self._correlations[0][:, :1] - peak).clamp(min=0)
         powers = torch.cat([peak, rest], 1).log1p() / LOG_UNIT
@@ -72,8 +74,8 @@ class DopplerEvidence:
 
     def correlations(self, shape: Shape) -> tuple[list[Tensor], list[Tensor]]:
         """Those of a power of 1, at the lags 1 … L − 1 and h … h + L − 1: each ``[…, *bins]``."""
-        # A periodogram's peak is broad if the soundings span little of a turn, so it weighs more.
-        gain = 1 + 1 / (0.01 + self.turn**2 * (self.subframes**2 - 1) / 12)
+        # A periodogram's peak is broad if the soundings span little of a cycle, so it weighs more.
+        gain = 1 + 1 / (0.01 + self.doppler_rad**2 * (self.subframes**2 - 1) / 12)
         own, near = ((part + 1).log() for part in self._periodograms)
         own, near = (part - part.mean(1, keepdim=True) for part in (own, near))
         shifts = upload(self._shifts, own)[:, None, None]
@@ -95,7 +97,7 @@ class DopplerEvidence:
 
     def _waves(self, lags: list[int]) -> Tensor:
         """Cosines, then sines, of each shift at each lag: ``[2 × lag, shift]``."""
-        phases = self.turn * torch.tensor(lags)[:, None] * self._shifts
+        phases = self.doppler_rad * torch.tensor(lags)[:, None] * self._shifts
         return torch.cat([phases.cos(), phases.sin()])
 
     def _for_each_mode(self, values: Tensor) -> Tensor:

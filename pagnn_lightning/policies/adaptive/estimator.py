@@ -1,14 +1,15 @@
 """Adaptive positional attention for channel estimation, in O(N log N) per user."""
 
 import math
+from collections.abc import Callable
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from pagnn_lightning.errors import check_positive, check_range
 from pagnn_lightning.policies.adaptive.heads import (
-    SpectrumWeight,
-    VarianceFactor,
+    ShrinkageHead,
+    VarianceHead,
     departures_from_iid,
     summarize,
 )
@@ -22,9 +23,9 @@ from pagnn_lightning.policies.adaptive.spectrum import (
     limited,
     shape_features,
 )
-from pagnn_lightning.policies.base import FROM_DATA, Observation
-from pagnn_lightning.policies.posterior import Estimate, ProbabilisticEstimator
-from pagnn_lightning.radio.angular import to_angles
+from pagnn_lightning.policies.base import FROM_DATA, Estimator, Observation
+from pagnn_lightning.policies.posterior import Estimate
+from pagnn_lightning.radio.angular import Grid, to_angles
 from pagnn_lightning.radio.axes import Axis, fold, unfold
 from pagnn_lightning.radio.measures import power
 from pagnn_lightning.solvers.toeplitz import solve_spectrum
@@ -32,7 +33,7 @@ from pagnn_lightning.solvers.toeplitz import solve_spectrum
 VECTOR = (Axis.ANTENNA,)
 
 
-class AdaptiveEstimator(ProbabilisticEstimator):
+class AdaptiveEstimator(Estimator):
     """Infers each user's angular spectrum from its SRS. No weight is tied to a size.
 
     Each subframe is estimated alone.
@@ -46,6 +47,9 @@ class AdaptiveEstimator(ProbabilisticEstimator):
 
     method = "adaptive"
     splits_polarizations = True
+    gives = ("variance",)
+    shrinkage_head: ShrinkageHead
+    variance_head: VarianceHead
 
     def __init__(
         self, array_axes: int = FROM_DATA, width: int = 48, layers: int = 3, rounds: int = 2
@@ -60,8 +64,8 @@ class AdaptiveEstimator(ProbabilisticEstimator):
             SpectrumRound(inputs, 1, width, layers, array_axes)
             for inputs in [shape, *[2 * shape + 2] * (rounds - 1)]
         )
-        self.trust = SpectrumWeight(width)  # These two names are those in the stored weights.
-        self.doubt = VarianceFactor(width)
+        self.add_module("trust", ShrinkageHead(width))  # The stored names; see aliases.py.
+        self.add_module("doubt", VarianceHead(width))
 
     def posterior(self, observation: Observation) -> Estimate:
         grid = self.require_axes(self.array_axes, observation.array)
@@ -72,26 +76,47 @@ class AdaptiveEstimator(ProbabilisticEstimator):
         state = self.context(grid, math.log(noise_power) / LOG_UNIT)
         angles = to_angles(srs, grid, angle_bins(grid))
         features = shape_features(angles[:, None], grid)
-        guess = first_guess(features)
-        log_spectrum = guess + math.log(shrinkage)
-        for number, refine in enumerate(self.rounds, start=1):
-            state, outputs = refine(state, features, grid)
-            log_spectrum = limited(log_spectrum + outputs, guess)
-            spectrum = log_spectrum[:, 0].exp()
-            residual = solve_spectrum(spectrum, srs, grid)
-            if number < len(self.rounds):
-                features = fit_features(residual, spectrum, grid)
+        state, log_spectrum, residual = refine_spectrum(
+            self.rounds, state, features, srs, grid, offset=math.log(shrinkage)
+        )
 
         # A known spectrum s leaves the error s/(s + 1) at each angle, in units of the noise.
         error = log_spectrum.detach().sigmoid().flatten(1).mean(1, keepdim=True) + 1e-6
         departures = departures_from_iid(power(angles) * (1 - shrinkage), grid)
         summary = summarize(state, error / shrinkage, noise_power, departures)
         # Hedge between the spectrum and i.i.d. fading, as a mixture of the two priors would.
-        weight = self.trust(summary, departures, observation.array.antennas)
+        weight = self.shrinkage_head(summary, departures, observation.array.antennas)
         mean = weight * (srs - residual) + (1 - weight) * shrinkage * srs
         variance = torch.lerp(torch.full_like(error, shrinkage), error, weight.detach())
-        variance = variance * self.doubt(summary.detach())
+        variance = variance * self.variance_head(summary.detach())
         return Estimate(
             unfold(mean * math.sqrt(noise_power), VECTOR, observation.srs.shape),
             unfold(variance * noise_power, VECTOR, observation.srs.shape),
         )
+
+
+def refine_spectrum(
+    rounds: nn.ModuleList,
+    state: Tensor,
+    features: Tensor,
+    srs: Tensor,
+    grid: Grid,
+    solve: Callable[[Tensor, Tensor, Grid], Tensor] = solve_spectrum,
+    together: int = 1,
+    offset: float = 0.0,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each round corrects the log spectrum, and sees what the last one left unexplained.
+
+    The first starts from the periodogram plus ``offset``. It returns the last hidden state, the log
+    spectrum ``[vector, 1, *bins]``, and the SRS ``[vector, entry]`` less its posterior mean.
+    """
+    guess = first_guess(features)
+    log_spectrum = guess + offset
+    for number, refine in enumerate(rounds, start=1):
+        state, outputs = refine(state, features, grid, together)
+        log_spectrum = limited(log_spectrum + outputs, guess)
+        spectrum = log_spectrum[:, 0].exp()
+        residual = solve(spectrum, srs, grid)
+        if number < len(rounds):
+            features = fit_features(residual, spectrum, grid)
+    return state, log_spectrum, residual

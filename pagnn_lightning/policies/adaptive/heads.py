@@ -1,4 +1,4 @@
-"""How far an adaptive estimator relies on its spectrum, and how large it says its error is."""
+"""The shrinkage and variance heads: how far an estimator relies on its spectrum, and its error."""
 
 import math
 
@@ -15,20 +15,22 @@ from pagnn_lightning.solvers.combs import Comb, nearest_sounded
 # How fast each whiteness test forgets long lags. Rays show at all lags, clusters at short ones.
 LAG_DECAYS = (0.0, 6.0, 24.0)
 ODDS_GAIN = 2  # Lets the log-odds learn faster than the weights behind them.
-MAX_LOG_FACTOR = 3  # The stated variance stays within e³ of the theoretical one.
+MAX_LOG_FACTOR = 3  # The predicted variance stays within e³ of the theoretical one.
 
 
 class Head(nn.Sequential):
-    """g: a network with one hidden layer, of a vector's mean state and some further facts."""
+    """g: a network with one hidden layer, of a vector's mean state and side information."""
 
-    def __init__(self, width: int, facts: int = 4 + len(LAG_DECAYS), outputs: int = 1) -> None:
-        super().__init__(nn.Linear(width + facts, 32), nn.SiLU(), nn.Linear(32, outputs))
+    def __init__(
+        self, width: int, side_inputs: int = 4 + len(LAG_DECAYS), outputs: int = 1
+    ) -> None:
+        super().__init__(nn.Linear(width + side_inputs, 32), nn.SiLU(), nn.Linear(32, outputs))
 
     def read(self, summary: Tensor) -> Tensor:
         return super().forward(summary).float()
 
 
-class SpectrumWeight(Head):
+class ShrinkageHead(Head):
     """w = sigmoid(2·g + z − b): the weight of the spectrum's estimate beside i.i.d. fading's.
 
     z is the mean score of the whiteness tests, and b is :func:`iid_prior_log_odds`.
@@ -41,7 +43,7 @@ class SpectrumWeight(Head):
         return (log_odds - (0 if self.training else iid_prior_log_odds(antennas))).sigmoid()
 
 
-class VarianceFactor(Head):
+class VarianceHead(Head):
     """exp(3·tanh g): corrects the error variance that a known spectrum would leave."""
 
     def forward(self, summary: Tensor) -> Tensor:
@@ -55,18 +57,18 @@ class SubcarrierVariance(Head):
     """
 
     def __init__(self, width: int) -> None:
-        super().__init__(width, facts=9, outputs=2)
+        super().__init__(width, side_inputs=9, outputs=2)
 
     def forward(  # type: ignore[override]
         self, state: Tensor, error: Tensor, mean: Tensor, comb: Comb
     ) -> Tensor:
-        """``[vector, subcarrier]``, from the estimate ``[vector, antenna, tooth]``."""
+        """``[vector, subcarrier]``, from the estimate ``[vector, antenna, tone]``."""
         error = error + 1e-6
         strength = power(mean).mean((1, 2))[:, None] + error
         steps = power(mean.diff()).sum((1, 2))[:, None] / mean[0].numel()
-        levels = torch.cat([error, strength / error, steps / strength + 1e-4], 1).log() / LOG_UNIT
-        user = torch.cat([rms_norm(state, state.shape[-1:], eps=1.0), levels], 1)
-        places = upload(_place_facts(comb), error)
+        powers = torch.cat([error, strength / error, steps / strength + 1e-4], 1).log() / LOG_UNIT
+        user = torch.cat([rms_norm(state, state.shape[-1:], eps=1.0), powers], 1)
+        places = upload(_place_side_information(comb), error)
         pairs = [user[:, None].expand(-1, len(places), -1), places.expand(len(user), -1, -1)]
         factor, share = self.read(torch.cat(pairs, -1)).unbind(-1)
         share = (share - 2).sigmoid() * upload(~comb.sounded, error)
@@ -74,13 +76,13 @@ class SubcarrierVariance(Head):
         return variance.maximum(strength * upload(1 - comb.fading, error).square())
 
 
-def _place_facts(comb: Comb) -> Tensor:
-    """How far each subcarrier is from a sounded one and from the ends: ``[subcarrier, fact]``."""
+def _place_side_information(comb: Comb) -> Tensor:
+    """How far each subcarrier is from a sounded one and from the ends: ``[subcarrier, input]``."""
     numbers, places = torch.arange(len(comb.sounded)), comb.places.float()
     before, after = ((end - numbers).abs() / comb.stride for end in nearest_sounded(comb.sounded))
-    inside = places.minimum(comb.teeth - 1 - places).clamp(min=0)
+    inside = places.minimum(comb.tones - 1 - places).clamp(min=0)
     gaps = [before.minimum(after).log1p(), (before + after).log1p(), comb.beyond.log1p()]
-    ends = [(4 * comb.beyond / comb.teeth).tanh(), (-inside / 2).exp()]
+    ends = [(4 * comb.beyond / comb.tones).tanh(), (-inside / 2).exp()]
     return torch.stack([*gaps, *ends, comb.sounded.float()], 1)
 
 

@@ -14,14 +14,14 @@ from pagnn_lightning.policies.adaptive.spectrum import (
     SpectrumRound,
     angle_bins,
     first_guess,
-    frame_facts,
+    frame_side_information,
     limited,
     shape_features,
 )
-from pagnn_lightning.policies.base import FROM_DATA, Observation, Policy, SizeError
-from pagnn_lightning.policies.posterior import Prediction, Predictor
+from pagnn_lightning.policies.base import FROM_DATA, Observation, Policy, Predictor, SizeError
+from pagnn_lightning.policies.posterior import Prediction
 from pagnn_lightning.radio.angular import to_angles
-from pagnn_lightning.radio.axes import Axis, fold
+from pagnn_lightning.radio.axes import Axis, fold, ports_to_users
 from pagnn_lightning.radio.measures import power
 from pagnn_lightning.solvers.space_time import SpaceTimeModel
 
@@ -45,7 +45,7 @@ class Heads(NamedTuple):
     doppler: Tensor
 
 
-class AngleDopplerTracker(Policy):
+class AngleDopplerNetwork(Policy):
     """The network that the narrowband predictor and precoder share, weight for weight."""
 
     def build(
@@ -72,14 +72,14 @@ class AngleDopplerTracker(Policy):
     def prediction(self, observation: Observation) -> Prediction:
         """Each polarisation of each user is predicted alone."""
         array, samples = observation.array, len(observation.srs)
-        apart = torch.cat(observation.srs.chunk(array.polarizations, Axis.ANTENNA), Axis.USER)
+        apart = ports_to_users(observation.srs, array.polarizations)
         users = fold(apart, (Axis.SUBFRAME, Axis.ANTENNA))
         at_once = len(users) if torch.is_grad_enabled() else users_at_once(apart)
         parts = [self._predict(part, observation) for part in users.split(max(1, at_once))]
         sizes = (samples, apart.shape[Axis.USER])
         mean, error = (torch.cat(kind).unflatten(0, sizes) for kind in zip(*parts, strict=True))
-        belief = Prediction(mean.mT, error)
-        return belief.joined(array.polarizations) if array.polarizations > 1 else belief
+        posterior = Prediction(mean.mT, error)
+        return posterior.joined(array.polarizations) if array.polarizations > 1 else posterior
 
     def _predict(self, srs: Tensor, observation: Observation) -> tuple[Tensor, Tensor]:
         """The mean and the error covariance, from SRS ``[vector, subframe, antenna]``."""
@@ -92,15 +92,15 @@ class AngleDopplerTracker(Policy):
             )
         noise_power, horizon = observation.noise_power, observation.horizon
         srs = srs / math.sqrt(noise_power)
-        turn = 2 * math.pi * observation.doppler  # Radians per subframe.
+        doppler_rad = 2 * math.pi * observation.doppler  # The normalised Doppler shift.
         # Equally likely under Jakes' model, so a flat spectrum has the correlation J₀.
         headings = (torch.arange(self.doppler_shifts, device=srs.device) + 0.5) * math.pi
-        shifts = turn * (headings / self.doppler_shifts).cos()
+        shifts = doppler_rad * (headings / self.doppler_shifts).cos()
         model = SpaceTimeModel(grid, angle_bins(grid), shifts, subframes, horizon, self.precision)
 
-        facts = frame_facts(turn, turn, subframes, horizon)
-        state = self.context(grid, math.log(noise_power) / LOG_UNIT, *facts)
-        features = _first_features(srs, model, turn)
+        frame = frame_side_information(doppler_rad, doppler_rad, subframes, horizon)
+        state = self.context(grid, math.log(noise_power) / LOG_UNIT, *frame)
+        features = _first_features(srs, model, doppler_rad)
         log_spectrum = guess = first_guess(features)
         for number, refine in enumerate(self.rounds):
             if number:
@@ -118,7 +118,7 @@ class AngleDopplerTracker(Policy):
         return mean * math.sqrt(noise_power), error * noise_power
 
 
-class AdaptivePredictor(AngleDopplerTracker, Predictor):
+class AdaptivePredictor(AngleDopplerNetwork, Predictor):
     """Infers each user's angle-Doppler spectrum from its SRS, and predicts by it.
 
     No weight is tied to a size.
@@ -153,11 +153,11 @@ def users_at_once(srs: Tensor) -> int:
     return max(1, entries // (srs.shape[Axis.ANTENNA] * srs.shape[Axis.SUBFRAME]) ** 2)
 
 
-def _first_features(srs: Tensor, model: SpaceTimeModel, turn: float) -> Tensor:
+def _first_features(srs: Tensor, model: SpaceTimeModel, doppler_rad: float) -> Tensor:
     """Each angle's strength and shape, its phase step between subframes, and its Doppler beams."""
     angles = to_angles(srs, model.grid, model.bins)  # [vector, subframe, *bins]
     step = (angles[:, 1:] * angles[:, :-1].conj()).sum(1) / (1 + power(angles).sum(1))
-    motion = [step.real, step.imag, (step.imag / (turn + 0.05)).tanh()]
+    motion = [step.real, step.imag, (step.imag / (doppler_rad + 0.05)).tanh()]
     beams = power(model.beams(srs))
     typical = beams.mean(1, keepdim=True)
     contrast = ((beams - typical) * (1 + typical).rsqrt()).asinh() / 2

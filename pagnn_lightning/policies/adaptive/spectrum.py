@@ -58,9 +58,9 @@ def shape_features(angles: Tensor, grid: Grid) -> Tensor:
     features = [strength.log() / LOG_UNIT]
     for axis, size in zip(grid_axes(grid), grid, strict=True):
         # Undo the phase step that comes from measuring at the array's edge, not its centre.
-        turn = math.pi * (size - 1) / angles.shape[axis]
+        step = math.pi * (size - 1) / angles.shape[axis]
         coherence = (unit * unit.roll(-1, axis).conj()).mean(1)
-        coherence = coherence * complex(math.cos(turn), -math.sin(turn))
+        coherence = coherence * complex(math.cos(step), -math.sin(step))
         features += [coherence.real, coherence.imag]
     return torch.stack(features, 1)
 
@@ -92,12 +92,14 @@ def limited(log_spectrum: Tensor, guess: Tensor) -> Tensor:
     return ceiling - softplus(ceiling - log_spectrum)
 
 
-def frame_facts(speed: float, turn: float, subframes: int, horizon: int) -> list[float]:
-    """A measure of the speed; how far a path turns over the soundings and ahead; their count.
+def frame_side_information(
+    speed: float, doppler_rad: float, subframes: int, horizon: int
+) -> list[float]:
+    """A measure of the speed; how far a phase moves over the soundings and ahead; their count.
 
-    ``turn`` is the largest Doppler shift, in radians per subframe.
+    ``doppler_rad`` is the largest normalised Doppler shift, in radians per subframe.
     """
-    spans = (math.tanh(turn * span / 2) for span in (subframes - 1, horizon))
+    spans = (math.tanh(doppler_rad * span / 2) for span in (subframes - 1, horizon))
     return [speed, *spans, 2 / subframes - 1, math.log(subframes)]
 
 

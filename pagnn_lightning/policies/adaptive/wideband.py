@@ -1,6 +1,7 @@
 """Adaptive positional attention over beams and delays, in O(S log S) for S subcarriers."""
 
 import math
+from functools import partial
 
 from torch import Tensor, nn
 
@@ -8,21 +9,19 @@ from pagnn_lightning.errors import check_positive
 from pagnn_lightning.policies.adaptive.delays import (
     POWER_FEATURES,
     UNKNOWN_EVERY,
-    delay_facts,
-    link_facts,
+    delay_side_information,
+    link_side_information,
     power_features,
 )
+from pagnn_lightning.policies.adaptive.estimator import refine_spectrum
 from pagnn_lightning.policies.adaptive.heads import SubcarrierVariance
 from pagnn_lightning.policies.adaptive.spectrum import (
     BeamDelayBlock,
     Context,
     SpectrumRound,
-    first_guess,
-    fit_features,
-    limited,
 )
-from pagnn_lightning.policies.base import Observation
-from pagnn_lightning.policies.posterior import Estimate, ProbabilisticEstimator
+from pagnn_lightning.policies.base import Estimator, Observation
+from pagnn_lightning.policies.posterior import Estimate
 from pagnn_lightning.radio.axes import BAND_AXES, fold, unfold
 from pagnn_lightning.solvers.beam_delays import BeamDelays, for_each_view
 from pagnn_lightning.solvers.beams import lines_of
@@ -31,7 +30,7 @@ from pagnn_lightning.solvers.toeplitz import continued_mean, solve_spectrum
 TOLERANCE = 1e-3  # Of the solve. A hundredth of it gains under 0.1 dB.
 
 
-class WidebandAdaptiveEstimator(ProbabilisticEstimator):
+class WidebandAdaptiveEstimator(Estimator):
     """Infers each user's spectrum over beams and delays from its SRS, on any array and any comb.
 
     No weight is tied to a size. Each subframe is estimated alone.
@@ -44,6 +43,8 @@ class WidebandAdaptiveEstimator(ProbabilisticEstimator):
 
     method = "wideband-adaptive"
     is_wideband = True
+    serves_arrays = "any"
+    gives = ("variance",)
 
     def __init__(self, width: int = 32, layers: int = 3, rounds: int = 1) -> None:
         super().__init__()
@@ -73,24 +74,21 @@ class WidebandAdaptiveEstimator(ProbabilisticEstimator):
     def _denoise(self, view: BeamDelays) -> tuple[Tensor, Tensor]:
         """The mean ``[vector, port, subcarrier]`` and its error variance, in noise units."""
         srs, grid, comb = view.srs[:, 0], view.grid, view.comb
-        state = self.context(grid, *link_facts(view)) + self.timing(delay_facts(view))
+        state = self.context(grid, *link_side_information(view)) + self.timing(
+            delay_side_information(view)
+        )
         features = power_features(view, view.amplitudes())
-        log_spectrum = guess = first_guess(features)
-        for number, refine in enumerate(self.rounds, start=1):
-            state, outputs = refine(state, features, grid, together=view.modes)
-            log_spectrum = limited(log_spectrum + outputs, guess)
-            spectrum = log_spectrum[:, 0].exp()
-            residual = solve_spectrum(spectrum, srs, grid, view.present, TOLERANCE)
-            if number < len(self.rounds):
-                features = fit_features(residual, spectrum, grid)
-
+        solve = partial(solve_spectrum, present=view.present, tolerance=TOLERANCE)
+        state, log_spectrum, residual = refine_spectrum(
+            self.rounds, state, features, srs, grid, solve, view.modes
+        )
         if comb.is_whole:
             mean = (srs - residual).unflatten(1, grid)
         else:
-            mean = continued_mean(spectrum, srs, residual, grid, view.present)
+            mean = continued_mean(log_spectrum[:, 0].exp(), srs, residual, grid, view.present)
         vectors = len(srs) // view.modes
         # A known spectrum s leaves the error s/(s + 1) in each bin.
         error = log_spectrum.detach().sigmoid().reshape(vectors, -1).mean(1, keepdim=True)
         state = state.detach().reshape(vectors, -1, state.shape[-1]).mean(1)
-        on_teeth = mean.detach()[..., : comb.teeth].reshape(vectors, -1, comb.teeth)
-        return view.on_ports(mean), self.variance(state, error, on_teeth, comb)[:, None]
+        on_tones = mean.detach()[..., : comb.tones].reshape(vectors, -1, comb.tones)
+        return view.on_ports(mean), self.variance(state, error, on_tones, comb)[:, None]

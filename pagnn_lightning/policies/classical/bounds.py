@@ -1,4 +1,4 @@
-"""References that are told what no base station knows."""
+"""Genie-aided references, which know what no base station does."""
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from pagnn_lightning.solvers.robust import group_precoder
 from pagnn_lightning.solvers.wmmse import rzf, wmmse
 
 
-class PerfectWMMSEBound(IterativePrecoder, Bound):
+class PerfectWMMSEBound(Bound, IterativePrecoder):
     """WMMSE on the true downlink channel."""
 
     method = "wmmse-perfect"
@@ -23,7 +23,7 @@ class PerfectWMMSEBound(IterativePrecoder, Bound):
         return wmmse(channel, observation.downlink_noise_power, self.iterations)
 
 
-class PerfectRZFBound(Precoder, Bound):
+class PerfectRZFBound(Bound, Precoder):
     """Regularised zero forcing on the true downlink channel."""
 
     method = "rzf-perfect"
@@ -32,7 +32,7 @@ class PerfectRZFBound(Precoder, Bound):
         return rzf(self.truth(observation).channel, observation.downlink_noise_power)
 
 
-class PerfectGroupBound(IterativePrecoder, Bound):
+class PerfectGroupBound(Bound, IterativePrecoder):
     """The robust step for each group of subcarriers, on the true downlink channel.
 
     Args:
@@ -50,8 +50,8 @@ class PerfectGroupBound(IterativePrecoder, Bound):
         return group_precoder(channel, None, noise_power, observation.groups, self.iterations)
 
 
-class GenieRaysBound(Estimator, Bound):
-    """LMMSE told every ray's angle. With one subframe, no estimator has a lower MSE."""
+class GenieRaysBound(Bound, Estimator):
+    """LMMSE that knows every ray's angle. With one subframe, no estimator has a lower MSE."""
 
     method = "genie-rays"
 
@@ -65,8 +65,8 @@ class GenieRaysBound(Estimator, Bound):
         return _estimate(observation, steering * (truth.clusters.power / steering.shape[2]) ** 0.5)
 
 
-class GenieClustersBound(Estimator, Bound):
-    """LMMSE told the cluster centres. A reference only: finding the rays themselves beats it."""
+class GenieClustersBound(Bound, Estimator):
+    """LMMSE that knows the cluster centres. Only a reference: finding the rays beats it."""
 
     method = "genie-clusters"
 

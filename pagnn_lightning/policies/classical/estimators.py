@@ -20,6 +20,7 @@ class LSEstimator(Estimator):
     """Least squares: the SRS itself."""
 
     method = "ls"
+    uses = ()
 
     def forward(self, observation: Observation) -> Tensor:
         return observation.srs
@@ -68,6 +69,7 @@ class SampleLMMSEEstimator(Estimator):
     """
 
     method = "sample-lmmse"
+    uses = ("noise_power", "srs_covariance")
     modelled_axes = (Axis.ANTENNA,)
 
     def forward(self, observation: Observation) -> Tensor:

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.errors import InputError, check_positive, check_sizes, import_extra
-from pagnn_lightning.policies.base import FROM_DATA, FittedEstimator, Observation
+from pagnn_lightning.policies.base import FROM_DATA, Estimator, Observation
 from pagnn_lightning.radio.angular import Grid
 from pagnn_lightning.radio.arrays import AntennaArray, require_uniform
 from pagnn_lightning.radio.axes import Axis, fold
 
 
-class GMMEstimator(FittedEstimator):
+class GMMEstimator(Estimator):
     """The conditional mean under a zero-mean mixture with circulant covariances, fitted by EM.
 
     For a UPA the covariances are block-circulant. The model is tied to its array.
@@ -25,6 +25,7 @@ class GMMEstimator(FittedEstimator):
     """
 
     method = "gmm"
+    learns_by = "fit"
     modelled_axes = (Axis.ANTENNA,)
     shares: Tensor
     spectra: Tensor

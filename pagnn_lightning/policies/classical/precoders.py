@@ -13,8 +13,8 @@ from pagnn_lightning.policies.classical.predictors import (
     WienerPredictor,
 )
 from pagnn_lightning.policies.classical.wideband import CellLMMSEEstimator
-from pagnn_lightning.policies.grouped import GroupPrecoder
 from pagnn_lightning.policies.posterior import Prediction
+from pagnn_lightning.policies.robust import RobustPrecoder
 from pagnn_lightning.solvers.robust import group_precoder
 from pagnn_lightning.solvers.wmmse import wmmse
 
@@ -36,6 +36,8 @@ class WMMSEPrecoder(IterativePrecoder):
     """WMMSE that takes the last subframe of the SRS as the true channel."""
 
     method = "wmmse"
+    uses = ("downlink_snr",)
+    joins_polarizations = True
 
     def forward(self, observation: Observation) -> Tensor:
         return wmmse(observation.srs[..., -1], observation.downlink_noise_power, self.iterations)
@@ -45,6 +47,7 @@ class OutdatedWMMSEPrecoder(IterativePrecoder):
     """WMMSE on the LMMSE estimate of the last sounded subframe, as if the channel stood still."""
 
     method = "wmmse-outdated"
+    uses = ("noise_power", "downlink_snr")
 
     def forward(self, observation: Observation) -> Tensor:
         latest = replace(observation, srs=observation.srs[..., -1:])
@@ -58,9 +61,9 @@ class WienerPrecoder(IterativePrecoder):
     method = "wiener"
 
     def forward(self, observation: Observation) -> Tensor:
-        belief = WienerPredictor().posterior(observation)
-        noise_power = observation.downlink_noise_power + belief.error_variance[:, 0, 0, 0]
-        return wmmse(belief.mean[..., 0], noise_power, self.iterations)
+        posterior = WienerPredictor().posterior(observation)
+        noise_power = observation.downlink_noise_power + posterior.error_variance[:, 0, 0, 0]
+        return wmmse(posterior.mean[..., 0], noise_power, self.iterations)
 
 
 class OutdatedRZFPrecoder(Precoder):
@@ -71,6 +74,7 @@ class OutdatedRZFPrecoder(Precoder):
     """
 
     method = "rzf-outdated"
+    uses = ("noise_power", "downlink_snr")
     is_wideband = True
 
     def __init__(self, loading: float = 1.0) -> None:
@@ -85,16 +89,17 @@ class OutdatedRZFPrecoder(Precoder):
         return group_precoder(channel, None, noise_power, observation.groups, iterations=0)
 
 
-class WidebandWienerPrecoder(GroupPrecoder):
+class WidebandWienerPrecoder(RobustPrecoder):
     """A Wiener prediction with the cell's covariances, then the robust step for each group."""
 
     method = "wideband-wiener"
+    is_wideband = True
 
     def posterior(self, observation: Observation) -> Prediction:
         return WidebandWienerPredictor().prediction(observation)
 
 
-class AutoregressivePrecoder(GroupPrecoder):
+class AutoregressivePrecoder(RobustPrecoder):
     """:class:`AutoregressivePredictor`, then the robust step for each group.
 
     Args:
@@ -104,6 +109,8 @@ class AutoregressivePrecoder(GroupPrecoder):
     """
 
     method = "autoregressive"
+    is_wideband = True
+    uses = ("noise_power", "motion", "downlink_snr", "user_noise_power")
 
     def __init__(self, order: int = 2, threshold: float = 2.0, iterations: int = 20) -> None:
         super().__init__(iterations)

@@ -3,23 +3,21 @@
 import math
 from functools import partial
 
-import torch
 from torch import Tensor
 
 from pagnn_lightning.errors import check_range
-from pagnn_lightning.policies.base import Observation
+from pagnn_lightning.policies.base import Observation, Predictor
 from pagnn_lightning.policies.classical.estimators import eigenmodes
-from pagnn_lightning.policies.classical.wideband import frequency_modes
-from pagnn_lightning.policies.grouped import predict_each_user
-from pagnn_lightning.policies.posterior import Estimate, Prediction, Predictor
-from pagnn_lightning.radio.band import Band
-from pagnn_lightning.radio.jakes import jakes_correlation
+from pagnn_lightning.policies.classical.wideband import cell_wiener
+from pagnn_lightning.policies.posterior import Estimate, Prediction
+from pagnn_lightning.policies.robust import predict_each_user
+from pagnn_lightning.radio.axes import Axis, fold, unfold
 from pagnn_lightning.radio.measures import power
 from pagnn_lightning.solvers.beam_delays import BeamDelays, for_each_view, neighbourhood
 from pagnn_lightning.solvers.beams import lines_of
 from pagnn_lightning.solvers.combs import for_each_pattern
 from pagnn_lightning.solvers.extrapolation import burg_extrapolate
-from pagnn_lightning.solvers.lmmse import wiener_predict
+from pagnn_lightning.solvers.lmmse import Factor, jakes_factor, kronecker_wiener
 
 NEIGHBOURS_WEIGHT = 2  # In a bin's model, beside its own. Chosen on validation data.
 
@@ -30,12 +28,13 @@ class WienerPredictor(Predictor):
     method = "wiener"
 
     def posterior(self, observation: Observation) -> Estimate:
-        srs = observation.srs
-        strengths, modes = eigenmodes(observation.prior, observation.array, srs.device)
-        mean, errors = wiener_predict(
-            srs, strengths, modes, observation.noise_power, observation.doppler, observation.horizon
-        )
-        return Estimate(mean[..., None], errors.mean().to(srs.real).expand_as(srs[:, :1, :, :1]))
+        srs, noise_power = observation.srs, observation.noise_power
+        strengths, beams = eigenmodes(observation.prior, observation.array, srs.device)
+        users = fold(srs, (Axis.SUBFRAME, Axis.ANTENNA))[..., None]
+        time = _over_time(observation, srs.shape[Axis.SUBFRAME])
+        mean, errors = kronecker_wiener(users, strengths / noise_power, beams, time, None)
+        mean = unfold(mean, (Axis.ANTENNA, Axis.SUBFRAME), srs.shape)
+        return Estimate(mean, (noise_power * errors.mean()).to(srs.real).expand_as(mean[:, :1]))
 
 
 class WidebandWienerPredictor(Predictor):
@@ -45,7 +44,7 @@ class WidebandWienerPredictor(Predictor):
     is_wideband = True
 
     def prediction(self, observation: Observation) -> Prediction:
-        work = partial(_kronecker_wiener, observation)
+        work = partial(_wiener, observation)
         return predict_each_user(self, observation, partial(for_each_pattern, work))
 
 
@@ -61,6 +60,7 @@ class AutoregressivePredictor(Predictor):
     """
 
     method = "autoregressive"
+    uses = ("noise_power", "motion")
     is_wideband = True
 
     def __init__(self, order: int = 2, threshold: float = 2.0) -> None:
@@ -88,22 +88,12 @@ class AutoregressivePredictor(Predictor):
         return view.from_bins(gain * ahead), view.covariance(gain * (1 + level * unexplained))
 
 
-def _kronecker_wiener(observation: Observation, srs: Tensor, sounded: Tensor) -> list[Tensor]:
-    """Along the eigenmodes of all three factors, each amplitude has a gain of its own."""
-    srs, device = srs.unflatten(1, (-1, observation.array.antennas)), srs.device
-    band = Band(len(sounded), observation.subcarrier_spacing_hz)
-    numbers = tuple(sounded.nonzero().flatten().tolist())
-    spatial, beams = eigenmodes(observation.prior, observation.array, device)
-    spectral, modes, onto_all = frequency_modes(observation.prior, band, numbers, device)
-    times = torch.tensor([*range(1 - srs.shape[1], 1), observation.horizon])
-    jakes = jakes_correlation(times, observation.doppler).to(device)
-    temporal, waves = torch.linalg.eigh(jakes[:-1, :-1])
+def _wiener(observation: Observation, srs: Tensor, sounded: Tensor) -> list[Tensor]:
+    srs = srs.unflatten(1, (-1, observation.array.antennas))
+    mean, errors = cell_wiener(observation, srs, sounded, _over_time(observation, srs.shape[1]))
+    _, beams = eigenmodes(observation.prior, observation.array, srs.device)
+    return [mean, (beams * errors @ beams.mH).expand(len(srs), -1, -1)]
 
-    strengths = spatial[:, None] / observation.noise_power
-    ahead = (jakes[-1, :-1] @ waves)[:, None, None] * strengths  # [wave, beam, 1]
-    gains = ahead / (temporal.clamp(min=0)[:, None, None] * strengths * spectral + 1)
-    taps = (waves @ gains.flatten(1)).view(gains.shape)  # [subframe, beam, mode]
-    amplitudes = beams.mH @ srs[..., numbers].to(beams) @ modes.conj()
-    mean = beams @ (taps * amplitudes).sum(1) @ onto_all.T
-    errors = strengths[:, 0] - (gains * ahead).sum(0) @ power(onto_all).mean(0)
-    return [mean.to(srs), (beams * errors.clamp(min=0) @ beams.mH).expand(len(srs), -1, -1)]
+
+def _over_time(observation: Observation, subframes: int) -> Factor:
+    return jakes_factor(subframes, observation.horizon, observation.doppler, observation.srs.device)

@@ -16,6 +16,7 @@ from pagnn_lightning.radio.axes import BAND_AXES
 from pagnn_lightning.radio.band import Band
 from pagnn_lightning.radio.measures import power
 from pagnn_lightning.solvers.combs import Comb, for_each_pattern
+from pagnn_lightning.solvers.lmmse import Factor, kronecker_wiener
 from pagnn_lightning.solvers.toeplitz import continued_mean, solve_spectrum
 
 
@@ -45,13 +46,7 @@ class CellLMMSEEstimator(WidebandEstimator):
     method = "cell-lmmse"
 
     def estimate(self, srs: Tensor, sounded: Tensor, observation: Observation) -> Tensor:
-        band = Band(len(sounded), observation.subcarrier_spacing_hz)
-        numbers = tuple(sounded.nonzero().flatten().tolist())
-        spatial, beams = eigenmodes(observation.prior, observation.array, srs.device)
-        spectral, modes, onto_all = frequency_modes(observation.prior, band, numbers, srs.device)
-        strengths = spatial[:, None] / observation.noise_power
-        amplitudes = beams.mH @ srs[..., numbers].to(beams) @ modes.conj()
-        return (beams @ (amplitudes * strengths / (strengths * spectral + 1)) @ onto_all.T).to(srs)
+        return cell_wiener(observation, srs[:, None], sounded, None)[0]
 
 
 class UserLMMSEEstimator(WidebandEstimator):
@@ -65,11 +60,11 @@ class UserLMMSEEstimator(WidebandEstimator):
     def estimate(self, srs: Tensor, sounded: Tensor, observation: Observation) -> Tensor:
         comb = Comb(srs, sounded)
         energies, modes = torch.linalg.eigh((comb.srs @ comb.srs.mH).to(torch.complex128))
-        shares = (energies / comb.teeth - 1).clamp(min=0).float()
+        shares = (energies / comb.tones - 1).clamp(min=0).float()
         shares = shares / shares.mean(1, keepdim=True).clamp(min=1e-12)
-        profile = (power(torch.fft.fft(comb.srs, 2 * comb.teeth)).mean(1) / comb.teeth - 1).relu()
+        profile = (power(torch.fft.fft(comb.srs, 2 * comb.tones)).mean(1) / comb.tones - 1).relu()
         spectrum = (shares[..., None] * profile[:, None]).flatten(0, 1)
-        rotated, grid = (modes.to(srs).mH @ comb.srs).flatten(0, 1), (comb.teeth,)
+        rotated, grid = (modes.to(srs).mH @ comb.srs).flatten(0, 1), (comb.tones,)
         present = comb.present.to(srs.device)
         residual = solve_spectrum(spectrum, rotated, grid, present)
         mean = continued_mean(spectrum, rotated, residual, grid, present)
@@ -81,7 +76,7 @@ class ThresholdEstimator(WidebandEstimator):
 
     Args:
         threshold: In noise amplitudes. By default each user's is the one with the lowest
-            unbiased estimate of the error (SureShrink), which needs no tuning for the SNR.
+            value of Stein's unbiased risk estimate (SURE), which needs no tuning for the SNR.
     """
 
     method = "threshold"
@@ -93,17 +88,17 @@ class ThresholdEstimator(WidebandEstimator):
 
     def estimate(self, srs: Tensor, sounded: Tensor, observation: Observation) -> Tensor:
         comb = Comb(srs, sounded)
-        grid = (*require_uniform(observation.array.panel, "A threshold").grid, comb.teeth)
+        grid = (*require_uniform(observation.array.panel, "A threshold").grid, comb.tones)
         panels = comb.srs.reshape(len(srs), -1, *grid)
         cells = torch.fft.fftn(panels, dim=grid_axes(grid), norm="ortho")
         sizes = cells.abs().flatten(1).clamp(min=1e-12)
-        threshold = _least_risk(sizes) if self.threshold is None else self.threshold
+        threshold = _sure_threshold(sizes) if self.threshold is None else self.threshold
         cells = cells * (1 - threshold / sizes).relu().view(cells.shape)
         mean = torch.fft.ifftn(cells, dim=grid_axes(grid), norm="ortho")
         return comb.on_subcarriers(mean.reshape(comb.srs.shape))
 
 
-def _least_risk(sizes: Tensor) -> Tensor:
+def _sure_threshold(sizes: Tensor) -> Tensor:
     """The t among ``[vector, cell]`` that minimises Σ min(|y|, t)² + Σ_{|y| > t} (2 − t/|y|)."""
     rising = sizes.double().sort(1).values
     above = torch.arange(rising.shape[1] - 1, -1, -1, device=sizes.device)
@@ -112,13 +107,23 @@ def _least_risk(sizes: Tensor) -> Tensor:
     return rising.gather(1, risk.argmin(1, keepdim=True)).to(sizes)
 
 
+def cell_wiener(
+    observation: Observation, srs: Tensor, sounded: Tensor, time: Factor | None
+) -> tuple[Tensor, Tensor]:
+    """:func:`kronecker_wiener` with the cell's covariances, on all subcarriers of the SRS."""
+    band = Band(len(sounded), observation.subcarrier_spacing_hz)
+    tones = tuple(sounded.nonzero().flatten().tolist())
+    strengths, beams = eigenmodes(observation.prior, observation.array, srs.device)
+    across = _band_factor(observation.prior, band, tones, srs.device)
+    strengths = strengths / observation.noise_power
+    return kronecker_wiener(srs[..., tones], strengths, beams, time, across)
+
+
 @lru_cache(maxsize=16)
-def frequency_modes(
-    prior: SpatialPrior, band: Band, sounded: tuple[int, ...], device: torch.device
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The eigenvalues and modes U of the sounded subcarriers' covariance, and R[:, sounded]·U."""
+def _band_factor(
+    prior: SpatialPrior, band: Band, tones: tuple[int, ...], device: torch.device
+) -> Factor:
     if not hasattr(prior, "frequency_covariance"):
         raise InputError(f"{type(prior).__name__} has no frequency_covariance, which LMMSE needs.")
-    cross = prior.frequency_covariance(band).to(device)[:, sounded]
-    strengths, modes = torch.linalg.eigh(cross[sounded, :])
-    return strengths.clamp(min=0), modes, cross @ modes
+    cross = prior.frequency_covariance(band).to(device)[:, tones]
+    return Factor.of(cross, cross[tones, :])

@@ -29,20 +29,24 @@ class Frame:
         edges: The input, ``[feature, sample, user, polarization, antenna, subcarrier]``.
         panel: The antennas of one polarisation.
         delay_share: The part of all delays that is kept, or None on a narrowband link.
-        levels: What the gates are told about the whole link.
+        side_information: What the gates know of the whole link.
 
     Attributes:
-        places: ``[place, beam]``: the beams' own, and then the levels.
+        places: ``[place, beam]``: the beams' own, and then the side information.
         shapes: ``[shape, 1, 1, 1, antenna, subcarrier]``: what the tapers are sums of.
     """
 
     def __init__(
-        self, edges: Tensor, panel: AntennaArray, delay_share: float | None, levels: Sequence[float]
+        self,
+        edges: Tensor,
+        panel: AntennaArray,
+        delay_share: float | None,
+        side_information: Sequence[float],
     ) -> None:
         self._beams = _beams_of(panel, edges.dtype, edges.device)
         self._delays = Delays(edges, delay_share) if delay_share else None
         own = self._beams.places
-        self.places = torch.cat([own, *(level * own[:1] for level in levels)])
+        self.places = torch.cat([own, *(value * own[:1] for value in side_information)])
         subcarriers = edges.shape[-1] if delay_share else None
         self.shapes = _taper_shapes(panel, subcarriers, edges.dtype, edges.device)
 

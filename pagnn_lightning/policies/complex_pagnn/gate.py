@@ -25,7 +25,7 @@ class Gate(nn.Module):
         features: An even number of them.
         places: The numbers that describe a beam's place.
         hidden: Units of its two hidden layers.
-        is_wideband: Whether there are several delays.
+        has_delays: Whether there are several delays.
         bound: The limit on the real and imaginary part of g, if any.
         sees_input: If not, g depends on the place alone.
     """
@@ -35,14 +35,14 @@ class Gate(nn.Module):
         features: int,
         places: int,
         hidden: int,
-        is_wideband: bool,
+        has_delays: bool,
         bound: float | None,
         sees_input: bool,
     ) -> None:
         super().__init__()
         self.bound, self.sees_input = bound, sees_input
         self.first = _random(hidden, 2 * features * sees_input + places)
-        self.second = _random(hidden, (2 + is_wideband) * hidden)
+        self.second = _random(hidden, (2 + has_delays) * hidden)
         self.last = nn.Parameter(torch.zeros(2 * features, hidden))
 
     def forward(self, beams: Tensor, places: Tensor) -> Tensor:

@@ -11,10 +11,9 @@ from pagnn_lightning.policies.base import FROM_DATA, Estimator, Observation, Pol
 from pagnn_lightning.policies.complex_pagnn.frames import PLACES, SHAPES_PER_AXIS, Frame
 from pagnn_lightning.policies.complex_pagnn.gate import Gate
 from pagnn_lightning.policies.complex_pagnn.layers import ComplexLayer, ComplexLinear
+from pagnn_lightning.policies.observation import interpolated_srs
 from pagnn_lightning.radio.axes import Axis
-from pagnn_lightning.radio.devices import take
 from pagnn_lightning.radio.measures import normalize_power
-from pagnn_lightning.solvers.combs import interpolate
 
 Ablation = Literal["complex", "gate", "bound", "tapers"]
 GAIN_BOUND = 2.0
@@ -27,6 +26,7 @@ class ComplexPAGNN(Policy):
         delay_share: The part of all delays on which a wideband network's gates act.
     """
 
+    serves_arrays = "uniform"
     delay_share: ClassVar[float | None] = None
 
     def __init__(
@@ -50,23 +50,22 @@ class ComplexPAGNN(Policy):
         self.subframes = subframes
         is_precoder, mixes_parts = isinstance(self, Precoder), without == "complex"
 
-        def layer(is_wideband: bool, between_users: bool) -> ComplexLayer:
+        def layer(has_delays: bool, between_users: bool) -> ComplexLayer:
             bound = None if without == "bound" else GAIN_BOUND
             sizes = width, PLACES + is_precoder, gate_width
-            gate = Gate(*sizes, is_wideband, bound, sees_input=without != "gate")
-            shapes = 0 if without == "tapers" else SHAPES_PER_AXIS * (2 + is_wideband)
+            gate = Gate(*sizes, has_delays, bound, sees_input=without != "gate")
+            shapes = 0 if without == "tapers" else SHAPES_PER_AXIS * (2 + has_delays)
             return ComplexLayer(width, gate, shapes, between_users, mixes_parts)
 
         self.embed = ComplexLinear(subframes, width, mixes_parts)
-        self.layers = nn.ModuleList(layer(self.is_wideband, False) for _ in range(layers))
+        self.layers = nn.ModuleList(layer(bool(self.delay_share), False) for _ in range(layers))
         self.user_layers = nn.ModuleList(layer(False, True) for _ in range(user_layers))
         self.read_out = ComplexLinear(width, 1 if is_precoder else subframes, mixes_parts, 0.3)
 
     def _edges(self, observation: Observation) -> Tensor:
         """The SRS as ``[subframe, sample, user, polarization, antenna, subcarrier]``."""
-        srs = observation.srs[..., None]
-        if self.is_wideband:
-            srs = interpolate(observation.sounded_srs(), observation.mask())
+        srs = interpolated_srs(observation)
+        srs = srs.reshape(*srs.shape[: Axis.SUBCARRIER], observation.groups.subcarriers)
         ports = srs.unflatten(Axis.ANTENNA, (observation.array.polarizations, -1))
         return ports.permute(4, 0, 3, 1, 2, 5)
 
@@ -76,14 +75,14 @@ class ComplexPAGNN(Policy):
         return _through(self.layers, self.embed(srs), frame)
 
     def frame(self, edges: Tensor, link: Observation, delay_share: float | None = None) -> Frame:
-        """A precoder's gates are told the downlink SNR, as 0 at 10 dB and −1 at 20 dB."""
-        levels = [math.log10(link.downlink_noise_power) + 1] if isinstance(self, Precoder) else []
-        return Frame(edges, link.array.panel, delay_share, levels)
+        """A precoder's gates get the downlink SNR, as 0 at 10 dB and −1 at 20 dB."""
+        snr = [math.log10(link.downlink_noise_power) + 1] if isinstance(self, Precoder) else []
+        return Frame(edges, link.array.panel, delay_share, snr)
 
     def _restored(self, edges: Tensor) -> Tensor:
         """The way back from :meth:`_edges`."""
         values = edges.permute(1, 3, 4, 2, 0, 5).flatten(1, 2)
-        return values if self.is_wideband else values.squeeze(-1)
+        return values if self.delay_share else values.squeeze(-1)
 
 
 class ComplexPAGNNEstimator(ComplexPAGNN, Estimator):
@@ -137,6 +136,7 @@ class ComplexPAGNNPrecoder(ComplexPAGNN, Precoder):
     """
 
     method = "pagnn-complex"
+    uses = ("noise_power", "motion", "downlink_snr")
 
     def __init__(
         self,
@@ -152,19 +152,18 @@ class ComplexPAGNNPrecoder(ComplexPAGNN, Precoder):
     def forward(self, observation: Observation) -> Tensor:
         edges = self._each_user(self._edges(observation), observation)
         samples = edges.shape[1]
-        if self.is_wideband:  # Each group's middle becomes a sample of its own.
-            middles = take(edges, -1, observation.groups.middles)
-            edges = middles.movedim(-1, 2).flatten(1, 2).unsqueeze(-1)
+        # Each group's centre becomes a sample of its own.
+        edges = observation.groups.at_centres(edges).movedim(-1, 2).flatten(1, 2).unsqueeze(-1)
         output = self.read_out(_through(self.user_layers, edges, self.frame(edges, observation)))
         output = output.squeeze(-1).unflatten(1, (samples, -1))
         precoder = self._restored(output.movedim(2, -1)).squeeze(Axis.SUBFRAME)
-        if self.is_wideband:
-            return observation.groups.spread(precoder)
-        return normalize_power(precoder)
+        return (
+            observation.groups.spread(precoder) if self.delay_share else normalize_power(precoder)
+        )
 
 
 class WidebandComplexPAGNNPrecoder(ComplexPAGNNPrecoder):
-    """``layers`` act on each user's whole band, and ``user_layers`` on each group's middle."""
+    """``layers`` act on each user's whole band, and ``user_layers`` on each group's centre."""
 
     method = "wideband-pagnn-complex"
     is_wideband = True

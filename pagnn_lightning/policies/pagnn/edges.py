@@ -13,13 +13,13 @@ from torch import Tensor
 
 from pagnn_lightning.errors import check_sizes
 from pagnn_lightning.policies.base import Estimator, Observation, Policy, Precoder
+from pagnn_lightning.policies.observation import interpolated_srs
 from pagnn_lightning.policies.pagnn.layers import EdgeGNN, GroupFeatures
 from pagnn_lightning.radio.angular import Grid, from_angles, to_angles
 from pagnn_lightning.radio.arrays import AntennaArray, require_uniform
 from pagnn_lightning.radio.axes import Axis, arrange, restore
 from pagnn_lightning.radio.devices import take
 from pagnn_lightning.radio.measures import normalize_power
-from pagnn_lightning.solvers.combs import interpolate
 
 Domain = Literal["spatial", "angular"]
 EDGE_ORDER = (Axis.SUBFRAME, Axis.SAMPLE, Axis.USER, Axis.ANTENNA)
@@ -46,11 +46,11 @@ def in_domain(
     """
     if domain == "spatial":
         return transform(vectors)
-    is_wideband, dim = vectors.ndim == len(WIDEBAND_ORDER), SUBCARRIER_DIM
-    angles = transform(to_beams(to_delays(vectors, dim) if is_wideband else vectors, array))
+    has_delays, dim = vectors.ndim == len(WIDEBAND_ORDER), SUBCARRIER_DIM
+    angles = transform(to_beams(to_delays(vectors, dim) if has_delays else vectors, array))
     grid = _grid_of(array)
     vectors = from_angles(angles.unflatten(-1, (-1, *grid)), grid).flatten(-2)
-    if is_wideband:
+    if has_delays:
         vectors = torch.fft.fft(torch.fft.ifftshift(vectors, dim), dim=dim, norm="ortho")
     return vectors
 
@@ -98,7 +98,7 @@ class EdgePolicy(Policy):
             return to_vectors(self.transform(to_features(vectors), array))
 
         self.require_size("subframes", self.subframes, srs.shape[Axis.SUBFRAME])
-        order = WIDEBAND_ORDER if self.is_wideband else EDGE_ORDER
+        order = EDGE_ORDER if srs.ndim == len(EDGE_ORDER) else WIDEBAND_ORDER
         vectors = arrange(srs, order)
         output = in_domain(self.domain, array, network, vectors)
         if self.skip:
@@ -115,15 +115,15 @@ class EdgeEstimator(EdgePolicy, Estimator):
     splits_polarizations = True
 
     def forward(self, observation: Observation) -> Tensor:
-        srs = observation.srs
-        if self.is_wideband:
-            srs = interpolate(observation.sounded_srs(), observation.mask())
+        srs = interpolated_srs(observation)
         parts = srs.split(1, Axis.SUBFRAME) if self.subframes == 1 else [srs]
         return torch.cat([self._run(part, observation.array) for part in parts], Axis.SUBFRAME)
 
 
 class EdgePrecoder(EdgePolicy, Precoder):
     """Its network returns 2 features, which are scaled to the power budget."""
+
+    uses = ("noise_power", "motion")
 
     def forward(self, observation: Observation) -> Tensor:
         output = self._run(observation.srs, observation.array)
@@ -137,15 +137,16 @@ class GroupEdgePrecoder(EdgePolicy, Precoder):
     """
 
     is_wideband = True
+    uses = ("noise_power", "motion")
     gather: GroupFeatures
     gnn: EdgeGNN
 
     def forward(self, observation: Observation) -> Tensor:
-        srs, groups = interpolate(observation.sounded_srs(), observation.mask()), observation.groups
+        srs, groups = interpolated_srs(observation), observation.groups
         self.require_size("subframes", self.subframes, srs.shape[Axis.SUBFRAME])
         vectors = arrange(srs, WIDEBAND_ORDER)
-        features = self.gnn(self.gather(to_features(vectors), groups.middles), observation.array)
+        features = self.gnn(self.gather(to_features(vectors), groups.centres), observation.array)
         output = to_vectors(features).unflatten(1, (len(srs), -1))
         if self.skip:
-            output = output + take(vectors[-1:], SUBCARRIER_DIM, groups.middles)
+            output = output + take(vectors[-1:], SUBCARRIER_DIM, groups.centres)
         return groups.spread(restore(output, WIDEBAND_ORDER).squeeze(Axis.SUBFRAME))

@@ -29,7 +29,7 @@ class EdgeLayer(nn.Module):
         messages: Features of f_P's output, or None for no f_P.
         hidden: Whether f_C ends in a leaky ReLU.
         batch_norm: Whether batch norm comes before that.
-        is_wideband: Whether ``over_antennas`` also builds an aggregation over the subcarriers.
+        has_subcarriers: Whether ``over_antennas`` also builds an aggregation over the subcarriers.
     """
 
     def __init__(
@@ -41,7 +41,7 @@ class EdgeLayer(nn.Module):
         messages: int | None,
         hidden: bool,
         batch_norm: bool,
-        is_wideband: bool = False,
+        has_subcarriers: bool = False,
     ) -> None:
         super().__init__()
         self.hidden = hidden
@@ -49,7 +49,7 @@ class EdgeLayer(nn.Module):
         self.over_antennas = over_antennas(messages or inputs) if over_antennas else None
         self.over_users = over_users
         self.over_subcarriers = None
-        if over_antennas and is_wideband:
+        if over_antennas and has_subcarriers:
             self.over_subcarriers = AlongSubcarriers(over_antennas(messages or inputs))
         sums = sum(map(bool, (over_antennas, over_users, self.over_subcarriers)))
         aggregated = (messages or inputs) * sums
@@ -101,11 +101,11 @@ class GroupFeatures(nn.Module):
         self.process = EdgeLinear(inputs, self.outputs - inputs, bias=False)
         self.over_subcarriers = AlongSubcarriers(over_subcarriers(self.outputs - inputs))
 
-    def forward(self, edges: Tensor, middles: Tensor) -> Tensor:
-        """Keep the subcarriers at the groups' middles, each as a sample of its own."""
+    def forward(self, edges: Tensor, centres: Tensor) -> Tensor:
+        """Keep the subcarriers at the groups' centres, each as a sample of its own."""
         messages = self.process(edges)
         parts = edges, self.over_subcarriers(messages).expand_as(messages)
-        return torch.cat([take(part, 2, middles) for part in parts]).flatten(1, 2)
+        return torch.cat([take(part, 2, centres) for part in parts]).flatten(1, 2)
 
 
 class UserAttention(nn.Module):
@@ -171,7 +171,7 @@ class EdgeGNN(nn.ModuleList):
         over_antennas: Builds a layer's antenna aggregation, given a message's features, if any.
         over_users: ``UserAttention``, which comes with a linear f_P, ``UserMean``, or None.
         batch_norm: Whether the hidden layers have it.
-        is_wideband: Whether the layers aggregate subcarriers as they do antennas.
+        has_subcarriers: Whether the layers aggregate subcarriers as they do antennas.
     """
 
     def __init__(
@@ -180,7 +180,7 @@ class EdgeGNN(nn.ModuleList):
         over_antennas: Callable[[int], nn.Module] | None,
         over_users: type[UserAttention] | type[UserMean] | None = None,
         batch_norm: bool = True,
-        is_wideband: bool = False,
+        has_subcarriers: bool = False,
     ) -> None:
         super().__init__()
         for depth, (inputs, outputs) in enumerate(pairwise(sizes), start=2):
@@ -193,7 +193,7 @@ class EdgeGNN(nn.ModuleList):
                 users = UserMean()
             parts = (over_antennas, users, messages)
             hidden = depth < len(sizes)
-            self.append(EdgeLayer(inputs, outputs, *parts, hidden, batch_norm, is_wideband))
+            self.append(EdgeLayer(inputs, outputs, *parts, hidden, batch_norm, has_subcarriers))
 
     def forward(self, edges: Tensor, array: AntennaArray) -> Tensor:
         for layer in self:

@@ -54,7 +54,9 @@ class PAGNNEstimator(EdgeEstimator):
             PositionalAttention, gain=gain, directions=int(directions), lag_window=lag_window
         )
         sizes = layer_sizes(2 * subframes, width, layers, 2 * subframes)
-        self.gnn = EdgeGNN(sizes, attention, batch_norm=batch_norm, is_wideband=self.is_wideband)
+        self.gnn = EdgeGNN(
+            sizes, attention, batch_norm=batch_norm, has_subcarriers=self.is_wideband
+        )
 
     def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
         return self.gnn(features, array)

@@ -1,0 +1,1 @@
+"""Finding, vetting and loading a model: classical, shipped or trained by the user."""

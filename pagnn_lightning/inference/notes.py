@@ -1,0 +1,28 @@
+"""What a plan says for itself: each choice with its reason, and the warnings."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+
+class Choice(NamedTuple):
+    """The value that is used, and why, with what was measured of it."""
+
+    value: Any
+    reason: str
+
+    def __str__(self) -> str:
+        return format(self.value, ".4g" if isinstance(self.value, float) else "")
+
+
+@dataclass
+class Notes:
+    """They are gathered while a plan is made."""
+
+    choices: dict[str, Choice] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    def choose(self, name: str, value: Any, reason: str) -> None:
+        self.choices[name] = Choice(value, reason)
+
+    def warn(self, message: str) -> None:
+        self.warnings.append(message)

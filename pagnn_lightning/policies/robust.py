@@ -1,0 +1,111 @@
+"""What predictors and robust precoders share: each user's posterior, and the robust step."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from pagnn_lightning.errors import check_range
+from pagnn_lightning.policies.base import Input, Observation, Policy, Precoder, SizeError
+from pagnn_lightning.policies.posterior import Prediction
+from pagnn_lightning.radio.axes import Axis, fold
+from pagnn_lightning.solvers.robust import group_precoder
+
+MAX_COVARIANCE_ENTRIES = 2**26  # All of a sample's users' are needed together.
+MAX_PREDICTED_ENTRIES = 2**21  # A user's antennas × subframes × subcarriers.
+MAX_SOUNDINGS = 8  # Earlier ones are left out.
+# The rate of the expected powers overrates a weak, uncertain user. Assuming more noise offsets it.
+NOISE_MARGIN = 1.25
+_OF_A_USER = (Axis.SUBFRAME, Axis.ANTENNA, Axis.SUBCARRIER)
+
+
+def require_room(policy: Policy, observation: Observation) -> None:
+    """Refuse sizes whose error covariances would not fit in memory."""
+    _, antennas, users, *_ = observation.srs.shape
+    if users * antennas**2 > MAX_COVARIANCE_ENTRIES:
+        raise SizeError(
+            f"{type(policy).__name__} takes at most {MAX_COVARIANCE_ENTRIES:,} users × antennas², "
+            f"but is given {users} × {antennas}²."
+        )
+
+
+def can_predict(antennas: int, users: int, subframes: int, subcarriers: int) -> bool:
+    """Whether a user's soundings are few enough to be predicted from together."""
+    return antennas * min(subframes, MAX_SOUNDINGS) * subcarriers <= MAX_PREDICTED_ENTRIES
+
+
+def predict_each_user(
+    policy: Policy, observation: Observation, predict: Callable[[Tensor, Tensor], Sequence[Tensor]]
+) -> Prediction:
+    """The posterior on a band, from a method for single users in units of the noise.
+
+    ``predict`` maps the SRS ``[vector, subframe × port, subcarrier]`` and its mask
+    ``[vector, 1, subcarrier]`` to the mean ``[vector, port, subcarrier]`` and its error covariance.
+    """
+    require_room(policy, observation)
+    srs, noise_power = observation.srs[..., -MAX_SOUNDINGS:, :], observation.noise_power
+    samples, antennas, users, subframes, subcarriers = srs.shape
+    if not can_predict(*srs.shape[1:]):
+        raise SizeError(
+            f"{type(policy).__name__} takes at most {MAX_PREDICTED_ENTRIES:,} antennas × subframes "
+            f"× subcarriers, but is given {antennas} × {subframes} × {subcarriers}."
+        )
+    mean, error = predict(
+        fold(srs, _OF_A_USER).flatten(1, 2) / math.sqrt(noise_power),
+        fold(observation.steady_mask(), _OF_A_USER).flatten(1, 2),
+    )
+    return Prediction(
+        mean.unflatten(0, (samples, users)).transpose(1, 2) * math.sqrt(noise_power),
+        error.unflatten(0, (samples, users)) * noise_power,
+    )
+
+
+class RobustPrecoder(Precoder):
+    """Predicts each user's channel alone, and then takes the robust step for each group.
+
+    Args:
+        iterations: Updates of the robust precoder, after its RZF start.
+    """
+
+    uses: ClassVar[tuple[Input, ...]] = (*Precoder.uses, "user_noise_power")
+    gives = ("posterior",)
+    joins_polarizations = True
+
+    def __init__(self, iterations: int = 20) -> None:
+        super().__init__()
+        check_range("iterations", iterations, 0)
+        self.iterations = iterations
+
+    def forward(self, observation: Observation) -> Tensor:
+        if observation.user_noise_power is None and observation.user_downlink_noise_power is None:
+            return self.precode_amended(observation, lambda posterior, _: posterior)
+        # Users are predicted at one noise power, and then scaled to share one downlink noise.
+        gains, losses = (
+            (observation.of_each_user(name) / getattr(observation, name)).sqrt()
+            for name in ("noise_power", "downlink_noise_power")
+        )
+        factors = (gains / losses).flatten(Axis.SUBFRAME)[..., 0]
+        even = replace(observation, srs=observation.srs / gains, user_noise_power=None)
+        return self.precode_amended(even, lambda posterior, rows: posterior.scaled(factors[rows]))
+
+    def precode_amended(
+        self, observation: Observation, amend: Callable[[Prediction, slice], Prediction]
+    ) -> Tensor:
+        """``amend`` may change the posterior of each run of samples before it is precoded for."""
+        require_room(self, observation)
+        srs, groups, size = observation.srs, observation.groups, self._samples_at_once(observation)
+        noise_power, precoders = NOISE_MARGIN * observation.downlink_noise_power, []
+        for rows in (slice(first, first + size) for first in range(0, max(len(srs), 1), size)):
+            posterior = amend(self.posterior(observation.samples(rows)), rows)
+            mean, error = posterior.mean, posterior.error_covariance
+            link = mean.reshape(*mean.shape[:3], groups.subcarriers), error, noise_power, groups
+            precision = torch.promote_types(error.dtype, mean.dtype)
+            precoder = group_precoder(*link, self.iterations, mean.ndim == 3, precision)
+            precoders.append(precoder.view(mean.shape))
+        return torch.cat(precoders).to(srs.dtype)
+
+    def _samples_at_once(self, observation: Observation) -> int:
+        return max(1, len(observation.srs))

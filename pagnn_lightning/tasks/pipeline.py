@@ -1,0 +1,74 @@
+"""The whole pipeline as a policy, so that a study scores what a user of it gets."""
+
+import warnings
+from typing import Any
+
+from torch import Tensor
+
+from pagnn_lightning.errors import InputError, OutOfRangeWarning
+from pagnn_lightning.inference.api import estimate, precode
+from pagnn_lightning.inference.models.loading import CLASSICAL
+from pagnn_lightning.inference.models.shipped import SHIPPED
+from pagnn_lightning.policies.base import Estimator, Observation, Policy, Precoder
+from pagnn_lightning.radio.sounding import snr_db_at
+
+
+class Pipeline(Policy):
+    """One call of ``estimate`` or ``precode`` for each batch, with its warnings silenced.
+
+    The call is given what a user knows of their link: the array, the pilots and the timing. It is
+    also given the channel power, which the downlink SNR is relative to.
+
+    Args:
+        model: The name of shipped weights or of a classical method.
+        gives_noise: Whether it is given the noise power too, or has to measure it.
+        gives_doppler: Likewise for the largest Doppler shift.
+    """
+
+    def __init__(
+        self, model: str = "adaptive", gives_noise: bool = False, gives_doppler: bool = False
+    ) -> None:
+        super().__init__()
+        if model not in (names := [*SHIPPED, *CLASSICAL[self.task]]):
+            raise InputError(
+                f"The pipeline's model must be one of {', '.join(names)}, not {model}."
+            )
+        self.model, self.gives_noise, self.gives_doppler = model, gives_noise, gives_doppler
+        self.name_variant(given_noise=gives_noise, given_doppler=gives_doppler)
+
+    def adapter(self, observation: Observation) -> None:
+        """The pipeline takes any SRS whole."""
+
+    def forward(self, observation: Observation) -> Tensor:
+        doppler_hz = observation.doppler / observation.subframe_s
+        with warnings.catch_warnings(action="ignore", category=OutOfRangeWarning):
+            return self._answer(
+                observation,
+                model=self.model,
+                noise_power=observation.noise_power if self.gives_noise else None,
+                max_doppler_hz=doppler_hz if self.gives_doppler else None,
+                channel_power=1.0,
+                array=observation.array,
+                sounded=observation.sounded,
+                horizon=observation.horizon,
+                subframe_s=observation.subframe_s,
+            )
+
+    def _answer(self, observation: Observation, **options: Any) -> Tensor:
+        raise NotImplementedError
+
+
+class PipelineEstimator(Pipeline, Estimator):
+    method = "pipeline"
+
+    def _answer(self, observation: Observation, **options: Any) -> Tensor:
+        result: Tensor = estimate(observation.srs, **options)
+        return result.expand_as(observation.srs)  # A prediction stands in every subframe.
+
+
+class PipelinePrecoder(Pipeline, Precoder):
+    method = "pipeline"
+
+    def _answer(self, observation: Observation, **options: Any) -> Tensor:
+        options["downlink_snr_db"] = snr_db_at(observation.downlink_noise_power)
+        return precode(observation.srs, subcarrier_group=observation.subcarrier_group, **options)

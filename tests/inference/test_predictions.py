@@ -1,0 +1,65 @@
+"""`estimate` with a horizon."""
+
+import numpy as np
+import pytest
+
+import pagnn_lightning as pagnn
+from pagnn_lightning import InputError, OutOfRangeWarning
+from tests.helpers import draw, mismatch
+from tests.links import LINK, nmse_db, wideband
+
+FRAME = {"subframes": 2, "horizon": 2}
+
+
+@pytest.mark.parametrize(
+    "link", [{"antennas": 16, "array": "ula"}, {"array": "upa:2x4x2"}, LINK], ids=str
+)
+@pytest.mark.filterwarnings("ignore:.* was trained on")
+def test_the_shipped_weights_beat_wiener_and_holding_and_know_their_error(link):
+    batch = draw("estimation", 60, **link, **FRAME)
+    srs, channel, array = 5 * batch.observation.srs, 5 * batch.truth.channel, link["array"]
+    ours, variance = pagnn.estimate(srs, 2.5, array=array, horizon=2, return_variance=True)
+    assert ours.shape == variance.shape == channel.shape
+    held = pagnn.estimate(srs, 2.5, array=array)[:, :, :, -1:]
+    wiener = pagnn.estimate(srs, 2.5, "wiener", array=array, horizon=2)
+    assert nmse_db(channel, ours) + 1.5 < nmse_db(channel, wiener) < nmse_db(channel, held)
+    measured = float((ours - channel).abs().square().mean())
+    assert float(variance.mean()) == pytest.approx(measured, rel=0.5)
+
+
+@pytest.mark.parametrize("link", [{"antennas": 16, "array": "ula"}, LINK], ids=str)
+def test_a_frequency_offset_is_carried_on_into_the_prediction(link):
+    batch = draw("estimation", 100, **link, **FRAME)
+    srs, channel = batch.observation.srs, batch.truth.channel
+    plain = pagnn.estimate(srs, 0.1, array=link["array"], horizon=2)
+    srs.select(3, 0).mul_(np.exp(-1j))
+    with pytest.warns(OutOfRangeWarning, match="frequency offset"):
+        turned = pagnn.estimate(srs, 0.1, array=link["array"], horizon=2)
+    assert nmse_db(channel * np.exp(2j), turned) < nmse_db(channel, plain) + 0.5
+
+
+def test_a_model_that_cannot_predict_says_that_it_holds():
+    srs = draw("estimation", antennas=8, **FRAME).observation.srs
+    with pytest.warns(OutOfRangeWarning, match="does not predict"):
+        assert mismatch(pagnn.estimate(srs, 0.1, "ls", horizon=2), srs[..., 1:]) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"horizon": -1}, "horizon must be at least 0"),
+        ({"horizon": 1.5}, "horizon must be a whole number"),
+        ({"model": "autoregressive"}, "give it a horizon"),
+    ],
+)
+def test_a_bad_horizon_is_named(options, cause):
+    with pytest.raises(InputError, match=cause):
+        pagnn.estimate(wideband(**FRAME).observation.srs, 0.1, array="upa:2x4x2", **options)
+
+
+@pytest.mark.filterwarnings("ignore:The SRS shows a Doppler")
+def test_hopping_is_refused():
+    srs = wideband(**FRAME).observation.srs
+    srs[..., 0, :24] = srs[..., 1, 24:] = 0
+    with pytest.raises(InputError, match="same subcarriers in each subframe"):
+        pagnn.estimate(srs, 0.1, array="upa:2x4x2", horizon=1)

@@ -1,0 +1,17 @@
+"""A study of another metric than its task's first."""
+
+from pathlib import Path
+
+import pytest
+
+
+@pytest.mark.slow
+def test_a_study_can_show_another_metric_if_its_runs_have_it(pagnn):
+    study = "task: estimation\nmetric: sgcs\nmethods: [ls]\nsettings: {data.test_samples: 9, %s}"
+    Path("held.yaml").write_text(study % "data.horizon: 2")
+    assert "Squared cosine similarity" in pagnn("study", "held.yaml").out
+    assert Path("mlruns/reports/held.csv").read_text().startswith("method,test/sgcs,")
+    Path("held.yaml").write_text(study % "data.horizon: 0")
+    pagnn("study", "held.yaml", check=False).assert_refused("sgcs", "data.horizon")
+    Path("held.yaml").write_text((study % "").replace("sgcs", "sum_rate"))
+    pagnn("study", "held.yaml", check=False).assert_refused("metric must be one of mse")
