@@ -24,6 +24,7 @@ from pagnn_lightning.inference.read import Chunk
 from pagnn_lightning.inference.read_file import InFile
 
 TASKS = {"estimate": "estimation", "precode": "precoding"}
+NAMING_FILES = ("model", "array", "noise_power", "sounded", "user_weights")
 FLAGS = {  # Where an option's flag is not just its name.
     "spacing_wavelengths": ["--spacing-wavelengths", "--spacing"],
     "trust": ["--trust-checkpoint", "--trust_checkpoint"],
@@ -35,7 +36,7 @@ def main(command: str, arguments: list[str]) -> None:
     parser = _parser(command)
     flags = parser.parse_args(arguments)
     if flags.output:
-        named = (getattr(flags, key, "") for key in ("model", "array", "noise_power", "sounded"))
+        named = (getattr(flags, key, "") for key in NAMING_FILES)
         check_output_path(flags.output, [Path(name).expanduser() for name in (flags.file, *named)])
     elif not flags.dry_run:
         parser.error("the following arguments are required: --output")

@@ -170,16 +170,19 @@ class PagnnCLI(LightningCLI):
         # A requeued job keeps the policy that it began with, though shipped weights may change.
         begun = self.saved if self.saved and self.saved.config.get("weights") == name else None
         configured = self.config.get("model.init_args.policy.class_path")
-        kind = bool(data.setting.band), data.setting.is_prediction
+        task, kind = data.task, (bool(data.setting.band), data.setting.is_prediction)
         if configured:
             policy = import_class(configured)
-            kind = policy.is_wideband, getattr(policy, "predicts", False)
-        weights = begun or find_weights(name, data.task, data.setting.array, *kind)
-        vet(weights, weights.policy_config, self.config.trust_checkpoint)
+            task, kind = policy.task, (policy.is_wideband, getattr(policy, "predicts", False))
+        weights = begun or find_weights(name, task, data.setting.array, *kind)
+        problem = weights.record.get("problem", {})
+        vet(weights, [weights.policy_config, problem], self.config.trust_checkpoint)
+        unset = (key for key in problem if self.config.get(f"model.init_args.{key}", 0) is None)
+        inherited = {key: problem[key] for key in unset}
         settled = Namespace(seed_everything=self.config.seed_everything, data=self.config.data)
 
         def parse_with(policy: dict[str, Any]) -> None:
-            layer = {"model": {"init_args": {"policy": with_defaults(policy)}}}
+            layer = {"model": {"init_args": {"policy": with_defaults(policy), **inherited}}}
             self._parse(layer)
             self.config.update(settled)
 

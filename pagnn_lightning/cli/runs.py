@@ -20,13 +20,20 @@ from pagnn_lightning.files.writer import check_output_path
 from pagnn_lightning.inference.models.loading import Model
 from pagnn_lightning.inference.models.saved import read_saved
 from pagnn_lightning.tasks.cost import measure_cost
-from pagnn_lightning.tasks.description import inherited
 from pagnn_lightning.tasks.predictions import DecisionWriter
 from pagnn_lightning.tracking.checkpointing import BestCheckpoint, Lifeline
 from pagnn_lightning.tracking.folder import BEST, HEAT_MAPS, LAST
 from pagnn_lightning.tracking.heat_maps import attention_layers, heat_maps
 from pagnn_lightning.tracking.logger import JournalLogger
-from pagnn_lightning.tracking.measurements import CONVERGENCE, COST, TEST_SCORES, Stopwatch, as_csv
+from pagnn_lightning.tracking.measurements import (
+    CONVERGENCE,
+    COST,
+    TEST_SCORES,
+    USER_SCORES,
+    Stopwatch,
+    as_csv,
+    users_as_csv,
+)
 from pagnn_lightning.tracking.run import CHANGED, OUTDATED, TrackedRun
 from pagnn_lightning.tracking.stopping import StopRequest
 from pagnn_lightning.tracking.watchdog import Watchdog
@@ -117,6 +124,9 @@ class Work:
             tags |= _cost_tags(cli)
             samples = {key: values.numpy() for key, values in cli.model.test_scores.items()}
             tables |= {TEST_SCORES: as_csv(samples)} if samples else {}
+            tables |= (
+                {USER_SCORES: users_as_csv(cli.model.user_scores)} if cli.model.user_scores else {}
+            )
         _draw_attention(cli, run)
         trouble = run.close("FINISHED", cli.options.patience_s, tags, tables)
         print_summary(run, scores, cli.model.declared(), self._files(run))
@@ -185,7 +195,7 @@ def _load_weights(cli: PagnnCLI) -> None:
         raise InputError(f"{cli.options.dir} holds a run with another {key}; give a new --run.dir.")
     if saved:
         saved.load_into(policy)
-        cli.model.record = inherited(saved.record)
+        cli.model.take_weights_of(saved.record)
     if scoring and saved and not cli.layers.checkpoint:
         for text in Model(cli.config.weights, policy, saved).outside_range(cli.datamodule.setting):
             warn_out_of_range(text)

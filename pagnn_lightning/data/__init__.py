@@ -8,12 +8,14 @@ from pagnn_lightning.data.ranges import Ranges
 from pagnn_lightning.data.recording import SimulatedRecording, SRSFile
 from pagnn_lightning.data.setting import Setting, Split
 from pagnn_lightning.data.sources import ChannelSource, Rayleigh, SalehValenzuela
+from pagnn_lightning.data.stream import Batch
 from pagnn_lightning.data.urban import Urban
 from pagnn_lightning.policies.observation import Truth
 from pagnn_lightning.radio.draws import Draws
 
 __all__ = [
     "CDL",
+    "Batch",
     "ChannelFile",
     "ChannelSource",
     "Draws",

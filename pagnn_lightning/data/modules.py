@@ -41,6 +41,8 @@ class ChannelData(Configurable, LightningDataModule):
         subframes: L_SRS, the sounded subframes. By default 1 for estimation and 2 for precoding.
         srs_repetitions: Q, with the same defaults.
         uplink_snr_db: The SNR of one SRS repetition.
+        gain_spread_db: Gives the users unequal channel gains on both links, uniform in dB over so
+            wide a range. The SNRs are those of their mean power.
         speed_kmh: The users' speed.
         carrier_hz: The carrier frequency.
         subframe_s: The duration of a subframe.
@@ -61,6 +63,7 @@ class ChannelData(Configurable, LightningDataModule):
     downlink_subframe = horizon = 0
     subcarrier_group = 1
     link_adaptation = False
+    user_weights: tuple[float, ...] = ()
     stream_origin = Origin()  # A resumed run moves it.
 
     def __init__(
@@ -79,6 +82,7 @@ class ChannelData(Configurable, LightningDataModule):
         subframes: int | None = None,
         srs_repetitions: int | None = None,
         uplink_snr_db: float = Setting.uplink_snr_db,
+        gain_spread_db: float = 0.0,
         speed_kmh: float = Setting.speed_kmh,
         carrier_hz: float = Setting.carrier_hz,
         subframe_s: float = Setting.subframe_s,
@@ -129,7 +133,11 @@ class ChannelData(Configurable, LightningDataModule):
             horizon=self.downlink_subframe or self.horizon,
             band=band,
             is_prediction=self.horizon > 0,
+            gain_spread_db=gain_spread_db,
+            user_weights=self.user_weights,
         )
+        if gain_spread_db and source.is_recording(Split.TRAIN):
+            raise InputError("A recording has its own gains, so it takes no gain_spread_db.")
         for setting in [self.setting, *self.training_extremes(), self.setting_of(Split.TEST)]:
             source.check(setting)
         if (snr_db := source.own_snr_db(self.setting)) is not None:
@@ -274,6 +282,7 @@ class PrecodingData(ChannelData):
         downlink_subframe: Which subframe after the last sounded one is precoded.
         subcarrier_group: So many neighbouring subcarriers share a precoder.
         link_adaptation: Also test the bits that 5G link adaptation delivers. It needs Sionna.
+        user_weights: Each multiplies one user's term of the objective.
     """
 
     task = "precoding"
@@ -286,6 +295,7 @@ class PrecodingData(ChannelData):
         downlink_subframe: int = 2,
         subcarrier_group: int = 1,
         link_adaptation: bool = False,
+        user_weights: list[float] | None = None,
         **kwargs: Any,
     ) -> None:
         check_range("downlink_subframe", downlink_subframe, 1, MAX_SUBFRAMES)
@@ -293,6 +303,7 @@ class PrecodingData(ChannelData):
         self.downlink_subframe = downlink_subframe
         self.subcarrier_group = subcarrier_group
         self.link_adaptation = link_adaptation
+        self.user_weights = tuple(map(float, user_weights or ()))
         if link_adaptation:  # Now, and not after a whole training.
             import_extra("sionna", "cdl")
         super().__init__(**kwargs)

@@ -21,7 +21,7 @@ from pagnn_lightning.policies.observation import Observation, Recorded, SpatialP
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.devices import map_tensors, take, upload
 from pagnn_lightning.radio.draws import Draws
-from pagnn_lightning.radio.sounding import sound
+from pagnn_lightning.radio.sounding import sound, user_gains
 
 # Keys of the random choices that are not samples. They continue the numbering of Split.
 _SETTING_KEY, _ORDER_KEY, _PROBE_KEY = 3, 4, 5
@@ -91,6 +91,9 @@ def draw_sounding(
         )
     if source.is_recording(split):
         return _sounded(Recorded(truth.channel), setting, probes or draws)
+    if setting.gain_spread_db:  # A genie's rays would no longer describe the channel.
+        gains = user_gains(setting.gain_spread_db, setting.users, draws)[:, None, :, None]
+        truth = Truth(truth.channel * (gains[..., None] if setting.band else gains))
     if not setting.has_feedback:
         return _sounded(truth, setting, draws)
     frames = (replace(truth, channel=frame) for frame in truth.channel.chunk(2, Axis.SUBFRAME))

@@ -127,8 +127,8 @@ def precode(
         srs: As in :func:`estimate`.
 
     Returns:
-        ``[sample, antenna, user]`` with a total power of 1 in each sample, of the type of ``srs``.
-        With subcarriers it has a last axis for them, and a power of 1 on each.
+        ``[sample, antenna, user]`` of the type of ``srs``, with a last axis for any subcarriers.
+        Under the default constraint it has a power of 1 in each sample and on each subcarrier.
     """
     named = {"noise_power": noise_power, "downlink_snr_db": downlink_snr_db, "model": model}
     return _answer(srs, "precoding", named | options)[0].squeeze(Axis.SUBFRAME)

@@ -16,19 +16,21 @@ from pagnn_lightning.radio.groups import Groups
 
 @dataclass(frozen=True)
 class Corrected:
-    """A chunk in its plan's view. All broadcast against the SRS.
+    """A chunk in its plan's view, with what broadcasts against its SRS.
 
     Attributes:
         srs: In units of the mean channel power, without carrier frequency offset (CFO) or jumps.
         gains: Each user's noise amplitude over the mean one.
         phases: Give an estimate back the steps of phase that were taken out.
         kept: Where the answer is not to be zero.
+        weights: Any of the users in the objective, ``[sample, user]``.
     """
 
     srs: Tensor
     gains: Tensor
     phases: Tensor
     kept: Tensor
+    weights: Tensor | None
 
 
 def correct(plan: Plan, chunk: Chunk) -> Corrected:
@@ -44,7 +46,9 @@ def correct(plan: Plan, chunk: Chunk) -> Corrected:
         steps, phases = motion.corrections(users), motion.carried_on(users, plan.setting.horizon)
     over_ports = (slice(None), None, ..., *[None] * (srs.ndim - Axis.SUBCARRIER))
     srs = srs * (steps[over_ports] * plan.powers.channel_power**-0.5)
-    return Corrected(srs, gains, phases[over_ports], kept)
+    if (weights := plan.user_weights) is not None:
+        weights = weights[chunk.samples % len(weights)]
+    return Corrected(srs, gains, phases[over_ports], kept, weights)
 
 
 def restore(plan: Plan, corrected: Corrected, answer: Tensor, *variance: Tensor) -> list[Tensor]:
@@ -65,5 +69,7 @@ def _transmitted(plan: Plan, precoder: Tensor, kept: Tensor) -> Tensor:
     kept = users_to_ports(kept, polarizations).any(Axis.ANTENNA, True).squeeze(Axis.SUBFRAME)
     if band and kept.shape[-1] > 1:
         kept = groups.spread(groups.split(kept).any(-1))
-    beams = project(precoder * kept, groups).unsqueeze(Axis.SUBFRAME)
+    beams = project(precoder * kept, groups, plan.problem.constraint.project).unsqueeze(
+        Axis.SUBFRAME
+    )
     return beams.conj().resolve_conj() if plan.given["convention"] == "transpose" else beams

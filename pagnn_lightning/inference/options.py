@@ -16,6 +16,7 @@ from torch import Tensor
 
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.inference.models.loading import ModelSpec
+from pagnn_lightning.radio import Constraint, Objective
 from pagnn_lightning.radio.array_specs import ArraySpec
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.setting import Setting
@@ -24,7 +25,7 @@ TASKS = ("estimation", "precoding")
 Caller = Literal["function", "command", "server"]
 Convention = Literal["hermitian", "transpose"]
 NoisePower = float | np.ndarray | Tensor | None
-Mask = np.ndarray | Tensor | Sequence[Any] | None
+Table = np.ndarray | Tensor | Sequence[Any] | None
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -76,7 +77,7 @@ class Keywords(TypedDict, total=False):
         float | None, Option(None, float, "That of a UPA's rows, if it is another.")
     ]
     sounded: Annotated[
-        Mask,
+        Table,
         Option(
             None,
             list,
@@ -133,6 +134,34 @@ class PrecodingKeywords(Keywords, total=False):
     ]
     subcarrier_group: Annotated[
         int, Option(1, int, "So many neighbouring subcarriers share a precoder.", tasks=_PRECODING)
+    ]
+    objective: Annotated[
+        Objective | str | None,
+        Option(
+            None,
+            str,
+            "sum-rate, proportional-fair, max-min or an Objective. By default the model's own.",
+            tasks=_PRECODING,
+        ),
+    ]
+    constraint: Annotated[
+        Constraint | str | None,
+        Option(
+            None,
+            str,
+            "total, per-antenna or a Constraint. By default the model's own.",
+            tasks=_PRECODING,
+        ),
+    ]
+    user_weights: Annotated[
+        Table,
+        Option(
+            None,
+            tuple,
+            "[user] or [sample, user]. Each multiplies one user's term of the objective.",
+            "Give numbers with commas between them, or a file or a variable.",
+            _PRECODING,
+        ),
     ]
 
 

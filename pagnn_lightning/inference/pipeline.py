@@ -14,6 +14,7 @@ from pagnn_lightning.inference.read import Chunk, Source
 from pagnn_lightning.inference.run import check, run
 from pagnn_lightning.inference.view import View
 from pagnn_lightning.radio.arrays import AntennaArray
+from pagnn_lightning.radio.problem import PAPERS_PROBLEM
 from pagnn_lightning.radio.setting import samples_per_chunk
 
 Watch = Callable[[Iterator[Chunk]], Iterable[Chunk]]  # Such as a progress bar.
@@ -54,7 +55,8 @@ def _model_for(source: Source, task: str, given: Options) -> tuple[Model, Antenn
         return load_for(given["model"], task, source.antennas, *geometry, given["trust"], *kind)
 
     model, array = load(source.has_subcarriers)
-    source.arrange(source.has_subcarriers and model.is_wideband)
+    spans_band = not getattr(model.policy, "problem", PAPERS_PROBLEM).is_the_papers
+    source.arrange(source.has_subcarriers and (model.is_wideband or spans_band))
     if source.has_subcarriers and not source.band:
         model, array = load(wideband=False)
     source.order_ports(array)

@@ -14,6 +14,7 @@ from pagnn_lightning.inference.models.loading import Model
 from pagnn_lightning.inference.notes import Choice, Notes
 from pagnn_lightning.inference.options import Options
 from pagnn_lightning.inference.powers import Powers, UnmeasurableNoise, choose_powers
+from pagnn_lightning.inference.problem import choose_problem
 from pagnn_lightning.inference.read import Source
 from pagnn_lightning.inference.view import View
 from pagnn_lightning.policies.classical.estimators import ReceivedCovariance
@@ -21,6 +22,7 @@ from pagnn_lightning.policies.observation import SpatialPrior
 from pagnn_lightning.policies.robust import can_predict
 from pagnn_lightning.radio.arrays import UnknownArray
 from pagnn_lightning.radio.axes import Axis, fold
+from pagnn_lightning.radio.problem import PAPERS_PROBLEM, Problem
 from pagnn_lightning.radio.saleh_valenzuela import SalehValenzuelaModel
 from pagnn_lightning.radio.setting import Setting
 from pagnn_lightning.solvers.measure.band_noise import DelayProfile
@@ -50,6 +52,8 @@ class Plan:
     powers: Powers
     motion: Motion | None
     prior: SpatialPrior
+    problem: Problem
+    user_weights: Tensor | None
     device: torch.device | str
     choices: Mapping[str, Choice]
     input_warnings: tuple[str, ...]
@@ -74,7 +78,7 @@ def make_plan(
 ) -> Plan:
     """The plan for the first model, or for its narrowband twin if that suits the input better."""
     (model, *twin), (seen, *by_subcarrier) = models, measured
-    notes, objection = Notes(warnings=[*source.warnings]), None
+    notes, objection = Notes(warnings=[*source.warnings, *model.lost_steps()]), None
     is_prediction = model.policy.task == "estimation" and given["horizon"] != 0
     if is_prediction and not model.looks_ahead:
         notes.warn(f"{model.name} does not predict, so its last estimate is held.")
@@ -95,7 +99,9 @@ def make_plan(
         band=source.band,
         is_prediction=is_prediction,
     )
+    problem: tuple[Problem, Tensor | None] = PAPERS_PROBLEM, None
     if (snr_db := given["downlink_snr_db"]) is not None:
+        problem = choose_problem(model, source, given, notes)
         setting = replace(setting, downlink_snr_db=float(snr_db))
         notes.choose("convention", given["convention"], RECEIVED[given["convention"]])
     motion = None
@@ -111,8 +117,20 @@ def make_plan(
     prior: SpatialPrior = SalehValenzuelaModel()
     if "srs_covariance" in model.policy.uses:
         prior = _covariance(source, seen.view, powers)
-    said = MappingProxyType(notes.choices), tuple(notes.warnings), model.outside_range(setting)
-    return Plan(model, given, seen.view, setting, powers, motion, prior, source.device, *said)
+    return Plan(
+        model,
+        given,
+        seen.view,
+        setting,
+        powers,
+        motion,
+        prior,
+        *problem,
+        device=source.device,
+        choices=MappingProxyType(notes.choices),
+        input_warnings=tuple(notes.warnings),
+        range_warnings=model.outside_range(setting),
+    )
 
 
 def refuse_unfit(model: Model, view: View, source: Source, given: Options) -> None:

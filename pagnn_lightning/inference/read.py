@@ -53,6 +53,7 @@ class Source:
         warnings: About the way in which it has to be read.
     """
 
+    samples: int
     antennas: int
     users: int
     subframes: int
@@ -61,6 +62,7 @@ class Source:
     polarizations: int = 1
     band: Band | None = None
     noise_power: float | np.ndarray | None = None
+    user_weights: Any = None
     distinct_users: float = math.inf
     device: torch.device | str = "cpu"
     warnings: tuple[str, ...] = ()
@@ -91,7 +93,7 @@ class InMemory(Source):
                 f"may be left out, or a fifth of subcarriers, but its shape is {list(self.shape)}."
             )
         self.values = values[(..., *[None] * (4 - values.ndim))]
-        samples, self.antennas, self.users, self.subframes, *subcarriers = self.values.shape
+        self.samples, self.antennas, self.users, self.subframes, *subcarriers = self.values.shape
         check_sizes(*self.values.shape[1:])
         if not subcarriers and (sounded is not None or group != 1):
             needs = "subcarrier_group" if sounded is None else "sounded"
@@ -99,12 +101,14 @@ class InMemory(Source):
         self.has_subcarriers, self.sounded = bool(subcarriers), None
         if subcarriers:
             self.band = Band(subcarriers[0], subcarrier_group=group)
-            self.distinct_users = samples * self.users
+            self.distinct_users = self.samples * self.users
         if sounded is not None:
             mask = sounded if isinstance(sounded, Tensor) else torch.tensor(np.array(sounded))
             self.sounded = checked_mask(mask, self.users, *subcarriers)[:, None]
         self.array = array_spec(given["array"])
         self.device = values.device if self.is_tensor else "cpu"
+        weights = given["user_weights"]
+        self.user_weights = weights.numpy(force=True) if isinstance(weights, Tensor) else weights
         if (noise := given["noise_power"]) is not None:
             layout = Layout((*CANONICAL, SUBCARRIER)[: values.ndim], self.shape, bool(subcarriers))
             noise = noise.numpy(force=True) if isinstance(noise, Tensor) else np.asarray(noise)

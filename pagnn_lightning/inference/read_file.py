@@ -23,12 +23,13 @@ from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.band import Band
 
 GAP = complex(np.nan, np.nan)  # The answer on a subcarrier that is not in use.
+_OF_THE_BAND = ("objective", "constraint", "user_weights")
 
 
 class InFile(Source):
     """An open file. Its subcarriers count as samples until it is arranged otherwise.
 
-    The options ``array``, ``noise_power`` and ``sounded`` may name a file or variable.
+    ``array``, ``noise_power``, ``sounded`` and ``user_weights`` may name a file or variable.
     """
 
     def __init__(self, channels: Channels, given: Options, upa_order: UpaOrder | None) -> None:
@@ -45,7 +46,10 @@ class InFile(Source):
             self._sounded = read_mask(named["sounded"], self._subcarriers, channels.path)
         if named["noise_power"] is not None:
             self._noise = _numbers(named["noise_power"], channels.path)
-        self._needs_band = self._sounded is not None or self._group != 1
+        if named["user_weights"]:
+            self.user_weights = _numbers(named["user_weights"], channels.path, is_list=True)
+        spans_band = self._subcarriers > 1 and any(named[key] for key in _OF_THE_BAND)
+        self._needs_band = self._sounded is not None or self._group != 1 or spans_band
         self.has_subcarriers = self._subcarriers > 1 or self._needs_band
 
     def arrange(self, joins_subcarriers: bool) -> None:
@@ -57,6 +61,7 @@ class InFile(Source):
             self._join_if_possible()
         else:
             self._take(self.channels)
+        self.samples = self.channels.layout.samples
         if self.channels.layout.joins_subcarriers:
             self.band = Band(self._subcarriers, subcarrier_group=self._group)
 
@@ -120,7 +125,8 @@ class InFile(Source):
         return None
 
 
-def _numbers(text: str, inside: Path) -> np.ndarray:
+def _numbers(text: str, inside: Path, is_list: bool = False) -> np.ndarray:
     with suppress(ValueError):
-        return np.array(float(text))
+        numbers = np.array(text.split(","), float)
+        return numbers if is_list else numbers.reshape(())
     return read_numbers(text, inside)

@@ -23,7 +23,7 @@ def run(plan: Plan, corrected: Corrected) -> list[Tensor]:
     policy: Any = plan.model.policy.to(plan.device)
     try:
         if policy.task == "precoding":
-            return [_precode(plan, corrected.srs, corrected.gains)]
+            return [_precode(plan, corrected)]
         observation = _observe(plan, corrected.srs / corrected.gains)
         if not plan.given["return_variance"]:
             return [policy.decide(observation)]
@@ -47,7 +47,8 @@ def check(plan: Plan, answer: list[Tensor]) -> list[Tensor]:
     return [part.to("cpu", torch.promote_types(part.dtype, torch.float64)) for part in answer]
 
 
-def _precode(plan: Plan, srs: Tensor, gains: Tensor) -> Tensor:
+def _precode(plan: Plan, corrected: Corrected) -> Tensor:
+    srs, gains = corrected.srs, corrected.gains
     whole, polarizations = _observe(plan, srs), plan.view.polarizations
     if plan.view.subcarriers:  # A narrowband model needs only the groups' centres.
         srs, gains = (nearest_centres(part.expand(srs.shape), whole) for part in (srs, gains))
@@ -55,6 +56,7 @@ def _precode(plan: Plan, srs: Tensor, gains: Tensor) -> Tensor:
     # A sample's gain is its receiver's. Within it, the users' strengths are taken as real.
     common = gains.square().mean(Axis.USER, keepdim=True).sqrt()
     seen = replace(whole, srs=_uploaded(plan, users_to_ports(srs / common, polarizations)))
+    seen = replace(seen, problem=plan.problem, user_weights=corrected.weights)
     if plan.powers.each is not None and "user_noise_power" in plan.model.policy.uses:
         noise = (whole.noise_power * (gains / common).square()).expand(srs.shape)
         seen = replace(

@@ -8,7 +8,7 @@ from pagnn_lightning.policies.adaptive.wideband_predictor import (
     WidebandAdaptivePrecoder,
     WidebandAdaptivePredictor,
 )
-from pagnn_lightning.policies.base import FROM_DATA, Estimator, Observation, Precoder
+from pagnn_lightning.policies.base import FROM_DATA, Estimator, Observation, Policy, Precoder
 from pagnn_lightning.policies.baselines.cnns import (
     AttentionCNNEstimator,
     DualCNNEstimator,
@@ -62,6 +62,7 @@ from pagnn_lightning.policies.complex_pagnn.networks import (
     WidebandComplexPAGNNEstimator,
     WidebandComplexPAGNNPrecoder,
 )
+from pagnn_lightning.policies.embedding import Embedding
 from pagnn_lightning.policies.pagnn import (
     PAGNNEstimator,
     PAGNNPrecoder,
@@ -83,6 +84,7 @@ __all__ = [
     "ComplexPAGNNEstimator",
     "ComplexPAGNNPrecoder",
     "DualCNNEstimator",
+    "Embedding",
     "Estimate",
     "Estimator",
     "GMMEstimator",
@@ -101,6 +103,7 @@ __all__ = [
     "PerfectGroupBound",
     "PerfectRZFBound",
     "PerfectWMMSEBound",
+    "Policy",
     "PositionalAttention",
     "Precoder",
     "Prediction",

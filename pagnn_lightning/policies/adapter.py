@@ -20,6 +20,7 @@ from pagnn_lightning.radio.axes import (
     unfold,
 )
 from pagnn_lightning.radio.devices import take
+from pagnn_lightning.radio.groups import Groups
 from pagnn_lightning.solvers.combs import interpolate, nearest_sounded
 
 ENTRIES_AT_ONCE = 2**17  # With no gradients to keep, that bounds the memory.
@@ -46,7 +47,7 @@ class Adapter:
         narrow = self.observation()
         if torch.is_grad_enabled() or narrow.srs.numel() <= ENTRIES_AT_ONCE:
             return [narrow]
-        size = max(1, ENTRIES_AT_ONCE // narrow.srs[0].numel())
+        size = narrow.whole_bands(ENTRIES_AT_ONCE // narrow.srs[0].numel())
         return [narrow.samples(slice(n, n + size)) for n in range(0, len(narrow.srs), size)]
 
     def channel(self, channel: Tensor) -> Tensor:
@@ -81,6 +82,9 @@ class PerSubcarrier(Adapter):
 class PerGroup(Adapter):
     """For a precoder, which is given the centre of each precoding resource group (PRG)."""
 
+    def observation(self) -> Observation:
+        return replace(super().observation(), groups_folded=len(self.whole.groups.counts))
+
     def channel(self, channel: Tensor) -> Tensor:
         return to_samples(self.whole.groups.at_centres(channel))
 
@@ -90,6 +94,29 @@ class PerGroup(Adapter):
 
     def _as_samples(self, values: Tensor) -> Tensor:
         return to_samples(nearest_centres(values, self.whole))
+
+
+class WholeBand:
+    """The way between a precoder's samples and the whole bands that its solver takes.
+
+    Attributes:
+        count: The samples of one band, if :class:`PerGroup` has parted groups that belong together.
+    """
+
+    def __init__(self, observation: Observation) -> None:
+        self.count = count = observation.coupled_groups
+        self.groups = Groups(count, 1) if count > 1 else observation.groups
+        weights = observation.weight_table()
+        self.weights = None if weights is None else weights[::count]
+
+    def joined(self, channel: Tensor) -> Tensor:
+        """``[sample, antenna, user, subcarrier]``, from values in the shape of the decision."""
+        if self.count > 1:
+            return from_samples(channel, self.count)
+        return channel.reshape(*channel.shape[:3], self.groups.subcarriers)
+
+    def parted(self, precoder: Tensor) -> Tensor:
+        return to_samples(precoder)[..., None] if self.count > 1 else precoder
 
 
 def nearest_centres(values: Tensor, observation: Observation) -> Tensor:

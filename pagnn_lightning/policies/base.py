@@ -1,5 +1,7 @@
 """What every method is: a module from an observation to a decision."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar, Literal, get_args
 
 from torch import Tensor
@@ -15,6 +17,7 @@ from pagnn_lightning.radio.arrays import AntennaArray, require_uniform
 from pagnn_lightning.radio.axes import CHANNEL_AXES, PRECODER_AXES, Axes, Axis
 from pagnn_lightning.radio.groups import Groups
 from pagnn_lightning.radio.measures import normalize_power
+from pagnn_lightning.radio.problem import PAPERS_PROBLEM, Problem
 
 __all__ = ["FROM_DATA", "Estimator", "Observation", "Precoder", "Truth"]
 
@@ -23,6 +26,8 @@ Input = Literal[
     "motion",
     "doppler",
     "downlink_snr",
+    "problem",
+    "user_weights",
     "user_noise_power",
     "srs_covariance",
     "true_channel",
@@ -35,7 +40,7 @@ class SizeError(InputError):
 
 
 class Policy(SizedByData):
-    """A map from an :class:`Observation` to a decision. Subclass Estimator or Precoder.
+    """A map from an :class:`Observation` to a decision. Most are an Estimator or a Precoder.
 
     Its class declares what it models, uses and gives, and the rest of the package goes by that.
 
@@ -48,7 +53,8 @@ class Policy(SizedByData):
             if they were trained on a range of rows; or ``any``, even one of unknown geometry.
         uses: What has to be measured or given for it. ``noise_power`` also sets the scale of the
             SRS. With ``motion`` it looks past the last subframe, and with ``doppler`` it needs
-            the largest shift for that. A precoder may use each ``user_noise_power``. With
+            the largest shift for that. A precoder may solve any ``problem``, and may use the
+            ``user_weights`` and each ``user_noise_power``. With
             ``srs_covariance``, its prior is the covariance of the whole input.
             Only a genie-aided bound uses the ``true_channel``.
         gives: Besides its decision: an estimate's ``variance``, or the ``posterior`` of the
@@ -56,8 +62,8 @@ class Policy(SizedByData):
     """
 
     method: str
-    task: ClassVar[str]
-    decision_axes: ClassVar[Axes]
+    task: ClassVar[str] = "other"
+    decision_axes: ClassVar[Axes] = ()
     modelled_axes: ClassVar[Axes]
     serves_arrays: ClassVar[Literal["trained", "uniform", "any"]] = "trained"
     uses: ClassVar[tuple[Input, ...]] = ("noise_power",)
@@ -91,7 +97,7 @@ class Policy(SizedByData):
     def decide(self, observation: Observation) -> Tensor:
         """Call the policy and hold its output to the contract of its kind."""
         decision, shape = self(observation), self._decision_shape(observation)
-        if list(decision.shape) != shape or not decision.is_complex():
+        if self.decision_axes and (list(decision.shape) != shape or not decision.is_complex()):
             raise InputError(
                 f"{type(self).__name__} must return a complex tensor of shape {shape}, "
                 f"but returned {decision.dtype} of shape {list(decision.shape)}."
@@ -227,7 +233,7 @@ class Predictor(Estimator):
 
 
 class Precoder(Policy):
-    """Returns the precoder, ``[sample, antenna, user]``. It is used at a total power of 1.
+    """Returns the precoder, ``[sample, antenna, user]``. It is used within its constraint.
 
     On a wideband link it has a last axis of subcarriers, and each group uses its centre's.
     Unless the precoder is wideband itself, it is given each group as a sample of its own.
@@ -235,8 +241,10 @@ class Precoder(Policy):
     Attributes:
         joins_polarizations: Whether it can precode for a panel with more polarisations than it
             was trained on.
+        problem: Its objective and its constraint. A task sets them, and a checkpoint keeps them.
     """
 
+    problem = PAPERS_PROBLEM
     task = "precoding"
     decision_axes = PRECODER_AXES
     uses: ClassVar[tuple[Input, ...]] = ("noise_power", "motion", "doppler", "downlink_snr")
@@ -247,7 +255,34 @@ class Precoder(Policy):
         raise NotImplementedError
 
     def decide(self, observation: Observation) -> Tensor:
-        return project(super().decide(observation), observation.groups)
+        """A network ends in the constraint that it is trained under, and then any other holds."""
+        own, asked = self.problem.constraint, self.problem_in(observation)
+        precoder = super().decide(replace(observation, problem=asked))
+        is_network = "problem" not in self.uses and next(self.parameters(), None) is not None
+        if is_network:
+            precoder = project(precoder, observation.groups, own.saturate)
+        if is_network and asked.constraint is own:
+            return precoder
+        return project(precoder, observation.groups, asked.constraint.project)
+
+    def problem_in(self, observation: Observation) -> Problem:
+        return observation.problem or self.problem
+
+    def shortcomings(
+        self, asked: Problem, has_weights: bool, trained_for: Problem, name: str
+    ) -> list[str]:
+        """A warning of what it ignores of a problem, if anything."""
+        ignored = ["the users' weights"] * (has_weights and "user_weights" not in self.uses)
+        known = trained_for if next(self.parameters(), None) is not None else PAPERS_PROBLEM
+        for part, text in asked.names().items():
+            if "problem" not in self.uses and known.names()[part] != text:
+                ignored.append(f"the {part} {text}")
+        fitted = "; its result only keeps to the constraint"
+        return [f"{name} ignores {' and '.join(ignored)}{fitted}."] * bool(ignored)
+
+    def _at_unit_power(self, output: Tensor) -> Tensor:
+        """How a shipped network's ``forward`` ends. Any other constraint takes the raw output."""
+        return normalize_power(output) if self.problem.has_unit_power else output
 
     def adapter(self, observation: Observation) -> Adapter | None:
         return PerGroup(observation) if self._lacks_band(observation) else None
@@ -266,10 +301,10 @@ class Bound(Policy):
         return observation.truth
 
 
-def project(precoder: Tensor, groups: Groups) -> Tensor:
-    """The precoder that is transmitted: one for each group, with a power of 1 on a subcarrier."""
+def project(precoder: Tensor, groups: Groups, onto: Callable[[Tensor], Tensor]) -> Tensor:
+    """The precoder that is transmitted: one for each group, and all together within a limit."""
     shared = groups.at_centres(precoder.reshape(*precoder.shape[:3], groups.subcarriers))
-    return groups.spread(normalize_power(shared, (Axis.ANTENNA, Axis.USER))).view(precoder.shape)
+    return onto(groups.spread(shared)).view(precoder.shape)
 
 
 def wanted_subframes(estimate: Tensor, observation: Observation) -> Tensor:

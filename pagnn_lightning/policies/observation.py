@@ -13,6 +13,7 @@ from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.band import Band, checked_mask
 from pagnn_lightning.radio.devices import map_tensors, upload
 from pagnn_lightning.radio.groups import Groups
+from pagnn_lightning.radio.problem import Problem
 from pagnn_lightning.radio.rays import Clusters, Rays
 from pagnn_lightning.radio.saleh_valenzuela import SalehValenzuelaModel
 from pagnn_lightning.radio.setting import Setting
@@ -20,7 +21,7 @@ from pagnn_lightning.radio.sounding import noise_power_at
 from pagnn_lightning.solvers.combs import interpolate
 
 CHANCE_ZEROS = 0.02  # Rounded SRS can be zero on that share of the subcarriers that it sounds.
-PerUser = Literal["noise_power", "doppler", "downlink_noise_power"]
+PerUser = Literal["noise_power", "doppler", "downlink_noise_power", "weights"]
 
 
 class SpatialPrior(Hashable, Protocol):
@@ -85,6 +86,9 @@ class Observation:
             ``[sample, user]``. That is then a typical one. Read it with :meth:`of_each_user`.
         user_doppler: Likewise for ``doppler``.
         user_downlink_noise_power: Likewise for ``downlink_noise_power``.
+        user_weights: Likewise each one's weight in a precoder's objective, unless all are 1.
+        problem: The objective and the constraint, if not the precoder's own.
+        groups_folded: So many samples in a row are the groups of one band.
     """
 
     srs: Tensor
@@ -103,6 +107,9 @@ class Observation:
     user_noise_power: Tensor | None = None
     user_doppler: Tensor | None = None
     user_downlink_noise_power: Tensor | None = None
+    user_weights: Tensor | None = None
+    problem: Problem | None = None
+    groups_folded: int = 1
 
     @property
     def is_wideband(self) -> bool:
@@ -116,7 +123,7 @@ class Observation:
     def of_each_user(self, name: PerUser) -> Tensor:
         """That quantity, whether or not the users differ in it, to broadcast against the SRS."""
         values = getattr(self, f"user_{name}")
-        values = upload(getattr(self, name) if values is None else values, self.srs.real)
+        values = upload(getattr(self, name, 1.0) if values is None else values, self.srs.real)
         if values.ndim in (0, self.srs.ndim):
             return values
         samples, _, users, *rest = self.srs.shape
@@ -127,11 +134,29 @@ class Observation:
             )
         return values.expand(samples, users).reshape(samples, 1, users, *[1] * len(rest))
 
+    def weight_table(self) -> Tensor | None:
+        """Any ``user_weights`` as ``[sample, user]``."""
+        if self.user_weights is None:
+            return None
+        return (
+            self.of_each_user("weights").expand(self.srs.shape).flatten(Axis.SUBFRAME)[:, 0, :, 0]
+        )
+
     def rearranged(self, change: Callable[[Tensor], Tensor]) -> "Observation":
         """With the SRS changed, and alike whatever is given for each user."""
         given = (name for name in get_args(PerUser) if getattr(self, f"user_{name}") is not None)
         each = {f"user_{n}": change(self.of_each_user(n).expand(self.srs.shape)) for n in given}
         return replace(self, srs=change(self.srs), **each)  # type: ignore[arg-type]
+
+    def whole_bands(self, samples: int) -> int:
+        """About that many samples, but never part of a band whose groups depend on each other."""
+        band = self.coupled_groups
+        return max(1, samples // band) * band
+
+    @property
+    def coupled_groups(self) -> int:
+        """``groups_folded``, unless the problem is the paper's, in which each stands alone."""
+        return self.groups_folded if self.problem and not self.problem.is_the_papers else 1
 
     def samples(self, rows: slice) -> "Observation":
         """Only those of the batch."""
@@ -188,6 +213,7 @@ def observe(srs: Tensor, setting: Setting, prior: SpatialPrior) -> Observation:
         prior,
         is_prediction=setting.is_prediction,
         subframe_s=setting.subframe_s,
+        user_weights=torch.tensor(setting.user_weights) if setting.user_weights else None,
     )
     if not (band := setting.band):
         return observation

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.errors import check_range
+from pagnn_lightning.policies.adapter import WholeBand
 from pagnn_lightning.policies.base import Input, Observation, Policy, Precoder, SizeError
 from pagnn_lightning.policies.posterior import Prediction
 from pagnn_lightning.radio.axes import Axis, fold
@@ -19,6 +20,7 @@ MAX_PREDICTED_ENTRIES = 2**21  # A user's antennas × subframes × subcarriers.
 MAX_SOUNDINGS = 8  # Earlier ones are left out.
 # The rate of the expected powers overrates a weak, uncertain user. Assuming more noise offsets it.
 NOISE_MARGIN = 1.25
+SOLVES: tuple[Input, ...] = ("problem", "user_weights")
 _OF_A_USER = (Axis.SUBFRAME, Axis.ANTENNA, Axis.SUBCARRIER)
 
 
@@ -70,7 +72,7 @@ class RobustPrecoder(Precoder):
         iterations: Updates of the robust precoder, after its RZF start.
     """
 
-    uses: ClassVar[tuple[Input, ...]] = (*Precoder.uses, "user_noise_power")
+    uses: ClassVar[tuple[Input, ...]] = (*Precoder.uses, *SOLVES, "user_noise_power")
     gives = ("posterior",)
     joins_polarizations = True
 
@@ -96,16 +98,28 @@ class RobustPrecoder(Precoder):
     ) -> Tensor:
         """``amend`` may change the posterior of each run of samples before it is precoded for."""
         require_room(self, observation)
-        srs, groups, size = observation.srs, observation.groups, self._samples_at_once(observation)
-        noise_power, precoders = NOISE_MARGIN * observation.downlink_noise_power, []
+        observation = replace(observation, problem=self.problem_in(observation))
+        srs, size = observation.srs, observation.whole_bands(self._samples_at_once(observation))
+        precoders = []
         for rows in (slice(first, first + size) for first in range(0, max(len(srs), 1), size)):
-            posterior = amend(self.posterior(observation.samples(rows)), rows)
-            mean, error = posterior.mean, posterior.error_covariance
-            link = mean.reshape(*mean.shape[:3], groups.subcarriers), error, noise_power, groups
-            precision = torch.promote_types(error.dtype, mean.dtype)
-            precoder = group_precoder(*link, self.iterations, mean.ndim == 3, precision)
-            precoders.append(precoder.view(mean.shape))
+            part = observation.samples(rows)
+            precoders.append(self._robust_step(amend(self.posterior(part), rows), part))
         return torch.cat(precoders).to(srs.dtype)
+
+    def _robust_step(self, posterior: Prediction, observation: Observation) -> Tensor:
+        mean, error, band = posterior.mean, posterior.error_covariance, WholeBand(observation)
+        precoder = group_precoder(
+            band.joined(mean),
+            error.unflatten(0, (-1, band.count)),
+            NOISE_MARGIN * observation.downlink_noise_power,
+            band.groups,
+            self.iterations,
+            self.problem_in(observation),
+            band.weights,
+            starts_from_mean=mean.ndim == 3,
+            precision=torch.promote_types(error.dtype, mean.dtype),
+        )
+        return band.parted(precoder).view(mean.shape)
 
     def _samples_at_once(self, observation: Observation) -> int:
         return max(1, len(observation.srs))

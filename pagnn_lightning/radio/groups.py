@@ -26,6 +26,18 @@ class Groups:
         """The number of each one's centre subcarrier, ``[group]``."""
         return self._firsts + self.counts // 2
 
+    @property
+    def shares(self) -> Tensor:
+        """Each one's share of the band, ``[group]``."""
+        return self.counts.double() / self.subcarriers
+
+    def representatives(self, most: int) -> Tensor:
+        """The numbers of that many evenly spaced subcarriers of each, ``[group, subcarrier]``."""
+        count = min(most, self.size, self.subcarriers)
+        return self._firsts[:, None] + self.counts[:, None] * (2 * torch.arange(count) + 1) // (
+            2 * count
+        )
+
     def split(self, values: Tensor) -> Tensor:
         """``[..., subcarrier]`` to ``[..., group, member]``, with zeros to fill the last."""
         size = min(self.size, self.subcarriers)

@@ -11,6 +11,8 @@ from pagnn_lightning.radio.devices import upload
 
 def power(values: Tensor) -> Tensor:
     """|values|² of a complex tensor, without the square root that ``abs`` takes."""
+    if not values.is_complex():  # As in ONNX, where both parts stand side by side.
+        return values.square()
     return values.real.square() + values.imag.square()
 
 
@@ -74,6 +76,11 @@ def sum_rate(channel: Tensor, precoder: Tensor, noise_power: float | Tensor) -> 
 def wideband_sum_rate(channel: Tensor, precoder: Tensor, noise_power: float) -> Tensor:
     """The mean of :func:`sum_rate` over the subcarriers of ``[..., antenna, user, subcarrier]``."""
     return sum_rate(channel.movedim(-1, -3), precoder.movedim(-1, -3), noise_power).mean(-1)
+
+
+def user_rates(channel: Tensor, precoder: Tensor, noise_power: float | Tensor) -> Tensor:
+    """Each user's log₂(1 + SINR) in bit/s/Hz, ``[..., user]``. See :func:`sum_rate`."""
+    return sinr(channel, precoder, noise_power).log1p() / math.log(2)
 
 
 def sinr(channel: Tensor, precoder: Tensor, noise_power: float | Tensor) -> Tensor:

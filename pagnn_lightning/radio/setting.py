@@ -15,12 +15,14 @@ from pagnn_lightning.errors import (
 )
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.band import Band, checked_mask
+from pagnn_lightning.radio.problem import check_weights
 from pagnn_lightning.radio.rays import max_doppler_hz
 from pagnn_lightning.radio.sounding import noise_power_at, snr_db_at
 
 MAX_SNR_DB = 100
 CHUNK_ENTRIES = 2**15
 FLAG_NAMES = {"horizon": "downlink_subframe"}  # Where a config calls a field otherwise.
+_IF_SET = ("gain_spread_db", "user_weights")
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,8 @@ class Setting:
         band: The subcarriers of a wideband link, whose tensors have an axis for them.
         is_prediction: Whether the channel itself is wanted at the horizon, and not a precoder.
         has_feedback: Whether a whole frame comes before this one, on which the users report.
+        gain_spread_db: The users' channel gains are uniform in dB over so wide a range.
+        user_weights: Each user's weight in a precoder's objective, unless all are 1.
     """
 
     array: AntennaArray
@@ -56,6 +60,8 @@ class Setting:
     band: Band | None = None
     is_prediction: bool = False
     has_feedback: bool = False
+    gain_spread_db: float = 0.0
+    user_weights: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         check_sizes(self.array.antennas, self.users, self.subframes, self.subcarriers)
@@ -65,6 +71,9 @@ class Setting:
         check_range("uplink_snr_db", self.uplink_snr_db, -MAX_SNR_DB, MAX_SNR_DB)
         check_range("downlink_snr_db", self.downlink_snr_db, -MAX_SNR_DB, MAX_SNR_DB)
         check_range("speed_kmh", self.speed_kmh, 0)
+        check_range("gain_spread_db", self.gain_spread_db, 0, MAX_SNR_DB)
+        if self.user_weights:
+            check_weights(torch.tensor(self.user_weights), 1, self.users)
         check_count("horizon", self.horizon, 0, MAX_SUBFRAMES)
         check_positive(carrier_hz=self.carrier_hz, subframe_s=self.subframe_s)
 
@@ -112,6 +121,7 @@ class Setting:
         """The fields, by the names that configs and MLflow have for them."""
         flags = {FLAG_NAMES.get(name, name): value for name, value in vars(self).items()}
         del flags["is_prediction"], flags["has_feedback"]
+        flags = {name: value for name, value in flags.items() if value or name not in _IF_SET}
         if band := flags.pop("band"):
             flags |= {name: value for name, value in vars(band).items() if value != ()}
         return flags

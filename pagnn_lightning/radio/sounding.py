@@ -26,3 +26,9 @@ def sound(channel: Tensor, noise_power: float, draws: Draws) -> Tensor:
 def snr_db_at(noise_power: float) -> float:
     """The SNR of a signal of power 1."""
     return -10 * math.log10(noise_power)
+
+
+def user_gains(spread_db: float, users: int, draws: Draws) -> Tensor:
+    """Amplitudes ``[sample, user]`` that are uniform in dB, and have a mean power of 1."""
+    half = spread_db / 20 * math.log(10)  # The powers' logarithm is uniform in ± that.
+    return ((half * draws.symmetric(users)).exp() * (half / math.sinh(half))).sqrt()

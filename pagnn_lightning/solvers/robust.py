@@ -1,18 +1,21 @@
-"""Sum-rate precoding for a channel known only by its mean and error covariance."""
+"""Precoding for a channel known only by its mean and error covariance."""
 
 import torch
 from torch import Tensor
 
-from pagnn_lightning.errors import InputError
-from pagnn_lightning.radio.axes import from_samples
-from pagnn_lightning.radio.devices import take, upload, without_autocast
+from pagnn_lightning.errors import InputError, check_range
+from pagnn_lightning.radio.devices import take, upload
 from pagnn_lightning.radio.groups import Groups
-from pagnn_lightning.radio.measures import normalize_power, per_sample, signal_and_interference
+from pagnn_lightning.radio.measures import normalize_power, per_sample
+from pagnn_lightning.radio.problem import PAPERS_PROBLEM, Problem, weights_for
+from pagnn_lightning.solvers.ascent import Ascent
+from pagnn_lightning.solvers.links import Moments
 from pagnn_lightning.solvers.wmmse import rzf
 
 MOMENTUM = 0.8  # With it, 20 iterations go further than 60 without.
 POWER_ITERATIONS = 12
 MOMENT_ENTRIES = 2**18  # Of the groups' matrices, held at once.
+MAX_MOMENT_ENTRIES = 2**27  # Of those of one sample, if they have to be: two gigabytes.
 
 
 def robust_precoder(
@@ -55,6 +58,8 @@ def group_precoder(
     noise_power: float | Tensor,
     groups: Groups,
     iterations: int,
+    problem: Problem = PAPERS_PROBLEM,
+    user_weights: Tensor | None = None,
     starts_from_mean: bool = False,
     precision: torch.dtype = torch.complex128,
 ) -> Tensor:
@@ -65,33 +70,46 @@ def group_precoder(
     Args:
         mean: ĥ, ``[sample, antenna, user, subcarrier]``.
         error_covariance: E, the same on all subcarriers: ``[sample, user, antenna, antenna]``.
-            None takes the channel as known.
+            It may have an axis of groups before the users. None takes the channel as known.
         noise_power: σ², for a transmit power of 1. One number, or ``[sample]``.
         groups: The subcarriers that share a precoder.
         iterations: Updates after the RZF start.
+        problem: What is solved, with the rates of the expected powers.
+        user_weights: ``[user]`` or ``[sample, user]``.
         starts_from_mean: Start from RZF on ĥ instead, for groups of one subcarrier.
         precision: That of the iteration.
 
     Returns:
-        ``[sample, antenna, user, subcarrier]``, with a power of 1 on each subcarrier.
+        ``[sample, antenna, user, subcarrier]``.
     """
-    _, antennas, users, _ = mean.shape
-    noise, count = (
-        per_sample(noise_power, mean[:, :0].to(precision), 1).flatten(),
-        len(groups.counts),
-    )
+    samples, antennas, users, _ = mean.shape
+    noise = per_sample(noise_power, mean[:, :0].to(precision), 1).flatten().expand(samples)
+    weights = weights_for(user_weights, mean.ne(0).any((1, 3)), noise)
+    if error_covariance is not None and error_covariance.ndim == 4:
+        error_covariance = error_covariance[:, None]
     members = groups.split(mean) * upload(groups.counts[:, None], mean.real).rsqrt()
-    members = members.permute(0, 3, 2, 1, 4).flatten(0, 1)  # [sample × group, user, antenna, tone]
-    precoders = []
-    for rows in torch.arange(len(members)).split(max(1, MOMENT_ENTRIES // (users * antennas**2))):
-        own, samples = take(members, 0, rows).to(precision), rows // count
-        moment = own @ own.mH
-        if error_covariance is not None:
-            moment += take(error_covariance, 0, samples)
-        guess = own[..., 0] if starts_from_mean else _strongest(moment)
-        own_noise = take(noise.expand(len(mean)), 0, samples)
-        precoders.append(_ascend(moment, guess.mT, own_noise, iterations).to(mean.dtype))
-    return groups.spread(from_samples(torch.cat(precoders), count))
+    members = members.permute(0, 3, 2, 1, 4)  # [sample, group, user, antenna, tone]
+    shares, precoders = upload(groups.shares, noise), []
+    # Only in the paper's problem does a group not depend on the others.
+    size, count = max(1, MOMENT_ENTRIES // (users * antennas**2)), len(shares)
+    together = min(size, count) if problem.is_the_papers else count
+    check_range("groups × users × antennas²", together * users * antennas**2, 0, MAX_MOMENT_ENTRIES)
+    for rows in torch.arange(samples).split(max(1, size // count)):
+        parts = []
+        for part in take(members, 0, rows).split(together, 1):
+            own = part.to(precision)
+            moment = own @ own.mH
+            if error_covariance is not None:
+                moment += take(error_covariance, 0, rows)
+            own_noise, guess = (
+                take(noise, 0, rows),
+                own[..., 0] if starts_from_mean else _strongest(moment),
+            )
+            ascent = Ascent(Moments(moment), own_noise, problem, take(weights, 0, rows), shares)
+            start = rzf(guess.mT, own_noise[:, None])[..., None]
+            parts.append(ascent.climb(start, iterations, MOMENTUM)[..., 0].to(mean.dtype))
+        precoders.append(torch.cat(parts, 1))
+    return problem.constraint.project(groups.spread(torch.cat(precoders).movedim(1, -1)))
 
 
 def _strongest(matrices: Tensor) -> Tensor:
@@ -101,33 +119,3 @@ def _strongest(matrices: Tensor) -> Tensor:
     for _ in range(POWER_ITERATIONS):
         vector = matrices @ normalize_power(vector)
     return (normalize_power(vector) * vector.norm(dim=-2, keepdim=True).sqrt())[..., 0]
-
-
-@without_autocast
-def _ascend(moment: Tensor, guess: Tensor, noise_power: Tensor, iterations: int) -> Tensor:
-    """Iterate on R ``[sample, user, antenna, antenna]``, from RZF for a guess at the channel."""
-    samples, antennas, users = guess.shape
-    stacked = moment.reshape(samples, users * antennas, antennas).mT
-    flat = torch.view_as_real(moment).reshape(samples, users, 2 * antennas**2)
-    noise = noise_power[:, None]
-    precoder = latest = rzf(guess, noise_power)
-    for iteration in range(iterations):
-        beams = precoder.mT.contiguous()
-        shaped = (beams @ stacked).view(samples, users, users, antennas)  # Rₖvⱼ at [j, k]
-        gains = (_pairs(shaped) @ _pairs(beams)[..., None])[..., 0].mT  # [sample, user, stream]
-        signal, interference = signal_and_interference(gains.clamp(min=0))
-        disturbance = interference + noise
-        priority = signal / (disturbance * (signal + disturbance))
-        total = priority.sum(-1, keepdim=True)
-        system = torch.view_as_complex((priority[:, None] @ flat).view(-1, antennas, antennas, 2))
-        system.diagonal(dim1=1, dim2=2).add_(noise * torch.where(total > 0, total, 1))
-        target = shaped.diagonal(dim1=1, dim2=2) * disturbance.reciprocal()[:, None]
-        latest, previous = normalize_power(torch.linalg.solve_ex(system, target)[0]), latest
-        # The first steps are too large to extrapolate.
-        precoder = normalize_power(latest + MOMENTUM * (iteration > 1) * (latest - previous))
-    return latest
-
-
-def _pairs(vectors: Tensor) -> Tensor:
-    """Real and imaginary parts side by side, so that a real dot product gives Re(aᴴb)."""
-    return torch.view_as_real(vectors).flatten(-2)

@@ -1,14 +1,20 @@
-"""Precoders for a channel that is taken as known: RZF and WMMSE.
-
-Both have the form V = HX, so they work on the K × K Gram matrix HᴴH, in double precision.
-"""
+"""Precoders for a channel that is taken as known: RZF and WMMSE, in double precision."""
 
 import torch
 from torch import Tensor
 
-from pagnn_lightning.radio.measures import per_sample, power, signal_and_interference
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.radio.constraints import Constraint
+from pagnn_lightning.radio.devices import take, upload
+from pagnn_lightning.radio.groups import Groups
+from pagnn_lightning.radio.measures import normalize_power, per_sample
+from pagnn_lightning.radio.objectives import Objective
+from pagnn_lightning.radio.problem import PAPERS_PROBLEM, Problem, check_weights, weights_for
+from pagnn_lightning.solvers.ascent import Ascent, better_of
+from pagnn_lightning.solvers.links import KnownChannels
 
 ITERATIONS = 100
+TONES_IN_A_GROUP = 3  # They stand for all its subcarriers.
 
 
 def rzf(channel: Tensor, noise_power: float | Tensor) -> Tensor:
@@ -27,27 +33,43 @@ def rzf(channel: Tensor, noise_power: float | Tensor) -> Tensor:
         >>> bool(received[:, 0, 1].max() < 1e-3)
         True
     """
-    return wmmse(channel, noise_power, iterations=0)
+    exact, (antennas, users) = channel.to(torch.complex128), channel.shape[-2:]
+    gram = exact.mH @ exact if users <= antennas else exact @ exact.mH
+    loading = users * per_sample(noise_power, gram, gram.ndim - 2)
+    system = gram + loading * torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    beams = torch.linalg.solve_ex(system, exact, left=users > antennas)[0]
+    return normalize_power(beams).to(channel.dtype)
 
 
-def wmmse(channel: Tensor, noise_power: float | Tensor, iterations: int = ITERATIONS) -> Tensor:
-    """Maximise the sum rate by weighted MMSE from an RZF start (Shi et al., 2011).
+def wmmse(
+    channel: Tensor,
+    noise_power: float | Tensor,
+    iterations: int = ITERATIONS,
+    *,
+    objective: Objective | str | None = None,
+    constraint: Constraint | str | None = None,
+    user_weights: Tensor | None = None,
+) -> Tensor:
+    """Maximise the sum rate, or another objective, by weighted MMSE from an RZF start.
 
     With user k's MMSE receiver uₖ and the weight wₖ = 1 + SINRₖ, an update is
 
         vₖ ∝ (Σⱼ wⱼ|uⱼ|² (hⱼhⱼᴴ + σ²I))⁻¹ hₖ uₖ wₖ.
 
     Scaling the noise by the transmit power makes the problem unconstrained, so the multiplier
-    needs no bisection. No iteration lowers the rate. A sample that ends below RZF with equal
+    needs no bisection. No iteration lowers the sum rate. A sample that ends below RZF with equal
     powers is solved again from there, so the result is never below either kind of RZF.
 
     Args:
         channel: H, complex ``[..., antenna, user]``. User k receives hₖᴴv.
         noise_power: σ², for a transmit power of 1. One number, or one for each sample ``[...]``.
-        iterations: Updates after the RZF start.
+        iterations: Updates after the RZF start. Other problems take a multiple of them.
+        objective: By default the sum rate.
+        constraint: By default a total power of 1.
+        user_weights: ``[user]`` or ``[..., user]``.
 
     Returns:
-        The precoder ``[..., antenna, user]``, with total power 1.
+        The precoder ``[..., antenna, user]``.
 
     Example:
         >>> from pagnn_lightning.radio import sum_rate
@@ -56,72 +78,87 @@ def wmmse(channel: Tensor, noise_power: float | Tensor, iterations: int = ITERAT
         >>> bool(rates[0] > rates[1])
         True
     """
-    # MKL multiplies small complex matrices fastest with the users' channels as rows.
-    rows = channel.mT.to(torch.complex128, memory_format=torch.contiguous_format)
-    gram = (rows @ rows.mH).mT
-    noise = per_sample(noise_power, gram, gram.ndim - 2)  # [..., 1, 1]
-    start = torch.linalg.inv(gram + gram.shape[-1] * noise * _identity(gram))
-    mixing = _iterate(gram, start, noise, iterations)
-    if iterations and not gram.is_meta:
-        mixing = _or_from_equal_powers(gram, start, mixing, noise, iterations)
-    beams = torch.view_as_real(mixing.mT @ rows)
-    norm = torch.linalg.vector_norm(beams, dim=(-3, -2, -1), keepdim=True)
-    return torch.view_as_complex(beams / _nonzero(norm)).mT.to(channel.dtype)
+    problem, batch = PAPERS_PROBLEM.changed(objective, constraint), channel.shape[:-2]
+    exact = channel.to(torch.complex128)
+    noise = per_sample(noise_power, exact, len(batch)).expand(*batch, 1, 1).flatten()
+    if user_weights is not None and user_weights.ndim > 2:
+        user_weights = user_weights.flatten(0, -2)
+    if user_weights is not None:
+        check_weights(user_weights, len(noise), channel.shape[-1])
+    link = exact.reshape(-1, *channel.shape[-2:], 1), noise, Groups(1, 1)
+    precoder = group_wmmse(*link, iterations, problem, user_weights)
+    return precoder.reshape(channel.shape).to(channel.dtype)
 
 
-def _iterate(gram: Tensor, mixing: Tensor, noise: Tensor, iterations: int) -> Tensor:
-    """Update X of V = HX, ``[..., user, stream]``."""
-    identity = _identity(gram)
-    for _ in range(iterations):
-        received = _received(gram, mixing)
-        signal, interference = signal_and_interference(power(received))
-        disturbance = interference + noise[..., 0]
-        # u·w and w·|u|², for the MMSE receiver u and the weight w = 1 + SINR.
-        target = received.diagonal(dim1=-2, dim2=-1) / disturbance
-        priority = signal / (disturbance * (signal + disturbance))
-        multiplier = noise * _nonzero(priority.sum(-1))[..., None, None]
-        system = priority[..., None] * gram + multiplier * identity
-        mixing = torch.linalg.solve(system, torch.diag_embed(target))
-    return mixing
-
-
-def _or_from_equal_powers(
-    gram: Tensor, start: Tensor, mixing: Tensor, noise: Tensor, iterations: int
+def group_wmmse(
+    channel: Tensor,
+    noise_power: float | Tensor,
+    groups: Groups,
+    iterations: int,
+    problem: Problem = PAPERS_PROBLEM,
+    user_weights: Tensor | None = None,
+    user_antennas: int = 1,
+    streams: int = 1,
 ) -> Tensor:
+    """:func:`wmmse` over a band, and for users with several antennas.
+
+    Args:
+        channel: ``[sample, antenna, user × its antenna, subcarrier]``.
+        noise_power: One number, or ``[sample]``.
+        groups: The subcarriers that share a precoder.
+        iterations: Updates after RZF on each user's strongest directions.
+        problem: What is solved.
+        user_weights: ``[user]`` or ``[sample, user]``.
+        user_antennas: Those of each user.
+        streams: The most that each user gets.
+
+    Returns:
+        ``[sample, antenna, user × stream, subcarrier]``.
+    """
+    if streams > min(user_antennas, channel.shape[1]):
+        raise InputError(f"{streams} streams a user need as many antennas at both ends.")
+    tones = groups.representatives(TONES_IN_A_GROUP)
+    rows = take(channel, -1, tones.flatten()).to(torch.complex128).conj().unflatten(-1, tones.shape)
+    rows = rows.unflatten(2, (-1, user_antennas)).permute(0, 4, 2, 5, 3, 1).resolve_conj()
+    noise = per_sample(noise_power, rows, 1).flatten().expand(len(rows))
+    weights = weights_for(user_weights, rows.transpose(1, 2).flatten(2).ne(0).any(2), noise)
+    rows, basis = _in_fewest_dimensions(rows.contiguous(), problem)
+    ascent = Ascent(KnownChannels(rows), noise, problem, weights, upload(groups.shares, noise))
+    start = rzf(_directions(rows, streams), noise[:, None]).unflatten(-1, (-1, streams))
+    precoder = _from_two_starts(ascent, start, iterations).flatten(3)
+    precoder = precoder if basis is None else basis @ precoder
+    return problem.constraint.project(groups.spread(precoder.movedim(1, -1))).to(channel.dtype)
+
+
+def _in_fewest_dimensions(rows: Tensor, problem: Problem) -> tuple[Tensor, Tensor | None]:
+    """Unless ports have limits of their own, all beams lie in the span of the channels."""
+    columns = rows.flatten(2, 4).mH
+    has_ports = problem.constraint.loads(columns.real[:, 0, :, 0]) is not None
+    if has_ports or columns.shape[-1] >= columns.shape[-2] or rows.requires_grad:
+        return rows, None  # A basis has no gradient where the channels depend on each other.
+    basis, coordinates = torch.linalg.qr(columns)
+    return coordinates.mH.resolve_conj().contiguous().unflatten(2, rows.shape[2:5]), basis
+
+
+def _directions(rows: Tensor, streams: int) -> Tensor:
+    """The users' eigenbeams with their gains: ``[sample, group, antenna, user × stream]``."""
+    stacked = rows.flatten(3, 4)
+    if stacked.shape[3] > 1:
+        combiners = torch.linalg.eigh(stacked @ stacked.mH)[1][..., -streams:].flip(-1)
+        stacked = combiners.mH @ stacked * rows.shape[3] ** -0.5
+    return stacked.flatten(2, 3).mH
+
+
+def _from_two_starts(ascent: Ascent, start: Tensor, iterations: int) -> Tensor:
     """RZF gives weak users most of the power, and at a high SNR the updates are slow to undo it."""
-    even = start * _nonzero(_beam_powers(gram, start))[..., None, :].rsqrt()
-    rate = _rate(gram, mixing, noise)
+    precoder = ascent.climb(start, iterations)
+    if not iterations or start.is_meta:
+        return precoder
+    even, score = normalize_power(normalize_power(start, 2), (2, 3, 4)), ascent.score(precoder)
     # A short run tries both starts for all samples, or one more update could lower its result.
-    again = (rate < _rate(gram, even, noise)) | (iterations < ITERATIONS)
-    if not again.any():
-        return mixing
-    gram, noise, better = gram[again], noise.expand(*again.shape, 1, 1)[again], mixing.clone()
-    other = _iterate(gram, even[again], noise, iterations)
-    wins = _rate(gram, other, noise) > rate[again]
-    better[again] = torch.where(wins[:, None, None], other, mixing[again])
-    return better
-
-
-def _received(gram: Tensor, mixing: Tensor) -> Tensor:
-    """HᴴV at a transmit power of 1, ``[..., user, stream]``."""
-    received = gram @ mixing
-    transmitted = (mixing.conj() * received).real.sum((-2, -1), keepdim=True)
-    return received * _nonzero(transmitted).rsqrt()
-
-
-def _beam_powers(gram: Tensor, mixing: Tensor) -> Tensor:
-    return (mixing.conj() * (gram @ mixing)).real.sum(-2)
-
-
-def _rate(gram: Tensor, mixing: Tensor, noise: Tensor) -> Tensor:
-    signal, interference = signal_and_interference(power(_received(gram, mixing)))
-    return (signal / (interference + noise[..., 0])).log1p().sum(-1)
-
-
-def _identity(gram: Tensor) -> Tensor:
-    return torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-
-
-def _nonzero(values: Tensor) -> Tensor:
-    """Stand 1 in for the zeros that a sample with no channel at all produces."""
-    return torch.where(values > 0, values, 1)
+    again = (score < ascent.judged(even)[0]) | (iterations < ITERATIONS)
+    if again.any():
+        rest, precoder = ascent.on(again), precoder.clone()
+        other = rest.judged(rest.climb(even[again], iterations))
+        precoder[again] = better_of((score[again], precoder[again]), other)[1]
+    return precoder

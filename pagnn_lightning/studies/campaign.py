@@ -17,7 +17,12 @@ from mlflow.exceptions import MlflowException
 
 from pagnn_lightning.atomic import replacing
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.studies.details import reader_for, with_convergence, with_differences
+from pagnn_lightning.studies.details import (
+    reader_for,
+    with_convergence,
+    with_differences,
+    with_percentiles,
+)
 from pagnn_lightning.studies.jobs import Job, write_jobs
 from pagnn_lightning.studies.parent import CHOSEN, ParentRun, finished_jobs
 from pagnn_lightning.studies.plan import Plan
@@ -211,7 +216,9 @@ class Campaign:
             rows = [
                 replace(r, paired=own.paired) for r, own in zip(rows, self._own_rows, strict=True)
             ]
-        rows = with_differences(self.study, rows, self._read)
+        rows = with_percentiles(
+            self.study, with_differences(self.study, rows, self._read), self._read
+        )
         return with_convergence(self.study, rows, trainings, self._read)
 
     def _fetch_checkpoint(self, training: str) -> bool:

@@ -6,22 +6,33 @@ from functools import partial
 import numpy as np
 from mlflow.entities import Run
 
-from pagnn_lightning.studies.details import Read
+from pagnn_lightning.studies.details import Read, percentiles_of
 from pagnn_lightning.studies.differences import difference, sampling_stderr
-from pagnn_lightning.studies.figures import Dot, ranking_figure
+from pagnn_lightning.studies.figures import Dot, cdf_figure, ranking_figure
 from pagnn_lightning.studies.quantities import SHIPPED, Scoring, scoring_of
 from pagnn_lightning.studies.report import Report
 from pagnn_lightning.studies.results import COST_COLUMNS, Row
 from pagnn_lightning.studies.styles import is_bound, style
 from pagnn_lightning.studies.summaries import MISSING, cost_table, with_interval
 from pagnn_lightning.studies.tables import Table, to_csv, with_error
-from pagnn_lightning.tasks.description import OPTIMIZATION
+from pagnn_lightning.tasks.description import OPTIMIZATION, PROBLEM, RANKED_BY
 from pagnn_lightning.tasks.quantity import RECORDING
 from pagnn_lightning.tracking.measurements import COST, TEST_SCORES, cost_of, quantities_of
 from pagnn_lightning.tracking.run import CHANGED
 
 LINK = ("antennas", "users", "uplink_snr_db", "downlink_snr_db")
-_TEST_SET = (*LINK, "source", "array", "subframes", "subcarriers", "speed_kmh", "horizon")
+_TEST_SET = (
+    *LINK,
+    "source",
+    "array",
+    "subframes",
+    "subcarriers",
+    "speed_kmh",
+    "horizon",
+    "gain_spread_db",
+)
+_PROBLEM = ("task", RANKED_BY, *PROBLEM, "user_weights", "task_class")
+MAX_CURVES = 10
 _GAP = "From the best"
 _GAP_CAPTION = "The difference from the best is paired. Its 95% interval leaves out the seeds"
 _OF_THE_METHOD = ("task", "method", "parameters", "policy.", "range.")
@@ -32,23 +43,36 @@ _OF_ITS_TUNING = (
 
 
 def comparisons(experiment: str, runs: list[Run], read: Read) -> Iterator[Report]:
-    """One for each task, and one for each task's recordings. A user's metrics get columns."""
-    for task, shipped in SHIPPED.items():
-        for first in (None, *(name for name in shipped if shipped[name].needs == RECORDING)):
-            wanted = scoring_of(task, first).headings.keys()
-            if tested := [run for run in runs if wanted <= run.data.metrics.keys()]:
-                declared = {
-                    name: quantity
-                    for run in tested
-                    for name, quantity in quantities_of(run).items()
-                    if f"test/{name}" in run.data.metrics
-                }
-                yield _compare(experiment, scoring_of(task, first, declared), tested, read)
+    """One for each problem, and one for its recordings. A user's metrics get columns."""
+    problems: dict[tuple[str, ...], list[Run]] = {}
+    for run in runs:
+        problems.setdefault(tuple(run.data.params.get(key, "") for key in _PROBLEM), []).append(run)
+    for (task, first, *others), alike in sorted(problems.items()):
+        for scoring in _scorings(task, first, alike):
+            if tested := [run for run in alike if scoring.metric in run.data.metrics]:
+                kind = "recordings" if scoring.leading.needs == RECORDING else scoring.task
+                label = ", ".join(filter(None, [kind, *others]))
+                yield _compare(experiment, label, scoring, tested, read)
 
 
-def _compare(experiment: str, scoring: Scoring, runs: list[Run], read: Read) -> Report:
+def _scorings(named: str, first: str, runs: list[Run]) -> Iterator[Scoring]:
+    """Runs that have logged no parameters may be of either shipped task."""
+    declared = {
+        name: quantity
+        for run in runs
+        for name, quantity in quantities_of(run).items()
+        if f"test/{name}" in run.data.metrics
+    }
+    for task in [named] if named else SHIPPED:
+        known = SHIPPED.get(task, {}) | declared
+        recorded = [name for name in SHIPPED.get(task, {}) if known[name].needs == RECORDING]
+        for name in [first, f"recorded_{first}"] if first else [*known][:1] + recorded:
+            if name in known:
+                yield scoring_of(task, name, declared)
+
+
+def _compare(experiment: str, task: str, scoring: Scoring, runs: list[Run], read: Read) -> Report:
     """A setting gets a column if the runs differ in it, and otherwise goes in the caption."""
-    task = "recordings" if scoring.leading.needs == RECORDING else scoring.task
     runs = sorted(runs, key=lambda run: scoring.rank(run.data.metrics[scoring.metric]))
     values: dict[str, set[str]] = {}
     for run in runs:
@@ -88,9 +112,15 @@ def _compare(experiment: str, scoring: Scoring, runs: list[Run], read: Read) -> 
     tables = [Table(title, columns, rows, caption, first, best)]
     tables += [cost_table(title, measured)] if costs else []
     name = experiment if experiment == task else f"{experiment}-{task}"
-    return Report(
-        name, to_csv(lines), tables, {"": partial(ranking_figure, title, scoring, dots, {})}
-    )
+    figures = {"": partial(ranking_figure, title, scoring, dots, {})}
+    shown = zip(runs[:MAX_CURVES], dots, strict=False)
+    rates = {
+        f"{dot.label} {run.info.run_id[:4]}": (dot.look, found)
+        for run, dot in shown
+        if (found := percentiles_of(read, run.info.run_id, "rate"))
+    }
+    figures |= {"-cdf": partial(cdf_figure, title, "rate", rates, {})} if rates else {}
+    return Report(name, to_csv(lines), tables, dict(figures))
 
 
 def _best_of(ranked: list[Run]) -> Run:

@@ -20,7 +20,7 @@ from pagnn_lightning.studies.keys import (
     checked_name,
     is_number,
 )
-from pagnn_lightning.studies.quantities import SHIPPED, Scoring, scoring_of
+from pagnn_lightning.studies.quantities import Scoring, scoring_of
 from pagnn_lightning.tasks.quantity import Quantity
 
 
@@ -33,7 +33,10 @@ class Style(TypedDict, total=False):
 
 
 class FigureOptions(TypedDict, total=False):
-    """``labels`` renames methods. ``convergence_at`` is the swept value whose trainings show."""
+    """``labels`` renames methods. ``convergence_at`` is the swept value whose trainings show.
+
+    ``cdf`` adds the distribution of that score of the single users, at the same value.
+    """
 
     width: Literal["column", "page"]
     labels: dict[str, str]
@@ -44,6 +47,7 @@ class FigureOptions(TypedDict, total=False):
     xscale: Literal["linear", "log"]
     yscale: Literal["linear", "log"]
     convergence_at: Any
+    cdf: Literal["rate", "sinr_db"]
 
 
 @dataclass(frozen=True)
@@ -95,7 +99,7 @@ class Study:
 
     Attributes:
         name: Names its MLflow experiment and its files.
-        task: ``estimation`` or ``precoding``.
+        task: ``estimation``, ``precoding`` or the name of a user's own.
         methods: Its curves.
         title: Heads its tables and its figure.
         sweep: Flags with their values, which move together. The first is the figure's axis.
@@ -104,7 +108,8 @@ class Study:
         relative_to: The method that further tables give percentages of, and differences from.
         targets: Scores for which a further table gives the swept value that reaches them.
         heat_maps: Whether to collect its runs' attention heat maps.
-        metric: The test metric that its tables and its figure show. By default, the task's first.
+        metric: The test metric that its tables and its figure show. By default, the one that its
+            runs choose their checkpoints by.
         figure: How its figures look.
         quantities: No key of the file: the metrics that the tasks of all its runs declare.
     """
@@ -184,8 +189,6 @@ def parse_study(content: dict[str, Any], name: str) -> Study:
 
 def _check_whole(study: Study) -> None:
     labels = [method.label for method in study.methods]
-    if study.task not in SHIPPED:
-        raise InputError(f"task must be {' or '.join(SHIPPED)}, but is {study.task}.")
     if len({len(values) for values in study.sweep.values()}) > 1:
         raise InputError("Swept flags move together, so each needs as many values.")
     check_distinct(labels, "method", hint="; give one of them a name")

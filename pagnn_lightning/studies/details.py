@@ -1,4 +1,4 @@
-"""What rows take from their runs' artifacts: paired differences, and convergence."""
+"""What rows take from their runs' artifacts: paired differences, convergence and percentiles."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,7 +10,13 @@ from mlflow import MlflowClient
 from pagnn_lightning.studies.definition import Study
 from pagnn_lightning.studies.differences import sampling_stderr
 from pagnn_lightning.studies.results import Row, have_same_seeds, points_of
-from pagnn_lightning.tracking.measurements import CONVERGENCE, TEST_SCORES, Columns, read_columns
+from pagnn_lightning.tracking.measurements import (
+    CONVERGENCE,
+    TEST_SCORES,
+    USER_SCORES,
+    Columns,
+    read_columns,
+)
 
 Read = Callable[[str, str], Columns]  # From a run's id and an artifact's name.
 
@@ -67,3 +73,21 @@ def with_convergence(
         )
 
     return [replace(row, convergence=validations(row)) for row in rows]
+
+
+def with_percentiles(study: Study, rows: list[Row], read: Read) -> list[Row]:
+    """Give the rows at that swept value the distribution that the study draws, if any."""
+    name = study.figure.get("cdf")
+    shown = [bool(name and row.run_id and row.value == study.middle) for row in rows]
+    return [
+        replace(row, percentiles=percentiles_of(read, str(row.run_id), str(name)))
+        if is_shown
+        else row
+        for row, is_shown in zip(rows, shown, strict=True)
+    ]
+
+
+def percentiles_of(read: Read, run_id: str, name: str) -> list[float]:
+    """Of a score of a run's single users, from 0 to 100, if it kept that score."""
+    scores = read(run_id, USER_SCORES).get(name)
+    return [] if scores is None else np.percentile(scores, range(101)).tolist()

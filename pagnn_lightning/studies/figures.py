@@ -19,6 +19,7 @@ from pagnn_lightning.studies.results import Curves, Row
 from pagnn_lightning.studies.styles import BOUND_MARKER, lines_of, look_of
 
 MAX_DOTS = 60
+USER_HEADINGS = {"rate": "A user's rate (bit/s/Hz)", "sinr_db": "A user's SINR (dB)"}
 TITLE_WIDTH = 80  # Characters that fit across a figure on a screen.
 WIDTHS_INCH = {"column": 3.5, "page": 7.16}  # Of an IEEE journal.
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -106,6 +107,37 @@ def convergence_figure(study: Study, rows: list[Row], for_paper: bool = False) -
     label_scores(by_step, "y", study.scoring, study.figure.get("yscale"))
     _add_legend(figure, lines, for_paper)
     return figure
+
+
+def cdf_figure(
+    title: str,
+    score: str,
+    curves: dict[str, tuple[dict[str, Any], Any]],
+    options: FigureOptions,
+    for_paper: bool = False,
+) -> Figure:
+    """The cumulative distribution over all users, from each method's look and its percentiles."""
+    figure = _blank(title, options, for_paper, 4.6, 2.4)
+    axes, lines = figure.subplots(), {}
+    for label, (look, values) in curves.items():
+        shares = np.linspace(0, 1, len(values))
+        (lines[label],) = axes.plot(values, shares, markersize=3.5, markevery=(5, 10), **look)
+    axes.set(xlabel=USER_HEADINGS[score], ylabel="Share of the users below it", ylim=(0, 1))
+    axes.grid(alpha=0.3)
+    _add_legend(figure, lines, for_paper)
+    return figure
+
+
+def study_cdf_figure(study: Study, rows: list[Row], for_paper: bool = False) -> Figure:
+    """At one swept value, with the mean percentiles of the seeds."""
+    curves = {}
+    for label, look in lines_of(study.methods, for_paper).items():
+        if seeds := [row.percentiles for row in rows if row.curve == label and row.percentiles]:
+            curves[_named(study, label)] = look, np.mean(seeds, 0)
+    title = (study.title or study.name) + f" at {study.parameter} = {study.middle}" * bool(
+        study.sweep
+    )
+    return cdf_figure(title, study.figure["cdf"], curves, study.figure, for_paper)
 
 
 def ranking_figure(

@@ -9,7 +9,7 @@ from typing import Any
 from pagnn_lightning.configurable import flatten, parameters_of, without_defaults
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.studies.own_code import helper_modules, own_modules
-from pagnn_lightning.tasks.description import OPTIMIZATION, TRAINING_CONTROLS
+from pagnn_lightning.tasks.description import OPTIMIZATION, PROBLEM, TRAINING_CONTROLS
 
 TRAINING_DATA = ("batch_size", "train_samples", "val_samples", "train_ranges", "seed")
 _SCORING_TRAINER = ("precision", "limit_test_batches", "callbacks", "plugins")
@@ -68,6 +68,9 @@ def scoring_settings(config: dict[str, Any], data: ChannelData) -> dict[str, Any
         key: value for key, value in link.items() if is_own["data"] or key not in TRAINING_DATA
     }
     scoring |= {"task_arguments": _non_default(config["model"])} if is_own["model"] else {}
+    scoring |= {
+        key: value for key, value in _non_default(config["model"]).items() if key in PROBLEM
+    }
     scoring |= {"task": config["model"]["class_path"], "data": config["data"]["class_path"]}
     scoring |= {
         "policy": _non_default(config["model"])["policy"],

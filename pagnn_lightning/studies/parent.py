@@ -279,7 +279,7 @@ def _standing_points(client: MlflowClient, parent: Run) -> set[str]:
 
 def _withdrawn(row: Row) -> Row:
     return (
-        replace(row, status="withdrawn", metrics={}, cost={}, convergence=[])
+        replace(row, status="withdrawn", metrics={}, cost={}, convergence=[], percentiles=[])
         if row.metrics
         else row
     )

@@ -20,6 +20,7 @@ from pagnn_lightning.studies.flags import (
 )
 from pagnn_lightning.studies.jobs import Job, Order
 from pagnn_lightning.studies.results import Row
+from pagnn_lightning.tasks.description import RANKED_BY
 from pagnn_lightning.tasks.quantity import Quantity
 
 DIRECTIONS = "policy.directions"
@@ -71,7 +72,13 @@ def plan(
                 rows.append(_row(study, method, value, seed if is_trained else None, job, named))
     first, *others = (jobs[row.fingerprint].quantities for row in rows)
     shared = {name: Quantity(**first[name]) for name in first if all(name in o for o in others)}
-    return Plan(replace(study, quantities=shared), named, rows, jobs)
+    problems = {row.params.get(RANKED_BY) for row in rows}
+    if len(problems) > 1 and not study.metric:
+        raise InputError(
+            "Its runs have different objectives, so give the metric to compare them by."
+        )
+    metric = study.metric or problems.pop()
+    return Plan(replace(study, quantities=shared, metric=metric), named, rows, jobs)
 
 
 @dataclass(frozen=True)
@@ -138,13 +145,12 @@ class _Point:
         job = self.find(Order(whole, not self.method.weights, training, is_trial))
         if (task := job.params["task"]) != study.task:
             raise InputError(f"Its config is for {task}, but the study is for {study.task}.")
-        metric = study.metric or study.scoring.names[0]
+        metric = study.metric or job.params.get(RANKED_BY) or study.scoring.names[0]
+        if are_flags(self.method.train_at) and job.command == "fit":  # It is only trained there.
+            return job
         if metric not in job.quantities:
             raise InputError(f"metric must be one of {', '.join(job.quantities)}, but is {metric}.")
-        is_only_trained = are_flags(self.method.train_at) and job.command == "fit"
-        if (
-            obstacle := Quantity(**job.quantities[metric]).obstacle(job.params)
-        ) and not is_only_trained:
+        if obstacle := Quantity(**job.quantities[metric]).obstacle(job.params):
             raise InputError(
                 f"The metric {metric} {obstacle}; the study's metric key picks another."
             )

@@ -56,12 +56,14 @@ def scoring_of(
     """The task's usual metrics and then a user's own, or one for recordings alone.
 
     Args:
-        task: ``estimation`` or ``precoding``.
+        task: ``estimation``, ``precoding`` or the name of a user's own.
         first: The metric that leads, if not the usual one.
         declared: What the runs' tasks declare, if they say.
     """
-    known = SHIPPED[task] | (declared or {})
-    names = [*_USUAL[task], *(name for name in known if name not in SHIPPED[task])]
+    shipped = SHIPPED.get(task, {})
+    known = shipped | (declared or {})
+    own = (name for name in known if name not in shipped and known[name].needs != RECORDING)
+    names = [*_USUAL.get(task, ()), *own]
     if first:
         names = [first] if known[first].needs == RECORDING else [first, *names]
     return Scoring(task, {name: known[name] for name in names})
@@ -74,6 +76,7 @@ _AXES = {
     "carrier_hz": "Carrier (Hz)",
     "comb": "Comb",
     "downlink_snr_db": "Downlink SNR (dB)",
+    "gain_spread_db": "Spread of the gains (dB)",
     "horizon": "Horizon (subframes)",
     "source.clusters": "Clusters",
     "source.scenario": "Cell",

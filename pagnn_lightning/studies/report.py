@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from pagnn_lightning.atomic import replacing
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.studies.definition import Study
-from pagnn_lightning.studies.figures import convergence_figure, save, study_figure
+from pagnn_lightning.studies.figures import convergence_figure, save, study_cdf_figure, study_figure
 from pagnn_lightning.studies.fingerprint import digest
 from pagnn_lightning.studies.results import Row, curves_of, rows_as_csv
 from pagnn_lightning.studies.summaries import study_tables
@@ -36,6 +36,8 @@ class Report:
         figures = {"": partial(study_figure, study, curves_of(study, rows))}
         if any(len(row.convergence) > 1 for row in rows):
             figures["-convergence"] = partial(convergence_figure, study, rows)
+        if any(row.percentiles for row in rows):
+            figures["-cdf"] = partial(study_cdf_figure, study, rows)
         name = report_name(study, budget)
         return cls(name, rows_as_csv(study, rows), study_tables(study, rows), dict(figures))
 

@@ -31,6 +31,7 @@ class Row:
         chosen: The flags that its search has chosen.
         paired: Its ``PAIRED_COLUMNS``, if it could be paired with the study's reference.
         convergence: The step, the seconds and the score of each validation, if they are drawn.
+        percentiles: Those from 0 to 100 of a score of its single users, if that is drawn.
     """
 
     curve: str
@@ -45,6 +46,7 @@ class Row:
     chosen: str = ""
     paired: dict[str, float] = field(default_factory=dict)
     convergence: list[list[float]] = field(default_factory=list)
+    percentiles: list[float] = field(default_factory=list)
 
     @property
     def key(self) -> str:

@@ -1,5 +1,6 @@
 """The Lightning modules: one shared step, and a loss and metrics for each task."""
 
+from pagnn_lightning.tasks.base import Task
 from pagnn_lightning.tasks.estimation import EstimationTask
 from pagnn_lightning.tasks.optimization import WarmupDecay
 from pagnn_lightning.tasks.pipeline import PipelineEstimator, PipelinePrecoder
@@ -12,5 +13,6 @@ __all__ = [
     "PipelinePrecoder",
     "PrecodingTask",
     "Quantity",
+    "Task",
     "WarmupDecay",
 ]

@@ -1,8 +1,8 @@
-"""What the two tasks share: the step, the optimiser and the metrics."""
+"""What all tasks share: the step, the optimiser and the metrics."""
 
 from dataclasses import replace
 from itertools import zip_longest
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal
 
 import torch
 from lightning.pytorch import Callback
@@ -14,6 +14,7 @@ from pagnn_lightning.data.setting import Split
 from pagnn_lightning.data.stream import Batch
 from pagnn_lightning.errors import InputError, NonFiniteError, check_positive, check_range
 from pagnn_lightning.policies.base import Observation, Policy
+from pagnn_lightning.tasks.description import RANKED_BY, has_own_forward
 from pagnn_lightning.tasks.metrics import is_linearised
 from pagnn_lightning.tasks.module import PolicyModule
 from pagnn_lightning.tasks.optimization import built_in_optimizer
@@ -22,29 +23,36 @@ from pagnn_lightning.tasks.quantity import Quantity
 from pagnn_lightning.tasks.rate_finder import let_search_go_on
 
 Optimizer = Literal["adam", "muon"]
+Scores = dict[str, Tensor]
 
 
 class Task(PolicyModule):
-    """Trains and scores one policy. A subclass gives the loss and the per-sample scores.
+    """Trains and scores one policy. Declare ``quantities``, and define ``loss`` and ``scores``.
+
+    Args:
+        policy: It may be an estimator, a precoder, or a :class:`Policy` of any other decision.
+        learning_rate: The optimiser's peak rate.
+        warmup_fraction: The share of the steps over which the rate rises to its peak.
+        optimizer: ``muon`` updates the hidden matrices with Muon, and the rest with Adam.
 
     Attributes:
-        monitor: The metric that chooses the best checkpoint. Once the task has met a recording,
-            it is ``recorded_monitor``.
         quantities: Declares each metric that :meth:`scores` may give, by its name.
+        monitor: The metric that chooses the best checkpoint and ranks runs; by default, the first
+            one. Once the task has met a recording, it is ``recorded_monitor``.
         test_scores: After a test, each sample's scores ``[sample]`` by their metrics' keys.
+        user_scores: After a test, any that :meth:`scores_of_users` gives, ``[sample, user]``.
     """
 
-    monitor: str
-    recorded_monitor: ClassVar[str]
-    monitor_mode: ClassVar[Literal["min", "max"]]
-    quantities: ClassVar[dict[str, Quantity]] = {}
+    monitor: str = ""
+    recorded_monitor: str = ""
+    monitor_mode: Literal["min", "max"] = "min"
+    quantities: dict[str, Quantity] = {}  # noqa: RUF012 (replaced, and never changed)
 
     def __init__(
         self,
         policy: Policy,
-        learning_rate: float,
-        warmup_fraction: float,
-        metrics: dict[str, Metric],
+        learning_rate: float = 0.01,
+        warmup_fraction: float = 0.05,
         optimizer: Optimizer = "adam",
     ) -> None:
         super().__init__(policy)
@@ -52,14 +60,34 @@ class Task(PolicyModule):
         check_range("warmup_fraction", warmup_fraction, 0, 1)
         if optimizer not in ("adam", "muon"):
             raise InputError(f"optimizer must be adam or muon, but is {optimizer}.")
+        if not self.quantities:
+            raise InputError(f"{type(self).__name__} must declare its metrics in quantities.")
         self.learning_rate = learning_rate
         self.warmup_fraction = warmup_fraction
         self.optimizer_name = optimizer
-        declared = {name: quantity.average() for name, quantity in self.quantities.items()}
-        self.metrics = torch.nn.ModuleDict(declared | metrics)
+        self.metrics = torch.nn.ModuleDict()
+        self._declare({}, self.monitor or f"val/{next(iter(self.quantities))}")
         self.test_scores: dict[str, Tensor] = {}
+        self.user_scores: dict[str, Tensor] = {}
         self._scored: set[str] = set()
-        self._tested: list[dict[str, Tensor]] = []  # Each batch's ``[quantity, sample]``.
+        self._tested: list[tuple[Scores, Scores]] = []  # Each batch's, of its samples and users.
+
+    def _declare(self, more: dict[str, Quantity], monitor: str) -> None:
+        self.quantities = self.quantities | more
+        self.monitor = self._usual_monitor = monitor
+        missing = (name for name in self.quantities if name not in self.metrics)
+        self.metrics.update({name: self.quantities[name].average() for name in missing})
+        leading = self.quantities.get(monitor.removeprefix("val/"))
+        if leading and "monitor_mode" not in vars(type(self)):
+            self.monitor_mode = "max" if leading.higher_is_better else "min"
+
+    def problem_params(self) -> dict[str, str]:
+        """What sets its problem apart. A report ranks only runs in which these are the same."""
+        params = {"task_class": type(self).__name__} if has_own_forward(self) else {}
+        if self.task != self.serves:
+            name = self._usual_monitor.removeprefix("val/")
+            params[RANKED_BY] = name if name in self.quantities else next(iter(self.quantities))
+        return params
 
     def declared(self) -> dict[str, Quantity]:
         """Its quantities, and a plain one for any other metric that a subclass has added."""
@@ -69,7 +97,7 @@ class Task(PolicyModule):
     def _size_for(self, data: ChannelData) -> None:
         super()._size_for(data)
         is_recording = data.source.is_recording(Split.VAL)
-        self.monitor = self.recorded_monitor if is_recording else type(self).monitor
+        self.monitor = self.recorded_monitor * is_recording or self._usual_monitor
 
     def loss(self, batch: Batch) -> Tensor:
         """What training minimises, a scalar."""
@@ -79,10 +107,17 @@ class Task(PolicyModule):
         """For each metric that applies, the per-sample quantities that it is updated with."""
         raise NotImplementedError
 
+    def scores_of_users(self, batch: Batch, decision: Tensor) -> Scores:
+        """Any that a test is to keep for each user, ``[sample, user]``."""
+        return {}
+
     def observe(self, batch: Batch) -> Observation:
         """The policy's input. Only a bound gets the truth."""
         seen = batch.observation
-        if batch.truth.channel.ndim != len(self.policy.decision_axes) + seen.is_wideband:
+        if (
+            self.serves
+            and batch.truth.channel.ndim != len(self.policy.decision_axes) + seen.is_wideband
+        ):
             raise InputError(f"The model is for {self.task}, but the batch is not.")
         return replace(seen, truth=batch.truth) if "true_channel" in self.policy.uses else seen
 
@@ -107,13 +142,15 @@ class Task(PolicyModule):
 
     def validation_step(self, batch: Batch | None, batch_idx: int) -> None:
         if batch is not None:
-            scores = self.scores(batch, self(self.observe(batch)))
+            scores = self.scores(batch, decision := self(self.observe(batch)))
             for name, quantities in scores.items():
                 self._metric(name).update(*quantities)
                 self._scored.add(name)
             if self.trainer.testing:
                 kept = (name for name in scores if is_linearised(self._metric(name)))
-                self._tested.append({n: torch.stack(scores[n]).double().cpu() for n in kept})
+                samples = {name: torch.stack(scores[name]).double().cpu() for name in kept}
+                users = {n: v.cpu() for n, v in self.scores_of_users(batch, decision).items()}
+                self._tested.append((samples, users))
 
     def test_step(self, batch: Batch | None, batch_idx: int) -> None:
         self.validation_step(batch, batch_idx)
@@ -141,7 +178,9 @@ class Task(PolicyModule):
         ranks = [self._tested] * self.trainer.world_size
         if len(ranks) > 1:
             torch.distributed.all_gather_object(ranks, self._tested)
-        batches = [batch for turn in zip_longest(*ranks) for batch in turn if batch]
+        tested = [batch for turn in zip_longest(*ranks) for batch in turn if batch]
+        batches, users = [samples for samples, _ in tested if samples], [each for _, each in tested]
+        self.user_scores = {n: torch.cat([each[n] for each in users]) for n in (users or [{}])[0]}
         self._tested, self.test_scores = [], {}
         for name in batches[0] if batches else ():
             values = torch.cat([batch[name] for batch in batches if name in batch], 1)

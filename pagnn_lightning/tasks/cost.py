@@ -29,7 +29,7 @@ def measure_cost(task: Task, data: ChannelData) -> dict[str, float]:
     policy = task.policy.cpu().eval()
     first, second = (_test_sample(task, data, index) for index in (0, data.samples(Split.TEST) - 1))
     cost = {"latency_ms": 1000 * _latency_s(policy, first), "flops": count_flops(policy, first)}
-    if "true_channel" not in policy.uses:  # The truth has an order of its own.
+    if policy.decision_axes and "true_channel" not in policy.uses:  # That has an order of its own.
         cost["antenna_error"] = equivariance_error(policy, first, Axis.ANTENNA)
         if data.setting.users == 1:
             first = replace(first, srs=torch.cat([first.srs, second.srs], Axis.USER), sounded=None)

@@ -9,7 +9,8 @@ from pagnn_lightning.configurable import Configurable, as_config, defaults_of, f
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.data.setting import Split
 from pagnn_lightning.errors import warn_out_of_range
-from pagnn_lightning.inference.models.saved import FORMAT_VERSION
+from pagnn_lightning.inference.models.saved import FORMAT_VERSION, WITH_A_PROBLEM
+from pagnn_lightning.radio.problem import PAPERS_PROBLEM
 
 OPTIMIZATION = ("optimizer", "lr_scheduler")  # A config's keys for the user's own.
 # The trainer's arguments that can change a score, or else the weights, with Lightning's defaults.
@@ -27,6 +28,8 @@ TRAINING_CONTROLS: dict[str, Any] = {
     "overfit_batches": 0,
     "sync_batchnorm": False,
 }
+PROBLEM = ("objective", "constraint")
+RANKED_BY = "ranked_by"  # A run's parameter, unless that is its task's usual metric.
 _ALWAYS_LOGGED = ("accumulate_grad_batches", "precision")
 
 
@@ -65,21 +68,28 @@ def run_params(task: Any, data: ChannelData, config: dict[str, Any]) -> dict[str
     params |= {
         key: value for key in ("horizon", "link_adaptation") if (value := getattr(data, key))
     }
+    params |= task.problem_params()
     params |= {"recording": True} if data.source.is_recording(Split.TEST) else {}
     return params | control_params(config, _given_controls(config, SCORING_CONTROLS))
 
 
+def has_own_forward(task: Any) -> bool:
+    """Whether a user's task does more than to call its policy."""
+    return not type(task).forward.__module__.startswith("pagnn_lightning.")
+
+
 def training_params(config: dict[str, Any], task: Any) -> dict[str, Any]:
     """How a config trains that task, as flat parameters. It imports none of its classes."""
-    params = {key: value for key, value in config["model"]["init_args"].items() if key != "policy"}
+    arguments = config["model"]["init_args"].items()
+    params = {key: value for key, value in arguments if key != "policy" and key not in PROBLEM}
     if not str(type(task).configure_optimizers.__module__).startswith("pagnn_lightning."):
         params["optimizer"] = f"{type(task).__name__}'s own"
     for key in OPTIMIZATION:
         if chosen := config.get(key):
             params.pop("warmup_fraction", None)
             params[key] = _short_name(chosen)
-            arguments = flatten(chosen.get("init_args", {}), f"{key}.")
-            params |= {k: v for k, v in arguments if v is not None and k != "optimizer.lr"}
+            own = flatten(chosen.get("init_args", {}), f"{key}.")
+            params |= {k: v for k, v in own if v is not None and k != "optimizer.lr"}
     params |= control_params(config, _given_controls(config, TRAINING_CONTROLS))
     if data := config["data"].get("init_args"):
         ranges = {key: tuple(v) for key, v in (data.get("train_ranges") or {}).items() if v}
@@ -128,11 +138,16 @@ def _short_name(value: Any) -> Any:
 
 def training_record(task: Any, data: ChannelData | None) -> dict[str, Any]:
     """What a checkpoint holds besides its weights, so that it can be used with nothing else."""
-    unknown: dict[str, Any] = {"class_path": f"pagnn_lightning.data.{task.task.title()}Data"}
+    kind = task.policy.task
+    unknown: dict[str, Any] = {"class_path": f"pagnn_lightning.data.{kind.title()}Data"}
     config = {"model": _whole_config(task), "data": _whole_config(data) if data else unknown}
     # A subclass of the task may build its policy itself.
     config["model"]["init_args"]["policy"] = as_config(task.policy)
-    record = {"format_version": FORMAT_VERSION, "task": task.task, "versions": versions()}
+    record = {"format_version": FORMAT_VERSION, "task": kind, "versions": versions()}
+    if not (problem := getattr(task.policy, "problem", PAPERS_PROBLEM)).is_the_papers:
+        record |= {"format_version": WITH_A_PROBLEM, "problem": problem.as_stored()}
+    if has_own_forward(task):
+        record["own_forward"] = type(task).__name__
     if data is None:
         return record | {"config": config}
     return record | {

@@ -1,7 +1,5 @@
 """Channel estimation: minimise the mean squared error."""
 
-from typing import ClassVar
-
 from torch import Tensor
 
 from pagnn_lightning.data.stream import Batch
@@ -36,12 +34,11 @@ class EstimationTask(Task):
     """
 
     policy: Estimator
-    task = "estimation"
+    task = serves = "estimation"
     monitor = "val/mse"
     recorded_monitor = "val/estimated_mse"
-    monitor_mode = "min"
     default_steps = 4500
-    quantities: ClassVar = {
+    quantities = {  # noqa: RUF012
         "mse": Quantity("MSE"),
         "nmse_db": Quantity("NMSE", "dB", average=RatioDb),
         "sgcs": Quantity("Squared cosine similarity", higher_is_better=True, needs="horizon"),
@@ -56,7 +53,7 @@ class EstimationTask(Task):
         optimizer: Optimizer = "adam",
         log_loss: bool = False,
     ) -> None:
-        super().__init__(policy, learning_rate, warmup_fraction, {}, optimizer)
+        super().__init__(policy, learning_rate, warmup_fraction, optimizer)
         if log_loss and ("variance" in policy.gives or policy.learns_by == "fit"):
             raise InputError(f"{policy.method} has a loss of its own, so it takes no log_loss.")
         self.log_loss = log_loss

@@ -6,6 +6,7 @@ from pagnn_lightning.configurable import as_config
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.inference.models.saved import Saved
 from pagnn_lightning.policies.base import Policy
+from pagnn_lightning.tasks.description import PROBLEM
 
 # Shares of the rate for a training from scratch, chosen on validation data.
 RATE_ON_FAMILIAR_DATA = 0.01  # Any more undoes the end of the weights' own decay.
@@ -18,7 +19,7 @@ def fine_tuning_settings(
 ) -> dict[str, Any]:
     """Those of a task's arguments that differ from the ``usual`` ones, which start from scratch."""
     share = 1.0
-    if _is_familiar(data, weights):
+    if _is_familiar(data, weights) and not any(map(usual.get, PROBLEM)):
         share = RATE_ON_FAMILIAR_DATA
     elif data.task == "precoding" and "posterior" not in policy.gives:
         share = RATE_ON_THE_SUM_RATE
@@ -37,6 +38,8 @@ def _is_familiar(data: ChannelData, weights: Saved) -> bool:
         as_config(data.source),
     )
     if not known or known["class_path"] != source["class_path"]:
+        return False
+    if data.setting.gain_spread_db != weights.config["data"]["init_args"].get("gain_spread_db", 0):
         return False
     covered = weights.record.get("trained_range", {})
     return (

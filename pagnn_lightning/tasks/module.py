@@ -32,16 +32,24 @@ class PolicyModule(Configurable, LightningModule):
     """Holds a policy, fits it to the data, and saves it so that nothing else is needed to load it.
 
     Attributes:
+        task: Its name in runs, studies and reports. By default, that of the class.
+        serves: ``estimation`` or ``precoding``, if it takes only the policies and the data of that.
         default_steps: The length of a training whose trainer sets none.
         record: What its checkpoints say about how it was trained.
     """
 
     task: ClassVar[str]
-    default_steps: ClassVar[int]
+    serves: ClassVar[str | None] = None
+    default_steps: ClassVar[int] = 1000
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if not cls.__module__.startswith("pagnn_lightning."):
+            cls.task = getattr(cls, "task", cls.__name__)
 
     def __init__(self, policy: Policy) -> None:
         super().__init__()
-        if not isinstance(policy, Policy) or getattr(policy, "task", None) != self.task:
+        if not isinstance(policy, Policy) or self.serves not in (None, policy.task):
             raise InputError(f"{type(policy).__name__} is not a policy for {self.task}.")
         self.policy = policy
         self.record: dict[str, Any] = {}
@@ -53,7 +61,7 @@ class PolicyModule(Configurable, LightningModule):
 
     def _size_for(self, data: ChannelData) -> None:
         """Refuse the other task's data, and give the policy the sizes that it leaves to this."""
-        if data.task != self.task:
+        if self.serves not in (None, data.task):
             raise InputError(f"The model is for {self.task}, the data for {data.task}.")
         if self.policy.is_wideband and not data.setting.band:
             raise InputError(f"{self.policy.method} is wideband, so it needs --data.subcarriers.")
@@ -102,7 +110,12 @@ class PolicyModule(Configurable, LightningModule):
             stored = record["config"]["model"]["init_args"]["policy"]
             self.policy.size_as(stored.get("init_args", {}))
             warn_if_changed(stored, self.policy)
-            self.record = self.record if is_resuming else inherited(record)
+            if not is_resuming:
+                self.take_weights_of(record)
+
+    def take_weights_of(self, record: dict[str, Any]) -> None:
+        """Note where the policy's weights have come from."""
+        self.record = inherited(record)
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -127,9 +140,9 @@ class PolicyModule(Configurable, LightningModule):
             lightnings = vars(LightningModule)["load_from_checkpoint"].__get__(None, cls)
             options = (map_location, hparams_file, strict, weights_only)
             return lightnings(checkpoint_path, *options, **kwargs)
-        saved = read_saved(checkpoint_path, cls.task)
-        task = cls(**build_model(saved, trust) | kwargs)
-        task.record = inherited(saved.record)
+        saved = read_saved(checkpoint_path, cls.serves)
+        task = cls(**build_model(saved, trust, cls) | kwargs)
+        task.take_weights_of(saved.record)
         return task.to(map_location) if isinstance(map_location, str | torch.device) else task
 
     def _own_callbacks(self) -> list[Callback]:

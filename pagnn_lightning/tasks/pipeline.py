@@ -10,6 +10,7 @@ from pagnn_lightning.inference.api import estimate, precode
 from pagnn_lightning.inference.models.loading import CLASSICAL
 from pagnn_lightning.inference.models.shipped import SHIPPED
 from pagnn_lightning.policies.base import Estimator, Observation, Policy, Precoder
+from pagnn_lightning.policies.robust import SOLVES
 from pagnn_lightning.radio.sounding import snr_db_at
 
 
@@ -68,7 +69,9 @@ class PipelineEstimator(Pipeline, Estimator):
 
 class PipelinePrecoder(Pipeline, Precoder):
     method = "pipeline"
+    uses = (*Precoder.uses, *SOLVES)
 
     def _answer(self, observation: Observation, **options: Any) -> Tensor:
         options["downlink_snr_db"] = snr_db_at(observation.downlink_noise_power)
+        options |= vars(self.problem_in(observation)) | {"user_weights": observation.weight_table()}
         return precode(observation.srs, subcarrier_group=observation.subcarrier_group, **options)

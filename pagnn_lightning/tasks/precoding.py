@@ -1,16 +1,22 @@
-"""End-to-end precoding: maximise the downlink sum rate."""
+"""End-to-end precoding: maximise an objective of the downlink rates under a constraint."""
 
+import math
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any
 
 from torch import Tensor
 
+from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.data.stream import Batch
-from pagnn_lightning.errors import check_range
+from pagnn_lightning.errors import check_range, warn_out_of_range
 from pagnn_lightning.policies.base import Precoder
-from pagnn_lightning.policies.observation import Recorded
-from pagnn_lightning.radio.measures import normalize_power, sinr, sum_rate
+from pagnn_lightning.policies.observation import Observation, Recorded
+from pagnn_lightning.radio.constraints import Constraint
+from pagnn_lightning.radio.measures import normalize_power, power, sinr, sum_rate, user_rates
+from pagnn_lightning.radio.objectives import LEAST_RATE, Objective
+from pagnn_lightning.radio.problem import PAPERS_PROBLEM, weights_for
 from pagnn_lightning.tasks.base import Optimizer, Task
+from pagnn_lightning.tasks.description import RANKED_BY
 from pagnn_lightning.tasks.quantity import RECORDING, Quantity
 from pagnn_lightning.tasks.throughput import BlockErrorRate, Throughput, deliveries, expected_sinr
 
@@ -20,11 +26,11 @@ LEAST_NOISE = 0.25  # The share of the downlink noise that stays, however noisy 
 
 
 class PrecodingTask(Task):
-    """Scores a precoder by its sum rate in bit/s/Hz, which on a wideband link is a mean.
+    """Scores a precoder by its objective and its sum rate. A user's rate is a mean over the band.
 
-    The loss is the negative sum rate. For a precoder that first predicts the channel it is the
+    The loss is the negative objective. For a precoder that first predicts the channel it is the
     prediction's Gaussian negative log-likelihood. On a recording, a later sounding stands in for
-    the downlink channel, and the one score is the rate on that, ``recorded_sum_rate``.
+    the downlink channel, and the scores' names begin with ``recorded_``.
 
     Args:
         policy: The precoder.
@@ -33,15 +39,18 @@ class PrecodingTask(Task):
         equal_power_fraction: The share of the steps, from the start, in which all users get
             equal power. It keeps a network from settling on serving one or two users.
         optimizer: ``muon`` updates the hidden matrices with Muon, and the rest with Adam.
+        objective: By default the policy's own, which is the sum rate unless it was trained for
+            another.
+        constraint: Likewise, or else a total power of 1.
     """
 
     policy: Precoder
-    task = "precoding"
+    task = serves = "precoding"
     monitor = "val/sum_rate"
     recorded_monitor = "val/recorded_sum_rate"
     monitor_mode = "max"
     default_steps = 5300
-    quantities: ClassVar = {
+    quantities = {  # noqa: RUF012
         "sum_rate": Quantity("Sum rate", "bit/s/Hz", higher_is_better=True),
         "recorded_sum_rate": Quantity("Rate on the recording", "bit/s/Hz", True, RECORDING),
         "throughput": Quantity("Throughput", "bit/s/Hz", True, "link_adaptation", Throughput),
@@ -57,10 +66,61 @@ class PrecodingTask(Task):
         warmup_fraction: float = 0.05,
         equal_power_fraction: float = 0.1,
         optimizer: Optimizer = "adam",
+        objective: Objective | None = None,
+        constraint: Constraint | None = None,
     ) -> None:
-        super().__init__(policy, learning_rate, warmup_fraction, {}, optimizer)
+        super().__init__(policy, learning_rate, warmup_fraction, optimizer)
         check_range("equal_power_fraction", equal_power_fraction, 0, 1)
         self.equal_power_fraction = equal_power_fraction
+        self.trained_for = policy.problem if "problem" in vars(policy) else None
+        self.problem = policy.problem = policy.problem.changed(objective, constraint)
+        if not self.problem.is_the_papers:  # So that its checkpoints name what was inherited, too.
+            self._arguments |= {k: v for k, v in vars(self.problem).items() if k in self._arguments}
+        self._metric_name = "sum_rate"
+
+    def _size_for(self, data: ChannelData) -> None:
+        objective, is_weighted = self.problem.objective, bool(data.setting.user_weights)
+        name, label = objective.metric, objective.label
+        if is_weighted and name == "sum_rate":
+            name, label = "weighted_sum_rate", "Weighted sum rate"
+        if name != self._metric_name:
+            own = {name: Quantity(label, objective.unit, higher_is_better=True)}
+            own[f"recorded_{name}"] = replace(
+                own[name], label=f"{label} on the recording", needs=RECORDING
+            )
+            is_usual = type(self).monitor == PrecodingTask.monitor
+            self._declare(own, f"val/{name}" if is_usual else type(self).monitor)
+            self._metric_name, self.recorded_monitor = name, f"val/recorded_{name}"
+        super()._size_for(data)
+
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        self.policy.problem, data = self.problem, self._data(stage)
+        if stage == "fit":
+            self.trained_for = self.problem
+        has_weights = bool(data and data.setting.user_weights)
+        known = self.trained_for or PAPERS_PROBLEM
+        for text in self.policy.shortcomings(self.problem, has_weights, known, self.policy.method):
+            warn_out_of_range(text)
+
+    def take_weights_of(self, record: dict[str, Any]) -> None:
+        super().take_weights_of(record)
+        stored = record.get("problem", PAPERS_PROBLEM.as_stored())
+        if stored == self.problem.as_stored():
+            self.trained_for = self.problem
+        elif "problem" in record:
+            warn_out_of_range(
+                "The weights were trained for another objective or constraint than this task has."
+            )
+
+    def problem_params(self) -> dict[str, str]:
+        usual = PAPERS_PROBLEM.names()
+        own = {key: text for key, text in self.problem.names().items() if text != usual[key]}
+        own |= {} if self._metric_name == "sum_rate" else {RANKED_BY: self._metric_name}
+        return own | super().problem_params()
+
+    def observe(self, batch: Batch) -> Observation:
+        return replace(super().observe(batch), problem=self.problem)
 
     @property
     def opening_steps(self) -> float:
@@ -85,18 +145,45 @@ class PrecodingTask(Task):
             precoder = normalize_power(normalize_power(precoder, dim=-2))
         # At a transmit power of 1, a sounding's noise reaches a user as that much interference.
         noise_power = max(noise_power - in_channel, LEAST_NOISE * noise_power)
-        return -sum_rate(channel, precoder, noise_power).mean()
+        terms = _terms(channel, precoder, noise_power, observation)
+        return -self.problem.objective.utility(*terms).mean()
 
     def scores(self, batch: Batch, decision: Tensor) -> dict[str, tuple[Tensor, ...]]:
         noise_power, link = batch.observation.downlink_noise_power, _by_subcarrier(batch, decision)
-        name = "recorded_sum_rate" if isinstance(batch.truth, Recorded) else "sum_rate"
-        scores: dict[str, tuple[Tensor, ...]] = {name: (sum_rate(*link, noise_power).mean(1),)}
+        scores: dict[str, tuple[Tensor, ...]] = {
+            "sum_rate": (sum_rate(*link, noise_power).mean(1),)
+        }
+        if self._metric_name != "sum_rate":
+            terms = _terms(*link, noise_power, batch.observation)
+            scores[self._metric_name] = (self.problem.objective.score(*terms),)
+        if isinstance(batch.truth, Recorded):
+            scores = {f"recorded_{name}": values for name, values in scores.items()}
         if earlier := batch.earlier:
             channel, beams = _by_subcarrier(earlier, self(self.observe(earlier)))
             expected = expected_sinr(sinr(channel, beams, noise_power), beams, link[1])
             outcome = deliveries(expected, sinr(*link, noise_power))
             scores |= {"throughput": outcome, "block_error_rate": outcome}
         return scores
+
+    def scores_of_users(self, batch: Batch, decision: Tensor) -> dict[str, Tensor]:
+        """The SINR is the one that would give that rate on every subcarrier."""
+        if isinstance(batch.truth, Recorded):
+            return {}
+        link = _by_subcarrier(batch, decision)
+        rates = user_rates(*link, batch.observation.downlink_noise_power).mean(1)
+        return {
+            "rate": rates,
+            "sinr_db": 10 * (rates * math.log(2)).expm1().clamp(min=1e-10).log10(),
+        }
+
+
+def _terms(
+    channel: Tensor, precoder: Tensor, noise_power: float, observation: Observation
+) -> tuple[Tensor, Tensor, Tensor]:
+    """What an objective takes: the users' rates, their weights, and the transmit power."""
+    rates = user_rates(channel, precoder, noise_power).mean(1).clamp(min=LEAST_RATE)
+    weights = weights_for(observation.weight_table(), channel.ne(0).any((1, 2)), rates)
+    return rates, weights, power(precoder).sum((2, 3)).mean(1)
 
 
 def _by_subcarrier(batch: Batch, precoder: Tensor) -> tuple[Tensor, Tensor]:

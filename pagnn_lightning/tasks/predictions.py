@@ -11,6 +11,8 @@ from torch import Tensor
 from pagnn_lightning.data.setting import Split
 from pagnn_lightning.files.writer import Output, writing
 
+_NAMES = {"estimation": "estimate", "precoding": "precoder"}
+
 
 class DecisionWriter(Callback):
     """The file has the axes of an estimate or a precoder, and appears whole or not at all."""
@@ -27,7 +29,7 @@ class DecisionWriter(Callback):
         if not self._written:
             samples = trainer.datamodule.samples(Split.TEST)  # type: ignore[attr-defined]
             samples = min(samples, int(trainer.num_predict_batches[0]) * len(decisions))
-            name = "precoder" if pl_module.task == "precoding" else "estimate"
+            name = _NAMES.get(pl_module.policy.task, "decision")
             output = Output(name, (samples, *decisions.shape[1:]), np.dtype(decisions.dtype))
             self._write = self._file.enter_context(writing(self.path, output))
         rows = slice(self._written, self._written + len(decisions))

@@ -14,7 +14,8 @@ MAX_ANTENNAS = 256  # More would be smaller than a pixel.
 def attention_strength(attention: PositionalAttention, array: AntennaArray) -> Tensor:
     """The mean over features of |A[n, n′]|, ``[antenna, antenna]``."""
     by_lag = attention.lag_filter(array).abs().mean(0).float().cpu()
-    return by_lag[array.lag_index()[:MAX_ANTENNAS, :MAX_ANTENNAS]]
+    pairs = attention.pair_lags(array).cpu().view(array.antennas, -1)
+    return by_lag[pairs[:MAX_ANTENNAS, :MAX_ANTENNAS]]
 
 
 def attention_layers(policy: nn.Module) -> list[PositionalAttention]:

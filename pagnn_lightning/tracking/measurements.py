@@ -13,10 +13,12 @@ from lightning.pytorch import Callback, Trainer
 from mlflow import MlflowClient
 from mlflow.entities import Run
 from mlflow.exceptions import MlflowException
+from torch import Tensor
 
 from pagnn_lightning.tasks.quantity import Quantity
 
 TEST_SCORES, CONVERGENCE = "test-scores.csv", "convergence.csv"  # Artifacts.
+USER_SCORES = "user-scores.csv"
 COST, QUANTITIES = "cost.", "metrics"  # The start of some tags, and a tag.
 Columns = dict[str, np.ndarray]
 
@@ -61,9 +63,18 @@ class Stopwatch(Callback):
         self.seconds, self.points = state_dict["seconds"], state_dict["points"]
 
 
-def as_csv(columns: Columns) -> str:
+def users_as_csv(scores: dict[str, Tensor]) -> str:
+    """A line for each user of each sample, from ``[sample, user]``."""
+    samples, users = np.indices(next(iter(scores.values())).shape).reshape(2, -1)
+    columns = {name: values.flatten().double().numpy() for name, values in scores.items()}
+    return as_csv(
+        {"sample": samples, "user": users, **columns}, ["%d", "%d", *["%.5g"] * len(scores)]
+    )
+
+
+def as_csv(columns: Columns, formats: str | list[str] = "%.8g") -> str:
     values, text = np.column_stack([*columns.values()]), io.StringIO()
-    np.savetxt(text, values, "%.8g", ",", header=",".join(columns), comments="")
+    np.savetxt(text, values, formats, ",", header=",".join(columns), comments="")
     return text.getvalue()
 
 

@@ -22,7 +22,7 @@ from mlflow.models import ModelSignature
 from mlflow.types import ParamSchema, ParamSpec, Schema, TensorSpec
 
 from pagnn_lightning.atomic import replacing
-from pagnn_lightning.errors import InputError
+from pagnn_lightning.errors import InputError, warn_out_of_range
 from pagnn_lightning.inference.models.loading import Model
 from pagnn_lightning.inference.models.saved import REGISTRY, Saved
 from pagnn_lightning.inference.models.trust import foreign_parts
@@ -44,6 +44,7 @@ _PARAMETERS: dict[type, tuple[str, Any, tuple[int] | None]] = {
     bool: ("boolean", False, None),
     str: ("string", "", None),
     list: ("boolean", [], (-1,)),
+    tuple: ("double", [], (-1,)),
 }
 _tracking_uri: ContextVar[str | None] = ContextVar("tracking_uri", default=None)
 
@@ -58,6 +59,8 @@ def register(model: Model, name: str, alias: str | None, store: Store) -> str:
         )
     if alias and re.fullmatch(r"latest|v\d+", alias, re.IGNORECASE):
         raise InputError(f"MLflow keeps the alias {alias} for itself; choose another.")
+    for message in model.lost_steps():
+        warn_out_of_range(message)
     client = store.connect()
     with store.explaining_failures(), tempfile.TemporaryDirectory() as scratch:
         weights = _save(model, saved, Path(scratch))
@@ -120,7 +123,8 @@ def _save(model: Model, saved: Saved, scratch: Path) -> str:
     weights = scratch / f"weights{saved.path.suffix if saved.is_weights else '.ckpt'}"
     shutil.copyfile(saved.path, weights)
     # A class of the user's own was trusted when it was loaded, and its code goes along.
-    own = {sys.modules[part.partition(".")[0]] for part in foreign_parts(saved.policy_config)}
+    named = foreign_parts([saved.policy_config, saved.record.get("problem", {})])
+    own = {sys.modules[part.partition(".")[0]] for part in named}
     code = [getattr(m, "__path__", [m.__file__])[0] for m in (sys.modules["pagnn_lightning"], *own)]
     task = model.policy.task
     output = "precoder" if task == "precoding" else "estimate"
@@ -154,7 +158,7 @@ def _signature(model: Model, output: str) -> ModelSignature:
         kind, unset, shape = _PARAMETERS[option.kind]
         choices = trained.get(name), option.default_for(task), unset
         default = option.kind(next(value for value in choices if value is not None))
-        params.append(ParamSpec(name, kind, default, shape))
+        params.append(ParamSpec(name, kind, [*default] if shape else default, shape))
 
     def pairs(name: str, axes: int) -> Schema:
         return Schema([TensorSpec(np.dtype(np.float32), (*[-1] * axes, 2), name)])

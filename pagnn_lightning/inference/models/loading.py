@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import lru_cache
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -23,7 +23,7 @@ from pagnn_lightning.policies.classical import (
     WienerPrecoder,
     WMMSEPrecoder,
 )
-from pagnn_lightning.policies.classical.precoders import AutoregressivePrecoder
+from pagnn_lightning.policies.classical.precoders import AutoregressivePrecoder, RZFPrecoder
 from pagnn_lightning.policies.classical.predictors import AutoregressivePredictor, WienerPredictor
 from pagnn_lightning.policies.classical.wideband import ThresholdEstimator, UserLMMSEEstimator
 from pagnn_lightning.radio.array_specs import ArraySpec, antennas_in, make_array, one_polarization
@@ -46,7 +46,7 @@ CLASSICAL: dict[str, dict[str, Callable[[], Policy]]] = {
         "wmmse-outdated": OutdatedWMMSEPrecoder,
         "wiener": WienerPrecoder,
         "wmmse": WMMSEPrecoder,
-        "rzf": partial(WMMSEPrecoder, iterations=0),
+        "rzf": RZFPrecoder,
         "autoregressive": AutoregressivePrecoder,
     },
 }
@@ -117,6 +117,15 @@ class Model:
             outside += other_geometry(array.panel, kind, self.trained_data)
         warning = f"{self.name} was trained on {', '.join(outside)}; it may do worse here."
         return (warning,) if outside else ()
+
+    def lost_steps(self) -> tuple[str, ...]:
+        """A warning if its task did more with a decision, which only that task can repeat."""
+        if not (self.saved and (task := self.saved.record.get("own_forward"))):
+            return ()
+        return (
+            f"{self.name} was trained in {task}, whose own forward is not applied here; make that "
+            "step part of the policy, or a Constraint.",
+        )
 
 
 def load_for(

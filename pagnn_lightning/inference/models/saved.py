@@ -18,6 +18,8 @@ from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.base import Policy
 
 FORMAT_VERSION = 1
+# That of a record with a ``problem``. An earlier release would drop its constraint without a word.
+WITH_A_PROBLEM = LATEST_VERSION = 2
 RECORD_KEY = "pagnn"
 WEIGHTS_SUFFIX = ".safetensors"
 REGISTRY = "models:/"
@@ -36,6 +38,7 @@ class Saved:
         path: The file.
         record: Plain data: ``format_version``, ``task``, ``config``, ``step``, ``array_kind``,
             ``trained_range`` and ``versions``; and from the CLI, ``command`` and ``run_id``.
+            A precoder's ``problem`` is there unless it is the paper's.
         weights: The policy's state dict.
         training: Lightning's own entries of a checkpoint, such as ``loops`` and ``callbacks``.
     """
@@ -135,10 +138,10 @@ def _read_weights(path: Path) -> Saved:
 
 def _check_record(saved: Saved) -> None:
     try:
-        if saved.record["format_version"] > FORMAT_VERSION:
+        if saved.record["format_version"] > LATEST_VERSION:
             raise InputError(
                 f"{saved.path} has format version {saved.record['format_version']}, and this "
-                f"release reads up to {FORMAT_VERSION}; upgrade pagnn-lightning."
+                f"release reads up to {LATEST_VERSION}; upgrade pagnn-lightning."
             )
         _ = saved.policy_config["class_path"], saved.config["data"], saved.record["task"]
     except (KeyError, TypeError) as error:

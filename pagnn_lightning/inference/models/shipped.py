@@ -61,7 +61,9 @@ def _as_predictor(saved: Saved) -> Saved:
     model = {"class_path": "pagnn_lightning.tasks.EstimationTask", "init_args": {"policy": policy}}
     trained_range = _without(saved.record.get("trained_range", {}), "users", "downlink_snr_db")
     changes = {"task": "estimation", "config": saved.config | {"model": model}}
-    return replace(saved, record=saved.record | changes | {"trained_range": trained_range})
+    return replace(
+        saved, record=_without(saved.record, "problem") | changes | {"trained_range": trained_range}
+    )
 
 
 def _without(values: dict[str, Any], *keys: str) -> dict[str, Any]:

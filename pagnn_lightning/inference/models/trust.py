@@ -10,13 +10,22 @@ from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin
 
-from pagnn_lightning.configurable import dataclass_of, import_class, instantiate, parameters_of
+from pagnn_lightning.configurable import (
+    class_path,
+    dataclass_of,
+    import_class,
+    instantiate,
+    parameters_of,
+)
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.inference.models.saved import Saved
 from pagnn_lightning.policies.base import Policy
+from pagnn_lightning.radio.problem import PAPERS_PROBLEM, Problem
 
 PYTHON_OPT_IN = "--trust_checkpoint (trust=True in Python)"
-_OWN_CLASS = re.compile(r"pagnn_lightning\.(policies|data|tasks)(\.[a-z][a-z0-9_]*)*\.[A-Z]\w*")
+_OWN_CLASS = re.compile(
+    r"pagnn_lightning\.(policies|data|tasks|radio)(\.[a-z][a-z0-9_]*)*\.[A-Z]\w*"
+)
 # These take numbers, and any function that they take is named by text, which is vetted.
 _OPTIMIZATION = re.compile(
     r"torch\.optim\.(lr_scheduler\.)?[A-Z]\w*|lightning\.pytorch\.cli\.ReduceLROnPlateau"
@@ -103,16 +112,29 @@ def build_policy(saved: Saved, trust: bool = False) -> Policy:
     if not isinstance(policy, Policy):
         raise InputError(f"{saved.path} names {type(policy).__name__}, which is not a policy.")
     saved.load_into(policy)
+    if "problem" in saved.record:
+        policy.problem = stored_problem(saved, trust)  # type: ignore[assignment]
     return policy.eval()
 
 
-def build_model(saved: Saved, trust: bool) -> dict[str, Any]:
+def stored_problem(saved: Saved, trust: bool, opt_in: str = PYTHON_OPT_IN) -> Problem:
+    """The objective and the constraint that the weights were trained for."""
+    vet(saved, parts := saved.record.get("problem", {}), trust, opt_in)
+    try:
+        return PAPERS_PROBLEM.changed(
+            *(instantiate(parts.get(key)) for key in vars(PAPERS_PROBLEM))
+        )
+    except (ImportError, AttributeError, TypeError) as error:
+        raise InputError(f"The problem in {saved.path} can't be built: {error}.") from error
+
+
+def build_model(saved: Saved, trust: bool, task: type) -> dict[str, Any]:
     """The arguments of the stored task, with its trained policy ready to train on."""
     model = saved.config["model"]
     others = {key: value for key, value in model["init_args"].items() if key != "policy"}
     # The caller builds the task, so the stored class is never imported.
-    own_task = f"pagnn_lightning.tasks.{str(saved.record['task']).title()}Task"
-    vet(saved, {"class_path": own_task, "init_args": others}, trust, PYTHON_OPT_IN)
+    own = next(base for base in task.__mro__ if base.__module__.startswith("pagnn_lightning."))
+    vet(saved, {"class_path": class_path(own), "init_args": others}, trust, PYTHON_OPT_IN)
     arguments = {key: instantiate(value) for key, value in others.items()}
     return arguments | {"policy": build_policy(saved, trust).train()}
 

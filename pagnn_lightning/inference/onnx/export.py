@@ -151,9 +151,11 @@ def _description(model: Model, setting: Setting, convention: Convention) -> dict
         metadata["output_axes"] = [
             name for place, name in enumerate(axes) if place != Axis.SUBFRAME
         ]
+        problem: Any = model.policy.problem
         metadata["units"] += (
             " The precoder has a total power of 1, on each subcarrier if there are any."
-        )
+        ) * problem.has_unit_power
+        metadata |= problem.names()
         metadata |= {"convention": convention}
         if "downlink_snr" in model.policy.uses:
             metadata["downlink_snr_db"] = setting.downlink_snr_db

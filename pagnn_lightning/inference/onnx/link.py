@@ -45,6 +45,6 @@ def model_and_link(
         raise InputError(f"{model.policy.method} does not use the --downlink_snr_db.")
     timing = {"horizon": horizon, "is_prediction": is_prediction}
     setting = Setting(array, *frame, downlink_snr_db=snr_db, band=band, **timing)
-    for message in model.outside_range(setting, only={*sizes, "antennas"}):
+    for message in model.lost_steps() + model.outside_range(setting, only={*sizes, "antennas"}):
         warn_out_of_range(message)
     return model, setting

@@ -6,21 +6,22 @@ from torch import Tensor
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.base import Bound, Estimator, Observation, Precoder
 from pagnn_lightning.policies.classical.precoders import IterativePrecoder
+from pagnn_lightning.policies.robust import SOLVES
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.saleh_valenzuela import legendre_nodes
 from pagnn_lightning.solvers.lmmse import lmmse_from_paths
 from pagnn_lightning.solvers.robust import group_precoder
-from pagnn_lightning.solvers.wmmse import rzf, wmmse
+from pagnn_lightning.solvers.wmmse import rzf
 
 
 class PerfectWMMSEBound(Bound, IterativePrecoder):
     """WMMSE on the true downlink channel."""
 
     method = "wmmse-perfect"
+    uses = ("true_channel", *SOLVES)
 
     def forward(self, observation: Observation) -> Tensor:
-        channel = self.truth(observation).channel
-        return wmmse(channel, observation.downlink_noise_power, self.iterations)
+        return self._wmmse(self.truth(observation).channel, observation)
 
 
 class PerfectRZFBound(Bound, Precoder):
@@ -40,6 +41,7 @@ class PerfectGroupBound(Bound, IterativePrecoder):
     """
 
     method = "robust-perfect"
+    uses = ("true_channel", *SOLVES)
     is_wideband = True
 
     def __init__(self, iterations: int = 20) -> None:
@@ -47,7 +49,8 @@ class PerfectGroupBound(Bound, IterativePrecoder):
 
     def forward(self, observation: Observation) -> Tensor:
         channel, noise_power = self.truth(observation).channel, observation.downlink_noise_power
-        return group_precoder(channel, None, noise_power, observation.groups, self.iterations)
+        how = self.iterations, self.problem_in(observation), observation.weight_table()
+        return group_precoder(channel, None, noise_power, observation.groups, *how)
 
 
 class GenieRaysBound(Bound, Estimator):

@@ -1,11 +1,13 @@
 """Classical precoders: a guess at the downlink channel, and then a solver."""
 
 from dataclasses import replace
+from typing import ClassVar
 
 from torch import Tensor
 
 from pagnn_lightning.errors import check_positive, check_range
-from pagnn_lightning.policies.base import Observation, Precoder
+from pagnn_lightning.policies.adapter import WholeBand
+from pagnn_lightning.policies.base import Input, Observation, Precoder
 from pagnn_lightning.policies.classical.estimators import LMMSEEstimator
 from pagnn_lightning.policies.classical.predictors import (
     AutoregressivePredictor,
@@ -14,9 +16,11 @@ from pagnn_lightning.policies.classical.predictors import (
 )
 from pagnn_lightning.policies.classical.wideband import CellLMMSEEstimator
 from pagnn_lightning.policies.posterior import Prediction
-from pagnn_lightning.policies.robust import RobustPrecoder
+from pagnn_lightning.policies.robust import SOLVES, RobustPrecoder
+from pagnn_lightning.radio.axes import Axis
+from pagnn_lightning.radio.measures import power
 from pagnn_lightning.solvers.robust import group_precoder
-from pagnn_lightning.solvers.wmmse import wmmse
+from pagnn_lightning.solvers.wmmse import group_wmmse
 
 
 class IterativePrecoder(Precoder):
@@ -31,39 +35,77 @@ class IterativePrecoder(Precoder):
         check_range("iterations", iterations, 0)
         self.iterations = iterations
 
+    def _wmmse(
+        self, channel: Tensor, observation: Observation, errors: Tensor | float = 0
+    ) -> Tensor:
+        """For a channel ``[sample, antenna, user]``, whose ``errors`` count as further noise."""
+        observation = replace(observation, problem=self.problem_in(observation))
+        band, noise_power = WholeBand(observation), observation.downlink_noise_power
+        each = (observation.of_each_user("downlink_noise_power") + errors).expand(
+            observation.srs.shape
+        )
+        even = band.joined(channel * (noise_power / each[..., 0]).sqrt())
+        how = self.iterations, self.problem_in(observation), band.weights
+        return band.parted(group_wmmse(even, noise_power, band.groups, *how))[..., 0]
+
 
 class WMMSEPrecoder(IterativePrecoder):
     """WMMSE that takes the last subframe of the SRS as the true channel."""
 
     method = "wmmse"
-    uses = ("downlink_snr",)
+    uses: ClassVar[tuple[Input, ...]] = ("downlink_snr", *SOLVES)
     joins_polarizations = True
 
     def forward(self, observation: Observation) -> Tensor:
-        return wmmse(observation.srs[..., -1], observation.downlink_noise_power, self.iterations)
+        return self._wmmse(observation.srs[..., -1], observation)
+
+
+class RZFPrecoder(WMMSEPrecoder):
+    """RZF on the last subframe of the SRS."""
+
+    method = "rzf"
+    uses = ("downlink_snr",)
+
+    def __init__(self) -> None:
+        super().__init__(iterations=0)
 
 
 class OutdatedWMMSEPrecoder(IterativePrecoder):
     """WMMSE on the LMMSE estimate of the last sounded subframe, as if the channel stood still."""
 
     method = "wmmse-outdated"
-    uses = ("noise_power", "downlink_snr")
+    uses = ("noise_power", "downlink_snr", *SOLVES)
 
     def forward(self, observation: Observation) -> Tensor:
         latest = replace(observation, srs=observation.srs[..., -1:])
         channel = LMMSEEstimator()(latest)[..., 0]
-        return wmmse(channel, observation.downlink_noise_power, self.iterations)
+        return self._wmmse(channel, observation)
 
 
 class WienerPrecoder(IterativePrecoder):
-    """A Wiener prediction of the downlink channel, then WMMSE with its error counted as noise."""
+    """A Wiener prediction of the downlink channel, then WMMSE with its error counted as noise.
+
+    Args:
+        iterations: WMMSE updates after the RZF start.
+        own_powers: Scale each user's error by the power of that user's own SRS, which suits users
+            with unequal gains.
+    """
 
     method = "wiener"
+    uses = (*Precoder.uses, *SOLVES)
+
+    def __init__(self, iterations: int = 100, own_powers: bool = False) -> None:
+        super().__init__(iterations)
+        self.own_powers = own_powers
+        self.name_variant(own_powers=own_powers)
 
     def forward(self, observation: Observation) -> Tensor:
         posterior = WienerPredictor().posterior(observation)
-        noise_power = observation.downlink_noise_power + posterior.error_variance[:, 0, 0, 0]
-        return wmmse(posterior.mean[..., 0], noise_power, self.iterations)
+        errors = posterior.error_variance
+        if self.own_powers:
+            received = power(observation.srs).mean((Axis.ANTENNA, Axis.SUBFRAME), keepdim=True)
+            errors = errors * received / (1 + observation.noise_power)
+        return self._wmmse(posterior.mean[..., 0], observation, errors)
 
 
 class OutdatedRZFPrecoder(Precoder):
@@ -110,7 +152,7 @@ class AutoregressivePrecoder(RobustPrecoder):
 
     method = "autoregressive"
     is_wideband = True
-    uses = ("noise_power", "motion", "downlink_snr", "user_noise_power")
+    uses = ("noise_power", "motion", "downlink_snr", *SOLVES, "user_noise_power")
 
     def __init__(self, order: int = 2, threshold: float = 2.0, iterations: int = 20) -> None:
         super().__init__(iterations)

@@ -10,6 +10,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from pagnn_lightning.policies.embedding import Embedding, vectors_of
 from pagnn_lightning.radio.arrays import AntennaArray, UniformArray
 from pagnn_lightning.radio.directions import direction_grid, enough_directions
 from pagnn_lightning.radio.measures import power
@@ -30,6 +31,7 @@ class Frame:
         panel: The antennas of one polarisation.
         delay_share: The part of all delays that is kept, or None on a narrowband link.
         side_information: What the gates know of the whole link.
+        embedding: Gives the beams, if they are not plane waves.
 
     Attributes:
         places: ``[place, beam]``: the beams' own, and then the side information.
@@ -42,8 +44,9 @@ class Frame:
         panel: AntennaArray,
         delay_share: float | None,
         side_information: Sequence[float],
+        embedding: Embedding | None = None,
     ) -> None:
-        self._beams = _beams_of(panel, edges.dtype, edges.device)
+        self._beams = _beams_of(panel, embedding, edges.dtype, edges.device)
         self._delays = Delays(edges, delay_share) if delay_share else None
         own = self._beams.places
         self.places = torch.cat([own, *(value * own[:1] for value in side_information)])
@@ -67,9 +70,16 @@ class Beams:
         places: ``[PLACES, beam]``: a constant, 1/N, how near endfire it is (twice), and how high.
     """
 
-    def __init__(self, panel: AntennaArray, dtype: torch.dtype, device: torch.device) -> None:
+    def __init__(
+        self, panel: AntennaArray, own: Embedding | None, dtype: torch.dtype, device: torch.device
+    ) -> None:
         self.antennas, self._matrices = panel.antennas, None
-        if isinstance(panel, UniformArray):
+        matrix: Tensor | None
+        if own:
+            vectors = vectors_of(own, panel, own.per_antenna * panel.antennas)
+            across = torch.linspace(0, 1, len(vectors))
+            up, matrix = 0 * across, vectors.mH / math.sqrt(panel.antennas)
+        elif isinstance(panel, UniformArray):
             self._grid = panel.grid
             self._padded = [OVERSAMPLING * size for size in panel.grid]
             *rows, columns = (2 * torch.fft.fftfreq(size) for size in self._padded)
@@ -83,7 +93,10 @@ class Beams:
             up, across = elevation.sin(), azimuth.sin() * elevation.cos()
             matrix = panel.steering(azimuth, elevation).mH / math.sqrt(panel.antennas)
         if matrix is not None:
-            pair = matrix, _inverse(matrix, ridge=0 if isinstance(panel, UniformArray) else RIDGE)
+            pair = (
+                matrix,
+                _inverse(matrix, RIDGE if own or not isinstance(panel, UniformArray) else 0),
+            )
             self._matrices = [part.to(device, dtype).resolve_conj().contiguous() for part in pair]
         ones = torch.ones_like(across)
         places = torch.stack([ones, ones / panel.antennas, across.abs(), across**8, up])
@@ -107,8 +120,10 @@ class Beams:
 
 @lru_cache(maxsize=64)
 @torch.inference_mode(False)  # What validation puts in the cache, training has to differentiate.
-def _beams_of(panel: AntennaArray, dtype: torch.dtype, device: torch.device) -> Beams:
-    return Beams(panel, dtype, device)
+def _beams_of(
+    panel: AntennaArray, own: Embedding | None, dtype: torch.dtype, device: torch.device
+) -> Beams:
+    return Beams(panel, own, dtype, device)
 
 
 @lru_cache(maxsize=64)

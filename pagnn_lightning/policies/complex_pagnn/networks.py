@@ -7,13 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from pagnn_lightning.errors import InputError, check_positive, check_range, check_sizes
-from pagnn_lightning.policies.base import FROM_DATA, Estimator, Observation, Policy, Precoder
+from pagnn_lightning.policies.base import FROM_DATA, Estimator, Input, Observation, Policy, Precoder
 from pagnn_lightning.policies.complex_pagnn.frames import PLACES, SHAPES_PER_AXIS, Frame
 from pagnn_lightning.policies.complex_pagnn.gate import Gate
 from pagnn_lightning.policies.complex_pagnn.layers import ComplexLayer, ComplexLinear
+from pagnn_lightning.policies.embedding import Embedding
 from pagnn_lightning.policies.observation import interpolated_srs
 from pagnn_lightning.radio.axes import Axis
-from pagnn_lightning.radio.measures import normalize_power
 
 Ablation = Literal["complex", "gate", "bound", "tapers"]
 GAIN_BOUND = 2.0
@@ -37,6 +37,8 @@ class ComplexPAGNN(Policy):
         user_layers: int,
         gate_width: int,
         without: Ablation | None,
+        embedding: Embedding | None,
+        sees_weights: bool = False,
     ) -> None:
         super().__init__()
         check_sizes(subframes=subframes)
@@ -47,7 +49,7 @@ class ComplexPAGNN(Policy):
         if without not in (None, *get_args(Ablation)):
             raise InputError(f"without must be one of {get_args(Ablation)}, but is {without}.")
         self.name_variant(**{f"no_{without}": bool(without)})
-        self.subframes = subframes
+        self.subframes, self.embedding, self.sees_weights = subframes, embedding, sees_weights
         is_precoder, mixes_parts = isinstance(self, Precoder), without == "complex"
 
         def layer(has_delays: bool, between_users: bool) -> ComplexLayer:
@@ -57,7 +59,7 @@ class ComplexPAGNN(Policy):
             shapes = 0 if without == "tapers" else SHAPES_PER_AXIS * (2 + has_delays)
             return ComplexLayer(width, gate, shapes, between_users, mixes_parts)
 
-        self.embed = ComplexLinear(subframes, width, mixes_parts)
+        self.embed = ComplexLinear(subframes + sees_weights, width, mixes_parts)
         self.layers = nn.ModuleList(layer(bool(self.delay_share), False) for _ in range(layers))
         self.user_layers = nn.ModuleList(layer(False, True) for _ in range(user_layers))
         self.read_out = ComplexLinear(width, 1 if is_precoder else subframes, mixes_parts, 0.3)
@@ -72,12 +74,17 @@ class ComplexPAGNN(Policy):
     def _each_user(self, srs: Tensor, observation: Observation) -> Tensor:
         self.require_size("subframes", self.subframes, len(srs))
         frame = self.frame(srs, observation, self.delay_share)
+        if self.sees_weights:  # As a factor on the last subframe, it keeps the phase symmetry.
+            weights = observation.weight_table()
+            weights = torch.ones_like(srs[0, :, :, 0, 0, 0].real) if weights is None else weights
+            shares = weights / weights.mean(1, keepdim=True).clamp(min=1e-30) - 1
+            srs = torch.cat([srs, srs[-1:] * shares[..., None, None, None]])
         return _through(self.layers, self.embed(srs), frame)
 
     def frame(self, edges: Tensor, link: Observation, delay_share: float | None = None) -> Frame:
         """A precoder's gates get the downlink SNR, as 0 at 10 dB and −1 at 20 dB."""
         snr = [math.log10(link.downlink_noise_power) + 1] if isinstance(self, Precoder) else []
-        return Frame(edges, link.array.panel, delay_share, snr)
+        return Frame(edges, link.array.panel, delay_share, snr, self.embedding)
 
     def _restored(self, edges: Tensor) -> Tensor:
         """The way back from :meth:`_edges`."""
@@ -94,6 +101,7 @@ class ComplexPAGNNEstimator(ComplexPAGNN, Estimator):
         layers: Their updates.
         gate_width: The hidden units of a gate.
         without: For an ablation, the part to leave out.
+        embedding: Gives the beams, in place of plane waves.
     """
 
     method = "pagnn-complex"
@@ -105,8 +113,9 @@ class ComplexPAGNNEstimator(ComplexPAGNN, Estimator):
         layers: int = 6,
         gate_width: int = 16,
         without: Ablation | None = None,
+        embedding: Embedding | None = None,
     ) -> None:
-        super().__init__(subframes, width, layers, 0, gate_width, without)
+        super().__init__(subframes, width, layers, 0, gate_width, without, embedding)
 
     def forward(self, observation: Observation) -> Tensor:
         srs = self._edges(observation)
@@ -133,10 +142,12 @@ class ComplexPAGNNPrecoder(ComplexPAGNN, Precoder):
         user_layers: Their updates with attention over the users too.
         gate_width: The hidden units of a gate.
         without: For an ablation, the part to leave out.
+        embedding: Gives the beams, in place of plane waves.
+        sees_weights: Take the users' weights as a further input.
     """
 
     method = "pagnn-complex"
-    uses = ("noise_power", "motion", "downlink_snr")
+    uses: ClassVar[tuple[Input, ...]] = ("noise_power", "motion", "downlink_snr")
 
     def __init__(
         self,
@@ -146,8 +157,13 @@ class ComplexPAGNNPrecoder(ComplexPAGNN, Precoder):
         user_layers: int = 6,
         gate_width: int = 16,
         without: Ablation | None = None,
+        embedding: Embedding | None = None,
+        sees_weights: bool = False,
     ) -> None:
-        super().__init__(subframes, width, layers, user_layers, gate_width, without)
+        sizes = subframes, width, layers, user_layers, gate_width
+        super().__init__(*sizes, without, embedding, sees_weights)
+        if sees_weights:
+            self.uses = (*self.uses, "user_weights")  # type: ignore[misc]
 
     def forward(self, observation: Observation) -> Tensor:
         edges = self._each_user(self._edges(observation), observation)
@@ -158,7 +174,9 @@ class ComplexPAGNNPrecoder(ComplexPAGNN, Precoder):
         output = output.squeeze(-1).unflatten(1, (samples, -1))
         precoder = self._restored(output.movedim(2, -1)).squeeze(Axis.SUBFRAME)
         return (
-            observation.groups.spread(precoder) if self.delay_share else normalize_power(precoder)
+            observation.groups.spread(precoder)
+            if self.delay_share
+            else self._at_unit_power(precoder)
         )
 
 

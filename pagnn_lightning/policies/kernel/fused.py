@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from pagnn_lightning.policies.kernel import native
-from pagnn_lightning.policies.pagnn.attention import PositionalAttention, pair_lags
+from pagnn_lightning.policies.pagnn.attention import PositionalAttention
 from pagnn_lightning.policies.pagnn.layers import (
     AntennaMean,
     EdgeGNN,
@@ -55,7 +55,7 @@ def _pair_weights(aggregation: nn.Module, array: AntennaArray) -> Tensor:
     if not isinstance(aggregation, PositionalAttention):
         return torch.full((antennas, antennas, 1), 1 / antennas)
     by_lag = aggregation.lag_filter(array).T.contiguous()
-    pairs = by_lag.index_select(0, pair_lags(array, by_lag.device))
+    pairs = by_lag.index_select(0, aggregation.pair_lags(array))
     return pairs.unflatten(0, (antennas, antennas))
 
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from pagnn_lightning.errors import InputError, check_positive, warn_out_of_range
+from pagnn_lightning.policies.embedding import Embedding, vectors_of
 from pagnn_lightning.policies.pagnn.embedding import embedding
 from pagnn_lightning.radio.arrays import AntennaArray, UniformArray
 from pagnn_lightning.radio.directions import aliases, enough_directions
@@ -24,6 +25,7 @@ class PositionalAttention(nn.Module):
         lag_window: If set, the filter fades linearly to zero at this many half-wavelengths, and
             f_A's bias weighs the mean over antennas. No weight then depends on a lag that
             training never saw, which helps a model to move to a larger array.
+        embedding: Replaces the paper's along the antennas. Each pair of them is then a lag.
 
     Example:
         >>> from pagnn_lightning.radio import UniformArray
@@ -35,11 +37,19 @@ class PositionalAttention(nn.Module):
     """
 
     def __init__(
-        self, features: int, gain: float = 1.0, directions: int = 128, lag_window: int | None = None
+        self,
+        features: int,
+        gain: float = 1.0,
+        directions: int = 128,
+        lag_window: int | None = None,
+        embedding: Embedding | None = None,
     ) -> None:
         super().__init__()
         check_positive(gain=gain, directions=directions)
         check_positive(lag_window=1 if lag_window is None else lag_window)
+        if embedding and lag_window:
+            raise InputError("A lag_window fades the paper's embedding, so it excludes another.")
+        self.embedding = embedding
         self.gain = gain
         self.directions = directions
         self.lag_window = lag_window
@@ -49,15 +59,25 @@ class PositionalAttention(nn.Module):
 
     def lag_filter(self, array: AntennaArray) -> Tensor:
         """ρ = f_A(EB) at each distinct lag, ``[feature, lag]``."""
-        self._warn_if_aliased(array)
         weight = self.weight
+        if own := self._own_embedding(array):
+            vectors = _own_vectors(own, array, self.directions, weight.device)
+            mixed = torch.complex(*weight.float().chunk(2, 1)).conj()[:, None] * vectors.T
+            return self.gain * ((mixed @ vectors.conj()).real.flatten(1).to(weight) + self.bias)
+        self._warn_if_aliased(array)
         waves = embedding(array, self.directions, self.lag_window, weight.dtype, weight.device)
         level = 1 / array.antennas if self.lag_window else self.gain
         return torch.addmm(self.bias, weight, waves, beta=level, alpha=self.gain)
 
+    def pair_lags(self, array: AntennaArray) -> Tensor:
+        """Each antenna pair's place in the filter, ``[antenna × antenna]``."""
+        if self._own_embedding(array):
+            return torch.arange(array.antennas**2, device=self.weight.device)
+        return _pair_lags(array, self.weight.device)
+
     def matrix(self, array: AntennaArray) -> Tensor:
         """The attention matrices A[n, n′] = ρ(n, n′), ``[feature, antenna, antenna]``."""
-        pairs = self.lag_filter(array).index_select(1, pair_lags(array, self.weight.device))
+        pairs = self.lag_filter(array).index_select(1, self.pair_lags(array))
         return pairs.unflatten(1, (array.antennas, array.antennas))
 
     def forward(self, edges: Tensor, array: AntennaArray) -> Tensor:
@@ -68,9 +88,13 @@ class PositionalAttention(nn.Module):
                 f", but is given {list(edges.shape)}."
             )
         rows = edges[:, None].flatten(1, -2)  # [feature, row, antenna]
-        if isinstance(array, UniformArray) and _fft_is_faster(array, rows.shape[1]):
+        is_toeplitz = not self._own_embedding(array)
+        if is_toeplitz and isinstance(array, UniformArray) and _fft_is_faster(array, rows.shape[1]):
             return toeplitz_product(self.lag_filter(array), rows, array.grid).view_as(edges)
         return (rows @ self.matrix(array).mT).view_as(edges)
+
+    def _own_embedding(self, array: AntennaArray) -> Embedding | None:
+        return self.embedding if array.elements == "antennas" else None
 
     def _warn_if_aliased(self, array: AntennaArray) -> None:
         if not self._has_warned and aliases(array, self.directions, self.lag_window):
@@ -90,6 +114,12 @@ def _fft_is_faster(array: UniformArray, rows: int) -> bool:
 
 @lru_cache(maxsize=16)
 @torch.inference_mode(False)  # What validation puts in the cache, training has to differentiate.
-def pair_lags(array: AntennaArray, device: torch.device) -> Tensor:
+def _pair_lags(array: AntennaArray, device: torch.device) -> Tensor:
     """The lag of each antenna pair, ``[antenna × antenna]``."""
     return array.lag_index().flatten().to(device, non_blocking=True)
+
+
+@lru_cache(maxsize=16)
+@torch.inference_mode(False)
+def _own_vectors(own: Embedding, array: AntennaArray, count: int, device: torch.device) -> Tensor:
+    return vectors_of(own, array, count).to(device, torch.complex64)

@@ -19,7 +19,6 @@ from pagnn_lightning.radio.angular import Grid, from_angles, to_angles
 from pagnn_lightning.radio.arrays import AntennaArray, require_uniform
 from pagnn_lightning.radio.axes import Axis, arrange, restore
 from pagnn_lightning.radio.devices import take
-from pagnn_lightning.radio.measures import normalize_power
 
 Domain = Literal["spatial", "angular"]
 EDGE_ORDER = (Axis.SUBFRAME, Axis.SAMPLE, Axis.USER, Axis.ANTENNA)
@@ -127,7 +126,7 @@ class EdgePrecoder(EdgePolicy, Precoder):
 
     def forward(self, observation: Observation) -> Tensor:
         output = self._run(observation.srs, observation.array)
-        return normalize_power(output.squeeze(Axis.SUBFRAME))
+        return self._at_unit_power(output.squeeze(Axis.SUBFRAME))
 
 
 class GroupEdgePrecoder(EdgePolicy, Precoder):

@@ -1,16 +1,19 @@
 """PA-GNN for channel estimation and for end-to-end precoding, as the paper gives it."""
 
-from functools import partial
+from collections.abc import Callable
 from typing import Literal
 
 from torch import Tensor
 
+from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.base import FROM_DATA
+from pagnn_lightning.policies.embedding import Embedding
 from pagnn_lightning.policies.kernel.fused import FusedEdgeGNN
 from pagnn_lightning.policies.pagnn.attention import PositionalAttention
 from pagnn_lightning.policies.pagnn.edges import (
     Domain,
     EdgeEstimator,
+    EdgePolicy,
     EdgePrecoder,
     GroupEdgePrecoder,
 )
@@ -32,6 +35,7 @@ class PAGNNEstimator(EdgeEstimator):
         gain: A constant factor on f_A, which sets how fast it learns beside the other weights.
         batch_norm: Normalise the hidden features over the batch.
         skip: Add the SRS to the output. The paper does not.
+        embedding: Replaces the paper's along the antennas, in the spatial domain.
     """
 
     method = "pagnn"
@@ -47,12 +51,11 @@ class PAGNNEstimator(EdgeEstimator):
         gain: float = 1 / 64,
         batch_norm: bool = True,
         skip: bool = False,
+        embedding: Embedding | None = None,
     ) -> None:
         super().__init__(subframes, domain, skip)
         self.name_variant(window=bool(lag_window), spatial=domain == "spatial", skip=skip)
-        attention = partial(
-            PositionalAttention, gain=gain, directions=int(directions), lag_window=lag_window
-        )
+        attention = _attention(self, gain, int(directions), lag_window, embedding)
         sizes = layer_sizes(2 * subframes, width, layers, 2 * subframes)
         self.gnn = EdgeGNN(
             sizes, attention, batch_norm=batch_norm, has_subcarriers=self.is_wideband
@@ -86,6 +89,7 @@ class PAGNNPrecoder(EdgePrecoder):
         lag_window: Fade the attention to zero at this many half-wavelengths.
         gain: A constant factor on f_A, which sets how fast it learns beside the other weights.
         skip: Add the last subframe's SRS to the output. The paper does not.
+        embedding: Replaces the paper's along the antennas, in the spatial domain.
     """
 
     method = "pagnn"
@@ -100,12 +104,11 @@ class PAGNNPrecoder(EdgePrecoder):
         lag_window: int | None = None,
         gain: float = 1 / 16,
         skip: bool = False,
+        embedding: Embedding | None = None,
     ) -> None:
         super().__init__(subframes, domain, skip)
         self.name_variant(window=bool(lag_window), angular=domain == "angular", skip=skip)
-        attention = partial(
-            PositionalAttention, gain=gain, directions=int(directions), lag_window=lag_window
-        )
+        attention = _attention(self, gain, int(directions), lag_window, embedding)
         sizes = layer_sizes(2 * subframes, width, layers, 2)
         self.gnn = FusedEdgeGNN(sizes, attention, UserAttention)
 
@@ -124,6 +127,7 @@ class WidebandPAGNNPrecoder(GroupEdgePrecoder):
         lag_window: Fade the attention to zero at this many half-wavelengths, or subcarriers.
         gain: A constant factor on f_A, which sets how fast it learns beside the other weights.
         skip: Add the last subframe's SRS to the output.
+        embedding: Replaces the paper's along the antennas.
     """
 
     method = "wideband-pagnn"
@@ -137,12 +141,19 @@ class WidebandPAGNNPrecoder(GroupEdgePrecoder):
         lag_window: int | None = None,
         gain: float = 1 / 16,
         skip: bool = False,
+        embedding: Embedding | None = None,
     ) -> None:
         super().__init__(subframes, skip=skip)
         self.name_variant(window=bool(lag_window), skip=skip)
-        attention = partial(
-            PositionalAttention, gain=gain, directions=int(directions), lag_window=lag_window
-        )
+        attention = _attention(self, gain, int(directions), lag_window, embedding)
         self.gather = GroupFeatures(2 * subframes, width, attention)
         sizes = layer_sizes(self.gather.outputs, width, layers, 2)
         self.gnn = FusedEdgeGNN(sizes, attention, UserAttention)
+
+
+def _attention(
+    policy: EdgePolicy, gain: float, directions: int, lag_window: int | None, own: Embedding | None
+) -> Callable[[int], PositionalAttention]:
+    if own and policy.domain != "spatial":
+        raise InputError("An embedding describes antennas, so give domain: spatial with it.")
+    return lambda features: PositionalAttention(features, gain, directions, lag_window, own)

@@ -28,13 +28,15 @@ from pagnn_lightning.policies.real.complex_pagnn import in_real_arithmetic
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.band import SubcarrierLine
 from pagnn_lightning.radio.groups import Groups
+from pagnn_lightning.radio.problem import PAPERS_PROBLEM
 from pagnn_lightning.radio.setting import Setting
 from pagnn_lightning.solvers.combs import interpolate
 
 
 def real_network(policy: Policy, setting: Setting) -> "RealNetwork | None":
-    """The policy's, unless it has solvers or picks its own delays."""
-    if isinstance(policy, EdgePolicy | ComplexPAGNN) and not getattr(policy, "delay_share", None):
+    """The policy's, unless it has solvers, picks its own delays or takes weights."""
+    is_fixed = not getattr(policy, "delay_share", None) and "user_weights" not in policy.uses
+    if isinstance(policy, EdgePolicy | ComplexPAGNN) and is_fixed:
         return RealNetwork(policy, setting)
     return None
 
@@ -44,6 +46,10 @@ class RealNetwork(nn.Module):
 
     def __init__(self, policy: EdgePolicy | ComplexPAGNN, setting: Setting) -> None:
         super().__init__()
+        self.constraint, self.groups = (
+            getattr(policy, "problem", PAPERS_PROBLEM).constraint,
+            Groups(1, 1),
+        )
         if isinstance(policy, ComplexPAGNN):
             policy = in_real_arithmetic(policy, setting)
         self.setting, self.order = setting, WIDEBAND_ORDER if setting.band else EDGE_ORDER
@@ -85,11 +91,11 @@ class RealNetwork(nn.Module):
                 output = output + _latest(features).index_select(SUBCARRIER_DIM, centres)
         else:
             output = self._run(features)
-        total = output.square().sum((0, -2, -1), keepdim=True)
-        output = output * total.clamp(min=1e-30).rsqrt()
-        if not self.setting.band:
-            return output.permute(1, 3, 2, 0)
-        return self.groups.spread(output.permute(0, 1, 4, 3, 2)).movedim(0, -1)
+            output = output[:, :, None]
+        beams = self.groups.spread(output.permute(1, 4, 0, 3, 2))
+        # To a constraint on powers, the imaginary parts are as so many further users.
+        allowed = self.constraint.saturate(beams.flatten(2, 3)).unflatten(2, (2, -1)).movedim(2, -1)
+        return allowed if self.setting.band else allowed.squeeze(-2)
 
     def _run(self, features: Tensor) -> Tensor:
         """As :meth:`EdgePolicy._run`, on features."""
@@ -158,7 +164,8 @@ class FixedAttention(nn.Module):
     def __init__(self, attention: PositionalAttention, array: AntennaArray) -> None:
         super().__init__()
         self.register_buffer("filters", attention.lag_filter(array).detach())
-        self.register_buffer("lags", array.lag_index().T.int().contiguous())
+        pairs = attention.pair_lags(array).view(array.antennas, -1)
+        self.register_buffer("lags", pairs.T.int().contiguous())
 
     def forward(self, edges: Tensor, array: AntennaArray) -> Tensor:
         matrices = self.filters.index_select(1, self.lags.flatten()).unflatten(1, self.lags.shape)

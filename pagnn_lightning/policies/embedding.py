@@ -1,0 +1,44 @@
+"""A positional embedding of the user's own, for both PA-GNNs."""
+
+import torch
+from torch import Tensor
+
+from pagnn_lightning.configurable import Configurable
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.radio.arrays import AntennaArray
+
+
+class Embedding(Configurable):
+    """Vectors a₁ … a_M over the antennas, in place of the paper's plane waves. Define ``steering``.
+
+    PA-GNN takes EB(n, n′) = [a₁[n]·a₁[n′]*, …], of which any channel covariance should be a
+    weighted sum. Complex PA-GNN takes the vectors as its beams, and is given each one's rank.
+
+    Attributes:
+        per_antenna: M over N for complex PA-GNN. For the paper's, M is its ``directions``.
+
+    Example:
+        Waves from within 30° of broadside:
+
+        >>> class Sector(Embedding):
+        ...     def steering(self, array, count):
+        ...         azimuth = torch.linspace(-1, 1, count) * torch.pi / 6
+        ...         return array.steering(azimuth, 0 * azimuth)
+    """
+
+    per_antenna = 2
+
+    def steering(self, array: AntennaArray, count: int) -> Tensor:
+        """Complex ``[count, antenna]``, with entries of a magnitude of about 1."""
+        raise NotImplementedError(f"{type(self).__name__} must define steering.")
+
+
+def vectors_of(embedding: Embedding, array: AntennaArray, count: int) -> Tensor:
+    """Its checked vectors, as complex128."""
+    vectors, shape = embedding.steering(array, count), [count, array.antennas]
+    if list(vectors.shape) != shape or not vectors.isfinite().all():
+        raise InputError(
+            f"{type(embedding).__name__}.steering must return finite values of the shape {shape}, "
+            f"but returned the shape {list(vectors.shape)}."
+        )
+    return vectors.detach().to(torch.complex128)

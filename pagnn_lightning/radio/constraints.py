@@ -1,0 +1,94 @@
+"""What a transmitter allows. Precoders here are ``[sample, antenna, user, subcarrier]``."""
+
+from torch import Tensor
+
+from pagnn_lightning.configurable import Configurable
+from pagnn_lightning.radio.measures import normalize_power, power
+
+_BEAMS = (1, 2)
+
+
+class Constraint(Configurable):
+    """Define ``project``. A narrowband link has one subcarrier.
+
+    The solvers keep to a total power of 1 and are then projected, unless ``loads`` is defined too.
+
+    Attributes:
+        at_most: Whether a solver may use less than the whole power.
+
+    Example:
+        Phase shifters alone, which give every entry the same magnitude:
+
+        >>> class ConstantModulus(Constraint):
+        ...     def project(self, precoder):
+        ...         return precoder.sgn() / (precoder.shape[1] * precoder.shape[2]) ** 0.5
+    """
+
+    at_most = False
+
+    def project(self, precoder: Tensor) -> Tensor:
+        """A precoder that is allowed. One that already uses all that it may stays as it is."""
+        raise NotImplementedError(f"{type(self).__name__} must define project.")
+
+    def saturate(self, output: Tensor) -> Tensor:
+        """The last step of a network that is trained under it, whose output has any scale."""
+        return self.project(output)
+
+    def loads(self, powers: Tensor) -> Tensor | None:
+        """If it limits ports or sets of them: each port's power over its limit, or its set's.
+
+        ``powers`` are the ports' means over the band, and both are ``[sample, antenna]``.
+        """
+        return None
+
+
+class TotalPower(Constraint):
+    """A power of 1 on each subcarrier.
+
+    Args:
+        at_most: Let a precoder use less.
+    """
+
+    def __init__(self, at_most: bool = False) -> None:
+        self.at_most = at_most
+
+    def project(self, precoder: Tensor) -> Tensor:
+        if not self.at_most:
+            return normalize_power(precoder, _BEAMS)
+        return precoder * power(precoder).sum(_BEAMS, keepdim=True).clamp(min=1).rsqrt()
+
+    def saturate(self, output: Tensor) -> Tensor:
+        if not self.at_most:
+            return self.project(output)
+        # Clipped at 1, the power would have no gradient to bring it down.
+        return output * (output.shape[1] + power(output).sum(_BEAMS, keepdim=True)).rsqrt()
+
+
+class PerAntennaPower(Constraint):
+    """Each of the N ports has a mean power of at most 1/N over the band.
+
+    Args:
+        back_off: Solve for the total power, and scale the result until the busiest port is at its
+            limit. That is the usual baseline.
+    """
+
+    def __init__(self, back_off: bool = False) -> None:
+        self.back_off, self.at_most = back_off, True
+
+    def project(self, precoder: Tensor) -> Tensor:
+        return precoder * _port_loads(precoder).amax(1, keepdim=True).clamp(min=1).rsqrt()
+
+    def saturate(self, output: Tensor) -> Tensor:
+        if self.back_off:
+            return self.project(normalize_power(output, _BEAMS))
+        return output * _port_loads(output).clamp(min=1).rsqrt()
+
+    def loads(self, powers: Tensor) -> Tensor | None:
+        return None if self.back_off else powers * powers.shape[1]
+
+
+def _port_loads(precoder: Tensor) -> Tensor:
+    """A subcarrier on which nothing is sent, as in a guard band, does not count."""
+    powers = power(precoder).sum(2, keepdim=True)
+    used = (powers.sum(1, keepdim=True) > 0).sum(3, keepdim=True).clamp(min=1)
+    return powers.sum(3, keepdim=True) * precoder.shape[1] / used

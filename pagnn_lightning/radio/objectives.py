@@ -1,0 +1,136 @@
+"""What a precoder is to maximise, as a function of the users' rates and the transmit power."""
+
+import math
+import re
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from pagnn_lightning.configurable import Configurable
+
+LEAST_RATE = 1e-9  # In bit/s/Hz. It keeps the logarithm of a starved user's rate finite.
+
+
+class Objective(Configurable):
+    """Define ``score``. Training and the solvers find its gradient by themselves.
+
+    Attributes:
+        metric: The score's name in runs and studies. By default that of the class, in snake case.
+        label: Its name in tables and figures.
+        unit: Its unit.
+        effort: A solver takes this many times the iterations that it would for the sum rate.
+
+    Example:
+        >>> class HarmonicMeanRate(Objective):
+        ...     def score(self, rates, weights, power):
+        ...         return weights.sum(-1) / (weights / rates).sum(-1)
+        >>> HarmonicMeanRate().score(torch.tensor([[1.0, 3.0]]), torch.ones(1, 2), torch.ones(1))
+        tensor([1.5000])
+        >>> HarmonicMeanRate.metric
+        'harmonic_mean_rate'
+    """
+
+    metric: ClassVar[str]
+    label: ClassVar[str]
+    unit: ClassVar[str] = ""
+    effort: ClassVar[int] = 3
+
+    def __init_subclass__(cls) -> None:
+        if "score" in vars(cls):
+            words = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", " ", cls.__name__).lower()
+            cls.metric = vars(cls).get("metric", words.replace(" ", "_"))
+            cls.label = vars(cls).get("label", words.capitalize())
+
+    def score(self, rates: Tensor, weights: Tensor, power: Tensor) -> Tensor:
+        """Each sample's, ``[sample]``. Higher is better.
+
+        Args:
+            rates: ``[sample, user]`` in bit/s/Hz, each a mean over the band, and above zero.
+            weights: ``[sample, user]``. They are 1 unless the user gives others, and 0 for a user
+                who has no channel.
+            power: The transmit power ``[sample]``, of which 1 is the whole.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define score.")
+
+    def utility(self, rates: Tensor, weights: Tensor, power: Tensor) -> Tensor:
+        """What is ascended, if another form of the score has better gradients."""
+        return self.score(rates, weights, power)
+
+    def priorities(
+        self, rates: Tensor, weights: Tensor, power: Tensor, last: tuple[Tensor, Tensor] | None
+    ) -> Tensor:
+        """The worth of each user's rate, and then the cost of the power: ``[sample, user + 1]``.
+
+        A solver maximises the weighted sum rate with these. They are the utility's slopes, damped
+        by a geometric mean with the ``last`` priorities, which come with their rates.
+        """
+        with torch.inference_mode(False), torch.enable_grad():
+            point = torch.cat([rates, -power[:, None]], 1).detach().clone().requires_grad_()
+            utility = self.utility(point[:, :-1], weights.clone(), -point[:, -1])
+            slopes = torch.autograd.grad(utility.sum(), point)[0].clamp(min=0)
+        slopes = _shares(slopes)
+        return slopes if last is None else (slopes * last[0].maximum(slopes / 100)).sqrt()
+
+
+class SumRate(Objective):
+    """Σₖ wₖRₖ."""
+
+    unit = "bit/s/Hz"
+    effort = 1
+
+    def score(self, rates: Tensor, weights: Tensor, power: Tensor) -> Tensor:
+        return (weights * rates).sum(-1)
+
+
+class ProportionalFairness(Objective):
+    """Σₖ wₖ log Rₖ. Its score is the weighted geometric mean of the rates, which ranks alike."""
+
+    metric, label, unit = "geometric_mean_rate", "Geometric mean rate", "bit/s/Hz"
+
+    def score(self, rates: Tensor, weights: Tensor, power: Tensor) -> Tensor:
+        total = weights.sum(-1)
+        return (total > 0) * (self.utility(rates, weights, power) / total.where(total > 0, 1)).exp()
+
+    def utility(self, rates: Tensor, weights: Tensor, power: Tensor) -> Tensor:
+        return (weights * rates.log()).sum(-1)
+
+
+class MaxMinRate(Objective):
+    """minₖ wₖRₖ, among the users whose weight is not zero."""
+
+    metric, label, unit = "min_rate", "Lowest rate", "bit/s/Hz"
+    effort = 5
+    SHARPNESS = 8  # Of the smooth minimum that training ascends, so that every user has a gradient.
+    STEP = 0.15  # Of the dual ascent.
+    DAMPING = 0.65  # Without it, the rates would swing about their common value.
+
+    def score(self, rates: Tensor, weights: Tensor, power: Tensor) -> Tensor:
+        return (weights * rates).where(weights > 0, torch.inf).amin(-1).nan_to_num(posinf=0)
+
+    def utility(self, rates: Tensor, weights: Tensor, power: Tensor) -> Tensor:
+        logs = (weights * rates).where(weights > 0, 1 / LEAST_RATE).log()
+        return -(-self.SHARPNESS * logs).logsumexp(-1) / self.SHARPNESS
+
+    def priorities(
+        self, rates: Tensor, weights: Tensor, power: Tensor, last: tuple[Tensor, Tensor] | None
+    ) -> Tensor:
+        """The dual ascent: whoever is behind gains priority, until all have the same."""
+        if last is None:
+            return _shares(torch.nn.functional.pad((weights > 0).to(rates), (0, 1)))
+        is_served = weights > 0
+        logs = (weights * rates).where(is_served, 1).log()
+        behind = logs.sum(1, keepdim=True) / is_served.sum(1, keepdim=True).clamp(min=1) - logs
+        # In the logarithm of the SINR, a step has about the same effect at any rate.
+        nats = math.log(2) * rates
+        steps = (
+            (self.STEP * behind + self.DAMPING * (last[1] / rates).log()) * nats / -(-nats).expm1()
+        )
+        change = steps.clamp(-1, 1).exp()
+        return _shares(last[0] * torch.nn.functional.pad(change, (0, 1)))
+
+
+def _shares(priorities: Tensor) -> Tensor:
+    """Scaled so that the users' add up to 1."""
+    total = priorities[:, :-1].sum(1, keepdim=True)
+    return priorities / total.where(total > 0, 1)

@@ -1,0 +1,157 @@
+"""The one iteration behind WMMSE and the robust precoder, for any objective and constraint.
+
+User k receives the covariance Tₖ = Σⱼ Gₖ(Vⱼ) + σ²I, of which Jₖ = Tₖ − Gₖ(Vₖ) disturbs it, so its
+rate is log det Tₖ − log det Jₖ. With the objective's priorities α, an update is the fixed point of
+the gradient:
+
+    Vₖ ← (Σⱼ αⱼ Gⱼ*(Jⱼ⁻¹ − Tⱼ⁻¹) + Λ)⁻¹ αₖ Gₖ*(Jₖ⁻¹) Vₖ.
+
+For a known channel, G(V) = HᴴVVᴴH and this is WMMSE (Shi et al., 2011). The prices Λ of the ports
+add up to what more power would be worth, so they need no bisection. Precoders here are
+``[sample, group, antenna, user, stream]``.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from pagnn_lightning.radio.devices import map_tensors, without_autocast
+from pagnn_lightning.radio.measures import normalize_power, power
+from pagnn_lightning.radio.objectives import LEAST_RATE, SumRate
+from pagnn_lightning.radio.problem import Problem
+from pagnn_lightning.solvers.links import Link
+
+PRICE_STEP = 0.7  # A price is multiplied by its load to this power.
+LEAST_PRICE = 1e-4  # Of the mean. A port that is below its limit would make the system singular.
+PORTS_EFFORT = 3
+_BEAMS = (2, 3, 4)
+
+
+@dataclass(frozen=True)
+class Ascent:
+    """A problem on one batch.
+
+    Attributes:
+        link: The users' channels.
+        noise: σ², ``[sample]``.
+        problem: What is solved.
+        weights: The users' weights, ``[sample, user]``.
+        shares: Each group's share of the band, ``[group]``.
+    """
+
+    link: Link
+    noise: Tensor
+    problem: Problem
+    weights: Tensor
+    shares: Tensor
+
+    @without_autocast
+    def climb(self, start: Tensor, iterations: int, momentum: float = 0.0) -> Tensor:
+        """From a precoder of power 1. Any but the paper's problem ends at its best iterate."""
+        objective, prices = self.problem.objective, self._first_prices(start)
+        is_plain = self.problem.is_the_papers
+        effort = max(objective.effort, PORTS_EFFORT if prices is not None else 1)
+        precoder, latest, last = start, start, None
+        priorities = torch.nn.functional.pad(self.weights, (0, 1))
+        best = None if is_plain else self.judged(start)
+        for iteration in range(effort * iterations):
+            total, disturbance, own = self.link.received(precoder, self.noise)
+            if type(objective) is not SumRate:
+                rates, spent = self._rates(total, disturbance), self._port_powers(precoder).sum(1)
+                priorities = objective.priorities(rates, self.weights, spent, last)
+                last = priorities, rates
+            step, prices = self._update(precoder, total, disturbance, own, priorities, prices)
+            precoder, latest, previous = step, step, latest
+            if is_plain and momentum and iteration > 1:  # The first steps are too large for it.
+                precoder = normalize_power(latest + momentum * (latest - previous), _BEAMS)
+            best = best and better_of(best, self.judged(latest))
+        return best[1] if best else latest
+
+    def on(self, samples: Tensor) -> "Ascent":
+        """That of some samples alone."""
+        link = map_tensors(lambda values: values[samples], self.link)
+        return replace(self, link=link, noise=self.noise[samples], weights=self.weights[samples])
+
+    def score(self, precoder: Tensor) -> Tensor:
+        """The objective's, ``[sample]``."""
+        rates = self._rates(*self.link.received(precoder, self.noise)[:2])
+        return self.problem.objective.score(rates, self.weights, self._port_powers(precoder).sum(1))
+
+    def _update(
+        self,
+        precoder: Tensor,
+        total: Tensor,
+        disturbance: Tensor,
+        own: Tensor,
+        priorities: Tensor,
+        prices: Tensor | None,
+    ) -> tuple[Tensor, Tensor | None]:
+        """The next precoder, and the ports' next prices ``[sample, antenna]``, whose mean is 1."""
+        system, target, slope = self.link.gradient(total, disturbance, own, priorities[:, :-1])
+        worth = self.noise[:, None] * slope  # Of the logarithm of the power, [sample, group].
+        diagonal = system.diagonal(dim1=-2, dim2=-1)
+        if prices is None and not self.problem.constraint.at_most:
+            diagonal += worth.where(worth > 0, self.noise[:, None])[..., None]
+            return normalize_power(_solve(system, target), _BEAMS), None
+
+        used = spent = power(precoder).sum(_BEAMS).clamp(min=1e-30)
+        if prices is not None:  # They span the band.
+            worth, spent = (worth @ self.shares)[:, None], (spent @ self.shares)[:, None]
+            used = (prices * self._loads(precoder)).mean(1, keepdim=True).clamp(min=1e-30)
+        worth = worth.where(worth > 0, self.noise[:, None])
+        cost = math.log(2) * priorities[:, -1:] * spent * self.problem.constraint.at_most
+        paid = cost.minimum(worth)
+        limits = 1 if prices is None else (prices * self._load_slopes(prices))[:, None]
+        diagonal += (paid / spent)[..., None] + ((worth - paid) / used)[..., None] * limits
+        step = (
+            normalize_power(_solve(system, target), _BEAMS)
+            if prices is None
+            else _solve(system, target)
+        )
+        wanted = (used * (worth / cost) ** PRICE_STEP).clamp(max=1)
+        if prices is None:
+            return step * wanted.sqrt()[..., None, None, None], None
+        loads = self._loads(step)
+        mean = (prices * loads).mean(1, keepdim=True).clamp(min=1e-30)
+        prices = prices * (loads / mean).clamp(min=1e-3) ** PRICE_STEP
+        prices = (prices / prices.mean(1, keepdim=True)).clamp(min=LEAST_PRICE)
+        return step * (wanted / mean).sqrt()[..., None, None, None], prices
+
+    def judged(self, precoder: Tensor) -> tuple[Tensor, Tensor]:
+        """Its score once no port is beyond its limit, and it as it then is."""
+        if (loads := self.problem.constraint.loads(self._port_powers(precoder))) is not None:
+            precoder = precoder * loads.amax(1).clamp(min=1).rsqrt()[:, None, None, None, None]
+        return self.score(precoder), precoder
+
+    def _first_prices(self, start: Tensor) -> Tensor | None:
+        loads = self.problem.constraint.loads(self._port_powers(start))
+        return None if loads is None else torch.ones_like(loads)
+
+    def _load_slopes(self, like: Tensor) -> Tensor:
+        """The ports' loads at a power of 1 that they share evenly."""
+        slopes = self.problem.constraint.loads(torch.ones_like(like) / like.shape[1])
+        assert slopes is not None
+        return slopes
+
+    def _loads(self, precoder: Tensor) -> Tensor:
+        loads = self.problem.constraint.loads(self._port_powers(precoder))
+        assert loads is not None
+        return loads
+
+    def _port_powers(self, precoder: Tensor) -> Tensor:
+        return self.shares @ power(precoder).sum((3, 4))
+
+    def _rates(self, total: Tensor, disturbance: Tensor) -> Tensor:
+        return (self.shares @ self.link.rates(total, disturbance)).clamp(min=LEAST_RATE)
+
+
+def better_of(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+    """Of two scores with their precoders, sample by sample."""
+    wins = second[0] > first[0]
+    return second[0].where(wins, first[0]), second[1].where(wins.view(-1, 1, 1, 1, 1), first[1])
+
+
+def _solve(system: Tensor, target: Tensor) -> Tensor:
+    return torch.linalg.solve_ex(system, target.flatten(3))[0].view(target.shape)
