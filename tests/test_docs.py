@@ -1,5 +1,6 @@
 """What the docs show is what the project does."""
 
+import csv
 import doctest
 import math
 import re
@@ -21,6 +22,7 @@ from tests.helpers import REPOSITORY, draw, quiet_trainer, runs
 PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
 NOTEBOOK = REPOSITORY / "docs/tour.ipynb"
 EXAMPLES = ["load", "plan", "policies.PositionalAttention", "data.ChannelSource"]
+EXAMPLES += ["radio.Objective", "radio.Constraint", "policies.Embedding"]
 EXAMPLES += ["solvers.rzf", "solvers.wmmse", "solvers.robust_precoder"]
 
 
@@ -47,6 +49,39 @@ def test_the_page_on_your_own_network(pagnn):
     estimate = pagnn_lightning.estimate(batch.observation.srs, 0.1, **options)
     error = pagnn_lightning.radio.squared_error(batch.truth.channel, estimate).mean()
     assert error == pytest.approx(run.data.metrics["test/mse"], rel=1e-3)
+
+
+def study_of_the_examples(pagnn, name, *flags):
+    """The page shows both files whole. It gives each method's first score."""
+    page, lines = "docs/own-problem.md", 0
+    for suffix, language in (("py", "python"), ("yaml", "yaml")):
+        text = Path(shutil.copy(REPOSITORY / f"docs/examples/{name}.{suffix}", ".")).read_text()
+        assert text in blocks(page, language)
+        lines += len([line for line in text.splitlines() if line])
+    assert lines < 40
+    assert f"pagnn study {name}.yaml --results results\n" in blocks(page, "sh")
+    pagnn("study", f"{name}.yaml", "--results=results", *flags)
+    (table,) = Path("results").glob("*.csv")
+    assert table.with_suffix(".pdf").exists()
+    rows = list(csv.DictReader(table.read_text().splitlines()))
+    metric = next(key for key in rows[0] if key.startswith("test/"))
+    return {row["method"]: float(row[metric]) for row in reversed(rows)}
+
+
+@pytest.mark.slow
+def test_the_page_on_your_own_objective(pagnn):
+    brief = ["--trainer.max_steps=40", "--data.val_samples=20", "--data.test_samples=40"]
+    scores = study_of_the_examples(pagnn, "energy", *brief)
+    assert scores["wmmse-perfect"] > scores["adaptive"] > scores["wiener"]
+    assert min(scores["wiener"], scores["pagnn-complex"]) > 1.3 * scores["wiener at full power"]
+
+
+@pytest.mark.slow
+def test_the_page_on_your_own_embedding(pagnn):
+    brief = ["--trainer.max_steps=40", "--data.val_samples=20", "--data.test_samples=100"]
+    scores = study_of_the_examples(pagnn, "near_field", *brief, "--data.batch_size=4")
+    assert scores["complex near"] < 0.1  # That of the SRS itself.
+    assert scores["spatial near"] != scores["pagnn-spatial"]
 
 
 def test_the_example_of_your_own_metric():

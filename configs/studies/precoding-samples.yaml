@@ -13,4 +13,5 @@ methods:
   - gnn-2d
   - gnn-1d2d
   - pagnn
+  - pagnn-complex
   - adaptive

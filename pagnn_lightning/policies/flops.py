@@ -91,6 +91,8 @@ def _real_operations(name: str, args: Any, output: Tensor) -> float:
         return 2 * (args[0] if is_transposed else output).numel() * args[1][0].numel()
     if name in _FACTORISATIONS:
         return _FACTORISATIONS[name] * args[0].numel() * min(args[0].shape[-2:])
+    if name == "linalg_qr":  # Householder's, with the thin Q formed.
+        return 4 * output.numel() * output.shape[-1] * (1 - output.shape[-1] / output.shape[-2] / 3)
     if name == "_linalg_solve_ex":  # An LU factorisation, and two substitutions for each column.
         return (2 / 3 * args[0].numel() + 2 * output.numel()) * args[0].shape[-1]
     if name in ("linalg_solve_triangular", "linalg_lu_solve", "cholesky_solve"):

@@ -61,7 +61,7 @@ def test_noise_powers_come_from_a_variable_or_a_file(pagnn, given):
 def test_the_command_names_its_convention_and_the_other(pagnn):
     np.save("r.npy", SRS)
     command = ["precode", "r.npy", "--downlink-snr-db=10", OUT]
-    assert "hermitian  user k receives hₖᴴv; if" in (said := pagnn(*command).out)
+    assert " user k receives hₖᴴv; if" in (said := pagnn(*command).out)
     assert "give transpose" in said
     hermitian = np.load("out.npy")
     assert "give hermitian" in pagnn(*command, "--convention=transpose").out

@@ -81,7 +81,8 @@ def test_every_shipped_config_runs_under_its_own_name(pagnn, name):
     is_wideband = "subcarriers" in read_config(name)["data"].get("init_args", {})
     panel = ["--data.array=upa:1x2x2"] * is_wideband
     if "trainer" not in read_config(name):
-        pagnn("test", "--config", name, *SMALL, *panel)
+        measurable = ["--data.antennas=16"] * name.endswith("pipeline")
+        pagnn("test", "--config", name, *SMALL, *panel, *measurable)
     elif name.endswith("gmm"):
         pagnn("fit", "--config", name, *SMALL, "--data.batch_size=200", "--then_test")
     else:

@@ -8,8 +8,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pagnn_lightning import InputError
-from pagnn_lightning.policies import Estimator, LMMSEEstimator, Precoder
-from pagnn_lightning.radio import Axis
+from pagnn_lightning.policies import (
+    AdaptiveEstimator,
+    Estimator,
+    LMMSEEstimator,
+    Observation,
+    Precoder,
+)
+from pagnn_lightning.radio import Axis, UniformArray
 from pagnn_lightning.radio.axes import CHANNEL_AXES, fold, unfold
 from tests.helpers import draw
 
@@ -61,3 +67,22 @@ def test_a_precoder_must_model_the_subframes():
 
     with pytest.raises(InputError, match="must model subframes"):
         Blind()(draw("precoding").observation)
+
+
+def test_a_narrowband_precoder_gets_the_pilot_tone_nearest_to_each_groups_centre():
+    class Echo(Precoder):
+        def forward(self, observation):
+            return observation.srs[..., 0]
+
+    numbers = torch.arange(12).cfloat().view(1, 1, 1, 1, 12)
+    sounded = torch.isin(torch.arange(12), torch.tensor([0, 3, 5, 9]))
+    seen = Observation(numbers, 0.1, UniformArray(1), sounded=sounded, subcarrier_group=4)
+    assert Echo()(seen).real.flatten().tolist() == [3] * 4 + [5] * 4 + [9] * 4
+
+
+@torch.no_grad()
+def test_a_narrowband_estimator_promises_nothing_between_the_pilot_tones():
+    seen = draw("estimation", antennas=8, subcarriers=6, comb=2).observation
+    variance = AdaptiveEstimator(1, 8, 1).adapted_posterior(seen).error_variance
+    assert variance[..., ::2].max() < 0.2
+    assert (variance[..., 1::2] == 1).all()

@@ -102,7 +102,7 @@ def test_a_precoder_is_told_the_downlink_snr_but_not_the_srs_noise_or_the_speed(
 @pytest.mark.parametrize(("spec", "antennas"), [("ula", 5), ("ula", 48), ("upa:6x7", 42)])
 def test_a_plane_wave_fills_its_own_beam_and_comes_back_whole(spec, antennas):
     array = make_array(spec, antennas)
-    beams = Beams(array, torch.cfloat, CPU)
+    beams = Beams(array, None, torch.cfloat, CPU)
     across, up = -2 / array.columns, 0 if array.is_level else 1 / array.rows
     wave = array.steering(*torch.tensor([across / math.sqrt(1 - up**2), up]).asin())
     height, strongest = beams.analyse(wave).abs().max(0)
@@ -114,7 +114,7 @@ def test_a_plane_wave_fills_its_own_beam_and_comes_back_whole(spec, antennas):
 
 def test_any_positions_return_a_plane_wave_from_any_direction():
     array = make_array(torch.rand(9, 3).mul(2).tolist(), 9)
-    beams, waves = Beams(array, torch.cfloat, CPU), array.steering(*torch.randn(2, 20))
+    beams, waves = Beams(array, None, torch.cfloat, CPU), array.steering(*torch.randn(2, 20))
     assert mismatch(beams.synthesise(beams.analyse(waves)), waves) < 0.02
 
 

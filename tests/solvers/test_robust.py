@@ -39,3 +39,13 @@ def test_the_step_for_a_group_beats_that_for_its_middle_and_larger_groups_cost_r
     ]
     assert rates == sorted(rates, reverse=True)
     assert rates[1] > rate(batch, policies.PerfectWMMSEBound(20).decide(seen)) + 1
+
+
+def test_twenty_iterations_nearly_finish_the_climb():
+    """That takes the momentum: without it they are 1.4% short."""
+    channel = draw("precoding", 30).truth.channel.cdouble()
+    error = 0.002 * torch.eye(16).expand(30, 8, 16, 16)
+    early, late = (
+        sum_rate(channel, robust_precoder(channel, error, 0.01, n), 0.01).mean() for n in (20, 300)
+    )
+    assert early > 0.995 * late

@@ -287,7 +287,7 @@ def test_pagnn_at_the_papers_budget_is_the_papers_config():
     ("content", "words"),
     [
         ({"method": []}, ["no key method", "methods?"]),
-        ({"task": "beamforming"}, ["estimation or precoding"]),
+        ({"task": "beamforming"}, ["beamforming/wiener", "precoding/wiener"]),
         ({"methods": "pagnn"}, ["methods must be a list"]),
         ({"methods": ["wiener", "wiener"]}, ["wiener is given twice"]),
         ({"methods": ["wiener", "wienr"]}, ["wienr", "precoding/wiener"]),

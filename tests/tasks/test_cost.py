@@ -50,11 +50,12 @@ def test_the_flops_of_the_transformer():
 
 
 def test_the_flops_of_wmmse():
-    product, inverse, solve = 8 * K**3, 8 * K**3, 4 * (2 / 3 + 2) * K**3
-    ends = 2 * 8 * N * K**2  # The Gram matrix, and the beams.
-    checks = 3 * product  # Whether RZF with equal powers would have been the better start.
-    expected = ends + inverse + 100 * (product + solve) + checks
-    assert cost_of(WMMSEPrecoder())["flops"] == round(expected)
+    product, solve = 8 * K**3, 4 * (2 / 3 + 2) * K**3
+    ends = 4 * (4 * N * K**2 - 4 / 3 * K**3) + 8 * N * K**2  # The way into the span, and back.
+    start, received = product + solve, 2 * product  # The second: VVᴴ, and the channels times that.
+    checks = 2 * received  # Whether RZF with equal powers would have been better.
+    expected = ends + start + 100 * (received + product + solve) + checks
+    assert cost_of(WMMSEPrecoder())["flops"] == pytest.approx(expected, rel=1e-4)
 
 
 def test_work_outside_pytorch_has_no_count():

@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -17,7 +18,9 @@ from pagnn_lightning.policies import (
     PAGNNPrecoder,
     Precoder,
 )
+from pagnn_lightning.policies.observation import Recorded
 from pagnn_lightning.policies.posterior import Estimate, Prediction
+from pagnn_lightning.radio import sum_rate
 from pagnn_lightning.radio.measures import power
 from pagnn_lightning.tasks import EstimationTask, PrecodingTask
 from pagnn_lightning.tasks.muon import SmallMatrixMuon, muon
@@ -155,3 +158,32 @@ def test_the_log_loss_weighs_every_snr_alike():
     assert float(low - high) == pytest.approx(math.log(100), abs=0.01)
     with pytest.raises(InputError, match="log_loss"):
         EstimationTask(AdaptiveEstimator(), log_loss=True)
+
+
+class Lopsided(Precoder):
+    def __init__(self):
+        super().__init__()
+        self.amplitudes = torch.nn.Parameter(torch.tensor([1.0, 0.1]))
+
+    def forward(self, observation):
+        return observation.srs[..., -1] * self.amplitudes
+
+
+def test_users_have_equal_power_in_the_first_steps_and_only_then():
+    gradients = []
+
+    class Spy(Callback):
+        def on_before_optimizer_step(self, trainer, task, _):
+            gradients.append(float(task.policy.amplitudes.grad.abs().max()))
+
+    trainer = quiet_trainer(max_steps=6, limit_val_batches=0, callbacks=Spy())
+    trainer.fit(PrecodingTask(Lopsided(), equal_power_fraction=0.5), PrecodingData(users=2))
+    assert max(gradients[:3]) < 1e-4 < 1e-2 < min(gradients[3:])
+
+
+def test_a_recordings_own_noise_is_taken_out_of_the_downlinks():
+    task, batch = PrecodingTask(Lopsided(), equal_power_fraction=0), draw("precoding", users=2)
+    quiet_trainer(max_steps=1, limit_val_batches=0).fit(task, PrecodingData(users=2))
+    channel, precoder = batch.truth.channel, task(batch.observation)
+    loss = task.loss(replace(batch, truth=Recorded(channel)))
+    torch.testing.assert_close(-loss, sum_rate(channel, precoder, 0.1 - 0.05).mean())

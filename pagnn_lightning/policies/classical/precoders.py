@@ -17,8 +17,6 @@ from pagnn_lightning.policies.classical.predictors import (
 from pagnn_lightning.policies.classical.wideband import CellLMMSEEstimator
 from pagnn_lightning.policies.posterior import Prediction
 from pagnn_lightning.policies.robust import SOLVES, RobustPrecoder
-from pagnn_lightning.radio.axes import Axis
-from pagnn_lightning.radio.measures import power
 from pagnn_lightning.solvers.robust import group_precoder
 from pagnn_lightning.solvers.wmmse import group_wmmse
 
@@ -83,29 +81,14 @@ class OutdatedWMMSEPrecoder(IterativePrecoder):
 
 
 class WienerPrecoder(IterativePrecoder):
-    """A Wiener prediction of the downlink channel, then WMMSE with its error counted as noise.
-
-    Args:
-        iterations: WMMSE updates after the RZF start.
-        own_powers: Scale each user's error by the power of that user's own SRS, which suits users
-            with unequal gains.
-    """
+    """A Wiener prediction of the downlink channel, then WMMSE with its error counted as noise."""
 
     method = "wiener"
     uses = (*Precoder.uses, *SOLVES)
 
-    def __init__(self, iterations: int = 100, own_powers: bool = False) -> None:
-        super().__init__(iterations)
-        self.own_powers = own_powers
-        self.name_variant(own_powers=own_powers)
-
     def forward(self, observation: Observation) -> Tensor:
         posterior = WienerPredictor().posterior(observation)
-        errors = posterior.error_variance
-        if self.own_powers:
-            received = power(observation.srs).mean((Axis.ANTENNA, Axis.SUBFRAME), keepdim=True)
-            errors = errors * received / (1 + observation.noise_power)
-        return self._wmmse(posterior.mean[..., 0], observation, errors)
+        return self._wmmse(posterior.mean[..., 0], observation, posterior.error_variance)
 
 
 class OutdatedRZFPrecoder(Precoder):
