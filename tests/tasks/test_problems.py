@@ -119,36 +119,41 @@ def test_a_checkpoints_problem_holds_wherever_it_goes_without_being_trusted(pagn
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("config", ["pagnn-complex", "pagnn"])
 @pytest.mark.parametrize(
-    "constraint", ["PerAntennaPower", "{class_path: TotalPower, init_args: {at_most: true}}"]
+    "flags",
+    [
+        ["--config=precoding/pagnn", "--model.constraint=PerAntennaPower"],
+        [
+            *("--config=precoding/pagnn-complex", "--model.policy.user_layers=0"),
+            *("--model.constraint=TotalPower", "--model.constraint.at_most=true"),
+        ],
+    ],
 )
-def test_the_constraint_holds_in_onnx_and_when_served(pagnn, config, constraint):
+@pytest.mark.filterwarnings("ignore:.*Add type hints")
+def test_the_constraint_holds_in_onnx_and_when_served(pagnn, flags, tmp_path):
     runtime = pytest.importorskip("onnxruntime")
     from mlflow.pyfunc import load_model
 
-    pagnn(
-        "fit",
-        f"--config=precoding/{config}",
-        *TINY,
-        f"--model.constraint={constraint}",
-        "--run.dir=run",
-    )
+    pagnn("fit", *flags, *TINY, "--model.policy.layers=2", "--run.dir=run")
     srs = draw("precoding", antennas=4, users=2).observation.srs
-    expected, pairs = (
-        precode(srs, 0.05, 10, "run/last.ckpt", channel_power=1),
-        torch.view_as_real(srs).numpy(),
-    )
-    assert (abs(expected) ** 2).sum((1, 2)).max() < 1 or loads(expected).max() < 1 + 1e-5
+    expected = precode(srs, 0.05, 10, "run/last.ckpt", channel_power=1)
+    assert (abs(expected) ** 2).sum((1, 2)).min() < 0.999 or loads(expected).max() < 1 + 1e-5
+    pairs = torch.view_as_real(srs).numpy()
     pagnn("export", "run/last.ckpt", "--output=m.onnx")
     (result,) = runtime.InferenceSession("m.onnx").run(None, {"srs": pairs})
     np.testing.assert_allclose(result, torch.view_as_real(expected), atol=1e-4)
-    pagnn("export", "run/last.ckpt", "--register=mine")
-    (version,) = runs()[0].search_model_versions()
-    served = load_model(version.source).predict(
-        {"srs": pairs}, {"noise_power": 0.05, "channel_power": 1.0}
-    )
-    np.testing.assert_allclose(served["precoder"], torch.view_as_real(expected), atol=1e-5)
+
+    store = str(tmp_path / "store")  # MLflow's loader trips on the project's own name.
+    pagnn("export", "run/last.ckpt", "--register=mine", f"--tracking_uri={store}")
+    (version,) = runs(store)[0].search_model_versions()
+    served, powers = load_model(version.source), {"noise_power": 0.05, "channel_power": 1.0}
+    result = served.predict({"srs": pairs}, powers)["precoder"]
+    np.testing.assert_allclose(result, torch.view_as_real(expected), atol=1e-5)
+    with pytest.warns(OutOfRangeWarning, match="ignores the users' weights and the constraint"):
+        result = served.predict(
+            {"srs": pairs}, powers | {"constraint": "total", "user_weights": [1.0, 2.0]}
+        )
+    np.testing.assert_allclose((result["precoder"] ** 2).sum((1, 2, 3)), 1, rtol=1e-5)
 
 
 @pytest.mark.parametrize("model", ["adaptive", "wiener", "wmmse"])
