@@ -28,7 +28,7 @@ from pagnn_lightning.studies.styles import style
 SAMPLES = 20  # The iterative methods take longer on some channels than on others.
 TITLES = {"estimation": "Estimation, N = 128", "precoding": "Precoding, N = 16 and K = 8"}
 # The adaptive estimator's iterations do depend on its weights, so the shipped ones stand for both.
-LEFT_OUT = ("adaptive",)
+LEFT_OUT = ("adaptive", "pipeline")
 EXPORTED = ("pagnn", "pagnn-shipped", "dual-cnn", "transformer", "gnn-2d")
 
 

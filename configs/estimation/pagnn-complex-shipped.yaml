@@ -5,10 +5,11 @@ model:
     policy:
       class_path: pagnn_lightning.policies.ComplexPAGNNEstimator
       init_args:
-        width: 8
+        width: 12
         layers: 8
         gate_width: 32
     learning_rate: 0.005
+    optimizer: muon
     log_loss: true
 data:
   class_path: pagnn_lightning.data.EstimationData
@@ -18,11 +19,11 @@ data:
       init_args:
         paper_share: 0.8
         rayleigh_antennas: 9
-    batch_size: 8
+    batch_size: 12
     val_samples: 500
     train_ranges:
       antennas: [6, 512]
       uplink_snr_db: [-12, 32]
 trainer:
-  max_steps: 15000
+  max_steps: 21000
   val_check_interval: 3000

@@ -10,6 +10,8 @@ model:
         user_layers: 8
         gate_width: 32
     learning_rate: 0.004
+    equal_power_fraction: 0.02
+    optimizer: muon
 data:
   class_path: pagnn_lightning.data.PrecodingData
   init_args:
@@ -18,7 +20,7 @@ data:
       init_args:
         paper_share: 0.9
         rayleigh_share: 0.01
-    batch_size: 8
+    batch_size: 16
     val_samples: 250
     train_ranges:
       antennas: [4, 64]
@@ -26,11 +28,5 @@ data:
       uplink_snr_db: [2, 18]
       downlink_snr_db: [0, 20]
 trainer:
-  max_steps: 26000
+  max_steps: 24000
   val_check_interval: 3000
-# The sum rate ignores the features' scale, so without a decay a long training lets it run away.
-optimizer:
-  class_path: torch.optim.AdamW
-  init_args: {lr: 0.004, betas: [0.9, 0.99], weight_decay: 0.03, fused: true}
-lr_scheduler:
-  class_path: pagnn_lightning.tasks.WarmupDecay

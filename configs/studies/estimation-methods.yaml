@@ -24,5 +24,6 @@ methods:
   - adaptive
   - {name: adaptive-small, config: adaptive, weights: adaptive-small}
   - {name: adaptive-shipped, config: adaptive, weights: adaptive}
+  - pipeline
   - genie-clusters
   - genie-rays

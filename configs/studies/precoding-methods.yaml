@@ -16,5 +16,6 @@ methods:
   - adaptive
   - {name: adaptive-small, config: adaptive, weights: adaptive-small}
   - {name: adaptive-shipped, config: adaptive, weights: adaptive}
+  - pipeline
   - rzf-perfect
   - wmmse-perfect

@@ -13,5 +13,6 @@ methods:
   - {name: gnn-2d, config: wideband-gnn-2d}
   - {name: pagnn, config: wideband-pagnn}
   - {name: pagnn-complex, config: wideband-pagnn-complex}
+  - {name: pagnn-complex-shipped, config: wideband-pagnn-complex, weights: pagnn-complex}
   - {name: adaptive-shipped, config: wideband-adaptive, weights: adaptive}
   - robust-perfect

@@ -93,7 +93,7 @@ class Ascent:
         worth = self.noise[:, None] * slope  # Of the logarithm of the power, [sample, group].
         diagonal = system.diagonal(dim1=-2, dim2=-1)
         if prices is None and not self.problem.constraint.at_most:
-            diagonal += worth.where(worth > 0, self.noise[:, None])[..., None]
+            diagonal += worth.where(worth > 0, 1)[..., None]  # With no channel, any price does.
             return normalize_power(_solve(system, target), _BEAMS), None
 
         used = spent = power(precoder).sum(_BEAMS).clamp(min=1e-30)

@@ -1,6 +1,6 @@
 """Users' channels as the ascent sees them: the map G from a precoder to what a user receives.
 
-Both kinds get all beams' power from the transmit covariance Q = VVᴴ, so their work grows only
+All kinds get all beams' power from the transmit covariance Q = VVᴴ, so their work grows only
 linearly with the users.
 """
 
@@ -9,6 +9,8 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+
+from pagnn_lightning.radio.measures import power
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,46 @@ class Moments:
         return torch.view_as_real(self.matrices).flatten(3)
 
 
-Link = KnownChannels | Moments
+@dataclass(frozen=True)
+class KnownVectors:
+    """:class:`KnownChannels` for one antenna and one subcarrier, in half the operations.
+
+    Attributes:
+        rows: hᴴ, ``[sample, group, user, antenna]``.
+        columns: h, ``[sample, group, antenna, user]``.
+    """
+
+    rows: Tensor
+    columns: Tensor
+
+    def received(self, precoder: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        beams = precoder[..., 0]
+        shaped = self.rows @ (beams @ beams.mH)
+        total = (shaped * self.columns.mT).sum(-1).real + noise[:, None, None]
+        own = (self.rows * beams.mT).sum(-1)
+        return total, total - power(own), own
+
+    def rates(self, total: Tensor, disturbance: Tensor) -> Tensor:
+        return (total / disturbance).log2()
+
+    def gradient(
+        self, total: Tensor, disturbance: Tensor, own: Tensor, priorities: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        receivers = priorities[:, None] / disturbance
+        gaps = receivers * power(own) / total
+        system = (self.columns * gaps[:, :, None]) @ self.rows
+        return system, (self.columns * (own * receivers)[:, :, None])[..., None], gaps.sum(2)
+
+
+Link = KnownChannels | KnownVectors | Moments
+
+
+def known_link(rows: Tensor) -> Link:
+    """That of the rows of :class:`KnownChannels`."""
+    if rows.shape[3:5] != (1, 1):
+        return KnownChannels(rows)
+    vectors = rows.flatten(2, 4)
+    return KnownVectors(vectors, vectors.mH.resolve_conj().contiguous())
 
 
 def _product(left: Tensor, right: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from pagnn_lightning.radio.measures import normalize_power, per_sample
 from pagnn_lightning.radio.objectives import Objective
 from pagnn_lightning.radio.problem import PAPERS_PROBLEM, Problem, check_weights, weights_for
 from pagnn_lightning.solvers.ascent import Ascent, better_of
-from pagnn_lightning.solvers.links import KnownChannels
+from pagnn_lightning.solvers.links import known_link
 
 ITERATIONS = 100
 TONES_IN_A_GROUP = 3  # They stand for all its subcarriers.
@@ -123,7 +123,7 @@ def group_wmmse(
     noise = per_sample(noise_power, rows, 1).flatten().expand(len(rows))
     weights = weights_for(user_weights, rows.transpose(1, 2).flatten(2).ne(0).any(2), noise)
     rows, basis = _in_fewest_dimensions(rows.contiguous(), problem)
-    ascent = Ascent(KnownChannels(rows), noise, problem, weights, upload(groups.shares, noise))
+    ascent = Ascent(known_link(rows), noise, problem, weights, upload(groups.shares, noise))
     start = rzf(_directions(rows, streams), noise[:, None]).unflatten(-1, (-1, streams))
     precoder = _from_two_starts(ascent, start, iterations).flatten(3)
     precoder = precoder if basis is None else basis @ precoder
