@@ -57,6 +57,7 @@ def study_of_the_examples(pagnn, name, *flags):
     for suffix, language in (("py", "python"), ("yaml", "yaml")):
         text = Path(shutil.copy(REPOSITORY / f"docs/examples/{name}.{suffix}", ".")).read_text()
         assert text in blocks(page, language)
+        Path(f"{name}.{suffix}").write_text(text.replace("[10, 20]", "[10]"))  # Half the time.
         lines += len([line for line in text.splitlines() if line])
     assert lines < 40
     assert f"pagnn study {name}.yaml --results results\n" in blocks(page, "sh")

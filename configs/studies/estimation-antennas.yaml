@@ -14,5 +14,6 @@ methods:
   - cnn-attention
   - pagnn-spatial
   - pagnn
+  - pagnn-complex
   - {name: adaptive-shipped, config: adaptive, weights: adaptive}
   - genie-rays
