@@ -2,7 +2,7 @@
 
 python -m benchmarks.latency
 
-The quality is that of the `estimation-methods` and `precoding-methods` studies. A network's time
+The quality is that of the `-methods` and `precoding-widths` studies. A network's time
 does not depend on its weights, so those that are not shipped are timed untrained.
 """
 
@@ -22,6 +22,7 @@ from pagnn_lightning.cli.lightning_cli import PagnnCLI
 from pagnn_lightning.config_files import read_config, shipped_studies
 from pagnn_lightning.studies.definition import Method, parse_study
 from pagnn_lightning.studies.figures import label_scores
+from pagnn_lightning.studies.flags import as_flags
 from pagnn_lightning.studies.quantities import SCORING
 from pagnn_lightning.studies.styles import style
 
@@ -29,12 +30,11 @@ SAMPLES = 20  # The iterative methods take longer on some channels than on other
 TITLES = {"estimation": "Estimation, N = 128", "precoding": "Precoding, N = 16 and K = 8"}
 # The adaptive estimator's iterations do depend on its weights, so the shipped ones stand for both.
 LEFT_OUT = ("adaptive", "pipeline")
-EXPORTED = ("pagnn", "pagnn-shipped", "dual-cnn", "transformer", "gnn-2d")
+EXPORTED = ("pagnn", "pagnn-complex", "dual-cnn", "transformer", "gnn-2d")  # By their configs.
 
 
-def methods_of(task: str) -> Iterator[tuple[Method, float]]:
-    """Each method of the task's study, with the mean score of its finished runs."""
-    name = f"{task}-methods"
+def methods_of(task: str, name: str) -> Iterator[tuple[Method, float]]:
+    """Each method of a study, with the mean score of its finished runs."""
     with (RESULTS / "studies" / f"{name}.csv").open(newline="") as file:
         rows = [row for row in csv.DictReader(file) if row["status"] == "finished"]
     for method in parse_study(read_config(str(shipped_studies()[name])), name).methods:
@@ -47,14 +47,14 @@ def one_sample(task: str, method: Method) -> dict[str, Work]:
     """Its work in PyTorch, and for the networks of ``EXPORTED`` in ONNX Runtime too."""
     weights = MIXTURE if method.name == "gmm" else method.weights
     arguments = [f"--config={task}/{method.config}", *[f"--weights={weights}"] * bool(weights)]
-    cli = PagnnCLI("test", arguments)
+    cli = PagnnCLI("test", [*arguments, *as_flags(method.settings)])
     if cli.saved:
         cli.saved.load_into(cli.model.policy)
     policy = cli.model.policy.eval()
     samples = [cli.model.observe(draw(cli.datamodule, 1, first=i)) for i in range(SAMPLES)]
     seen = cycle(samples)
     works: dict[str, Work] = {"PyTorch": torch.inference_mode()(lambda: policy.decide(next(seen)))}
-    if method.name in EXPORTED:
+    if method.config in EXPORTED:
         works["ONNX Runtime"] = in_onnx_runtime(policy, cli.datamodule.setting)(samples[0].srs)
     return works
 
@@ -77,19 +77,44 @@ def plot(axes: Axes, task: str, rows: list[dict[str, str]]) -> None:
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=9)
 
 
-if __name__ == "__main__":
-    torch.set_num_threads(1)
-    table = Table("latency", ["task", "method", "engine", "milliseconds", "score", "processor"])
-    figure = Figure(figsize=(8, 8.5), layout="constrained")
-    for task, axes in zip(TITLES, figure.subplots(2), strict=True):
-        rows, rivals = {}, {}
-        for method, score in methods_of(task):
-            for engine, work in one_sample(task, method).items():
+def plot_widths(axes: Axes, rows: list[dict[str, str]]) -> None:
+    for family in ("pagnn", "pagnn-complex"):
+        own = [row for row in rows if row["method"].partition(",")[0] == family]
+        points = [(float(row["milliseconds"]), float(row["score"])) for row in own]
+        axes.plot(*zip(*points, strict=True), label=family, **style(family))
+        for row, point in zip(own, points, strict=True):
+            width = row["method"].partition(", ")[2]
+            axes.annotate(width, point, (5, -11), textcoords="offset points", fontsize=9)
+    axes.set(
+        xlabel="Latency of one sample in ONNX Runtime (ms)", title="By width, N = 16 and K = 8"
+    )
+    label_scores(axes, "y", SCORING["precoding"])
+    axes.legend(frameon=False)
+
+
+def measure(table: Table, task: str, study: str, engines: tuple[str, ...]) -> None:
+    rows, rivals = {}, {}
+    for method, score in methods_of(task, study):
+        for engine, work in one_sample(task, method).items():
+            if engine in engines:
                 rivals[name := f"{method.name} in {engine}"] = work
                 rows[name] = {"task": task, "method": method.name, "engine": engine, "score": score}
-        table.remove(task=task)
-        for name, seconds in median_seconds(rivals, rounds=3, repeats=SAMPLES).items():
-            table.add(**rows[name], milliseconds=1000 * seconds, processor=processor())
-            print(f"{task:12}{name:40}{1000 * seconds:9.3f} ms")
+    table.remove(task=task)
+    for name, seconds in median_seconds(rivals, rounds=3, repeats=SAMPLES).items():
+        table.add(**rows[name], milliseconds=1000 * seconds, processor=processor())
+        print(f"{task:12}{name:40}{1000 * seconds:9.3f} ms")
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    columns = ["task", "method", "engine", "milliseconds", "score", "processor"]
+    table, figure = Table("latency", columns), Figure(figsize=(8, 9.5), layout="constrained")
+    for task, axes in zip(TITLES, figure.subplots(2), strict=True):
+        measure(table, task, f"{task}-methods", ("PyTorch", "ONNX Runtime"))
         plot(axes, task, table.rows(task=task))
     figure.savefig(RESULTS / "latency.png", dpi=130)
+
+    table, figure = Table("latency-widths", columns), Figure(figsize=(7, 4), layout="constrained")
+    measure(table, "precoding", "precoding-widths", ("ONNX Runtime",))
+    plot_widths(figure.subplots(), table.rows())
+    figure.savefig(RESULTS / "latency-widths.png", dpi=130)
