@@ -4,6 +4,6 @@ services:
   trainer:
     command:
       [fit, --config, precoding/pagnn-paper, --config, hardware/multi-gpu,
-       --run.dir, mlruns/compose-gpu, --then_test]
+       --data.shares_batch, "true", --run.dir, mlruns/compose-gpu, --then_test]
     gpus: all
     shm_size: 1g  # NCCL needs more than Docker's 64 MB.

@@ -56,6 +56,7 @@ services:
     command: [fit, --config, precoding/pagnn, --run.dir, mlruns/compose, --then_test]
     environment:
       MLFLOW_TRACKING_URI: http://mlflow:5000
+    init: true  # As process 1, the trainer would ignore the signal that a dying rank sends it.
     stop_grace_period: 1m  # Time to save a checkpoint on `docker compose stop`.
     volumes:
       - runs:/home/pagnn/data

@@ -6,18 +6,27 @@ from pagnn_lightning.errors import InputError, OutOfRangeWarning
 
 if TYPE_CHECKING:
     from pagnn_lightning.inference.api import estimate, load, plan, precode
+    from pagnn_lightning.inference.tracker import ChannelTracker
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "OutOfRangeWarning", "estimate", "load", "plan", "precode"]
+__all__ = [
+    "ChannelTracker",
+    "InputError",
+    "OutOfRangeWarning",
+    "estimate",
+    "load",
+    "plan",
+    "precode",
+]
 
 
 def __getattr__(name: str) -> Any:
     """Import torch only when a function is used, so that ``pagnn --help`` is instant."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from pagnn_lightning.inference import api
+    from pagnn_lightning.inference import api, tracker
 
-    return getattr(api, name)
+    return getattr(tracker if name == "ChannelTracker" else api, name)
 
 
 def __dir__() -> list[str]:

@@ -2,11 +2,13 @@
 
 import importlib
 import math
+import sys
 import warnings
 from collections.abc import Iterator
 from inspect import currentframe
 from itertools import takewhile
 from numbers import Integral
+from pathlib import Path
 from traceback import walk_stack
 from types import ModuleType
 
@@ -16,7 +18,7 @@ MAX_SUBFRAMES = 256
 MAX_SUBCARRIERS = 4096
 MAX_SAMPLE_ENTRIES = 2**22  # Antennas × users × subframes.
 MAX_BAND_ENTRIES = 2**20  # Antennas × subcarriers, which a wideband model holds at once.
-MAX_WIDEBAND_ENTRIES = 2**24  # All four together.
+MAX_WIDEBAND_ENTRIES = 2**25  # All four together.
 
 
 class InputError(ValueError):
@@ -85,10 +87,29 @@ def check_sizes(
     check_range(every, entries * subcarriers, 1, MAX_WIDEBAND_ENTRIES)
 
 
+def checked_path(location: str | Path) -> Path:
+    """With ``~`` expanded, unless no file could have that name."""
+    try:
+        (path := Path(location).expanduser()).exists()
+    except (OSError, RuntimeError) as error:
+        shown, cause = str(location), getattr(error, "strerror", error)
+        raise InputError(
+            f"{shown[:60]}{'…' * (len(shown) > 60)} can't be opened: {cause}."
+        ) from error
+    return path
+
+
 def import_extra(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say how to install it."""
     try:
-        return importlib.import_module(module)
+        if not module.startswith("sionna") or "sionna.phy" in sys.modules:
+            return importlib.import_module(module)
+        from pagnn_lightning.isolation import (
+            own_random_numbers,
+        )  # The commands start without torch.
+
+        with own_random_numbers():  # Importing Sionna seeds torch.
+            return importlib.import_module(module)
     except ModuleNotFoundError as error:
         raise InputError(
             f"{error.name} is not installed; in the checkout, run: pip install -e '.[{extra}]'"

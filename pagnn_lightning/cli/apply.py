@@ -3,8 +3,9 @@
 import argparse
 import signal
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, get_args
 
@@ -20,11 +21,21 @@ from pagnn_lightning.inference.models.loading import CLASSICAL
 from pagnn_lightning.inference.models.shipped import SHIPPED
 from pagnn_lightning.inference.options import Convention, completed, options_of
 from pagnn_lightning.inference.pipeline import Watch, execute, prepare
+from pagnn_lightning.inference.problem import antennas_and_streams
 from pagnn_lightning.inference.read import Chunk
 from pagnn_lightning.inference.read_file import InFile
+from pagnn_lightning.inference.track_file import FileTracker
 
 TASKS = {"estimate": "estimation", "precode": "precoding"}
-NAMING_FILES = ("model", "array", "noise_power", "sounded", "user_weights")
+NAMING_FILES = (
+    "model",
+    "array",
+    "noise_power",
+    "sounded",
+    "user_weights",
+    "max_doppler_hz",
+    "downlink_snr_db",
+)
 FLAGS = {  # Where an option's flag is not just its name.
     "spacing_wavelengths": ["--spacing-wavelengths", "--spacing"],
     "trust": ["--trust-checkpoint", "--trust_checkpoint"],
@@ -40,9 +51,12 @@ def main(command: str, arguments: list[str]) -> None:
         check_output_path(flags.output, [Path(name).expanduser() for name in (flags.file, *named)])
     elif not flags.dry_run:
         parser.error("the following arguments are required: --output")
+    if flags.track and flags.dry_run:
+        parser.error("--track makes its plans as it goes, so it has no --dry_run")
     earlier = signal.signal(signal.SIGTERM, _exit)  # Unwinding removes the unfinished output.
     try:
-        with open_channels(flags.file, flags.axes, flags.variable, flags.layout) as opened:
+        reading = flags.file, flags.axes, flags.variable, flags.layout
+        with open_channels(*reading, getattr(flags, "user_antennas", None), flags.track) as opened:
             _apply(TASKS[command], opened, flags)
     finally:
         signal.signal(signal.SIGTERM, earlier)
@@ -52,25 +66,30 @@ def _apply(task: str, channels: Channels, flags: argparse.Namespace) -> None:
     is_default = not (flags.axes or flags.layout)
     print(channels, *["That is the default order; --axes gives another."] * is_default)
     defaults = {"convention": "transpose"} if flags.layout else {}
+    defaults |= {"model": "spectral-small"} if flags.track else {}
     offered = options_of(task, "command")
     options = {key: value for key, value in (defaults | vars(flags)).items() if key in offered}
     given = completed(task, "command", options)
     source = InFile(channels, given, flags.upa_order)
-    with _progress("Measuring", source) as watch:
-        plan = prepare(source, task, given, watch)
-    print(plan if flags.dry_run else plan.table())
+    run: Callable[..., None]
+    if flags.track:
+        run, layout = FileTracker(source, task, given).run, source.channels.layout
+    else:
+        with _progress("Measuring", source) as watch:
+            plan = prepare(source, task, given, watch)
+        print(plan if flags.dry_run else plan.table())
+        run, layout = partial(execute, source, plan), source.channels.layout
+        layout = layout.resized("subframe", len(plan.horizons)) if plan.horizons else layout
     if flags.dry_run:
         return
-    name, layout = "estimate", source.channels.layout
+    name = "estimate" if task == "estimation" else "precoder"
     if task == "precoding":
-        name, layout = "precoder", layout.without("subframe")
-    elif plan.setting.is_prediction:
-        layout = layout.with_one("subframe")
+        layout = layout.without("subframe").with_streams(*antennas_and_streams(source, given))
     with (
         source.writing(flags.output, name, layout) as store,
         _progress("Computing", source) as watch,
     ):
-        execute(source, plan, store, watch)
+        run(store, watch)
     axes = f"{shape_text(layout.shape)} as {', '.join(layout.names)}"
     print(f"Wrote {name} to {flags.output} ({axes}).")
 
@@ -89,6 +108,7 @@ def _parser(command: str) -> argparse.ArgumentParser:
         "--output", type=lambda path: Path(path).expanduser(), help="its extension picks the format"
     )
     add("--dry_run", "--dry-run", action="store_true", help="show the plan, and write nothing")
+    add("--track", action="store_true", help="answer after every subframe, with a ChannelTracker")
     add("--layout", choices=list(GENERATORS), help="take this generator's array as it comes")
     add("--axes", help="the axes in order, such as sample,antenna,user,subframe")
     add("--variable", help="the array to read, REAL,IMAG, or cells such as user{:}.channel")
@@ -106,8 +126,11 @@ def _parser(command: str) -> argparse.ArgumentParser:
     for name, option in options_of(task, "command").items():
         default = option.default_for(task)
         text = f"{option.help} {option.as_flag}" + f" (default: {default})" * bool(default)
-        how: dict[str, Any] = {"type": str if option.as_flag else option.kind}
-        how = {"action": "store_true"} if option.kind is bool else how | special.get(name, {})
+        how: dict[str, Any] = {
+            "type": str if option.as_flag and option.kind is not int else option.kind
+        }
+        switch = "store_true" if default is False else argparse.BooleanOptionalAction
+        how = {"action": switch} if option.kind is bool else how | special.get(name, {})
         names = FLAGS.get(name, [f"--{name.replace('_', '-')}"])
         group = noise if name in ("noise_power", "snr_db") else parser
         group.add_argument(*names, dest=name, default=argparse.SUPPRESS, help=text, **how)

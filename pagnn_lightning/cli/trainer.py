@@ -12,6 +12,7 @@ from lightning.pytorch.plugins.environments import ClusterEnvironment, Lightning
 
 from pagnn_lightning.cli.launchers import check_launch, has_one_slurm_task
 from pagnn_lightning.errors import InputError, check_positive
+from pagnn_lightning.tasks.module import check_precision
 from pagnn_lightning.tasks.pacing import check_epochs
 from pagnn_lightning.tracking.checkpointing import AtomicCheckpointIO
 from pagnn_lightning.tracking.folder import run_id_in
@@ -156,11 +157,7 @@ def _checked(trainer: Trainer, command: str) -> Trainer:
         raise InputError("PyTorch has trainer.sync_batchnorm for GPUs only.")
     if command == "fit":
         check_epochs(trainer)
-    if trainer.precision not in ("32-true", "bf16-mixed", "16-mixed"):
-        raise InputError(
-            f"trainer.precision {trainer.precision} does not suit complex maths; "
-            "use 32-true, bf16-mixed or 16-mixed."
-        )
+    check_precision(trainer)
     return trainer
 
 

@@ -1,6 +1,7 @@
 """Channel sources, the seeded stream of batches, and the data modules."""
 
 from pagnn_lightning.data.cdl import CDL
+from pagnn_lightning.data.drifting import DriftingPaths
 from pagnn_lightning.data.file import ChannelFile
 from pagnn_lightning.data.mixed import MixedChannels
 from pagnn_lightning.data.modules import EstimationData, PrecodingData
@@ -19,6 +20,7 @@ __all__ = [
     "ChannelFile",
     "ChannelSource",
     "Draws",
+    "DriftingPaths",
     "EstimationData",
     "MixedChannels",
     "PrecodingData",

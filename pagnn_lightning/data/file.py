@@ -36,6 +36,8 @@ class ChannelFile(PooledSource):
         layout: The generator that made the array, which gives its axes and its element order.
         wideband: Keep a sample's subcarriers and polarisations together. Otherwise each is a
             sample of its own.
+        user_antennas: Those of each user. They are the axis ``rx``, or the users' in a generator's
+            uplink, or else lie side by side on the user axis.
     """
 
     def __init__(
@@ -50,6 +52,7 @@ class ChannelFile(PooledSource):
         split_seed: int = 0,
         layout: GeneratorName | None = None,
         wideband: bool = False,
+        user_antennas: int | None = None,
     ) -> None:
         super().__init__()
         check_range("val_fraction", val_fraction, 0, 1)
@@ -58,7 +61,7 @@ class ChannelFile(PooledSource):
         self.path, self.upa_order = path, upa_order
         # So that a checkpoint finds its data from any folder.
         self._arguments["path"] = str(Path(path).expanduser().resolve())
-        with open_channels(path, axes, variable, layout) as opened:
+        with open_channels(path, axes, variable, layout, user_antennas) as opened:
             channels = opened.as_wideband() if wideband else opened.one_polarization_a_sample()
             values, self._layout, self._reading = channels.whole(), channels.layout, str(channels)
             is_used = channels.is_used(np.arange(len(values)))
@@ -66,9 +69,9 @@ class ChannelFile(PooledSource):
         values = values[is_used].swapaxes(Axis.ANTENNA, Axis.USER)
         self._origins = np.unique(_origins(self._layout)[is_used], return_inverse=True)[1]
         self._splits = assign_splits(values, self._origins, val_fraction, test_fraction, split_seed)
-        self._unit = _unit(values, normalization, self._splits == Split.TRAIN)
+        self._unit = _unit(values, normalization, self._splits == Split.TRAIN, user_antennas or 1)
         self._values = (values / self._unit).astype(np.complex64, order="C")
-        self._normalization = normalization
+        self._normalization, self._user_antennas = normalization, user_antennas or 1
 
     def account(self) -> str:
         train, val, test = np.bincount(self._splits, minlength=len(Split))
@@ -84,7 +87,9 @@ class ChannelFile(PooledSource):
 
     def own_sizes(self) -> dict[str, int]:
         antennas, users, _, *subcarriers = self._layout.sizes
-        sizes = {"antennas": antennas} | ({"users": users} if users > 1 else {})
+        users //= self._user_antennas
+        sizes = {"antennas": antennas, "user_antennas": self._user_antennas}
+        sizes |= {"users": users} if users > 1 else {}
         return sizes | ({"subcarriers": subcarriers[0]} if subcarriers else {})
 
     def unused_subcarriers(self) -> tuple[int, ...]:
@@ -97,6 +102,12 @@ class ChannelFile(PooledSource):
 
     def check(self, setting: Setting) -> None:
         antennas, _, subframes, *subcarriers = self._layout.sizes
+        if setting.user_antennas != self._user_antennas:
+            raise InputError(
+                f"Give the antennas of {self.path}'s users as --data.source.user_antennas."
+            )
+        if setting.walker_share:
+            raise InputError(f"The users in {self.path} have their own speeds, so none can walk.")
         if setting.band and not subcarriers:
             raise InputError(
                 f"To read {self.path} with subcarriers, add --data.source.wideband true."
@@ -132,8 +143,9 @@ class ChannelFile(PooledSource):
 
     def make_pool(self, split: Split, setting: Setting) -> Pool:
         values = self._part(split, setting.array)
-        vectors = values.reshape(-1, *values.shape[2:])
-        return Pool(torch.from_numpy(vectors), distinct_rows(vectors), values.shape[1])
+        vectors = values.reshape(-1, self._user_antennas * values.shape[2], *values.shape[3:])
+        together = values.shape[1] // self._user_antennas
+        return Pool(torch.from_numpy(vectors), distinct_rows(vectors), together)
 
     def covariance(self, array: AntennaArray) -> Tensor:
         unused = self.unused_subcarriers()
@@ -171,9 +183,16 @@ def _origins(layout: Layout) -> np.ndarray:
     return np.broadcast_to(numbers, layout.sample_shape).ravel()
 
 
-def _unit(values: np.ndarray, normalization: str, is_training: np.ndarray) -> np.ndarray:
+def _unit(
+    values: np.ndarray, normalization: str, is_training: np.ndarray, user_antennas: int
+) -> np.ndarray:
     """The amplitude that is to be 1 in ``[sample, user, antenna, subframe, ...]``."""
     power = np.square(np.abs(values)).mean(tuple(range(2, values.ndim)), keepdims=True)
+    power = (
+        power.reshape(len(power), -1, user_antennas, *power.shape[2:])
+        .mean(2)
+        .repeat(user_antennas, 1)
+    )
     if values.ndim > len(CHANNEL_AXES):  # Unused subcarriers don't count.
         power /= values.any(tuple(CHANNEL_AXES)).mean() or 1
     if normalization == "dataset":

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pagnn_lightning.data.setting import Setting, Split
 from pagnn_lightning.data.sources import ChannelSource, Rayleigh, SalehValenzuela
-from pagnn_lightning.errors import check_range
+from pagnn_lightning.errors import InputError, check_range
 from pagnn_lightning.policies.base import Truth
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.band import Band
@@ -17,7 +17,6 @@ from pagnn_lightning.radio.jakes import rayleigh_fading
 from pagnn_lightning.radio.measures import power
 from pagnn_lightning.radio.rays import Rays, exponential, slants
 
-RAYS = 10
 GAIN_RANGE_DB = (-25.0, 9.0)  # A gain that is uniform in dB over this range has a mean of 1.
 # Delay spreads are log-uniform between these shares of the longest delay that the comb can tell.
 DELAY_SPREAD_RANGE = (0.002, 0.15)
@@ -31,7 +30,7 @@ SHUFFLED_SHARE = 0.02
 class MixedChannels(ChannelSource):
     """Each user is i.i.d. Rayleigh, the paper's channel, or a random clustered environment.
 
-    A random environment has clusters of unequal power, 1 to 10 rays in each, an RMS spread of
+    A random environment has clusters of unequal power, 1 to ``rays`` rays in each, an RMS spread of
     0.3° to 12°, and sometimes a line of sight, a diffuse part or a path loss.
 
     On a wideband link it also has its own delay spread and a narrower sector, and a few users have
@@ -45,18 +44,25 @@ class MixedChannels(ChannelSource):
         rayleigh_share: The share of Rayleigh users on a large array.
         rayleigh_antennas: The share grows by this / antennas, up to 0.8. A few antennas
             can't tell Rayleigh fading from rays, so only the prior keeps an estimator safe on it.
+        rays: The most rays in a cluster of a random environment.
     """
 
     clusters: int = 10
     paper_share: float = 0.5
     rayleigh_share: float = 0.04
     rayleigh_antennas: float = 0.0
+    rays: int = 10
 
     def __post_init__(self) -> None:
         check_range("clusters", self.clusters, 1, 100)
+        check_range("rays", self.rays, 1, 100)
         check_range("paper_share", self.paper_share, 0, 1)
         check_range("rayleigh_share", self.rayleigh_share, 0, 0.8)
         check_range("rayleigh_antennas", self.rayleigh_antennas, 0)
+
+    def check(self, setting: Setting) -> None:
+        if setting.user_antennas > 1:
+            raise InputError("The users of MixedChannels have one antenna.")
 
     def draw(self, draws: Draws, split: Split, setting: Setting) -> Truth:
         paper = SalehValenzuela().draw(draws, split, setting).channel
@@ -90,7 +96,7 @@ class MixedChannels(ChannelSource):
         return min(0.8, self.rayleigh_share + self.rayleigh_antennas / array.antennas)
 
     def _environment(self, draws: Draws, setting: Setting) -> Rays:
-        shape = (setting.users, self.clusters, RAYS)
+        shape = (setting.users, self.clusters, self.rays)
         clusters, rays, spread, sector, has_sight, sight, is_unit = draws.uniform(
             7, setting.users, 1, 1
         ).unbind(1)
@@ -99,8 +105,8 @@ class MixedChannels(ChannelSource):
         heading = math.pi * draws.symmetric(*shape)
 
         cluster = torch.arange(self.clusters, device=gain.device)[:, None]
-        ray = torch.arange(RAYS, device=gain.device)
-        present = (cluster < clusters * self.clusters) & (ray < RAYS * rays.sqrt())
+        ray = torch.arange(self.rays, device=gain.device)
+        present = (cluster < clusters * self.clusters) & (ray < self.rays * rays.sqrt())
         share = torch.where(present | (cluster + ray == 0), 10 ** (-2 * fading), 0)
         gain = gain * (share / share.sum((2, 3), keepdim=True)).sqrt()
         # A line of sight is a first ray that holds a fixed part of the power.
@@ -134,7 +140,7 @@ class MixedChannels(ChannelSource):
             doppler_hz=setting.max_doppler_hz * doppler.flatten(2),
         )
         if setting.band:
-            delay_s = _delays_s(draws, fading, setting.band) * ~is_sight
+            delay_s = _delays_s(draws, fading, self.rays, setting.band) * ~is_sight
             paths = replace(paths, delay_s=delay_s.flatten(2))
         if setting.array.polarizations == 2:
             leakage = 10 ** (-1.5 * draws.uniform(setting.users, 1, 1)) * ~is_sight
@@ -158,14 +164,14 @@ def _doppler_shares(draws: Draws, heading: Tensor) -> Tensor:
     return torch.where(is_slow < 0.2, speed, 1) * (centre + spread * heading).cos()
 
 
-def _delays_s(draws: Draws, fading: Tensor, band: Band) -> Tensor:
+def _delays_s(draws: Draws, fading: Tensor, rays: int, band: Band) -> Tensor:
     """``[sample, user, cluster, ray]``. Weaker clusters tend to come later."""
     users, clusters = fading.shape[1:3]
     spread, is_smeared, smear = draws.uniform(3, users, 1, 1).unbind(1)
     low, high = DELAY_SPREAD_RANGE
     late = 4.6 * fading * (0.5 + draws.uniform(users, clusters, 1))  # A power of exp(−late).
     within = torch.where(is_smeared < 0.6, 0.5 * 0.01**smear, 0)
-    delays = late + within * exponential(draws.uniform(users, clusters, RAYS))
+    delays = late + within * exponential(draws.uniform(users, clusters, rays))
     delays = delays * low * (high / low) ** spread.sqrt()
     if band.comb > 1:
         delays = LONGEST_DELAY * (delays / LONGEST_DELAY).tanh()

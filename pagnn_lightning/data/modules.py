@@ -15,10 +15,11 @@ from pagnn_lightning.data.ranges import Ranges
 from pagnn_lightning.data.setting import Setting, Split
 from pagnn_lightning.data.sources import ChannelSource, SalehValenzuela
 from pagnn_lightning.data.stream import FixedSet, Origin, Shard, TrainingStream
-from pagnn_lightning.errors import MAX_SUBFRAMES, InputError, check_range, import_extra
+from pagnn_lightning.errors import MAX_SUBFRAMES, InputError, check_count, check_range, import_extra
 from pagnn_lightning.policies.sizing import SIZES
 from pagnn_lightning.radio.array_specs import antennas_in, make_array
 from pagnn_lightning.radio.band import Band
+from pagnn_lightning.radio.impairments import Impairments
 from pagnn_lightning.radio.setting import samples_per_chunk
 
 
@@ -36,18 +37,25 @@ class ChannelData(Configurable, LightningDataModule):
         subcarriers: Makes the link wideband, with that many. By default the source's own, if any.
         subcarrier_spacing_hz: The distance between them.
         comb: User k sounds every so many subcarriers, from number k modulo that. All are scored.
+        hops: A user sounds one of so many equal parts of the band in each subframe, in turn.
         unused_subcarriers: The numbers, from 0, of those that are neither sounded nor scored.
         users: K. By default the source's own, or else 1 for estimation and 8 for precoding.
+        user_antennas: Those of each user. The SRS's user axis then holds them side by side.
         subframes: L_SRS, the sounded subframes. By default 1 for estimation and 2 for precoding.
         srs_repetitions: Q, with the same defaults.
         uplink_snr_db: The SNR of one SRS repetition.
         gain_spread_db: Gives the users unequal channel gains on both links, uniform in dB over so
             wide a range. The SNRs are those of their mean power.
+        power_control: The share of a user's gain in dB that its transmit power makes up for on
+            the uplink. The SNRs stay those of a user whose gain is 1.
+        impairments: What the users' and the base station's hardware do to the SRS.
         speed_kmh: The users' speed.
+        walker_share: The share of the users who walk at 3 km/h instead.
         carrier_hz: The carrier frequency.
         subframe_s: The duration of a subframe.
         batch_size: Training samples on each rank. With ``train_ranges`` it holds at this
             module's own sizes, and scales inversely with the entries of a batch's samples.
+        shares_batch: Split ``batch_size`` over the ranks, so that it holds for all together.
         train_samples: Freeze the training set, channels and noise, at this many samples.
         val_samples: Samples in the validation set.
         test_samples: Samples in the test set.
@@ -63,6 +71,7 @@ class ChannelData(Configurable, LightningDataModule):
     downlink_subframe = horizon = 0
     subcarrier_group = 1
     link_adaptation = False
+    streams: int | None = None
     user_weights: tuple[float, ...] = ()
     stream_origin = Origin()  # A resumed run moves it.
 
@@ -77,16 +86,22 @@ class ChannelData(Configurable, LightningDataModule):
         subcarriers: int | None = None,
         subcarrier_spacing_hz: float = Band.subcarrier_spacing_hz,
         comb: int = 1,
+        hops: int = 1,
         unused_subcarriers: list[int] | None = None,
         users: int | None = None,
+        user_antennas: int | None = None,
         subframes: int | None = None,
         srs_repetitions: int | None = None,
         uplink_snr_db: float = Setting.uplink_snr_db,
         gain_spread_db: float = 0.0,
+        power_control: float = 0.0,
+        impairments: Impairments | None = None,
         speed_kmh: float = Setting.speed_kmh,
+        walker_share: float = 0.0,
         carrier_hz: float = Setting.carrier_hz,
         subframe_s: float = Setting.subframe_s,
         batch_size: int = 32,
+        shares_batch: bool = False,
         train_samples: int | None = None,
         val_samples: int = 1000,
         test_samples: int = 4000,
@@ -103,7 +118,7 @@ class ChannelData(Configurable, LightningDataModule):
         check_range("test_samples", test_samples, 1)
         check_range("num_workers", num_workers, 0)
         self.source = source
-        self.batch_size = batch_size
+        self.batch_size, self.shares_batch = batch_size, shares_batch
         self.train_samples = train_samples
         self.set_sizes = {Split.VAL: val_samples, Split.TEST: test_samples}
         self.train_ranges = train_ranges if train_ranges and train_ranges.given() else None
@@ -113,13 +128,16 @@ class ChannelData(Configurable, LightningDataModule):
 
         own, paper = source.own_sizes(), self.paper_sizes
         antennas = _first(antennas, antennas_in(array), own.get("antennas"), paper["antennas"])
+        user_antennas = _first(user_antennas, own.get("user_antennas"), 1)
         subcarriers = own.get("subcarriers") if subcarriers is None else subcarriers
         unused = tuple(sorted({*(unused_subcarriers or ()), *source.unused_subcarriers()}))
         if subcarriers is None and (unused or comb != 1 or self.subcarrier_group != 1):
             raise InputError("A comb, a group or unused subcarriers need --data.subcarriers.")
+        if subcarriers is None and hops != 1:
+            raise InputError("Frequency hopping needs --data.subcarriers.")
         band, group = None, self.subcarrier_group
         if subcarriers is not None:
-            band = Band(subcarriers, subcarrier_spacing_hz, comb, unused, subcarrier_group=group)
+            band = Band(subcarriers, subcarrier_spacing_hz, comb, unused, (), group, hops)
         self.setting = Setting(
             array=make_array(array, antennas, spacing_wavelengths, row_spacing_wavelengths),
             users=_first(users, own.get("users"), paper["users"]),
@@ -135,9 +153,17 @@ class ChannelData(Configurable, LightningDataModule):
             is_prediction=self.horizon > 0,
             gain_spread_db=gain_spread_db,
             user_weights=self.user_weights,
+            walker_share=walker_share,
+            user_antennas=user_antennas,
+            streams=_first(self.streams, min(user_antennas, antennas)),
+            power_control=power_control,
+            impairments=impairments if impairments and impairments.given() else None,
         )
-        if gain_spread_db and source.is_recording(Split.TRAIN):
-            raise InputError("A recording has its own gains, so it takes no gain_spread_db.")
+        if self.setting.impairments and source.is_recording(Split.TEST):
+            raise InputError("A recording has its own impairments, so it takes no others.")
+        if (gain_spread_db or power_control) and source.is_recording(Split.TRAIN):
+            taken = "gain_spread_db" if gain_spread_db else "power_control"
+            raise InputError(f"A recording has its own gains, so it takes no {taken}.")
         for setting in [self.setting, *self.training_extremes(), self.setting_of(Split.TEST)]:
             source.check(setting)
         if (snr_db := source.own_snr_db(self.setting)) is not None:
@@ -148,7 +174,11 @@ class ChannelData(Configurable, LightningDataModule):
                     "A recording has its own SNR, so it takes no uplink_snr_db and no range of it; "
                     "state it as --data.source.snr_db."
                 )
-            self.setting = replace(self.setting, uplink_snr_db=snr_db, srs_repetitions=1)
+            if band:  # It may have found spurs.
+                band = replace(
+                    band, unused_subcarriers=tuple(sorted({*unused, *source.unused_subcarriers()}))
+                )
+            self.setting = replace(self.setting, uplink_snr_db=snr_db, srs_repetitions=1, band=band)
 
     def sizes(self) -> dict[str, int]:
         """The values that a policy's ``FROM_DATA`` arguments take."""
@@ -182,14 +212,25 @@ class ChannelData(Configurable, LightningDataModule):
 
     def training_stream(self) -> TrainingStream:
         """This rank's endless training batches."""
-        draws = (self.batch_size, self.seed, self.train_samples, self.train_ranges)
+        shard = self._shard(Split.TRAIN)
+        draws = (
+            self.batch_of_a_rank(shard.ranks),
+            self.seed,
+            self.train_samples,
+            self.train_ranges,
+        )
         origin = self.stream_origin if self._running_trainer() else Origin()
-        return TrainingStream(self.source, self.setting, *draws, self._shard(Split.TRAIN), origin)
+        return TrainingStream(self.source, self.setting, *draws, shard, origin)
+
+    def batch_of_a_rank(self, ranks: int) -> int:
+        if self.shares_batch and self.batch_size % ranks:
+            raise InputError(f"{ranks} ranks can't share a batch of {self.batch_size} evenly.")
+        return self.batch_size // ranks if self.shares_batch else self.batch_size
 
     def pass_batches(self, ranks: int) -> int | None:
         """The batches of one pass over a finite training set, or None if samples are fresh."""
         finite = self.train_samples or self.source.available(Split.TRAIN, self.setting)
-        return -(-finite // (self.batch_size * ranks)) if finite else None
+        return -(-finite // (self.batch_of_a_rank(ranks) * ranks)) if finite else None
 
     def train_dataloader(self) -> DataLoader[Any]:
         """One pass is the whole training if the trainer counts steps, and otherwise an epoch."""
@@ -267,7 +308,7 @@ class EstimationData(ChannelData):
     paper_sizes: ClassVar = {"antennas": 128, "users": 1, "subframes": 1, "srs_repetitions": 1}
 
     def __init__(self, *, horizon: int = 0, **kwargs: Any) -> None:
-        check_range("horizon", horizon, 0, MAX_SUBFRAMES)
+        check_count("horizon", horizon, 0, MAX_SUBFRAMES)
         self.horizon = horizon
         of_the_frame = ("subframes", "doppler", "horizon") if horizon else ()
         self.range_of = ("antennas", "snr_db", "subcarriers", *of_the_frame)
@@ -283,6 +324,7 @@ class PrecodingData(ChannelData):
         subcarrier_group: So many neighbouring subcarriers share a precoder.
         link_adaptation: Also test the bits that 5G link adaptation delivers. It needs Sionna.
         user_weights: Each multiplies one user's term of the objective.
+        streams: The most that a user is sent. By default one for each of its antennas.
     """
 
     task = "precoding"
@@ -296,13 +338,14 @@ class PrecodingData(ChannelData):
         subcarrier_group: int = 1,
         link_adaptation: bool = False,
         user_weights: list[float] | None = None,
+        streams: int | None = None,
         **kwargs: Any,
     ) -> None:
-        check_range("downlink_subframe", downlink_subframe, 1, MAX_SUBFRAMES)
+        check_count("downlink_subframe", downlink_subframe, 1, MAX_SUBFRAMES)
         self.downlink_snr_db = downlink_snr_db
         self.downlink_subframe = downlink_subframe
         self.subcarrier_group = subcarrier_group
-        self.link_adaptation = link_adaptation
+        self.link_adaptation, self.streams = link_adaptation, streams
         self.user_weights = tuple(map(float, user_weights or ()))
         if link_adaptation:  # Now, and not after a whole training.
             import_extra("sionna", "cdl")

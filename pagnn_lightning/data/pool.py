@@ -20,7 +20,7 @@ class Pool:
 
     Attributes:
         users: Each user's channel, ``[user, antenna, time]``. A wideband one has a further axis
-            of subcarriers, or of paths.
+            of subcarriers, or of paths. The antennas come once for each of the user's own.
         usable: The users that may be dealt into new groups.
         together: How many consecutive users form one of the source's own samples.
         delays_s: Those paths' delays, ``[user, path]``.
@@ -77,4 +77,5 @@ class PooledSource(ChannelSource):
         channel = pool.users[torch.from_numpy(members)][:, :, :, times]
         if setting.band and pool.delays_s is not None:
             channel = channel @ setting.band.response(pool.delays_s[members])[:, :, None]
+        channel = channel.unflatten(2, (setting.user_antennas, -1)).flatten(1, 2)
         return Truth(channel.transpose(1, 2).to(draws.device, non_blocking=True))

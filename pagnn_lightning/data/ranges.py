@@ -14,8 +14,9 @@ from pagnn_lightning.radio.arrays import AntennaArray, DualPolarizedArray, requi
 from pagnn_lightning.radio.setting import FLAG_NAMES
 
 _LOG_UNIFORM = ("antennas", "users", "rows", "subcarriers", "comb", "subframe_s")
-_OF_THE_BAND = ("subcarriers", "comb", "missed_share")
+_OF_THE_BAND = ("subcarriers", "comb", "missed_share", "hops")
 MAX_BATCHES_A_SAMPLE = 4
+HOPPING_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,8 @@ class Ranges:
         missed_share: The share of the subcarriers that nobody sounds, in every second batch. They
             lie at the band's ends, in a gap or at random.
         subframe_s: The time from one sounding to the next.
+        hops: The parts that users hop over, in every fourth batch that can sound each twice.
+        batch_size: Bounds on the samples in a batch, whose count otherwise follows their size.
     """
 
     antennas: tuple[int, int] | None = None
@@ -57,12 +60,16 @@ class Ranges:
     comb: tuple[int, int] | None = None
     missed_share: tuple[float, float] | None = None
     subframe_s: tuple[float, float] | None = None
+    hops: tuple[int, int] | None = None
+    batch_size: tuple[int, int] | None = None
 
     def __post_init__(self) -> None:
         for name, (low, high) in self.given().items():
             check_range(f"The start of the {name} range", low, 1 if _is_count(name) else -math.inf)
             check_range(f"The end of the {name} range", high, low)
         check_range("The most polarizations", (self.polarizations or (1, 1))[1], 1, 2)
+        if self.batch_size and not self.varies_size():
+            raise InputError("A range of batch_size needs a range of some size of the samples.")
         for share in self.missed_share or ():
             check_range("missed_share", share, 0, 0.9)
 
@@ -75,6 +82,11 @@ class Ranges:
         """Whether batches differ in shape."""
         return any((self.antennas, self.users, self.subframes, self.subcarriers))
 
+    def samples(self, entries: int, setting: Setting) -> int:
+        """How many samples of the setting make a batch of about that many entries."""
+        least, most = self.batch_size or (1, entries)
+        return max(least, min(most, entries // setting.entries))
+
     def draw(
         self, random: np.random.Generator, setting: Setting, source: ChannelSource, entries: int = 0
     ) -> tuple[Setting, ChannelSource]:
@@ -85,7 +97,7 @@ class Ranges:
             for name, span in self.given().items()
         }
         share = values.pop("missed_share", 0)
-        comb = values.pop("comb", None)
+        comb, hops = values.pop("comb", None), values.pop("hops", None)
         subcarriers = values.pop("subcarriers", setting.subcarriers)
         setting, source = _apply(values, setting, source, random.uniform(0.25, 0.65))
         if not (band := setting.band):
@@ -96,8 +108,16 @@ class Ranges:
             subcarriers = max(least, min(subcarriers, room))
         comb = min(comb or band.comb, subcarriers // least)
         missed = _missed(random, subcarriers, comb, share * (random.random() < 0.5))
+        if hops is None:
+            hops = band.hops
+        elif random.random() > HOPPING_SHARE or 2 * hops > min(
+            setting.subframes, subcarriers // comb // 2
+        ):
+            hops = 1
+        if hops > 1:
+            subcarriers, missed = subcarriers + -subcarriers % (hops * comb), ()
         band = dataclasses.replace(
-            band, subcarriers=subcarriers, comb=comb, missed_subcarriers=missed
+            band, subcarriers=subcarriers, comb=comb, missed_subcarriers=missed, hops=hops
         )
         return dataclasses.replace(setting, band=band), source
 
@@ -151,6 +171,7 @@ def _apply(
     values: dict[str, Any], setting: Setting, source: Any, row_exponent: float
 ) -> tuple[Setting, ChannelSource]:
     """Put drawn values in place."""
+    values.pop("batch_size", None)
     if "downlink_subframe" in values and not setting.horizon:
         raise InputError(
             "Without --data.horizon, estimation has no downlink_subframe to range over."

@@ -1,7 +1,8 @@
 """Sources of noisy SRS whose true channels nobody knows."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,21 @@ from torch import Tensor
 from pagnn_lightning.data.file import ChannelFile
 from pagnn_lightning.data.setting import Setting, Split
 from pagnn_lightning.data.sources import ChannelSource, SalehValenzuela
+from pagnn_lightning.data.stream import impaired
 from pagnn_lightning.errors import InputError, check_positive, warn_out_of_range
-from pagnn_lightning.inference.measure import measure
+from pagnn_lightning.inference.hardware import Hardware, find_hardware
+from pagnn_lightning.inference.measure import Statistics, measure
 from pagnn_lightning.inference.notes import Notes
 from pagnn_lightning.inference.powers import Powers, UnmeasurableNoise, choose_powers
 from pagnn_lightning.inference.read import Chunk
+from pagnn_lightning.inference.timing import (
+    Timing,
+    aligned,
+    filled_in_time,
+    measure_timing,
+    note_timing,
+    without_missed,
+)
 from pagnn_lightning.inference.view import View
 from pagnn_lightning.policies.observation import Truth
 from pagnn_lightning.radio.arrays import AntennaArray
@@ -40,6 +51,7 @@ class SRSFile(ChannelFile):
         noise_power: The variance of one complex entry, in the file's units. By default it is
             measured.
         snr_db: The mean channel power over the noise power, in place of ``noise_power``.
+        check: Take out the impairments that ``estimate`` and ``precode`` would.
     """
 
     def __init__(
@@ -49,6 +61,7 @@ class SRSFile(ChannelFile):
         *,
         noise_power: float | None = None,
         snr_db: float | None = None,
+        check: bool = True,
         **kwargs: Any,
     ) -> None:
         if noise_power is not None and snr_db is not None:
@@ -59,7 +72,7 @@ class SRSFile(ChannelFile):
             )
         check_positive(noise_power=1 if noise_power is None else noise_power)
         super().__init__(path, axes, **kwargs)
-        self._given = noise_power, snr_db
+        self._given, self._is_checked = (noise_power, snr_db), check
         self._powers: Powers | None = None
 
     def is_recording(self, split: Split) -> bool:
@@ -84,16 +97,22 @@ class SRSFile(ChannelFile):
 
     def own_snr_db(self, setting: Setting) -> float:
         if self._powers is None:
-            self._powers = self._measure(setting)
-            for block in self._blocks(setting):
-                scale = self._powers.gains(block).numpy() * math.sqrt(self._powers.channel_power)
-                self._values[block.samples] *= (self._unit / scale).swapaxes(
-                    Axis.ANTENNA, Axis.USER
-                )
+            notes, hardware = Notes(), Hardware()
+            (seen,) = measure(self._blocks(setting), [View(setting.array)])
+            if self._is_checked:
+                hardware = find_hardware(seen.subsample.srs, setting.array, notes)
+            if hardware.changes_srs:
+                self._change(setting, lambda block: hardware.removed(block.srs))
+                (seen,) = measure(self._blocks(setting), [View(setting.array)])
+            self._powers = self._chosen(
+                replace(seen, filtered_noise=hardware.filtered_noise), notes
+            )
+            self._even_out(setting, self._powers, seen.subsample, notes)
+            for message in notes.warnings:
+                warn_out_of_range(message)
         return self._powers.snr_db
 
-    def _measure(self, setting: Setting) -> Powers:
-        notes, (seen,) = Notes(), measure(self._blocks(setting), [View(setting.array)])
+    def _chosen(self, seen: Statistics, notes: Notes) -> Powers:
         try:
             powers = choose_powers(seen, notes, *self._given)
         except UnmeasurableNoise:
@@ -101,11 +120,38 @@ class SRSFile(ChannelFile):
                 f"The noise power of {self.path} can't be measured, since its SRS has no floor to "
                 "read it from; give --data.source.noise_power or --data.source.snr_db."
             ) from None
-        for message in notes.warnings:
-            warn_out_of_range(message)
         if not powers.noise_power:
             raise InputError(f"{self.path} has no noise; read true channels with ChannelFile.")
         return powers
+
+    def _even_out(self, setting: Setting, powers: Powers, subsample: Chunk, notes: Notes) -> None:
+        """Scale the channel to a power of 1. To look ahead, also align each user's soundings."""
+
+        def in_noise_units(block: Chunk) -> Tensor:
+            return block.srs / (powers.gains(block) * powers.noise_amplitude)
+
+        timing = Timing()
+        if self._is_checked and setting.horizon:
+            link = replace(setting, subframes=subsample.srs.shape[Axis.SUBFRAME], impairments=None)
+            timing = measure_timing(in_noise_units(subsample), powers, link, math.inf, True)
+            note_timing(timing, link, notes, is_expected=False)
+
+        def evened(block: Chunk) -> Tensor:
+            srs = in_noise_units(block)
+            srs = aligned(without_missed(srs) if timing.has_empty else srs, timing.jumps)
+            srs = filled_in_time(srs, hops=False) if timing.misses else srs
+            return srs * (
+                float(self._unit) * powers.noise_amplitude / math.sqrt(powers.channel_power)
+            )
+
+        self._change(setting, evened)
+
+    def _change(self, setting: Setting, change: Callable[[Chunk], Tensor]) -> None:
+        places = self._port_order(setting.array).argsort()
+        for block in self._blocks(setting):
+            values = (change(block) / float(self._unit)).numpy().swapaxes(Axis.ANTENNA, Axis.USER)
+            self._values[block.samples] = values[:, :, places]
+        self._pools.clear()
 
     def _blocks(self, setting: Setting) -> Iterator[Chunk]:
         """The whole file in its own units, as SRS is measured."""
@@ -151,6 +197,8 @@ class SimulatedRecording(ChannelSource):
         truth = self.channels.draw(draws, split, setting)
         if not self.is_recording(split):
             return truth
+        if setting.impairments:
+            return Truth(impaired(truth.channel, setting, draws, len(setting.times_s))[0])
         return Truth(sound(truth.channel, setting.noise_power, draws))
 
     def covariance(self, array: AntennaArray) -> Tensor:

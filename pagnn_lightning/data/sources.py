@@ -41,7 +41,8 @@ class ChannelSource(Configurable, ABC):
     def draw(self, draws: Draws, split: Split, setting: Setting) -> Truth:
         """The channel ``[sample, antenna, user, time]`` in ``setting.subframe_numbers``.
 
-        If ``setting.band`` is set, it has a last axis for ``setting.band.frequencies_hz``.
+        If ``setting.band`` is set, it has a last axis for ``setting.band.frequencies_hz``. The
+        user axis has ``setting.user_ports`` entries, with each user's antennas side by side.
 
         Use only ``draws`` for randomness, so that a sample is the same wherever it is drawn.
         """
@@ -55,7 +56,7 @@ class ChannelSource(Configurable, ABC):
         raise InputError(f"{type(self).__name__} gives no covariance over subcarriers.")
 
     def own_sizes(self) -> dict[str, int]:
-        """The ``antennas``, ``users`` or ``subcarriers`` that the source has by itself."""
+        """Any of ``antennas``, ``users``, ``user_antennas`` and ``subcarriers`` that it fixes."""
         return {}
 
     def unused_subcarriers(self) -> tuple[int, ...]:
@@ -95,9 +96,11 @@ class SalehValenzuela(SalehValenzuelaModel, ChannelSource):
 
     def draw(self, draws: Draws, split: Split, setting: Setting) -> Truth:
         array, band = setting.array, setting.band
-        paths = self.draw_rays(draws, array, setting.users, setting.max_doppler_hz, bool(band))
+        link = setting.users, setting.max_doppler_hz, bool(band), setting.user_antennas
+        paths = self.draw_rays(draws, array, *link)
         channel = paths[0].channel(array, setting.times_s, band)
-        return Truth(channel) if band or array.polarizations > 1 else Truth(channel, *paths)
+        has_genie = not band and array.polarizations == setting.user_antennas == 1
+        return Truth(channel, *paths) if has_genie else Truth(channel)
 
 
 @dataclass(frozen=True)
@@ -105,9 +108,9 @@ class Rayleigh(ChannelSource):
     """Independent CN(0, 1) entries, with Jakes' correlation in time."""
 
     def draw(self, draws: Draws, split: Split, setting: Setting) -> Truth:
-        sizes = (setting.array.antennas, setting.users * setting.subcarriers)
+        sizes = (setting.array.antennas, setting.user_ports * setting.subcarriers)
         channel = rayleigh_fading(draws, *sizes, setting.times_s, setting.max_doppler_hz)
-        return Truth(channel.unflatten(2, (setting.users, -1)).mT if setting.band else channel)
+        return Truth(channel.unflatten(2, (setting.user_ports, -1)).mT if setting.band else channel)
 
     def frequency_covariance(self, band: Band) -> Tensor:
         return torch.eye(band.subcarriers, dtype=torch.complex128)

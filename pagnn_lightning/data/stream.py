@@ -21,7 +21,9 @@ from pagnn_lightning.policies.observation import Observation, Recorded, SpatialP
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.devices import map_tensors, take, upload
 from pagnn_lightning.radio.draws import Draws
+from pagnn_lightning.radio.setting import WALKING_KMH
 from pagnn_lightning.radio.sounding import sound, user_gains
+from pagnn_lightning.radio.streams import own_powers
 
 # Keys of the random choices that are not samples. They continue the numbering of Split.
 _SETTING_KEY, _ORDER_KEY, _PROBE_KEY = 3, 4, 5
@@ -55,12 +57,17 @@ class Batch:
 
 @dataclass(frozen=True)
 class Sounding:
-    """The part of a batch that is drawn, and that a loader's worker sends."""
+    """The part of a batch that is drawn, and that a loader's worker sends.
+
+    Attributes:
+        boosts: Each user's transmit power on the uplink, if they differ: ``[sample, user]``.
+    """
 
     srs: Tensor
     setting: Setting
     truth: Truth
     earlier: "Sounding | None" = None
+    boosts: Tensor | None = None
 
     def pin_memory(self) -> "Sounding":
         """A copy that a GPU can fetch while it computes. A loader calls this."""
@@ -70,7 +77,10 @@ class Sounding:
         band = self.setting.band
         scored = band.used.nonzero().flatten() if band and band.unused_subcarriers else None
         earlier = self.earlier.batch(prior) if self.earlier else None
-        return Batch(observe(self.srs, self.setting, prior), self.truth, scored, earlier)
+        seen = observe(self.srs, self.setting, prior)
+        if self.boosts is not None:
+            seen = replace(seen, user_downlink_noise_power=seen.downlink_noise_power * self.boosts)
+        return Batch(seen, self.truth, scored, earlier)
 
 
 def draw_sounding(
@@ -80,8 +90,39 @@ def draw_sounding(
 
     A recording has been sounded already. Its probe comes from ``probes``, or else from ``draws``.
     """
+    truth = _drawn(source, setting, split, draws)
+    if setting.walker_share:
+        walking = _drawn(source, replace(setting, speed_kmh=WALKING_KMH), split, draws).channel
+        walks = _for_each_port(draws.uniform(setting.users) < setting.walker_share, setting)
+        truth = Truth(walking.where(walks, truth.channel))
+    if source.is_recording(split):
+        return _sounded(Recorded(truth.channel), setting, probes or draws)
+    if setting.gain_spread_db:  # A genie's rays would no longer describe the channel.
+        gains = user_gains(setting.gain_spread_db, setting.users, draws)
+        truth = Truth(truth.channel * _for_each_port(gains, setting))
+    boosts = None
+    if setting.power_control:  # The downlink has no such boost, so its noise grows by as much.
+        own = own_powers(truth.channel, setting.user_antennas)
+        boosts = own.where(own > 0, 1) ** -setting.power_control
+        amplitudes = boosts[:, :: setting.user_antennas].sqrt()
+        truth = Truth(truth.channel * _for_each_port(amplitudes, setting))
+    if not setting.has_feedback:
+        return replace(_sounded(truth, setting, draws), boosts=boosts)
+    frames = (replace(truth, channel=frame) for frame in truth.channel.chunk(2, Axis.SUBFRAME))
+    alone = replace(setting, has_feedback=False)
+    earlier, now = (replace(_sounded(frame, alone, draws), boosts=boosts) for frame in frames)
+    return replace(now, earlier=earlier)
+
+
+def _for_each_port(values: Tensor, setting: Setting) -> Tensor:
+    """``[sample, user]``, to broadcast against a channel."""
+    ports = values.repeat_interleave(setting.user_antennas, 1)[:, None, :, None]
+    return ports[..., None] if setting.band else ports
+
+
+def _drawn(source: ChannelSource, setting: Setting, split: Split, draws: Draws) -> Truth:
     truth = source.draw(draws, split, setting)
-    sizes = [setting.array.antennas, setting.users, len(setting.subframe_numbers)]
+    sizes = [setting.array.antennas, setting.user_ports, len(setting.subframe_numbers)]
     sizes += [setting.subcarriers] * bool(setting.band)
     if truth.channel.shape != (len(draws.indices), *sizes) or not truth.channel.is_complex():
         raise InputError(
@@ -89,31 +130,41 @@ def draw_sounding(
             f"{[len(draws.indices), *sizes]}, but drew {truth.channel.dtype} of shape "
             f"{list(truth.channel.shape)}."
         )
-    if source.is_recording(split):
-        return _sounded(Recorded(truth.channel), setting, probes or draws)
-    if setting.gain_spread_db:  # A genie's rays would no longer describe the channel.
-        gains = user_gains(setting.gain_spread_db, setting.users, draws)[:, None, :, None]
-        truth = Truth(truth.channel * (gains[..., None] if setting.band else gains))
-    if not setting.has_feedback:
-        return _sounded(truth, setting, draws)
-    frames = (replace(truth, channel=frame) for frame in truth.channel.chunk(2, Axis.SUBFRAME))
-    earlier, now = (_sounded(f, replace(setting, has_feedback=False), draws) for f in frames)
-    return replace(now, earlier=earlier)
+    return truth
 
 
 def _sounded(truth: Truth, setting: Setting, draws: Draws) -> Sounding:
     """The sounding of one frame."""
-    uplink = truth.channel.narrow(Axis.SUBFRAME, 0, setting.subframes)
+    srs = truth.channel.narrow(Axis.SUBFRAME, 0, setting.subframes)
+    if isinstance(truth, Recorded):
+        if not setting.horizon:
+            truth = replace(truth, probe=sound(torch.zeros_like(srs), setting.noise_power, draws))
+    elif setting.impairments:
+        srs, channel = impaired(truth.channel, setting, draws, setting.subframes)
+        truth = Truth(channel)
+    else:
+        srs = sound(srs, setting.noise_power, draws)
     if setting.horizon:
         later = truth.channel.narrow(Axis.SUBFRAME, -1, 1)
         later = later if setting.is_prediction else later.squeeze(Axis.SUBFRAME)
         truth = replace(truth, channel=later)
-    srs = uplink if isinstance(truth, Recorded) else sound(uplink, setting.noise_power, draws)
-    if isinstance(truth, Recorded) and not setting.horizon:
-        truth = replace(truth, probe=sound(torch.zeros_like(srs), setting.noise_power, draws))
     if setting.band:
-        srs = srs * upload(setting.band.sounded(setting.users)[:, None], srs.real)
+        srs = srs * upload(setting.mask(), srs.real)
     return Sounding(srs, setting, truth)
+
+
+def impaired(
+    channel: Tensor, setting: Setting, draws: Draws, sounded: int
+) -> tuple[Tensor, Tensor]:
+    """The SRS of a frame's first subframes on a link with impairments, and the channel to score."""
+    faults, band, shape = setting.impairments, setting.band, channel.shape
+    assert faults is not None
+    downlink = faults.at_ports(channel.reshape(*shape[: Axis.SUBCARRIER], -1), band)
+    uplink = downlink * faults.offsets(setting.user_ports, setting.times_s, band, draws)
+    sent = uplink[..., :sounded, :]
+    srs = faults.received(sent, sound(torch.zeros_like(sent), setting.noise_power, draws), draws)
+    scored = downlink if setting.horizon and not setting.is_prediction else uplink
+    return srs if band else srs[..., 0], scored.view(shape)
 
 
 @lru_cache(maxsize=4)
@@ -176,7 +227,7 @@ class TrainingStream(Dataset[Sounding]):
             entries = self.batch_size * self.setting.entries
             setting, source = self.ranges.draw(random, setting, source, entries)
             if self.ranges.varies_size():
-                size = max(1, entries // setting.entries)
+                size = self.ranges.samples(entries, setting)
         first = self.first_sample(position) + self.shard.rank * self.stride
         indices: Sequence[int] = range(first, first + size)
         probes = None

@@ -13,6 +13,7 @@ from pagnn_lightning.data.pool import Pool, PooledSource
 from pagnn_lightning.data.setting import Setting, Split
 from pagnn_lightning.errors import InputError, check_range, import_extra
 from pagnn_lightning.files.variables import MAX_WHOLE_ENTRIES
+from pagnn_lightning.isolation import own_precision, own_random_numbers
 from pagnn_lightning.radio.arrays import AntennaArray, require_uniform
 from pagnn_lightning.radio.band import Band
 from pagnn_lightning.radio.measures import power
@@ -34,12 +35,15 @@ class SionnaSource(PooledSource):
 
     @abstractmethod
     def simulate(self, setting: Setting, random: np.random.Generator) -> tuple[Tensor, Tensor]:
-        """Gains ``[user, port, path, time]`` in Sionna's port order; delays ``[user, path]``."""
+        """Gains ``[user, port, its antenna, path, time]`` and delays ``[user, path]``.
+
+        The ports are in Sionna's order.
+        """
 
     def check(self, setting: Setting) -> None:
         name = type(self).__name__
         require_uniform(setting.array.panel, name)
-        each = setting.array.antennas * setting.subframe_numbers[-1]
+        each = setting.array.antennas * setting.user_antennas * setting.subframe_numbers[-1]
         most = MAX_WHOLE_ENTRIES // (each * (MAX_PATHS if setting.band else 1))
         for split, size in self.sizes.items():
             check_range(f"{split.name.lower()}_users", size, setting.users, most)
@@ -55,23 +59,28 @@ class SionnaSource(PooledSource):
 
     def pool_key(self, setting: Setting) -> object:
         frame = tuple(setting.times_s.tolist()), setting.speed_kmh, setting.carrier_hz
-        return setting.array, frame, setting.band is None
+        return setting.array, setting.user_antennas, frame, setting.band is None
 
     def make_pool(self, split: Split, setting: Setting) -> Pool:
         size = self.sizes[split]
-        with torch.random.fork_rng():  # Sionna seeds the global generator too.
+        tr38901()  # So that its generators are there to be kept.
+        with own_random_numbers(), own_precision():
             parts = [
                 self._users(setting, np.random.default_rng([self.pool_seed, split, part]))
                 for part in range(math.ceil(size / USERS_AT_ONCE))
             ]
         users, delays_s = (torch.cat(kind)[:size] for kind in zip(*parts, strict=True))
-        level = power(users).mean() * (users.shape[-1] if setting.band else 1)
+        level = self.unit_power(power(users)) * (users.shape[-1] if setting.band else 1)
         return Pool(
             users * level.rsqrt(), np.arange(size), delays_s=delays_s if setting.band else None
         )
 
+    def unit_power(self, powers: Tensor) -> Tensor:
+        """The one among a pool's ``[user, ...]`` that is scaled to 1."""
+        return powers.mean()
+
     def covariance(self, array: AntennaArray) -> Tensor:
-        users = self._training_pool().users[:, :, 0]
+        users = self._training_pool().users[:, : array.antennas, 0]
         if users.ndim == 2:
             return shrunk_covariance(users)
         paths = users.shape[-1]  # Over a wide band, their powers add.
@@ -97,6 +106,7 @@ class SionnaSource(PooledSource):
         """``[user, antenna, time]``, then the path if the link is wideband; and the delays."""
         import_extra("sionna.phy", "cdl").config.seed = int(random.integers(2**32))
         paths, delays_s = self.simulate(setting, random)
+        paths = paths.transpose(1, 2).flatten(1, 2)
         gains = paths.mT if setting.band else paths.sum(2)
         # Sionna numbers each polarisation's antennas column by column, from the top.
         panel = require_uniform(setting.array.panel, "Sionna")
@@ -106,6 +116,12 @@ class SionnaSource(PooledSource):
 
 def tr38901() -> Any:
     return import_extra("sionna.phy.channel.tr38901", "cdl")
+
+
+def user_array(antennas: int, carrier_hz: float) -> Any:
+    """One upright antenna, or places half a wavelength apart with a vertical and a level port."""
+    kind, places = (("single", "V"), antennas) if antennas % 2 else (("dual", "VH"), antennas // 2)
+    return tr38901().AntennaArray(1, places, *kind, "omni", carrier_hz, 0.5, 0.5, device="cpu")
 
 
 def sionna_array(array: AntennaArray, pattern: str, carrier_hz: float) -> Any:

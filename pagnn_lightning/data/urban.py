@@ -14,17 +14,18 @@ from pagnn_lightning.data.tr38901 import (
     SionnaSource,
     sionna_array,
     tr38901,
+    user_array,
 )
-from pagnn_lightning.errors import InputError, import_extra
+from pagnn_lightning.errors import InputError, check_range, import_extra
 from pagnn_lightning.policies.base import Truth
-from pagnn_lightning.radio.arrays import UniformArray
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.measures import power
+from pagnn_lightning.radio.setting import WALKING_KMH
 
 
 class Urban(SionnaSource):
-    """Outdoor users in one sector, each with one vertical antenna and scaled to a power of 1.
+    """Upright users in one sector. Unless they have a path loss, each is scaled to a power of 1.
 
     The base station has TR 38.901's directional element. Each split's users are drawn once, and
     dealt out in new groups on each pass.
@@ -35,6 +36,9 @@ class Urban(SionnaSource):
         val_users: Users in the validation pool.
         test_users: Users in the test pool.
         pool_seed: Seeds the pools. It is not the training seed, so all runs share a test set.
+        indoor_share: The share of the users who are indoors, where they walk at 3 km/h.
+        path_loss: Keep the path loss, the walls' loss and the shadowing. The median user then has
+            a power of 1.
     """
 
     def __init__(
@@ -44,26 +48,36 @@ class Urban(SionnaSource):
         val_users: int = 500,
         test_users: int = 2000,
         pool_seed: int = 0,
+        indoor_share: float = 0.0,
+        path_loss: bool = False,
     ) -> None:
         super().__init__(train_users, val_users, test_users, pool_seed)
         if scenario not in ("UMa", "UMi"):
             raise InputError(f"scenario must be UMa or UMi, but is {scenario}.")
-        self.scenario = scenario
+        check_range("indoor_share", indoor_share, 0, 1)
+        self.scenario, self.indoor_share, self.path_loss = scenario, indoor_share, path_loss
 
     def draw(self, draws: Draws, split: Split, setting: Setting) -> Truth:
         channel = super().draw(draws, split, setting).channel
+        if self.path_loss:
+            return Truth(channel)
         within_a_user = [Axis.ANTENNA, *range(Axis.SUBFRAME, channel.ndim)]
-        return Truth(channel * power(channel).mean(within_a_user, keepdim=True).rsqrt())
+        powers = power(channel).mean(within_a_user, keepdim=True)
+        powers = powers.unflatten(Axis.USER, (setting.users, -1)).mean(Axis.USER + 1)
+        return Truth(channel * powers.repeat_interleave(setting.user_antennas, Axis.USER).rsqrt())
+
+    def unit_power(self, powers: Tensor) -> Tensor:
+        return powers.flatten(1).mean(1).median() if self.path_loss else powers.mean()
 
     def simulate(self, setting: Setting, random: np.random.Generator) -> tuple[Tensor, Tensor]:
         model = getattr(tr38901(), self.scenario)(
             setting.carrier_hz,
             o2i_model="low",
-            ut_array=sionna_array(UniformArray(1), "omni", setting.carrier_hz),
+            ut_array=user_array(setting.user_antennas, setting.carrier_hz),
             bs_array=sionna_array(setting.array, "38.901", setting.carrier_hz),
             direction="uplink",
-            enable_pathloss=False,
-            enable_shadow_fading=False,
+            enable_pathloss=self.path_loss,
+            enable_shadow_fading=self.path_loss,
             device="cpu",
         )
         speed = setting.speed_kmh / 3.6
@@ -71,15 +85,22 @@ class Urban(SionnaSource):
             USERS_AT_ONCE,
             1,
             self.scenario.lower(),
-            indoor_probability=0.0,
+            indoor_probability=self.indoor_share,
             min_ut_velocity=speed,
             max_ut_velocity=speed,
             device="cpu",
         )
-        places, mast, _, *others = topology
-        model.set_topology(places, mast, torch.zeros_like(places), *others)  # Users are upright.
+        places, mast, _, tilt, velocities, is_indoors = topology
+        if self.indoor_share and speed:
+            velocities = velocities.where(
+                ~is_indoors[..., None], velocities * WALKING_KMH / 3.6 / speed
+            )
+        model.set_topology(places, mast, torch.zeros_like(places), tilt, velocities, is_indoors)
         paths, delays_s = model(setting.subframe_numbers[-1], 1 / setting.subframe_s)
-        paths, delays_s = paths[:, 0, :, 0, 0], delays_s[:, 0, 0]
-        paths = paths * power(paths).sum(2, keepdim=True).mean((1, 3), keepdim=True).rsqrt()
+        paths, delays_s = paths[:, 0, :, 0], delays_s[:, 0, 0]
+        if self.path_loss:
+            paths = paths * 1e6  # So that its square stays within single precision.
+        else:
+            paths = paths * power(paths).sum(3, keepdim=True).mean((1, 2, 4), keepdim=True).rsqrt()
         absent = MAX_PATHS - delays_s.shape[1]  # A drop has only as many as its users need.
         return pad(paths, (0, 0, 0, absent)), pad(delays_s, (0, absent))

@@ -7,6 +7,7 @@ from itertools import product
 
 import numpy as np
 
+from pagnn_lightning.errors import InputError
 from pagnn_lightning.files.variables import Box
 from pagnn_lightning.radio.axes import CHANNEL_AXES
 
@@ -14,6 +15,8 @@ CANONICAL = tuple(axis.name.lower() for axis in CHANNEL_AXES)
 ROLES = CANONICAL[1:]
 PANEL = ("row", "column")  # They stand for the antenna axis, if there is none.
 POLARIZATION, SUBCARRIER = "polarization", "subcarrier"
+SOUNDING = "subframe as sample"
+USER_ANTENNA = "user antenna"  # It runs within the user.
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,7 @@ class Layout:
 
     def varies_noise(self, name: str) -> bool:
         """Whether an axis counts samples or users, each of which can have its own noise."""
-        return name == "user" or name not in self._roles()
+        return name in ("user", USER_ANTENNA) or name not in self._roles()
 
     @property
     def sample_axes(self) -> list[int]:
@@ -59,8 +62,8 @@ class Layout:
     @property
     def sizes(self) -> tuple[int, ...]:
         """Antennas, users and subframes, and if it is wideband the subcarriers."""
-        others = self._roles()[len(self.port_names) :]
-        return math.prod(map(self.size, self.port_names)), *map(self.size, others)
+        users, user_antennas, *others = map(self.size, self._roles()[len(self.port_names) :])
+        return math.prod(map(self.size, self.port_names)), users * user_antennas, *others
 
     def without(self, role: str) -> "Layout":
         """The layout with one axis gone."""
@@ -68,9 +71,35 @@ class Layout:
         names, shape = tuple(self.names[a] for a in kept), tuple(self.shape[a] for a in kept)
         return replace(self, names=names, shape=shape)
 
-    def with_one(self, role: str) -> "Layout":
-        """The layout with one axis at the length 1."""
-        return replace(self, shape=tuple(1 if name == role else size for name, size in self.axes))
+    def resized(self, role: str, length: int) -> "Layout":
+        """The layout with one axis at that length. If that is above 1, a missing one comes last."""
+        if role not in self.names and length > 1:
+            return replace(self, names=(*self.names, role), shape=(*self.shape, length))
+        return replace(self, shape=tuple(length if n == role else size for n, size in self.axes))
+
+    def with_streams(self, user_antennas: int, streams: int) -> "Layout":
+        """The layout with each user's streams in place of its antennas."""
+        if USER_ANTENNA in self.names:
+            return self.resized(USER_ANTENNA, streams)
+        return self.resized("user", self.size("user") // user_antennas * streams)
+
+    def with_user_antennas(self, count: int) -> "Layout":
+        """An axis ``rx`` or ``tx`` of that length holds them, unless the user axis does."""
+        # In an uplink the users transmit, and the base station's antennas come before theirs.
+        is_uplink = {"antenna", "user"} <= {*self.names} and self.names.index(
+            "antenna"
+        ) < self.names.index("user")
+        for name in ("tx", "rx") if is_uplink else ("rx", "tx"):
+            if self.names.count(name) == 1 and self.size(name) == count > 1:
+                return replace(
+                    self, names=tuple(USER_ANTENNA if n == name else n for n in self.names)
+                )
+        if self.size("user") % count or self.size("tx" if is_uplink else "rx") > 1:
+            raise InputError(
+                f"The users of an array with the axes {', '.join(self.names)} and the shape "
+                f"{list(self.shape)} can't have {count} antennas each; name their axis rx."
+            )
+        return self
 
     def boxes(self, samples: int, is_fortran: bool) -> Iterator[Box]:
         """Cover the array with boxes of at most that many whole samples, in the file's order."""
@@ -111,4 +140,10 @@ class Layout:
         return self.sample_axes + [self.names.index(n) for n in self._roles() if n in self.names]
 
     def _roles(self) -> tuple[str, ...]:
-        return (*self.port_names, *ROLES[1:], *[SUBCARRIER] * self.joins_subcarriers)
+        return (
+            *self.port_names,
+            "user",
+            USER_ANTENNA,
+            "subframe",
+            *[SUBCARRIER] * self.joins_subcarriers,
+        )

@@ -10,11 +10,18 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from pagnn_lightning.errors import InputError, check_range, check_sizes
+from pagnn_lightning.errors import InputError, check_range, check_sizes, checked_path
 from pagnn_lightning.files.choice import choose
 from pagnn_lightning.files.formats import open_variables, reading
 from pagnn_lightning.files.generators import Generator, generator_named
-from pagnn_lightning.files.layout import CANONICAL, POLARIZATION, SUBCARRIER, Layout
+from pagnn_lightning.files.layout import (
+    CANONICAL,
+    POLARIZATION,
+    SOUNDING,
+    SUBCARRIER,
+    USER_ANTENNA,
+    Layout,
+)
 from pagnn_lightning.files.naming import interpret
 from pagnn_lightning.files.ports import Ports
 from pagnn_lightning.files.variables import Box, Variable, check_fits_memory, shape_text
@@ -31,7 +38,7 @@ class Channels:
     Attributes:
         notes: What was assumed or done in reading it, as sentences.
         generator: The conventions of the program that made it, if that is known.
-        sounded: ``[user, subcarrier]``. All other entries read as zeros, whatever they hold.
+        sounded: ``[user, subframe or 1, subcarrier]``. All other entries read as zeros.
     """
 
     path: Path
@@ -66,8 +73,10 @@ class Channels:
         layout = replace(self.layout, joins_subcarriers=True)
         check_sizes(*layout.sizes)
         if sounded is not None:
-            users, subcarriers = layout.size("user"), layout.size(SUBCARRIER)
-            sounded = checked_mask(torch.from_numpy(sounded), users, subcarriers).numpy()
+            _, users, subframes, subcarriers = layout.sizes
+            sounded = checked_mask(
+                torch.from_numpy(sounded), users, subframes * layout.size(SOUNDING), subcarriers
+            ).numpy()
         return replace(self, layout=layout, sounded=sounded)
 
     def one_polarization_a_sample(self) -> "Channels":
@@ -112,7 +121,9 @@ class Channels:
         if self.sounded is None:
             return values
         places = dict(zip(self.layout.names, np.ogrid[box], strict=True))
-        return np.where(self.sounded[places.get("user", 0), places[SUBCARRIER]], values, 0)
+        ports = places.get("user", 0) * self.layout.size(USER_ANTENNA) + places.get(USER_ANTENNA, 0)
+        subframes = places.get("subframe", places.get(SOUNDING, 0)) % self.sounded.shape[1]
+        return np.where(self.sounded[ports, subframes, places[SUBCARRIER]], values, 0)
 
     @cached_property
     def unused(self) -> np.ndarray:
@@ -162,6 +173,8 @@ def open_channels(
     axes: str | None = None,
     variable: str | None = None,
     layout: str | None = None,
+    user_antennas: int | None = None,
+    by_sounding: bool = False,
 ) -> Iterator[Channels]:
     """Open a ``.npy``, ``.npz``, ``.mat``, HDF5 or ``.pt`` file.
 
@@ -170,11 +183,23 @@ def open_channels(
         axes: The names of its axes in order, separated by commas.
         variable: The array to read, or ``REAL,IMAG``. Needed only if several could be meant.
         layout: The generator that made it, which stands in for ``axes`` unless they are given.
+        user_antennas: Those of each user. Without it, an axis of them counts samples.
+        by_sounding: Let the subframes count samples, so that the limits hold for one of them.
     """
-    path, generator = Path(location).expanduser(), generator_named(layout)
+    path, generator = checked_path(location), generator_named(layout)
     with open_variables(path) as variables:
         chosen = choose(path, variables, variable)
         channels = Channels(path, *interpret(path, chosen, axes, generator), generator)
+        if user_antennas is not None:
+            check_range("user_antennas", user_antennas, 1)
+            channels = replace(channels, layout=channels.layout.with_user_antennas(user_antennas))
+        if by_sounding:
+            if "subframe" not in (names := channels.layout.names):
+                raise InputError(
+                    f"{path} has no subframe axis to track along; name it with --axes."
+                )
+            names = tuple(SOUNDING if name == "subframe" else name for name in names)
+            channels = replace(channels, layout=replace(channels.layout, names=names))
         try:
             check_sizes(*channels.layout.sizes)
             check_range("the number of entries", math.prod(channels.layout.shape), 1, MAX_ENTRIES)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from pagnn_lightning.config_files import decode_text
-from pagnn_lightning.errors import InputError
+from pagnn_lightning.errors import InputError, checked_path
 from pagnn_lightning.files.formats import open_variables, reading
 from pagnn_lightning.files.variables import check_fits_memory
 
@@ -19,7 +19,7 @@ def read_numbers(
     location: str | Path, inside: Path | None = None, is_mask: bool = False
 ) -> np.ndarray:
     """The one real array in a file, or else the variable of that name in the file ``inside``."""
-    path, name = Path(location).expanduser(), None
+    path, name = checked_path(location), None
     if not path.is_file():
         if inside is None or path.suffix.lower() in (*TEXT_SUFFIXES, ".npy", ".mat"):
             raise InputError(f"{path} does not exist.")

@@ -6,7 +6,7 @@ import shutil
 import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
@@ -17,7 +17,7 @@ import scipy.io
 import torch
 
 from pagnn_lightning.atomic import replacing
-from pagnn_lightning.errors import InputError
+from pagnn_lightning.errors import InputError, causes_of, checked_path
 from pagnn_lightning.files.formats import SUFFIXES
 from pagnn_lightning.files.variables import MAX_WHOLE_ENTRIES, Box, RawArray
 
@@ -39,7 +39,7 @@ class Output:
 
 def check_output_path(path: Path, inputs: list[Path]) -> None:
     """Refuse, before any work, an output that can't be written or that would replace an input."""
-    if path.suffix.lower() not in SUFFIXES:
+    if checked_path(path).suffix.lower() not in SUFFIXES:
         raise InputError(f"{path} has no known format; end it in .npy, .npz, .mat, .h5 or .pt.")
     if path.is_dir() or not path.parent.is_dir():
         problem = "is a folder" if path.is_dir() else "is in a folder that does not exist"
@@ -59,7 +59,7 @@ def writing(path: Path, output: Output) -> Iterator[Write]:
         with replacing(path) as draft, _WRITERS[kind](draft, output) as write:
             yield write
     except OSError as error:
-        cause = error.strerror or str(error)
+        cause = os.strerror(error.errno) if error.errno else str(error)
         raise InputError(f"{path} can't be written ({cause}); give another --output.") from error
 
 
@@ -91,8 +91,31 @@ def _npz(path: Path, output: Output) -> Iterator[Write]:
 
 
 @contextmanager
+def _hdf5_file(path: Path, **options: int) -> Iterator[h5py.File]:
+    """HDF5 reports a failed write as a RuntimeError when it closes the file."""
+    file = h5py.File(path, "w", **options)
+    try:
+        yield file
+    except BaseException:
+        with suppress(RuntimeError, OSError):
+            file.close()
+        raise
+    with _as_os_error():
+        file.close()
+
+
+@contextmanager
+def _as_os_error() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        known = (cause for cause in causes_of(error) if isinstance(cause, OSError))
+        raise next(known, OSError(str(error).partition("\n")[0])) from None
+
+
+@contextmanager
 def _hdf5(path: Path, output: Output) -> Iterator[Write]:
-    with h5py.File(path, "w") as file:
+    with _hdf5_file(path) as file:
         yield file.create_dataset(output.name, output.shape, output.dtype).__setitem__
 
 
@@ -100,7 +123,7 @@ def _hdf5(path: Path, output: Output) -> Iterator[Write]:
 def _pt(path: Path, output: Output) -> Iterator[Write]:
     values = np.empty(output.shape, output.dtype)
     yield values.__setitem__
-    with path.open("wb") as file:
+    with path.open("wb") as file, _as_os_error():
         torch.save(torch.from_numpy(values), file)
 
 
@@ -114,7 +137,7 @@ def _mat(path: Path, output: Output) -> Iterator[Write]:
         return
     part = np.finfo(output.dtype).dtype
     record = np.dtype([("real", part), ("imag", part)])
-    with h5py.File(path, "w", userblock_size=512) as file:
+    with _hdf5_file(path, userblock_size=512) as file:
         dataset = file.create_dataset(output.name, output.shape[::-1], record)
         dataset.attrs["MATLAB_class"] = np.bytes_("single" if part == np.float32 else "double")
 

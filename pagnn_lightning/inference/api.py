@@ -13,6 +13,7 @@ from pagnn_lightning.inference.options import (
     NoisePower,
     Options,
     PrecodingKeywords,
+    Table,
     completed,
     spelled_out,
 )
@@ -99,11 +100,11 @@ def estimate(
 
     Returns:
         The estimate, with the type, shape and scale of ``srs``; and the variance if asked for.
-        A prediction's subframe axis has the length 1.
+        A prediction has one subframe for each horizon.
     """
     named = {"noise_power": noise_power, "model": model, "return_variance": return_variance}
     answer = [
-        part.reshape(part.shape[: np.ndim(srs)])
+        part.reshape(part.shape[: np.ndim(srs)]) if part.shape[Axis.SUBFRAME] == 1 else part
         for part in _answer(srs, "estimation", named | options)
     ]
     return (answer[0], answer[1]) if return_variance else answer[0]
@@ -113,15 +114,15 @@ def estimate(
 def precode(
     srs: Array,
     noise_power: NoisePower = None,
-    downlink_snr_db: float | None = None,
+    downlink_snr_db: float | Table = None,
     model: ModelSpec = "adaptive",
     **options: Unpack[PrecodingKeywords],
 ) -> Array:
     """Compute the downlink precoder V from the received SRS.
 
     The models are ``adaptive``, ``pagnn-complex``, ``pagnn``, ``wmmse-outdated`` and ``wiener``;
-    ``wmmse`` and ``rzf``, which take the last subframe as the true channel; and with subcarriers
-    ``autoregressive``.
+    ``wmmse``, ``rzf``, ``group-wmmse``, ``greedy-rzf`` and ``block-diagonalization``, which take
+    the last subframe as the true channel; and with subcarriers ``autoregressive``.
 
     Args:
         srs: As in :func:`estimate`.
@@ -157,7 +158,9 @@ def _answer(srs: Any, task: str, options: dict[str, Any]) -> list[Any]:
     given = completed(task, "function", options)
     source = InMemory(srs, given)
     made, shape = prepare(source, task, given), list(source.values.shape)
-    shape[Axis.SUBFRAME] = 1 if task == "precoding" or given["horizon"] else source.subframes
+    shape[Axis.SUBFRAME] = len(made.horizons) or source.subframes
+    if task == "precoding":
+        shape[Axis.USER] = made.setting.users * made.setting.streams
     wholes = [source.empty(shape, part == 0) for part in range(1 + given["return_variance"])]
 
     def store(block: Chunk, *parts: Tensor) -> None:

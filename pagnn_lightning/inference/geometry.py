@@ -8,7 +8,7 @@ from typing import Any
 
 from scipy.spatial import KDTree
 
-from pagnn_lightning.errors import InputError
+from pagnn_lightning.errors import InputError, checked_path
 from pagnn_lightning.files.small import read_positions
 from pagnn_lightning.radio.array_specs import ArraySpec, make_array
 from pagnn_lightning.radio.arrays import AntennaArray, UniformArray
@@ -41,7 +41,7 @@ def array_spec(given: Any, inside: Path | None = None) -> Any:
     try:
         return read_positions(given, inside)
     except InputError as error:
-        if Path(given).expanduser().exists():
+        if checked_path(given).exists():
             raise
         raise InputError(f"{_UNKNOWN} {error}") from error
 

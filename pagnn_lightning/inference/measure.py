@@ -31,6 +31,7 @@ class Statistics:
         energy: The sum of all powers, with each sample's gain in the table divided out.
         entries: Their count.
         subsample: Samples from all over the input, whatever order it is read in.
+        filtered_noise: If the noise is not white, its power where the paths are.
     """
 
     view: View
@@ -38,6 +39,7 @@ class Statistics:
     energy: float = 0.0
     entries: int = 0
     subsample: Chunk = _NO_SAMPLES
+    filtered_noise: float | None = None
 
     @property
     def power(self) -> float:
@@ -56,7 +58,7 @@ class Statistics:
         if self.table is not None:
             srs = srs / user_gains(self.table[self.subsample.samples], self.table_mean, srs)
         if srs.ndim > Axis.SUBCARRIER:
-            return measure_band_noise(active_bands(srs))
+            return measure_band_noise(active_bands(srs), self.filtered_noise)
         return measure_noise(active_users(srs), self.view.array)
 
 
@@ -80,7 +82,7 @@ def _with(so_far: Statistics, block: Chunk, table_mean: float) -> Statistics:
     energies = power(srs).flatten(1).sum(1).numpy()
     if so_far.table is not None:
         energies = energies / sample_gains(so_far.table[samples], table_mean) ** 2
-    entries = int(active.sum()) * srs.shape[Axis.ANTENNA] * srs.shape[Axis.SUBFRAME]
+    entries = int(srs.any(Axis.ANTENNA).sum()) * srs.shape[Axis.ANTENNA]
 
     room = min(SUBSAMPLE_ENTRIES // srs[0].numel(), SUBSAMPLE_USERS // srs.shape[Axis.USER]) or 1
     enters = active.flatten(1).any(1).numpy()

@@ -20,7 +20,7 @@ def noise_table(values: np.ndarray, layout: Layout) -> float | np.ndarray:
         raise InputError("Each noise_power must be a finite real number, and at least 0.")
     if values.size == 1 or not values.any():
         return float(values.sum())
-    samples, users = layout.samples, layout.size("user")
+    samples, users = layout.samples, layout.sizes[1]
     lengths = [size if layout.varies_noise(name) else 1 for name, size in layout.axes]
     varying = tuple(size for name, size in layout.axes if layout.varies_noise(name))
     if values.shape == varying:  # In the SRS's own order, which comes first where both would fit.

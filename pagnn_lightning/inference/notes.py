@@ -24,5 +24,14 @@ class Notes:
     def choose(self, name: str, value: Any, reason: str) -> None:
         self.choices[name] = Choice(value, reason)
 
+    def found(self, name: str, value: Any, cure: str) -> None:
+        """An impairment, which is both a choice and a warning."""
+        self.choose(name, value, f"measured; {cure}")
+        self.warn(f"The SRS has {name.replace('_', ' ')} ({value}); {cure}.")
+
+    def add(self, others: "Notes") -> None:
+        self.choices |= others.choices
+        self.warnings += others.warnings
+
     def warn(self, message: str) -> None:
         self.warnings.append(message)

@@ -40,6 +40,7 @@ class Option:
         as_flag: What a command's help adds, if its flag may name a file.
         tasks: Those that take it.
         callers: Those that offer it.
+        as_tensor: Whether a request may also send it as a tensor, beside the SRS.
     """
 
     default: Any
@@ -48,6 +49,7 @@ class Option:
     as_flag: str = ""
     tasks: tuple[str, ...] = TASKS
     callers: tuple[Caller, ...] = get_args(Caller)
+    as_tensor: bool = False
 
     def default_for(self, task: str) -> Any:
         return self.default[task] if isinstance(self.default, dict) else self.default
@@ -81,9 +83,11 @@ class Keywords(TypedDict, total=False):
         Option(
             None,
             list,
-            "The subcarriers that hold SRS, as boolean [subcarrier] or [user, subcarrier]. The "
-            "others may hold anything, and are filled in. Without it, one of zeros stays so.",
+            "The subcarriers that hold SRS, as boolean [subcarrier], [user, subcarrier] or, for "
+            "hopping and missed soundings, [user, subframe, subcarrier]. The others may hold "
+            "anything, and are filled in. Without it, one of zeros stays so.",
             "Give slices such as 0::4, or a file or a variable of zeros and ones.",
+            as_tensor=True,
         ),
     ]
     channel_power: Annotated[
@@ -91,23 +95,46 @@ class Keywords(TypedDict, total=False):
         Option(None, float, "Mean power of a channel entry. By default it is that of all the SRS."),
     ]
     horizon: Annotated[
-        int,
+        float | Sequence[float],
         Option(
             {"estimation": 0, "precoding": 2},
-            int,
-            "Subframes from the last sounded one to the one that is predicted or precoded.",
+            float,
+            "Subframes from the last sounded one to the time that is predicted or precoded. It may "
+            "be fractional, and a prediction may have several.",
+            "Put commas between them.",
+            as_tensor=True,
         ),
     ]
     subframe_s: Annotated[
         float, Option(Setting.subframe_s, float, "The time from one sounded subframe to the next.")
     ]
     max_doppler_hz: Annotated[
-        float | None,
+        float | Table,
         Option(
             None,
             float,
-            "The largest Doppler shift; 0 for a channel that stands still. By default it is the "
-            "paper's 97.3, or the measured one where the SRS clearly contradicts that.",
+            "The largest Doppler shift, which is 0 for a channel that stands still: one number, "
+            "[user] or [sample, user]. By default it is measured, for each user if that is better.",
+            "Give numbers with commas between them, or a file or a variable.",
+            as_tensor=True,
+        ),
+    ]
+    check: Annotated[
+        bool | None,
+        Option(
+            None,
+            bool,
+            "Whether to take out the SRS's impairments, and check each answer on the SRS. By "
+            "default that is done for shipped weights, and those trained on a corrected recording.",
+        ),
+    ]
+    user_antennas: Annotated[
+        int | None,
+        Option(
+            None,
+            int,
+            "Those of each user, which lie side by side on the user axis. By default there is one.",
+            "They may also be the axis rx, or the users' antennas of a --layout.",
         ),
     ]
     trust: Annotated[
@@ -135,6 +162,16 @@ class PrecodingKeywords(Keywords, total=False):
     subcarrier_group: Annotated[
         int, Option(1, int, "So many neighbouring subcarriers share a precoder.", tasks=_PRECODING)
     ]
+    streams: Annotated[
+        int | None,
+        Option(
+            None,
+            int,
+            "The most that a user is sent, by default one for each of its antennas. The result's "
+            "user axis holds them side by side, and one that is not used is zero.",
+            tasks=_PRECODING,
+        ),
+    ]
     objective: Annotated[
         Objective | str | None,
         Option(
@@ -161,6 +198,7 @@ class PrecodingKeywords(Keywords, total=False):
             "[user] or [sample, user]. Each multiplies one user's term of the objective.",
             "Give numbers with commas between them, or a file or a variable.",
             _PRECODING,
+            as_tensor=True,
         ),
     ]
 
@@ -176,6 +214,7 @@ class Options(PrecodingKeywords, total=False):
             "Variance of one complex entry of the noise, in the units of the SRS: one number, or "
             "one for each [sample] or [sample, user]. By default it is measured.",
             "A file or a variable may hold them.",
+            as_tensor=True,
         ),
     ]
     snr_db: Annotated[
@@ -183,12 +222,15 @@ class Options(PrecodingKeywords, total=False):
         Option(None, float, "The mean channel power over the noise power.", callers=("command",)),
     ]
     downlink_snr_db: Annotated[
-        float | None,
+        float | Table,
         Option(
             None,
             float,
-            "Transmit power × mean channel power over a user's noise power. It must be given.",
+            "Transmit power × mean channel power over a user's noise power. It must be given. One "
+            "number is for the whole input's mean; [user] or [sample, user] for each user's own.",
+            "Give numbers with commas between them, or a file or a variable.",
             tasks=_PRECODING,
+            as_tensor=True,
         ),
     ]
     model: Annotated[

@@ -3,19 +3,32 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from types import MappingProxyType
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.inference.doppler import choose_doppler
+from pagnn_lightning.inference.hardware import Hardware
 from pagnn_lightning.inference.measure import Statistics, active_bands
 from pagnn_lightning.inference.models.loading import Model
 from pagnn_lightning.inference.notes import Choice, Notes
 from pagnn_lightning.inference.options import Options
 from pagnn_lightning.inference.powers import Powers, UnmeasurableNoise, choose_powers
-from pagnn_lightning.inference.problem import choose_problem
-from pagnn_lightning.inference.read import Source
+from pagnn_lightning.inference.predictor import for_own_spectra
+from pagnn_lightning.inference.problem import antennas_and_streams, choose_problem, user_table
+from pagnn_lightning.inference.read import Chunk, Source
+from pagnn_lightning.inference.timing import (
+    Timing,
+    at_doppler,
+    choose_doppler,
+    gaps_in,
+    has_hops,
+    measure_timing,
+    note_own_spectra,
+    note_timing,
+)
 from pagnn_lightning.inference.view import View
 from pagnn_lightning.policies.classical.estimators import ReceivedCovariance
 from pagnn_lightning.policies.observation import SpatialPrior
@@ -27,9 +40,12 @@ from pagnn_lightning.radio.saleh_valenzuela import SalehValenzuelaModel
 from pagnn_lightning.radio.setting import Setting
 from pagnn_lightning.solvers.measure.band_noise import DelayProfile
 from pagnn_lightning.solvers.measure.geometry import fits_array
-from pagnn_lightning.solvers.measure.motion import Motion
 
 MIN_PILOT_TONES = 12  # With fewer, the narrowband weights take each by itself.
+CHECKED = {
+    True: "impairments are taken out, and estimates and predictions are checked on the SRS",
+    False: "only the phase steps that all users have are taken out",
+}
 RECEIVED = {
     "hermitian": "user k receives hₖᴴv; if yours receive y = Hx, give transpose",
     "transpose": "user k receives hₖᵀv, as in y = Hx; for hₖᴴv, give hermitian",
@@ -50,10 +66,13 @@ class Plan:
     view: View
     setting: Setting
     powers: Powers
-    motion: Motion | None
+    hardware: Hardware
+    timing: Timing
+    horizons: tuple[float, ...]
+    is_checked: bool
     prior: SpatialPrior
     problem: Problem
-    user_weights: Tensor | None
+    user_tables: Mapping[str, Tensor | None]
     device: torch.device | str
     choices: Mapping[str, Choice]
     input_warnings: tuple[str, ...]
@@ -62,6 +81,15 @@ class Plan:
     @property
     def warnings(self) -> tuple[str, ...]:
         return self.input_warnings + self.range_warnings
+
+    @property
+    def fills_soundings(self) -> bool:
+        """Whether a predictor stands in for an estimator, to fill in what was not sounded."""
+        return getattr(self.model.policy, "predicts", False) and not self.horizons
+
+    def of_users(self, samples: np.ndarray) -> dict[str, Any]:
+        """What is given for each user of these samples."""
+        return {k: v if v is None else v[samples % len(v)] for k, v in self.user_tables.items()}
 
     def table(self) -> str:
         """A line for each choice."""
@@ -73,59 +101,93 @@ class Plan:
         return "\n".join([self.table(), *(f"Warning: {text}" for text in self.warnings)])
 
 
-def make_plan(
-    source: Source, given: Options, models: Sequence[Model], measured: Sequence[Statistics]
-) -> Plan:
-    """The plan for the first model, or for its narrowband twin if that suits the input better."""
-    (model, *twin), (seen, *by_subcarrier) = models, measured
+@dataclass(frozen=True)
+class Measured:
+    """What the input shows, once the faults of its receiver are out.
+
+    Attributes:
+        views: Its statistics in the view of each candidate model.
+        subsample: Some samples with all their ports and subcarriers.
+        hardware: Those faults, with ``notes`` on them.
+    """
+
+    views: Sequence[Statistics]
+    subsample: Chunk
+    hardware: Hardware
+    notes: Notes
+
+
+def make_plan(source: Source, given: Options, models: Sequence[Model], measured: Measured) -> Plan:
+    """The plan for the first model, or for weights of its name that suit the input better."""
+    (model, *twin), (seen, *by_subcarrier) = models, measured.views
     notes, objection = Notes(warnings=[*source.warnings, *model.lost_steps()]), None
-    is_prediction = model.policy.task == "estimation" and given["horizon"] != 0
+    is_prediction = model.policy.task == "estimation" and source.horizons != (0,)
     if is_prediction and not model.looks_ahead:
         notes.warn(f"{model.name} does not predict, so its last estimate is held.")
-    if twin and (objection := _against_wideband(source, given, model, seen)):
+    hops = bool(source.band) and has_hops(measured.subsample.srs)
+    if twin and (objection := _against_wideband(source, given, model, seen, hops)):
         model, seen = twin[0], by_subcarrier[0]
     refuse_unfit(model, seen.view, source, given)
     _note_model(model, seen.view, source, given, notes, objection)
+    notes.add(measured.notes)
 
     powers = _powers(source, given, model, seen, notes)
-    subsample = seen.subsample.srs / powers.gains(seen.subsample)
+    user_antennas, streams = antennas_and_streams(source, given)
     setting = Setting(
         seen.view.array,
-        source.users,
+        source.users // user_antennas,
         source.subframes,
         uplink_snr_db=powers.snr_db,
         subframe_s=float(given["subframe_s"]),
-        horizon=given["horizon"],
+        horizon=max(source.horizons),
         band=source.band,
         is_prediction=is_prediction,
+        user_antennas=user_antennas,
+        streams=streams,
     )
-    problem: tuple[Problem, Tensor | None] = PAPERS_PROBLEM, None
-    if (snr_db := given["downlink_snr_db"]) is not None:
+    problem, tables = (
+        PAPERS_PROBLEM,
+        {"user_weights": user_table(source, "user_weights", user_antennas)},
+    )
+    if (snrs_db := user_table(source, "downlink_snr_db", user_antennas)) is not None:
         problem = choose_problem(model, source, given, notes)
-        setting = replace(setting, downlink_snr_db=float(snr_db))
+        for snr_db in (*snrs_db.aminmax(), snrs_db.median()):  # The setting checks the range.
+            setting = replace(setting, downlink_snr_db=float(snr_db))
+        if source.tables["downlink_snr_db"].ndim:
+            tables["user_downlink_snr"] = 10 ** (snrs_db / 10)
+            if "user_downlink_snr" not in model.policy.uses:
+                notes.warn(
+                    f"{model.name} takes one downlink SNR for all users, so it has the median."
+                )
         notes.choose("convention", given["convention"], RECEIVED[given["convention"]])
-    motion = None
-    if model.looks_ahead and (is_prediction or model.policy.task == "precoding"):
-        notes.choose("horizon", setting.horizon, f"subframes of {setting.subframe_s:g} s ahead")
-        how = given["max_doppler_hz"], "doppler" in model.policy.uses, source.distinct_users
-        setting, motion = choose_doppler(subsample, powers, setting, notes, *how)
+    horizons = source.horizons if is_prediction or model.policy.task == "precoding" else ()
+    is_checked = model.is_checked(given["check"])
+    model, setting, timing, tables["user_doppler"] = _over_time(
+        source, given, model, seen.view, measured.subsample, powers, setting, notes
+    )
 
     if objection:
         notes.warn(f"The subcarriers {objection}, so each is estimated by itself.")
-    if model.is_wideband and model.policy.serves_arrays == "any":
-        setting = _with_fitting_array(setting, subsample, powers, notes)
+    if source.band and model.is_wideband and model.policy.serves_arrays == "any":
+        setting = _with_fitting_array(setting, seen.subsample, powers, notes)
     prior: SpatialPrior = SalehValenzuelaModel()
     if "srs_covariance" in model.policy.uses:
-        prior = _covariance(source, seen.view, powers)
+        prior = _covariance(source, seen.view, powers, measured.hardware)
+    how = "by default" if given["check"] is None else "given"
+    notes.choose("check", "on" if is_checked else "off", f"{how}; {CHECKED[is_checked]}")
     return Plan(
         model,
         given,
         seen.view,
         setting,
         powers,
-        motion,
+        measured.hardware,
+        timing,
+        horizons,
+        is_checked,
         prior,
-        *problem,
+        problem,
+        MappingProxyType(tables),
         device=source.device,
         choices=MappingProxyType(notes.choices),
         input_warnings=tuple(notes.warnings),
@@ -133,16 +195,92 @@ def make_plan(
     )
 
 
+def _over_time(
+    source: Source,
+    given: Options,
+    model: Model,
+    view: View,
+    subsample: Chunk,
+    powers: Powers,
+    setting: Setting,
+    notes: Notes,
+) -> tuple[Model, Setting, Timing, Tensor | None]:
+    """The predictor, the link at its speed, what the SRS shows, and any users' own speeds."""
+    shifts_hz, is_checked = (
+        user_table(source, "max_doppler_hz", setting.user_antennas),
+        model.is_checked(given["check"]),
+    )
+    for shift in () if shifts_hz is None else shifts_hz.aminmax():
+        setting = at_doppler(setting, float(shift))
+    srs = subsample.srs
+    if len(srs):
+        srs = srs / (view.on_ports(powers.gains_in(view, subsample), srs) * powers.noise_amplitude)
+    is_marked = given["sounded"] is not None
+    if not (setting.is_prediction or model.policy.task == "precoding"):
+        gaps = gaps_in(srs, is_checked)
+        if not (
+            is_marked and (gaps.misses or gaps.hops) and model.has_own_spectra(view.subcarriers)
+        ):
+            if gaps.misses and is_checked and not is_marked:
+                notes.found("missed_soundings", "some", "their estimates are about zero")
+            return model, setting, gaps, None
+        return (
+            _with_own_spectra(model, "what is not sounded is filled in", notes),
+            setting,
+            gaps,
+            None,
+        )
+    if not model.looks_ahead:
+        return model, setting, gaps_in(srs, is_checked), None
+
+    horizons = ", ".join(f"{horizon:g}" for horizon in source.horizons)
+    value = setting.horizon if len(source.horizons) == 1 else horizons
+    notes.choose("horizon", value, f"subframes of {setting.subframe_s:g} s ahead")
+    timing = measure_timing(srs, powers, setting, source.distinct_users, is_checked)
+    shared, reasons = choose_doppler(timing.motion, setting, shifts_hz is not None, bool(len(srs)))
+    differ = shifts_hz is not None and bool(shifts_hz.min() < shifts_hz.max())
+    if model.has_own_spectra(view.subcarriers) and (
+        reason := for_own_spectra(timing, shared, model.is_wideband, differ)
+    ):
+        model = _with_own_spectra(model, reason, notes)
+    uses = model.policy.uses
+    if "user_doppler" in uses and shifts_hz is not None:
+        timing = timing.within(setting.doppler)
+    note_timing(timing, setting, notes, is_marked)
+    if "doppler" in uses:
+        notes.add(reasons)
+        if differ and "user_doppler" not in uses:
+            notes.warn(
+                f"{model.name} takes one Doppler shift for all users, so it has the largest."
+            )
+    if timing.hops and "schedule" not in uses:
+        notes.warn(f"{model.name} can't follow hopping, so the parts of the band are held in turn.")
+    if "user_doppler" not in uses:
+        return model, shared, timing, None
+    if "doppler" not in uses:
+        note_own_spectra(timing, shared, source.horizons, shifts_hz is not None, notes)
+    return model, shared, timing, None if shifts_hz is None else shifts_hz * setting.subframe_s
+
+
+def _with_own_spectra(model: Model, reason: str, notes: Notes) -> Model:
+    model = model.with_own_spectra()
+    assert model.saved is not None
+    notes.choose("model", model.name, f"the weights {model.saved.path.name}, since {reason}")
+    return model
+
+
 def refuse_unfit(model: Model, view: View, source: Source, given: Options) -> None:
     """Refuse a model that can't do what is asked with this input."""
     policy = model.policy
-    if model.is_wideband and not source.band:
+    if model.is_wideband and not (source.band or policy.takes_narrowband):
         raise InputError(f"{model.name} needs SRS with subcarriers, but this has no such axis.")
     if view.polarizations > 1 and not getattr(policy, "joins_polarizations", True):
         raise InputError(
             f"{model.name} can't precode for two polarisations; use adaptive, wmmse or rzf."
         )
-    is_held = given["horizon"] != 0 and not getattr(policy, "predicts", False)
+    if policy.task == "precoding" and len(source.horizons) > 1:
+        raise InputError("A precoder is for one horizon; only a prediction may have several.")
+    is_held = source.horizons != (0,) and not getattr(policy, "predicts", False)
     if given["return_variance"] and ("variance" not in policy.gives or is_held):
         raise InputError(f"{model.name} states no error variance; use `adaptive`.")
 
@@ -152,14 +290,16 @@ def _powers(source: Source, given: Options, model: Model, seen: Statistics, note
     return choose_powers(seen, notes, *known, "noise_power" in model.policy.uses)
 
 
-def _against_wideband(source: Source, given: Options, model: Model, seen: Statistics) -> str | None:
+def _against_wideband(
+    source: Source, given: Options, model: Model, seen: Statistics, hops: bool
+) -> str | None:
     """What is wrong with the subcarriers for a wideband model, if anything."""
     try:
         powers = _powers(source, given, model, seen, Notes())
     except UnmeasurableNoise:
         return "seem unrelated or out of order, or are too few"
     bands = active_bands(seen.subsample.srs / powers.gains(seen.subsample))
-    if not len(bands):
+    if not len(bands) or hops:
         return None
     if bands.any(1).sum(1).max() < MIN_PILOT_TONES:
         return f"that are sounded are fewer than {MIN_PILOT_TONES}"
@@ -184,10 +324,12 @@ def _note_model(
         notes.choose("subcarriers", source.band.subcarriers, how)
 
 
-def _with_fitting_array(setting: Setting, srs: Tensor, powers: Powers, notes: Notes) -> Setting:
+def _with_fitting_array(
+    setting: Setting, subsample: Chunk, powers: Powers, notes: Notes
+) -> Setting:
     """A model that can do without the array's geometry is spared a wrong one."""
     unit = (powers.channel_power * setting.noise_power) ** -0.5
-    if fits_array(active_bands(srs) * unit, setting.array):
+    if fits_array(active_bands(subsample.srs / powers.gains(subsample)) * unit, setting.array):
         return setting
     notes.choose("array", "unknown", f"the SRS does not fit {setting.array}")
     notes.warn(
@@ -197,9 +339,12 @@ def _with_fitting_array(setting: Setting, srs: Tensor, powers: Powers, notes: No
     return replace(setting, array=UnknownArray(setting.array.antennas))
 
 
-def _covariance(source: Source, view: View, powers: Powers) -> ReceivedCovariance:
+def _covariance(
+    source: Source, view: View, powers: Powers, hardware: Hardware
+) -> ReceivedCovariance:
     """That of the whole input in the plan's units, which takes a pass of its own."""
-    chunks = (view.measured(block) for block in source.blocks() if len(block.samples))
+    blocks = (hardware.removed_from(block) for block in source.blocks() if len(block.samples))
+    chunks = map(view.measured, blocks)
     even = (chunk.srs / (powers.gains(chunk) * powers.channel_power**0.5) for chunk in chunks)
     vectors = (fold(srs, [Axis.ANTENNA]).to(source.device) for srs in even)
     return ReceivedCovariance.of(vectors, view.array.antennas)

@@ -18,6 +18,7 @@ from pagnn_lightning.inference.measure import (
 from pagnn_lightning.inference.notes import Notes
 from pagnn_lightning.inference.read import Chunk
 from pagnn_lightning.inference.view import View
+from pagnn_lightning.radio.axes import from_samples
 from pagnn_lightning.radio.setting import MAX_SNR_DB
 from pagnn_lightning.solvers.measure.noise import Noise
 
@@ -68,6 +69,18 @@ class Powers:
         else:
             powers = self.each[chunk.samples]
         return user_gains(powers, self.noise_power, chunk.srs)
+
+    def gains_in(self, view: View, chunk: Chunk) -> Tensor:
+        """:meth:`gains` of a chunk as it was read, with any subcarriers on their own axis."""
+        gains = self.gains(view.measured(chunk))
+        return from_samples(gains, view.subcarriers) if view.subcarriers else gains
+
+    @property
+    def noise_amplitude(self) -> float:
+        """The likeliest, and above zero."""
+        return math.sqrt(
+            max(self.likeliest_noise()[0], self.channel_power * 10 ** (-MAX_SNR_DB / 10))
+        )
 
     def likeliest_noise(self) -> tuple[float, float]:
         """The noise power to measure the motion with, and the share by which it may be off."""

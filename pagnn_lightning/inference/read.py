@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pagnn_lightning.errors import InputError, check_sizes
+from pagnn_lightning.errors import MAX_SUBFRAMES, InputError, check_range, check_sizes
 from pagnn_lightning.files.layout import CANONICAL, SUBCARRIER, Layout
 from pagnn_lightning.inference.geometry import array_spec
 from pagnn_lightning.inference.noise_tables import noise_table
@@ -19,6 +19,8 @@ from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.band import Band, checked_mask
 from pagnn_lightning.radio.setting import CHUNK_ENTRIES
+
+TABLES = ("user_weights", "max_doppler_hz", "downlink_snr_db")
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,8 @@ class Source:
         has_subcarriers: Whether it could have a ``band``.
         band: If each sample holds all its subcarriers, those.
         noise_power: The user's, as one number or as ``[sample, user]``.
+        tables: What the user has given for each user, or for all alike, by its option's name.
+        horizons: Those that are asked for.
         distinct_users: At most so many of its users move independently.
         warnings: About the way in which it has to be read.
     """
@@ -62,7 +66,8 @@ class Source:
     polarizations: int = 1
     band: Band | None = None
     noise_power: float | np.ndarray | None = None
-    user_weights: Any = None
+    tables: dict[str, np.ndarray]
+    horizons: tuple[float, ...]
     distinct_users: float = math.inf
     device: torch.device | str = "cpu"
     warnings: tuple[str, ...] = ()
@@ -104,15 +109,15 @@ class InMemory(Source):
             self.distinct_users = self.samples * self.users
         if sounded is not None:
             mask = sounded if isinstance(sounded, Tensor) else torch.tensor(np.array(sounded))
-            self.sounded = checked_mask(mask, self.users, *subcarriers)[:, None]
+            self.sounded = checked_mask(mask, self.users, self.subframes, *subcarriers)
         self.array = array_spec(given["array"])
         self.device = values.device if self.is_tensor else "cpu"
-        weights = given["user_weights"]
-        self.user_weights = weights.numpy(force=True) if isinstance(weights, Tensor) else weights
+        named: Any = given
+        self.tables = {name: as_numpy(named[name]) for name in TABLES if named[name] is not None}
+        self.horizons = horizons_in(as_numpy(given["horizon"]))
         if (noise := given["noise_power"]) is not None:
             layout = Layout((*CANONICAL, SUBCARRIER)[: values.ndim], self.shape, bool(subcarriers))
-            noise = noise.numpy(force=True) if isinstance(noise, Tensor) else np.asarray(noise)
-            self.noise_power = noise_table(noise, layout)
+            self.noise_power = noise_table(as_numpy(noise), layout)
 
     def blocks(self) -> Iterator[Chunk]:
         size = max(1, CHUNK_ENTRIES // math.prod(self.values.shape[1:]))
@@ -137,3 +142,21 @@ class InMemory(Source):
             index = [first + sample, *others][: len(self.shape)]
             advice = "; leave such subcarriers out of sounded" * bool(self.band)
             raise InputError(f"srs holds NaN or infinity, first at index {index}{advice}.")
+
+
+def horizons_in(values: np.ndarray) -> tuple[float, ...]:
+    """Whole ones are integers, as a user's own policy may expect."""
+    if values.dtype.kind not in "iuf" or values.ndim > 1 or not values.size:
+        raise InputError(f"horizon must be a number or a list of numbers, not {values.tolist()!r}.")
+    horizons = [int(each) if float(each).is_integer() else each for each in values.ravel().tolist()]
+    for horizon in horizons:
+        check_range("horizon", horizon, 0, MAX_SUBFRAMES)
+    check_range("The count of horizons", len(horizons), 1, MAX_SUBFRAMES)
+    return tuple(horizons)
+
+
+def as_numpy(values: Any) -> np.ndarray:
+    try:
+        return values.numpy(force=True) if isinstance(values, Tensor) else np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"The rows of {values} must be equally long.") from error

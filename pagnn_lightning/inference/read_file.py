@@ -18,7 +18,7 @@ from pagnn_lightning.files.writer import Output, writing
 from pagnn_lightning.inference.geometry import array_spec
 from pagnn_lightning.inference.noise_tables import noise_table
 from pagnn_lightning.inference.options import Options
-from pagnn_lightning.inference.read import Chunk, Source
+from pagnn_lightning.inference.read import TABLES, Chunk, Source, horizons_in
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.band import Band
 
@@ -46,10 +46,12 @@ class InFile(Source):
             self._sounded = read_mask(named["sounded"], self._subcarriers, channels.path)
         if named["noise_power"] is not None:
             self._noise = _numbers(named["noise_power"], channels.path)
-        if named["user_weights"]:
-            self.user_weights = _numbers(named["user_weights"], channels.path, is_list=True)
+        self.tables = {n: _numbers(named[n], channels.path) for n in TABLES if named[n] is not None}
+        self.horizons = horizons_in(_numbers(str(given["horizon"]), channels.path))
         spans_band = self._subcarriers > 1 and any(named[key] for key in _OF_THE_BAND)
         self._needs_band = self._sounded is not None or self._group != 1 or spans_band
+        if given["downlink_snr_db"] is not None:
+            self.warnings = _of_folded_stations(channels.layout)
         self.has_subcarriers = self._subcarriers > 1 or self._needs_band
 
     def arrange(self, joins_subcarriers: bool) -> None:
@@ -78,7 +80,7 @@ class InFile(Source):
     @contextmanager
     def writing(self, path: Path, name: str, layout: Layout) -> Iterator[Callable[..., None]]:
         """Give a function that stores a block's answers, if any, in a file of that layout."""
-        variable, names = self.channels.variable, self.channels.layout.names
+        variable = self.channels.variable
         dtype = np.dtype(np.complex64 if variable.dtype.itemsize <= 8 else np.complex128)
 
         def store(block: Chunk, *answers: Tensor) -> None:
@@ -88,10 +90,10 @@ class InFile(Source):
                 result[np.ix_(used, self._ports)] = answer.numpy()
             if self.band and self.channels.unused.any():
                 result[..., self.channels.unused] = GAP
+            parts = iter(box[axis] for axis in self.channels.layout.sample_axes)
             kept = tuple(
-                slice(0, layout.size(axis)) if axis == "subframe" else part
-                for part, axis in zip(box, names, strict=True)
-                if axis in layout.names
+                next(parts) if axis in layout.sample_axes else slice(0, size)
+                for axis, size in enumerate(layout.shape)
             )
             write(kept, layout.from_canonical(result, kept))
 
@@ -109,7 +111,7 @@ class InFile(Source):
         try:
             together = apart.as_wideband()
         except InputError as limit:
-            self.warnings = (f"Each subcarrier is estimated by itself, since {limit}",)
+            self.warnings += (f"Each subcarrier is estimated by itself, since {limit}",)
             return self._take(apart)
         try:
             self._take(apart)
@@ -125,8 +127,18 @@ class InFile(Source):
         return None
 
 
-def _numbers(text: str, inside: Path, is_list: bool = False) -> np.ndarray:
+def _of_folded_stations(layout: Layout) -> tuple[str, ...]:
+    """A warning for each axis of receivers or transmitters that counts samples."""
+    return tuple(
+        f"The {count} entries of the axis {name} are precoded as separate samples, each with a "
+        f"power of 1, so together they have {count} and interfere; for a user's antennas, give "
+        "--user-antennas."
+        for name in ("rx", "tx")
+        if (count := layout.size(name)) > 1
+    )
+
+
+def _numbers(text: str, inside: Path) -> np.ndarray:
     with suppress(ValueError):
-        numbers = np.array(text.split(","), float)
-        return numbers if is_list else numbers.reshape(())
+        return np.array(text.split(","), float).squeeze()
     return read_numbers(text, inside)

@@ -13,7 +13,7 @@ from pagnn_lightning.radio.arrays import (
     UniformArray,
     UnknownArray,
 )
-from pagnn_lightning.radio.axes import ports_to_users, to_samples
+from pagnn_lightning.radio.axes import Axis, ports_to_users, to_samples, users_to_ports
 
 
 @dataclass(frozen=True)
@@ -34,11 +34,16 @@ class View:
     def of(cls, model: Model, array: AntennaArray, source: Source) -> "View":
         panel, count = array.panel, source.polarizations * array.polarizations
         subcarriers = source.band.subcarriers if source.band and not model.is_wideband else 0
-        if count == 1 or not model.takes_all_ports:
+        if count == 1 or not model.takes_all_ports or (model.is_wideband and not source.band):
             return cls(panel, count, subcarriers)
         if count == 2 and isinstance(panel, UniformArray):
             return cls(DualPolarizedArray(panel), 1, subcarriers)
         return cls(UnknownArray(count * panel.antennas), 1, subcarriers)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether it leaves the input as it is."""
+        return self.polarizations == 1 and not self.subcarriers
 
     def measured(self, chunk: Chunk) -> Chunk:
         """A chunk as its powers are measured."""
@@ -46,6 +51,13 @@ class View:
         if not count:
             return Chunk(chunk.samples, srs)
         return Chunk(np.add.outer(chunk.samples * count, np.arange(count)).ravel(), to_samples(srs))
+
+    def on_ports(self, values: Tensor, srs: Tensor) -> Tensor:
+        """Values for each user of this view, to broadcast against that SRS with all its ports."""
+        if self.polarizations == 1 or values.shape[Axis.USER] == 1:
+            return values
+        each = values.expand(-1, srs.shape[Axis.ANTENNA] // self.polarizations, *values.shape[2:])
+        return users_to_ports(each, self.polarizations)
 
     def noise_table(self, table: np.ndarray) -> np.ndarray:
         """Noise powers ``[sample, user]``, likewise."""

@@ -3,6 +3,7 @@
 from pagnn_lightning.policies.adaptive.estimator import AdaptiveEstimator
 from pagnn_lightning.policies.adaptive.precoder import AdaptivePrecoder
 from pagnn_lightning.policies.adaptive.predictor import AdaptivePredictor
+from pagnn_lightning.policies.adaptive.spectral import SpectralPrecoder, SpectralPredictor
 from pagnn_lightning.policies.adaptive.wideband import WidebandAdaptiveEstimator
 from pagnn_lightning.policies.adaptive.wideband_predictor import (
     WidebandAdaptivePrecoder,
@@ -51,6 +52,11 @@ from pagnn_lightning.policies.classical.predictors import (
     WidebandWienerPredictor,
     WienerPredictor,
 )
+from pagnn_lightning.policies.classical.schedulers import (
+    BlockDiagonalPrecoder,
+    GreedyRZFPrecoder,
+    GroupWMMSEPrecoder,
+)
 from pagnn_lightning.policies.classical.wideband import (
     CellLMMSEEstimator,
     ThresholdEstimator,
@@ -80,6 +86,7 @@ __all__ = [
     "AttentionCNNEstimator",
     "AutoregressivePrecoder",
     "AutoregressivePredictor",
+    "BlockDiagonalPrecoder",
     "CellLMMSEEstimator",
     "ComplexPAGNNEstimator",
     "ComplexPAGNNPrecoder",
@@ -92,6 +99,8 @@ __all__ = [
     "GNN2DPrecoder",
     "GenieClustersBound",
     "GenieRaysBound",
+    "GreedyRZFPrecoder",
+    "GroupWMMSEPrecoder",
     "LMMSEEstimator",
     "LSEstimator",
     "OMPEstimator",
@@ -108,6 +117,8 @@ __all__ = [
     "Precoder",
     "Prediction",
     "SampleLMMSEEstimator",
+    "SpectralPrecoder",
+    "SpectralPredictor",
     "ThresholdEstimator",
     "TransformerEstimator",
     "TransformerPrecoder",

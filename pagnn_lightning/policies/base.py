@@ -1,12 +1,12 @@
 """What every method is: a module from an observation to a decision."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Literal, get_args
 
 from torch import Tensor
 
-from pagnn_lightning.errors import InputError
+from pagnn_lightning.errors import MAX_USERS, InputError, check_count
 from pagnn_lightning.policies.adapter import Adapter, PerGroup, PerSubcarrier, over_axes
 from pagnn_lightning.policies.aliases import keep_released_names
 from pagnn_lightning.policies.observation import Observation, Recorded, Truth
@@ -25,10 +25,14 @@ Input = Literal[
     "noise_power",
     "motion",
     "doppler",
+    "user_doppler",
+    "schedule",
     "downlink_snr",
     "problem",
     "user_weights",
     "user_noise_power",
+    "user_downlink_snr",
+    "streams",
     "srs_covariance",
     "true_channel",
 ]
@@ -51,10 +55,13 @@ class Policy(SizedByData):
             the subcarriers among them, ``sounded`` is folded alike.
         serves_arrays: Its weights suit only the ``trained`` kind of array; all ``uniform`` ones
             if they were trained on a range of rows; or ``any``, even one of unknown geometry.
+        takes_narrowband: Whether a wideband policy also takes SRS with no subcarriers.
         uses: What has to be measured or given for it. ``noise_power`` also sets the scale of the
             SRS. With ``motion`` it looks past the last subframe, and with ``doppler`` it needs
-            the largest shift for that. A precoder may solve any ``problem``, and may use the
-            ``user_weights`` and each ``user_noise_power``. With
+            the largest shift for that. It may use each ``user_doppler``, and with ``schedule``
+            it follows hopping and missed soundings itself. A precoder may solve any ``problem``,
+            and may use the ``user_weights`` and each ``user_noise_power`` or ``user_downlink_snr``.
+            With ``streams`` it serves users with several antennas as such. With
             ``srs_covariance``, its prior is the covariance of the whole input.
             Only a genie-aided bound uses the ``true_channel``.
         gives: Besides its decision: an estimate's ``variance``, or the ``posterior`` of the
@@ -66,6 +73,7 @@ class Policy(SizedByData):
     decision_axes: ClassVar[Axes] = ()
     modelled_axes: ClassVar[Axes]
     serves_arrays: ClassVar[Literal["trained", "uniform", "any"]] = "trained"
+    takes_narrowband: ClassVar[bool] = False
     uses: ClassVar[tuple[Input, ...]] = ("noise_power",)
     gives: ClassVar[tuple[Output, ...]] = ()
 
@@ -125,7 +133,8 @@ class Policy(SizedByData):
 
     def require_band(self, observation: Observation) -> None:
         """Refuse narrowband SRS, if the policy or a mask needs subcarriers."""
-        if not observation.is_wideband and (self.is_wideband or observation.sounded is not None):
+        needs_band = self.is_wideband and not self.takes_narrowband
+        if not observation.is_wideband and (needs_band or observation.sounded is not None):
             needs = "sounded" if observation.sounded is not None else type(self).__name__
             raise SizeError(f"{needs} needs SRS with subcarriers, but this is narrowband.")
 
@@ -198,9 +207,15 @@ class Estimator(Policy):
             variance = variance.where(sounded.to(variance.device, non_blocking=True), 1)
         return Estimate(adapter.joined([part.mean for part in parts]), variance)
 
+    def posteriors(self, observation: Observation, horizons: Sequence[float]) -> Estimate:
+        """For one that ``predicts``, :meth:`adapted_posterior` with a subframe for each horizon."""
+        return Estimate.in_turn(
+            [self.adapted_posterior(replace(observation, horizon=h)) for h in horizons]
+        )
+
     def adapter(self, observation: Observation) -> Adapter | None:
         lacks_band = self._lacks_band(observation)
-        if self.predicts and not observation.horizon:
+        if self.predicts and not (observation.horizon or observation.is_prediction):
             raise InputError(f"{self.method} predicts a later subframe, so give it a horizon.")
         if lacks_band:
             return PerSubcarrier(observation, self.splits_polarizations)
@@ -245,6 +260,7 @@ class Precoder(Policy):
     """
 
     problem = PAPERS_PROBLEM
+    tied_users = 1, 0
     task = "precoding"
     decision_axes = PRECODER_AXES
     uses: ClassVar[tuple[Input, ...]] = ("noise_power", "motion", "doppler", "downlink_snr")
@@ -257,13 +273,26 @@ class Precoder(Policy):
     def decide(self, observation: Observation) -> Tensor:
         """A network ends in the constraint that it is trained under, and then any other holds."""
         own, asked = self.problem.constraint, self.problem_in(observation)
+        if "streams" not in self.uses and observation.streams != observation.user_antennas:
+            raise InputError(
+                f"{self.method} takes each of a user's antennas as a user, so it sends as many "
+                f"streams, not {observation.streams}."
+            )
         precoder = super().decide(replace(observation, problem=asked))
-        is_network = "problem" not in self.uses and next(self.parameters(), None) is not None
+        is_network = "problem" not in self.uses and self._has_weights
         if is_network:
             precoder = project(precoder, observation.groups, own.saturate)
         if is_network and asked.constraint is own:
             return precoder
         return project(precoder, observation.groups, asked.constraint.project)
+
+    def know_users(self, user_antennas: int, embedded_users: int) -> None:
+        """For a network whose weights are tied to those counts, if they are above 1 and 0."""
+        check_count("embedded_users", embedded_users, 0, MAX_USERS)
+        self.name_variant(mimo=user_antennas > 1, user_embedding=embedded_users > 0)
+        self.tied_users = user_antennas, embedded_users
+        if user_antennas > 1:
+            self.uses = (*self.uses, "streams")  # type: ignore[misc]
 
     def problem_in(self, observation: Observation) -> Problem:
         return observation.problem or self.problem
@@ -273,18 +302,39 @@ class Precoder(Policy):
     ) -> list[str]:
         """A warning of what it ignores of a problem, if anything."""
         ignored = ["the users' weights"] * (has_weights and "user_weights" not in self.uses)
-        known = trained_for if next(self.parameters(), None) is not None else PAPERS_PROBLEM
+        known = trained_for if self._has_weights else PAPERS_PROBLEM
         for part, text in asked.names().items():
             if "problem" not in self.uses and known.names()[part] != text:
                 ignored.append(f"the {part} {text}")
         fitted = "; its result only keeps to the constraint"
         return [f"{name} ignores {' and '.join(ignored)}{fitted}."] * bool(ignored)
 
+    @property
+    def _has_weights(self) -> bool:
+        return next(self.parameters(), None) is not None
+
+    def _decision_shape(self, observation: Observation) -> list[int]:
+        shape = super()._decision_shape(observation)
+        shape[Axis.USER] = shape[Axis.USER] // observation.user_antennas * observation.streams
+        return shape
+
+    def _first_streams(self, output: Tensor, observation: Observation) -> Tensor:
+        """A network gives a beam for each of a user's antennas, of which the first are sent."""
+        if observation.streams == observation.user_antennas:
+            return output
+        each = output.unflatten(Axis.USER, (-1, observation.user_antennas))
+        return each[:, :, :, : observation.streams].flatten(2, 3)
+
     def _at_unit_power(self, output: Tensor) -> Tensor:
         """How a shipped network's ``forward`` ends. Any other constraint takes the raw output."""
         return normalize_power(output) if self.problem.has_unit_power else output
 
     def adapter(self, observation: Observation) -> Adapter | None:
+        user_antennas, users = self.tied_users
+        if user_antennas > 1:
+            self.require_size("user_antennas", user_antennas, observation.user_antennas)
+        if users:
+            self.require_size("users", users, observation.srs.shape[Axis.USER] // user_antennas)
         return PerGroup(observation) if self._lacks_band(observation) else None
 
 

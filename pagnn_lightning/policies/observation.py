@@ -18,6 +18,7 @@ from pagnn_lightning.radio.rays import Clusters, Rays
 from pagnn_lightning.radio.saleh_valenzuela import SalehValenzuelaModel
 from pagnn_lightning.radio.setting import Setting
 from pagnn_lightning.radio.sounding import noise_power_at
+from pagnn_lightning.radio.streams import own_powers
 from pagnn_lightning.solvers.combs import interpolate
 
 CHANCE_ZEROS = 0.02  # Rounded SRS can be zero on that share of the subcarriers that it sounds.
@@ -76,8 +77,9 @@ class Observation:
         horizon: Subframes from the last sounded one to the one that is precoded or predicted.
         prior: Gives the channel's long-term spatial covariance.
         truth: None for every policy but a bound.
-        sounded: Boolean ``[subcarrier]`` or ``[user, subcarrier]``; by default all are. The SRS's
-            other entries may hold anything. :meth:`mask` gives it with all the axes.
+        sounded: Boolean ``[subcarrier]``, ``[user, subcarrier]`` or ``[user, subframe,
+            subcarrier]``; by default all are. The SRS's other entries may hold anything.
+            :meth:`mask` gives it with all the axes.
         subcarrier_spacing_hz: The distance between subcarriers.
         subcarrier_group: So many neighbouring subcarriers share a precoder.
         is_prediction: Whether an estimator is asked for the one subframe at the horizon.
@@ -89,6 +91,9 @@ class Observation:
         user_weights: Likewise each one's weight in a precoder's objective, unless all are 1.
         problem: The objective and the constraint, if not the precoder's own.
         groups_folded: So many samples in a row are the groups of one band.
+        user_antennas: So many entries in a row of the user axis are one user's antennas. What is
+            given for each user is given for each of those.
+        streams: A precoder has so many entries of that axis for each user.
     """
 
     srs: Tensor
@@ -96,7 +101,7 @@ class Observation:
     array: AntennaArray
     downlink_noise_power: float = 0.1
     doppler: float = 0.0
-    horizon: int = 0
+    horizon: float = 0
     prior: SpatialPrior = field(default_factory=SalehValenzuelaModel)
     truth: Truth | None = None
     sounded: Tensor | None = None
@@ -110,6 +115,8 @@ class Observation:
     user_weights: Tensor | None = None
     problem: Problem | None = None
     groups_folded: int = 1
+    user_antennas: int = 1
+    streams: int = 1
 
     @property
     def is_wideband(self) -> bool:
@@ -134,13 +141,34 @@ class Observation:
             )
         return values.expand(samples, users).reshape(samples, 1, users, *[1] * len(rest))
 
+    @property
+    def antennas_and_streams(self) -> tuple[int, int]:
+        return self.user_antennas, self.streams
+
     def weight_table(self) -> Tensor | None:
-        """Any ``user_weights`` as ``[sample, user]``."""
+        """Any ``user_weights`` as ``[sample, user]``, with one for all of a user's antennas."""
         if self.user_weights is None:
             return None
-        return (
-            self.of_each_user("weights").expand(self.srs.shape).flatten(Axis.SUBFRAME)[:, 0, :, 0]
-        )
+        return self.table("weights")[:, :: self.user_antennas]
+
+    def table(self, name: PerUser) -> Tensor:
+        """:meth:`of_each_user` as ``[sample, user]``."""
+        values = self.of_each_user(name).expand(self.srs.shape)[:, 0, :, 0]
+        return values[..., 0] if self.is_wideband else values
+
+    def own_powers(self) -> Tensor:
+        """Each user's channel power as its SRS shows it, in the shape of a :meth:`table`."""
+        srs, noise = self.sounded_srs(), self.table("noise_power")
+        received, shares = (own_powers(x, self.user_antennas) for x in (srs, srs.ne(0).float()))
+        least = noise * (srs[0, :, 0].numel() * self.user_antennas) ** -0.5
+        return (received / shares.clamp(min=1e-9) - noise).maximum(least)
+
+    def at_one_noise(self, channel: Tensor) -> Tensor:
+        """A channel ``[sample, antenna, user, ...]`` with the same rates at the typical noise."""
+        if self.user_downlink_noise_power is None:
+            return channel
+        factors = (self.downlink_noise_power / self.table("downlink_noise_power")).sqrt()
+        return channel * factors[(slice(None), None, ..., *[None] * (channel.ndim - Axis.SUBFRAME))]
 
     def rearranged(self, change: Callable[[Tensor], Tensor]) -> "Observation":
         """With the SRS changed, and alike whatever is given for each user."""
@@ -170,7 +198,7 @@ class Observation:
         samples, _, users, subframes, subcarriers = self.srs.shape
         mask = torch.ones(subcarriers, dtype=torch.bool) if self.sounded is None else self.sounded
         if mask.ndim < self.srs.ndim:
-            mask = checked_mask(mask, users, subcarriers)[:, None]
+            mask = checked_mask(mask, users, subframes, subcarriers)
         return mask.expand(samples, 1, users, subframes, subcarriers)
 
     def steady_mask(self) -> Tensor:
@@ -203,6 +231,7 @@ def interpolated_srs(observation: Observation) -> Tensor:
 
 def observe(srs: Tensor, setting: Setting, prior: SpatialPrior) -> Observation:
     """What a policy is given about SRS that was received on this link."""
+    weights = torch.tensor(setting.user_weights)
     observation = Observation(
         srs,
         setting.noise_power,
@@ -213,13 +242,15 @@ def observe(srs: Tensor, setting: Setting, prior: SpatialPrior) -> Observation:
         prior,
         is_prediction=setting.is_prediction,
         subframe_s=setting.subframe_s,
-        user_weights=torch.tensor(setting.user_weights) if setting.user_weights else None,
+        user_weights=weights.repeat_interleave(setting.user_antennas) if len(weights) else None,
+        user_antennas=setting.user_antennas,
+        streams=setting.streams,
     )
     if not (band := setting.band):
         return observation
     return replace(
         observation,
-        sounded=band.sounded(setting.users),
+        sounded=band.schedule(setting.user_ports, setting.subframes),
         subcarrier_spacing_hz=band.subcarrier_spacing_hz,
         subcarrier_group=band.subcarrier_group,
     )

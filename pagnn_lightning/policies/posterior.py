@@ -22,6 +22,14 @@ class Estimate:
     mean: Tensor
     error_variance: Tensor
 
+    @classmethod
+    def in_turn(cls, parts: list["Estimate"]) -> "Estimate":
+        """Those of some subframes, as one."""
+        variances = [part.error_variance.expand_as(part.mean[:, :1]) for part in parts]
+        return cls(
+            torch.cat([p.mean for p in parts], Axis.SUBFRAME), torch.cat(variances, Axis.SUBFRAME)
+        )
+
     def loss(self, channel: Tensor) -> Tensor:
         """The log of the batch's MSE, which weighs all SNRs alike, plus the variance's misfit.
 
@@ -53,23 +61,29 @@ class Prediction:
 
     Attributes:
         mean: ``[sample, antenna, user]``, then any subcarrier.
-        error_covariance: ``[sample, user, antenna, antenna]``, the same on all subcarriers.
+        error_covariance: ``[sample, user, antenna, antenna]``, the mean over subcarriers.
+        error_profile: Where the subcarriers' errors differ, each one's over that mean:
+            ``[sample, user, subcarrier]``.
     """
 
     mean: Tensor
     error_covariance: Tensor
+    error_profile: Tensor | None = None
 
     def scaled(self, factors: Tensor) -> "Prediction":
         """That of the channel times real factors ``[sample, antenna or 1, user]``."""
         factors = factors.to(self.mean.real)
         error = self.error_covariance * (factors.mT[..., None] * factors.mT[..., None, :])
-        return Prediction(self.mean * factors[(..., *[None] * (self.mean.ndim - 3))], error)
+        mean = self.mean * factors[(..., *[None] * (self.mean.ndim - 3))]
+        return Prediction(mean, error, self.error_profile)
 
     def as_estimate(self) -> Estimate:
         """With an axis for its one subframe, and its error as a mean over the antennas."""
         mean = self.mean.unsqueeze(Axis.SUBFRAME)
         variance = self.error_covariance.diagonal(dim1=2, dim2=3).real.mean(2).to(mean.real)
         variance = variance.view(len(mean), 1, -1, *[1] * (mean.ndim - Axis.SUBFRAME))
+        if self.error_profile is not None:
+            variance = variance * self.error_profile[:, None, :, None]
         return Estimate(mean, variance.expand_as(mean[:, :1]) + 1e-12)
 
     def joined(self, parts: int) -> "Prediction":

@@ -13,14 +13,18 @@ from pagnn_lightning.policies.adapter import WholeBand
 from pagnn_lightning.policies.base import Input, Observation, Policy, Precoder, SizeError
 from pagnn_lightning.policies.posterior import Prediction
 from pagnn_lightning.radio.axes import Axis, fold
+from pagnn_lightning.radio.problem import PAPERS_PROBLEM
 from pagnn_lightning.solvers.robust import group_precoder
+from pagnn_lightning.solvers.wmmse import group_wmmse
 
 MAX_COVARIANCE_ENTRIES = 2**26  # All of a sample's users' are needed together.
 MAX_PREDICTED_ENTRIES = 2**21  # A user's antennas × subframes × subcarriers.
 MAX_SOUNDINGS = 8  # Earlier ones are left out.
 # The rate of the expected powers overrates a weak, uncertain user. Assuming more noise offsets it.
 NOISE_MARGIN = 1.25
-SOLVES: tuple[Input, ...] = ("problem", "user_weights")
+# For users with several antennas: the share of the error that is noise; the iterations' factor.
+UNCANCELLED, STREAMS_EFFORT = 0.25, 2
+SOLVES: tuple[Input, ...] = ("problem", "user_weights", "user_downlink_snr", "streams")
 _OF_A_USER = (Axis.SUBFRAME, Axis.ANTENNA, Axis.SUBCARRIER)
 
 
@@ -103,23 +107,32 @@ class RobustPrecoder(Precoder):
         precoders = []
         for rows in (slice(first, first + size) for first in range(0, max(len(srs), 1), size)):
             part = observation.samples(rows)
-            precoders.append(self._robust_step(amend(self.posterior(part), rows), part))
+            precoders.append(robust_step(amend(self.posterior(part), rows), part, self.iterations))
         return torch.cat(precoders).to(srs.dtype)
 
-    def _robust_step(self, posterior: Prediction, observation: Observation) -> Tensor:
-        mean, error, band = posterior.mean, posterior.error_covariance, WholeBand(observation)
+    def _samples_at_once(self, observation: Observation) -> int:
+        return max(1, len(observation.srs))
+
+
+def robust_step(posterior: Prediction, observation: Observation, iterations: int) -> Tensor:
+    """The precoder for the observation's problem, with one downlink noise for all users."""
+    mean, error, band = posterior.mean, posterior.error_covariance, WholeBand(observation)
+    noise_power, problem = observation.downlink_noise_power, observation.problem or PAPERS_PROBLEM
+    if observation.user_antennas == 1:
         precoder = group_precoder(
             band.joined(mean),
             error.unflatten(0, (-1, band.count)),
-            NOISE_MARGIN * observation.downlink_noise_power,
+            NOISE_MARGIN * noise_power,
             band.groups,
-            self.iterations,
-            self.problem_in(observation),
+            iterations,
+            problem,
             band.weights,
             starts_from_mean=mean.ndim == 3,
             precision=torch.promote_types(error.dtype, mean.dtype),
         )
-        return band.parted(precoder).view(mean.shape)
-
-    def _samples_at_once(self, observation: Observation) -> int:
-        return max(1, len(observation.srs))
+    else:  # WMMSE on the mean. The receivers cancel most of what the error lets through.
+        variances = error.diagonal(dim1=2, dim2=3).real.mean(2)[:, None]
+        channel = posterior.scaled((1 + UNCANCELLED * variances / noise_power).rsqrt()).mean
+        how = STREAMS_EFFORT * iterations, problem, band.weights, *observation.antennas_and_streams
+        precoder = group_wmmse(band.joined(channel), noise_power, band.groups, *how)
+    return band.parted(precoder).view(*mean.shape[:2], -1, *mean.shape[3:])

@@ -22,7 +22,7 @@ It stands for the data's value, so a size is given once.
 
 SIZES: dict[str, Callable[[Setting], int]] = {
     "antennas": lambda setting: setting.array.antennas,
-    "users": lambda setting: setting.users,
+    "users": lambda setting: setting.user_ports,
     "subframes": lambda setting: setting.subframes,
     "array_axes": lambda setting: 1 if setting.array.is_level else 2,
 }

@@ -10,6 +10,7 @@ from pagnn_lightning.radio.arrays import (
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.band import Band
 from pagnn_lightning.radio.constraints import Constraint, PerAntennaPower, TotalPower
+from pagnn_lightning.radio.impairments import Impairments
 from pagnn_lightning.radio.measures import (
     sinr,
     squared_cosine,
@@ -19,6 +20,7 @@ from pagnn_lightning.radio.measures import (
     wideband_sum_rate,
 )
 from pagnn_lightning.radio.objectives import MaxMinRate, Objective, ProportionalFairness, SumRate
+from pagnn_lightning.radio.streams import mimo_rates, stream_sinr
 
 __all__ = [
     "AntennaArray",
@@ -26,6 +28,7 @@ __all__ = [
     "Band",
     "Constraint",
     "DualPolarizedArray",
+    "Impairments",
     "IrregularArray",
     "MaxMinRate",
     "Objective",
@@ -35,9 +38,11 @@ __all__ = [
     "TotalPower",
     "UniformArray",
     "UnknownArray",
+    "mimo_rates",
     "sinr",
     "squared_cosine",
     "squared_error",
+    "stream_sinr",
     "sum_rate",
     "user_rates",
     "wideband_sum_rate",

@@ -30,6 +30,8 @@ class Band:
         unused_subcarriers: Those that carry nothing, so that they are neither sounded nor scored.
         missed_subcarriers: Those that are scored, though nobody sounds them.
         subcarrier_group: So many neighbours share a precoder. The last group may be smaller.
+        hops: A user sounds one of so many equal parts of the band at a time. User k starts with
+            part k modulo that, and moves up by one in each subframe.
     """
 
     subcarriers: int
@@ -38,11 +40,15 @@ class Band:
     unused_subcarriers: tuple[int, ...] = ()
     missed_subcarriers: tuple[int, ...] = ()
     subcarrier_group: int = 1
+    hops: int = 1
 
     def __post_init__(self) -> None:
         check_sizes(subcarriers=self.subcarriers)
         check_positive(subcarrier_spacing_hz=self.subcarrier_spacing_hz)
         check_range("comb", self.comb, 1, self.subcarriers)
+        check_count("hops", self.hops, 1, self.subcarriers // self.comb)
+        if self.hops > 1 and self.subcarriers % (self.hops * self.comb):
+            raise InputError("To hop, the subcarriers must be a multiple of hops × comb.")
         check_count("subcarrier_group", self.subcarrier_group, 1, MAX_SUBCARRIERS)
         for number in (*self.unused_subcarriers, *self.missed_subcarriers):
             check_range("The number of an unused subcarrier", number, 0, self.subcarriers - 1)
@@ -62,6 +68,14 @@ class Band:
         """Whether a user sounds a subcarrier, ``[user, subcarrier]``."""
         on_comb = (torch.arange(self.subcarriers) - torch.arange(users)[:, None]) % self.comb == 0
         return on_comb & self.used & self._all_but(self.missed_subcarriers)
+
+    def schedule(self, users: int, subframes: int) -> Tensor:
+        """:meth:`sounded`, or for users who hop ``[user, subframe, subcarrier]``."""
+        if self.hops == 1:
+            return self.sounded(users)
+        part = torch.arange(self.subcarriers) * self.hops // self.subcarriers
+        turn = (torch.arange(users)[:, None] + torch.arange(subframes)) % self.hops
+        return self.sounded(users)[:, None] & (part == turn[..., None])
 
     def response(self, delay_s: Tensor) -> Tensor:
         """exp(−j2πfτ) of paths with the delays ``[...]``: ``[..., subcarrier]``."""
@@ -87,16 +101,19 @@ class SubcarrierLine(UniformArray):
     elements: ClassVar[str] = "subcarriers"
 
 
-def checked_mask(sounded: Tensor, users: int, subcarriers: int) -> Tensor:
-    """A mask ``[subcarrier]`` or ``[user, subcarrier]`` as the latter, boolean and on the CPU."""
-    if list(sounded.shape) not in ([subcarriers], [1, subcarriers], [users, subcarriers]):
+def checked_mask(sounded: Tensor, users: int, subframes: int, subcarriers: int) -> Tensor:
+    """A user's mask as ``[user, subframe or 1, subcarrier]``, boolean and on the CPU."""
+    shapes = [[subcarriers], [users, subcarriers], [users, subframes, subcarriers]]
+    if list(sounded.shape) not in [*shapes, [1, subcarriers], [1, subframes, subcarriers]]:
         raise InputError(
-            f"sounded must be [subcarrier] or [user, subcarrier], which is [{subcarriers}] or "
-            f"[{users}, {subcarriers}], but its shape is {list(sounded.shape)}."
+            "sounded must be [subcarrier], [user, subcarrier] or [user, subframe, subcarrier], "
+            f"which is {shapes[0]}, {shapes[1]} or {shapes[2]}, but its shape is "
+            f"{list(sounded.shape)}."
         )
     if not ((sounded == 0) | (sounded == 1)).all():
         raise InputError("sounded must hold true or false for each subcarrier, not their numbers.")
-    mask = (sounded != 0).cpu().expand(users, -1)
-    if silent := (~mask.any(1)).nonzero().flatten().tolist():
+    mask = (sounded != 0).cpu()
+    mask = (mask if mask.ndim == 3 else mask.unsqueeze(-2)).expand(users, -1, -1)
+    if silent := (~mask.any((1, 2))).nonzero().flatten().tolist():
         raise InputError(f"User {silent[0]} (counting from 0) has no sounded subcarrier.")
     return mask

@@ -39,6 +39,19 @@ def squared_cosine(channel: Tensor, estimate: Tensor) -> Tensor:
     return cosines.sum(1) / is_active.sum(1).clamp(min=1)
 
 
+def port_nmse(channel: Tensor, estimate: Tensor) -> Tensor:
+    """The error over the power, for each port, user and subframe, and then averaged: ``[sample]``.
+
+    Both are taken over any subcarriers. Channels that are zero don't count.
+    """
+    errors, strengths = (
+        power(x).reshape(len(x), -1, x.shape[4:].numel()).sum(2)
+        for x in (channel - estimate, channel)
+    )
+    is_active = strengths > 0
+    return (errors / strengths).where(is_active, 0).sum(1) / is_active.sum(1).clamp(min=1)
+
+
 def per_sample(noise_power: float | Tensor, like: Tensor, sample_axes: int) -> Tensor:
     """One noise power, or one for each sample, shaped to broadcast against ``like``."""
     values = upload(noise_power, like.real)

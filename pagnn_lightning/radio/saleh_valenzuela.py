@@ -9,8 +9,9 @@ from scipy.special import roots_legendre
 from torch import Tensor
 
 from pagnn_lightning.errors import check_positive, check_range
-from pagnn_lightning.radio.arrays import AntennaArray, plane_wave
+from pagnn_lightning.radio.arrays import AntennaArray, phasor, plane_wave
 from pagnn_lightning.radio.band import Band
+from pagnn_lightning.radio.devices import map_tensors
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.rays import Clusters, Rays, exponential, slants
 
@@ -34,6 +35,8 @@ class SalehValenzuelaModel:
         ray_delay_s: The same for a ray's delay after its cluster's.
         cross_polar_db: On a dual-polarised array, the power that keeps the user's polarisation
             over the power that does not.
+        user_sectors: Give user k the k-th of K equal parts of the azimuth range, so that the
+            users' statistics differ.
     """
 
     clusters: int = 2
@@ -46,6 +49,7 @@ class SalehValenzuelaModel:
     cluster_delay_s: float = 300e-9
     ray_delay_s: float = 30e-9
     cross_polar_db: float = 8.0
+    user_sectors: bool = False
 
     def __post_init__(self) -> None:
         check_range("clusters", self.clusters, 1, 1000)
@@ -68,14 +72,20 @@ class SalehValenzuelaModel:
         users: int,
         max_doppler_hz: float,
         is_wideband: bool = False,
+        user_antennas: int = 1,
     ) -> tuple[Rays, Clusters]:
-        """Draw independent paths for each sample and user."""
+        """Draw independent paths for each sample and user.
+
+        A user's antennas are a randomly turned ULA at half a wavelength. Each has its own entry.
+        """
         shape = (users, self.clusters, self.rays)
         spread = math.radians(self.angle_spread_deg)
         across, up = draws.uniform(2, users, self.clusters).unbind(1)
         ray_across, ray_up, heading = draws.uniform(3, *shape).unbind(1)
         gain = draws.complex_normal(*shape)
 
+        if self.user_sectors:
+            across = (across + torch.arange(users, device=across.device)[:, None]) / users
         tilt = 0.0 if array.is_level else 1.0
         azimuth = _radians_in(self.azimuth_range_deg, across)
         elevation = tilt * _radians_in(self.elevation_range_deg, up)
@@ -93,6 +103,12 @@ class SalehValenzuelaModel:
         if array.polarizations == 2:
             turns = draws.uniform(*shape).flatten(2)
             rays = replace(rays, slants=slants(torch.full_like(turns, self._leakage), turns))
+        if user_antennas > 1:
+            facing = (movement.flatten(2) - math.pi * draws.symmetric(users, 1)).cos()
+            places = torch.arange(user_antennas, device=facing.device)[:, None]
+            gain = rays.gain[:, :, None] * phasor(math.pi * places * facing[:, :, None])
+            rays = map_tensors(lambda values: values.repeat_interleave(user_antennas, 1), rays)
+            rays = replace(rays, gain=gain.flatten(1, 2))
         return rays, Clusters(azimuth, elevation, spread, self.gain_variance)
 
     def covariance(self, array: AntennaArray) -> Tensor:

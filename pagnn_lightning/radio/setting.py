@@ -8,21 +8,23 @@ from torch import Tensor
 
 from pagnn_lightning.errors import (
     MAX_SUBFRAMES,
-    check_count,
     check_positive,
     check_range,
     check_sizes,
 )
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.band import Band, checked_mask
+from pagnn_lightning.radio.impairments import Impairments
 from pagnn_lightning.radio.problem import check_weights
 from pagnn_lightning.radio.rays import max_doppler_hz
 from pagnn_lightning.radio.sounding import noise_power_at, snr_db_at
+from pagnn_lightning.radio.streams import check_streams
 
 MAX_SNR_DB = 100
 CHUNK_ENTRIES = 2**15
+WALKING_KMH = 3.0
 FLAG_NAMES = {"horizon": "downlink_subframe"}  # Where a config calls a field otherwise.
-_IF_SET = ("gain_spread_db", "user_weights")
+_IF_SET = ("gain_spread_db", "user_weights", "walker_share", "power_control")
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,11 @@ class Setting:
         has_feedback: Whether a whole frame comes before this one, on which the users report.
         gain_spread_db: The users' channel gains are uniform in dB over so wide a range.
         user_weights: Each user's weight in a precoder's objective, unless all are 1.
+        walker_share: The share of the users who move at ``WALKING_KMH`` instead.
+        impairments: What the hardware does to the SRS, if anything.
+        user_antennas: Those of each user.
+        streams: The most that each user is sent.
+        power_control: The share of a user's gain in dB that its transmit power makes up for.
     """
 
     array: AntennaArray
@@ -56,17 +63,27 @@ class Setting:
     carrier_hz: float = 3.5e9
     subframe_s: float = 0.001
     downlink_snr_db: float = 10.0
-    horizon: int = 0
+    horizon: float = 0
     band: Band | None = None
     is_prediction: bool = False
     has_feedback: bool = False
     gain_spread_db: float = 0.0
     user_weights: tuple[float, ...] = ()
+    walker_share: float = 0.0
+    impairments: Impairments | None = None
+    user_antennas: int = 1
+    streams: int = 1
+    power_control: float = 0.0
 
     def __post_init__(self) -> None:
-        check_sizes(self.array.antennas, self.users, self.subframes, self.subcarriers)
+        check_streams(self.array.antennas, self.user_antennas, self.streams)
+        check_range("power_control", self.power_control, -1, 1)
+        check_sizes(self.array.antennas, self.user_ports, self.subframes, self.subcarriers)
         if self.band:
-            checked_mask(self.band.sounded(self.users), self.users, self.subcarriers)
+            self.mask()
+        if self.impairments:
+            self.impairments.check(self.array.antennas, self.band)
+        check_range("walker_share", self.walker_share, 0, 1)
         check_range("srs_repetitions", self.srs_repetitions, 1)
         check_range("uplink_snr_db", self.uplink_snr_db, -MAX_SNR_DB, MAX_SNR_DB)
         check_range("downlink_snr_db", self.downlink_snr_db, -MAX_SNR_DB, MAX_SNR_DB)
@@ -74,13 +91,24 @@ class Setting:
         check_range("gain_spread_db", self.gain_spread_db, 0, MAX_SNR_DB)
         if self.user_weights:
             check_weights(torch.tensor(self.user_weights), 1, self.users)
-        check_count("horizon", self.horizon, 0, MAX_SUBFRAMES)
+        check_range("horizon", self.horizon, 0, MAX_SUBFRAMES)
         check_positive(carrier_hz=self.carrier_hz, subframe_s=self.subframe_s)
 
+    def mask(self) -> Tensor:
+        """What is sounded on a wideband link, ``[user, subframe or 1, subcarrier]``."""
+        assert self.band is not None
+        sizes = self.user_ports, self.subframes
+        return checked_mask(self.band.schedule(*sizes), *sizes, self.subcarriers)
+
     @property
-    def downlink_subframe(self) -> int:
+    def downlink_subframe(self) -> float:
         """The horizon, by the name of its flag."""
         return self.horizon
+
+    @property
+    def user_ports(self) -> int:
+        """All users' antennas, which is the length of the SRS's user axis."""
+        return self.users * self.user_antennas
 
     @property
     def subcarriers(self) -> int:
@@ -103,7 +131,7 @@ class Setting:
     @property
     def subframe_numbers(self) -> list[int]:
         """The sounded subframes, counted from 1, then the one at any horizon; for each frame."""
-        last = self.subframes + self.horizon
+        last = self.subframes + int(self.horizon)  # Only a user's own SRS has a fractional one.
         frame = [*range(1, self.subframes + 1), *[last] * bool(self.horizon)]
         return frame + [last + number for number in frame if self.has_feedback]
 
@@ -115,15 +143,21 @@ class Setting:
     @property
     def entries(self) -> int:
         """Complex entries in one sample's SRS: a measure of the work that it takes."""
-        return self.array.antennas * self.users * self.subframes * self.subcarriers
+        return self.array.antennas * self.user_ports * self.subframes * self.subcarriers
 
     def as_flags(self) -> dict[str, Any]:
         """The fields, by the names that configs and MLflow have for them."""
         flags = {FLAG_NAMES.get(name, name): value for name, value in vars(self).items()}
         del flags["is_prediction"], flags["has_feedback"]
         flags = {name: value for name, value in flags.items() if value or name not in _IF_SET}
+        if self.user_antennas == 1:
+            del flags["user_antennas"], flags["streams"]
         if band := flags.pop("band"):
             flags |= {name: value for name, value in vars(band).items() if value != ()}
+            if band.hops == 1:
+                del flags["hops"]
+        if impairments := flags.pop("impairments"):
+            flags |= {f"impairments.{name}": value for name, value in impairments.given().items()}
         return flags
 
     def conditions(self) -> dict[str, float]:

@@ -17,6 +17,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from pagnn_lightning.errors import warn_out_of_range
 from pagnn_lightning.radio.devices import map_tensors, without_autocast
 from pagnn_lightning.radio.measures import normalize_power, power
 from pagnn_lightning.radio.objectives import LEAST_RATE, SumRate
@@ -26,6 +27,8 @@ from pagnn_lightning.solvers.links import Link
 PRICE_STEP = 0.7  # A price is multiplied by its load to this power.
 LEAST_PRICE = 1e-4  # Of the mean. A port that is below its limit would make the system singular.
 PORTS_EFFORT = 3
+# Fewer iterations are taken to be cut short on purpose. On a GPU, looking would make the host wait.
+MIN_WATCHED, MAX_LAST_GAIN = 20, 0.005
 _BEAMS = (2, 3, 4)
 
 
@@ -66,8 +69,19 @@ class Ascent:
             precoder, latest, previous = step, step, latest
             if is_plain and momentum and iteration > 1:  # The first steps are too large for it.
                 precoder = normalize_power(latest + momentum * (latest - previous), _BEAMS)
+            best_before = best[1] if best else start
             best = best and better_of(best, self.judged(latest))
+        if iterations >= MIN_WATCHED and start.is_cpu and not start.requires_grad:
+            self._warn_if_rising(best_before if best else previous, latest, effort * iterations)
         return best[1] if best else latest
+
+    def _warn_if_rising(self, earlier: Tensor, latest: Tensor, iterations: int) -> None:
+        before, after = (self.judged(each)[0] for each in (earlier, latest))
+        if (after - before).sum() > MAX_LAST_GAIN * before.abs().sum():
+            warn_out_of_range(
+                f"The precoder has not converged in {iterations} iterations, the last of which "
+                f"still gained over {MAX_LAST_GAIN:.1%}; give it more."
+            )
 
     def on(self, samples: Tensor) -> "Ascent":
         """That of some samples alone."""
@@ -92,32 +106,44 @@ class Ascent:
         system, target, slope = self.link.gradient(total, disturbance, own, priorities[:, :-1])
         worth = self.noise[:, None] * slope  # Of the logarithm of the power, [sample, group].
         diagonal = system.diagonal(dim1=-2, dim2=-1)
-        if prices is None and not self.problem.constraint.at_most:
+        if prices is not None:
+            return self._within_ports(precoder, system, target, worth, priorities, prices)
+        if not self.problem.constraint.at_most:
             diagonal += worth.where(worth > 0, 1)[..., None]  # With no channel, any price does.
             return normalize_power(_solve(system, target), _BEAMS), None
+        spent, worth = _powers(precoder), worth.where(worth > 0, self.noise[:, None])
+        diagonal += (worth / spent)[..., None]
+        wanted = (spent * (worth / self._cost(priorities, spent)) ** PRICE_STEP).clamp(max=1)
+        return normalize_power(_solve(system, target), _BEAMS) * wanted.sqrt()[
+            ..., None, None, None
+        ], None
 
-        used = spent = power(precoder).sum(_BEAMS).clamp(min=1e-30)
-        if prices is not None:  # They span the band.
-            worth, spent = (worth @ self.shares)[:, None], (spent @ self.shares)[:, None]
-            used = (prices * self._loads(precoder)).mean(1, keepdim=True).clamp(min=1e-30)
-        worth = worth.where(worth > 0, self.noise[:, None])
-        cost = math.log(2) * priorities[:, -1:] * spent * self.problem.constraint.at_most
-        paid = cost.minimum(worth)
-        limits = 1 if prices is None else (prices * self._load_slopes(prices))[:, None]
+    def _within_ports(
+        self,
+        precoder: Tensor,
+        system: Tensor,
+        target: Tensor,
+        worth: Tensor,
+        priorities: Tensor,
+        prices: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        """The same where each port has a limit. The limits, and so the prices, span the band."""
+        worth, spent = ((part @ self.shares)[:, None] for part in (worth, _powers(precoder)))
+        used = (prices * self._loads(precoder)).mean(1, keepdim=True).clamp(min=1e-30)
+        worth, cost = worth.where(worth > 0, self.noise[:, None]), self._cost(priorities, spent)
+        paid, limits = cost.minimum(worth), (prices * self._load_slopes(prices))[:, None]
+        diagonal = system.diagonal(dim1=-2, dim2=-1)
         diagonal += (paid / spent)[..., None] + ((worth - paid) / used)[..., None] * limits
-        step = (
-            normalize_power(_solve(system, target), _BEAMS)
-            if prices is None
-            else _solve(system, target)
-        )
-        wanted = (used * (worth / cost) ** PRICE_STEP).clamp(max=1)
-        if prices is None:
-            return step * wanted.sqrt()[..., None, None, None], None
+        step, wanted = _solve(system, target), (used * (worth / cost) ** PRICE_STEP).clamp(max=1)
         loads = self._loads(step)
         mean = (prices * loads).mean(1, keepdim=True).clamp(min=1e-30)
         prices = prices * (loads / mean).clamp(min=1e-3) ** PRICE_STEP
         prices = (prices / prices.mean(1, keepdim=True)).clamp(min=LEAST_PRICE)
         return step * (wanted / mean).sqrt()[..., None, None, None], prices
+
+    def _cost(self, priorities: Tensor, spent: Tensor) -> Tensor:
+        """What the objective loses by the logarithm of the power, if it may use less."""
+        return math.log(2) * priorities[:, -1:] * spent * self.problem.constraint.at_most
 
     def judged(self, precoder: Tensor) -> tuple[Tensor, Tensor]:
         """Its score once no port is beyond its limit, and it as it then is."""
@@ -151,6 +177,10 @@ def better_of(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> tu
     """Of two scores with their precoders, sample by sample."""
     wins = second[0] > first[0]
     return second[0].where(wins, first[0]), second[1].where(wins.view(-1, 1, 1, 1, 1), first[1])
+
+
+def _powers(precoder: Tensor) -> Tensor:
+    return power(precoder).sum(_BEAMS).clamp(min=1e-30)
 
 
 def _solve(system: Tensor, target: Tensor) -> Tensor:

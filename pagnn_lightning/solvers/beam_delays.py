@@ -1,14 +1,21 @@
 """Wideband SRS as each user's own modes, beams and delays, and the way back to its ports."""
 
+import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from pagnn_lightning.radio.angular import to_angles
 from pagnn_lightning.radio.devices import take, upload
+from pagnn_lightning.radio.measures import power
 from pagnn_lightning.solvers.beams import own_modes
 from pagnn_lightning.solvers.combs import Comb, for_each_pattern, merged
+from pagnn_lightning.solvers.toeplitz import continued_srs, solve_spectrum
+
+LEAST_TOLERANCE = 1e-7
+WITH_GAPS = 0.01  # They slow a solve down, which must not pass for its end.
 
 
 class BeamDelays:
@@ -38,9 +45,37 @@ class BeamDelays:
         rotated = self._rotation.mH @ lined.flatten(2)
         self.srs = rotated.flatten(0, 1).unflatten(1, (ports.shape[1], -1))
 
+    @cached_property
+    def beams(self) -> Tensor:
+        """``[vector, mode × beam, port]``, the whole way from the ports as one matrix.
+
+        With an FFT along the tones and the factor 1/√entries, it gives :meth:`amplitudes`.
+        """
+        waves = torch.fft.fft(torch.eye(self.grid[0]).to(self.srs), self.bins[0], 0)
+        lined = torch.einsum("vlm,ba->vmbla", self._rotation.conj(), waves)
+        return take(lined.flatten(3).flatten(1, 2), 2, self._places)
+
     def amplitudes(self) -> Tensor:
         """``[vector × mode, subframe, *bins]``, in which the noise has a power of 1."""
         return to_angles(self.srs, self.grid, self.bins)
+
+    def by_bin(self, values: Tensor) -> Tensor:
+        """``[vector × mode, feature, *bins]`` as ``[vector, mode × bin, feature]``."""
+        return values.unflatten(0, (-1, self.modes)).movedim(2, -1).flatten(1, -2)
+
+    def tolerance(self, loosest: float, up_to_snr: float = math.inf) -> Tensor:
+        """For a solve, ``[vector × mode]``. Above that SNR, its error must fall with the noise."""
+        snr = power(self.srs.detach()).mean((1, 2))
+        shares = (up_to_snr / snr).clamp(max=1) * (1 if self.present is None else WITH_GAPS)
+        return (loosest * shares).clamp(min=LEAST_TOLERANCE)
+
+    def without_leakage(self, spectrum: Tensor, tolerance: Tensor) -> Tensor:
+        """:meth:`amplitudes` of the SRS, continued past the array and the band by a spectrum."""
+        subframes, srs = self.srs.shape[1], self.srs.flatten(0, 1)
+        spectrum, tolerance = (x.repeat_interleave(subframes, 0) for x in (spectrum, tolerance))
+        solution = solve_spectrum(spectrum, srs, self.grid, self.present, tolerance)
+        continued = continued_srs(spectrum, srs, solution, self.grid, self.present)
+        return torch.fft.fft2(continued).unflatten(0, (-1, subframes)) * srs.shape[1] ** -0.5
 
     def from_bins(self, amplitudes: Tensor) -> Tensor:
         """``[vector, port, subcarrier]``, from one subframe's amplitudes."""

@@ -32,5 +32,12 @@ def own_modes(srs: Tensor) -> Tensor:
     cells = torch.fft.fft2(srs.detach(), norm="ortho").flatten(2)
     # Beams and delays that hold only noise would blur the modes, so they hardly count.
     excess = 1 - (1 + lines**-0.5) / power(cells).mean(1, keepdim=True).clamp(min=1e-6)
-    covariance = (cells * excess.clamp(min=0.01)) @ cells.mH
-    return torch.linalg.eigh(covariance.to(torch.complex128))[1].to(srs.dtype)
+    if 2 * cells.shape[2] < lines:  # Most modes are empty, and any basis does for those.
+        basis, inner = torch.linalg.qr(cells * excess.clamp(min=0.01).sqrt(), "complete")
+        inner, rank = inner[:, : cells.shape[2]], cells.shape[2]
+        return torch.cat([basis[..., rank:], basis[..., :rank] @ _modes(inner @ inner.mH)], 2)
+    return _modes((cells * excess.clamp(min=0.01)) @ cells.mH)
+
+
+def _modes(covariance: Tensor) -> Tensor:
+    return torch.linalg.eigh(covariance.to(torch.complex128))[1].to(covariance.dtype)

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -55,11 +56,7 @@ def for_each_pattern(
         srs: ``[vector, antenna, subcarrier]``.
         sounded: ``[vector, 1, subcarrier]``, on the CPU.
     """
-    groups = defaultdict(list)
-    for row, pattern in enumerate(sounded.numpy()):
-        groups[pattern.tobytes()].append(row)
-    at_once = max(1, (ENTRIES_AT_ONCE if srs.is_cpu else GPU_ENTRIES_AT_ONCE) // srs[0].numel())
-    parts = [part for rows in groups.values() for part in torch.tensor(rows).split(at_once)]
+    parts = rows_by_pattern(sounded, srs)
 
     def on(rows: Tensor) -> Sequence[Tensor]:
         pattern = sounded[rows[0], 0]
@@ -67,6 +64,15 @@ def for_each_pattern(
         return work(chosen, pattern if pattern.any() else ~pattern)  # Zeros give zeros.
 
     return merged(parts, [on(rows) for rows in parts])
+
+
+def rows_by_pattern(sounded: Tensor, srs: Tensor) -> list[Tensor]:
+    """The numbers of the vectors, in runs that have the same mask and fit the cache together."""
+    groups = defaultdict(list)
+    for row, pattern in enumerate(sounded.numpy()):
+        groups[pattern.tobytes()].append(row)
+    at_once = max(1, (ENTRIES_AT_ONCE if srs.is_cpu else GPU_ENTRIES_AT_ONCE) // srs[0].numel())
+    return [part for rows in groups.values() for part in torch.tensor(rows).split(at_once)]
 
 
 def merged(parts: Sequence[Tensor], results: Sequence[Sequence[Tensor]]) -> list[Tensor]:
@@ -103,14 +109,18 @@ class Comb:
         self._timing = phasor(2 * math.pi * turns).to(srs.dtype)
         # Periods before the strongest path. If that is early itself, the timing is less certain.
         self._earliest = OTHERS_EARLY + slope.abs()
+        self.srs = self.on_tones(srs)
+
+    def on_tones(self, srs: Tensor) -> Tensor:
+        """``srs``, for this or a later sounding of the same vectors."""
         aligned = srs[..., self._tones] * self._timing[..., self._tones].conj()
-        self.srs = interpolate(aligned, self.present)
+        return aligned if self.is_whole else interpolate(aligned, self.present)
 
     @property
     def tones(self) -> int:
         return len(self.present)
 
-    @property
+    @cached_property
     def is_whole(self) -> bool:
         """Whether every subcarrier is sounded."""
         return bool(self.sounded.all())

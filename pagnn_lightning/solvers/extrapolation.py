@@ -4,6 +4,7 @@ The sequences have a few subframes and there are thousands of them, so each recu
 lists of subframes whose entries are whole tensors. The latest subframe comes first.
 """
 
+import math
 from collections.abc import Callable, Sequence
 
 import torch
@@ -43,7 +44,7 @@ def wiener_extrapolate(
 
 
 def burg_extrapolate(
-    samples: Tensor, order: int, horizon: int, pool: Callable[[Tensor], Tensor]
+    samples: Tensor, order: int, horizon: float, pool: Callable[[Tensor], Tensor]
 ) -> tuple[Tensor, Tensor]:
     """Fit an autoregressive model to each sequence by Burg's method, and run it ahead.
 
@@ -68,10 +69,13 @@ def burg_extrapolate(
 
     values, zero = [*samples.flip(0)], torch.zeros_like(samples[0])
     response, spread = [zero + 1], torch.zeros_like(innovation)  # That to one innovation.
-    for _ in range(horizon):
-        spread = spread + power(response[0])
+    for step in range(math.ceil(horizon)):
+        spread = spread + power(response[0]) * min(1, horizon - step) ** 2
         values = [-_plus_products(zero, taps, values), *values[:order]]
         response = [-_plus_products(zero, taps, response), *response[:order]]
+    if order and horizon % 1:  # Between two steps, the size and the phase move evenly.
+        ratio = (values[0] / values[1]).where(values[0] * values[1] != 0, 1)
+        values[0] = values[1] * ratio ** (horizon % 1)
     return (values[0], (innovation * spread).clamp(0, 1)) if order else (samples[-1], 0 * spread)
 
 

@@ -42,16 +42,22 @@ class KnownChannels:
         """The update's matrix without Λ, its right side, and Σ α·tr(J⁻¹ − T⁻¹)."""
         shares = (priorities / self.rows.shape[3])[:, None, :, None, None, None]
         receivers = _product(_inverse(disturbance), own) * shares
-        gaps = _product(
-            receivers, _product(_inverse(total), own).mH
-        )  # J⁻¹ − T⁻¹, with no cancelling.
+        # J⁻¹ − T⁻¹, with no cancelling.
+        gaps = _product(receivers, _product(_inverse(total), own).mH)
         system = self.rows.flatten(2, 4).mH @ _product(gaps, self.rows).flatten(2, 4)
         target = _product(self.rows.flatten(3, 4).mH, receivers.flatten(3, 4)).movedim(3, 2)
         return system, target, gaps.diagonal(dim1=-2, dim2=-1).real.sum((2, 3, 4))
 
 
+class OneAntenna:
+    """Users for whom T and J are numbers."""
+
+    def rates(self, total: Tensor, disturbance: Tensor) -> Tensor:
+        return (total / disturbance).log2()
+
+
 @dataclass(frozen=True)
-class Moments:
+class Moments(OneAntenna):
     """G(v) = vᴴRv, the expected power, for users with one antenna and an uncertain channel.
 
     Attributes:
@@ -65,13 +71,10 @@ class Moments:
         beams = precoder[..., 0]
         covariance = torch.view_as_real(beams @ beams.mH).flatten(2)
         total = (self._flat @ covariance[..., None])[..., 0].clamp(min=0)
-        own = (self.matrices @ beams.mT[..., None])[..., 0]
+        own = (beams.mT[..., None, :] @ self.matrices.mT)[..., 0, :]  # As rows, it is faster.
         signal = (beams.mH * own).real.sum(-1).clamp(min=0)
         disturbance = (total - signal).clamp(min=0) + noise[:, None, None]
         return disturbance + signal, disturbance, own
-
-    def rates(self, total: Tensor, disturbance: Tensor) -> Tensor:
-        return (total / disturbance).log2()
 
     def gradient(
         self, total: Tensor, disturbance: Tensor, own: Tensor, priorities: Tensor
@@ -92,7 +95,7 @@ class Moments:
 
 
 @dataclass(frozen=True)
-class KnownVectors:
+class KnownVectors(OneAntenna):
     """:class:`KnownChannels` for one antenna and one subcarrier, in half the operations.
 
     Attributes:
@@ -109,9 +112,6 @@ class KnownVectors:
         total = (shaped * self.columns.mT).sum(-1).real + noise[:, None, None]
         own = (self.rows * beams.mT).sum(-1)
         return total, total - power(own), own
-
-    def rates(self, total: Tensor, disturbance: Tensor) -> Tensor:
-        return (total / disturbance).log2()
 
     def gradient(
         self, total: Tensor, disturbance: Tensor, own: Tensor, priorities: Tensor

@@ -43,7 +43,7 @@ class Factor(NamedTuple):
         return cls(strengths.clamp(min=0), modes, cross @ modes)
 
 
-def jakes_factor(subframes: int, horizon: int, doppler: float, device: torch.device) -> Factor:
+def jakes_factor(subframes: int, horizon: float, doppler: float, device: torch.device) -> Factor:
     """For the subframe at the horizon, with the largest Doppler shift in cycles per subframe."""
     jakes = jakes_correlation(torch.tensor([*range(1 - subframes, 1), horizon]), doppler)
     return Factor(*(part.to(device) for part in Factor.of(jakes[-1:, :-1], jakes[:-1, :-1])))

@@ -10,10 +10,10 @@ from pagnn_lightning.radio.measures import normalize_power, per_sample
 from pagnn_lightning.radio.problem import PAPERS_PROBLEM, Problem, weights_for
 from pagnn_lightning.solvers.ascent import Ascent
 from pagnn_lightning.solvers.links import Moments
-from pagnn_lightning.solvers.wmmse import rzf
+from pagnn_lightning.solvers.wmmse import in_phase, rzf
 
 MOMENTUM = 0.8  # With it, 20 iterations go further than 60 without.
-POWER_ITERATIONS = 12
+POWER_ITERATIONS, HURRIED = 12, 6  # With fewer updates than the latter, the start is rough too.
 MOMENT_ENTRIES = 2**18  # Of the groups' matrices, held at once.
 MAX_MOMENT_ENTRIES = 2**27  # Of those of one sample, if they have to be: two gigabytes.
 
@@ -89,6 +89,7 @@ def group_precoder(
         error_covariance = error_covariance[:, None]
     members = groups.split(mean) * upload(groups.counts[:, None], mean.real).rsqrt()
     members = members.permute(0, 3, 2, 1, 4)  # [sample, group, user, antenna, tone]
+    start_effort = 2 if 0 < iterations < HURRIED else POWER_ITERATIONS
     shares, precoders = upload(groups.shares, noise), []
     # Only in the paper's problem does a group not depend on the others.
     size, count = max(1, MOMENT_ENTRIES // (users * antennas**2)), len(shares)
@@ -103,19 +104,22 @@ def group_precoder(
                 moment += take(error_covariance, 0, rows)
             own_noise, guess = (
                 take(noise, 0, rows),
-                own[..., 0] if starts_from_mean else _strongest(moment),
+                own[..., 0] if starts_from_mean else _strongest(moment, start_effort),
             )
             ascent = Ascent(Moments(moment), own_noise, problem, take(weights, 0, rows), shares)
             start = rzf(guess.mT, own_noise[:, None])[..., None]
             parts.append(ascent.climb(start, iterations, MOMENTUM)[..., 0].to(mean.dtype))
         precoders.append(torch.cat(parts, 1))
-    return problem.constraint.project(groups.spread(torch.cat(precoders).movedim(1, -1)))
+    precoder = torch.cat(precoders).movedim(1, -1)
+    if not starts_from_mean:  # An eigenvector has any phase.
+        precoder = in_phase(precoder, groups.at_centres(mean))
+    return problem.constraint.project(groups.spread(precoder))
 
 
-def _strongest(matrices: Tensor) -> Tensor:
+def _strongest(matrices: Tensor, iterations: int) -> Tensor:
     """The leading eigenvector of each, times the root of its eigenvalue: ``[..., antenna]``."""
     column = matrices.diagonal(dim1=-2, dim2=-1).real.argmax(-1)[..., None, None]
-    vector = matrices.take_along_dim(column, -1)
-    for _ in range(POWER_ITERATIONS):
-        vector = matrices @ normalize_power(vector)
-    return (normalize_power(vector) * vector.norm(dim=-2, keepdim=True).sqrt())[..., 0]
+    row = matrices.take_along_dim(column, -1).mT
+    for _ in range(iterations):
+        row = normalize_power(row) @ matrices.mT
+    return (normalize_power(row) * row.norm(dim=-1, keepdim=True).sqrt())[..., 0, :]

@@ -33,7 +33,7 @@ class SpaceTimeModel:
         bins: Grid,
         shifts: Tensor,
         subframes: int,
-        horizon: int,
+        horizon: float,
         precision: torch.dtype = torch.float64,
     ) -> None:
         self.grid, self.bins, self.precision = grid, bins, precision
@@ -112,7 +112,7 @@ def _with_noise(covariance: Tensor) -> Tensor:
 @lru_cache(maxsize=8)
 @torch.inference_mode(False)
 def _layout(
-    grid: Grid, bins: Grid, subframes: int, horizon: int, device: torch.device
+    grid: Grid, bins: Grid, subframes: int, horizon: float, device: torch.device
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The subframes' times, their distinct delays, and where each matrix entry is in the lags."""
     times = torch.tensor([*range(1 - subframes, 1), horizon])

@@ -9,9 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pagnn_lightning.errors import warn_out_of_range
 from pagnn_lightning.radio.angular import Grid, crop, grid_axes
+from pagnn_lightning.radio.devices import upload
 
-MAX_ITERATIONS = 40
+MAX_ITERATIONS = 2000
+# Training needs no exact solve. A GPU also runs so many before the host looks at the result.
+ITERATIONS_AT_ONCE = 40
 TOLERANCE = 1e-5
 
 
@@ -20,7 +24,7 @@ def solve_spectrum(
     srs: Tensor,
     grid: Grid,
     present: Tensor | None = None,
-    tolerance: float = TOLERANCE,
+    tolerance: float | Tensor = TOLERANCE,
 ) -> Tensor:
     """x = (C + I)⁻¹y by preconditioned conjugate gradients. The posterior mean is y − x.
 
@@ -33,11 +37,15 @@ def solve_spectrum(
         grid: The array's shape.
         present: 1 for each entry of y that was received, and 0 for the others, where x is 0. It
             broadcasts against the grid.
-        tolerance: A vector stops once an iteration adds less than this share to xᴴy.
+        tolerance: A vector stops once an iteration adds less than this share to xᴴy. One number,
+            or ``[vector]``. Unless gradients are needed, a solve that never does is warned of.
     """
+    spectrum = spectrum.to(torch.promote_types(spectrum.dtype, srs.real.dtype))
     response, inverse = _fold(spectrum, grid) + 1, _preconditioner(spectrum.detach(), grid)
     target = srs.unflatten(-1, grid)
-    return _Solve.apply(response, inverse, target, grid, present, tolerance).flatten(1)
+    shares = upload(tolerance, spectrum).expand(len(srs)).view(-1, *[1] * len(grid))
+    is_exact = not (response.requires_grad or target.requires_grad or target.is_meta)
+    return _Solve.apply(response, inverse, target, grid, present, shares, is_exact).flatten(1)
 
 
 def continued_mean(
@@ -95,7 +103,8 @@ def _conjugate_gradients(
     target: Tensor,
     grid: Grid,
     present: Tensor | None,
-    tolerance: float,
+    tolerance: Tensor,
+    is_exact: bool,
 ) -> Tensor:
     axes = grid_axes(grid)
 
@@ -115,7 +124,7 @@ def _conjugate_gradients(
     energy = inner(residual, direction)
     total, running = torch.zeros_like(energy), energy > 0
     result, rows = torch.empty_like(target), torch.arange(len(target), device=target.device)
-    for _ in range(MAX_ITERATIONS):
+    for number in range(1, 1 + (MAX_ITERATIONS if is_exact else ITERATIONS_AT_ONCE)):
         image = apply(response, direction)
         curvature = inner(direction, image)
         # Each vector stops by itself, so its result does not depend on the rest of the batch.
@@ -124,8 +133,9 @@ def _conjugate_gradients(
         gain = step * energy
         total += gain
         running = gain > tolerance * total
-        # Counting them would make the host wait for a GPU, so there all iterations are run.
-        if not (remaining := int(running.sum()) if target.is_cpu else len(rows)):
+        # Counting them makes the host wait for a GPU.
+        counts = target.is_cpu or (is_exact and number % ITERATIONS_AT_ONCE == 0)
+        if not (remaining := int(running.sum()) if counts else len(rows)):
             break
         residual.addcmul_(step.to(target.dtype), image, value=-1)
         preconditioned = apply(inverse, residual)
@@ -135,10 +145,17 @@ def _conjugate_gradients(
         if remaining <= len(rows) // 2:  # A few vectors take far longer than the rest.
             result[rows] = solution
             kept = running.flatten().nonzero()[:, 0]
-            state = (rows, response, inverse, solution, residual, direction, energy, total, running)
-            rows, response, inverse, solution, residual, direction, energy, total, running = (
-                values[kept] for values in state
+            rows, response, inverse, tolerance = (
+                values[kept] for values in (rows, response, inverse, tolerance)
             )
+            solution, residual, direction, energy, total, running = (
+                values[kept] for values in (solution, residual, direction, energy, total, running)
+            )
+    if is_exact and remaining:
+        warn_out_of_range(
+            f"Conjugate gradients have not converged in {MAX_ITERATIONS:,} iterations, so the "
+            "error may be larger than stated."
+        )
     result[rows] = solution
     return result
 
@@ -158,4 +175,4 @@ class _Solve(torch.autograd.Function):
         left, right = torch.fft.fftn(
             torch.stack([adjoint, solution]), response.shape[1:], grid_axes(ctx.grid), "ortho"
         )
-        return -(left.conj() * right).real, None, adjoint, None, None, None
+        return -(left.conj() * right).real, None, adjoint, None, None, None, None

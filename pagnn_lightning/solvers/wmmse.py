@@ -3,17 +3,18 @@
 import torch
 from torch import Tensor
 
-from pagnn_lightning.errors import InputError
 from pagnn_lightning.radio.constraints import Constraint
 from pagnn_lightning.radio.devices import take, upload
 from pagnn_lightning.radio.groups import Groups
 from pagnn_lightning.radio.measures import normalize_power, per_sample
 from pagnn_lightning.radio.objectives import Objective
 from pagnn_lightning.radio.problem import PAPERS_PROBLEM, Problem, check_weights, weights_for
+from pagnn_lightning.radio.streams import check_streams
 from pagnn_lightning.solvers.ascent import Ascent, better_of
 from pagnn_lightning.solvers.links import known_link
 
 ITERATIONS = 100
+FADED_SHARE = 1e-4  # A stream with a lower SINR than this is not sent.
 TONES_IN_A_GROUP = 3  # They stand for all its subcarriers.
 
 
@@ -115,8 +116,7 @@ def group_wmmse(
     Returns:
         ``[sample, antenna, user × stream, subcarrier]``.
     """
-    if streams > min(user_antennas, channel.shape[1]):
-        raise InputError(f"{streams} streams a user need as many antennas at both ends.")
+    check_streams(channel.shape[1], user_antennas, streams)
     tones = groups.representatives(TONES_IN_A_GROUP)
     rows = take(channel, -1, tones.flatten()).to(torch.complex128).conj().unflatten(-1, tones.shape)
     rows = rows.unflatten(2, (-1, user_antennas)).permute(0, 4, 2, 5, 3, 1).resolve_conj()
@@ -125,9 +125,22 @@ def group_wmmse(
     rows, basis = _in_fewest_dimensions(rows.contiguous(), problem)
     ascent = Ascent(known_link(rows), noise, problem, weights, upload(groups.shares, noise))
     start = rzf(_directions(rows, streams), noise[:, None]).unflatten(-1, (-1, streams))
-    precoder = _from_two_starts(ascent, start, iterations).flatten(3)
+    precoder = _from_two_starts(ascent, start, iterations)
+    precoder = (_in_own_streams(ascent, precoder) if user_antennas > 1 else precoder).flatten(3)
     precoder = precoder if basis is None else basis @ precoder
-    return problem.constraint.project(groups.spread(precoder.movedim(1, -1))).to(channel.dtype)
+    precoder = precoder.movedim(1, -1)
+    if user_antennas == 1 and tones.shape[1] > 1:
+        precoder = in_phase(precoder, groups.at_centres(channel))
+    return problem.constraint.project(groups.spread(precoder)).to(channel.dtype)
+
+
+def in_phase(precoder: Tensor, channel: Tensor) -> Tensor:
+    """Turn each beam of ``[sample, antenna, user, ...]`` so that hₖᴴvₖ is positive, as with RZF.
+
+    No rate changes, but a user can then interpolate its precoded pilots across subcarriers.
+    """
+    received = (channel.conj() * precoder).sum(1, keepdim=True).detach()
+    return precoder * received.sgn().conj().where(received != 0, 1)
 
 
 def _in_fewest_dimensions(rows: Tensor, problem: Problem) -> tuple[Tensor, Tensor | None]:
@@ -147,6 +160,17 @@ def _directions(rows: Tensor, streams: int) -> Tensor:
         combiners = torch.linalg.eigh(stacked @ stacked.mH)[1][..., -streams:].flip(-1)
         stacked = combiners.mH @ stacked * rows.shape[3] ** -0.5
     return stacked.flatten(2, 3).mH
+
+
+def _in_own_streams(ascent: Ascent, precoder: Tensor) -> Tensor:
+    """Mix each user's streams so that a linear receiver parts them, strongest first.
+
+    No rate changes, but for the streams that have faded away, which become zero.
+    """
+    _, disturbance, own = ascent.link.received(precoder, ascent.noise)
+    gains, mixes = torch.linalg.eigh((own.mH @ torch.linalg.solve_ex(disturbance, own)[0]).mean(3))
+    mixes = mixes * (gains > FADED_SHARE * gains.amax((2, 3), True).clamp(max=1))[..., None, :]
+    return (precoder.transpose(2, 3) @ mixes.flip(-1)).transpose(2, 3)
 
 
 def _from_two_starts(ascent: Ascent, start: Tensor, iterations: int) -> Tensor:

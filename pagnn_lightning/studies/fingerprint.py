@@ -11,7 +11,14 @@ from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.studies.own_code import helper_modules, own_modules
 from pagnn_lightning.tasks.description import OPTIMIZATION, PROBLEM, TRAINING_CONTROLS
 
-TRAINING_DATA = ("batch_size", "train_samples", "val_samples", "train_ranges", "seed")
+TRAINING_DATA = (
+    "batch_size",
+    "shares_batch",
+    "train_samples",
+    "val_samples",
+    "train_ranges",
+    "seed",
+)
 _SCORING_TRAINER = ("precision", "limit_test_batches", "callbacks", "plugins")
 # These count only where they differ from Lightning's default.
 _IF_GIVEN = ("max_epochs", "min_epochs", "overfit_batches", "check_val_every_n_epoch", "plugins")

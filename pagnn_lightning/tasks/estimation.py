@@ -8,7 +8,7 @@ from pagnn_lightning.policies.base import Estimator, wanted_subframes
 from pagnn_lightning.policies.observation import Observation, Recorded
 from pagnn_lightning.policies.posterior import Estimate
 from pagnn_lightning.radio.devices import map_tensors
-from pagnn_lightning.radio.measures import power, squared_cosine, squared_error
+from pagnn_lightning.radio.measures import port_nmse, power, squared_cosine, squared_error
 from pagnn_lightning.tasks.base import Optimizer, Task
 from pagnn_lightning.tasks.metrics import RatioDb
 from pagnn_lightning.tasks.quantity import RECORDING, Quantity
@@ -18,7 +18,8 @@ from pagnn_lightning.tasks.sure import SCORING_STEP, TRAINING_STEP, probed, unbi
 class EstimationTask(Task):
     """Scores an estimator by its MSE per complex entry, and by that over the channel's power.
 
-    A prediction is also scored by its squared generalised cosine similarity, ``sgcs``.
+    A prediction is also scored by its squared generalised cosine similarity, ``sgcs``, and by
+    ``port_nmse``, in which each user and port counts alike however strong it is.
 
     The loss is the MSE. For an estimator that gives its error variance it is the log of the
     MSE, plus a term that calibrates that variance. On a recording, an unbiased estimate stands in
@@ -42,6 +43,7 @@ class EstimationTask(Task):
         "mse": Quantity("MSE"),
         "nmse_db": Quantity("NMSE", "dB", average=RatioDb),
         "sgcs": Quantity("Squared cosine similarity", higher_is_better=True, needs="horizon"),
+        "port_nmse": Quantity("NMSE of each port", needs="horizon"),
         "estimated_mse": Quantity("Estimated MSE", needs=RECORDING),
     }
 
@@ -110,6 +112,7 @@ class EstimationTask(Task):
         scores = {"mse": (error,), "nmse_db": (error, power(channel).flatten(1).mean(1))}
         if batch.observation.is_prediction:
             scores["sgcs"] = (squared_cosine(channel, decision),)
+            scores["port_nmse"] = (port_nmse(channel, decision),)
         return scores
 
 

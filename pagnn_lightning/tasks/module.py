@@ -89,6 +89,7 @@ class PolicyModule(Configurable, LightningModule):
 
     def setup(self, stage: str) -> None:
         check_ranks(self.trainer)
+        check_precision(self.trainer)
         self._meet(data := self._data(stage))
         if stage == "fit":
             self.record = training_record(self, data)
@@ -196,6 +197,14 @@ def _add_callbacks(trainer: Any, own: list[Callback]) -> None:
     finders = sum(isinstance(c, BatchSizeFinder | LearningRateFinder) for c in trainer.callbacks)
     new = [callback for callback in own if type(callback) not in present]
     trainer.callbacks = [*trainer.callbacks[:finders], *new, *trainer.callbacks[finders:]]
+
+
+def check_precision(trainer: Trainer) -> None:
+    if trainer.precision not in ("32-true", "bf16-mixed", "16-mixed"):
+        raise InputError(
+            f"trainer.precision {trainer.precision} does not suit complex maths; "
+            "use 32-true, bf16-mixed or 16-mixed."
+        )
 
 
 def check_ranks(trainer: Trainer) -> None:

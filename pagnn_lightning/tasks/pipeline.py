@@ -24,10 +24,17 @@ class Pipeline(Policy):
         model: The name of shipped weights or of a classical method.
         gives_noise: Whether it is given the noise power too, or has to measure it.
         gives_doppler: Likewise for the largest Doppler shift.
+        check: As for those functions.
+        estimator: For a precoder, a model whose estimate of the last subframe replaces the SRS.
     """
 
     def __init__(
-        self, model: str = "adaptive", gives_noise: bool = False, gives_doppler: bool = False
+        self,
+        model: str = "adaptive",
+        gives_noise: bool = False,
+        gives_doppler: bool = False,
+        check: bool | None = None,
+        estimator: str | None = None,
     ) -> None:
         super().__init__()
         if model not in (names := [*SHIPPED, *CLASSICAL[self.task]]):
@@ -35,6 +42,12 @@ class Pipeline(Policy):
                 f"The pipeline's model must be one of {', '.join(names)}, not {model}."
             )
         self.model, self.gives_noise, self.gives_doppler = model, gives_noise, gives_doppler
+        if estimator not in (
+            None,
+            *[*SHIPPED, *CLASSICAL["estimation"]] * (self.task == "precoding"),
+        ):
+            raise InputError(f"The estimator of a pipeline for {self.task} can't be {estimator}.")
+        self.check, self.estimator = check, estimator
         self.name_variant(given_noise=gives_noise, given_doppler=gives_doppler)
 
     def adapter(self, observation: Observation) -> None:
@@ -49,6 +62,8 @@ class Pipeline(Policy):
                 noise_power=observation.noise_power if self.gives_noise else None,
                 max_doppler_hz=doppler_hz if self.gives_doppler else None,
                 channel_power=1.0,
+                check=self.check,
+                user_antennas=observation.user_antennas,
                 array=observation.array,
                 sounded=observation.sounded,
                 horizon=observation.horizon,
@@ -72,6 +87,24 @@ class PipelinePrecoder(Pipeline, Precoder):
     uses = (*Precoder.uses, *SOLVES)
 
     def _answer(self, observation: Observation, **options: Any) -> Tensor:
-        options["downlink_snr_db"] = snr_db_at(observation.downlink_noise_power)
+        srs, snr_db = observation.srs, snr_db_at(observation.downlink_noise_power)
+        if self.estimator:
+            last = observation.mask()[0, 0, :, -1] if observation.is_wideband else None
+            srs = estimate(
+                srs[:, :, :, -1:],
+                **options | {"model": self.estimator, "horizon": 0, "sounded": last},
+            )
+            options |= {"sounded": None, "noise_power": 0.0}
         options |= vars(self.problem_in(observation)) | {"user_weights": observation.weight_table()}
-        return precode(observation.srs, subcarrier_group=observation.subcarrier_group, **options)
+        options |= {
+            "subcarrier_group": observation.subcarrier_group,
+            "streams": observation.streams,
+        }
+        if observation.user_downlink_noise_power is None:
+            return precode(srs, downlink_snr_db=snr_db, **options)
+        each = observation.own_powers() / observation.table(
+            "downlink_noise_power"
+        )  # Users report it.
+        return precode(
+            srs, downlink_snr_db=10 * each[:, :: observation.user_antennas].log10(), **options
+        )

@@ -12,13 +12,20 @@ from pagnn_lightning.errors import check_range, warn_out_of_range
 from pagnn_lightning.policies.base import Precoder
 from pagnn_lightning.policies.observation import Observation, Recorded
 from pagnn_lightning.radio.constraints import Constraint
-from pagnn_lightning.radio.measures import normalize_power, power, sinr, sum_rate, user_rates
+from pagnn_lightning.radio.measures import normalize_power, power
 from pagnn_lightning.radio.objectives import LEAST_RATE, Objective
 from pagnn_lightning.radio.problem import PAPERS_PROBLEM, weights_for
+from pagnn_lightning.radio.streams import mimo_rates, stream_sinr
 from pagnn_lightning.tasks.base import Optimizer, Task
 from pagnn_lightning.tasks.description import RANKED_BY
 from pagnn_lightning.tasks.quantity import RECORDING, Quantity
-from pagnn_lightning.tasks.throughput import BlockErrorRate, Throughput, deliveries, expected_sinr
+from pagnn_lightning.tasks.throughput import (
+    BlockErrorRate,
+    Throughput,
+    allocations,
+    deliveries,
+    expected_sinr,
+)
 
 # Prediction errors below this share of the downlink noise hardly change the rate.
 NEGLIGIBLE_ERROR = 0.5
@@ -150,8 +157,9 @@ class PrecodingTask(Task):
 
     def scores(self, batch: Batch, decision: Tensor) -> dict[str, tuple[Tensor, ...]]:
         noise_power, link = batch.observation.downlink_noise_power, _by_subcarrier(batch, decision)
+        antennas = batch.observation.user_antennas
         scores: dict[str, tuple[Tensor, ...]] = {
-            "sum_rate": (sum_rate(*link, noise_power).mean(1),)
+            "sum_rate": (mimo_rates(*link, noise_power, antennas).sum(2).mean(1),)
         }
         if self._metric_name != "sum_rate":
             terms = _terms(*link, noise_power, batch.observation)
@@ -160,8 +168,14 @@ class PrecodingTask(Task):
             scores = {f"recorded_{name}": values for name, values in scores.items()}
         if earlier := batch.earlier:
             channel, beams = _by_subcarrier(earlier, self(self.observe(earlier)))
-            expected = expected_sinr(sinr(channel, beams, noise_power), beams, link[1])
-            outcome = deliveries(expected, sinr(*link, noise_power))
+            before, now = (
+                stream_sinr(*each, noise_power, antennas) for each in ((channel, beams), link)
+            )
+            if antennas == 1:
+                outcome = deliveries(expected_sinr(before, beams, link[1]), now)
+            else:
+                streams = batch.observation.streams
+                outcome = deliveries(*allocations(before, now, beams, link[1], streams), streams)
             scores |= {"throughput": outcome, "block_error_rate": outcome}
         return scores
 
@@ -170,19 +184,24 @@ class PrecodingTask(Task):
         if isinstance(batch.truth, Recorded):
             return {}
         link = _by_subcarrier(batch, decision)
-        rates = user_rates(*link, batch.observation.downlink_noise_power).mean(1)
+        rates = _rates(*link, batch.observation.downlink_noise_power, batch.observation)
         return {
             "rate": rates,
             "sinr_db": 10 * (rates * math.log(2)).expm1().clamp(min=1e-10).log10(),
         }
 
 
+def _rates(channel: Tensor, precoder: Tensor, noise_power: float, seen: Observation) -> Tensor:
+    return mimo_rates(channel, precoder, noise_power, seen.user_antennas).mean(1)
+
+
 def _terms(
     channel: Tensor, precoder: Tensor, noise_power: float, observation: Observation
 ) -> tuple[Tensor, Tensor, Tensor]:
     """What an objective takes: the users' rates, their weights, and the transmit power."""
-    rates = user_rates(channel, precoder, noise_power).mean(1).clamp(min=LEAST_RATE)
-    weights = weights_for(observation.weight_table(), channel.ne(0).any((1, 2)), rates)
+    rates = _rates(channel, precoder, noise_power, observation).clamp(min=LEAST_RATE)
+    is_active = channel.ne(0).any((1, 2)).unflatten(1, (rates.shape[1], -1)).any(2)
+    weights = weights_for(observation.weight_table(), is_active, rates)
     return rates, weights, power(precoder).sum((2, 3)).mean(1)
 
 
@@ -190,6 +209,6 @@ def _by_subcarrier(batch: Batch, precoder: Tensor) -> tuple[Tensor, Tensor]:
     """The channel and the precoder as ``[sample, subcarrier, antenna, user]``, on any link."""
     channel, precoder = (
         batch.scored_part(part).reshape(*part.shape[:3], -1).movedim(-1, 1)
-        for part in (batch.truth.channel, precoder)
+        for part in (batch.observation.at_one_noise(batch.truth.channel), precoder)
     )
     return channel, precoder

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.errors import import_extra
+from pagnn_lightning.isolation import own_random_numbers
 from pagnn_lightning.radio.measures import power
 from pagnn_lightning.tasks.metrics import SampleMoments
 
@@ -28,6 +29,7 @@ LOWEST_SINR = 10 ** (-5 / 10)  # Where Sionna's tables end. Below it, every bloc
 # code of scheme 2, repeated this often: the ratio of the rates.
 REPETITIONS = torch.tensor([308 / 120, 308 / 193, 1])
 FIRST_CURVE = len(REPETITIONS) - 1
+USED_SHARE, LEAST_POWER = 0.1, 0.01  # A stream carries data above that share of the strongest.
 
 
 def expected_sinr(reported: Tensor, earlier: Tensor, precoder: Tensor) -> Tensor:
@@ -40,24 +42,51 @@ def expected_sinr(reported: Tensor, earlier: Tensor, precoder: Tensor) -> Tensor
     return reported * (now / before).where(now < before, 1)
 
 
-def deliveries(expected: Tensor, actual: Tensor) -> tuple[Tensor, ...]:
+def allocations(
+    reported: Tensor, actual: Tensor, earlier: Tensor, precoder: Tensor, streams: int
+) -> tuple[Tensor, Tensor]:
+    """For users with several streams, the two SINRs as ``[sample, subcarrier × stream, user]``.
+
+    A user's one block lies on the streams and subcarriers on which the base station has put power.
+    The others are 0. Its report holds for its earlier ones, less any loss of their mean power.
+    """
+    parts, levels = [], []
+    for ratios, beams in ((reported, earlier), (actual, precoder)):
+        powers, ratios = (
+            x.unflatten(2, (-1, streams)).mT.flatten(1, 2) for x in (power(beams).sum(2), ratios)
+        )
+        is_used = powers > USED_SHARE * powers.amax(1, keepdim=True).clamp(min=LEAST_POWER)
+        parts.append(ratios.clamp(min=1e-6) * is_used)
+        levels.append((powers * is_used).sum(1, True) / is_used.sum(1, True).clamp(min=1))
+    return parts[0] * (levels[1] / levels[0]).where(levels[1] < levels[0], 1), parts[1]
+
+
+@own_random_numbers()  # Sionna also draws whether each block is lost, which is not used.
+def deliveries(expected: Tensor, actual: Tensor, streams: int | None = None) -> tuple[Tensor, ...]:
     """What each back-off gives, from two SINRs ``[sample, subcarrier, user]``.
+
+    With ``streams`` they are :func:`allocations`, and a block fills only what is not 0.
 
     Returns:
         Quantities ``[sample]``: for each back-off the expected bits per resource element, then for
         each the blocks expected to fail, then for each the blocks sent.
     """
     abstraction, choose = _sionna()
-    slot = _as_slot(expected)
+    if not streams:
+        expected, actual = expected.clamp(min=1e-6), actual.clamp(min=1e-6)
+    has_both = ((expected > 0).any(1) & (actual > 0).any(1)).cpu()
+    # Sionna takes no user without resources, so those get some, and are then sent nothing.
+    expected, actual = (x.where(has_both[:, None].to(x.device), 1e-6) for x in (expected, actual))
+    slot, whole = _as_slot(expected), _as_slot(actual)[0, ..., 0, 0].numel()
     feedback = abstraction(choose(sinr=slot, **SCHEMES), sinr=slot, **SCHEMES)[2]
     assumed = feedback * 10 ** (-BACK_OFFS_DB[:, None, None] / 10)  # [back-off, sample, user]
-    elements = torch.full(assumed.shape, slot[0, ..., 0, 0].numel(), dtype=torch.int32)
+    elements = _elements(_as_slot(actual)).expand(assumed.shape)
     schemes = choose(sinr_eff=assumed, num_allocated_re=elements, **SCHEMES)
     for _ in range(FIRST_CURVE):  # Sionna's choice stops at its first curve.
         schemes = schemes - (_block_errors(schemes, assumed, elements) > ERROR_TARGET).int()
     is_sent = _block_errors(schemes, assumed, elements) <= ERROR_TARGET
     bits, errors = (part * is_sent for part in transmit(schemes, actual))
-    parts = bits * (1 - errors) / elements, errors, is_sent
+    parts = bits * (1 - errors) / (whole / (streams or 1)), errors, is_sent
     return torch.cat([part.sum(-1) for part in parts]).to(actual.device).unbind()
 
 
@@ -74,10 +103,11 @@ def transmit(schemes: Tensor, sinr: Tensor) -> tuple[Tensor, Tensor]:
     every = used[:, None, None].expand(-1, *schemes.shape[1:])
     symbol = slot[:, :1].expand(len(used), -1, -1, -1, -1, -1)
     seen = effective(symbol, mcs_index=every, **SCHEMES).gather(0, places)
-    elements = torch.full_like(schemes, slot[0, ..., 0, 0].numel())
-    order, rate = nr.decode_mcs_index(schemes, SCHEMES["mcs_table_index"], is_pusch=False)
+    elements = _elements(slot).to(schemes).expand_as(schemes)
+    table = SCHEMES["mcs_table_index"]
+    order, rate = nr.decode_mcs_index(schemes, table, is_pusch=False, device="cpu")
     bits = nr.calculate_tb_size(
-        order, rate, num_coded_bits=order * elements, return_cw_length=False
+        order, rate, num_coded_bits=order * elements, return_cw_length=False, device="cpu"
     )
     return bits[0].float(), _block_errors(schemes, seen, elements)
 
@@ -127,11 +157,14 @@ class BlockErrorRate(_AtTheTarget):
         return failed / sent, torch.stack([0 * sent, 1 / sent, -failed / sent**2])
 
 
+def _elements(slot: Tensor) -> Tensor:
+    """Each user's resource elements, ``[sample, user]``."""
+    return (slot > 0).sum((1, 2, 4), dtype=torch.int32)
+
+
 def _as_slot(sinr: Tensor) -> Tensor:
     """Sionna's ``[sample, symbol, subcarrier, user, stream]``, in which 0 would mean unused."""
-    wide = (
-        sinr.float().cpu().clamp(min=1e-6).repeat(1, math.ceil(MIN_SUBCARRIERS / sinr.shape[1]), 1)
-    )
+    wide = sinr.float().cpu().repeat(1, math.ceil(MIN_SUBCARRIERS / sinr.shape[1]), 1)
     return wide[:, None, :, :, None].expand(-1, SYMBOLS, -1, -1, -1)
 
 

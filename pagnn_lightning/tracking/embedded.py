@@ -46,7 +46,7 @@ def ensure_database(database: Path) -> None:
 
 
 def follow_move(database: Path) -> None:
-    """Point runs at the artifacts that came along with a moved or copied store.
+    """Point runs and models at the artifacts that came along with a moved or copied store.
 
     MLflow records them by absolute paths, and has no call that changes one.
     """
@@ -70,9 +70,30 @@ def follow_move(database: Path) -> None:
                     ":home) WHERE artifact_location IN (:old, :old || '/' || experiment_id)",
                     {"old": old, "home": home},
                 )
+            _move_models(connection, home)
     except sqlite3.OperationalError as error:
         if "readonly" in str(error):  # MLflow reports any other trouble with the file.
             log.warning("%s has moved and is read-only, so its artifacts can't be found.", database)
+
+
+def _move_models(connection: sqlite3.Connection, home: str) -> None:
+    """Point registered models at their runs' artifacts. An earlier release moved only the runs."""
+    query = (
+        "SELECT m.name, m.version, m.source, r.artifact_uri FROM model_versions m JOIN runs r ON "
+        "m.run_id = r.run_uuid "
+        "WHERE instr(r.artifact_uri, :home) = 1 AND instr(m.source, :home) != 1"
+    )
+    for name, version, source, artifacts in connection.execute(
+        query, {"home": f"{home}/"}
+    ).fetchall():
+        if (old := _RUN_ARTIFACTS.match(source)) and _exists(
+            new := artifacts + source[old.end() :]
+        ):
+            connection.execute(
+                "UPDATE model_versions SET source = :new, storage_location = :new "
+                "WHERE name = :name AND version = :version",
+                {"new": new, "name": name, "version": version},
+            )
 
 
 def _exists(uri: str) -> bool:

@@ -80,7 +80,10 @@ def as_csv(columns: Columns, formats: str | list[str] = "%.8g") -> str:
 
 def read_columns(client: MlflowClient, run_id: str, artifact: str) -> Columns:
     """A run's table of numbers. It is empty if the run has none, or none within reach."""
-    with suppress(OSError, MlflowException, ValueError), tempfile.TemporaryDirectory() as scratch:
+    with (
+        suppress(OSError, MlflowException, ValueError, ImportError),
+        tempfile.TemporaryDirectory() as scratch,
+    ):
         path = Path(client.download_artifacts(run_id, artifact, scratch))
         header, *lines = path.read_text("utf-8").splitlines()
         return dict(

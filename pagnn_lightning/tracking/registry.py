@@ -34,9 +34,8 @@ from pagnn_lightning.tracking.store import Store, cause_of
 WEIGHTS_TAG = "pagnn.weights"  # A version's checkpoint, as a path among its run's artifacts.
 # The model holds a copy of this package, of which inference needs only these.
 REQUIREMENTS = ("mlflow", "torch", "numpy", "scipy", "safetensors", "h5py")
-_NAME = r"[\w][\w .-]*"
+_NAME = r"[\w][\w .-]{0,199}"  # It also names a file.
 _LOCATION = re.compile(rf"{REGISTRY}(?P<name>{_NAME})(@(?P<alias>[\w-]+)|/(?P<version>\d+))")
-_OF_A_BAND = ("sounded", "subcarrier_group")
 # Each kind of option in a signature, which has no None: its type, what stands in, and its shape.
 _PARAMETERS: dict[type, tuple[str, Any, tuple[int] | None]] = {
     float: ("double", -1.0, None),
@@ -46,6 +45,7 @@ _PARAMETERS: dict[type, tuple[str, Any, tuple[int] | None]] = {
     list: ("boolean", [], (-1,)),
     tuple: ("double", [], (-1,)),
 }
+_ADVICE = re.compile(r"type hints?|input[ _]example", re.IGNORECASE)
 _tracking_uri: ContextVar[str | None] = ContextVar("tracking_uri", default=None)
 
 
@@ -55,10 +55,15 @@ def register(model: Model, name: str, alias: str | None, store: Store) -> str:
     assert saved is not None
     if not _LOCATION.fullmatch(f"{REGISTRY}{name}@{alias or 'any'}"):
         raise InputError(
-            "A model's name and alias take only letters, digits, hyphens and underscores."
+            "A model's name and alias take only letters, digits, hyphens and underscores, "
+            "and at most 200 of them."
         )
     if alias and re.fullmatch(r"latest|v\d+", alias, re.IGNORECASE):
         raise InputError(f"MLflow keeps the alias {alias} for itself; choose another.")
+    if store.uri.startswith("databricks") and not re.fullmatch(r"[\w-]+(\.[\w-]+){2}", name):
+        raise InputError(
+            f"On Databricks a model's name is CATALOG.SCHEMA.MODEL, which {name} is not."
+        )
     for message in model.lost_steps():
         warn_out_of_range(message)
     client = store.connect()
@@ -82,7 +87,7 @@ def register(model: Model, name: str, alias: str | None, store: Store) -> str:
 def fetch(location: str) -> Path:
     """Download a registered model's checkpoint alone. None of the model's code is run."""
     if not (parts := _LOCATION.fullmatch(location)):
-        raise InputError(f"{location} must be {REGISTRY}NAME@ALIAS or {REGISTRY}NAME/VERSION.")
+        raise InputError(f"{location[:80]} must be {REGISTRY}NAME@ALIAS or {REGISTRY}NAME/VERSION.")
     store = Store.locate(_tracking_uri.get())
     client = store.connect(create=False)
     try:
@@ -95,7 +100,7 @@ def fetch(location: str) -> Path:
             raise InputError(f"{location} was not registered by `pagnn export`.")
         with tempfile.TemporaryDirectory() as scratch:
             content = Path(client.download_artifacts(found.run_id, artifact, scratch)).read_bytes()
-    except (MlflowException, OSError) as error:
+    except (MlflowException, OSError, ImportError) as error:
         raise InputError(f"{location} can't be read from {store}: {cause_of(error)}") from error
     # Named by its content, so that a moved alias is never answered from a stale copy.
     name = f"{parts['name']}-{hashlib.sha256(content).hexdigest()[:12]}{Path(artifact).suffix}"
@@ -130,7 +135,7 @@ def _save(model: Model, saved: Saved, scratch: Path) -> str:
     output = "precoder" if task == "precoding" else "estimate"
     pins = [f"{name}=={version(name).partition('+')[0]}" for name in REQUIREMENTS]
     # MLflow advises on what the signature already gives, and puts its own filter ahead of ours.
-    with warnings.catch_warnings(record=True):
+    with warnings.catch_warnings(record=True) as caught:
         save_model(
             str(scratch / "model"),
             python_model=str(Path(__file__).with_name("served.py")),
@@ -140,6 +145,9 @@ def _save(model: Model, saved: Saved, scratch: Path) -> str:
             signature=_signature(model, output),
             pip_requirements=pins,
         )
+    for each in caught:
+        if not _ADVICE.search(str(each.message)):
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
     return f"artifacts/{weights.name}"
 
 
@@ -151,22 +159,18 @@ def _signature(model: Model, output: str) -> ModelSignature:
     }
     trained["horizon"] = data.get("horizon") or data.get("downlink_subframe")
     trained["downlink_snr_db"] = data.get("downlink_snr_db", Setting.downlink_snr_db)
-    params = []
+    params, trained["check"] = [], model.is_checked(None)
     for name, option in options_of(task, "server").items():
-        if name in _OF_A_BAND and not model.is_wideband:
-            continue
         kind, unset, shape = _PARAMETERS[option.kind]
         choices = trained.get(name), option.default_for(task), unset
         default = option.kind(next(value for value in choices if value is not None))
         params.append(ParamSpec(name, kind, [*default] if shape else default, shape))
 
-    def pairs(name: str, axes: int) -> Schema:
-        return Schema([TensorSpec(np.dtype(np.float32), (*[-1] * axes, 2), name)])
-
-    axes, is_precoder = 4 + model.is_wideband, task == "precoding"
-    return ModelSignature(
-        pairs("srs", axes), pairs(output, axes - is_precoder), ParamSchema(params)
-    )
+    # A schema of the inputs could hold no optional tensor, and would drop unknown ones.
+    axes = 4 + model.is_wideband - (task == "precoding")
+    decision = TensorSpec(np.dtype(np.float32), (*[-1] * axes, 2), output)
+    outputs = Schema([decision, TensorSpec(np.dtype(str), (-1,), "warnings")])
+    return ModelSignature(None, outputs, ParamSchema(params))
 
 
 def _run_of(saved: Saved, name: str, store: Store, client: MlflowClient) -> Run:

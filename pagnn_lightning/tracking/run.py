@@ -139,7 +139,7 @@ class TrackedRun:
                 self._as_found = replace(so_far, tags=found), self._save_times()
             self._describe(description.params, tags, description.config)
             self._start_logging()
-        except (InputError, OSError, MlflowException) as error:
+        except (InputError, OSError, MlflowException, ModuleNotFoundError) as error:
             self._give_up()
             raise InputError(f"The run can't be recorded: {cause_of(error)}") from error
 

@@ -34,6 +34,8 @@ def without_password(text: str) -> str:
 
 def cause_of(error: Exception) -> str:
     """The start of a store's complaint, fit to be shown."""
+    if isinstance(error, ModuleNotFoundError):  # Such as boto3, for artifacts on S3.
+        return f"its artifacts need the package {error.name}; install that with pip."
     return without_password(str(error).strip().partition("\n")[0])[:200]
 
 
@@ -121,6 +123,8 @@ class Store:
         """Turn the store's errors into one line."""
         try:
             yield
+        except ModuleNotFoundError as error:
+            raise InputError(f"{self} can't keep files: {cause_of(error)}") from error
         except (MlflowException, OSError) as error:
             if is_disk_full(error):
                 raise InputError("The disk is full; make room, and repeat the command.") from error

@@ -1,11 +1,13 @@
 """Calls of `estimate`, `precode`, the file commands and the policies, made with NumPy alone.
 
-Run this file with a release on the path to print what that release answers.
+Run this file with a release on the path to print what that release answers, or with the argument
+`magnitudes` those of its precoders with subcarriers.
 """
 
 import contextlib
 import io
 import json
+import sys
 import tempfile
 import warnings
 from dataclasses import replace
@@ -221,7 +223,7 @@ def by_policy(task, wideband, srs, polarised, how):
     seen = replace(seen, sounded=torch.from_numpy(COMB)) if srs.ndim == 5 else seen
     with torch.no_grad():
         result = getattr(policy, how)(seen)
-    return result if torch.is_tensor(result) else tuple(vars(result).values())
+    return result if torch.is_tensor(result) else tuple(vars(result).values())[:2]
 
 
 def all_calls():
@@ -289,5 +291,9 @@ if __name__ == "__main__":
     lines = []
     for name, work in all_calls().items():
         arrays, said, error = outcome(work)
-        lines.append(f"{json.dumps(name)}: {json.dumps([[*map(digest, arrays)], said, error])}")
+        answer = [[*map(digest, arrays)], said, error]
+        if "magnitudes" in sys.argv:
+            is_wanted = "precod" in name and len(arrays) == 1 and arrays[0].ndim > 3
+            answer = [digest(abs(arrays[0]))] if is_wanted else None
+        lines += [f"{json.dumps(name)}: {json.dumps(answer)}"] * bool(answer)
     print("{", ",\n".join(lines), "}", sep="\n")

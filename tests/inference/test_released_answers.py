@@ -1,6 +1,7 @@
 """What release acd6dbf answered, this one does too. Never regenerate the stored answers."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -14,13 +15,30 @@ CALLS = all_calls()
 TOLERANCE = 5e-3
 ADVICE = "train a model with"  # What follows it names today's best config.
 
+# The release gave each group's beams any phase. These are the magnitudes of its wideband precoders.
+MAGNITUDES = json.loads((REPOSITORY / "tests/stored/acd6dbf/magnitudes.json").read_text())
+# It was wrong on these. The tests of imperfect SRS hold the right answers.
+CORRECTED = re.compile(
+    r"(predict|precode).*: (fast|wrong speed|(band with )?jumps)"
+    r"|estimate by pagnn: (band|comb(?!,))"
+)
 
-@pytest.mark.parametrize("name", RELEASED)
+
+@pytest.mark.parametrize("name", [name for name in RELEASED if CORRECTED.match(name)])
+def test_a_corrected_call_still_has_its_released_types_and_shapes(name):
+    arrays, _, error = outcome(CALLS[name])
+    assert error == RELEASED[name][2]
+    assert [digest(values)[:2] for values in arrays] == [part[:2] for part in RELEASED[name][0]]
+
+
+@pytest.mark.parametrize("name", [name for name in RELEASED if not CORRECTED.match(name)])
 def test_a_call_has_its_released_result_warnings_and_error(name):
     released, released_warnings, released_error = RELEASED[name]
     arrays, warnings, error = outcome(CALLS[name])
     assert (error or "").partition(ADVICE)[0] == (released_error or "").partition(ADVICE)[0]
     assert warnings == released_warnings
+    if name in MAGNITUDES:
+        arrays, released = [abs(values) for values in arrays], MAGNITUDES[name]
     for values, (kind, gaps, (norm, *products)) in zip(arrays, released, strict=True):
         assert digest(values)[:2] == [kind, gaps]
         np.testing.assert_allclose(digest(values)[2], [norm, *products], atol=TOLERANCE * norm)

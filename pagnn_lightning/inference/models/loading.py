@@ -11,7 +11,7 @@ from typing import Any
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.inference.geometry import other_geometry
 from pagnn_lightning.inference.models.saved import Saved, located
-from pagnn_lightning.inference.models.shipped import SHIPPED, find_weights
+from pagnn_lightning.inference.models.shipped import SHIPPED, WEIGHTS, find_weights
 from pagnn_lightning.inference.models.trust import build_policy
 from pagnn_lightning.policies.base import Policy
 from pagnn_lightning.policies.classical import (
@@ -25,6 +25,11 @@ from pagnn_lightning.policies.classical import (
 )
 from pagnn_lightning.policies.classical.precoders import AutoregressivePrecoder, RZFPrecoder
 from pagnn_lightning.policies.classical.predictors import AutoregressivePredictor, WienerPredictor
+from pagnn_lightning.policies.classical.schedulers import (
+    BlockDiagonalPrecoder,
+    GreedyRZFPrecoder,
+    GroupWMMSEPrecoder,
+)
 from pagnn_lightning.policies.classical.wideband import ThresholdEstimator, UserLMMSEEstimator
 from pagnn_lightning.radio.array_specs import ArraySpec, antennas_in, make_array, one_polarization
 from pagnn_lightning.radio.arrays import AntennaArray, UniformArray
@@ -48,6 +53,9 @@ CLASSICAL: dict[str, dict[str, Callable[[], Policy]]] = {
         "wmmse": WMMSEPrecoder,
         "rzf": RZFPrecoder,
         "autoregressive": AutoregressivePrecoder,
+        "group-wmmse": GroupWMMSEPrecoder,
+        "greedy-rzf": GreedyRZFPrecoder,
+        "block-diagonalization": BlockDiagonalPrecoder,
     },
 }
 # How far an input may lie outside a trained range with no warning. An SNR is only estimated.
@@ -96,6 +104,22 @@ class Model:
         """The data settings that it was trained with."""
         return self.saved.config["data"].get("init_args", {}) if self.saved else {}
 
+    def is_checked(self, given: bool | None) -> bool:
+        """Whether the pipeline corrects and checks for it. A user's own model is left as it is."""
+        source = self.trained_data.get("source") or {}
+        is_shipped = self.saved is not None and self.saved.path.parent == WEIGHTS
+        return (
+            is_shipped or bool(source.get("init_args", {}).get("check")) if given is None else given
+        )
+
+    def has_own_spectra(self, separate_subcarriers: int) -> bool:
+        """Whether its name also stands for the weights that find each user's Doppler spectrum."""
+        return self.name == "adaptive" and self.saved is not None and not separate_subcarriers
+
+    def with_own_spectra(self) -> "Model":
+        spectral = load_model("spectral", self.policy.task, UniformArray(1), False, True, True)
+        return replace(spectral, name=self.name)
+
     def outside_range(
         self, setting: Setting, only: Collection[str] | None = None
     ) -> tuple[str, ...]:
@@ -107,6 +131,12 @@ class Model:
         for name, (low, high) in self.saved.record.get("trained_range", {}).items():
             if name == "users" and "posterior" in self.policy.gives:
                 continue  # Its weights see one user at a time.
+            if (
+                name == "doppler"
+                and "doppler" not in self.policy.uses
+                and self.policy.takes_narrowband
+            ):
+                continue  # It has seen shifts all round the circle.
             slack = _SLACK.get(name, 0)
             if name in inputs and not low - slack <= inputs[name] <= high + slack:
                 span = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
@@ -169,7 +199,8 @@ def load_for(
 
 def narrowband_twin(model: Model, array: AntennaArray) -> list[Model]:
     """The shipped weights of the same name that take each subcarrier alone, if any do."""
-    if not (model.is_wideband and model.name in SHIPPED and isinstance(array.panel, UniformArray)):
+    is_wideband = model.is_wideband and not model.policy.takes_narrowband
+    if not (is_wideband and model.name in SHIPPED and isinstance(array.panel, UniformArray)):
         return []
     predicts = getattr(model.policy, "predicts", False)
     return [load_model(model.name, model.policy.task, array, False, predicts=predicts)]
@@ -212,7 +243,7 @@ def _from_policy(policy: Policy, task: str | None) -> Model:
         raise InputError(f"{name} is not a policy for {task}.")
     if policy.missing_sizes():
         raise InputError(f"{name} has no weights yet; train it first.")
-    return Model(name, deepcopy(policy).eval())
+    return Model(name, deepcopy(policy).float().eval())
 
 
 @lru_cache(maxsize=8)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from pagnn_lightning.atomic import replacing
 from pagnn_lightning.configurable import import_class
-from pagnn_lightning.errors import InputError
+from pagnn_lightning.errors import InputError, checked_path
 from pagnn_lightning.policies.base import Policy
 
 FORMAT_VERSION = 1
@@ -96,7 +96,7 @@ def located(location: str | Path) -> Path:
         raise InputError(f"{location} is a URL; download the checkpoint and give its path.")
     if str(location).startswith(REGISTRY):
         return import_class(_FETCH)(str(location))
-    return Path(location).expanduser()
+    return checked_path(location)
 
 
 def read_saved(location: str | Path, task: str | None = None) -> Saved:

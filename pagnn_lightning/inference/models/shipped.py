@@ -10,7 +10,7 @@ from pagnn_lightning.inference.models.saved import WEIGHTS_SUFFIX, Saved, read_s
 from pagnn_lightning.radio.arrays import AntennaArray, UniformArray, UnknownArray
 
 WEIGHTS = Path(__file__).parents[2] / "weights"
-SHIPPED = ("adaptive", "adaptive-small", "pagnn", "pagnn-complex")
+SHIPPED = ("adaptive", "adaptive-small", "pagnn", "pagnn-complex", "spectral", "spectral-small")
 POLICIES = "pagnn_lightning.policies"
 
 
@@ -28,6 +28,9 @@ def find_weights(
     if model not in SHIPPED:
         saved = read_saved(model)
         return (_as_predictor(saved) if predicts else saved).for_task(task)
+    if str(model).startswith("spectral"):  # One file serves every link.
+        saved = read_saved(WEIGHTS / f"precoding-{model}-wideband{WEIGHTS_SUFFIX}")
+        return _as_predictor(saved) if task == "estimation" else saved
     if predicts and str(model).startswith("adaptive"):
         return _as_predictor(find_weights(model, "precoding", array, wideband))
     path = WEIGHTS / f"{task}-{model}-wideband{WEIGHTS_SUFFIX}"
@@ -53,7 +56,9 @@ def find_weights(
 def _as_predictor(saved: Saved) -> Saved:
     """The first half of an adaptive precoder, which has all its weights. Else ``saved``."""
     package, _, name = saved.policy_config["class_path"].rpartition(".")
-    if not (package.startswith(POLICIES) and name.endswith("AdaptivePrecoder")):
+    if not (
+        package.startswith(POLICIES) and name.endswith(("AdaptivePrecoder", "SpectralPrecoder"))
+    ):
         return saved
     arguments = _without(saved.policy_config.get("init_args", {}), "iterations")
     predictor = f"{POLICIES}.{name.removesuffix('Precoder')}Predictor"

@@ -19,6 +19,7 @@ from pagnn_lightning.configurable import (
 )
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.inference.models.saved import Saved
+from pagnn_lightning.isolation import own_precision, own_random_numbers
 from pagnn_lightning.policies.base import Policy
 from pagnn_lightning.radio.problem import PAPERS_PROBLEM, Problem
 
@@ -106,7 +107,8 @@ def build_policy(saved: Saved, trust: bool = False) -> Policy:
     """The trained policy, ready for inference."""
     vet(saved, saved.policy_config, trust, PYTHON_OPT_IN)
     try:
-        policy = instantiate(saved.policy_config)
+        with own_random_numbers(), own_precision():  # The first weights are drawn, and replaced.
+            policy = instantiate(saved.policy_config)
     except (ImportError, AttributeError, TypeError) as error:
         raise InputError(f"The policy in {saved.path} can't be built: {error}.") from error
     if not isinstance(policy, Policy):

@@ -33,6 +33,8 @@ def export_onnx(model: Model, setting: Setting, path: Path, convention: Conventi
     """Write the model for this link, and return how far the file's result is from PyTorch's."""
     policy = model.policy
     _check_size(policy, setting)
+    if setting.user_antennas > 1 or getattr(policy, "tied_users", (1, 0)) != (1, 0):
+        raise InputError(f"ONNX files are for users with one antenna and no embedding; {_INSTEAD}.")
     if not (real := real_network(policy, setting)):
         raise InputError(
             f"ONNX has neither the complex numbers nor the solvers for {policy.method}; {_INSTEAD}."

@@ -1,6 +1,7 @@
 """Each beam and delay's spectrum over Doppler shifts."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -42,7 +43,7 @@ class DopplerEvidence:
         horizon: Subframes from the last sounded one to the predicted one.
     """
 
-    def __init__(self, amplitudes: Tensor, modes: int, doppler_rad: float, horizon: int) -> None:
+    def __init__(self, amplitudes: Tensor, modes: int, doppler_rad: float, horizon: float) -> None:
         self.subframes = subframes = amplitudes.shape[1]
         self.modes, self.doppler_rad, self.horizon = modes, doppler_rad, horizon
         count = min(MAX_SHIFTS, MIN_SHIFTS + math.ceil(doppler_rad * (subframes - 1 + horizon)))
@@ -84,7 +85,7 @@ class DopplerEvidence:
             weight = gain * (MAX_LOG_SHARPNESS * (sharpness / 2).tanh()).exp()
             logits = torch.addcmul(logits, weight, evidence)
 
-        lags = [*self._lags, *range(self.horizon, self.horizon + self.subframes)]
+        lags = [*self._lags, *(self.horizon + lag for lag in range(self.subframes))]
         waves = self._waves(lags)
         jakes = upload(waves.mean(1), own)[:, None, None]
         parts = _mixed(waves, logits.softmax(1)).lerp(jakes, (shape.floor + FLOOR_LOGIT).sigmoid())
@@ -95,7 +96,7 @@ class DopplerEvidence:
     def _lags(self) -> list[int]:
         return list(range(1, self.subframes))
 
-    def _waves(self, lags: list[int]) -> Tensor:
+    def _waves(self, lags: Sequence[float]) -> Tensor:
         """Cosines, then sines, of each shift at each lag: ``[2 × lag, shift]``."""
         phases = self.doppler_rad * torch.tensor(lags)[:, None] * self._shifts
         return torch.cat([phases.cos(), phases.sin()])

@@ -118,5 +118,5 @@ def refine_spectrum(
         spectrum = log_spectrum[:, 0].exp()
         residual = solve(spectrum, srs, grid)
         if number < len(rounds):
-            features = fit_features(residual, spectrum, grid)
+            features = fit_features(residual.to(spectrum.dtype.to_complex()), spectrum, grid)
     return state, log_spectrum, residual

@@ -93,7 +93,7 @@ def limited(log_spectrum: Tensor, guess: Tensor) -> Tensor:
 
 
 def frame_side_information(
-    speed: float, doppler_rad: float, subframes: int, horizon: int
+    speed: float, doppler_rad: float, subframes: int, horizon: float
 ) -> list[float]:
     """A measure of the speed; how far a phase moves over the soundings and ahead; their count.
 

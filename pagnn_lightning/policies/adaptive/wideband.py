@@ -3,6 +3,7 @@
 import math
 from functools import partial
 
+import torch
 from torch import Tensor, nn
 
 from pagnn_lightning.errors import check_positive
@@ -23,11 +24,15 @@ from pagnn_lightning.policies.adaptive.spectrum import (
 from pagnn_lightning.policies.base import Estimator, Observation
 from pagnn_lightning.policies.posterior import Estimate
 from pagnn_lightning.radio.axes import BAND_AXES, fold, unfold
+from pagnn_lightning.radio.measures import power
 from pagnn_lightning.solvers.beam_delays import BeamDelays, for_each_view
 from pagnn_lightning.solvers.beams import lines_of
 from pagnn_lightning.solvers.toeplitz import continued_mean, solve_spectrum
 
 TOLERANCE = 1e-3  # Of the solve. A hundredth of it gains under 0.1 dB.
+# That holds up to these SNRs. Filling in a comb magnifies what is left of the error.
+LOOSE_UP_TO = {True: 400.0, False: 40.0}
+SINGLE_UP_TO = 1e4  # Above this SNR, it magnifies the rounding of single precision too.
 
 
 class WidebandAdaptiveEstimator(Estimator):
@@ -78,7 +83,10 @@ class WidebandAdaptiveEstimator(Estimator):
             delay_side_information(view)
         )
         features = power_features(view, view.amplitudes())
-        solve = partial(solve_spectrum, present=view.present, tolerance=TOLERANCE)
+        tolerance = view.tolerance(TOLERANCE, LOOSE_UP_TO[comb.is_whole])
+        if not (self.training or srs.is_meta or comb.is_whole) and power(srs).mean() > SINGLE_UP_TO:
+            srs = srs.to(torch.complex128)
+        solve = partial(solve_spectrum, present=view.present, tolerance=tolerance)
         state, log_spectrum, residual = refine_spectrum(
             self.rounds, state, features, srs, grid, solve, view.modes
         )
@@ -86,7 +94,7 @@ class WidebandAdaptiveEstimator(Estimator):
             mean = (srs - residual).unflatten(1, grid)
         else:
             mean = continued_mean(log_spectrum[:, 0].exp(), srs, residual, grid, view.present)
-        vectors = len(srs) // view.modes
+        mean, vectors = mean.to(view.srs), len(srs) // view.modes
         # A known spectrum s leaves the error s/(s + 1) in each bin.
         error = log_spectrum.detach().sigmoid().reshape(vectors, -1).mean(1, keepdim=True)
         state = state.detach().reshape(vectors, -1, state.shape[-1]).mean(1)

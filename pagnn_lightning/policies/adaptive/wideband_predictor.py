@@ -30,7 +30,6 @@ from pagnn_lightning.policies.robust import RobustPrecoder, predict_each_user
 from pagnn_lightning.solvers.beam_delays import BeamDelays, for_each_view
 from pagnn_lightning.solvers.beams import lines_of
 from pagnn_lightning.solvers.extrapolation import wiener_extrapolate
-from pagnn_lightning.solvers.toeplitz import continued_srs, solve_spectrum
 
 TOLERANCE = 1e-2  # Of the solve. A tenth of it gains 0.2 dB, and takes a fifth longer.
 
@@ -54,7 +53,9 @@ class BeamDelayNetwork(Policy):
         predict = partial(for_each_view, work, lines=lines, unknown_every=unknown_every)
         return predict_each_user(self, observation, predict)
 
-    def _predict(self, doppler_rad: float, horizon: int, view: BeamDelays) -> tuple[Tensor, Tensor]:
+    def _predict(
+        self, doppler_rad: float, horizon: float, view: BeamDelays
+    ) -> tuple[Tensor, Tensor]:
         """The mean ``[vector, port, subcarrier]`` and its error covariance, in noise units."""
         amplitudes, grid = view.amplitudes(), view.grid
         evidence = DopplerEvidence(amplitudes, view.modes, doppler_rad, horizon)
@@ -68,22 +69,13 @@ class BeamDelayNetwork(Policy):
 
         guess = first_guess(features)
         spectrum = limited(guess + level, guess)[:, 0].exp()
-        latest_first = _without_leakage(view, spectrum).unbind(1)[::-1]
+        latest_first = view.without_leakage(spectrum, view.tolerance(TOLERANCE)).unbind(1)[::-1]
         correlations = evidence.correlations(Shape(*shape))
         recent, ahead = ([spectrum * each for each in lags] for lags in correlations)
         mean, error = wiener_extrapolate(latest_first, spectrum, recent, ahead)
         # The filter takes the spectrum as known. This term is the error of having guessed it.
         error = error + (guess_error[:, 0] + GUESS_ERROR_LOGIT).sigmoid() * spectrum
         return view.from_bins(mean), view.covariance(error)
-
-
-def _without_leakage(view: BeamDelays, spectrum: Tensor) -> Tensor:
-    """The amplitudes of the SRS, continued past the array and the band as the spectrum implies."""
-    subframes, srs = view.srs.shape[1], view.srs.flatten(0, 1)
-    spectrum = spectrum.repeat_interleave(subframes, 0)
-    solution = solve_spectrum(spectrum, srs, view.grid, view.present, TOLERANCE)
-    continued = continued_srs(spectrum, srs, solution, view.grid, view.present)
-    return torch.fft.fft2(continued).unflatten(0, (-1, subframes)) * srs.shape[1] ** -0.5
 
 
 class WidebandAdaptivePredictor(BeamDelayNetwork, Predictor):

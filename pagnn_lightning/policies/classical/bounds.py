@@ -6,12 +6,12 @@ from torch import Tensor
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.base import Bound, Estimator, Observation, Precoder
 from pagnn_lightning.policies.classical.precoders import IterativePrecoder
-from pagnn_lightning.policies.robust import SOLVES
+from pagnn_lightning.policies.robust import SOLVES, STREAMS_EFFORT
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.saleh_valenzuela import legendre_nodes
 from pagnn_lightning.solvers.lmmse import lmmse_from_paths
 from pagnn_lightning.solvers.robust import group_precoder
-from pagnn_lightning.solvers.wmmse import rzf
+from pagnn_lightning.solvers.wmmse import group_wmmse, rzf
 
 
 class PerfectWMMSEBound(Bound, IterativePrecoder):
@@ -30,7 +30,10 @@ class PerfectRZFBound(Bound, Precoder):
     method = "rzf-perfect"
 
     def forward(self, observation: Observation) -> Tensor:
-        return rzf(self.truth(observation).channel, observation.downlink_noise_power)
+        return rzf(
+            observation.at_one_noise(self.truth(observation).channel),
+            observation.downlink_noise_power,
+        )
 
 
 class PerfectGroupBound(Bound, IterativePrecoder):
@@ -48,9 +51,13 @@ class PerfectGroupBound(Bound, IterativePrecoder):
         super().__init__(iterations)
 
     def forward(self, observation: Observation) -> Tensor:
-        channel, noise_power = self.truth(observation).channel, observation.downlink_noise_power
-        how = self.iterations, self.problem_in(observation), observation.weight_table()
-        return group_precoder(channel, None, noise_power, observation.groups, *how)
+        channel = observation.at_one_noise(self.truth(observation).channel)
+        noise_power, groups = observation.downlink_noise_power, observation.groups
+        how = self.problem_in(observation), observation.weight_table()
+        if observation.user_antennas == 1:
+            return group_precoder(channel, None, noise_power, groups, self.iterations, *how)
+        iterations, sizes = STREAMS_EFFORT * self.iterations, observation.antennas_and_streams
+        return group_wmmse(channel, noise_power, groups, iterations, *how, *sizes)
 
 
 class GenieRaysBound(Bound, Estimator):

@@ -44,7 +44,9 @@ class IterativePrecoder(Precoder):
         )
         even = band.joined(channel * (noise_power / each[..., 0]).sqrt())
         how = self.iterations, self.problem_in(observation), band.weights
-        return band.parted(group_wmmse(even, noise_power, band.groups, *how))[..., 0]
+        return band.parted(
+            group_wmmse(even, noise_power, band.groups, *how, *observation.antennas_and_streams)
+        )[..., 0]
 
 
 class WMMSEPrecoder(IterativePrecoder):
@@ -62,7 +64,7 @@ class RZFPrecoder(WMMSEPrecoder):
     """RZF on the last subframe of the SRS."""
 
     method = "rzf"
-    uses = ("downlink_snr",)
+    uses = ("downlink_snr", "user_downlink_snr", "streams")
 
     def __init__(self) -> None:
         super().__init__(iterations=0)
@@ -99,7 +101,7 @@ class OutdatedRZFPrecoder(Precoder):
     """
 
     method = "rzf-outdated"
-    uses = ("noise_power", "downlink_snr")
+    uses = ("noise_power", "downlink_snr", "user_downlink_snr")
     is_wideband = True
 
     def __init__(self, loading: float = 1.0) -> None:
@@ -111,7 +113,9 @@ class OutdatedRZFPrecoder(Precoder):
         srs, sounded = (part[..., -1:, :] for part in (observation.srs, observation.mask()))
         channel = CellLMMSEEstimator()(replace(observation, srs=srs, sounded=sounded))[..., 0, :]
         noise_power = self.loading * observation.downlink_noise_power
-        return group_precoder(channel, None, noise_power, observation.groups, iterations=0)
+        return group_precoder(
+            observation.at_one_noise(channel), None, noise_power, observation.groups, iterations=0
+        )
 
 
 class WidebandWienerPrecoder(RobustPrecoder):

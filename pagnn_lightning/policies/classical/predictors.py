@@ -74,7 +74,7 @@ class AutoregressivePredictor(Predictor):
         predict = partial(for_each_view, work, lines=lines_of(observation.array))
         return predict_each_user(self, observation, predict)
 
-    def _extrapolate(self, horizon: int, view: BeamDelays) -> tuple[Tensor, Tensor]:
+    def _extrapolate(self, horizon: float, view: BeamDelays) -> tuple[Tensor, Tensor]:
         samples = view.amplitudes().transpose(0, 1)
         order, level = min(self.order, len(samples) - 1), power(samples).mean(0)
 

@@ -72,6 +72,31 @@ class ComplexLayer(nn.Module):
         return (1 + self.taper(frame.shapes)).chunk(2)
 
 
+class WithinUsers(nn.Module):
+    """A second attention, among the antennas of one user. They lie side by side."""
+
+    def __init__(self, width: int, user_antennas: int, mixes_parts: bool) -> None:
+        super().__init__()
+        self.user_antennas = user_antennas
+        self.process = ComplexLinear(width, 3 * width, mixes_parts)
+        self.combine = ComplexLinear(width, width, mixes_parts, UPDATE_SCALE)
+
+    def forward(self, edges: Tensor, frame: Frame) -> Tensor:
+        own = self.process(edges).view(3, len(edges), -1, self.user_antennas, *edges.shape[3:])
+        return edges + self.combine(attend_to_users(*own).view(edges.shape))
+
+
+class UserPositions(nn.Module):
+    """An embedding along users: each one's features get factors of its own."""
+
+    def __init__(self, width: int, users: int) -> None:
+        super().__init__()
+        self.factors = nn.Parameter(torch.zeros(width, 1, users, 1, 1, 1, 2))
+
+    def forward(self, edges: Tensor, frame: Frame) -> Tensor:
+        return edges * (1 + torch.view_as_complex(self.factors.to(edges.dtype.to_real())))
+
+
 def attend_to_users(query: Tensor, key: Tensor, value: Tensor) -> Tensor:
     """u, for each feature alone. Its weights keep the phase of the scores, and are below 1."""
     flat = (part.flatten(3) for part in (query, key, value))

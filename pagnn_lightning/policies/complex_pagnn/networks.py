@@ -1,6 +1,7 @@
 """Complex PA-GNN for channel estimation, prediction and end-to-end precoding."""
 
 import math
+from collections.abc import Iterator
 from typing import ClassVar, Literal, get_args
 
 import torch
@@ -10,7 +11,12 @@ from pagnn_lightning.errors import InputError, check_positive, check_range, chec
 from pagnn_lightning.policies.base import FROM_DATA, Estimator, Input, Observation, Policy, Precoder
 from pagnn_lightning.policies.complex_pagnn.frames import PLACES, SHAPES_PER_AXIS, Frame
 from pagnn_lightning.policies.complex_pagnn.gate import Gate
-from pagnn_lightning.policies.complex_pagnn.layers import ComplexLayer, ComplexLinear
+from pagnn_lightning.policies.complex_pagnn.layers import (
+    ComplexLayer,
+    ComplexLinear,
+    UserPositions,
+    WithinUsers,
+)
 from pagnn_lightning.policies.embedding import Embedding
 from pagnn_lightning.policies.observation import interpolated_srs
 from pagnn_lightning.radio.axes import Axis
@@ -39,8 +45,11 @@ class ComplexPAGNN(Policy):
         without: Ablation | None,
         embedding: Embedding | None,
         sees_weights: bool = False,
+        user_antennas: int = 1,
+        embedded_users: int = 0,
     ) -> None:
         super().__init__()
+        check_sizes(users=user_antennas * (embedded_users or 1))
         check_sizes(subframes=subframes)
         check_positive(width=width, layers=layers, gate_width=gate_width)
         check_range("user_layers", user_layers, 0)
@@ -52,16 +61,23 @@ class ComplexPAGNN(Policy):
         self.subframes, self.embedding, self.sees_weights = subframes, embedding, sees_weights
         is_precoder, mixes_parts = isinstance(self, Precoder), without == "complex"
 
-        def layer(has_delays: bool, between_users: bool) -> ComplexLayer:
+        def layer(has_delays: bool, between_users: bool) -> Iterator[nn.Module]:
             bound = None if without == "bound" else GAIN_BOUND
             sizes = width, PLACES + is_precoder, gate_width
             gate = Gate(*sizes, has_delays, bound, sees_input=without != "gate")
             shapes = 0 if without == "tapers" else SHAPES_PER_AXIS * (2 + has_delays)
-            return ComplexLayer(width, gate, shapes, between_users, mixes_parts)
+            if embedded_users:
+                yield UserPositions(width, embedded_users * user_antennas)
+            yield ComplexLayer(width, gate, shapes, between_users, mixes_parts)
+            if user_antennas > 1:
+                yield WithinUsers(width, user_antennas, mixes_parts)
+
+        def stack(count: int, *kind: bool) -> nn.ModuleList:
+            return nn.ModuleList(part for _ in range(count) for part in layer(*kind))
 
         self.embed = ComplexLinear(subframes + sees_weights, width, mixes_parts)
-        self.layers = nn.ModuleList(layer(bool(self.delay_share), False) for _ in range(layers))
-        self.user_layers = nn.ModuleList(layer(False, True) for _ in range(user_layers))
+        self.layers = stack(layers, bool(self.delay_share), False)
+        self.user_layers = stack(user_layers, False, True)
         self.read_out = ComplexLinear(width, 1 if is_precoder else subframes, mixes_parts, 0.3)
 
     def _edges(self, observation: Observation) -> Tensor:
@@ -75,8 +91,7 @@ class ComplexPAGNN(Policy):
         self.require_size("subframes", self.subframes, len(srs))
         frame = self.frame(srs, observation, self.delay_share)
         if self.sees_weights:  # As a factor on the last subframe, it keeps the phase symmetry.
-            weights = observation.weight_table()
-            weights = torch.ones_like(srs[0, :, :, 0, 0, 0].real) if weights is None else weights
+            weights = observation.table("weights")
             shares = weights / weights.mean(1, keepdim=True).clamp(min=1e-30) - 1
             srs = torch.cat([srs, srs[-1:] * shares[..., None, None, None]])
         return _through(self.layers, self.embed(srs), frame)
@@ -144,6 +159,8 @@ class ComplexPAGNNPrecoder(ComplexPAGNN, Precoder):
         without: For an ablation, the part to leave out.
         embedding: Gives the beams, in place of plane waves.
         sees_weights: Take the users' weights as a further input.
+        user_antennas: Those of each user, among which each layer then has a second attention.
+        embedded_users: Give each of that many users an embedding of its own, by its number.
     """
 
     method = "pagnn-complex"
@@ -159,9 +176,12 @@ class ComplexPAGNNPrecoder(ComplexPAGNN, Precoder):
         without: Ablation | None = None,
         embedding: Embedding | None = None,
         sees_weights: bool = False,
+        user_antennas: int = 1,
+        embedded_users: int = 0,
     ) -> None:
         sizes = subframes, width, layers, user_layers, gate_width
-        super().__init__(*sizes, without, embedding, sees_weights)
+        super().__init__(*sizes, without, embedding, sees_weights, user_antennas, embedded_users)
+        self.know_users(user_antennas, embedded_users)
         if sees_weights:
             self.uses = (*self.uses, "user_weights")  # type: ignore[misc]
 
@@ -173,6 +193,7 @@ class ComplexPAGNNPrecoder(ComplexPAGNN, Precoder):
         output = self.read_out(_through(self.user_layers, edges, self.frame(edges, observation)))
         output = output.squeeze(-1).unflatten(1, (samples, -1))
         precoder = self._restored(output.movedim(2, -1)).squeeze(Axis.SUBFRAME)
+        precoder = self._first_streams(precoder, observation)
         return (
             observation.groups.spread(precoder)
             if self.delay_share

@@ -126,7 +126,7 @@ class EdgePrecoder(EdgePolicy, Precoder):
 
     def forward(self, observation: Observation) -> Tensor:
         output = self._run(observation.srs, observation.array)
-        return self._at_unit_power(output.squeeze(Axis.SUBFRAME))
+        return self._at_unit_power(self._first_streams(output.squeeze(Axis.SUBFRAME), observation))
 
 
 class GroupEdgePrecoder(EdgePolicy, Precoder):

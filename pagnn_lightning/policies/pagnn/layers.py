@@ -125,6 +125,33 @@ class UserAttention(nn.Module):
         return ((score / antennas).tanh() / users) @ messages
 
 
+class PositionalUserAttention(UserAttention):
+    """The paper's two remarks: further sums over the user axis, by where its entries lie.
+
+    With several antennas a user, one is an attention among them, plus a weight for each lag
+    between them. With an embedding along users, one has a weight for each pair of users.
+    """
+
+    def __init__(self, inputs: int, features: int, user_antennas: int, users: int) -> None:
+        super().__init__(inputs, features)
+        self.user_antennas = user_antennas
+        self.within = UserAttention(inputs, features) if user_antennas > 1 else None
+        self.lags = (
+            nn.Parameter(torch.zeros(features, 2 * user_antennas - 1)) if self.within else None
+        )
+        ports = users * user_antennas
+        self.pairs = nn.Parameter(torch.zeros(features, ports, ports)) if users else None
+
+    def forward(self, edges: Tensor, messages: Tensor) -> Tensor:
+        total = super().forward(edges, messages)
+        if self.within and self.lags is not None:
+            own, theirs = (x.unflatten(2, (-1, self.user_antennas)) for x in (edges, messages))
+            places = torch.arange(self.user_antennas, device=edges.device)
+            by_lag = self.lags[:, None, None, places[:, None] - places] @ theirs
+            total = total + (self.within(own, theirs) + by_lag).flatten(2, 3)
+        return total if self.pairs is None else total + self.pairs[:, None] @ messages
+
+
 class UserMean(nn.Module):
     """Equal weights for all users."""
 
@@ -169,7 +196,7 @@ class EdgeGNN(nn.ModuleList):
     Args:
         sizes: Features of an edge at the input and after each layer.
         over_antennas: Builds a layer's antenna aggregation, given a message's features, if any.
-        over_users: ``UserAttention``, which comes with a linear f_P, ``UserMean``, or None.
+        over_users: ``UserMean``; what builds an attention, which comes with a linear f_P; or None.
         batch_norm: Whether the hidden layers have it.
         has_subcarriers: Whether the layers aggregate subcarriers as they do antennas.
     """
@@ -178,7 +205,7 @@ class EdgeGNN(nn.ModuleList):
         self,
         sizes: list[int],
         over_antennas: Callable[[int], nn.Module] | None,
-        over_users: type[UserAttention] | type[UserMean] | None = None,
+        over_users: Callable[[int, int], UserAttention] | type[UserMean] | None = None,
         batch_norm: bool = True,
         has_subcarriers: bool = False,
     ) -> None:
@@ -186,11 +213,11 @@ class EdgeGNN(nn.ModuleList):
         for depth, (inputs, outputs) in enumerate(pairwise(sizes), start=2):
             messages: int | None = None
             users: nn.Module | None = None
-            if over_users is UserAttention:
-                messages = max(inputs, outputs)
-                users = UserAttention(inputs, messages)
-            elif over_users is UserMean:
+            if over_users is UserMean:
                 users = UserMean()
+            elif over_users:
+                messages = max(inputs, outputs)
+                users = over_users(inputs, messages)
             parts = (over_antennas, users, messages)
             hidden = depth < len(sizes)
             self.append(EdgeLayer(inputs, outputs, *parts, hidden, batch_norm, has_subcarriers))

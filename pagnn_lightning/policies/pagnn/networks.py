@@ -1,6 +1,7 @@
 """PA-GNN for channel estimation and for end-to-end precoding, as the paper gives it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Literal
 
 from torch import Tensor
@@ -17,7 +18,13 @@ from pagnn_lightning.policies.pagnn.edges import (
     EdgePrecoder,
     GroupEdgePrecoder,
 )
-from pagnn_lightning.policies.pagnn.layers import EdgeGNN, GroupFeatures, UserAttention, layer_sizes
+from pagnn_lightning.policies.pagnn.layers import (
+    EdgeGNN,
+    GroupFeatures,
+    PositionalUserAttention,
+    UserAttention,
+    layer_sizes,
+)
 from pagnn_lightning.radio.arrays import AntennaArray
 
 
@@ -90,6 +97,8 @@ class PAGNNPrecoder(EdgePrecoder):
         gain: A constant factor on f_A, which sets how fast it learns beside the other weights.
         skip: Add the last subframe's SRS to the output. The paper does not.
         embedding: Replaces the paper's along the antennas, in the spatial domain.
+        user_antennas: Those of each user, among which each layer then has a second attention.
+        embedded_users: Give each of that many users an embedding of its own, by its number.
     """
 
     method = "pagnn"
@@ -105,12 +114,19 @@ class PAGNNPrecoder(EdgePrecoder):
         gain: float = 1 / 16,
         skip: bool = False,
         embedding: Embedding | None = None,
+        user_antennas: int = 1,
+        embedded_users: int = 0,
     ) -> None:
         super().__init__(subframes, domain, skip)
         self.name_variant(window=bool(lag_window), angular=domain == "angular", skip=skip)
         attention = _attention(self, gain, int(directions), lag_window, embedding)
         sizes = layer_sizes(2 * subframes, width, layers, 2)
-        self.gnn = FusedEdgeGNN(sizes, attention, UserAttention)
+        self.know_users(user_antennas, embedded_users)
+        by_place = partial(
+            PositionalUserAttention, user_antennas=user_antennas, users=embedded_users
+        )
+        is_plain = user_antennas == 1 and not embedded_users
+        self.gnn = FusedEdgeGNN(sizes, attention, UserAttention if is_plain else by_place)
 
     def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
         return self.gnn(features, array)

@@ -15,7 +15,9 @@ from pagnn_lightning.solvers.combs import Comb, for_each_pattern
 from pagnn_lightning.solvers.measure.noise import BIAS, MIN_GAP, ROUNDING, SIGMAS, Noise
 
 QUIET_DELAYS = (0.4, 0.8)  # After the strongest path, as shares of the longest that a comb tells.
-MIN_TONES = 8
+MIN_TONES, MIN_QUIET = 8, 16
+FILTERED_MARGIN = 0.7  # A user may as well give its mean over the delays.
+LOW_QUANTILE, LEAST_AT_QUANTILE = 0.2, 0.15  # One fading direction has 0.22 of its mean there.
 TAPER_SCATTER = 1.4  # Under a Hann window, neighbouring delays share their noise.
 FALSE_PEAK, MIN_PEAKED = 1e-3, 0.1  # The chance of a peak in noise, and the share that needs one.
 # Subcarriers are unrelated if more than this share of what varies along them is white.
@@ -71,13 +73,19 @@ class DelayMeter:
     max_share: float = 1.0
 
     def read(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
-        noise = DelayProfile.of(vectors.unflatten(1, (self.antennas, -1))).noise
+        bands = vectors.unflatten(1, (self.antennas, -1))
+        noise = DelayProfile.of(bands[:, bands.any((0, 2))]).noise
         return noise.log(), torch.zeros_like(noise)
 
 
-def measure_band_noise(srs: Tensor) -> Noise | None:
-    """The noise in complex128 ``[vector, antenna, subcarrier]``, or None if it does not show."""
-    profile = DelayProfile.of(srs)
+def measure_band_noise(srs: Tensor, filtered: float | None = None) -> Noise | None:
+    """The noise in complex128 ``[vector, antenna, subcarrier]``, or None if it does not show.
+
+    Noise that has been filtered out of the quiet delays is known to be that strong at the others.
+    """
+    if filtered:
+        return Noise(filtered, FILTERED_MARGIN, filtered, filtered, DelayMeter(srs.shape[1], 0))
+    profile = DelayProfile.of(srs[:, srs.any((0, 2))])  # A dead port has no noise.
     known = profile.noise.isfinite()
     if not known.any() or profile.has_peak[known].mean() < MIN_PEAKED:
         return None
@@ -108,6 +116,8 @@ def _profile(srs: Tensor, sounded: Tensor) -> list[Tensor]:
     quiet = delays[..., round(QUIET_DELAYS[0] * tones) : round(QUIET_DELAYS[1] * tones)]
     floor, scatter = power(quiet).mean((1, 2)), TAPER_SCATTER / math.sqrt(quiet[0].numel())
     rest = (_beside(*quiet.chunk(2, -1)) + _beside(*quiet.chunk(2, -1)[::-1])) / 2
+    if quiet.shape[-1] >= MIN_QUIET:
+        floor, rest = _without_late_paths(quiet, floor, rest, scatter)
     noise = torch.where(rest < floor * (1 - 2 * scatter), rest, floor)
 
     peak = power(torch.fft.ifft(values, norm="ortho")).mean(1).amax(1)
@@ -116,6 +126,18 @@ def _profile(srs: Tensor, sounded: Tensor) -> list[Tensor]:
     received = srs[..., sounded]
     varying = received.var(-1).mean(1)
     return [floor, noise, torch.full_like(floor, scatter), varying, has_peak.to(floor)]
+
+
+def _without_late_paths(
+    quiet: Tensor, floor: Tensor, rest: Tensor, scatter: float
+) -> tuple[Tensor, Tensor]:
+    """They fill only some of the quiet delays, and some beams. What is white fills them all."""
+    ceiling = power(quiet).mean(1).quantile(LOW_QUANTILE, 1) / LEAST_AT_QUANTILE
+    taper = torch.hann_window(quiet.shape[1] + 2, periodic=False, dtype=torch.float64)[1:-1, None]
+    beams = power(torch.fft.fft(quiet * taper / taper.norm(), dim=1)).flatten(1)
+    usual = beams.median(1).values / math.log(2)
+    is_sparse = usual < rest * math.exp(-2 * SIGMAS * scatter - BIAS)
+    return floor.minimum(ceiling), usual.where(is_sparse, rest)
 
 
 def _beside(first: Tensor, second: Tensor) -> Tensor:

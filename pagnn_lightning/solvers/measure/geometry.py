@@ -16,6 +16,7 @@ TESTED_ENTRIES = 2**16
 TESTED_DELAYS = 32  # A user's strongest. The others hold little but noise.
 # A DFT concentrates 0.2 to 0.7 of what eigenmodes do, and under 0.1 if the ports are shuffled.
 MIN_DFT_SHARE = 0.15
+MIN_COHERENCE = 0.6  # Few paths, whose modes beat any DFT, have more. Shuffled ports have less.
 MIN_EVIDENCE = 1.3  # Eigenmodes must concentrate the SRS this many times as much as they do noise.
 
 
@@ -31,9 +32,20 @@ def fits_array(srs: Tensor, array: AntennaArray) -> bool:
     sounded = srs[0].any(0)
     alike = srs[(srs.any(1) == sounded).all(1)][: max(1, TESTED_ENTRIES // srs[0].numel())]
     lined = Comb(alike.to(torch.complex64), sounded).srs[:, lines]
+    if _coherence(lined) > MIN_COHERENCE:
+        return True
     by_dft, by_modes = _concentration(lined)
     by_chance = _concentration_of_noise(lined.shape[1:])
     return by_modes < MIN_EVIDENCE * by_chance or by_dft >= MIN_DFT_SHARE * (by_modes - by_chance)
+
+
+def _coherence(srs: Tensor) -> float:
+    """How steadily the phase steps along the lines, at the strongest delays. A plane wave has 1."""
+    delays = torch.fft.fft(srs, norm="ortho")
+    strengths = (power(delays).mean((1, 2)) - 1).clamp(min=0)
+    steps = (delays[:, :, 1:] * delays[:, :, :-1].conj()).mean(2)
+    along = (steps.sum(1).abs() / srs.shape[1] * (strengths > 3)).sum(1)
+    return float((along / (strengths * (strengths > 3)).sum(1).clamp(min=1e-9)).mean())
 
 
 def _concentration(srs: Tensor) -> tuple[float, float]:

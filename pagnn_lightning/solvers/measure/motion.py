@@ -8,12 +8,10 @@ antennas by one phase. That changes no user's best precoder, so it can be taken 
 import math
 from dataclasses import dataclass
 
-import torch
 from scipy.optimize import brentq
-from scipy.special import j0
+from scipy.special import bdtrc, j0
 from torch import Tensor
 
-from pagnn_lightning.radio.arrays import phasor
 from pagnn_lightning.radio.measures import power
 
 SIGMAS = 4.0  # One sample then raises a false alarm less than once in a thousand.
@@ -24,6 +22,9 @@ MIN_COHERENCE = 0.45  # J₀ never falls below −0.41, so a stronger negative o
 JUMP_COHERENCE = 0.6  # Fast users keep about 0.5 by chance, so jumps show only above this.
 STILL_COHERENCE = 0.9
 SPREAD_SHARE = 0.75  # Of a clustered channel's change, what is left without its mean phase step.
+# A fading user may change several times as much as the median one. A single ray changes by under a
+# fifth of the mean in one case of five.
+FASTER, SLOWER, FAR_BY_CHANCE = (5, 20), 0.2, (0.03, 5e-4, 0.2)
 FASTEST = 0.6  # Cycles per subframe. J₀ falls steadily up to here.
 
 
@@ -36,6 +37,7 @@ class Motion:
         least: The lowest that it can be, with ``most`` the highest.
         offset: A phase step that all users share, in radians per subframe, or 0.
         jumps: Whether each user has phase steps of its own.
+        differs: Whether some users move far faster or slower than that shift allows.
     """
 
     doppler: float
@@ -43,26 +45,10 @@ class Motion:
     most: float
     offset: float
     jumps: bool
-
-    @property
-    def has_steps(self) -> bool:
-        return self.jumps or self.offset != 0
+    differs: bool = False
 
     def contradicts(self, doppler: float) -> bool:
         return not self.least <= doppler <= self.most
-
-    def corrections(self, srs: Tensor) -> Tensor:
-        """The factors that turn each subframe of ``[..., subframe, antenna]`` to match the last."""
-        steps = torch.nn.functional.pad(self._steps(srs), (0, 1))
-        return phasor(steps.flip(-1).cumsum(-1).flip(-1))
-
-    def carried_on(self, srs: Tensor, horizon: int) -> Tensor:
-        """The factor ``[..., 1]`` that gives a prediction back its mean step, which may be real."""
-        return phasor(horizon * phasor(self._steps(srs)).sum(-1, keepdim=True).angle())
-
-    def _steps(self, srs: Tensor) -> Tensor:
-        steps = _products(srs).angle()
-        return steps if self.jumps else torch.full_like(steps, self.offset)
 
 
 def measure_motion(
@@ -119,13 +105,29 @@ def measure_motion(
     uncertainty = noise_uncertainty(change) + noise_margin * noise / signal
     share = errors * USER_SCATTER + MODEL_ERROR * (4 if jumps else 1)
     most = _doppler_at(change + uncertainty) / (1 - share) if share < 1 else math.inf
+    turned = (
+        products.abs() if jumps else (products * complex(math.cos(offset), -math.sin(offset))).real
+    )
+    each = signals.sum(1).clamp(min=1e-30)
+    doubts = (SIGMAS * variances.sum(1).sqrt() + noise_margin * noises.sum(1)) / each
+    differs = _differ(1 - turned.sum(1) / each, doubts, change)
     return Motion(
         _doppler_at(change),
         _doppler_at(change - uncertainty) / (1 + share),
         math.inf if most >= FASTEST / 2 else most,  # Beyond its first zero, J₀ tells little.
         offset,
         jumps,
+        differs,
     )
+
+
+def _differ(changes: Tensor, doubts: Tensor, mean: float) -> bool:
+    """Whether more users' changes are far from the mean than one speed for all would give."""
+    usual = max(float(changes.median()), 0) + MIN_OFFSET**2
+    far = [changes - doubts > factor * usual for factor in FASTER]
+    far.append(changes + doubts < SLOWER * mean)
+    odds = (bdtrc(int(f.sum()) - 1, len(f), p) for f, p in zip(far, FAR_BY_CHANCE, strict=True))
+    return bool(min(odds) < 3e-3)
 
 
 def _products(srs: Tensor) -> Tensor:

@@ -1,0 +1,290 @@
+"""What a tracker keeps of one user: its last soundings, and the spectra learned from some.
+
+The spectra change slowly. So between two lessons, a sounding is only taken to the strong bins,
+filtered there, and taken back.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pagnn_lightning.policies.adaptive.spectral import (
+    Spectra,
+    SpectralNetwork,
+    error_of,
+)
+from pagnn_lightning.solvers.doppler_spectra import Conditioned
+from pagnn_lightning.solvers.measure.jumps import Steps
+
+HISTORY, ORDER = 24, 16  # The soundings that are learned from, and those that are filtered.
+MEMORY = 0.75  # The weight of the past in a running mean.
+SURPRISE = 2.5  # A sounding is looked into if its error is so many times the usual one.
+LOST_SHARE = 0.4  # The paths are new if the strong bins hold so little of their usual power.
+KEPT_FILTERS = 16
+
+
+@dataclass(frozen=True)
+class Sounding:
+    """One user's ``[port, subcarrier]``, with the subcarriers that it covers and their centre."""
+
+    srs: Tensor
+    mask: Tensor
+    centre: int | None
+    is_whole: bool
+
+    @classmethod
+    def of(cls, srs: Tensor) -> "Sounding":
+        mask = np.asarray(srs.numpy().any(0))
+        tones = mask.nonzero()[0]
+        return cls(
+            srs,
+            torch.from_numpy(mask),
+            int(tones[0] + tones[-1]) // 2 if len(tones) else None,
+            len(tones) == len(mask),
+        )
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """Some soundings of one user, and their noise's amplitude."""
+
+    soundings: tuple[Sounding, ...]
+    unit: float
+
+    def stages(
+        self, network: SpectralNetwork, lines: Tensor, largest_shift: float
+    ) -> Iterator[Any]:
+        """Those of :meth:`SpectralNetwork.learn`, and at last the :class:`Filters`."""
+        srs = torch.stack([each.srs for each in self.soundings], 1)[None] / self.unit
+        mask = torch.stack([each.mask for each in self.soundings])
+        for spectra in network.learn(srs, mask, lines, torch.tensor([largest_shift])):
+            yield spectra and Filters(self, network, spectra)
+
+    def state(self) -> dict[str, Any]:
+        return {"srs": [each.srs for each in self.soundings], "unit": self.unit}
+
+    @classmethod
+    def of(cls, state: dict[str, Any]) -> "Lesson":
+        return cls(tuple(map(Sounding.of, state["srs"])), state["unit"])
+
+
+class Filters:
+    """A lesson's Wiener filters, for any later soundings."""
+
+    def __init__(self, lesson: Lesson, network: SpectralNetwork, spectra: Spectra) -> None:
+        self.lesson, self.network, self.spectra = lesson, network, spectra
+        self.schedule, self.strong = spectra.fitted.atoms.schedule, spectra.strong.flatten()
+        view = spectra.view
+        self._delays, entries = view.bins[1], math.prod(view.grid)
+        self._to_beams = view.beams[0] / (math.sqrt(entries) * lesson.unit)
+        self._to_ports = view.beams[0].mH.resolve_conj() * (math.sqrt(entries) / view.bins[0])
+        self._taps: dict[Any, tuple[Tensor, Tensor]] = {}
+
+    def project(self, sounding: Sounding) -> tuple[int, Tensor] | None:
+        """Its part of the band and its strong bins, or None if it lacks that part's pilot tones."""
+        if sounding.centre is None:
+            return None
+        own: tuple[int, Tensor] | None = 0, sounding.srs
+        if not (sounding.is_whole and self.schedule.hops == 1):
+            own = self.schedule.part_of(sounding.srs, sounding.mask, sounding.centre)
+        if not own:
+            return None
+        delays = torch.fft.fft(self.spectra.view.comb.on_tones(own[1])[0], self._delays)
+        return own[0], (self._to_beams @ delays).take(self.strong)
+
+    def predict(
+        self, recent: list[tuple[int, Tensor] | None], horizon: float
+    ) -> tuple[Tensor, Tensor]:
+        """The mean ``[port, subcarrier]`` and its error covariance, in the soundings' units."""
+        arrived = [(time, *each) for time, each in enumerate(recent, 1 - len(recent)) if each]
+        times, parts, values = zip(*arrived, strict=True)
+        if (key := (times, parts, horizon)) not in self._taps:
+            if len(self._taps) >= KEPT_FILTERS:
+                del self._taps[next(iter(self._taps))]
+            self._taps[key] = self._design(*key)
+        taps, covariance = self._taps[key]
+        bins = taps.new_zeros(len(taps), self.spectra.series.shape[1])
+        bins.index_copy_(1, self.strong, (taps * torch.stack(values)).sum(1))
+        tones = torch.fft.ifft(self._to_ports @ bins.view(len(taps), -1, self._delays))
+        each = [self.spectra.view.comb.on_subcarriers(part)[0] for part in tones.split(1)]
+        return self.schedule.joined(each) if len(each) > 1 else each[0], covariance
+
+    def _design(
+        self, times: tuple[int, ...], parts: tuple[int, ...], horizon: float
+    ) -> tuple[Tensor, Tensor]:
+        spectra, fitted, unit = self.spectra, self.spectra.fitted, self.lesson.unit
+        atoms = fitted.atoms.sounded_at(torch.tensor(times), torch.tensor(parts))
+        targets = atoms.ahead(horizon, spectra.largest_shifts)
+        taps, error = Conditioned(atoms, fitted.series, fitted.spectrum, fitted.noise).filters(
+            targets
+        )
+        errors = spectra.strengths.repeat(1, 1, self.schedule.hops)
+        errors[0, self.strong] = self.network.with_guessing(error, spectra)[0]
+        covariance = error_of(spectra.view, self.schedule, errors)[0][0].to(taps.dtype)
+        return (taps[0].conj() * unit).permute(1, 2, 0).contiguous(), covariance * unit**2
+
+
+@dataclass
+class Record:
+    """Running means over a user's soundings y, its predictions p of them, and holding's q."""
+
+    error: float = 0.0  # |y − p|²
+    held: float = 0.0  # |y − q|²
+    apart: float = 0.0  # |p − q|²
+    stated: float = 0.0  # The filters' own error variance.
+    strong: float = 0.0  # The share of the power that is in the strong bins.
+    weight: float = 0.0
+
+    def add(self, *values: float) -> None:
+        self.weight = MEMORY * self.weight + 1
+        for name, value in zip([*vars(self)], values, strict=False):
+            setattr(self, name, getattr(self, name) + (value - getattr(self, name)) / self.weight)
+
+    @property
+    def trust(self) -> float:
+        """The weight of p in the best blend with q."""
+        best = (self.held - self.error + self.apart) / (2 * self.apart) if self.apart else 0
+        return min(1, max(0, best))
+
+    @property
+    def blended_error(self) -> float:
+        weight = self.trust
+        return weight * self.error + (1 - weight) * (self.held - weight * self.apart)
+
+
+@dataclass
+class Track:
+    """One user. Each sounding checks the prediction that was made of it.
+
+    Attributes:
+        history: Its last soundings, divided by ``offset``.
+        latest: On each subcarrier, the last of them that has covered it.
+        offset: The gain, phase and delay that its jumps add up to, ``[subcarrier]``.
+        unlearned: The soundings since its last lesson began.
+        change: The last power of the difference between two soundings.
+    """
+
+    history: list[Sounding] = field(default_factory=list)
+    latest: Tensor | None = None
+    offset: Tensor | None = None
+    unlearned: int = 0
+    change: float = 0.0
+    record: Record = field(default_factory=Record)
+    filters: Filters | None = None
+    _recent: list[tuple[int, Tensor] | None] = field(default_factory=list)
+    _predictions: dict[float, tuple[Tensor, Tensor]] = field(default_factory=dict)
+
+    def add(self, srs: Tensor, noise_power: float) -> bool:
+        """Take the next sounding, and say whether the user's paths have changed."""
+        sounding = Sounding.of(srs if self.offset is None else srs / self.offset)
+        bins, is_new = self.filters.project(sounding) if self.filters else None, False
+        if sounding.centre is not None:
+            if self.latest is not None:
+                self.change = _power(sounding.srs - self.latest, sounding)
+            if bins and any(self._recent):
+                sounding, bins, is_new = self._checked(sounding, bins, noise_power)
+            if is_new or (self.filters and not bins):
+                self.history = [] if is_new else self.history
+                self.filters, self.record, self.change, bins = None, Record(), 0.0, None
+            if is_new or sounding.is_whole or self.latest is None:
+                self.latest = sounding.srs
+            else:
+                self.latest = sounding.srs.where(sounding.mask, self.latest)
+        self.history = [*self.history[1 - HISTORY :], sounding]
+        self._recent, self._predictions = [*self._recent[1 - ORDER :], bins], {}
+        self.unlearned += 1
+        return is_new
+
+    def adopt(self, filters: Filters) -> None:
+        """Go on with new filters. Their lesson's soundings are in its strong bins already."""
+        fitted, lesson = filters.spectra.fitted, filters.lesson.soundings
+        schedule = fitted.atoms.schedule
+        learned = zip(
+            schedule.times.tolist(),
+            schedule.parts.tolist(),
+            fitted.series[0].unbind(1),
+            strict=True,
+        )
+        bins = {id(lesson[time - 1]): (part, values) for time, part, values in learned}
+        self._recent = [
+            bins.get(id(each)) or filters.project(each) for each in self.history[-ORDER:]
+        ]
+        self.filters, self._predictions = filters, {}
+
+    def posterior(self, horizon: float, noise_power: float) -> tuple[Tensor, Tensor] | None:
+        """The best blend with holding, and the error covariance that the record implies."""
+        if self.latest is None or all(each.centre is None for each in self.history):
+            return None
+        if self.filters and any(self._recent) and self.record.weight:
+            (mean, covariance), record = self._predicted(horizon), self.record
+            mean = mean if record.trust > 0.97 else torch.lerp(self.latest, mean, record.trust)
+            real = max(
+                record.blended_error - noise_power, 0.2 * record.blended_error * (1 - record.trust)
+            )
+            covariance = covariance * max(real / record.stated, 0.5 * record.trust)
+        else:
+            mean, own = self.latest, self.latest @ self.latest.mH
+            error = max(self.change - noise_power, noise_power)
+            covariance = own * (error * len(own) / float(own.trace().real))
+        if self.offset is None:
+            return mean, covariance
+        return mean * self.offset, covariance * self.offset[0].abs() ** 2
+
+    def strength(self, noise_power: float) -> float:
+        """The mean power of its channel."""
+        levels = [_power(each.srs, each) for each in self.history if each.centre is not None]
+        gain = 1 if self.offset is None else float(self.offset[0].abs()) ** 2
+        return max(gain * sum(levels) / max(len(levels), 1) - noise_power, 1e-2 * noise_power)
+
+    def _predicted(self, horizon: float) -> tuple[Tensor, Tensor]:
+        assert self.filters is not None
+        if horizon not in self._predictions:
+            self._predictions = {h: p for h, p in self._predictions.items() if h == 1}
+            self._predictions[horizon] = self.filters.predict(self._recent, horizon)
+        return self._predictions[horizon]
+
+    def _checked(
+        self, sounding: Sounding, bins: tuple[int, Tensor], noise_power: float
+    ) -> tuple[Sounding, Any, bool]:
+        """The sounding without any jump, its strong bins, and whether its paths are new."""
+        assert self.filters is not None
+        assert self.latest is not None
+        (guess, covariance), record = self._predicted(1), self.record
+        error, strength = (_power(part, sounding) for part in (sounding.srs - guess, sounding.srs))
+        is_surprise = bool(record.weight) and error > SURPRISE * max(record.error, noise_power)
+        if is_surprise and (jump := _jump(guess, sounding.srs, noise_power)) is not None:
+            aligned = Sounding.of(sounding.srs / jump)
+            if _power(aligned.srs - guess, aligned) < min(SURPRISE * record.error, error / 3):
+                self.offset = jump if self.offset is None else self.offset * jump
+                self.change = _power(aligned.srs - self.latest, aligned)
+                return self._checked(aligned, self.filters.project(aligned) or bins, noise_power)
+        in_bins = float(torch.vdot(bins[1], bins[1]).real) * self.filters.lesson.unit**2
+        share = in_bins / (strength * sounding.srs.numel())
+        is_new = (is_surprise and error > strength) or share < LOST_SHARE * record.strong
+        stated = float(covariance.trace().real) / len(covariance)
+        record.add(error, self.change, _power(guess - self.latest, sounding), stated, share)
+        return sounding, bins, is_new and strength > 2 * noise_power
+
+    def state(self) -> dict[str, Any]:
+        plain = {name: getattr(self, name) for name in ("latest", "offset", "unlearned", "change")}
+        lesson = self.filters and self.filters.lesson.state()
+        history = [each.srs for each in self.history]
+        return plain | {"history": history, "record": {**vars(self.record)}, "lesson": lesson}
+
+
+def _jump(guess: Tensor, srs: Tensor, noise_power: float) -> Tensor | None:
+    """The common gain, phase and delay between the two, as factors ``[subcarrier]``."""
+    pair = torch.stack([guess * srs.any(0), srs], 1)[None].to(torch.complex128) / noise_power**0.5
+    steps = Steps.of(pair)
+    return steps.factors(srs.shape[1])[0, 0].to(srs.dtype) if steps.gaps.any() else None
+
+
+def _power(values: Tensor, sounding: Sounding) -> float:
+    """The mean over what is sounded."""
+    flat = values.flatten() if sounding.is_whole else values[:, sounding.mask].flatten()
+    return float(torch.vdot(flat, flat).real) / len(flat)

@@ -1,0 +1,321 @@
+"""Prediction from each user's own Doppler spectra, for any speed, history and hopping."""
+
+import math
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from pagnn_lightning.errors import check_positive, check_range
+from pagnn_lightning.policies.adaptive.delays import (
+    POWER_FEATURES,
+    UNKNOWN_EVERY,
+    delay_side_information,
+    link_side_information,
+    power_features,
+)
+from pagnn_lightning.policies.adaptive.lines import (
+    LineRound,
+    Neighbours,
+    atom_features,
+    bin_features,
+    bounded,
+)
+from pagnn_lightning.policies.adaptive.spectrum import (
+    LOG_UNIT,
+    BeamDelayBlock,
+    Context,
+    SpectrumRound,
+    first_guess,
+    limited,
+)
+from pagnn_lightning.policies.base import Input, Observation, Policy, Predictor
+from pagnn_lightning.policies.posterior import Estimate, Prediction
+from pagnn_lightning.policies.robust import SOLVES, RobustPrecoder, require_room
+from pagnn_lightning.radio.axes import Axis, fold
+from pagnn_lightning.radio.devices import take, upload
+from pagnn_lightning.radio.measures import power
+from pagnn_lightning.solvers.beam_delays import BeamDelays
+from pagnn_lightning.solvers.beams import lines_of
+from pagnn_lightning.solvers.combs import merged, rows_by_pattern
+from pagnn_lightning.solvers.doppler_spectra import (
+    Atoms,
+    Conditioned,
+    Evidence,
+    with_one_spectrum,
+)
+from pagnn_lightning.solvers.schedule import Schedule
+
+MAX_HISTORY = 64  # Earlier soundings are left out.
+TOLERANCE = 2e-2  # Of the solve that continues the SRS.
+MIN_STRONG = 192
+PASSED_ON = 5  # Features that the first network gives each bin, besides its power.
+_USES: tuple[Input, ...] = ("noise_power", "motion", "user_doppler", "schedule")
+_OF_A_USER = (Axis.ANTENNA, Axis.SUBFRAME, Axis.SUBCARRIER)
+
+
+@dataclass(frozen=True)
+class Spectra:
+    """What the channels of some users are made of. It changes slowly, so a tracker keeps it.
+
+    Attributes:
+        view: Their modes, beams and delays.
+        largest_shifts: As they were given, or −1: ``[vector]``.
+        series: All their bins' amplitudes in units of the noise, ``[vector, bin, sounding]``.
+        strengths: Those bins' powers, ``[vector, bin, 1]``.
+        strong: The numbers of the bins that have Doppler spectra, ``[vector, strong bin, 1]``.
+        fitted: Those bins under their spectra.
+        state: The network's, for each of them.
+    """
+
+    view: BeamDelays
+    largest_shifts: Tensor
+    series: Tensor
+    strengths: Tensor
+    strong: Tensor
+    fitted: Conditioned
+    state: Tensor
+
+
+class SpectralNetwork(Policy):
+    """The network that the spectral predictor and precoder share, weight for weight.
+
+    It reads no ``doppler``. A ``user_doppler`` is a prior: that user's largest shift.
+    """
+
+    is_wideband = takes_narrowband = True
+    serves_arrays = "any"
+
+    def build(self, width: int, layers: int, line_width: int, rounds: int, share: float) -> None:
+        check_positive(width=width, line_width=line_width, rounds=rounds, strong_share=share)
+        check_range("layers", layers, 0)
+        self.layers, self.strong_share = layers, share
+        if layers:
+            self.context = Context(5, width, array_axes=2)
+            self.timing = nn.Linear(3, width, bias=False)
+            sizes = POWER_FEATURES, 2 + PASSED_ON, width, layers
+            self.powers = SpectrumRound(*sizes, array_axes=2, block=BeamDelayBlock)
+        else:
+            self.log_weak = nn.Parameter(torch.zeros(()))
+        self.read = nn.Linear(PASSED_ON * bool(layers) + 10, width)
+        self.rounds = nn.ModuleList(LineRound(width, line_width) for _ in range(rounds))
+        self.noise = nn.Linear(width, 2)
+        self.error = nn.Sequential(nn.Linear(width + 2, width), nn.SiLU(), nn.Linear(width, 3))
+        for weight in (*self.noise.parameters(), *self.error[-1].parameters()):
+            nn.init.zeros_(weight)
+
+    def prediction(self, observation: Observation) -> Prediction:
+        return self.predictions(observation, [observation.horizon])[0]
+
+    def predictions(self, observation: Observation, horizons: Sequence[float]) -> list[Prediction]:
+        """The spectra are found once for all the horizons."""
+        require_room(self, observation)
+        if not observation.is_wideband:
+            parts = self.predictions(observation.rearranged(lambda x: x[..., None]), horizons)
+            return [Prediction(part.mean[..., 0], part.error_covariance) for part in parts]
+        noise_power, (samples, _, users, *_) = observation.noise_power, observation.srs.shape
+        srs = fold(observation.sounded_srs()[..., -MAX_HISTORY:, :], _OF_A_USER)
+        srs = srs / math.sqrt(noise_power)
+        masks = fold(observation.mask()[..., -MAX_HISTORY:, :], _OF_A_USER)[:, 0]
+        masks = masks & srs.ne(0).any((1, 3))[..., None].cpu()  # Zeros are missed soundings.
+        largest, lines = self._largest_shifts(observation), lines_of(observation.array)
+
+        groups, results = rows_by_pattern(masks, srs), []
+        for rows in groups:
+            mask = masks[rows[0]]
+            is_unknown = self.training and int(rows[0] + mask.sum()) % (2 * UNKNOWN_EVERY) == 0
+            own_lines = lines.reshape(-1, 1) if is_unknown else lines
+            *_, spectra = self.learn(take(srs, 0, rows), mask, own_lines, take(largest, 0, rows))
+            assert spectra is not None
+            results.append(self._predict(spectra, horizons))
+        each = (part.unflatten(0, (samples, users)).unbind(2) for part in merged(groups, results))
+        return [
+            Prediction(mean.transpose(1, 2) * math.sqrt(noise_power), error * noise_power, profile)
+            for mean, error, profile in zip(*each, strict=True)
+        ]
+
+    def learn(
+        self, srs: Tensor, mask: Tensor, lines: Tensor, largest_shifts: Tensor
+    ) -> Generator[Spectra | None, None, None]:
+        """Yield None after each stage of the work, and at last the spectra.
+
+        Args:
+            srs: ``[vector, port, subframe, subcarrier]``, in units of the noise.
+            mask: What they all sound, ``[subframe, subcarrier]``.
+            lines: The ports as ``[line, antenna]``.
+            largest_shifts: In cycles per subframe, or −1 if not known: ``[vector]``.
+        """
+        schedule = Schedule.of(mask if mask.any() else ~mask)  # Zeros give zeros.
+        view = BeamDelays(
+            schedule.gathered(srs).transpose(1, 2).flatten(1, 2), schedule.sounded, lines
+        )
+        series, strengths, passed_on = self._bins(view, schedule)
+        bins = series.shape[1]
+        count = min(bins, max(MIN_STRONG, round(self.strong_share * bins * schedule.hops**0.5)))
+        ranks = power(series).sum(2) if self.layers else strengths[..., 0]
+        strong = ranks.topk(count, sorted=False).indices[..., None]
+        own, passed_on = (part.take_along_dim(strong, 1) for part in (series, passed_on))
+        yield None
+
+        atoms, neighbours = Atoms(own, schedule), Neighbours(strong[..., 0], view.bins)
+        strength, features = (
+            power(own).mean(2, keepdim=True) + 1e-3,
+            atom_features(atoms, largest_shifts),
+        )
+        state = self.read(torch.cat([passed_on, bin_features(strength, atoms, largest_shifts)], 2))
+        spectrum = strength * atoms.prior[:, None]  # With it, the series is about white.
+        evidence = Evidence(atoms.matched(own) / (strength + 1), own.shape[2] / (strength + 1))
+        for number, refine in enumerate(self.rounds, start=1):
+            state, spectrum = refine(state, spectrum, evidence, neighbours, atoms, features)
+            spectrum = spectrum / (1 + spectrum.sum(2, keepdim=True) / (30 * strength))
+            noise, jitter = bounded(self.noise(state)).split(1, 2)
+            fitted = Conditioned(
+                atoms, own, spectrum, noise.exp() + (2 * jitter - 7).exp() * strength
+            )
+            if number < len(self.rounds):
+                evidence = fitted.evidence()
+                yield None
+        yield Spectra(view, largest_shifts, series, strengths, strong, fitted, state)
+
+    def with_guessing(self, error: Tensor, spectra: Spectra) -> Tensor:
+        """Add to the error ``[vector, strong bin, target]`` that of having guessed the spectra."""
+        strength = spectra.fitted.spectrum.sum(2, keepdim=True)
+        share = error.detach() / (strength.detach() + 1e-9)
+        own = torch.stack([share.sqrt(), (share + 1e-6).log() / LOG_UNIT], 3)
+        inputs = torch.cat([spectra.state[:, :, None].expand(*error.shape, -1), own], 3)
+        scale, guess, floor = bounded(self.error(inputs)).unbind(3)
+        return error * scale.exp() + strength * (2 * guess - 5).sigmoid() + (floor - 3).exp()
+
+    def _largest_shifts(self, observation: Observation) -> Tensor:
+        """``[vector]``, and −1 where it is not given. In training, it is in every third batch."""
+        is_given = observation.user_doppler is not None
+        is_given |= self.training and round(1e6 * observation.doppler) % 3 == 0
+        shifts = (
+            observation.of_each_user("doppler") if is_given else upload(-1, observation.srs.real)
+        )
+        return shifts.expand(observation.srs.shape)[:, 0, :, 0, 0].flatten()
+
+    def _bins(self, view: BeamDelays, schedule: Schedule) -> tuple[Tensor, Tensor, Tensor]:
+        """Each bin's amplitudes, its power, and what is passed on: ``[vector, bin, ...]``."""
+        if not self.layers:
+            series = view.by_bin(view.amplitudes())
+            excess = power(series).mean(2, keepdim=True) - 1
+            strengths = (excess.relu() + 0.01 * excess.sigmoid()) * self.log_weak.exp()
+            return series, strengths, strengths.detach().log1p() / LOG_UNIT
+        link = [math.log(len(schedule.times)) - 2, math.log(schedule.hops)]
+        state = self.context(view.grid, *link_side_information(view), *link)
+        state = state + self.timing(delay_side_information(view))
+        features = power_features(view, view.amplitudes())
+        outputs, guess = (
+            self.powers(state, features, view.grid, view.modes)[1],
+            first_guess(features),
+        )
+        log_powers = limited(guess + outputs[:, :1], guess)
+        amplitudes = view.without_leakage(log_powers[:, 0].exp(), view.tolerance(TOLERANCE))
+        strengths = (log_powers + outputs[:, 1:2]).clamp(max=30).exp()
+        passed_on = torch.cat([log_powers / LOG_UNIT, outputs[:, 2:]], 1)
+        return view.by_bin(amplitudes), view.by_bin(strengths), view.by_bin(passed_on)
+
+    def _predict(self, spectra: Spectra, horizons: Sequence[float]) -> tuple[Tensor, ...]:
+        """The mean, the error covariance and its profile, each ``[vector, horizon, ...]``."""
+        fitted, atoms, view = spectra.fitted, spectra.fitted.atoms, spectra.view
+        targets = torch.cat([atoms.ahead(each, spectra.largest_shifts) for each in horizons], 2)
+        mean, error = fitted.predict(targets)
+        errors = spectra.strengths.expand(-1, -1, targets.shape[2])
+        means = torch.zeros_like(errors, dtype=mean.dtype)
+        if self.layers:  # The weak bins share the mean shape of the strong ones' spectra.
+            shape = (fitted.spectrum / (fitted.spectrum + fitted.noise).sum(2, True)).sum(1, True)
+            shape = (shape / shape.sum(2, keepdim=True)).detach()
+            means, errors = with_one_spectrum(
+                atoms, spectra.series, spectra.strengths, shape, targets
+            )
+        places, hops = spectra.strong.expand_as(mean), atoms.schedule.hops
+        means = means.scatter(1, places, mean).split(hops, 2)
+        errors = errors.scatter(1, places, self.with_guessing(error, spectra)).split(hops, 2)
+        each = [
+            (channel_of(view, atoms.schedule, mean), *error_of(view, atoms.schedule, error))
+            for mean, error in zip(means, errors, strict=True)
+        ]
+        return tuple(torch.stack(kind, 1) for kind in zip(*each, strict=True))
+
+
+def channel_of(view: BeamDelays, schedule: Schedule, amplitudes: Tensor) -> Tensor:
+    """``[vector, port, subcarrier]``, from ``[vector, bin, part]``."""
+    return schedule.joined(
+        [view.from_bins(x.reshape(-1, *view.bins)) for x in amplitudes.unbind(2)]
+    )
+
+
+def error_of(view: BeamDelays, schedule: Schedule, errors: Tensor) -> tuple[Tensor, Tensor]:
+    """The covariance and its profile over the subcarriers, from ``[vector, bin, part]``."""
+    levels = errors.mean(1)
+    levels = (levels / levels.mean(1, keepdim=True))[..., None].expand(
+        -1, -1, len(schedule.sounded)
+    )
+    return view.covariance(errors.mean(2).view(-1, *view.bins)), schedule.joined(
+        [*levels.unbind(1)]
+    )
+
+
+class SpectralPredictor(SpectralNetwork, Predictor):
+    """Finds the Doppler spectrum of each of a user's beams and delays, and predicts by it.
+
+    It needs no speed, and serves any array, comb and hopping. No weight is tied to a size.
+
+    Args:
+        width: Hidden features of a cell of beams and delays, and of a strong bin.
+        layers: Residual blocks of the network that finds the bins' powers. With 0 it is left out,
+            along with the weak bins and the removal of leakage, which is several times faster.
+        line_width: Hidden features of one Doppler shift of a strong bin.
+        rounds: Passes that refine the Doppler spectra.
+        strong_share: The share of a user's bins that get spectra of their own, or at least 192.
+    """
+
+    method = "spectral-predictor"
+    uses = _USES
+
+    def __init__(
+        self,
+        width: int = 24,
+        layers: int = 2,
+        line_width: int = 16,
+        rounds: int = 3,
+        strong_share: float = 0.05,
+    ) -> None:
+        super().__init__()
+        self.build(width, layers, line_width, rounds, strong_share)
+
+    def posteriors(self, observation: Observation, horizons: Sequence[float]) -> Estimate:
+        return Estimate.in_turn([p.as_estimate() for p in self.predictions(observation, horizons)])
+
+
+class SpectralPrecoder(SpectralNetwork, RobustPrecoder):
+    """:class:`SpectralPredictor`, then the robust step for each group of subcarriers.
+
+    Args:
+        width: Hidden features of a cell of beams and delays, and of a strong bin.
+        layers: Residual blocks of the network that finds the bins' powers, or 0.
+        line_width: Hidden features of one Doppler shift of a strong bin.
+        rounds: Passes that refine the Doppler spectra.
+        strong_share: The share of a user's bins that get spectra of their own.
+        iterations: Updates of the robust precoder.
+    """
+
+    method = "spectral"
+    uses = (*_USES, "downlink_snr", *SOLVES, "user_noise_power")
+
+    def __init__(
+        self,
+        width: int = 24,
+        layers: int = 2,
+        line_width: int = 16,
+        rounds: int = 3,
+        strong_share: float = 0.05,
+        iterations: int = 20,
+    ) -> None:
+        super().__init__(iterations)
+        self.build(width, layers, line_width, rounds, strong_share)
+
+    def posterior(self, observation: Observation) -> Prediction:
+        return self.prediction(observation)

@@ -1,0 +1,86 @@
+"""Precoders that take the last subframe as the channel, and serve users with any antennas."""
+
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from pagnn_lightning.errors import check_positive
+from pagnn_lightning.policies.base import Input, Observation, Precoder
+from pagnn_lightning.policies.observation import interpolated_srs
+from pagnn_lightning.policies.robust import SOLVES
+from pagnn_lightning.radio.problem import weights_for
+from pagnn_lightning.solvers.scheduling import scheduled
+from pagnn_lightning.solvers.wmmse import group_wmmse
+
+
+class LastSoundingPrecoder(Precoder):
+    """Works on whole groups of subcarriers, or on a narrowband link."""
+
+    is_wideband = takes_narrowband = joins_polarizations = True
+    uses: ClassVar[tuple[Input, ...]] = ("downlink_snr", *SOLVES)
+
+    def forward(self, observation: Observation) -> Tensor:
+        last = interpolated_srs(observation)[:, :, :, -1]
+        channel = observation.at_one_noise(last).reshape(*last.shape[:3], -1)
+        precoder = self._solve(channel * observation.downlink_noise_power**-0.5, observation)
+        return precoder if observation.is_wideband else precoder[..., 0]
+
+    def _solve(self, channel: Tensor, observation: Observation) -> Tensor:
+        """For ``[sample, antenna, user × its antenna, subcarrier]``, in noise of power 1."""
+        raise NotImplementedError
+
+
+class GreedyRZFPrecoder(LastSoundingPrecoder):
+    """What base stations do: add eigenbeams while the rate of equal-power RZF still rises.
+
+    For fairness, it weighs each user by one over what it has had in the groups so far.
+
+    Args:
+        loading: RZF takes the downlink noise as this many times what it is.
+    """
+
+    method = "greedy-rzf"
+    diagonalizes = False
+
+    def __init__(self, loading: float = 1.0) -> None:
+        super().__init__()
+        check_positive(loading=loading)
+        self.loading = loading
+
+    def _solve(self, channel: Tensor, observation: Observation) -> Tensor:
+        is_active = channel.ne(0).any((1, 3)).unflatten(1, (-1, observation.user_antennas)).any(2)
+        weights = weights_for(observation.weight_table(), is_active, channel.real.to(torch.float64))
+        how = self.problem_in(observation), weights, observation.streams, self.loading
+        return scheduled(channel, observation.groups, *how, self.diagonalizes)
+
+
+class BlockDiagonalPrecoder(GreedyRZFPrecoder):
+    """The same choice with exact nulls between the users, and water-filling over the streams."""
+
+    method = "block-diagonalization"
+    diagonalizes = True
+
+    def __init__(self) -> None:
+        super().__init__()
+
+
+class GroupWMMSEPrecoder(LastSoundingPrecoder):
+    """WMMSE on three subcarriers of each group.
+
+    Args:
+        iterations: Updates after the RZF start.
+    """
+
+    method = "group-wmmse"
+
+    def __init__(self, iterations: int = 40) -> None:
+        super().__init__()
+        check_positive(iterations=iterations)
+        self.iterations = iterations
+
+    def _solve(self, channel: Tensor, observation: Observation) -> Tensor:
+        how = self.iterations, self.problem_in(observation), observation.weight_table()
+        return group_wmmse(
+            channel, 1.0, observation.groups, *how, *observation.antennas_and_streams
+        )

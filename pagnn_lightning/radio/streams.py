@@ -1,0 +1,83 @@
+"""Users with several antennas, and several streams each.
+
+A channel's user axis then holds user × its antenna, and a precoder's user × stream, each user's
+side by side. User k receives Hₖᴴ Σⱼ Vⱼsⱼ plus noise.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from pagnn_lightning.errors import InputError, check_count
+from pagnn_lightning.radio.measures import power, sinr
+
+MAX_USER_ANTENNAS = 16
+
+
+def check_streams(antennas: int, user_antennas: int, streams: int) -> None:
+    check_count("user_antennas", user_antennas, 1, MAX_USER_ANTENNAS)
+    check_count("streams", streams, 1, MAX_USER_ANTENNAS)
+    if streams > min(user_antennas, antennas):
+        raise InputError(f"{streams} streams a user need as many antennas at both ends.")
+
+
+def mimo_rates(
+    channel: Tensor, precoder: Tensor, noise_power: float | Tensor, user_antennas: int
+) -> Tensor:
+    """Each user's log₂ det(I + Jₖ⁻¹HₖᴴVₖVₖᴴHₖ) in bit/s/Hz, for its interference and noise Jₖ.
+
+    Args:
+        channel: ``[..., antenna, user × its antenna]``.
+        precoder: ``[..., antenna, user × stream]``.
+        noise_power: At one antenna, for a transmit power of 1. One number, or any that broadcasts
+            against the result.
+        user_antennas: Those of each user. With 1, this is :func:`user_rates`.
+
+    Returns:
+        ``[..., user]``.
+    """
+    if user_antennas == 1:
+        return sinr(channel, precoder, noise_power).log1p() / math.log(2)
+    factor = torch.linalg.cholesky_ex(_information(channel, precoder, noise_power, user_antennas)).L
+    return 2 * factor.diagonal(dim1=-2, dim2=-1).real.log2().sum(-1).to(channel.real.dtype)
+
+
+def stream_sinr(
+    channel: Tensor, precoder: Tensor, noise_power: float | Tensor, user_antennas: int
+) -> Tensor:
+    """Each stream's SINR after a linear MMSE receiver, ``[..., user × stream]``.
+
+    The arguments are those of :func:`mimo_rates`.
+    """
+    if user_antennas == 1:
+        return sinr(channel, precoder, noise_power)
+    errors = torch.linalg.inv_ex(_information(channel, precoder, noise_power, user_antennas))[0]
+    ratios = (1 / errors.diagonal(dim1=-2, dim2=-1).real - 1).clamp(min=0)
+    return ratios.flatten(-2).to(channel.real.dtype)
+
+
+def _information(
+    channel: Tensor, precoder: Tensor, noise_power: float | Tensor, user_antennas: int
+) -> Tensor:
+    """I + VₖᴴHₖJₖ⁻¹HₖᴴVₖ, ``[..., user, stream, stream]``."""
+    users = channel.shape[-1] // user_antennas
+    if channel.shape[-1] % user_antennas or precoder.shape[-1] % users:
+        raise InputError(
+            f"A channel for {channel.shape[-1]} antennas and a precoder for {precoder.shape[-1]} "
+            f"streams don't belong to users of {user_antennas} antennas."
+        )
+    received = (channel.mH @ precoder).to(torch.complex128).unflatten(-2, (users, -1))
+    is_own = torch.eye(users, device=channel.device)[:, None, :, None]
+    by_user = received.unflatten(-1, (users, -1))  # [..., user, its antenna, user, stream]
+    own, others = (by_user * is_own).sum(-2), (by_user * (1 - is_own)).flatten(-2)
+    noise = noise_power[..., None, None] if isinstance(noise_power, Tensor) else noise_power
+    disturbance = others @ others.mH + noise * torch.eye(user_antennas).to(own)
+    gains = own.mH @ torch.linalg.solve_ex(disturbance, own)[0]
+    return gains + torch.eye(gains.shape[-1], device=channel.device)
+
+
+def own_powers(values: Tensor, user_antennas: int) -> Tensor:
+    """``[sample, antenna, user × its antenna, ...]`` to each user's mean power, once an antenna."""
+    each = power(values).transpose(1, 2).reshape(len(values), values.shape[2] // user_antennas, -1)
+    return each.mean(2).repeat_interleave(user_antennas, 1)
