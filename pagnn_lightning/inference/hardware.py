@@ -111,7 +111,7 @@ def find_hardware(
     srs = some_users(subsample[:, :, :, -2:])
     if distinct_users < subsample.shape[Axis.SAMPLE] * subsample.shape[Axis.USER]:
         srs = srs[: max(1, int(distinct_users) // 2)]
-    srs = srs / (unit := srs.abs().amax())
+    srs = srs / (unit := torch.view_as_real(srs).abs().amax())
     found, has_band = Hardware(grid), srs.shape[-1] > 1
     if (dead := ports.dead_ports(some_users(subsample), grid)).any():
         found, srs = replace(found, dead=dead), srs * ~dead[:, None, None]
@@ -128,7 +128,7 @@ def find_hardware(
             f"{_rms(live.angle()) * 180 / math.pi:.0f}° and {_rms(20 * live.abs().log10()):.1f} dB"
         )
         notes.found("calibration_errors", sizes, "those root mean squares are taken out")
-    if has_band and (noise := tones.filtered_noise(srs[:, ~dead])) is not None:
+    if has_band and (noise := tones.filtered_noise(srs[:, ~dead, -1:])) is not None:
         found = replace(found, filtered_noise=noise * float(unit) ** 2)
         notes.found("filtered_noise", "not white", "its power is read next to the paths")
     return found
@@ -136,7 +136,7 @@ def find_hardware(
 
 def _calibration(srs: Tensor, dead: Tensor, grid: Grid | None) -> Tensor | None:
     delays = torch.zeros(len(dead), dtype=torch.float64)
-    delays[~dead] = ports.port_delays(srs[:, ~dead])
+    delays[~dead] = ports.port_delays(srs[:, ~dead].to(torch.complex64))
     across = torch.arange(srs.shape[-1]) - (srs.shape[-1] - 1) / 2
     factors = phasor(-2 * math.pi * delays[:, None] * across)
     if grid:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.inference.hardware import Hardware
+from pagnn_lightning.inference.hardware import TESTED_ENTRIES, Hardware
 from pagnn_lightning.inference.measure import Statistics, active_bands
 from pagnn_lightning.inference.models.loading import Model
 from pagnn_lightning.inference.notes import Choice, Notes
@@ -42,6 +42,7 @@ from pagnn_lightning.solvers.measure.band_noise import DelayProfile
 from pagnn_lightning.solvers.measure.geometry import fits_array
 
 MIN_PILOT_TONES = 12  # With fewer, the narrowband weights take each by itself.
+MIN_TESTED = 8  # Vectors that show whether the subcarriers belong together.
 CHECKED = {
     True: "impairments are taken out, and estimates and predictions are checked on the SRS",
     False: "only the phase steps that all users have are taken out",
@@ -305,7 +306,8 @@ def _against_wideband(
         return f"that are sounded are fewer than {MIN_PILOT_TONES}"
     if model.looks_ahead and not can_predict(*seen.subsample.srs.shape[1:]):
         return "are too many to predict together"
-    is_white = DelayProfile.of(bands).is_white(powers.noise_power)
+    step = max(1, len(bands) // max(MIN_TESTED, TESTED_ENTRIES // 2 // bands[0].numel()))
+    is_white = DelayProfile.of(bands[::step]).is_white(powers.noise_power)
     return "seem unrelated or out of order" if is_white else None
 
 

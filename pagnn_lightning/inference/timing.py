@@ -140,7 +140,8 @@ def measure_timing(
         jumps = Jumps((*(kind for kind in kinds if kind != "phase"), "phase"), 0, True)
     elif "phase" in kinds:
         motion = motion_without(kinds)
-    return replace(timing, motion=motion, jumps=with_outlook(jumps, steps, tested.shape[-1]))
+    jumps = with_outlook(jumps, steps, tested.shape[-1]) if jumps.kinds else jumps
+    return replace(timing, motion=motion, jumps=jumps)
 
 
 def note_timing(timing: Timing, setting: Setting, notes: Notes, is_expected: bool) -> None:

@@ -104,7 +104,7 @@ def port_responses(srs: Tensor, grid: Grid) -> Tensor | None:
     A few plane waves leave most beams empty, and errors of the ports spill into those. Each round
     takes the most likely gain, phase and delay of each port under the spectra that the last left.
     """
-    if len(srs) < MIN_USERS or max(grid) < MIN_SIDE:
+    if len(srs) < MIN_USERS * (1 if srs.shape[-1] > 1 else 2) or max(grid) < MIN_SIDE:
         return None
     srs, tones = (srs / power(srs).mean().sqrt()).to(torch.complex64), srs.shape[-1]
     across = (torch.arange(tones) - (tones - 1) / 2) / tones * math.sqrt(12)

@@ -73,6 +73,8 @@ def filtered_noise(srs: Tensor) -> float | None:
     """
     bands = fold(srs.movedim(0, 1)[None], BAND_AXES)
     bands = bands[bands.flatten(1).any(1)]
+    if not len(bands):
+        return None
     near, further, lowest, peak = for_each_pattern(_floors, bands, bands.any(1, keepdim=True))
     if not (known := near.isfinite() & (lowest >= 0) & (further > 0)).any():
         return None

@@ -1,0 +1,10 @@
+title: The reference cell with proportional fairness
+task: precoding
+relative_to: greedy-rzf
+settings: {model.objective: ProportionalFairness}
+methods:
+  - {name: greedy-rzf, config: cell-greedy-rzf}
+  - {name: block-diagonalization, config: cell-block-diagonalization}
+  - {name: wmmse-outdated, config: cell-group-wmmse}
+  - {name: adaptive-shipped, config: cell-adaptive}
+  - {name: wmmse-perfect, config: cell-perfect}

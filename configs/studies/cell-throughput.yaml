@@ -1,0 +1,11 @@
+title: Delivered throughput on the reference cell, with linear MMSE receivers
+task: precoding
+relative_to: greedy-rzf
+metric: throughput
+settings: {data.link_adaptation: true, data.test_samples: 12}
+methods:
+  - {name: greedy-rzf, config: cell-greedy-rzf}
+  - {name: block-diagonalization, config: cell-block-diagonalization}
+  - {name: wmmse-outdated, config: cell-group-wmmse}
+  - {name: adaptive-shipped, config: cell-adaptive}
+  - {name: wmmse-perfect, config: cell-perfect}

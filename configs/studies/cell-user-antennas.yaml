@@ -1,0 +1,13 @@
+title: The reference cell against the antennas of its 12 users
+task: precoding
+relative_to: greedy-rzf
+sweep:
+  data.user_antennas: [1, 2, 4]
+  data.streams: [1, 2, 2]
+settings: {data.test_samples: 16}
+methods:
+  - {name: greedy-rzf, config: cell-greedy-rzf}
+  - {name: block-diagonalization, config: cell-block-diagonalization}
+  - {name: wmmse-outdated, config: cell-group-wmmse}
+  - {name: adaptive-shipped, config: cell-adaptive}
+  - {name: wmmse-perfect, config: cell-perfect}
