@@ -2,7 +2,7 @@
 
 python -m benchmarks.impairment_strengths
 
-The link has 16 ports, 96 subcarriers and 4 soundings 1 ms apart, with 24 users at 10 km/h and 20 dB.
+It has 16 ports, 96 subcarriers and 4 soundings 1 ms apart, with 24 users at 10 km/h and 20 dB.
 """
 
 import warnings
@@ -60,7 +60,9 @@ def errors_db(impairment: str, strength: float) -> dict[str, float]:
     )
     batch, found = draw(data, 6), {}
     for name, options in METHODS[horizon].items():
-        call = partial(pagnn.estimate, batch.observation.srs, array=ARRAY, horizon=horizon, **options)
+        call = partial(
+            pagnn.estimate, batch.observation.srs, array=ARRAY, horizon=horizon, **options
+        )
         try:
             guess = call()
         except pagnn.InputError:  # It can't measure the noise, and asks for it.
@@ -86,7 +88,9 @@ if __name__ == "__main__":
             errors = [float(row["nmse_db"]) for row in table.rows(impairment=name, method=method)]
             labels = [f"{value:g}" for value in strengths]
             (lines[method],) = axes.plot(labels, errors, "o-", color=colours[method])
-        axes.set(xlabel=name, ylabel=f"{'Prediction' if name in OF_USERS else 'Estimate'}'s NMSE (dB)")
+        axes.set(
+            xlabel=name, ylabel=f"{'Prediction' if name in OF_USERS else 'Estimate'}'s NMSE (dB)"
+        )
     legend.axis("off")
     legend.legend(lines.values(), lines, loc="center", frameon=False)
     figure.savefig(RESULTS / "impairment-strengths.png", dpi=110)

@@ -94,7 +94,9 @@ def score(table: Table, data: PrecodingData, methods: Callable[..., Answers], **
     best = policies.PerfectGroupBound().decide(replace(seen, truth=batch.truth))
     last = slice(-case["soundings"], None)
     sounded = seen.sounded if case["hops"] > 1 else None
-    for method, later, beams in methods(replace(seen, srs=seen.srs[:, :, :, last], sounded=sounded)):
+    for method, later, beams in methods(
+        replace(seen, srs=seen.srs[:, :, :, last], sounded=sounded)
+    ):
         rates = wideband_sum_rate(channel, beams, 0.1)
         table.add(
             **case,

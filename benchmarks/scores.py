@@ -97,6 +97,8 @@ def flags_for(weights: Path) -> dict[str, Any]:
     """What tests a shipped file: at the paper's setting, or on its config's wideband link."""
     task, method, *variant, link = weights.stem.split("-")
     method += "-complex" * ("complex" in variant)
+    if method == "spectral":
+        return {"config": f"{task}/spectral", "weights": weights, "data.test_samples": 32}
     if link == "wideband":
         return {"config": f"{task}/wideband-{method}", "weights": weights}
     return {"config": f"{task}/{method}", "weights": weights, "data.array": link}

@@ -23,12 +23,16 @@ ARRAY, GROUP, PIECE = "upa:2x8x2", 12, 50
 SOUNDINGS, CHANGE, TRACKS = 120, 80, 3
 
 
-def soundings(seed: int, count: int, first: int = 0, **link: Any) -> Iterator[tuple[Tensor, Tensor]]:
+def soundings(
+    seed: int, count: int, first: int = 0, **link: Any
+) -> Iterator[tuple[Tensor, Tensor]]:
     """Each sounding's channel and SRS at 10 dB, for users at 30 km/h who sound every 5 ms."""
     link = {"array": ARRAY, "users": 8, "subcarriers": 96, "subcarrier_spacing_hz": 120e3} | link
     setting, generator = EstimationData(**link).setting, torch.Generator().manual_seed(seed)
     for times in torch.arange(first, first + count).double().split(PIECE):
-        for channel in DriftingPaths().channel_at(0.005 * times, Draws((seed,), [0]), setting)[0].unbind(2):
+        for channel in (
+            DriftingPaths().channel_at(0.005 * times, Draws((seed,), [0]), setting)[0].unbind(2)
+        ):
             noise = torch.randn(channel.shape, dtype=channel.dtype, generator=generator)
             yield channel, channel + 0.1**0.5 * noise
 
@@ -42,9 +46,16 @@ def along_a_track(seed: int) -> Iterator[dict[str, float]]:
         held = pagnn.estimate(srs[None, :, :, None], 0.1, array=ARRAY, check=False)
         beams = {"tracker": tracker.precode(10, 1, GROUP)}
         for name, model in (("rzf", "rzf"), ("wmmse", "group-wmmse")):
-            beams[name] = pagnn.precode(held, 0, 10, model, subcarrier_group=GROUP, channel_power=1)[0]
-        perfect = pagnn.precode(later[None, :, :, None], 0, 10, "group-wmmse", subcarrier_group=GROUP, channel_power=1)
-        rates = {name: float(wideband_sum_rate(later, v, 0.1)) for name, v in (beams | {"perfect": perfect[0]}).items()}
+            beams[name] = pagnn.precode(
+                held, 0, 10, model, subcarrier_group=GROUP, channel_power=1
+            )[0]
+        perfect = pagnn.precode(
+            later[None, :, :, None], 0, 10, "group-wmmse", subcarrier_group=GROUP, channel_power=1
+        )
+        rates = {
+            name: float(wideband_sum_rate(later, v, 0.1))
+            for name, v in (beams | {"perfect": perfect[0]}).items()
+        }
         errors = {"tracker_mse": tracker.predict(1) - later, "holding_mse": srs - later}
         yield rates | {name: float(power(error).mean()) for name, error in errors.items()}
 
@@ -53,7 +64,10 @@ def against_time() -> None:
     names = ["tracker", "rzf", "wmmse", "perfect", "tracker_mse", "holding_mse"]
     if not (table := Table("tracking", ["sounding", *names])).rows():
         for number, found in enumerate(zip(*map(along_a_track, range(TRACKS)), strict=True), 1):
-            table.add(sounding=number, **{name: sum(each[name] for each in found) / TRACKS for name in names})
+            table.add(
+                sounding=number,
+                **{name: sum(each[name] for each in found) / TRACKS for name in names},
+            )
     figure = Figure(figsize=(8, 4), layout="constrained")
     axes, times_ms = figure.subplots(), [5 * int(row["sounding"]) for row in table.rows()]
     labels = ["Tracker", "RZF on the last estimate", "WMMSE on the last estimate", "Perfect CSI"]

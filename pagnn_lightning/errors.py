@@ -19,6 +19,7 @@ MAX_SUBCARRIERS = 4096
 MAX_SAMPLE_ENTRIES = 2**22  # Antennas × users × subframes.
 MAX_BAND_ENTRIES = 2**20  # Antennas × subcarriers, which a wideband model holds at once.
 MAX_WIDEBAND_ENTRIES = 2**25  # All four together.
+_NOT_THE_CALLER = ("pagnn_lightning", "torch", "contextlib")
 
 
 class InputError(ValueError):
@@ -36,7 +37,7 @@ class OutOfRangeWarning(UserWarning):
 def warn_out_of_range(message: str) -> None:
     """Warn, pointing at the user's own line."""
     modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(currentframe()))
-    inside = takewhile(lambda module: module.startswith(("pagnn_lightning", "torch")), modules)
+    inside = takewhile(lambda module: module.startswith(_NOT_THE_CALLER), modules)
     warnings.warn(message, OutOfRangeWarning, stacklevel=1 + len(list(inside)))
 
 
@@ -104,9 +105,8 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         if not module.startswith("sionna") or "sionna.phy" in sys.modules:
             return importlib.import_module(module)
-        from pagnn_lightning.isolation import (
-            own_random_numbers,
-        )  # The commands start without torch.
+        # Not at the top, since the commands start without torch.
+        from pagnn_lightning.isolation import own_random_numbers
 
         with own_random_numbers():  # Importing Sionna seeds torch.
             return importlib.import_module(module)

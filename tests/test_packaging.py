@@ -91,3 +91,12 @@ def test_compose_publishes_on_loopback_alone_and_holds_no_password():
     passwords = [value for name, value in variables if "PASSWORD" in name]
     assert len(passwords) == 2
     assert all(value.startswith("${POSTGRES_PASSWORD:?") for value in passwords)
+
+
+def test_the_trainer_is_not_process_1_and_its_gpus_share_the_papers_batch():
+    def trainer(name):
+        return yaml.safe_load((REPOSITORY / "docker" / name).read_text())["services"]["trainer"]
+
+    assert trainer("compose.yaml")["init"] is True
+    command = trainer("compose.gpu.yaml")["command"]
+    assert command[command.index("--data.shares_batch") + 1] == "true"

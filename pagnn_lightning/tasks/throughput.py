@@ -71,7 +71,7 @@ def deliveries(expected: Tensor, actual: Tensor, streams: int | None = None) -> 
         Quantities ``[sample]``: for each back-off the expected bits per resource element, then for
         each the blocks expected to fail, then for each the blocks sent.
     """
-    abstraction, choose = _sionna()
+    abstraction, choose, _ = _sionna()
     if not streams:
         expected, actual = expected.clamp(min=1e-6), actual.clamp(min=1e-6)
     has_both = ((expected > 0).any(1) & (actual > 0).any(1)).cpu()
@@ -98,11 +98,10 @@ def transmit(schemes: Tensor, sinr: Tensor) -> tuple[Tensor, Tensor]:
         sinr: ``[sample, subcarrier, user]``.
     """
     slot, nr = _as_slot(sinr), import_extra("sionna.phy.nr.utils", "cdl")
-    effective = import_extra("sionna.sys", "cdl").EESM(device="cpu")
     used, places = schemes.unique(return_inverse=True)
     every = used[:, None, None].expand(-1, *schemes.shape[1:])
     symbol = slot[:, :1].expand(len(used), -1, -1, -1, -1, -1)
-    seen = effective(symbol, mcs_index=every, **SCHEMES).gather(0, places)
+    seen = _sionna()[2](symbol, mcs_index=every, **SCHEMES).gather(0, places)
     elements = _elements(slot).to(schemes).expand_as(schemes)
     table = SCHEMES["mcs_table_index"]
     order, rate = nr.decode_mcs_index(schemes, table, is_pusch=False, device="cpu")
@@ -170,8 +169,9 @@ def _as_slot(sinr: Tensor) -> Tensor:
 
 @cache
 @torch.inference_mode(False)
-def _sionna() -> tuple[Any, Any]:
-    """Its abstraction and its choice of a scheme. Their tables take seconds to prepare."""
+def _sionna() -> tuple[Any, Any, Any]:
+    """Its abstraction, its choice of a scheme and its effective SINR. They take seconds to make."""
     system = import_extra("sionna.sys", "cdl")
     abstraction = system.PHYAbstraction(device="cpu")
-    return abstraction, system.InnerLoopLinkAdaptation(abstraction, ERROR_TARGET, device="cpu")
+    choose = system.InnerLoopLinkAdaptation(abstraction, ERROR_TARGET, device="cpu")
+    return abstraction, choose, system.EESM(device="cpu")

@@ -41,11 +41,15 @@ class ServedPolicy(PythonModel):
                 given["array"] = stated_array(given.get("array"))  # A request may name no file.
                 answer = self.decide(**given, **self.fixed)
         except pagnn.InputError as error:
-            raise BadRequest(str(error), INVALID_PARAMETER_VALUE) from None
+            raise BadRequest(self._shown(error), INVALID_PARAMETER_VALUE) from None
         decision, *variance = answer if given.get("return_variance") else [answer]
         outputs = {self.output: np.stack([decision.real, decision.imag], -1)}
-        outputs |= {"warnings": np.array([str(each.message) for each in caught], str)}
+        outputs |= {"warnings": np.array([self._shown(each.message) for each in caught], str)}
         return outputs | dict(zip(["variance"], variance, strict=False))
+
+    def _shown(self, message: object) -> str:
+        """A client has no use for the place of the weights on the server."""
+        return str(message).replace(self.fixed["model"], "The served model")
 
     def _tensors(self, inputs: Any) -> dict[str, np.ndarray]:
         """The SRS, and any option that is sent as a tensor."""

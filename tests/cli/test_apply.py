@@ -1,6 +1,7 @@
 """`pagnn estimate` and `pagnn precode` on files."""
 
 import os
+import resource
 import subprocess
 import sys
 from pathlib import Path
@@ -151,3 +152,19 @@ def test_a_large_file_streams_in_bounded_memory(tmp_path):
         return 1024 * usage.ru_maxrss
 
     assert peak_bytes(1_000_000) < peak_bytes(100_000) + 100e6  # The file grows by 460 MB.
+
+
+@pytest.mark.parametrize("suffix", [".npy", ".npz", ".mat", ".h5", ".pt"])
+def test_a_failed_write_is_named_and_leaves_the_earlier_file(pagnn, suffix):
+    np.save("large.npy", np.ones((4000, 16), np.complex64))
+    (output := Path(f"out{suffix}")).write_text("earlier")
+    command = ["estimate", "large.npy", "--axes=sample,antenna", "--model=ls", "--noise-power=0.1"]
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, limits[1]))
+    try:
+        outcome = pagnn(*command, f"--output={output}", check=False)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    outcome.assert_refused("can't be written", "too large")
+    assert output.read_text() == "earlier"
+    assert {path.name for path in Path().iterdir()} == {"large.npy", output.name, "mlruns"}

@@ -1,5 +1,8 @@
 """A config gives the same run however it was saved."""
 
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -130,3 +133,13 @@ def test_a_link_that_cannot_be_applied_is_refused(link, data, words, tmp_path):
     (path := tmp_path / "own.yaml").write_text(LINKED.format(link=link, data=data))
     with pytest.raises(InputError, match=words):
         read_config(str(path))
+
+
+@pytest.mark.slow
+def test_changing_a_class_gives_no_deprecation_warning():
+    command = ["fit", "--config=precoding/pagnn", "--model.policy=GNN2DPrecoder", "--print_config"]
+    variables = os.environ | {"JSONARGPARSE_DEPRECATION_WARNINGS": "all"}
+    done = subprocess.run(
+        [sys.executable, "-m", "pagnn_lightning", *command], env=variables, capture_output=True
+    )
+    assert (done.returncode, done.stderr) == (0, b"")

@@ -171,3 +171,11 @@ def test_ranges_are_drawn_batch_by_batch_and_alike_on_all_ranks():
 def test_impossible_settings_are_refused(build, cause):
     with pytest.raises(InputError, match=cause):
         build()
+
+
+def test_ranks_can_share_one_batch():
+    data = PrecodingData(batch_size=256, shares_batch=True)
+    assert [data.batch_of_a_rank(ranks) for ranks in (1, 4, 8)] == [256, 64, 32]
+    assert PrecodingData(batch_size=256).batch_of_a_rank(4) == 256
+    with pytest.raises(InputError, match="3 ranks can't share a batch of 256"):
+        data.batch_of_a_rank(3)

@@ -176,7 +176,7 @@ LINE = [[0, y, 0] for y in (0, 0.3, 1, 2)]
         (lambda: pagnn.estimate(ONES, 0.1, array="upa:2x3"), "6 antennas"),
         (lambda: pagnn.estimate(ONES, 0.1, array=LINE), "pagnn fit --config estimation/pagnn"),
         (lambda: pagnn.precode(ONES, 0.1, 10, "pagnn"), "pagnn fit .* --data.subframes 3"),
-        (lambda: pagnn.precode(np.ones((1, 1024, 1, 3), complex), 0.1, 10), "2,048.*pagnn fit"),
+        (lambda: pagnn.precode(np.ones((1, 2048, 1, 2), complex), 0.1, 10), "2,048.*pagnn fit"),
         (lambda: pagnn.estimate(np.broadcast_to(1j, (1, 10**9)), 0.1), "at most 4,096"),
     ],
 )

@@ -48,7 +48,7 @@ def test_a_model_that_cannot_predict_says_that_it_holds():
     ("options", "cause"),
     [
         ({"horizon": -1}, "horizon must be at least 0"),
-        ({"horizon": 1.5}, "horizon must be a whole number"),
+        ({"horizon": float("nan")}, "horizon must be a finite number"),
         ({"model": "autoregressive"}, "give it a horizon"),
     ],
 )
@@ -57,9 +57,9 @@ def test_a_bad_horizon_is_named(options, cause):
         pagnn.estimate(wideband(**FRAME).observation.srs, 0.1, array="upa:2x4x2", **options)
 
 
-@pytest.mark.filterwarnings("ignore:The SRS shows a Doppler")
-def test_hopping_is_refused():
+def test_a_model_that_cannot_follow_hopping_says_so():
     srs = wideband(**FRAME).observation.srs
     srs[..., 0, :24] = srs[..., 1, 24:] = 0
-    with pytest.raises(InputError, match="same subcarriers in each subframe"):
-        pagnn.estimate(srs, 0.1, array="upa:2x4x2", horizon=1)
+    with pytest.warns(OutOfRangeWarning) as caught:
+        pagnn.estimate(srs, 0.1, "autoregressive", array="upa:2x4x2", horizon=1)
+    assert any("can't follow hopping" in str(each.message) for each in caught)

@@ -1,7 +1,7 @@
 """What release acd6dbf answered, this one does too. Never regenerate the stored answers."""
 
 import json
-import re
+from functools import partial
 
 import numpy as np
 import pytest
@@ -18,20 +18,25 @@ ADVICE = "train a model with"  # What follows it names today's best config.
 # The release gave each group's beams any phase. These are the magnitudes of its wideband precoders.
 MAGNITUDES = json.loads((REPOSITORY / "tests/stored/acd6dbf/magnitudes.json").read_text())
 # It was wrong on these. The tests of imperfect SRS hold the right answers.
-CORRECTED = re.compile(
-    r"(predict|precode).*: (fast|wrong speed|(band with )?jumps)"
-    r"|estimate by pagnn: (band|comb(?!,))"
-)
+CORRECTED = [
+    *(f"{job}: wrong speed" for job in ("predict", "precode")),
+    *(f"{job}: jumps" for job in ("predict", "predict with variance", "predict by wiener")),
+    *(f"{job}: band with jumps" for job in ("predict", "predict with variance", "precode")),
+    *(f"estimate by pagnn: {name}" for name in ("band", "comb", "band, users' noise")),
+]
+# Here the check lowers some users' stated variances, and changes nothing else.
+UNCHECKED = "predict with variance: offset"
+CALLS[UNCHECKED] = partial(CALLS[UNCHECKED], check=False)
 
 
-@pytest.mark.parametrize("name", [name for name in RELEASED if CORRECTED.match(name)])
+@pytest.mark.parametrize("name", CORRECTED)
 def test_a_corrected_call_still_has_its_released_types_and_shapes(name):
     arrays, _, error = outcome(CALLS[name])
     assert error == RELEASED[name][2]
     assert [digest(values)[:2] for values in arrays] == [part[:2] for part in RELEASED[name][0]]
 
 
-@pytest.mark.parametrize("name", [name for name in RELEASED if not CORRECTED.match(name)])
+@pytest.mark.parametrize("name", [name for name in RELEASED if name not in CORRECTED])
 def test_a_call_has_its_released_result_warnings_and_error(name):
     released, released_warnings, released_error = RELEASED[name]
     arrays, warnings, error = outcome(CALLS[name])

@@ -35,7 +35,7 @@ def rate(model, samples=40, array="ula", downlink_snr_db=10, **settings):
 
 
 def test_the_weights_are_small_and_cannot_run_code():
-    assert len(FILES) == 22
+    assert len(FILES) == 24
     assert {path.suffix for path in FILES} == {".safetensors"}
     assert sum(path.stat().st_size for path in FILES) <= 5_500_000
 

@@ -112,7 +112,7 @@ def test_silent_users_and_noiseless_channels_come_back_as_they_are():
         (
             (1, 16, 2, 1, 24),
             {"sounded": np.ones((24, 2))},
-            r"\[2, 24\], but its shape is \[24, 2\]",
+            r"\[2, 24\] or \[2, 1, 24\], but its shape is \[24, 2\]",
         ),
         ((1, 16, 2, 1, 24), {"sounded": np.arange(24)}, "true or false"),
         ((1, 16, 2, 1, 24), {"sounded": [[True] * 24, [False] * 24]}, "User 1 .* no sounded"),

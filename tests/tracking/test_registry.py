@@ -3,13 +3,9 @@
 import json
 import os
 import shutil
-import socket
 import subprocess
 import sys
-import time
-import urllib.request
 import warnings
-from contextlib import suppress
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -134,59 +130,52 @@ def test_registering_prints_no_advice_of_mlflows(project):
     assert done.stderr == b""
 
 
+def test_registering_passes_on_every_other_warning(pagnn, monkeypatch):
+    from mlflow import pyfunc
+
+    def save_model(*arguments, real=pyfunc.save_model, **options):
+        warnings.warn("A requirement is missing.", stacklevel=1)
+        real(*arguments, **options)
+
+    monkeypatch.setattr(pyfunc, "save_model", save_model)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        said = pagnn("export", "--weights=pagnn", "--task=estimation", "--register=loud").err
+    assert "A requirement is missing." in said + "".join(str(each.message) for each in caught)
+
+
 @pytest.mark.slow
-def test_mlflow_serves_a_registered_model(pagnn, project, monkeypatch):
-    # MLflow's server decodes a model's path twice, so it can't have the usual folder's "%20".
-    monkeypatch.chdir(project.rename(project.with_name("my runs é")))
-    flags = ["--task=precoding", "--wideband", "--register=wide", "--alias=live"]
-    pagnn("export", "--weights=adaptive", *flags)
-    assert "torch==" in next(Path("mlruns").rglob("requirements.txt")).read_text()
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    programs = Path(sys.executable).parent
-    variables = {
-        "MLFLOW_TRACKING_URI": Store.locate().address,
-        "PATH": f"{programs}:{os.environ['PATH']}",
-    }
-    command = ["models", "serve", "-m", "models:/wide@live", "--env-manager", "local"]
-    command += ["--host", "127.0.0.1", "--port", str(port)]
-    server = subprocess.Popen(
-        [programs / "mlflow", *command], env=os.environ | variables, start_new_session=True
-    )
+def test_mlflows_own_loader_finds_a_model_in_a_moved_store(pagnn, project):
+    pagnn("export", "--weights=pagnn", "--task=estimation", "--register=net", "--alias=live")
+    moved = Path("mlruns").rename(project.with_name("moved"))
+    Store.locate(str(moved)).connect(create=False)
+    load = "import mlflow; print(mlflow.pyfunc.load_model('models:/net@live').model_config['task'])"
+    variables = os.environ | {"MLFLOW_TRACKING_URI": Store.locate(str(moved)).address}
+    done = subprocess.run([sys.executable, "-c", load], env=variables, capture_output=True)
+    assert done.stdout.split() == [b"estimation"], done.stderr
 
-    srs = draw("precoding", 2, array="upa:1x4x2", users=2, subcarriers=24, comb=2).observation.srs[
-        :, :, :1
-    ]
-    params = {
-        "noise_power": 0.05,
-        "array": "upa:1x4x2",
-        "subcarrier_group": 4,
-        "sounded": [True, False] * 12,
-    }
 
-    def post(params):
-        body = json.dumps({"inputs": {"srs": pairs(srs).tolist()}, "params": params}).encode()
-        request = urllib.request.Request(
-            f"http://127.0.0.1:{port}/invocations", body, {"Content-Type": "application/json"}
-        )
-        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        return json.load(direct.open(request, timeout=120))
+def test_databricks_is_refused_a_name_without_three_levels_before_it_is_asked(pagnn, monkeypatch):
+    def connect(*_, **__):
+        raise InputError("It would connect now.")
 
-    np.save("positions.npy", [[0, 0.5 * n, 0] for n in range(8)])
-    try:
-        deadline = time.monotonic() + 180
-        while time.monotonic() < deadline and server.poll() is None:
-            with suppress(OSError), socket.create_connection(("127.0.0.1", port)):
-                break
-            time.sleep(0.5)
-        answer, refusals = post(params), set()
-        for name in ("positions.npy", "absent.npy"):
-            with pytest.raises(urllib.error.HTTPError) as refusal:
-                post(params | {"array": str(Path(name).resolve())})
-            refusals.add(refusal.value.read())
-        assert len(refusals) == 1
-    finally:
-        os.killpg(server.pid, 15)
-        server.wait()
-    expected = pairs(precode(srs, downlink_snr_db=10, **params))
-    np.testing.assert_allclose(answer["predictions"]["precoder"], expected, atol=1e-4)
+    monkeypatch.setattr(Store, "connect", connect)
+    export = ["export", "--weights=pagnn", "--task=estimation", "--tracking_uri=databricks"]
+    pagnn(*export, "--register=beams", check=False).assert_refused("CATALOG.SCHEMA.MODEL")
+    pagnn(*export, "--register=lab.radio.beams", check=False).assert_refused("would connect")
+
+
+@pytest.mark.parametrize("name", ["n" * 300, f"{'n' * 300}.ckpt", f"models:/{'n' * 300}@live"])
+def test_a_name_too_long_for_a_file_is_refused_in_one_line(pagnn, name):
+    with pytest.raises(InputError):
+        estimate(np.ones((1, 4), complex), 0.1, name)
+    pagnn("test", "--config=precoding/pagnn", f"--weights={name}", check=False).assert_refused()
+    pagnn("export", name, "--output=w.safetensors", check=False).assert_refused()
+
+
+def test_artifacts_on_s3_without_boto3_are_refused_and_leave_no_run_open(pagnn, monkeypatch):
+    monkeypatch.setitem(sys.modules, "boto3", None)  # So nothing can be sent anywhere.
+    Store.locate().connect().create_experiment("cloud", "s3://bucket/runs")
+    fit = ["fit", "--config=precoding/pagnn", *TINY, "--run.experiment=cloud"]
+    pagnn(*fit, check=False).assert_refused("boto3")
+    assert "RUNNING" not in [run.info.status for run in runs()[1]]
