@@ -16,6 +16,7 @@ from torch import Tensor
 
 import pagnn_lightning as pagnn
 from benchmarks.table import Table
+from benchmarks.tracking import TRACKERS
 from benchmarks.workloads import draw
 from pagnn_lightning import policies
 from pagnn_lightning.data import PrecodingData, Urban
@@ -75,14 +76,15 @@ def with_joining(seen: policies.Observation) -> Answers:
 
 def with_tracker(seen: policies.Observation) -> Answers:
     yield from ours(seen)
-    laters, beams = [], []
-    for drop in seen.srs:
-        tracker = pagnn.ChannelTracker(ARRAY, seen.subframe_s, channel_power=1.0)
-        for sounding in drop.unbind(2):
-            tracker.update(sounding)
-        laters.append(tracker.predict(1))
-        beams.append(tracker.precode(10, 1, GROUP))
-    yield "tracker", torch.stack(laters), torch.stack(beams)
+    for name, options in TRACKERS.items():
+        laters, beams = [], []
+        for drop in seen.srs:
+            tracker = pagnn.ChannelTracker(ARRAY, seen.subframe_s, channel_power=1.0, **options)
+            for sounding in drop.unbind(2):
+                tracker.update(sounding)
+            laters.append(tracker.predict(1))
+            beams.append(tracker.precode(10, 1, GROUP))
+        yield name, torch.stack(laters), torch.stack(beams)
 
 
 @torch.no_grad()

@@ -38,7 +38,13 @@ PAPER = {
     },
 }
 METRICS = {"estimation": "mse", "precoding": "sum_rate"}
-FEW: dict[str, Any] = {"data.test_samples": 30}  # Enough to show a change in the code.
+
+
+def few_samples(config: str) -> dict[str, Any]:
+    """Enough to show a change in the code."""
+    if read_config(config)["data"].get("init_args", {}).get("user_antennas", 1) == 1:
+        return {"data.test_samples": 30}
+    return {"data.test_samples": 1, "data.source.test_users": 12}
 
 
 def estimation_cases() -> Iterator[Case]:
@@ -98,7 +104,7 @@ def flags_for(weights: Path) -> dict[str, Any]:
     task, method, *variant, link = weights.stem.split("-")
     method += "-complex" * ("complex" in variant)
     if method == "spectral":
-        return {"config": f"{task}/spectral", "weights": weights, "data.test_samples": 32}
+        return {"config": f"{task}/spectral", "weights": weights, "data.test_samples": 8}
     if link == "wideband":
         return {"config": f"{task}/wideband-{method}", "weights": weights}
     return {"config": f"{task}/{method}", "weights": weights, "data.array": link}
@@ -130,7 +136,7 @@ def score_classical() -> None:
     for config, is_in_study in classical_configs().items():
         metric = METRICS[config.partition("/")[0]]
         if not (is_in_study or table.rows(config=config)) and (
-            run := pagnn("test", FEW | {"config": config})
+            run := pagnn("test", few_samples(config) | {"config": config})
         ):
             table.add(config=config, metric=metric, score=run.metrics[f"test/{metric}"])
 

@@ -23,6 +23,7 @@ from benchmarks.inference_speed import (
     wideband_precoding,
 )
 from benchmarks.races import Result, Side, noted, race, slow_down, speed_up
+from benchmarks.streaming_speed import checking, histories, large_cell, tracker, tracker_sizes
 from benchmarks.table import Table
 from benchmarks.timing import Work, processor
 from benchmarks.workloads import draw, literal_step, numpy_wmmse, training_step
@@ -132,6 +133,7 @@ def solvers() -> Iterator[Result]:
 # Feeding comes first: it forks its workers, and has been slower in a process that has grown.
 CASES = [feeding, cpu_step, paper_step, large_arrays]
 CASES += [adaptive_estimation, adaptive_precoding, onnx, solvers, wideband, wideband_precoding]
+CASES += [checking, histories, tracker, tracker_sizes, large_cell]
 COLUMNS = ["case", "work", "against", "ratio", "measure", "target", "met"]
 COLUMNS += [f"{side}_{key}" for side in ("our", "rival") for key in ("ms", "peak_mb", "note")]
 

@@ -39,9 +39,9 @@ def peak_megabytes(work: Work) -> float:
     with suppress(OSError, AttributeError):
         ctypes.CDLL(None).malloc_trim(0)  # Or it would reuse freed pages unseen.
         Path("/proc/self/clear_refs").write_text("5")  # Resets the high-water mark.
-        before = _high_water_mark()
+        before = resident_megabytes("VmHWM")
     work()
-    return before if math.isnan(before) else _high_water_mark() - before
+    return before if math.isnan(before) else resident_megabytes("VmHWM") - before
 
 
 def processor() -> str:
@@ -50,5 +50,6 @@ def processor() -> str:
     return platform.processor()
 
 
-def _high_water_mark() -> float:
-    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
+def resident_megabytes(field: str = "VmRSS") -> float:
+    """The process's memory now, or with ``VmHWM`` at its peak. It needs Linux."""
+    return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024

@@ -6,6 +6,8 @@ python -m benchmarks.tracking
 import gc
 import warnings
 from collections.abc import Iterator
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -20,14 +22,18 @@ from pagnn_lightning.radio import wideband_sum_rate
 from pagnn_lightning.radio.measures import power
 
 ARRAY, GROUP, PIECE = "upa:2x8x2", 12, 50
-SOUNDINGS, CHANGE, TRACKS = 120, 80, 3
+SOUNDINGS, CHANGE, TRACKS = 120, 80, 2
+TRACKERS: dict[str, dict[str, Any]] = {
+    "tracker": {},
+    "thorough": {"history": 32, "effort": 6, "iterations": 12},
+}
 
 
 def soundings(
     seed: int, count: int, first: int = 0, **link: Any
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Each sounding's channel and SRS at 10 dB, for users at 30 km/h who sound every 5 ms."""
-    link = {"array": ARRAY, "users": 8, "subcarriers": 96, "subcarrier_spacing_hz": 120e3} | link
+    link = {"array": ARRAY, "users": 8, "subcarriers": 96, "subcarrier_spacing_hz": 120e3, **link}
     setting, generator = EstimationData(**link).setting, torch.Generator().manual_seed(seed)
     for times in torch.arange(first, first + count).double().split(PIECE):
         for channel in (
@@ -40,28 +46,28 @@ def soundings(
 def along_a_track(seed: int) -> Iterator[dict[str, float]]:
     """At the sounding ``CHANGE``, all the paths of all the users are replaced at once."""
     track = [*soundings(seed, CHANGE), *soundings(100 + seed, SOUNDINGS - CHANGE + 1, CHANGE)]
-    tracker = pagnn.ChannelTracker(ARRAY, 0.005, channel_power=1.0)
-    for (_, srs), (later, _) in zip(track, track[1:], strict=False):  # noqa: RUF007
-        tracker.update(srs)
+    trackers = {
+        name: pagnn.ChannelTracker(ARRAY, 0.005, channel_power=1.0, **options)
+        for name, options in TRACKERS.items()
+    }
+    solve = partial(pagnn.precode, noise_power=0, downlink_snr_db=10, subcarrier_group=GROUP)
+    for (_, srs), (later, _) in pairwise(track):
         held = pagnn.estimate(srs[None, :, :, None], 0.1, array=ARRAY, check=False)
-        beams = {"tracker": tracker.precode(10, 1, GROUP)}
-        for name, model in (("rzf", "rzf"), ("wmmse", "group-wmmse")):
-            beams[name] = pagnn.precode(
-                held, 0, 10, model, subcarrier_group=GROUP, channel_power=1
-            )[0]
-        perfect = pagnn.precode(
-            later[None, :, :, None], 0, 10, "group-wmmse", subcarrier_group=GROUP, channel_power=1
-        )
-        rates = {
-            name: float(wideband_sum_rate(later, v, 0.1))
-            for name, v in (beams | {"perfect": perfect[0]}).items()
+        beams = {
+            "rzf": solve(held, model="rzf", channel_power=1)[0],
+            "wmmse": solve(held, model="group-wmmse", channel_power=1)[0],
+            "perfect": solve(later[None, :, :, None], model="group-wmmse", channel_power=1)[0],
         }
-        errors = {"tracker_mse": tracker.predict(1) - later, "holding_mse": srs - later}
+        for name, tracker in trackers.items():
+            tracker.update(srs)
+            beams[name] = tracker.precode(10, 1, GROUP)
+        rates = {name: float(wideband_sum_rate(later, v, 0.1)) for name, v in beams.items()}
+        errors = {"tracker_mse": trackers["tracker"].predict(1) - later, "holding_mse": srs - later}
         yield rates | {name: float(power(error).mean()) for name, error in errors.items()}
 
 
 def against_time() -> None:
-    names = ["tracker", "rzf", "wmmse", "perfect", "tracker_mse", "holding_mse"]
+    names = [*TRACKERS, "rzf", "wmmse", "perfect", "tracker_mse", "holding_mse"]
     if not (table := Table("tracking", ["sounding", *names])).rows():
         for number, found in enumerate(zip(*map(along_a_track, range(TRACKS)), strict=True), 1):
             table.add(
@@ -70,7 +76,8 @@ def against_time() -> None:
             )
     figure = Figure(figsize=(8, 4), layout="constrained")
     axes, times_ms = figure.subplots(), [5 * int(row["sounding"]) for row in table.rows()]
-    labels = ["Tracker", "RZF on the last estimate", "WMMSE on the last estimate", "Perfect CSI"]
+    labels = ["Tracker", "Thorough tracker"]
+    labels += ["RZF on the last estimate", "WMMSE on the last estimate", "Perfect CSI"]
     for name, label in zip(names, labels, strict=False):
         axes.plot(times_ms, [float(row[name]) for row in table.rows()], label=label)
     axes.axvline(5 * CHANGE, color="black", linestyle=":", label="All paths change")

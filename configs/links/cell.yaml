@@ -2,7 +2,7 @@
 both:
   source:
     class_path: pagnn_lightning.data.Urban
-    init_args: {indoor_share: 0.8, train_users: 1200, val_users: 200, test_users: 600}
+    init_args: {indoor_share: 0.8, train_users: 1200, val_users: 200, test_users: 300}
   array: upa:2x8x2
   subcarriers: 96
   subcarrier_spacing_hz: 120000

@@ -1,6 +1,7 @@
 title: The reference cell with proportional fairness
 task: precoding
 relative_to: greedy-rzf
+figure: {cdf: rate}
 settings: {model.objective: ProportionalFairness}
 methods:
   - {name: greedy-rzf, config: cell-greedy-rzf}

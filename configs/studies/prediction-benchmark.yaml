@@ -12,7 +12,7 @@ settings:
   data.source.sector_deg: 0
   data.source.pattern: directional
   data.source.moves_level: false
-  data.source.train_users: 1500
+  data.source.train_users: 800
   data.source.val_users: 27
   data.source.test_users: 81
   data.array: upa:4x4x2
@@ -24,9 +24,15 @@ settings:
   data.gain_spread_db: 25  # With the next, SNRs that are uniform from 0 to 25 dB.
   data.uplink_snr_db: 17.38
   data.val_samples: 8
+  data.test_samples: 81
 methods:
   - {name: holding, config: wideband-ls}
   - {name: autoregressive, config: autoregressive, settings: {model.policy.order: 4}}
   - name: cnn
     config: wideband-cnn-attention-angular
     settings: {model.policy.skip: false, model.log_loss: true, data.batch_size: 1, trainer.max_steps: 2000}
+  - {name: adaptive-shipped, config: pipeline}
+  - name: spectral, fine-tuned
+    config: spectral
+    train_at: 3
+    settings: {weights: spectral, model.learning_rate: 0.001, trainer.max_steps: 400}

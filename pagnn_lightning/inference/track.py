@@ -5,7 +5,7 @@ filtered there, and taken back.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,11 +21,11 @@ from pagnn_lightning.policies.adaptive.spectral import (
 from pagnn_lightning.solvers.doppler_spectra import Conditioned
 from pagnn_lightning.solvers.measure.jumps import Steps
 
-HISTORY, ORDER = 24, 16  # The soundings that are learned from, and those that are filtered.
 MEMORY = 0.75  # The weight of the past in a running mean.
 SURPRISE = 2.5  # A sounding is looked into if its error is so many times the usual one.
 LOST_SHARE = 0.4  # The paths are new if the strong bins hold so little of their usual power.
 KEPT_FILTERS = 16
+_PLAIN = ("length", "latest", "offset", "unlearned", "change")
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,8 @@ class Sounding:
 
     @classmethod
     def of(cls, srs: Tensor) -> "Sounding":
-        mask = np.asarray(srs.numpy().any(0))
+        values = srs.numpy()
+        mask = np.asarray(values[:1].any(0) if values[0].all() else values.any(0))  # It is faster.
         tones = mask.nonzero()[0]
         return cls(
             srs,
@@ -71,6 +72,21 @@ class Lesson:
     @classmethod
     def of(cls, state: dict[str, Any]) -> "Lesson":
         return cls(tuple(map(Sounding.of, state["srs"])), state["unit"])
+
+
+@dataclass
+class Job:
+    """A user's lesson, of which so many stages are done."""
+
+    user: Hashable
+    lesson: Lesson
+    stages: Iterator[Any]
+    done: int = 0
+
+    def advance(self) -> "Filters | None":
+        self.done += 1
+        filters: Filters | None = next(self.stages)
+        return filters
 
 
 class Filters:
@@ -162,6 +178,7 @@ class Track:
     """One user. Each sounding checks the prediction that was made of it.
 
     Attributes:
+        length: The soundings that are learned from. The last half of them are filtered.
         history: Its last soundings, divided by ``offset``.
         latest: On each subcarrier, the last of them that has covered it.
         offset: The gain, phase and delay that its jumps add up to, ``[subcarrier]``.
@@ -169,6 +186,7 @@ class Track:
         change: The last power of the difference between two soundings.
     """
 
+    length: int
     history: list[Sounding] = field(default_factory=list)
     latest: Tensor | None = None
     offset: Tensor | None = None
@@ -178,6 +196,20 @@ class Track:
     filters: Filters | None = None
     _recent: list[tuple[int, Tensor] | None] = field(default_factory=list)
     _predictions: dict[float, tuple[Tensor, Tensor]] = field(default_factory=dict)
+
+    @property
+    def need(self) -> float:
+        """How much its history has grown since its last lesson, or 0 if it is too short for one."""
+        has_srs = sum(each.centre is not None for each in self.history) > 1
+        return has_srs * self.unlearned / (self._learned_from + 1)
+
+    @property
+    def is_behind(self) -> bool:
+        return bool(self.need) and self._learned_from < len(self.history)
+
+    @property
+    def _learned_from(self) -> int:
+        return len(self.filters.lesson.soundings) if self.filters else 0
 
     def add(self, srs: Tensor, noise_power: float) -> bool:
         """Take the next sounding, and say whether the user's paths have changed."""
@@ -195,8 +227,8 @@ class Track:
                 self.latest = sounding.srs
             else:
                 self.latest = sounding.srs.where(sounding.mask, self.latest)
-        self.history = [*self.history[1 - HISTORY :], sounding]
-        self._recent, self._predictions = [*self._recent[1 - ORDER :], bins], {}
+        self.history = [*self.history, sounding][-self.length :]
+        self._recent, self._predictions = [*self._recent, bins][-self.length // 2 :], {}
         self.unlearned += 1
         return is_new
 
@@ -212,7 +244,8 @@ class Track:
         )
         bins = {id(lesson[time - 1]): (part, values) for time, part, values in learned}
         self._recent = [
-            bins.get(id(each)) or filters.project(each) for each in self.history[-ORDER:]
+            bins.get(id(each)) or filters.project(each)
+            for each in self.history[-self.length // 2 :]
         ]
         self.filters, self._predictions = filters, {}
 
@@ -271,10 +304,16 @@ class Track:
         return sounding, bins, is_new and strength > 2 * noise_power
 
     def state(self) -> dict[str, Any]:
-        plain = {name: getattr(self, name) for name in ("latest", "offset", "unlearned", "change")}
+        plain = {name: getattr(self, name) for name in _PLAIN}
         lesson = self.filters and self.filters.lesson.state()
         history = [each.srs for each in self.history]
         return plain | {"history": history, "record": {**vars(self.record)}, "lesson": lesson}
+
+    @classmethod
+    def of(cls, state: dict[str, Any]) -> "Track":
+        """Without its filters, which its lesson gives again."""
+        history, record = [*map(Sounding.of, state["history"])], Record(**state["record"])
+        return cls(**{name: state[name] for name in _PLAIN}, history=history, record=record)
 
 
 def _jump(guess: Tensor, srs: Tensor, noise_power: float) -> Tensor | None:

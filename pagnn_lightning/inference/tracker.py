@@ -16,6 +16,7 @@ from pagnn_lightning.atomic import replacing
 from pagnn_lightning.errors import (
     MAX_SUBFRAMES,
     InputError,
+    check_count,
     check_positive,
     check_range,
     warn_out_of_range,
@@ -29,9 +30,9 @@ from pagnn_lightning.inference.plan import Plan
 from pagnn_lightning.inference.powers import UnmeasurableNoise, choose_powers
 from pagnn_lightning.inference.problem import antennas_and_streams, user_table
 from pagnn_lightning.inference.read import Chunk, InMemory, as_numpy
-from pagnn_lightning.inference.track import HISTORY, Filters, Lesson, Record, Sounding, Track
+from pagnn_lightning.inference.track import Job, Lesson, Track
 from pagnn_lightning.isolation import own_precision
-from pagnn_lightning.policies.adaptive.spectral import SpectralNetwork
+from pagnn_lightning.policies.adaptive.spectral import MAX_HISTORY, SpectralNetwork
 from pagnn_lightning.policies.base import project
 from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.policies.posterior import Prediction
@@ -44,9 +45,10 @@ from pagnn_lightning.radio.setting import MAX_SNR_DB, Setting
 from pagnn_lightning.solvers.beams import lines_of
 
 STATE_VERSION = 1
+MAX_EFFORT = 10_000
 NOISE_EVERY = 64  # Updates. The noise is measured again as one stage of the learning.
-# A stage counts as its lesson's soundings, and one update does stages that add up to this.
-STAGE_BASE, WORK = 4, 24
+CATCHING_UP = 3  # The least effort while a user has not been learned from its whole history.
+STAGE_BASE = 16  # A stage takes as long as this and its lesson's soundings.
 
 
 class ChannelTracker:
@@ -61,6 +63,8 @@ class ChannelTracker:
         user_antennas: Those of each user, which lie side by side on the user axis.
         model: ``spectral-small``, ``spectral``, or a spectral predictor's checkpoint.
         iterations: Updates of the robust precoder.
+        history: The soundings of each user that are learned from.
+        effort: The stages of learning in one update. A user's lesson has about seven.
 
     Example:
         >>> tracker = ChannelTracker(noise_power=0.1)
@@ -84,6 +88,8 @@ class ChannelTracker:
         check: bool = True,
         model: str | Path = "spectral-small",
         iterations: int = 4,
+        history: int = 24,
+        effort: int = 1,
     ) -> None:
         numbers = {"noise_power": noise_power, "channel_power": channel_power}
         for name, value in (numbers | {"max_doppler_hz": max_doppler_hz}).items():
@@ -93,7 +99,9 @@ class ChannelTracker:
         check_positive(
             subframe_s=subframe_s, channel_power=1 if channel_power is None else channel_power
         )
-        check_range("iterations", iterations, 0)
+        check_count("iterations", iterations, 0, MAX_EFFORT)
+        check_count("history", history, 2, MAX_HISTORY)
+        check_count("effort", effort, 1, MAX_EFFORT)
         self._given: Any = {
             "array": array,
             "spacing_wavelengths": spacing_wavelengths,
@@ -106,7 +114,7 @@ class ChannelTracker:
         }
         self._given |= {"subframe_s": subframe_s, "user_antennas": user_antennas, "horizon": 1}
         self._largest_shift = -1.0 if max_doppler_hz is None else max_doppler_hz * subframe_s
-        self._iterations = iterations
+        self._iterations, self._history, self._effort = iterations, history, effort
         self.plan: Plan | None = None
         """What was found in the first sounding that had a signal."""
         self._first: Tensor | None = None
@@ -115,7 +123,7 @@ class ChannelTracker:
         self._tracks: dict[Hashable, Track] = {}
         self._noise: dict[Hashable, float] = {}  # In units of the plan's channel power.
         self._power, self._updates, self._noise_due = 1.0, 0, NOISE_EVERY
-        self._job: tuple[Hashable, Lesson, Iterator[Any], int] | None = None
+        self._job: Job | None = None
 
     @torch.no_grad()
     @own_precision()
@@ -152,7 +160,7 @@ class ChannelTracker:
             return
         srs = plan.hardware.removed(srs) * plan.powers.channel_power**-0.5
         if self._tracks.keys() != {*names}:
-            self._tracks = {name: self._tracks.get(name) or Track() for name in names}
+            self._tracks = {name: self._tracks.get(name) or Track(self._history) for name in names}
             self._noise_due = self._updates
         is_measuring = self._updates >= self._noise_due
         if is_measuring:
@@ -168,12 +176,12 @@ class ChannelTracker:
             for name, own in zip(names, columns, strict=True)
             if self._tracks[name].add(own.clone(), self._noise[name])
         ]
-        if self._job and (self._job[0] in changed or self._job[0] not in self._tracks):
+        if self._job and (self._job.user in changed or self._job.user not in self._tracks):
             self._job = None
         if entries := int(columns.count_nonzero()):
             level = float(torch.vdot(columns.flatten(), columns.flatten()).real) / entries
             level = max(level - fmean(self._noise.values()), 1e-3 * level)
-            self._power += (level - self._power) / min(self._updates, HISTORY)
+            self._power += (level - self._power) / min(self._updates, self._history)
         if not is_measuring:
             self._learn()
 
@@ -278,7 +286,7 @@ class ChannelTracker:
             given |= _described(array)
         elif not isinstance(array, str | None):
             given["array"] = str(array) if isinstance(array, Path) else np.asarray(array).tolist()
-        job = self._job and (self._job[0], self._job[1].state(), self._job[3])
+        job = self._job and (self._job.user, self._job.lesson.state(), self._job.done)
         is_numpy = isinstance(last, np.ndarray)
         return plain | {
             "tracker_version": STATE_VERSION,
@@ -300,19 +308,16 @@ class ChannelTracker:
         self._last, self._job = last.numpy() if is_numpy else last, None
         self.plan, self._tracks = None if self._first is None else self._plan_for(self._first), {}
         for name, saved in state["tracks"].items():
-            fields = {key: saved[key] for key in ("latest", "offset", "unlearned", "change")}
-            track = Track(
-                [*map(Sounding.of, saved["history"])], **fields, record=Record(**saved["record"])
-            )
+            track = Track.of(saved)
             if saved["lesson"]:
                 track.adopt([*self._stages(Lesson.of(saved["lesson"]))][-1])
             self._tracks[name] = track
         if state["job"]:
             name, lesson, done = state["job"]
-            stages = self._stages(lesson := Lesson.of(lesson))
+            lesson = Lesson.of(lesson)
+            self._job = Job(name, lesson, self._stages(lesson))
             for _ in range(done):
-                next(stages)
-            self._job = name, lesson, stages, done
+                self._job.advance()
 
     def _read(
         self, sounding: Any, sounded: Table, users: Sequence[Any] | None
@@ -394,37 +399,27 @@ class ChannelTracker:
 
     def _learn(self) -> None:
         """Go on with the lessons for about the same time in every update."""
-        work = WORK
+        is_behind = any(track.is_behind for track in self._tracks.values())
+        work = max(self._effort, CATCHING_UP * is_behind) * (STAGE_BASE + self._history)
         while work > 0 and (job := self._job or self._next_job()):
-            name, lesson, stages, done = job
-            work, self._job = (
-                work - STAGE_BASE - len(lesson.soundings),
-                (name, lesson, stages, done + 1),
-            )
+            self._job, track = job, self._tracks[job.user]
+            work -= STAGE_BASE + len(job.lesson.soundings)
             try:
-                filters: Filters | None = next(stages)
+                filters = job.advance()
             except InputError:  # The user has changed its comb or its part of the band.
-                self._tracks[name].history, self._job = self._tracks[name].history[-1:], None
+                track.history, self._job = track.history[-1:], None
                 continue
             if filters:
-                self._tracks[name].adopt(filters)
+                track.adopt(filters)
                 self._job = None
-                return
 
-    def _next_job(self) -> tuple[Hashable, Lesson, Iterator[Any], int] | None:
+    def _next_job(self) -> Job | None:
         """For the user whose history has grown most since its last lesson."""
-
-        def need(name: Hashable) -> float:
-            track = self._tracks[name]
-            known = len(track.filters.lesson.soundings) if track.filters else 0
-            has_srs = sum(each.centre is not None for each in track.history) > 1
-            return has_srs * track.unlearned / (known + 1)
-
-        if not need(name := max(self._tracks, key=need)):
+        user, track = max(self._tracks.items(), key=lambda item: item[1].need)
+        if not track.need:
             return None
-        track = self._tracks[name]
-        lesson, track.unlearned = Lesson(tuple(track.history), math.sqrt(self._noise[name])), 0
-        return name, lesson, self._stages(lesson), 0
+        lesson, track.unlearned = Lesson(tuple(track.history), math.sqrt(self._noise[user])), 0
+        return Job(user, lesson, self._stages(lesson))
 
     def _stages(self, lesson: Lesson) -> Iterator[Any]:
         assert self.plan is not None
@@ -468,6 +463,8 @@ class ChannelTracker:
 _PLAIN = (
     "_largest_shift",
     "_iterations",
+    "_history",
+    "_effort",
     "_first",
     "_users",
     "_noise",

@@ -70,7 +70,7 @@ class Moments(OneAntenna):
         """T and J, ``[sample, group, user]``, and Rₖvₖ."""
         beams = precoder[..., 0]
         covariance = torch.view_as_real(beams @ beams.mH).flatten(2)
-        total = (self._flat @ covariance[..., None])[..., 0].clamp(min=0)
+        total = (covariance[:, :, None] @ self._flat.mT)[:, :, 0].clamp(min=0)
         own = (beams.mT[..., None, :] @ self.matrices.mT)[..., 0, :]  # As rows, it is faster.
         signal = (beams.mH * own).real.sum(-1).clamp(min=0)
         disturbance = (total - signal).clamp(min=0) + noise[:, None, None]

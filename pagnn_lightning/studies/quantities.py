@@ -80,6 +80,7 @@ _AXES = {
     "horizon": "Horizon (subframes)",
     "source.clusters": "Clusters",
     "source.scenario": "Cell",
+    "source.user_sectors": "Each user has its own sector",
     "speed_kmh": "Speed (km/h)",
     "steps": "Training steps",
     "subcarriers": "Subcarriers",
@@ -87,6 +88,7 @@ _AXES = {
     "subframes": "Sounded subframes",
     "train_samples": "Training samples",
     "uplink_snr_db": "Uplink SNR (dB)",
+    "user_antennas": "Antennas of a user",
     "users": "Users K",
 }
 

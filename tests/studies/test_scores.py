@@ -4,7 +4,7 @@ import csv
 
 import pytest
 
-from benchmarks.scores import FEW, classical_configs, flags_for
+from benchmarks.scores import classical_configs, few_samples, flags_for
 from benchmarks.table import RESULTS
 from pagnn_lightning.inference.models.shipped import WEIGHTS
 from tests.helpers import runs
@@ -49,7 +49,8 @@ def test_classical_methods(pagnn, config, is_in_study):
         pagnn("test", "--config", config)
         score = published(f"studies/{task}-methods.csv", method=method)[METRICS[task]]
     else:
-        pagnn("test", "--config", config, *(f"--{flag}={value}" for flag, value in FEW.items()))
+        flags = (f"--{flag}={value}" for flag, value in few_samples(config).items())
+        pagnn("test", "--config", config, *flags)
         score = published("classical-methods.csv", config=config)["score"]
     assert measured(task) == pytest.approx(float(score), rel=2e-4)
 

@@ -8,7 +8,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from pagnn_lightning.errors import InputError
+from pagnn_lightning.errors import MAX_SUBFRAMES, InputError
 from pagnn_lightning.inference.geometry import other_geometry
 from pagnn_lightning.inference.models.saved import Saved, located
 from pagnn_lightning.inference.models.shipped import SHIPPED, WEIGHTS, find_weights
@@ -80,6 +80,10 @@ class Model:
         return self.policy.is_wideband
 
     @property
+    def is_shipped(self) -> bool:
+        return self.saved is not None and self.saved.path.parent == WEIGHTS
+
+    @property
     def looks_ahead(self) -> bool:
         """Whether it looks past the last subframe, and does not take the channel to stand still."""
         predicts = (
@@ -107,10 +111,8 @@ class Model:
     def is_checked(self, given: bool | None) -> bool:
         """Whether the pipeline corrects and checks for it. A user's own model is left as it is."""
         source = self.trained_data.get("source") or {}
-        is_shipped = self.saved is not None and self.saved.path.parent == WEIGHTS
-        return (
-            is_shipped or bool(source.get("init_args", {}).get("check")) if given is None else given
-        )
+        by_default = self.is_shipped or bool(source.get("init_args", {}).get("check"))
+        return by_default if given is None else given
 
     def has_own_spectra(self, separate_subcarriers: int) -> bool:
         """Whether its name also stands for the weights that find each user's Doppler spectrum."""
@@ -128,15 +130,7 @@ class Model:
             return ()
         inputs, array, outside = setting.conditions(), setting.array, []
         inputs = {name: value for name, value in inputs.items() if only is None or name in only}
-        for name, (low, high) in self.saved.record.get("trained_range", {}).items():
-            if name == "users" and "posterior" in self.policy.gives:
-                continue  # Its weights see one user at a time.
-            if (
-                name == "doppler"
-                and "doppler" not in self.policy.uses
-                and self.policy.takes_narrowband
-            ):
-                continue  # It has seen shifts all round the circle.
+        for name, (low, high) in self._trusted_range().items():
             slack = _SLACK.get(name, 0)
             if name in inputs and not low - slack <= inputs[name] <= high + slack:
                 span = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
@@ -147,6 +141,18 @@ class Model:
             outside += other_geometry(array.panel, kind, self.trained_data)
         warning = f"{self.name} was trained on {', '.join(outside)}; it may do worse here."
         return (warning,) if outside else ()
+
+    def _trusted_range(self) -> dict[str, tuple[float, float]]:
+        """That of the training, less what the weights don't depend on."""
+        assert self.saved is not None
+        ranges, policy = dict(self.saved.record.get("trained_range", {})), self.policy
+        if "posterior" in policy.gives:
+            ranges.pop("users", None)  # Its weights see one user at a time.
+        if "doppler" not in policy.uses and policy.takes_narrowband:
+            ranges.pop("doppler", None)  # It has seen shifts all round the circle.
+        if "schedule" in policy.uses and self.is_shipped:
+            ranges["subframes"] = 2, MAX_SUBFRAMES  # Measured up to the most that it uses.
+        return ranges
 
     def lost_steps(self) -> tuple[str, ...]:
         """A warning if its task did more with a decision, which only that task can repeat."""

@@ -151,13 +151,13 @@ class SpectralNetwork(Policy):
             schedule.gathered(srs).transpose(1, 2).flatten(1, 2), schedule.sounded, lines
         )
         series, strengths, passed_on = self._bins(view, schedule)
+        yield None
+
         bins = series.shape[1]
         count = min(bins, max(MIN_STRONG, round(self.strong_share * bins * schedule.hops**0.5)))
         ranks = power(series).sum(2) if self.layers else strengths[..., 0]
         strong = ranks.topk(count, sorted=False).indices[..., None]
         own, passed_on = (part.take_along_dim(strong, 1) for part in (series, passed_on))
-        yield None
-
         atoms, neighbours = Atoms(own, schedule), Neighbours(strong[..., 0], view.bins)
         strength, features = (
             power(own).mean(2, keepdim=True) + 1e-3,
@@ -167,6 +167,7 @@ class SpectralNetwork(Policy):
         spectrum = strength * atoms.prior[:, None]  # With it, the series is about white.
         evidence = Evidence(atoms.matched(own) / (strength + 1), own.shape[2] / (strength + 1))
         for number, refine in enumerate(self.rounds, start=1):
+            yield None
             state, spectrum = refine(state, spectrum, evidence, neighbours, atoms, features)
             spectrum = spectrum / (1 + spectrum.sum(2, keepdim=True) / (30 * strength))
             noise, jitter = bounded(self.noise(state)).split(1, 2)
@@ -174,8 +175,9 @@ class SpectralNetwork(Policy):
                 atoms, own, spectrum, noise.exp() + (2 * jitter - 7).exp() * strength
             )
             if number < len(self.rounds):
-                evidence = fitted.evidence()
                 yield None
+                evidence = fitted.evidence()
+        yield None
         yield Spectra(view, largest_shifts, series, strengths, strong, fitted, state)
 
     def with_guessing(self, error: Tensor, spectra: Spectra) -> Tensor:

@@ -9,9 +9,12 @@ from pagnn_lightning.errors import check_positive
 from pagnn_lightning.policies.base import Input, Observation, Precoder
 from pagnn_lightning.policies.observation import interpolated_srs
 from pagnn_lightning.policies.robust import SOLVES
+from pagnn_lightning.radio.objectives import SumRate
 from pagnn_lightning.radio.problem import weights_for
 from pagnn_lightning.solvers.scheduling import scheduled
 from pagnn_lightning.solvers.wmmse import group_wmmse
+
+SUM_RATE_LOADING = 3
 
 
 class LastSoundingPrecoder(Precoder):
@@ -37,21 +40,24 @@ class GreedyRZFPrecoder(LastSoundingPrecoder):
     For fairness, it weighs each user by one over what it has had in the groups so far.
 
     Args:
-        loading: RZF takes the downlink noise as this many times what it is.
+        loading: RZF takes the downlink noise as this many times what it is. By default that is 3
+            for the sum rate and 1 for any other objective, which did best on validation data.
     """
 
     method = "greedy-rzf"
     diagonalizes = False
 
-    def __init__(self, loading: float = 1.0) -> None:
+    def __init__(self, loading: float | None = None) -> None:
         super().__init__()
-        check_positive(loading=loading)
+        check_positive(loading=1 if loading is None else loading)
         self.loading = loading
 
     def _solve(self, channel: Tensor, observation: Observation) -> Tensor:
         is_active = channel.ne(0).any((1, 3)).unflatten(1, (-1, observation.user_antennas)).any(2)
         weights = weights_for(observation.weight_table(), is_active, channel.real.to(torch.float64))
-        how = self.problem_in(observation), weights, observation.streams, self.loading
+        problem = self.problem_in(observation)
+        loading = self.loading or (SUM_RATE_LOADING if type(problem.objective) is SumRate else 1)
+        how = problem, weights, observation.streams, loading
         return scheduled(channel, observation.groups, *how, self.diagonalizes)
 
 
@@ -62,7 +68,7 @@ class BlockDiagonalPrecoder(GreedyRZFPrecoder):
     diagonalizes = True
 
     def __init__(self) -> None:
-        super().__init__()
+        super().__init__(loading=1)
 
 
 class GroupWMMSEPrecoder(LastSoundingPrecoder):
