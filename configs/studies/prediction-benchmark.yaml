@@ -30,7 +30,7 @@ methods:
   - {name: autoregressive, config: autoregressive, settings: {model.policy.order: 4}}
   - name: cnn
     config: wideband-cnn-attention-angular
-    settings: {model.policy.skip: false, model.log_loss: true, data.batch_size: 1, trainer.max_steps: 2000}
+    settings: {model.policy.skip: false, model.log_loss: true, data.batch_size: 1, trainer.max_steps: 800}
   - {name: adaptive-shipped, config: pipeline}
   - name: spectral, fine-tuned
     config: spectral

@@ -23,6 +23,7 @@ EXCESS = 1.6  # An estimate fails if it takes so many times its noise out of the
 WORSE = 1.25  # A prediction fails if it has so many times the error of holding or of zero.
 OFF = 1.6  # A stated variance is corrected if it is off by more than this factor.
 OFF_FOR_RATE = 3.0  # A precoder gains by that only beyond this one.
+MOST_DOUBT = 0.3  # Of a prediction that states over half the power as its error.
 COMMON = 0.2  # So many of the users never fail by chance.
 # The rehearsal of a prediction has this share of the band, and at most so many soundings.
 BAND_SHARE, MIN_TONES, MIN_COLUMNS, MAX_SOUNDINGS = 0.25, 12, 16, 16
@@ -187,7 +188,7 @@ def judge_prediction(
     fails = (is_worse & (error > held.minimum(strength))) | is_wild
     fails |= error > WORSE * 2 * slack * held
     if fails.float().mean() > COMMON:  # The model does not suit this input, so less proof will do.
-        error = error.maximum(away - held).maximum(size - strength)
+        error = error.maximum(away - held).maximum((size - strength) * (size > WORSE * most))
         fails |= error > held.minimum(strength)
     fails &= sounded.any(_OF_A_USER, keepdim=True)
 
@@ -196,8 +197,10 @@ def judge_prediction(
     plain = (strength - kept.square() * (strength + noise_power)).maximum(noise_power * kept)
     apart = _mean(power(mean - kept * latest), sounded, over_time=False).clamp(min=1e-30)
     weight = ((plain - error + apart) / (2 * apart)).clamp(0, 0.5).where(fails, 1)
+    # Where a model says that it knows little, it tends to know less still.
+    doubt = (stated / strength - 0.5).clamp(0, MOST_DOUBT) * (srs.shape[Axis.SUBFRAME] > 2) * ~fails
     return Verdict(
-        weight,
+        weight - doubt,
         (1 - weight) * kept,
         factor.where(~fails, 0),
         (plain - weight.square() * apart).maximum(plain / 2) * fails,
@@ -218,6 +221,8 @@ def _rehearsed(
     known = (target != 0) & (held != 0)
     count, stated = _total(known), _mean(variance.expand(mean.shape), known)
     errors = [power(target - guess) for guess in (mean, held, 0)]
+    # Zero does well on a sounding in a fade, which says nothing of the next.
+    errors[2] = errors[2] + (_mean(power(srs), srs != 0) - _mean(errors[2], known)).clamp(min=0)
     ours, *others = (_mean(error, known) for error in errors)
     best = others[0].minimum(others[1])
     excess = errors[0] - errors[1].where(others[0] < others[1], errors[2])

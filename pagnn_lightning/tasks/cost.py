@@ -5,6 +5,7 @@ import time
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.data.setting import Split
@@ -39,16 +40,22 @@ def measure_cost(task: Task, data: ChannelData) -> dict[str, float]:
 
 def equivariance_error(policy: Policy, seen: Observation, axis: Axis) -> float | None:
     """Under one fixed permutation of the axis, with the antennas' positions left as they are."""
-    size = seen.srs.shape[axis]
+    size = seen.srs.shape[axis] // (seen.user_antennas if axis is Axis.USER else 1)
     if size < 2:
         return None
     # From four on it is neither a shift nor a reflection, which an array may have as a symmetry.
     order = torch.cat([torch.arange(1, size, 2), torch.arange(0, size, 2)])
-    moved = replace(seen, srs=seen.srs.index_select(axis, order))
-    if axis is Axis.USER and seen.sounded is not None and seen.sounded.ndim == 2:
-        moved = replace(moved, sounded=seen.sounded[order])
+
+    def permuted(values: Tensor, along: int = axis) -> Tensor:
+        """A user's antennas, or its streams, stay together."""
+        blocks = values.unflatten(along, (size, -1)).index_select(along, order)
+        return blocks.flatten(along, along + 1)
+
+    moved = replace(seen, srs=permuted(seen.srs))
+    if axis is Axis.USER and seen.sounded is not None and seen.sounded.ndim > 1:
+        moved = replace(moved, sounded=permuted(seen.sounded, 0))
     try:
-        expected = policy.decide(seen).index_select(axis, order)
+        expected = permuted(policy.decide(seen))
     except SizeError:  # It is tied to one user.
         return None
     return float((policy.decide(moved) - expected).norm() / expected.norm().clamp(min=1e-30))

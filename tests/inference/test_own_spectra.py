@@ -131,7 +131,9 @@ def test_the_simulators_walkers_are_slower_than_its_other_users():
 @pytest.mark.parametrize(("speed_kmh", "gain_db"), [(3, 0), (30, 6)])
 @pytest.mark.parametrize("comb", [1, 2])
 def test_hopping_beats_joining_each_parts_latest_estimate(speed_kmh, gain_db, comb):
-    srs, channel, hops = link(subframes=12, hops=4, subcarriers=96, speed_kmh=speed_kmh, comb=comb)
+    srs, channel, hops = link(
+        2, subframes=12, hops=4, subcarriers=96, speed_kmh=speed_kmh, comb=comb
+    )
     garbage = srs.where(hops, torch.nan)
     mean, variance = estimate(garbage, array=PANEL, horizon=1, sounded=hops, return_variance=True)
     joined = torch.zeros_like(channel)

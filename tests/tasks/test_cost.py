@@ -14,12 +14,14 @@ from pagnn_lightning.policies import (
     TransformerEstimator,
     TransformerPrecoder,
     VanillaGNNEstimator,
+    WienerPrecoder,
 )
 from pagnn_lightning.policies.classical.precoders import WMMSEPrecoder
 from pagnn_lightning.policies.kernel import native
+from pagnn_lightning.radio import Axis
 from pagnn_lightning.tasks import EstimationTask, PrecodingTask
-from pagnn_lightning.tasks.cost import measure_cost
-from tests.helpers import TINY, randomized, runs
+from pagnn_lightning.tasks.cost import equivariance_error, measure_cost
+from tests.helpers import TINY, draw, randomized, runs
 
 N, K, L, WIDTH = 16, 8, 3, 32
 
@@ -88,3 +90,8 @@ def test_a_tested_run_records_its_cost(pagnn):
     tags = runs()[1][0].data.tags
     assert all(float(tags[f"cost.{name}"]) > 0 for name in ("flops", "latency_ms", "training_s"))
     assert f"{int(tags['cost.flops']):,}" in pagnn("report").out
+
+
+def test_a_users_antennas_are_permuted_together():
+    seen = draw("precoding", 1, users=3, user_antennas=2, streams=1).observation
+    assert equivariance_error(WienerPrecoder(), seen, Axis.USER) < 1e-3
