@@ -108,6 +108,22 @@ def test_python_examples_run(page, project, monkeypatch):
     assert gains.diagonal(dim1=-2, dim2=-1).mean() > 2 * gains.mean()
 
 
+@pytest.mark.filterwarnings("error::pagnn_lightning.OutOfRangeWarning")
+@pytest.mark.parametrize(("page", "beams"), [("prediction", 4), ("tracker", 4), ("cell", 6)])
+def test_a_page_on_real_links_gives_beams_of_power_1_and_no_warning(page, beams, project):
+    exec(blocks(f"docs/{page}.md", "python")[0], names := {})
+    assert names["precoder"].shape[-3:] == (16, beams, 48)
+    powers = names["precoder"].abs().square().sum((-3, -2))
+    torch.testing.assert_close(powers, torch.ones_like(powers), atol=1e-4, rtol=0)
+
+
+@pytest.mark.slow
+def test_the_page_on_impairments(pagnn):
+    (command,) = blocks("docs/impairments.md", "sh")
+    pagnn(*shlex.split(command.replace("\\\n", ""))[1:])
+    assert runs()[1][0].data.metrics["test/mse"] < 1
+
+
 def test_the_page_on_lightnings_controls(pagnn):
     callback, script = blocks("docs/controls.md", "python")
     Path("notes.py").write_text(callback)

@@ -16,18 +16,12 @@ from pagnn_lightning.inference.models.loading import Model
 from pagnn_lightning.inference.notes import Choice, Notes
 from pagnn_lightning.inference.options import Options
 from pagnn_lightning.inference.powers import Powers, UnmeasurableNoise, choose_powers
-from pagnn_lightning.inference.predictor import for_own_spectra
+from pagnn_lightning.inference.predictor import choose_predictor
 from pagnn_lightning.inference.problem import antennas_and_streams, choose_problem, user_table
 from pagnn_lightning.inference.read import Chunk, Source
 from pagnn_lightning.inference.timing import (
     Timing,
-    at_doppler,
-    choose_doppler,
-    gaps_in,
     has_hops,
-    measure_timing,
-    note_own_spectra,
-    note_timing,
 )
 from pagnn_lightning.inference.view import View
 from pagnn_lightning.policies.classical.estimators import ReceivedCovariance
@@ -163,7 +157,7 @@ def make_plan(source: Source, given: Options, models: Sequence[Model], measured:
         notes.choose("convention", given["convention"], RECEIVED[given["convention"]])
     horizons = source.horizons if is_prediction or model.policy.task == "precoding" else ()
     is_checked = model.is_checked(given["check"])
-    model, setting, timing, tables["user_doppler"] = _over_time(
+    model, setting, timing, tables["user_doppler"] = choose_predictor(
         source, given, model, seen.view, measured.subsample, powers, setting, notes
     )
 
@@ -194,80 +188,6 @@ def make_plan(source: Source, given: Options, models: Sequence[Model], measured:
         input_warnings=tuple(notes.warnings),
         range_warnings=model.outside_range(setting),
     )
-
-
-def _over_time(
-    source: Source,
-    given: Options,
-    model: Model,
-    view: View,
-    subsample: Chunk,
-    powers: Powers,
-    setting: Setting,
-    notes: Notes,
-) -> tuple[Model, Setting, Timing, Tensor | None]:
-    """The predictor, the link at its speed, what the SRS shows, and any users' own speeds."""
-    shifts_hz, is_checked = (
-        user_table(source, "max_doppler_hz", setting.user_antennas),
-        model.is_checked(given["check"]),
-    )
-    for shift in () if shifts_hz is None else shifts_hz.aminmax():
-        setting = at_doppler(setting, float(shift))
-    srs = subsample.srs
-    if len(srs):
-        srs = srs / (view.on_ports(powers.gains_in(view, subsample), srs) * powers.noise_amplitude)
-    is_marked = given["sounded"] is not None
-    if not (setting.is_prediction or model.policy.task == "precoding"):
-        gaps = gaps_in(srs, is_checked)
-        if not (
-            is_marked and (gaps.misses or gaps.hops) and model.has_own_spectra(view.subcarriers)
-        ):
-            if gaps.misses and is_checked and not is_marked:
-                notes.found("missed_soundings", "some", "their estimates are about zero")
-            return model, setting, gaps, None
-        return (
-            _with_own_spectra(model, "what is not sounded is filled in", notes),
-            setting,
-            gaps,
-            None,
-        )
-    if not model.looks_ahead:
-        return model, setting, gaps_in(srs, is_checked), None
-
-    horizons = ", ".join(f"{horizon:g}" for horizon in source.horizons)
-    value = setting.horizon if len(source.horizons) == 1 else horizons
-    notes.choose("horizon", value, f"subframes of {setting.subframe_s:g} s ahead")
-    timing = measure_timing(srs, powers, setting, source.distinct_users, is_checked)
-    shared, reasons = choose_doppler(timing.motion, setting, shifts_hz is not None, bool(len(srs)))
-    differ = shifts_hz is not None and bool(shifts_hz.min() < shifts_hz.max())
-    if model.has_own_spectra(view.subcarriers) and (
-        reason := for_own_spectra(timing, shared, model.is_wideband, differ)
-    ):
-        model = _with_own_spectra(model, reason, notes)
-    uses = model.policy.uses
-    if "user_doppler" in uses and shifts_hz is not None:
-        timing = timing.within(setting.doppler)
-    note_timing(timing, setting, notes, is_marked)
-    if "doppler" in uses:
-        notes.add(reasons)
-        if differ and "user_doppler" not in uses:
-            notes.warn(
-                f"{model.name} takes one Doppler shift for all users, so it has the largest."
-            )
-    if timing.hops and "schedule" not in uses:
-        notes.warn(f"{model.name} can't follow hopping, so the parts of the band are held in turn.")
-    if "user_doppler" not in uses:
-        return model, shared, timing, None
-    if "doppler" not in uses:
-        note_own_spectra(timing, shared, source.horizons, shifts_hz is not None, notes)
-    return model, shared, timing, None if shifts_hz is None else shifts_hz * setting.subframe_s
-
-
-def _with_own_spectra(model: Model, reason: str, notes: Notes) -> Model:
-    model = model.with_own_spectra()
-    assert model.saved is not None
-    notes.choose("model", model.name, f"the weights {model.saved.path.name}, since {reason}")
-    return model
 
 
 def refuse_unfit(model: Model, view: View, source: Source, given: Options) -> None:

@@ -31,6 +31,7 @@ from pagnn_lightning.inference.powers import UnmeasurableNoise, choose_powers
 from pagnn_lightning.inference.problem import antennas_and_streams, user_table
 from pagnn_lightning.inference.read import Chunk, InMemory, as_numpy
 from pagnn_lightning.inference.track import Job, Lesson, Track
+from pagnn_lightning.inference.track_input import as_plain_data, empty_like, read_sounding
 from pagnn_lightning.isolation import own_precision
 from pagnn_lightning.policies.adaptive.spectral import MAX_HISTORY, SpectralNetwork
 from pagnn_lightning.policies.base import project
@@ -39,7 +40,7 @@ from pagnn_lightning.policies.posterior import Prediction
 from pagnn_lightning.policies.robust import robust_step
 from pagnn_lightning.radio import AntennaArray, Constraint, Objective
 from pagnn_lightning.radio.array_specs import ArraySpec
-from pagnn_lightning.radio.arrays import RepeatedArray, UniformArray, UnknownArray
+from pagnn_lightning.radio.arrays import RepeatedArray, UnknownArray
 from pagnn_lightning.radio.problem import PAPERS_PROBLEM
 from pagnn_lightning.radio.setting import MAX_SNR_DB, Setting
 from pagnn_lightning.solvers.beams import lines_of
@@ -102,17 +103,16 @@ class ChannelTracker:
         check_count("iterations", iterations, 0, MAX_EFFORT)
         check_count("history", history, 2, MAX_HISTORY)
         check_count("effort", effort, 1, MAX_EFFORT)
-        self._given: Any = {
+        self._given: Any = numbers | {
             "array": array,
             "spacing_wavelengths": spacing_wavelengths,
-            "model": model,
-        }
-        self._given |= {
             "row_spacing_wavelengths": row_spacing_wavelengths,
+            "model": model,
             "check": check,
-            **numbers,
+            "subframe_s": subframe_s,
+            "user_antennas": user_antennas,
+            "horizon": 1,
         }
-        self._given |= {"subframe_s": subframe_s, "user_antennas": user_antennas, "horizon": 1}
         self._largest_shift = -1.0 if max_doppler_hz is None else max_doppler_hz * subframe_s
         self._iterations, self._history, self._effort = iterations, history, effort
         self.plan: Plan | None = None
@@ -142,20 +142,21 @@ class ChannelTracker:
             users: A name for each user. A new one joins, and one that is left out leaves. By
                 default they are numbered from 0.
         """
-        srs, names = self._read(sounding, sounded, users)
+        srs, names = read_sounding(sounding, sounded, users, self._given["user_antennas"])
+        if self._first is not None and srs[:, :, :1].shape != self._first[:, :, :1].shape:
+            before, now = (
+                [self._first.shape[1], "user", *self._first.shape[4:]],
+                [*np.shape(sounding)],
+            )
+            raise InputError(f"The soundings so far were {before}, but this is {now}.")
         plan = self.plan or (self._plan_for(srs) if srs.any() else None)
         # Nothing has been changed until here, and nothing is refused from here on.
         if plan and not self.plan:
             self.plan, self._first = plan, srs
             for message in plan.input_warnings:
                 warn_out_of_range(message)
-        self._last = (
-            sounding[..., :0].detach()
-            if isinstance(sounding, Tensor)
-            else np.asarray(sounding)[..., :0]
-        )
         self._shape, self._users, self._updates = srs.shape, names, self._updates + 1
-        self._last = self._last.clone() if isinstance(self._last, Tensor) else self._last.copy()
+        self._last = empty_like(sounding)
         if not plan:
             return
         srs = plan.hardware.removed(srs) * plan.powers.channel_power**-0.5
@@ -280,20 +281,12 @@ class ChannelTracker:
 
     def __getstate__(self) -> dict[str, Any]:
         plain = {name: getattr(self, name, None) for name in _PLAIN}
-        array, last = self._given["array"], self._last
-        given = self._given | {"model": str(self._given["model"])}
-        if isinstance(array, AntennaArray):
-            given |= _described(array)
-        elif not isinstance(array, str | None):
-            given["array"] = str(array) if isinstance(array, Path) else np.asarray(array).tolist()
+        last = self._last
         job = self._job and (self._job.user, self._job.lesson.state(), self._job.done)
         is_numpy = isinstance(last, np.ndarray)
         return plain | {
             "tracker_version": STATE_VERSION,
-            "given": {
-                key: value.item() if isinstance(value, np.generic) else value
-                for key, value in given.items()
-            },
+            "given": as_plain_data(self._given),
             "last": (is_numpy, torch.from_numpy(last) if is_numpy else last),
             "tracks": {name: track.state() for name, track in self._tracks.items()},
             "job": job,
@@ -318,52 +311,6 @@ class ChannelTracker:
             self._job = Job(name, lesson, self._stages(lesson))
             for _ in range(done):
                 self._job.advance()
-
-    def _read(
-        self, sounding: Any, sounded: Table, users: Sequence[Any] | None
-    ) -> tuple[Tensor, list[Any]]:
-        """The SRS as one sample of one subframe, and a name for each entry of its user axis."""
-        values = sounding if isinstance(sounding, Tensor) else as_numpy(sounding)
-        if values.ndim not in (2, 3):
-            raise InputError(
-                "A sounding must be [antenna, user] or [antenna, user, subcarrier], but its shape "
-                f"is {list(values.shape)}."
-            )
-        if sounded is not None and np.ndim(sounded) == 2:  # With three axes, a user may miss it.
-            sounded = torch.as_tensor(as_numpy(sounded))
-            is_silent = ~sounded.any(1, keepdim=True)
-            if len(sounded) == values.shape[1] and values.ndim == 3 and is_silent.any():
-                values = torch.as_tensor(as_numpy(values)).where(~is_silent, 0)
-                sounded = sounded.where(~is_silent, True)
-        given = completed(
-            "estimation",
-            "function",
-            {"sounded": sounded, "user_antennas": self._given["user_antennas"]},
-        )
-        source = InMemory(values[None, :, :, None], given)
-        (block,), (antennas, _) = source.blocks(), antennas_and_streams(source, given)
-        if self._first is not None and block.srs[:, :, :1].shape != self._first[:, :, :1].shape:
-            before = [self._first.shape[1], "user", *self._first.shape[4:]]
-            raise InputError(
-                f"The soundings so far were {before}, but this is {list(values.shape)}."
-            )
-        names = (
-            [*range(source.users // antennas)]
-            if users is None
-            else np.asarray(users, object).tolist()
-        )
-        names = [
-            name.item() if isinstance(name, np.generic) else name
-            for name in np.atleast_1d(np.asarray(names, object))
-        ]
-        if (
-            not all(isinstance(name, str | int) for name in names)
-            or not len({*names}) == len(names) == source.users // antennas
-        ):
-            raise InputError(
-                f"users must be {source.users // antennas} different names or numbers, not {users}."
-            )
-        return block.srs, [(name, port) for name in names for port in range(antennas)]
 
     def _plan_for(self, srs: Tensor) -> Plan:
         given = completed("estimation", "function", self._given)
@@ -457,7 +404,7 @@ class ChannelTracker:
         values = values[0, :, :, 0]
         if isinstance(self._last, Tensor):
             return values.to(self._last)
-        return values.numpy().astype(self._last.dtype.newbyteorder("="))
+        return values.numpy().astype(self._last.dtype)
 
 
 _PLAIN = (
@@ -473,15 +420,3 @@ _PLAIN = (
     "_noise_due",
     "_shape",
 )
-
-
-def _described(array: AntennaArray) -> dict[str, Any]:
-    """The options that give that array."""
-    if isinstance(panel := array.panel, UniformArray):
-        rows, columns = panel.spacings
-        return {
-            "array": str(array),
-            "spacing_wavelengths": columns,
-            "row_spacing_wavelengths": None if panel.is_level else rows,
-        }
-    return {"array": "unknown" if isinstance(array, UnknownArray) else array.positions().tolist()}

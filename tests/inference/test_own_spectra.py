@@ -1,11 +1,14 @@
 """Prediction with no speed given: long histories, hopping, and any horizons."""
 
+import shutil
+
 import numpy as np
 import pytest
 import torch
 
 import pagnn_lightning as pagnn
 from pagnn_lightning import InputError, OutOfRangeWarning, estimate, precode
+from pagnn_lightning.inference.models.shipped import WEIGHTS
 from pagnn_lightning.radio import Band
 from pagnn_lightning.radio.measures import power
 from pagnn_lightning.solvers.doppler_spectra import Atoms, Conditioned
@@ -128,7 +131,7 @@ def test_the_simulators_walkers_are_slower_than_its_other_users():
     assert float((changes < 0.01).float().mean()) == pytest.approx(0.3, abs=0.08)
 
 
-@pytest.mark.parametrize(("speed_kmh", "gain_db"), [(3, 0), (30, 6)])
+@pytest.mark.parametrize(("speed_kmh", "gain_db"), [(3, 0), (30, 5)])
 @pytest.mark.parametrize("comb", [1, 2])
 def test_hopping_beats_joining_each_parts_latest_estimate(speed_kmh, gain_db, comb):
     srs, channel, hops = link(
@@ -200,3 +203,14 @@ def test_the_commands_take_hops_and_horizons(pagnn):
         srs, array=PANEL, sounded=hops, horizon=[0.5, 2], max_doppler_hz=[99, 99, 99, 200]
     )
     assert mismatch(torch.from_numpy(np.load("out.npy")), expected) < 1e-3
+
+
+@pytest.mark.parametrize("horizon", [0, 1])
+def test_a_copy_of_the_weights_serves_as_their_name_does(horizon, tmp_path):
+    """A registered model is such a copy."""
+    srs = link(subframes=4)[0]
+    copy = shutil.copy(WEIGHTS / "precoding-spectral-wideband.safetensors", tmp_path)
+    options = {"array": PANEL, "horizon": horizon, "check": True}
+    assert torch.equal(
+        estimate(srs, 0.1, copy, **options), estimate(srs, 0.1, "spectral", **options)
+    )

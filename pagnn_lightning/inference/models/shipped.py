@@ -27,6 +27,8 @@ def find_weights(
     """
     if model not in SHIPPED:
         saved = read_saved(model)
+        is_spectral = saved.policy_config["class_path"].endswith("SpectralPrecoder")
+        predicts |= is_spectral and task == "estimation"  # It has no estimator of its own.
         return (_as_predictor(saved) if predicts else saved).for_task(task)
     if str(model).startswith("spectral"):  # One file serves every link.
         saved = read_saved(WEIGHTS / f"precoding-{model}-wideband{WEIGHTS_SUFFIX}")
