@@ -13,12 +13,12 @@ from benchmarks.table import Table
 from benchmarks.workloads import draw
 from pagnn_lightning import OutOfRangeWarning, estimate, precode
 from pagnn_lightning.data import EstimationData, PrecodingData, Setting, Split
-from pagnn_lightning.policies import Observation, Precoder
+from pagnn_lightning.policies import Precoder
 from pagnn_lightning.radio import squared_error, sum_rate
 from pagnn_lightning.radio.arrays import phasor
 from pagnn_lightning.radio.rays import max_doppler_hz
 
-SAMPLES, SINGLE_SAMPLES = 500, 10_000
+SAMPLES, SINGLE_SAMPLES = 500, 1000
 SHIFTS_HZ = (0, 20, 50, 88, 97.3, 107, 140, 195)
 
 
@@ -45,21 +45,14 @@ def motion_costs(shift_hz: float, samples: int, split: Split = Split.TEST) -> di
     return {k: float(sum_rate(batch.truth.channel, v, 0.1).mean()) for k, v in precoders.items()}
 
 
-def false_alarms(samples: int, is_noise_told: bool, split: Split = Split.TEST) -> int:
+def false_alarms(samples: int, is_noise_told: bool, model: Precoder | str = "adaptive") -> int:
     """How many single samples at the paper's setting get a warning about what their SRS shows."""
-    seen, alarms = draw(PrecodingData(), samples, split).observation, 0
+    seen, alarms = draw(PrecodingData(), samples).observation, 0
     for srs in seen.srs.split(1):
         with warnings.catch_warnings(record=True, action="always") as caught:
-            precode(srs, seen.noise_power if is_noise_told else None, 10, _Idle())
+            precode(srs, seen.noise_power if is_noise_told else None, 10, model)
         alarms += bool(caught)
     return alarms
-
-
-class _Idle(Precoder):
-    """Is told everything, and takes no time."""
-
-    def forward(self, observation: Observation) -> torch.Tensor:
-        return observation.srs[..., -1]
 
 
 if __name__ == "__main__":

@@ -6,6 +6,6 @@ settings: {data.link_adaptation: true, data.test_samples: 12}
 methods:
   - {name: greedy-rzf, config: cell-greedy-rzf}
   - {name: block-diagonalization, config: cell-block-diagonalization}
-  - {name: wmmse-outdated, config: cell-group-wmmse}
-  - {name: adaptive-shipped, config: cell-adaptive}
+  - {name: group-wmmse, config: cell-group-wmmse}
+  - {name: pipeline, config: cell-adaptive}
   - {name: wmmse-perfect, config: cell-perfect}

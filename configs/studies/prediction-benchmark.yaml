@@ -31,7 +31,7 @@ methods:
   - name: cnn
     config: wideband-cnn-attention-angular
     settings: {model.policy.skip: false, model.log_loss: true, data.batch_size: 1, trainer.max_steps: 800}
-  - {name: adaptive-shipped, config: pipeline}
+  - pipeline
   - name: spectral, fine-tuned
     config: spectral
     train_at: 3

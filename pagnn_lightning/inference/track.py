@@ -19,7 +19,7 @@ from pagnn_lightning.policies.adaptive.spectral import (
     error_of,
 )
 from pagnn_lightning.solvers.doppler_spectra import Conditioned
-from pagnn_lightning.solvers.measure.jumps import Steps
+from pagnn_lightning.solvers.measure.jumps import Steps, missed_soundings
 
 MEMORY = 0.75  # The weight of the past in a running mean.
 SURPRISE = 2.5  # A sounding is looked into if its error is so many times the usual one.
@@ -213,6 +213,7 @@ class Track:
 
     def add(self, srs: Tensor, noise_power: float) -> bool:
         """Take the next sounding, and say whether the user's paths have changed."""
+        srs = torch.zeros_like(srs) if self._is_only_noise(srs, noise_power) else srs
         sounding = Sounding.of(srs if self.offset is None else srs / self.offset)
         bins, is_new = self.filters.project(sounding) if self.filters else None, False
         if sounding.centre is not None:
@@ -273,6 +274,14 @@ class Track:
         levels = [_power(each.srs, each) for each in self.history if each.centre is not None]
         gain = 1 if self.offset is None else float(self.offset[0].abs()) ** 2
         return max(gain * sum(levels) / max(len(levels), 1) - noise_power, 1e-2 * noise_power)
+
+    def _is_only_noise(self, srs: Tensor, noise_power: float) -> bool:
+        """Whether the user has missed this sounding."""
+        flat = srs.flatten()
+        if self.latest is None or float(torch.vdot(flat, flat).real) > 2 * noise_power * len(flat):
+            return False
+        pair = torch.stack([self.latest, srs], 1)[None] / noise_power**0.5
+        return bool(missed_soundings(pair)[0, 1])
 
     def _predicted(self, horizon: float) -> tuple[Tensor, Tensor]:
         assert self.filters is not None

@@ -46,7 +46,7 @@ class FileTracker:
             "noise_power": source.noise_power,
             "max_doppler_hz": source.tables.get("max_doppler_hz"),
             "user_antennas": given["user_antennas"] or 1,
-            "check": given["check"] is not False,
+            "check": given["check"],
         }
         self.options |= {"model": given["model"]}
 

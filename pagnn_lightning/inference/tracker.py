@@ -65,7 +65,7 @@ class ChannelTracker:
         model: ``spectral-small``, ``spectral``, or a spectral predictor's checkpoint.
         iterations: Updates of the robust precoder.
         history: The soundings of each user that are learned from.
-        effort: The stages of learning in one update. A user's lesson has about seven.
+        effort: The stages of learning in one update. A user's lesson has six.
 
     Example:
         >>> tracker = ChannelTracker(noise_power=0.1)
@@ -86,7 +86,7 @@ class ChannelTracker:
         channel_power: float | None = None,
         max_doppler_hz: float | None = None,
         user_antennas: int = 1,
-        check: bool = True,
+        check: bool | None = None,
         model: str | Path = "spectral-small",
         iterations: int = 4,
         history: int = 24,
@@ -153,7 +153,7 @@ class ChannelTracker:
         # Nothing has been changed until here, and nothing is refused from here on.
         if plan and not self.plan:
             self.plan, self._first = plan, srs
-            for message in plan.input_warnings:
+            for message in plan.warnings:
                 warn_out_of_range(message)
         self._shape, self._users, self._updates = srs.shape, names, self._updates + 1
         self._last = empty_like(sounding)
@@ -161,8 +161,8 @@ class ChannelTracker:
             return
         srs = plan.hardware.removed(srs) * plan.powers.channel_power**-0.5
         if self._tracks.keys() != {*names}:
-            self._tracks = {name: self._tracks.get(name) or Track(self._history) for name in names}
             self._noise_due = self._updates
+        self._tracks = {name: self._tracks.get(name) or Track(self._history) for name in names}
         is_measuring = self._updates >= self._noise_due
         if is_measuring:
             self._measure_noise(srs)
@@ -317,7 +317,8 @@ class ChannelTracker:
         plan = prepare(InMemory(srs, given), "estimation", given)
         if not isinstance(plan.model.policy, SpectralNetwork):
             raise InputError(f"A tracker needs a spectral model, which {plan.model.name} is not.")
-        return plan
+        others = plan.setting.conditions().keys() - {"subframes"}  # More of those are to come.
+        return replace(plan, range_warnings=plan.model.outside_range(plan.setting, others))
 
     def _measure_noise(self, srs: Tensor) -> None:
         """If this sounding doesn't show it, the users keep theirs, and new ones get the first."""

@@ -17,6 +17,7 @@ from pagnn_lightning.data import Rayleigh, SalehValenzuela
 from pagnn_lightning.inference import measure
 from pagnn_lightning.inference.read import Chunk
 from pagnn_lightning.inference.view import View
+from pagnn_lightning.policies import Precoder
 from pagnn_lightning.radio import UniformArray, squared_error, sum_rate
 from pagnn_lightning.solvers.measure.noise import measure_noise
 from tests.helpers import draw, mismatch
@@ -180,7 +181,13 @@ def test_the_papers_speed_stands_where_the_srs_agrees(subframes):
 @pytest.mark.slow
 @pytest.mark.parametrize("is_noise_told", [True, False])
 def test_a_single_sample_seldom_raises_a_false_alarm(is_noise_told):
-    assert false_alarms(3000, is_noise_told) < 3
+    class Idle(Precoder):
+        """Is told everything, and takes no time."""
+
+        def forward(self, observation):
+            return observation.srs[..., -1]
+
+    assert false_alarms(3000, is_noise_told, Idle()) < 3
 
 
 def test_the_user_is_told_of_the_doppler_shift_and_a_stated_one_is_obeyed():

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import pagnn_lightning as pagnn
-from pagnn_lightning import InputError, OutOfRangeWarning, estimate, precode
+from pagnn_lightning import InputError, OutOfRangeWarning, estimate, plan, precode
 from pagnn_lightning.inference.models.shipped import WEIGHTS
 from pagnn_lightning.radio import Band
 from pagnn_lightning.radio.measures import power
@@ -210,7 +210,8 @@ def test_a_copy_of_the_weights_serves_as_their_name_does(horizon, tmp_path):
     """A registered model is such a copy."""
     srs = link(subframes=4)[0]
     copy = shutil.copy(WEIGHTS / "precoding-spectral-wideband.safetensors", tmp_path)
-    options = {"array": PANEL, "horizon": horizon, "check": True}
+    options = {"array": PANEL, "horizon": horizon}
+    assert plan(srs, "estimation", model=copy, **options).choices["check"].value == "on"
     assert torch.equal(
         estimate(srs, 0.1, copy, **options), estimate(srs, 0.1, "spectral", **options)
     )

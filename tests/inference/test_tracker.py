@@ -108,6 +108,22 @@ def test_users_join_leave_and_miss_soundings():
     assert not tracker.precode(10)[:, 1].any()
 
 
+def test_answers_follow_the_order_in_which_the_users_are_named():
+    srs = track(12)[1]
+    tracker, swapped = fed(srs[:11]), fed(srs[:11])
+    tracker.update(srs[11])
+    swapped.update(srs[11][:, [2, 0, 1]], users=[2, 0, 1])
+    assert mismatch(swapped.predict(), tracker.predict()[:, [2, 0, 1]]) < 0.3
+    assert not tracker.plan.warnings
+
+
+def test_a_sounding_of_noise_alone_is_a_missed_one():
+    srs = track(14)[1]
+    noisy, silent = srs.clone(), srs.clone()
+    noisy[11, :, 0], silent[11, :, 0] = 0.1**0.5 * torch.randn_like(srs[0, :, 0]), 0
+    assert mismatch(fed(noisy).predict()[:, 0], fed(silent).predict()[:, 0]) < 1e-2
+
+
 def test_it_follows_users_who_hop():
     channel, srs = track(33, subframe_s=0.001, subcarriers=96)
     hops, tracker = Band(96, hops=4).schedule(3, 32), ChannelTracker(PANEL)

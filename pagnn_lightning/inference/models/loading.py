@@ -1,14 +1,15 @@
 """From a model's name or path to a policy that is ready to run."""
 
+import filecmp
 from collections.abc import Callable, Collection
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from pagnn_lightning.errors import MAX_SUBFRAMES, InputError
+from pagnn_lightning.errors import InputError
 from pagnn_lightning.inference.geometry import other_geometry
 from pagnn_lightning.inference.models.saved import Saved, located
 from pagnn_lightning.inference.models.shipped import SHIPPED, WEIGHTS, find_weights
@@ -79,9 +80,13 @@ class Model:
     def is_wideband(self) -> bool:
         return self.policy.is_wideband
 
-    @property
+    @cached_property
     def is_shipped(self) -> bool:
-        return self.saved is not None and self.saved.path.parent == WEIGHTS
+        """Whether it is a shipped file, or a copy of one as in the registry."""
+        if self.saved is None or not (path := self.saved.path).is_file():
+            return False
+        others = (filecmp.cmp(path, each, shallow=False) for each in WEIGHTS.iterdir())
+        return path.parent == WEIGHTS or any(others)
 
     @property
     def looks_ahead(self) -> bool:
@@ -130,7 +135,7 @@ class Model:
             return ()
         inputs, array, outside = setting.conditions(), setting.array, []
         inputs = {name: value for name, value in inputs.items() if only is None or name in only}
-        for name, (low, high) in self._trusted_range().items():
+        for name, (low, high) in self._trusted_range(setting).items():
             slack = _SLACK.get(name, 0)
             if name in inputs and not low - slack <= inputs[name] <= high + slack:
                 span = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
@@ -142,7 +147,7 @@ class Model:
         warning = f"{self.name} was trained on {', '.join(outside)}; it may do worse here."
         return (warning,) if outside else ()
 
-    def _trusted_range(self) -> dict[str, tuple[float, float]]:
+    def _trusted_range(self, setting: Setting) -> dict[str, tuple[float, float]]:
         """That of the training, less what the weights don't depend on."""
         assert self.saved is not None
         ranges, policy = dict(self.saved.record.get("trained_range", {})), self.policy
@@ -150,8 +155,8 @@ class Model:
             ranges.pop("users", None)  # Its weights see one user at a time.
         if "doppler" not in policy.uses and policy.takes_narrowband:
             ranges.pop("doppler", None)  # It has seen shifts all round the circle.
-        if "schedule" in policy.uses and self.is_shipped:
-            ranges["subframes"] = 2, MAX_SUBFRAMES  # Measured up to the most that it uses.
+        if "schedule" in policy.uses and self.is_shipped and setting.subframes > 1:
+            ranges.pop("subframes")  # It has been measured on any history that it uses.
         return ranges
 
     def lost_steps(self) -> tuple[str, ...]:
