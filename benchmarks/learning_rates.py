@@ -91,6 +91,7 @@ def searched_configs() -> list[str]:
                 "wideband-adaptive",
                 "-predictor",
                 "-complex",
+                "spectral",
             )
         )
     ]

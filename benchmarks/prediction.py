@@ -29,7 +29,7 @@ Answers = Iterator[tuple[str, Tensor, Tensor]]  # A method, its prediction and b
 
 def urban(speed_kmh: float, period_ms: float, soundings: int, **others: Any) -> PrecodingData:
     return PrecodingData(
-        source=Urban(train_users=500, test_users=8 * DROPS),
+        source=Urban(train_users=300, test_users=8 * DROPS),
         array=ARRAY,
         subcarriers=96,
         subcarrier_spacing_hz=120e3,
@@ -91,7 +91,7 @@ def with_tracker(seen: policies.Observation) -> Answers:
 def score(table: Table, data: PrecodingData, methods: Callable[..., Answers], **case: Any) -> None:
     if table.rows(**case):
         return
-    batch = draw(data, DROPS)
+    batch = draw(data, drops := DROPS // (2 if case["part"] == "periods" else 1))
     channel, seen = batch.truth.channel, batch.observation
     best = policies.PerfectGroupBound().decide(replace(seen, truth=batch.truth))
     last = slice(-case["soundings"], None)
@@ -105,7 +105,7 @@ def score(table: Table, data: PrecodingData, methods: Callable[..., Answers], **
             method=method,
             nmse_db=float(10 * (power(later - channel).sum() / power(channel).sum()).log10()),
             sum_rate=float(rates.mean()),
-            sum_rate_stderr=float(rates.std()) / DROPS**0.5,
+            sum_rate_stderr=float(rates.std()) / drops**0.5,
             share=float(rates.mean() / wideband_sum_rate(channel, best, 0.1).mean()),
         )
 

@@ -4,7 +4,6 @@ relative_to: greedy-rzf
 settings: {model.constraint: PerAntennaPower, data.test_samples: 16}
 methods:
   - {name: greedy-rzf, config: cell-greedy-rzf}
-  - {name: block-diagonalization, config: cell-block-diagonalization}
   - {name: group-wmmse, config: cell-group-wmmse}
   - {name: pipeline, config: cell-adaptive}
   - {name: wmmse-perfect, config: cell-perfect}

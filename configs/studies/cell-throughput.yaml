@@ -2,7 +2,7 @@ title: Delivered throughput on the reference cell, with linear MMSE receivers
 task: precoding
 relative_to: greedy-rzf
 metric: throughput
-settings: {data.link_adaptation: true, data.test_samples: 12}
+settings: {data.link_adaptation: true, data.test_samples: 10}
 methods:
   - {name: greedy-rzf, config: cell-greedy-rzf}
   - {name: block-diagonalization, config: cell-block-diagonalization}

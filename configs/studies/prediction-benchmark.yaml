@@ -32,7 +32,7 @@ methods:
     config: wideband-cnn-attention-angular
     settings: {model.policy.skip: false, model.log_loss: true, data.batch_size: 1, trainer.max_steps: 800}
   - pipeline
-  - name: spectral, fine-tuned
-    config: spectral
+  - name: spectral-tuned
+    config: spectral-predictor
     train_at: 3
-    settings: {weights: spectral, model.learning_rate: 0.001, trainer.max_steps: 400}
+    settings: {weights: spectral, model.learning_rate: 0.001, trainer.max_steps: 200}

@@ -43,7 +43,9 @@ def carry_out(job: Job, experiment: str, folder: Path) -> int:
                 return 0
             _check(job, client)
             flags = _bookkeeping(job, experiment, folder, client)
-            return main([job.command, *job.arguments, *flags])
+            # A test of a fine-tuned model has its checkpoint in place of the starting weights.
+            own = (a for a in job.arguments if not (job.training and a.startswith("--weights=")))
+            return main([job.command, *own, *flags])
         except InputError as error:
             print(f"pagnn {job.command}: error: {error}")
         except Exception:  # A user's own network may raise anything.
@@ -83,7 +85,8 @@ def _bookkeeping(job: Job, experiment: str, folder: Path, client: MlflowClient) 
 def _settings_for_testing(job: Job, folder: Path) -> Path:
     """A file of the job's whole data and task, or the checkpoint's would fill in what it omits."""
     config = parse_run(job.arguments)[0]
-    del config["model"]["init_args"]["policy"]
+    if not config["weights"]:  # Starting weights have brought a policy other than the config's.
+        del config["model"]["init_args"]["policy"]
     whole = {"data": config["data"], "model": {"init_args": config["model"]["init_args"]}}
     write_text(path := folder / f"{job.fingerprint}.yaml", json.dumps(whole, ensure_ascii=False))
     return path

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.multiprocessing.reductions import StorageWeakRef
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -53,8 +54,7 @@ class _Counter(TorchDispatchMode):
     def __init__(self, inputs: list[Tensor]) -> None:
         super().__init__()
         self.total = 0.0
-        # The tensors are kept, so that no address is used again.
-        self._dependent = {_address(tensor): tensor for tensor in inputs}
+        self._dependent = {*map(_address, inputs)}
 
     def depends(self, value: Any) -> bool:
         return any(_address(tensor) in self._dependent for tensor in _tensors(value))
@@ -66,7 +66,7 @@ class _Counter(TorchDispatchMode):
         name = operation.overloadpacket.__name__.rstrip("_")  # type: ignore[attr-defined]
         takes_only_a_shape = name.startswith("new_") or name.endswith("_like")
         if not takes_only_a_shape and self.depends([args, list((kwargs or {}).values())]):
-            self._dependent |= {_address(tensor): tensor for tensor in _tensors(result)}
+            self._dependent |= {*map(_address, _tensors(result))}
             self.total += _operations(name, args, result)
         return result
 
@@ -109,5 +109,6 @@ def _tensors(value: Any) -> Iterator[Tensor]:
             yield from _tensors(part)
 
 
-def _address(tensor: Tensor) -> int:
-    return tensor.untyped_storage().data_ptr()
+def _address(tensor: Tensor) -> StorageWeakRef:
+    """No later tensor can have it while it is kept, and yet it holds none of the values."""
+    return StorageWeakRef(tensor.untyped_storage())  # type: ignore[no-untyped-call]

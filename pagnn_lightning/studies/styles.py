@@ -40,8 +40,14 @@ _FAMILIES = {
         "transformer-no-pe": "#f08ad2",
     },
     "v": {"cnn-attention": "#c9c21a", "cnn-attention-angular": "#7d7a00", "dual-cnn": "#d6189b"},
-    "P": {"omp": "#d2a06b", "omp-oversampled": "#8c510a", "gmm": "#00798c", "wiener": "#8c564b"},
-    "p": {"threshold": "#c49a6c", "autoregressive": "#00a08c"},
+    "P": {
+        "omp": "#d2a06b",
+        "omp-oversampled": "#8c510a",
+        "gmm": "#00798c",
+        "wiener": "#8c564b",
+        "group-wmmse": "#2a9d5c",
+    },
+    "p": {"threshold": "#c49a6c", "autoregressive": "#00a08c", "block-diagonalization": "#b07a30"},
     "X": {
         "ls": "#c2c2c2",
         "lmmse": "#7f7f7f",
@@ -50,6 +56,7 @@ _FAMILIES = {
         "cell-lmmse": "#858585",
         "user-lmmse": "#474747",
         "rzf-outdated": "#9e9e9e",
+        "greedy-rzf": "#8f8f8f",
     },
     "_": {
         "wmmse-perfect": "#000000",

@@ -13,7 +13,8 @@ from pagnn_lightning.policies import PAGNNPrecoder
 from tests.helpers import SMALL, TINY, assert_same_weights, runs, with_slow_variants
 
 FIT = ["fit", "--config=precoding/pagnn", *TINY]
-METHODS = [name for name in shipped_configs() if not name.startswith("hardware/")]
+# The cell's configs take no tiny link. ``tests/studies/test_scores.py`` runs them on their own.
+METHODS = [n for n in shipped_configs() if not n.startswith(("hardware/", "precoding/cell-"))]
 NOT_OF_THE_METHOD = "-(small|shipped.*|paper|m128)|wideband-(?=ls)"
 
 

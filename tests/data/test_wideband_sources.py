@@ -82,7 +82,7 @@ def test_sionnas_ports_are_put_in_our_order():
     class Labelled(CDL):
         def simulate(self, setting, random):
             _, y, z = (theirs.ant_pos - theirs.ant_pos.amin(0)).T
-            return torch.complex(y + 10 * second, z)[None, :, None, None], torch.zeros(1, 1)
+            return torch.complex(y + 10 * second, z)[None, :, None, None, None], torch.zeros(1, 1)
 
     setting = EstimationData(array="upa:2x3x2").setting
     ports = Labelled()._users(setting, np.random.default_rng(0))[0][0, :, 0]

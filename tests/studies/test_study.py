@@ -68,6 +68,12 @@ def test_a_point_scores_what_the_plain_commands_do(pagnn, commands):
     assert len(list(Path("mlruns/reports").glob("mine-pagnn*.png"))) == 3
 
 
+def test_a_model_is_fine_tuned_at_one_point_and_tested_at_another(pagnn, commands):
+    tuned = {"config": "pagnn", "train_at": 2, "settings": {"weights": "pagnn"}}
+    pagnn("study", write_study(methods=[tuned]))
+    assert (commands, [row["status"] for row in csv_rows()]) == (["fit", "test"], ["finished"] * 2)
+
+
 def test_studies_share_a_training_and_its_checkpoint(pagnn, commands):
     pagnn("study", write_study(methods=["gnn-2d"], sweep={"data.users": [2]}))
     shutil.rmtree("mlruns/jobs")  # As on another machine with the same server.
@@ -339,7 +345,8 @@ def test_jobs_share_out_the_gpus_that_they_are_given(monkeypatch):
 def test_a_shipped_study_names_shipped_configs_and_has_four_points(name):
     study = parse_study(read_config(str(shipped_studies()[name])), name)
     assert {f"{study.task}/{m.config}" for m in study.methods} <= shipped_configs().keys()
-    assert not study.sweep or len(study.values) >= 4 or name.endswith(("ablations", "cells"))
+    of_few_kinds = "ablations", "cells", "user-antennas", "user-embedding"
+    assert not study.sweep or len(study.values) >= 4 or name.endswith(of_few_kinds)
 
 
 def test_a_stored_study_can_still_be_reported(pagnn):

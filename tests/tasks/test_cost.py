@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import pytest
 import torch
+from torch.multiprocessing.reductions import StorageWeakRef
 
 from pagnn_lightning.data import EstimationData, PrecodingData
 from pagnn_lightning.policies import (
@@ -17,6 +18,7 @@ from pagnn_lightning.policies import (
     WienerPrecoder,
 )
 from pagnn_lightning.policies.classical.precoders import WMMSEPrecoder
+from pagnn_lightning.policies.flops import count_flops
 from pagnn_lightning.policies.kernel import native
 from pagnn_lightning.radio import Axis
 from pagnn_lightning.tasks import EstimationTask, PrecodingTask
@@ -55,7 +57,8 @@ def test_the_flops_of_wmmse():
     product, solve = 8 * K**3, 4 * (2 / 3 + 2) * K**3
     ends = 4 * (4 * N * K**2 - 4 / 3 * K**3) + 8 * N * K**2  # The way into the span, and back.
     start, received = product + solve, 2 * product  # The second: VVᴴ, and the channels times that.
-    checks = 2 * received  # Whether RZF with equal powers would have been better.
+    # Two scores tell whether RZF with equal powers is better, and two whether it has converged.
+    checks = 4 * (received + 6 * K)
     expected = ends + start + 100 * (received + product + solve) + checks
     assert cost_of(WMMSEPrecoder())["flops"] == pytest.approx(expected, rel=1e-4)
 
@@ -95,3 +98,15 @@ def test_a_tested_run_records_its_cost(pagnn):
 def test_a_users_antennas_are_permuted_together():
     seen = draw("precoding", 1, users=3, user_antennas=2, streams=1).observation
     assert equivariance_error(WienerPrecoder(), seen, Axis.USER) < 1e-3
+
+
+def test_counting_keeps_no_intermediate_result():
+    class Repeats(Estimator):
+        def forward(self, observation):
+            first = observation.srs * 2
+            address, later = StorageWeakRef(first.untyped_storage()), first * 2
+            del first
+            assert address.expired()
+            return later
+
+    assert count_flops(Repeats(), draw("estimation", 1).observation) == 0
