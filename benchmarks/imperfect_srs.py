@@ -22,7 +22,7 @@ from pagnn_lightning.radio import Impairments
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.measures import power
 
-CASES = 40  # Of each kind.
+CASES = 20  # Of each kind.
 # The ends of each setting's range. A pair of integers includes both.
 KINDS: dict[str, dict[str, tuple[Any, Any]]] = {
     "none": {},

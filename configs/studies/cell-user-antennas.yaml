@@ -7,7 +7,6 @@ sweep:
 settings: {data.test_samples: 16}
 methods:
   - {name: greedy-rzf, config: cell-greedy-rzf}
-  - {name: block-diagonalization, config: cell-block-diagonalization}
   - {name: group-wmmse, config: cell-group-wmmse}
   - {name: pipeline, config: cell-adaptive}
   - {name: wmmse-perfect, config: cell-perfect}

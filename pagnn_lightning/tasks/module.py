@@ -63,7 +63,7 @@ class PolicyModule(Configurable, LightningModule):
         """Refuse the other task's data, and give the policy the sizes that it leaves to this."""
         if self.serves not in (None, data.task):
             raise InputError(f"The model is for {self.task}, the data for {data.task}.")
-        if self.policy.is_wideband and not data.setting.band:
+        if self.policy.is_wideband and not (data.setting.band or self.policy.takes_narrowband):
             raise InputError(f"{self.policy.method} is wideband, so it needs --data.subcarriers.")
         if getattr(self.policy, "predicts", False) and not data.setting.horizon:
             raise InputError(f"{self.policy.method} predicts, so it needs --data.horizon.")
