@@ -24,9 +24,9 @@ CORRECTED = [
     *(f"{job}: band with jumps" for job in ("predict", "predict with variance", "precode")),
     *(f"estimate by pagnn: {name}" for name in ("band", "comb", "band, users' noise")),
 ]
-# Here the check lowers some users' stated variances, and changes nothing else.
-UNCHECKED = "predict with variance: offset"
-CALLS[UNCHECKED] = partial(CALLS[UNCHECKED], check=False)
+# With three soundings, the check corrects a few users' variances and predictions a little.
+for unchecked in ("predict: offset", "predict with variance: offset", "precode: offset"):
+    CALLS[unchecked] = partial(CALLS[unchecked], check=False)
 
 
 @pytest.mark.parametrize("name", CORRECTED)
