@@ -14,6 +14,8 @@ from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.solvers.measure import ports, tones
 
 TESTED_ENTRIES, TESTED_USERS = 2**16, 256
+# Of the ports. Filling in more would hide the noise, and a band does without the geometry.
+MAX_FILLED_SHARE = 0.2
 _SPOILERS = {
     "interpolated_subcarriers": (
         tones.interpolated,
@@ -114,7 +116,8 @@ def find_hardware(
     srs = srs / (unit := torch.view_as_real(srs).abs().amax())
     found, has_band = Hardware(grid), srs.shape[-1] > 1
     if (dead := ports.dead_ports(some_users(subsample), grid)).any():
-        found, srs = replace(found, dead=dead), srs * ~dead[:, None, None]
+        grid = None if has_band and dead.float().mean() > MAX_FILLED_SHARE else grid
+        found, srs = Hardware(grid, dead), srs * ~dead[:, None, None]
         notes.found("dead_ports", _numbers(dead), "they are left out, and get no power")
     for name, (find, cure) in _SPOILERS.items():
         if has_band and (spoiled := find(srs[:, ~dead])).any():

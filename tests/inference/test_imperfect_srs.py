@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pagnn_lightning as pagnn
+from benchmarks import impairment_strengths
 from benchmarks.imperfect_srs import KINDS, run_case, summary
 from pagnn_lightning import InputError, OutOfRangeWarning, estimate, precode
 from pagnn_lightning.data import PrecodingData, SalehValenzuela, SRSFile
@@ -258,3 +259,9 @@ def test_the_simulator_changes_only_what_it_is_asked_to():
     assert 20 < ratios.angle().abs().max().rad2deg() < 31
     with pytest.raises(InputError, match="spurs needs --data"):
         draw("estimation", impairments=Impairments(spurs=1))
+
+
+@pytest.mark.parametrize(("impairment", "strength"), [("spurs", 4), ("dead_ports", 6)])
+def test_many_faults_are_not_taken_for_others(impairment, strength, monkeypatch):
+    monkeypatch.setitem(impairment_strengths.METHODS, 0, {"adaptive": {}})
+    assert impairment_strengths.errors_db(impairment, strength)["adaptive"] < -30  # LS has −20.

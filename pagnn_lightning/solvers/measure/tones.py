@@ -32,7 +32,11 @@ def interpolated(srs: Tensor) -> Tensor:
     is_repeated = repeats.float().mean() > 0.4
     found[places[1:]] = repeats if is_repeated else repeats | pad(bends, (0, 1))
     found[places[0]] = repeats[0] and not is_repeated
-    return found & (found.sum() > 0.4 * len(places))
+    # Beside strong spurs all others look flat too, but measured subcarriers are evenly spread.
+    gaps = pad((~found[places]).nonzero()[:, 0], (0, 1), value=len(places)).diff(
+        prepend=places[:1] * 0
+    )
+    return found & (found.sum() > 0.4 * len(places)) & (gaps.max() <= 2 * gaps.median())
 
 
 def spurs(srs: Tensor) -> Tensor:
