@@ -97,7 +97,8 @@ def group_precoder(
     check_range("groups × users × antennas²", together * users * antennas**2, 0, MAX_MOMENT_ENTRIES)
     for rows in torch.arange(samples).split(max(1, size // count)):
         parts = []
-        for part in take(members, 0, rows).split(together, 1):
+        pieces = take(members, 0, rows).split(together, 1), shares.split(together)
+        for part, own_shares in zip(*pieces, strict=True):
             own = part.to(precision)
             moment = own @ own.mH
             if error_covariance is not None:
@@ -106,7 +107,7 @@ def group_precoder(
                 take(noise, 0, rows),
                 own[..., 0] if starts_from_mean else _strongest(moment, start_effort),
             )
-            ascent = Ascent(Moments(moment), own_noise, problem, take(weights, 0, rows), shares)
+            ascent = Ascent(Moments(moment), own_noise, problem, take(weights, 0, rows), own_shares)
             start = rzf(guess.mT, own_noise[:, None])[..., None]
             parts.append(ascent.climb(start, iterations, MOMENTUM)[..., 0].to(mean.dtype))
         precoders.append(torch.cat(parts, 1))

@@ -8,6 +8,7 @@ import torch
 from pagnn_lightning import policies
 from pagnn_lightning.radio import sum_rate, wideband_sum_rate
 from pagnn_lightning.radio.groups import Groups
+from pagnn_lightning.solvers import robust
 from pagnn_lightning.solvers.robust import group_precoder, robust_precoder
 from pagnn_lightning.solvers.wmmse import rzf, wmmse
 from tests.helpers import draw
@@ -49,3 +50,13 @@ def test_twenty_iterations_nearly_finish_the_climb():
         sum_rate(channel, robust_precoder(channel, error, 0.01, n), 0.01).mean() for n in (20, 300)
     )
     assert early > 0.995 * late
+
+
+def test_a_band_too_large_to_hold_at_once_gives_the_same_precoder(monkeypatch):
+    mean, error = (
+        torch.randn(2, 4, 3, 14, dtype=torch.cfloat),
+        0.1 * torch.eye(4).expand(2, 3, 4, 4),
+    )
+    whole = robust.group_precoder(mean, error, 0.1, Groups(14, 3), 20)
+    monkeypatch.setattr(robust, "MOMENT_ENTRIES", 2 * 3 * 4**2)
+    torch.testing.assert_close(robust.group_precoder(mean, error, 0.1, Groups(14, 3), 20), whole)
