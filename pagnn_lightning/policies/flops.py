@@ -111,4 +111,4 @@ def _tensors(value: Any) -> Iterator[Tensor]:
 
 def _address(tensor: Tensor) -> StorageWeakRef:
     """No later tensor can have it while it is kept, and yet it holds none of the values."""
-    return StorageWeakRef(tensor.untyped_storage())  # type: ignore[no-untyped-call]
+    return StorageWeakRef(tensor.untyped_storage())
