@@ -42,6 +42,8 @@ class ServedPolicy(PythonModel):
                 answer = self.decide(**given, **self.fixed)
         except pagnn.InputError as error:
             raise BadRequest(self._shown(error), INVALID_PARAMETER_VALUE) from None
+        for each in caught:  # For a caller in Python, and for the server's log.
+            warnings.warn(each.message, stacklevel=1)
         decision, *variance = answer if given.get("return_variance") else [answer]
         outputs = {self.output: np.stack([decision.real, decision.imag], -1)}
         outputs |= {"warnings": np.array([self._shown(each.message) for each in caught], str)}

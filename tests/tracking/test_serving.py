@@ -127,7 +127,7 @@ def assert_names_the_cause(address, task):
         ({"array": str(Path("positions.npy").resolve())}, {}, "not a file"),
         ({"array": str(Path("absent.npy").resolve())}, {}, "not a file"),
         ({}, {"srs": SRS.real}, "real and imaginary parts"),
-        ({}, {"srs": [[1, 2], [3]]}, "tensor of numbers"),
+        ({}, {"srs": [[1, 2], [3]]}, "inhomogeneous"),
         ({}, {"sounded": MASKS.T}, "its shape is [24, 2]"),
         ({}, {"mask": MASKS}, "they are srs, mask"),
     ]
