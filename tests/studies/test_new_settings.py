@@ -19,7 +19,7 @@ RUN = ["--config=precoding/pagnn", *TINY, "--data.train_ranges={users: [1, 2]}"]
 NEW = 'flavour: str = "plain"'
 # A setting of text for the link, a range, a source, the policy and the task.
 EDITS = [
-    ("radio/setting.py", "    horizon: int = 0\n", f"    {NEW}\n"),
+    ("radio/setting.py", "    power_control: float = 0.0\n", f"    {NEW}\n"),
     ("data/modules.py", "        num_workers: int = 0,\n", f"        {NEW},\n"),
     ("data/modules.py", "            subframe_s=subframe_s,\n", "            flavour=flavour,\n"),
     ("data/ranges.py", "    clusters: tuple[int, int] | None = None\n", "    new: None = None\n"),
