@@ -1,6 +1,7 @@
 """No impairment may leave the default models worse than doing nothing, or wrong without a word."""
 
 import warnings
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -45,6 +46,23 @@ def warnings_of(call, *arguments, **options):
 def test_no_kind_leaves_an_estimate_worse_than_ls(kind, first):
     found = summary([run_case(kind, first + n, predicts=False) for n in range(5)])
     assert found["error_db"] < found["rival_db"]
+
+
+def test_a_dead_ports_guess_does_not_pass_for_noise_on_a_short_array():
+    losses = []
+    for seed in range(8):
+        link = {
+            "antennas": 16,
+            "users": 4,
+            "uplink_snr_db": 28,
+            "source": SalehValenzuela(clusters=4),
+        }
+        batch = draw("estimation", 8, impairments=Impairments(dead_ports=1, seed=seed), **link)
+        srs, channel = batch.observation.srs, batch.truth.channel
+        with suppress(InputError):  # To ask for the noise power is no wrong answer.
+            losses.append(error_db(estimate(srs), channel) - error_db(srs, channel))
+    assert len(losses) >= 4
+    assert max(losses) < 0
 
 
 @pytest.mark.slow

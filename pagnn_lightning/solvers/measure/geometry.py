@@ -16,8 +16,7 @@ TESTED_ENTRIES = 2**16
 TESTED_DELAYS = 32  # A user's strongest. The others hold little but noise.
 # A DFT concentrates 0.2 to 0.7 of what eigenmodes do, and under 0.1 if the ports are shuffled.
 MIN_DFT_SHARE = 0.15
-MIN_COHERENCE = 0.6  # Few paths, whose modes beat any DFT, have more. Shuffled ports have less.
-ONE_VECTOR_SLACK = 0.1  # Its paths may fall between the beams of a short line by chance.
+MIN_COHERENCE = 0.5  # Few paths, whose modes beat any DFT, have more. Shuffled ports have less.
 MIN_EVIDENCE = 1.3  # Eigenmodes must concentrate the SRS this many times as much as they do noise.
 
 
@@ -33,7 +32,7 @@ def fits_array(srs: Tensor, array: AntennaArray) -> bool:
     sounded = srs[0].any(0)
     alike = srs[(srs.any(1) == sounded).all(1)][: max(1, TESTED_ENTRIES // srs[0].numel())]
     lined = Comb(alike.to(torch.complex64), sounded).srs[:, lines]
-    if _coherence(lined) > MIN_COHERENCE - (ONE_VECTOR_SLACK if len(lined) == 1 else 0):
+    if _coherence(lined) > MIN_COHERENCE:
         return True
     by_dft, by_modes = _concentration(lined)
     by_chance = _concentration_of_noise(lined.shape[1:])

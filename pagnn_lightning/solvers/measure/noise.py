@@ -8,7 +8,6 @@ paths than the array can resolve, fills them too, and can't be told from noise.
 import math
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import product
 from typing import Protocol
 
 import torch
@@ -17,10 +16,15 @@ from torch import Tensor
 from pagnn_lightning.radio.angular import Grid
 from pagnn_lightning.radio.arrays import AntennaArray, UniformArray, phasor
 from pagnn_lightning.radio.measures import power
+from pagnn_lightning.solvers.measure.subarrays import (
+    MIN_WINDOW,
+    covariance_over,
+    in_parts,
+    window_for,
+    windows_of,
+)
 
-MIN_WINDOW, MAX_WINDOW = 4, 32  # Antennas in a sub-array.
 CALIBRATION_VECTORS = SUBARRAY_USERS = 256
-WINDOW_ENTRIES = 2**22  # Held at once.
 MAX_SLOPE = math.log(1.45)  # The weakest third over the weakest sixth, where there is a floor.
 MIN_GAP = math.log(2.5)  # Smaller differences between users' noise powers hardly matter.
 BIAS = 0.2  # How far off the log of a measured power may be, from any number of vectors.
@@ -53,8 +57,8 @@ class SubarrayMeter:
 
     max_share = 0.8
 
-    def __init__(self, grid: Grid, window: Grid) -> None:
-        self.grid, self.window, size = grid, window, math.prod(window)
+    def __init__(self, grid: Grid, size: int) -> None:
+        self.grid = grid
         self.third, self.sixth = max(2, round(size / 3)), max(1, size // 6)
         generator = torch.Generator().manual_seed(0)
         shape = (max(16, CALIBRATION_VECTORS * 128 // max(128, math.prod(grid))), math.prod(grid))
@@ -80,15 +84,8 @@ class SubarrayMeter:
 
     def _strengths(self, vectors: Tensor) -> Tensor:
         """The eigenvalues, weakest first: ``[vector, mode]``."""
-        parts = []
-        for part in vectors.split(max(1, WINDOW_ENTRIES // (vectors.shape[1] * MAX_WINDOW))):
-            windows = part.unflatten(1, self.grid)
-            for axis, size in enumerate(self.window, start=1):
-                windows = windows.unfold(axis, size, 1)
-            windows = windows.reshape(len(part), -1, math.prod(self.window))
-            forwards = windows.mT @ windows.conj() / windows.shape[1]
-            parts.append(torch.linalg.eigvalsh(forwards + forwards.flip(1, 2).conj()) / 2)
-        strengths = torch.cat(parts)
+        covariances = (covariance_over(windows_of(part, self.grid)) for part in in_parts(vectors))
+        strengths = torch.cat([*map(torch.linalg.eigvalsh, covariances)])
         return strengths.maximum(1e-14 * strengths[:, -1:])  # Below that is rounding.
 
     def _logs(self, strengths: Tensor) -> tuple[Tensor, Tensor]:
@@ -210,18 +207,9 @@ def _read_users(meter: Meter, users: Tensor) -> tuple[Tensor, Tensor]:
 
 @lru_cache(maxsize=16)
 def _subarray_meter(array: AntennaArray) -> SubarrayMeter | None:
-    """With the largest sub-array that the array holds as many times as it has antennas."""
-    if not isinstance(array, UniformArray):
-        return None
-    grid = array.grid
-
-    def fits(window: Grid) -> bool:
-        places = math.prod(whole - part + 1 for whole, part in zip(grid, window, strict=True))
-        return MIN_WINDOW <= math.prod(window) <= min(MAX_WINDOW, places)
-
-    windows = filter(fits, product(*(range(1, min(size, MAX_WINDOW) + 1) for size in grid)))
-    window = max(windows, key=lambda sides: (math.prod(sides), min(sides)), default=None)
-    return SubarrayMeter(grid, window) if window else None
+    if isinstance(array, UniformArray) and (window := window_for(array.grid)):
+        return SubarrayMeter(array.grid, math.prod(window))
+    return None
 
 
 def _waves(grid: Grid, vectors: int, paths: int, generator: torch.Generator) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 from pagnn_lightning.radio.angular import Grid, grid_axes
 from pagnn_lightning.radio.arrays import phasor
 from pagnn_lightning.radio.measures import power
+from pagnn_lightning.solvers.measure.subarrays import refined, window_for
 from pagnn_lightning.solvers.toeplitz import continued_mean, solve_spectrum
 
 MIN_ENTRIES, MIN_USERS, MIN_TONES = 4, 6, 12
@@ -48,6 +49,9 @@ def filled_in(srs: Tensor, dead: Tensor, grid: Grid) -> Tensor:
             solution = solve_spectrum(spectrum, flat, grid, ~lacks, 1e-4)
             mean = continued_mean(spectrum, flat, solution, grid, ~lacks)[..., : grid[-1]]
             filled = mean.reshape(known.shape).where(lacks.flatten(), known)
+        if srs.shape[-1] == 1 and window_for(grid) and lacks.any() and not lacks.all():
+            flat = filled.flatten(0, 1).to(torch.complex128)
+            filled = refined(flat, lacks.flatten(), grid).view_as(filled)
         filled = (filled * unit).unflatten(1, own.shape[2:]).movedim(-1, 1)
         panels.append(filled.where(lacks.view(-1, 1, 1), own))
     return torch.cat(panels, 1)
