@@ -6,7 +6,7 @@ from pagnn_lightning.errors import InputError, OutOfRangeWarning
 
 if TYPE_CHECKING:
     from pagnn_lightning.inference.api import estimate, load, plan, precode
-    from pagnn_lightning.inference.tracker import ChannelTracker
+    from pagnn_lightning.inference.tracker.channel_tracker import ChannelTracker
 
 __version__ = "0.1.0"
 __all__ = [
@@ -24,9 +24,10 @@ def __getattr__(name: str) -> Any:
     """Import torch only when a function is used, so that ``pagnn --help`` is instant."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from pagnn_lightning.inference import api, tracker
+    from pagnn_lightning.inference import api
+    from pagnn_lightning.inference.tracker import channel_tracker
 
-    return getattr(tracker if name == "ChannelTracker" else api, name)
+    return getattr(channel_tracker if name == "ChannelTracker" else api, name)
 
 
 def __dir__() -> list[str]:

@@ -5,8 +5,10 @@ import shutil
 import pytest
 import torch
 
+from pagnn_lightning import ChannelTracker
 from pagnn_lightning.inference.models.saved import FORMAT_VERSION, read_saved
-from tests.helpers import REPOSITORY, runs
+from pagnn_lightning.inference.tracker.channel_tracker import STATE_VERSION
+from tests.helpers import REPOSITORY, mismatch, runs
 
 TEST_SUM_RATES = {1: 1.49331}
 
@@ -31,3 +33,14 @@ def test_a_run_that_a_release_stopped_ends_where_that_release_ends(pagnn):
     ours, theirs = read_saved("run/last.ckpt"), read_saved(stored / "never-stopped.safetensors")
     assert ours.record["step"] == 12
     torch.testing.assert_close(ours.weights, theirs.weights, rtol=0, atol=1e-4)  # A step is 1e-2.
+
+
+@pytest.mark.filterwarnings("ignore::pagnn_lightning.OutOfRangeWarning")
+@pytest.mark.parametrize("version", range(1, STATE_VERSION + 1))
+def test_a_stored_tracker_goes_on_as_it_would_have(version):
+    """It was saved in the middle of a lesson. A new one would only hold these two soundings."""
+    stored = REPOSITORY / f"tests/stored/tracker-v{version}"
+    tracker, later = ChannelTracker.load(stored / "state.pt"), torch.load(stored / "later.pt")
+    for sounding in later["soundings"]:
+        tracker.update(sounding)
+    assert mismatch(tracker.predict(), later["prediction"]) < 1e-2

@@ -24,7 +24,7 @@ from pagnn_lightning.inference.pipeline import Watch, execute, prepare
 from pagnn_lightning.inference.problem import antennas_and_streams
 from pagnn_lightning.inference.read import Chunk
 from pagnn_lightning.inference.read_file import InFile
-from pagnn_lightning.inference.track_file import FileTracker
+from pagnn_lightning.inference.tracker.along_file import FileTracker
 
 TASKS = {"estimate": "estimation", "precode": "precoding"}
 NAMING_FILES = (

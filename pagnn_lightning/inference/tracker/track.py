@@ -1,148 +1,18 @@
-"""What a tracker keeps of one user: its last soundings, and the spectra learned from some.
+"""What a tracker keeps of one user: its last soundings, its filters, and how well those do."""
 
-The spectra change slowly. So between two lessons, a sounding is only taken to the strong bins,
-filtered there, and taken back.
-"""
-
-import math
-from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from pagnn_lightning.policies.adaptive.spectral import (
-    Spectra,
-    SpectralNetwork,
-    error_of,
-)
-from pagnn_lightning.solvers.doppler_spectra import Conditioned
+from pagnn_lightning.inference.tracker.lessons import Filters, Sounding
 from pagnn_lightning.solvers.measure.jumps import Steps, missed_soundings
 
 MEMORY = 0.75  # The weight of the past in a running mean.
 SURPRISE = 2.5  # A sounding is looked into if its error is so many times the usual one.
 LOST_SHARE = 0.4  # The paths are new if the strong bins hold so little of their usual power.
-KEPT_FILTERS = 16
 _PLAIN = ("length", "latest", "offset", "unlearned", "change")
-
-
-@dataclass(frozen=True)
-class Sounding:
-    """One user's ``[port, subcarrier]``, with the subcarriers that it covers and their centre."""
-
-    srs: Tensor
-    mask: Tensor
-    centre: int | None
-    is_whole: bool
-
-    @classmethod
-    def of(cls, srs: Tensor) -> "Sounding":
-        values = srs.numpy()
-        mask = np.asarray(values[:1].any(0) if values[0].all() else values.any(0))  # It is faster.
-        tones = mask.nonzero()[0]
-        return cls(
-            srs,
-            torch.from_numpy(mask),
-            int(tones[0] + tones[-1]) // 2 if len(tones) else None,
-            len(tones) == len(mask),
-        )
-
-
-@dataclass(frozen=True)
-class Lesson:
-    """Some soundings of one user, and their noise's amplitude."""
-
-    soundings: tuple[Sounding, ...]
-    unit: float
-
-    def stages(
-        self, network: SpectralNetwork, lines: Tensor, largest_shift: float
-    ) -> Iterator[Any]:
-        """Those of :meth:`SpectralNetwork.learn`, and at last the :class:`Filters`."""
-        srs = torch.stack([each.srs for each in self.soundings], 1)[None] / self.unit
-        mask = torch.stack([each.mask for each in self.soundings])
-        for spectra in network.learn(srs, mask, lines, torch.tensor([largest_shift])):
-            yield spectra and Filters(self, network, spectra)
-
-    def state(self) -> dict[str, Any]:
-        return {"srs": [each.srs for each in self.soundings], "unit": self.unit}
-
-    @classmethod
-    def of(cls, state: dict[str, Any]) -> "Lesson":
-        return cls(tuple(map(Sounding.of, state["srs"])), state["unit"])
-
-
-@dataclass
-class Job:
-    """A user's lesson, of which so many stages are done."""
-
-    user: Hashable
-    lesson: Lesson
-    stages: Iterator[Any]
-    done: int = 0
-
-    def advance(self) -> "Filters | None":
-        self.done += 1
-        filters: Filters | None = next(self.stages)
-        return filters
-
-
-class Filters:
-    """A lesson's Wiener filters, for any later soundings."""
-
-    def __init__(self, lesson: Lesson, network: SpectralNetwork, spectra: Spectra) -> None:
-        self.lesson, self.network, self.spectra = lesson, network, spectra
-        self.schedule, self.strong = spectra.fitted.atoms.schedule, spectra.strong.flatten()
-        view = spectra.view
-        self._delays, entries = view.bins[1], math.prod(view.grid)
-        self._to_beams = view.beams[0] / (math.sqrt(entries) * lesson.unit)
-        self._to_ports = view.beams[0].mH.resolve_conj() * (math.sqrt(entries) / view.bins[0])
-        self._taps: dict[Any, tuple[Tensor, Tensor]] = {}
-
-    def project(self, sounding: Sounding) -> tuple[int, Tensor] | None:
-        """Its part of the band and its strong bins, or None if it lacks that part's pilot tones."""
-        if sounding.centre is None:
-            return None
-        own: tuple[int, Tensor] | None = 0, sounding.srs
-        if not (sounding.is_whole and self.schedule.hops == 1):
-            own = self.schedule.part_of(sounding.srs, sounding.mask, sounding.centre)
-        if not own:
-            return None
-        delays = torch.fft.fft(self.spectra.view.comb.on_tones(own[1])[0], self._delays)
-        return own[0], (self._to_beams @ delays).take(self.strong)
-
-    def predict(
-        self, recent: list[tuple[int, Tensor] | None], horizon: float
-    ) -> tuple[Tensor, Tensor]:
-        """The mean ``[port, subcarrier]`` and its error covariance, in the soundings' units."""
-        arrived = [(time, *each) for time, each in enumerate(recent, 1 - len(recent)) if each]
-        times, parts, values = zip(*arrived, strict=True)
-        if (key := (times, parts, horizon)) not in self._taps:
-            if len(self._taps) >= KEPT_FILTERS:
-                del self._taps[next(iter(self._taps))]
-            self._taps[key] = self._design(*key)
-        taps, covariance = self._taps[key]
-        bins = taps.new_zeros(len(taps), self.spectra.series.shape[1])
-        bins.index_copy_(1, self.strong, (taps * torch.stack(values)).sum(1))
-        tones = torch.fft.ifft(self._to_ports @ bins.view(len(taps), -1, self._delays))
-        each = [self.spectra.view.comb.on_subcarriers(part)[0] for part in tones.split(1)]
-        return self.schedule.joined(each) if len(each) > 1 else each[0], covariance
-
-    def _design(
-        self, times: tuple[int, ...], parts: tuple[int, ...], horizon: float
-    ) -> tuple[Tensor, Tensor]:
-        spectra, fitted, unit = self.spectra, self.spectra.fitted, self.lesson.unit
-        atoms = fitted.atoms.sounded_at(torch.tensor(times), torch.tensor(parts))
-        targets = atoms.ahead(horizon, spectra.largest_shifts)
-        taps, error = Conditioned(atoms, fitted.series, fitted.spectrum, fitted.noise).filters(
-            targets
-        )
-        errors = spectra.strengths.repeat(1, 1, self.schedule.hops)
-        errors[0, self.strong] = self.network.with_guessing(error, spectra)[0]
-        covariance = error_of(spectra.view, self.schedule, errors)[0][0].to(taps.dtype)
-        return (taps[0].conj() * unit).permute(1, 2, 0).contiguous(), covariance * unit**2
 
 
 @dataclass
@@ -211,6 +81,10 @@ class Track:
     def _learned_from(self) -> int:
         return len(self.filters.lesson.soundings) if self.filters else 0
 
+    @property
+    def _filtered(self) -> slice:
+        return slice(-self.length // 2, None)
+
     def add(self, srs: Tensor, noise_power: float) -> bool:
         """Take the next sounding, and say whether the user's paths have changed."""
         srs = torch.zeros_like(srs) if self._is_only_noise(srs, noise_power) else srs
@@ -229,7 +103,7 @@ class Track:
             else:
                 self.latest = sounding.srs.where(sounding.mask, self.latest)
         self.history = [*self.history, sounding][-self.length :]
-        self._recent, self._predictions = [*self._recent, bins][-self.length // 2 :], {}
+        self._recent, self._predictions = [*self._recent, bins][self._filtered], {}
         self.unlearned += 1
         return is_new
 
@@ -245,8 +119,7 @@ class Track:
         )
         bins = {id(lesson[time - 1]): (part, values) for time, part, values in learned}
         self._recent = [
-            bins.get(id(each)) or filters.project(each)
-            for each in self.history[-self.length // 2 :]
+            bins.get(id(each)) or filters.project(each) for each in self.history[self._filtered]
         ]
         self.filters, self._predictions = filters, {}
 
@@ -277,8 +150,7 @@ class Track:
 
     def _is_only_noise(self, srs: Tensor, noise_power: float) -> bool:
         """Whether the user has missed this sounding."""
-        flat = srs.flatten()
-        if self.latest is None or float(torch.vdot(flat, flat).real) > 2 * noise_power * len(flat):
+        if self.latest is None or _energy(srs) > 2 * noise_power * srs.numel():
             return False
         pair = torch.stack([self.latest, srs], 1)[None] / noise_power**0.5
         return bool(missed_soundings(pair)[0, 1])
@@ -305,7 +177,7 @@ class Track:
                 self.offset = jump if self.offset is None else self.offset * jump
                 self.change = _power(aligned.srs - self.latest, aligned)
                 return self._checked(aligned, self.filters.project(aligned) or bins, noise_power)
-        in_bins = float(torch.vdot(bins[1], bins[1]).real) * self.filters.lesson.unit**2
+        in_bins = _energy(bins[1]) * self.filters.lesson.unit**2
         share = in_bins / (strength * sounding.srs.numel())
         is_new = (is_surprise and error > strength) or share < LOST_SHARE * record.strong
         stated = float(covariance.trace().real) / len(covariance)
@@ -334,5 +206,10 @@ def _jump(guess: Tensor, srs: Tensor, noise_power: float) -> Tensor | None:
 
 def _power(values: Tensor, sounding: Sounding) -> float:
     """The mean over what is sounded."""
-    flat = values.flatten() if sounding.is_whole else values[:, sounding.mask].flatten()
-    return float(torch.vdot(flat, flat).real) / len(flat)
+    values = values if sounding.is_whole else values[:, sounding.mask]
+    return _energy(values) / values.numel()
+
+
+def _energy(values: Tensor) -> float:
+    flat = values.flatten()
+    return float(torch.vdot(flat, flat).real)

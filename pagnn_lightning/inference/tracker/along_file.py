@@ -11,7 +11,7 @@ from pagnn_lightning.files.layout import SOUNDING
 from pagnn_lightning.inference.options import Options
 from pagnn_lightning.inference.pipeline import Watch
 from pagnn_lightning.inference.read_file import InFile
-from pagnn_lightning.inference.tracker import ChannelTracker
+from pagnn_lightning.inference.tracker.channel_tracker import ChannelTracker
 from pagnn_lightning.radio.array_specs import make_array
 from pagnn_lightning.radio.arrays import DualPolarizedArray, UniformArray, UnknownArray
 

@@ -30,8 +30,9 @@ from pagnn_lightning.inference.plan import Plan
 from pagnn_lightning.inference.powers import UnmeasurableNoise, choose_powers
 from pagnn_lightning.inference.problem import antennas_and_streams, user_table
 from pagnn_lightning.inference.read import Chunk, InMemory, as_numpy
-from pagnn_lightning.inference.track import Job, Lesson, Track
-from pagnn_lightning.inference.track_input import as_plain_data, empty_like, read_sounding
+from pagnn_lightning.inference.tracker.arguments import as_plain_data, empty_like, read_sounding
+from pagnn_lightning.inference.tracker.lessons import Job, Lesson
+from pagnn_lightning.inference.tracker.track import Track
 from pagnn_lightning.isolation import own_precision
 from pagnn_lightning.policies.adaptive.spectral import MAX_HISTORY, SpectralNetwork
 from pagnn_lightning.policies.base import project
