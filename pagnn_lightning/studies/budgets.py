@@ -23,5 +23,7 @@ def config_arguments(method: Method, task: str, budget: str, beside: Path) -> li
     rules = read_config(str(shipped("budgets")[budget]))
     policy = str(given.get("model.policy.class_path")).rpartition(".")[2]
     flags = {key: value for key, value in rules.get("where_stated", {}).items() if key in given}
-    flags |= rules["settings"] | rules.get("by_policy", {}).get(policy, {})
+    flags |= rules["settings"]
+    flags |= rules.get("with_subcarriers", {}) if given.get("data.subcarriers") else {}
+    flags |= rules.get("by_policy", {}).get(policy, {})
     return [f"--config={name}", *as_flags({k: v for k, v in flags.items() if v is not None})]
