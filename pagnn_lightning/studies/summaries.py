@@ -128,11 +128,13 @@ def _scores(study: Study, curves: Curves, runs: list[Row]) -> Table:
 
 def _differences(study: Study, runs: list[Row]) -> Table:
     points, metric, cells = points_of(runs), study.scoring.metric, {}
+    has_pairs = False
     for (label, value), point in points.items():
         if label == study.relative_to or not (other := points.get((str(study.relative_to), value))):
             continue
         is_same = [row.fingerprint for row in point] == [row.fingerprint for row in other]
         is_paired = is_same or all(row.paired for row in point)
+        has_pairs |= is_paired and not is_same
         sampling = point[0].paired.get("sampling_stderr", 0)
         if not is_paired:
             sampling = math.sqrt(sum(sampling_variance(each, metric) for each in (point, other)))
@@ -146,7 +148,8 @@ def _differences(study: Study, runs: list[Row]) -> Table:
         cells[label, value] = f"{with_interval(found)} {marks}".strip()
     labels = [method.label for method in study.methods if method.label != study.relative_to]
     rows = [[label, *(cells.get((label, v), MISSING) for v in study.texts)] for label in labels]
-    caption = "± is the 95% interval, paired sample by sample, and with the spread of the seeds."
+    pairing = " paired sample by sample, and" * has_pairs
+    caption = f"± is the 95% interval,{pairing} with the spread of the seeds."
     for mark, meaning in _CAVEATS.items():
         caption += f" {mark} is {meaning}." * any(mark in cell for cell in cells.values())
     title = f"{study.title or study.name}: difference from {study.relative_to}"
