@@ -9,7 +9,7 @@ least back-off that meets this target.
 
 import math
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -101,7 +101,7 @@ def transmit(schemes: Tensor, sinr: Tensor) -> tuple[Tensor, Tensor]:
     used, places = schemes.unique(return_inverse=True)
     every = used[:, None, None].expand(-1, *schemes.shape[1:])
     symbol = slot[:, :1].expand(len(used), -1, -1, -1, -1, -1)
-    seen = _sionna()[2](symbol, mcs_index=every, **SCHEMES).gather(0, places)
+    seen = _sionna().effective_sinr(symbol, mcs_index=every, **SCHEMES).gather(0, places)
     elements = _elements(slot).to(schemes).expand_as(schemes)
     table = SCHEMES["mcs_table_index"]
     order, rate = nr.decode_mcs_index(schemes, table, is_pusch=False, device="cpu")
@@ -115,7 +115,7 @@ def _block_errors(schemes: Tensor, effective_sinr: Tensor, elements: Tensor) -> 
     """The chance that a block of so many resource elements is lost."""
     repetitions = REPETITIONS[schemes.clamp(max=FIRST_CURVE)]
     combined = effective_sinr * repetitions
-    errors = _sionna()[0](
+    errors = _sionna().abstraction(
         schemes.clamp(min=FIRST_CURVE),
         sinr_eff=combined,
         num_allocated_re=(elements / repetitions).int(),
@@ -167,11 +167,17 @@ def _as_slot(sinr: Tensor) -> Tensor:
     return wide[:, None, :, :, None].expand(-1, SYMBOLS, -1, -1, -1)
 
 
+class _Blocks(NamedTuple):
+    abstraction: Any
+    choose_scheme: Any
+    effective_sinr: Any
+
+
 @cache
 @torch.inference_mode(False)
-def _sionna() -> tuple[Any, Any, Any]:
-    """Its abstraction, its choice of a scheme and its effective SINR. They take seconds to make."""
+def _sionna() -> _Blocks:
+    """They take seconds to make."""
     system = import_extra("sionna.sys", "cdl")
     abstraction = system.PHYAbstraction(device="cpu")
     choose = system.InnerLoopLinkAdaptation(abstraction, ERROR_TARGET, device="cpu")
-    return abstraction, choose, system.EESM(device="cpu")
+    return _Blocks(abstraction, choose, system.EESM(device="cpu"))
