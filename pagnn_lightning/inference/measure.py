@@ -17,6 +17,7 @@ from pagnn_lightning.solvers.measure.band_noise import measure_band_noise
 from pagnn_lightning.solvers.measure.noise import Noise, measure_noise
 
 SUBSAMPLE_ENTRIES, SUBSAMPLE_USERS = 2**20, 4096
+NOISE_ENTRIES = 2**16
 BY_USER = (Axis.SAMPLE, Axis.USER, Axis.SUBFRAME, Axis.ANTENNA)
 _SCRAMBLER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio spreads numbers evenly.
 _NO_SAMPLES = Chunk(np.empty(0, np.int64), torch.empty(0, 1, 1, 1, dtype=torch.cdouble))
@@ -58,7 +59,10 @@ class Statistics:
         if self.table is not None:
             srs = srs / user_gains(self.table[self.subsample.samples], self.table_mean, srs)
         if srs.ndim > Axis.SUBCARRIER:
-            return measure_band_noise(active_bands(srs), self.filtered_noise)
+            bands = active_bands(srs)  # Further subframes add time, and little else.
+            room = max(len(srs) * srs.shape[Axis.USER], NOISE_ENTRIES // bands[:1].numel())
+            kept = np.sort(np.argsort(_places(np.arange(len(bands))))[:room])
+            return measure_band_noise(bands[kept], self.filtered_noise)
         return measure_noise(active_users(srs), self.view.array)
 
 
