@@ -4,8 +4,9 @@ INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 PAGNN := $(BIN)/pagnn
 QUICK := --run.experiment quickstart
 SILENT := --trainer.enable_progress_bar false
+ON_TWO_CORES := -rs --numprocesses auto --maxprocesses 2 --dist worksteal
 
-.PHONY: install quickstart quick-pagnn quick-gnn-2d test lint test-quick test-slow test-browser test-lowest bench
+.PHONY: install quickstart quick-pagnn quick-gnn-2d test lint test-quick test-slow test-exhaustive test-browser test-lowest bench
 
 install: .venv/installed
 
@@ -38,7 +39,10 @@ test-quick: .venv/installed-dev
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 test-slow: .venv/installed-dev
-	$(BIN)/pytest -m slow -rs --numprocesses auto --maxprocesses 2 --dist worksteal
+	$(BIN)/pytest -m "slow and not exhaustive" $(ON_TWO_CORES)
+
+test-exhaustive: .venv/installed-dev
+	$(BIN)/pytest -m exhaustive $(ON_TWO_CORES)
 
 test-browser: .venv/installed-dev
 	$(INSTALL) --editable ".[browser]"

@@ -27,12 +27,20 @@ SMALL = [
 TINY = [*SMALL, "--data.batch_size=4", "--trainer.max_steps=4"]
 
 
-def with_slow_variants(configs):
-    """Parameters of which the first config of each policy is quick, and its others are slow."""
+def sampled(cases, every=None):
+    """Parameters of which CI runs the first, or one in ``every``. The others are exhaustive."""
+    return [
+        pytest.param(case, marks=[pytest.mark.exhaustive] * bool(n % (every or len(cases))))
+        for n, case in enumerate(cases)
+    ]
+
+
+def first_of_each_policy(configs):
+    """Likewise, for configs."""
     seen, cases = set(), []
     for name in configs:
         policy = read_config(name)["model"]["init_args"]["policy"]["class_path"]
-        cases.append(pytest.param(name, marks=[pytest.mark.slow] * (policy in seen)))
+        cases.append(pytest.param(name, marks=[pytest.mark.exhaustive] * (policy in seen)))
         seen.add(policy)
     return cases
 

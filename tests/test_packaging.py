@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from tests.helpers import REPOSITORY, TINY
+from tests.helpers import REPOSITORY, TINY, sampled
 
 DOCKERFILE = REPOSITORY / "docker/Dockerfile"
 
@@ -36,7 +36,7 @@ def assert_works(environment, folder):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("route", ["wheel", "git"])
+@pytest.mark.parametrize("route", sampled(["wheel", "git"]))
 def test_an_installed_package_works_outside_the_checkout(tmp_path, route):
     environment = tmp_path / "environment"
     run(sys.executable, "-m", "venv", environment)
@@ -53,7 +53,7 @@ def test_an_installed_package_works_outside_the_checkout(tmp_path, route):
     assert_works(environment, tmp_path / "empty")
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_dockerfiles_install_steps_work_in_a_clean_environment(tmp_path):
     environment, context = tmp_path / "environment", tmp_path / "context"
     context.mkdir()

@@ -10,7 +10,7 @@ import yaml
 from pagnn_lightning.config_files import read_config, shipped_configs
 from pagnn_lightning.inference.models.saved import read_saved
 from pagnn_lightning.policies import PAGNNPrecoder
-from tests.helpers import SMALL, TINY, assert_same_weights, runs, with_slow_variants
+from tests.helpers import SMALL, TINY, assert_same_weights, first_of_each_policy, runs
 
 FIT = ["fit", "--config=precoding/pagnn", *TINY]
 # The cell's configs take no tiny link. ``tests/studies/test_scores.py`` runs them on their own.
@@ -77,7 +77,7 @@ def test_a_checkpoint_needs_nothing_else_and_flags_override_it(pagnn):
     assert moved.data.tags["trained_in"] == trained.info.run_id
 
 
-@pytest.mark.parametrize("name", with_slow_variants(METHODS))
+@pytest.mark.parametrize("name", first_of_each_policy(METHODS))
 def test_every_shipped_config_runs_under_its_own_name(pagnn, name):
     is_wideband = "subcarriers" in read_config(name)["data"].get("init_args", {})
     panel = ["--data.array=upa:1x2x2"] * is_wideband

@@ -13,12 +13,12 @@ import pytest
 
 from pagnn_lightning.inference.models.saved import read_saved
 from tests.cluster.tools import FIT, saved_step, wait_for
-from tests.helpers import assert_same_weights, runs
+from tests.helpers import assert_same_weights, runs, sampled
 
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize("workers", [0, 2])
+@pytest.mark.parametrize("workers", sampled([2, 0]))
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=["ctrl-c", "sigterm"])
 def test_a_signal_to_the_whole_job_is_an_exact_pause(pagnn, start, number, workers):
     arguments = [*FIT, "--trainer.max_steps=300", "--run.checkpoint_steps=10"]
@@ -34,6 +34,7 @@ def test_a_signal_to_the_whole_job_is_an_exact_pause(pagnn, start, number, worke
     assert_same_weights("straight/last.ckpt", "stopped/last.ckpt")
 
 
+@pytest.mark.exhaustive
 def test_twenty_kills_leave_everything_readable(pagnn, fork):
     arguments = [*FIT, "--trainer.max_steps=1500", "--trainer.val_check_interval=7"]
     pagnn(*arguments, "--run.dir=straight", "--run.tracking_uri=other")

@@ -12,7 +12,7 @@ import torch
 from pagnn_lightning.tracking.measurements import TEST_SCORES, read_columns
 from pagnn_lightning.tracking.watchdog import CHECK_STEPS
 from tests.cluster.tools import FIT, free_port, saved_step, wait_for
-from tests.helpers import REPOSITORY, assert_same_weights, runs
+from tests.helpers import REPOSITORY, assert_same_weights, runs, sampled
 
 pytestmark = pytest.mark.slow
 SPY = "--trainer.callbacks=tests.cluster.spy.Spy"
@@ -24,7 +24,7 @@ def _importable_spy(monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(REPOSITORY))
 
 
-@pytest.mark.parametrize("launcher", ["lightning", "torchrun"])
+@pytest.mark.parametrize("launcher", sampled(["lightning", "torchrun"]))
 def test_ranks_share_the_work_and_one_run(pagnn, start, isolated, launcher):
     # With 32,768 SRS entries a batch, the 601 test samples fill two batches and part of a third.
     arguments = [*FIT, SPY, "--data.antennas=16", "--data.users=4", "--data.test_samples=601"]
@@ -57,6 +57,7 @@ def test_ranks_share_the_work_and_one_run(pagnn, start, isolated, launcher):
     assert shared["test/sum_rate"] == pytest.approx(whole["test/sum_rate"], rel=1e-5)
 
 
+@pytest.mark.exhaustive
 def test_two_ranks_fine_tune_and_one_goes_on_with_fresh_samples(pagnn, start, isolated):
     tuning = [*FIT[:-1], SPY, "--weights=pagnn", "--model.policy.width=32", "--run.dir=run"]
     assert start(*isolated, "pagnn", *tuning, "--trainer.devices=2", "--then_test").wait(300) == 0
@@ -68,6 +69,7 @@ def test_two_ranks_fine_tune_and_one_goes_on_with_fresh_samples(pagnn, start, is
     assert (sorted(m.step for m in history), run.data.tags["changed.ranks"]) == ([-1, 3, 7], "1")
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("flags", [[], ["--trainer.devices=2"]], ids=["devices", "nodes"])
 def test_a_torchrun_of_another_shape_is_told_the_flags_that_fit(start, isolated, flags):
     torchrun = ["torchrun", "--nproc-per-node=2", f"--master-port={free_port()}", "-m"]
@@ -116,6 +118,7 @@ def test_an_ordinary_step_has_no_collective_beyond_ddps_own(start, isolated):
     assert [torch.load(f"collectives-{rank}.pt")[2:] for rank in (0, 1)] == [expected] * 2
 
 
+@pytest.mark.exhaustive
 def test_the_adaptive_model_trains_on_two_ranks_in_mixed_precision(start, isolated):
     arguments = ["fit", "--config=estimation/adaptive-shipped", "--config=hardware/multi-gpu"]
     arguments += [*FIT[2:], *ON_CPU, "--trainer.devices=2", "--then_test"]
@@ -123,6 +126,7 @@ def test_the_adaptive_model_trains_on_two_ranks_in_mixed_precision(start, isolat
     assert 0 < runs()[1][0].data.metrics["test/mse"] < 0.2
 
 
+@pytest.mark.exhaustive
 def test_a_notebooks_forked_ranks_hand_back_the_weights_and_the_record(start, isolated):
     script = """
 from lightning.pytorch import Trainer

@@ -19,7 +19,7 @@ from pagnn_lightning.inference.models.trust import build_policy
 from pagnn_lightning.radio import sum_rate
 from pagnn_lightning.tracking.folder import intact, is_current, run_id_in
 from tests.cluster.tools import FIT
-from tests.helpers import collect_garbage, runs
+from tests.helpers import collect_garbage, runs, sampled
 
 pytestmark = pytest.mark.slow
 
@@ -180,7 +180,7 @@ DECK += ["fine_tune", "delete", "copy", "truncate"]
 
 
 @pytest.mark.filterwarnings("ignore:Training ended at step", "ignore:Be aware that when using")
-@pytest.mark.parametrize("seed", range(int(os.environ.get("PAGNN_RECORD_WALKS", 4))))
+@pytest.mark.parametrize("seed", sampled(range(int(os.environ.get("PAGNN_RECORD_WALKS", 4)))))
 def test_runs_keep_true_records(seed, pagnn, fork):
     walk = Walk(seed, pagnn, fork)
     walk.command(*START, "--run.dir=a", mishap=walk.pick("", "SIGTERM 3"))

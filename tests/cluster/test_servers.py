@@ -72,6 +72,7 @@ def postgres(start):
         server.wait(30)
 
 
+@pytest.mark.exhaustive
 def test_training_outlasts_restarts_of_the_compose_server(start, postgres, monkeypatch):
     service, port = SERVICES["mlflow"], free_port()
     uri = f"http://127.0.0.1:{port}"

@@ -113,6 +113,7 @@ def test_the_example_is_requeued_and_finishes_its_run(slurm):
     assert saved_step(f"mlruns/slurm-{job}") == 400
 
 
+@pytest.mark.exhaustive
 def test_a_study_runs_as_one_array(slurm, start, isolated):
     study = write_study(methods=["pagnn", "wiener"])
     options = ["partition=all", "setup=export WORD=loaded", "setup=echo $WORD > setup.txt"]
@@ -144,6 +145,7 @@ def test_time_limits_are_read_as_sbatch_reads_them(slurm):
         assert theirs == ours
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("cause", ["pre-emption", "time limit"])
 def test_a_study_waits_for_its_requeued_job_which_goes_on_from_where_it_was(
     slurm, start, isolated, cause
@@ -167,6 +169,7 @@ def test_a_study_waits_for_its_requeued_job_which_goes_on_from_where_it_was(
     assert ("command.resume" in run.data.tags, saved_step(folder)) == (True, 200)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "launch",
     [["srun", "--cpus-per-task=2"], ["salloc", "--ntasks=2"]],
@@ -179,6 +182,7 @@ def test_one_process_of_slurm_starts_a_rank_for_each_device(slurm, start, isolat
     assert runs()[1][0].data.params["ranks"] == "2"
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("tasks", "flag", "words"),
     [

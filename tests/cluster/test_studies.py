@@ -44,6 +44,7 @@ def test_a_stopped_then_killed_study_ends_as_an_undisturbed_one(start, pagnn):
     assert_same_weights("plain/last.ckpt", f"mlruns/jobs/{csv_rows()[0]['fingerprint']}/last.ckpt")
 
 
+@pytest.mark.exhaustive
 def test_two_studies_that_need_one_training_at_once_do_it_once(start):
     content = {"methods": ["pagnn"], "sweep": {"data.users": [2]}, "settings": SETTINGS}
     processes = [start("pagnn", "study", write_study(f"{name}.yaml", **content)) for name in "ab"]
@@ -53,6 +54,7 @@ def test_two_studies_that_need_one_training_at_once_do_it_once(start):
     assert one.data.metrics == other.data.metrics
 
 
+@pytest.mark.exhaustive
 def test_a_study_that_is_started_twice_names_a_failures_cause_twice(start):
     content = {"methods": ["pagnn"], "sweep": {"data.users": [2]}}
     study = write_study(**content, settings={"model.learning_rate": 1e30})
@@ -62,6 +64,7 @@ def test_a_study_that_is_started_twice_names_a_failures_cause_twice(start):
     assert sum("study" in run.data.params for run in runs()[1]) == 1
 
 
+@pytest.mark.exhaustive
 def test_a_crash_does_not_keep_the_other_runs_of_its_process_from_being_tried(start):
     Path("net.py").write_text(
         "import os\n"

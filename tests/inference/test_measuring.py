@@ -20,7 +20,7 @@ from pagnn_lightning.inference.view import View
 from pagnn_lightning.policies import Precoder
 from pagnn_lightning.radio import UniformArray, squared_error, sum_rate
 from pagnn_lightning.solvers.measure.noise import measure_noise
-from tests.helpers import draw, mismatch
+from tests.helpers import draw, mismatch, sampled
 
 quietly = pytest.mark.filterwarnings("ignore::pagnn_lightning.OutOfRangeWarning")
 strictly = pytest.mark.filterwarnings("error::pagnn_lightning.OutOfRangeWarning")
@@ -179,7 +179,7 @@ def test_the_papers_speed_stands_where_the_srs_agrees(subframes):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("is_noise_told", [True, False])
+@pytest.mark.parametrize("is_noise_told", sampled([False, True]))
 def test_a_single_sample_seldom_raises_a_false_alarm(is_noise_told):
     class Idle(Precoder):
         """Is told everything, and takes no time."""

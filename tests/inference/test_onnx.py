@@ -103,7 +103,7 @@ def bare_python(tmp_path_factory):
     return folder / "bin/python"
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("task", DATA)
 def test_each_network_runs_with_only_onnxruntime_and_numpy(task, bare_python, tmp_path):
     names = [name for name, (kind, *_) in NETWORKS.items() if kind.task == task]
@@ -144,7 +144,7 @@ def test_a_checkpoint_keeps_the_link_of_its_training(pagnn):
     assert json.loads(session.get_modelmeta().custom_metadata_map["sounded"])[1] == [0, 1] * 4
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_complex_pagnn_is_exported_for_the_downlink_snr_that_is_asked_for(pagnn):
     flags = ["--weights=pagnn-complex", "--task=precoding", "--downlink_snr_db=0", "--antennas=12"]
     pagnn("export", *flags, "--users=3", "--output=model.onnx")

@@ -20,7 +20,7 @@ from pagnn_lightning.radio.problem import Problem
 from pagnn_lightning.solvers import wmmse
 from pagnn_lightning.solvers.robust import group_precoder
 from pagnn_lightning.solvers.wmmse import group_wmmse
-from tests.helpers import draw
+from tests.helpers import draw, sampled
 
 NOISE, WEIGHTS = 0.1, np.array([1.0, 2.0, 0.7])
 
@@ -120,9 +120,7 @@ def ours_and_the_best(objective, limit, link, seed):
     return ours, by_slsqp(objective, loads, limit == "total", rates, shape, weights)
 
 
-@pytest.mark.parametrize(
-    "link", ["known", *(pytest.param(n, marks=pytest.mark.slow) for n in [*LINKS][1:])]
-)
+@pytest.mark.parametrize("link", sampled(LINKS))
 @pytest.mark.parametrize("limit", LIMITS)
 @pytest.mark.parametrize("objective", SCORES)
 def test_the_solver_comes_within_a_percent_of_an_independent_optimiser(objective, limit, link):

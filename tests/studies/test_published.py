@@ -7,12 +7,13 @@ import pytest
 
 from benchmarks.table import RESULTS
 from pagnn_lightning.config_files import shipped_studies
+from tests.helpers import sampled
 
 PUBLISHED = RESULTS / "studies"
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", shipped_studies())
+@pytest.mark.parametrize("name", sampled(shipped_studies(), every=10))
 def test_a_published_study_has_nothing_left_to_run_and_gives_its_table(name, pagnn, monkeypatch):
     def refuse(*_, **__):
         pytest.fail(f"Runs are missing: pagnn study {name} --results docs/results/studies")

@@ -7,7 +7,7 @@ import pytest
 from benchmarks.scores import classical_configs, few_samples, flags_for
 from benchmarks.table import RESULTS
 from pagnn_lightning.inference.models.shipped import WEIGHTS
-from tests.helpers import runs
+from tests.helpers import runs, sampled
 
 pytestmark = pytest.mark.slow
 
@@ -24,7 +24,9 @@ def measured(task):
     return runs()[1][-1].data.metrics[METRICS[task]]
 
 
-@pytest.mark.parametrize("path", sorted(WEIGHTS.iterdir()), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", sampled(sorted(WEIGHTS.iterdir()), every=5), ids=lambda path: path.stem
+)
 def test_shipped_weights(pagnn, path):
     task = path.stem.partition("-")[0]
     pagnn("test", *(f"--{flag}={value}" for flag, value in flags_for(path).items()))
@@ -32,6 +34,7 @@ def test_shipped_weights(pagnn, path):
     assert measured(task) == pytest.approx(score, rel=5e-4)
 
 
+@pytest.mark.exhaustive
 def test_a_hundred_steps_of_fine_tuning_keep_what_six_hours_have_learned(pagnn):
     """Even the last step's weights do, and not only the best, which may be the starting ones."""
     pagnn("fit", "--config=precoding/pagnn", "--weights=pagnn", "--trainer.max_steps=100")
@@ -42,10 +45,10 @@ def test_a_hundred_steps_of_fine_tuning_keep_what_six_hours_have_learned(pagnn):
     )
 
 
-@pytest.mark.parametrize(("config", "is_in_study"), classical_configs().items())
-def test_classical_methods(pagnn, config, is_in_study):
+@pytest.mark.parametrize("config", sampled(classical_configs(), every=6))
+def test_classical_methods(pagnn, config):
     task, method = config.split("/")
-    if is_in_study:
+    if classical_configs()[config]:
         pagnn("test", "--config", config)
         score = published(f"studies/{task}-methods.csv", method=method)[METRICS[task]]
     else:
@@ -55,12 +58,14 @@ def test_classical_methods(pagnn, config, is_in_study):
     assert measured(task) == pytest.approx(float(score), rel=2e-4)
 
 
+@pytest.mark.exhaustive
 def test_the_mixture(pagnn):
     pagnn("fit", "--config=estimation/gmm", "--data.antennas=16", "--then_test")
     row = published("studies/estimation-antennas.csv", method="gmm", antennas="16")
     assert measured("estimation") == pytest.approx(float(row["test/mse"]), rel=5e-3)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("task", "antennas", "flags", "tolerance"),
     [("estimation", "16", [], 0.02), ("precoding", "4", ["--data.users=4"], 0.01)],

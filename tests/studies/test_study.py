@@ -226,7 +226,7 @@ def test_a_callback_and_an_optimiser_in_the_current_folder(pagnn, commands, valu
     assert all(map(Path.exists, map(Path, ["Adam", "Descent"])))
 
 
-@pytest.mark.parametrize("spreadsheet", [pytest.param(False, marks=pytest.mark.slow), True])
+@pytest.mark.parametrize("spreadsheet", [pytest.param(False, marks=pytest.mark.exhaustive), True])
 def test_published_results_count_as_finished_in_a_new_store(pagnn, commands, spreadsheet):
     pagnn("study", write_study(), "--results=published")
     path = Path("published/mine.csv")
@@ -275,7 +275,13 @@ def test_only_what_decides_a_result_is_in_its_fingerprint():
 
 @pytest.mark.parametrize(
     ("config", "width", "steps", "batch_size"),
-    [("transformer", 128, 40000, 256), ("dual-cnn", 32, 40000, 256), ("gmm", None, 1, 50000)],
+    [
+        ("transformer", 128, 40000, 256),
+        ("dual-cnn", 32, 40000, 256),
+        ("gmm", None, 1, 50000),
+        ("pagnn-complex", 8, 40000, 256),
+        ("wideband-pagnn-complex", 6, 40000, 2),
+    ],
 )
 def test_the_papers_budget(config, width, steps, batch_size):
     arguments = config_arguments(Method(config, config), "estimation", "paper", Path())

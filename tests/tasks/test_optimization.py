@@ -297,7 +297,9 @@ def test_fine_tuning_goes_on_to_samples_that_the_weights_have_not_seen(pagnn):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:torch", "ignore::DeprecationWarning:torch")
-@pytest.mark.parametrize("backend", ["eager", pytest.param("inductor", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "backend", ["eager", pytest.param("inductor", marks=pytest.mark.exhaustive)]
+)
 def test_a_compiled_pagnn_gives_the_same_decisions(backend):
     for task, kind in (("estimation", PAGNNEstimator), ("precoding", PAGNNPrecoder)):
         seen, policy = draw(task, antennas=4, users=2).observation, kind(width=8, layers=2)
@@ -307,7 +309,7 @@ def test_a_compiled_pagnn_gives_the_same_decisions(backend):
             assert mismatch(torch.compile(policy, backend=backend)(seen), expected) < 1e-5
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore::UserWarning:torch", "ignore::DeprecationWarning:torch")
 def test_a_compiled_task_trains_to_the_same_scores():
     def trained(wrap):

@@ -48,7 +48,7 @@ def test_a_short_training_beats_lmmse(policy, mse):
     ("policy", "rate"),
     [
         (lambda: PAGNNPrecoder(2, 16, 3), 8),
-        pytest.param(lambda: AdaptivePrecoder(1, 16), 10.7, marks=pytest.mark.slow),
+        pytest.param(lambda: AdaptivePrecoder(1, 16), 10.7, marks=pytest.mark.exhaustive),
     ],
 )
 def test_a_short_training_beats_outdated_wmmse(policy, rate):

@@ -10,7 +10,7 @@ from benchmarks.learning_rates import searched_configs
 from pagnn_lightning.config_files import read_config
 from pagnn_lightning.tasks import PrecodingTask
 from pagnn_lightning.tracking.watchdog import CHECK_STEPS
-from tests.helpers import TINY, with_slow_variants
+from tests.helpers import TINY, first_of_each_policy, sampled
 from tests.waits import Counted
 
 
@@ -61,13 +61,13 @@ def waits(pagnn, monkeypatch):
     return count
 
 
-@pytest.mark.parametrize("name", with_slow_variants(NARROWBAND))
+@pytest.mark.parametrize("name", first_of_each_policy(NARROWBAND))
 def test_an_ordinary_step_waits_for_nothing(waits, name):
     assert waits(f"--config={name}", steps=2)[2] == []
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("arguments", OTHERS, ids=" ".join)
+@pytest.mark.parametrize("arguments", sampled(OTHERS, every=4), ids=" ".join)
 def test_no_option_makes_it_wait(waits, arguments):
     assert waits(*arguments, steps=2)[2] == []
 
