@@ -14,7 +14,7 @@ from pagnn_lightning.solvers.beams import own_modes
 from pagnn_lightning.solvers.combs import Comb, for_each_pattern, merged
 from pagnn_lightning.solvers.toeplitz import continued_srs, solve_spectrum
 
-LEAST_TOLERANCE = 1e-7
+LEAST_TOLERANCE = 1e-9
 WITH_GAPS = 0.01  # They slow a solve down, which must not pass for its end.
 
 

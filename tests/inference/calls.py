@@ -1,7 +1,7 @@
 """Calls of `estimate`, `precode`, the file commands and the policies, made with NumPy alone.
 
 Run this file with a release on the path to print what that release answers, or with the argument
-`magnitudes` those of its precoders with subcarriers.
+`wideband` its results with subcarriers, in the form that any processor repeats.
 """
 
 import contextlib
@@ -13,6 +13,7 @@ import warnings
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import torch
@@ -21,6 +22,7 @@ import pagnn_lightning as pagnn
 from pagnn_lightning import policies
 from pagnn_lightning.cli.main import main
 from pagnn_lightning.radio import Axis, DualPolarizedArray, UniformArray
+from pagnn_lightning.solvers import toeplitz
 
 PROJECTIONS = 4
 
@@ -275,6 +277,25 @@ def outcome(work):
     return arrays, said, error
 
 
+@contextlib.contextmanager
+def converged():
+    """Run each solve to its end. Where one stops early, rounding moves its result by percents."""
+    solve = toeplitz._conjugate_gradients
+
+    def to_the_end(response, inverse, target, grid, present, tolerance, *others):
+        return solve(response, inverse, target, grid, present, 0 * tolerance + 1e-8, *others)
+
+    with mock.patch.multiple(toeplitz, _conjugate_gradients=to_the_end, MAX_ITERATIONS=2000):
+        yield
+
+
+def wideband_outcome(name, work):
+    """With converged solves, and precoders as magnitudes, since a group's beam has any phase."""
+    with converged():
+        arrays, said, error = outcome(work)
+    return [abs(values) if "precod" in name else values for values in arrays], said, error
+
+
 def digest(values):
     """Its kind, and its products with some fixed random vectors, which any change would move."""
     kind = f"{values.dtype} {list(values.shape)}"
@@ -292,8 +313,8 @@ if __name__ == "__main__":
     for name, work in all_calls().items():
         arrays, said, error = outcome(work)
         answer = [[*map(digest, arrays)], said, error]
-        if "magnitudes" in sys.argv:
-            is_wanted = "precod" in name and len(arrays) == 1 and arrays[0].ndim > 3
-            answer = [digest(abs(arrays[0]))] if is_wanted else None
+        if "wideband" in sys.argv:
+            is_wideband = arrays and arrays[0].ndim > (3 if "precod" in name else 4)
+            answer = is_wideband and [*map(digest, wideband_outcome(name, work)[0])]
         lines += [f"{json.dumps(name)}: {json.dumps(answer)}"] * bool(answer)
     print("{", ",\n".join(lines), "}", sep="\n")

@@ -163,7 +163,7 @@ def test_one_plane_wave_fits_its_array():
 
 @pytest.mark.parametrize("mask", [np.arange(96) % 2 == 0, np.arange(96) != 30])
 def test_the_error_between_pilots_falls_with_the_noise(mask):
-    channel = draw("estimation", 1, antennas=16, users=2, subcarriers=96).truth.channel
+    channel = draw("estimation", 4, antennas=16, users=2, subcarriers=96).truth.channel
     noise, errors = torch.randn_like(channel), []
     for snr_db in (20, 30, 40, 50):
         guess = estimate(channel + 10 ** (-snr_db / 20) * noise, 10 ** (-snr_db / 10), sounded=mask)

@@ -7,6 +7,7 @@ import pytest
 
 import pagnn_lightning as pagnn
 from pagnn_lightning import InputError, OutOfRangeWarning
+from tests.inference.calls import converged
 from tests.links import arrays, nmse_db
 
 PANEL = "upa:2x4x2"
@@ -85,6 +86,7 @@ def test_unrelated_subcarriers_get_the_narrowband_result(kind, noise_power):
     np.testing.assert_allclose(estimate, one_by_one(srs, noise_power), atol=1e-3)
 
 
+@converged()
 def test_noise_that_differs_between_users_is_told_or_measured():
     srs, channel = arrays(users=2)
     gains = 10 ** np.random.default_rng(0).uniform(-8, -6, (8, 2))

@@ -14,6 +14,7 @@ from pagnn_lightning.policies.pagnn.layers import AlongSubcarriers
 from pagnn_lightning.radio import Band, UniformArray
 from pagnn_lightning.radio.array_specs import make_array
 from tests.helpers import mismatch, randomized
+from tests.inference.calls import converged
 from tests.links import needs_sionna, nmse_db, wideband
 
 NETWORK = {"subframes": 1, "width": 4, "layers": 2, "skip": True}
@@ -34,6 +35,7 @@ ESTIMATORS = {
 
 @pytest.mark.parametrize("name", ESTIMATORS)
 @torch.no_grad()
+@converged()
 def test_unsounded_entries_and_other_samples_do_not_matter(name):
     policy = randomized(ESTIMATORS[name]()).eval()
     seen = wideband(users=2, subframes=2, comb=2, unused_subcarriers=[0, 20, 21]).observation
@@ -111,6 +113,7 @@ def test_a_wideband_network_sizes_itself_for_the_subcarriers_and_needs_them():
         policy(wideband(subcarriers=None).observation)
 
 
+@converged()
 def test_the_adaptive_model_follows_a_users_phase_scale_timing_and_polarisation():
     policy, seen = pagnn.load("adaptive", "estimation", wideband=True), wideband().observation
     turn = torch.tensor([[0.6, 0.8j], [0.8j, 0.6]])
