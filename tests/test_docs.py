@@ -69,7 +69,7 @@ def study_of_the_examples(pagnn, name, *flags):
     return {row["method"]: float(row[metric]) for row in reversed(rows)}
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_page_on_your_own_objective(pagnn):
     brief = ["--trainer.max_steps=40", "--data.val_samples=20", "--data.test_samples=40"]
     scores = study_of_the_examples(pagnn, "energy", *brief)
