@@ -27,6 +27,7 @@ MOST_DOUBT = 0.3  # Of a prediction that states over half the power as its error
 COMMON = 0.2  # So many of the users never fail by chance.
 # The rehearsal of a prediction has this share of the band, and at most so many soundings.
 BAND_SHARE, MIN_TONES, MIN_COLUMNS, MAX_SOUNDINGS = 0.25, 12, 16, 16
+ENOUGH_SOUNDINGS = 3
 _OF_A_USER = (Axis.ANTENNA, Axis.SUBFRAME, Axis.SUBCARRIER)
 
 
@@ -188,7 +189,9 @@ def judge_prediction(
     fails = (is_worse & (error > held.minimum(strength))) | is_wild
     fails |= error > WORSE * 2 * slack * held
     if fails.float().mean() > COMMON:  # The model does not suit this input, so less proof will do.
-        error = error.maximum(away - held).maximum((size - strength) * (size > WORSE * most))
+        # A slow user may be coming out of a fade, but then stays near its last sounding.
+        is_loud = (size > WORSE * most) & (away > held)
+        error = error.maximum(away - held).maximum((size - strength) * is_loud)
         fails |= error > held.minimum(strength)
     fails &= sounded.any(_OF_A_USER, keepdim=True)
 
@@ -232,8 +235,11 @@ def _rehearsed(
     # The target's own noise, and a doubt about its power, bound how well an error can be read.
     margin = noise_power * 0.15 + SIGMAS / 2 * ours / count.sqrt()
     real = ours - noise_power
-    is_off = (real - margin > OFF * stated) | ((real + margin) * OFF < stated) | is_worse
-    is_off &= known.any(_OF_A_USER, keepdim=True)
+    is_off = (real - margin > OFF * stated) | ((real + margin) * OFF < stated)
+    # A gap in a short history makes the rehearsal another task than the prediction.
+    arrived = srs[:, :, :, :-1].ne(0).any((Axis.ANTENNA, Axis.SUBCARRIER), keepdim=True)
+    is_off &= _total(arrived) >= min(ENOUGH_SOUNDINGS, arrived.shape[Axis.SUBFRAME])
+    is_off = (is_off | is_worse) & known.any(_OF_A_USER, keepdim=True)
     return (real.maximum(margin) / stated).where(is_off, 1), is_worse
 
 

@@ -14,7 +14,10 @@ from benchmarks import impairment_strengths
 from benchmarks.imperfect_srs import KINDS, run_case, summary
 from pagnn_lightning import InputError, OutOfRangeWarning, estimate, precode
 from pagnn_lightning.data import PrecodingData, SalehValenzuela, SRSFile
-from pagnn_lightning.radio import Impairments, wideband_sum_rate
+from pagnn_lightning.policies import Observation
+from pagnn_lightning.policies.checks import judge_prediction
+from pagnn_lightning.policies.posterior import Estimate
+from pagnn_lightning.radio import Impairments, UniformArray, wideband_sum_rate
 from pagnn_lightning.radio.measures import power
 from pagnn_lightning.solvers import toeplitz, wmmse
 from tests.helpers import draw, mismatch
@@ -219,6 +222,26 @@ def test_a_wild_prediction_is_blended_and_its_variance_corrected():
         checked, variance = estimate(srs, 0.003, **options, check=True)
     assert error_db(checked, channel) < 0.5 < 10 < error_db(plain, channel)
     assert float(variance.mean()) == pytest.approx(float(power(checked - channel).mean()), rel=0.5)
+
+
+def test_a_slow_user_who_leaves_a_fade_is_not_blamed_for_the_others():
+    phases = torch.rand(1, 16, 4, 1, 24, generator=torch.Generator().manual_seed(0))
+    pattern = torch.polar(torch.ones_like(phases), 2 * torch.pi * phases)
+    srs, future = pattern * torch.tensor([0.7, 1.0])[:, None], 1.25 * pattern
+    future[:, :, 1:] *= 9  # The other users' predictions are wild.
+    stated = Estimate(future, torch.full((1, 1, 4, 1, 24), 1e-3))
+    seen = Observation(srs, 1e-3, UniformArray(16))
+    verdict = judge_prediction(stated, seen, [1], predict=None)
+    assert verdict.fails.tolist() == [[False, True, True, True]]
+
+
+@pytest.mark.parametrize("missed", [1, 2])
+def test_a_gap_in_a_short_history_does_not_mislead_the_stated_variance(missed):
+    link = {"users": 1, "subcarriers": 48, "subframes": 4, "horizon": 2, "uplink_snr_db": 20}
+    srs, channel = impaired(samples=24, link=link)
+    srs[:, :, :, missed] = 0
+    mean, variance = estimate(srs, array=PANEL, horizon=2, return_variance=True)
+    assert abs(10 * (variance.mean() / power(mean - channel).mean()).log10()) < 2.5
 
 
 def test_the_estimate_of_a_missed_sounding_is_not_stated_to_be_good():

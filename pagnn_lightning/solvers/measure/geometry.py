@@ -16,7 +16,7 @@ TESTED_ENTRIES = 2**16
 TESTED_DELAYS = 32  # A user's strongest. The others hold little but noise.
 # A DFT concentrates 0.2 to 0.7 of what eigenmodes do, and under 0.1 if the ports are shuffled.
 MIN_DFT_SHARE = 0.15
-MIN_COHERENCE = 0.5  # Few paths, whose modes beat any DFT, have more. Shuffled ports have less.
+MIN_COHERENCE = 0.45  # Few paths, whose modes beat any DFT, have more. Shuffled ports have less.
 MIN_EVIDENCE = 1.3  # Eigenmodes must concentrate the SRS this many times as much as they do noise.
 
 
