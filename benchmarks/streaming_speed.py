@@ -126,3 +126,7 @@ def checking() -> Iterator[Result]:
         call = partial(estimate, srs, array=link.get("array"))
         ours, rival = race(5, 1, call, partial(call, check=False))
         yield slow_down(f"estimate, {name}", "unchecked", ours, rival, 1.5)
+    srs = draw(PrecodingData(**band, subframes=3), 1).observation.srs
+    call = partial(estimate, srs, array=ARRAY, horizon=1)
+    ours, rival = race(5, 1, call, partial(call, check=False))
+    yield slow_down("prediction, wideband, 3 soundings", "unchecked", ours, rival, 1.5)
