@@ -7,7 +7,7 @@ import torch
 from pagnn_lightning.cli.messages import quieten_lightning
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.kernel import native
-from pagnn_lightning.tasks.checkup import STEPS, TOLERANCES, devices, examine
+from pagnn_lightning.tasks.checkup import CASES, STEPS, TOLERANCES, devices, examine
 from pagnn_lightning.tasks.description import versions
 from pagnn_lightning.tracking.store import Store
 
@@ -31,13 +31,13 @@ def main(command: str, arguments: list[str]) -> int:
         print(f"{name:17}{text}")
 
     print(f"\n{STEPS} steps and a test of each task, against plain PyTorch on the CPU:", flush=True)
+    width = max(map(len, CASES)) + 2
     for found in examine():
         limit = TOLERANCES[found.precision]
         detail = found.error or f"differs by {found.difference:.0e}, and may by {limit:.0e}"
         verdict = "ok" if found.is_sound else "FAULT"
-        print(
-            f"{found.case:22}{found.device!s:8}{found.precision:12}{verdict:7}{detail}", flush=True
-        )
+        tried = f"{found.case:{width}}{found.device!s:8}{found.precision:12}"
+        print(f"{tried}{verdict:7}{detail}", flush=True)
         faults += not found.is_sound
     print(f"\nFaults: {faults}" if faults else "\nAll is well.")
     return int(faults > 0)

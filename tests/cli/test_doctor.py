@@ -12,6 +12,7 @@ def test_a_sound_machine_is_described_and_passes(pagnn):
     for fact in (torch.__version__, "threads", "mlflow.db, which answers", native.state()):
         assert fact in out
     assert out.count(" ok ") == 2 * len(checkup.CASES) * len(checkup.devices())
+    assert all(f"{case}  " in out for case in checkup.CASES)
 
 
 @pytest.fixture
