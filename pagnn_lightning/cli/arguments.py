@@ -92,8 +92,8 @@ class Layers:
 
     def empty_keys(self) -> list[str]:
         """The settings that are given as null."""
-        configs = [*self.configs, *map(_null_config, self.flags)]
-        return [key for config in configs for key, value in flatten(config) if value is None]
+        keys = [key for config in self.configs for key, value in flatten(config) if value is None]
+        return keys + [flag[2:].partition("=")[0] for flag in self.flags if flag.endswith("=null")]
 
 
 def command_line(command: str, arguments: list[str]) -> str:

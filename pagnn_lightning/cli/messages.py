@@ -70,7 +70,9 @@ def as_input_errors(layers: Layers) -> Iterator[None]:
             if isinstance(cause, InputError):
                 raise cause from None
         empty = layers.empty_keys()
-        if isinstance(error, TypeError) and "NoneType" in str(error) and empty:
+        if empty and any(
+            type(cause) is TypeError and "NoneType" in str(cause) for cause in causes_of(error)
+        ):
             raise InputError(
                 f"A setting that needs a value is empty: {' or '.join(empty)}."
             ) from error

@@ -72,9 +72,12 @@ def test_a_flag_sets_a_policys_argument_to_null_and_keeps_the_others(flags):
     assert PagnnCLI("fit", [*common, *flags]).resolved_config() == expected
 
 
-def test_a_null_flag_is_named_where_a_value_is_needed():
-    with pytest.raises(InputError, match=r"needs a value is empty: model\.policy\.width\."):
-        PagnnCLI("fit", ["--config=precoding/pagnn", "--model.policy.width", "null"])
+@pytest.mark.parametrize(
+    "key", ["model.policy.width", "data.uplink_snr_db", "data.impairments.dead_ports"]
+)
+def test_a_null_flag_is_named_where_a_value_is_needed(key):
+    with pytest.raises(InputError, match=f"needs a value is empty: {key}"):
+        PagnnCLI("fit", ["--config=precoding/pagnn", f"--{key}", "null"])
 
 
 @pytest.mark.parametrize(
