@@ -190,7 +190,7 @@ def judge_prediction(
     fails |= error > WORSE * 2 * slack * held
     if fails.float().mean() > COMMON:  # The model does not suit this input, so less proof will do.
         # A slow user may be coming out of a fade, but then stays near its last sounding.
-        is_loud = (size > WORSE * most) & (away > held)
+        is_loud = (size > WORSE * most) & ((away > held) | (held > strength))
         error = error.maximum(away - held).maximum((size - strength) * is_loud)
         fails |= error > held.minimum(strength)
     fails &= sounded.any(_OF_A_USER, keepdim=True)
