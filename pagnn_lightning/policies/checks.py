@@ -27,7 +27,7 @@ MOST_DOUBT = 0.3  # Of a prediction that states over half the power as its error
 COMMON = 0.2  # So many of the users never fail by chance.
 # The rehearsal of a prediction has this share of the band, and at most so many soundings.
 BAND_SHARE, MIN_TONES, MIN_COLUMNS, MAX_SOUNDINGS = 0.25, 12, 16, 16
-ENOUGH_SOUNDINGS = 3
+ENOUGH_SOUNDINGS = 3  # A rehearsal across a gap needs so many to correct a variance.
 _OF_A_USER = (Axis.ANTENNA, Axis.SUBFRAME, Axis.SUBCARRIER)
 
 

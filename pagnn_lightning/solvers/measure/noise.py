@@ -57,8 +57,8 @@ class SubarrayMeter:
 
     max_share = 0.8
 
-    def __init__(self, grid: Grid, size: int) -> None:
-        self.grid = grid
+    def __init__(self, grid: Grid) -> None:
+        self.grid, size = grid, math.prod(window_for(grid))
         self.third, self.sixth = max(2, round(size / 3)), max(1, size // 6)
         generator = torch.Generator().manual_seed(0)
         shape = (max(16, CALIBRATION_VECTORS * 128 // max(128, math.prod(grid))), math.prod(grid))
@@ -207,8 +207,8 @@ def _read_users(meter: Meter, users: Tensor) -> tuple[Tensor, Tensor]:
 
 @lru_cache(maxsize=16)
 def _subarray_meter(array: AntennaArray) -> SubarrayMeter | None:
-    if isinstance(array, UniformArray) and (window := window_for(array.grid)):
-        return SubarrayMeter(array.grid, math.prod(window))
+    if isinstance(array, UniformArray) and window_for(array.grid):
+        return SubarrayMeter(array.grid)
     return None
 
 
