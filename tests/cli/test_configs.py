@@ -1,6 +1,7 @@
 """A config gives the same run however it was saved."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -76,7 +77,7 @@ def test_a_flag_sets_a_policys_argument_to_null_and_keeps_the_others(flags):
     "key", ["model.policy.width", "data.uplink_snr_db", "data.impairments.dead_ports"]
 )
 def test_a_null_flag_is_named_where_a_value_is_needed(key):
-    with pytest.raises(InputError, match=f"needs a value is empty: {key}"):
+    with pytest.raises(InputError, match=re.escape(f"needs a value is empty: {key}.")):
         PagnnCLI("fit", ["--config=precoding/pagnn", f"--{key}", "null"])
 
 

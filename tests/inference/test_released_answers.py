@@ -12,7 +12,8 @@ from tests.inference.calls import JOBS, all_calls, digest, outcome, wideband_out
 RELEASED = json.loads((REPOSITORY / "tests/stored/acd6dbf/answers.json").read_text())
 CALLS = all_calls()
 # Another processor rounds otherwise, and an iterative solve may then stop one step apart.
-TOLERANCE, OF_WIDEBAND_PRECODERS = 5e-3, 2e-2
+TOLERANCE = 5e-3
+LOOSER = {"precode: band, given": 2e-2}  # The release's own moves by 6e-3 with the instruction set.
 ADVICE = "train a model with"  # What follows it names today's best config.
 
 WIDEBAND = json.loads((REPOSITORY / "tests/stored/acd6dbf/wideband.json").read_text())
@@ -46,7 +47,7 @@ def test_a_small_panel_fits_its_own_array(name):
 @pytest.mark.parametrize("name", [name for name in RELEASED if name not in CORRECTED])
 def test_a_call_has_its_released_result_warnings_and_error(name):
     released, released_warnings, released_error = RELEASED[name]
-    tolerance = OF_WIDEBAND_PRECODERS if name in WIDEBAND and "precod" in name else TOLERANCE
+    tolerance = LOOSER.get(name, TOLERANCE)
     if name in WIDEBAND:
         (arrays, warnings, error), released = wideband_outcome(name, CALLS[name]), WIDEBAND[name]
     else:
