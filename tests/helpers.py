@@ -1,6 +1,7 @@
 """What tests in several folders share."""
 
 import os
+import tarfile
 from dataclasses import replace
 from pathlib import Path
 from unittest import mock
@@ -43,6 +44,17 @@ def first_of_each_policy(configs):
         cases.append(pytest.param(name, marks=[pytest.mark.exhaustive] * (policy in seen)))
         seen.add(policy)
     return cases
+
+
+def unpack_release(archive):
+    """Put the `networks` or the `project` that release 1569fd6 wrote into the current folder."""
+    with tarfile.open(REPOSITORY / f"tests/stored/1569fd6/{archive}.tar.xz") as file:
+        file.extractall(filter="data")
+
+
+def stored_networks():
+    with tarfile.open(REPOSITORY / "tests/stored/1569fd6/networks.tar.xz") as file:
+        return sorted(Path(name).stem for name in file.getnames() if name.endswith(".ckpt"))
 
 
 def draw(task, samples=3, **settings):

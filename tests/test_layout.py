@@ -6,8 +6,8 @@ import pytest
 
 from tests.helpers import REPOSITORY
 
-ORDER = ["radio", "solvers", "policies", "files", "inference", "data", "tasks", "tracking"]
-ORDER += ["studies", "cli"]
+ORDER = ["radio", "solvers", "policies", "checkpoints", "files", "inference", "data", "tasks"]
+ORDER += ["tracking", "studies", "cli"]
 
 
 @pytest.mark.parametrize("folder", ORDER)

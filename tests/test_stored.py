@@ -1,19 +1,28 @@
-"""Files that each released format wrote still open, and mean the same. Never regenerate them."""
+"""Files that each released format wrote still open, and mean the same. Never regenerate them.
+
+`1569fd6/networks.tar.xz` has a checkpoint of each network class, and its decisions on its test set.
+`1569fd6/project.tar.xz` has a folder with two studies and a registered model. The model's copy of
+the package is without the shipped weights, which it does not read.
+"""
 
 import shutil
+import subprocess
+import sys
+from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
-from pagnn_lightning import ChannelTracker
-from pagnn_lightning.inference.models.saved import FORMAT_VERSION, read_saved
+from pagnn_lightning import ChannelTracker, precode
+from pagnn_lightning.inference.models.saved import LATEST_VERSION, read_saved
 from pagnn_lightning.inference.tracker.channel_tracker import STATE_VERSION
-from tests.helpers import REPOSITORY, mismatch, runs
+from tests.helpers import REPOSITORY, mismatch, runs, stored_networks, unpack_release
 
-TEST_SUM_RATES = {1: 1.49331}
+TEST_SUM_RATES = {1: 1.49331, 2: 1.55775}
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", range(1, LATEST_VERSION + 1))
 def test_a_stored_run_can_be_tested_repeated_and_resumed(pagnn, version):
     shutil.copytree(REPOSITORY / f"tests/stored/v{version}", "old")
     pagnn("test", "--ckpt_path=old/last.ckpt")
@@ -44,3 +53,38 @@ def test_a_stored_tracker_goes_on_as_it_would_have(version):
     for sounding in later["soundings"]:
         tracker.update(sounding)
     assert mismatch(tracker.predict(), later["prediction"]) < 1e-2
+
+
+@pytest.mark.filterwarnings("ignore::pagnn_lightning.OutOfRangeWarning")
+@pytest.mark.parametrize("name", stored_networks())
+def test_each_stored_network_decides_as_it_did(pagnn, name):
+    unpack_release("networks")
+    pagnn("predict", f"--ckpt_path=networks/{name}.ckpt", "--output=now.npy")
+    now, then = (torch.from_numpy(np.load(file)) for file in ("now.npy", f"networks/{name}.npy"))
+    assert mismatch(now, then) < 1e-2  # Another processor may stop a solve one step apart.
+
+
+@pytest.mark.filterwarnings("ignore::pagnn_lightning.OutOfRangeWarning")
+def test_a_stored_registered_model_gives_its_answer(project):
+    unpack_release("project")
+    request = np.load("request.npz")
+    srs = request["srs"].view(np.complex64)[..., 0]
+    precoder = precode(srs, model="models:/beams@live", noise_power=0.05, downlink_snr_db=10)
+    np.testing.assert_allclose(precoder, request["precoder"], atol=1e-4)
+
+
+SERVE = """
+import sys, mlflow, numpy as np
+request, params = np.load("request.npz"), {"noise_power": 0.05, "downlink_snr_db": 10.0}
+answer = mlflow.pyfunc.load_model(sys.argv[1]).predict({"srs": request["srs"]}, params)
+np.save("served.npy", answer["precoder"] @ [1, 1j])
+"""
+
+
+@pytest.mark.slow
+def test_mlflow_still_loads_a_stored_registered_model(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    unpack_release("project")
+    (model,) = Path("mlruns/artifacts").glob("*/artifacts/models/*")
+    subprocess.run([sys.executable, "-c", SERVE, model], check=True)
+    np.testing.assert_allclose(np.load("served.npy"), np.load("request.npz")["precoder"], atol=1e-4)
