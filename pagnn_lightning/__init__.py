@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from pagnn_lightning.inference.api import estimate, load, plan, precode
     from pagnn_lightning.inference.tracker.channel_tracker import ChannelTracker
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ChannelTracker",
     "InputError",

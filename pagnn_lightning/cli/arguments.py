@@ -12,6 +12,7 @@ from typing import Any
 
 import yaml
 
+from pagnn_lightning.checkpoints.migrations import upgraded_config, upgraded_file
 from pagnn_lightning.config_files import (
     EXPONENT,
     drop_tuning,
@@ -135,6 +136,7 @@ def layer_arguments(command: str, arguments: list[str]) -> Layers:
 
     for part in foreign_parts([configs, _flag_configs(flags)]):
         import_if_local(part)
+    configs = [upgraded_file(config) for config in configs]
 
     location = known.ckpt_path or _last_given(configs, "ckpt_path")
     if command == "fit":
@@ -160,7 +162,7 @@ def layer_arguments(command: str, arguments: list[str]) -> Layers:
         vet(origin, stored, known.trust_checkpoint)
         for config in shipped:
             drop_tuning(config)
-        configs = [stored, *configs]
+        configs = [upgraded_config(stored), *configs]
     elif not describes_itself and not any(map(_ASKS_FOR_HELP.match, flags)):
         raise InputError("Give --config (`pagnn configs` lists them) or --ckpt_path.")
     return Layers(found or named, configs, shipped, own, flags, found is not None, tracking_uri)

@@ -12,6 +12,7 @@ from jsonargparse import Namespace
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, instantiate_class
 from lightning.pytorch.utilities.enums import LightningEnum
 
+from pagnn_lightning.checkpoints.migrations import upgraded_config
 from pagnn_lightning.cli.arguments import Action, action_of, layer_arguments
 from pagnn_lightning.cli.defaults import settle_defaults
 from pagnn_lightning.cli.messages import as_input_errors, quieten_lightning
@@ -182,7 +183,8 @@ class PagnnCLI(LightningCLI):
         settled = Namespace(seed_everything=self.config.seed_everything, data=self.config.data)
 
         def parse_with(policy: dict[str, Any]) -> None:
-            layer = {"model": {"init_args": {"policy": with_defaults(policy), **inherited}}}
+            whole = with_defaults(upgraded_config(policy))
+            layer = {"model": {"init_args": {"policy": whole, **inherited}}}
             self._parse(layer)
             self.config.update(settled)
 

@@ -10,6 +10,7 @@ from lightning.pytorch.callbacks import BatchSizeFinder, LearningRateFinder, Tim
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 
+from pagnn_lightning.checkpoints.migrations import upgraded_config
 from pagnn_lightning.configurable import Configurable, parameters_of
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.errors import InputError
@@ -108,7 +109,7 @@ class PolicyModule(Configurable, LightningModule):
         if has_trained and not getattr(self.trainer, "datamodule", None) and self._data("fit"):
             raise InputError("A loader would repeat its samples; resume with the data module.")
         if record := checkpoint.get(RECORD_KEY):
-            stored = record["config"]["model"]["init_args"]["policy"]
+            stored = upgraded_config(record["config"]["model"]["init_args"]["policy"])
             self.policy.size_as(stored.get("init_args", {}))
             warn_if_changed(stored, self.policy)
             if not is_resuming:

@@ -10,6 +10,7 @@ from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin
 
+from pagnn_lightning.checkpoints.migrations import upgraded_config
 from pagnn_lightning.configurable import (
     class_path,
     dataclass_of,
@@ -108,7 +109,7 @@ def build_policy(saved: Saved, trust: bool = False) -> Policy:
     vet(saved, saved.policy_config, trust, PYTHON_OPT_IN)
     try:
         with own_random_numbers(), own_precision():  # The first weights are drawn, and replaced.
-            policy = instantiate(saved.policy_config)
+            policy = instantiate(upgraded_config(saved.policy_config))
     except (ImportError, AttributeError, TypeError) as error:
         raise InputError(f"The policy in {saved.path} can't be built: {error}.") from error
     if not isinstance(policy, Policy):
@@ -121,7 +122,8 @@ def build_policy(saved: Saved, trust: bool = False) -> Policy:
 
 def stored_problem(saved: Saved, trust: bool, opt_in: str = PYTHON_OPT_IN) -> Problem:
     """The objective and the constraint that the weights were trained for."""
-    vet(saved, parts := saved.record.get("problem", {}), trust, opt_in)
+    vet(saved, saved.record.get("problem", {}), trust, opt_in)
+    parts = upgraded_config(saved.record.get("problem", {}))
     try:
         return PAPERS_PROBLEM.changed(
             *(instantiate(parts.get(key)) for key in vars(PAPERS_PROBLEM))
@@ -132,7 +134,7 @@ def stored_problem(saved: Saved, trust: bool, opt_in: str = PYTHON_OPT_IN) -> Pr
 
 def build_model(saved: Saved, trust: bool, task: type) -> dict[str, Any]:
     """The arguments of the stored task, with its trained policy ready to train on."""
-    model = saved.config["model"]
+    model = upgraded_config(saved.config["model"])
     others = {key: value for key, value in model["init_args"].items() if key != "policy"}
     # The caller builds the task, so the stored class is never imported.
     own = next(base for base in task.__mro__ if base.__module__.startswith("pagnn_lightning."))

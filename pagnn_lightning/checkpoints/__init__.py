@@ -1,0 +1,1 @@
+"""What users have stored, and how a later release reads it."""
