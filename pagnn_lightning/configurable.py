@@ -4,11 +4,11 @@ import dataclasses
 import importlib
 import inspect
 import sys
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import PurePath
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -17,8 +17,14 @@ MAX_ARRAY_ENTRIES = 2**14  # Room for antenna positions, and none for a data set
 
 
 class Configurable:
-    """Remembers its constructor's arguments, so that a checkpoint can say how to build it."""
+    """Remembers its constructor's arguments, so that a checkpoint can say how to build it.
 
+    Attributes:
+        revision: A shipped class raises it with any correction that changes its results under the
+            same arguments. Studies then redo the runs that use it.
+    """
+
+    revision: ClassVar[int] = 0
     _arguments: dict[str, Any]
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
@@ -75,24 +81,17 @@ def with_defaults(config: dict[str, Any]) -> dict[str, Any]:
     return config | ({"init_args": arguments} if arguments else {})
 
 
-def without_defaults(
-    config: Any, keep: Callable[[type], Collection[str]] = lambda _: (), kind: type | None = None
-) -> Any:
-    """A config without the arguments that are at their defaults, bar those that ``keep`` names."""
-    if isinstance(config, dict) and "class_path" in config:
-        arguments = without_defaults(
-            config.get("init_args", {}), keep, import_class(config["class_path"])
-        )
-        rest = {key: value for key, value in config.items() if key != "init_args"}
-        return rest | ({"init_args": arguments} if arguments else {})
-    if not (isinstance(config, dict) and kind):
+def without_defaults(config: Any) -> Any:
+    """A class's config without the arguments that are at their defaults."""
+    if not (isinstance(config, dict) and "class_path" in config):
         return config
-    defaults, known = defaults_of(kind), parameters_of(kind)
-    return {
-        name: without_defaults(value, keep, dataclass_of(known.get(name)))
-        for name, value in config.items()
-        if name in keep(kind) or name not in defaults or value != defaults[name]
+    defaults = defaults_of(import_class(config["class_path"]))
+    arguments = {
+        name: without_defaults(value)
+        for name, value in config.get("init_args", {}).items()
+        if name not in defaults or value != defaults[name]
     }
+    return {"class_path": config["class_path"]} | ({"init_args": arguments} if arguments else {})
 
 
 def flatten(values: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

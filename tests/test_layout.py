@@ -7,7 +7,7 @@ import pytest
 from tests.helpers import REPOSITORY
 
 ORDER = ["radio", "solvers", "policies", "checkpoints", "files", "inference", "data", "tasks"]
-ORDER += ["tracking", "studies", "cli"]
+ORDER += ["runs", "tracking", "studies", "cli"]
 
 
 @pytest.mark.parametrize("folder", ORDER)

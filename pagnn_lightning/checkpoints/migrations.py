@@ -11,6 +11,7 @@ from typing import Any
 from pagnn_lightning.configurable import dataclass_of, parameters_of
 
 Arguments = dict[str, Any]
+FIRST_VERSION = "0.1.0"  # That of every result which does not say.
 
 # Each argument that is newer than release 0.1.0, with the value that gives the behaviour before it.
 # A fingerprint leaves it out while it has that value, so finished runs are still found.
@@ -21,6 +22,39 @@ CHANGED_DEFAULTS: dict[str, Arguments] = {}
 # Release 0.1.0 put these into the configs and the commands of a study's runs.
 _STUDY_TAGS = ("mlflow.parentRunId", "mlflow.runName")
 _STUDY_TAG_PREFIX = "study."
+# That release's fingerprints left out an argument at its default, but for these.
+ALWAYS_COUNTED = {
+    "AdaptiveEstimator": "array_axes width layers rounds",
+    "AdaptivePrecoder": "array_axes width layers rounds doppler_shifts iterations",
+    "AttentionCNNEstimator": "subframes array_axes width layers domain",
+    "DualCNNEstimator": "subframes array_axes width layers",
+    "GMMEstimator": "antennas components max_iterations",
+    "GNN1D2DPrecoder": "antennas subframes width layers user_layers user_width",
+    "GNN2DPrecoder": "subframes width layers input_positions",
+    "IterativePrecoder": "iterations",
+    "OMPEstimator": "oversampling",
+    "PAGNNEstimator": "subframes width layers domain directions lag_window",
+    "PAGNNPrecoder": "subframes width layers domain directions lag_window",
+    "TransformerEstimator": "subframes width layers heads domain positional_encoding",
+    "TransformerPrecoder": "users subframes width layers heads",
+    "VanillaGNNEstimator": "subframes width layers domain input_positions",
+    "Task": "learning_rate warmup_fraction equal_power_fraction",
+    "ChannelData": "source uplink_snr_db carrier_hz subframe_s batch_size val_samples test_samples",
+    "Ranges": "antennas users subframes uplink_snr_db downlink_snr_db downlink_subframe speed_kmh"
+    " clusters",
+    "CDL": "profile sector_deg train_users val_users test_users pool_seed",
+    "ChannelFile": "axes variable upa_order normalization val_fraction test_fraction split_seed",
+    "MixedChannels": "clusters paper_share rayleigh_share rayleigh_antennas",
+    "SalehValenzuela": "clusters rays gain_variance azimuth_range_deg elevation_range_deg"
+    " angle_spread_deg movement_range_deg",
+}
+# How the SHA-256 of each weight file that it shipped begins.
+RELEASED_WEIGHTS = (
+    *("757980b3", "01c1ea84", "d93726b1", "17a1a07f", "f99b4a69", "981513a5"),
+    *("5ace4afb", "e0f739a9", "88c2fca3", "cafe6d7d", "bc4b7c06", "177d6c45"),
+    *("bd5c5af8", "1e67e55f", "693e8ec5", "be47b5ae", "61621433", "f1392635"),
+    *("28aef8a3", "3662f772", "f3299b39", "42913015", "5a87c3c7", "026f0f77"),
+)
 
 
 def upgraded_config(config: dict[str, Any]) -> dict[str, Any]:

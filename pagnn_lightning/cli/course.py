@@ -4,15 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from pagnn_lightning.cli.lightning_cli import PagnnCLI
-from pagnn_lightning.configurable import flatten, without_defaults
 from pagnn_lightning.data.epochs import Progress, limited, loader_batches, planned_steps
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.inference.models.saved import Saved
-from pagnn_lightning.tasks.description import OPTIMIZATION, changed_controls
+from pagnn_lightning.runs.identity import Identity
+from pagnn_lightning.tasks.description import OPTIMIZATION
 from pagnn_lightning.tracking.checkpointing import HAS_ENDED
 from pagnn_lightning.tracking.folder import LAST, run_id_in
-
-_EXPERIMENT = ("seed_everything", "model", "data", *OPTIMIZATION)
 
 
 @dataclass(frozen=True)
@@ -55,7 +53,7 @@ def course_of(cli: PagnnCLI) -> Course:
     # A run goes on only from its own last checkpoint, unchanged. Anything else is a new run.
     is_at_home = saved.path.name == LAST and (cli.options.dir is None or cli.layers.was_found)
     is_owned = is_at_home and bool(run_id_in(saved.path.parent))
-    continues = is_owned and not first_change(saved.config, config)
+    continues = is_owned and not changed_settings(saved.config, config)
     if continues and not changes and _has_ended(saved):
         steps = done.step
     course = Course(done.step, steps, continues, changes)
@@ -70,17 +68,21 @@ def course_of(cli: PagnnCLI) -> Course:
     return course
 
 
-def first_change(
-    stored: dict[str, Any], config: dict[str, Any], keys: tuple[str, ...] = _EXPERIMENT
-) -> str | None:
-    """The first setting of the seed, model, data or optimiser that makes this another run."""
-    before = dict(flatten({key: stored.get(key) for key in keys}))
-    after = dict(flatten({key: config.get(key) for key in keys}))
-    # A setting that is newer than the stored ones was at its default then.
-    given = dict(flatten({key: without_defaults(config.get(key)) for key in keys}))
-    changed = (key for key in before | given if before.get(key) != after.get(key))
-    names = (key.replace("init_args.", "").removesuffix(".class_path") for key in changed)
-    return next((name for name in names if "num_workers" not in name), None)
+def changed_settings(stored: dict[str, Any], config: dict[str, Any]) -> list[str]:
+    """Those of the seed, the model, the data and the optimiser, which make this another run."""
+    return [key for key in _differences(stored, config) if not key.startswith("trainer.")]
+
+
+def changed_controls(stored: dict[str, Any], config: dict[str, Any]) -> list[str]:
+    """The trainer's arguments that can change a result, and that a resume may change."""
+    keys = (key for key in _differences(stored, config) if key.startswith("trainer."))
+    return [key.removeprefix("trainer.") for key in keys]
+
+
+def _differences(stored: dict[str, Any], config: dict[str, Any]) -> list[str]:
+    """A checkpoint of a plain trainer does not tell its controls, so they count as unchanged."""
+    whole = stored | {"trainer": config["trainer"] | stored.get("trainer", {})}
+    return Identity.of_stored(whole).differences(Identity.of(config))
 
 
 def _check_optimization(saved: Saved, config: dict[str, Any]) -> None:
@@ -88,9 +90,10 @@ def _check_optimization(saved: Saved, config: dict[str, Any]) -> None:
     before, after = (each["model"]["init_args"] for each in (saved.config, config))
     tied = ["optimizer", *["learning_rate"] * bool(config.get("lr_scheduler"))]
     changed = [f"model.{key}" for key in tied if before.get(key, after.get(key)) != after.get(key)]
-    if key := first_change(saved.config, config, OPTIMIZATION) or next(iter(changed), None):
+    own = [key for key in changed_settings(saved.config, config) if key.startswith(OPTIMIZATION)]
+    if keys := own + changed:
         raise InputError(
-            f"{saved.path} holds the state of another {key}; to change that, start from it "
+            f"{saved.path} holds the state of another {keys[0]}; to change that, start from it "
             "with --weights."
         )
 

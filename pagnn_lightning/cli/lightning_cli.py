@@ -12,7 +12,7 @@ from jsonargparse import Namespace
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, instantiate_class
 from lightning.pytorch.utilities.enums import LightningEnum
 
-from pagnn_lightning.checkpoints.migrations import upgraded_config
+from pagnn_lightning.checkpoints.migrations import upgraded_config, without_study_tags
 from pagnn_lightning.cli.arguments import Action, action_of, layer_arguments
 from pagnn_lightning.cli.defaults import settle_defaults
 from pagnn_lightning.cli.messages import as_input_errors, quieten_lightning
@@ -148,6 +148,7 @@ class PagnnCLI(LightningCLI):
         if self.layers.checkpoint:
             config["weights"] = self.layers.checkpoint.config.get("weights")
         del config["run"]["dir"], config["run"]["tracking_uri"]
+        config["run"]["tags"] = without_study_tags(config["run"]["tags"])
         return config
 
     def _use_own_optimization(self) -> None:

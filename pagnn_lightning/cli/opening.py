@@ -3,29 +3,43 @@
 import json
 import os
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from mlflow.entities import Run
 
 from pagnn_lightning.cli.arguments import command_line
-from pagnn_lightning.cli.course import Course, first_change
+from pagnn_lightning.cli.course import Course, changed_controls, changed_settings
 from pagnn_lightning.cli.lightning_cli import PagnnCLI
 from pagnn_lightning.config_files import read_config
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.inference.models.saved import Saved
+from pagnn_lightning.runs.identify import (
+    file_hash,
+    identify,
+    on_validation_set,
+    scoring_best_of,
+    scoring_weights,
+    trained,
+)
+from pagnn_lightning.studies.colours import run_colour
+from pagnn_lightning.studies.released import JOB
 from pagnn_lightning.tasks.description import (
-    changed_controls,
+    OPTIMIZATION,
     control_params,
     run_name,
     run_params,
     training_params,
     versions,
 )
+from pagnn_lightning.tracking.fingerprints import MIXED, fingerprint_of, training_of
 from pagnn_lightning.tracking.folder import BEST, CONFIG, LAST, FolderInUse, intact, run_id_in
 from pagnn_lightning.tracking.logger import JOURNAL, tests_in_journal
 from pagnn_lightning.tracking.measurements import QUANTITIES
 from pagnn_lightning.tracking.run import ALTERED, DIVERGED, OUTDATED, Description, TrackedRun
+
+IDENTITY = "identity"  # In a checkpoint's record: what its run's fingerprints are made of.
 
 
 def open_for_training(
@@ -57,11 +71,44 @@ def open_for_training(
         is_tested |= bool(earlier and any(key.startswith("test/") for key in earlier.data.metrics))
         if not (earlier and course.is_over):
             tags[OUTDATED] = str(is_tested and (has_trained_on or not course.is_over))
-    description = _described(cli, params, tags, config)
-    if earlier and course.is_over:  # No setting of this command has had a part in it.
-        description = Description(description.name, {"steps": course.last_step}, tags, None)
+    if not earlier:
+        tags |= run_colour(params["method"])
+    identity = _training_identity(cli, course, earlier)
+    description = replace(_described(cli, params, tags, config), fingerprint=identity["run"])
+    if earlier and course.is_over:  # No setting of this command has had a part in its training.
+        fingerprint = identity["run"] if cli.config.then_test else None
+        steps = {"steps": course.last_step}
+        description = Description(description.name, steps, tags, None, fingerprint)
     run.open(earlier, folder, cli.model.task, description, so_far)
-    return {"config": config, "command": command, "run_id": run.id}
+    return {"config": config, "command": command, "run_id": run.id, IDENTITY: identity}
+
+
+def _training_identity(cli: PagnnCLI, course: Course, earlier: Run | None) -> dict[str, Any]:
+    """The fingerprints of a training, and the hash of the weights that it began with."""
+    resumed = cli.layers.checkpoint
+    begun = resumed.record.get(IDENTITY, {}) if resumed else {}
+    weights = file_hash(cli.saved.path) if cli.saved and not resumed else begun.get("weights")
+    identity = identify(cli.resolved_config(), cli.model, cli.datamodule)
+    fingerprint: str | None = trained(identity, weights, cli.trainer.world_size).fingerprint
+    if resumed:
+        so_far = begun.get("run") or (earlier and fingerprint_of(earlier))
+        if course.changes or not course.continues or (so_far and so_far != fingerprint):
+            fingerprint = MIXED
+        elif not so_far:  # Release 0.1.0 began it, and noted nothing of its code and files.
+            fingerprint = None
+    return {"run": fingerprint, "scoring": identity.scoring_fingerprint, "weights": weights}
+
+
+def _scoring_fingerprint(cli: PagnnCLI, run: TrackedRun) -> str:
+    """A checkpoint counts as its training's result if it is that, and otherwise by its bytes."""
+    config = cli.resolved_config()
+    identity = identify(config, cli.model, cli.datamodule)
+    if cli.command == "validate":
+        identity = on_validation_set(identity, config, cli.datamodule)
+    training = training_of(run.client, cli.layers.checkpoint) if cli.layers.checkpoint else None
+    if training and (fingerprint := fingerprint_of(training)):
+        return scoring_best_of(identity, fingerprint).fingerprint
+    return scoring_weights(identity, file_hash(cli.saved.path) if cli.saved else None).fingerprint
 
 
 def open_for_scoring(cli: PagnnCLI, run: TrackedRun, arguments: list[str]) -> None:
@@ -70,7 +117,7 @@ def open_for_scoring(cli: PagnnCLI, run: TrackedRun, arguments: list[str]) -> No
     if saved and _belongs_to_its_training(cli, saved):
         with suppress(FolderInUse):
             run.hold(home := saved.path.parent, wait=False)
-            if (found := run.find(home)) and found.info.status == "FINISHED":
+            if (found := run.find(home)) and _would_score_alike(cli, run, found, saved):
                 _check_unchanged(saved)
                 return run.borrow(found, home)
             run.release()
@@ -86,7 +133,9 @@ def open_for_scoring(cli: PagnnCLI, run: TrackedRun, arguments: list[str]) -> No
         tags |= _origin(saved)
     elif config["weights"]:  # The config says nothing of how these were trained.
         params["weights"] = config["weights"]
-    return run.open(None, folder, cli.model.task, _described(cli, params, tags, config))
+    description = _described(cli, params, tags | run_colour(params["method"]), config)
+    description = replace(description, fingerprint=_scoring_fingerprint(cli, run))
+    return run.open(None, folder, cli.model.task, description)
 
 
 def _described(
@@ -126,7 +175,8 @@ def _run_in(folder: Path, cli: PagnnCLI, run: TrackedRun, course: Course) -> Run
 def _is_same(stored: dict[str, Any], cli: PagnnCLI) -> bool:
     config = cli.resolved_config()
     is_same_start = stored.get("weights") == config["weights"]
-    return is_same_start and not (first_change(stored, config) or changed_controls(stored, config))
+    changes = changed_settings(stored, config) + changed_controls(stored, config)
+    return is_same_start and not changes
 
 
 def _check_unchanged(saved: Saved) -> None:
@@ -143,14 +193,25 @@ def _belongs_to_its_training(cli: PagnnCLI, saved: Saved) -> bool:
     if options.dir or options.name or options.experiment or options.tags or not trainer.loggers:
         return False
     is_plain = trainer.precision == "32-true" and not config["trainer"]["fast_dev_run"]
+    is_plain = is_plain and not config["trainer"]["callbacks"]
     if not (cli.command == "test" and is_plain and saved.path.name == BEST):
         return False
     if not (os.access(home, os.W_OK) and (home / CONFIG).exists()):
         return False
-    trained = read_config(str(home / CONFIG))
-    is_whole = all(c["trainer"].get("limit_test_batches") is None for c in (config, trained))
-    scored = ("seed_everything", "model", "data")
-    return is_whole and not any(first_change(c, config, scored) for c in (saved.config, trained))
+    stored = read_config(str(home / CONFIG))
+    is_whole = all(c["trainer"].get("limit_test_batches") is None for c in (config, stored))
+    changes = changed_settings(saved.config, config) + changed_settings(stored, config)
+    return is_whole and all(key.startswith(OPTIMIZATION) for key in changes)
+
+
+def _would_score_alike(cli: PagnnCLI, run: TrackedRun, training: Run, saved: Saved) -> bool:
+    """Whether the weights, the code and the files are still those that a finished run had."""
+    if not training_of(run.client, saved):
+        return False
+    if IDENTITY not in saved.record:  # Nothing tells, so a study's result must be left alone.
+        return JOB not in training.data.tags
+    now = identify(cli.resolved_config(), cli.model, cli.datamodule)
+    return now.scoring_fingerprint == saved.record[IDENTITY]["scoring"]
 
 
 def _named_folder(cli: PagnnCLI) -> Path | None:

@@ -12,12 +12,13 @@ from rich.table import Table as RichTable
 from rich.text import Text
 
 from pagnn_lightning.cli.summary import shown
+from pagnn_lightning.cli.ui import refresh_studies
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.studies.comparison import comparisons
-from pagnn_lightning.studies.details import reader_for
-from pagnn_lightning.studies.parent import PLAN, latest_parents, stored_study
 from pagnn_lightning.studies.report import Report
+from pagnn_lightning.studies.stored import stored_study
 from pagnn_lightning.studies.tables import Table
+from pagnn_lightning.studies.versions import PLAN, latest_parents
 from pagnn_lightning.tracking.client import all_experiments, search
 from pagnn_lightning.tracking.run import OUTDATED
 from pagnn_lightning.tracking.store import Store
@@ -33,12 +34,10 @@ def main(command: str, arguments: list[str]) -> None:
     store = Store.locate(options.tracking_uri)
     client = store.connect(create=False)
     with store.explaining_failures():
-        reports = [
-            report
-            for experiment in all_experiments(client)
-            if options.experiment in (None, experiment.name)
-            for report in _reports(client, experiment)
-        ]
+        chosen = [e for e in all_experiments(client) if options.experiment in (None, e.name)]
+        for experiment in chosen:
+            refresh_studies(store, client, [experiment.experiment_id])
+        reports = [report for experiment in chosen for report in _reports(client, experiment)]
     if not reports:
         place = f"the experiment {options.experiment!r}" if options.experiment else store
         raise InputError(
@@ -84,7 +83,7 @@ def _reports(client: MlflowClient, experiment: Experiment) -> Iterator[Report]:
         for run in runs
         if not _obstacle(run) and run.data.tags.get("mlflow.parentRunId") not in reported
     ]
-    yield from comparisons(experiment.name, others, reader_for(client))
+    yield from comparisons(experiment.name, others, client)
 
 
 def _obstacle(run: Run) -> str | None:

@@ -8,7 +8,7 @@ from lightning.pytorch import Callback
 
 from pagnn_lightning.atomic import replacing
 from pagnn_lightning.cli.arguments import Action
-from pagnn_lightning.cli.course import Course, course_of, first_change
+from pagnn_lightning.cli.course import Course, changed_settings, course_of
 from pagnn_lightning.cli.endings import end_early, resume_command
 from pagnn_lightning.cli.lightning_cli import PagnnCLI
 from pagnn_lightning.cli.messages import as_input_errors
@@ -41,15 +41,19 @@ from pagnn_lightning.tracking.watchdog import Watchdog
 DECISIONS = "decisions.npy"
 
 
-def main(command: str, arguments: list[str]) -> int:
-    """Run one of the four commands and return the exit code."""
+def main(command: str, arguments: list[str], study_tags: dict[str, str] | None = None) -> int:
+    """Run one of the four commands and return the exit code.
+
+    ``study_tags`` place a new run in a study. They are no part of its config or its command, which
+    anyone may repeat.
+    """
     cli = PagnnCLI(command, arguments)
     _load_weights(cli)
     work = Work(cli, arguments)
     if cli.trainer.is_global_zero and (account := cli.datamodule.source.account()):
         print(account)
     with work.stop.listening(), ExitStack() as held:
-        run = work.open(held) if cli.trainer.is_global_zero else None
+        run = work.open(held, study_tags or {}) if cli.trainer.is_global_zero else None
         try:
             scores = work.drive()
         except BaseException as ending:
@@ -83,10 +87,10 @@ class Work:
             cli.trainer = build_trainer(settings, cli.command, self.logger, essential)
         self.course = course_of(cli) if cli.command == "fit" else None
 
-    def open(self, held: ExitStack) -> TrackedRun:
+    def open(self, held: ExitStack, study_tags: dict[str, str]) -> TrackedRun:
         """On the first rank, open the run and point everything that writes at its folder."""
         cli = self.cli
-        run = TrackedRun(cli.options, self.logger, self.root)
+        run = TrackedRun(cli.options, self.logger, self.root, study_tags)
         held.callback(run.release)
         with run.store.explaining_failures():
             if self.course:
@@ -187,12 +191,11 @@ def _inputs(cli: PagnnCLI) -> list[Path]:
 
 def _load_weights(cli: PagnnCLI) -> None:
     policy, saved, scoring = cli.model.policy, cli.saved, cli.action is Action.SCORE
-    if (
-        saved
-        and cli.layers.was_found
-        and (key := first_change(saved.config, cli.resolved_config()))
-    ):
-        raise InputError(f"{cli.options.dir} holds a run with another {key}; give a new --run.dir.")
+    if cli.layers.was_found and saved:
+        for key in changed_settings(saved.config, cli.resolved_config()):
+            raise InputError(
+                f"{cli.options.dir} holds a run with another {key}; give a new --run.dir."
+            )
     if saved:
         saved.load_into(policy)
         cli.model.take_weights_of(saved.record)

@@ -10,16 +10,21 @@ from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
 from mlflow import MlflowClient
+from mlflow.entities import Run
 
 from pagnn_lightning.cli.lightning_cli import parse_run
-from pagnn_lightning.cli.main import main
+from pagnn_lightning.cli.runs import main
 from pagnn_lightning.errors import InputError
+from pagnn_lightning.studies.finished import is_done, is_trained
 from pagnn_lightning.studies.jobs import Job, job_for, read_jobs
-from pagnn_lightning.studies.parent import FINGERPRINT, finished_jobs, was_withdrawn
 from pagnn_lightning.studies.report import write_text
 from pagnn_lightning.tracking.client import find_run
+from pagnn_lightning.tracking.fingerprints import fingerprint_of
 from pagnn_lightning.tracking.folder import BEST, is_current, run_id_in, set_aside
+from pagnn_lightning.tracking.run import ALTERED
 from pagnn_lightning.tracking.store import Store
+
+_CHANGED = "Its config, code, weights or data changed after the study started."
 
 
 def work_through(file: Path) -> int:
@@ -39,13 +44,16 @@ def carry_out(job: Job, experiment: str, folder: Path) -> int:
     ):
         try:
             client = Store.locate().connect()
-            if job.tags and finished_jobs(client, job.fingerprint):
+            if job.tags and is_done(client, job):
                 return 0
             _check(job, client)
-            flags = _bookkeeping(job, experiment, folder, client)
+            _set_aside_if_taken(job, folder / job.fingerprint, client)
             # A test of a fine-tuned model has its checkpoint in place of the starting weights.
             own = (a for a in job.arguments if not (job.training and a.startswith("--weights=")))
-            return main([job.command, *own, *flags])
+            code = main(job.command, [*own, *_bookkeeping(job, experiment, folder)], job.tags)
+            if code == 0 and not is_done(client, job):
+                raise InputError(_CHANGED)
+            return code
         except InputError as error:
             print(f"pagnn {job.command}: error: {error}")
         except Exception:  # A user's own network may raise anything.
@@ -54,32 +62,40 @@ def carry_out(job: Job, experiment: str, folder: Path) -> int:
 
 
 def _check(job: Job, client: MlflowClient) -> None:
-    """Refuse what would file a wrong result under the job's fingerprint."""
-    if job.training and not finished_jobs(client, job.training):
+    """Refuse to spend time on a run that the study would not take for this job's."""
+    if job.training and not is_trained(client, job.training):
         raise InputError("The training that it tests has not finished.")
-    now = job_for(job.arguments, parse_run, job.command == "fit", job.training, job.is_trial)
-    if now.fingerprint != (job.candidate or job.fingerprint):
-        raise InputError("Its config, code, weights or data changed after the study started.")
+    training = (job.training, "") if job.training else None
+    now = job_for(job.arguments, parse_run, job.command == "fit", training, job.is_trial)
+    if now.fingerprint != job.run_fingerprint:
+        raise InputError(_CHANGED)
 
 
-def _bookkeeping(job: Job, experiment: str, folder: Path, client: MlflowClient) -> list[str]:
+def _set_aside_if_taken(job: Job, home: Path, client: MlflowClient) -> None:
+    """A training goes on in its folder only if the run there is still this job's, untouched."""
+    if job.command == "fit" and (owner := run_id_in(home)):
+        run = find_run(client, owner)
+        if not (run and _is_this_job(run, job) and is_current(home, run)):
+            set_aside(home)
+
+
+def _is_this_job(run: Run, job: Job) -> bool:
+    is_untouched = run.info.lifecycle_stage == "active" and ALTERED not in run.data.tags
+    return is_untouched and fingerprint_of(run) == job.fingerprint
+
+
+def _bookkeeping(job: Job, experiment: str, folder: Path) -> list[str]:
     """The flags that say where the job is read from and recorded."""
-    own = folder / job.fingerprint
     flags = ["--trainer.enable_progress_bar=false"]
     if job.command == "fit":
-        flags += [f"--run.dir={own}", *["--then_test"] * (not job.is_trial)]
-    flags += [f"--run.experiment={experiment}"] if job.tags else []
+        flags.append(f"--run.dir={folder / job.fingerprint}")
+        flags += [] if job.is_trial else ["--then_test"]
+    if job.tags:
+        flags.append(f"--run.experiment={experiment}")
     if job.training:  # Its classes are those that the user's own config names.
         flags += [f"--ckpt_path={folder / job.training / BEST}", "--trust_checkpoint"]
         flags.append(f"--config={_settings_for_testing(job, folder)}")
-    owner = run_id_in(own) if job.command == "fit" else None
-    earlier = find_run(client, owner)
-    # Of a run that the store has lost, nothing tells what has been done to its checkpoints.
-    if owner and (not earlier or was_withdrawn(earlier) or not is_current(own, earlier)):
-        set_aside(own)
-    elif earlier and FINGERPRINT in earlier.data.tags:
-        return flags  # It stays nested under the study that began it.
-    return [*flags, f"--run.tags={json.dumps(job.tags | {FINGERPRINT: job.fingerprint})}"]
+    return flags
 
 
 def _settings_for_testing(job: Job, folder: Path) -> Path:

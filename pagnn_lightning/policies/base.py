@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, ClassVar, Literal, get_args
 
 from torch import Tensor
@@ -125,6 +126,10 @@ class Policy(SizedByData):
         """Whether its output is meaningless until it has been fitted."""
         learns = any(parameter.requires_grad for parameter in self.parameters())
         return learns or bool(self.missing_sizes())
+
+    def loaded_parts(self) -> list[Path | type]:
+        """The weight files and the classes that it loads by itself, which decide its results."""
+        return []
 
     def name_variant(self, **variants: bool) -> None:
         """Append to :attr:`method` each variant that applies."""

@@ -23,12 +23,14 @@ from pagnn_lightning.studies.details import (
     with_differences,
     with_percentiles,
 )
+from pagnn_lightning.studies.finished import CHOSEN, adopt_released_runs, run_for
 from pagnn_lightning.studies.jobs import Job, write_jobs
-from pagnn_lightning.studies.parent import CHOSEN, ParentRun, finished_jobs
+from pagnn_lightning.studies.parent import ParentRun
 from pagnn_lightning.studies.plan import Plan
 from pagnn_lightning.studies.report import Report, file_stem, report_name, write_text
 from pagnn_lightning.studies.results import Row, read_rows
 from pagnn_lightning.studies.search import best_candidate
+from pagnn_lightning.tracking.fingerprints import fingerprint_of, runs_by_fingerprint, training_of
 from pagnn_lightning.tracking.folder import (
     BEST,
     HEAT_MAPS,
@@ -46,8 +48,13 @@ WORKER = [sys.executable, "-m", "pagnn_lightning.cli.worker"]
 Launch = Callable[[list[list[str]], StopRequest], Iterator[int]]
 
 
+def parents_lock(store: Store) -> Path:
+    """The file to lock while a parent run is changed, since a study may be running twice."""
+    return store.folder / "jobs" / "parents.lock"
+
+
 class Campaign:
-    """A planned study on a store. It records nothing until :meth:`run`.
+    """A planned study on a store. It makes no run until :meth:`run`.
 
     Args:
         plan: The study, its rows and its jobs.
@@ -66,6 +73,7 @@ class Campaign:
             plan.rows,
             plan.jobs,
         )
+        self.plan = plan
         self.store, self.client = store, store.connect()
         self.folder, self.output = store.folder / "jobs", results or store.folder / "reports"
         self.failures: dict[str, Path] = {}
@@ -74,10 +82,23 @@ class Campaign:
         self._own_rows: list[Row] = []
         self._read = reader_for(self.client)
         self._on_file = self._read_results(results) if results else {}
+        self._winners: dict[tuple[str, ...], Job | None] = {}  # By a search and its trials' runs.
+        with store.explaining_failures():
+            adopt_released_runs(self.client, self.jobs.values(), self.folder)
+
+    def finished(self) -> dict[str, Run]:
+        """The run that has done each job so far, by the job's fingerprint."""
+        runs = runs_by_fingerprint(self.client)
+        finished = {key: run for key, job in self.jobs.items() if (run := run_for(job, runs))}
+        for key, job in self.jobs.items():
+            winner = self._winner(job, finished)
+            if winner and (run := run_for(winner, runs)):
+                finished[key] = run
+        return finished
 
     def left(self) -> list[Row]:
         """The rows with no result yet."""
-        done = finished_jobs(self.client).keys() | self._on_file.keys()
+        done = self.finished().keys() | self._on_file.keys()
         return [row for row in self.rows if row.fingerprint not in done]
 
     def work_for(self, rows: list[Row]) -> tuple[int, int]:
@@ -85,14 +106,14 @@ class Campaign:
         jobs = [self.jobs[fingerprint] for fingerprint in {row.fingerprint for row in rows}]
         trials = [self.jobs[each.trial] for job in jobs for each in job.candidates]
         trainings = {j.fingerprint if j.command == "fit" else j.training for j in [*jobs, *trials]}
-        untrained = trainings - {None} - finished_jobs(self.client).keys()
+        untrained = trainings - {None} - self.finished().keys()
         return len(untrained), sum(job.command == "test" for job in jobs)
 
     def open(self, experiment: str) -> ParentRun:
         """Find or create the study's parent run."""
         self.folder.mkdir(parents=True, exist_ok=True)
-        with FileLock(self.folder / "parents.lock"):  # The same study may be starting twice.
-            return ParentRun(self.store, experiment, self.study, self.budget, self.rows)
+        with FileLock(parents_lock(self.store)):
+            return ParentRun(self.store, experiment, self.plan)
 
     def run(self, parent: ParentRun, experiment: str, launch: Launch, stop: StopRequest) -> str:
         """Do the jobs that are left, publishing as they end. Return the parent run's status."""
@@ -121,13 +142,13 @@ class Campaign:
         too, since starting one takes longer than most of them.
         """
         groups: dict[str, dict[str, Job]] = {}
-        finished = finished_jobs(self.client)
+        finished = self.finished()
         for job in chain(*(self._next_for(row, parent, finished) for row in self.left())):
             if job.fingerprint in self._tried:
                 continue
             training = job.fingerprint if job.command == "fit" else job.training
             group = groups.setdefault(training or job.arguments[0], {})
-            if job.training and not self._fetch_checkpoint(job.training):
+            if job.training and not self._fetch_checkpoint(job.training, finished):
                 group.setdefault(job.training, self.jobs[job.training])
             if not (job.fingerprint in group and group[job.fingerprint].tags):
                 group[job.fingerprint] = job
@@ -141,7 +162,8 @@ class Campaign:
         ]
         for job in (job for job in chain(*processes) if job.command != "fit"):
             with suppress(Timeout), job.lock(self.folder).acquire(timeout=0):  # Or it is going on.
-                parent.clear_attempts(job.fingerprint)
+                wanted = job.run_fingerprint
+                parent.clear_attempts(runs_by_fingerprint(self.client, wanted).get(wanted, []))
         return processes
 
     def _next_for(self, row: Row, parent: ParentRun, finished: dict[str, Run]) -> list[Job]:
@@ -156,7 +178,7 @@ class Campaign:
             return [
                 replace(self.jobs[c.trial], tags=parent.trial_tags(row, c.chosen)) for c in left
             ]
-        if not (winner := best_candidate(self.client, self.study, job, finished)):
+        if not (winner := self._winner(job, finished)):
             self.failures[job.fingerprint] = job.log(self.folder)
             write_text(job.log(self.folder), "pagnn test: Every trial of its search diverged.\n")
             return []
@@ -164,6 +186,15 @@ class Campaign:
         return [
             replace(winner, fingerprint=job.fingerprint, candidate=winner.fingerprint, tags=tags)
         ]
+
+    def _winner(self, job: Job, finished: dict[str, Run]) -> Job | None:
+        """The test that a search has chosen, once all its trials are over."""
+        if not job.candidates or any(each.trial not in finished for each in job.candidates):
+            return None
+        key = (job.fingerprint, *(finished[each.trial].info.run_id for each in job.candidates))
+        if key not in self._winners:
+            self._winners[key] = best_candidate(self.client, self.study, job, finished)
+        return self._winners[key]
 
     def _follow(
         self, parent: ParentRun, processes: list[list[Job]], endings: Iterator[int]
@@ -183,7 +214,7 @@ class Campaign:
 
     def _note_failures(self, jobs: list[Job]) -> None:
         """Note what an ended process has failed at, and what a crash kept it from trying."""
-        done, logs = finished_jobs(self.client), {j.fingerprint: j.log(self.folder) for j in jobs}
+        done, logs = self.finished(), {j.fingerprint: j.log(self.folder) for j in jobs}
         has_started = any(log.exists() for log in logs.values())
         for fingerprint in (job.fingerprint for job in jobs if job.fingerprint not in done):
             if has_started and not logs[fingerprint].exists():
@@ -193,20 +224,22 @@ class Campaign:
 
     def _publish(self, parent: ParentRun) -> None:
         """Bring the nested runs, the parent and the files up to date."""
-        with FileLock(self.folder / "parents.lock"):
-            finished = finished_jobs(self.client)
-            rows = parent.settle(finished, self._on_file, set(self.failures))
+        with FileLock(parents_lock(self.store)):
+            nested, finished = parent.nested(), self.finished()
+            rows = parent.settle(nested, finished, self._on_file, set(self.failures))
             self.rows = self._in_detail(rows, finished)
             self.report = Report.of_study(self.study, self.budget, self.rows)
             self.files = self.report.write(self.output)
-            self.files += self._heat_maps() if self.study.heat_maps else []
+            self.files += self._heat_maps(finished) if self.study.heat_maps else []
             parent.publish(self.rows, self.report, self.files)
 
     def _in_detail(self, rows: list[Row], finished: dict[str, Run]) -> list[Row]:
         trainings = {}
         for index, row in enumerate(rows):
             job = self.jobs[row.fingerprint]
-            job = next((each for each in job.candidates if each.chosen == row.chosen), job)
+            if row.run_id and (winner := self._winner(job, finished)):
+                job, row = winner, replace(row, chosen=winner.chosen)
+                rows[index] = row
             if row.metrics and (run := finished.get(job.training or row.fingerprint)):
                 trainings[row.fingerprint] = run.info.run_id
                 seconds = {k: v for k, v in cost_of(run).items() if k == "training_s"}
@@ -221,46 +254,57 @@ class Campaign:
         )
         return with_convergence(self.study, rows, trainings, self._read)
 
-    def _fetch_checkpoint(self, training: str) -> bool:
+    def _fetch_checkpoint(self, training: str, finished: dict[str, Run]) -> bool:
         """Whether a finished training's checkpoint is in its folder, or can be put there."""
         folder = self.folder / training
-        if not (run := finished_jobs(self.client, training).get(training)):
+        if not (run := finished.get(training)):
             return False
         if run_id_in(folder) and not is_current(folder, run):  # Another run has trained on in it.
             set_aside(folder)
-        path = folder / BEST
-        return bool(intact(path) or self._download(training, f"checkpoints/{BEST}", path))
+        saved = intact(folder / BEST)
+        origin = training_of(self.client, saved) if saved else None
+        if origin and fingerprint_of(origin) == training:
+            return True
+        return self._download(run, f"checkpoints/{BEST}", folder / BEST)
 
-    def _heat_maps(self) -> list[Path]:
+    def _heat_maps(self, finished: dict[str, Run]) -> list[Path]:
         paths = []
         for fingerprint, row in {row.fingerprint: row for row in self.rows}.items():
             name = re.sub(r"[=, ]+", "-", row.name(self.study))
             path = self.output / f"{self._stem}-{file_stem(name)}.png"
-            paths += [path] if self._download(fingerprint, HEAT_MAPS, path) or path.exists() else []
+            run = finished.get(fingerprint)
+            if (run and self._download(run, HEAT_MAPS, path)) or path.exists():
+                paths.append(path)
         return paths
 
-    def _download(self, fingerprint: str, artifact: str, path: Path) -> bool:
-        for run in finished_jobs(self.client, fingerprint).values():
-            with suppress(OSError, MlflowException), tempfile.TemporaryDirectory() as scratch:
-                fetched = self.client.download_artifacts(run.info.run_id, artifact, scratch)
-                path.parent.mkdir(parents=True, exist_ok=True)
-                with replacing(path) as draft:
-                    shutil.copyfile(fetched, draft)
-                return True
+    def _download(self, run: Run, artifact: str, path: Path) -> bool:
+        with suppress(OSError, MlflowException), tempfile.TemporaryDirectory() as scratch:
+            fetched = self.client.download_artifacts(run.info.run_id, artifact, scratch)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with replacing(path) as draft:
+                shutil.copyfile(fetched, draft)
+            return True
         return False
 
     def _read_results(self, folder: Path) -> dict[str, tuple[str, Row]]:
         found: dict[str, tuple[str, Row]] = {}
-        planned = {row.fingerprint for row in self.rows}
+        todays = {job.released: key for key, job in self.jobs.items() if job.released}
         # Its own file comes last, and so counts where another has the same run.
         for path in sorted(folder.glob("*.csv"), key=lambda path: (path.stem == self._stem, path)):
-            rows = read_rows(path, self.study.scoring.keys)
+            rows = [
+                replace(row, fingerprint=todays.get(row.fingerprint, row.fingerprint))
+                for row in read_rows(path, self.study.scoring.keys)
+            ]
             if path.stem == self._stem:
-                if not {row.fingerprint for row in rows} <= planned:
-                    raise InputError(
-                        f"{path} holds runs that this study no longer has, and would be "
-                        "overwritten; move it, or give other --results."
-                    )
+                self._check_replaceable(path, rows)
                 self._own_rows = rows
             found |= {row.fingerprint: (path.name, row) for row in rows}
         return found
+
+    def _check_replaceable(self, path: Path, rows: list[Row]) -> None:
+        planned = {row.fingerprint for row in self.rows}
+        if lost := [row for row in rows if row.fingerprint not in planned]:
+            raise InputError(
+                f"{path} holds runs that this study no longer has, such as one of {lost[0].curve}, "
+                "and would be overwritten; delete those lines, move it, or give other --results."
+            )

@@ -1,12 +1,19 @@
 """The report on runs that belong to no study."""
 
+import tempfile
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
+from mlflow import MlflowClient
 from mlflow.entities import Run
+from mlflow.exceptions import MlflowException
 
-from pagnn_lightning.studies.details import Read, percentiles_of
+from pagnn_lightning.config_files import read_config
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.runs.identity import Identity, Section
+from pagnn_lightning.studies.details import Read, percentiles_of, reader_for
 from pagnn_lightning.studies.differences import difference, sampling_stderr
 from pagnn_lightning.studies.figures import Dot, cdf_figure, ranking_figure
 from pagnn_lightning.studies.quantities import SHIPPED, Scoring, scoring_of
@@ -17,20 +24,11 @@ from pagnn_lightning.studies.summaries import MISSING, cost_table, with_interval
 from pagnn_lightning.studies.tables import Table, to_csv, with_error
 from pagnn_lightning.tasks.description import OPTIMIZATION, PROBLEM, RANKED_BY
 from pagnn_lightning.tasks.quantity import RECORDING
-from pagnn_lightning.tracking.measurements import COST, TEST_SCORES, cost_of, quantities_of
+from pagnn_lightning.tracking.folder import CONFIG
+from pagnn_lightning.tracking.measurements import COST, TEST_SCORES, VERSION, cost_of, quantities_of
 from pagnn_lightning.tracking.run import CHANGED
 
 LINK = ("antennas", "users", "uplink_snr_db", "downlink_snr_db")
-_TEST_SET = (
-    *LINK,
-    "source",
-    "array",
-    "subframes",
-    "subcarriers",
-    "speed_kmh",
-    "horizon",
-    "gain_spread_db",
-)
 _PROBLEM = ("task", RANKED_BY, *PROBLEM, "user_weights", "task_class")
 MAX_CURVES = 10
 _GAP = "From the best"
@@ -42,7 +40,7 @@ _OF_ITS_TUNING = (
 )
 
 
-def comparisons(experiment: str, runs: list[Run], read: Read) -> Iterator[Report]:
+def comparisons(experiment: str, runs: list[Run], client: MlflowClient) -> Iterator[Report]:
     """One for each problem, and one for its recordings. A user's metrics get columns."""
     problems: dict[tuple[str, ...], list[Run]] = {}
     for run in runs:
@@ -52,7 +50,7 @@ def comparisons(experiment: str, runs: list[Run], read: Read) -> Iterator[Report
             if tested := [run for run in alike if scoring.metric in run.data.metrics]:
                 kind = "recordings" if scoring.leading.needs == RECORDING else scoring.task
                 label = ", ".join(filter(None, [kind, *others]))
-                yield _compare(experiment, label, scoring, tested, read)
+                yield _compare(experiment, label, scoring, tested, client)
 
 
 def _scorings(named: str, first: str, runs: list[Run]) -> Iterator[Scoring]:
@@ -71,7 +69,9 @@ def _scorings(named: str, first: str, runs: list[Run]) -> Iterator[Scoring]:
                 yield scoring_of(task, name, declared)
 
 
-def _compare(experiment: str, task: str, scoring: Scoring, runs: list[Run], read: Read) -> Report:
+def _compare(
+    experiment: str, task: str, scoring: Scoring, runs: list[Run], client: MlflowClient
+) -> Report:
     """A setting gets a column if the runs differ in it, and otherwise goes in the caption."""
     runs = sorted(runs, key=lambda run: scoring.rank(run.data.metrics[scoring.metric]))
     values: dict[str, set[str]] = {}
@@ -85,7 +85,8 @@ def _compare(experiment: str, task: str, scoring: Scoring, runs: list[Run], read
     listed = list(dict.fromkeys([*settings, *(key for key in (*LINK, "seed") if key in values)]))
     named = ["name"] * any(map(_was_named, runs))
 
-    gaps = _gaps_to_the_best(runs, scoring.metric, read)
+    read = reader_for(client)
+    gaps = _gaps_to_the_best(runs, scoring.metric, client, read)
     costs = [name for name in COST_COLUMNS if any(name in cost_of(run) for run in runs)]
     rows, lines, dots, measured = [], [["name", *listed, *scoring.keys, "run_id", *costs]], [], []
     for run in runs:
@@ -128,20 +129,29 @@ def _best_of(ranked: list[Run]) -> Run:
     return next((r for r in ranked if not is_bound(r.data.params.get("method", ""))), ranked[0])
 
 
-def _gaps_to_the_best(ranked: list[Run], metric: str, read: Read) -> dict[str, str]:
-    """Each run's paired difference from the best one, where both have met the same link."""
+def _gaps_to_the_best(
+    ranked: list[Run], metric: str, client: MlflowClient, read: Read
+) -> dict[str, str]:
+    """Each run's paired difference from the best one, where both were given the same inputs."""
     best, gaps = _best_of(ranked), {}
     theirs = read(best.info.run_id, TEST_SCORES).get(metric, np.empty(0))
+    inputs = _inputs(client, best)
     for run in (run for run in ranked if run is not best and len(theirs) > 1):
-        is_alike = all(run.data.params.get(key) == best.data.params.get(key) for key in _TEST_SET)
-        if is_alike and len(ours := read(run.info.run_id, TEST_SCORES).get(metric, ())) == len(
-            theirs
-        ):
+        ours = read(run.info.run_id, TEST_SCORES).get(metric, ())
+        if len(ours) == len(theirs) and inputs and _inputs(client, run) == inputs:
             scores, others = np.array([ours]), theirs[None]
             sampling = sampling_stderr(scores, others, same_seeds=False)
             found = difference(scores.mean(1), others.mean(1), False, sampling, len(theirs))
             gaps[run.info.run_id] = with_interval(found)
     return gaps
+
+
+def _inputs(client: MlflowClient, run: Run) -> Section | None:
+    """What decided a run's inputs, if its config is within reach."""
+    with suppress(OSError, MlflowException, InputError), tempfile.TemporaryDirectory() as scratch:
+        config = read_config(client.download_artifacts(run.info.run_id, CONFIG, scratch))
+        return Identity.of_stored(config).settled(run.data.params).inputs
+    return None
 
 
 def _telling_apart(runs: list[Run], shown: list[str]) -> list[str]:
@@ -161,7 +171,9 @@ def _telling_apart(runs: list[Run], shown: list[str]) -> list[str]:
 
 
 def _params(run: Run) -> dict[str, str]:
-    return {key: run.data.tags.get(CHANGED + key, value) for key, value in run.data.params.items()}
+    tags = run.data.tags
+    params = {key: tags.get(CHANGED + key, value) for key, value in run.data.params.items()}
+    return params | ({"version": tags[VERSION]} if VERSION in tags else {})
 
 
 def _was_named(run: Run) -> bool:

@@ -106,6 +106,7 @@ class Study:
         seeds: Each trained method runs once with each.
         settings: Flags for every run.
         relative_to: The method that further tables give percentages of, and differences from.
+        allow_other_inputs: Whether methods that are given other inputs may be compared with it.
         targets: Scores for which a further table gives the swept value that reaches them.
         heat_maps: Whether to collect its runs' attention heat maps.
         metric: The test metric that its tables and its figure show. By default, the one that its
@@ -122,6 +123,7 @@ class Study:
     seeds: list[int] = field(default_factory=lambda: [0])
     settings: Flags = field(default_factory=dict)
     relative_to: str | None = None
+    allow_other_inputs: bool = False
     targets: Numbers = field(default_factory=list)
     heat_maps: bool = False
     metric: str | None = None

@@ -80,7 +80,7 @@ def study_figure(study: Study, curves: Curves, for_paper: bool = False) -> Figur
     if len(study.values) <= (7 if for_paper else 12):
         axes.set_xticks(study.values, [f"{value:,.10g}" for value in study.values])
     axes.set_xlabel(axis_label(study.parameter), **_PLAIN)
-    label_scores(axes, "y", scoring, options.get("yscale"))
+    label_scores(axes, "y", scoring, score_scale(study, curves))
     _apply(options, axes)
     _add_legend(figure, lines, for_paper)
     return figure
@@ -163,11 +163,23 @@ def label_scores(axes: Axes, side: str, scoring: Scoring, scale: str | None = No
     axis.set_label_text(scoring.heading, **_PLAIN)
     axes.grid(alpha=0.3)
     low, high = axis.get_data_interval()
-    if scale == "log" or (not (scale or scoring.higher_is_better) and 0 < 4 * low < high):
+    if (scale or _usual_scale(scoring, low, high)) == "log":
         axes.set(**{f"{side}scale": "log"})
         axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axis.set_minor_formatter(NullFormatter())
+
+
+def score_scale(study: Study, curves: Curves) -> str:
+    """``linear`` or ``log``, for the scores of a study's curves."""
+    scores = [score for curve in curves.values() for score in curve if score]
+    low = min((score.mean - score.stderr for score in scores), default=0)
+    high = max((score.mean + score.stderr for score in scores), default=0)
+    return study.figure.get("yscale") or _usual_scale(study.scoring, low, high)
+
+
+def _usual_scale(scoring: Scoring, low: float, high: float) -> str:
+    return "log" if not scoring.higher_is_better and 0 < 4 * low < high else "linear"
 
 
 def _blank(

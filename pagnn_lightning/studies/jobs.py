@@ -4,7 +4,7 @@ import json
 import os
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,13 +16,18 @@ from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.data.setting import Split
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.inference.models.saved import REGISTRY
-from pagnn_lightning.studies.fingerprint import (
-    digest,
+from pagnn_lightning.runs.identify import (
     file_hash,
     files_behind,
-    scoring_settings,
-    training_settings,
+    identify,
+    inputs_of,
+    on_validation_set,
+    scoring_best_of,
+    scoring_weights,
+    trained,
 )
+from pagnn_lightning.runs.identity import digest
+from pagnn_lightning.studies.released import is_as_released, released_fingerprint
 from pagnn_lightning.studies.report import write_text
 from pagnn_lightning.tasks.base import Task
 from pagnn_lightning.tasks.description import run_params, training_params
@@ -38,7 +43,7 @@ class Order(NamedTuple):
 
     arguments: tuple[str, ...]
     may_train: bool
-    training: str | None
+    training: tuple[str, str] | None
     is_trial: bool
 
 
@@ -47,7 +52,7 @@ class Job:
     """One command. Jobs with the same fingerprint have the same result, in whichever study.
 
     Attributes:
-        fingerprint: A digest of the settings that decide its result.
+        fingerprint: That of its run's identity. A search's is a digest of all its candidates.
         command: ``fit``, which also tests, or ``test``. A trial's is ``fit`` or ``validate``.
         arguments: Those settings.
         params: The parameters that its run has in MLflow.
@@ -56,6 +61,8 @@ class Job:
         attempt: Tells this try's log from that of another command, which may run meanwhile.
         quantities: The metrics that its task declares, as plain data.
         monitor: The one of them that its task chooses checkpoints by.
+        given: The settings that decide what its policy is given.
+        released: The fingerprint that it had in release 0.1.0, if it still gives that result.
         inputs: The files that its settings and its fingerprint were read from.
         is_trial: Whether it is only validated, for a search to choose by.
         candidates: For a search, the tests of which it runs the one whose trial has won.
@@ -73,6 +80,8 @@ class Job:
     attempt: str = ""
     quantities: dict[str, dict[str, Any]] = field(default_factory=dict)
     monitor: str = ""
+    given: dict[str, Any] = field(default_factory=dict)
+    released: str = ""
     inputs: list[str] = field(default_factory=list)
     is_trial: bool = False
     candidates: list["Job"] = field(default_factory=list)
@@ -85,6 +94,11 @@ class Job:
         """From JSON, which has made lists of the ranges among its parameters."""
         params = {k: tuple(v) if k.startswith("range.") else v for k, v in fields["params"].items()}
         return cls(**fields | {"params": params})
+
+    @property
+    def run_fingerprint(self) -> str:
+        """That of the run which does it."""
+        return self.candidate or self.fingerprint
 
     def log(self, folder: Path) -> Path:
         """The output of this try."""
@@ -99,10 +113,18 @@ def job_for(
     arguments: Sequence[str],
     parse: Parse,
     may_train: bool,
-    training: str | None,
+    training: tuple[str, str] | None,
     is_trial: bool = False,
 ) -> Job:
-    """What a run's arguments amount to, found without running it."""
+    """What a run's arguments amount to, found without running it.
+
+    Args:
+        arguments: Those of its command.
+        parse: Reads them.
+        may_train: Whether a policy that can be trained is.
+        training: If it tests another job's checkpoint, that job's ``fingerprint`` and ``released``.
+        is_trial: Whether it is only validated.
+    """
     config, task, data, weights = parse(arguments)
     trains, trainer = may_train and task.policy.is_trainable, config["trainer"]
     devices = trainer["devices"]
@@ -117,27 +139,47 @@ def job_for(
         raise InputError(f"A study reads its runs' records, so it needs trainer.{off[0]}.")
 
     params = run_params(task, data, config)
-    origin: dict[str, Any] = {}
     if weights:
-        params["weights"], origin["weights"] = config["weights"], file_hash(weights)
+        params["weights"] = config["weights"]
     if trains:
         params |= training_params(config, task)
         params |= {} if counts_epochs else {"steps": trainer["max_steps"]}
-        origin |= training_settings(config, data)
-    fingerprint = digest([training or origin, scoring_settings(config, data)])
-    command = "fit" if trains and not training else "test"
-    if is_trial:
-        fingerprint = digest(
-            ["trial", fingerprint, data.samples(Split.VAL), trainer["limit_val_batches"]]
+
+    identity, weights_hash = identify(config, task, data), file_hash(weights) if weights else None
+    tested, tested_as_released = training or (None, "")
+    released = ""
+    if is_as_released(identity) and (tested_as_released or not tested):
+        released = released_fingerprint(config, data, weights_hash, trains, tested_as_released)
+    if released and is_trial:
+        released = digest(
+            ["trial", released, data.samples(Split.VAL), trainer["limit_val_batches"]]
         )
-        command = "fit" if trains else "validate"
-    declared = {name: quantity.as_stored() for name, quantity in task.declared().items()}
-    inputs: list[Path | str] = [*files_behind(config), *filter(None, [weights])]
-    inputs += _files_named(arguments)
-    inputs += [REGISTRY] * str(config["weights"]).startswith(REGISTRY)  # An alias may move.
-    job = Job(fingerprint, command, list(arguments), params, training, is_trial=is_trial)
-    monitor = task.monitor.removeprefix("val/")
-    return replace(job, quantities=declared, monitor=monitor, inputs=list(map(str, inputs)))
+
+    if tested:
+        command, identity = "test", scoring_best_of(identity, tested)
+    elif trains:
+        command, identity = "fit", trained(identity, weights_hash)
+    elif is_trial:
+        command = "validate"
+        identity = scoring_weights(on_validation_set(identity, config, data), weights_hash)
+    else:
+        command, identity = "test", scoring_weights(identity, weights_hash)
+
+    inputs = [*files_behind(config, task), *filter(None, [weights]), *_files_named(arguments)]
+    is_registered = str(config["weights"]).startswith(REGISTRY)  # An alias may move.
+    return Job(
+        identity.fingerprint,
+        command,
+        list(arguments),
+        params,
+        tested,
+        quantities={name: quantity.as_stored() for name, quantity in task.declared().items()},
+        monitor=task.monitor.removeprefix("val/"),
+        given=inputs_of(identity, task),
+        released=released,
+        inputs=[*map(str, inputs), *([REGISTRY] if is_registered else [])],
+        is_trial=is_trial,
+    )
 
 
 def _files_named(arguments: Sequence[str]) -> list[Path]:

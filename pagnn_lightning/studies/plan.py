@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from pagnn_lightning.errors import InputError
+from pagnn_lightning.runs.identity import TRAINING_DATA, differing_keys, digest
 from pagnn_lightning.studies.budgets import config_arguments
 from pagnn_lightning.studies.definition import Method, Study
-from pagnn_lightning.studies.fingerprint import TRAINING_DATA, digest
 from pagnn_lightning.studies.flags import (
     Flags,
     are_flags,
@@ -68,7 +68,9 @@ def plan(
                 raise InputError(f"{method.label}: {error}") from error
             is_trained = any(step.command == "fit" for step in needed)
             if is_trained or seed == seeds[0]:
-                jobs = {step.fingerprint: step for step in needed} | jobs
+                for step in needed:  # A training that is tested also serves as a trial.
+                    if step.fingerprint not in jobs or jobs[step.fingerprint].is_trial:
+                        jobs[step.fingerprint] = step
                 rows.append(_row(study, method, value, seed if is_trained else None, job, named))
     first, *others = (jobs[row.fingerprint].quantities for row in rows)
     shared = {name: Quantity(**first[name]) for name in first if all(name in o for o in others)}
@@ -78,7 +80,25 @@ def plan(
             "Its runs have different objectives, so give the metric to compare them by."
         )
     metric = study.metric or problems.pop()
+    rows = _with_other_inputs(study, rows, jobs)
     return Plan(replace(study, quantities=shared, metric=metric), named, rows, jobs)
+
+
+def _with_other_inputs(study: Study, rows: list[Row], jobs: dict[str, Job]) -> list[Row]:
+    """Mark the rows that are given other inputs than the reference, if the study allows any."""
+    references = {row.value: row for row in rows if row.curve == study.relative_to}
+    marked = []
+    for row in rows:
+        reference = references.get(row.value, row)
+        keys = differing_keys(jobs[row.fingerprint].given, jobs[reference.fingerprint].given)
+        if keys and not study.allow_other_inputs:
+            setting = "task" if keys[0] == "model" else keys[0]
+            raise InputError(
+                f"{row.curve} has another {setting} than {reference.curve}, so they are given "
+                "different inputs; to compare them all the same, set allow_other_inputs: true."
+            )
+        marked.append(replace(row, has_other_inputs=bool(keys)))
+    return marked
 
 
 @dataclass(frozen=True)
@@ -109,11 +129,14 @@ class _Point:
         ]
         chooses_by = self.study.metric
         fingerprint = digest([chooses_by, [[c.trial, c.fingerprint] for c in candidates]])
+        released = ""
+        if all(job.released for job in trials + tests):
+            released = digest([chooses_by, [[a.released, b.released] for a, b in pairs]])
         alike = {
             k: v for k, v in tests[0].params.items() if all(t.params.get(k) == v for t in tests)
         }
         search = replace(tests[0], fingerprint=fingerprint, params=alike, training=None)
-        return [*trials, replace(search, candidates=candidates)]
+        return [*trials, replace(search, candidates=candidates, released=released)]
 
     def _trained_and_tested(self, trial: Flags) -> list[Job]:
         """The job that trains or validates, and the one that tests. They may be the same."""
@@ -130,7 +153,7 @@ class _Point:
         # The weights keep their network, and their directions where `auto` would choose others.
         kept = {f: v for f, v in where.items() if f not in point and _is_of_the_policy(f)}
         kept |= {f"model.{key}": size for key, size in trained.params.items() if key == DIRECTIONS}
-        tested = self._job(trial | kept | point, training=trained.fingerprint)
+        tested = self._job(trial | kept | point, training=trained)
         if _policy_params(tested) != _policy_params(trained):
             tied = " and ".join(point | where)
             raise InputError(f"Its weights are tied to {tied}, so it takes no train_at.")
@@ -139,10 +162,11 @@ class _Point:
             tested = replace(tested, params=tested.params | how)
         return [trained, tested]
 
-    def _job(self, flags: Flags, training: str | None = None, is_trial: bool = False) -> Job:
+    def _job(self, flags: Flags, training: Job | None = None, is_trial: bool = False) -> Job:
         study = self.study
         whole = (*self.arguments, *as_flags(flags), f"--seed_everything={self.seed}")
-        job = self.find(Order(whole, not self.method.weights, training, is_trial))
+        tested = (training.fingerprint, training.released) if training else None
+        job = self.find(Order(whole, not self.method.weights, tested, is_trial))
         if (task := job.params["task"]) != study.task:
             raise InputError(f"Its config is for {task}, but the study is for {study.task}.")
         metric = study.metric or job.params.get(RANKED_BY) or study.scoring.names[0]

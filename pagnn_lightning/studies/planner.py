@@ -9,7 +9,7 @@ from typing import Any
 
 import pagnn_lightning
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.studies.fingerprint import digest
+from pagnn_lightning.runs.identity import digest
 from pagnn_lightning.studies.jobs import Job, Order, Parse, job_for
 from pagnn_lightning.studies.report import write_text
 from pagnn_lightning.tasks.description import versions

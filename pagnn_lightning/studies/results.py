@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from pagnn_lightning.checkpoints.migrations import FIRST_VERSION
 from pagnn_lightning.config_files import decode_text
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.studies.definition import Study
@@ -32,6 +33,8 @@ class Row:
         paired: Its ``PAIRED_COLUMNS``, if it could be paired with the study's reference.
         convergence: The step, the seconds and the score of each validation, if they are drawn.
         percentiles: Those from 0 to 100 of a score of its single users, if that is drawn.
+        version: That of the package which measured it.
+        has_other_inputs: Whether its policy is given other inputs than the study's reference.
     """
 
     curve: str
@@ -47,6 +50,8 @@ class Row:
     paired: dict[str, float] = field(default_factory=dict)
     convergence: list[list[float]] = field(default_factory=list)
     percentiles: list[float] = field(default_factory=list)
+    version: str = ""
+    has_other_inputs: bool = False
 
     @property
     def key(self) -> str:
@@ -112,14 +117,17 @@ def rows_as_csv(study: Study, rows: list[Row]) -> str:
     paired = ["difference", *PAIRED_COLUMNS] * bool(study.relative_to)
     costs = [name for name in COST_COLUMNS if any(name in row.cost for row in rows)]
     chosen = ["chosen"] * any(method.search for method in study.methods)
-    lines = [["method", *swept, *keys, *params, "status", "fingerprint", *paired, *costs, *chosen]]
+    header = ["method", *swept, *keys, *params, "status", "fingerprint", *paired, *costs, *chosen]
+    lines = [[*header, "version"]]
     for row in rows:
         point = study.point(study.values[study.texts.index(row.value)])
         gap = _difference(row, points.get((str(study.relative_to), row.value)), study)
         line = [row.curve, *map(as_text, point.values()), *_cells(row.metrics, keys, 6)]
         line += [*(row.params.get(name, "") for name in params), row.status, row.fingerprint]
         line += [*_cells(gap, paired, 6), *_cells(row.cost, costs, 15)]
-        lines.append(line + [row.chosen] * len(chosen))
+        if chosen:
+            line.append(row.chosen)
+        lines.append([*line, row.version if row.metrics else ""])
     return to_csv(lines)
 
 
@@ -164,8 +172,12 @@ def _row_in(line: dict[str, str], keys: list[str]) -> Row:
     metrics = {key: _number(line[key]) for key in keys[:2]} | numbers(keys)
     paired = numbers(PAIRED_COLUMNS) if line.get("sampling_stderr") else {}
     params = {name: line[name] for name in BUDGET_COLUMNS if line.get(name)}
-    row = Row("", "", "finished", line["fingerprint"], params, metrics, paired=paired)
-    return replace(row, cost=numbers(COST_COLUMNS), chosen=line.get("chosen", ""))
+    row = Row(
+        line.get("method", ""), "", "finished", line["fingerprint"], params, metrics, paired=paired
+    )
+    # A spreadsheet may have put decimal commas into it.
+    version = (line.get("version") or FIRST_VERSION).replace(",", ".")
+    return replace(row, cost=numbers(COST_COLUMNS), chosen=line.get("chosen", ""), version=version)
 
 
 def _number(text: str) -> float:

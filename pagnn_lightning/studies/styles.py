@@ -86,6 +86,13 @@ def is_bound(method: str) -> bool:
     return style(method)["marker"] == BOUND_MARKER
 
 
+def prominence(method: str) -> int:
+    """A sort key for where not all methods can be shown: the user's own, then PA-GNN, and so on."""
+    shipped = [name for colours in _FAMILIES.values() for name in colours]
+    narrowband = method.removeprefix("wideband-")
+    return shipped.index(narrowband) if narrowband in shipped else -1
+
+
 def look_of(method: Method) -> dict[str, Any]:
     return style(method.name) | dict(method.style)
 

@@ -24,10 +24,10 @@ from pagnn_lightning.studies.styles import is_bound
 from pagnn_lightning.studies.tables import Table, with_error
 
 MISSING = "–"
-_CAVEATS = {
-    "†": "unpaired, since the scores of single samples were not kept for both",
-    "‡": "on one seed, so without the spread of the seeds",
-}
+_OTHER_SAMPLES = "† is unpaired, since the two were tested on different numbers of samples."
+_NOT_KEPT = "† is unpaired, since the scores of single samples were not kept for both."
+_ONE_SEED = "‡ is on one seed, so without the spread of the seeds."
+_OTHER_INPUTS = "§ was given other inputs than the reference."
 _COST_HEADINGS = ["FLOPs", "Latency (ms)", "Training (s)", "Error: users", "Error: antennas"]
 _COST_CAPTION = (
     "FLOPs and latency are for one sample, on one thread of a CPU. An error is how far permuting "
@@ -128,7 +128,7 @@ def _scores(study: Study, curves: Curves, runs: list[Row]) -> Table:
 
 def _differences(study: Study, runs: list[Row]) -> Table:
     points, metric, cells = points_of(runs), study.scoring.metric, {}
-    has_pairs = False
+    has_pairs, caveats = False, set()
     for (label, value), point in points.items():
         if label == study.relative_to or not (other := points.get((str(study.relative_to), value))):
             continue
@@ -144,16 +144,27 @@ def _differences(study: Study, runs: list[Row]) -> Table:
             next(means), next(means), have_same_seeds(point, other), sampling, samples
         )
         has_one_seed = any(len(each) == 1 and each[0].seed is not None for each in (point, other))
-        marks = "†" * (not is_paired) + "‡" * (has_one_seed and not is_same)
+        notes = [] if is_paired else [_why_unpaired(point[0], other[0])]
+        if has_one_seed and not is_same:
+            notes.append(_ONE_SEED)
+        if point[0].has_other_inputs:
+            notes.append(_OTHER_INPUTS)
+        caveats.update(notes)
+        marks = "".join(note[0] for note in notes)
         cells[label, value] = f"{with_interval(found)} {marks}".strip()
     labels = [method.label for method in study.methods if method.label != study.relative_to]
     rows = [[label, *(cells.get((label, v), MISSING) for v in study.texts)] for label in labels]
     pairing = " paired sample by sample, and" * has_pairs
     caption = f"± is the 95% interval,{pairing} with the spread of the seeds."
-    for mark, meaning in _CAVEATS.items():
-        caption += f" {mark} is {meaning}." * any(mark in cell for cell in cells.values())
+    caption = " ".join([caption, *sorted(caveats)])
     title = f"{study.title or study.name}: difference from {study.relative_to}"
     return Table(title, _headings(study), rows, caption)
+
+
+def _why_unpaired(row: Row, other: Row) -> str:
+    counts = ("test_samples", "limit_test_batches")
+    is_alike = all(row.params.get(key) == other.params.get(key) for key in counts)
+    return _NOT_KEPT if is_alike else _OTHER_SAMPLES
 
 
 def _choices(study: Study, rows: list[Row]) -> Table:
@@ -228,4 +239,21 @@ def _caption(study: Study, rows: list[Row]) -> str:
     parts.append(f"Seeds: {', '.join(map(str, _all_seeds(study)))}. ± is one standard error.")
     unfinished = Counter(row.status for row in rows if not row.metrics)
     parts += [f"{count} of {len(rows)} runs {status}." for status, count in unfinished.items()]
-    return " ".join(parts)
+    return " ".join(parts + _versions(study, rows))
+
+
+def _versions(study: Study, rows: list[Row]) -> list[str]:
+    """The version that measured most rows, and then which rows are from each other one."""
+    finished = [row for row in rows if row.metrics and row.version]
+    sentences = []
+    for place, (version, _) in enumerate(Counter(row.version for row in finished).most_common()):
+        if place == 0:
+            sentences.append(f"Measured with pagnn-lightning {version}.")
+            continue
+        names = []
+        for label in (method.label for method in study.methods):
+            curve = [row for row in finished if row.curve == label]
+            theirs = [row.name(study) for row in curve if row.version == version]
+            names += [label] if theirs and len(theirs) == len(curve) else theirs
+        sentences.append(f"From version {version}: {'; '.join(names)}.")
+    return sentences

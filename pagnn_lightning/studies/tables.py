@@ -25,6 +25,7 @@ _LATEX = {
     "×": r"$\times$",
     "†": r"$\dagger$",
     "‡": r"$\ddagger$",
+    "§": r"\S{}",
 }
 
 
@@ -64,22 +65,24 @@ def to_csv(rows: Iterable[Sequence[str]]) -> str:
     return text.getvalue()
 
 
+def markdown_text(text: str) -> str:
+    """Text that Markdown shows as it is, on one line."""
+    return re.sub(r"([\\`*_\[\]<>|~&$#])", r"\\\1", " ".join(text.split()))
+
+
 def to_markdown(table: Table, padding: str = "") -> str:
     """``padding`` goes before each cell's text, and is not escaped."""
 
-    def plain(text: str) -> str:
-        return re.sub(r"([\\`*_\[\]<>|~&$#])", r"\\\1", " ".join(text.split()))
-
     def cell(text: str) -> str:
-        return padding + plain(text)
+        return padding + markdown_text(text)
 
     def line(cells: Iterable[str]) -> str:
         return f"| {' | '.join(cells)} |"
 
     rule = ("---" if side == "l" else "--:" for side in _alignment(table))
-    lines = [f"### {plain(table.title)}", "", line(map(cell, table.columns)), line(rule)]
+    lines = [f"### {markdown_text(table.title)}", "", line(map(cell, table.columns)), line(rule)]
     lines += [line(map(cell, row)) for row in table.rows]
-    return "\n".join(lines + ["", plain(table.caption)] * bool(table.caption)) + "\n"
+    return "\n".join(lines + ["", markdown_text(table.caption)] * bool(table.caption)) + "\n"
 
 
 def to_latex(table: Table, label: str = "") -> str:

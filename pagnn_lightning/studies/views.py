@@ -1,161 +1,147 @@
-"""A study's saved views in MLflow's UI: all its methods on one chart, and its runs as a table.
+"""A study's saved views in MLflow's UI, and the links that lead to them.
 
-MLflow overlays runs that log the same key, so each method gets a run that holds its curve. The
-format of a view is not documented, and the browser test guards it.
+The format of a view is not documented, and the browser test guards it.
 """
 
 import json
-import re
-import time
+from contextlib import suppress
 from typing import Any
 
-from matplotlib.colors import to_hex
 from mlflow import MlflowClient
-from mlflow.entities import Metric, Run
+from mlflow.entities import Run
+from mlflow.exceptions import MlflowException
+from mlflow.utils.mlflow_tags import MLFLOW_PARENT_RUN_ID, MLFLOW_RUN_NOTE
 
+from pagnn_lightning.studies.curves import CURVE_OF, Chart, log_curves
 from pagnn_lightning.studies.definition import Study
+from pagnn_lightning.studies.figures import score_scale
+from pagnn_lightning.studies.report import Report
 from pagnn_lightning.studies.results import Row, curves_of
-from pagnn_lightning.studies.styles import look_of
-from pagnn_lightning.tracking.client import search
+from pagnn_lightning.studies.tables import markdown_text, to_html, to_markdown
+from pagnn_lightning.studies.versions import study_key, versions_of
 from pagnn_lightning.tracking.measurements import COST
 
-CURVE_OF = "study.curve_of"  # The id of the study's parent run.
 TABLES = "tables.html"  # An artifact of the parent run.
+TRAINING_PAGES = "workflowType=machine_learning"  # Without it MLflow opens its GenAI pages.
 MAX_BAR_CHARTS = 12  # A view is one tag, of limited length.
-_VIEW, _KIND = "mlflow.sharedViewState.", "mlflow.experimentKind"
+MAX_NOTE = 5000
+_VIEW = "mlflow.sharedViewState."
 
 
-def links(address: str, parent: Run) -> dict[str, str]:
-    """To a study's views, in the UI at that address."""
-    page, run = f"{address}/#/experiments/{parent.info.experiment_id}/runs", parent.info.run_id
+def links(parent: Run, address: str = "") -> dict[str, str]:
+    """To a study's views, in the UI at that address or else in the one that shows the link."""
+    page, key = f"{address}#/experiments/{parent.info.experiment_id}/runs", study_key(parent)
     return {
-        "Chart": f"{page}?viewStateShareKey=chart-{run}&compareRunsMode=CHART",
-        "Runs": f"{page}?viewStateShareKey=runs-{run}",
-        "Tables": f"{page}/{run}/artifacts/{TABLES}",
+        "Chart": f"{page}?viewStateShareKey=chart-{key}&compareRunsMode=CHART&{TRAINING_PAGES}",
+        "Runs": f"{page}?viewStateShareKey=runs-{key}&{TRAINING_PAGES}",
+        "Tables": f"{page}/{parent.info.run_id}/artifacts/{TABLES}?{TRAINING_PAGES}",
     }
 
 
-def has_views(client: MlflowClient, parent: Run) -> bool:
-    tags = client.get_experiment(parent.info.experiment_id).tags
-    return f"{_VIEW}chart-{parent.info.run_id}" in tags
+def show(client: MlflowClient, parent: Run, study: Study, rows: list[Row], report: Report) -> None:
+    """Bring all that a study's links lead to up to date."""
+    experiment = client.get_experiment(parent.info.experiment_id)
+    chart = Chart(study, is_alone=experiment.name == parent.info.run_name)
+    log_curves(client, parent, chart, rows)
+    if (note := description_of(parent, report)) != parent.data.tags.get(MLFLOW_RUN_NOTE):
+        client.log_text(parent.info.run_id, to_html(report.tables), TABLES)
+        client.set_tag(parent.info.run_id, MLFLOW_RUN_NOTE, note)
+
+    key, name = study_key(parent), parent.info.run_name
+    described = experiment.tags.get(MLFLOW_RUN_NOTE, "")
+    tags = {
+        f"{_VIEW}chart-{key}": _saved(f"Chart of {name}", parent, _chart(chart, key, rows)),
+        f"{_VIEW}runs-{key}": _saved(f"Runs of {name}", parent, _table(study, parent)),
+        MLFLOW_RUN_NOTE: _with_signpost(described, parent, chart),
+    }
+    for tag, value in tags.items():
+        if experiment.tags.get(tag) != value:
+            client.set_experiment_tag(experiment.experiment_id, tag, value)
+    # Release 0.1.0 saved views for each version, and their curves are gone.
+    for version in versions_of(client, parent):
+        for tag in (f"{_VIEW}{kind}-{version.info.run_id}" for kind in ("chart", "runs")):
+            if tag in experiment.tags:
+                with suppress(MlflowException):  # An old server can't delete a tag.
+                    client.delete_experiment_tag(experiment.experiment_id, tag)
 
 
-def publish_views(client: MlflowClient, parent: Run, study: Study, rows: list[Row]) -> None:
-    """Bring the curves up to date, and save the views."""
-    experiment, run = parent.info.experiment_id, parent.info.run_id
-    _log_curves(client, parent, study, rows)
+def description_of(parent: Run, report: Report) -> str:
+    """The links, and as many whole tables as fit. MLflow draws cells with no space between them."""
+    note, rest = f"{_linked(parent)}\n\n", f"\nThe artifact {TABLES} has all the tables."
+    for table in report.tables:
+        if len(longer := f"{note}{to_markdown(table, padding='&emsp;')}\n") > MAX_NOTE - len(rest):
+            return note + rest
+        note = longer
+    return note
+
+
+def _linked(parent: Run) -> str:
+    return " · ".join(f"[{name}]({link})" for name, link in links(parent).items())
+
+
+def _with_signpost(described: str, parent: Run, chart: Chart) -> str:
+    """An experiment's description, with one paragraph that leads to the study. The rest stays."""
+    title = markdown_text(chart.study.title or chart.study.name)
+    signpost = f"{title}: {_linked(parent)}"
+    if chart.step_factor:
+        signpost += f" (a chart's Step is {markdown_text(chart.step_name)})"
+    paragraphs = described.split("\n\n") if described else []
+    others = [text for text in paragraphs if links(parent)["Chart"] not in text]
+    longer = "\n\n".join([*others, signpost])
+    return described if signpost in paragraphs or len(longer) > MAX_NOTE else longer
+
+
+def _saved(name: str, parent: Run, view: dict[str, Any]) -> str:
+    """As MLflow saves one, so that its Views menu lists it."""
+    state = json.dumps({"runsHiddenMode": "SHOW_ALL", "autoRefreshEnabled": True} | view)
+    moment = parent.info.start_time
+    return json.dumps({"name": name, "createdAt": moment, "updatedAt": moment, "state": state})
+
+
+def _table(study: Study, parent: Run) -> dict[str, Any]:
     columns = [f"metrics.`{key}`" for key in study.scoring.keys]
     columns += [f"params.`{name}`" for name in ("curve", study.parameter, "seed") if name]
     columns += [f"tags.`{COST}{name}`" for name in ("flops", "latency_ms", "training_s")]
+    is_nested = f"tags.`{MLFLOW_PARENT_RUN_ID}` = '{parent.info.run_id}'"
     # In any order but that of the dates, MLflow lists nested runs without a click on their parent.
-    table: dict[str, Any] = {
-        "searchFilter": f"tags.`mlflow.parentRunId` = '{run}'",
+    return {
+        "searchFilter": f"{is_nested} AND tags.`study.point` != ''",
         "selectedColumns": columns,
+        "orderByKey": columns[0],
+        "orderByAsc": not study.scoring.higher_is_better,
     }
-    table |= {"orderByKey": columns[0], "orderByAsc": not study.scoring.higher_is_better}
-    chart = {"searchFilter": f"tags.`{CURVE_OF}` = '{run}'", **_charts(study)}
-    chart |= {"orderByKey": "attributes.start_time", "orderByAsc": True}
-    common = {"runsHiddenMode": "SHOW_ALL", "autoRefreshEnabled": True}
-    tags = {
-        f"{_VIEW}{name}-{run}": json.dumps(common | view)
-        for name, view in (("chart", chart), ("runs", table))
-    }
-    known = client.get_experiment(experiment).tags
-    tags[_KIND] = known.get(_KIND, "custom_model_development")  # Or it opens in the GenAI view.
-    for key, value in tags.items():
-        if known.get(key) != value:
-            client.set_experiment_tag(experiment, key, value)
 
 
-def _score_key(study: Study, text: str) -> str:
-    """It is a chart's title: of the curves, or of one value's bars where values are no numbers."""
-    key, scale = f"study/{study.scoring.names[0]}", _step_scale(study) or 1
-    if study.is_numeric:
-        return f"{key} vs {_axis_key(study)}" + f" x {scale}" * (scale > 1)
-    place = re.sub(r"[^\w-]+", " ", text).strip()[:60]
-    return f"{key}/{study.texts.index(text) + 1} {place}".strip() if study.sweep else key
-
-
-def _axis_key(study: Study) -> str:
-    return re.sub(r"[^\w.-]", "_", study.parameter)
-
-
-def _step_scale(study: Study) -> int | None:
-    """MLflow's only logarithmic axis is that of the steps, so this makes the values whole steps."""
-    if not (study.is_numeric and study.is_logarithmic):
-        return None
-    scales = (10**power for power in range(13))
-    fits = (
-        s for s in scales if all(abs(v * s - round(v * s)) < 1e-6 * v * s for v in study.values)
-    )
-    return next((scale for scale in fits if scale * max(study.values) < 2**53), None)
-
-
-def _charts(study: Study) -> dict[str, Any]:
-    if study.is_numeric:
-        key, has_steps = _score_key(study, ""), bool(_step_scale(study))
-        line = {"type": "LINE", "metricKey": key, "selectedMetricKeys": [key]}
-        line |= {"scaleType": study.figure.get("yscale", "linear")}
-        line |= {"xAxisKey": "step" if has_steps else "metric"}
-        line |= {"xAxisScaleType": "log" if has_steps else "linear"}
-        line |= {"selectedXAxisMetricKey": "" if has_steps else _axis_key(study)}
-        charts = [line | {"useGlobalXaxisKey": False, "displayPoints": True, "lineSmoothness": 0}]
-    else:
-        keys = (_score_key(study, text) for text in study.texts[:MAX_BAR_CHARTS])
-        charts = [{"type": "BAR", "metricKey": key} for key in keys]
+def _chart(chart: Chart, key: str, rows: list[Row]) -> dict[str, Any]:
+    study = chart.study
+    cards = [_lines(chart, rows)] if chart.step_factor else _bars(chart)
     section = {"uuid": "study", "name": study.title or study.name, "display": True}
-    section |= {"isReordered": True, "columns": min(len(charts), 2), "cardHeight": 560}
+    section |= {"isReordered": True, "columns": min(len(cards), 2), "cardHeight": 560}
     placed = {"metricSectionId": "study", "deleted": False, "isGenerated": False}
     return {
+        "searchFilter": f"tags.`{CURVE_OF}` = '{key}'",
         "compareRunSections": [section],
-        "compareRunCharts": [chart | placed | {"uuid": f"c{n}"} for n, chart in enumerate(charts)],
+        "compareRunCharts": [card | placed | {"uuid": f"c{n}"} for n, card in enumerate(cards)],
         "isAccordionReordered": True,
     }
 
 
-def _log_curves(client: MlflowClient, parent: Run, study: Study, rows: list[Row]) -> None:
-    """A point is logged once all its seeds are done. MLflow can't take one back, so a curve that
-    has lost or changed any gets a new run.
-    """
-    experiment, owner = parent.info.experiment_id, parent.info.run_id
-    kept = {
-        r.data.params.get("curve"): r
-        for r in search(client, f"tags.`{CURVE_OF}` = '{owner}'", [experiment])
+def _lines(chart: Chart, rows: list[Row]) -> dict[str, Any]:
+    study = chart.study
+    return {
+        "type": "LINE",
+        "displayName": f"{study.scoring.heading} against {chart.step_name}",
+        "metricKey": chart.key(),
+        "selectedMetricKeys": [chart.key()],
+        "scaleType": score_scale(study, curves_of(study, rows)),
+        "xAxisKey": "step",
+        "xAxisScaleType": "log" if study.is_logarithmic else "linear",
+        "useGlobalXaxisKey": False,
+        "displayPoints": True,
+        "lineSmoothness": 0,
     }
-    unfinished = {(row.curve, row.value) for row in rows if not row.metrics}
-    curves = curves_of(study, [row for row in rows if (row.curve, row.value) not in unfinished])
-    for method in study.methods:
-        points: set[tuple[str, int, float]] = set()
-        for value, text, score in zip(study.values, study.texts, curves[method.label], strict=True):
-            if score:
-                step = _step(study, value)
-                points.add((_score_key(study, text), step, score.mean))
-                points |= {(_axis_key(study), step, float(value))} if study.is_numeric else set()
-        run = kept.get(method.label)
-        logged = _points_of(client, run) if run else set()
-        colour = to_hex(look_of(method)["color"])
-        if run and not (logged <= points and run.data.tags.get("mlflow.runColor") == colour):
-            client.delete_run(run.info.run_id)
-            run, logged = None, set()
-        if not run and points:
-            name = study.figure.get("labels", {}).get(method.label, method.label)
-            run = client.create_run(
-                experiment, tags={CURVE_OF: owner, "mlflow.runColor": colour}, run_name=name
-            )
-            client.log_param(run.info.run_id, "curve", method.label, synchronous=True)
-            client.set_terminated(run.info.run_id)
-        if run and (new := sorted(points - logged)):
-            now = int(1000 * time.time())
-            metrics = [Metric(key, value, now, step) for key, step, value in new]
-            client.log_batch(run.info.run_id, metrics, synchronous=True)
 
 
-def _step(study: Study, value: Any) -> int:
-    if scale := _step_scale(study):
-        return round(value * scale)
-    return sorted(study.values).index(value) if study.is_numeric else 0
-
-
-def _points_of(client: MlflowClient, run: Run) -> set[tuple[str, int, float]]:
-    histories = (client.get_metric_history(run.info.run_id, key) for key in run.data.metrics)
-    return {(point.key, point.step, point.value) for history in histories for point in history}
+def _bars(chart: Chart) -> list[dict[str, Any]]:
+    texts = chart.study.texts[:MAX_BAR_CHARTS]
+    return [{"type": "BAR", "metricKey": chart.key(text)} for text in texts]

@@ -108,13 +108,6 @@ def seed_in(config: dict[str, Any]) -> int | None:
     return config.get("seed_everything") if seed is None else seed
 
 
-def changed_controls(stored: dict[str, Any], config: dict[str, Any]) -> list[str]:
-    """The trainer's arguments that can change a result, and in which two configs differ."""
-    before, after = stored.get("trainer", {}), config["trainer"]
-    keys = TRAINING_CONTROLS | SCORING_CONTROLS
-    return [key for key in keys if before.get(key, after[key]) != after[key]]
-
-
 def control_params(config: dict[str, Any], keys: list[str]) -> dict[str, Any]:
     """These arguments of a config's trainer, with classes by their names."""
     trainer = config.get("trainer", {})

@@ -1,14 +1,17 @@
 """The whole pipeline as a policy, so that a study scores what a user of it gets."""
 
 import warnings
+from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
+from pagnn_lightning.configurable import import_class
 from pagnn_lightning.errors import InputError, OutOfRangeWarning
 from pagnn_lightning.inference.api import estimate, precode
 from pagnn_lightning.inference.models.loading import CLASSICAL
-from pagnn_lightning.inference.models.shipped import SHIPPED
+from pagnn_lightning.inference.models.saved import read_saved
+from pagnn_lightning.inference.models.shipped import SHIPPED, files_of
 from pagnn_lightning.policies.base import Estimator, Observation, Policy, Precoder
 from pagnn_lightning.policies.robust import SOLVES
 from pagnn_lightning.radio.sounding import snr_db_at
@@ -49,6 +52,18 @@ class Pipeline(Policy):
             raise InputError(f"The estimator of a pipeline for {self.task} can't be {estimator}.")
         self.check, self.estimator = check, estimator
         self.name_variant(given_noise=gives_noise, given_doppler=gives_doppler)
+
+    def loaded_parts(self) -> list[Path | type]:
+        """All that its models' names can stand for, since the SRS decides among them."""
+        parts: list[Path | type] = []
+        for name, task in ((self.model, self.task), (self.estimator, "estimation")):
+            if name in CLASSICAL[task]:
+                parts.append(type(CLASSICAL[task][name]()))
+            elif name:
+                files = files_of(name, task)
+                parts += files
+                parts += [import_class(read_saved(f).policy_config["class_path"]) for f in files]
+        return parts
 
     def adapter(self, observation: Observation) -> None:
         """The pipeline takes any SRS whole."""

@@ -10,7 +10,7 @@ from itertools import count
 from typing import Any
 
 from mlflow import MlflowClient
-from mlflow.entities import Experiment, Run
+from mlflow.entities import Experiment, Run, ViewType
 from mlflow.exceptions import MlflowException
 
 BUSY_PATIENCE_S = 60.0
@@ -78,6 +78,13 @@ def search(client: MlflowClient, query: str, experiments: list[str] | None = Non
     """The matching runs, newest first, in the given experiments or else in all."""
     experiments = experiments or [e.experiment_id for e in all_experiments(client)]
     return every_page(partial(client.search_runs, experiments, query))
+
+
+def binned_runs(client: MlflowClient) -> set[str]:
+    """The ids of the deleted runs that can still be restored."""
+    experiments = [experiment.experiment_id for experiment in all_experiments(client)]
+    pages = partial(client.search_runs, experiments, run_view_type=ViewType.DELETED_ONLY)
+    return {run.info.run_id for run in every_page(pages)}
 
 
 def every_page(search: Callable[..., Any]) -> Iterator[Any]:

@@ -20,6 +20,7 @@ from pagnn_lightning.tasks.quantity import Quantity
 TEST_SCORES, CONVERGENCE = "test-scores.csv", "convergence.csv"  # Artifacts.
 USER_SCORES = "user-scores.csv"
 COST, QUANTITIES = "cost.", "metrics"  # The start of some tags, and a tag.
+VERSION = "version.pagnn-lightning"  # A tag.
 Columns = dict[str, np.ndarray]
 
 

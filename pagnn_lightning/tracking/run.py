@@ -11,11 +11,14 @@ import yaml
 from mlflow.entities import Param, Run, RunTag
 from mlflow.exceptions import MlflowException
 from mlflow.tracking.context.registry import resolve_tags
+from mlflow.utils.mlflow_tags import MLFLOW_RUN_NAME
 
 from pagnn_lightning.atomic import remove_drafts, replacing
+from pagnn_lightning.checkpoints.migrations import without_study_tags
 from pagnn_lightning.errors import InputError, check_range
 from pagnn_lightning.tracking import folder as folders
 from pagnn_lightning.tracking.client import PatientClient, find_run, was_deleted
+from pagnn_lightning.tracking.fingerprints import FINGERPRINT, signed
 from pagnn_lightning.tracking.folder import BEST, CONFIG, HEAT_MAPS, LAST
 from pagnn_lightning.tracking.logger import JournalLogger
 from pagnn_lightning.tracking.store import Store, cause_of, is_disk_full
@@ -26,7 +29,7 @@ ALTERED = "altered"  # The trainer's controls that a resume has changed.
 OUTDATED = "test_is_outdated"  # Whether it has trained on since it was tested.
 DIVERGED = "diverged"  # It is there if its last try ended on a value that is not finite.
 LAST_STEP, BEST_STEP = "last_step", "best_step"  # Those of its checkpoints, when it last closed.
-_RESTORED = (ALTERED, OUTDATED, f"{CHANGED}steps", f"{CHANGED}ranks")
+_RESTORED = (FINGERPRINT, ALTERED, OUTDATED, f"{CHANGED}steps", f"{CHANGED}ranks")
 RETRY_INTERVAL_S = 1.0
 
 
@@ -55,6 +58,10 @@ class RunOptions:
     def __post_init__(self) -> None:
         check_range("run.checkpoint_steps", self.checkpoint_steps, 1)
         check_range("run.patience_s", self.patience_s, 0)
+        object.__setattr__(self, "tags", without_study_tags(self.tags))
+        for key in self.tags:
+            if key in (FINGERPRINT, ALTERED, OUTDATED, DIVERGED) or key.startswith("study."):
+                raise InputError(f"run.tags can't hold {key}, which the run or its study sets.")
 
 
 @dataclass(frozen=True)
@@ -66,12 +73,14 @@ class Description:
         params: Its parameters from now on.
         tags: Its tags.
         config: Its settings, or None if those that it has stay.
+        fingerprint: That of its identity, or None if the one that it has stays.
     """
 
     name: str
     params: dict[str, Any]
     tags: dict[str, str]
     config: dict[str, Any] | None
+    fingerprint: str | None = None
 
 
 class TrackedRun:
@@ -84,12 +93,19 @@ class TrackedRun:
         is_borrowed: Whether it had finished already, and only gets further metrics.
     """
 
-    def __init__(self, options: RunOptions, logger: JournalLogger, root: str | None) -> None:
+    def __init__(
+        self,
+        options: RunOptions,
+        logger: JournalLogger,
+        root: str | None,
+        study_tags: dict[str, str],
+    ) -> None:
         self.options = options
         self.logger = logger
         self.store = Store.locate(options.tracking_uri)
         self.client = self.store.connect()
         self.is_borrowed = False
+        self._study_tags = study_tags
         self._root = Path(root).expanduser() if root else self.store.folder
         self._held, self._reserve = ExitStack(), self.store.reserve_space()
         self._as_found: tuple[Description, list[int]] | None = None
@@ -121,8 +137,8 @@ class TrackedRun:
         """
         run = earlier or self.client.create_run(
             self.store.experiment_id(self.client, self.options.experiment or task),
-            tags=resolve_tags(),
-            run_name=self.options.name or description.name,
+            tags=resolve_tags(self._study_tags),
+            run_name=self._study_tags.get(MLFLOW_RUN_NAME, self.options.name or description.name),
         )
         self.id, self.name = run.info.run_id, run.info.run_name
         slug = re.sub(r"[^\w.-]+", "-", self.name).strip("-.")[:60]
@@ -133,6 +149,8 @@ class TrackedRun:
                 self.hold(self.folder)
             remove_drafts(self.folder)
             tags = description.tags | folders.mark(self.folder, run) | self.options.tags
+            if description.fingerprint:
+                tags[FINGERPRINT] = signed(description.fingerprint, self.id)
             if so_far:
                 self._describe(so_far.params, {}, None)  # What has changed may be unlogged so far.
                 found = {key: run.data.tags.get(key, "") for key in _RESTORED}

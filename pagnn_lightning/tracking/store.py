@@ -73,6 +73,11 @@ class Store:
         return str(self.database or without_password(self.uri))
 
     @property
+    def without_credentials(self) -> str:
+        """A server's address, fit for a link. The browser asks for the password itself."""
+        return re.sub(r"://\S*@", "://", self.uri)
+
+    @property
     def database(self) -> Path | None:
         """The file of an embedded store."""
         return Path(unquote(self.uri[len(_SQLITE) :])) if self.uri.startswith(_SQLITE) else None

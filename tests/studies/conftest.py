@@ -16,5 +16,5 @@ def commands(monkeypatch):
             yield index
 
     monkeypatch.setattr("pagnn_lightning.cli.study.run_locally", run_here)
-    monkeypatch.setattr(worker, "main", lambda words: made.append(words[0]) or real(words))
+    monkeypatch.setattr(worker, "main", lambda *given: made.append(given[0]) or real(*given))
     return made

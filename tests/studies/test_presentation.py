@@ -9,8 +9,8 @@ import pytest
 from pagnn_lightning.config_files import read_config, shipped_studies
 from pagnn_lightning.studies.definition import parse_study
 from pagnn_lightning.studies.figures import convergence_figure, study_figure
-from pagnn_lightning.studies.parent import stored_study
 from pagnn_lightning.studies.results import curves_of
+from pagnn_lightning.studies.stored import stored_study
 from pagnn_lightning.studies.styles import lines_of
 from tests.cluster.tools import free_port
 from tests.helpers import REPOSITORY, TINY, runs
@@ -57,7 +57,7 @@ def test_no_two_lines_look_alike_in_grey(name):
 @pytest.fixture
 def ui(pagnn, monkeypatch):
     """`pagnn ui`, up to where it would become the server."""
-    monkeypatch.setattr("os.execve", lambda *_: None)
+    monkeypatch.setattr("pagnn_lightning.cli.ui._serve", lambda *_: 0)
     return lambda: pagnn("ui", f"--port={free_port()}")
 
 
@@ -69,7 +69,7 @@ def curves_in_mlflow():
         ]
         for run in everything
         for key in run.data.metrics
-        if key.startswith("study/")
+        if "study.curve_of" in run.data.tags
     }
 
 

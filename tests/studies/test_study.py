@@ -15,6 +15,7 @@ from pagnn_lightning.studies.budgets import config_arguments
 from pagnn_lightning.studies.definition import Method, parse_study
 from pagnn_lightning.studies.jobs import job_for, read_jobs
 from pagnn_lightning.studies.launch import slot_environment
+from pagnn_lightning.tracking.fingerprints import fingerprint_of
 from tests.helpers import REPOSITORY, collect_garbage, runs
 from tests.studies.tools import TINY, csv_rows, nested, untimed, write_study
 
@@ -41,7 +42,9 @@ def test_a_study_is_a_parent_with_a_run_for_each_point(pagnn, commands):
             assert float(row[key]) == pytest.approx(metrics[key], rel=1e-5)
     assert (rows[0]["budget"], rows[0]["steps"], rows[-1]["steps"]) == ("cpu", "4", "")
 
-    curve = client.get_metric_history(parent.info.run_id, "test/sum_rate/gnn-2d")
+    (line,) = (run for run in everything if run.info.run_name == "gnn-2d")
+    curve = client.get_metric_history(line.info.run_id, "sum_rate")
+    assert not parent.data.metrics
     means = {k: sum(scores["gnn-2d", str(k), s]["test/sum_rate"] for s in "01") / 2 for k in (2, 3)}
     assert {point.step: point.value for point in curve} == pytest.approx(means)
     assert len(curve) == 2
@@ -134,7 +137,7 @@ def test_a_config_that_changes_meanwhile_is_not_filed_as_the_old_one(pagnn, comm
     config = Path(shutil.copy(shipped_configs()["precoding/wiener"], "own.yaml"))
     run = worker.main
     edited = config.read_text().replace("Wiener", "OutdatedWMMSE")
-    monkeypatch.setattr(worker, "main", lambda words: (run(words), config.write_text(edited))[0])
+    monkeypatch.setattr(worker, "main", lambda *given: (run(*given), config.write_text(edited))[0])
     outcome = pagnn("study", write_study(methods=["own.yaml"]), check=False)
     assert "own users=3 failed" in outcome.err
     assert "changed after the study started" in outcome.err
@@ -145,7 +148,7 @@ def test_deleting_a_run_or_training_it_on_makes_the_study_redo_it(pagnn, command
     pagnn("study", write_study(methods=["gnn-2d"]))
     before, (first, second) = untimed(csv_rows()), nested()[1]
     runs()[0].delete_run(first.info.run_id)
-    last = f"mlruns/jobs/{second.data.tags['study.job']}/last.ckpt"
+    last = f"mlruns/jobs/{fingerprint_of(second)}/last.ckpt"
     pagnn("fit", "--ckpt_path", last, "--trainer.max_steps=30", "--then_test")
     pagnn("study", "mine.yaml")
     assert (commands, untimed(csv_rows())) == (["fit"] * 4, before)
@@ -155,7 +158,7 @@ def test_deleting_a_run_or_training_it_on_makes_the_study_redo_it(pagnn, command
 def test_a_model_that_was_trained_on_is_never_published_as_the_studys(pagnn, commands, how):
     pagnn("study", write_study(methods=["gnn-2d"], sweep={"data.users": [2]}))
     before, (run,) = csv_rows(), nested()[1]
-    folder = f"mlruns/jobs/{run.data.tags['study.job']}"
+    folder = f"mlruns/jobs/{fingerprint_of(run)}"
     pagnn("test", f"--ckpt_path={folder}/best.ckpt", "--data.users=3")
     moved = runs()[1][-1].data.metrics["test/sum_rate"]
     flags = {"by its folder": [f"--run.dir={folder}"]}.get(how, [f"--ckpt_path={folder}/last.ckpt"])

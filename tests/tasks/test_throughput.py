@@ -7,7 +7,6 @@ from pagnn_lightning import load
 from pagnn_lightning.cli.lightning_cli import parse_run
 from pagnn_lightning.data import PrecodingData
 from pagnn_lightning.radio.measures import sinr
-from pagnn_lightning.studies import fingerprint
 from pagnn_lightning.studies.jobs import job_for
 from pagnn_lightning.tasks import throughput
 from tests.helpers import runs
@@ -134,7 +133,7 @@ def test_the_abstraction_agrees_with_ldpc_decoding_of_our_precoders_streams():
     assert float(expected.mean()) == pytest.approx(float(is_lost.mean()), abs=0.1)
 
 
-def test_no_study_reuses_a_run_that_lost_the_weak_users_blocks(monkeypatch):
+def test_a_correction_of_the_throughput_redoes_only_the_runs_that_have_it(monkeypatch):
     def fingerprints():
         runs = (
             ["--config=precoding/rzf-outdated", f"--data.link_adaptation={on}"]
@@ -143,6 +142,6 @@ def test_no_study_reuses_a_run_that_lost_the_weak_users_blocks(monkeypatch):
         return [job_for(flags, parse_run, False, None).fingerprint for flags in runs]
 
     with_score, without = fingerprints()
-    monkeypatch.setattr(fingerprint, "_THROUGHPUT_REVISION", 3)
+    monkeypatch.setattr("pagnn_lightning.tasks.throughput.Throughput.revision", 1, raising=False)
     assert fingerprints()[0] != with_score
     assert fingerprints()[1] == without

@@ -55,6 +55,14 @@ def find_weights(
     return read_saved(path)
 
 
+def files_of(model: str, task: str) -> list[Path]:
+    """Each file that the receiver may load for that name, on any link."""
+    names = [model, "spectral"] if model == "adaptive" else [model]
+    tasks = {task, "precoding"}  # A precoder's weights also serve to predict.
+    wanted = {f"{each}-{name}" for each in tasks for name in names}
+    return [path for path in sorted(WEIGHTS.iterdir()) if path.stem.rpartition("-")[0] in wanted]
+
+
 def _as_predictor(saved: Saved) -> Saved:
     """The first half of an adaptive precoder, which has all its weights. Else ``saved``."""
     package, _, name = saved.policy_config["class_path"].rpartition(".")

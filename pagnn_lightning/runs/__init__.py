@@ -1,0 +1,1 @@
+"""What a run is: its settings, and all else that decides its result."""

@@ -1,0 +1,173 @@
+"""Completing a run's identity with what its config does not tell: files, code and revisions."""
+
+import hashlib
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from pagnn_lightning.configurable import flatten
+from pagnn_lightning.data.modules import ChannelData
+from pagnn_lightning.data.setting import Split
+from pagnn_lightning.runs.identity import Identity, Section, digest
+from pagnn_lightning.runs.own_code import helper_modules, own_modules
+from pagnn_lightning.tasks import PrecodingTask, Task
+from pagnn_lightning.tasks.description import OPTIMIZATION, run_params
+
+# The hooks by which a user's task can change what its policy is given in a test.
+_INPUT_HOOKS = (
+    *("observe", "forward", "validation_step", "test_step", "on_test_batch_start"),
+    *("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer"),
+)
+
+
+def identify(config: dict[str, Any], task: Task, data: ChannelData) -> Identity:
+    """The identity of a run, but for where its weights come from. The functions below add that."""
+    params = run_params(task, data, config)
+    identity = Identity.of(config).settled(params)
+    task_config = config["model"] | {"init_args": dict(config["model"]["init_args"])}
+    policy_config = task_config["init_args"].pop("policy", {})
+
+    array = data.setting.array
+    positions = None if array.kind == "unknown" else array.positions().round(decimals=9).tolist()
+    applied = (q for q in task.declared().values() if not q.obstacle(params))
+    objectives = vars(task.problem).values() if isinstance(task, PrecodingTask) else []
+    problem = {
+        "data.array": digest(positions),
+        "data.files": [_stamp(path) for path in channel_files(config)],
+        "data.code": _own_hashes(config["data"]),
+        "data.revision": _revision([data, data.source]),
+        "model.code": _own_hashes(task_config),
+        "model.revision": _revision([task, *objectives, *(q.average for q in applied)]),
+    }
+    loaded = task.policy.loaded_parts()
+    classes = (part for part in loaded if not isinstance(part, Path))
+    model = {
+        "model.policy.code": _own_hashes(policy_config),
+        "model.policy.files": [file_hash(part) for part in loaded if isinstance(part, Path)],
+        "model.policy.revision": _revision([*task.policy.modules(), *classes]),
+        "trainer.code": _own_hashes(own_trainer_parts(config), with_inputs=False),
+    }
+    training = {"optimizer.code": _own_hashes([config.get(key) for key in OPTIMIZATION])}
+    return Identity(
+        identity.problem | problem, identity.model | model, identity.training | training
+    )
+
+
+def trained(identity: Identity, starting_weights: str | None, ranks: int = 1) -> Identity:
+    """A run that trains, from scratch or from the weights with that hash."""
+    start = {"weights": starting_weights, "ranks": ranks}
+    return replace(identity, training=identity.training | start)
+
+
+def scoring_weights(identity: Identity, weights: str | None) -> Identity:
+    """A run that only scores the weights with that hash, or a method that has none."""
+    return replace(identity, model=identity.model | {"weights": weights}, training={})
+
+
+def scoring_best_of(identity: Identity, training: str) -> Identity:
+    """A run that only scores the best checkpoint of the run with that fingerprint."""
+    return replace(identity, training={"best_of": training})
+
+
+def on_validation_set(identity: Identity, config: dict[str, Any], data: ChannelData) -> Identity:
+    """The same, for ``pagnn validate``."""
+    samples = [data.set_sizes[Split.VAL], config["trainer"]["limit_val_batches"]]
+    return replace(identity, problem=identity.problem | {"validation_set": samples})
+
+
+def inputs_of(identity: Identity, task: Task) -> Section:
+    """What decides a policy's inputs. A task counts only if it has its own way to give them."""
+    modules = (getattr(type(task), hook).__module__ for hook in _INPUT_HOOKS)
+    if all(module.startswith(("pagnn_lightning.", "lightning.")) for module in modules):
+        return {key: value for key, value in identity.inputs.items() if key.startswith("data")}
+    return identity.inputs
+
+
+def files_behind(config: dict[str, Any], task: Task) -> list[Path]:
+    """The files whose change changes the identity."""
+    parts = [config["model"], config["data"], *(config.get(key) for key in OPTIMIZATION)]
+    files = own_files(parts) | own_files(own_trainer_parts(config), with_inputs=False)
+    loaded = (part for part in task.policy.loaded_parts() if isinstance(part, Path))
+    return [*files.values(), *channel_files(config), *loaded]
+
+
+def channel_files(config: dict[str, Any]) -> list[Path]:
+    """Those that the source names. They can be huge, so they count by their size and date."""
+    source = config["data"].get("init_args", {}).get("source") or {}
+    return [
+        Path(value).expanduser()
+        for key, value in flatten(source.get("init_args", {}))
+        if _names_channels(key) and isinstance(value, str) and _is_file_or_folder(value)
+    ]
+
+
+def own_files(config: Any, with_inputs: bool = True) -> dict[str, Path]:
+    """The modules of the user's classes, all that they import, and the files given to them."""
+    modules = own_modules(config)
+    inputs = dict(_named_files(config, modules)) if with_inputs else {}
+    return modules | helper_modules(modules) | inputs
+
+
+def file_hash(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _own_hashes(config: Any, with_inputs: bool = True) -> dict[str, str]:
+    return {name: file_hash(path) for name, path in own_files(config, with_inputs).items()}
+
+
+def _stamp(path: Path) -> list[int]:
+    status = path.stat()
+    return [status.st_size, int(status.st_mtime)]
+
+
+def _revision(parts: Iterable[Any]) -> int:
+    """The sum over the shipped classes of these objects, which rises whenever any of them does."""
+    kinds = {part if isinstance(part, type) else type(part) for part in parts}
+    bases = {base for kind in kinds for base in kind.__mro__}
+    shipped = (base for base in bases if base.__module__.startswith("pagnn_lightning."))
+    return sum(vars(base).get("revision", 0) for base in shipped)
+
+
+def own_trainer_parts(config: dict[str, Any]) -> list[Any]:
+    """The trainer's settings that can name a user's class. Lightning's own are no part of that."""
+    parts = []
+    for key in ("callbacks", "plugins", "strategy"):
+        given = config["trainer"][key]
+        for each in given if isinstance(given, list) else [given]:
+            if isinstance(each, dict):
+                is_lightnings = each["class_path"].startswith("lightning.")
+                parts.append(each.get("init_args", {}) if is_lightnings else each)
+    return parts
+
+
+def _named_files(
+    config: Any, modules: dict[str, Path], is_own: bool = False
+) -> Iterator[tuple[str, Path]]:
+    """The files among the arguments of the user's classes, but for a source's channels."""
+    if isinstance(config, str):
+        if is_own and os.path.isfile(path := os.path.expanduser(config)):  # noqa: PTH111, PTH113
+            yield f"file {config}", Path(path)
+    elif isinstance(config, list):
+        for part in config:
+            yield from _named_files(part, modules, is_own)
+    elif isinstance(config, dict):
+        if "class_path" in config:
+            is_own = config["class_path"] in modules
+        for key, part in config.items():
+            if key == "source" and isinstance(part, dict):
+                given = part.get("init_args", {}).items()
+                part = part | {"init_args": {k: v for k, v in given if not _names_channels(k)}}
+            yield from _named_files(part, modules, is_own)
+
+
+def _names_channels(argument: str) -> bool:
+    return argument in ("path", "test_path")
+
+
+def _is_file_or_folder(text: str) -> bool:
+    """Unlike ``Path.exists``, it takes any text."""
+    return os.path.exists(os.path.expanduser(text))  # noqa: PTH110, PTH111

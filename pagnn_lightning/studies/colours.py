@@ -1,0 +1,75 @@
+"""Colours for MLflow's charts, which have no dashes or markers, and may have a dark background."""
+
+import colorsys
+from itertools import product
+
+import numpy as np
+from matplotlib.colors import to_hex, to_rgb
+from mlflow import MlflowClient
+
+from pagnn_lightning.checkpoints.migrations import FIRST_VERSION
+from pagnn_lightning.studies.definition import Method
+from pagnn_lightning.studies.styles import style
+from pagnn_lightning.tracking.client import search
+from pagnn_lightning.tracking.measurements import VERSION
+
+RUN_COLOUR = "mlflow.runColor"  # A tag.
+LEAST_LUMINANCE = 0.13  # It gives a contrast of 3 to 1 against MLflow's dark background.
+LEAST_DISTANCE = 0.2  # Between two colours' red, green and blue, each from 0 to 1.
+
+
+def run_colour(method: str) -> dict[str, str]:
+    """The tag that gives a run its method's colour."""
+    return {RUN_COLOUR: _legible(style(method)["color"])}
+
+
+def colour_old_runs(client: MlflowClient) -> None:
+    """Release 0.1.0 left the colours of its runs to MLflow, which picks them at random."""
+    for run in list(search(client, f"tags.`{VERSION}` = '{FIRST_VERSION}'")):
+        if RUN_COLOUR not in run.data.tags and "method" in run.data.params:
+            colour = run_colour(run.data.params["method"])[RUN_COLOUR]
+            client.set_tag(run.info.run_id, RUN_COLOUR, colour)
+
+
+def chart_colours(methods: list[Method]) -> dict[str, str]:
+    """Each curve's colour, by its label: its method's own, unless another is too like it."""
+    colours = {m.label: to_hex(m.style["color"]) for m in methods if "color" in m.style}
+    # A method that is trained at each point keeps its colour, and one that is moved gives way.
+    for method in sorted(methods, key=lambda method: method.train_at is not None):
+        if method.label not in colours:
+            usual = _legible(style(method.name)["color"])
+            colours[method.label] = _distinct(usual, list(colours.values()))
+    return colours
+
+
+def luminance(colour: str) -> float:
+    """From 0 for black to 1 for white, as the web's accessibility guidelines define it."""
+    encoded = np.array(to_rgb(colour))
+    linear = np.where(encoded <= 0.04045, encoded / 12.92, ((encoded + 0.055) / 1.055) ** 2.4)
+    return float(linear @ [0.2126, 0.7152, 0.0722])
+
+
+def distance(colour: str, other: str) -> float:
+    return float(np.linalg.norm(np.subtract(to_rgb(colour), to_rgb(other))))
+
+
+def _legible(colour: str) -> str:
+    """The same hue, and light enough."""
+    hue, lightness, saturation = colorsys.rgb_to_hls(*to_rgb(colour))
+    while luminance(colour) < LEAST_LUMINANCE:
+        lightness += 0.01
+        colour = to_hex(colorsys.hls_to_rgb(hue, lightness, saturation))
+    return colour
+
+
+def _distinct(usual: str, taken: list[str]) -> str:
+    """The usual colour if it is free, and otherwise the one that is farthest from all others."""
+
+    def room(colour: str) -> float:
+        return min((distance(colour, other) for other in taken), default=1)
+
+    if room(usual) >= LEAST_DISTANCE:
+        return usual
+    grid = product(np.arange(36) / 36, (0.35, 0.5, 0.65), (0.5, 0.9))
+    spare = (to_hex(colorsys.hls_to_rgb(*each)) for each in grid)
+    return max((c for c in spare if LEAST_LUMINANCE <= luminance(c) <= 0.5), key=room)

@@ -1,0 +1,60 @@
+"""Which run in the store has done each job. It may be from any study, or from none."""
+
+from collections.abc import Collection
+from contextlib import suppress
+from pathlib import Path
+
+from mlflow import MlflowClient
+from mlflow.entities import Run
+from mlflow.exceptions import MlflowException
+
+from pagnn_lightning.studies.jobs import Job
+from pagnn_lightning.studies.released import JOB, is_genuine
+from pagnn_lightning.tracking.client import search
+from pagnn_lightning.tracking.fingerprints import FINGERPRINT, runs_by_fingerprint, signed
+from pagnn_lightning.tracking.run import ALTERED, DIVERGED, OUTDATED
+
+CHOSEN = "study.chosen"  # A tag: the searched flags of a search's winner.
+
+
+def is_tested(run: Run) -> bool:
+    """Whether it has finished, with a test of the weights that it ended on."""
+    has_scores = any(key.startswith("test/") for key in run.data.metrics)
+    is_outdated = run.data.tags.get(OUTDATED) == "True"
+    return run.info.status == "FINISHED" and has_scores and not is_outdated
+
+
+def run_for(job: Job, runs: dict[str, list[Run]]) -> Run | None:
+    """The oldest run that has done the job. A trial that diverges has lost."""
+    for run in runs.get(job.run_fingerprint, []):
+        is_over = run.info.status == "FINISHED" or DIVERGED in run.data.tags
+        if (is_over if job.is_trial else is_tested(run)) and ALTERED not in run.data.tags:
+            return run
+    return None
+
+
+def is_done(client: MlflowClient, job: Job) -> bool:
+    return run_for(job, runs_by_fingerprint(client, job.run_fingerprint)) is not None
+
+
+def is_trained(client: MlflowClient, fingerprint: str) -> bool:
+    runs = runs_by_fingerprint(client, fingerprint).get(fingerprint, [])
+    return any(run.info.status == "FINISHED" for run in runs)
+
+
+def adopt_released_runs(client: MlflowClient, jobs: Collection[Job], folder: Path) -> None:
+    """Give today's fingerprints to the runs that release 0.1.0 made for these jobs."""
+    wanted = {job.released: job for job in jobs if job.released}
+    for run in search(client, f"tags.`{JOB}` != ''"):
+        tags = run.data.tags
+        job = wanted.get(tags[JOB])
+        if not job or FINGERPRINT in tags or not is_genuine(client, run):
+            continue
+        job = next((each for each in job.candidates if each.chosen == tags.get(CHOSEN)), job)
+        with suppress(MlflowException):  # A colleague's run may be read-only, and is then redone.
+            client.set_tag(run.info.run_id, FINGERPRINT, signed(job.fingerprint, run.info.run_id))
+        # A stopped training goes on in its new folder, unless its starting weights are unknown.
+        can_go_on = run.info.status != "FINISHED" and "weights" not in run.data.params
+        if can_go_on and not (folder / job.fingerprint).exists():
+            with suppress(OSError):
+                (folder / tags[JOB]).rename(folder / job.fingerprint)
