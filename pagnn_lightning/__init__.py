@@ -1,5 +1,6 @@
 """Learn MU-MISO channel estimation and precoding with positional attention."""
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from pagnn_lightning.errors import InputError, OutOfRangeWarning
@@ -7,6 +8,7 @@ from pagnn_lightning.errors import InputError, OutOfRangeWarning
 if TYPE_CHECKING:
     from pagnn_lightning.inference.api import estimate, load, plan, precode
     from pagnn_lightning.inference.tracker.channel_tracker import ChannelTracker
+    from pagnn_lightning.study_api import study, study_figure
 
 __version__ = "0.2.0"
 __all__ = [
@@ -17,17 +19,21 @@ __all__ = [
     "load",
     "plan",
     "precode",
+    "study",
+    "study_figure",
 ]
+_MODULES = {
+    **dict.fromkeys(["estimate", "load", "plan", "precode"], "inference.api"),
+    "ChannelTracker": "inference.tracker.channel_tracker",
+    **dict.fromkeys(["study", "study_figure"], "study_api"),
+}
 
 
 def __getattr__(name: str) -> Any:
     """Import torch only when a function is used, so that ``pagnn --help`` is instant."""
-    if name not in __all__:
+    if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from pagnn_lightning.inference import api
-    from pagnn_lightning.inference.tracker import channel_tracker
-
-    return getattr(channel_tracker if name == "ChannelTracker" else api, name)
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

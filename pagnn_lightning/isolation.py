@@ -1,10 +1,15 @@
 """Keeping this package's work apart from a user's global settings and random numbers."""
 
+import logging
+import os
+import random
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from copy import deepcopy
 
+import numpy as np
 import torch
 
 
@@ -51,3 +56,23 @@ def own_precision() -> Iterator[None]:
 
 def _cloned(generator: torch.Generator | None) -> torch.Generator | None:
     return generator and generator.clone_state()
+
+
+@contextmanager
+def own_lightning_state() -> Iterator[None]:
+    """Meanwhile, LightningCLI may seed everything and quieten Lightning. All that is undone."""
+    environment, python, numpy = dict(os.environ), random.getstate(), np.random.get_state()
+    loggers = [logging.getLogger(f"lightning{part}") for part in ("", ".fabric", ".pytorch")]
+    settings = [(logger.handlers, logger.propagate) for logger in loggers]
+    try:
+        with own_random_numbers(), own_precision(), warnings.catch_warnings():
+            yield
+    finally:
+        for name in ("PL_GLOBAL_SEED", "PL_SEED_WORKERS"):
+            os.environ.pop(name, None)
+            if name in environment:
+                os.environ[name] = environment[name]
+        random.setstate(python)
+        np.random.set_state(numpy)
+        for logger, (handlers, propagate) in zip(loggers, settings, strict=True):
+            logger.handlers, logger.propagate = handlers, propagate

@@ -2,6 +2,7 @@ import gc
 import os
 import shutil
 from dataclasses import dataclass
+from pathlib import Path
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 os.environ["OMP_NUM_THREADS"] = "1"  # The cores go to pytest's processes.
@@ -100,3 +101,31 @@ def at_step(monkeypatch):
 
     monkeypatch.setattr(PrecodingTask, "loss", planned_loss)
     return plan.__setitem__
+
+
+@pytest.fixture
+def commands(monkeypatch):
+    """Workers run in this process, which saves their imports. Lists the commands that they run."""
+    from pagnn_lightning.cli import worker
+
+    made, real = [], worker.main
+
+    def run_here(commands, stop, jobs, environment):
+        for index, command in enumerate(commands):
+            with monkeypatch.context() as patch:
+                patch.setenv("MLFLOW_TRACKING_URI", environment["MLFLOW_TRACKING_URI"])
+                worker.work_through(Path(command[-1]))
+            yield index
+
+    monkeypatch.setattr("pagnn_lightning.studies.launch.run_locally", run_here)
+    monkeypatch.setattr(worker, "main", lambda *given: made.append(given[0]) or real(*given))
+    return made
+
+
+@pytest.fixture
+def ui(pagnn, monkeypatch):
+    """`pagnn ui`, up to where it would start the server."""
+    from tests.cluster.tools import free_port
+
+    monkeypatch.setattr("pagnn_lightning.cli.ui._serve", lambda *_: 0)
+    return lambda: pagnn("ui", f"--port={free_port()}")

@@ -18,7 +18,7 @@ from pagnn_lightning.studies.campaign import parents_lock
 from pagnn_lightning.studies.colours import colour_old_runs
 from pagnn_lightning.studies.stored import refresh
 from pagnn_lightning.studies.versions import PLAN, latest_parents
-from pagnn_lightning.studies.views import TRAINING_PAGES, links
+from pagnn_lightning.studies.views import links
 from pagnn_lightning.tracking.client import binned_runs, search
 from pagnn_lightning.tracking.embedded import ARTIFACTS
 from pagnn_lightning.tracking.stopping import StopRequest
@@ -50,7 +50,7 @@ def main(command: str, arguments: list[str]) -> int:
             store.folder.mkdir(exist_ok=True)
             (store.folder / PORT_FILE).write_text(str(port))
             colour_old_runs(client)
-        print(f"Serving {store} at http://{HOST}:{port}/#/?{TRAINING_PAGES} (Ctrl-C stops it)")
+        print(f"Serving {store} at http://{HOST}:{port} (Ctrl-C stops it)")
     for parent in refresh_studies(store, client):
         print_links(store, parent, port)
     return 0 if store.is_server else _serve(store, client, port)

@@ -86,6 +86,18 @@ class Campaign:
         with store.explaining_failures():
             adopt_released_runs(self.client, self.jobs.values(), self.folder)
 
+    @property
+    def name(self) -> str:
+        """That of the study at its budget, which flags don't change."""
+        return report_name(self.study, self.budget.partition(" with ")[0])
+
+    def failures_in_words(self) -> list[str]:
+        names = {row.fingerprint: row.name(self.study) for row in reversed(self.rows)}
+        return [
+            f"{names.get(fingerprint, 'A training')} failed: {_cause(log)} (see {log})"
+            for fingerprint, log in self.failures.items()
+        ]
+
     def finished(self) -> dict[str, Run]:
         """The run that has done each job so far, by the job's fingerprint."""
         runs = runs_by_fingerprint(self.client)
@@ -308,3 +320,12 @@ class Campaign:
                 f"{path} holds runs that this study no longer has, such as one of {lost[0].curve}, "
                 "and would be overwritten; delete those lines, move it, or give other --results."
             )
+
+
+def _cause(log: Path) -> str:
+    lines = log.read_text("utf-8", errors="replace").strip().splitlines() if log.exists() else []
+    if own := [line for line in lines if line.startswith(("pagnn fit: ", "pagnn test: "))]:
+        return own[-1]
+    if any(line.startswith("Traceback") for line in lines):
+        return lines[-1]
+    return "Its process died with no message, as when memory runs out."

@@ -53,6 +53,14 @@ def save(draw: Callable[[bool], Figure], kind: str, path: Path) -> None:
         draw(for_paper).savefig(path, format=kind, dpi=130, metadata=metadata)
 
 
+def drawn(draw: Callable[[bool], Figure], for_paper: bool) -> Figure:
+    """The figure as :func:`save` would write it."""
+    with mpl.rc_context(_FOR_A_PAPER if for_paper else {}):
+        figure = draw(for_paper)
+        figure.draw_without_rendering()  # Ticks take their font when they are first drawn.
+    return figure
+
+
 def study_figure(study: Study, curves: Curves, for_paper: bool = False) -> Figure:
     """Curves over a numeric sweep, and otherwise a ranking."""
     scoring, title, options = study.scoring, study.title or study.name, study.figure

@@ -16,6 +16,7 @@ from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.data.setting import Split
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.inference.models.saved import REGISTRY
+from pagnn_lightning.inference.models.trust import foreign_parts
 from pagnn_lightning.runs.identify import (
     file_hash,
     files_behind,
@@ -137,6 +138,11 @@ def job_for(
         raise InputError("A search chooses on the validation set, so it needs validation.")
     if off := [key for key in _RECORDING if trainer[key] is False]:
         raise InputError(f"A study reads its runs' records, so it needs trainer.{off[0]}.")
+
+    if local := [part for part in foreign_parts(config) if part.startswith("__main__.")]:
+        raise InputError(
+            f"A run has its own process, which can't import {local[0]}; define it in a module."
+        )
 
     params = run_params(task, data, config)
     if weights:

@@ -22,8 +22,9 @@ from pagnn_lightning.studies.versions import study_key, versions_of
 from pagnn_lightning.tracking.measurements import COST
 
 TABLES = "tables.html"  # An artifact of the parent run.
-TRAINING_PAGES = "workflowType=machine_learning"  # Without it MLflow opens its GenAI pages.
+_TRAINING_PAGES = "workflowType=machine_learning"  # Without it MLflow opens its GenAI pages.
 MAX_BAR_CHARTS = 12  # A view is one tag, of limited length.
+MAX_IN_LEGEND = 10
 MAX_NOTE = 5000
 _VIEW = "mlflow.sharedViewState."
 
@@ -32,9 +33,9 @@ def links(parent: Run, address: str = "") -> dict[str, str]:
     """To a study's views, in the UI at that address or else in the one that shows the link."""
     page, key = f"{address}#/experiments/{parent.info.experiment_id}/runs", study_key(parent)
     return {
-        "Chart": f"{page}?viewStateShareKey=chart-{key}&compareRunsMode=CHART&{TRAINING_PAGES}",
-        "Runs": f"{page}?viewStateShareKey=runs-{key}&{TRAINING_PAGES}",
-        "Tables": f"{page}/{parent.info.run_id}/artifacts/{TABLES}?{TRAINING_PAGES}",
+        "Chart": f"{page}?viewStateShareKey=chart-{key}&compareRunsMode=CHART&{_TRAINING_PAGES}",
+        "Runs": f"{page}?viewStateShareKey=runs-{key}&{_TRAINING_PAGES}",
+        "Tables": f"{page}/{parent.info.run_id}/artifacts/{TABLES}?{_TRAINING_PAGES}",
     }
 
 
@@ -115,14 +116,17 @@ def _table(study: Study, parent: Run) -> dict[str, Any]:
 def _chart(chart: Chart, key: str, rows: list[Row]) -> dict[str, Any]:
     study = chart.study
     cards = [_lines(chart, rows)] if chart.step_factor else _bars(chart)
-    section = {"uuid": "study", "name": study.title or study.name, "display": True}
-    section |= {"isReordered": True, "columns": min(len(cards), 2), "cardHeight": 560}
+    heading = study.scoring.heading + (f" against {chart.step_name}" if chart.step_factor else "")
+    section = {"uuid": "study", "name": heading, "display": True}
+    section |= {"isReordered": True, "columns": min(len(cards), 2), "cardHeight": 480}
     placed = {"metricSectionId": "study", "deleted": False, "isGenerated": False}
     return {
         "searchFilter": f"tags.`{CURVE_OF}` = '{key}'",
         "compareRunSections": [section],
         "compareRunCharts": [card | placed | {"uuid": f"c{n}"} for n, card in enumerate(cards)],
         "isAccordionReordered": True,
+        # The legend has two lines, and needs the list's room. With more, the list is the legend.
+        "runListHidden": bool(chart.step_factor) and len(study.methods) <= MAX_IN_LEGEND,
     }
 
 
@@ -130,7 +134,6 @@ def _lines(chart: Chart, rows: list[Row]) -> dict[str, Any]:
     study = chart.study
     return {
         "type": "LINE",
-        "displayName": f"{study.scoring.heading} against {chart.step_name}",
         "metricKey": chart.key(),
         "selectedMetricKeys": [chart.key()],
         "scaleType": score_scale(study, curves_of(study, rows)),

@@ -1,87 +1,184 @@
-"""A study in the real MLflow UI."""
+"""Studies in the real MLflow UI, whichever way a user arrives."""
 
+import os
 import re
 import shutil
-import socket
 from pathlib import Path
 
 import pytest
 
-from pagnn_lightning.studies.styles import style
-from tests.cluster.tools import free_port, wait_for
-from tests.helpers import REPOSITORY
-from tests.studies.tools import csv_rows
+from tests.cluster.tools import free_port, is_listening, serve_mlflow, wait_for
+from tests.helpers import REPOSITORY, runs
+from tests.studies.tools import csv_rows, curves_in_csv, curves_in_mlflow, nested, write_study
 
 pytestmark = pytest.mark.browser
 
 OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
 OFFLINE += ["--disable-quic", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+# Each study's swept parameter and metric, and the scales of its chart's two axes.
+STUDIES = {
+    "precoding-samples": ("train_samples", "test/sum_rate", ["log", "linear"]),
+    "precoding-new-users": ("users", "test/sum_rate", ["linear", "linear"]),
+    "precoding-new-antennas": ("antennas", "test/sum_rate", ["log", "linear"]),
+    "estimation-snr": ("uplink_snr_db", "test/mse", ["linear", "log"]),
+}
 CHART = "document.querySelector('.js-plotly-plot')"
+TRACES = f"({CHART}?.data ?? []).filter(trace => trace.x.length > 1)"
+SCREENSHOTS = Path(os.environ.get("PAGNN_SCREENSHOTS", "."))
 
 
 @pytest.fixture
-def page():
-    playwright = pytest.importorskip("playwright.sync_api")
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("needs chromium on the path")
-    with playwright.sync_playwright() as driver:
+def browser():
+    from playwright.sync_api import sync_playwright
+
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    assert chromium, "The browser tests need chromium on the path."
+    with sync_playwright() as driver:
         browser = driver.chromium.launch(executable_path=chromium, args=OFFLINE)
-        page = browser.new_page(viewport={"width": 1500, "height": 950})
-        page.set_default_timeout(90_000)
-        yield page
+        yield browser
         browser.close()
 
 
-def is_listening(port):
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
+def new_user(browser):
+    """A page in a profile that has never seen MLflow, with the assistant's panel closed."""
+    context = browser.new_context(viewport={"width": 1500, "height": 950})
+    context.set_default_timeout(90_000)
+    context.add_init_script(
+        "localStorage.setItem('mlflow.assistant.fab.autoOpenedOnFirstLoad_v1', 'true')"
+    )
+    return context.new_page()
 
 
-def printed_links(start, name):
-    """Serve a published study, and return the links that `pagnn ui` prints."""
-    Path("results").mkdir()
+def publish(pagnn, name):
+    """Load a published study into the store, and return its links."""
+    Path("results").mkdir(exist_ok=True)
     shutil.copy(REPOSITORY / f"docs/results/studies/{name}.csv", "results")
-    study = start("pagnn", "study", name, "--results=results")
-    assert study.wait(300) == 0
+    return dict(re.findall(r"(\w+) +(http\S+#\S+)", pagnn("study", name, "--results=results").out))
+
+
+def serve_ui(start):
     server = start("pagnn", "ui", f"--port={(port := free_port())}")
-    wait_for(lambda: "Tables" in server.log.read_text() and is_listening(port))
-    printed = [re.findall(r"(\w+) +(http\S+#\S+)", p.log.read_text()) for p in (study, server)]
-    assert [(kind, link.replace(":5000/", f":{port}/")) for kind, link in printed[0]] == printed[1]
-    return dict(printed[1])
+    wait_for(lambda: is_listening(port))
+    return server, f"http://127.0.0.1:{port}"
 
 
-@pytest.mark.parametrize(
-    ("name", "swept", "scale"),
-    [("precoding-samples", "train_samples", "log"), ("precoding-new-users", "users", "linear")],
-)
-def test_the_printed_links_show_the_study_with_no_click(start, page, name, swept, scale):
-    links, rows = printed_links(start, name), csv_rows(f"results/{name}.csv")
-    expected = {}
-    for row in rows:
-        expected.setdefault(row["method"], {})[int(row[swept])] = float(row["test/sum_rate"])
-    page.goto(links["Chart"])
-    drawn = f"new Set({CHART}?.data?.filter(t => t.x.length > 1).map(t => t.name)).size"
-    page.wait_for_function(f"{drawn} == {len(expected)}")
+def assert_drawn(page, expected, count):
+    """The page's one chart has so many curves, each with its CSV's values and its own colour."""
+    page.wait_for_function(f"new Set({TRACES}.map(trace => trace.name)).size == {count}")
     assert page.locator(".js-plotly-plot").count() == 1
-    assert page.evaluate(f"{CHART}.layout.xaxis.type") == scale
     traces = page.evaluate(f"{CHART}.data.map(t => [t.name, t.x, t.y, t.marker.color])")
-    for label, x, y, colour in traces:
-        assert dict(zip(x, y, strict=True)) == pytest.approx(expected[label])
-        assert colour.startswith(style(label.partition(",")[0])["color"])
-    page.screenshot(path="chart.png")
+    for label, x, y, _ in traces:
+        assert dict(zip(x, y, strict=True)) == expected[label]
+    assert len({colour[:7] for *_, colour in traces}) == count
+    assert "pagnn" in {label for label, *_ in traces}
+
+
+def assert_whole_chart(page, expected, scales):
+    assert_drawn(page, expected, len(expected))
+    assert page.evaluate(f"[{CHART}.layout.xaxis.type, {CHART}.layout.yaxis.type]") == scales
+
+
+def assert_whole_after_one_click(page, expected, scales):
+    with page.expect_popup() as opened:
+        page.get_by_role("link", name="Chart", exact=True).first.click()
+    assert_whole_chart(opened.value, expected, scales)
+    opened.value.close()
+
+
+def go_through_each_door(page, address, name, link):
+    swept, metric, scales = STUDIES[name]
+    expected = curves_in_csv(f"results/{name}.csv", swept, metric)
+    at_first = min(10, len(expected))
+
+    page.goto(link)
+    assert_whole_chart(page, expected, scales)
+    assert page.get_by_role("link", name="Judges").count() == 0  # That is the GenAI sidebar.
+    page.screenshot(path=SCREENSHOTS / f"{name}-link.png")
+
+    page.reload()
+    assert_drawn(page, expected, at_first)
+    page.screenshot(path=SCREENSHOTS / f"{name}-reload.png")
+
+    page.get_by_role("link", name="pagnn", exact=True).first.click()
+    page.get_by_role("tab", name="Artifacts").wait_for()
+    page.go_back()
+    assert_drawn(page, expected, at_first)
+    assert_whole_after_one_click(page, expected, scales)
+
+    page.goto(address)
+    page.get_by_role("link", name=name, exact=True).first.click()
+    assert_whole_after_one_click(page, expected, scales)
+    page.get_by_text("Model training").click()
+    chart_tab = page.locator("label", has=page.locator("input[value=CHART]"))
+    chart_tab.click()
+    assert_drawn(page, expected, at_first)
+    page.screenshot(path=SCREENSHOTS / f"{name}-home.png")
+
+    page.get_by_role("button", name="Views").click()
+    page.get_by_text(f"Chart of {name}").click()
+    page.get_by_text("You're viewing a shared view").wait_for()
+    chart_tab.click()  # A saved view does not hold the tab.
+    assert_whole_chart(page, expected, scales)
+
+
+@pytest.mark.parametrize("server", ["pagnn ui", "mlflow server"])
+def test_each_door_shows_the_published_values(pagnn, start, browser, monkeypatch, server):
+    if server == "pagnn ui":
+        _, address = serve_ui(start)
+    else:
+        monkeypatch.setenv("MLFLOW_TRACKING_URI", address := serve_mlflow(start))
+    for name in STUDIES:
+        link, page = publish(pagnn, name)["Chart"], new_user(browser)
+        go_through_each_door(page, address, name, link)
+        page.context.close()
+
+
+def test_the_legend_the_runs_the_tables_and_the_bars(pagnn, start, browser):
+    serve_ui(start)
+    links, page = publish(pagnn, "precoding-new-users"), new_user(browser)
+    rows = csv_rows("results/precoding-new-users.csv")
+    methods = {row["method"] for row in rows}
+
+    page.goto(links["Chart"])
+    for method in methods:
+        entry = page.get_by_text(f"{method} (sum_rate)", exact=True)
+        entry.wait_for()
+        legend = entry.locator("xpath=../..")
+        assert legend.evaluate("legend => legend.scrollHeight < legend.clientHeight + 8")
 
     page.goto("about:blank")
     page.goto(links["Runs"])
     best = max(rows, key=lambda row: float(row["test/sum_rate"]))
-    run = page.get_by_role("link", name=f"{best['method']} {swept}={best[swept]}").first
-    run.wait_for()
+    page.get_by_role("link", name=f"{best['method']} users={best['users']}").first.wait_for()
     page.get_by_role("gridcell", name=best["test/sum_rate"][:5]).first.wait_for()
-    page.screenshot(path="runs.png")
 
     page.goto("about:blank")
     page.goto(links["Tables"])
     table = page.frame_locator("iframe").locator("table").first
     table.wait_for()
-    page.screenshot(path="tables.png")
-    assert all(label in table.inner_text() for label in expected)
+    assert all(method in table.inner_text() for method in methods)
     assert table.evaluate("table => table.getBoundingClientRect().right <= innerWidth")
+    page.get_by_role("tab", name="Overview").click()
+    expected = curves_in_csv("results/precoding-new-users.csv")
+    assert_whole_after_one_click(page, expected, ["linear", "linear"])
+
+    page.goto("about:blank")
+    page.goto(publish(pagnn, "precoding-methods")["Chart"])
+    methods = {row["method"] for row in csv_rows("results/precoding-methods.csv")}
+    page.wait_for_function(f"{CHART}?.data?.[0]?.x.length == {len(methods)}")
+    page.reload()
+    page.wait_for_function(f"{CHART}?.data?.[0]?.x.length == 10")
+    client = runs()[0]
+    drawn = {client.get_run(run).info.run_name for run in page.evaluate(f"{CHART}.data[0].y")}
+    assert "pagnn" in drawn
+
+
+def test_a_run_that_is_deleted_in_the_ui_leaves_the_chart_at_once(pagnn, commands, start):
+    pagnn("study", write_study())
+    server, _ = serve_ui(start)
+    runs()[0].delete_run(nested()[1][0].info.run_id)
+    wait_for(lambda: "withdrawn" in nested()[0].data.tags["mlflow.note.content"], interval_s=0.5)
+    wait_for(lambda: len(runs()[1]) == 3, interval_s=0.5)  # The parent, a run and the new curve.
+    assert list(curves_in_mlflow()["wiener"]) == [3]
+    server.terminate()
+    assert server.wait(30) == 0

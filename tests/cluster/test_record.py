@@ -3,6 +3,7 @@
 import json
 import os
 import random
+import shlex
 import shutil
 from collections import Counter
 from pathlib import Path
@@ -20,6 +21,7 @@ from pagnn_lightning.radio import sum_rate
 from pagnn_lightning.tracking.folder import intact, is_current, run_id_in
 from tests.cluster.tools import FIT
 from tests.helpers import collect_garbage, runs, sampled
+from tests.studies.tools import csv_rows, write_study
 
 pytestmark = pytest.mark.slow
 
@@ -194,3 +196,79 @@ def test_runs_keep_true_records(seed, pagnn, fork):
             raise
     assert all(walk.outcomes[kind] for kind in ("done", "stopped", "refused"))
     assert walk.outcomes["checked"] > len(DECK)
+
+
+STUDY = {"methods": ["wiener", {"config": "gnn-2d", "train_at": 2}], "relative_to": "wiener"}
+STORES = ("mlruns", "other")
+OTHER_FLAGS = [
+    "--data.users=4",
+    "--data.users=3",
+    "--data.uplink_snr_db=0",
+    "--data.test_samples=5",
+]
+OTHER_TRAINING = ["--trainer.max_steps=7", "--seed_everything=1", "--model.learning_rate=0.03"]
+
+
+class StudyWalk:
+    """A seeded user, who repeats a study's runs from what they stored, in either of two stores."""
+
+    def __init__(self, seed, pagnn):
+        self.chance, self.pagnn, self.repeats = random.Random(seed), pagnn, 0
+        pagnn("study", write_study(**STUDY))
+        self.truth = [row["test/sum_rate"] for row in csv_rows()]
+        self.ran = {"mlruns"}
+
+    def a_run(self):
+        store = self.chance.choice(sorted(self.ran))
+        client, everything = runs(store)
+        return client, self.chance.choice([run for run in everything if "command" in run.data.tags])
+
+    def repeat(self, command, *arguments):
+        flags = OTHER_FLAGS + (OTHER_TRAINING if command == "fit" else [])
+        changes = self.chance.sample(flags, self.chance.choice([0, 1, 1, 2]))
+        store = f"--run.tracking_uri={self.chance.choice(STORES)}"
+        then = ["--then_test"] if command == "fit" else []
+        self.repeats += (
+            self.pagnn(command, *arguments, *changes, *then, store, check=False).code == 0
+        )
+
+    def from_its_config(self):
+        client, run = self.a_run()
+        config = client.download_artifacts(run.info.run_id, "config.yaml")
+        command = "test" if run.data.params["method"] == "wiener" else "fit"
+        self.repeat(command, f"--config={config}")
+
+    def from_its_command(self):
+        self.repeat(*shlex.split(self.a_run()[1].data.tags["command"])[1:])
+
+    def delete(self):
+        client, run = self.a_run()
+        if len([each for each in runs(client.tracking_uri)[1] if "command" in each.data.tags]) > 1:
+            client.delete_run(run.info.run_id)
+
+    def study(self, store=None):
+        store = store or self.chance.choice(STORES)
+        self.pagnn("study", "mine.yaml", f"--tracking_uri={store}")
+        assert [row["test/sum_rate"] for row in csv_rows(f"{store}/reports/mine.csv")] == self.truth
+        self.ran.add(store)
+
+    def report(self):
+        store = self.chance.choice(sorted(self.ran))
+        self.pagnn("report", "--experiment=mine", "--output=report", f"--tracking_uri={store}")
+        for row, score in zip(csv_rows("report/mine.csv"), self.truth, strict=True):
+            assert row["test/sum_rate"] in ("", score)
+
+
+STUDY_DECK = ["from_its_config", "from_its_command"] * 4 + ["delete"] * 3 + ["study", "report"] * 2
+
+
+@pytest.mark.parametrize("seed", sampled(range(int(os.environ.get("PAGNN_RECORD_WALKS", 4)))))
+def test_no_table_holds_a_score_from_other_settings(seed, pagnn, commands):
+    Path("other").mkdir()
+    shutil.copy("mlruns/mlflow.db", "other")
+    walk = StudyWalk(seed, pagnn)
+    for action in walk.chance.sample(STUDY_DECK, len(STUDY_DECK)):
+        getattr(walk, action)()
+    for store in STORES:
+        walk.study(store)
+    assert walk.repeats >= 3

@@ -1,69 +1,57 @@
 """A later release may add a setting with a default, and what users stored keeps its meaning."""
 
-import json
-import os
 import re
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 import torch
 
+from pagnn_lightning.checkpoints.migrations import ADDED_ARGUMENTS
 from pagnn_lightning.cli.lightning_cli import parse_run
+from pagnn_lightning.policies import PAGNNPrecoder
 from pagnn_lightning.studies.jobs import job_for
+from pagnn_lightning.tracking.fingerprints import fingerprint_of
 from tests.helpers import REPOSITORY, TINY, runs
 
-RUN = ["--config=precoding/pagnn", *TINY, "--data.train_ranges={users: [1, 2]}"]
-NEW = 'flavour: str = "plain"'
-# A setting of text for the link, a range, a source, the policy and the task.
-EDITS = [
-    ("radio/setting.py", "    power_control: float = 0.0\n", f"    {NEW}\n"),
-    ("data/modules.py", "        num_workers: int = 0,\n", f"        {NEW},\n"),
-    ("data/modules.py", "            subframe_s=subframe_s,\n", "            flavour=flavour,\n"),
-    ("data/ranges.py", "    clusters: tuple[int, int] | None = None\n", "    new: None = None\n"),
-    ("data/sources.py", 'Saleh-Valenzuela channel."""\n', f"    {NEW}\n"),
-    ("policies/pagnn/networks.py", "        gain: float = 1 / 16,\n", f"        {NEW},\n"),
-    ("tasks/precoding.py", '        optimizer: Optimizer = "adam",\n', f"        {NEW},\n"),
-]
-IN_THE_LATER_RELEASE = """
-import json, sys
-from pagnn_lightning.cli.lightning_cli import parse_run
-from pagnn_lightning.cli.main import main
-from pagnn_lightning.studies.jobs import job_for
-run = sys.argv[1:]
-salted = [f"--{owner}.flavour=salted" for owner in ("data", "data.source", "model", "model.policy")]
-variants = [run, *([*run, flag] for flag in salted)]
-prints = [job_for(flags, parse_run, True, None).fingerprint for flags in variants]
-commands = [["fit", *run, "--run.dir=old"], ["fit", *run, "--run.dir=old", salted[0]]]
-commands += [["fit", *run, "--run.dir=new", *salted], ["test", "--ckpt_path=new/last.ckpt"]]
-print(json.dumps([prints, [main(command) for command in commands]]))
-"""
+RUN = ["--config=precoding/pagnn", *TINY]
 
 
-@pytest.mark.slow
-def test_it_changes_no_fingerprint_no_trust_and_no_resume(pagnn, tmp_path):
+def fingerprint(*flags):
+    return job_for([*RUN, *flags], parse_run, True, None).fingerprint
+
+
+@pytest.fixture
+def upgrade(monkeypatch):
+    """Give `PAGNNPrecoder` an argument that it did not have, whose default is a new behaviour."""
+
+    def upgrade():
+        class Later(PAGNNPrecoder):
+            def __init__(self, flavour: str = "salted", **kwargs):
+                super().__init__(**kwargs)
+
+        Later.__name__ = Later.__qualname__ = "PAGNNPrecoder"
+        Later.__module__, Later.method = "pagnn_lightning.policies", "pagnn"
+        monkeypatch.setattr("pagnn_lightning.policies.PAGNNPrecoder", Later)
+        monkeypatch.setattr("pagnn_lightning.cli.lightning_cli._PARSERS", {})
+        added = ADDED_ARGUMENTS.get("PAGNNPrecoder", {}) | {"flavour": "plain"}
+        monkeypatch.setitem(ADDED_ARGUMENTS, "PAGNNPrecoder", added)
+
+    return upgrade
+
+
+def test_an_added_argument_leaves_stored_runs_their_meaning_and_fingerprint(pagnn, upgrade):
     pagnn("fit", *RUN, "--run.dir=old")
-    for folder in ("pagnn_lightning", "configs"):
-        shutil.copytree(REPOSITORY / folder, tmp_path / "later" / folder)
-    for file, line, added in EDITS:
-        path = tmp_path / "later/pagnn_lightning" / file
-        # The wideband precoder, further down, has the same line.
-        assert path.read_text().count(line) == (2 if path.name == "networks.py" else 1)
-        path.write_text(path.read_text().replace(line, line + added, 1))
-    command = [sys.executable, "-c", IN_THE_LATER_RELEASE, *RUN]
-    environment = os.environ | {"PYTHONPATH": str(tmp_path / "later")}
-    done = subprocess.run(command, env=environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-
-    fingerprints, codes = json.loads(done.stdout.splitlines()[-1])
-    assert fingerprints[0] == job_for(RUN, parse_run, True, None).fingerprint
-    assert len(set(fingerprints)) == 5
-    assert codes == [0, 2, 0, 0]
-    assert "old holds a run with another data.flavour" in done.stderr
-    flavours = [run.data.params.get("policy.flavour") for run in runs()[1]]
-    assert flavours == [None, "salted", "salted"]  # The finished run stays as it was.
+    before = fingerprint()
+    upgrade()
+    assert fingerprint("--model.policy.flavour=plain") == before != fingerprint()
+    pagnn("fit", *RUN, "--run.dir=old", check=False).assert_refused("another model.policy.flavour")
+    pagnn("fit", "--config=old/config.yaml", "--run.dir=again")
+    pagnn("fit", "--ckpt_path=old/last.ckpt", "--trainer.max_steps=6")
+    pagnn("test", *RUN, "--weights=old/best.ckpt")
+    old, again, tested = runs()[1]
+    assert [run.data.params["policy.flavour"] for run in (old, again, tested)] == ["plain"] * 3
+    assert fingerprint_of(again) == before
 
 
 @pytest.mark.parametrize("given_as", ["--ckpt_path", "--weights"])

@@ -1,6 +1,5 @@
-"""What goes into a paper, and the views in MLflow."""
+"""What goes into a paper, and what a report says when it has nothing."""
 
-import json
 import re
 from pathlib import Path
 
@@ -12,8 +11,7 @@ from pagnn_lightning.studies.figures import convergence_figure, study_figure
 from pagnn_lightning.studies.results import curves_of
 from pagnn_lightning.studies.stored import stored_study
 from pagnn_lightning.studies.styles import lines_of
-from tests.cluster.tools import free_port
-from tests.helpers import REPOSITORY, TINY, runs
+from tests.helpers import TINY, runs
 from tests.studies.tools import csv_rows, nested, write_study
 
 
@@ -52,46 +50,6 @@ def test_no_two_lines_look_alike_in_grey(name):
     study = parse_study(read_config(str(shipped_studies()[name])), name)
     looks = lines_of(study.methods, in_grey=True).values()
     assert len({(look["marker"], look["linestyle"]) for look in looks}) == len(study.methods)
-
-
-@pytest.fixture
-def ui(pagnn, monkeypatch):
-    """`pagnn ui`, up to where it would become the server."""
-    monkeypatch.setattr("pagnn_lightning.cli.ui._serve", lambda *_: 0)
-    return lambda: pagnn("ui", f"--port={free_port()}")
-
-
-def curves_in_mlflow():
-    client, everything = runs()
-    return {
-        run.info.run_name: [
-            point.value for point in client.get_metric_history(run.info.run_id, key)
-        ]
-        for run in everything
-        for key in run.data.metrics
-        if "study.curve_of" in run.data.tags
-    }
-
-
-def test_a_study_that_a_release_stored_gets_its_views(pagnn, ui):
-    client, stored = runs()[0], REPOSITORY / "tests/stored/v1"
-    experiment = client.create_experiment("old", Path("artifacts").resolve().as_uri())
-    parent = client.create_run(experiment, tags={"study.plan": "f0"}).info.run_id
-    described = json.loads((stored / "description.json").read_text())
-    client.log_dict(parent, described, "description.json")
-    (key,) = re.findall(r"viewStateShareKey=(chart-\w+)", ui().out)
-    assert f"mlflow.sharedViewState.{key}" in client.get_experiment(experiment).tags
-    rows = csv_rows(stored / "study.csv")
-    assert curves_in_mlflow().keys() == {row["method"] for row in rows}
-
-
-def test_a_point_that_is_deleted_leaves_the_chart(pagnn, commands, ui):
-    pagnn("study", write_study())
-    rates = [float(row["test/sum_rate"]) for row in csv_rows()]
-    assert curves_in_mlflow() == {"wiener": pytest.approx(rates, rel=1e-5)}
-    runs()[0].delete_run(nested()[1][0].info.run_id)
-    ui()
-    assert curves_in_mlflow() == {"wiener": pytest.approx(rates[1:], rel=1e-5)}
 
 
 def test_a_report_says_why_it_has_no_runs(pagnn):

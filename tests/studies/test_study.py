@@ -203,7 +203,7 @@ def test_a_failure_keeps_its_cause_though_another_command_tries_again(pagnn, mon
             replace(job, attempt="other").log(file.parent).write_text("")
             yield index
 
-    monkeypatch.setattr("pagnn_lightning.cli.study.run_locally", fail_then_let_another_begin)
+    monkeypatch.setattr("pagnn_lightning.studies.launch.run_locally", fail_then_let_another_begin)
     outcome = pagnn("study", write_study(methods=["gnn-2d"]), check=False)
     assert (outcome.err.count("not finite"), "memory" in outcome.err) == (2, False)
 

@@ -1,0 +1,73 @@
+"""`pagnn_lightning.study`, as a notebook calls it."""
+
+import os
+import random
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from lightning.pytorch import seed_everything
+
+import pagnn_lightning
+from pagnn_lightning.policies import WienerPrecoder
+from tests.studies.tools import TINY, write_study
+
+STUDY = {"task": "precoding", "sweep": {"data.users": [2, 3]}, "settings": TINY}
+
+
+def test_it_returns_the_csv_of_the_command_and_its_figure(pagnn, commands):
+    methods = ["wiener", {"config": "gnn-2d", "name": "NA"}]
+    table = pagnn_lightning.study(write_study(methods=methods))
+    assert "4 are finished" in pagnn("study", "mine.yaml", "--results=results").out
+    written = pd.read_csv("results/mine.csv")
+    assert list(table.columns) == list(written.columns)
+    assert list(table["test/sum_rate"]) == list(written["test/sum_rate"])
+    assert list(table["method"]) == ["wiener", "wiener", "NA", "NA"]
+
+    (axes,) = pagnn_lightning.study_figure("mine", for_paper=True).axes
+    assert axes.figure.get_figwidth() == 3.5
+    wiener = table[table["method"] == "wiener"][["users", "test/sum_rate"]]
+    np.testing.assert_allclose(axes.lines[0].get_xydata().astype(float), wiener, rtol=1e-5)
+    with pytest.raises(pagnn_lightning.InputError, match="only scores"):
+        pagnn_lightning.study_figure("mine", "cdf")
+    with pytest.raises(pagnn_lightning.InputError, match="no study yours"):
+        pagnn_lightning.study_figure("yours")
+
+
+@pytest.mark.slow
+def test_a_mapping_with_settings_runs_and_leaves_the_users_seeds_alone(project):
+    def draws():
+        return (
+            random.random(),
+            np.random.rand(),
+            float(torch.rand(())),
+            os.environ["PL_GLOBAL_SEED"],
+        )
+
+    seed_everything(7)
+    expected = draws()
+    seed_everything(7)
+    table = pagnn_lightning.study(
+        STUDY | {"methods": ["wiener"]}, settings={"data.test_samples": 5}
+    )
+    assert draws() == expected
+    assert list(table["test_samples"]) == [5, 5]
+    assert pagnn_lightning.study_figure(table.attrs["name"], experiment="study").axes
+
+
+def test_a_failed_run_is_a_row_and_a_warning(project, commands, at_step):
+    at_step(2, lambda loss: loss * float("nan"))
+    with pytest.warns(UserWarning, match="gnn-2d users=2 seed=0 failed.*not finite"):
+        table = pagnn_lightning.study(STUDY | {"methods": ["gnn-2d"]})
+    assert list(table["status"]) == ["failed", "finished"]
+    assert list(table["test/sum_rate"].isna()) == [True, False]
+
+
+def test_a_class_of_the_notebook_is_refused_before_anything_runs(project, monkeypatch):
+    mine = type("Mine", (WienerPrecoder,), {"__module__": "__main__"})
+    monkeypatch.setattr(sys.modules["__main__"], "Mine", mine, raising=False)
+    method = {"config": "wiener", "settings": {"model.policy": "__main__.Mine"}}
+    with pytest.raises(pagnn_lightning.InputError, match="define it in a module"):
+        pagnn_lightning.study(STUDY | {"methods": [method]})
