@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 from pagnn_lightning.checkpoints.migrations import (
@@ -163,6 +164,7 @@ def _section_of(key: str, config: dict[str, Any]) -> str | None:
     return "training" if is_shipped_class(config[owner]["class_path"]) else "model"
 
 
+@cache
 def _training_arguments() -> set[str]:
     names = {*parameters_of(EstimationTask), *parameters_of(PrecodingTask)}
     return names - {*PROBLEM}

@@ -24,11 +24,17 @@ def is_tested(run: Run) -> bool:
     return run.info.status == "FINISHED" and has_scores and not is_outdated
 
 
+def _is_validated(run: Run) -> bool:
+    """Whether a search can judge it. A trial that diverges has lost."""
+    has_scores = any(key.startswith("val/") for key in run.data.metrics)
+    return (run.info.status == "FINISHED" and has_scores) or DIVERGED in run.data.tags
+
+
 def run_for(job: Job, runs: dict[str, list[Run]]) -> Run | None:
-    """The oldest run that has done the job. A trial that diverges has lost."""
+    """The oldest run that has done the job."""
     for run in runs.get(job.run_fingerprint, []):
-        is_over = run.info.status == "FINISHED" or DIVERGED in run.data.tags
-        if (is_over if job.is_trial else is_tested(run)) and ALTERED not in run.data.tags:
+        has_result = _is_validated(run) if job.is_trial else is_tested(run)
+        if has_result and ALTERED not in run.data.tags:
             return run
     return None
 

@@ -167,7 +167,7 @@ def test_a_task_with_only_another_loss_gives_the_same_inputs(pagnn):
 
 
 def test_a_report_pairs_only_runs_with_the_same_inputs(pagnn):
-    for flags in ([], ["--data.users=8"], ["--data.source.rays=1", "--data.uplink_snr_db=10"]):
+    for flags in ([], ["--data.users=8"], ["--data.carrier_hz=2e10"]):
         config = "precoding/wmmse-outdated" if flags else "precoding/wiener"
         pagnn("test", "--config", config, *FLAGS, *flags)
     pagnn("report")
