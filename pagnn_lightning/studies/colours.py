@@ -41,9 +41,12 @@ def chart_colours(methods: list[Method]) -> dict[str, str]:
     colours = {m.label: _legible(to_hex(m.style["color"])) for m in methods if "color" in m.style}
     # A method that is trained at each point keeps its colour, and one that is moved gives way.
     for method in sorted(methods, key=lambda method: method.train_at is not None):
+        usual = _legible(style(method.name)["color"])
+        if method.label not in colours and _room(usual, colours) >= LEAST_DISTANCE:
+            colours[method.label] = usual
+    for method in methods:
         if method.label not in colours:
-            usual = _legible(style(method.name)["color"])
-            colours[method.label] = _distinct(usual, list(colours.values()))
+            colours[method.label] = max(_spare_colours(), key=lambda spare: _room(spare, colours))
     return colours
 
 
@@ -76,14 +79,14 @@ def _legible(colour: str) -> str:
     return colour
 
 
-def _distinct(usual: str, taken: list[str]) -> str:
-    """The usual colour if it is free, and otherwise the one that is farthest from all others."""
+def _room(colour: str, taken: dict[str, str]) -> float:
+    """The distance to the nearest colour that is taken."""
+    return min((distance(colour, other) for other in taken.values()), default=1)
 
-    def room(colour: str) -> float:
-        return min((distance(colour, other) for other in taken), default=1)
 
-    if room(usual) >= LEAST_DISTANCE:
-        return usual
+@cache
+def _spare_colours() -> list[str]:
+    """Some hundred that show on both backgrounds."""
     grid = product(np.arange(36) / 36, (0.35, 0.5, 0.65), (0.5, 0.9))
-    spare = (to_hex(colorsys.hls_to_rgb(*each)) for each in grid)
-    return max((c for c in spare if LEAST_LUMINANCE <= luminance(c) <= 0.5), key=room)
+    colours = (to_hex(colorsys.hls_to_rgb(*each)) for each in grid)
+    return [colour for colour in colours if LEAST_LUMINANCE <= luminance(colour) <= 0.5]
