@@ -6,13 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from pagnn_lightning.config_files import decode_text
 from pagnn_lightning.errors import InputError, checked_path
 from pagnn_lightning.files.formats import open_variables, reading
+from pagnn_lightning.files.tables import Table, read_table
 from pagnn_lightning.files.variables import check_fits_memory
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
-_COMMENT = re.compile(r"#(?![A-Z/]{3}).*")  # Not a spreadsheet's error, such as #N/A.
+# A word of a heading ends wherever its letters do, as in x_m, x(mm) or pos.x.
+_COORDINATE = re.compile(r"(?<![a-z])(?:pos)?([xyz])(?:pos|coord)?(?![a-z])")
+_LENGTH = re.compile(r"(?<![a-z])([cm]?m|(centi|milli)?met(re|er)s?|inch(es)?|ft|feet)(?![a-z])")
+_DECIBELS = re.compile(r"(?<![a-z])db[mw]?(?![a-z])")
 
 
 def read_numbers(
@@ -25,7 +28,10 @@ def read_numbers(
             raise InputError(f"{path} does not exist.")
         path, name = inside, str(location).removeprefix("/")
     if path.suffix.lower() in TEXT_SUFFIXES:
-        return _read_text(path)
+        table = read_table(path)
+        if any(map(_DECIBELS.search, table.headings)):
+            raise InputError(f"{path} is in decibels; save linear values.")
+        return table.values
     with open_variables(path, is_mask) as variables, reading(path):
         real = [v for v in variables if not v.is_complex and name in (None, v.name)]
         if name and not real:
@@ -52,7 +58,11 @@ def read_mask(given: str, subcarriers: int, inside: Path) -> np.ndarray:
 
 def read_positions(location: str | Path, inside: Path | None = None) -> list[list[float]]:
     """An [x, y, z] for each antenna, from rows of three or from three rows."""
-    values = read_numbers(location, inside)
+    path = checked_path(location)
+    if path.suffix.lower() in TEXT_SUFFIXES and path.is_file():
+        values = _coordinates(path, read_table(path))
+    else:
+        values = read_numbers(location, inside)
     if values.ndim != 2 or 3 not in values.shape:
         raise InputError(
             f"{location} has the shape {list(values.shape)}; save an x, y and z for each antenna."
@@ -60,22 +70,31 @@ def read_positions(location: str | Path, inside: Path | None = None) -> list[lis
     return (values if values.shape[1] == 3 else values.T).tolist()
 
 
-def _read_text(path: Path) -> np.ndarray:
-    """A spreadsheet may have added a heading, and used semicolons and decimal commas."""
-    with reading(path):
-        content = path.read_bytes()
-    text = decode_text(content, errors="replace")
-    if re.search(r"[;\t]", text):
-        text = text.replace(",", ".")
-    lines = (_COMMENT.sub("", line).replace("−", "-") for line in text.splitlines())
-    rows = [cells for line in lines if (cells := re.findall(r"[^\s,;\"']+", line))]
-    if rows and not any(re.match(r"[-+.\d]", cell) for cell in rows[0]):
-        heading = [cell.lower() for cell in rows.pop(0)]
-        if {*"xyz"} <= {*heading} and all(len(row) == len(heading) for row in rows):
-            rows = [[row[heading.index(axis)] for axis in "xyz"] for row in rows]
-    try:
-        return np.array(rows, float).reshape(len(rows), len(rows[0]))
-    except (ValueError, IndexError) as error:
+def _coordinates(path: Path, table: Table) -> np.ndarray:
+    """The columns or the rows that are named x, y and z. One that is missing is 0."""
+    if any(map(_coordinate_in, table.labels)):
+        table = table.transposed()
+    headings, names = table.headings, [_coordinate_in(heading) for heading in table.headings]
+    for heading in headings:
+        if unit := _LENGTH.search(heading):
+            raise InputError(
+                f"{path} has the unit {unit[0]}, but positions are in wavelengths; divide them by "
+                "the carrier's wavelength."
+            )
+    stems = {re.sub(r"\d", "", heading) for heading in headings}
+    if not any(names) and len(stems) == 1:  # Such as none at all, or Var1, Var2 and Var3.
+        return table.values
+    found = [name for name in names if name]
+    has_others = len(found) < len(names)
+    if len(set(found)) < len(found) or (has_others and len(found) < 3):
         raise InputError(
-            f"{path} is not a table of numbers; give equally long rows, under one heading at most."
-        ) from error
+            f"{path} has the headings {', '.join(headings)}, which don't say where x, y and z "
+            "are; head one column with each, and a column that numbers the antennas with id."
+        )
+    zeros = np.zeros(len(table.values))
+    return np.stack([table.values[:, names.index(n)] if n in names else zeros for n in "xyz"], 1)
+
+
+def _coordinate_in(heading: str) -> str | None:
+    names = _COORDINATE.findall(heading)
+    return names[0] if len(names) == 1 else None
