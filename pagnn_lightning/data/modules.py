@@ -49,7 +49,7 @@ class ChannelData(Configurable, LightningDataModule):
         power_control: The share of a user's gain in dB that its transmit power makes up for on
             the uplink. The SNRs stay those of a user whose gain is 1.
         impairments: What the users' and the base station's hardware do to the SRS.
-        speed_kmh: The users' speed.
+        speed_kmh: The users' speed. By default a file's own, as measured, or else the paper's 30.
         walker_share: The share of the users who walk at 3 km/h instead.
         carrier_hz: The carrier frequency.
         subframe_s: The duration of a subframe.
@@ -96,7 +96,7 @@ class ChannelData(Configurable, LightningDataModule):
         gain_spread_db: float = 0.0,
         power_control: float = 0.0,
         impairments: Impairments | None = None,
-        speed_kmh: float = Setting.speed_kmh,
+        speed_kmh: float | None = None,
         walker_share: float = 0.0,
         carrier_hz: float = Setting.carrier_hz,
         subframe_s: float = Setting.subframe_s,
@@ -135,6 +135,7 @@ class ChannelData(Configurable, LightningDataModule):
             raise InputError("A comb, a group or unused subcarriers need --data.subcarriers.")
         if subcarriers is None and hops != 1:
             raise InputError("Frequency hopping needs --data.subcarriers.")
+        speed = Setting.speed_kmh if speed_kmh is None else speed_kmh
         band, group = None, self.subcarrier_group
         if subcarriers is not None:
             band = Band(subcarriers, subcarrier_spacing_hz, comb, unused, (), group, hops)
@@ -144,7 +145,7 @@ class ChannelData(Configurable, LightningDataModule):
             subframes=_first(subframes, paper["subframes"]),
             srs_repetitions=_first(srs_repetitions, paper["srs_repetitions"]),
             uplink_snr_db=uplink_snr_db,
-            speed_kmh=0.0 if source.is_static() else speed_kmh,
+            speed_kmh=0.0 if source.is_static() else speed,
             carrier_hz=carrier_hz,
             subframe_s=subframe_s,
             downlink_snr_db=self.downlink_snr_db,
@@ -164,6 +165,7 @@ class ChannelData(Configurable, LightningDataModule):
         if (gain_spread_db or power_control) and source.is_recording(Split.TRAIN):
             taken = "gain_spread_db" if gain_spread_db else "power_control"
             raise InputError(f"A recording has its own gains, so it takes no {taken}.")
+        self._speeds: dict[Split, float] = {}  # Those of the splits that have their own.
         for setting in [self.setting, *self.training_extremes(), self.setting_of(Split.TEST)]:
             source.check(setting)
         if (snr_db := source.own_snr_db(self.setting)) is not None:
@@ -179,6 +181,11 @@ class ChannelData(Configurable, LightningDataModule):
                     band, unused_subcarriers=tuple(sorted({*unused, *source.unused_subcarriers()}))
                 )
             self.setting = replace(self.setting, uplink_snr_db=snr_db, srs_repetitions=1, band=band)
+        own_speeds = source.settle_speeds(self.setting, speed_kmh)
+        if own_speeds and speed_kmh is None and train_ranges and train_ranges.speed_kmh:
+            raise InputError("A file's users have their own speed, so it takes no range of speeds.")
+        self._speeds = own_speeds or {}
+        self.setting = self._at_speed_of(Split.TRAIN)
 
     def sizes(self) -> dict[str, int]:
         """The values that a policy's ``FROM_DATA`` arguments take."""
@@ -186,12 +193,16 @@ class ChannelData(Configurable, LightningDataModule):
 
     def setting_of(self, split: Split) -> Setting:
         """The link of the validation or the test set. Only a test has the users' feedback."""
-        return replace(self.setting, has_feedback=self.link_adaptation and split is Split.TEST)
+        has_feedback = self.link_adaptation and split is Split.TEST
+        return replace(self._at_speed_of(split), has_feedback=has_feedback)
+
+    def _at_speed_of(self, split: Split) -> Setting:
+        return replace(self.setting, speed_kmh=self._speeds.get(split, self.setting.speed_kmh))
 
     def samples(self, split: Split) -> int:
         """The size of the validation or the test set. A finite source is gone through once."""
         wanted = self.set_sizes[split]
-        return min(wanted, self.source.available(split, self.setting) or wanted)
+        return min(wanted, self.source.available(split, self.setting_of(split)) or wanted)
 
     def inputs(self, setting: Setting) -> dict[str, float]:
         """What a trained range speaks of, at one setting."""

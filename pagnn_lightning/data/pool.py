@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -12,6 +13,8 @@ from pagnn_lightning.data.sources import ChannelSource
 from pagnn_lightning.data.stream import shuffled
 from pagnn_lightning.policies.base import Truth
 from pagnn_lightning.radio.draws import Draws
+
+MAX_WINDOWS_TRIED = 64
 
 
 @dataclass(frozen=True)
@@ -32,16 +35,41 @@ class Pool:
     delays_s: Tensor | None = None
 
     def count(self, users: int) -> int:
-        """Samples in one pass. No user is in two of them."""
+        """The groups of that many users. No user is in two of them."""
         return len(self.users if self._keeps_groups(users) else self.usable) // users
 
-    def members(self, index: int, users: int, seed: int) -> np.ndarray:
-        """The users of one sample. Each pass has its own order, and so its own groups."""
-        epoch, place = divmod(index, self.count(users))
+    def sample(
+        self, index: int, users: int, seed: int, windows: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """One sample's users ``[user]`` and times ``[time]``, from ``windows [window, time]``.
+
+        A pass has each group once in each window. It has its own order, and so its own groups.
+        """
+        groups = self.count(users)
+        epoch, place = divmod(index, groups * len(windows))
+        turn, group = divmod(place, groups)
+        # Each group starts at another window, so that a batch has many times.
+        tried = turn + group + np.arange(min(len(windows), MAX_WINDOWS_TRIED))
+        candidates = shuffled(seed, epoch, len(windows))[tried % len(windows)]
         if self._keeps_groups(users):
-            return shuffled(seed, epoch, self.count(users))[place] * users + np.arange(users)
-        order = shuffled(seed, epoch, len(self.usable))
-        return self.usable[order[place * users : (place + 1) * users]]
+            members = shuffled(seed, epoch, groups)[group] * users + np.arange(users)
+        else:  # Each window shifts the users along, so that it has other groups.
+            places = candidates[0] + group * users + np.arange(users)
+            members = self.usable[shuffled(seed, epoch, len(self.usable)).take(places, mode="wrap")]
+        return members, self._first_without_padding(members, windows[candidates])
+
+    def _first_without_padding(self, members: np.ndarray, windows: np.ndarray) -> np.ndarray:
+        """Zeros that pad a short track are no channel, so another window stands in for theirs."""
+        if len(windows) == 1:
+            return windows[0]
+        is_padding = self._is_padding[members[:, None, None], windows]  # [user, window, time]
+        return windows[is_padding.any((0, 2)).argmin()]
+
+    @cached_property
+    def _is_padding(self) -> np.ndarray:
+        """``[user, time]``: where a user has no channel, though it has one at other times."""
+        is_heard = self.users.numpy().any((1, *range(3, self.users.ndim)))
+        return ~is_heard & is_heard.any(1, keepdims=True)
 
     def _keeps_groups(self, users: int) -> bool:
         return self.together > 1 and self.together % users == 0
@@ -70,11 +98,18 @@ class PooledSource(ChannelSource):
     def prepare(self, split: Split, setting: Setting) -> None:
         self.pool(split, setting)
 
+    def window_starts(self, split: Split, setting: Setting) -> np.ndarray:
+        """The times in a pool at which a frame can begin."""
+        return np.zeros(1, int)
+
     def draw(self, draws: Draws, split: Split, setting: Setting) -> Truth:
         pool, seed = self.pool(split, setting), draws.key[0]
-        members = np.stack([pool.members(index, setting.users, seed) for index in draws.indices])
-        times = [0 if self.is_static() else number - 1 for number in setting.subframe_numbers]
-        channel = pool.users[torch.from_numpy(members)][:, :, :, times]
+        frame = [0 if self.is_static() else number - 1 for number in setting.subframe_numbers]
+        windows = np.add.outer(self.window_starts(split, setting), frame)
+        samples = [pool.sample(index, setting.users, seed, windows) for index in draws.indices]
+        members, times = (torch.from_numpy(np.stack(each)) for each in zip(*samples, strict=True))
+        # Only the frame is copied, and not the whole track. [sample, user, time, antenna] at first.
+        channel = pool.users[members[:, :, None], :, times[:, None]].transpose(2, 3).contiguous()
         if setting.band and pool.delays_s is not None:
             channel = channel @ setting.band.response(pool.delays_s[members])[:, :, None]
         channel = channel.unflatten(2, (setting.user_antennas, -1)).flatten(1, 2)

@@ -13,6 +13,7 @@ from pagnn_lightning.data.file import ChannelFile
 from pagnn_lightning.data.setting import Setting, Split
 from pagnn_lightning.data.sources import ChannelSource, SalehValenzuela
 from pagnn_lightning.data.stream import impaired
+from pagnn_lightning.data.tracks import ANTENNA, USER, Tracks
 from pagnn_lightning.errors import InputError, check_positive, warn_out_of_range
 from pagnn_lightning.inference.hardware import Hardware, find_hardware
 from pagnn_lightning.inference.measure import Statistics, measure
@@ -33,17 +34,18 @@ from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.band import Band
 from pagnn_lightning.radio.draws import Draws
-from pagnn_lightning.radio.setting import samples_per_chunk
+from pagnn_lightning.radio.setting import CHUNK_ENTRIES
 from pagnn_lightning.radio.sounding import sound
 
 MAX_GAPS = 0.02  # Of the subcarriers that are in use. Rounded SRS is zero on a few by chance.
+MEASURED_SUBFRAMES = 32  # A longer track is measured in pieces.
 
 
 class SRSFile(ChannelFile):
     """Noisy SRS from a file, which is read into memory. No noise is added.
 
     It is read and split as :class:`ChannelFile` is, and scaled so that the channel within it has a
-    mean power of 1.
+    mean power of 1. A test file is measured by itself, and scaled to the same noise power.
 
     Args:
         path: A .npy, .npz, .mat, HDF5 or .pt file.
@@ -88,44 +90,56 @@ class SRSFile(ChannelFile):
             raise InputError("Link adaptation needs the true channel, which a recording lacks.")
         super().check(setting)
         if setting.band:
-            is_active = self._values.any(2)[..., setting.band.used.numpy()]
-            if is_active[is_active.any(-1)].mean() < 1 - MAX_GAPS:
-                raise InputError(
-                    f"Some users in {self.path} lack subcarriers that others have; save only each "
-                    "user's own, side by side."
-                )
+            for tracks in self._files:
+                _check_subcarriers(tracks, setting.band)
 
     def own_snr_db(self, setting: Setting) -> float:
         if self._powers is None:
-            notes, hardware = Notes(), Hardware()
-            (seen,) = measure(self._blocks(setting), [View(setting.array)])
-            if self._is_checked:
-                hardware = find_hardware(seen.subsample.srs, setting.array, notes)
-            if hardware.changes_srs:
-                self._change(setting, lambda block: hardware.removed(block.srs))
-                (seen,) = measure(self._blocks(setting), [View(setting.array)])
-            self._powers = self._chosen(
-                replace(seen, filtered_noise=hardware.filtered_noise), notes
-            )
-            self._even_out(setting, self._powers, seen.subsample, notes)
-            for message in notes.warnings:
-                warn_out_of_range(message)
+            for tracks in self._files:
+                self._correct(tracks, setting)
+        assert self._powers is not None
         return self._powers.snr_db
 
-    def _chosen(self, seen: Statistics, notes: Notes) -> Powers:
+    def _correct(self, tracks: Tracks, setting: Setting) -> None:
+        """Measure one file, and take out its receiver's faults. The first file sets the SNR."""
+        notes, hardware = Notes(), Hardware()
+        seen = self._measure(tracks, setting.array)
+        if self._is_checked:
+            hardware = find_hardware(seen.subsample.srs, setting.array, notes)
+        if hardware.changes_srs:
+            self._change(tracks, setting.array, lambda block: hardware.removed(block.srs))
+            seen = self._measure(tracks, setting.array)
+        seen = replace(seen, filtered_noise=hardware.filtered_noise)
+        powers = self._chosen(tracks, seen, notes)
+        self._powers = self._powers or powers
+        self._even_out(tracks, setting, powers, seen.subsample, notes)
+        for message in notes.warnings:
+            warn_out_of_range(message)
+
+    def _measure(self, tracks: Tracks, array: AntennaArray) -> Statistics:
+        pieces = 1 if self._legacy else math.ceil(tracks.subframes / MEASURED_SUBFRAMES)
+        blocks = (_in_pieces(block, pieces) for block in self._blocks(tracks, array))
+        return measure(blocks, [View(array)])[0]
+
+    def _chosen(self, tracks: Tracks, seen: Statistics, notes: Notes) -> Powers:
+        path = tracks.ports.path
         try:
             powers = choose_powers(seen, notes, *self._given)
         except UnmeasurableNoise:
             raise InputError(
-                f"The noise power of {self.path} can't be measured, since its SRS has no floor to "
+                f"The noise power of {path} can't be measured, since its SRS has no floor to "
                 "read it from; give --data.source.noise_power or --data.source.snr_db."
             ) from None
         if not powers.noise_power:
-            raise InputError(f"{self.path} has no noise; read true channels with ChannelFile.")
+            raise InputError(f"{path} has no noise; read true channels with ChannelFile.")
         return powers
 
-    def _even_out(self, setting: Setting, powers: Powers, subsample: Chunk, notes: Notes) -> None:
+    def _even_out(
+        self, tracks: Tracks, setting: Setting, powers: Powers, subsample: Chunk, notes: Notes
+    ) -> None:
         """Scale the channel to a power of 1. To look ahead, also align each user's soundings."""
+        assert self._powers is not None
+        noise_amplitude = self._powers.noise_amplitude / math.sqrt(self._powers.channel_power)
 
         def in_noise_units(block: Chunk) -> Tensor:
             return block.srs / (powers.gains(block) * powers.noise_amplitude)
@@ -140,33 +154,35 @@ class SRSFile(ChannelFile):
             srs = in_noise_units(block)
             srs = aligned(without_missed(srs) if timing.has_empty else srs, timing.jumps)
             srs = filled_in_time(srs, hops=False) if timing.misses else srs
-            return srs * (
-                float(self._unit) * powers.noise_amplitude / math.sqrt(powers.channel_power)
-            )
+            return srs * (float(tracks.unit) * noise_amplitude)
 
-        self._change(setting, evened)
+        self._change(tracks, setting.array, evened)
 
-    def _change(self, setting: Setting, change: Callable[[Chunk], Tensor]) -> None:
-        places = self._port_order(setting.array).argsort()
-        for block in self._blocks(setting):
-            values = (change(block) / float(self._unit)).numpy().swapaxes(Axis.ANTENNA, Axis.USER)
-            self._values[block.samples] = values[:, :, places]
+    def _change(
+        self, tracks: Tracks, array: AntennaArray, change: Callable[[Chunk], Tensor]
+    ) -> None:
+        places = self._port_order(tracks, array).argsort()
+        for block in self._blocks(tracks, array):
+            values = (change(block) / float(tracks.unit)).numpy().swapaxes(ANTENNA, USER)
+            tracks.values[block.samples] = values[:, :, places]
         self._pools.clear()
 
-    def _blocks(self, setting: Setting) -> Iterator[Chunk]:
+    def _blocks(self, tracks: Tracks, array: AntennaArray) -> Iterator[Chunk]:
         """The whole file in its own units, as SRS is measured."""
-        size, order = samples_per_chunk(setting), self._port_order(setting.array)
-        for first in range(0, len(self._values), size):
-            block = self._values[first : first + size, :, order].swapaxes(Axis.ANTENNA, Axis.USER)
-            srs = torch.from_numpy(block.astype(np.complex128) * self._unit)
+        size = max(1, CHUNK_ENTRIES // tracks.values[0].size)
+        order = self._port_order(tracks, array)
+        for first in range(0, len(tracks.values), size):
+            block = tracks.values[first : first + size, :, order].swapaxes(ANTENNA, USER)
+            srs = torch.from_numpy(block.astype(np.complex128) * tracks.unit)
             yield Chunk(first + np.arange(len(block)), srs)
 
     def _scaling(self) -> str:
         if not (powers := self._powers):
             return "Its noise is not yet known."
+        how = ", measured" if powers.is_measured else ""
         return (
-            f"Its noise power is {powers.noise_power:.4g}{', measured' * powers.is_measured}, "
-            f"which is an SNR of {powers.snr_db:.1f} dB. No true channel is known."
+            f"Its noise power is {powers.noise_power:.4g}{how}, which is an SNR of "
+            f"{powers.snr_db:.1f} dB. No true channel is known."
         )
 
     def _covariance_along(self, axis: int, training: np.ndarray) -> Tensor:
@@ -174,6 +190,24 @@ class SRSFile(ChannelFile):
         noise_power = self._powers.noise_power / self._powers.channel_power
         strengths, modes = torch.linalg.eigh(super()._covariance_along(axis, training))
         return modes * (strengths - noise_power).clamp(min=0) @ modes.mH
+
+
+def _check_subcarriers(tracks: Tracks, band: Band) -> None:
+    is_active = tracks.values.any(ANTENNA)[..., band.used.numpy()]
+    if is_active[is_active.any(-1)].mean() < 1 - MAX_GAPS:
+        raise InputError(
+            f"Some users in {tracks.ports.path} lack subcarriers that others have; save only each "
+            "user's own, side by side."
+        )
+
+
+def _in_pieces(block: Chunk, count: int) -> Chunk:
+    """With each sample's track cut into so many equal pieces, which are samples."""
+    length = block.srs.shape[Axis.SUBFRAME] // count
+    pieces = block.srs.unfold(Axis.SUBFRAME, length, length).narrow(Axis.SUBFRAME, 0, count)
+    # From [sample, antenna, user, piece, any subcarrier, subframe].
+    srs = pieces.movedim((Axis.SUBFRAME, -1), (1, Axis.SUBFRAME + 1)).flatten(0, 1)
+    return Chunk(np.add.outer(count * block.samples, np.arange(count)).ravel(), srs)
 
 
 class SimulatedRecording(ChannelSource):
@@ -215,6 +249,9 @@ class SimulatedRecording(ChannelSource):
 
     def is_static(self) -> bool:
         return self.channels.is_static()
+
+    def settle_speeds(self, setting: Setting, given: float | None) -> dict[Split, float] | None:
+        return self.channels.settle_speeds(setting, given)
 
     def check(self, setting: Setting) -> None:
         self.channels.check(setting)

@@ -75,6 +75,10 @@ class ChannelSource(Configurable, ABC):
         """The SNR of that SRS, unless the source follows the setting's."""
         return None
 
+    def settle_speeds(self, setting: Setting, given: float | None) -> dict[Split, float] | None:
+        """Each split's speed in km/h, unless the source follows the setting's."""
+        return None
+
     def check(self, setting: Setting) -> None:
         """Refuse a setting that the source can't serve."""
 

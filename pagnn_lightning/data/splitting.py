@@ -1,42 +1,159 @@
-"""Splitting a file's samples so that no channel is on both sides of a split."""
+"""Splitting a file, so that a test meets no channel that the training has seen, nor its twin."""
+
+from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from pagnn_lightning.data.change import reach_of_likeness
 from pagnn_lightning.data.setting import Split
+from pagnn_lightning.data.tracks import ANTENNA, Part, Tracks
+from pagnn_lightning.errors import InputError
+
+SplitKind = Literal["auto", "samples", "users", "time", "random"]
+LEFT_OUT = -1  # In place of a split.
+MIN_ORIGINS = 10  # With fewer, the default fractions leave no whole track for validation.
+TRAINING_PER_GAP = 7  # A measured gap takes at most one part in so many of the training's share.
+
+
+@dataclass(frozen=True)
+class Shares:
+    """How much of a file is held out, and the seed that says which."""
+
+    val: float
+    test: float
+    seed: int
+
+    def counts(self, length: int) -> tuple[int, int, int]:
+        """Those for training with the gaps, for validation and for testing."""
+        test = round(self.test * length)
+        val = min(round(self.val * length), length - test)
+        return length - val - test, val, test
+
+
+@dataclass(frozen=True)
+class Division:
+    """A file's parts, and how they came about.
+
+    Attributes:
+        kind: What was split.
+        parts: That of each split.
+        gap: The samples, users or subframes between two parts.
+    """
+
+    kind: SplitKind
+    parts: dict[Split, Part]
+    gap: int = 0
+
+    def __str__(self) -> str:
+        parts = [self.parts[split] for split in Split]
+        is_in_time = self.kind == "time"
+        train, val, test = (int((p.times if is_in_time else p.samples).sum()) for p in parts)
+        noun = {"time": "subframes", "users": "users' tracks"}.get(self.kind, "samples")
+        counts = (
+            f"Of its {noun}, {train:,} are for training, {val:,} for validation and {test:,} for "
+            "testing"
+        )
+        if self.kind == "random":
+            return f"{counts}, dealt at random."
+        gaps = f", with gaps of {self.gap:,}" if self.gap else ""
+        return f"{counts}, in blocks{gaps}."
+
+
+def divide(tracks: Tracks, kind: SplitKind, shares: Shares, gap: int | None) -> Division:
+    """Split a file. Unless the gap is given, it reaches as far as the channels stay alike."""
+    if kind == "auto":
+        kind = _natural_kind(tracks)
+    if kind == "users":
+        tracks = tracks.one_user_a_sample()
+    whole = Part.whole(tracks)
+    if kind == "random":
+        splits = assign_splits(tracks.values, tracks.origins, shares.val, shares.test, shares.seed)
+        return Division(kind, {s: Part(tracks, splits == s, whole.times) for s in Split})
+
+    places = tracks.by_time() if kind == "time" else tracks.by_origin()
+    if gap is None:
+        gap = reach_of_likeness(places, shares.counts(len(places))[0] // TRAINING_PER_GAP)
+    splits = blocks(len(places), shares, gap)
+    if kind == "time":
+        return Division(kind, {s: Part(tracks, whole.samples, splits == s) for s in Split}, gap)
+    splits = _without_repeats(splits[tracks.origins], _families(tracks.values, tracks.origins))
+    return Division(kind, {s: Part(tracks, splits == s, whole.times) for s in Split}, gap)
+
+
+def _natural_kind(tracks: Tracks) -> SplitKind:
+    """Whole tracks have the least in common. A file of only a few is cut along its longest axis."""
+    if tracks.origin_count >= MIN_ORIGINS:
+        return "samples"
+    lengths: dict[SplitKind, int] = {
+        "samples": tracks.origin_count,
+        "time": tracks.subframes,
+        "users": tracks.users,
+    }
+    return max(lengths, key=lambda kind: lengths[kind])
+
+
+def blocks(length: int, shares: Shares, gap: int) -> np.ndarray:
+    """The split of each place on an axis: training, a gap, validation, a gap, and then the test.
+
+    The gaps come out of the training's share. A seed other than 0 turns the axis like a ring, so
+    the test's end then needs a gap too.
+    """
+    train, val, test = shares.counts(length)
+    gaps = [gap if val else 0, gap if test else 0, gap if shares.seed else 0]
+    if sum(gaps) > train:
+        raise InputError(f"Gaps of {gap:,} take more than the training's share of {train:,}.")
+    order = [Split.TRAIN, LEFT_OUT, Split.VAL, LEFT_OUT, Split.TEST, LEFT_OUT]
+    splits = np.repeat(order, [train - sum(gaps), gaps[0], val, gaps[1], test, gaps[2]])
+    turn = np.random.default_rng(shares.seed).integers(length) if shares.seed else 0
+    return np.roll(splits, turn)
+
+
+def _without_repeats(splits: np.ndarray, families: np.ndarray) -> np.ndarray:
+    """A family that lies in several parts stays only in the test's, or else the validation's."""
+    last_split = np.full(families.max() + 1, LEFT_OUT)
+    np.maximum.at(last_split, families, splits)
+    return np.where(splits == last_split[families], splits, LEFT_OUT)
 
 
 def assign_splits(
     values: np.ndarray, origins: np.ndarray, val_fraction: float, test_fraction: float, seed: int
 ) -> np.ndarray:
-    """The split of each sample of ``[sample, user, antenna, subframe]``, then any subcarrier.
-
-    Samples stay together if they have the same origin or share a vector, directly or through
-    others. These families are shuffled, and dealt out until each split has its share.
-    """
-    samples, _, antennas = values.shape[:3]
-    vectors = np.moveaxis(values, 2, -1).reshape(-1, antennas)
-    active = np.flatnonzero(vectors.any(1))  # All-zero users are no link between samples.
-    _, identity = np.unique(_as_bytes(vectors[active]), return_inverse=True)
-    ends = (origins[active // (len(vectors) // samples)], samples + identity)
-    graph = coo_array((np.ones(len(active), bool), ends), shape=(samples + len(active),) * 2)
-    _, family = np.unique(
-        connected_components(graph, directed=False)[1][origins], return_inverse=True
-    )
-
-    sizes = np.bincount(family)
+    """The split of each sample, with whole families dealt at random until each has its share."""
+    families = _families(values, origins)
+    sizes = np.bincount(families)
     order = np.random.default_rng(seed).permutation(len(sizes))
-    middle = (np.cumsum(sizes[order]) - sizes[order] / 2) / samples
+    middle = (np.cumsum(sizes[order]) - sizes[order] / 2) / len(values)
     dealt = np.array([Split.TEST, Split.VAL, Split.TRAIN])
     splits = np.empty(len(sizes), int)
     splits[order] = dealt[np.digitize(middle, [test_fraction, test_fraction + val_fraction])]
-    return splits[family]
+    return splits[families]
+
+
+def _families(values: np.ndarray, origins: np.ndarray) -> np.ndarray:
+    """A number for each sample of ``[sample, user, antenna, time]``, then any subcarrier.
+
+    Samples are of one family if they have the same origin or share a vector, directly or through
+    others.
+    """
+    samples = len(values)
+    vectors = np.moveaxis(values, ANTENNA, -1).reshape(-1, values.shape[ANTENNA])
+    active = np.flatnonzero(vectors.any(1))  # All-zero users are no link between samples.
+    _, identity = np.unique(_as_bytes(vectors[active]), return_inverse=True)
+    # A graph in which each origin is joined to the vectors that it has.
+    ends = (origins[active // (len(vectors) // samples)], samples + identity)
+    graph = coo_array((np.ones(len(active), bool), ends), shape=(samples + len(active),) * 2)
+    _, components = connected_components(graph, directed=False)
+    return np.unique(components[origins], return_inverse=True)[1]
 
 
 def distinct_rows(vectors: np.ndarray) -> np.ndarray:
     """The indices of the first of each repeated row, without the all-zero ones."""
-    rows = vectors.reshape(len(vectors), np.prod(vectors.shape[1:]))
+    if not vectors.size:
+        return np.empty(0, int)
+    rows = vectors.reshape(len(vectors), -1)
     firsts = np.sort(np.unique(_as_bytes(rows), return_index=True)[1])
     return firsts[rows[firsts].any(1)]
 

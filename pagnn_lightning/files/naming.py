@@ -19,12 +19,24 @@ _ALIASES = {f"{name}s": name for name in (*CANONICAL, *PANEL, POLARIZATION, SUBC
 _ALIASES |= {"antennae": "antenna", "ue": "user", "time": "subframe", "slot": "subframe"}
 _ALIASES |= dict.fromkeys(["polarisation", "polarisations", "pol"], POLARIZATION)
 _ALIASES |= {"col": "column", "cols": "column", "frequency": SUBCARRIER}
+# Each of these may also be in the plural.
+TIME_NAMES = (
+    *("time", "t", "timestep", "step", "timestamp", "instant", "timeslot", "slot", "tti"),
+    *("frame", "snapshot", "symbol", "packet", "sounding"),
+)
+SAMPLE_NAMES = (
+    *("sample", "batch", "example", "drop", "realization", "realisation", "trial", "run", "seed"),
+    *("track", "drive", "scene", "scenario", "cell", "site", "sector", "bs", "link", "rx", "tx"),
+)
+_KNOWN = (*CANONICAL, *PANEL, POLARIZATION, SUBCARRIER, COMPLEX, PATH, UNNAMED, *SAMPLE_NAMES)
 
 
 def interpret(
-    path: Path, variable: Variable, axes: str | None, generator: Generator | None
+    path: Path, variable: Variable, axes: str | None, generator: Generator | None, legacy: bool
 ) -> tuple[Variable, Layout, list[str]]:
     """Name a variable's axes, join its real and imaginary parts, and sum a generator's paths.
+
+    With ``legacy``, each name that release 0.1.0 did not know counts samples.
 
     Returns:
         The complex variable, its layout, and a sentence on each thing that was assumed or done.
@@ -32,7 +44,7 @@ def interpret(
     where, is_matlab = f"{path}: {variable}", path.suffix.lower() == ".mat"
     if 0 in variable.shape:
         raise InputError(f"{where} is empty; save at least one sample.")
-    names = _parse(path, axes) if axes else None
+    names = _parse(path, axes, legacy) if axes else None
     if names and COMPLEX in names:
         fitted = _fit(where, names, variable.shape, is_matlab)
         variable = _join_parts(where, variable, fitted.index(COMPLEX))
@@ -48,7 +60,7 @@ def interpret(
             raise _unnamed(where, variable.shape)
         variable = _join_parts(where, variable, len(variable.shape) - 1)
     if names is None and generator:
-        names = _parse(path, generator.axes(variable))
+        names = _parse(path, generator.axes(variable), legacy)
         is_matlab |= generator.drops_last_axes
     elif names is None:
         if len(variable.shape) not in (1, len(CANONICAL)):
@@ -56,6 +68,8 @@ def interpret(
         names = list(CANONICAL) if len(variable.shape) > 1 else ["antenna"]
 
     fitted, notes = _fit(where, names, variable.shape, is_matlab), []
+    if not legacy:
+        _refuse_possible_time(path, fitted, variable.shape)
     if len(names) > len(fitted):
         missing = names[len(fitted) :] if fitted[0] == names[0] else names[:1]
         dropped = ", ".join(missing)
@@ -80,8 +94,15 @@ def _unnamed(where: str, shape: tuple[int, ...]) -> InputError:
     )
 
 
-def _parse(path: Path, axes: str) -> list[str]:
+def _parse(path: Path, axes: str, legacy: bool) -> list[str]:
     names = [_ALIASES.get(name, name) for name in re.findall(r"[^\s,;\[\]'\"]+", axes.lower())]
+    if not legacy:
+        names = ["subframe" if _is_time(name) else name for name in names]
+    if names.count("subframe") > 1:
+        raise InputError(
+            f"{path}: --axes {axes} names time twice; keep the axis that goes from one sounding "
+            "to the next, and name the other sample."
+        )
     for name in names:
         known = [*CANONICAL, COMPLEX]
         if name not in known and (close := difflib.get_close_matches(name, known, 1, 0.8)):
@@ -91,6 +112,22 @@ def _parse(path: Path, axes: str) -> list[str]:
     if not {"antenna", *PANEL} & set(names):
         raise InputError(f"{path}: --axes {axes} has no antenna axis; name the base station's so.")
     return names
+
+
+def _is_time(name: str) -> bool:
+    return name.replace("_", "").removesuffix("s") in TIME_NAMES
+
+
+def _refuse_possible_time(path: Path, names: list[str], shape: tuple[int, ...]) -> None:
+    """Time that counted as samples would freeze each channel, and no score would show it."""
+    if "subframe" in names:
+        return
+    for name, length in zip(names, shape, strict=True):
+        if length > 1 and name.removesuffix("s") not in _KNOWN and name not in _KNOWN:
+            raise InputError(
+                f"{path}: --axes has the unknown name {name!r}; write time if the channel moves on "
+                "along that axis, or sample if it holds other channels."
+            )
 
 
 def _fit(where: str, names: list[str], shape: tuple[int, ...], is_matlab: bool) -> list[str]:

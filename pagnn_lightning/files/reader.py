@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from pagnn_lightning.errors import InputError, check_range, check_sizes, checked_path
+from pagnn_lightning.errors import MAX_SUBFRAMES, InputError, check_range, check_sizes, checked_path
 from pagnn_lightning.files.choice import choose
 from pagnn_lightning.files.formats import open_variables, reading
 from pagnn_lightning.files.generators import Generator, generator_named
@@ -39,6 +39,7 @@ class Channels:
         notes: What was assumed or done in reading it, as sentences.
         generator: The conventions of the program that made it, if that is known.
         sounded: ``[user, subframe or 1, subcarrier]``. All other entries read as zeros.
+        has_tracks: Whether the time axis is to be cut into frames, so that it may have any length.
     """
 
     path: Path
@@ -47,6 +48,7 @@ class Channels:
     notes: list[str]
     generator: Generator | None
     sounded: np.ndarray | None = None
+    has_tracks: bool = False
 
     def __str__(self) -> str:
         folded = 1 if self.layout.joins_subcarriers else self.layout.size(SUBCARRIER)
@@ -71,13 +73,18 @@ class Channels:
         if self.layout.names.count(SUBCARRIER) != 1:
             raise InputError(f"{self.path} needs one axis named subcarrier; name it with --axes.")
         layout = replace(self.layout, joins_subcarriers=True)
-        check_sizes(*layout.sizes)
+        self.check_limits(layout)
         if sounded is not None:
             _, users, subframes, subcarriers = layout.sizes
             sounded = checked_mask(
                 torch.from_numpy(sounded), users, subframes * layout.size(SOUNDING), subcarriers
             ).numpy()
         return replace(self, layout=layout, sounded=sounded)
+
+    def check_limits(self, layout: Layout) -> None:
+        """Refuse a layout whose samples are larger than any model takes."""
+        antennas, users, subframes, *subcarriers = layout.sizes
+        check_sizes(antennas, users, 1 if self.has_tracks else subframes, *subcarriers)
 
     def one_polarization_a_sample(self) -> "Channels":
         """The same array, with a polarisation axis counting samples."""
@@ -175,6 +182,9 @@ def open_channels(
     layout: str | None = None,
     user_antennas: int | None = None,
     by_sounding: bool = False,
+    *,
+    has_tracks: bool = False,
+    legacy_names: bool = False,
 ) -> Iterator[Channels]:
     """Open a ``.npy``, ``.npz``, ``.mat``, HDF5 or ``.pt`` file.
 
@@ -185,11 +195,14 @@ def open_channels(
         layout: The generator that made it, which stands in for ``axes`` unless they are given.
         user_antennas: Those of each user. Without it, an axis of them counts samples.
         by_sounding: Let the subframes count samples, so that the limits hold for one of them.
+        has_tracks: Let the time axis have any length.
+        legacy_names: Know only the names of axes that release 0.1.0 knew, for its stored runs.
     """
     path, generator = checked_path(location), generator_named(layout)
     with open_variables(path) as variables:
         chosen = choose(path, variables, variable)
-        channels = Channels(path, *interpret(path, chosen, axes, generator), generator)
+        named = interpret(path, chosen, axes, generator, legacy_names)
+        channels = Channels(path, *named, generator, has_tracks=has_tracks)
         if user_antennas is not None:
             check_range("user_antennas", user_antennas, 1)
             channels = replace(channels, layout=channels.layout.with_user_antennas(user_antennas))
@@ -201,9 +214,12 @@ def open_channels(
             names = tuple(SOUNDING if name == "subframe" else name for name in names)
             channels = replace(channels, layout=replace(channels.layout, names=names))
         try:
-            check_sizes(*channels.layout.sizes)
+            channels.check_limits(channels.layout)
             check_range("the number of entries", math.prod(channels.layout.shape), 1, MAX_ENTRIES)
         except InputError as error:
             cause = str(error).removesuffix(".")
-            raise InputError(f"{path}: {cause}; check the order of --axes.") from error
+            advice = "check the order of --axes"
+            if channels.layout.size("subframe") > MAX_SUBFRAMES and not has_tracks:
+                advice += ", or for a long recording add --track or name its time axis sample"
+            raise InputError(f"{path}: {cause}; {advice}.") from error
         yield channels

@@ -181,7 +181,7 @@ def test_unused_subcarriers_are_skipped_and_stay_marked(pagnn, project, monkeypa
     data = EstimationData(
         source=ChannelFile(str(path), flags[0].partition("=")[2], test_fraction=0.3)
     )
-    assert len(next(iter(data.test_dataloader())).truth.channel) == 4
+    assert len(next(iter(data.test_dataloader())).truth.channel) == 4 * 2  # Two windows each.
 
     guarded[2, 3, 5, 0, 0] = 1
     refused = pagnn(*command, save(way, project, guarded), *flags, check=False)

@@ -76,8 +76,9 @@ def test_users_are_dealt_from_single_user_samples_and_stand_still(tmp_path):
         source=source(tmp_path, np.r_[values, values], "sample,antenna"), users=3, uplink_snr_db=100
     )
     batch = held_out(data)
-    assert batch.truth.channel.shape == (6, 4, 3)
-    assert len(set(marks(batch))) == 18
+    assert batch.truth.channel.shape == (13, 4, 3)
+    assert len(set(marks(batch))) == 39
+    assert not set(marks(batch)) & set(marks(training(data, 50)[0]))
     assert batch.observation.doppler == 0
     torch.testing.assert_close(
         batch.observation.srs[..., 0], batch.truth.channel, atol=1e-4, rtol=0

@@ -1,0 +1,152 @@
+"""A file's channels in memory, and the part of them that one split has."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from pagnn_lightning.files.layout import POLARIZATION, SUBCARRIER, Layout
+from pagnn_lightning.files.ports import Ports
+from pagnn_lightning.files.reader import Channels
+
+SAMPLE, USER, ANTENNA, TIME = range(4)  # The axes of ``Tracks.values``.
+# Along these axes a channel is seen from another side, but is no new one.
+_SAME_CHANNEL = (SUBCARRIER, f"{POLARIZATION} as sample", "rx", "tx", "path")
+
+
+@dataclass
+class Tracks:
+    """All of one file. Without a time axis, each track has one subframe.
+
+    Attributes:
+        values: ``[sample, user, antenna, time]``, then any subcarrier. The antennas are in the
+            file's order, and a user's own antennas lie side by side on the user axis.
+        origins: A number for each sample, in the file's order. Samples that show the same channel,
+            such as its subcarriers, have the same one.
+        user_antennas: Those of each user.
+        ports: What the file says of its antennas.
+        description: How it was read, as sentences.
+        unit: The amplitude in the file that is 1 in ``values``.
+    """
+
+    values: np.ndarray
+    origins: np.ndarray
+    user_antennas: int
+    ports: Ports
+    description: str
+    unit: np.ndarray | float = 1.0
+
+    @classmethod
+    def read(cls, channels: Channels, user_antennas: int, legacy: bool) -> "Tracks":
+        values = channels.whole().swapaxes(USER, ANTENNA)
+        is_used = channels.is_used(np.arange(len(values)))
+        origins = _origins(channels.layout, () if legacy else _SAME_CHANNEL)[is_used]
+        numbers = np.unique(origins, return_inverse=True)[1]
+        return cls(values[is_used], numbers, user_antennas, channels.ports, str(channels))
+
+    @property
+    def users(self) -> int:
+        return self.values.shape[USER] // self.user_antennas
+
+    @property
+    def antennas(self) -> int:
+        return self.values.shape[ANTENNA]
+
+    @property
+    def subframes(self) -> int:
+        return self.values.shape[TIME]
+
+    @property
+    def subcarriers(self) -> int | None:
+        """Their count, if each sample holds all of its own."""
+        return self.values.shape[-1] if self.values.ndim > TIME + 1 else None
+
+    @property
+    def origin_count(self) -> int:
+        return int(self.origins.max()) + 1
+
+    def unused_subcarriers(self) -> np.ndarray:
+        """Whether each is zero throughout."""
+        return ~self.values.any((SAMPLE, USER, ANTENNA, TIME))
+
+    def one_user_a_sample(self) -> "Tracks":
+        """The same channels, with each user as the origin of its own samples."""
+        samples, _, *rest = self.values.shape
+        values = self.values.reshape(samples * self.users, self.user_antennas, *rest)
+        return replace(self, values=values, origins=np.tile(np.arange(self.users), samples))
+
+    def by_origin(self) -> np.ndarray:
+        """``[origin, ..., antenna]``."""
+        values = np.moveaxis(self.values[self.origins.argsort(kind="stable")], ANTENNA, -1)
+        return values.reshape(self.origin_count, -1, self.antennas)
+
+    def by_time(self) -> np.ndarray:
+        """``[time, ..., antenna]``."""
+        return np.moveaxis(self.values, (TIME, ANTENNA), (0, -1))
+
+    def powers(self) -> np.ndarray:
+        """The mean power of an entry in use, ``[sample, user, time]``. A user's antennas agree."""
+        powers = np.square(np.abs(self.values)).mean(ANTENNA)
+        if self.subcarriers:
+            powers = powers.sum(-1) / max(1, np.count_nonzero(~self.unused_subcarriers()))
+        of_users = powers.reshape(len(powers), self.users, self.user_antennas, -1).mean(2)
+        return of_users.repeat(self.user_antennas, USER)
+
+    def scale(self, power: np.ndarray) -> None:
+        """Make that power 1. It is one number, or one for each ``[sample, user]``."""
+        amplitude = np.sqrt(np.where(power > 0, power, 1))
+        if amplitude.ndim:
+            amplitude = np.expand_dims(amplitude, tuple(range(ANTENNA, self.values.ndim)))
+        self.unit = amplitude
+        self.values = (self.values / amplitude).astype(np.complex64, order="C")
+
+
+@dataclass(frozen=True)
+class Part:
+    """Some samples of a file, at some of its times.
+
+    Attributes:
+        tracks: The file.
+        samples: Whether it has each sample.
+        times: Whether it has each subframe.
+    """
+
+    tracks: Tracks
+    samples: np.ndarray
+    times: np.ndarray
+
+    @classmethod
+    def whole(cls, tracks: Tracks) -> "Part":
+        return cls(tracks, np.ones(len(tracks.values), bool), np.ones(tracks.subframes, bool))
+
+    def values(self) -> np.ndarray:
+        """Its share of the file's values, with its stretches of time one after the other."""
+        return self.tracks.values[self.samples].compress(self.times, TIME)
+
+    def share_of(self, powers: np.ndarray) -> np.ndarray:
+        """Its share of the file's ``[sample, user, time]``."""
+        return powers[self.samples][:, :, self.times]
+
+    def window_starts(self, length: int, step: int) -> np.ndarray:
+        """Where windows begin in :meth:`values`. None runs from one stretch into the next."""
+        stretch_of_time, _ = ndimage.label(self.times)
+        starts, first = [np.empty(0, int)], 0
+        for subframes in np.bincount(stretch_of_time)[1:]:
+            starts.append(first + np.arange(0, subframes - length + 1, step))
+            first += subframes
+        return np.concatenate(starts)
+
+
+def mean_of_active(powers: np.ndarray, axis: int | None = None) -> np.ndarray:
+    """The mean of the powers that are not zero, or 0 if all are."""
+    return np.asarray(powers.sum(axis) / np.maximum(1, np.count_nonzero(powers, axis)))
+
+
+def _origins(layout: Layout, same_channel: tuple[str, ...]) -> np.ndarray:
+    """Number the samples by the axes named ``sample``, or else by all that give new channels."""
+    names = [layout.names[axis] for axis in layout.sample_axes]
+    counted = {"sample"} if "sample" in names else set(names) - set(same_channel)
+    sizes = zip(names, layout.sample_shape, strict=True)
+    shape = [size if name in counted else 1 for name, size in sizes]
+    return np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), layout.sample_shape).ravel()
