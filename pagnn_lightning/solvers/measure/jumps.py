@@ -15,6 +15,7 @@ from scipy.special import bdtrc
 from torch import Tensor
 from torch.nn.functional import pad
 
+from pagnn_lightning.errors import MAX_SUBFRAMES
 from pagnn_lightning.radio.arrays import phasor
 from pagnn_lightning.radio.measures import power
 
@@ -229,6 +230,8 @@ def _delays(cross: Tensor) -> Tensor:
 
 def _medoid(angles: Tensor, gaps: Tensor, bias: float) -> Tensor:
     """The most central of each user's single steps and 0. ``bias`` favours 0 in a tie."""
+    every = math.ceil(max(1, angles.shape[1]) / MAX_SUBFRAMES)  # The work grows with the square.
+    angles, gaps = angles[:, ::every], gaps[:, ::every]
     points, counts = pad(angles, (1, 0)), pad(gaps == 1, (1, 0), value=True)
     distances = ((phasor(points)[:, None] - phasor(points)[..., None]).abs() * counts[:, None]).sum(
         2
