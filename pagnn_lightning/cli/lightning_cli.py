@@ -29,7 +29,7 @@ from pagnn_lightning.tasks.optimization import replace_optimization
 from pagnn_lightning.tracking.registry import looking_in
 from pagnn_lightning.tracking.run import RunOptions
 
-_FILE = "data.init_args.source.init_args.path"
+SOURCE_FILES = [f"data.init_args.source.init_args.{name}" for name in ("path", "test_path")]
 _POLICY = "model.init_args.policy.init_args"
 _PARSERS: dict[str, LightningArgumentParser] = {}
 
@@ -111,8 +111,9 @@ class PagnnCLI(LightningCLI):
         self._parse()
         self.action = action_of(self.command, self.layers, self.config.weights)
         self._set_seed()
-        if _FILE in self.config:  # So that the checkpoint finds its data from any folder.
-            self.config[_FILE] = str(Path(self.config[_FILE]).expanduser().resolve())
+        for key in SOURCE_FILES:  # So that the checkpoint finds its data from any folder.
+            if self.config.get(key):
+                self.config[key] = str(Path(self.config[key]).expanduser().resolve())
         data = Namespace(data=self.config.data)
         self.datamodule = parser.instantiate(data, instantiate_groups=False).data
         if self.config.weights and (self.layers.was_found or not self.saved):

@@ -10,7 +10,7 @@ from pagnn_lightning.atomic import replacing
 from pagnn_lightning.cli.arguments import Action
 from pagnn_lightning.cli.course import Course, changed_settings, course_of
 from pagnn_lightning.cli.endings import end_early, resume_command
-from pagnn_lightning.cli.lightning_cli import PagnnCLI
+from pagnn_lightning.cli.lightning_cli import SOURCE_FILES, PagnnCLI
 from pagnn_lightning.cli.messages import as_input_errors
 from pagnn_lightning.cli.opening import open_for_scoring, open_for_training
 from pagnn_lightning.cli.summary import print_summary, shown
@@ -185,8 +185,8 @@ def _cost_tags(cli: PagnnCLI) -> dict[str, str]:
 
 
 def _inputs(cli: PagnnCLI) -> list[Path]:
-    source = cli.config.get("data.init_args.source.init_args.path")
-    return [Path(path) for path in (source, cli.saved and cli.saved.path) if path]
+    sources = map(cli.config.get, SOURCE_FILES)
+    return [Path(path) for path in (*sources, cli.saved and cli.saved.path) if path]
 
 
 def _load_weights(cli: PagnnCLI) -> None:
