@@ -1,37 +1,57 @@
 """How fast a file's channels change: their Doppler shift, and how far neighbours stay alike."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import j0
 
 FASTEST = 0.6  # Cycles per subframe. J₀(2πν) falls steadily up to here.
+MAX_LAG, MAX_TURN = 8, 0.15  # Subframes, and cycles. Within that, any Doppler spectrum fits J₀.
 MAX_PLACES, MAX_LINES = 1024, 8  # The likeness is measured on no more, whatever the file's size.
 # Independent channels exceed this at one of 100 distances in about one file of 1,000.
 STANDARD_ERRORS = 4.5
 
 
-def doppler_of(values: np.ndarray, noise_power: float = 0.0) -> float:
+def doppler_of(values: np.ndarray, noise_share: float = 0.0) -> float:
     """The largest Doppler shift ν, in cycles per subframe, under Jakes' model.
 
-    Neighbouring subframes have the correlation J₀(2πν). So E|h₁ − h₀|² = 2·(1 − J₀(2πν))·E|h|²,
-    and noise adds twice its power to that.
+    Subframes that lie n apart have the correlation (1 − s)·J₀(2πνn), if noise has the share s of
+    the power.
 
     Args:
         values: ``[time, ..., antenna]``. A vector of zeros has no neighbours.
-        noise_power: The variance of one entry's noise.
+        noise_share: s, as far as it is known.
     """
+    nearest = _correlation(values, 1)
+    doppler = _solved(lambda shift: _jakes(shift, 1), nearest / (1 - noise_share), FASTEST)
+    lag = min(len(values) - 1, MAX_LAG, int(MAX_TURN / max(doppler, 1e-9)))
+    if not noise_share or lag < 2 or nearest <= 0:
+        return doppler
+    # A slow channel changes by less than the error of s. The ratio of two lags is free of s.
+    ratio = _correlation(values, lag) / nearest
+    return _solved(lambda shift: _jakes(shift, lag) / _jakes(shift, 1), ratio, FASTEST / lag)
+
+
+def _jakes(doppler: float, lag: int) -> float:
+    return float(j0(2 * math.pi * doppler * lag))
+
+
+def _solved(falling: Callable[[float], float], value: float, most: float) -> float:
+    """Where a falling function has that value, or else the nearer of 0 and ``most``."""
+    value = min(max(value, falling(most)), falling(0))
+    return float(brentq(lambda place: falling(place) - value, 0, most))
+
+
+def _correlation(values: np.ndarray, lag: int) -> float:
+    """Its real part, as 1 − E|a − b|² / E(|a|² + |b|²), which stays exact when it is near 1."""
     is_heard = values.any(-1)
-    is_pair = is_heard[1:] & is_heard[:-1]
-    earlier, later = values[:-1][is_pair], values[1:][is_pair]
-    noise = 2 * noise_power * earlier.size
-    energy = _energy(earlier) + _energy(later) - noise
-    if energy <= 0:
-        return 0.0
-    correlation = 1 - (_energy(later - earlier) - noise) / energy
-    correlation = np.clip(correlation, j0(2 * math.pi * FASTEST), 1)
-    return float(brentq(lambda doppler: j0(2 * math.pi * doppler) - correlation, 0, FASTEST))
+    is_pair = is_heard[lag:] & is_heard[:-lag]
+    if not is_pair.any():
+        return 1.0
+    earlier, later = values[:-lag][is_pair], values[lag:][is_pair]
+    return 1 - _energy(later - earlier) / (_energy(earlier) + _energy(later))
 
 
 def reach_of_likeness(values: np.ndarray, most: int) -> int:

@@ -11,7 +11,8 @@ from torch import Tensor
 from pagnn_lightning.data.change import doppler_of
 from pagnn_lightning.data.pool import Pool, PooledSource
 from pagnn_lightning.data.setting import Setting, Split
-from pagnn_lightning.data.splitting import Shares, SplitKind, distinct_rows, divide
+from pagnn_lightning.data.splitting import Shares, SplitKind, alike_labels, distinct_rows, divide
+from pagnn_lightning.data.stream import FIXED_SEED
 from pagnn_lightning.data.tracks import ANTENNA, TIME, Part, Tracks, mean_of_active
 from pagnn_lightning.errors import InputError, check_count, check_range, warn_out_of_range
 from pagnn_lightning.files.generators import GeneratorName, UpaOrder
@@ -169,7 +170,9 @@ class ChannelFile(PooledSource):
 
     def _measured_speed_kmh(self, tracks: Tracks, setting: Setting) -> float:
         noise_power = setting.noise_power if self.is_recording(Split.TRAIN) else 0.0
-        shift_hz = doppler_of(tracks.by_time(), noise_power) / setting.subframe_s
+        shift_hz = (
+            doppler_of(tracks.by_time(), noise_power / (1 + noise_power)) / setting.subframe_s
+        )
         # Rounded, so that runs on different processors have the same setting.
         return float(f"{shift_hz / max_doppler_hz(1, setting.carrier_hz):.3g}")
 
@@ -246,6 +249,13 @@ class ChannelFile(PooledSource):
     def available(self, split: Split, setting: Setting) -> int:
         windows = len(self.window_starts(split, setting))
         return windows * self.pool(split, setting).count(setting.users)
+
+    def alike_test_samples(self, setting: Setting, samples: int) -> Tensor | None:
+        if self._legacy:
+            return None
+        members, times = self.picks(range(samples), FIXED_SEED, Split.TEST, setting)
+        labels = alike_labels(self._parts[Split.TEST], members[:, 0], times[:, 0])
+        return torch.from_numpy(labels)
 
     def window_starts(self, split: Split, setting: Setting) -> np.ndarray:
         """Training takes every window. Those of a score don't overlap, so none counts twice."""

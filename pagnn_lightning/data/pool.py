@@ -1,11 +1,11 @@
 """Sources that deal out a finite set of channels."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from pagnn_lightning.data.setting import Setting, Split
@@ -48,20 +48,20 @@ class Pool:
         groups = self.count(users)
         epoch, place = divmod(index, groups * len(windows))
         turn, group = divmod(place, groups)
-        # Each group starts at another window, so that a batch has many times.
-        tried = turn + group + np.arange(min(len(windows), MAX_WINDOWS_TRIED))
-        candidates = shuffled(seed, epoch, len(windows))[tried % len(windows)]
         if self._keeps_groups(users):
             members = shuffled(seed, epoch, groups)[group] * users + np.arange(users)
-        else:  # Each window shifts the users along, so that it has other groups.
-            places = candidates[0] + group * users + np.arange(users)
-            members = self.usable[shuffled(seed, epoch, len(self.usable)).take(places, mode="wrap")]
-        return members, self._first_without_padding(members, windows[candidates])
+        else:
+            order = shuffled(seed, epoch, len(self.usable))
+            members = self.usable[order[group * users : (group + 1) * users]]
+        if len(windows) == 1:
+            return members, windows[0]
+        # Each group starts at another window, so that a batch has many times.
+        tried = turn + group + np.arange(min(len(windows), MAX_WINDOWS_TRIED))
+        candidates = windows[shuffled(seed, epoch, len(windows))[tried % len(windows)]]
+        return members, self._first_without_padding(members, candidates)
 
     def _first_without_padding(self, members: np.ndarray, windows: np.ndarray) -> np.ndarray:
         """Zeros that pad a short track are no channel, so another window stands in for theirs."""
-        if len(windows) == 1:
-            return windows[0]
         is_padding = self._is_padding[members[:, None, None], windows]  # [user, window, time]
         return windows[is_padding.any((0, 2)).argmin()]
 
@@ -102,12 +102,20 @@ class PooledSource(ChannelSource):
         """The times in a pool at which a frame can begin."""
         return np.zeros(1, int)
 
-    def draw(self, draws: Draws, split: Split, setting: Setting) -> Truth:
-        pool, seed = self.pool(split, setting), draws.key[0]
+    def picks(
+        self, indices: Sequence[int], seed: int, split: Split, setting: Setting
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Where samples lie in the pool: their users ``[sample, user]`` and ``[sample, time]``."""
+        pool = self.pool(split, setting)
         frame = [0 if self.is_static() else number - 1 for number in setting.subframe_numbers]
         windows = np.add.outer(self.window_starts(split, setting), frame)
-        samples = [pool.sample(index, setting.users, seed, windows) for index in draws.indices]
-        members, times = (torch.from_numpy(np.stack(each)) for each in zip(*samples, strict=True))
+        samples = (pool.sample(index, setting.users, seed, windows) for index in indices)
+        members, times = zip(*samples, strict=True)
+        return np.stack(members), np.stack(times)
+
+    def draw(self, draws: Draws, split: Split, setting: Setting) -> Truth:
+        pool = self.pool(split, setting)
+        members, times = self.picks(draws.indices, draws.key[0], split, setting)
         # Only the frame is copied, and not the whole track. [sample, user, time, antenna] at first.
         channel = pool.users[members[:, :, None], :, times[:, None]].transpose(2, 3).contiguous()
         if setting.band and pool.delays_s is not None:

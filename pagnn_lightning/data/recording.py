@@ -147,7 +147,9 @@ class SRSFile(ChannelFile):
         timing = Timing()
         if self._is_checked and setting.horizon:
             link = replace(setting, subframes=subsample.srs.shape[Axis.SUBFRAME], impairments=None)
-            timing = measure_timing(in_noise_units(subsample), powers, link, math.inf, True)
+            # A track's pieces show the same users, whose own Doppler shifts are no offset.
+            users = math.inf if self._legacy else tracks.origin_count * tracks.users
+            timing = measure_timing(in_noise_units(subsample), powers, link, users, True)
             note_timing(timing, link, notes, is_expected=False)
 
         def evened(block: Chunk) -> Tensor:
@@ -264,3 +266,6 @@ class SimulatedRecording(ChannelSource):
 
     def available(self, split: Split, setting: Setting) -> int | None:
         return self.channels.available(split, setting)
+
+    def alike_test_samples(self, setting: Setting, samples: int) -> Tensor | None:
+        return self.channels.alike_test_samples(setting, samples)

@@ -93,6 +93,13 @@ class ChannelSource(Configurable, ABC):
         """How many distinct samples the split holds, or None for no end."""
         return None
 
+    def alike_test_samples(self, setting: Setting, samples: int) -> Tensor | None:
+        """A label for each of the first test samples, unless all are independent.
+
+        Samples with one label are alike, so that a standard error must count them as one.
+        """
+        return None
+
 
 @dataclass(frozen=True)
 class SalehValenzuela(SalehValenzuelaModel, ChannelSource):

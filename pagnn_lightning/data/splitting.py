@@ -15,6 +15,7 @@ from pagnn_lightning.errors import InputError
 SplitKind = Literal["auto", "samples", "users", "time", "random"]
 LEFT_OUT = -1  # In place of a split.
 MIN_ORIGINS = 10  # With fewer, the default fractions leave no whole track for validation.
+MIN_BLOCKS = 4  # A standard error from fewer would itself be too uncertain.
 TRAINING_PER_GAP = 7  # A measured gap takes at most one part in so many of the training's share.
 
 
@@ -116,6 +117,31 @@ def _without_repeats(splits: np.ndarray, families: np.ndarray) -> np.ndarray:
     last_split = np.full(families.max() + 1, LEFT_OUT)
     np.maximum.at(last_split, families, splits)
     return np.where(splits == last_split[families], splits, LEFT_OUT)
+
+
+def alike_labels(part: Part, users: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Labels for some of a part's windows, such that those with two labels have little in common.
+
+    A part of many tracks is cut into runs of neighbours that are alike. One of few tracks is cut by
+    its users, and into stretches of time.
+
+    Args:
+        part: The windows' part.
+        users: Each window's user, numbered through the part's samples.
+        times: Where each window begins in the part's time.
+    """
+    tracks = part.tracks
+    origins = np.unique(tracks.origins[part.samples], return_inverse=True)[1]
+    count = int(origins.max()) + 1
+    sample, user = np.divmod(users, tracks.users)
+    if count >= MIN_BLOCKS:
+        run = 1 + reach_of_likeness(tracks.by_origin(), count // MIN_BLOCKS - 1)
+        return origins[sample] // run
+    length = int(part.times.sum())
+    run = 1 + reach_of_likeness(tracks.by_time(), max(0, length // MIN_BLOCKS - 1))
+    return np.ravel_multi_index(
+        (origins[sample], user, times // run), (count, tracks.users, length)
+    )
 
 
 def assign_splits(

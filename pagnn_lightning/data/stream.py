@@ -27,6 +27,7 @@ from pagnn_lightning.radio.streams import own_powers
 
 # Keys of the random choices that are not samples. They continue the numbering of Split.
 _SETTING_KEY, _ORDER_KEY, _PROBE_KEY = 3, 4, 5
+FIXED_SEED = 0  # That of the validation and the test set, which all runs share.
 
 
 @dataclass(frozen=True)
@@ -265,5 +266,5 @@ class FixedSet(Dataset[Sounding | None]):
         indices = range(first, min(first + self.batch_size, self.samples))
         if not indices:
             return None
-        draws = Draws((0, self.split), indices, self.shard.device)
+        draws = Draws((FIXED_SEED, self.split), indices, self.shard.device)
         return draw_sounding(self.source, self.setting, self.split, draws)
