@@ -15,7 +15,7 @@ from pagnn_lightning.data.stream import Batch
 from pagnn_lightning.errors import InputError, NonFiniteError, check_positive, check_range
 from pagnn_lightning.policies.base import Observation, Policy
 from pagnn_lightning.tasks.description import RANKED_BY, has_own_forward
-from pagnn_lightning.tasks.metrics import is_linearised
+from pagnn_lightning.tasks.metrics import is_linearised, stderr_of_alike
 from pagnn_lightning.tasks.module import PolicyModule
 from pagnn_lightning.tasks.optimization import built_in_optimizer
 from pagnn_lightning.tasks.pacing import Pacing
@@ -174,7 +174,21 @@ class Task(PolicyModule):
         self._log_metrics("val")
 
     def on_test_epoch_end(self) -> None:
-        self._log_metrics("test")
+        self._gather_test_scores()
+        self._log_metrics("test", self._stderrs_of_alike_samples())
+
+    def _stderrs_of_alike_samples(self) -> Scores:
+        """Where test samples are not independent, such as a track's windows, by metric's key."""
+        data, samples = self._data("test"), max(map(len, self.test_scores.values()), default=0)
+        if data is None or not samples:
+            return {}
+        labels = data.source.alike_test_samples(data.setting_of(Split.TEST), samples)
+        if labels is None or len(labels.unique()) == 1:
+            return {}
+        whole = {key: each for key, each in self.test_scores.items() if len(each) == samples}
+        return {key: stderr_of_alike(each, labels) for key, each in whole.items()}
+
+    def _gather_test_scores(self) -> None:
         ranks = [self._tested] * self.trainer.world_size
         if len(ranks) > 1:
             torch.distributed.all_gather_object(ranks, self._tested)
@@ -225,7 +239,7 @@ class Task(PolicyModule):
         assert isinstance(metric, Metric)
         return metric
 
-    def _log_metrics(self, stage: str) -> None:
+    def _log_metrics(self, stage: str, stderrs: Scores | None = None) -> None:
         # The first rank always has a batch, and all must sum the same metrics.
         for name in self.trainer.strategy.broadcast([n for n in self.metrics if n in self._scored]):
             value, stderr = self._metric(name).compute()
@@ -234,4 +248,4 @@ class Task(PolicyModule):
                 raise NonFiniteError(f"{key} is {float(value)}: the policy's output is not finite.")
             # The metric has summed over the ranks, so they all hold the same value already.
             self.log(key, value, prog_bar=key == self.monitor)
-            self.log(f"{key}_stderr", stderr)
+            self.log(f"{key}_stderr", (stderrs or {}).get(key, stderr))

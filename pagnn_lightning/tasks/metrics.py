@@ -54,6 +54,17 @@ def is_linearised(metric: Metric) -> bool:
     return type(metric).compute is SampleMoments.compute
 
 
+def stderr_of_alike(scores: Tensor, labels: Tensor) -> Tensor:
+    """The standard error of the mean of ``[sample]``, if only those of two labels are independent.
+
+    It is the cluster-robust one, √(C/(C − 1)·Σ dᵢ²)/n, where dᵢ sums the deviations from the mean
+    under the i-th of C labels. With one sample for each label, that is the usual one.
+    """
+    found, cluster = labels.unique(return_inverse=True)
+    deviations = scores.new_zeros(len(found)).index_add(0, cluster, scores - scores.mean())
+    return (len(found) / (len(found) - 1) * deviations.square().sum()).sqrt() / len(scores)
+
+
 class Mean(SampleMoments):
     """A mean and its standard error."""
 
