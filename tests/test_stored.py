@@ -1,6 +1,7 @@
 """Files that each released format wrote still open, and mean the same. Never regenerate them.
 
 `1569fd6/networks.tar.xz` has a checkpoint of each network class, and its decisions on its test set.
+`1569fd6/files.tar.xz` has three runs on files, which `tests/data/test_tracks.py` opens.
 `1569fd6/project.tar.xz` has a folder with two studies and a registered model. The model's copy of
 the package is without the shipped weights, which it does not read.
 """

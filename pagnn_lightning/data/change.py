@@ -46,7 +46,7 @@ def _solved(falling: Callable[[float], float], value: float, most: float) -> flo
 
 def _correlation(values: np.ndarray, lag: int) -> float:
     """Its real part, as 1 − E|a − b|² / E(|a|² + |b|²), which stays exact when it is near 1."""
-    is_heard = values.any(-1)
+    is_heard = np.asarray(values.any(-1))
     is_pair = is_heard[lag:] & is_heard[:-lag]
     if not is_pair.any():
         return 1.0

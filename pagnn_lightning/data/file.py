@@ -50,7 +50,7 @@ class ChannelFile(PooledSource):
             sample of its own.
         user_antennas: Those of each user. They are the axis ``rx``, or the users' in a generator's
             uplink, or else lie side by side on the user axis.
-        split: The axis that is cut into blocks. ``auto`` takes the samples if there are ten, and
+        split: The axis that is cut into blocks. ``auto`` takes the samples if there are six, and
             otherwise the longest of the three. ``random`` deals the samples out at random.
         gap: The samples, users or subframes that are left out between two blocks. By default as
             many as the channels stay alike over.

@@ -68,7 +68,7 @@ class Pool:
     @cached_property
     def _is_padding(self) -> np.ndarray:
         """``[user, time]``: where a user has no channel, though it has one at other times."""
-        is_heard = self.users.numpy().any((1, *range(3, self.users.ndim)))
+        is_heard = self.users.any((1, *range(3, self.users.ndim))).numpy()
         return ~is_heard & is_heard.any(1, keepdims=True)
 
     def _keeps_groups(self, users: int) -> bool:

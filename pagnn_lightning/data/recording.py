@@ -195,7 +195,7 @@ class SRSFile(ChannelFile):
 
 
 def _check_subcarriers(tracks: Tracks, band: Band) -> None:
-    is_active = tracks.values.any(ANTENNA)[..., band.used.numpy()]
+    is_active = np.compress(band.used.numpy(), tracks.values.any(ANTENNA), -1)
     if is_active[is_active.any(-1)].mean() < 1 - MAX_GAPS:
         raise InputError(
             f"Some users in {tracks.ports.path} lack subcarriers that others have; save only each "

@@ -14,7 +14,7 @@ from pagnn_lightning.errors import InputError
 
 SplitKind = Literal["auto", "samples", "users", "time", "random"]
 LEFT_OUT = -1  # In place of a split.
-MIN_ORIGINS = 10  # With fewer, the default fractions leave no whole track for validation.
+MIN_ORIGINS = 6  # With fewer, the default fractions leave no whole track for validation.
 MIN_BLOCKS = 4  # A standard error from fewer would itself be too uncertain.
 TRAINING_PER_GAP = 7  # A measured gap takes at most one part in so many of the training's share.
 

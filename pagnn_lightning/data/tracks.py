@@ -68,7 +68,7 @@ class Tracks:
 
     def unused_subcarriers(self) -> np.ndarray:
         """Whether each is zero throughout."""
-        return ~self.values.any((SAMPLE, USER, ANTENNA, TIME))
+        return np.logical_not(self.values.any((SAMPLE, USER, ANTENNA, TIME)))
 
     def one_user_a_sample(self) -> "Tracks":
         """The same channels, with each user as the origin of its own samples."""

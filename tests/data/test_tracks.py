@@ -276,11 +276,10 @@ def test_a_checkpoint_finds_its_test_file_from_another_folder(pagnn, monkeypatch
 @pytest.mark.parametrize(("samples", "subframes"), [(30, 60), (1, 1500)])
 def test_a_standard_error_matches_the_scatter_between_files(file, samples, subframes):
     """Windows of one track are alike. Taken as independent, they give a far smaller error."""
-    task, scores, stated, naive = PrecodingTask(policies.WienerPrecoder()), [], [], []
+    task, scores, stated, naive = PrecodingTask(policies.PerfectWMMSEBound(5)), [], [], []
     for seed in range(16):
         tracks = moving(samples, 8, 2, subframes, 0.5 if samples > 1 else 5, seed)
-        tracks *= channels(samples, 1, 2, 1, seed=seed) if samples > 1 else 1
-        source = file(tracks, TRACKS, val_fraction=0, test_fraction=0.8)
+        source = file(tracks, TRACKS, normalization="user", val_fraction=0, test_fraction=1)
         logged = score(task, PrecodingData(source=source))
         each = task.test_scores["test/sum_rate"]
         scores.append(logged["test/sum_rate"])
