@@ -226,8 +226,12 @@ class ChannelFile(PooledSource):
         if split is Split.TEST:
             self._warn_of_the_test_set()
 
+    def _is_legacy(self, split: Split) -> bool:
+        """A test file is newer than any stored run, so it is always used as a whole."""
+        return self._legacy and not (split is Split.TEST and self.test_path)
+
     def _warn_of_the_test_set(self) -> None:
-        if self._legacy and not self.test_path:
+        if self._is_legacy(Split.TEST):
             warn_out_of_range(
                 f"This run keeps its old, random split of {self.path}. That may leak, since "
                 "neighbours of its test samples were trained on. Test on another file with "
@@ -251,7 +255,7 @@ class ChannelFile(PooledSource):
         return windows * self.pool(split, setting).count(setting.users)
 
     def alike_test_samples(self, setting: Setting, samples: int) -> Tensor | None:
-        if self._legacy:
+        if self._is_legacy(Split.TEST):
             return None
         members, times = self.picks(range(samples), FIXED_SEED, Split.TEST, setting)
         labels = alike_labels(self._parts[Split.TEST], members[:, 0], times[:, 0])
@@ -259,7 +263,7 @@ class ChannelFile(PooledSource):
 
     def window_starts(self, split: Split, setting: Setting) -> np.ndarray:
         """Training takes every window. Those of a score don't overlap, so none counts twice."""
-        if self._legacy or self.is_static():
+        if self._is_legacy(split) or self.is_static():
             return super().window_starts(split, setting)
         length = setting.subframe_numbers[-1]
         return self._parts[split].window_starts(length, 1 if split is Split.TRAIN else length)

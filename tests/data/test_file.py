@@ -51,6 +51,7 @@ def test_splits_have_their_shares_and_follow_their_own_seed():
     assert first.tolist() == again.tolist() != other.tolist()
 
 
+@pytest.mark.filterwarnings("ignore:The test part of")  # Its marks grow along the file.
 def test_the_subcarriers_of_one_sample_stay_together(tmp_path):
     values = channels(6, 4, 30)
     values[:, 0] = np.arange(1, 31)

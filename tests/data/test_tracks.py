@@ -248,6 +248,11 @@ def test_a_test_file_is_the_whole_test_set_at_the_trainings_scale_and_its_own_sp
         PrecodingData(source=file(drive, DRIVE, test=later / 10)).fixed_set(Split.TEST)
 
 
+def test_an_old_run_is_tested_on_all_of_a_test_file_and_without_a_warning(file):
+    source = file(numbered(20, 2, 8), TRACKS, test=numbered(1, 2, 400), legacy=True)
+    assert PrecodingData(source=source).fixed_set(Split.TEST).samples == 400 // 4
+
+
 def test_a_recorded_test_file_has_its_own_noise_taken_as_its_gain(file):
     first, second = (moving(200, 32, 1, 1, 0, seed) for seed in range(2))
     first, second = (h + 0.3 * channels(*h.shape) for h in (first, second))
