@@ -13,7 +13,7 @@ from mlflow.exceptions import MlflowException
 from pagnn_lightning.config_files import read_config
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.runs.identity import Identity, Section
-from pagnn_lightning.studies.details import Read, percentiles_of, reader_for
+from pagnn_lightning.studies.details import Read, independent_scores, percentiles_of, reader_for
 from pagnn_lightning.studies.differences import difference, sampling_stderr
 from pagnn_lightning.studies.figures import Dot, cdf_figure, ranking_figure
 from pagnn_lightning.studies.quantities import SHIPPED, Scoring, scoring_of
@@ -134,10 +134,10 @@ def _gaps_to_the_best(
 ) -> dict[str, str]:
     """Each run's paired difference from the best one, where both were given the same inputs."""
     best, gaps = _best_of(ranked), {}
-    theirs = read(best.info.run_id, TEST_SCORES).get(metric, np.empty(0))
+    theirs = independent_scores(read(best.info.run_id, TEST_SCORES), metric)
     inputs = _inputs(client, best)
     for run in (run for run in ranked if run is not best and len(theirs) > 1):
-        ours = read(run.info.run_id, TEST_SCORES).get(metric, ())
+        ours = independent_scores(read(run.info.run_id, TEST_SCORES), metric)
         if len(ours) == len(theirs) and inputs and _inputs(client, run) == inputs:
             scores, others = np.array([ours]), theirs[None]
             sampling = sampling_stderr(scores, others, same_seeds=False)

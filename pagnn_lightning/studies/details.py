@@ -12,6 +12,7 @@ from pagnn_lightning.studies.differences import sampling_stderr
 from pagnn_lightning.studies.results import Row, have_same_seeds, points_of
 from pagnn_lightning.tracking.measurements import (
     CONVERGENCE,
+    GROUP,
     TEST_SCORES,
     USER_SCORES,
     Columns,
@@ -26,13 +27,26 @@ def reader_for(client: MlflowClient) -> Read:
     return cache(partial(read_columns, client))
 
 
+def independent_scores(columns: Columns, metric: str) -> np.ndarray:
+    """A test's scores, with one for each group of alike samples, such as a track's windows.
+
+    They have the test's mean, and their usual standard error is its cluster-robust one.
+    """
+    scores = columns.get(metric, np.empty(0))
+    if GROUP not in columns or not len(scores):
+        return scores
+    groups = np.unique(columns[GROUP], return_inverse=True)[1]
+    deviations = np.bincount(groups, scores - scores.mean())
+    return scores.mean() + deviations * len(deviations) / len(scores)
+
+
 def with_differences(study: Study, rows: list[Row], read: Read) -> list[Row]:
     """Pair each row with the study's reference, wherever all their runs keep their samples."""
     points, paired = points_of(rows), {}
 
     def samples(point: list[Row]) -> np.ndarray | None:
         found = [read(row.run_id, TEST_SCORES) if row.run_id else {} for row in point]
-        scores = [columns.get(study.scoring.metric, np.empty(0)) for columns in found]
+        scores = [independent_scores(columns, study.scoring.metric) for columns in found]
         lengths = set(map(len, scores))
         return np.array(scores) if len(lengths) == 1 and 0 not in lengths else None
 

@@ -19,6 +19,7 @@ from pagnn_lightning.tasks.quantity import Quantity
 
 TEST_SCORES, CONVERGENCE = "test-scores.csv", "convergence.csv"  # Artifacts.
 USER_SCORES = "user-scores.csv"
+GROUP = "group"  # A column of the test scores, if some samples are alike.
 COST, QUANTITIES = "cost.", "metrics"  # The start of some tags, and a tag.
 VERSION = "version.pagnn-lightning"  # A tag.
 Columns = dict[str, np.ndarray]
