@@ -1,7 +1,7 @@
 """Muon, which orthogonalises each matrix's momentum before it steps along that."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import torch
@@ -9,16 +9,14 @@ from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor, nn
 
 MIN_SIDE = 16  # A thinner matrix is an input or an output layer, which Muon does not suit.
-WEIGHT_DECAY, SMALL_WEIGHT_DECAY = 0.1, 0.03
 MOMENTUM = 0.95
 ADAM_RMS = 0.2  # Muon's steps are scaled to the size of Adam's, so one learning rate serves both.
 NEWTON_SCHULZ = (3.4445, -4.775, 2.0315)  # Five rounds of it take all singular values near 1.
 
 
 def muon(network: nn.Module, rate: float, betas: tuple[float, float]) -> torch.optim.Optimizer:
-    """For a network's wide linear layers, or for all weights if they are only small matrices."""
-    linear = (part.weight for part in network.modules() if isinstance(part, nn.Linear))
-    matrices = [weight for weight in linear if min(weight.shape) >= MIN_SIDE]
+    """For a network's wide layers, or for all its weights if they are only small matrices."""
+    matrices = [w for w in _linear_maps(network) if min(w.flatten(1).shape) >= MIN_SIDE]
     if not matrices and all(w.ndim == 2 or w.shape[2:] == (2,) for w in network.parameters()):
         return SmallMatrixMuon(network.parameters(), rate)
     if not matrices:
@@ -27,36 +25,26 @@ def muon(network: nn.Module, rate: float, betas: tuple[float, float]) -> torch.o
     return MuonWithAdam(matrices, others, rate, betas)
 
 
-class MuonWithAdam(torch.optim.Optimizer):
-    """PyTorch's Muon for some matrices, and Adam for the other weights."""
-
-    def __init__(
-        self, matrices: list[Tensor], others: list[Any], rate: float, betas: tuple[float, float]
-    ) -> None:
-        self.parts = [
-            torch.optim.Muon(
-                [{"params": matrices}], rate, WEIGHT_DECAY, adjust_lr_fn="match_rms_adamw"
-            ),
-            torch.optim.Adam([{"params": others}], rate, betas),
-        ]
-        super().__init__([part.param_groups[0] for part in self.parts], {})
-
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        loss = closure() if closure else None
-        for part, group in zip(self.parts, self.param_groups, strict=True):
-            part.param_groups, part.state = [group], self.state  # Loading a state replaces both.
-            part.step()
-        return loss
+def _linear_maps(network: nn.Module) -> Iterator[Tensor]:
+    """The weights that mix features, each with its output features on the first axis."""
+    for part in network.modules():
+        if isinstance(part, nn.Linear | nn.Conv1d | nn.Conv2d | nn.Conv3d):
+            yield part.weight
+        elif isinstance(part, nn.MultiheadAttention) and part.in_proj_weight is not None:
+            yield part.in_proj_weight  # Queries, keys and values, which no nn.Linear holds.
 
 
-class SmallMatrixMuon(torch.optim.Optimizer):
-    """Muon on all matrices of a shape at once. Those with a third axis, of 2, are complex.
+class Muon(torch.optim.Optimizer):
+    """PyTorch's Muon, but for kernels too: each is a matrix with a row for each output feature.
 
-    PyTorch's takes only real ones, and one at a time, which costs more than a small network's step.
+    It takes all weights of a shape at once. One at a time costs more than a small network's step.
     """
 
-    def __init__(self, matrices: Iterable[Tensor], rate: float) -> None:
-        super().__init__(matrices, {"lr": rate})
+    weight_decay = 0.1
+    momentum_key = "momentum_buffer"  # Checkpoints hold this name.
+
+    def __init__(self, weights: Iterable[Tensor], rate: float) -> None:
+        super().__init__([{"params": list(weights)}], {"lr": rate})
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = closure() if closure else None
@@ -72,23 +60,63 @@ class SmallMatrixMuon(torch.optim.Optimizer):
     @torch.no_grad()
     def _update(self, weights: list[Any], rate: float) -> None:
         gradients = [weight.grad for weight in weights]
-        means = [self.state[w].setdefault("momentum", torch.zeros_like(w)) for w in weights]
+        means = [self._mean_gradient(weight) for weight in weights]
         torch._foreach_lerp_(means, gradients, 1 - MOMENTUM)
-        steps = _orthogonal(torch.stack(gradients).lerp(torch.stack(means), MOMENTUM))
-        torch._foreach_mul_(weights, 1 - rate * SMALL_WEIGHT_DECAY)
-        size = rate * ADAM_RMS * max(steps.shape[1:3]) ** 0.5
+        nesterov = torch.stack(gradients).lerp(torch.stack(means), MOMENTUM)
+        matrices = self._orthogonalise(nesterov)
+        size = rate * ADAM_RMS * max(matrices.shape[1:3]) ** 0.5
+        steps = matrices.reshape(nesterov.shape).contiguous()
+        torch._foreach_mul_(weights, 1 - rate * self.weight_decay)
         torch._foreach_add_(weights, steps.unbind(), alpha=-size)
+
+    def _mean_gradient(self, weight: Tensor) -> Tensor:
+        state = self.state[weight]
+        if self.momentum_key not in state:
+            state[self.momentum_key] = torch.zeros_like(weight)
+        return state[self.momentum_key]
+
+    def _orthogonalise(self, stack: Tensor) -> Tensor:
+        """From ``[weight, output, input, ...]`` to ``[weight, row, column]``."""
+        return _orthogonal(stack.flatten(2).bfloat16()).to(stack.dtype)
+
+
+class SmallMatrixMuon(Muon):
+    """Muon for a network of only small matrices. Those with a third axis, of 2, are complex."""
+
+    weight_decay = 0.03
+    momentum_key = "momentum"
+
+    def _orthogonalise(self, stack: Tensor) -> Tensor:
+        if stack.ndim == 3:
+            return _orthogonal(stack)
+        return torch.view_as_real(_orthogonal(torch.view_as_complex(stack)).resolve_conj())
+
+
+class MuonWithAdam(torch.optim.Optimizer):
+    """Muon for some matrices, and Adam for the other weights."""
+
+    def __init__(
+        self, matrices: list[Tensor], others: list[Any], rate: float, betas: tuple[float, float]
+    ) -> None:
+        self.parts = [Muon(matrices, rate), torch.optim.Adam([{"params": others}], rate, betas)]
+        super().__init__([part.param_groups[0] for part in self.parts], {})
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        loss = closure() if closure else None
+        for part, group in zip(self.parts, self.param_groups, strict=True):
+            part.param_groups, part.state = [group], self.state  # Loading a state replaces both.
+            part.step()
+        return loss
 
 
 def _orthogonal(matrices: Tensor) -> Tensor:
-    """About UVᴴ for each USVᴴ of ``[matrix, row, column]``, then any real and imaginary part."""
-    if matrices.ndim == 4:
-        return torch.view_as_real(_orthogonal(torch.view_as_complex(matrices)).resolve_conj())
+    """About UVᴴ for each USVᴴ of ``[matrix, row, column]``."""
     if matrices.shape[1] > matrices.shape[2]:
         return _orthogonal(matrices.mH).mH
     first, third, fifth = NEWTON_SCHULZ
-    matrices = matrices / (matrices.norm(dim=(1, 2), keepdim=True) + 1e-12)
-    for _ in range(5):
+    matrices = matrices / matrices.norm(dim=(1, 2), keepdim=True).clamp(min=1e-12)
+    for _ in range(5):  # X ← aX + (bG + cG²)X, for G = XXᴴ
         gram = matrices @ matrices.mH
-        matrices = first * matrices + (third * gram + fifth * gram @ gram) @ matrices
+        polynomial = torch.baddbmm(gram, gram, gram, beta=third, alpha=fifth)
+        matrices = torch.baddbmm(matrices, polynomial, matrices, beta=first)
     return matrices

@@ -1,0 +1,67 @@
+"""Which weights Muon takes, and that it steps as PyTorch's does."""
+
+import copy
+
+import pytest
+import torch
+
+from pagnn_lightning.policies import AttentionCNNEstimator, DualCNNEstimator, TransformerEstimator
+from pagnn_lightning.tasks.muon import Muon, muon
+
+BETAS = (0.9, 0.99)
+
+
+def pytorchs_muon(matrices):
+    return torch.optim.Muon(matrices, 0.01, 0.1, adjust_lr_fn="match_rms_adamw")
+
+
+def step_alike(optimizers, weights, matrices):
+    """Give each weight and its matrix the same random gradient, and step."""
+    for weight, matrix in zip(weights, matrices, strict=True):
+        weight.grad = torch.randn(weight.shape)
+        matrix.grad = weight.grad.flatten(1).clone()
+    for optimizer in optimizers:
+        optimizer.step()
+
+
+@pytest.mark.parametrize("shape", [(16, 40), (40, 16), (16, 8, 5), (48, 4, 1, 5), (16, 16, 2)])
+def test_each_weight_steps_as_pytorch_steps_its_matrix(shape):
+    torch.manual_seed(0)
+    starts = [torch.randn(shape) for _ in range(3)]
+    weights = [start.clone() for start in starts]
+    matrices = [start.flatten(1).clone() for start in starts]
+    optimizers = Muon(weights, 0.01), pytorchs_muon(matrices)
+    for _ in range(3):
+        step_alike(optimizers, weights, matrices)
+    for start, weight, matrix in zip(starts, weights, matrices, strict=True):
+        ours, theirs = (weight - start).flatten(1), matrix - start.flatten(1)
+        assert (ours - theirs).norm() < 0.02 * theirs.norm()  # Both round to bfloat16.
+
+
+def test_it_goes_on_from_the_state_of_pytorchs_muon():
+    """Older checkpoints hold that state."""
+    torch.manual_seed(0)
+    weight, matrix = torch.zeros(16, 40), torch.zeros(16, 40)
+    ours, theirs = Muon([weight], 0.01), pytorchs_muon([matrix])
+    for _ in range(10):
+        step_alike([theirs], [weight], [matrix])
+    ours.load_state_dict(copy.deepcopy(theirs.state_dict()))
+    matrix.zero_()
+    step_alike([ours, theirs], [weight], [matrix])
+    assert (weight - matrix).norm() < 0.02 * matrix.norm()
+
+
+@pytest.mark.parametrize(
+    "network",
+    [
+        lambda: AttentionCNNEstimator(subframes=1, array_axes=1),
+        lambda: AttentionCNNEstimator(subframes=1, array_axes=2),
+        lambda: DualCNNEstimator(subframes=1, array_axes=1),
+        lambda: TransformerEstimator(subframes=1),
+    ],
+)
+def test_muon_takes_nearly_all_of_a_baselines_weights(network):
+    """Adam is left the biases, the norms, and the thin layers at both ends."""
+    groups = muon(network(), 0.01, BETAS).param_groups
+    by_muon, by_adam = (sum(weight.numel() for weight in group["params"]) for group in groups)
+    assert by_muon > 0.95 * (by_muon + by_adam)
