@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from pagnn_lightning.errors import InputError, OutOfRangeWarning
 
 if TYPE_CHECKING:
+    from pagnn_lightning.beam_patterns import plot_beams
     from pagnn_lightning.inference.api import estimate, load, plan, precode
     from pagnn_lightning.inference.tracker.channel_tracker import ChannelTracker
     from pagnn_lightning.study_api import study, study_figure
@@ -18,12 +19,14 @@ __all__ = [
     "estimate",
     "load",
     "plan",
+    "plot_beams",
     "precode",
     "study",
     "study_figure",
 ]
 _MODULES = {
     **dict.fromkeys(["estimate", "load", "plan", "precode"], "inference.api"),
+    "plot_beams": "beam_patterns",
     "ChannelTracker": "inference.tracker.channel_tracker",
     **dict.fromkeys(["study", "study_figure"], "study_api"),
 }
