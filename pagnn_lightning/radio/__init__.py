@@ -9,6 +9,7 @@ from pagnn_lightning.radio.arrays import (
 )
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.band import Band
+from pagnn_lightning.radio.bit_errors import bit_error_rate
 from pagnn_lightning.radio.constraints import Constraint, PerAntennaPower, TotalPower
 from pagnn_lightning.radio.impairments import Impairments
 from pagnn_lightning.radio.measures import (
@@ -38,6 +39,7 @@ __all__ = [
     "TotalPower",
     "UniformArray",
     "UnknownArray",
+    "bit_error_rate",
     "mimo_rates",
     "sinr",
     "squared_cosine",

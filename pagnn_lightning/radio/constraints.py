@@ -3,13 +3,18 @@
 from torch import Tensor
 
 from pagnn_lightning.configurable import Configurable
+from pagnn_lightning.errors import InputError
 from pagnn_lightning.radio.measures import normalize_power, power
 
 _BEAMS = (1, 2)
+POWER_TOLERANCE = 0.01  # For rounding, in any precision.
 
 
 class Constraint(Configurable):
-    """Define ``project``. A narrowband link has one subcarrier.
+    """Define ``project``, for complex ``[sample, antenna, user, subcarrier]``.
+
+    A narrowband link has one subcarrier. A subcarrier's power is the sum over the axes 1 and 2,
+    and its mean must not exceed 1, which the downlink SNR is stated for.
 
     The solvers keep to a total power of 1 and are then projected, unless ``loads`` is defined too.
 
@@ -85,6 +90,23 @@ class PerAntennaPower(Constraint):
 
     def loads(self, powers: Tensor) -> Tensor | None:
         return None if self.back_off else powers * powers.shape[1]
+
+
+def transmit_power(precoder: Tensor) -> Tensor:
+    """``[sample]``: the power of ``[sample, antenna, user]``, or its mean over any subcarriers."""
+    return power(precoder).sum(_BEAMS).reshape(len(precoder), -1).mean(1)
+
+
+def check_power(precoder: Tensor, sender: str) -> None:
+    """Refuse precoders that exceed the budget on average, since they would beat any fair rival."""
+    mean = float(transmit_power(precoder.detach()).mean())
+    if mean > 1 + POWER_TOLERANCE:
+        axes = ", ".join(["sample", "antenna", "user", "subcarrier"][: precoder.ndim])
+        raise InputError(
+            f"{sender} gives a mean transmit power of {mean:.3g}, but the budget is 1. Its "
+            f"precoder is [{axes}], here {list(precoder.shape)}, and the power is the sum over "
+            "the axes 1 and 2."
+        )
 
 
 def _port_loads(precoder: Tensor) -> Tensor:
