@@ -70,7 +70,7 @@ def paper_step() -> Iterator[Result]:
 
 
 def large_arrays() -> Iterator[Result]:
-    build = partial(PAGNNEstimator, 1, domain="spatial")
+    build = partial(PAGNNEstimator, 1, domain="spatial", directions=128, batch_norm=True)
     batches = {size: draw(EstimationData(antennas=size), 32) for size in (128, 1024, 1280)}
     steps = {size: training_step(build(), [batch]) for size, batch in batches.items()}
     warnings.filterwarnings("ignore", "128 directions alias", OutOfRangeWarning)  # As the paper's.

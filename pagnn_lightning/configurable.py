@@ -22,9 +22,11 @@ class Configurable:
     Attributes:
         revision: A shipped class raises it with any correction that changes its results under the
             same arguments. Studies then redo the runs that use it.
+        training_revision: Likewise for a policy, if only its training is changed.
     """
 
     revision: ClassVar[int] = 0
+    training_revision: ClassVar[int] = 0
     _arguments: dict[str, Any]
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
@@ -59,6 +61,17 @@ def as_config(value: Any) -> Any:
         return value.tolist() if value.size <= MAX_ARRAY_ENTRIES else {UNSTORED: "large array"}
     is_plain = value is None or type(value) in (bool, int, float, str)
     return value if is_plain else {UNSTORED: type(value).__name__}
+
+
+def plain_numbers(value: Any, arrays: bool = False) -> Any:
+    """With Python's numbers for NumPy's, and if asked lists for its arrays, at any depth."""
+    if isinstance(value, np.generic) or (arrays and isinstance(value, np.ndarray)):
+        return value.tolist()
+    if type(value) is dict:
+        return {plain_numbers(key): plain_numbers(item, arrays) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(plain_numbers(item, arrays) for item in value)
+    return value
 
 
 def instantiate(config: Any) -> Any:

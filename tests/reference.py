@@ -30,7 +30,8 @@ def pagnn_layer(layer, d, pairs):
         parts.append(torch.einsum("skjc,snjc->snkc", torch.tanh(score) / users, processed))
     combined = torch.cat(parts, -1) @ layer.combine.weight.T
     if layer.norm is None:
-        return combined + layer.combine.bias
+        combined = combined + layer.combine.bias
+        return leaky_relu(combined) if layer.hidden else combined
     flat = combined.flatten(0, 2)
     flat = batch_norm(flat, None, None, layer.norm.weight, layer.norm.bias, training=True)
     return leaky_relu(flat).view_as(combined)

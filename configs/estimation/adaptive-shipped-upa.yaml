@@ -11,6 +11,7 @@ data:
     source:
       class_path: pagnn_lightning.data.MixedChannels
       init_args:
+        clusters: 2
         rayleigh_antennas: 9
     array: upa
     batch_size: 32

@@ -17,6 +17,7 @@ data:
     source:
       class_path: pagnn_lightning.data.MixedChannels
       init_args:
+        clusters: 2
         paper_share: 0.8
         rayleigh_antennas: 9
     batch_size: 12

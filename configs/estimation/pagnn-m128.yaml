@@ -9,6 +9,8 @@ model:
         layers: 4
         domain: angular
         directions: 128
+        gain: 0.015625
+        batch_norm: true
     learning_rate: 0.007
 data:
   class_path: pagnn_lightning.data.EstimationData

@@ -11,6 +11,7 @@ data:
     source:
       class_path: pagnn_lightning.data.MixedChannels
       init_args:
+        clusters: 2
         paper_share: 0.65
         rayleigh_share: 0.03
     batch_size: 8

@@ -18,6 +18,7 @@ data:
     source:
       class_path: pagnn_lightning.data.MixedChannels
       init_args:
+        clusters: 2
         paper_share: 0.9
         rayleigh_share: 0.01
     batch_size: 16

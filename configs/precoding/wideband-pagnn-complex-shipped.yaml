@@ -9,6 +9,7 @@ model:
         layers: 3
         user_layers: 5
     learning_rate: 0.007
+    weight_decay: 0.03
 link: urban
 data:
   class_path: pagnn_lightning.data.PrecodingData
@@ -35,9 +36,3 @@ data:
 trainer:
   max_steps: 10000
   val_check_interval: 3000
-# The sum rate ignores the features' scale, so without a decay a long training lets it run away.
-optimizer:
-  class_path: torch.optim.AdamW
-  init_args: {lr: 0.007, betas: [0.9, 0.99], weight_decay: 0.03, fused: true}
-lr_scheduler:
-  class_path: pagnn_lightning.tasks.WarmupDecay

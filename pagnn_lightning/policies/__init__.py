@@ -77,6 +77,7 @@ from pagnn_lightning.policies.pagnn import (
     WidebandPAGNNPrecoder,
 )
 from pagnn_lightning.policies.posterior import Estimate, Prediction
+from pagnn_lightning.policies.training import Recipe
 
 __all__ = [
     "FROM_DATA",
@@ -116,6 +117,7 @@ __all__ = [
     "PositionalAttention",
     "Precoder",
     "Prediction",
+    "Recipe",
     "SampleLMMSEEstimator",
     "SpectralPrecoder",
     "SpectralPredictor",

@@ -13,9 +13,11 @@ from pagnn_lightning.policies.aliases import keep_released_names
 from pagnn_lightning.policies.observation import Observation, Recorded, Truth
 from pagnn_lightning.policies.posterior import Estimate, Prediction
 from pagnn_lightning.policies.sizing import FROM_DATA, SizedByData
+from pagnn_lightning.policies.training import Provenance, Recipe
 from pagnn_lightning.radio.angular import Grid
 from pagnn_lightning.radio.arrays import AntennaArray, require_uniform
 from pagnn_lightning.radio.axes import CHANNEL_AXES, PRECODER_AXES, Axes, Axis
+from pagnn_lightning.radio.constraints import Constraint, check_power
 from pagnn_lightning.radio.groups import Groups
 from pagnn_lightning.radio.measures import normalize_power
 from pagnn_lightning.radio.problem import PAPERS_PROBLEM, Problem
@@ -67,6 +69,8 @@ class Policy(SizedByData):
             Only a genie-aided bound uses the ``true_channel``.
         gives: Besides its decision: an estimate's ``variance``, or the ``posterior`` of the
             channel that it precodes for. Either comes from its method ``posterior``.
+        recipe: The settings that a task trains it with, unless it is given others.
+        provenance: Set once its weights are loaded or trained. A task then fine-tunes them.
     """
 
     method: str
@@ -77,6 +81,8 @@ class Policy(SizedByData):
     takes_narrowband: ClassVar[bool] = False
     uses: ClassVar[tuple[Input, ...]] = ("noise_power",)
     gives: ClassVar[tuple[Output, ...]] = ()
+    recipe: ClassVar[Recipe] = Recipe()
+    provenance: Provenance | None = None
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -96,7 +102,7 @@ class Policy(SizedByData):
         is_usual = len(given) == 1 and isinstance(given[0], Observation)  # A user's may take more.
         adapter = self.adapter(given[0]) if is_usual else None
         parts = adapter.parts() if adapter else given
-        if self.missing_sizes():
+        if self.missing_sizes() or (is_usual and self.has_open_directions()):
             self._size_for_input(parts[0])
         return adapter.joined([call(part) for part in parts]) if adapter else call(*args, **kwargs)
 
@@ -287,9 +293,10 @@ class Precoder(Policy):
         is_network = "problem" not in self.uses and self._has_weights
         if is_network:
             precoder = project(precoder, observation.groups, own.saturate)
-        if is_network and asked.constraint is own:
-            return precoder
-        return project(precoder, observation.groups, asked.constraint.project)
+        if not (is_network and asked.constraint is own):
+            precoder = project(precoder, observation.groups, asked.constraint.project)
+        _check_own_constraint(asked.constraint, precoder)
+        return precoder
 
     def know_users(self, user_antennas: int, embedded_users: int) -> None:
         """For a network whose weights are tied to those counts, if they are above 1 and 0."""
@@ -360,6 +367,15 @@ def project(precoder: Tensor, groups: Groups, onto: Callable[[Tensor], Tensor]) 
     """The precoder that is transmitted: one for each group, and all together within a limit."""
     shared = groups.at_centres(precoder.reshape(*precoder.shape[:3], groups.subcarriers))
     return onto(groups.spread(shared)).view(precoder.shape)
+
+
+def _check_own_constraint(constraint: Constraint, precoder: Tensor) -> None:
+    """A user's may be written for other axes. A GPU's training step is not made to wait for it."""
+    is_shipped = type(constraint).__module__ == Constraint.__module__
+    would_wait = precoder.requires_grad and not precoder.is_cpu
+    if not (is_shipped or would_wait or precoder.is_meta):
+        as_given = precoder.reshape(*precoder.shape[:3], -1)
+        check_power(as_given, f"The constraint {type(constraint).__name__}")
 
 
 def wanted_subframes(estimate: Tensor, observation: Observation) -> Tensor:

@@ -26,14 +26,16 @@ SIZES: dict[str, Callable[[Setting], int]] = {
     "subframes": lambda setting: setting.subframes,
     "array_axes": lambda setting: 1 if setting.array.is_level else 2,
 }
-# The value that leaves each argument to the data.
-_UNSET = {**dict.fromkeys(SIZES, FROM_DATA), "directions": "auto"}
+# What "auto" comes to in a module that is given its sizes, and so is built before any data.
+_WITHOUT_DATA = {"sees_weights": False, "user_antennas": 1}
+AUTOMATIC = ("directions", *_WITHOUT_DATA)  # The arguments that may be "auto".
 
 
 class SizedByData(Configurable, nn.Module):
     """While a size is missing, the constructor waits and the module has no weights.
 
-    A task builds it when a trainer starts, and otherwise its first call does.
+    A task builds it when a trainer starts, and otherwise its first call does. An argument
+    ``directions="auto"`` is settled at the same time, but the constructor does not wait for it.
 
     Attributes:
         is_wideband: Whether it models subcarriers, and so takes only SRS that has them.
@@ -49,16 +51,22 @@ class SizedByData(Configurable, nn.Module):
     def missing_sizes(self) -> list[str]:
         """The arguments that still wait for the data."""
         given = vars(self).get("_arguments", {})
-        return [
-            name
-            for name, unset in _UNSET.items()
-            if type(given.get(name)) is type(unset) and given[name] == unset
-        ]
+        return [name for name in SIZES if type(given.get(name)) is int and given[name] == FROM_DATA]
+
+    def has_open_directions(self) -> bool:
+        """Whether the number of its embedding's directions still waits for the array."""
+        return self._is_auto("directions")
+
+    def use_directions(self, count: int) -> None:
+        """Settle ``directions="auto"`` in a module that is built. Its weights stay its own."""
+        self._arguments = self._arguments | {"directions": count}
 
     def size_for(self, setting: Setting, *others: Setting) -> None:
         """Build the module for this link, with enough directions for the other links too."""
         sizes = {name: size(setting) for name, size in SIZES.items()}
-        if "directions" in self.missing_sizes():
+        sizes["sees_weights"] = bool(setting.user_weights)
+        sizes["user_antennas"] = setting.user_antennas
+        if self.has_open_directions():
             arrays: list[AntennaArray] = [link.array for link in (setting, *others)]
             if self.is_wideband:
                 arrays += [SubcarrierLine(link.subcarriers) for link in (setting, *others)]
@@ -68,15 +76,26 @@ class SizedByData(Configurable, nn.Module):
     def size_as(self, sizes: dict[str, Any]) -> None:
         """Build the module with these values of its missing sizes."""
         if missing := self.missing_sizes():
+            missing += [name for name in AUTOMATIC if self._is_auto(name) and name in sizes]
             self._arguments = self._arguments | {name: sizes[name] for name in missing}
             is_training = self.training
             type(self).__init__(self, **self._arguments)
             self.train(is_training)
+        elif self.has_open_directions() and isinstance(sizes.get("directions"), int):
+            self.use_directions(sizes["directions"])
+
+    def _is_auto(self, name: str) -> bool:
+        value = vars(self).get("_arguments", {}).get(name)
+        return isinstance(value, str) and value == "auto"
 
     def _size_for_input(self, observation: Any) -> None:
         users, subframes, *subcarriers = observation.srs.shape[Axis.USER :]
         band = Band(*subcarriers) if subcarriers else None
-        self.size_for(Setting(observation.array, users, subframes, band=band))
+        each = observation.user_antennas
+        users //= each
+        weights = () if observation.user_weights is None else (1.0,) * users
+        of_users: dict[str, Any] = {"user_weights": weights, "user_antennas": each}
+        self.size_for(Setting(observation.array, users, subframes, band=band, **of_users))
         self.to(observation.srs.device)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
@@ -97,5 +116,6 @@ def _once_sized(constructor: Callable[..., None]) -> Callable[..., None]:
             nn.Module.__init__(module)
         else:
             constructor(module, *args, **kwargs)
+            module._arguments |= {n: v for n, v in _WITHOUT_DATA.items() if module._is_auto(n)}
 
     return construct

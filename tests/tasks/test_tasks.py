@@ -113,7 +113,7 @@ def test_losses_are_least_at_the_true_error_variance():
     ("network", "shapes"),
     [
         (lambda: PAGNNPrecoder(width=16, layers=3), {(16, 16), (16, 36), (16, 48)}),
-        (lambda: ComplexPAGNNPrecoder(width=4, layers=1, user_layers=1), {(16, 4, 2), (8, 16)}),
+        (lambda: ComplexPAGNNPrecoder(width=4, layers=1, user_layers=1), {(16, 4, 2), (8, 32)}),
     ],
 )
 def test_muon_trains_and_resumes_as_if_never_stopped(tmp_path, network, shapes):

@@ -25,6 +25,7 @@ from pagnn_lightning.policies.adaptive.spectrum import (
 )
 from pagnn_lightning.policies.base import FROM_DATA, Estimator, Observation
 from pagnn_lightning.policies.posterior import Estimate
+from pagnn_lightning.policies.training import Recipe
 from pagnn_lightning.radio.angular import Grid, to_angles
 from pagnn_lightning.radio.axes import Axis, fold, unfold
 from pagnn_lightning.radio.measures import power
@@ -46,6 +47,7 @@ class AdaptiveEstimator(Estimator):
     """
 
     method = "adaptive"
+    recipe = Recipe(learning_rate=0.001)
     splits_polarizations = True
     gives = ("variance",)
     shrinkage_head: ShrinkageHead

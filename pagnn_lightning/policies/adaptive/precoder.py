@@ -4,6 +4,7 @@ from pagnn_lightning.policies.adaptive.predictor import AngleDopplerNetwork, use
 from pagnn_lightning.policies.base import FROM_DATA, Observation
 from pagnn_lightning.policies.posterior import Prediction
 from pagnn_lightning.policies.robust import RobustPrecoder
+from pagnn_lightning.policies.training import Recipe
 from pagnn_lightning.radio.axes import Axis
 
 
@@ -21,6 +22,7 @@ class AdaptivePrecoder(AngleDopplerNetwork, RobustPrecoder):
     """
 
     method = "adaptive"
+    recipe = Recipe(learning_rate=0.005, batch_size=8)
 
     def __init__(
         self,

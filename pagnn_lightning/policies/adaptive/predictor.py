@@ -20,6 +20,7 @@ from pagnn_lightning.policies.adaptive.spectrum import (
 )
 from pagnn_lightning.policies.base import FROM_DATA, Observation, Policy, Predictor, SizeError
 from pagnn_lightning.policies.posterior import Prediction
+from pagnn_lightning.policies.training import Recipe
 from pagnn_lightning.radio.angular import to_angles
 from pagnn_lightning.radio.axes import Axis, fold, ports_to_users
 from pagnn_lightning.radio.measures import power
@@ -133,6 +134,7 @@ class AdaptivePredictor(AngleDopplerNetwork, Predictor):
     """
 
     method = "adaptive-predictor"
+    recipe = Recipe(learning_rate=0.005, batch_size=64, steps=5300)
 
     def __init__(
         self,

@@ -10,7 +10,6 @@ from torch import Tensor, nn
 from pagnn_lightning.errors import check_positive, check_range
 from pagnn_lightning.policies.adaptive.delays import (
     POWER_FEATURES,
-    UNKNOWN_EVERY,
     delay_side_information,
     link_side_information,
     power_features,
@@ -33,6 +32,7 @@ from pagnn_lightning.policies.adaptive.spectrum import (
 from pagnn_lightning.policies.base import Input, Observation, Policy, Predictor
 from pagnn_lightning.policies.posterior import Estimate, Prediction
 from pagnn_lightning.policies.robust import SOLVES, RobustPrecoder, require_room
+from pagnn_lightning.policies.training import Recipe
 from pagnn_lightning.radio.axes import Axis, fold
 from pagnn_lightning.radio.devices import take, upload
 from pagnn_lightning.radio.measures import power
@@ -50,6 +50,8 @@ from pagnn_lightning.solvers.schedule import Schedule
 MAX_HISTORY = 64  # Earlier soundings are left out.
 TOLERANCE = 2e-2  # Of the solve that continues the SRS.
 MIN_STRONG = 192
+# The shares of the training batches that are given the speed, and that lack the array's geometry.
+GIVEN_SHIFT_SHARE, UNKNOWN_ARRAY_SHARE = 1 / 3, 1 / 6
 PASSED_ON = 5  # Features that the first network gives each bin, besides its power.
 _USES: tuple[Input, ...] = ("noise_power", "motion", "user_doppler", "schedule")
 _OF_A_USER = (Axis.ANTENNA, Axis.SUBFRAME, Axis.SUBCARRIER)
@@ -86,6 +88,8 @@ class SpectralNetwork(Policy):
 
     is_wideband = takes_narrowband = True
     serves_arrays = "any"
+    # On a fixed link, revision 0 was given the speed and the array always or never.
+    training_revision = 1
 
     def build(self, width: int, layers: int, line_width: int, rounds: int, share: float) -> None:
         check_positive(width=width, line_width=line_width, rounds=rounds, strong_share=share)
@@ -124,7 +128,7 @@ class SpectralNetwork(Policy):
         groups, results = rows_by_pattern(masks, srs), []
         for rows in groups:
             mask = masks[rows[0]]
-            is_unknown = self.training and int(rows[0] + mask.sum()) % (2 * UNKNOWN_EVERY) == 0
+            is_unknown = self.training and _happens(UNKNOWN_ARRAY_SHARE)
             own_lines = lines.reshape(-1, 1) if is_unknown else lines
             *_, spectra = self.learn(take(srs, 0, rows), mask, own_lines, take(largest, 0, rows))
             assert spectra is not None
@@ -190,9 +194,9 @@ class SpectralNetwork(Policy):
         return error * scale.exp() + strength * (2 * guess - 5).sigmoid() + (floor - 3).exp()
 
     def _largest_shifts(self, observation: Observation) -> Tensor:
-        """``[vector]``, and −1 where it is not given. In training, it is in every third batch."""
+        """``[vector]``, and −1 where it is not given."""
         is_given = observation.user_doppler is not None
-        is_given |= self.training and round(1e6 * observation.doppler) % 3 == 0
+        is_given |= self.training and _happens(GIVEN_SHIFT_SHARE)
         shifts = (
             observation.of_each_user("doppler") if is_given else upload(-1, observation.srs.real)
         )
@@ -260,6 +264,11 @@ def error_of(view: BeamDelays, schedule: Schedule, errors: Tensor) -> tuple[Tens
     )
 
 
+def _happens(chance: float) -> bool:
+    """A draw from the generator that ``seed_everything`` seeds and that a checkpoint keeps."""
+    return float(torch.rand((), device="cpu")) < chance
+
+
 class SpectralPredictor(SpectralNetwork, Predictor):
     """Finds the Doppler spectrum of each of a user's beams and delays, and predicts by it.
 
@@ -275,6 +284,7 @@ class SpectralPredictor(SpectralNetwork, Predictor):
     """
 
     method = "spectral-predictor"
+    recipe = Recipe(learning_rate=0.003, batch_size=1, steps=2000)
     uses = _USES
 
     def __init__(
@@ -305,6 +315,7 @@ class SpectralPrecoder(SpectralNetwork, RobustPrecoder):
     """
 
     method = "spectral"
+    recipe = Recipe(learning_rate=0.003, batch_size=1, steps=1000)
     uses = (*_USES, "downlink_snr", *SOLVES, "user_noise_power")
 
     def __init__(

@@ -23,6 +23,7 @@ from pagnn_lightning.policies.adaptive.spectrum import (
 )
 from pagnn_lightning.policies.base import Estimator, Observation
 from pagnn_lightning.policies.posterior import Estimate
+from pagnn_lightning.policies.training import Recipe
 from pagnn_lightning.radio.axes import BAND_AXES, fold, unfold
 from pagnn_lightning.radio.measures import power
 from pagnn_lightning.solvers.beam_delays import BeamDelays, for_each_view
@@ -47,6 +48,7 @@ class WidebandAdaptiveEstimator(Estimator):
     """
 
     method = "wideband-adaptive"
+    recipe = Recipe(learning_rate=0.003, batch_size=4)
     is_wideband = True
     serves_arrays = "any"
     gives = ("variance",)

@@ -27,6 +27,7 @@ from pagnn_lightning.policies.adaptive.spectrum import (
 from pagnn_lightning.policies.base import Observation, Policy, Predictor
 from pagnn_lightning.policies.posterior import Prediction
 from pagnn_lightning.policies.robust import RobustPrecoder, predict_each_user
+from pagnn_lightning.policies.training import Recipe
 from pagnn_lightning.solvers.beam_delays import BeamDelays, for_each_view
 from pagnn_lightning.solvers.beams import lines_of
 from pagnn_lightning.solvers.extrapolation import wiener_extrapolate
@@ -89,6 +90,7 @@ class WidebandAdaptivePredictor(BeamDelayNetwork, Predictor):
     """
 
     method = "wideband-adaptive-predictor"
+    recipe = Recipe(learning_rate=0.003, batch_size=4, steps=2000)
 
     def __init__(self, width: int = 32, layers: int = 3) -> None:
         super().__init__()
@@ -105,6 +107,7 @@ class WidebandAdaptivePrecoder(BeamDelayNetwork, RobustPrecoder):
     """
 
     method = "wideband-adaptive"
+    recipe = Recipe(learning_rate=0.003, batch_size=1, steps=2000)
 
     def __init__(self, width: int = 32, layers: int = 3, iterations: int = 20) -> None:
         super().__init__(iterations)

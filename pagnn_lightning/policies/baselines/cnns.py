@@ -16,6 +16,7 @@ from pagnn_lightning.policies.pagnn.edges import (
     to_features,
     to_vectors,
 )
+from pagnn_lightning.policies.training import Recipe
 from pagnn_lightning.radio.arrays import AntennaArray, require_uniform
 
 Network = Callable[[Tensor], Tensor]
@@ -93,7 +94,7 @@ class AttentionCNNEstimator(EdgeEstimator):
         width: int = 32,
         layers: int = 4,
         domain: Domain = "spatial",
-        batch_norm: bool = True,
+        batch_norm: bool = False,
         skip: bool = False,
     ) -> None:
         super().__init__(subframes, domain, skip)
@@ -113,7 +114,20 @@ class WidebandCNNEstimator(AttentionCNNEstimator):
     """The same CNN in 2-D, over ports and subcarriers or over angles and delays."""
 
     method = "wideband-cnn-attention"
+    recipe = Recipe(learning_rate=0.003, batch_size=4)
     is_wideband = True
+
+    def __init__(
+        self,
+        subframes: int = FROM_DATA,
+        array_axes: int = FROM_DATA,
+        width: int = 32,
+        layers: int = 4,
+        domain: Domain = "angular",
+        batch_norm: bool = False,
+        skip: bool = True,
+    ) -> None:
+        super().__init__(subframes, array_axes, width, layers, domain, batch_norm, skip)
 
     def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
         return self.cnn(features, array)
@@ -141,7 +155,7 @@ class DualCNNEstimator(EdgeEstimator):
         array_axes: int = FROM_DATA,
         width: int = 32,
         layers: int = 4,
-        batch_norm: bool = True,
+        batch_norm: bool = False,
         skip: bool = True,
     ) -> None:
         super().__init__(subframes)

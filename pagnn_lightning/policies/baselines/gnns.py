@@ -20,6 +20,7 @@ from pagnn_lightning.policies.pagnn.layers import (
     UserMean,
     layer_sizes,
 )
+from pagnn_lightning.policies.training import Recipe
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.devices import upload
 
@@ -46,6 +47,7 @@ class VanillaGNNEstimator(EdgeEstimator):
     """
 
     method = "vanilla-gnn"
+    recipe = Recipe(learning_rate=0.03)
 
     def __init__(
         self,
@@ -54,7 +56,7 @@ class VanillaGNNEstimator(EdgeEstimator):
         layers: int = 4,
         domain: Domain = "spatial",
         input_positions: bool = False,
-        batch_norm: bool = True,
+        batch_norm: bool = False,
         skip: bool = False,
     ) -> None:
         super().__init__(subframes, domain, skip)
@@ -73,7 +75,20 @@ class WidebandVanillaGNNEstimator(VanillaGNNEstimator):
     """The vanilla GNN with a mean over subcarriers too. Its angular domain includes the delays."""
 
     method = "wideband-vanilla-gnn"
+    recipe = Recipe(learning_rate=0.03, batch_size=4)
     is_wideband = True
+
+    def __init__(
+        self,
+        subframes: int = FROM_DATA,
+        width: int = 32,
+        layers: int = 4,
+        domain: Domain = "angular",
+        input_positions: bool = False,
+        batch_norm: bool = False,
+        skip: bool = True,
+    ) -> None:
+        super().__init__(subframes, width, layers, domain, input_positions, batch_norm, skip)
 
 
 class GNN2DPrecoder(EdgePrecoder):
@@ -120,6 +135,7 @@ class WidebandGNN2DPrecoder(GroupEdgePrecoder):
     """
 
     method = "wideband-gnn-2d"
+    recipe = Recipe(learning_rate=0.01, batch_size=2)
 
     def __init__(
         self, subframes: int = FROM_DATA, width: int = 32, layers: int = 5, skip: bool = False

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from pagnn_lightning.errors import InputError, check_positive, check_sizes, import_extra
 from pagnn_lightning.policies.base import FROM_DATA, Estimator, Observation
+from pagnn_lightning.policies.training import Recipe
 from pagnn_lightning.radio.angular import Grid
 from pagnn_lightning.radio.arrays import AntennaArray, require_uniform
 from pagnn_lightning.radio.axes import Axis, fold
@@ -25,6 +26,7 @@ class GMMEstimator(Estimator):
     """
 
     method = "gmm"
+    recipe = Recipe(batch_size=50_000, steps=1)
     learns_by = "fit"
     modelled_axes = (Axis.ANTENNA,)
     shares: Tensor

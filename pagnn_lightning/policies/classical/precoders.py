@@ -104,7 +104,7 @@ class OutdatedRZFPrecoder(Precoder):
     uses = ("noise_power", "downlink_snr", "user_downlink_snr")
     is_wideband = True
 
-    def __init__(self, loading: float = 1.0) -> None:
+    def __init__(self, loading: float = 3.0) -> None:
         super().__init__()
         check_positive(loading=loading)
         self.loading = loading

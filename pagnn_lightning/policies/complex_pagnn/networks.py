@@ -19,10 +19,13 @@ from pagnn_lightning.policies.complex_pagnn.layers import (
 )
 from pagnn_lightning.policies.embedding import Embedding
 from pagnn_lightning.policies.observation import interpolated_srs
+from pagnn_lightning.policies.training import Recipe
 from pagnn_lightning.radio.axes import Axis
 
 Ablation = Literal["complex", "gate", "bound", "tapers"]
 GAIN_BOUND = 2.0
+# The sum rate ignores the features' scale, so without a decay a long training lets it run away.
+DECAY = 0.03
 
 
 class ComplexPAGNN(Policy):
@@ -120,6 +123,7 @@ class ComplexPAGNNEstimator(ComplexPAGNN, Estimator):
     """
 
     method = "pagnn-complex"
+    recipe = Recipe(learning_rate=0.01, batch_size=8, steps=3000)
 
     def __init__(
         self,
@@ -143,8 +147,20 @@ class WidebandComplexPAGNNEstimator(ComplexPAGNNEstimator):
     """Its gates act on each user's beams and strongest delays."""
 
     method = "wideband-pagnn-complex"
+    recipe = Recipe(learning_rate=0.01, batch_size=2, steps=5000)
     is_wideband = True
     delay_share = 1 / 3
+
+    def __init__(
+        self,
+        subframes: int = FROM_DATA,
+        width: int = 6,
+        layers: int = 5,
+        gate_width: int = 16,
+        without: Ablation | None = None,
+        embedding: Embedding | None = None,
+    ) -> None:
+        super().__init__(subframes, width, layers, gate_width, without, embedding)
 
 
 class ComplexPAGNNPrecoder(ComplexPAGNN, Precoder):
@@ -158,12 +174,15 @@ class ComplexPAGNNPrecoder(ComplexPAGNN, Precoder):
         gate_width: The hidden units of a gate.
         without: For an ablation, the part to leave out.
         embedding: Gives the beams, in place of plane waves.
-        sees_weights: Take the users' weights as a further input.
+        sees_weights: Take the users' weights as a further input. With ``auto`` it does if it is
+            sized by data that has weights.
         user_antennas: Those of each user, among which each layer then has a second attention.
+            ``auto`` takes those of the data that sizes it, and 1 treats each antenna as a user.
         embedded_users: Give each of that many users an embedding of its own, by its number.
     """
 
     method = "pagnn-complex"
+    recipe = Recipe(learning_rate=0.005, batch_size=8, steps=3600, long_run_decay=DECAY)
     uses: ClassVar[tuple[Input, ...]] = ("noise_power", "motion", "downlink_snr")
 
     def __init__(
@@ -172,13 +191,16 @@ class ComplexPAGNNPrecoder(ComplexPAGNN, Precoder):
         width: int = 12,
         layers: int = 2,
         user_layers: int = 6,
-        gate_width: int = 16,
+        gate_width: int = 32,
         without: Ablation | None = None,
         embedding: Embedding | None = None,
-        sees_weights: bool = False,
-        user_antennas: int = 1,
+        sees_weights: bool | Literal["auto"] = "auto",
+        user_antennas: int | Literal["auto"] = "auto",
         embedded_users: int = 0,
     ) -> None:
+        # Either is still "auto" if the network is built before it has met any data.
+        sees_weights = False if sees_weights == "auto" else sees_weights
+        user_antennas = 1 if user_antennas == "auto" else user_antennas
         sizes = subframes, width, layers, user_layers, gate_width
         super().__init__(*sizes, without, embedding, sees_weights, user_antennas, embedded_users)
         self.know_users(user_antennas, embedded_users)
@@ -205,8 +227,25 @@ class WidebandComplexPAGNNPrecoder(ComplexPAGNNPrecoder):
     """``layers`` act on each user's whole band, and ``user_layers`` on each group's centre."""
 
     method = "wideband-pagnn-complex"
+    recipe = Recipe(learning_rate=0.01, batch_size=1, steps=4000, long_run_decay=DECAY)
     is_wideband = True
     delay_share = 1 / 5
+
+    def __init__(
+        self,
+        subframes: int = FROM_DATA,
+        width: int = 8,
+        layers: int = 3,
+        user_layers: int = 5,
+        gate_width: int = 16,
+        without: Ablation | None = None,
+        embedding: Embedding | None = None,
+        sees_weights: bool | Literal["auto"] = "auto",
+        user_antennas: int | Literal["auto"] = "auto",
+        embedded_users: int = 0,
+    ) -> None:
+        sizes = subframes, width, layers, user_layers, gate_width
+        super().__init__(*sizes, without, embedding, sees_weights, user_antennas, embedded_users)
 
 
 def _through(layers: nn.ModuleList, edges: Tensor, frame: Frame) -> Tensor:

@@ -25,7 +25,8 @@ class PositionalAttention(nn.Module):
         lag_window: If set, the filter fades linearly to zero at this many half-wavelengths, and
             f_A's bias weighs the mean over antennas. No weight then depends on a lag that
             training never saw, which helps a model to move to a larger array.
-        embedding: Replaces the paper's along the antennas. Each pair of them is then a lag.
+        embedding: Replaces the paper's along the antennas. Each pair of them is then a lag, and
+            a ``lag_window`` holds only along subcarriers.
 
     Example:
         >>> from pagnn_lightning.radio import UniformArray
@@ -47,8 +48,6 @@ class PositionalAttention(nn.Module):
         super().__init__()
         check_positive(gain=gain, directions=directions)
         check_positive(lag_window=1 if lag_window is None else lag_window)
-        if embedding and lag_window:
-            raise InputError("A lag_window fades the paper's embedding, so it excludes another.")
         self.embedding = embedding
         self.gain = gain
         self.directions = directions
@@ -56,6 +55,12 @@ class PositionalAttention(nn.Module):
         self.weight = nn.Parameter(torch.zeros(features, 2 * directions))
         self.bias = nn.Parameter(torch.zeros(features, 1))
         self._has_warned = False
+
+    def restart_with(self, directions: int) -> None:
+        """Start f_A at zero for that many directions. An optimiser that holds it stays valid."""
+        self.directions = directions
+        self.weight.data = self.weight.new_zeros(len(self.weight), 2 * directions)
+        self.weight.grad = None
 
     def lag_filter(self, array: AntennaArray) -> Tensor:
         """ρ = f_A(EB) at each distinct lag, ``[feature, lag]``."""

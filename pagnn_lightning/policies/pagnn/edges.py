@@ -83,7 +83,9 @@ class EdgePolicy(Policy):
         self.skip = skip
 
     def name_variant(self, **variants: bool) -> None:
-        """A wideband estimator usually has the skip, so its name tells when it has none."""
+        """A wideband network's name tells when it lacks a part that it usually has."""
+        if self.is_wideband and "window" in variants:
+            variants["no_window"] = not variants.pop("window")
         if self.is_wideband and isinstance(self, Estimator) and "skip" in variants:
             variants["no_skip"] = not variants.pop("skip")
         super().name_variant(**variants)

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 from torch import Tensor
 
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.policies.base import FROM_DATA
+from pagnn_lightning.policies.base import FROM_DATA, Policy
 from pagnn_lightning.policies.embedding import Embedding
 from pagnn_lightning.policies.kernel.fused import FusedEdgeGNN
 from pagnn_lightning.policies.pagnn.attention import PositionalAttention
@@ -25,10 +25,43 @@ from pagnn_lightning.policies.pagnn.layers import (
     UserAttention,
     layer_sizes,
 )
+from pagnn_lightning.policies.training import Recipe
 from pagnn_lightning.radio.arrays import AntennaArray
+from pagnn_lightning.radio.directions import PAPER_DIRECTIONS
+
+Directions = int | Literal["auto"]
+WIDEBAND_LAG_WINDOW = 24  # Without a window, a wider band has lags that training never saw.
 
 
-class PAGNNEstimator(EdgeEstimator):
+class Positional(Policy):
+    """A policy with positional attention, whose directions may be left to the array.
+
+    Until it meets one it has the paper's number of them. The attention's weights start at zero,
+    so changing that number loses nothing.
+    """
+
+    def use_directions(self, count: int) -> None:
+        layers = self._attention_layers().values()
+        if count != PAPER_DIRECTIONS and any(layer.weight.any() for layer in layers):
+            count = PAPER_DIRECTIONS  # The weights have been given values by hand.
+        if count != PAPER_DIRECTIONS:
+            for layer in layers:
+                layer.restart_with(count)
+        super().use_directions(count)
+
+    def _attention_layers(self) -> dict[str, PositionalAttention]:
+        parts = self.named_modules()
+        return {name: part for name, part in parts if isinstance(part, PositionalAttention)}
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        for name in self._attention_layers():
+            weight = state.get(f"{prefix}{name}.weight")
+            if weight is not None and self.has_open_directions():
+                self.use_directions(weight.shape[1] // 2)
+        super()._load_from_state_dict(state, prefix, *rest)
+
+
+class PAGNNEstimator(Positional, EdgeEstimator):
     """PA-GNN with positional attention over antennas. Each user is estimated alone.
 
     Args:
@@ -46,6 +79,7 @@ class PAGNNEstimator(EdgeEstimator):
     """
 
     method = "pagnn"
+    recipe = Recipe(learning_rate=0.007)
 
     def __init__(
         self,
@@ -53,16 +87,16 @@ class PAGNNEstimator(EdgeEstimator):
         width: int = 32,
         layers: int = 4,
         domain: Domain = "angular",
-        directions: int | Literal["auto"] = 128,
+        directions: Directions = "auto",
         lag_window: int | None = None,
-        gain: float = 1 / 64,
-        batch_norm: bool = True,
+        gain: float = 1 / 16,
+        batch_norm: bool = False,
         skip: bool = False,
         embedding: Embedding | None = None,
     ) -> None:
         super().__init__(subframes, domain, skip)
         self.name_variant(window=bool(lag_window), spatial=domain == "spatial", skip=skip)
-        attention = _attention(self, gain, int(directions), lag_window, embedding)
+        attention = _attention(self, gain, directions, lag_window, embedding)
         sizes = layer_sizes(2 * subframes, width, layers, 2 * subframes)
         self.gnn = EdgeGNN(
             sizes, attention, batch_norm=batch_norm, has_subcarriers=self.is_wideband
@@ -81,9 +115,26 @@ class WidebandPAGNNEstimator(PAGNNEstimator):
 
     method = "wideband-pagnn"
     is_wideband = True
+    recipe = Recipe(learning_rate=0.01, batch_size=4)
+
+    def __init__(
+        self,
+        subframes: int = FROM_DATA,
+        width: int = 32,
+        layers: int = 4,
+        domain: Domain = "angular",
+        directions: Directions = "auto",
+        lag_window: int | None = WIDEBAND_LAG_WINDOW,
+        gain: float = 1 / 16,
+        batch_norm: bool = False,
+        skip: bool = True,
+        embedding: Embedding | None = None,
+    ) -> None:
+        attention = directions, lag_window, gain
+        super().__init__(subframes, width, layers, domain, *attention, batch_norm, skip, embedding)
 
 
-class PAGNNPrecoder(EdgePrecoder):
+class PAGNNPrecoder(Positional, EdgePrecoder):
     """PA-GNN with positional attention over antennas and dot-product attention over users.
 
     Args:
@@ -98,6 +149,7 @@ class PAGNNPrecoder(EdgePrecoder):
         skip: Add the last subframe's SRS to the output. The paper does not.
         embedding: Replaces the paper's along the antennas, in the spatial domain.
         user_antennas: Those of each user, among which each layer then has a second attention.
+            ``auto`` takes those of the data that sizes it, and 1 treats each antenna as a user.
         embedded_users: Give each of that many users an embedding of its own, by its number.
     """
 
@@ -109,18 +161,20 @@ class PAGNNPrecoder(EdgePrecoder):
         width: int = 32,
         layers: int = 5,
         domain: Domain = "spatial",
-        directions: int | Literal["auto"] = 128,
+        directions: Directions = "auto",
         lag_window: int | None = None,
         gain: float = 1 / 16,
         skip: bool = False,
         embedding: Embedding | None = None,
-        user_antennas: int = 1,
+        user_antennas: int | Literal["auto"] = "auto",
         embedded_users: int = 0,
     ) -> None:
         super().__init__(subframes, domain, skip)
         self.name_variant(window=bool(lag_window), angular=domain == "angular", skip=skip)
-        attention = _attention(self, gain, int(directions), lag_window, embedding)
+        attention = _attention(self, gain, directions, lag_window, embedding)
         sizes = layer_sizes(2 * subframes, width, layers, 2)
+        if user_antennas == "auto":  # It is built before it has met any data.
+            user_antennas = 1
         self.know_users(user_antennas, embedded_users)
         by_place = partial(
             PositionalUserAttention, user_antennas=user_antennas, users=embedded_users
@@ -132,7 +186,7 @@ class PAGNNPrecoder(EdgePrecoder):
         return self.gnn(features, array)
 
 
-class WidebandPAGNNPrecoder(GroupEdgePrecoder):
+class WidebandPAGNNPrecoder(Positional, GroupEdgePrecoder):
     """Positional attention along the subcarriers, and then PA-GNN for each group of them.
 
     Args:
@@ -147,29 +201,37 @@ class WidebandPAGNNPrecoder(GroupEdgePrecoder):
     """
 
     method = "wideband-pagnn"
+    recipe = Recipe(learning_rate=0.003, batch_size=2)
 
     def __init__(
         self,
         subframes: int = FROM_DATA,
         width: int = 32,
         layers: int = 5,
-        directions: int | Literal["auto"] = "auto",
-        lag_window: int | None = None,
+        directions: Directions = "auto",
+        lag_window: int | None = WIDEBAND_LAG_WINDOW,
         gain: float = 1 / 16,
         skip: bool = False,
         embedding: Embedding | None = None,
     ) -> None:
         super().__init__(subframes, skip=skip)
         self.name_variant(window=bool(lag_window), skip=skip)
-        attention = _attention(self, gain, int(directions), lag_window, embedding)
+        attention = _attention(self, gain, directions, lag_window, embedding)
         self.gather = GroupFeatures(2 * subframes, width, attention)
         sizes = layer_sizes(self.gather.outputs, width, layers, 2)
         self.gnn = FusedEdgeGNN(sizes, attention, UserAttention)
 
 
 def _attention(
-    policy: EdgePolicy, gain: float, directions: int, lag_window: int | None, own: Embedding | None
+    policy: EdgePolicy,
+    gain: float,
+    directions: Directions,
+    lag_window: int | None,
+    own: Embedding | None,
 ) -> Callable[[int], PositionalAttention]:
     if own and policy.domain != "spatial":
         raise InputError("An embedding describes antennas, so give domain: spatial with it.")
-    return lambda features: PositionalAttention(features, gain, directions, lag_window, own)
+    if own and lag_window and not policy.is_wideband:
+        raise InputError("A lag_window fades the paper's embedding, so it excludes another.")
+    count = PAPER_DIRECTIONS if directions == "auto" else int(directions)
+    return lambda features: PositionalAttention(features, gain, count, lag_window, own)
