@@ -8,17 +8,23 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from pagnn_lightning.checkpoints import _data_entries
+from pagnn_lightning.checkpoints import _data_entries, _model_entries
 from pagnn_lightning.configurable import dataclass_of, parameters_of
 
 Arguments = dict[str, Any]
+
+
+def _merged(first: dict[str, Arguments], second: dict[str, Arguments]) -> dict[str, Arguments]:
+    return {name: first.get(name, {}) | second.get(name, {}) for name in first | second}
+
+
 FIRST_VERSION = "0.1.0"  # That of every result which does not say.
 
 # Each argument that is newer than release 0.1.0, with the value that gives the behaviour before it.
 # A fingerprint leaves it out while it has that value, so finished runs are still found.
-ADDED_ARGUMENTS: dict[str, Arguments] = {**_data_entries.ADDED_ARGUMENTS}
+ADDED_ARGUMENTS = _merged(_data_entries.ADDED_ARGUMENTS, _model_entries.ADDED_ARGUMENTS)
 # Each older argument whose default has changed since, with its default in release 0.1.0.
-CHANGED_DEFAULTS: dict[str, Arguments] = {**_data_entries.CHANGED_DEFAULTS}
+CHANGED_DEFAULTS = _merged(_data_entries.CHANGED_DEFAULTS, _model_entries.CHANGED_DEFAULTS)
 
 # Release 0.1.0 put these into the configs and the commands of a study's runs.
 _STUDY_TAGS = ("mlflow.parentRunId", "mlflow.runName")
