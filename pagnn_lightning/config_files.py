@@ -65,16 +65,23 @@ def read_config(name: str) -> dict[str, Any]:
     return config
 
 
-def _write_out(link: object, data: dict[str, Any]) -> None:
-    """Give the data the settings of a shipped link, wherever it has none of its own."""
+def link_settings(link: object, kind: str) -> dict[str, Any]:
+    """What a shipped link gives the data module of that name, as a config has it."""
     links = shipped("links")
     if not isinstance(link, str) or link not in links:
         raise InputError(f"link must be {' or '.join(links)}, but is {link}.")
     settings = read_config(str(links[link]))
-    kind = str(data.get("class_path")).rpartition(".")[2]
-    if kind not in settings.keys() - {"both"} or not isinstance(data.get("init_args", {}), dict):
+    if kind not in settings.keys() - {"both"}:
         raise InputError("With a link, give data's class_path: EstimationData or PrecodingData.")
-    data["init_args"] = settings["both"] | settings[kind] | data.get("init_args", {})
+    return settings["both"] | settings[kind]
+
+
+def _write_out(link: object, data: dict[str, Any]) -> None:
+    """Give the data the settings of a shipped link, wherever it has none of its own."""
+    settings = link_settings(link, str(data.get("class_path")).rpartition(".")[2])
+    if not isinstance(own := data.get("init_args", {}), dict):
+        raise InputError("The data's init_args must be settings, such as `users: 4`.")
+    data["init_args"] = settings | own
 
 
 def drop_tuning(config: dict[str, Any]) -> None:
@@ -82,16 +89,6 @@ def drop_tuning(config: dict[str, Any]) -> None:
     policy = config.get("model", {}).get("init_args", {}).get("policy", {})
     for name in _TUNED:
         policy.get("init_args", {}).pop(name, None)
-
-
-def keep_tuning(config: dict[str, Any], begun: dict[str, Any]) -> None:
-    """Give a shipped config the numbers of the model that a job began with, before an upgrade."""
-    if "learning_rate" in (model := config.get("model", {}).get("init_args", {})):
-        drop_tuning(config)
-        model["learning_rate"] = float(begun["init_args"]["learning_rate"])
-        for name, value in begun["init_args"]["policy"].get("init_args", {}).items():
-            if name in _TUNED and isinstance(value, int | float):
-                model["policy"].setdefault("init_args", {})[name] = value
 
 
 def number_in(text: str) -> int | float:

@@ -10,6 +10,7 @@ from torch.utils.data import DataLoader, Dataset, Sampler, SequentialSampler
 
 from pagnn_lightning.configurable import Configurable
 from pagnn_lightning.data.epochs import FRESH_EPOCH_BATCHES, loader_batches, overfits
+from pagnn_lightning.data.links import takes_link
 from pagnn_lightning.data.loading import FreshPositions, OwnPositions, SoundingLoader
 from pagnn_lightning.data.ranges import Ranges
 from pagnn_lightning.data.setting import Setting, Split
@@ -17,14 +18,18 @@ from pagnn_lightning.data.sources import ChannelSource, SalehValenzuela
 from pagnn_lightning.data.stream import FixedSet, Origin, Shard, TrainingStream
 from pagnn_lightning.errors import MAX_SUBFRAMES, InputError, check_count, check_range, import_extra
 from pagnn_lightning.policies.sizing import SIZES
+from pagnn_lightning.policies.training import Recipe
 from pagnn_lightning.radio.array_specs import antennas_in, make_array
 from pagnn_lightning.radio.band import Band
+from pagnn_lightning.radio.bit_errors import check_qam_order
 from pagnn_lightning.radio.impairments import Impairments
 from pagnn_lightning.radio.setting import samples_per_chunk
 
 
 class ChannelData(Configurable, LightningDataModule):
     """Streams freshly drawn channels for training, and fixed sets for validation and testing.
+
+    In Python, ``link="urban"`` or ``"cell"`` gives it that link's settings where it has none.
 
     Args:
         source: Where the channels come from.
@@ -53,8 +58,9 @@ class ChannelData(Configurable, LightningDataModule):
         walker_share: The share of the users who walk at 3 km/h instead.
         carrier_hz: The carrier frequency.
         subframe_s: The duration of a subframe.
-        batch_size: Training samples on each rank. With ``train_ranges`` it holds at this
-            module's own sizes, and scales inversely with the entries of a batch's samples.
+        batch_size: Training samples on each rank; by default, as in the policy's recipe. With
+            ``train_ranges`` it holds at this module's own sizes, and scales inversely with the
+            entries of a batch's samples.
         shares_batch: Split ``batch_size`` over the ranks, so that it holds for all together.
         train_samples: Freeze the training set, channels and noise, at this many samples.
         val_samples: Samples in the validation set.
@@ -71,6 +77,7 @@ class ChannelData(Configurable, LightningDataModule):
     downlink_subframe = horizon = 0
     subcarrier_group = 1
     link_adaptation = False
+    qam_order: int | None = None
     streams: int | None = None
     user_weights: tuple[float, ...] = ()
     stream_origin = Origin()  # A resumed run moves it.
@@ -100,7 +107,7 @@ class ChannelData(Configurable, LightningDataModule):
         walker_share: float = 0.0,
         carrier_hz: float = Setting.carrier_hz,
         subframe_s: float = Setting.subframe_s,
-        batch_size: int = 32,
+        batch_size: int | None = None,
         shares_batch: bool = False,
         train_samples: int | None = None,
         val_samples: int = 1000,
@@ -112,6 +119,8 @@ class ChannelData(Configurable, LightningDataModule):
         super().__init__()
         self.seed = int(os.environ.get("PL_GLOBAL_SEED", 0)) if seed is None else seed
         check_range("seed", self.seed, 0, 2**32 - 1)
+        self._suggested_batch_size = Recipe.batch_size if batch_size is None else None
+        batch_size = _first(batch_size, Recipe.batch_size)
         check_range("batch_size", batch_size, 1)
         check_range("train_samples", _first(train_samples, 1), 1, 10**8)
         check_range("val_samples", val_samples, 1)
@@ -233,6 +242,12 @@ class ChannelData(Configurable, LightningDataModule):
         origin = self.stream_origin if self._running_trainer() else Origin()
         return TrainingStream(self.source, self.setting, *draws, shard, origin)
 
+    def suggest_batch_size(self, size: int, is_final: bool = False) -> None:
+        """Take that size, unless the user or Lightning's finder has set one."""
+        if self.batch_size == self._suggested_batch_size:
+            self.batch_size = size
+            self._suggested_batch_size = None if is_final else size
+
     def batch_of_a_rank(self, ranks: int) -> int:
         if self.shares_batch and self.batch_size % ranks:
             raise InputError(f"{ranks} ranks can't share a batch of {self.batch_size} evenly.")
@@ -318,6 +333,7 @@ class EstimationData(ChannelData):
     task = "estimation"
     paper_sizes: ClassVar = {"antennas": 128, "users": 1, "subframes": 1, "srs_repetitions": 1}
 
+    @takes_link
     def __init__(self, *, horizon: int = 0, **kwargs: Any) -> None:
         check_count("horizon", horizon, 0, MAX_SUBFRAMES)
         self.horizon = horizon
@@ -336,11 +352,13 @@ class PrecodingData(ChannelData):
         link_adaptation: Also test the bits that 5G link adaptation delivers. It needs Sionna.
         user_weights: Each multiplies one user's term of the objective.
         streams: The most that a user is sent. By default one for each of its antennas.
+        qam_order: Also test the uncoded bit error rate of QAM with so many points, such as 16.
     """
 
     task = "precoding"
     paper_sizes: ClassVar = {"antennas": 16, "users": 8, "subframes": 2, "srs_repetitions": 2}
 
+    @takes_link
     def __init__(
         self,
         *,
@@ -350,6 +368,7 @@ class PrecodingData(ChannelData):
         link_adaptation: bool = False,
         user_weights: list[float] | None = None,
         streams: int | None = None,
+        qam_order: int | None = None,
         **kwargs: Any,
     ) -> None:
         check_count("downlink_subframe", downlink_subframe, 1, MAX_SUBFRAMES)
@@ -358,6 +377,9 @@ class PrecodingData(ChannelData):
         self.subcarrier_group = subcarrier_group
         self.link_adaptation, self.streams = link_adaptation, streams
         self.user_weights = tuple(map(float, user_weights or ()))
+        self.qam_order = qam_order
+        if qam_order is not None:
+            check_qam_order(qam_order)
         if link_adaptation:  # Now, and not after a whole training.
             import_extra("sionna", "cdl")
         super().__init__(**kwargs)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pagnn_lightning.configurable import plain_numbers
 from pagnn_lightning.data.setting import Setting
 from pagnn_lightning.data.sources import ChannelSource
 from pagnn_lightning.errors import InputError, check_range
@@ -64,6 +65,8 @@ class Ranges:
     batch_size: tuple[int, int] | None = None
 
     def __post_init__(self) -> None:
+        for name, span in self.given().items():
+            object.__setattr__(self, name, plain_numbers(span, arrays=True))
         for name, (low, high) in self.given().items():
             check_range(f"The start of the {name} range", low, 1 if _is_count(name) else -math.inf)
             check_range(f"The end of the {name} range", high, low)
