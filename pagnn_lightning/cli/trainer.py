@@ -1,6 +1,5 @@
 """The trainer that the commands use, from its settings."""
 
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +11,17 @@ from lightning.pytorch.plugins.environments import ClusterEnvironment, Lightning
 
 from pagnn_lightning.cli.launchers import check_launch, has_one_slurm_task
 from pagnn_lightning.errors import InputError, check_positive
+from pagnn_lightning.tasks.defaults import GRADIENT_CLIP, USUAL_VALIDATION_STEPS
 from pagnn_lightning.tasks.module import check_precision
 from pagnn_lightning.tasks.pacing import check_epochs
+from pagnn_lightning.tasks.small_sets import SmallSetValidation, validate_after_batch
 from pagnn_lightning.tracking.checkpointing import AtomicCheckpointIO
 from pagnn_lightning.tracking.folder import run_id_in
 
 TRAINER_DEFAULTS = {
     "devices": 1,
-    "gradient_clip_val": 1.0,
-    "val_check_interval": 500,
+    "gradient_clip_val": GRADIENT_CLIP,
+    "val_check_interval": USUAL_VALIDATION_STEPS,
     "num_sanity_val_steps": 0,
     "enable_model_summary": False,
     "use_distributed_sampler": False,
@@ -73,9 +74,7 @@ class ValidationBySteps(Callback):
             trainer.check_val_every_n_epoch = None
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        has_stepped = not trainer.fit_loop._should_accumulate()
-        is_due = has_stepped and trainer.global_step % self.interval == 0
-        trainer.val_check_batch = 1 if is_due else sys.maxsize
+        validate_after_batch(trainer, trainer.global_step % self.interval == 0)
 
 
 def build_trainer(
@@ -83,7 +82,7 @@ def build_trainer(
 ) -> Trainer:
     """The logger and the callbacks are added here because a second config would replace a list."""
     _check_settings(settings, command)
-    added = [*_listed(settings["callbacks"]), *essential]
+    added = [*_listed(settings["callbacks"]), *essential, SmallSetValidation(enabled=False)]
     has_bar = any(isinstance(callback, callbacks.ProgressBar) for callback in added)
     if settings["enable_progress_bar"] is not False and not has_bar:
         added.append(StepProgressBar(refresh_rate=10))
@@ -100,6 +99,8 @@ def build_trainer(
         "logger": settings["logger"] is not False and [logger, *others],
         "plugins": plugins,
     }
+    if settings["gradient_clip_val"] is None:  # A task would take that for "not set".
+        settings["gradient_clip_val"] = 0
     if settings["accelerator"] == "auto" and torch.backends.mps.is_available():
         settings["accelerator"] = "cpu"  # Not Apple's GPU, which has no float64.
     if isinstance(interval := settings["val_check_interval"], int) and command == "fit":

@@ -6,6 +6,7 @@ from pagnn_lightning.tasks.optimization import WarmupDecay
 from pagnn_lightning.tasks.pipeline import PipelineEstimator, PipelinePrecoder
 from pagnn_lightning.tasks.precoding import PrecodingTask
 from pagnn_lightning.tasks.quantity import Quantity
+from pagnn_lightning.tasks.shipped import from_config
 
 __all__ = [
     "EstimationTask",
@@ -15,4 +16,5 @@ __all__ = [
     "Quantity",
     "Task",
     "WarmupDecay",
+    "from_config",
 ]

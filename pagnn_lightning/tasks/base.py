@@ -1,5 +1,7 @@
 """What all tasks share: the step, the optimiser and the metrics."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import zip_longest
 from typing import Any, Literal
@@ -14,26 +16,32 @@ from pagnn_lightning.data.setting import Split
 from pagnn_lightning.data.stream import Batch
 from pagnn_lightning.errors import InputError, NonFiniteError, check_positive, check_range
 from pagnn_lightning.policies.base import Observation, Policy
+from pagnn_lightning.tasks.baseline import Baseline
+from pagnn_lightning.tasks.defaults import GRADIENT_CLIP
 from pagnn_lightning.tasks.description import RANKED_BY, has_own_forward
 from pagnn_lightning.tasks.metrics import is_linearised, stderr_of_alike
-from pagnn_lightning.tasks.module import PolicyModule
-from pagnn_lightning.tasks.optimization import built_in_optimizer
+from pagnn_lightning.tasks.optimization import built_in_optimizer, clip_gradients
 from pagnn_lightning.tasks.pacing import Pacing
 from pagnn_lightning.tasks.quantity import Quantity
 from pagnn_lightning.tasks.rate_finder import let_search_go_on
+from pagnn_lightning.tasks.settings import TrainedModule
 
 Optimizer = Literal["adam", "muon"]
 Scores = dict[str, Tensor]
 
 
-class Task(PolicyModule):
+class Task(TrainedModule):
     """Trains and scores one policy. Declare ``quantities``, and define ``loss`` and ``scores``.
+
+    A setting that is left as None follows from the policy's recipe, the data, and whether the
+    weights are trained already. Unless the trainer sets a limit, gradients are clipped at 1.
 
     Args:
         policy: It may be an estimator, a precoder, or a :class:`Policy` of any other decision.
         learning_rate: The optimiser's peak rate.
         warmup_fraction: The share of the steps over which the rate rises to its peak.
         optimizer: ``muon`` updates the hidden matrices with Muon, and the rest with Adam.
+        weight_decay: Adam's, as in AdamW. Muon has its own.
 
     Attributes:
         quantities: Declares each metric that :meth:`scores` may give, by its name.
@@ -41,8 +49,14 @@ class Task(PolicyModule):
             one. Once the task has met a recording, it is ``recorded_monitor``.
         test_scores: After a test, each sample's scores ``[sample]`` by their metrics' keys.
         user_scores: After a test, any that :meth:`scores_of_users` gives, ``[sample, user]``.
+        baseline: After a test, the score of the method that does nothing, if the task has one.
+        baseline_method: That method, in words.
     """
 
+    learning_rate: float
+    warmup_fraction: float
+    weight_decay: float
+    baseline_method: str = ""
     monitor: str = ""
     recorded_monitor: str = ""
     monitor_mode: Literal["min", "max"] = "min"
@@ -51,26 +65,33 @@ class Task(PolicyModule):
     def __init__(
         self,
         policy: Policy,
-        learning_rate: float = 0.01,
-        warmup_fraction: float = 0.05,
+        learning_rate: float | None = None,
+        warmup_fraction: float | None = None,
         optimizer: Optimizer = "adam",
+        weight_decay: float | None = None,
     ) -> None:
-        super().__init__(policy)
-        check_positive(learning_rate=learning_rate)
-        check_range("warmup_fraction", warmup_fraction, 0, 1)
+        super().__init__(policy, optimizer)
+        self._add_settings(
+            learning_rate=learning_rate, warmup_fraction=warmup_fraction, weight_decay=weight_decay
+        )
+        check_positive(learning_rate=self.learning_rate)
+        check_range("warmup_fraction", self.warmup_fraction, 0, 1)
+        check_range("weight_decay", self.weight_decay, 0)
+        if self.weight_decay and optimizer == "muon":
+            raise InputError("Muon has a decay of its own, so it takes no weight_decay.")
         if optimizer not in ("adam", "muon"):
             raise InputError(f"optimizer must be adam or muon, but is {optimizer}.")
         if not self.quantities:
             raise InputError(f"{type(self).__name__} must declare its metrics in quantities.")
-        self.learning_rate = learning_rate
-        self.warmup_fraction = warmup_fraction
-        self.optimizer_name = optimizer
         self.metrics = torch.nn.ModuleDict()
         self._declare({}, self.monitor or f"val/{next(iter(self.quantities))}")
         self.test_scores: dict[str, Tensor] = {}
         self.user_scores: dict[str, Tensor] = {}
         self._scored: set[str] = set()
-        self._tested: list[tuple[Scores, Scores]] = []  # Each batch's, of its samples and users.
+        self.baseline: Baseline | None = None
+        # Each test batch's scores: of its samples, of its users, and of the baseline.
+        self._tested: list[tuple[Scores, Scores, Scores]] = []
+        self._batch: Batch | None = None  # That of the present step.
 
     def _declare(self, more: dict[str, Quantity], monitor: str) -> None:
         self.quantities = self.quantities | more
@@ -96,8 +117,10 @@ class Task(PolicyModule):
 
     def _size_for(self, data: ChannelData) -> None:
         super()._size_for(data)
-        is_recording = data.source.is_recording(Split.VAL)
-        self.monitor = self.recorded_monitor * is_recording or self._usual_monitor
+        if self.recorded_monitor and data.source.is_recording(Split.VAL):
+            self.monitor = self.recorded_monitor
+        else:
+            self.monitor = self._usual_monitor
 
     def loss(self, batch: Batch) -> Tensor:
         """What training minimises, a scalar."""
@@ -111,15 +134,28 @@ class Task(PolicyModule):
         """Any that a test is to keep for each user, ``[sample, user]``."""
         return {}
 
+    def baseline_scores(self, batch: Batch, observation: Observation) -> Scores:
+        """The leading score ``[sample]`` of the method that does nothing, by its name."""
+        return {}
+
     def observe(self, batch: Batch) -> Observation:
-        """The policy's input. Only a bound gets the truth."""
+        """The policy's input, in training and in tests alike. Only a bound gets the truth."""
         seen = batch.observation
         if (
             self.serves
             and batch.truth.channel.ndim != len(self.policy.decision_axes) + seen.is_wideband
         ):
             raise InputError(f"The model is for {self.task}, but the batch is not.")
-        return replace(seen, truth=batch.truth) if "true_channel" in self.policy.uses else seen
+        # Always a new object, by which a call of the task tells that this has been done.
+        return replace(seen, truth=batch.truth if "true_channel" in self.policy.uses else None)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        """Within a step, ``self(batch.observation)`` goes through :meth:`observe`, as tests do."""
+        batch = self._batch
+        if batch is not None and args and args[0] is batch.observation:
+            with self._working_on(None):  # In case that ``observe`` itself calls the task.
+                args = self.observe(batch), *args[1:]
+        return super().__call__(*args, **kwargs)
 
     def forward(self, observation: Observation) -> Tensor:
         return self.policy.decide(observation)
@@ -137,20 +173,28 @@ class Task(PolicyModule):
         return 0
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
-        self._log_loss(loss := self.loss(batch))
+        with self._working_on(batch):
+            loss = self.loss(batch)
+        self._log_loss(loss)
         return loss
 
     def validation_step(self, batch: Batch | None, batch_idx: int) -> None:
-        if batch is not None:
-            scores = self.scores(batch, decision := self(self.observe(batch)))
-            for name, quantities in scores.items():
-                self._metric(name).update(*quantities)
-                self._scored.add(name)
-            if self.trainer.testing:
-                kept = (name for name in scores if is_linearised(self._metric(name)))
-                samples = {name: torch.stack(scores[name]).double().cpu() for name in kept}
-                users = {n: v.cpu() for n, v in self.scores_of_users(batch, decision).items()}
-                self._tested.append((samples, users))
+        if batch is None:
+            return
+        observation = self.observe(batch)
+        decision = self(observation)
+        with self._working_on(batch):
+            scores = self.scores(batch, decision)
+        for name, quantities in scores.items():
+            self._metric(name).update(*quantities)
+            self._scored.add(name)
+        if self.trainer.testing:
+            kept = (name for name in scores if is_linearised(self._metric(name)))
+            samples = {name: torch.stack(scores[name]).double().cpu() for name in kept}
+            users = {n: v.cpu() for n, v in self.scores_of_users(batch, decision).items()}
+            baseline = self.baseline_scores(batch, observation)
+            baseline = {name: values.double().cpu() for name, values in baseline.items()}
+            self._tested.append((samples, users, baseline))
 
     def test_step(self, batch: Batch | None, batch_idx: int) -> None:
         self.validation_step(batch, batch_idx)
@@ -179,34 +223,77 @@ class Task(PolicyModule):
 
     def _stderrs_of_alike_samples(self) -> Scores:
         """Where test samples are not independent, such as a track's windows, by metric's key."""
-        data, samples = self._data("test"), max(map(len, self.test_scores.values()), default=0)
-        if data is None or not samples:
-            return {}
-        labels = data.source.alike_test_samples(data.setting_of(Split.TEST), samples)
-        if labels is None or len(labels.unique()) == 1:
+        samples = max(map(len, self.test_scores.values()), default=0)
+        if (labels := self._alike_labels(samples)) is None:
             return {}
         whole = {key: each for key, each in self.test_scores.items() if len(each) == samples}
         return {key: stderr_of_alike(each, labels) for key, each in whole.items()}
+
+    def _alike_labels(self, samples: int) -> Tensor | None:
+        """``[sample]``, which is the same for test samples that depend on each other, if any do."""
+        if not samples or (data := self._data("test")) is None:
+            return None
+        labels = data.source.alike_test_samples(data.setting_of(Split.TEST), samples)
+        return None if labels is None or len(labels.unique()) == 1 else labels
 
     def _gather_test_scores(self) -> None:
         ranks = [self._tested] * self.trainer.world_size
         if len(ranks) > 1:
             torch.distributed.all_gather_object(ranks, self._tested)
         tested = [batch for turn in zip_longest(*ranks) for batch in turn if batch]
-        batches, users = [samples for samples, _ in tested if samples], [each for _, each in tested]
-        self.user_scores = {n: torch.cat([each[n] for each in users]) for n in (users or [{}])[0]}
+        batches = [samples for samples, _, _ in tested if samples]
+        self.user_scores = _joined([users for _, users, _ in tested])
         self._tested, self.test_scores = [], {}
         for name in batches[0] if batches else ():
             values = torch.cat([batch[name] for batch in batches if name in batch], 1)
             metric: Any = self._metric(name)
             self.test_scores[f"test/{name}"] = metric.each_sample(values)
+        self._compare(_joined([baseline for _, _, baseline in tested]))
+
+    def on_test_end(self) -> None:
+        """Put a verdict beside Lightning's table of the scores, if it prints one."""
+        super().on_test_end()
+        if self.baseline and self.baseline.is_ahead and self.trainer.test_loop.verbose:
+            self.print(self.baseline.verdict)
 
     def configure_optimizers(self) -> torch.optim.Optimizer | None:
         """Override it for your own optimiser or scheduler, and the built-in schedule is gone."""
         if not list(self.policy.parameters()):
             return None
-        name, rate = self.optimizer_name, self.learning_rate
-        return built_in_optimizer(name, self.policy, rate, self.trainer)
+        name, rate = self.optimizer_name, float(self.learning_rate)
+        return built_in_optimizer(name, self.policy, rate, self.weight_decay, self.trainer)
+
+    def configure_gradient_clipping(
+        self,
+        optimizer: torch.optim.Optimizer,
+        gradient_clip_val: float | None = None,
+        gradient_clip_algorithm: str | None = None,
+    ) -> None:
+        """At 1 unless the trainer has a ``gradient_clip_val``, of which 0 turns it off."""
+        limit = GRADIENT_CLIP if gradient_clip_val is None else gradient_clip_val
+        if limit > 0:
+            scaler = getattr(self.trainer.precision_plugin, "scaler", None)
+            clip_gradients(optimizer, limit, gradient_clip_algorithm == "value", scaler)
+
+    @contextmanager
+    def _working_on(self, batch: Batch | None) -> Iterator[None]:
+        earlier, self._batch = self._batch, batch
+        try:
+            yield
+        finally:
+            self._batch = earlier
+
+    def _compare(self, baseline_scores: Scores) -> None:
+        self.baseline = None
+        for name, own in baseline_scores.items():
+            model = self.test_scores.get(f"test/{name}")
+            if model is not None and model.shape == own.shape:  # A subclass may score otherwise.
+                is_gain = self.declared()[name].higher_is_better
+                lead = own - model if is_gain else model - own
+                labels = self._alike_labels(len(own))
+                self.baseline = Baseline.of(self.baseline_method, name, own, lead, labels)
+                self.log(self.baseline.key, self.baseline.value)
+                self.log(f"{self.baseline.key}_stderr", self.baseline.stderr)
 
     def _own_callbacks(self) -> list[Callback]:
         return [*super()._own_callbacks(), Pacing()]
@@ -249,3 +336,9 @@ class Task(PolicyModule):
             # The metric has summed over the ranks, so they all hold the same value already.
             self.log(key, value, prog_bar=key == self.monitor)
             self.log(f"{key}_stderr", (stderrs or {}).get(key, stderr))
+
+
+def _joined(batches: list[Scores]) -> Scores:
+    """Each batch's scores, along their samples."""
+    names = batches[0] if batches else {}
+    return {name: torch.cat([batch[name] for batch in batches]) for name in names}

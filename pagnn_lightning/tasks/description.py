@@ -29,6 +29,8 @@ TRAINING_CONTROLS: dict[str, Any] = {
     "sync_batchnorm": False,
 }
 PROBLEM = ("objective", "constraint")
+# In a record: the task's settings as they were settled, and whether it began with trained weights.
+SETTINGS, IS_FINE_TUNED = "settings", "is_fine_tuned"
 RANKED_BY = "ranked_by"  # A run's parameter, unless that is its task's usual metric.
 _ALWAYS_LOGGED = ("accumulate_grad_batches", "precision")
 
@@ -65,9 +67,9 @@ def run_params(task: Any, data: ChannelData, config: dict[str, Any]) -> dict[str
     if data.task == "estimation":
         for key in ("downlink_snr_db", "downlink_subframe", "subcarrier_group"):
             params.pop(key, None)
-    params |= {
-        key: value for key in ("horizon", "link_adaptation") if (value := getattr(data, key))
-    }
+    for key in ("horizon", "link_adaptation", "qam_order"):
+        if value := getattr(data, key):
+            params[key] = value
     params |= task.problem_params()
     params |= {"recording": True} if data.source.is_recording(Split.TEST) else {}
     return params | control_params(config, _given_controls(config, SCORING_CONTROLS))
@@ -87,6 +89,8 @@ def training_params(config: dict[str, Any], task: Any) -> dict[str, Any]:
     for key in OPTIMIZATION:
         if chosen := config.get(key):
             params.pop("warmup_fraction", None)
+            if key == "optimizer":
+                params.pop("weight_decay", None)
             params[key] = _short_name(chosen)
             own = flatten(chosen.get("init_args", {}), f"{key}.")
             params |= {k: v for k, v in own if v is not None and k != "optimizer.lr"}
@@ -134,9 +138,14 @@ def training_record(task: Any, data: ChannelData | None) -> dict[str, Any]:
     kind = task.policy.task
     unknown: dict[str, Any] = {"class_path": f"pagnn_lightning.data.{kind.title()}Data"}
     config = {"model": _whole_config(task), "data": _whole_config(data) if data else unknown}
+    arguments = config["model"]["init_args"]
+    for name, value in task.settings().items():
+        if name in arguments and arguments[name] is None:  # No training has settled it yet.
+            arguments[name] = value
     # A subclass of the task may build its policy itself.
-    config["model"]["init_args"]["policy"] = as_config(task.policy)
+    arguments["policy"] = as_config(task.policy)
     record = {"format_version": FORMAT_VERSION, "task": kind, "versions": versions()}
+    record |= {SETTINGS: task.settings(), IS_FINE_TUNED: task.is_fine_tuning}
     if not (problem := getattr(task.policy, "problem", PAPERS_PROBLEM)).is_the_papers:
         record |= {"format_version": WITH_A_PROBLEM, "problem": problem.as_stored()}
     if has_own_forward(task):
@@ -148,6 +157,11 @@ def training_record(task: Any, data: ChannelData | None) -> dict[str, Any]:
         "array_kind": data.setting.array.kind,
         "trained_range": data.trained_range(),
     }
+
+
+def began_trained(record: dict[str, Any]) -> bool:
+    """Whether the training of a record was a fine-tuning, in Python or by the command."""
+    return bool(record.get(IS_FINE_TUNED) or record["config"].get("weights"))
 
 
 def inherited(record: dict[str, Any]) -> dict[str, Any]:

@@ -1,15 +1,20 @@
 """Channel estimation: minimise the mean squared error."""
 
+from collections.abc import Callable
+
 from torch import Tensor
 
 from pagnn_lightning.data.stream import Batch
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.base import Estimator, wanted_subframes
+from pagnn_lightning.policies.classical import LSEstimator
 from pagnn_lightning.policies.observation import Observation, Recorded
 from pagnn_lightning.policies.posterior import Estimate
 from pagnn_lightning.radio.devices import map_tensors
 from pagnn_lightning.radio.measures import port_nmse, power, squared_cosine, squared_error
-from pagnn_lightning.tasks.base import Optimizer, Task
+from pagnn_lightning.tasks.base import Optimizer, Scores, Task
+from pagnn_lightning.tasks.defaults import takes_log_loss
+from pagnn_lightning.tasks.description import has_own_forward
 from pagnn_lightning.tasks.metrics import RatioDb
 from pagnn_lightning.tasks.quantity import RECORDING, Quantity
 from pagnn_lightning.tasks.sure import SCORING_STEP, TRAINING_STEP, probed, unbiased_error
@@ -30,11 +35,14 @@ class EstimationTask(Task):
         learning_rate: The optimiser's peak rate.
         warmup_fraction: The share of the steps over which the rate rises to its peak.
         optimizer: ``muon`` updates the hidden matrices with Muon, and the rest with Adam.
-        log_loss: Train on the log of each batch's MSE. Over a range of SNRs, the lowest would
-            otherwise outweigh all the others.
+        log_loss: Train on the log of each batch's MSE. That is the default over a range of SNRs,
+            of which the lowest would otherwise outweigh all the others.
+        weight_decay: Adam's, as in AdamW. Muon has its own.
     """
 
     policy: Estimator
+    log_loss: bool
+    baseline_method = "LS"
     task = serves = "estimation"
     monitor = "val/mse"
     recorded_monitor = "val/estimated_mse"
@@ -50,15 +58,16 @@ class EstimationTask(Task):
     def __init__(
         self,
         policy: Estimator,
-        learning_rate: float = 0.01,
-        warmup_fraction: float = 0.05,
+        learning_rate: float | None = None,
+        warmup_fraction: float | None = None,
         optimizer: Optimizer = "adam",
-        log_loss: bool = False,
+        log_loss: bool | None = None,
+        weight_decay: float | None = None,
     ) -> None:
-        super().__init__(policy, learning_rate, warmup_fraction, optimizer)
-        if log_loss and ("variance" in policy.gives or policy.learns_by == "fit"):
+        super().__init__(policy, learning_rate, warmup_fraction, optimizer, weight_decay)
+        if log_loss and not takes_log_loss(policy):
             raise InputError(f"{policy.method} has a loss of its own, so it takes no log_loss.")
-        self.log_loss = log_loss
+        self._add_settings(log_loss=log_loss)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
         if self.policy.learns_by != "fit":
@@ -76,7 +85,7 @@ class EstimationTask(Task):
     def loss(self, batch: Batch) -> Tensor:
         observation, truth = self.observe(batch), batch.truth
         if isinstance(truth, Recorded):
-            return self._loss_without_truth(batch, truth)
+            return self._loss_without_truth(batch, observation, truth)
         channel = batch.scored_part(truth.channel)
         if "variance" in self.policy.gives:
             return map_tensors(batch.scored_part, _posterior(self.policy, observation)).loss(
@@ -85,12 +94,11 @@ class EstimationTask(Task):
         error = squared_error(channel, batch.scored_part(self(observation))).mean()
         return error.log() if self.log_loss else error
 
-    def _loss_without_truth(self, batch: Batch, recorded: Recorded) -> Tensor:
+    def _loss_without_truth(self, batch: Batch, seen: Observation, recorded: Recorded) -> Tensor:
         if self.log_loss:
             raise InputError("A recording's estimated error can be negative; leave log_loss out.")
         if "variance" not in self.policy.gives:
-            return self._unbiased_error(batch, recorded, TRAINING_STEP).mean()
-        seen = self.observe(batch)
+            return _unbiased_error(self, batch, seen, TRAINING_STEP).mean()
         posteriors = [
             _posterior(self.policy, each) for each in probed(seen, recorded, TRAINING_STEP)
         ]
@@ -98,14 +106,9 @@ class EstimationTask(Task):
         error = unbiased_error(means, recorded, seen.noise_power, TRAINING_STEP)
         return map_tensors(batch.scored_part, posteriors[0]).loss_from(batch.scored_part(error))
 
-    def _unbiased_error(self, batch: Batch, recorded: Recorded, step: float) -> Tensor:
-        seen = self.observe(batch)
-        estimates = [self(each) for each in probed(seen, recorded, step)]
-        return batch.scored_part(unbiased_error(estimates, recorded, seen.noise_power, step))
-
     def scores(self, batch: Batch, decision: Tensor) -> dict[str, tuple[Tensor, ...]]:
         if isinstance(batch.truth, Recorded):
-            error = self._unbiased_error(batch, batch.truth, SCORING_STEP)
+            error = _unbiased_error(self, batch, self.observe(batch), SCORING_STEP)
             return {"estimated_mse": (error.flatten(1).mean(1),)}
         channel, decision = map(batch.scored_part, (batch.truth.channel, decision))
         error = squared_error(channel, decision)
@@ -114,6 +117,25 @@ class EstimationTask(Task):
             scores["sgcs"] = (squared_cosine(channel, decision),)
             scores["port_nmse"] = (port_nmse(channel, decision),)
         return scores
+
+    def baseline_scores(self, batch: Batch, observation: Observation) -> Scores:
+        """LS is the SRS as it is. For a prediction it holds the last subframe."""
+        seen = batch.observation if has_own_forward(self) else observation
+        least_squares = LSEstimator().decide
+        if isinstance(batch.truth, Recorded):
+            error = _unbiased_error(least_squares, batch, seen, SCORING_STEP)
+            return {"estimated_mse": error.flatten(1).mean(1)}
+        channel, estimate = map(batch.scored_part, (batch.truth.channel, least_squares(seen)))
+        return {"mse": squared_error(channel, estimate)}
+
+
+def _unbiased_error(
+    estimator: Callable[[Observation], Tensor], batch: Batch, seen: Observation, step: float
+) -> Tensor:
+    """Each scored entry's, on a recording."""
+    assert isinstance(batch.truth, Recorded)
+    estimates = [estimator(each) for each in probed(seen, batch.truth, step)]
+    return batch.scored_part(unbiased_error(estimates, batch.truth, seen.noise_power, step))
 
 
 def _posterior(policy: Estimator, observation: Observation) -> Estimate:

@@ -1,5 +1,6 @@
 """A policy under any Lightning trainer: its sizes, its logged parameters and its checkpoints."""
 
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, ClassVar, Self
 from weakref import WeakSet
@@ -11,13 +12,16 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 
 from pagnn_lightning.checkpoints.migrations import upgraded_config
-from pagnn_lightning.configurable import Configurable, parameters_of
+from pagnn_lightning.configurable import Configurable, parameters_of, plain_numbers
 from pagnn_lightning.data.modules import ChannelData
-from pagnn_lightning.errors import InputError
-from pagnn_lightning.inference.models.saved import RECORD_KEY, read_saved
+from pagnn_lightning.errors import InputError, warn_out_of_range
+from pagnn_lightning.inference.models.loading import Model
+from pagnn_lightning.inference.models.saved import RECORD_KEY, Saved, read_saved
 from pagnn_lightning.inference.models.trust import build_model
 from pagnn_lightning.policies.base import Policy
+from pagnn_lightning.policies.training import Provenance
 from pagnn_lightning.tasks.description import (
+    began_trained,
     inherited,
     run_params,
     training_params,
@@ -25,6 +29,7 @@ from pagnn_lightning.tasks.description import (
     warn_if_changed,
 )
 from pagnn_lightning.tasks.resuming import ExactResume
+from pagnn_lightning.tasks.small_sets import SmallSetValidation
 
 _DESCRIBED: WeakSet[Logger] = WeakSet()  # MLflow refuses a parameter that changes within a run.
 
@@ -35,13 +40,15 @@ class PolicyModule(Configurable, LightningModule):
     Attributes:
         task: Its name in runs, studies and reports. By default, that of the class.
         serves: ``estimation`` or ``precoding``, if it takes only the policies and the data of that.
-        default_steps: The length of a training whose trainer sets none.
+        default_steps: The length of a training that neither its trainer nor the policy sets.
+        config_steps: That of the shipped config that it was built from, if any.
         record: What its checkpoints say about how it was trained.
     """
 
     task: ClassVar[str]
     serves: ClassVar[str | None] = None
     default_steps: ClassVar[int] = 1000
+    config_steps: int | None = None
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -53,10 +60,19 @@ class PolicyModule(Configurable, LightningModule):
         if not isinstance(policy, Policy) or self.serves not in (None, policy.task):
             raise InputError(f"{type(policy).__name__} is not a policy for {self.task}.")
         self.policy = policy
-        self.record: dict[str, Any] = {}
+        self.record = inherited(policy.provenance.record) if policy.provenance else {}
+
+    @property
+    def usual_steps(self) -> int:
+        """The length of a training whose trainer sets none. A user's task has the last word."""
+        setter = next(base for base in type(self).__mro__ if "default_steps" in vars(base))
+        if not setter.__module__.startswith("pagnn_lightning."):
+            return self.default_steps
+        return self.config_steps or self.policy.recipe.steps or self.default_steps
 
     def fit_to(self, data: ChannelData) -> None:
         """Get ready to train on this data now, as is otherwise done when a trainer starts."""
+        data.suggest_batch_size(self.policy.recipe.batch_size)
         self._size_for(data)
         self.record = training_record(self, data)
 
@@ -68,12 +84,14 @@ class PolicyModule(Configurable, LightningModule):
             raise InputError(f"{self.policy.method} is wideband, so it needs --data.subcarriers.")
         if getattr(self.policy, "predicts", False) and not data.setting.horizon:
             raise InputError(f"{self.policy.method} predicts, so it needs --data.horizon.")
-        self.policy.size_for(data.setting, data.training_extremes()[-1])
-        for part in self.policy.modules():  # Built any later, the optimiser would miss it.
-            if isinstance(part, Policy) and (missing := part.missing_sizes()):
+        links = data.setting, data.training_extremes()[-1]
+        self.policy.size_for(*links)
+        for part in (each for each in self.policy.modules() if isinstance(each, Policy)):
+            if missing := part.missing_sizes():  # Built any later, the optimiser would miss it.
                 raise InputError(
                     f"{type(part).__name__} is inside a policy; give its {missing[0]}."
                 )
+            part.size_for(*links)  # Its directions may be open.
 
     @LightningModule.trainer.setter  # type: ignore[attr-defined]
     def trainer(self, trainer: Trainer | None) -> None:
@@ -82,8 +100,8 @@ class PolicyModule(Configurable, LightningModule):
         if not (trainer and trainer.state.fn == "fit"):
             return
         if _has_no_limit(trainer):  # It would take 1,000 epochs.
-            rank_zero_info(f"No max_steps is set, so training takes {self.default_steps:,} steps.")
-            trainer.fit_loop.epoch_loop.max_steps = self.default_steps
+            rank_zero_info(f"No max_steps is set, so training takes {self.usual_steps:,} steps.")
+            trainer.fit_loop.epoch_loop.max_steps = self.usual_steps
         # With min_steps it would take 1, and nothing could stop a training of one long epoch.
         trainer.fit_loop.min_epochs = trainer.min_epochs or 0
         _add_callbacks(trainer, self._own_callbacks())
@@ -97,11 +115,23 @@ class PolicyModule(Configurable, LightningModule):
         elif data:
             self._log_params(run_params(self, data, training_record(self, data)["config"]))
 
+    def on_validation_end(self) -> None:
+        if self.trainer.state.fn == "validate":
+            self._warn_of_range()
+
+    def on_test_end(self) -> None:
+        self._warn_of_range()
+
+    def on_predict_end(self) -> None:
+        self._warn_of_range()
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         record = self.record or training_record(self, None)
         # A callback may have added what it knows of the run.
         checkpoint[RECORD_KEY] = record | checkpoint.get(RECORD_KEY, {})
         checkpoint[RECORD_KEY]["step"] = checkpoint["global_step"]
+        # One of NumPy's numbers, as in an optimiser's rate, would make the file unsafe to load.
+        checkpoint.update(plain_numbers(checkpoint))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         is_resuming = self._trainer is not None and self.trainer.state.fn == "fit"
@@ -118,6 +148,8 @@ class PolicyModule(Configurable, LightningModule):
     def take_weights_of(self, record: dict[str, Any]) -> None:
         """Note where the policy's weights have come from."""
         self.record = inherited(record)
+        if not self.policy.provenance or self.policy.provenance.record is not record:
+            self.policy.provenance = Provenance(record)
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -145,20 +177,37 @@ class PolicyModule(Configurable, LightningModule):
         saved = read_saved(checkpoint_path, cls.serves)
         task = cls(**build_model(saved, trust, cls) | kwargs)
         task.take_weights_of(saved.record)
+        task.reopen_settings(given=kwargs, has_scratch_rate=not began_trained(saved.record))
         return task.to(map_location) if isinstance(map_location, str | torch.device) else task
+
+    def reopen_settings(self, given: Collection[str], has_scratch_rate: bool) -> None:
+        """It has been built with another training's arguments, but for the ``given`` ones."""
 
     def _own_callbacks(self) -> list[Callback]:
         """These are no hooks of the module, which a subclass may override without calling."""
-        return [_Introduction(), ExactResume()]
+        return [_Introduction(), ExactResume(), SmallSetValidation()]
 
     def _meet(self, data: ChannelData | None) -> None:
         is_forked = "MultiProcessing" in type(self.trainer.strategy.launcher).__name__
-        if is_forked and self.policy.missing_sizes():  # The parent could not take the weights back.
+        is_open = self.policy.missing_sizes() or self.policy.has_open_directions()
+        if is_forked and is_open:  # The parent could not take the weights back.
             raise InputError("With forked or spawned ranks, call task.fit_to(data) beforehand.")
         if data:
             self._size_for(data)
         elif missing := self.policy.missing_sizes():
             raise InputError(f"Give the trainer the data module, or the policy its {missing[0]}.")
+
+    def _suggest_batch_size(self, size: int) -> None:
+        """To the trainer's data module. A loader that was given has its size already."""
+        if isinstance(data := getattr(self.trainer, "datamodule", None), ChannelData):
+            data.suggest_batch_size(size)
+
+    def _warn_of_range(self) -> None:
+        data, trained = self._data("test"), self.policy.provenance
+        if data and trained:
+            saved = Saved(trained.path or Path(), trained.record, {})
+            for text in Model(self.policy.method, self.policy, saved).outside_range(data.setting):
+                warn_out_of_range(text)
 
     def _data(self, stage: str) -> ChannelData | None:
         """The trainer's data module, or the one that its training loader came from."""
@@ -183,6 +232,7 @@ class _Introduction(Callback):
 
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
         if stage == "fit":
+            pl_module._suggest_batch_size(pl_module.policy.recipe.batch_size)
             pl_module._meet(pl_module._data(stage))
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
@@ -190,6 +240,11 @@ class _Introduction(Callback):
         if data:
             params = run_params(pl_module, data, record["config"])
             pl_module._log_params(params | training_params(record["config"], pl_module))
+        if not trainer.global_step:
+            pl_module._announce_settings()
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        pl_module.policy.provenance = Provenance(pl_module.record | {"step": trainer.global_step})
 
 
 def _add_callbacks(trainer: Any, own: list[Callback]) -> None:

@@ -17,12 +17,17 @@ NEWTON_SCHULZ = (3.4445, -4.775, 2.0315)  # Five rounds of it take all singular 
 def muon(network: nn.Module, rate: float, betas: tuple[float, float]) -> torch.optim.Optimizer:
     """For a network's wide layers, or for all its weights if they are only small matrices."""
     matrices = [w for w in _linear_maps(network) if min(w.flatten(1).shape) >= MIN_SIDE]
-    if not matrices and all(w.ndim == 2 or w.shape[2:] == (2,) for w in network.parameters()):
+    if not matrices and all(map(_is_matrix, network.parameters())):
         return SmallMatrixMuon(network.parameters(), rate)
     if not matrices:
         rank_zero_warn(f"No layer is {MIN_SIDE} wide, as Muon needs, so Adam updates all weights.")
     others = [w for w in network.parameters() if all(w is not matrix for matrix in matrices)]
     return MuonWithAdam(matrices, others, rate, betas)
+
+
+def _is_matrix(weight: Tensor) -> bool:
+    """Real or complex, or with its real and imaginary parts on a third axis."""
+    return weight.ndim == 2 or (weight.shape[2:] == (2,) and not weight.is_complex())
 
 
 def _linear_maps(network: nn.Module) -> Iterator[Tensor]:
@@ -52,7 +57,7 @@ class Muon(torch.optim.Optimizer):
             alike = defaultdict(list)
             for weight in group["params"]:
                 if weight.grad is not None:
-                    alike[weight.shape].append(weight)
+                    alike[weight.shape, weight.dtype].append(weight)
             for weights in alike.values():
                 self._update(weights, group["lr"])
         return loss
@@ -77,6 +82,8 @@ class Muon(torch.optim.Optimizer):
 
     def _orthogonalise(self, stack: Tensor) -> Tensor:
         """From ``[weight, output, input, ...]`` to ``[weight, row, column]``."""
+        if stack.is_complex():  # No complex type is as short as bfloat16.
+            return _orthogonal(stack.flatten(2))
         return _orthogonal(stack.flatten(2).bfloat16()).to(stack.dtype)
 
 

@@ -58,19 +58,25 @@ class WarmupDecay(LRScheduler):
         """The step decides the rate, so a resumed run obeys a new length or a new peak."""
 
 
-def built_in_optimizer(name: str, policy: nn.Module, rate: float, trainer: Any) -> Optimizer:
+def built_in_optimizer(
+    name: str, policy: nn.Module, rate: float, weight_decay: float, trainer: Any
+) -> Optimizer:
     """``adam`` or ``muon``. It gets :class:`WarmupDecay` unless it is given a scheduler."""
+    is_complex = any(weight.is_complex() for weight in policy.parameters())
+    if is_complex and trainer.precision == "16-mixed":
+        raise InputError("16-mixed can't scale the gradients of complex weights; use bf16-mixed.")
     if name == "muon":
         optimizer = muon(policy, rate, BETAS)
     else:
-        # Under mixed precision Lightning refuses to clip the gradients of a fused optimiser.
-        # None leaves a GPU its foreach kernels, which False would turn off too.
-        fused = True if trainer.precision == "32-true" else None
+        # The fused kernel takes real weights only. None leaves a GPU its foreach kernels, which
+        # False would turn off too.
+        fused = True if trainer.precision == "32-true" and not is_complex else None
         # A fine-tuning callback adds the frozen weights itself, at a rate of their own.
         unfreezes = any(isinstance(callback, BaseFinetuning) for callback in trainer.callbacks)
         weights = [w for w in policy.parameters() if w.requires_grad or not unfreezes]
-        optimizer = torch.optim.Adam(weights, rate, BETAS, fused=fused)
-        optimizer.register_load_state_dict_pre_hook(_keep_kernels)
+        decay: dict[str, Any] = {"weight_decay": weight_decay, "decoupled_weight_decay": True}
+        optimizer = torch.optim.Adam(weights, rate, BETAS, fused=fused, **decay)
+        optimizer.register_load_state_dict_pre_hook(_keep_options)
     BUILT_IN.add(optimizer)
     return optimizer
 
@@ -100,7 +106,28 @@ def replace_optimization(
     task.configure_optimizers = configure_optimizers  # type: ignore[method-assign]
 
 
-def _keep_kernels(optimizer: Optimizer, state: dict[str, Any]) -> None:
-    """The choice of kernel belongs to the present precision, and not to a checkpoint's."""
+def clip_gradients(optimizer: Optimizer, limit: float, by_value: bool, scaler: Any) -> None:
+    """As Lightning does, which refuses complex weights, and fused optimisers in mixed precision.
+
+    Args:
+        optimizer: Holds the weights.
+        limit: The most that the gradients' norm may be, or else each of their entries.
+        by_value: Whether the limit is on the entries. A complex one counts as two.
+        scaler: That of the loss, if there is one.
+    """
+    if scaler and getattr(optimizer, "_step_supports_amp_scaling", False):
+        scaler.unscale_(optimizer)  # Lightning has left this to the fused step.
+    weights = [w for group in optimizer.param_groups for w in group["params"] if w.grad is not None]
+    if not by_value:
+        nn.utils.clip_grad_norm_(weights, limit)
+        return
+    for weight in weights:
+        weight.grad = gradient = weight.grad.resolve_conj()
+        (torch.view_as_real(gradient) if gradient.is_complex() else gradient).clamp_(-limit, limit)
+
+
+def _keep_options(optimizer: Optimizer, state: dict[str, Any]) -> None:
+    """The present precision chooses the kernel, and the task the decay. No checkpoint does."""
+    options = "fused", "foreach", "weight_decay", "decoupled_weight_decay"
     for group in state["param_groups"]:
-        group |= {key: optimizer.defaults[key] for key in ("fused", "foreach")}
+        group |= {key: optimizer.defaults[key] for key in options}

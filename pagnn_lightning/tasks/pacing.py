@@ -52,6 +52,8 @@ class Pacing(Callback):
         if not schedules and trainer.optimizers[0] in BUILT_IN:
             scheduler = WarmupDecay(trainer.optimizers[0], pl_module.warmup_fraction)
             schedules.append(LRSchedulerConfig(scheduler, interval="step"))
+        for watcher in (*trainer.early_stopping_callbacks, *trainer.checkpoint_callbacks):
+            _check_direction(watcher, pl_module)
         if _streams(trainer):
             check_epochs(trainer)
 
@@ -101,6 +103,20 @@ def check_epochs(trainer: Trainer) -> None:
         raise InputError(
             f"{counter} counts epochs, but with max_steps alone the training is one long epoch; "
             "count steps instead, or set max_epochs or limit_train_batches."
+        )
+
+
+def _check_direction(watcher: Any, task: Any) -> None:
+    """Lightning's callbacks minimise by default, and would then keep the lowest sum rate."""
+    monitor = getattr(watcher, "monitor", None) or ""
+    quantity = task.quantities.get(monitor.removeprefix("val/"))
+    if not (quantity and quantity.higher_is_better) or getattr(watcher, "save_top_k", 1) < 1:
+        return
+    is_the_tasks_choice = monitor == task.monitor and task.monitor_mode == "min"
+    if watcher.mode == "min" and not is_the_tasks_choice:
+        raise InputError(
+            f"{type(watcher).__name__} would take the lowest {monitor} for the best; give it the "
+            "mode max."
         )
 
 

@@ -10,14 +10,16 @@ from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.data.stream import Batch
 from pagnn_lightning.errors import check_range, warn_out_of_range
 from pagnn_lightning.policies.base import Precoder
+from pagnn_lightning.policies.classical.precoders import RZFPrecoder
 from pagnn_lightning.policies.observation import Observation, Recorded
-from pagnn_lightning.radio.constraints import Constraint
+from pagnn_lightning.radio.bit_errors import bit_error_rate
+from pagnn_lightning.radio.constraints import Constraint, check_power, transmit_power
 from pagnn_lightning.radio.measures import normalize_power, power
 from pagnn_lightning.radio.objectives import LEAST_RATE, Objective
 from pagnn_lightning.radio.problem import PAPERS_PROBLEM, weights_for
 from pagnn_lightning.radio.streams import mimo_rates, stream_sinr
-from pagnn_lightning.tasks.base import Optimizer, Task
-from pagnn_lightning.tasks.description import RANKED_BY
+from pagnn_lightning.tasks.base import Optimizer, Scores, Task
+from pagnn_lightning.tasks.description import RANKED_BY, has_own_forward
 from pagnn_lightning.tasks.quantity import RECORDING, Quantity
 from pagnn_lightning.tasks.throughput import (
     BlockErrorRate,
@@ -30,6 +32,10 @@ from pagnn_lightning.tasks.throughput import (
 # Prediction errors below this share of the downlink noise hardly change the rate.
 NEGLIGIBLE_ERROR = 0.5
 LEAST_NOISE = 0.25  # The share of the downlink noise that stays, however noisy a recording is.
+_OF_TESTS = {
+    "transmit_power": Quantity("Transmit power over the budget"),
+    "bit_error_rate": Quantity("Bit error rate", needs="qam_order"),
+}
 
 
 class PrecodingTask(Task):
@@ -49,9 +55,12 @@ class PrecodingTask(Task):
         objective: By default the policy's own, which is the sum rate unless it was trained for
             another.
         constraint: Likewise, or else a total power of 1.
+        weight_decay: Adam's, as in AdamW. Muon has its own.
     """
 
     policy: Precoder
+    equal_power_fraction: float
+    baseline_method = "RZF on the last SRS"
     task = serves = "precoding"
     monitor = "val/sum_rate"
     recorded_monitor = "val/recorded_sum_rate"
@@ -64,21 +73,26 @@ class PrecodingTask(Task):
         "block_error_rate": Quantity(
             "Block error rate", "", False, "link_adaptation", BlockErrorRate
         ),
+        **_OF_TESTS,
     }
 
     def __init__(
         self,
         policy: Precoder,
-        learning_rate: float = 0.01,
-        warmup_fraction: float = 0.05,
-        equal_power_fraction: float = 0.1,
+        learning_rate: float | None = None,
+        warmup_fraction: float | None = None,
+        equal_power_fraction: float | None = None,
         optimizer: Optimizer = "adam",
         objective: Objective | None = None,
         constraint: Constraint | None = None,
+        weight_decay: float | None = None,
     ) -> None:
-        super().__init__(policy, learning_rate, warmup_fraction, optimizer)
-        check_range("equal_power_fraction", equal_power_fraction, 0, 1)
-        self.equal_power_fraction = equal_power_fraction
+        super().__init__(policy, learning_rate, warmup_fraction, optimizer, weight_decay)
+        self._add_settings(equal_power_fraction=equal_power_fraction)
+        check_range("equal_power_fraction", self.equal_power_fraction, 0, 1)
+        missing = {name: each for name, each in _OF_TESTS.items() if name not in self.quantities}
+        self._declare(missing, self.monitor)  # A subclass may have a whole list of its own.
+        self._qam_order: int | None = None
         self.trained_for = policy.problem if "problem" in vars(policy) else None
         self.problem = policy.problem = policy.problem.changed(objective, constraint)
         if not self.problem.is_the_papers:  # So that its checkpoints name what was inherited, too.
@@ -86,6 +100,7 @@ class PrecodingTask(Task):
         self._metric_name = "sum_rate"
 
     def _size_for(self, data: ChannelData) -> None:
+        self._qam_order = data.qam_order
         objective, is_weighted = self.problem.objective, bool(data.setting.user_weights)
         name, label = objective.metric, objective.label
         if is_weighted and name == "sum_rate":
@@ -156,16 +171,18 @@ class PrecodingTask(Task):
         return -self.problem.objective.utility(*terms).mean()
 
     def scores(self, batch: Batch, decision: Tensor) -> dict[str, tuple[Tensor, ...]]:
+        if has_own_forward(self):  # What it does after the constraint is bound by the budget too.
+            check_power(decision, f"{type(self).__name__}.forward")
         noise_power, link = batch.observation.downlink_noise_power, _by_subcarrier(batch, decision)
         antennas = batch.observation.user_antennas
         scores: dict[str, tuple[Tensor, ...]] = {
-            "sum_rate": (mimo_rates(*link, noise_power, antennas).sum(2).mean(1),)
+            name: (values,) for name, values in self._rate_scores(batch, decision).items()
         }
-        if self._metric_name != "sum_rate":
-            terms = _terms(*link, noise_power, batch.observation)
-            scores[self._metric_name] = (self.problem.objective.score(*terms),)
-        if isinstance(batch.truth, Recorded):
-            scores = {f"recorded_{name}": values for name, values in scores.items()}
+        if self._trainer and self.trainer.testing:
+            scores["transmit_power"] = (transmit_power(batch.scored_part(decision)),)
+            if self._qam_order and not isinstance(batch.truth, Recorded):
+                errors = bit_error_rate(*link, noise_power, self._qam_order, antennas)
+                scores["bit_error_rate"] = (errors.mean((1, 2)),)
         if earlier := batch.earlier:
             channel, beams = _by_subcarrier(earlier, self(self.observe(earlier)))
             before, now = (
@@ -177,6 +194,24 @@ class PrecodingTask(Task):
                 streams = batch.observation.streams
                 outcome = deliveries(*allocations(before, now, beams, link[1], streams), streams)
             scores |= {"throughput": outcome, "block_error_rate": outcome}
+        return scores
+
+    def baseline_scores(self, batch: Batch, observation: Observation) -> Scores:
+        seen = batch.observation if has_own_forward(self) else observation
+        scores = self._rate_scores(batch, RZFPrecoder().decide(replace(seen, problem=self.problem)))
+        leading = list(scores)[-1]
+        return {leading: scores[leading]}
+
+    def _rate_scores(self, batch: Batch, decision: Tensor) -> Scores:
+        """The sum rate ``[sample]``, and then the objective if that is another."""
+        seen, link = batch.observation, _by_subcarrier(batch, decision)
+        rates = mimo_rates(*link, seen.downlink_noise_power, seen.user_antennas)
+        scores = {"sum_rate": rates.sum(2).mean(1)}
+        if self._metric_name != "sum_rate":
+            terms = _terms(*link, seen.downlink_noise_power, seen)
+            scores[self._metric_name] = self.problem.objective.score(*terms)
+        if isinstance(batch.truth, Recorded):
+            return {f"recorded_{name}": values for name, values in scores.items()}
         return scores
 
     def scores_of_users(self, batch: Batch, decision: Tensor) -> dict[str, Tensor]:

@@ -8,14 +8,15 @@ from pathlib import Path
 from typing import Any
 
 import safetensors.torch
-import torch
 from safetensors import safe_open
 from torch import Tensor
 
 from pagnn_lightning.atomic import replacing
 from pagnn_lightning.configurable import import_class
 from pagnn_lightning.errors import InputError, checked_path
+from pagnn_lightning.inference.models.numpy_numbers import load_safely
 from pagnn_lightning.policies.base import Policy
+from pagnn_lightning.policies.training import Provenance
 
 FORMAT_VERSION = 1
 # That of a record with a ``problem``. An earlier release would drop its constraint without a word.
@@ -78,6 +79,7 @@ class Saved:
                     f"{have} in the file and {need} in the model. Drop the flags that change it."
                 )
         policy.load_state_dict(self.weights)
+        policy.provenance = Provenance(self.record, self.path)
 
     def export(self, path: Path, half: bool = False) -> None:
         """Write the weights and their record, without the optimiser, as safetensors."""
@@ -124,7 +126,7 @@ def read_saved(location: str | Path, task: str | None = None) -> Saved:
 
 def _read_checkpoint(path: Path) -> Saved:
     with warnings.catch_warnings(action="ignore"):
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        checkpoint = load_safely(path)
     checkpoint = checkpoint if isinstance(checkpoint, dict) else {}
     weights = {k.removeprefix("policy."): v for k, v in checkpoint.pop("state_dict", {}).items()}
     return Saved(path, checkpoint.pop(RECORD_KEY, {}), weights, {"callbacks": {}} | checkpoint)

@@ -1,0 +1,61 @@
+"""The task and the data of a shipped config, for a trainer of the user's own."""
+
+from typing import Any
+
+from pagnn_lightning.config_files import is_shipped, read_config
+from pagnn_lightning.configurable import dataclass_of, import_class, instantiate, parameters_of
+from pagnn_lightning.data.modules import ChannelData
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.policies.base import Policy
+from pagnn_lightning.tasks.base import Task
+
+Arguments = dict[str, Any]
+
+
+def from_config(
+    name: str,
+    *,
+    policy: Arguments | Policy | None = None,
+    task: Arguments | None = None,
+    data: Arguments | None = None,
+) -> tuple[Task, ChannelData]:
+    """What ``pagnn fit --config NAME`` trains. A trainer with no limit takes the config's steps.
+
+    Args:
+        name: One that ``pagnn configs`` lists, such as ``estimation/pagnn-spatial``.
+        policy: Arguments that replace the config's, or a whole policy, such as a trained one.
+        task: Arguments that replace the task's.
+        data: Arguments that replace the data module's.
+
+    Example:
+        >>> task, data = from_config("precoding/pagnn-window", data={"users": 4})
+        >>> task.learning_rate, data.setting.users
+        (0.03, 4)
+    """
+    config = read_config(name)
+    if not is_shipped(name) or "model" not in config:
+        raise InputError(
+            f"{name} is no shipped config of a method; build its classes yourself, or give it to "
+            "`pagnn fit`."
+        )
+    if not isinstance(policy, Policy):
+        policy = _built(config["model"]["init_args"]["policy"], policy or {})
+    built: Task = _built(config["model"], {**(task or {}), "policy": policy})
+    built.config_steps = config.get("trainer", {}).get("max_steps")
+    # A config with the key ``weights`` is a recipe for going on from trained ones.
+    if built.policy.provenance and "weights" not in config:
+        built.reopen_settings(given=task or {}, has_scratch_rate=True)
+    return built, _built(config["data"], data or {})
+
+
+def _built(config: dict[str, Any], given: Arguments) -> Any:
+    kind = import_class(config["class_path"])
+    arguments = {}
+    for name, value in config.get("init_args", {}).items():
+        if name not in given:
+            fields_of = dataclass_of(parameters_of(kind)[name])
+            if fields_of and "class_path" not in value:  # Such as the ranges.
+                arguments[name] = fields_of(**value)
+            else:
+                arguments[name] = instantiate(value)
+    return kind(**arguments, **given)
