@@ -17,7 +17,6 @@ from pagnn_lightning.config_files import (
     EXPONENT,
     drop_tuning,
     is_shipped,
-    keep_tuning,
     number_in,
     read_config,
 )
@@ -151,10 +150,6 @@ def layer_arguments(command: str, arguments: list[str]) -> Layers:
     last = Path(folder or ".").expanduser() / LAST
     # A requeued job repeats its command, and this is newer than any checkpoint that it names.
     found = read_saved(last) if command == "fit" and folder and last.exists() else None
-
-    if found and found.record.get("command") == command_line(command, arguments):
-        for config in shipped:
-            keep_tuning(config, found.config["model"])
 
     describes_itself = configs or any(flag.partition("=")[0] == "--model" for flag in flags)
     if origin := named or (None if describes_itself else found):

@@ -14,10 +14,10 @@ from lightning.pytorch.utilities.enums import LightningEnum
 
 from pagnn_lightning.checkpoints.migrations import upgraded_config, without_study_tags
 from pagnn_lightning.cli.arguments import Action, action_of, layer_arguments
-from pagnn_lightning.cli.defaults import settle_defaults
+from pagnn_lightning.cli.defaults import restore_source_defaults, settle_defaults, settle_task
 from pagnn_lightning.cli.messages import as_input_errors, quieten_lightning
 from pagnn_lightning.cli.trainer import TRAINER_DEFAULTS
-from pagnn_lightning.configurable import as_config, import_class, with_defaults
+from pagnn_lightning.configurable import import_class, with_defaults
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.inference.models.shipped import find_weights, variant_with
@@ -114,6 +114,7 @@ class PagnnCLI(LightningCLI):
         for key in SOURCE_FILES:  # So that the checkpoint finds its data from any folder.
             if self.config.get(key):
                 self.config[key] = str(Path(self.config[key]).expanduser().resolve())
+        restore_source_defaults(self.config, self.layers)
         data = Namespace(data=self.config.data)
         self.datamodule = parser.instantiate(data, instantiate_groups=False).data
         if self.config.weights and (self.layers.was_found or not self.saved):
@@ -128,10 +129,8 @@ class PagnnCLI(LightningCLI):
         del rest["data"]
         self.config_init = self.parser.instantiate(rest)
         self.model, self.options = self.config_init.model, self.config_init.run
-        missing = self.model.policy.missing_sizes()
-        self.model.fit_to(self.datamodule)
-        for size in missing:
-            self.config[f"{_POLICY}.{size}"] = as_config(self.model.policy)["init_args"][size]
+        settle_task(self.config, self.layers, self.model, self.datamodule)
+        self.config_init.trainer.val_check_interval = self.config.trainer.val_check_interval
         if self.command == "fit":
             self._use_own_optimization()
 

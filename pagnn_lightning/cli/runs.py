@@ -1,6 +1,7 @@
 """``pagnn fit``, ``validate``, ``test`` and ``predict``: open a run, drive it, and close it."""
 
 import sys
+import warnings
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -15,9 +16,8 @@ from pagnn_lightning.cli.messages import as_input_errors
 from pagnn_lightning.cli.opening import open_for_scoring, open_for_training
 from pagnn_lightning.cli.summary import print_summary, shown
 from pagnn_lightning.cli.trainer import build_trainer, check_callbacks, keep_files_in
-from pagnn_lightning.errors import InputError, warn_out_of_range
+from pagnn_lightning.errors import InputError
 from pagnn_lightning.files.writer import check_output_path
-from pagnn_lightning.inference.models.loading import Model
 from pagnn_lightning.inference.models.saved import read_saved
 from pagnn_lightning.tasks.cost import measure_cost
 from pagnn_lightning.tasks.predictions import DecisionWriter
@@ -133,7 +133,7 @@ class Work:
             )
         _draw_attention(cli, run)
         trouble = run.close("FINISHED", cli.options.patience_s, tags, tables)
-        print_summary(run, scores, cli.model.declared(), self._files(run))
+        print_summary(run, scores, cli.model, self._files(run))
         if trouble:
             how = resume_command(cli, run) if self.course else "this command again"
             raise InputError(f"{trouble} To record the results, run: {how}")
@@ -144,7 +144,9 @@ class Work:
         validates = trainer.limit_val_batches and not cli.config.trainer.fast_dev_run
         if cli.saved and not course.continues and validates:
             self.logger.fixed_step = course.first_step - 1  # Logged steps count from 0.
-            (start,) = trainer.validate(task, datamodule=data, verbose=False)
+            with warnings.catch_warnings():  # The weights are about to be trained on this link.
+                warnings.filterwarnings("ignore", ".* was trained on ")
+                (start,) = trainer.validate(task, datamodule=data, verbose=False)
             self.logger.fixed_step, best.starting_score = None, start[task.monitor]
         if course.is_over:  # Lightning then only restores the run.
             trainer.fit_loop.epoch_loop.max_steps = course.first_step
@@ -199,9 +201,6 @@ def _load_weights(cli: PagnnCLI) -> None:
     if saved:
         saved.load_into(policy)
         cli.model.take_weights_of(saved.record)
-    if scoring and saved and not cli.layers.checkpoint:
-        for text in Model(cli.config.weights, policy, saved).outside_range(cli.datamodule.setting):
-            warn_out_of_range(text)
     if not scoring and not policy.is_trainable:
         raise InputError(f"{policy.method} has nothing to train; score it with `pagnn test`.")
     if scoring and policy.is_trainable and not saved:

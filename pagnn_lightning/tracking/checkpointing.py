@@ -10,6 +10,7 @@ from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from pagnn_lightning.atomic import replacing
+from pagnn_lightning.inference.models.numpy_numbers import load_safely
 from pagnn_lightning.inference.models.saved import RECORD_KEY
 from pagnn_lightning.tracking.folder import BEST, intact
 from pagnn_lightning.tracking.stopping import StopRequest
@@ -28,6 +29,9 @@ class AtomicCheckpointIO(TorchCheckpointIO):
         Path(path).parent.mkdir(parents=True, exist_ok=True)
         with replacing(Path(path)) as draft:
             draft.write_bytes(content.getbuffer())
+
+    def load_checkpoint(self, path: str | Path, *_: Any, **__: Any) -> dict[str, Any]:
+        return load_safely(path)
 
 
 class BestCheckpoint(ModelCheckpoint):

@@ -380,7 +380,7 @@ def more_checkpoints(run):
     said = run(
         callback=(
             "ModelCheckpoint",
-            {"dirpath": "kept", "monitor": "val/sum_rate", "verbose": True},
+            {"dirpath": "kept", "monitor": "val/sum_rate", "mode": "max", "verbose": True},
         )
     ).said
     assert str(next(Path("kept").iterdir())) in said

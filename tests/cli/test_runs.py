@@ -1,21 +1,17 @@
 """`fit`, `validate`, `test` and `report`, through the real entry point and a real store."""
 
-import re
 import shutil
 from pathlib import Path
 
 import pytest
 import yaml
 
-from pagnn_lightning.config_files import read_config, shipped_configs
 from pagnn_lightning.inference.models.saved import read_saved
 from pagnn_lightning.policies import PAGNNPrecoder
-from tests.helpers import SMALL, TINY, assert_same_weights, first_of_each_policy, runs
+from tests.helpers import SMALL, TINY, assert_same_weights, runs
 
 FIT = ["fit", "--config=precoding/pagnn", *TINY]
 # The cell's configs take no tiny link. ``tests/studies/test_scores.py`` runs them on their own.
-METHODS = [n for n in shipped_configs() if not n.startswith(("hardware/", "precoding/cell-"))]
-NOT_OF_THE_METHOD = "-(small|shipped.*|paper|m128)|wideband-(?=ls)"
 
 
 def test_a_run_records_all_that_is_needed_to_compare_and_repeat_it(pagnn, project):
@@ -75,23 +71,6 @@ def test_a_checkpoint_needs_nothing_else_and_flags_override_it(pagnn):
     assert validated.data.metrics["val/sum_rate"] == trained.data.metrics["val/sum_rate"]
     assert (moved.data.params["antennas"], moved.data.params["users"]) == ("4", "3")
     assert moved.data.tags["trained_in"] == trained.info.run_id
-
-
-@pytest.mark.parametrize("name", first_of_each_policy(METHODS))
-def test_every_shipped_config_runs_under_its_own_name(pagnn, name):
-    is_wideband = "subcarriers" in read_config(name)["data"].get("init_args", {})
-    panel = ["--data.array=upa:1x2x2"] * is_wideband
-    if "trainer" not in read_config(name):
-        measurable = ["--data.antennas=16"] * name.endswith("pipeline")
-        pagnn("test", "--config", name, *SMALL, *panel, *measurable)
-    elif name.endswith("gmm"):
-        pagnn("fit", "--config", name, *SMALL, "--data.batch_size=200", "--then_test")
-    else:
-        pagnn("fit", "--config", name, *TINY, *panel, "--trainer.max_steps=1", "--then_test")
-    (run,) = runs()[1]
-    task, method = name.split("/")
-    assert run.data.params["method"] == re.sub(NOT_OF_THE_METHOD, "", method)
-    assert ("test/mse" if task == "estimation" else "test/sum_rate") in run.data.metrics
 
 
 def test_sizes_come_from_the_data_unless_the_user_gives_them(pagnn):

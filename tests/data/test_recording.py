@@ -165,7 +165,11 @@ def test_the_command_trains_on_a_recording_and_reports_no_true_metric(pagnn, con
     name = "estimated_mse" if config.startswith("estimation") else "recorded_sum_rate"
     (run,) = runs()[1]
     scores = {key.removesuffix("_stderr") for key in run.data.metrics} - {"train/loss", "epoch"}
-    assert scores == {f"val/{name}", f"test/{name}"}
+    assert scores - {"test/transmit_power"} == {
+        f"val/{name}",
+        f"test/{name}",
+        f"test/baseline_{name}",
+    }
     assert f"test/{name}  " in pagnn("test", "--ckpt_path=run/best.ckpt", QUICK[0]).out
 
 

@@ -1,7 +1,5 @@
 """A later release may add a setting with a default, and what users stored keeps its meaning."""
 
-import re
-import shutil
 from pathlib import Path
 
 import pytest
@@ -12,7 +10,7 @@ from pagnn_lightning.cli.lightning_cli import parse_run
 from pagnn_lightning.policies import PAGNNPrecoder
 from pagnn_lightning.studies.jobs import job_for
 from pagnn_lightning.tracking.fingerprints import fingerprint_of
-from tests.helpers import REPOSITORY, TINY, runs
+from tests.helpers import TINY, runs
 
 RUN = ["--config=precoding/pagnn", *TINY]
 
@@ -66,19 +64,12 @@ def test_a_retuned_config_leaves_the_meaning_of_older_weights(pagnn, given_as):
     assert tested == trained
 
 
-def test_a_job_that_is_requeued_after_a_retuning_goes_on(pagnn, monkeypatch, tmp_path):
-    command = ["fit", "--config=estimation/pagnn-spatial", *TINY, "--run.dir=job"]
-    earlier = shutil.copytree(REPOSITORY / "configs", tmp_path / "configs")
-    path = earlier / "estimation/pagnn-spatial.yaml"
-    lines = path.read_text().replace("learning_rate: 0.007", "learning_rate: 0.01").splitlines(True)
-    path.write_text("".join(x for x in lines if not re.search("gain|norm|directions", x)))
+def test_a_job_that_is_requeued_after_a_change_of_defaults_keeps_its_own(pagnn, monkeypatch):
+    command = ["fit", "--config=estimation/pagnn", *TINY, "--run.dir=job"]
     with monkeypatch.context() as patch:
-        patch.setattr("pagnn_lightning.config_files.SHIPPED", earlier)
+        patch.setattr("pagnn_lightning.tasks.defaults.WARMUP_FRACTION", 0.5)
         pagnn(*command)
     pagnn(*command)
     (run,) = runs()[1]
-    assert (run.data.params["learning_rate"], run.data.params["policy.batch_norm"]) == (
-        "0.01",
-        "True",
-    )
-    pagnn(*command, "--then_test", check=False).assert_refused("holds a run with another")
+    assert run.data.params["warmup_fraction"] == "0.5"
+    pagnn(*command, "--model.policy.gain=1", check=False).assert_refused("another", "gain")

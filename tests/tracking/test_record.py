@@ -82,7 +82,8 @@ def test_a_command_with_nothing_to_train_relabels_nothing(pagnn, flags):
 )
 def test_a_run_that_stopped_early_stays_so_until_its_settings_change(pagnn, limits):
     def command(patience):
-        never_better = {"monitor": "val/sum_rate", "min_delta": 99, "patience": patience}
+        never_better = {"monitor": "val/sum_rate", "mode": "max", "min_delta": 99}
+        never_better["patience"] = patience
         stopper = json.dumps({"class_path": "EarlyStopping", "init_args": never_better})
         return [
             *FIT,
