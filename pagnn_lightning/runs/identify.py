@@ -49,7 +49,9 @@ def identify(config: dict[str, Any], task: Task, data: ChannelData) -> Identity:
         "model.policy.revision": _revision([*task.policy.modules(), *classes]),
         "trainer.code": _own_hashes(own_trainer_parts(config), with_inputs=False),
     }
-    training = {"optimizer.code": _own_hashes([config.get(key) for key in OPTIMIZATION])}
+    training: Section = {"optimizer.code": _own_hashes([config.get(key) for key in OPTIMIZATION])}
+    if revision := _revision(task.policy.modules(), "training_revision"):
+        training["training.revision"] = revision
     return Identity(
         identity.problem | problem, identity.model | model, identity.training | training
     )
@@ -124,12 +126,12 @@ def _stamp(path: Path) -> list[int]:
     return [status.st_size, int(status.st_mtime)]
 
 
-def _revision(parts: Iterable[Any]) -> int:
+def _revision(parts: Iterable[Any], name: str = "revision") -> int:
     """The sum over the shipped classes of these objects, which rises whenever any of them does."""
     kinds = {part if isinstance(part, type) else type(part) for part in parts}
     bases = {base for kind in kinds for base in kind.__mro__}
     shipped = (base for base in bases if base.__module__.startswith("pagnn_lightning."))
-    return sum(vars(base).get("revision", 0) for base in shipped)
+    return sum(vars(base).get(name, 0) for base in shipped)
 
 
 def own_trainer_parts(config: dict[str, Any]) -> list[Any]:

@@ -154,7 +154,7 @@ def job_for(
     identity, weights_hash = identify(config, task, data), file_hash(weights) if weights else None
     tested, tested_as_released = training or (None, "")
     released = ""
-    if is_as_released(identity) and (tested_as_released or not tested):
+    if is_as_released(identity, trains) and (tested_as_released or not tested):
         released = released_fingerprint(config, data, weights_hash, trains, tested_as_released)
     if released and is_trial:
         released = digest(

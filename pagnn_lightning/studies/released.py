@@ -35,9 +35,11 @@ _IF_GIVEN = ("max_epochs", "min_epochs", "overfit_batches", "check_val_every_n_e
 _SETTLED = ("srs_repetitions", "speed_kmh", "downlink_snr_db", "downlink_subframe")
 
 
-def is_as_released(identity: Identity) -> bool:
+def is_as_released(identity: Identity, trains: bool) -> bool:
     """Whether nothing has changed that the release's fingerprint could not see."""
     settings = identity.problem | identity.model
+    if trains:
+        settings |= identity.training
     is_revised = any(value for key, value in settings.items() if key.endswith(".revision"))
     files = identity.model["model.policy.files"]
     return not is_revised and all(file[:8] in RELEASED_WEIGHTS for file in files)
