@@ -14,7 +14,9 @@ methods:
   - user-lmmse
   - {name: vanilla-gnn-angular, config: wideband-vanilla-gnn-angular}
   - {name: cnn-attention-angular, config: wideband-cnn-attention-angular}
-  - {name: pagnn-spatial, config: wideband-pagnn-spatial}
+  - name: pagnn-spatial-no-window
+    config: wideband-pagnn-spatial
+    settings: {model.policy.lag_window: null}
   - {name: pagnn, config: wideband-pagnn}
   - {name: pagnn-complex, config: wideband-pagnn-complex}
   - {name: pagnn-complex-shipped, config: wideband-pagnn-complex, weights: pagnn-complex}

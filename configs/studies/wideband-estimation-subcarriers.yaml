@@ -15,10 +15,13 @@ methods:
   - user-lmmse
   - {name: vanilla-gnn-angular, config: wideband-vanilla-gnn-angular, train_at: 96}
   - {name: cnn-attention-angular, config: wideband-cnn-attention-angular, train_at: 96}
-  - {name: pagnn-spatial, config: wideband-pagnn-spatial, train_at: 96}
-  - {name: pagnn, config: wideband-pagnn, train_at: 96}
-  - name: pagnn-window
-    config: wideband-pagnn
-    settings: {model.policy.lag_window: 24}
+  - name: pagnn-spatial-no-window
+    config: wideband-pagnn-spatial
+    settings: {model.policy.lag_window: null}
     train_at: 96
+  - name: pagnn-no-window
+    config: wideband-pagnn
+    settings: {model.policy.lag_window: null}
+    train_at: 96
+  - {name: pagnn, config: wideband-pagnn, train_at: 96}
   - {name: adaptive-shipped, config: wideband-adaptive, weights: adaptive}

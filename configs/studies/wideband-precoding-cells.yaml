@@ -11,6 +11,9 @@ methods:
   - {name: wiener, config: wideband-wiener}
   - autoregressive
   - {name: gnn-2d, config: wideband-gnn-2d, train_at: UMa}
-  - {name: pagnn, config: wideband-pagnn, train_at: UMa}
+  - name: pagnn-no-window
+    config: wideband-pagnn
+    settings: {model.policy.lag_window: null}
+    train_at: UMa
   - {name: adaptive-shipped, config: wideband-adaptive, weights: adaptive}
   - robust-perfect

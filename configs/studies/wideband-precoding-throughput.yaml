@@ -11,7 +11,7 @@ methods:
   - {name: wiener, config: wideband-wiener}
   - autoregressive
   - {name: gnn-2d, config: wideband-gnn-2d}
-  - {name: pagnn, config: wideband-pagnn}
+  - {name: pagnn-no-window, config: wideband-pagnn, settings: {model.policy.lag_window: null}}
   - {name: pagnn-complex, config: wideband-pagnn-complex}
   - {name: adaptive-shipped, config: wideband-adaptive, weights: adaptive}
   - robust-perfect
