@@ -2,8 +2,6 @@ title: Estimation with and without the true channel, N = 128 and 10 dB
 task: estimation
 sweep:
   data.train_samples: [60, 600, 6000, 60000]
-settings:
-  trainer.val_check_interval: 250  # A small set is overfitted early.
 methods:
   - lmmse
   - {name: pagnn, config: pagnn, settings: {model.policy.skip: true}}

@@ -8,23 +8,39 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from pagnn_lightning.checkpoints import _data_entries, _model_entries
 from pagnn_lightning.configurable import dataclass_of, parameters_of
 
 Arguments = dict[str, Any]
-
-
-def _merged(first: dict[str, Arguments], second: dict[str, Arguments]) -> dict[str, Arguments]:
-    return {name: first.get(name, {}) | second.get(name, {}) for name in first | second}
-
-
 FIRST_VERSION = "0.1.0"  # That of every result which does not say.
 
 # Each argument that is newer than release 0.1.0, with the value that gives the behaviour before it.
 # A fingerprint leaves it out while it has that value, so finished runs are still found.
-ADDED_ARGUMENTS = _merged(_data_entries.ADDED_ARGUMENTS, _model_entries.ADDED_ARGUMENTS)
+ADDED_ARGUMENTS: dict[str, Arguments] = {
+    "Task": {"weight_decay": 0.0},
+    "PrecodingData": {"qam_order": None},
+    "ChannelFile": {"legacy": True, "split": "auto", "gap": None, "test_path": None},
+}
 # Each older argument whose default has changed since, with its default in release 0.1.0.
-CHANGED_DEFAULTS = _merged(_data_entries.CHANGED_DEFAULTS, _model_entries.CHANGED_DEFAULTS)
+CHANGED_DEFAULTS: dict[str, Arguments] = {
+    "Task": {"learning_rate": 0.01, "warmup_fraction": 0.05},
+    "EstimationTask": {"log_loss": False},
+    "PrecodingTask": {"equal_power_fraction": 0.1},
+    "ChannelData": {"batch_size": 32, "speed_kmh": 30.0},
+    "ChannelFile": {"test_fraction": 0.2},
+    "PAGNNEstimator": {"directions": 128, "gain": 1 / 64, "batch_norm": True},
+    "WidebandPAGNNEstimator": {"lag_window": None, "skip": False},
+    "PAGNNPrecoder": {"directions": 128, "user_antennas": 1},
+    "WidebandPAGNNPrecoder": {"lag_window": None},
+    "AttentionCNNEstimator": {"batch_norm": True},
+    "WidebandCNNEstimator": {"domain": "spatial", "skip": False},
+    "OutdatedRZFPrecoder": {"loading": 1.0},
+    "DualCNNEstimator": {"batch_norm": True},
+    "VanillaGNNEstimator": {"batch_norm": True},
+    "WidebandVanillaGNNEstimator": {"domain": "spatial", "skip": False},
+    "WidebandComplexPAGNNEstimator": {"width": 8, "layers": 6},
+    "ComplexPAGNNPrecoder": {"gate_width": 16, "sees_weights": False, "user_antennas": 1},
+    "WidebandComplexPAGNNPrecoder": {"width": 12, "layers": 2, "user_layers": 6},
+}
 
 # Release 0.1.0 put these into the configs and the commands of a study's runs.
 _STUDY_TAGS = ("mlflow.parentRunId", "mlflow.runName")

@@ -28,6 +28,7 @@ from pagnn_lightning.tracking.logger import JournalLogger
 from pagnn_lightning.tracking.measurements import (
     CONVERGENCE,
     COST,
+    GROUP,
     TEST_SCORES,
     USER_SCORES,
     Stopwatch,
@@ -127,6 +128,8 @@ class Work:
         if is_tested:
             tags |= _cost_tags(cli)
             samples = {key: values.numpy() for key, values in cli.model.test_scores.items()}
+            if cli.model.test_groups is not None:
+                samples[GROUP] = cli.model.test_groups.numpy()
             tables |= {TEST_SCORES: as_csv(samples)} if samples else {}
             tables |= (
                 {USER_SCORES: users_as_csv(cli.model.user_scores)} if cli.model.user_scores else {}

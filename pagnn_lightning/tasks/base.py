@@ -48,6 +48,7 @@ class Task(TrainedModule):
         monitor: The metric that chooses the best checkpoint and ranks runs; by default, the first
             one. Once the task has met a recording, it is ``recorded_monitor``.
         test_scores: After a test, each sample's scores ``[sample]`` by their metrics' keys.
+        test_groups: After a test, the labels ``[sample]`` of samples that are alike, if any are.
         user_scores: After a test, any that :meth:`scores_of_users` gives, ``[sample, user]``.
         baseline: After a test, the score of the method that does nothing, if the task has one.
         baseline_method: That method, in words.
@@ -86,6 +87,7 @@ class Task(TrainedModule):
         self.metrics = torch.nn.ModuleDict()
         self._declare({}, self.monitor or f"val/{next(iter(self.quantities))}")
         self.test_scores: dict[str, Tensor] = {}
+        self.test_groups: Tensor | None = None
         self.user_scores: dict[str, Tensor] = {}
         self._scored: set[str] = set()
         self.baseline: Baseline | None = None
@@ -223,10 +225,9 @@ class Task(TrainedModule):
 
     def _stderrs_of_alike_samples(self) -> Scores:
         """Where test samples are not independent, such as a track's windows, by metric's key."""
-        samples = max(map(len, self.test_scores.values()), default=0)
-        if (labels := self._alike_labels(samples)) is None:
+        if (labels := self.test_groups) is None:
             return {}
-        whole = {key: each for key, each in self.test_scores.items() if len(each) == samples}
+        whole = {key: each for key, each in self.test_scores.items() if len(each) == len(labels)}
         return {key: stderr_of_alike(each, labels) for key, each in whole.items()}
 
     def _alike_labels(self, samples: int) -> Tensor | None:
@@ -248,6 +249,7 @@ class Task(TrainedModule):
             values = torch.cat([batch[name] for batch in batches if name in batch], 1)
             metric: Any = self._metric(name)
             self.test_scores[f"test/{name}"] = metric.each_sample(values)
+        self.test_groups = self._alike_labels(max(map(len, self.test_scores.values()), default=0))
         self._compare(_joined([baseline for _, _, baseline in tested]))
 
     def on_test_end(self) -> None:

@@ -5,9 +5,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from scipy import stats
 
+from pagnn_lightning.studies.details import independent_scores
 from pagnn_lightning.studies.differences import difference, sampling_stderr
+from pagnn_lightning.tasks.metrics import stderr_of_alike
 from pagnn_lightning.tracking.measurements import TEST_SCORES, read_columns
 from tests.helpers import runs
 from tests.studies.tools import csv_rows, nested, write_study
@@ -79,3 +82,27 @@ def test_a_study_pairs_its_methods_and_its_csv_keeps_that(pagnn, commands):
     assert written == {kind: Path(f"results/mine.{kind}").read_text("utf-8") for kind in written}
     shutil.rmtree("mlruns/artifacts")
     assert "† is unpaired" in pagnn("study", study).out
+
+
+def test_repeating_a_sample_does_not_narrow_a_difference():
+    scores = np.random.default_rng(0).normal(size=12)
+    columns = {"test/mse": scores.repeat(5), "group": np.arange(12).repeat(5)}
+    np.testing.assert_allclose(independent_scores(columns, "test/mse"), scores)
+
+
+def test_a_paired_error_counts_the_windows_of_a_track_as_one(pagnn, commands):
+    """Each track stands still, so its windows differ only by their noise."""
+    tracks = np.random.default_rng(0).normal(size=(60, 1, 4, 1, 2)) @ [1, 1j]
+    np.save("tracks.npy", (tracks * np.linspace(0.2, 2, 60)[:, None, None, None]).repeat(30, 3))
+    source = {"source": "ChannelFile", "source.path": "tracks.npy", "test_samples": 1000}
+    source |= {"source.axes": "sample,user,antenna,time", "uplink_snr_db": -5}
+    settings = {f"data.{key}": value for key, value in source.items()}
+    study = {"task": "estimation", "methods": ["ls", "lmmse"], "sweep": None, "relative_to": "ls"}
+    pagnn("study", write_study(settings=settings, **study))
+    ls, lmmse = (read_columns(runs()[0], run.info.run_id, "test-scores.csv") for run in nested()[1])
+    gaps, groups = (
+        torch.from_numpy(each) for each in (lmmse["test/mse"] - ls["test/mse"], ls["group"])
+    )
+    assert len(groups.unique()) < len(groups) / 10
+    stated = float(csv_rows()[1]["sampling_stderr"])
+    assert stated == pytest.approx(float(stderr_of_alike(gaps, groups)), rel=1e-4)
