@@ -217,3 +217,10 @@ def test_the_example_study(pagnn):
     example = REPOSITORY / typed
     assert blocks("docs/studies.md", "yaml")[0] == example.read_text()
     assert "12 runs" in pagnn("study", example, "--dry_run").out
+
+
+def test_the_study_from_python(project, commands, capsys):
+    (example,) = blocks("docs/studies.md", "python")
+    exec(example, {})
+    assert "wmmse-outdated" in capsys.readouterr().out
+    assert Path("users.pdf").read_bytes().startswith(b"%PDF")

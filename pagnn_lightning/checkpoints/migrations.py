@@ -4,11 +4,15 @@ A stored config lacks the arguments that were added after it, and some leave out
 at their defaults. Both tables are keyed by a class's name, and hold for its subclasses too.
 """
 
+import ast
+import inspect
 import sys
+import textwrap
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
-from pagnn_lightning.configurable import dataclass_of, parameters_of
+from pagnn_lightning.configurable import dataclass_of, defaults_of, parameters_of
 
 Arguments = dict[str, Any]
 FIRST_VERSION = "0.1.0"  # That of every result which does not say.
@@ -85,6 +89,19 @@ def upgraded_config(config: dict[str, Any]) -> dict[str, Any]:
     return map_arguments(config, lambda kind, given: earlier_defaults(kind) | given)
 
 
+def completed_config(config: dict[str, Any]) -> dict[str, Any]:
+    """A config to be stored, with today's value of each argument that an upgrade would fill in.
+
+    A user's subclass may leave those to its base, through ``**kwargs``.
+    """
+
+    def completed(kind: type, given: Arguments) -> Arguments:
+        defaults = defaults_of(kind)
+        return {name: defaults[name] for name in earlier_defaults(kind) if name in defaults} | given
+
+    return map_arguments(config, completed)
+
+
 def upgraded_file(config: dict[str, Any]) -> dict[str, Any]:
     """A config file. One that a run wrote is upgraded, and a user's own takes today's defaults."""
     run = config.get("run")
@@ -154,7 +171,26 @@ def _entries(table: dict[str, Arguments], kind: type) -> Arguments:
     for base in reversed(kind.__mro__):
         if base.__module__.startswith("pagnn_lightning."):
             entries |= table.get(base.__name__, {})
-    return {name: value for name, value in entries.items() if name in parameters_of(kind)}
+    if not entries:
+        return {}
+    taken = parameters_of(kind).keys() - _fixed_by_a_subclass(kind)
+    return {name: value for name, value in entries.items() if name in taken}
+
+
+def _fixed_by_a_subclass(kind: type) -> set[str]:
+    """What a user's constructor gives its base by itself, so that ``**kwargs`` can't hold it."""
+    names: set[str] = set()
+    for base in kind.__mro__:
+        if base.__module__.startswith("pagnn_lightning."):
+            return names
+        if "__init__" in vars(base):
+            with suppress(OSError, TypeError):  # It may have no source.
+                source = ast.parse(textwrap.dedent(inspect.getsource(vars(base)["__init__"])))
+                given = {node.arg for node in ast.walk(source) if isinstance(node, ast.keyword)}
+                names |= {name for name in given if name} - set(
+                    parameters_of(base, inherited=False)
+                )
+    return names
 
 
 def _imported_class(path: Any) -> type | None:

@@ -5,6 +5,7 @@ from importlib.metadata import version
 from typing import Any
 
 from pagnn_lightning import __version__
+from pagnn_lightning.checkpoints.migrations import completed_config
 from pagnn_lightning.configurable import Configurable, as_config, defaults_of, flatten
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.data.setting import Split
@@ -143,7 +144,7 @@ def training_record(task: Any, data: ChannelData | None) -> dict[str, Any]:
         if name in arguments and arguments[name] is None:  # No training has settled it yet.
             arguments[name] = value
     # A subclass of the task may build its policy itself.
-    arguments["policy"] = as_config(task.policy)
+    arguments["policy"] = completed_config(as_config(task.policy))
     record = {"format_version": FORMAT_VERSION, "task": kind, "versions": versions()}
     record |= {SETTINGS: task.settings(), IS_FINE_TUNED: task.is_fine_tuning}
     if not (problem := getattr(task.policy, "problem", PAPERS_PROBLEM)).is_the_papers:
@@ -184,7 +185,7 @@ def warn_if_changed(stored: dict[str, Any], policy: Configurable) -> None:
 
 def _whole_config(part: Configurable) -> dict[str, Any]:
     """As it is now, with the defaults of the arguments that it passes on to its base."""
-    config = as_config(part)
+    config = completed_config(as_config(part))
     arguments = defaults_of(type(part)) | config.get("init_args", {})
     for name in arguments.keys() & {"learning_rate", "batch_size"}:  # Lightning's finders set them.
         arguments[name] = as_config(getattr(part, name, arguments[name]))

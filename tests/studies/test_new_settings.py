@@ -5,12 +5,17 @@ from pathlib import Path
 import pytest
 import torch
 
-from pagnn_lightning.checkpoints.migrations import ADDED_ARGUMENTS
+from pagnn_lightning.checkpoints.migrations import ADDED_ARGUMENTS, upgraded_config
 from pagnn_lightning.cli.lightning_cli import parse_run
-from pagnn_lightning.policies import PAGNNPrecoder
+from pagnn_lightning.configurable import class_path, instantiate
+from pagnn_lightning.data import EstimationData
+from pagnn_lightning.inference.models.saved import read_saved
+from pagnn_lightning.inference.models.trust import build_policy
+from pagnn_lightning.policies import PAGNNEstimator, PAGNNPrecoder
 from pagnn_lightning.studies.jobs import job_for
+from pagnn_lightning.tasks import EstimationTask
 from pagnn_lightning.tracking.fingerprints import fingerprint_of
-from tests.helpers import TINY, runs
+from tests.helpers import TINY, quiet_trainer, runs
 
 RUN = ["--config=precoding/pagnn", *TINY]
 
@@ -73,3 +78,22 @@ def test_a_job_that_is_requeued_after_a_change_of_defaults_keeps_its_own(pagnn, 
     (run,) = runs()[1]
     assert run.data.params["warmup_fraction"] == "0.5"
     pagnn(*command, "--model.policy.gain=1", check=False).assert_refused("another", "gain")
+
+
+class PassingOn(PAGNNEstimator):
+    def __init__(self, **kwargs):
+        super().__init__(layers=2, batch_norm=False, **kwargs)
+
+
+def test_a_subclass_that_passes_arguments_on_is_rebuilt_as_it_was_trained(project):
+    data = EstimationData(antennas=4, batch_size=4, val_samples=4)
+    task, trainer = EstimationTask(PassingOn(subframes=1)), quiet_trainer(max_steps=2)
+    trainer.fit(task, data)
+    trainer.save_checkpoint("new.ckpt")
+    seen = next(iter(data.val_dataloader())).observation
+    rebuilt = build_policy(read_saved("new.ckpt"), trust=True)
+    torch.testing.assert_close(rebuilt.decide(seen), task.policy.decide(seen))
+
+    as_released = {"class_path": class_path(PassingOn), "init_args": {"subframes": 1}}
+    upgraded = instantiate(upgraded_config(as_released))
+    assert upgraded.gnn[0].over_antennas.gain == 1 / 64 != rebuilt.gnn[0].over_antennas.gain
