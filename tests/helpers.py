@@ -47,7 +47,7 @@ def first_of_each_policy(configs):
 
 
 def unpack_release(archive):
-    """Put the `networks` or the `project` that release 1569fd6 wrote into the current folder."""
+    """Put one of the archives that release 1569fd6 wrote into the current folder."""
     with tarfile.open(REPOSITORY / f"tests/stored/1569fd6/{archive}.tar.xz") as file:
         file.extractall(filter="data")
 

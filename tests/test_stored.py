@@ -89,3 +89,14 @@ def test_mlflow_still_loads_a_stored_registered_model(tmp_path, monkeypatch):
     (model,) = Path("mlruns/artifacts").glob("*/artifacts/models/*")
     subprocess.run([sys.executable, "-c", SERVE, model], check=True)
     np.testing.assert_allclose(np.load("served.npy"), np.load("request.npz")["precoder"], atol=1e-4)
+
+
+@pytest.mark.parametrize("network", ["cnn-attention", "transformer"])
+def test_a_muon_run_that_release_1569fd6_stopped_ends_where_it_ends(pagnn, network):
+    """That release left kernels and the attention's projections to Adam."""
+    unpack_release("muon")
+    pagnn("fit", f"--ckpt_path=muon/{network}-stopped.ckpt", "--run.dir=run")
+    ours, theirs = read_saved("run/last.ckpt"), read_saved(f"muon/{network}.safetensors")
+    for name, weights in theirs.weights.items():
+        if "in_proj_bias" not in name:  # The keys' part has no gradient but rounding errors.
+            torch.testing.assert_close(ours.weights[name], weights, rtol=0, atol=1e-3)

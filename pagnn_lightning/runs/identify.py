@@ -14,6 +14,7 @@ from pagnn_lightning.runs.identity import Identity, Section, digest
 from pagnn_lightning.runs.own_code import helper_modules, own_modules
 from pagnn_lightning.tasks import PrecodingTask, Task
 from pagnn_lightning.tasks.description import OPTIMIZATION, run_params
+from pagnn_lightning.tasks.muon import muon_revision
 
 # The hooks by which a user's task can change what its policy is given in a test.
 _INPUT_HOOKS = (
@@ -50,7 +51,10 @@ def identify(config: dict[str, Any], task: Task, data: ChannelData) -> Identity:
         "trainer.code": _own_hashes(own_trainer_parts(config), with_inputs=False),
     }
     training: Section = {"optimizer.code": _own_hashes([config.get(key) for key in OPTIMIZATION])}
-    if revision := _revision(task.policy.modules(), "training_revision"):
+    revision = _revision(task.policy.modules(), "training_revision")
+    if task.optimizer_name == "muon":
+        revision += muon_revision(task.policy)
+    if revision:
         training["training.revision"] = revision
     return Identity(
         identity.problem | problem, identity.model | model, identity.training | training

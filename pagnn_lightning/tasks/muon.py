@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,13 +17,41 @@ NEWTON_SCHULZ = (3.4445, -4.775, 2.0315)  # Five rounds of it take all singular 
 
 def muon(network: nn.Module, rate: float, betas: tuple[float, float]) -> torch.optim.Optimizer:
     """For a network's wide layers, or for all its weights if they are only small matrices."""
-    matrices = [w for w in _linear_maps(network) if min(w.flatten(1).shape) >= MIN_SIDE]
+    matrices, others = _divided(network, _linear_maps(network))
     if not matrices and all(map(_is_matrix, network.parameters())):
         return SmallMatrixMuon(network.parameters(), rate)
     if not matrices:
         rank_zero_warn(f"No layer is {MIN_SIDE} wide, as Muon needs, so Adam updates all weights.")
+    optimizer = MuonWithAdam(matrices, others, rate, betas)
+    optimizer.register_load_state_dict_pre_hook(partial(_divide_as_stored, network))
+    return optimizer
+
+
+def muon_revision(network: nn.Module) -> int:
+    """1 if Muon takes more of its weights than the linear layers, which release 0.1.0 gave it."""
+    now, released = (_divided(network, maps(network))[0] for maps in (_linear_maps, _linear_layers))
+    return int(len(now) != len(released))
+
+
+def _divided(network: nn.Module, maps: Iterable[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
+    """The maps that are wide enough for Muon, and all other weights."""
+    matrices = [weight for weight in maps if min(weight.flatten(1).shape) >= MIN_SIDE]
     others = [w for w in network.parameters() if all(w is not matrix for matrix in matrices)]
-    return MuonWithAdam(matrices, others, rate, betas)
+    return matrices, list(others)
+
+
+def _divide_as_stored(
+    network: nn.Module, optimizer: torch.optim.Optimizer, state: dict[str, Any]
+) -> None:
+    """A training of release 0.1.0 goes on with Adam for its kernels, whose state it holds."""
+    if len(state["param_groups"][0]["params"]) != len(optimizer.param_groups[0]["params"]):
+        parts = _divided(network, _linear_layers(network))
+        for group, weights in zip(optimizer.param_groups, parts, strict=True):
+            group["params"] = weights
+
+
+def _linear_layers(network: nn.Module) -> Iterator[Tensor]:
+    return (part.weight for part in network.modules() if isinstance(part, nn.Linear))
 
 
 def _is_matrix(weight: Tensor) -> bool:

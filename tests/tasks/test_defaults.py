@@ -136,7 +136,7 @@ def test_a_second_training_and_a_loaded_checkpoint_are_fine_tuned_from_the_first
     assert settled(given, data)["learning_rate"] == 0.5
 
 
-@pytest.mark.filterwarnings("ignore:Checkpoint directory")
+@pytest.mark.filterwarnings("ignore:Checkpoint directory", "ignore:Be aware that when using")
 @pytest.mark.parametrize("is_fine_tuning", [False, True])
 def test_a_resumed_training_keeps_the_settings_that_it_began_with(tmp_path, is_fine_tuning):
     task = PrecodingTask(ComplexPAGNNPrecoder(width=4, user_layers=1))

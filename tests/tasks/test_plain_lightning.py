@@ -81,6 +81,7 @@ def test_it_gives_the_weights_and_the_record_that_the_cli_gives(pagnn, name):
     assert plain.items() <= cli.items()
 
 
+@pytest.mark.filterwarnings("ignore:pagnn was trained on")
 def test_lightnings_mlflow_logger_gets_parameters_and_metrics(project, monkeypatch):
     monkeypatch.setenv("MLFLOW_TRACKING_URI", "")  # The logger sets it, and this undoes that.
     logger = MLFlowLogger(tracking_uri=Store.locate().address, artifact_location="artifacts")
@@ -254,6 +255,7 @@ def test_a_loader_never_repeats_samples_for_an_earlier_trainers_sake(tmp_path):
         quiet_trainer(max_steps=6).fit(task, data.train_dataloader(), ckpt_path=tmp_path / "a.ckpt")
 
 
+@pytest.mark.filterwarnings("ignore:pagnn was trained on")
 def test_a_checkpoint_keeps_its_record_and_names_a_setting_that_differs(tmp_path):
     path = saved(PAGNNEstimator(gain=0.5), tmp_path / "a.ckpt")
     trainer, other = quiet_trainer(), EstimationData(**SIZES | {"antennas": 8})
