@@ -97,9 +97,21 @@ def _gather(lags: Tensor, entry: Tensor) -> Tensor:
 
 
 def _inverse(covariance: Tensor) -> Tensor:
+    """C⁻¹ = L⁻ᴴL⁻¹, for the Cholesky factor L.
+
+    A GPU would wait for the error check of ``cholesky_inverse``. And ``inv_ex`` may go to MAGMA's
+    batched LU there, which can end the process with an illegal memory access.
+    """
+    factor = torch.linalg.cholesky_ex(covariance).L
     if covariance.is_cpu:
-        return torch.cholesky_inverse(torch.linalg.cholesky_ex(covariance).L)
-    return torch.linalg.inv_ex(covariance).inverse  # More work, but it waits for no error check.
+        return torch.cholesky_inverse(factor)
+    return _inverse_by_substitution(factor)
+
+
+def _inverse_by_substitution(factor: Tensor) -> Tensor:
+    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+    whitening = torch.linalg.solve_triangular(factor, identity, upper=False)
+    return whitening.mH @ whitening
 
 
 def _with_noise(covariance: Tensor) -> Tensor:
