@@ -33,7 +33,11 @@ def plane_wave(positions: Tensor, azimuth: Tensor, elevation: Tensor) -> Tensor:
     """
     level = elevation.cos()
     direction = torch.stack([level * azimuth.cos(), level * azimuth.sin(), elevation.sin()], -1)
-    return phasor(direction @ upload(2 * math.pi * positions.T, direction))
+    radians = upload(2 * math.pi * positions.T, direction)  # [3, position]
+    if direction.is_cpu:
+        return phasor(direction @ radians)
+    # A GPU may round a matrix product's factors to TF32, which would move the antennas.
+    return phasor((direction[..., None] * radians).sum(-2))
 
 
 class AntennaArray(ABC):

@@ -1,8 +1,9 @@
-"""The inverse that the space-time model takes on a GPU, checked without one."""
+"""The code that only a GPU takes, checked without one."""
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from pagnn_lightning.radio.arrays import UniformArray
 from pagnn_lightning.solvers.space_time import _inverse, _inverse_by_substitution
 
 
@@ -37,3 +38,15 @@ def test_off_the_cpu_it_takes_no_lu_factorisation():
         _inverse(covariance)
     solvers = {name for name in seen.names if name.startswith(("linalg", "_linalg"))}
     assert solvers == {"linalg_cholesky_ex", "linalg_solve_triangular"}
+
+
+def test_off_the_cpu_steering_vectors_are_the_same_but_take_no_matrix_product(monkeypatch):
+    """TF32 would put the phases at the far end of this array off by a tenth of a radian."""
+    torch.manual_seed(0)
+    array, (azimuth, elevation) = UniformArray(128, rows=2), torch.randn(2, 5, 7)
+    expected = array.steering(azimuth.double(), elevation.double())
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False, raising=False)
+    with Operations() as seen:
+        actual = array.steering(azimuth, elevation)
+    assert not seen.names & {"mm", "bmm", "addmm", "mv"}
+    assert (actual - expected).abs().max() < 1e-3
