@@ -12,6 +12,7 @@ model:
         gain: 0.015625
         batch_norm: true
     learning_rate: 0.01
+    optimizer: muon  # The paper names none.
 data:
   class_path: pagnn_lightning.data.EstimationData
   init_args:

@@ -9,6 +9,7 @@ model:
         layers: 5
         directions: 128
     learning_rate: 0.01
+    optimizer: muon  # The paper names none.
 data:
   class_path: pagnn_lightning.data.PrecodingData
   init_args:

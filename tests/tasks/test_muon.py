@@ -1,11 +1,14 @@
 """Which weights Muon takes, and that it steps as PyTorch's does."""
 
 import copy
+from pathlib import Path
 
 import pytest
 import torch
 
 from pagnn_lightning.policies import AttentionCNNEstimator, DualCNNEstimator, TransformerEstimator
+from pagnn_lightning.studies.budgets import config_arguments
+from pagnn_lightning.studies.definition import Method
 from pagnn_lightning.tasks.muon import Muon, muon
 
 BETAS = (0.9, 0.99)
@@ -65,3 +68,16 @@ def test_muon_takes_nearly_all_of_a_baselines_weights(network):
     groups = muon(network(), 0.01, BETAS).param_groups
     by_muon, by_adam = (sum(weight.numel() for weight in group["params"]) for group in groups)
     assert by_muon > 0.95 * (by_muon + by_adam)
+
+
+@pytest.mark.parametrize(
+    ("task", "configs"),
+    [
+        ("estimation", ["pagnn", "cnn-attention", "dual-cnn", "transformer", "vanilla-gnn"]),
+        ("precoding", ["pagnn", "gnn-2d", "gnn-1d2d", "transformer"]),
+    ],
+)
+def test_the_papers_budget_gives_muon_to_pagnn_and_to_all_its_rivals(task, configs):
+    for config in configs:
+        arguments = config_arguments(Method(config, config), task, "paper", Path())
+        assert "--model.optimizer=muon" in arguments, config
