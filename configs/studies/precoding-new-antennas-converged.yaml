@@ -11,7 +11,7 @@ settings:
 relative_to: pagnn
 methods:
   - {config: pagnn, settings: {model.optimizer: muon}, paper: [14.7, 24.8]}
-  - {name: Adam, config: pagnn, train_at: 16}
+  - {name: plain Adam, config: pagnn, train_at: 16}
   - name: weight decay 0.1
     config: pagnn
     train_at: 16

@@ -355,6 +355,7 @@ def test_a_shipped_study_names_shipped_configs_and_has_four_points(name):
     study = parse_study(read_config(str(shipped_studies()[name])), name)
     assert {f"{study.task}/{m.config}" for m in study.methods} <= shipped_configs().keys()
     of_few_kinds = "ablations", "cells", "user-antennas", "user-embedding"
+    of_few_kinds += ("converged",)  # Each of its points takes long trainings on a GPU.
     assert not study.sweep or len(study.values) >= 4 or name.endswith(of_few_kinds)
 
 
