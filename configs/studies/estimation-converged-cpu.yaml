@@ -7,6 +7,8 @@ settings:
 methods:
   - config: pagnn-spatial
     settings: {data.batch_size: 256, trainer.max_steps: 2250, model.learning_rate: 0.01}
+  - config: cnn-attention
+    settings: {data.batch_size: 256, trainer.max_steps: 2250, model.learning_rate: 0.01}
   - name: cnn-attention, batch 16
     config: cnn-attention
     settings: &small_batches
