@@ -1,6 +1,7 @@
 """A study on a server with accounts, where a colleague may edit but not delete."""
 
 import secrets
+from pathlib import Path
 
 import pytest
 from mlflow.exceptions import MlflowException
@@ -11,6 +12,13 @@ from tests.helpers import runs
 from tests.studies.tools import curves_in_csv, curves_in_mlflow, nested, write_study
 
 pytestmark = pytest.mark.slow
+# Without the cache, the server would hash the password again for each request.
+ACCOUNTS = """[mlflow]
+default_permission = READ
+database_uri = sqlite:///accounts.db
+admin_username = admin
+auth_cache_ttl_seconds = 600
+"""
 
 
 def test_a_colleague_who_may_not_delete_repeats_and_edits_a_study(
@@ -18,6 +26,8 @@ def test_a_colleague_who_may_not_delete_repeats_and_edits_a_study(
 ):
     password = secrets.token_hex()
     keys = {"MLFLOW_AUTH_ADMIN_PASSWORD": password, "MLFLOW_FLASK_SERVER_SECRET_KEY": password}
+    Path("accounts.ini").write_text(ACCOUNTS)
+    keys["MLFLOW_AUTH_CONFIG_PATH"] = str(Path("accounts.ini").resolve())
     address = serve_mlflow(start, "--app-name=basic-auth", **keys)
 
     def log_in(name):

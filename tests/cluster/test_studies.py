@@ -12,7 +12,7 @@ from tests.studies.tools import TINY, csv_rows, nested, write_study
 
 pytestmark = pytest.mark.slow
 
-STEPS = 1200
+STEPS = 2000  # Enough that neither run ends while the other is still starting.
 SETTINGS = {"trainer.max_steps": STEPS, "model.policy.width": 8}
 
 
