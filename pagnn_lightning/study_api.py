@@ -26,8 +26,7 @@ from pagnn_lightning.studies.planner import Planner
 from pagnn_lightning.studies.report import Report, file_stem, report_name
 from pagnn_lightning.studies.slurm import run_on_slurm, slurm_executor
 from pagnn_lightning.studies.stored import stored_study
-from pagnn_lightning.studies.versions import PLAN, latest_parents
-from pagnn_lightning.tracking.client import search
+from pagnn_lightning.studies.versions import latest_parents, parent_runs
 from pagnn_lightning.tracking.registry import looking_in
 from pagnn_lightning.tracking.stopping import StopRequest
 from pagnn_lightning.tracking.store import Store
@@ -100,7 +99,7 @@ def study_figure(
     client = store.connect(create=False)
     with store.explaining_failures():
         home = client.get_experiment_by_name(experiment or name)
-        runs = search(client, f"tags.`{PLAN}` != ''", [home.experiment_id]) if home else []
+        runs = parent_runs(client, [home.experiment_id]) if home else []
         parent = next((run for run in latest_parents(runs) if run.info.run_name == name), None)
         stored = stored_study(client, parent) if parent else None
     if not stored:

@@ -23,13 +23,14 @@ from pagnn_lightning.errors import InputError
 from pagnn_lightning.inference.models.shipped import find_weights, variant_with
 from pagnn_lightning.inference.models.trust import vet
 from pagnn_lightning.policies.sizing import FROM_DATA, SIZES
+from pagnn_lightning.runs.identify import CHANNEL_FILES
 from pagnn_lightning.tasks.base import Task
 from pagnn_lightning.tasks.description import OPTIMIZATION
 from pagnn_lightning.tasks.optimization import replace_optimization
 from pagnn_lightning.tracking.registry import looking_in
 from pagnn_lightning.tracking.run import RunOptions
 
-SOURCE_FILES = [f"data.init_args.source.init_args.{name}" for name in ("path", "test_path")]
+SOURCE_FILES = [f"data.init_args.source.init_args.{name}" for name in CHANNEL_FILES]
 _POLICY = "model.init_args.policy.init_args"
 _PARSERS: dict[str, LightningArgumentParser] = {}
 

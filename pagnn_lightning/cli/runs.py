@@ -197,9 +197,10 @@ def _inputs(cli: PagnnCLI) -> list[Path]:
 def _load_weights(cli: PagnnCLI) -> None:
     policy, saved, scoring = cli.model.policy, cli.saved, cli.action is Action.SCORE
     if cli.layers.was_found and saved:
-        for key in changed_settings(saved.config, cli.resolved_config()):
+        changed = changed_settings(saved.config, cli.resolved_config())
+        if changed:
             raise InputError(
-                f"{cli.options.dir} holds a run with another {key}; give a new --run.dir."
+                f"{cli.options.dir} holds a run with another {changed[0]}; give a new --run.dir."
             )
     if saved:
         saved.load_into(policy)

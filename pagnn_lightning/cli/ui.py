@@ -17,9 +17,9 @@ from pagnn_lightning.errors import InputError, check_range
 from pagnn_lightning.studies.campaign import parents_lock
 from pagnn_lightning.studies.colours import colour_old_runs
 from pagnn_lightning.studies.stored import refresh
-from pagnn_lightning.studies.versions import PLAN, latest_parents
+from pagnn_lightning.studies.versions import latest_parents, parent_runs
 from pagnn_lightning.studies.views import links
-from pagnn_lightning.tracking.client import binned_runs, search
+from pagnn_lightning.tracking.client import binned_runs
 from pagnn_lightning.tracking.embedded import ARTIFACTS
 from pagnn_lightning.tracking.stopping import StopRequest
 from pagnn_lightning.tracking.store import Store, cause_of
@@ -76,7 +76,7 @@ def refresh_studies(
     """Bring the studies up to date with their runs, and return their parent runs."""
     lock = parents_lock(store)
     parents = []
-    for parent in latest_parents(search(client, f"tags.`{PLAN}` != ''", experiments)):
+    for parent in latest_parents(parent_runs(client, experiments)):
         try:
             with FileLock(lock) if lock.parent.is_dir() else nullcontext():
                 parent = refresh(client, client.get_run(parent.info.run_id))

@@ -2,7 +2,6 @@
 
 import csv
 import io
-import json
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from pagnn_lightning.config_files import decode_text
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.files.formats import reading
 
@@ -69,8 +69,7 @@ def read_table(path: Path) -> Table:
 def _cells(path: Path) -> tuple[pd.DataFrame, str]:
     """The text of each cell by the number of its line, without empty rows, and the separator."""
     with reading(path):
-        content = path.read_bytes()
-        text = content.decode(json.detect_encoding(content), "replace")
+        text = decode_text(path.read_bytes(), errors="replace")
         lines = [_tidied(line) for line in text.splitlines()]
         separator = _separator(lines)
         cells = pd.read_csv(

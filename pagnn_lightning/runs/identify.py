@@ -16,6 +16,7 @@ from pagnn_lightning.tasks import PrecodingTask, Task
 from pagnn_lightning.tasks.description import OPTIMIZATION, run_params
 from pagnn_lightning.tasks.muon import muon_revision
 
+CHANNEL_FILES = ("path", "test_path")  # The arguments of a source that name its channels' files.
 # The hooks by which a user's task can change what its policy is given in a test.
 _INPUT_HOOKS = (
     *("observe", "forward", "validation_step", "test_step", "on_test_batch_start"),
@@ -105,7 +106,7 @@ def channel_files(config: dict[str, Any]) -> list[Path]:
     return [
         Path(value).expanduser()
         for key, value in flatten(source.get("init_args", {}))
-        if _names_channels(key) and isinstance(value, str) and _is_file_or_folder(value)
+        if key in CHANNEL_FILES and isinstance(value, str) and _is_file_or_folder(value)
     ]
 
 
@@ -166,12 +167,8 @@ def _named_files(
         for key, part in config.items():
             if key == "source" and isinstance(part, dict):
                 given = part.get("init_args", {}).items()
-                part = part | {"init_args": {k: v for k, v in given if not _names_channels(k)}}
+                part = part | {"init_args": {k: v for k, v in given if k not in CHANNEL_FILES}}
             yield from _named_files(part, modules, is_own)
-
-
-def _names_channels(argument: str) -> bool:
-    return argument in ("path", "test_path")
 
 
 def _is_file_or_folder(text: str) -> bool:

@@ -110,7 +110,10 @@ class Campaign:
 
     def left(self) -> list[Row]:
         """The rows with no result yet."""
-        done = self.finished().keys() | self._on_file.keys()
+        return self._rows_without(self.finished())
+
+    def _rows_without(self, finished: dict[str, Run]) -> list[Row]:
+        done = finished.keys() | self._on_file.keys()
         return [row for row in self.rows if row.fingerprint not in done]
 
     def work_for(self, rows: list[Row]) -> tuple[int, int]:
@@ -155,7 +158,8 @@ class Campaign:
         """
         groups: dict[str, dict[str, Job]] = {}
         finished = self.finished()
-        for job in chain(*(self._next_for(row, parent, finished) for row in self.left())):
+        left = self._rows_without(finished)
+        for job in chain(*(self._next_for(row, parent, finished) for row in left)):
             if job.fingerprint in self._tried:
                 continue
             training = job.fingerprint if job.command == "fit" else job.training

@@ -17,10 +17,17 @@ from pagnn_lightning.studies.colours import run_colour
 from pagnn_lightning.studies.plan import Plan
 from pagnn_lightning.studies.report import Report, report_name
 from pagnn_lightning.studies.results import Row
-from pagnn_lightning.studies.stored import COPY_OF, POINT, store_study
-from pagnn_lightning.studies.versions import PLAN, discard, leave_study, make_latest, nested_runs
+from pagnn_lightning.studies.stored import COPY_OF, store_study
+from pagnn_lightning.studies.versions import (
+    PLAN,
+    POINT,
+    discard,
+    leave_study,
+    make_latest,
+    nested_runs,
+    parent_runs,
+)
 from pagnn_lightning.studies.views import show
-from pagnn_lightning.tracking.client import search
 from pagnn_lightning.tracking.fingerprints import fingerprint_of
 from pagnn_lightning.tracking.logger import MAX_BATCH
 from pagnn_lightning.tracking.measurements import COST, VERSION, cost_of
@@ -39,7 +46,7 @@ class ParentRun:
         experiment_id = store.experiment_id(client, experiment, "--experiment")
         now = self._plan_digest([row.fingerprint for row in self.rows])
         released = self._plan_digest([plan.jobs[row.fingerprint].released for row in self.rows])
-        parents = search(client, f"tags.`{PLAN}` != ''", [experiment_id])
+        parents = parent_runs(client, [experiment_id])
         parent = next((run for run in parents if run.data.tags[PLAN] in (now, released)), None)
         name = report_name(self.study, self.budget)
         parent = parent or client.create_run(experiment_id, tags={PLAN: now}, run_name=name)

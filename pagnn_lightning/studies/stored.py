@@ -18,7 +18,7 @@ from pagnn_lightning.studies.finished import is_tested
 from pagnn_lightning.studies.released import is_genuine
 from pagnn_lightning.studies.report import Report
 from pagnn_lightning.studies.results import Row
-from pagnn_lightning.studies.versions import make_latest, nested_runs
+from pagnn_lightning.studies.versions import POINT, make_latest, nested_runs
 from pagnn_lightning.studies.views import description_of, show
 from pagnn_lightning.tasks.quantity import Quantity
 from pagnn_lightning.tracking.client import find_run
@@ -26,7 +26,6 @@ from pagnn_lightning.tracking.fingerprints import FINGERPRINT, fingerprint_of
 from pagnn_lightning.tracking.run import ALTERED
 
 DESCRIPTION = "description.json"  # An artifact of the parent run.
-POINT = "study.point"  # A tag: the digest of the key of the row that a nested run stands for.
 COPY_OF = "study.copy_of"  # A tag: a run's id, or the name of a CSV file.
 
 

@@ -16,6 +16,7 @@ from pagnn_lightning.runs.identity import digest
 from pagnn_lightning.tracking.client import search
 
 PLAN = "study.plan"  # A parent run's tag: the digest of its rows.
+POINT = "study.point"  # A tag: the digest of the key of the row that a nested run stands for.
 
 
 def study_key(parent: Run) -> str:
@@ -23,8 +24,13 @@ def study_key(parent: Run) -> str:
     return digest(parent.info.run_name)[:8]
 
 
+def parent_runs(client: MlflowClient, experiment_ids: list[str] | None) -> list[Run]:
+    """Of every version of every study in these experiments, or in all."""
+    return list(search(client, f"tags.`{PLAN}` != ''", experiment_ids))
+
+
 def versions_of(client: MlflowClient, parent: Run) -> list[Run]:
-    parents = search(client, f"tags.`{PLAN}` != ''", [parent.info.experiment_id])
+    parents = parent_runs(client, [parent.info.experiment_id])
     return [run for run in parents if run.info.run_name == parent.info.run_name]
 
 

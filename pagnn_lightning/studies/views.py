@@ -18,7 +18,7 @@ from pagnn_lightning.studies.figures import score_scale
 from pagnn_lightning.studies.report import Report
 from pagnn_lightning.studies.results import Row, curves_of
 from pagnn_lightning.studies.tables import markdown_text, to_html, to_markdown
-from pagnn_lightning.studies.versions import study_key, versions_of
+from pagnn_lightning.studies.versions import POINT, study_key, versions_of
 from pagnn_lightning.tracking.measurements import COST
 
 TABLES = "tables.html"  # An artifact of the parent run.
@@ -106,7 +106,7 @@ def _table(study: Study, parent: Run) -> dict[str, Any]:
     is_nested = f"tags.`{MLFLOW_PARENT_RUN_ID}` = '{parent.info.run_id}'"
     # In any order but that of the dates, MLflow lists nested runs without a click on their parent.
     return {
-        "searchFilter": f"{is_nested} AND tags.`study.point` != ''",
+        "searchFilter": f"{is_nested} AND tags.`{POINT}` != ''",
         "selectedColumns": columns,
         "orderByKey": columns[0],
         "orderByAsc": not study.scoring.higher_is_better,
