@@ -9,7 +9,7 @@ from pathlib import Path
 from benchmarks.running import pagnn
 from benchmarks.scores import flags_for
 from benchmarks.table import Table
-from pagnn_lightning.inference.models.shipped import WEIGHTS
+from pagnn_lightning.checkpoints.shipped import WEIGHTS
 
 STEPS = 100
 

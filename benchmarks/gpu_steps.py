@@ -13,8 +13,8 @@ from lightning.pytorch import Callback, Trainer
 from torch.autograd import DeviceType
 from torch.profiler import ProfilerActivity, profile
 
-from pagnn_lightning.cli.lightning_cli import parse_run
-from pagnn_lightning.cli.messages import quieten_lightning
+from pagnn_lightning.runs.settings.messages import quieten_lightning
+from pagnn_lightning.runs.settings.parser import parse_run
 
 WARM_STEPS, TIMED_STEPS, PROFILED_STEPS = 24, 96, 8
 

@@ -16,8 +16,8 @@ from benchmarks.timing import every_time
 from benchmarks.wideband import REFERENCE, reference_batch
 from benchmarks.workloads import MIXTURE, draw, in_onnx_runtime, inference
 from pagnn_lightning import estimate, load, precode
+from pagnn_lightning.checkpoints.shipped import WEIGHTS
 from pagnn_lightning.data import EstimationData, PrecodingData, Urban
-from pagnn_lightning.inference.models.shipped import WEIGHTS
 from pagnn_lightning.radio.measures import squared_error
 from pagnn_lightning.solvers.wmmse import wmmse
 

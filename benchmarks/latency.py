@@ -18,8 +18,8 @@ from matplotlib.figure import Figure
 from benchmarks.table import RESULTS, Table
 from benchmarks.timing import Work, median_seconds, processor
 from benchmarks.workloads import MIXTURE, draw, in_onnx_runtime
-from pagnn_lightning.cli.lightning_cli import PagnnCLI
 from pagnn_lightning.config_files import read_config, shipped_studies
+from pagnn_lightning.runs.settings.parser import PagnnCLI
 from pagnn_lightning.studies.definition import Method, parse_study
 from pagnn_lightning.studies.figures import label_scores
 from pagnn_lightning.studies.flags import as_flags

@@ -8,8 +8,8 @@ from typing import Any
 from mlflow.entities import RunData
 
 from pagnn_lightning.cli.main import main
-from pagnn_lightning.tracking.folder import run_id_in
-from pagnn_lightning.tracking.store import Store
+from pagnn_lightning.runs.record.folder import run_id_in
+from pagnn_lightning.runs.record.store import Store
 
 DIVERGED = 1  # The exit code.
 

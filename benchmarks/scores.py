@@ -12,10 +12,10 @@ from typing import Any
 from benchmarks.running import pagnn
 from benchmarks.table import Table
 from pagnn_lightning import estimate
+from pagnn_lightning.checkpoints.shipped import SHIPPED, WEIGHTS
 from pagnn_lightning.config_files import read_config, shipped_configs
 from pagnn_lightning.data import EstimationData
 from pagnn_lightning.data.setting import Split
-from pagnn_lightning.inference.models.shipped import SHIPPED, WEIGHTS
 from pagnn_lightning.radio.measures import squared_error
 
 Case = tuple[str, dict[str, Any]]

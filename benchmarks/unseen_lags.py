@@ -10,10 +10,10 @@ from unittest.mock import patch
 from lightning.pytorch import Trainer
 from torch import Tensor
 
-from pagnn_lightning.cli.messages import quieten_lightning
 from pagnn_lightning.data import PrecodingData
 from pagnn_lightning.policies.pagnn.attention import PositionalAttention
 from pagnn_lightning.radio.arrays import AntennaArray
+from pagnn_lightning.runs.settings.messages import quieten_lightning
 from pagnn_lightning.tasks import PrecodingTask
 
 ANTENNAS, USERS = 64, 4

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import torch
 
-from pagnn_lightning.inference.models.saved import Saved, read_saved
+from pagnn_lightning.checkpoints.saved import Saved, read_saved
 from pagnn_lightning.policies import PAGNNPrecoder
 
 

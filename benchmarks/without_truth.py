@@ -17,8 +17,8 @@ from benchmarks.own_channels import FILES, FINE_TUNING, TRAINED
 from benchmarks.running import pagnn
 from benchmarks.table import Table
 from benchmarks.workloads import draw
+from pagnn_lightning.checkpoints.shipped import SHIPPED
 from pagnn_lightning.data import ChannelFile, EstimationData, Split
-from pagnn_lightning.inference.models.shipped import SHIPPED
 from pagnn_lightning.radio import squared_error
 from pagnn_lightning.radio.draws import Draws
 

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from benchmarks.timing import Work
+from pagnn_lightning.checkpoints.loading import Model
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.data.setting import Setting, Split
 from pagnn_lightning.data.stream import Batch, draw_sounding
+from pagnn_lightning.deploy.onnx.export import export_onnx
 from pagnn_lightning.errors import import_extra
-from pagnn_lightning.inference.models.loading import Model
-from pagnn_lightning.inference.onnx.export import export_onnx
 from pagnn_lightning.policies.base import Observation, Policy, Precoder
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.measures import normalize_power, squared_error, sum_rate

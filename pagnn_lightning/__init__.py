@@ -7,9 +7,9 @@ from pagnn_lightning.errors import InputError, OutOfRangeWarning
 
 if TYPE_CHECKING:
     from pagnn_lightning.beam_patterns import plot_beams
-    from pagnn_lightning.inference.api import estimate, load, plan, precode
-    from pagnn_lightning.inference.tracker.channel_tracker import ChannelTracker
-    from pagnn_lightning.study_api import study, study_figure
+    from pagnn_lightning.receiver.api import estimate, load, plan, precode
+    from pagnn_lightning.receiver.tracker.channel_tracker import ChannelTracker
+    from pagnn_lightning.studies.api import study, study_figure
 
 __version__ = "0.2.0"
 __all__ = [
@@ -25,10 +25,10 @@ __all__ = [
     "study_figure",
 ]
 _MODULES = {
-    **dict.fromkeys(["estimate", "load", "plan", "precode"], "inference.api"),
+    **dict.fromkeys(["estimate", "load", "plan", "precode"], "receiver.api"),
     "plot_beams": "beam_patterns",
-    "ChannelTracker": "inference.tracker.channel_tracker",
-    **dict.fromkeys(["study", "study_figure"], "study_api"),
+    "ChannelTracker": "receiver.tracker.channel_tracker",
+    **dict.fromkeys(["study", "study_figure"], "studies.api"),
 }
 
 

@@ -44,7 +44,7 @@ def _seeded(monkeypatch):
 @pytest.fixture(scope="session")
 def empty_database(tmp_path_factory):
     """Creating a store takes seconds, so tests copy this one."""
-    from pagnn_lightning.tracking.store import Store
+    from pagnn_lightning.runs.record.store import Store
 
     store = Store.locate(str(tmp_path_factory.mktemp("template")))
     store.connect()
@@ -106,7 +106,7 @@ def at_step(monkeypatch):
 @pytest.fixture
 def commands(monkeypatch):
     """Workers run in this process, which saves their imports. Lists the commands that they run."""
-    from pagnn_lightning.cli import worker
+    from pagnn_lightning.studies import worker
 
     made, real = [], worker.main
 

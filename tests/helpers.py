@@ -10,14 +10,14 @@ import pytest
 import torch
 from lightning.pytorch import Trainer
 
+from pagnn_lightning.checkpoints.saved import read_saved
 from pagnn_lightning.config_files import read_config
 from pagnn_lightning.data import EstimationData, PrecodingData
 from pagnn_lightning.data.setting import Split
 from pagnn_lightning.data.stream import draw_sounding
-from pagnn_lightning.inference.models.saved import read_saved
 from pagnn_lightning.radio.draws import Draws
-from pagnn_lightning.tracking.client import all_experiments
-from pagnn_lightning.tracking.store import Store
+from pagnn_lightning.runs.record.client import all_experiments
+from pagnn_lightning.runs.record.store import Store
 
 REPOSITORY = Path(__file__).parents[1]
 DATA = {"estimation": EstimationData, "precoding": PrecodingData}

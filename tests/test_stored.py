@@ -16,8 +16,8 @@ import pytest
 import torch
 
 from pagnn_lightning import ChannelTracker, precode
-from pagnn_lightning.inference.models.saved import LATEST_VERSION, read_saved
-from pagnn_lightning.inference.tracker.channel_tracker import STATE_VERSION
+from pagnn_lightning.checkpoints.saved import LATEST_VERSION, read_saved
+from pagnn_lightning.receiver.tracker.channel_tracker import STATE_VERSION
 from tests.helpers import REPOSITORY, mismatch, runs, stored_networks, unpack_release
 
 TEST_SUM_RATES = {1: 1.49331, 2: 1.55775}

@@ -1,1 +1,1 @@
-"""What users have stored, and how a later release reads it."""
+"""Checkpoints and weight files: their format, what they may hold, and those that are shipped."""

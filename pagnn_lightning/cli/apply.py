@@ -13,18 +13,18 @@ import torch
 from rich.console import Console
 from rich.progress import Progress
 
+from pagnn_lightning.checkpoints.loading import CLASSICAL
+from pagnn_lightning.checkpoints.shipped import SHIPPED
 from pagnn_lightning.files.generators import GENERATORS, UpaOrder
 from pagnn_lightning.files.reader import Channels, open_channels
 from pagnn_lightning.files.variables import shape_text
 from pagnn_lightning.files.writer import check_output_path
-from pagnn_lightning.inference.models.loading import CLASSICAL
-from pagnn_lightning.inference.models.shipped import SHIPPED
-from pagnn_lightning.inference.options import Convention, completed, options_of
-from pagnn_lightning.inference.pipeline import Watch, execute, prepare
-from pagnn_lightning.inference.problem import antennas_and_streams
-from pagnn_lightning.inference.read import Chunk
-from pagnn_lightning.inference.read_file import InFile
-from pagnn_lightning.inference.tracker.along_file import FileTracker
+from pagnn_lightning.receiver.options import Convention, completed, options_of
+from pagnn_lightning.receiver.pipeline import Watch, execute, prepare
+from pagnn_lightning.receiver.problem import antennas_and_streams
+from pagnn_lightning.receiver.read import Chunk
+from pagnn_lightning.receiver.read_file import InFile
+from pagnn_lightning.receiver.tracker.along_file import FileTracker
 
 TASKS = {"estimate": "estimation", "precode": "precoding"}
 NAMING_FILES = (

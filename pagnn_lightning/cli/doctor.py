@@ -4,12 +4,12 @@ import argparse
 
 import torch
 
-from pagnn_lightning.cli.messages import quieten_lightning
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.kernel import native
+from pagnn_lightning.runs.record.store import Store
+from pagnn_lightning.runs.settings.messages import quieten_lightning
 from pagnn_lightning.tasks.checkup import CASES, STEPS, TOLERANCES, devices, examine
 from pagnn_lightning.tasks.description import versions
-from pagnn_lightning.tracking.store import Store
 
 
 def main(command: str, arguments: list[str]) -> int:

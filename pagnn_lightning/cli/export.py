@@ -4,18 +4,19 @@ import argparse
 from pathlib import Path
 from typing import get_args
 
+from pagnn_lightning.checkpoints.loading import CLASSICAL, Model
+from pagnn_lightning.checkpoints.saved import WEIGHTS_SUFFIX
+from pagnn_lightning.checkpoints.shipped import SHIPPED, find_weights
+from pagnn_lightning.checkpoints.trust import build_policy
+from pagnn_lightning.deploy.onnx.export import ONNX_SUFFIX, export_onnx
+from pagnn_lightning.deploy.onnx.link import model_and_link
+from pagnn_lightning.deploy.registry import register
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.inference.geometry import array_spec
-from pagnn_lightning.inference.models.loading import CLASSICAL, Model
-from pagnn_lightning.inference.models.saved import WEIGHTS_SUFFIX
-from pagnn_lightning.inference.models.shipped import SHIPPED, find_weights
-from pagnn_lightning.inference.models.trust import build_policy
-from pagnn_lightning.inference.onnx.export import ONNX_SUFFIX, export_onnx
-from pagnn_lightning.inference.onnx.link import model_and_link
-from pagnn_lightning.inference.options import Convention
 from pagnn_lightning.radio.array_specs import array_of_kind
-from pagnn_lightning.tracking.registry import looking_in, register
-from pagnn_lightning.tracking.store import Store
+from pagnn_lightning.receiver.geometry import array_spec
+from pagnn_lightning.receiver.options import Convention
+from pagnn_lightning.runs.record.registry import looking_in
+from pagnn_lightning.runs.record.store import Store
 
 SIZES = ("antennas", "users", "subframes", "subcarriers", "comb", "subcarrier_group")
 

@@ -19,10 +19,10 @@ from pagnn_lightning.errors import InputError, OutOfRangeWarning
 
 # Each subcommand's module, whose ``main(command, arguments)`` runs it, and its summary.
 COMMANDS = {
-    "fit": ("runs", "train a policy: pagnn fit --config precoding/pagnn"),
-    "validate": ("runs", "score a checkpoint or a config on the validation set"),
-    "test": ("runs", "score a checkpoint or a config on the test set"),
-    "predict": ("runs", "write a checkpoint's or a config's decisions on the test set to a file"),
+    "fit": ("run", "train a policy: pagnn fit --config precoding/pagnn"),
+    "validate": ("run", "score a checkpoint or a config on the validation set"),
+    "test": ("run", "score a checkpoint or a config on the test set"),
+    "predict": ("run", "write a checkpoint's or a config's decisions on the test set to a file"),
     "estimate": ("apply", "estimate the channels in a file of received SRS"),
     "precode": ("apply", "compute precoders from a file of received SRS"),
     "study": ("study", "run a sweep, or the rest of it: pagnn study precoding-users"),

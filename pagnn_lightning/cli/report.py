@@ -11,17 +11,17 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from pagnn_lightning.cli.summary import shown
 from pagnn_lightning.cli.ui import refresh_studies
 from pagnn_lightning.errors import InputError
+from pagnn_lightning.runs.record.client import all_experiments, search
+from pagnn_lightning.runs.record.run import OUTDATED
+from pagnn_lightning.runs.record.store import Store
+from pagnn_lightning.runs.summary import shown
 from pagnn_lightning.studies.comparison import comparisons
 from pagnn_lightning.studies.report import Report
 from pagnn_lightning.studies.stored import stored_study
 from pagnn_lightning.studies.tables import Table
 from pagnn_lightning.studies.versions import PLAN, latest_parents
-from pagnn_lightning.tracking.client import all_experiments, search
-from pagnn_lightning.tracking.run import OUTDATED
-from pagnn_lightning.tracking.store import Store
 
 
 def main(command: str, arguments: list[str]) -> None:

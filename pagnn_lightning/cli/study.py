@@ -5,13 +5,13 @@ import sys
 from pathlib import Path
 
 from pagnn_lightning.cli.report import print_tables
-from pagnn_lightning.cli.summary import shown
 from pagnn_lightning.cli.ui import print_links
 from pagnn_lightning.config_files import read_config, shipped, shipped_studies
 from pagnn_lightning.errors import InputError, check_range
+from pagnn_lightning.runs.stopping import StopRequest
+from pagnn_lightning.runs.summary import shown
+from pagnn_lightning.studies.api import launcher, planned
 from pagnn_lightning.studies.campaign import Campaign
-from pagnn_lightning.study_api import launcher, planned
-from pagnn_lightning.tracking.stopping import StopRequest
 
 
 def main(command: str, arguments: list[str]) -> int:

@@ -14,15 +14,15 @@ from mlflow.entities import Run
 from mlflow.exceptions import MlflowException
 
 from pagnn_lightning.errors import InputError, check_range
+from pagnn_lightning.runs.record.client import binned_runs
+from pagnn_lightning.runs.record.embedded import ARTIFACTS
+from pagnn_lightning.runs.record.store import Store, cause_of
+from pagnn_lightning.runs.stopping import StopRequest
 from pagnn_lightning.studies.campaign import parents_lock
 from pagnn_lightning.studies.colours import colour_old_runs
 from pagnn_lightning.studies.stored import refresh
 from pagnn_lightning.studies.versions import latest_parents, parent_runs
 from pagnn_lightning.studies.views import links
-from pagnn_lightning.tracking.client import binned_runs
-from pagnn_lightning.tracking.embedded import ARTIFACTS
-from pagnn_lightning.tracking.stopping import StopRequest
-from pagnn_lightning.tracking.store import Store, cause_of
 
 HOST, PORT = "127.0.0.1", 5000
 PORT_FILE = "ui.port"  # In the store's folder: the port that it was last served on.

@@ -1,18 +1,24 @@
 """Channel sources, the seeded stream of batches, and the data modules."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from pagnn_lightning.data.cdl import CDL
 from pagnn_lightning.data.drifting import DriftingPaths
 from pagnn_lightning.data.file import ChannelFile
 from pagnn_lightning.data.mixed import MixedChannels
 from pagnn_lightning.data.modules import EstimationData, PrecodingData
 from pagnn_lightning.data.ranges import Ranges
-from pagnn_lightning.data.recording import SimulatedRecording, SRSFile
+from pagnn_lightning.data.recording import SimulatedRecording
 from pagnn_lightning.data.setting import Setting, Split
 from pagnn_lightning.data.sources import ChannelSource, Rayleigh, SalehValenzuela
 from pagnn_lightning.data.stream import Batch
 from pagnn_lightning.data.urban import Urban
 from pagnn_lightning.policies.observation import Truth
 from pagnn_lightning.radio.draws import Draws
+
+if TYPE_CHECKING:
+    from pagnn_lightning.bridge import SRSFile
 
 __all__ = [
     "CDL",
@@ -34,3 +40,10 @@ __all__ = [
     "Truth",
     "Urban",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """``SRSFile`` needs the receiver, so it is imported only when asked for."""
+    if name != "SRSFile":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module("pagnn_lightning.bridge"), name)

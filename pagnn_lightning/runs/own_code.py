@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import pagnn_lightning
-from pagnn_lightning.inference.models.trust import foreign_parts
+from pagnn_lightning.checkpoints.trust import foreign_parts
 
 _INSTALLED = [Path(sysconfig.get_path(name)).resolve() for name in ("stdlib", "purelib", "platlib")]
 _INSTALLED.append(Path(pagnn_lightning.__file__).parent.resolve())

@@ -17,6 +17,22 @@ from mlflow.exceptions import MlflowException
 
 from pagnn_lightning.atomic import replacing
 from pagnn_lightning.errors import InputError
+from pagnn_lightning.runs.record.fingerprints import (
+    fingerprint_of,
+    runs_by_fingerprint,
+    training_of,
+)
+from pagnn_lightning.runs.record.folder import (
+    BEST,
+    HEAT_MAPS,
+    intact,
+    is_current,
+    run_id_in,
+    set_aside,
+)
+from pagnn_lightning.runs.record.measurements import cost_of
+from pagnn_lightning.runs.record.store import Store, cause_of
+from pagnn_lightning.runs.stopping import StopRequest
 from pagnn_lightning.studies.details import (
     reader_for,
     with_convergence,
@@ -30,20 +46,8 @@ from pagnn_lightning.studies.plan import Plan
 from pagnn_lightning.studies.report import Report, file_stem, report_name, write_text
 from pagnn_lightning.studies.results import Row, read_rows
 from pagnn_lightning.studies.search import best_candidate
-from pagnn_lightning.tracking.fingerprints import fingerprint_of, runs_by_fingerprint, training_of
-from pagnn_lightning.tracking.folder import (
-    BEST,
-    HEAT_MAPS,
-    intact,
-    is_current,
-    run_id_in,
-    set_aside,
-)
-from pagnn_lightning.tracking.measurements import cost_of
-from pagnn_lightning.tracking.stopping import StopRequest
-from pagnn_lightning.tracking.store import Store, cause_of
 
-WORKER = [sys.executable, "-m", "pagnn_lightning.cli.worker"]
+WORKER = [sys.executable, "-m", "pagnn_lightning.studies.worker"]
 # Runs commands, and yields each one's index as it ends.
 Launch = Callable[[list[list[str]], StopRequest], Iterator[int]]
 

@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.colors import to_hex, to_rgb
 from mlflow import MlflowClient
 
+from pagnn_lightning.runs.record.client import search
 from pagnn_lightning.studies.definition import Method
 from pagnn_lightning.studies.styles import style
-from pagnn_lightning.tracking.client import search
 
 RUN_COLOUR = "mlflow.runColor"  # A tag.
 LEAST_LUMINANCE = 0.13  # It gives a contrast of 3 to 1 against MLflow's dark background.

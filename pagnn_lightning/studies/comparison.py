@@ -13,6 +13,15 @@ from mlflow.exceptions import MlflowException
 from pagnn_lightning.config_files import read_config
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.runs.identity import Identity, Section
+from pagnn_lightning.runs.record.folder import CONFIG
+from pagnn_lightning.runs.record.measurements import (
+    COST,
+    TEST_SCORES,
+    VERSION,
+    cost_of,
+    quantities_of,
+)
+from pagnn_lightning.runs.record.run import CHANGED
 from pagnn_lightning.studies.details import Read, independent_scores, percentiles_of, reader_for
 from pagnn_lightning.studies.differences import difference, sampling_stderr
 from pagnn_lightning.studies.figures import Dot, cdf_figure, ranking_figure
@@ -24,9 +33,6 @@ from pagnn_lightning.studies.summaries import MISSING, cost_table, with_interval
 from pagnn_lightning.studies.tables import Table, to_csv, with_error
 from pagnn_lightning.tasks.description import OPTIMIZATION, PROBLEM, RANKED_BY
 from pagnn_lightning.tasks.quantity import RECORDING
-from pagnn_lightning.tracking.folder import CONFIG
-from pagnn_lightning.tracking.measurements import COST, TEST_SCORES, VERSION, cost_of, quantities_of
-from pagnn_lightning.tracking.run import CHANGED
 
 LINK = ("antennas", "users", "uplink_snr_db", "downlink_snr_db")
 _PROBLEM = ("task", RANKED_BY, *PROBLEM, "user_weights", "task_class")

@@ -7,10 +7,7 @@ from functools import cache, partial
 import numpy as np
 from mlflow import MlflowClient
 
-from pagnn_lightning.studies.definition import Study
-from pagnn_lightning.studies.differences import sampling_stderr
-from pagnn_lightning.studies.results import Row, have_same_seeds, points_of
-from pagnn_lightning.tracking.measurements import (
+from pagnn_lightning.runs.record.measurements import (
     CONVERGENCE,
     GROUP,
     TEST_SCORES,
@@ -18,6 +15,9 @@ from pagnn_lightning.tracking.measurements import (
     Columns,
     read_columns,
 )
+from pagnn_lightning.studies.definition import Study
+from pagnn_lightning.studies.differences import sampling_stderr
+from pagnn_lightning.studies.results import Row, have_same_seeds, points_of
 
 Read = Callable[[str, str], Columns]  # From a run's id and an artifact's name.
 

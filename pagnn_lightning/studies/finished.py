@@ -8,11 +8,11 @@ from mlflow import MlflowClient
 from mlflow.entities import Run
 from mlflow.exceptions import MlflowException
 
+from pagnn_lightning.runs.record.client import search
+from pagnn_lightning.runs.record.fingerprints import FINGERPRINT, runs_by_fingerprint, signed
+from pagnn_lightning.runs.record.run import ALTERED, DIVERGED, OUTDATED
 from pagnn_lightning.studies.jobs import Job
 from pagnn_lightning.studies.released import JOB, is_genuine
-from pagnn_lightning.tracking.client import search
-from pagnn_lightning.tracking.fingerprints import FINGERPRINT, runs_by_fingerprint, signed
-from pagnn_lightning.tracking.run import ALTERED, DIVERGED, OUTDATED
 
 CHOSEN = "study.chosen"  # A tag: the searched flags of a search's winner.
 

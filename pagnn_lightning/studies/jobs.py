@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import yaml
 from filelock import BaseFileLock, FileLock
 
+from pagnn_lightning.checkpoints.saved import REGISTRY
+from pagnn_lightning.checkpoints.trust import foreign_parts
 from pagnn_lightning.config_files import read_config, shipped_configs
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.data.setting import Split
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.inference.models.saved import REGISTRY
-from pagnn_lightning.inference.models.trust import foreign_parts
 from pagnn_lightning.runs.identify import (
     file_hash,
     files_behind,

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import torch
 
-from pagnn_lightning.tracking.stopping import StopRequest
+from pagnn_lightning.runs.stopping import StopRequest
 
 POLL_S = 0.2
 Command = list[str]

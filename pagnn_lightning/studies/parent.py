@@ -13,6 +13,11 @@ from mlflow.entities import Metric, Param, Run
 from mlflow.utils.mlflow_tags import MLFLOW_PARENT_RUN_ID, MLFLOW_RUN_NAME
 
 from pagnn_lightning.runs.identity import digest
+from pagnn_lightning.runs.record.fingerprints import fingerprint_of
+from pagnn_lightning.runs.record.logger import MAX_BATCH
+from pagnn_lightning.runs.record.measurements import COST, VERSION, cost_of
+from pagnn_lightning.runs.record.run import CHANGED
+from pagnn_lightning.runs.record.store import Store
 from pagnn_lightning.studies.colours import run_colour
 from pagnn_lightning.studies.plan import Plan
 from pagnn_lightning.studies.report import Report, report_name
@@ -28,11 +33,6 @@ from pagnn_lightning.studies.versions import (
     parent_runs,
 )
 from pagnn_lightning.studies.views import show
-from pagnn_lightning.tracking.fingerprints import fingerprint_of
-from pagnn_lightning.tracking.logger import MAX_BATCH
-from pagnn_lightning.tracking.measurements import COST, VERSION, cost_of
-from pagnn_lightning.tracking.run import CHANGED
-from pagnn_lightning.tracking.store import Store
 
 TRIAL = "study.trial"  # A tag: the searched flags of a trial.
 

@@ -20,9 +20,9 @@ from pagnn_lightning.configurable import defaults_of, parameters_of
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.runs.identify import channel_files, file_hash, own_files, own_trainer_parts
 from pagnn_lightning.runs.identity import TRAINING_DATA, Identity, digest, is_shipped_class
+from pagnn_lightning.runs.record.client import find_run
+from pagnn_lightning.runs.record.run import ALTERED, CHANGED
 from pagnn_lightning.tasks.description import OPTIMIZATION, PROBLEM, TRAINING_CONTROLS
-from pagnn_lightning.tracking.client import find_run
-from pagnn_lightning.tracking.run import ALTERED, CHANGED
 
 JOB = "study.job"  # The tag that holds one.
 _SCORING_TRAINER = ("precision", "limit_test_batches", "callbacks", "plugins")

@@ -3,9 +3,9 @@
 from mlflow import MlflowClient
 from mlflow.entities import Run
 
+from pagnn_lightning.runs.record.run import BEST_STEP
 from pagnn_lightning.studies.definition import Study
 from pagnn_lightning.studies.jobs import Job
-from pagnn_lightning.tracking.run import BEST_STEP
 
 
 def best_candidate(

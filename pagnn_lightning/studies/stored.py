@@ -13,6 +13,9 @@ from mlflow.utils.mlflow_tags import MLFLOW_RUN_NOTE
 
 from pagnn_lightning.checkpoints.migrations import FIRST_VERSION
 from pagnn_lightning.runs.identity import digest
+from pagnn_lightning.runs.record.client import find_run
+from pagnn_lightning.runs.record.fingerprints import FINGERPRINT, fingerprint_of
+from pagnn_lightning.runs.record.run import ALTERED
 from pagnn_lightning.studies.definition import Method, Study
 from pagnn_lightning.studies.finished import is_tested
 from pagnn_lightning.studies.released import is_genuine
@@ -21,9 +24,6 @@ from pagnn_lightning.studies.results import Row
 from pagnn_lightning.studies.versions import POINT, make_latest, nested_runs
 from pagnn_lightning.studies.views import description_of, show
 from pagnn_lightning.tasks.quantity import Quantity
-from pagnn_lightning.tracking.client import find_run
-from pagnn_lightning.tracking.fingerprints import FINGERPRINT, fingerprint_of
-from pagnn_lightning.tracking.run import ALTERED
 
 DESCRIPTION = "description.json"  # An artifact of the parent run.
 COPY_OF = "study.copy_of"  # A tag: a run's id, or the name of a CSV file.

@@ -13,7 +13,7 @@ from mlflow.exceptions import MlflowException
 from mlflow.utils.mlflow_tags import MLFLOW_PARENT_RUN_ID
 
 from pagnn_lightning.runs.identity import digest
-from pagnn_lightning.tracking.client import search
+from pagnn_lightning.runs.record.client import search
 
 PLAN = "study.plan"  # A parent run's tag: the digest of its rows.
 POINT = "study.point"  # A tag: the digest of the key of the row that a nested run stands for.

@@ -6,11 +6,11 @@ from typing import Any
 
 from pagnn_lightning import __version__
 from pagnn_lightning.checkpoints.migrations import completed_config
+from pagnn_lightning.checkpoints.saved import FORMAT_VERSION, WITH_A_PROBLEM
 from pagnn_lightning.configurable import Configurable, as_config, defaults_of, flatten
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.data.setting import Split
 from pagnn_lightning.errors import warn_out_of_range
-from pagnn_lightning.inference.models.saved import FORMAT_VERSION, WITH_A_PROBLEM
 from pagnn_lightning.radio.problem import PAPERS_PROBLEM
 
 OPTIMIZATION = ("optimizer", "lr_scheduler")  # A config's keys for the user's own.

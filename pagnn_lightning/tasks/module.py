@@ -11,13 +11,13 @@ from lightning.pytorch.callbacks import BatchSizeFinder, LearningRateFinder, Tim
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 
+from pagnn_lightning.checkpoints.loading import Model
 from pagnn_lightning.checkpoints.migrations import upgraded_config
+from pagnn_lightning.checkpoints.saved import RECORD_KEY, Saved, read_saved
+from pagnn_lightning.checkpoints.trust import build_model
 from pagnn_lightning.configurable import Configurable, parameters_of, plain_numbers
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.errors import InputError, warn_out_of_range
-from pagnn_lightning.inference.models.loading import Model
-from pagnn_lightning.inference.models.saved import RECORD_KEY, Saved, read_saved
-from pagnn_lightning.inference.models.trust import build_model
 from pagnn_lightning.policies.base import Policy
 from pagnn_lightning.policies.training import Provenance
 from pagnn_lightning.tasks.description import (

@@ -8,11 +8,11 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import EarlyStopping, SpikeDetection
 
+from pagnn_lightning.checkpoints.saved import RECORD_KEY
 from pagnn_lightning.data.epochs import Progress, has_epochs
 from pagnn_lightning.data.loading import OwnPositions, batches_done
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.data.stream import Origin, TrainingStream
-from pagnn_lightning.inference.models.saved import RECORD_KEY
 from pagnn_lightning.tasks.description import seed_in
 
 NEXT_SAMPLE = "next_sample"  # In the record: the first training sample that is still fresh.

@@ -6,9 +6,9 @@ from typing import Any
 from lightning.pytorch.utilities import rank_zero_info
 
 from pagnn_lightning.checkpoints.migrations import upgraded_config
+from pagnn_lightning.checkpoints.saved import RECORD_KEY
 from pagnn_lightning.configurable import parameters_of, plain_numbers
 from pagnn_lightning.data.modules import ChannelData
-from pagnn_lightning.inference.models.saved import RECORD_KEY
 from pagnn_lightning.policies.base import Policy
 from pagnn_lightning.radio.problem import PAPERS_PROBLEM
 from pagnn_lightning.tasks.defaults import (

@@ -12,7 +12,7 @@ import scipy.io
 
 import pagnn_lightning
 from pagnn_lightning.files import reader
-from pagnn_lightning.inference import pipeline
+from pagnn_lightning.receiver import pipeline
 from tests.files import saving
 from tests.files.saving import WAYS, channels, save
 from tests.helpers import draw

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from pagnn_lightning.cli.lightning_cli import PagnnCLI
 from pagnn_lightning.config_files import read_config
 from pagnn_lightning.errors import InputError
+from pagnn_lightning.runs.settings.parser import PagnnCLI
 from tests.helpers import TINY, assert_same_weights, runs
 
 CLEAN = """\

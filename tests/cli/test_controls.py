@@ -16,8 +16,8 @@ from lightning.pytorch import Trainer, callbacks
 from lightning.pytorch.tuner import Tuner
 
 from pagnn_lightning import InputError
+from pagnn_lightning.checkpoints.saved import read_saved
 from pagnn_lightning.data import EstimationData, PrecodingData
-from pagnn_lightning.inference.models.saved import read_saved
 from pagnn_lightning.policies import PAGNNEstimator, PAGNNPrecoder
 from pagnn_lightning.tasks import EstimationTask, PrecodingTask
 from tests.helpers import SMALL, quiet_trainer, runs

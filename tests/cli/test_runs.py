@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from pagnn_lightning.inference.models.saved import read_saved
+from pagnn_lightning.checkpoints.saved import read_saved
 from pagnn_lightning.policies import PAGNNPrecoder
 from tests.helpers import SMALL, TINY, assert_same_weights, runs
 

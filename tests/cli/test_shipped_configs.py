@@ -7,9 +7,9 @@ import torch
 import yaml
 from lightning.pytorch import seed_everything
 
+from pagnn_lightning.checkpoints.saved import read_saved
 from pagnn_lightning.config_files import read_config, shipped_configs
 from pagnn_lightning.configurable import defaults_of, import_class
-from pagnn_lightning.inference.models.saved import read_saved
 from pagnn_lightning.tasks import from_config
 from tests.helpers import first_of_each_policy, quiet_trainer, runs
 

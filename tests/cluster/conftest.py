@@ -56,7 +56,7 @@ def fork(project):
     """Run `pagnn` in a new process that skips the seconds of imports."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(
-        ["pagnn_lightning.cli.runs", "mlflow.store.tracking.sqlalchemy_store", "torch._dynamo"]
+        ["pagnn_lightning.runs.command", "mlflow.store.tracking.sqlalchemy_store", "torch._dynamo"]
     )
     started = []
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from pagnn_lightning.inference.models.saved import read_saved
+from pagnn_lightning.checkpoints.saved import read_saved
 from tests.cluster.tools import FIT, saved_step, wait_for
 from tests.helpers import assert_same_weights, runs, sampled
 

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from pagnn_lightning.tracking.measurements import TEST_SCORES, read_columns
-from pagnn_lightning.tracking.watchdog import CHECK_STEPS
+from pagnn_lightning.runs.record.measurements import TEST_SCORES, read_columns
+from pagnn_lightning.runs.watchdog import CHECK_STEPS
 from tests.cluster.tools import FIT, free_port, saved_step, wait_for
 from tests.helpers import REPOSITORY, assert_same_weights, runs, sampled
 

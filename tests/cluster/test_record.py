@@ -14,11 +14,11 @@ import pytest
 import torch
 import yaml
 
+from pagnn_lightning.checkpoints.saved import read_saved
+from pagnn_lightning.checkpoints.trust import build_policy
 from pagnn_lightning.data import PrecodingData
-from pagnn_lightning.inference.models.saved import read_saved
-from pagnn_lightning.inference.models.trust import build_policy
 from pagnn_lightning.radio import sum_rate
-from pagnn_lightning.tracking.folder import intact, is_current, run_id_in
+from pagnn_lightning.runs.record.folder import intact, is_current, run_id_in
 from tests.cluster.tools import FIT
 from tests.helpers import collect_garbage, runs, sampled
 from tests.studies.tools import csv_rows, write_study

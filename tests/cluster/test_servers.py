@@ -19,8 +19,8 @@ from pathlib import Path
 import pytest
 import yaml
 
-from pagnn_lightning.tracking.client import PatientClient
-from pagnn_lightning.tracking.store import Store
+from pagnn_lightning.runs.record.client import PatientClient
+from pagnn_lightning.runs.record.store import Store
 from tests.cluster.tools import FIT, free_port, saved_step, wait_for
 from tests.helpers import REPOSITORY, assert_same_weights, runs
 

@@ -6,8 +6,8 @@ import tempfile
 import time
 from pathlib import Path
 
+from pagnn_lightning.checkpoints.saved import read_saved
 from pagnn_lightning.cli.main import main
-from pagnn_lightning.inference.models.saved import read_saved
 from tests.helpers import TINY
 
 FIT = ["fit", "--config=precoding/pagnn", *TINY, "--model.policy.width=4"]

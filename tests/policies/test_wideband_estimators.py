@@ -14,8 +14,8 @@ from pagnn_lightning.policies.pagnn.layers import AlongSubcarriers
 from pagnn_lightning.radio import Band, UniformArray
 from pagnn_lightning.radio.array_specs import make_array
 from tests.helpers import mismatch, randomized
-from tests.inference.calls import converged
 from tests.links import needs_sionna, nmse_db, wideband
+from tests.receiver.calls import converged
 
 NETWORK = {"subframes": 1, "width": 4, "layers": 2, "skip": True}
 ESTIMATORS = {

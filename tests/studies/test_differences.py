@@ -8,10 +8,10 @@ import pytest
 import torch
 from scipy import stats
 
+from pagnn_lightning.runs.record.measurements import TEST_SCORES, read_columns
 from pagnn_lightning.studies.details import independent_scores
 from pagnn_lightning.studies.differences import difference, sampling_stderr
 from pagnn_lightning.tasks.metrics import stderr_of_alike
-from pagnn_lightning.tracking.measurements import TEST_SCORES, read_columns
 from tests.helpers import runs
 from tests.studies.tools import csv_rows, nested, write_study
 

@@ -8,9 +8,9 @@ import pytest
 import torch
 
 from pagnn_lightning import __version__, policies
+from pagnn_lightning.checkpoints.shipped import WEIGHTS
 from pagnn_lightning.data import PrecodingData
-from pagnn_lightning.inference.models.shipped import WEIGHTS
-from pagnn_lightning.tracking.fingerprints import fingerprint_of
+from pagnn_lightning.runs.record.fingerprints import fingerprint_of
 from tests.helpers import runs
 from tests.studies.tools import TINY, csv_rows, nested, stored_config, write_study
 
@@ -97,7 +97,7 @@ def test_a_correction_redoes_the_rows_that_it_moves(pagnn, commands, monkeypatch
         retrained = shutil.copytree(WEIGHTS, Path("weights").resolve())
         other = retrained / "precoding-adaptive-small-ula.safetensors"
         shutil.copy(other, retrained / "precoding-adaptive-ula.safetensors")
-        monkeypatch.setattr("pagnn_lightning.inference.models.shipped.WEIGHTS", retrained)
+        monkeypatch.setattr("pagnn_lightning.checkpoints.shipped.WEIGHTS", retrained)
     assert left(pagnn) == ["1.", "pipeline"]
 
 

@@ -6,15 +6,15 @@ import pytest
 import torch
 
 from pagnn_lightning.checkpoints.migrations import ADDED_ARGUMENTS, upgraded_config
-from pagnn_lightning.cli.lightning_cli import parse_run
+from pagnn_lightning.checkpoints.saved import read_saved
+from pagnn_lightning.checkpoints.trust import build_policy
 from pagnn_lightning.configurable import class_path, instantiate
 from pagnn_lightning.data import EstimationData
-from pagnn_lightning.inference.models.saved import read_saved
-from pagnn_lightning.inference.models.trust import build_policy
 from pagnn_lightning.policies import PAGNNEstimator, PAGNNPrecoder
+from pagnn_lightning.runs.record.fingerprints import fingerprint_of
+from pagnn_lightning.runs.settings.parser import parse_run
 from pagnn_lightning.studies.jobs import job_for
 from pagnn_lightning.tasks import EstimationTask
-from pagnn_lightning.tracking.fingerprints import fingerprint_of
 from tests.helpers import TINY, quiet_trainer, runs
 
 RUN = ["--config=precoding/pagnn", *TINY]
@@ -36,7 +36,7 @@ def upgrade(monkeypatch):
         Later.__name__ = Later.__qualname__ = "PAGNNPrecoder"
         Later.__module__, Later.method = "pagnn_lightning.policies", "pagnn"
         monkeypatch.setattr("pagnn_lightning.policies.PAGNNPrecoder", Later)
-        monkeypatch.setattr("pagnn_lightning.cli.lightning_cli._PARSERS", {})
+        monkeypatch.setattr("pagnn_lightning.runs.settings.parser._PARSERS", {})
         added = ADDED_ARGUMENTS.get("PAGNNPrecoder", {}) | {"flavour": "plain"}
         monkeypatch.setitem(ADDED_ARGUMENTS, "PAGNNPrecoder", added)
 

@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks.scores import classical_configs, few_samples, flags_for
 from benchmarks.table import RESULTS
-from pagnn_lightning.inference.models.shipped import WEIGHTS
+from pagnn_lightning.checkpoints.shipped import WEIGHTS
 from tests.helpers import runs, sampled
 
 pytestmark = pytest.mark.slow

@@ -8,14 +8,14 @@ from pathlib import Path
 
 import pytest
 
-from pagnn_lightning.cli import worker
-from pagnn_lightning.cli.lightning_cli import parse_run
 from pagnn_lightning.config_files import read_config, shipped_configs, shipped_studies
+from pagnn_lightning.runs.record.fingerprints import fingerprint_of
+from pagnn_lightning.runs.settings.parser import parse_run
+from pagnn_lightning.studies import worker
 from pagnn_lightning.studies.budgets import config_arguments
 from pagnn_lightning.studies.definition import Method, parse_study
 from pagnn_lightning.studies.jobs import job_for, read_jobs
 from pagnn_lightning.studies.launch import slot_environment
-from pagnn_lightning.tracking.fingerprints import fingerprint_of
 from tests.helpers import REPOSITORY, collect_garbage, runs
 from tests.studies.tools import TINY, csv_rows, nested, untimed, write_study
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from pagnn_lightning.tracking.fingerprints import fingerprint_of
+from pagnn_lightning.runs.record.fingerprints import fingerprint_of
 from tests.helpers import REPOSITORY, runs, unpack_release
 from tests.studies.tools import csv_rows, curves_in_csv, curves_in_mlflow, nested
 

@@ -9,7 +9,7 @@ from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 
 import pagnn_lightning
 from pagnn_lightning import InputError, OutOfRangeWarning
-from pagnn_lightning.cli.lightning_cli import PagnnCLI
+from pagnn_lightning.checkpoints.saved import read_saved
 from pagnn_lightning.config_files import read_config
 from pagnn_lightning.configurable import as_config
 from pagnn_lightning.data import (
@@ -19,7 +19,6 @@ from pagnn_lightning.data import (
     Ranges,
     SimulatedRecording,
 )
-from pagnn_lightning.inference.models.saved import read_saved
 from pagnn_lightning.policies import (
     AdaptiveEstimator,
     ComplexPAGNNEstimator,
@@ -37,6 +36,7 @@ from pagnn_lightning.policies import (
 from pagnn_lightning.policies.classical.precoders import RZFPrecoder
 from pagnn_lightning.radio import ProportionalFairness
 from pagnn_lightning.radio.band import SubcarrierLine
+from pagnn_lightning.runs.settings.parser import PagnnCLI
 from pagnn_lightning.tasks import EstimationTask, PrecodingTask, from_config
 from pagnn_lightning.tasks.defaults import LONG_RUN_STEPS
 from tests.helpers import SMALL, TINY, draw, quiet_trainer, randomized, runs, sampled

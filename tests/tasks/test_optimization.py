@@ -13,10 +13,10 @@ from torch.optim import SGD
 from torch.optim.lr_scheduler import OneCycleLR, StepLR
 
 from pagnn_lightning import InputError
-from pagnn_lightning.cli.lightning_cli import PagnnCLI
+from pagnn_lightning.checkpoints.saved import read_saved
 from pagnn_lightning.data import PrecodingData
-from pagnn_lightning.inference.models.saved import read_saved
 from pagnn_lightning.policies import PAGNNEstimator, PAGNNPrecoder
+from pagnn_lightning.runs.settings.parser import PagnnCLI
 from pagnn_lightning.tasks import PrecodingTask, WarmupDecay
 from tests.helpers import (
     TINY,

@@ -10,8 +10,8 @@ from torch import nn
 
 import pagnn_lightning
 from pagnn_lightning import InputError
+from pagnn_lightning.checkpoints.saved import read_saved
 from pagnn_lightning.data import EstimationData, PrecodingData, Ranges, SalehValenzuela
-from pagnn_lightning.inference.models.saved import read_saved
 from pagnn_lightning.policies import Estimator, PAGNNPrecoder, Policy, WienerPrecoder
 from pagnn_lightning.radio import Constraint, TotalPower
 from pagnn_lightning.tasks import EstimationTask, PrecodingTask, Quantity, Task

@@ -12,15 +12,15 @@ from lightning.pytorch.loggers import MLFlowLogger
 
 import pagnn_lightning
 from pagnn_lightning import InputError, OutOfRangeWarning
+from pagnn_lightning.checkpoints.saved import read_saved
 from pagnn_lightning.config_files import read_config
 from pagnn_lightning.configurable import instantiate
 from pagnn_lightning.data import EstimationData, PrecodingData, Ranges, Rayleigh
-from pagnn_lightning.inference.models.saved import read_saved
 from pagnn_lightning.policies import Estimator, LMMSEEstimator, PAGNNEstimator, PAGNNPrecoder
 from pagnn_lightning.radio import sum_rate
+from pagnn_lightning.runs.record.store import Store
 from pagnn_lightning.tasks import EstimationTask, PrecodingTask
 from pagnn_lightning.tasks.module import check_ranks
-from pagnn_lightning.tracking.store import Store
 from tests.helpers import TINY, assert_same_weights, draw, mismatch, quiet_trainer, runs
 
 SIZES = {"antennas": 4, "users": 2, "batch_size": 4, "val_samples": 8, "test_samples": 9}

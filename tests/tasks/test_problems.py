@@ -11,12 +11,12 @@ import torch
 
 import pagnn_lightning as package
 from pagnn_lightning import InputError, OutOfRangeWarning, policies, precode
+from pagnn_lightning.checkpoints.saved import read_saved
 from pagnn_lightning.data import PrecodingData
-from pagnn_lightning.inference.models.saved import read_saved
 from pagnn_lightning.radio import PerAntennaPower, TotalPower, user_rates
 from pagnn_lightning.radio.problem import Problem
+from pagnn_lightning.runs.record.measurements import USER_SCORES, read_columns
 from pagnn_lightning.tasks import PrecodingTask
-from pagnn_lightning.tracking.measurements import USER_SCORES, read_columns
 from tests.helpers import SMALL, TINY, draw, mismatch, quiet_trainer, runs
 from tests.links import LINK, grouped
 

@@ -4,9 +4,9 @@ import pytest
 import torch
 
 from pagnn_lightning import load
-from pagnn_lightning.cli.lightning_cli import parse_run
 from pagnn_lightning.data import PrecodingData
 from pagnn_lightning.radio.measures import sinr
+from pagnn_lightning.runs.settings.parser import parse_run
 from pagnn_lightning.studies.jobs import job_for
 from pagnn_lightning.tasks import throughput
 from tests.helpers import runs

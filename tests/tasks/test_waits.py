@@ -8,8 +8,8 @@ from lightning.pytorch import Trainer
 
 from benchmarks.learning_rates import searched_configs
 from pagnn_lightning.config_files import read_config
+from pagnn_lightning.runs.watchdog import CHECK_STEPS
 from pagnn_lightning.tasks import PrecodingTask
-from pagnn_lightning.tracking.watchdog import CHECK_STEPS
 from tests.helpers import TINY, first_of_each_policy, sampled
 from tests.waits import Counted
 

@@ -1,0 +1,279 @@
+"""From a model's name or path to a policy that is ready to run."""
+
+import filecmp
+from collections.abc import Callable, Collection
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+from pagnn_lightning.checkpoints.geometry import other_geometry
+from pagnn_lightning.checkpoints.saved import Saved, located
+from pagnn_lightning.checkpoints.shipped import SHIPPED, WEIGHTS, find_weights
+from pagnn_lightning.checkpoints.trust import build_policy
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.policies.base import Policy
+from pagnn_lightning.policies.classical import (
+    LMMSEEstimator,
+    LSEstimator,
+    OMPEstimator,
+    OutdatedWMMSEPrecoder,
+    SampleLMMSEEstimator,
+    WienerPrecoder,
+    WMMSEPrecoder,
+)
+from pagnn_lightning.policies.classical.precoders import AutoregressivePrecoder, RZFPrecoder
+from pagnn_lightning.policies.classical.predictors import AutoregressivePredictor, WienerPredictor
+from pagnn_lightning.policies.classical.schedulers import (
+    BlockDiagonalPrecoder,
+    GreedyRZFPrecoder,
+    GroupWMMSEPrecoder,
+)
+from pagnn_lightning.policies.classical.wideband import ThresholdEstimator, UserLMMSEEstimator
+from pagnn_lightning.radio.array_specs import ArraySpec, antennas_in, make_array, one_polarization
+from pagnn_lightning.radio.arrays import AntennaArray, UniformArray
+from pagnn_lightning.radio.setting import Setting
+
+ModelSpec = str | Path | Policy
+CLASSICAL: dict[str, dict[str, Callable[[], Policy]]] = {
+    "estimation": {
+        "ls": LSEstimator,
+        "lmmse": LMMSEEstimator,
+        "sample-lmmse": SampleLMMSEEstimator,
+        "omp": OMPEstimator,
+        "threshold": ThresholdEstimator,
+        "user-lmmse": UserLMMSEEstimator,
+        "wiener": WienerPredictor,
+        "autoregressive": AutoregressivePredictor,
+    },
+    "precoding": {
+        "wmmse-outdated": OutdatedWMMSEPrecoder,
+        "wiener": WienerPrecoder,
+        "wmmse": WMMSEPrecoder,
+        "rzf": RZFPrecoder,
+        "autoregressive": AutoregressivePrecoder,
+        "group-wmmse": GroupWMMSEPrecoder,
+        "greedy-rzf": GreedyRZFPrecoder,
+        "block-diagonalization": BlockDiagonalPrecoder,
+    },
+}
+# How far an input may lie outside a trained range with no warning. An SNR is only estimated.
+_SLACK = {"snr_db": 2.0, "downlink_snr_db": 0.5, "doppler": 0.002}
+_WORDS = {
+    "snr_db": "SRS SNR in dB",
+    "downlink_snr_db": "downlink SNR in dB",
+    "doppler": "Doppler shift in cycles per subframe",
+}
+
+
+@dataclass(frozen=True)
+class Model:
+    """A policy, with the name that the user gave it and the file that it came from."""
+
+    name: str
+    policy: Policy
+    saved: Saved | None = None
+
+    @property
+    def is_wideband(self) -> bool:
+        return self.policy.is_wideband
+
+    @cached_property
+    def is_shipped(self) -> bool:
+        """Whether it is a shipped file, or a copy of one as in the registry."""
+        if self.saved is None or not (path := self.saved.path).is_file():
+            return False
+        others = (filecmp.cmp(path, each, shallow=False) for each in WEIGHTS.iterdir())
+        return path.parent == WEIGHTS or any(others)
+
+    @property
+    def looks_ahead(self) -> bool:
+        """Whether it looks past the last subframe, and does not take the channel to stand still."""
+        predicts = (
+            getattr(self.policy, "predicts", False) or self.trained_data.get("horizon", 0) > 0
+        )
+        return predicts or "motion" in self.policy.uses
+
+    @property
+    def serves_any_panel(self) -> bool:
+        """Whether it knows ULAs and panels alike, so that no one array is its own."""
+        arrays, ranges = self.policy.serves_arrays, self.trained_data.get("train_ranges") or {}
+        return arrays == "any" or (arrays == "uniform" and bool(ranges.get("rows")))
+
+    @property
+    def takes_all_ports(self) -> bool:
+        """Whether it is given both polarisations of a panel together."""
+        trained_on = self.trained_data.get("array", "ula")
+        return self.is_wideband or one_polarization(trained_on)[1] > 1
+
+    @property
+    def trained_data(self) -> dict[str, Any]:
+        """The data settings that it was trained with."""
+        return self.saved.config["data"].get("init_args", {}) if self.saved else {}
+
+    def is_checked(self, given: bool | None) -> bool:
+        """Whether the pipeline corrects and checks for it. A user's own model is left as it is."""
+        source = self.trained_data.get("source") or {}
+        by_default = self.is_shipped or bool(source.get("init_args", {}).get("check"))
+        return by_default if given is None else given
+
+    def has_own_spectra(self, separate_subcarriers: int) -> bool:
+        """Whether its name also stands for the weights that find each user's Doppler spectrum."""
+        return self.name == "adaptive" and self.saved is not None and not separate_subcarriers
+
+    def with_own_spectra(self) -> "Model":
+        spectral = load_model("spectral", self.policy.task, UniformArray(1), False, True, True)
+        return replace(spectral, name=self.name)
+
+    def outside_range(
+        self, setting: Setting, only: Collection[str] | None = None
+    ) -> tuple[str, ...]:
+        """A warning if training never covered some condition of the link, or of ``only`` these."""
+        if self.saved is None:
+            return ()
+        inputs, array, outside = setting.conditions(), setting.array, []
+        inputs = {name: value for name, value in inputs.items() if only is None or name in only}
+        for name, (low, high) in self._trusted_range(setting).items():
+            slack = _SLACK.get(name, 0)
+            if name in inputs and not low - slack <= inputs[name] <= high + slack:
+                span = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
+                outside.append(f"{_WORDS.get(name, name)} {span} (given {inputs[name]:.4g})")
+        if self.policy.serves_arrays != "any":
+            is_known = self.serves_any_panel and isinstance(array.panel, UniformArray)
+            kind = None if is_known else self.saved.record.get("array_kind")
+            outside += other_geometry(array.panel, kind, self.trained_data)
+        warning = f"{self.name} was trained on {', '.join(outside)}; it may do worse here."
+        return (warning,) if outside else ()
+
+    def _trusted_range(self, setting: Setting) -> dict[str, tuple[float, float]]:
+        """That of the training, less what the weights don't depend on."""
+        assert self.saved is not None
+        ranges, policy = dict(self.saved.record.get("trained_range", {})), self.policy
+        if "posterior" in policy.gives:
+            ranges.pop("users", None)  # Its weights see one user at a time.
+        if "doppler" not in policy.uses and policy.takes_narrowband:
+            ranges.pop("doppler", None)  # It has seen shifts all round the circle.
+        if "schedule" in policy.uses and self.is_shipped and setting.subframes > 1:
+            ranges.pop("subframes")  # It has been measured on any history that it uses.
+        return ranges
+
+    def lost_steps(self) -> tuple[str, ...]:
+        """A warning if its task did more with a decision, which only that task can repeat."""
+        if not (self.saved and (task := self.saved.record.get("own_forward"))):
+            return ()
+        return (
+            f"{self.name} was trained in {task}, whose own forward is not applied here; make that "
+            "step part of the policy, or a Constraint.",
+        )
+
+
+def load_for(
+    model: ModelSpec,
+    task: str,
+    antennas: int,
+    spec: ArraySpec | AntennaArray | None,
+    spacing_wavelengths: float | None = None,
+    row_spacing_wavelengths: float | None = None,
+    trust: bool = False,
+    wideband: bool = False,
+    predicts: bool = False,
+) -> tuple[Model, AntennaArray]:
+    """The model and the array. What is not said of the array is as the model was trained."""
+    given = spec if isinstance(spec, AntennaArray) else make_array(spec or "ula", antennas)
+    loaded = load_model(model, task, given, trust, wideband, predicts)
+    data = {} if loaded.serves_any_panel else loaded.trained_data
+    trained = data.get("array", "ula")
+    if spec is None:
+        if antennas_in(panel := one_polarization(trained)[0]) == antennas:
+            trained = panel
+        fits = antennas_in(trained) in (None, antennas)
+        if not (fits or isinstance(trained, str)):
+            raise InputError(
+                f"{loaded.name} was trained on {len(trained)} antenna positions, but the SRS has "
+                f"{antennas} antennas; give their array."
+            )
+        spec = trained if fits else "ula"
+    if not isinstance(spec, str) and (spacing_wavelengths, row_spacing_wavelengths) != (None, None):
+        raise InputError("Antenna positions have their own spacing, so leave that out.")
+    if isinstance(spec, AntennaArray):
+        if spec.antennas != antennas:
+            raise InputError(f"The array has {spec.antennas} antennas, but the SRS has {antennas}.")
+        return loaded, spec
+    if spacing_wavelengths is None:
+        spacing_wavelengths = data.get("spacing_wavelengths", 0.5)
+        if row_spacing_wavelengths is None:
+            row_spacing_wavelengths = data.get("row_spacing_wavelengths")
+    return loaded, make_array(spec, antennas, spacing_wavelengths, row_spacing_wavelengths)
+
+
+def narrowband_twin(model: Model, array: AntennaArray) -> list[Model]:
+    """The shipped weights of the same name that take each subcarrier alone, if any do."""
+    is_wideband = model.is_wideband and not model.policy.takes_narrowband
+    if not (is_wideband and model.name in SHIPPED and isinstance(array.panel, UniformArray)):
+        return []
+    predicts = getattr(model.policy, "predicts", False)
+    return [load_model(model.name, model.policy.task, array, False, predicts=predicts)]
+
+
+def load_model(
+    model: ModelSpec,
+    task: str | None,
+    array: AntennaArray,
+    trust: bool,
+    wideband: bool = False,
+    predicts: bool = False,
+) -> Model:
+    """A classical method, shipped weights, a checkpoint or weight file, or a policy itself."""
+    if isinstance(model, Policy):
+        return _from_policy(model, task)
+    names = [*SHIPPED, *CLASSICAL.get(str(task), [])]
+    needs_task = task is not None or str(model) in chain(SHIPPED, *CLASSICAL.values())
+    if needs_task and task not in CLASSICAL:
+        raise InputError(f"For {model}, give the task as {' or '.join(CLASSICAL)}, not {task}.")
+    if model in SHIPPED:
+        return _trained(model, task, array, trust, wideband, predicts, None)
+    if model in names:
+        return Model(str(model), CLASSICAL[str(task)][str(model)]().eval())
+    path = located(model)
+    if not path.exists() and not path.suffix and len(path.parts) == 1:
+        raise InputError(
+            f"Unknown model {model!r} for {task or 'any task'}: use {', '.join(names)}, or a "
+            "checkpoint's path."
+        )
+    return replace(
+        _trained(path, task, array, trust, False, predicts, _identity(path)), name=str(model)
+    )
+
+
+def _from_policy(policy: Policy, task: str | None) -> Model:
+    """A copy, so that the caller's own keeps its device and its training mode."""
+    name = type(policy).__name__
+    if task not in (None, policy.task):
+        raise InputError(f"{name} is not a policy for {task}.")
+    if policy.missing_sizes():
+        raise InputError(f"{name} has no weights yet; train it first.")
+    return Model(name, deepcopy(policy).float().eval())
+
+
+@lru_cache(maxsize=8)
+def _trained(
+    model: str | Path,
+    task: str | None,
+    array: AntennaArray,
+    trust: bool,
+    wideband: bool,
+    predicts: bool,
+    _: object,
+) -> Model:
+    saved = find_weights(model, task, array, wideband, predicts)
+    return Model(str(model), build_policy(saved, trust), saved)
+
+
+def _identity(path: Path) -> object:
+    """Changes when the file does, so a cached model is never stale."""
+    if not path.exists():
+        return None
+    status = path.stat()
+    return status.st_dev, status.st_ino, status.st_mtime_ns, status.st_size

@@ -1,0 +1,162 @@
+"""Checkpoints and weight files. Reading one never runs code."""
+
+import json
+import pickle
+import warnings
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+from safetensors import safe_open
+from torch import Tensor
+
+from pagnn_lightning.atomic import replacing
+from pagnn_lightning.checkpoints.numpy_numbers import load_safely
+from pagnn_lightning.configurable import import_class
+from pagnn_lightning.errors import InputError, checked_path
+from pagnn_lightning.policies.base import Policy
+from pagnn_lightning.policies.training import Provenance
+
+FORMAT_VERSION = 1
+# That of a record with a ``problem``. An earlier release would drop its constraint without a word.
+WITH_A_PROBLEM = LATEST_VERSION = 2
+RECORD_KEY = "pagnn"
+WEIGHTS_SUFFIX = ".safetensors"
+REGISTRY = "models:/"
+_FETCH = "pagnn_lightning.runs.record.registry.fetch"  # By name, as nothing else here needs MLflow.
+
+
+class DamagedError(InputError):
+    """The file is no whole checkpoint."""
+
+
+@dataclass(frozen=True)
+class Saved:
+    """A trained policy as it is on disk.
+
+    Attributes:
+        path: The file.
+        record: Plain data: ``format_version``, ``task``, ``config``, ``step``, ``array_kind``,
+            ``trained_range`` and ``versions``; and from the CLI, ``command`` and ``run_id``.
+            A precoder's ``problem`` is there unless it is the paper's.
+        weights: The policy's state dict.
+        training: Lightning's own entries of a checkpoint, such as ``loops`` and ``callbacks``.
+    """
+
+    path: Path
+    record: dict[str, Any]
+    weights: dict[str, Tensor]
+    training: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def config(self) -> dict[str, Any]:
+        return self.record["config"]
+
+    @property
+    def policy_config(self) -> dict[str, Any]:
+        return self.config["model"]["init_args"]["policy"]
+
+    @property
+    def is_weights(self) -> bool:
+        """Whether it is a weight file, which has no training state."""
+        return self.path.suffix == WEIGHTS_SUFFIX
+
+    def for_task(self, task: str | None) -> "Saved":
+        """Itself, unless it is for another task."""
+        if task not in (None, self.record["task"]):
+            raise InputError(f"{self.path} was trained for {self.record['task']}, not for {task}.")
+        return self
+
+    def load_into(self, policy: Policy) -> None:
+        """Give a policy these weights, or name the first that doesn't fit."""
+        wanted = policy.state_dict()
+        for name in [*wanted, *self.weights]:
+            have, need = (_shape(weights.get(name)) for weights in (self.weights, wanted))
+            if have != need:
+                raise InputError(
+                    f"{self.path} does not fit {type(policy).__name__} as configured: {name} is "
+                    f"{have} in the file and {need} in the model. Drop the flags that change it."
+                )
+        policy.load_state_dict(self.weights)
+        policy.provenance = Provenance(self.record, self.path)
+
+    def export(self, path: Path, half: bool = False) -> None:
+        """Write the weights and their record, without the optimiser, as safetensors."""
+        weights = {name: tensor.contiguous() for name, tensor in self.weights.items()}
+        if half:
+            weights = {name: _halved(tensor) for name, tensor in weights.items()}
+        with replacing(path) as draft:
+            draft.write_bytes(
+                safetensors.torch.save(weights, {RECORD_KEY: json.dumps(self.record)})
+            )
+
+
+def located(location: str | Path) -> Path:
+    """The file at a path, or that of a registered model."""
+    if "://" in str(location):
+        raise InputError(f"{location} is a URL; download the checkpoint and give its path.")
+    if str(location).startswith(REGISTRY):
+        return import_class(_FETCH)(str(location))
+    return checked_path(location)
+
+
+def read_saved(location: str | Path, task: str | None = None) -> Saved:
+    """Read a ``.ckpt`` or a ``.safetensors`` file that this package wrote, for that task if any."""
+    path = located(location)
+    if not path.is_file():
+        problem = "is a folder; name a .ckpt file in it" if path.is_dir() else "does not exist"
+        raise InputError(f"The checkpoint {path} {problem}.")
+    try:
+        saved = (_read_weights if path.suffix == WEIGHTS_SUFFIX else _read_checkpoint)(path)
+    except PermissionError as error:
+        raise InputError(f"The checkpoint {path} can't be read: permission denied.") from error
+    except Exception as error:  # A damaged archive or pickle can raise nearly anything.
+        if isinstance(error, pickle.UnpicklingError) and "Unsupported global" in str(error):
+            raise InputError(
+                f"The checkpoint {path} holds Python objects that could run code, so it is not "
+                "loaded."
+            ) from error
+        raise DamagedError(
+            f"The checkpoint {path} is truncated, damaged or not a checkpoint; copy it again."
+        ) from error
+    _check_record(saved)
+    return saved.for_task(task)
+
+
+def _read_checkpoint(path: Path) -> Saved:
+    with warnings.catch_warnings(action="ignore"):
+        checkpoint = load_safely(path)
+    checkpoint = checkpoint if isinstance(checkpoint, dict) else {}
+    weights = {k.removeprefix("policy."): v for k, v in checkpoint.pop("state_dict", {}).items()}
+    return Saved(path, checkpoint.pop(RECORD_KEY, {}), weights, {"callbacks": {}} | checkpoint)
+
+
+def _read_weights(path: Path) -> Saved:
+    with safe_open(path, "pt") as file:
+        record = json.loads((file.metadata() or {}).get(RECORD_KEY, "null"))
+    return Saved(path, record, safetensors.torch.load_file(path))
+
+
+def _check_record(saved: Saved) -> None:
+    try:
+        if saved.record["format_version"] > LATEST_VERSION:
+            raise InputError(
+                f"{saved.path} has format version {saved.record['format_version']}, and this "
+                f"release reads up to {LATEST_VERSION}; upgrade pagnn-lightning."
+            )
+        _ = saved.policy_config["class_path"], saved.config["data"], saved.record["task"]
+    except (KeyError, TypeError) as error:
+        raise InputError(
+            f"{saved.path} was not written by `pagnn fit` or by one of its tasks: it has no config."
+        ) from error
+
+
+def _halved(weights: Tensor) -> Tensor:
+    """A matrix in float16 if it fits. The vectors are small, and some are variances near zero."""
+    is_matrix = weights.is_floating_point() and weights.ndim > 1
+    return weights.half() if is_matrix and weights.half().isfinite().all() else weights
+
+
+def _shape(tensor: Tensor | None) -> list[int] | str:
+    return "missing" if tensor is None else list(tensor.shape)

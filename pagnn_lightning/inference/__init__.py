@@ -1,1 +1,0 @@
-"""Applying a model to a user's SRS. Start at ``pipeline.py``."""

@@ -1,1 +1,0 @@
-"""Finding, vetting and loading a model: classical, shipped or trained by the user."""

@@ -1,0 +1,86 @@
+"""The one way from a user's SRS to an answer. Each stage has a file of its own."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+
+import torch
+
+from pagnn_lightning.checkpoints.loading import Model, load_for, narrowband_twin
+from pagnn_lightning.errors import warn_out_of_range
+from pagnn_lightning.isolation import own_precision
+from pagnn_lightning.radio.arrays import AntennaArray, UnknownArray
+from pagnn_lightning.radio.problem import PAPERS_PROBLEM
+from pagnn_lightning.radio.setting import samples_per_chunk
+from pagnn_lightning.receiver.correct import correct, restore
+from pagnn_lightning.receiver.hardware import Hardware, find_hardware
+from pagnn_lightning.receiver.measure import measure
+from pagnn_lightning.receiver.notes import Notes
+from pagnn_lightning.receiver.options import Options
+from pagnn_lightning.receiver.plan import Measured, Plan, make_plan, refuse_unfit
+from pagnn_lightning.receiver.read import Chunk, Source
+from pagnn_lightning.receiver.run import Tally, run
+from pagnn_lightning.receiver.view import View
+
+Watch = Callable[[Iterator[Chunk]], Iterable[Chunk]]  # Such as a progress bar.
+
+
+@own_precision()
+def prepare(source: Source, task: str, given: Options, watch: Watch = iter) -> Plan:
+    """Load the model, measure the input, and decide what to do with it."""
+    model, array = _model_for(source, task, given)
+    models = [model, *narrowband_twin(model, array)]
+    views = [View.of(each, array, source) for each in models]
+    refuse_unfit(model, views[0], source, given)
+    ports = array.antennas * source.polarizations
+    whole = views[0] if views[0].is_whole else View(UnknownArray(ports))
+    views += [whole] * (whole is not views[0])
+    seen, hardware, notes = (
+        measure(watch(source.blocks()), views, source.noise_power),
+        Hardware(),
+        Notes(),
+    )
+    if model.is_checked(given["check"]):
+        hardware = find_hardware(
+            seen[views.index(whole)].subsample.srs, array, notes, source.distinct_users
+        )
+    if hardware.changes_srs:  # The faults have spoiled the statistics.
+        seen = measure(map(hardware.removed_from, source.blocks()), views, source.noise_power)
+    seen = [replace(each, filtered_noise=hardware.filtered_noise) for each in seen]
+    subsample = seen[views.index(whole)].subsample
+    return make_plan(source, given, models, Measured(seen, subsample, hardware, notes))
+
+
+@own_precision()
+def execute(source: Source, plan: Plan, store: Callable[..., None], watch: Watch = iter) -> None:
+    """Call ``store`` with each block of the source, and then the parts of its answer."""
+    for message in plan.input_warnings:
+        warn_out_of_range(message)
+    tally = Tally()
+    pending = [*plan.range_warnings]  # An input that the model refuses is spared them.
+    for block in source.blocks():
+        answers = []
+        for chunk in watch(block.split(samples_per_chunk(plan.setting))):
+            corrected = correct(plan, chunk)
+            answers.append(restore(plan, corrected, *run(plan, corrected, tally)))
+            while pending:
+                warn_out_of_range(pending.pop())
+        store(block, *map(torch.cat, zip(*answers, strict=True)))
+    for message in tally.warnings(plan):
+        warn_out_of_range(message)
+
+
+def _model_for(source: Source, task: str, given: Options) -> tuple[Model, AntennaArray]:
+    """Shipped weights depend on whether the source has a band, and that on what they can take."""
+
+    def load(wideband: bool) -> tuple[Model, AntennaArray]:
+        geometry = source.array, given["spacing_wavelengths"], given["row_spacing_wavelengths"]
+        kind = wideband, task == "estimation" and source.horizons != (0,)
+        return load_for(given["model"], task, source.antennas, *geometry, given["trust"], *kind)
+
+    model, array = load(source.has_subcarriers)
+    spans_band = not getattr(model.policy, "problem", PAPERS_PROBLEM).is_the_papers
+    source.arrange(source.has_subcarriers and (model.is_wideband or spans_band))
+    if source.has_subcarriers and not source.band:
+        model, array = load(wideband=False)
+    source.order_ports(array)
+    return model, array

@@ -1,0 +1,228 @@
+"""Which MLflow run a command's results belong to, and what that run says of itself."""
+
+import json
+import os
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from mlflow.entities import Run
+
+from pagnn_lightning.checkpoints.saved import Saved
+from pagnn_lightning.config_files import read_config
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.runs.identify import (
+    file_hash,
+    identify,
+    on_validation_set,
+    scoring_best_of,
+    scoring_weights,
+    trained,
+)
+from pagnn_lightning.runs.record.fingerprints import MIXED, fingerprint_of, training_of
+from pagnn_lightning.runs.record.folder import BEST, CONFIG, LAST, FolderInUse, intact, run_id_in
+from pagnn_lightning.runs.record.logger import JOURNAL, tests_in_journal
+from pagnn_lightning.runs.record.measurements import QUANTITIES
+from pagnn_lightning.runs.record.run import ALTERED, DIVERGED, OUTDATED, Description, TrackedRun
+from pagnn_lightning.runs.resume_plan import Course, changed_controls, changed_settings
+from pagnn_lightning.runs.settings.layers import command_line
+from pagnn_lightning.runs.settings.parser import PagnnCLI
+from pagnn_lightning.studies.colours import run_colour
+from pagnn_lightning.studies.released import JOB
+from pagnn_lightning.tasks.description import (
+    OPTIMIZATION,
+    control_params,
+    run_name,
+    run_params,
+    training_params,
+    versions,
+)
+
+IDENTITY = "identity"  # In a checkpoint's record: what its run's fingerprints are made of.
+
+
+def open_for_training(
+    cli: PagnnCLI, run: TrackedRun, course: Course, arguments: list[str]
+) -> dict[str, Any]:
+    """Open the run of a ``fit``, and return what its checkpoints should say about it."""
+    saved, config = cli.layers.checkpoint, cli.resolved_config()
+    folder = saved.path.parent if saved and course.continues else _named_folder(cli)
+    earlier = _run_in(folder, cli, run, course) if folder else None
+    params = run_params(cli.model, cli.datamodule, config) | training_params(config, cli.model)
+    params |= {"steps": course.last_step, "ranks": cli.trainer.world_size}
+    command = command_line(cli.command, arguments)
+    tags = _usual_tags(cli) | {"command.resume" if earlier else "command": command}
+    so_far = None
+    if saved and earlier:
+        command = saved.record.get("command", command)
+        controls = [
+            *(key for key in earlier.data.params if key in config["trainer"]),
+            *course.changes,
+        ]
+        so_far = Description("", control_params(saved.config, controls), {}, saved.config)
+        params |= control_params(config, controls)
+        tags |= {ALTERED: ", ".join(course.changes)} if course.changes else {}
+    elif saved:
+        tags |= _origin(saved)
+        params |= {} if course.continues else {"resumed_at_step": course.first_step}
+    if folder and course.continues:  # A new run takes over the folder's journal too.
+        is_tested, has_trained_on = tests_in_journal(folder)
+        is_tested |= bool(earlier and any(key.startswith("test/") for key in earlier.data.metrics))
+        if not (earlier and course.is_over):
+            tags[OUTDATED] = str(is_tested and (has_trained_on or not course.is_over))
+    if not earlier:
+        tags |= run_colour(params["method"])
+    identity = _training_identity(cli, course, earlier)
+    description = replace(_described(cli, params, tags, config), fingerprint=identity["run"])
+    if earlier and course.is_over:  # No setting of this command has had a part in its training.
+        fingerprint = identity["run"] if cli.config.then_test else None
+        steps = {"steps": course.last_step}
+        description = Description(description.name, steps, tags, None, fingerprint)
+    run.open(earlier, folder, cli.model.task, description, so_far)
+    return {"config": config, "command": command, "run_id": run.id, IDENTITY: identity}
+
+
+def _training_identity(cli: PagnnCLI, course: Course, earlier: Run | None) -> dict[str, Any]:
+    """The fingerprints of a training, and the hash of the weights that it began with."""
+    resumed = cli.layers.checkpoint
+    begun = resumed.record.get(IDENTITY, {}) if resumed else {}
+    weights = file_hash(cli.saved.path) if cli.saved and not resumed else begun.get("weights")
+    identity = identify(cli.resolved_config(), cli.model, cli.datamodule)
+    fingerprint: str | None = trained(identity, weights, cli.trainer.world_size).fingerprint
+    if resumed:
+        so_far = begun.get("run") or (earlier and fingerprint_of(earlier))
+        if course.changes or not course.continues or (so_far and so_far != fingerprint):
+            fingerprint = MIXED
+        elif not so_far:  # Release 0.1.0 began it, and noted nothing of its code and files.
+            fingerprint = None
+    return {"run": fingerprint, "scoring": identity.scoring_fingerprint, "weights": weights}
+
+
+def _scoring_fingerprint(cli: PagnnCLI, run: TrackedRun) -> str:
+    """A checkpoint counts as its training's result if it is that, and otherwise by its bytes."""
+    config = cli.resolved_config()
+    identity = identify(config, cli.model, cli.datamodule)
+    if cli.command == "validate":
+        identity = on_validation_set(identity, config, cli.datamodule)
+    training = training_of(run.client, cli.layers.checkpoint) if cli.layers.checkpoint else None
+    if training and (fingerprint := fingerprint_of(training)):
+        return scoring_best_of(identity, fingerprint).fingerprint
+    return scoring_weights(identity, file_hash(cli.saved.path) if cli.saved else None).fingerprint
+
+
+def open_for_scoring(cli: PagnnCLI, run: TrackedRun, arguments: list[str]) -> None:
+    """Open a run of its own, or borrow the one that trained the checkpoint."""
+    saved, config, folder = cli.layers.checkpoint, cli.resolved_config(), _named_folder(cli)
+    if saved and _belongs_to_its_training(cli, saved):
+        with suppress(FolderInUse):
+            run.hold(home := saved.path.parent, wait=False)
+            if (found := run.find(home)) and _would_score_alike(cli, run, found, saved):
+                _check_unchanged(saved)
+                return run.borrow(found, home)
+            run.release()
+    if folder:
+        run.hold(folder)
+        if run_id_in(folder):
+            raise InputError(f"{folder} holds another run; give a new --run.dir, or none.")
+    params = run_params(cli.model, cli.datamodule, config)
+    tags = _usual_tags(cli) | {"command": command_line(cli.command, arguments)}
+    if saved:  # Flags can't change how it was trained.
+        params = training_params(saved.config, cli.model) | params
+        params["checkpoint_step"] = saved.record.get("step")
+        tags |= _origin(saved)
+    elif config["weights"]:  # The config says nothing of how these were trained.
+        params["weights"] = config["weights"]
+    description = _described(cli, params, tags | run_colour(params["method"]), config)
+    description = replace(description, fingerprint=_scoring_fingerprint(cli, run))
+    return run.open(None, folder, cli.model.task, description)
+
+
+def _described(
+    cli: PagnnCLI, params: dict[str, Any], tags: dict[str, str], config: dict[str, Any]
+) -> Description:
+    logged = params if cli.trainer.enable_autolog_hparams else {}
+    return Description(run_name(params), logged, tags, config)
+
+
+def _run_in(folder: Path, cli: PagnnCLI, run: TrackedRun, course: Course) -> Run | None:
+    """Take the folder, and return its run if the command goes on with that."""
+    run.hold(folder)
+    saved = cli.layers.checkpoint
+    if saved and (course.continues or cli.layers.was_found):
+        _check_unchanged(saved)
+        earlier = run.find(folder)
+        # After a damaged checkpoint it goes on from an older one, and has to catch up.
+        scores = (
+            run.client.get_metric_history(earlier.info.run_id, cli.model.monitor) if earlier else []
+        )
+        if course.last_step < (logged := max((score.step + 1 for score in scores), default=0)):
+            raise InputError(f"The run in {folder} has logged {logged:,} steps; train as many.")
+        return earlier
+    if (folder / LAST).exists():
+        raise InputError(f"Another run has just used {folder}; give a new --run.dir.")
+    if not run_id_in(folder):
+        return None
+    # Its run ended before the first save.
+    if (folder / CONFIG).exists() and _is_same(read_config(str(folder / CONFIG)), cli):
+        return run.find(folder)
+    if (folder / BEST).exists():
+        raise InputError(f"{folder} holds another run; give a new --run.dir.")
+    (folder / JOURNAL).unlink(missing_ok=True)
+    return None
+
+
+def _is_same(stored: dict[str, Any], cli: PagnnCLI) -> bool:
+    config = cli.resolved_config()
+    is_same_start = stored.get("weights") == config["weights"]
+    changes = changed_settings(stored, config) + changed_controls(stored, config)
+    return is_same_start and not changes
+
+
+def _check_unchanged(saved: Saved) -> None:
+    """It was read before the folder was taken."""
+    now = intact(saved.path)
+    if not now or now.record != saved.record:
+        raise InputError(f"Another process has just replaced {saved.path}; repeat the command.")
+
+
+def _belongs_to_its_training(cli: PagnnCLI, saved: Saved) -> bool:
+    """Whether this is the whole test of a run's own best weights, unchanged and unlabelled."""
+    options, trainer, home = cli.options, cli.trainer, saved.path.parent
+    config = cli.resolved_config()
+    if options.dir or options.name or options.experiment or options.tags or not trainer.loggers:
+        return False
+    is_plain = trainer.precision == "32-true" and not config["trainer"]["fast_dev_run"]
+    is_plain = is_plain and not config["trainer"]["callbacks"]
+    if not (cli.command == "test" and is_plain and saved.path.name == BEST):
+        return False
+    if not (os.access(home, os.W_OK) and (home / CONFIG).exists()):
+        return False
+    stored = read_config(str(home / CONFIG))
+    is_whole = all(c["trainer"].get("limit_test_batches") is None for c in (config, stored))
+    changes = changed_settings(saved.config, config) + changed_settings(stored, config)
+    return is_whole and all(key.startswith(OPTIMIZATION) for key in changes)
+
+
+def _would_score_alike(cli: PagnnCLI, run: TrackedRun, training: Run, saved: Saved) -> bool:
+    """Whether the weights, the code and the files are still those that a finished run had."""
+    if not training_of(run.client, saved):
+        return False
+    if IDENTITY not in saved.record:  # Nothing tells, so a study's result must be left alone.
+        return JOB not in training.data.tags
+    now = identify(cli.resolved_config(), cli.model, cli.datamodule)
+    return now.scoring_fingerprint == saved.record[IDENTITY]["scoring"]
+
+
+def _named_folder(cli: PagnnCLI) -> Path | None:
+    return Path(cli.options.dir).expanduser() if cli.options.dir else None
+
+
+def _origin(saved: Saved) -> dict[str, str]:
+    return {"checkpoint": str(saved.path.resolve()), "trained_in": str(saved.record.get("run_id"))}
+
+
+def _usual_tags(cli: PagnnCLI) -> dict[str, str]:
+    declared = {name: quantity.as_stored() for name, quantity in cli.model.declared().items()}
+    tags = {f"version.{name}": number for name, number in versions().items()}
+    return tags | {QUANTITIES: json.dumps(declared, ensure_ascii=False), DIVERGED: ""}

@@ -1,0 +1,48 @@
+"""A run's fingerprint in the store. The run works it out from what it does, and no flag sets it."""
+
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+from mlflow import MlflowClient
+from mlflow.entities import Run
+from mlflow.exceptions import MlflowException
+
+from pagnn_lightning.checkpoints.saved import Saved
+from pagnn_lightning.runs.identify import file_hash
+from pagnn_lightning.runs.record.client import find_run, search
+from pagnn_lightning.runs.record.folder import BEST
+
+FINGERPRINT = "fingerprint"  # A tag.
+MIXED = "mixed"  # In its place, for a run that no single config and code would repeat.
+
+
+def signed(fingerprint: str, run_id: str) -> str:
+    """The tag's value. It names its run, so that a copy on any other says nothing."""
+    return f"{fingerprint} {run_id}"
+
+
+def fingerprint_of(run: Run) -> str | None:
+    fingerprint, _, run_id = run.data.tags.get(FINGERPRINT, "").partition(" ")
+    return fingerprint if run_id == run.info.run_id and fingerprint != MIXED else None
+
+
+def runs_by_fingerprint(client: MlflowClient, only: str | None = None) -> dict[str, list[Run]]:
+    """The runs of all experiments, oldest first."""
+    condition = f"LIKE '{only} %'" if only else "!= ''"
+    found: dict[str, list[Run]] = {}
+    for run in reversed(list(search(client, f"tags.{FINGERPRINT} {condition}"))):
+        if fingerprint := fingerprint_of(run):
+            found.setdefault(fingerprint, []).append(run)
+    return found
+
+
+def training_of(client: MlflowClient, saved: Saved) -> Run | None:
+    """The finished run whose best checkpoint this is, byte for byte, if the store has one."""
+    run = find_run(client, saved.record.get("run_id"))
+    if not run or run.info.status != "FINISHED":
+        return None
+    with suppress(OSError, MlflowException), tempfile.TemporaryDirectory() as scratch:
+        best = client.download_artifacts(run.info.run_id, f"checkpoints/{BEST}", scratch)
+        return run if file_hash(Path(best)) == file_hash(saved.path) else None
+    return None

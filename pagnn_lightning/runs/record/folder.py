@@ -1,0 +1,104 @@
+"""A run's folder: its files, whose they are, and keeping a second process out."""
+
+import json
+import logging
+import secrets
+import shutil
+from contextlib import AbstractContextManager, ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+from mlflow.entities import Run
+
+from pagnn_lightning.atomic import replacing
+from pagnn_lightning.checkpoints.saved import DamagedError, Saved, read_saved
+from pagnn_lightning.errors import InputError
+
+BEST, LAST, CONFIG, MARKER = "best.ckpt", "last.ckpt", "config.yaml", "run.json"
+HEAT_MAPS = "attention.png"
+OPENING = "opening"
+LOCK_PATIENCE_S = 6.0  # The loader's workers of a killed run hold its lock for up to five.
+
+log = logging.getLogger(__name__)
+
+
+class FolderInUse(InputError):
+    """Another process is writing to the folder."""
+
+
+def holding(folder: Path, wait: bool = True) -> AbstractContextManager[Any]:
+    """Be the folder's one writer from now on, until the result is left or the process ends."""
+    held = ExitStack()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        held.enter_context(FileLock(folder / ".lock", timeout=LOCK_PATIENCE_S * wait))
+    except Timeout as error:
+        raise FolderInUse(
+            f"Another process is using {folder}; wait for it, or give a new --run.dir."
+        ) from error
+    except NotImplementedError:  # Some cluster file systems are mounted without locks.
+        log.warning("%s has no file locks, so see that no other process uses it.", folder)
+    except OSError as error:
+        raise InputError(f"The run can't be recorded in {folder}: {error.strerror}.") from error
+    return held
+
+
+def run_id_in(folder: Path) -> str | None:
+    """The id of the run that a folder belongs to, if it does."""
+    return _marker(folder).get("run_id")
+
+
+def mark(folder: Path, run: Run) -> dict[str, str]:
+    """Give the folder to a run, and return a tag that names this opening, for the run to keep.
+
+    The name that the run has stays valid here, in case the new one never reaches the store.
+    """
+    openings = [run.data.tags.get(OPENING), opening := secrets.token_hex(4)]
+    with replacing(folder / MARKER) as draft:
+        draft.write_text(json.dumps({"run_id": run.info.run_id, "openings": openings}))
+    return {OPENING: opening}
+
+
+def is_current(folder: Path, run: Run) -> bool:
+    """Whether the folder is the run's, and no copy that the run has left behind."""
+    marker = _marker(folder)
+    is_named = marker.get("run_id") == run.info.run_id
+    return is_named and run.data.tags.get(OPENING) in marker.get("openings", [None])
+
+
+def set_aside(folder: Path) -> None:
+    """Free the folder's name, and keep what it holds."""
+    with holding(folder):
+        folder.rename(f"{folder}-{secrets.token_hex(4)}")
+
+
+def intact(path: Path) -> Saved | None:
+    """The checkpoint, unless it is missing or damaged."""
+    with suppress(DamagedError):
+        return read_saved(path) if path.exists() else None
+    return None
+
+
+def repair(folder: Path) -> None:
+    """Set damaged checkpoints aside. The best one then stands in for the last."""
+    for path in (folder / BEST, folder / LAST):
+        if path.exists() and not intact(path):
+            # Another rank may be doing the same, and must never find the last one missing.
+            with suppress(FileNotFoundError):
+                shutil.copyfile(path, f"{path}.damaged")
+            if path.name == LAST and (best := intact(folder / BEST)):
+                with replacing(path) as draft:
+                    shutil.copyfile(best.path, draft)
+                outcome = f"the run goes on from {BEST}, at step {best.record['step']:,}"
+            else:
+                path.unlink(missing_ok=True)
+                outcome = "the run goes on without it"
+            log.warning("%s is damaged, and is kept as %s.damaged; %s.", path, path.name, outcome)
+
+
+def _marker(folder: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads((folder / MARKER).read_text()))
+    except (OSError, TypeError, ValueError):
+        return {}

@@ -1,0 +1,1 @@
+"""From a command's config files and flags to its task and its data."""

@@ -1,0 +1,112 @@
+"""One process of a study: ``python -m pagnn_lightning.studies.worker JOBS``.
+
+The study learns of its results from the store alone, so either can be killed without the other.
+"""
+
+import json
+import sys
+import traceback
+from contextlib import redirect_stderr, redirect_stdout
+from pathlib import Path
+
+from mlflow import MlflowClient
+from mlflow.entities import Run
+
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.runs.command import main
+from pagnn_lightning.runs.record.client import find_run
+from pagnn_lightning.runs.record.fingerprints import fingerprint_of
+from pagnn_lightning.runs.record.folder import BEST, is_current, run_id_in, set_aside
+from pagnn_lightning.runs.record.run import ALTERED
+from pagnn_lightning.runs.record.store import Store
+from pagnn_lightning.runs.settings.parser import parse_run
+from pagnn_lightning.studies.finished import is_done, is_trained
+from pagnn_lightning.studies.jobs import Job, job_for, read_jobs
+from pagnn_lightning.studies.report import write_text
+
+_CHANGED = "Its config, code, weights or data changed after the study started."
+
+
+def work_through(file: Path) -> int:
+    """Carry on past a job that fails, but not past a signal to stop."""
+    jobs, experiment = read_jobs(file)
+    codes = (carry_out(job, experiment, file.parent) for job in jobs)
+    return next((code for code in codes if code > 128), 0)
+
+
+def carry_out(job: Job, experiment: str, folder: Path) -> int:
+    """Do the job unless another process has, and return the exit code."""
+    with (
+        job.lock(folder),
+        job.log(folder).open("w", buffering=1, encoding="utf-8") as log,
+        redirect_stdout(log),
+        redirect_stderr(log),
+    ):
+        try:
+            client = Store.locate().connect()
+            if job.tags and is_done(client, job):
+                return 0
+            _check(job, client)
+            _set_aside_if_taken(job, folder / job.fingerprint, client)
+            # A test of a fine-tuned model has its checkpoint in place of the starting weights.
+            own = (a for a in job.arguments if not (job.training and a.startswith("--weights=")))
+            code = main(job.command, [*own, *_bookkeeping(job, experiment, folder)], job.tags)
+            if code == 0 and not is_done(client, job):
+                raise InputError(_CHANGED)
+            return code
+        except InputError as error:
+            print(f"pagnn {job.command}: error: {error}")
+        except Exception:  # A user's own network may raise anything.
+            traceback.print_exc()
+        return 1
+
+
+def _check(job: Job, client: MlflowClient) -> None:
+    """Refuse to spend time on a run that the study would not take for this job's."""
+    if job.training and not is_trained(client, job.training):
+        raise InputError("The training that it tests has not finished.")
+    training = (job.training, "") if job.training else None
+    now = job_for(job.arguments, parse_run, job.command == "fit", training, job.is_trial)
+    if now.fingerprint != job.run_fingerprint:
+        raise InputError(_CHANGED)
+
+
+def _set_aside_if_taken(job: Job, home: Path, client: MlflowClient) -> None:
+    """A training goes on in its folder only if the run there is still this job's, untouched."""
+    if job.command == "fit" and (owner := run_id_in(home)):
+        run = find_run(client, owner)
+        if not (run and _is_this_job(run, job) and is_current(home, run)):
+            set_aside(home)
+
+
+def _is_this_job(run: Run, job: Job) -> bool:
+    is_untouched = run.info.lifecycle_stage == "active" and ALTERED not in run.data.tags
+    return is_untouched and fingerprint_of(run) == job.fingerprint
+
+
+def _bookkeeping(job: Job, experiment: str, folder: Path) -> list[str]:
+    """The flags that say where the job is read from and recorded."""
+    flags = ["--trainer.enable_progress_bar=false"]
+    if job.command == "fit":
+        flags.append(f"--run.dir={folder / job.fingerprint}")
+        flags += [] if job.is_trial else ["--then_test"]
+    if job.tags:
+        flags.append(f"--run.experiment={experiment}")
+    if job.training:  # Its classes are those that the user's own config names.
+        flags += [f"--ckpt_path={folder / job.training / BEST}", "--trust_checkpoint"]
+        flags.append(f"--config={_settings_for_testing(job, folder)}")
+    return flags
+
+
+def _settings_for_testing(job: Job, folder: Path) -> Path:
+    """A file of the job's whole data and task, or the checkpoint's would fill in what it omits."""
+    config = parse_run(job.arguments)[0]
+    if not config["weights"]:  # Starting weights have brought a policy other than the config's.
+        del config["model"]["init_args"]["policy"]
+    whole = {"data": config["data"], "model": {"init_args": config["model"]["init_args"]}}
+    write_text(path := folder / f"{job.fingerprint}.yaml", json.dumps(whole, ensure_ascii=False))
+    return path
+
+
+if __name__ == "__main__":
+    sys.exit(work_through(Path(sys.argv[1])))

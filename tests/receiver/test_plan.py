@@ -1,0 +1,151 @@
+"""The plan says what will be done, and the options that it follows are declared once."""
+
+import inspect
+import re
+import warnings
+from dataclasses import FrozenInstanceError
+
+import numpy as np
+import pytest
+import torch
+
+import pagnn_lightning as package
+from pagnn_lightning import InputError, plan
+from pagnn_lightning.policies import Estimate, Estimator, OutdatedRZFPrecoder, Precoder
+from pagnn_lightning.radio import UniformArray
+from pagnn_lightning.receiver.options import options_of
+from pagnn_lightning.receiver.read import InMemory
+from tests.helpers import SMALL, draw, runs
+from tests.receiver.calls import INPUTS, SHUFFLE, band, link, outcome
+
+FUNCTIONS = {"estimation": package.estimate, "precoding": package.precode}
+
+
+def precoding_plan(name):
+    make, options = INPUTS[name]
+    return plan(make(), "precoding", downlink_snr_db=10, **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "choice", "value", "reason"),
+    [
+        ("plain", "noise_power", pytest.approx(0.05, rel=0.3), "measured"),
+        ("given noise", "noise_power", 0.05, "given; the SRS shows 0.0"),
+        ("plain", "channel_power", pytest.approx(1, rel=0.3), "less the noise's"),
+        ("plain", "max_doppler_hz", pytest.approx(97.3, abs=0.1), "the paper's; the SRS shows"),
+        ("fast", "max_doppler_hz", pytest.approx(250, rel=0.2), "measured, since"),
+        ("wrong speed", "max_doppler_hz", pytest.approx(150), "given; the SRS shows"),
+        ("offset", "phase_steps", "taken out", "carrier frequency offset of 14"),
+        ("jumps", "phase_steps", "taken out", "jump"),
+        ("polarised", "polarizations", 2, "by itself"),
+        ("band", "subcarriers", 24, "together"),
+        ("shuffled subcarriers", "subcarriers", 24, "by itself, since the subcarriers seem"),
+        ("shuffled subcarriers", "model", "adaptive", "precoding-adaptive-ula"),
+        ("shuffled ports", "array", "unknown", "does not fit ula"),
+    ],
+)
+def test_each_choice_has_its_value_and_its_reason(name, choice, value, reason):
+    made = precoding_plan(name)
+    assert made.choices[choice].value == value
+    assert re.search(f"(?m)^{choice} .*{reason}", str(made))
+
+
+@pytest.mark.parametrize("name", ["plain", "jumps", "spacing", "few subcarriers", "varying gain"])
+def test_a_plan_is_silent_and_lists_the_warnings_of_the_call(name):
+    with warnings.catch_warnings(action="error"):
+        made = precoding_plan(name)
+    make, options = INPUTS[name]
+    assert [*made.warnings] == outcome(
+        lambda: package.precode(make(), downlink_snr_db=10, **options)
+    )[1]
+    with pytest.raises(FrozenInstanceError):
+        made.setting = None
+
+
+@pytest.mark.filterwarnings("ignore:The subcarriers")
+def test_a_fallback_does_not_read_the_input_again(monkeypatch):
+    passes, blocks = [], InMemory.blocks
+    monkeypatch.setattr(InMemory, "blocks", lambda source: passes.append(1) or blocks(source))
+    package.estimate(band(antennas=16)[..., SHUFFLE])
+    assert len(passes) == 2
+
+
+@pytest.mark.parametrize(
+    ("task", "command"), [("estimation", "estimate"), ("precoding", "precode")]
+)
+def test_signatures_docstrings_and_flags_follow_the_declaration(pagnn, capsys, task, command):
+    function = FUNCTIONS[task]
+    _, *parameters = inspect.signature(function).parameters.values()
+    declared = {name: o.default_for(task) for name, o in options_of(task, "function").items()}
+    assert {parameter.name: parameter.default for parameter in parameters} == declared
+    assert all(f"\n        {name}: " in function.__doc__ for name in declared)
+    with pytest.raises(SystemExit):
+        pagnn(command, "--help")
+    flags = capsys.readouterr().out
+    assert all(f"--{name.replace('_', '-')}" in flags for name in options_of(task, "command"))
+    with pytest.raises(TypeError, match="snr_db"):
+        function(link(), snr_db=10)
+
+
+def test_an_array_may_be_given_as_an_object():
+    expected = package.estimate(link(), 0.05, "lmmse", spacing_wavelengths=0.3)
+    array = UniformArray(16, spacing_wavelengths=0.3)
+    np.testing.assert_array_equal(package.estimate(link(), 0.05, "lmmse", array=array), expected)
+    with pytest.raises(InputError, match="has 8 antennas, but the SRS has 16"):
+        package.estimate(link(), array=UniformArray(8))
+
+
+class Matched(Precoder):
+    uses = ()
+    joins_polarizations = True
+
+    def forward(self, observation):
+        return observation.srs[..., -1]
+
+
+class Halving(Estimator):
+    gives = ("variance",)
+
+    def posterior(self, observation):
+        return Estimate(observation.srs / 2, torch.full_like(observation.srs[:, :1].real, 0.25))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_users_policy_is_treated_as_it_declares():
+    noise = INPUTS["no floor"][0]()[..., :1]  # Neither its noise nor its speed can be measured.
+    precoder = package.precode(noise, None, 10, Matched(), array="upa:2x4x2")
+    np.testing.assert_allclose(precoder[0], noise[0, ..., 0] / np.linalg.norm(noise[0]), 1e-5)
+    _, variance = package.estimate(
+        3 * band(), 0.45, Halving(), channel_power=9, return_variance=True
+    )
+    np.testing.assert_allclose(variance, 0.25 * 9)
+    package.precode(band(subframes=1), 0.05, 10, OutdatedRZFPrecoder())  # It needs no speed.
+    with pytest.raises(InputError, match="uses must be a tuple of some of"):
+        type("Mistyped", (Precoder,), {"uses": ("speed",)})
+
+
+@pytest.mark.filterwarnings("ignore::pagnn_lightning.OutOfRangeWarning")
+@pytest.mark.parametrize("band", [{}, {"subcarriers": 24, "comb": 2, "subcarrier_group": 6}])
+def test_the_pipeline_is_a_method_that_is_scored_as_a_call_would_be(pagnn, band):
+    link = {"antennas": 16, "speed_kmh": 3, "subframe_s": 0.002, "srs_repetitions": 2} | band
+    flags = [*SMALL, *(f"--data.{key}={value}" for key, value in link.items())]
+    pagnn("test", "--config=precoding/pipeline", *flags)
+    told = ["--model.policy.gives_noise=true", "--model.policy.gives_doppler=true"]
+    pagnn("test", "--config=precoding/pipeline", *flags, *told)
+    own = "wideband-adaptive" if band else "adaptive"
+    plain = ["--data.array=ula", "--data.subcarrier_spacing_hz=30000", "--data.subframes=2"] * bool(
+        band
+    )
+    pagnn("test", f"--config=precoding/{own}", "--weights=adaptive", *flags, *plain)
+    measured, given, policy = (run.data.metrics["test/sum_rate"] for run in runs()[1])
+    assert given == pytest.approx(policy, rel=1e-4)
+    batch = draw("precoding", 9, users=2, **link)
+    options = {"sounded": batch.observation.sounded, "subcarrier_group": 6} if band else {}
+    precoder = package.precode(
+        batch.observation.srs, None, 10, subframe_s=0.002, channel_power=1, **options
+    )
+    rate = package.radio.wideband_sum_rate if band else package.radio.sum_rate
+    assert measured == pytest.approx(
+        float(rate(batch.truth.channel, precoder, 0.1).mean()), rel=1e-4
+    )
+    assert measured != given
