@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from benchmarks.table import RESULTS
-from pagnn_lightning.studies.differences import Difference, difference
-from pagnn_lightning.studies.styles import style
+from pagnn_lightning.runs.record.colours import style
+from pagnn_lightning.studies.reports.differences import Difference, difference
 
 STUDIES = ("estimation-converged", "estimation-converged-longer")
 PAGNN, CNN = "pagnn-spatial", "cnn-attention"

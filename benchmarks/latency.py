@@ -19,12 +19,12 @@ from benchmarks.table import RESULTS, Table
 from benchmarks.timing import Work, median_seconds, processor
 from benchmarks.workloads import MIXTURE, draw, in_onnx_runtime
 from pagnn_lightning.config_files import read_config, shipped_studies
+from pagnn_lightning.runs.record.colours import style
 from pagnn_lightning.runs.settings.parser import PagnnCLI
-from pagnn_lightning.studies.definition import Method, parse_study
-from pagnn_lightning.studies.figures import label_scores
-from pagnn_lightning.studies.flags import as_flags
-from pagnn_lightning.studies.quantities import SCORING
-from pagnn_lightning.studies.styles import style
+from pagnn_lightning.studies.definition.flags import as_flags
+from pagnn_lightning.studies.definition.scoring import SCORING
+from pagnn_lightning.studies.definition.study import Method, parse_study
+from pagnn_lightning.studies.reports.figures import label_scores
 
 SAMPLES = 20  # The iterative methods take longer on some channels than on others.
 TITLES = {"estimation": "Estimation, N = 128", "precoding": "Precoding, N = 16 and K = 8"}

@@ -117,7 +117,7 @@ def commands(monkeypatch):
                 worker.work_through(Path(command[-1]))
             yield index
 
-    monkeypatch.setattr("pagnn_lightning.studies.launch.run_locally", run_here)
+    monkeypatch.setattr("pagnn_lightning.studies.running.launch.run_locally", run_here)
     monkeypatch.setattr(worker, "main", lambda *given: made.append(given[0]) or real(*given))
     return made
 

@@ -14,7 +14,6 @@ TRAINING = ["data", "tasks", "runs", "studies"]
 ORDER = [*SHARED, *TRAINING, "receiver", "deploy", "cli"]
 # These two name the bridge's classes, but import it only when one of them is asked for.
 LAZY_EXPORTS = [PACKAGE / "data" / "__init__.py", PACKAGE / "tasks" / "__init__.py"]
-_NOT_YET = ["studies.colours", "studies.released", "studies.tables"]
 
 
 def imports_of(path):
@@ -54,7 +53,6 @@ def test_a_folder_imports_only_from_those_before_it(folder):
         for name in imports_of(path)
         if f"{name}.".startswith(banned)
         and not (path in LAZY_EXPORTS and name.startswith("pagnn_lightning.bridge."))
-        and not (folder == "runs" and any(each in name for each in _NOT_YET))
     ]
     assert not wrong
 

@@ -46,6 +46,8 @@ CHANGED_DEFAULTS: dict[str, Arguments] = {
     "WidebandComplexPAGNNPrecoder": {"width": 12, "layers": 2, "user_layers": 6},
 }
 
+# The tag of a study's run in release 0.1.0, which holds the fingerprint that it had then.
+RELEASED_JOB_TAG = "study.job"
 # Release 0.1.0 put these into the configs and the commands of a study's runs.
 _STUDY_TAGS = ("mlflow.parentRunId", "mlflow.runName")
 _STUDY_TAG_PREFIX = "study."
@@ -121,7 +123,7 @@ def without_added_arguments(config: Any) -> Any:
 
 def without_study_tags(tags: dict[str, str]) -> dict[str, str]:
     """A run that repeats one of a study's is no part of that study."""
-    if "study.job" not in tags:
+    if RELEASED_JOB_TAG not in tags:
         return tags
     return {
         key: value

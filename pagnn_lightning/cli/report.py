@@ -17,11 +17,11 @@ from pagnn_lightning.runs.record.client import all_experiments, search
 from pagnn_lightning.runs.record.run import OUTDATED
 from pagnn_lightning.runs.record.store import Store
 from pagnn_lightning.runs.summary import shown
-from pagnn_lightning.studies.comparison import comparisons
-from pagnn_lightning.studies.report import Report
-from pagnn_lightning.studies.stored import stored_study
-from pagnn_lightning.studies.tables import Table
-from pagnn_lightning.studies.versions import PLAN, latest_parents
+from pagnn_lightning.studies.record.stored import stored_study
+from pagnn_lightning.studies.record.versions import PLAN, latest_parents
+from pagnn_lightning.studies.reports.comparison import comparisons
+from pagnn_lightning.studies.reports.report import Report
+from pagnn_lightning.studies.reports.tables import Table
 
 
 def main(command: str, arguments: list[str]) -> None:

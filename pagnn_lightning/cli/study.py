@@ -11,7 +11,7 @@ from pagnn_lightning.errors import InputError, check_range
 from pagnn_lightning.runs.stopping import StopRequest
 from pagnn_lightning.runs.summary import shown
 from pagnn_lightning.studies.api import launcher, planned
-from pagnn_lightning.studies.campaign import Campaign
+from pagnn_lightning.studies.running.campaign import Campaign
 
 
 def main(command: str, arguments: list[str]) -> int:

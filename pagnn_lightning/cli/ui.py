@@ -18,11 +18,10 @@ from pagnn_lightning.runs.record.client import binned_runs
 from pagnn_lightning.runs.record.embedded import ARTIFACTS
 from pagnn_lightning.runs.record.store import Store, cause_of
 from pagnn_lightning.runs.stopping import StopRequest
-from pagnn_lightning.studies.campaign import parents_lock
-from pagnn_lightning.studies.colours import colour_old_runs
-from pagnn_lightning.studies.stored import refresh
-from pagnn_lightning.studies.versions import latest_parents, parent_runs
-from pagnn_lightning.studies.views import links
+from pagnn_lightning.studies.record.stored import refresh
+from pagnn_lightning.studies.record.versions import latest_parents, parent_runs
+from pagnn_lightning.studies.record.views import links
+from pagnn_lightning.studies.running.campaign import parents_lock
 
 HOST, PORT = "127.0.0.1", 5000
 PORT_FILE = "ui.port"  # In the store's folder: the port that it was last served on.
@@ -46,10 +45,9 @@ def main(command: str, arguments: list[str]) -> int:
             socket.create_server((HOST, port)).close()
         except OSError as error:
             raise InputError(f"Port {port} is not free; choose another with --port.") from error
-        with suppress(OSError, MlflowException):  # A store that is read-only can still be shown.
+        with suppress(OSError):  # A store that is read-only can still be shown.
             store.folder.mkdir(exist_ok=True)
             (store.folder / PORT_FILE).write_text(str(port))
-            colour_old_runs(client)
         print(f"Serving {store} at http://{HOST}:{port} (Ctrl-C stops it)")
     for parent in refresh_studies(store, client):
         print_links(store, parent, port)

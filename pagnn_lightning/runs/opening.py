@@ -9,6 +9,7 @@ from typing import Any
 
 from mlflow.entities import Run
 
+from pagnn_lightning.checkpoints.migrations import RELEASED_JOB_TAG
 from pagnn_lightning.checkpoints.saved import Saved
 from pagnn_lightning.config_files import read_config
 from pagnn_lightning.errors import InputError
@@ -20,6 +21,7 @@ from pagnn_lightning.runs.identify import (
     scoring_weights,
     trained,
 )
+from pagnn_lightning.runs.record.colours import run_colour
 from pagnn_lightning.runs.record.fingerprints import MIXED, fingerprint_of, training_of
 from pagnn_lightning.runs.record.folder import BEST, CONFIG, LAST, FolderInUse, intact, run_id_in
 from pagnn_lightning.runs.record.logger import JOURNAL, tests_in_journal
@@ -28,8 +30,6 @@ from pagnn_lightning.runs.record.run import ALTERED, DIVERGED, OUTDATED, Descrip
 from pagnn_lightning.runs.resume_plan import Course, changed_controls, changed_settings
 from pagnn_lightning.runs.settings.layers import command_line
 from pagnn_lightning.runs.settings.parser import PagnnCLI
-from pagnn_lightning.studies.colours import run_colour
-from pagnn_lightning.studies.released import JOB
 from pagnn_lightning.tasks.description import (
     OPTIMIZATION,
     control_params,
@@ -209,7 +209,7 @@ def _would_score_alike(cli: PagnnCLI, run: TrackedRun, training: Run, saved: Sav
     if not training_of(run.client, saved):
         return False
     if IDENTITY not in saved.record:  # Nothing tells, so a study's result must be left alone.
-        return JOB not in training.data.tags
+        return RELEASED_JOB_TAG not in training.data.tags
     now = identify(cli.resolved_config(), cli.model, cli.datamodule)
     return now.scoring_fingerprint == saved.record[IDENTITY]["scoring"]
 

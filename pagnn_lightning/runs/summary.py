@@ -1,5 +1,6 @@
 """The lines that close a run."""
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -7,8 +8,15 @@ from rich.console import Console
 from rich.text import Text
 
 from pagnn_lightning.runs.record.run import TrackedRun
-from pagnn_lightning.studies.tables import with_error
 from pagnn_lightning.tasks.base import Task
+
+
+def with_error(value: float, stderr: float | None) -> str:
+    """A value to the precision of its standard error, such as ``18.62 ± 0.05``."""
+    if not stderr or not math.isfinite(stderr):
+        return f"{value:#.4g}"
+    decimals = max(2, -math.floor(math.log10(stderr / 2)))
+    return f"{value:.{decimals}f} ± {stderr:.{decimals}f}"
 
 
 def shown(path: Path) -> str:

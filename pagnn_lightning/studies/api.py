@@ -18,18 +18,18 @@ from pagnn_lightning.runs.record.registry import looking_in
 from pagnn_lightning.runs.record.store import Store
 from pagnn_lightning.runs.settings.parser import parse_run
 from pagnn_lightning.runs.stopping import StopRequest
-from pagnn_lightning.studies import launch
-from pagnn_lightning.studies.campaign import Campaign, Launch
-from pagnn_lightning.studies.definition import parse_study
-from pagnn_lightning.studies.figures import drawn
-from pagnn_lightning.studies.flags import as_flags
-from pagnn_lightning.studies.keys import checked_flags
-from pagnn_lightning.studies.plan import plan
-from pagnn_lightning.studies.planner import Planner
-from pagnn_lightning.studies.report import Report, file_stem, report_name
-from pagnn_lightning.studies.slurm import run_on_slurm, slurm_executor
-from pagnn_lightning.studies.stored import stored_study
-from pagnn_lightning.studies.versions import latest_parents, parent_runs
+from pagnn_lightning.studies.definition.flags import as_flags
+from pagnn_lightning.studies.definition.schema import checked_flags
+from pagnn_lightning.studies.definition.study import parse_study
+from pagnn_lightning.studies.planning.plan import plan
+from pagnn_lightning.studies.planning.planner import Planner
+from pagnn_lightning.studies.record.stored import stored_study
+from pagnn_lightning.studies.record.versions import latest_parents, parent_runs
+from pagnn_lightning.studies.reports.figures import drawn
+from pagnn_lightning.studies.reports.report import Report, file_stem, report_name
+from pagnn_lightning.studies.running import launch
+from pagnn_lightning.studies.running.campaign import Campaign, Launch
+from pagnn_lightning.studies.running.slurm import run_on_slurm, slurm_executor
 
 StudySpec = str | Path | Mapping[str, Any]
 _SET_BY_THE_STUDY = ("--run.", "--ckpt_path", "--seed_everything", "--print_config")

@@ -29,7 +29,7 @@ from pagnn_lightning.runs.identify import (
 )
 from pagnn_lightning.runs.identity import digest
 from pagnn_lightning.studies.released import is_as_released, released_fingerprint
-from pagnn_lightning.studies.report import write_text
+from pagnn_lightning.studies.reports.report import write_text
 from pagnn_lightning.tasks.base import Task
 from pagnn_lightning.tasks.description import run_params, training_params
 

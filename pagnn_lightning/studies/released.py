@@ -24,7 +24,6 @@ from pagnn_lightning.runs.record.client import find_run
 from pagnn_lightning.runs.record.run import ALTERED, CHANGED
 from pagnn_lightning.tasks.description import OPTIMIZATION, PROBLEM, TRAINING_CONTROLS
 
-JOB = "study.job"  # The tag that holds one.
 _SCORING_TRAINER = ("precision", "limit_test_batches", "callbacks", "plugins")
 _TRAINING_TRAINER = (
     *("max_steps", "max_time", "min_steps", "val_check_interval", "callbacks"),

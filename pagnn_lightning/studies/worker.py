@@ -20,9 +20,9 @@ from pagnn_lightning.runs.record.folder import BEST, is_current, run_id_in, set_
 from pagnn_lightning.runs.record.run import ALTERED
 from pagnn_lightning.runs.record.store import Store
 from pagnn_lightning.runs.settings.parser import parse_run
-from pagnn_lightning.studies.finished import is_done, is_trained
 from pagnn_lightning.studies.jobs import Job, job_for, read_jobs
-from pagnn_lightning.studies.report import write_text
+from pagnn_lightning.studies.record.finished import is_done, is_trained
+from pagnn_lightning.studies.reports.report import write_text
 
 _CHANGED = "Its config, code, weights or data changed after the study started."
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from pagnn_lightning.studies.slurm import minutes
+from pagnn_lightning.studies.running.slurm import minutes
 from tests.cluster.tools import FIT, saved_step, wait_for
 from tests.helpers import REPOSITORY, SMALL, runs
 from tests.studies.tools import nested, write_study

@@ -10,10 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pagnn_lightning.config_files import read_config, shipped_studies
-from pagnn_lightning.studies.colours import LEAST_DISTANCE, chart_colours, distance, luminance
-from pagnn_lightning.studies.curves import Chart
-from pagnn_lightning.studies.definition import Method, Study, parse_study
-from pagnn_lightning.studies.styles import style
+from pagnn_lightning.runs.record.colours import luminance, style
+from pagnn_lightning.studies.definition.study import Method, Study, parse_study
+from pagnn_lightning.studies.record.colours import LEAST_DISTANCE, chart_colours, distance
+from pagnn_lightning.studies.record.curves import Chart
 from tests.helpers import SMALL, runs
 from tests.studies.tools import csv_rows, curves_in_csv, curves_in_mlflow, nested, write_study
 

@@ -9,8 +9,8 @@ import torch
 from scipy import stats
 
 from pagnn_lightning.runs.record.measurements import TEST_SCORES, read_columns
-from pagnn_lightning.studies.details import independent_scores
-from pagnn_lightning.studies.differences import difference, sampling_stderr
+from pagnn_lightning.studies.reports.details import independent_scores
+from pagnn_lightning.studies.reports.differences import difference, sampling_stderr
 from pagnn_lightning.tasks.metrics import stderr_of_alike
 from tests.helpers import runs
 from tests.studies.tools import csv_rows, nested, write_study

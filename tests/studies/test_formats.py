@@ -16,14 +16,14 @@ from markdown_it import MarkdownIt
 from pagnn_lightning.config_files import read_config, shipped_studies
 from pagnn_lightning.policies.pagnn.attention import PositionalAttention
 from pagnn_lightning.radio.arrays import UniformArray
+from pagnn_lightning.runs.record.colours import style
 from pagnn_lightning.runs.record.heat_maps import attention_strength
-from pagnn_lightning.studies.definition import parse_study
-from pagnn_lightning.studies.figures import study_figure
-from pagnn_lightning.studies.report import file_stem
-from pagnn_lightning.studies.results import Row, curves_of
-from pagnn_lightning.studies.styles import style
-from pagnn_lightning.studies.summaries import study_tables, value_reaching
-from pagnn_lightning.studies.tables import Table, to_csv, to_latex, to_markdown
+from pagnn_lightning.studies.definition.study import parse_study
+from pagnn_lightning.studies.reports.figures import study_figure
+from pagnn_lightning.studies.reports.report import file_stem
+from pagnn_lightning.studies.reports.results import Row, curves_of
+from pagnn_lightning.studies.reports.summaries import study_tables, value_reaching
+from pagnn_lightning.studies.reports.tables import Table, to_csv, to_latex, to_markdown
 from tests.helpers import SMALL, TINY, randomized, runs
 from tests.studies.tools import csv_rows
 

@@ -6,11 +6,11 @@ from pathlib import Path
 import pytest
 
 from pagnn_lightning.config_files import read_config, shipped_studies
-from pagnn_lightning.studies.definition import parse_study
-from pagnn_lightning.studies.figures import convergence_figure, study_figure
-from pagnn_lightning.studies.results import curves_of
-from pagnn_lightning.studies.stored import stored_study
-from pagnn_lightning.studies.styles import lines_of
+from pagnn_lightning.studies.definition.study import parse_study
+from pagnn_lightning.studies.record.stored import stored_study
+from pagnn_lightning.studies.reports.figures import convergence_figure, study_figure
+from pagnn_lightning.studies.reports.results import curves_of
+from pagnn_lightning.studies.reports.styles import lines_of
 from tests.helpers import TINY, runs
 from tests.studies.tools import csv_rows, nested, write_study
 

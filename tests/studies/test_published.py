@@ -18,7 +18,7 @@ def test_a_published_study_has_nothing_left_to_run_and_gives_its_table(name, pag
     def refuse(*_, **__):
         pytest.fail(f"Runs are missing: pagnn study {name} --results docs/results/studies")
 
-    monkeypatch.setattr("pagnn_lightning.studies.launch.run_locally", refuse)
+    monkeypatch.setattr("pagnn_lightning.studies.running.launch.run_locally", refuse)
     results = Path("results")
     results.mkdir()
     shutil.copy(PUBLISHED / f"{name}.csv", results)

@@ -12,10 +12,10 @@ from pagnn_lightning.config_files import read_config, shipped_configs, shipped_s
 from pagnn_lightning.runs.record.fingerprints import fingerprint_of
 from pagnn_lightning.runs.settings.parser import parse_run
 from pagnn_lightning.studies import worker
-from pagnn_lightning.studies.budgets import config_arguments
-from pagnn_lightning.studies.definition import Method, parse_study
+from pagnn_lightning.studies.definition.study import Method, parse_study
 from pagnn_lightning.studies.jobs import job_for, read_jobs
-from pagnn_lightning.studies.launch import slot_environment
+from pagnn_lightning.studies.planning.budgets import config_arguments
+from pagnn_lightning.studies.running.launch import slot_environment
 from tests.helpers import REPOSITORY, collect_garbage, runs
 from tests.studies.tools import TINY, csv_rows, nested, untimed, write_study
 
@@ -203,7 +203,9 @@ def test_a_failure_keeps_its_cause_though_another_command_tries_again(pagnn, mon
             replace(job, attempt="other").log(file.parent).write_text("")
             yield index
 
-    monkeypatch.setattr("pagnn_lightning.studies.launch.run_locally", fail_then_let_another_begin)
+    monkeypatch.setattr(
+        "pagnn_lightning.studies.running.launch.run_locally", fail_then_let_another_begin
+    )
     outcome = pagnn("study", write_study(methods=["gnn-2d"]), check=False)
     assert (outcome.err.count("not finite"), "memory" in outcome.err) == (2, False)
 

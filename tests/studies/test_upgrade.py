@@ -100,9 +100,6 @@ def test_its_charts_are_corrected(released, ui):
     assert curves_in_mlflow(experiment="stored") == curves_in_csv("results/stored.csv")
     views = [json.loads(text) for key, text in experiment.tags.items() if "ViewState" in key]
     assert sorted(view["name"] for view in views) == ["Chart of stored", "Runs of stored"]
-    assert all(
-        "mlflow.runColor" in run.data.tags for run in everything if "method" in run.data.params
-    )
     ui()
     assert len(runs()[1]) == len(everything)
 

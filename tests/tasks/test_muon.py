@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from pagnn_lightning.policies import AttentionCNNEstimator, DualCNNEstimator, TransformerEstimator
-from pagnn_lightning.studies.budgets import config_arguments
-from pagnn_lightning.studies.definition import Method
+from pagnn_lightning.studies.definition.study import Method
+from pagnn_lightning.studies.planning.budgets import config_arguments
 from pagnn_lightning.tasks.muon import Muon, muon
 
 BETAS = (0.9, 0.99)

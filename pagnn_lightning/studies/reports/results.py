@@ -12,9 +12,9 @@ from pathlib import Path
 from pagnn_lightning.checkpoints.migrations import FIRST_VERSION
 from pagnn_lightning.config_files import decode_text
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.studies.definition import Study
-from pagnn_lightning.studies.flags import as_text, parameter_of
-from pagnn_lightning.studies.tables import to_csv
+from pagnn_lightning.studies.definition.flags import as_text, parameter_of
+from pagnn_lightning.studies.definition.study import Study
+from pagnn_lightning.studies.reports.tables import to_csv
 
 BUDGET_COLUMNS = ("budget", "steps", "batch_size", "train_samples", "parameters", "test_samples")
 COST_COLUMNS = ("flops", "latency_ms", "training_s", "user_error", "antenna_error")

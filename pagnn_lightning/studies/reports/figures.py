@@ -13,10 +13,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from pagnn_lightning.studies.definition import FigureOptions, Study
-from pagnn_lightning.studies.quantities import Scoring, axis_label
-from pagnn_lightning.studies.results import Curves, Row
-from pagnn_lightning.studies.styles import BOUND_MARKER, lines_of, look_of
+from pagnn_lightning.studies.definition.scoring import Scoring, axis_label
+from pagnn_lightning.studies.definition.study import FigureOptions, Study
+from pagnn_lightning.studies.reports.results import Curves, Row
+from pagnn_lightning.studies.reports.styles import lines_of, look_of
+from pagnn_lightning.tasks.presentation import BOUND_MARKER
 
 MAX_DOTS = 60
 USER_HEADINGS = {"rate": "A user's rate (bit/s/Hz)", "sinr_db": "A user's SINR (dB)"}

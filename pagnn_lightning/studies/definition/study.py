@@ -9,8 +9,14 @@ from matplotlib.colors import is_color_like
 from matplotlib.markers import MarkerStyle
 
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.studies.flags import Flags, are_flags, as_text, as_words, parameter_of
-from pagnn_lightning.studies.keys import (
+from pagnn_lightning.studies.definition.flags import (
+    Flags,
+    are_flags,
+    as_text,
+    as_words,
+    parameter_of,
+)
+from pagnn_lightning.studies.definition.schema import (
     Limits,
     Numbers,
     check_distinct,
@@ -20,7 +26,7 @@ from pagnn_lightning.studies.keys import (
     checked_name,
     is_number,
 )
-from pagnn_lightning.studies.quantities import Scoring, scoring_of
+from pagnn_lightning.studies.definition.scoring import Scoring, scoring_of
 from pagnn_lightning.tasks.quantity import Quantity
 
 

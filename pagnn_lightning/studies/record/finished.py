@@ -8,11 +8,12 @@ from mlflow import MlflowClient
 from mlflow.entities import Run
 from mlflow.exceptions import MlflowException
 
+from pagnn_lightning.checkpoints.migrations import RELEASED_JOB_TAG
 from pagnn_lightning.runs.record.client import search
 from pagnn_lightning.runs.record.fingerprints import FINGERPRINT, runs_by_fingerprint, signed
 from pagnn_lightning.runs.record.run import ALTERED, DIVERGED, OUTDATED
 from pagnn_lightning.studies.jobs import Job
-from pagnn_lightning.studies.released import JOB, is_genuine
+from pagnn_lightning.studies.released import is_genuine
 
 CHOSEN = "study.chosen"  # A tag: the searched flags of a search's winner.
 
@@ -51,9 +52,9 @@ def is_trained(client: MlflowClient, fingerprint: str) -> bool:
 def adopt_released_runs(client: MlflowClient, jobs: Collection[Job], folder: Path) -> None:
     """Give today's fingerprints to the runs that release 0.1.0 made for these jobs."""
     wanted = {job.released: job for job in jobs if job.released}
-    for run in search(client, f"tags.`{JOB}` != ''"):
+    for run in search(client, f"tags.`{RELEASED_JOB_TAG}` != ''"):
         tags = run.data.tags
-        job = wanted.get(tags[JOB])
+        job = wanted.get(tags[RELEASED_JOB_TAG])
         if not job or FINGERPRINT in tags or not is_genuine(client, run):
             continue
         job = next((each for each in job.candidates if each.chosen == tags.get(CHOSEN)), job)
@@ -63,4 +64,4 @@ def adopt_released_runs(client: MlflowClient, jobs: Collection[Job], folder: Pat
         can_go_on = run.info.status != "FINISHED" and "weights" not in run.data.params
         if can_go_on and not (folder / job.fingerprint).exists():
             with suppress(OSError):
-                (folder / tags[JOB]).rename(folder / job.fingerprint)
+                (folder / tags[RELEASED_JOB_TAG]).rename(folder / job.fingerprint)

@@ -13,6 +13,7 @@ from mlflow.exceptions import MlflowException
 from pagnn_lightning.config_files import read_config
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.runs.identity import Identity, Section
+from pagnn_lightning.runs.record.colours import style
 from pagnn_lightning.runs.record.folder import CONFIG
 from pagnn_lightning.runs.record.measurements import (
     COST,
@@ -22,15 +23,21 @@ from pagnn_lightning.runs.record.measurements import (
     quantities_of,
 )
 from pagnn_lightning.runs.record.run import CHANGED
-from pagnn_lightning.studies.details import Read, independent_scores, percentiles_of, reader_for
-from pagnn_lightning.studies.differences import difference, sampling_stderr
-from pagnn_lightning.studies.figures import Dot, cdf_figure, ranking_figure
-from pagnn_lightning.studies.quantities import SHIPPED, Scoring, scoring_of
-from pagnn_lightning.studies.report import Report
-from pagnn_lightning.studies.results import COST_COLUMNS, Row
-from pagnn_lightning.studies.styles import is_bound, style
-from pagnn_lightning.studies.summaries import MISSING, cost_table, with_interval
-from pagnn_lightning.studies.tables import Table, to_csv, with_error
+from pagnn_lightning.runs.summary import with_error
+from pagnn_lightning.studies.definition.scoring import SHIPPED, Scoring, scoring_of
+from pagnn_lightning.studies.reports.details import (
+    Read,
+    independent_scores,
+    percentiles_of,
+    reader_for,
+)
+from pagnn_lightning.studies.reports.differences import difference, sampling_stderr
+from pagnn_lightning.studies.reports.figures import Dot, cdf_figure, ranking_figure
+from pagnn_lightning.studies.reports.report import Report
+from pagnn_lightning.studies.reports.results import COST_COLUMNS, Row
+from pagnn_lightning.studies.reports.styles import is_bound
+from pagnn_lightning.studies.reports.summaries import MISSING, cost_table, with_interval
+from pagnn_lightning.studies.reports.tables import Table, to_csv
 from pagnn_lightning.tasks.description import OPTIMIZATION, PROBLEM, RANKED_BY
 from pagnn_lightning.tasks.quantity import RECORDING
 

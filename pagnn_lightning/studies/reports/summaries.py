@@ -6,11 +6,12 @@ from collections import Counter
 
 import numpy as np
 
-from pagnn_lightning.studies.definition import Study
-from pagnn_lightning.studies.differences import Difference, difference
-from pagnn_lightning.studies.flags import as_text
-from pagnn_lightning.studies.quantities import axis_label
-from pagnn_lightning.studies.results import (
+from pagnn_lightning.runs.summary import with_error
+from pagnn_lightning.studies.definition.flags import as_text
+from pagnn_lightning.studies.definition.scoring import axis_label
+from pagnn_lightning.studies.definition.study import Study
+from pagnn_lightning.studies.reports.differences import Difference, difference
+from pagnn_lightning.studies.reports.results import (
     COST_COLUMNS,
     Curves,
     Row,
@@ -20,8 +21,8 @@ from pagnn_lightning.studies.results import (
     points_of,
     sampling_variance,
 )
-from pagnn_lightning.studies.styles import is_bound
-from pagnn_lightning.studies.tables import Table, with_error
+from pagnn_lightning.studies.reports.styles import is_bound
+from pagnn_lightning.studies.reports.tables import Table
 
 MISSING = "–"
 _OTHER_SAMPLES = "† is unpaired, since the two were tested on different numbers of samples."

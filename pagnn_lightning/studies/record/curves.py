@@ -12,11 +12,12 @@ from mlflow import MlflowClient
 from mlflow.entities import Metric, Run
 
 from pagnn_lightning.runs.record.client import search
-from pagnn_lightning.studies.colours import RUN_COLOUR, chart_colours
-from pagnn_lightning.studies.definition import Method, Study
-from pagnn_lightning.studies.results import Row, curves_of
-from pagnn_lightning.studies.styles import prominence
-from pagnn_lightning.studies.versions import discard, study_key, versions_of
+from pagnn_lightning.runs.record.colours import RUN_COLOUR
+from pagnn_lightning.studies.definition.study import Method, Study
+from pagnn_lightning.studies.record.colours import chart_colours
+from pagnn_lightning.studies.record.versions import discard, study_key, versions_of
+from pagnn_lightning.studies.reports.results import Row, curves_of
+from pagnn_lightning.studies.reports.styles import prominence
 
 CURVE_OF = "study.curve_of"  # A tag: the study's key. Release 0.1.0 gave its parent run's id.
 DRAWN_AT_FIRST = 10  # Without a view, MLflow draws only so many of the newest runs.

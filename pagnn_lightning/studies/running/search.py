@@ -4,7 +4,7 @@ from mlflow import MlflowClient
 from mlflow.entities import Run
 
 from pagnn_lightning.runs.record.run import BEST_STEP
-from pagnn_lightning.studies.definition import Study
+from pagnn_lightning.studies.definition.study import Study
 from pagnn_lightning.studies.jobs import Job
 
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from pagnn_lightning.config_files import read_config, shipped, shipped_configs
 from pagnn_lightning.configurable import flatten
-from pagnn_lightning.studies.definition import Method
-from pagnn_lightning.studies.flags import as_flags
+from pagnn_lightning.studies.definition.flags import as_flags
+from pagnn_lightning.studies.definition.study import Method
 
 
 def config_arguments(method: Method, task: str, budget: str, beside: Path) -> list[str]:

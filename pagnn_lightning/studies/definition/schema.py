@@ -8,7 +8,7 @@ from typing import Any, Literal, get_type_hints, is_typeddict
 from jsonargparse import ArgumentParser
 
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.studies.flags import Flags, as_text
+from pagnn_lightning.studies.definition.flags import Flags, as_text
 
 MAX_ENTRIES, MAX_NAME = 100, 60  # MLflow's tags hold a study's description, and have a limit.
 _SET_BY_THE_STUDY = ("run", "ckpt_path", "seed_everything", "then_test")

@@ -16,13 +16,13 @@ from pagnn_lightning.runs.identity import digest
 from pagnn_lightning.runs.record.client import find_run
 from pagnn_lightning.runs.record.fingerprints import FINGERPRINT, fingerprint_of
 from pagnn_lightning.runs.record.run import ALTERED
-from pagnn_lightning.studies.definition import Method, Study
-from pagnn_lightning.studies.finished import is_tested
+from pagnn_lightning.studies.definition.study import Method, Study
+from pagnn_lightning.studies.record.finished import is_tested
+from pagnn_lightning.studies.record.versions import POINT, make_latest, nested_runs
+from pagnn_lightning.studies.record.views import description_of, show
 from pagnn_lightning.studies.released import is_genuine
-from pagnn_lightning.studies.report import Report
-from pagnn_lightning.studies.results import Row
-from pagnn_lightning.studies.versions import POINT, make_latest, nested_runs
-from pagnn_lightning.studies.views import description_of, show
+from pagnn_lightning.studies.reports.report import Report
+from pagnn_lightning.studies.reports.results import Row
 from pagnn_lightning.tasks.quantity import Quantity
 
 DESCRIPTION = "description.json"  # An artifact of the parent run.

@@ -8,9 +8,7 @@ from typing import Any
 
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.runs.identity import TRAINING_DATA, differing_keys, digest
-from pagnn_lightning.studies.budgets import config_arguments
-from pagnn_lightning.studies.definition import Method, Study
-from pagnn_lightning.studies.flags import (
+from pagnn_lightning.studies.definition.flags import (
     Flags,
     are_flags,
     as_flags,
@@ -18,8 +16,10 @@ from pagnn_lightning.studies.flags import (
     as_words,
     parameter_of,
 )
+from pagnn_lightning.studies.definition.study import Method, Study
 from pagnn_lightning.studies.jobs import Job, Order
-from pagnn_lightning.studies.results import Row
+from pagnn_lightning.studies.planning.budgets import config_arguments
+from pagnn_lightning.studies.reports.results import Row
 from pagnn_lightning.tasks.description import RANKED_BY
 from pagnn_lightning.tasks.quantity import Quantity
 

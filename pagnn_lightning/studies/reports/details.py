@@ -15,9 +15,9 @@ from pagnn_lightning.runs.record.measurements import (
     Columns,
     read_columns,
 )
-from pagnn_lightning.studies.definition import Study
-from pagnn_lightning.studies.differences import sampling_stderr
-from pagnn_lightning.studies.results import Row, have_same_seeds, points_of
+from pagnn_lightning.studies.definition.study import Study
+from pagnn_lightning.studies.reports.differences import sampling_stderr
+from pagnn_lightning.studies.reports.results import Row, have_same_seeds, points_of
 
 Read = Callable[[str, str], Columns]  # From a run's id and an artifact's name.
 

@@ -3,7 +3,6 @@
 import csv
 import html
 import io
-import math
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -42,14 +41,6 @@ class Table:
     caption: str = ""
     first_number: int = 1
     best: frozenset[tuple[int, int]] = frozenset()
-
-
-def with_error(value: float, stderr: float | None) -> str:
-    """A value to the precision of its standard error, such as ``18.62 ± 0.05``."""
-    if not stderr or not math.isfinite(stderr):
-        return f"{value:#.4g}"
-    decimals = max(2, -math.floor(math.log10(stderr / 2)))
-    return f"{value:.{decimals}f} ± {stderr:.{decimals}f}"
 
 
 def to_csv(rows: Iterable[Sequence[str]]) -> str:

@@ -14,7 +14,7 @@ from typing import Any
 
 from pagnn_lightning.errors import InputError, import_extra
 from pagnn_lightning.runs.stopping import StopRequest
-from pagnn_lightning.studies.launch import Command, run_locally
+from pagnn_lightning.studies.running.launch import Command, run_locally
 
 # The queue is asked at growing intervals, since a cluster's controller serves all its users.
 FIRST_POLL_S, LONGEST_POLL_S = 2.0, 30.0

@@ -12,11 +12,16 @@ from matplotlib.figure import Figure
 from pagnn_lightning.atomic import replacing
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.runs.identity import digest
-from pagnn_lightning.studies.definition import Study
-from pagnn_lightning.studies.figures import convergence_figure, save, study_cdf_figure, study_figure
-from pagnn_lightning.studies.results import Row, curves_of, rows_as_csv
-from pagnn_lightning.studies.summaries import study_tables
-from pagnn_lightning.studies.tables import Table, to_latex, to_markdown
+from pagnn_lightning.studies.definition.study import Study
+from pagnn_lightning.studies.reports.figures import (
+    convergence_figure,
+    save,
+    study_cdf_figure,
+    study_figure,
+)
+from pagnn_lightning.studies.reports.results import Row, curves_of, rows_as_csv
+from pagnn_lightning.studies.reports.summaries import study_tables
+from pagnn_lightning.studies.reports.tables import Table, to_latex, to_markdown
 
 
 @dataclass(frozen=True)

@@ -13,17 +13,15 @@ from mlflow.entities import Metric, Param, Run
 from mlflow.utils.mlflow_tags import MLFLOW_PARENT_RUN_ID, MLFLOW_RUN_NAME
 
 from pagnn_lightning.runs.identity import digest
+from pagnn_lightning.runs.record.colours import run_colour
 from pagnn_lightning.runs.record.fingerprints import fingerprint_of
 from pagnn_lightning.runs.record.logger import MAX_BATCH
 from pagnn_lightning.runs.record.measurements import COST, VERSION, cost_of
 from pagnn_lightning.runs.record.run import CHANGED
 from pagnn_lightning.runs.record.store import Store
-from pagnn_lightning.studies.colours import run_colour
-from pagnn_lightning.studies.plan import Plan
-from pagnn_lightning.studies.report import Report, report_name
-from pagnn_lightning.studies.results import Row
-from pagnn_lightning.studies.stored import COPY_OF, store_study
-from pagnn_lightning.studies.versions import (
+from pagnn_lightning.studies.planning.plan import Plan
+from pagnn_lightning.studies.record.stored import COPY_OF, store_study
+from pagnn_lightning.studies.record.versions import (
     PLAN,
     POINT,
     discard,
@@ -32,7 +30,9 @@ from pagnn_lightning.studies.versions import (
     nested_runs,
     parent_runs,
 )
-from pagnn_lightning.studies.views import show
+from pagnn_lightning.studies.record.views import show
+from pagnn_lightning.studies.reports.report import Report, report_name
+from pagnn_lightning.studies.reports.results import Row
 
 TRIAL = "study.trial"  # A tag: the searched flags of a trial.
 

@@ -13,13 +13,13 @@ from mlflow.exceptions import MlflowException
 from mlflow.utils.mlflow_tags import MLFLOW_PARENT_RUN_ID, MLFLOW_RUN_NOTE
 
 from pagnn_lightning.runs.record.measurements import COST
-from pagnn_lightning.studies.curves import CURVE_OF, Chart, log_curves
-from pagnn_lightning.studies.definition import Study
-from pagnn_lightning.studies.figures import score_scale
-from pagnn_lightning.studies.report import Report
-from pagnn_lightning.studies.results import Row, curves_of
-from pagnn_lightning.studies.tables import markdown_text, to_html, to_markdown
-from pagnn_lightning.studies.versions import POINT, study_key, versions_of
+from pagnn_lightning.studies.definition.study import Study
+from pagnn_lightning.studies.record.curves import CURVE_OF, Chart, log_curves
+from pagnn_lightning.studies.record.versions import POINT, study_key, versions_of
+from pagnn_lightning.studies.reports.figures import score_scale
+from pagnn_lightning.studies.reports.report import Report
+from pagnn_lightning.studies.reports.results import Row, curves_of
+from pagnn_lightning.studies.reports.tables import markdown_text, to_html, to_markdown
 
 TABLES = "tables.html"  # An artifact of the parent run.
 _TRAINING_PAGES = "workflowType=machine_learning"  # Without it MLflow opens its GenAI pages.

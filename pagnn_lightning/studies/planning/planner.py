@@ -11,7 +11,7 @@ import pagnn_lightning
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.runs.identity import digest
 from pagnn_lightning.studies.jobs import Job, Order, Parse, job_for
-from pagnn_lightning.studies.report import write_text
+from pagnn_lightning.studies.reports.report import write_text
 from pagnn_lightning.tasks.description import versions
 
 

@@ -33,19 +33,19 @@ from pagnn_lightning.runs.record.folder import (
 from pagnn_lightning.runs.record.measurements import cost_of
 from pagnn_lightning.runs.record.store import Store, cause_of
 from pagnn_lightning.runs.stopping import StopRequest
-from pagnn_lightning.studies.details import (
+from pagnn_lightning.studies.jobs import Job, write_jobs
+from pagnn_lightning.studies.planning.plan import Plan
+from pagnn_lightning.studies.record.finished import CHOSEN, adopt_released_runs, run_for
+from pagnn_lightning.studies.record.parent import ParentRun
+from pagnn_lightning.studies.reports.details import (
     reader_for,
     with_convergence,
     with_differences,
     with_percentiles,
 )
-from pagnn_lightning.studies.finished import CHOSEN, adopt_released_runs, run_for
-from pagnn_lightning.studies.jobs import Job, write_jobs
-from pagnn_lightning.studies.parent import ParentRun
-from pagnn_lightning.studies.plan import Plan
-from pagnn_lightning.studies.report import Report, file_stem, report_name, write_text
-from pagnn_lightning.studies.results import Row, read_rows
-from pagnn_lightning.studies.search import best_candidate
+from pagnn_lightning.studies.reports.report import Report, file_stem, report_name, write_text
+from pagnn_lightning.studies.reports.results import Row, read_rows
+from pagnn_lightning.studies.running.search import best_candidate
 
 WORKER = [sys.executable, "-m", "pagnn_lightning.studies.worker"]
 # Runs commands, and yields each one's index as it ends.

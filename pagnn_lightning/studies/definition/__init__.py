@@ -1,0 +1,1 @@
+"""What a study file says: its methods, its sweep and its metrics."""

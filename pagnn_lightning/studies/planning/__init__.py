@@ -1,0 +1,1 @@
+"""From a study to the rows of its table and the jobs that fill them in."""

@@ -1,0 +1,1 @@
+"""A study in MLflow: its parent run, its nested runs, its curves and its saved views."""

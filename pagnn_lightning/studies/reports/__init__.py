@@ -1,0 +1,1 @@
+"""Tables and figures, of a study or of runs that belong to none."""

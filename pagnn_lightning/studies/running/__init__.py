@@ -1,0 +1,1 @@
+"""Running the jobs that a study has left, on this machine or on SLURM."""
