@@ -23,9 +23,9 @@ CASES += [(".npy", "adaptive", 1)]
 def write_noise(path: Path, blocks: int) -> None:
     random = np.random.default_rng(0)
     values = random.standard_normal((BLOCK, 2 * ANTENNAS), np.float32).view(np.complex64)
-    with writing(path, Output("srs", (blocks * BLOCK, ANTENNAS), values.dtype)) as write:
+    with writing(path, [Output("srs", (blocks * BLOCK, ANTENNAS), values.dtype)]) as writers:
         for first in range(0, blocks * BLOCK, BLOCK):
-            write((slice(first, first + BLOCK), slice(0, ANTENNAS)), values)
+            writers["srs"]((slice(first, first + BLOCK), slice(0, ANTENNAS)), values)
 
 
 def measure(path: Path, model: str) -> tuple[float, float]:

@@ -95,9 +95,9 @@ class InFile(Source):
                 next(parts) if axis in layout.sample_axes else slice(0, size)
                 for axis, size in enumerate(layout.shape)
             )
-            write(kept, layout.from_canonical(result, kept))
+            writers[name](kept, layout.from_canonical(result, kept))
 
-        with writing(path, Output(name, layout.shape, dtype, variable.is_fortran)) as write:
+        with writing(path, [Output(name, layout.shape, dtype, variable.is_fortran)]) as writers:
             yield store
 
     def _take(self, channels: Channels) -> None:

@@ -31,7 +31,7 @@ class DecisionWriter(Callback):
             samples = min(samples, int(trainer.num_predict_batches[0]) * len(decisions))
             name = _NAMES.get(pl_module.policy.task, "decision")
             output = Output(name, (samples, *decisions.shape[1:]), np.dtype(decisions.dtype))
-            self._write = self._file.enter_context(writing(self.path, output))
+            self._write = self._file.enter_context(writing(self.path, [output]))[name]
         rows = slice(self._written, self._written + len(decisions))
         self._write((rows, *(slice(0, size) for size in decisions.shape[1:])), decisions)
         self._written = rows.stop

@@ -9,7 +9,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pagnn_lightning import InputError
 from pagnn_lightning.files import reader, writer
+from pagnn_lightning.files.formats import open_variables
 from pagnn_lightning.files.layout import CANONICAL, Layout
 from pagnn_lightning.files.reader import open_channels
 from pagnn_lightning.files.writer import Output, writing
@@ -90,10 +92,52 @@ def test_each_library_reads_back_what_was_written_in_boxes(name, shape, order, i
     with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
         patch.setattr(writer, "MAX_V5_BYTES", 0 if name == "large.mat" else 1000_000)
         path = Path(folder, name)
-        with writing(path, Output("estimate", values.shape, values.dtype, is_fortran)) as write:
+        output = Output("estimate", values.shape, values.dtype, is_fortran)
+        with writing(path, [output]) as writers:
+            write = writers["estimate"]
             for box in layout.boxes(step, is_fortran):
                 write(box, layout.from_canonical(layout.to_canonical(values[box]), box))
         np.testing.assert_array_equal(LOADERS[name](path), values)
+
+
+PARTS = {
+    "analog": channels(5, 4, 2).astype(np.complex64),
+    "power": np.linspace(0, 1, 5),
+    "rough": np.eye(5, 2, dtype=np.float16),
+    "bits": np.arange(15).reshape(5, 3),
+    "is_on": np.eye(5, 3, dtype=bool),
+}
+
+
+def write_in_batches(path, parts):
+    outputs = [Output(name, values.shape, values.dtype) for name, values in parts.items()]
+    with writing(path, outputs) as writers:
+        for rows in slice(0, 2), slice(2, 5):
+            for name, values in parts.items():
+                writers[name]((rows,), values[rows])
+
+
+@pytest.mark.parametrize("name", ["a.npz", "a.mat", "large.mat", "a.h5", "a.pt"])
+def test_several_parts_go_into_one_file_batch_by_batch(tmp_path, monkeypatch, name):
+    if name == "large.mat":
+        monkeypatch.setattr(writer, "MAX_V5_BYTES", 0)
+    write_in_batches(tmp_path / name, PARTS)
+    with open_variables(tmp_path / name, with_masks=True) as variables:
+        found = {v.name: v.read(tuple(slice(0, size) for size in v.shape)) for v in variables}
+    assert found.keys() == PARTS.keys()
+    for part, values in PARTS.items():
+        is_column = name.endswith(".mat") and values.ndim == 1
+        np.testing.assert_array_equal(found[part], values[:, None] if is_column else values)
+
+
+@pytest.mark.parametrize(
+    ("name", "parts", "cause"),
+    [("a.npy", PARTS, "there are 5: analog, power"), ("a.mat", {"_v": np.ones(5)}, "'_v'")],
+)
+def test_a_format_that_would_lose_a_part_is_refused(tmp_path, name, parts, cause):
+    with pytest.raises(InputError, match=cause):
+        write_in_batches(tmp_path / name, parts)
+    assert not list(tmp_path.iterdir())
 
 
 def test_it_says_how_it_read_the_file(tmp_path):
