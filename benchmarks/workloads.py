@@ -17,7 +17,9 @@ from pagnn_lightning.data.setting import Setting, Split
 from pagnn_lightning.data.stream import Batch, draw_sounding
 from pagnn_lightning.deploy.onnx.export import export_onnx
 from pagnn_lightning.errors import import_extra
-from pagnn_lightning.policies.base import Observation, Policy, Precoder
+from pagnn_lightning.policies.base import Policy
+from pagnn_lightning.policies.observation import Observation
+from pagnn_lightning.policies.precoder import Precoder
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.measures import normalize_power, squared_error, sum_rate
 from tests import reference

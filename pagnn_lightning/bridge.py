@@ -24,7 +24,10 @@ from pagnn_lightning.data.file import ChannelFile
 from pagnn_lightning.data.setting import Setting, Split
 from pagnn_lightning.data.tracks import ANTENNA, USER, Tracks
 from pagnn_lightning.errors import InputError, OutOfRangeWarning, check_positive, warn_out_of_range
-from pagnn_lightning.policies.base import Estimator, Observation, Policy, Precoder
+from pagnn_lightning.policies.base import Policy
+from pagnn_lightning.policies.estimator import Estimator
+from pagnn_lightning.policies.observation import Observation
+from pagnn_lightning.policies.precoder import Precoder
 from pagnn_lightning.policies.robust import SOLVES
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.axes import Axis

@@ -15,16 +15,19 @@ from pagnn_lightning.checkpoints.shipped import SHIPPED, WEIGHTS, find_weights
 from pagnn_lightning.checkpoints.trust import build_policy
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.base import Policy
-from pagnn_lightning.policies.classical import (
+from pagnn_lightning.policies.classical.estimators import (
     LMMSEEstimator,
     LSEstimator,
     OMPEstimator,
-    OutdatedWMMSEPrecoder,
     SampleLMMSEEstimator,
+)
+from pagnn_lightning.policies.classical.precoders import (
+    AutoregressivePrecoder,
+    OutdatedWMMSEPrecoder,
+    RZFPrecoder,
     WienerPrecoder,
     WMMSEPrecoder,
 )
-from pagnn_lightning.policies.classical.precoders import AutoregressivePrecoder, RZFPrecoder
 from pagnn_lightning.policies.classical.predictors import AutoregressivePredictor, WienerPredictor
 from pagnn_lightning.policies.classical.schedulers import (
     BlockDiagonalPrecoder,

@@ -48,6 +48,17 @@ CHANGED_DEFAULTS: dict[str, Arguments] = {
 
 # The tag of a study's run in release 0.1.0, which holds the fingerprint that it had then.
 RELEASED_JOB_TAG = "study.job"
+# Release 0.1.0 left these parameters out of a run's record while they had these values.
+_UNLOGGED_OF_A_LINK = {
+    "gain_spread_db": "0.0",
+    "user_weights": "()",
+    "walker_share": "0.0",
+    "user_antennas": "1",
+    "streams": "1",
+    "power_control": "0.0",
+}
+_UNLOGGED_OF_A_BAND = {"unused_subcarriers": "()", "missed_subcarriers": "()", "hops": "1"}
+
 # Release 0.1.0 put these into the configs and the commands of a study's runs.
 _STUDY_TAGS = ("mlflow.parentRunId", "mlflow.runName")
 _STUDY_TAG_PREFIX = "study."
@@ -119,6 +130,16 @@ def without_added_arguments(config: Any) -> Any:
         return {name: v for name, v in given.items() if name not in added or v != added[name]}
 
     return map_arguments(config, older)
+
+
+def upgraded_params(params: dict[str, str]) -> dict[str, str]:
+    """A run's MLflow parameters, with those that release 0.1.0 left out."""
+    unlogged = {}
+    if "antennas" in params:
+        unlogged |= _UNLOGGED_OF_A_LINK
+    if "subcarriers" in params:
+        unlogged |= _UNLOGGED_OF_A_BAND
+    return params | {name: text for name, text in unlogged.items() if name not in params}
 
 
 def without_study_tags(tags: dict[str, str]) -> dict[str, str]:

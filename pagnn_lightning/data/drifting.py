@@ -12,7 +12,7 @@ from torch import Tensor
 from pagnn_lightning.data.setting import Setting, Split
 from pagnn_lightning.data.sources import SalehValenzuela
 from pagnn_lightning.errors import check_positive, check_range
-from pagnn_lightning.policies.base import Truth
+from pagnn_lightning.policies.observation import Truth
 from pagnn_lightning.radio.arrays import phasor
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.rays import SPEED_OF_LIGHT, Rays

@@ -11,7 +11,7 @@ from torch import Tensor
 from pagnn_lightning.data.setting import Setting, Split
 from pagnn_lightning.data.sources import ChannelSource
 from pagnn_lightning.data.stream import shuffled
-from pagnn_lightning.policies.base import Truth
+from pagnn_lightning.policies.observation import Truth
 from pagnn_lightning.radio.draws import Draws
 
 MAX_WINDOWS_TRIED = 64

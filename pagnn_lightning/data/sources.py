@@ -9,7 +9,7 @@ from torch import Tensor
 from pagnn_lightning.configurable import Configurable
 from pagnn_lightning.data.setting import Setting, Split
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.policies.base import Truth
+from pagnn_lightning.policies.observation import Truth
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.band import Band
 from pagnn_lightning.radio.draws import Draws

@@ -17,7 +17,7 @@ from pagnn_lightning.data.tr38901 import (
     user_array,
 )
 from pagnn_lightning.errors import InputError, check_range, import_extra
-from pagnn_lightning.policies.base import Truth
+from pagnn_lightning.policies.observation import Truth
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.measures import power

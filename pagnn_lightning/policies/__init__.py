@@ -9,7 +9,7 @@ from pagnn_lightning.policies.adaptive.wideband_predictor import (
     WidebandAdaptivePrecoder,
     WidebandAdaptivePredictor,
 )
-from pagnn_lightning.policies.base import FROM_DATA, Estimator, Observation, Policy, Precoder
+from pagnn_lightning.policies.base import Policy
 from pagnn_lightning.policies.baselines.cnns import (
     AttentionCNNEstimator,
     DualCNNEstimator,
@@ -26,14 +26,6 @@ from pagnn_lightning.policies.baselines.transformers import (
     TransformerEstimator,
     TransformerPrecoder,
 )
-from pagnn_lightning.policies.classical import (
-    LMMSEEstimator,
-    LSEstimator,
-    OMPEstimator,
-    OutdatedWMMSEPrecoder,
-    SampleLMMSEEstimator,
-    WienerPrecoder,
-)
 from pagnn_lightning.policies.classical.bounds import (
     GenieClustersBound,
     GenieRaysBound,
@@ -41,11 +33,19 @@ from pagnn_lightning.policies.classical.bounds import (
     PerfectRZFBound,
     PerfectWMMSEBound,
 )
+from pagnn_lightning.policies.classical.estimators import (
+    LMMSEEstimator,
+    LSEstimator,
+    OMPEstimator,
+    SampleLMMSEEstimator,
+)
 from pagnn_lightning.policies.classical.gmm import GMMEstimator
 from pagnn_lightning.policies.classical.precoders import (
     AutoregressivePrecoder,
     OutdatedRZFPrecoder,
+    OutdatedWMMSEPrecoder,
     WidebandWienerPrecoder,
+    WienerPrecoder,
 )
 from pagnn_lightning.policies.classical.predictors import (
     AutoregressivePredictor,
@@ -69,6 +69,8 @@ from pagnn_lightning.policies.complex_pagnn.networks import (
     WidebandComplexPAGNNPrecoder,
 )
 from pagnn_lightning.policies.embedding import Embedding
+from pagnn_lightning.policies.estimator import Estimator
+from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.policies.pagnn import (
     PAGNNEstimator,
     PAGNNPrecoder,
@@ -77,6 +79,8 @@ from pagnn_lightning.policies.pagnn import (
     WidebandPAGNNPrecoder,
 )
 from pagnn_lightning.policies.posterior import Estimate, Prediction
+from pagnn_lightning.policies.precoder import Precoder
+from pagnn_lightning.policies.sizing import FROM_DATA
 from pagnn_lightning.policies.training import Recipe
 
 __all__ = [

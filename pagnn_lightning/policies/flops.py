@@ -14,8 +14,9 @@ from torch.multiprocessing.reductions import StorageWeakRef
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from pagnn_lightning.policies.base import Observation, Policy
+from pagnn_lightning.policies.base import Policy
 from pagnn_lightning.policies.kernel import native
+from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.radio.devices import map_tensors
 
 COMPLEX = 4  # A complex multiplication and addition are four real ones of each.

@@ -10,8 +10,10 @@ from torch import Tensor
 
 from pagnn_lightning.errors import check_range
 from pagnn_lightning.policies.adapter import WholeBand
-from pagnn_lightning.policies.base import Input, Observation, Policy, Precoder, SizeError
+from pagnn_lightning.policies.base import Input, Policy, SizeError
+from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.policies.posterior import Prediction
+from pagnn_lightning.policies.precoder import Precoder
 from pagnn_lightning.radio.axes import Axis, fold
 from pagnn_lightning.radio.problem import PAPERS_PROBLEM
 from pagnn_lightning.solvers.robust import group_precoder

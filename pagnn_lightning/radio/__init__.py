@@ -1,12 +1,6 @@
 """Antenna arrays, channel models, sounding, and the measures of a decision's quality."""
 
-from pagnn_lightning.radio.arrays import (
-    AntennaArray,
-    DualPolarizedArray,
-    IrregularArray,
-    UniformArray,
-    UnknownArray,
-)
+from pagnn_lightning.radio.arrays import AntennaArray, UniformArray
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.band import Band
 from pagnn_lightning.radio.bit_errors import bit_error_rate
@@ -28,9 +22,7 @@ __all__ = [
     "Axis",
     "Band",
     "Constraint",
-    "DualPolarizedArray",
     "Impairments",
-    "IrregularArray",
     "MaxMinRate",
     "Objective",
     "PerAntennaPower",
@@ -38,7 +30,6 @@ __all__ = [
     "SumRate",
     "TotalPower",
     "UniformArray",
-    "UnknownArray",
     "bit_error_rate",
     "mimo_rates",
     "sinr",

@@ -24,7 +24,6 @@ MAX_SNR_DB = 100
 CHUNK_ENTRIES = 2**15
 WALKING_KMH = 3.0
 FLAG_NAMES = {"horizon": "downlink_subframe"}  # Where a config calls a field otherwise.
-_IF_SET = ("gain_spread_db", "user_weights", "walker_share", "power_control")
 
 
 @dataclass(frozen=True)
@@ -148,16 +147,13 @@ class Setting:
     def as_flags(self) -> dict[str, Any]:
         """The fields, by the names that configs and MLflow have for them."""
         flags = {FLAG_NAMES.get(name, name): value for name, value in vars(self).items()}
-        del flags["is_prediction"], flags["has_feedback"]
-        flags = {name: value for name, value in flags.items() if value or name not in _IF_SET}
-        if self.user_antennas == 1:
-            del flags["user_antennas"], flags["streams"]
-        if band := flags.pop("band"):
-            flags |= {name: value for name, value in vars(band).items() if value != ()}
-            if band.hops == 1:
-                del flags["hops"]
-        if impairments := flags.pop("impairments"):
-            flags |= {f"impairments.{name}": value for name, value in impairments.given().items()}
+        for name in ("is_prediction", "has_feedback", "band", "impairments"):
+            del flags[name]
+        if self.band:
+            flags |= vars(self.band)
+        if self.impairments:
+            for name, value in self.impairments.given().items():
+                flags[f"impairments.{name}"] = value
         return flags
 
     def conditions(self) -> dict[str, float]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pagnn_lightning.policies.base import project
+from pagnn_lightning.policies.precoder import project
 from pagnn_lightning.radio.axes import Axis, ports_to_users, users_to_ports
 from pagnn_lightning.radio.groups import Groups
 from pagnn_lightning.radio.measures import power

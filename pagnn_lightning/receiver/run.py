@@ -9,8 +9,8 @@ from torch import Tensor
 from pagnn_lightning.checkpoints.shipped import SHIPPED, training_command
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.adapter import nearest_centres
-from pagnn_lightning.policies.base import Observation, SizeError
-from pagnn_lightning.policies.observation import observe
+from pagnn_lightning.policies.base import SizeError
+from pagnn_lightning.policies.observation import Observation, observe
 from pagnn_lightning.policies.posterior import Estimate
 from pagnn_lightning.radio.arrays import RepeatedArray
 from pagnn_lightning.radio.axes import Axis, users_to_ports

@@ -15,7 +15,8 @@ from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.data.setting import Split
 from pagnn_lightning.data.stream import Batch
 from pagnn_lightning.errors import InputError, NonFiniteError, check_positive, check_range
-from pagnn_lightning.policies.base import Observation, Policy
+from pagnn_lightning.policies.base import Policy
+from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.tasks.baseline import Baseline
 from pagnn_lightning.tasks.defaults import GRADIENT_CLIP
 from pagnn_lightning.tasks.description import RANKED_BY, has_own_forward

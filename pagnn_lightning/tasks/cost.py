@@ -10,8 +10,9 @@ from torch import Tensor
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.data.setting import Split
 from pagnn_lightning.data.stream import draw_sounding
-from pagnn_lightning.policies.base import Observation, Policy, SizeError
+from pagnn_lightning.policies.base import Policy, SizeError
 from pagnn_lightning.policies.flops import count_flops
+from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.tasks.base import Task

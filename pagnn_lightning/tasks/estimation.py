@@ -6,8 +6,8 @@ from torch import Tensor
 
 from pagnn_lightning.data.stream import Batch
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.policies.base import Estimator, wanted_subframes
-from pagnn_lightning.policies.classical import LSEstimator
+from pagnn_lightning.policies.classical.estimators import LSEstimator
+from pagnn_lightning.policies.estimator import Estimator, wanted_subframes
 from pagnn_lightning.policies.observation import Observation, Recorded
 from pagnn_lightning.policies.posterior import Estimate
 from pagnn_lightning.radio.devices import map_tensors

@@ -9,9 +9,9 @@ from torch import Tensor
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.data.stream import Batch
 from pagnn_lightning.errors import check_range, warn_out_of_range
-from pagnn_lightning.policies.base import Precoder
 from pagnn_lightning.policies.classical.precoders import RZFPrecoder
 from pagnn_lightning.policies.observation import Observation, Recorded
+from pagnn_lightning.policies.precoder import Precoder
 from pagnn_lightning.radio.bit_errors import bit_error_rate
 from pagnn_lightning.radio.constraints import Constraint, check_power, transmit_power
 from pagnn_lightning.radio.measures import normalize_power, power

@@ -1,4 +1,4 @@
-"""Quantities that differ between users, and the released names of a policy's members."""
+"""Quantities that differ between users."""
 
 from dataclasses import replace
 
@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import pagnn_lightning as pagnn
-from pagnn_lightning.policies import AdaptiveEstimator, Estimate, Estimator, Precoder
+from pagnn_lightning.policies import Estimator, Precoder
 from pagnn_lightning.radio import Axis, sum_rate
 from tests.helpers import draw, mismatch
 from tests.links import grouped
@@ -50,17 +50,3 @@ def test_the_robust_precoder_gains_by_each_users_downlink_noise():
         for each in (seen, replace(seen, user_downlink_noise_power=noise))
     )
     assert aware > blind + 0.3
-
-
-@torch.no_grad()
-def test_released_names_still_call_and_still_override():
-    class Halved(AdaptiveEstimator):
-        def belief(self, observation):
-            whole = super().belief(observation)
-            return Estimate(whole.mean / 2, whole.error_variance)
-
-    policy, seen = Halved(1, 8, 1).eval(), draw("estimation", antennas=8).observation
-    assert mismatch(policy.adapted_posterior(seen).mean, policy(seen) / 2) < 1e-6
-    assert policy.narrowing(seen) is None
-    assert (policy.trust, policy.doubt) == (policy.shrinkage_head, policy.variance_head)
-    assert {"trust.0.weight", "doubt.0.weight"} < policy.state_dict().keys()

@@ -9,7 +9,7 @@ import torch
 
 from pagnn_lightning import InputError, policies
 from pagnn_lightning.policies.adaptive import estimator
-from pagnn_lightning.policies.base import Estimator
+from pagnn_lightning.policies.estimator import Estimator
 from pagnn_lightning.radio.measures import normalize_power, power
 from tests.helpers import draw, equivariance_error, mismatch, randomized
 

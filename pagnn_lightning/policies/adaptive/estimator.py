@@ -23,8 +23,10 @@ from pagnn_lightning.policies.adaptive.spectrum import (
     limited,
     shape_features,
 )
-from pagnn_lightning.policies.base import FROM_DATA, Estimator, Observation
+from pagnn_lightning.policies.estimator import Estimator
+from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.policies.posterior import Estimate
+from pagnn_lightning.policies.sizing import FROM_DATA
 from pagnn_lightning.policies.training import Recipe
 from pagnn_lightning.radio.angular import Grid, to_angles
 from pagnn_lightning.radio.axes import Axis, fold, unfold
@@ -50,8 +52,6 @@ class AdaptiveEstimator(Estimator):
     recipe = Recipe(learning_rate=0.001)
     splits_polarizations = True
     gives = ("variance",)
-    shrinkage_head: ShrinkageHead
-    variance_head: VarianceHead
 
     def __init__(
         self, array_axes: int = FROM_DATA, width: int = 48, layers: int = 3, rounds: int = 2
@@ -66,8 +66,9 @@ class AdaptiveEstimator(Estimator):
             SpectrumRound(inputs, 1, width, layers, array_axes)
             for inputs in [shape, *[2 * shape + 2] * (rounds - 1)]
         )
-        self.add_module("trust", ShrinkageHead(width))  # The stored names; see aliases.py.
-        self.add_module("doubt", VarianceHead(width))
+        # Stored weights have the two heads under these names.
+        self.trust = ShrinkageHead(width)
+        self.doubt = VarianceHead(width)
 
     def posterior(self, observation: Observation) -> Estimate:
         grid = self.require_axes(self.array_axes, observation.array)
@@ -87,10 +88,10 @@ class AdaptiveEstimator(Estimator):
         departures = departures_from_iid(power(angles) * (1 - shrinkage), grid)
         summary = summarize(state, error / shrinkage, noise_power, departures)
         # Hedge between the spectrum and i.i.d. fading, as a mixture of the two priors would.
-        weight = self.shrinkage_head(summary, departures, observation.array.antennas)
+        weight = self.trust(summary, departures, observation.array.antennas)
         mean = weight * (srs - residual) + (1 - weight) * shrinkage * srs
         variance = torch.lerp(torch.full_like(error, shrinkage), error, weight.detach())
-        variance = variance * self.variance_head(summary.detach())
+        variance = variance * self.doubt(summary.detach())
         return Estimate(
             unfold(mean * math.sqrt(noise_power), VECTOR, observation.srs.shape),
             unfold(variance * noise_power, VECTOR, observation.srs.shape),

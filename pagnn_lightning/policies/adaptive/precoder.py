@@ -1,9 +1,10 @@
 """Adaptive positional attention for precoding: infer, predict, then precode robustly."""
 
 from pagnn_lightning.policies.adaptive.predictor import AngleDopplerNetwork, users_at_once
-from pagnn_lightning.policies.base import FROM_DATA, Observation
+from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.policies.posterior import Prediction
 from pagnn_lightning.policies.robust import RobustPrecoder
+from pagnn_lightning.policies.sizing import FROM_DATA
 from pagnn_lightning.policies.training import Recipe
 from pagnn_lightning.radio.axes import Axis
 

@@ -18,8 +18,11 @@ from pagnn_lightning.policies.adaptive.spectrum import (
     limited,
     shape_features,
 )
-from pagnn_lightning.policies.base import FROM_DATA, Observation, Policy, Predictor, SizeError
+from pagnn_lightning.policies.base import Policy, SizeError
+from pagnn_lightning.policies.estimator import Predictor
+from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.policies.posterior import Prediction
+from pagnn_lightning.policies.sizing import FROM_DATA
 from pagnn_lightning.policies.training import Recipe
 from pagnn_lightning.radio.angular import to_angles
 from pagnn_lightning.radio.axes import Axis, fold, ports_to_users

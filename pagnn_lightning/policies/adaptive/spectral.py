@@ -29,7 +29,9 @@ from pagnn_lightning.policies.adaptive.spectrum import (
     first_guess,
     limited,
 )
-from pagnn_lightning.policies.base import Input, Observation, Policy, Predictor
+from pagnn_lightning.policies.base import Input, Policy
+from pagnn_lightning.policies.estimator import Predictor
+from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.policies.posterior import Estimate, Prediction
 from pagnn_lightning.policies.robust import SOLVES, RobustPrecoder, require_room
 from pagnn_lightning.policies.training import Recipe

@@ -21,7 +21,8 @@ from pagnn_lightning.policies.adaptive.spectrum import (
     Context,
     SpectrumRound,
 )
-from pagnn_lightning.policies.base import Estimator, Observation
+from pagnn_lightning.policies.estimator import Estimator
+from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.policies.posterior import Estimate
 from pagnn_lightning.policies.training import Recipe
 from pagnn_lightning.radio.axes import BAND_AXES, fold, unfold

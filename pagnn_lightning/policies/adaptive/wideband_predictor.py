@@ -24,7 +24,9 @@ from pagnn_lightning.policies.adaptive.spectrum import (
     frame_side_information,
     limited,
 )
-from pagnn_lightning.policies.base import Observation, Policy, Predictor
+from pagnn_lightning.policies.base import Policy
+from pagnn_lightning.policies.estimator import Predictor
+from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.policies.posterior import Prediction
 from pagnn_lightning.policies.robust import RobustPrecoder, predict_each_user
 from pagnn_lightning.policies.training import Recipe

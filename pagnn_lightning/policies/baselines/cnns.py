@@ -7,7 +7,6 @@ from itertools import pairwise
 from torch import Tensor, nn
 
 from pagnn_lightning.errors import check_positive, check_range
-from pagnn_lightning.policies.base import FROM_DATA
 from pagnn_lightning.policies.pagnn.edges import (
     WIDEBAND_ORDER,
     Domain,
@@ -16,6 +15,7 @@ from pagnn_lightning.policies.pagnn.edges import (
     to_features,
     to_vectors,
 )
+from pagnn_lightning.policies.sizing import FROM_DATA
 from pagnn_lightning.policies.training import Recipe
 from pagnn_lightning.radio.arrays import AntennaArray, require_uniform
 

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.errors import check_range, check_sizes
-from pagnn_lightning.policies.base import FROM_DATA
 from pagnn_lightning.policies.kernel.fused import FusedEdgeGNN
 from pagnn_lightning.policies.pagnn.edges import (
     Domain,
@@ -20,6 +19,7 @@ from pagnn_lightning.policies.pagnn.layers import (
     UserMean,
     layer_sizes,
 )
+from pagnn_lightning.policies.sizing import FROM_DATA
 from pagnn_lightning.policies.training import Recipe
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.devices import upload

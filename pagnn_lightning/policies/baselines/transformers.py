@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from pagnn_lightning.errors import InputError, check_positive, check_sizes
-from pagnn_lightning.policies.base import FROM_DATA
 from pagnn_lightning.policies.pagnn.edges import Domain, EdgeEstimator, EdgePrecoder
+from pagnn_lightning.policies.sizing import FROM_DATA
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.devices import upload
 

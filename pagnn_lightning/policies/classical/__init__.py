@@ -1,23 +1,5 @@
 """Methods with no gradients to follow, as thin wrappers of the solvers."""
 
-from pagnn_lightning.policies.classical.estimators import (
-    LMMSEEstimator,
-    LSEstimator,
-    OMPEstimator,
-    SampleLMMSEEstimator,
-)
-from pagnn_lightning.policies.classical.precoders import (
-    OutdatedWMMSEPrecoder,
-    WienerPrecoder,
-    WMMSEPrecoder,
-)
+from pagnn_lightning.policies.classical.precoders import WMMSEPrecoder
 
-__all__ = [
-    "LMMSEEstimator",
-    "LSEstimator",
-    "OMPEstimator",
-    "OutdatedWMMSEPrecoder",
-    "SampleLMMSEEstimator",
-    "WMMSEPrecoder",
-    "WienerPrecoder",
-]
+__all__ = ["WMMSEPrecoder"]  # Stored configs name it here.

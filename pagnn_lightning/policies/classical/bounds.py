@@ -1,17 +1,35 @@
 """Genie-aided references, which know what no base station does."""
 
+from typing import ClassVar
+
 import torch
 from torch import Tensor
 
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.policies.base import Bound, Estimator, Observation, Precoder
+from pagnn_lightning.policies.base import Input, Policy
 from pagnn_lightning.policies.classical.precoders import IterativePrecoder
+from pagnn_lightning.policies.estimator import Estimator
+from pagnn_lightning.policies.observation import Observation, Recorded, Truth
+from pagnn_lightning.policies.precoder import Precoder
 from pagnn_lightning.policies.robust import SOLVES, STREAMS_EFFORT
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.saleh_valenzuela import legendre_nodes
 from pagnn_lightning.solvers.lmmse import lmmse_from_paths
 from pagnn_lightning.solvers.robust import group_precoder
 from pagnn_lightning.solvers.wmmse import group_wmmse, rzf
+
+
+class Bound(Policy):
+    """A genie-aided reference with perfect channel state information (CSI), not one to deploy."""
+
+    uses: ClassVar[tuple[Input, ...]] = ("true_channel",)
+
+    def truth(self, observation: Observation) -> Truth:
+        if observation.truth is None:
+            raise InputError(f"{type(self).__name__} needs the true channel, which is not given.")
+        if isinstance(observation.truth, Recorded):
+            raise InputError(f"{self.method} needs the true channel, which a recording lacks.")
+        return observation.truth
 
 
 class PerfectWMMSEBound(Bound, IterativePrecoder):

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.errors import check_range
-from pagnn_lightning.policies.base import Estimator, Observation
-from pagnn_lightning.policies.observation import SpatialPrior
+from pagnn_lightning.policies.estimator import Estimator
+from pagnn_lightning.policies.observation import Observation, SpatialPrior
 from pagnn_lightning.radio.arrays import AntennaArray, require_uniform
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.solvers.covariance import stein_gains

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.errors import InputError, check_positive, check_sizes, import_extra
-from pagnn_lightning.policies.base import FROM_DATA, Estimator, Observation
+from pagnn_lightning.policies.estimator import Estimator
+from pagnn_lightning.policies.observation import Observation
+from pagnn_lightning.policies.sizing import FROM_DATA
 from pagnn_lightning.policies.training import Recipe
 from pagnn_lightning.radio.angular import Grid
 from pagnn_lightning.radio.arrays import AntennaArray, require_uniform

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from pagnn_lightning.errors import check_positive, check_range
 from pagnn_lightning.policies.adapter import WholeBand
-from pagnn_lightning.policies.base import Input, Observation, Precoder
+from pagnn_lightning.policies.base import Input
 from pagnn_lightning.policies.classical.estimators import LMMSEEstimator
 from pagnn_lightning.policies.classical.predictors import (
     AutoregressivePredictor,
@@ -15,7 +15,9 @@ from pagnn_lightning.policies.classical.predictors import (
     WienerPredictor,
 )
 from pagnn_lightning.policies.classical.wideband import CellLMMSEEstimator
+from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.policies.posterior import Prediction
+from pagnn_lightning.policies.precoder import Precoder
 from pagnn_lightning.policies.robust import SOLVES, RobustPrecoder
 from pagnn_lightning.solvers.robust import group_precoder
 from pagnn_lightning.solvers.wmmse import group_wmmse

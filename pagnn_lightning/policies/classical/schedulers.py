@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.errors import check_positive
-from pagnn_lightning.policies.base import Input, Observation, Precoder
-from pagnn_lightning.policies.observation import interpolated_srs
+from pagnn_lightning.policies.base import Input
+from pagnn_lightning.policies.observation import Observation, interpolated_srs
+from pagnn_lightning.policies.precoder import Precoder
 from pagnn_lightning.policies.robust import SOLVES
 from pagnn_lightning.radio.objectives import SumRate
 from pagnn_lightning.radio.problem import weights_for

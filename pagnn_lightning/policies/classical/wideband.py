@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.errors import InputError, check_range
-from pagnn_lightning.policies.base import Estimator, Observation
 from pagnn_lightning.policies.classical.estimators import eigenmodes
-from pagnn_lightning.policies.observation import SpatialPrior
+from pagnn_lightning.policies.estimator import Estimator
+from pagnn_lightning.policies.observation import Observation, SpatialPrior
 from pagnn_lightning.radio.angular import grid_axes
 from pagnn_lightning.radio.arrays import require_uniform
 from pagnn_lightning.radio.axes import BAND_AXES

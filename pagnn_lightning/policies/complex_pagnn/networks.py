@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from pagnn_lightning.errors import InputError, check_positive, check_range, check_sizes
-from pagnn_lightning.policies.base import FROM_DATA, Estimator, Input, Observation, Policy, Precoder
+from pagnn_lightning.policies.base import Input, Policy
 from pagnn_lightning.policies.complex_pagnn.frames import PLACES, SHAPES_PER_AXIS, Frame
 from pagnn_lightning.policies.complex_pagnn.gate import Gate
 from pagnn_lightning.policies.complex_pagnn.layers import (
@@ -18,7 +18,10 @@ from pagnn_lightning.policies.complex_pagnn.layers import (
     WithinUsers,
 )
 from pagnn_lightning.policies.embedding import Embedding
-from pagnn_lightning.policies.observation import interpolated_srs
+from pagnn_lightning.policies.estimator import Estimator
+from pagnn_lightning.policies.observation import Observation, interpolated_srs
+from pagnn_lightning.policies.precoder import Precoder
+from pagnn_lightning.policies.sizing import FROM_DATA
 from pagnn_lightning.policies.training import Recipe
 from pagnn_lightning.radio.axes import Axis
 

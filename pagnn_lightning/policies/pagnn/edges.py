@@ -12,9 +12,11 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.errors import check_sizes
-from pagnn_lightning.policies.base import Estimator, Observation, Policy, Precoder
-from pagnn_lightning.policies.observation import interpolated_srs
+from pagnn_lightning.policies.base import Policy
+from pagnn_lightning.policies.estimator import Estimator
+from pagnn_lightning.policies.observation import Observation, interpolated_srs
 from pagnn_lightning.policies.pagnn.layers import EdgeGNN, GroupFeatures
+from pagnn_lightning.policies.precoder import Precoder
 from pagnn_lightning.radio.angular import Grid, from_angles, to_angles
 from pagnn_lightning.radio.arrays import AntennaArray, require_uniform
 from pagnn_lightning.radio.axes import Axis, arrange, restore

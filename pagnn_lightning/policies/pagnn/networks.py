@@ -7,7 +7,7 @@ from typing import Any, Literal
 from torch import Tensor
 
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.policies.base import FROM_DATA, Policy
+from pagnn_lightning.policies.base import Policy
 from pagnn_lightning.policies.embedding import Embedding
 from pagnn_lightning.policies.kernel.fused import FusedEdgeGNN
 from pagnn_lightning.policies.pagnn.attention import PositionalAttention
@@ -25,6 +25,7 @@ from pagnn_lightning.policies.pagnn.layers import (
     UserAttention,
     layer_sizes,
 )
+from pagnn_lightning.policies.sizing import FROM_DATA
 from pagnn_lightning.policies.training import Recipe
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.directions import PAPER_DIRECTIONS

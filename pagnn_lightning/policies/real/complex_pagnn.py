@@ -5,13 +5,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from pagnn_lightning.policies.base import Estimator, Precoder
 from pagnn_lightning.policies.complex_pagnn.frames import Frame
 from pagnn_lightning.policies.complex_pagnn.layers import ComplexLayer, ComplexLinear
 from pagnn_lightning.policies.complex_pagnn.networks import ComplexPAGNN
+from pagnn_lightning.policies.estimator import Estimator
 from pagnn_lightning.policies.observation import observe
 from pagnn_lightning.policies.pagnn.edges import EdgePolicy, to_features, to_vectors
 from pagnn_lightning.policies.pagnn.layers import EdgeLinear
+from pagnn_lightning.policies.precoder import Precoder
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.saleh_valenzuela import SalehValenzuelaModel
 from pagnn_lightning.radio.setting import Setting

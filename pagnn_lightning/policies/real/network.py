@@ -10,7 +10,7 @@ from copy import deepcopy
 import torch
 from torch import Tensor, nn
 
-from pagnn_lightning.policies.base import Policy, Precoder
+from pagnn_lightning.policies.base import Policy
 from pagnn_lightning.policies.baselines.cnns import DualCNNEstimator
 from pagnn_lightning.policies.complex_pagnn.networks import ComplexPAGNN
 from pagnn_lightning.policies.pagnn.attention import PositionalAttention
@@ -24,6 +24,7 @@ from pagnn_lightning.policies.pagnn.edges import (
     to_delays,
 )
 from pagnn_lightning.policies.pagnn.layers import AlongSubcarriers
+from pagnn_lightning.policies.precoder import Precoder
 from pagnn_lightning.policies.real.complex_pagnn import in_real_arithmetic
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.band import SubcarrierLine

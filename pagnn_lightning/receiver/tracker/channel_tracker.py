@@ -23,9 +23,9 @@ from pagnn_lightning.errors import (
 )
 from pagnn_lightning.isolation import own_precision
 from pagnn_lightning.policies.adaptive.spectral import MAX_HISTORY, SpectralNetwork
-from pagnn_lightning.policies.base import project
 from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.policies.posterior import Prediction
+from pagnn_lightning.policies.precoder import project
 from pagnn_lightning.policies.robust import robust_step
 from pagnn_lightning.radio import AntennaArray, Constraint, Objective
 from pagnn_lightning.radio.array_specs import ArraySpec

@@ -10,6 +10,7 @@ from mlflow import MlflowClient
 from mlflow.entities import Run
 from mlflow.exceptions import MlflowException
 
+from pagnn_lightning.checkpoints.migrations import upgraded_params
 from pagnn_lightning.config_files import read_config
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.runs.identity import Identity, Section
@@ -57,7 +58,7 @@ def comparisons(experiment: str, runs: list[Run], client: MlflowClient) -> Itera
     """One for each problem, and one for its recordings. A user's metrics get columns."""
     problems: dict[tuple[str, ...], list[Run]] = {}
     for run in runs:
-        problems.setdefault(tuple(run.data.params.get(key, "") for key in _PROBLEM), []).append(run)
+        problems.setdefault(_problem_of(run), []).append(run)
     for (task, first, *others), alike in sorted(problems.items()):
         for scoring in _scorings(task, first, alike):
             if tested := [run for run in alike if scoring.metric in run.data.metrics]:
@@ -185,8 +186,15 @@ def _telling_apart(runs: list[Run], shown: list[str]) -> list[str]:
 
 def _params(run: Run) -> dict[str, str]:
     tags = run.data.tags
-    params = {key: tags.get(CHANGED + key, value) for key, value in run.data.params.items()}
+    logged = upgraded_params(run.data.params)
+    params = {key: tags.get(CHANGED + key, value) for key, value in logged.items()}
     return params | ({"version": tags[VERSION]} if VERSION in tags else {})
+
+
+def _problem_of(run: Run) -> tuple[str, ...]:
+    """The parameters that say what a run optimises. One that is not set is empty."""
+    texts = [run.data.params.get(key, "") for key in _PROBLEM]
+    return tuple("" if text == "()" else text for text in texts)
 
 
 def _was_named(run: Run) -> bool:

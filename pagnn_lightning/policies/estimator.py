@@ -1,0 +1,104 @@
+"""Policies that estimate the channel, or predict a later one."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import ClassVar, Literal
+
+from torch import Tensor
+
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.policies.adapter import Adapter, PerSubcarrier
+from pagnn_lightning.policies.base import Input, Policy
+from pagnn_lightning.policies.observation import Observation
+from pagnn_lightning.policies.posterior import Estimate, Prediction
+from pagnn_lightning.radio.arrays import AntennaArray
+from pagnn_lightning.radio.axes import CHANNEL_AXES, Axis
+
+
+class Estimator(Policy):
+    """Returns the channel estimate, in the shape of the SRS.
+
+    Unless it is wideband, it is given each sounded subcarrier as a sample of its own.
+
+    Attributes:
+        splits_polarizations: Whether it is given each polarisation as a sample too.
+        predicts: Whether it returns only the subframe at the horizon. If a prediction is asked of
+            any other estimator, its last subframe stands for that.
+        learns_by: ``gradients``, or its method ``fit`` on one large batch of channels.
+    """
+
+    task = "estimation"
+    decision_axes = CHANNEL_AXES
+    splits_polarizations: ClassVar[bool] = False
+    predicts: ClassVar[bool] = False
+    learns_by: ClassVar[Literal["gradients", "fit"]] = "gradients"
+
+    def forward(self, observation: Observation) -> Tensor:
+        return self.posterior(observation).mean
+
+    def posterior(self, observation: Observation) -> Estimate:
+        """If it gives a ``variance``, define this in place of ``forward``."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward or posterior.")
+
+    def fit(self, channel: Tensor, array: AntennaArray) -> None:
+        """Learn from true channels, in the shape of an estimate."""
+        raise NotImplementedError
+
+    def decide(self, observation: Observation) -> Tensor:
+        return wanted_subframes(super().decide(observation), observation)
+
+    def adapted_posterior(self, observation: Observation) -> Estimate:
+        """:meth:`posterior` through the adapter, as a call goes to ``forward``."""
+        if not (adapter := self.adapter(observation)):
+            return self.posterior(observation)
+        parts = [self.posterior(part) for part in adapter.parts()]
+        variances = [part.error_variance.expand_as(part.mean) for part in parts]
+        variance = adapter.joined(variances).mean(Axis.ANTENNA, keepdim=True)
+        if observation.sounded is not None:  # It knows nothing of a subcarrier without a pilot.
+            sounded = observation.mask()[..., -variance.shape[Axis.SUBFRAME] :, :].contiguous()
+            variance = variance.where(sounded.to(variance.device, non_blocking=True), 1)
+        return Estimate(adapter.joined([part.mean for part in parts]), variance)
+
+    def posteriors(self, observation: Observation, horizons: Sequence[float]) -> Estimate:
+        """For one that ``predicts``, :meth:`adapted_posterior` with a subframe for each horizon."""
+        return Estimate.in_turn(
+            [self.adapted_posterior(replace(observation, horizon=h)) for h in horizons]
+        )
+
+    def adapter(self, observation: Observation) -> Adapter | None:
+        lacks_band = self._lacks_band(observation)
+        if self.predicts and not (observation.horizon or observation.is_prediction):
+            raise InputError(f"{self.method} predicts a later subframe, so give it a horizon.")
+        if lacks_band:
+            return PerSubcarrier(observation, self.splits_polarizations)
+        splits = self.splits_polarizations and observation.array.polarizations > 1
+        return Adapter(observation, splits) if splits and not self.is_wideband else None
+
+    @property
+    def is_trainable(self) -> bool:
+        return self.learns_by == "fit" or super().is_trainable
+
+    def _decision_shape(self, observation: Observation) -> list[int]:
+        shape = super()._decision_shape(observation)
+        shape[Axis.SUBFRAME] = 1 if self.predicts else shape[Axis.SUBFRAME]
+        return shape
+
+
+class Predictor(Estimator):
+    """An estimator of the subframe at the horizon. Define ``prediction``, or only ``posterior``."""
+
+    predicts = True
+    uses: ClassVar[tuple[Input, ...]] = ("noise_power", "motion", "doppler")
+    gives = ("variance",)
+
+    def prediction(self, observation: Observation) -> Prediction:
+        raise NotImplementedError
+
+    def posterior(self, observation: Observation) -> Estimate:
+        estimate = self.prediction(observation).as_estimate()
+        return Estimate(estimate.mean.to(observation.srs.dtype), estimate.error_variance)
+
+
+def wanted_subframes(estimate: Tensor, observation: Observation) -> Tensor:
+    """All of an estimate, or for a prediction its last subframe."""
+    return estimate.narrow(Axis.SUBFRAME, -1, 1) if observation.is_prediction else estimate

@@ -1,0 +1,125 @@
+"""Policies that choose the downlink beams."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import ClassVar
+
+from torch import Tensor
+
+from pagnn_lightning.errors import MAX_USERS, InputError, check_count
+from pagnn_lightning.policies.adapter import Adapter, PerGroup
+from pagnn_lightning.policies.base import Input, Policy
+from pagnn_lightning.policies.observation import Observation
+from pagnn_lightning.policies.posterior import Prediction
+from pagnn_lightning.radio.axes import PRECODER_AXES, Axis
+from pagnn_lightning.radio.constraints import Constraint, check_power
+from pagnn_lightning.radio.groups import Groups
+from pagnn_lightning.radio.measures import normalize_power
+from pagnn_lightning.radio.problem import PAPERS_PROBLEM, Problem
+
+
+class Precoder(Policy):
+    """Returns the precoder, ``[sample, antenna, user]``. It is used within its constraint.
+
+    On a wideband link it has a last axis of subcarriers, and each group uses its centre's.
+    Unless the precoder is wideband itself, it is given each group as a sample of its own.
+
+    Attributes:
+        joins_polarizations: Whether it can precode for a panel with more polarisations than it
+            was trained on.
+        problem: Its objective and its constraint. A task sets them, and a checkpoint keeps them.
+    """
+
+    problem = PAPERS_PROBLEM
+    tied_users = 1, 0
+    task = "precoding"
+    decision_axes = PRECODER_AXES
+    uses: ClassVar[tuple[Input, ...]] = ("noise_power", "motion", "doppler", "downlink_snr")
+    joins_polarizations: ClassVar[bool] = False
+
+    def posterior(self, observation: Observation) -> Prediction:
+        """If it gives this, it is trained on the likelihood of the downlink channel."""
+        raise NotImplementedError
+
+    def decide(self, observation: Observation) -> Tensor:
+        """A network ends in the constraint that it is trained under, and then any other holds."""
+        own, asked = self.problem.constraint, self.problem_in(observation)
+        if "streams" not in self.uses and observation.streams != observation.user_antennas:
+            raise InputError(
+                f"{self.method} takes each of a user's antennas as a user, so it sends as many "
+                f"streams, not {observation.streams}."
+            )
+        precoder = super().decide(replace(observation, problem=asked))
+        is_network = "problem" not in self.uses and self._has_weights
+        if is_network:
+            precoder = project(precoder, observation.groups, own.saturate)
+        if not (is_network and asked.constraint is own):
+            precoder = project(precoder, observation.groups, asked.constraint.project)
+        _check_own_constraint(asked.constraint, precoder)
+        return precoder
+
+    def know_users(self, user_antennas: int, embedded_users: int) -> None:
+        """For a network whose weights are tied to those counts, if they are above 1 and 0."""
+        check_count("embedded_users", embedded_users, 0, MAX_USERS)
+        self.name_variant(mimo=user_antennas > 1, user_embedding=embedded_users > 0)
+        self.tied_users = user_antennas, embedded_users
+        if user_antennas > 1:
+            self.uses = (*self.uses, "streams")  # type: ignore[misc]
+
+    def problem_in(self, observation: Observation) -> Problem:
+        return observation.problem or self.problem
+
+    def shortcomings(
+        self, asked: Problem, has_weights: bool, trained_for: Problem, name: str
+    ) -> list[str]:
+        """A warning of what it ignores of a problem, if anything."""
+        ignored = ["the users' weights"] * (has_weights and "user_weights" not in self.uses)
+        known = trained_for if self._has_weights else PAPERS_PROBLEM
+        for part, text in asked.names().items():
+            if "problem" not in self.uses and known.names()[part] != text:
+                ignored.append(f"the {part} {text}")
+        fitted = "; its result only keeps to the constraint"
+        return [f"{name} ignores {' and '.join(ignored)}{fitted}."] * bool(ignored)
+
+    @property
+    def _has_weights(self) -> bool:
+        return next(self.parameters(), None) is not None
+
+    def _decision_shape(self, observation: Observation) -> list[int]:
+        shape = super()._decision_shape(observation)
+        shape[Axis.USER] = shape[Axis.USER] // observation.user_antennas * observation.streams
+        return shape
+
+    def _first_streams(self, output: Tensor, observation: Observation) -> Tensor:
+        """A network gives a beam for each of a user's antennas, of which the first are sent."""
+        if observation.streams == observation.user_antennas:
+            return output
+        each = output.unflatten(Axis.USER, (-1, observation.user_antennas))
+        return each[:, :, :, : observation.streams].flatten(2, 3)
+
+    def _at_unit_power(self, output: Tensor) -> Tensor:
+        """How a shipped network's ``forward`` ends. Any other constraint takes the raw output."""
+        return normalize_power(output) if self.problem.has_unit_power else output
+
+    def adapter(self, observation: Observation) -> Adapter | None:
+        user_antennas, users = self.tied_users
+        if user_antennas > 1:
+            self.require_size("user_antennas", user_antennas, observation.user_antennas)
+        if users:
+            self.require_size("users", users, observation.srs.shape[Axis.USER] // user_antennas)
+        return PerGroup(observation) if self._lacks_band(observation) else None
+
+
+def project(precoder: Tensor, groups: Groups, onto: Callable[[Tensor], Tensor]) -> Tensor:
+    """The precoder that is transmitted: one for each group, and all together within a limit."""
+    shared = groups.at_centres(precoder.reshape(*precoder.shape[:3], groups.subcarriers))
+    return onto(groups.spread(shared)).view(precoder.shape)
+
+
+def _check_own_constraint(constraint: Constraint, precoder: Tensor) -> None:
+    """A user's may be written for other axes. A GPU's training step is not made to wait for it."""
+    is_shipped = type(constraint).__module__ == Constraint.__module__
+    would_wait = precoder.requires_grad and not precoder.is_cpu
+    if not (is_shipped or would_wait or precoder.is_meta):
+        as_given = precoder.reshape(*precoder.shape[:3], -1)
+        check_power(as_given, f"The constraint {type(constraint).__name__}")
