@@ -22,7 +22,7 @@ from pagnn_lightning.configurable import (
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.isolation import own_precision, own_random_numbers
 from pagnn_lightning.policies.base import Policy
-from pagnn_lightning.radio.problem import PAPERS_PROBLEM, Problem
+from pagnn_lightning.radio.problem import DEFAULT_PROBLEM, Problem
 
 PYTHON_OPT_IN = "--trust_checkpoint (trust=True in Python)"
 _OWN_CLASS = re.compile(
@@ -125,8 +125,8 @@ def stored_problem(saved: Saved, trust: bool, opt_in: str = PYTHON_OPT_IN) -> Pr
     vet(saved, saved.record.get("problem", {}), trust, opt_in)
     parts = upgraded_config(saved.record.get("problem", {}))
     try:
-        return PAPERS_PROBLEM.changed(
-            *(instantiate(parts.get(key)) for key in vars(PAPERS_PROBLEM))
+        return DEFAULT_PROBLEM.changed(
+            *(instantiate(parts.get(key)) for key in vars(DEFAULT_PROBLEM))
         )
     except (ImportError, AttributeError, TypeError) as error:
         raise InputError(f"The problem in {saved.path} can't be built: {error}.") from error

@@ -184,7 +184,7 @@ class Observation:
     @property
     def coupled_groups(self) -> int:
         """``groups_folded``, unless the problem is the paper's, in which each stands alone."""
-        return self.groups_folded if self.problem and not self.problem.is_the_papers else 1
+        return self.groups_folded if self.problem and not self.problem.is_default else 1
 
     def samples(self, rows: slice) -> "Observation":
         """Only those of the batch."""

@@ -15,7 +15,7 @@ from pagnn_lightning.radio.axes import PRECODER_AXES, Axis
 from pagnn_lightning.radio.constraints import Constraint, check_power
 from pagnn_lightning.radio.groups import Groups
 from pagnn_lightning.radio.measures import normalize_power
-from pagnn_lightning.radio.problem import PAPERS_PROBLEM, Problem
+from pagnn_lightning.radio.problem import DEFAULT_PROBLEM, Problem
 
 
 class Precoder(Policy):
@@ -30,7 +30,7 @@ class Precoder(Policy):
         problem: Its objective and its constraint. A task sets them, and a checkpoint keeps them.
     """
 
-    problem = PAPERS_PROBLEM
+    problem = DEFAULT_PROBLEM
     tied_users = 1, 0
     task = "precoding"
     decision_axes = PRECODER_AXES
@@ -74,7 +74,7 @@ class Precoder(Policy):
     ) -> list[str]:
         """A warning of what it ignores of a problem, if anything."""
         ignored = ["the users' weights"] * (has_weights and "user_weights" not in self.uses)
-        known = trained_for if self._has_weights else PAPERS_PROBLEM
+        known = trained_for if self._has_weights else DEFAULT_PROBLEM
         for part, text in asked.names().items():
             if "problem" not in self.uses and known.names()[part] != text:
                 ignored.append(f"the {part} {text}")

@@ -15,7 +15,7 @@ from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.policies.posterior import Prediction
 from pagnn_lightning.policies.precoder import Precoder
 from pagnn_lightning.radio.axes import Axis, fold
-from pagnn_lightning.radio.problem import PAPERS_PROBLEM
+from pagnn_lightning.radio.problem import DEFAULT_PROBLEM
 from pagnn_lightning.solvers.robust import group_precoder
 from pagnn_lightning.solvers.wmmse import group_wmmse
 
@@ -119,7 +119,7 @@ class RobustPrecoder(Precoder):
 def robust_step(posterior: Prediction, observation: Observation, iterations: int) -> Tensor:
     """The precoder for the observation's problem, with one downlink noise for all users."""
     mean, error, band = posterior.mean, posterior.error_covariance, WholeBand(observation)
-    noise_power, problem = observation.downlink_noise_power, observation.problem or PAPERS_PROBLEM
+    noise_power, problem = observation.downlink_noise_power, observation.problem or DEFAULT_PROBLEM
     if observation.user_antennas == 1:
         precoder = group_precoder(
             band.joined(mean),

@@ -45,7 +45,8 @@ class Problem:
         return type(self.constraint) is TotalPower and not self.constraint.at_most
 
     @property
-    def is_the_papers(self) -> bool:
+    def is_default(self) -> bool:
+        """Whether it is the sum rate at a total power of 1, where no group affects another."""
         return self.has_unit_power and type(self.objective) is SumRate
 
 
@@ -87,7 +88,8 @@ def _in_words(part: Any) -> str:
     if type(part).__module__.startswith("pagnn_lightning."):
         config = without_defaults(config)
     arguments = ", ".join(f"{key}={value}" for key, value in config.get("init_args", {}).items())
-    return type(part).__name__ + f"({arguments})" * bool(arguments)
+    name = type(part).__name__
+    return f"{name}({arguments})" if arguments else name
 
 
-PAPERS_PROBLEM = Problem()
+DEFAULT_PROBLEM = Problem()

@@ -25,9 +25,9 @@ OFF = 1.6  # A stated variance is corrected if it is off by more than this facto
 OFF_FOR_RATE = 3.0  # A precoder gains by that only beyond this one.
 MOST_DOUBT = 0.3  # Of a prediction that states over half the power as its error.
 COMMON = 0.2  # So many of the users never fail by chance.
-# The rehearsal of a prediction has this share of the band, and at most so many soundings.
+# The backtest of a prediction has this share of the band, and at most so many soundings.
 BAND_SHARE, MIN_TONES, MIN_COLUMNS, MAX_SOUNDINGS = 0.25, 12, 16, 16
-ENOUGH_SOUNDINGS = 3  # A rehearsal across a gap needs so many to correct a variance.
+ENOUGH_SOUNDINGS = 3  # A backtest across a gap needs so many to correct a variance.
 _OF_A_USER = (Axis.ANTENNA, Axis.SUBFRAME, Axis.SUBCARRIER)
 
 
@@ -163,7 +163,7 @@ def judge_prediction(
     """Compare the model with holding the last sounding, and with zero.
 
     The SRS shows the error of those two. That of the model is what it states, corrected by a
-    rehearsal in which it predicts the last sounding from those before it.
+    backtest in which it predicts the last sounding from those before it.
     """
     srs, noise_power = _banded(observation.sounded_srs()), observation.noise_power
     mean, variance = map(_banded, vars(estimate).values())
@@ -176,7 +176,7 @@ def judge_prediction(
 
     factor, is_worse = torch.ones_like(strength), torch.zeros_like(strength, dtype=torch.bool)
     if observation.srs.shape[Axis.SUBFRAME] > 2:
-        factor, is_worse = _rehearsed(observation, predict)
+        factor, is_worse = _backtest(observation, predict)
     error = stated * factor
     # A prediction can't lie far from both the last sounding and zero, and yet near the channel.
     away, size = (_mean(power(part), sounded, over_time=False) for part in (mean - latest, mean))
@@ -211,7 +211,7 @@ def judge_prediction(
     )
 
 
-def _rehearsed(
+def _backtest(
     observation: Observation, predict: Callable[[Observation], Estimate]
 ) -> tuple[Tensor, Tensor]:
     """The factor on the stated variance, and whether holding or zero was clearly better."""
@@ -236,7 +236,7 @@ def _rehearsed(
     margin = noise_power * 0.15 + SIGMAS / 2 * ours / count.sqrt()
     real = ours - noise_power
     is_off = (real - margin > OFF * stated) | ((real + margin) * OFF < stated)
-    # A gap in a short history makes the rehearsal another task than the prediction.
+    # A gap in a short history makes the backtest another task than the prediction.
     arrived = srs[:, :, :, :-1].ne(0).any((Axis.ANTENNA, Axis.SUBCARRIER), keepdim=True)
     is_off &= _total(arrived) >= min(ENOUGH_SOUNDINGS, arrived.shape[Axis.SUBFRAME])
     is_off = (is_off | is_worse) & known.any(_OF_A_USER, keepdim=True)

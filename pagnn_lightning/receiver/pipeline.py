@@ -9,7 +9,7 @@ from pagnn_lightning.checkpoints.loading import Model, load_for, narrowband_twin
 from pagnn_lightning.errors import warn_out_of_range
 from pagnn_lightning.isolation import own_precision
 from pagnn_lightning.radio.arrays import AntennaArray, UnknownArray
-from pagnn_lightning.radio.problem import PAPERS_PROBLEM
+from pagnn_lightning.radio.problem import DEFAULT_PROBLEM
 from pagnn_lightning.radio.setting import samples_per_chunk
 from pagnn_lightning.receiver.correct import correct, restore
 from pagnn_lightning.receiver.hardware import Hardware, find_hardware
@@ -78,7 +78,7 @@ def _model_for(source: Source, task: str, given: Options) -> tuple[Model, Antenn
         return load_for(given["model"], task, source.antennas, *geometry, given["trust"], *kind)
 
     model, array = load(source.has_subcarriers)
-    spans_band = not getattr(model.policy, "problem", PAPERS_PROBLEM).is_the_papers
+    spans_band = not getattr(model.policy, "problem", DEFAULT_PROBLEM).is_default
     source.arrange(source.has_subcarriers and (model.is_wideband or spans_band))
     if source.has_subcarriers and not source.band:
         model, array = load(wideband=False)

@@ -16,7 +16,7 @@ from pagnn_lightning.policies.observation import SpatialPrior
 from pagnn_lightning.policies.robust import can_predict
 from pagnn_lightning.radio.arrays import UnknownArray
 from pagnn_lightning.radio.axes import Axis, fold
-from pagnn_lightning.radio.problem import PAPERS_PROBLEM, Problem
+from pagnn_lightning.radio.problem import DEFAULT_PROBLEM, Problem
 from pagnn_lightning.radio.saleh_valenzuela import SalehValenzuelaModel
 from pagnn_lightning.radio.setting import Setting
 from pagnn_lightning.receiver.hardware import TESTED_ENTRIES, Hardware
@@ -141,7 +141,7 @@ def make_plan(source: Source, given: Options, models: Sequence[Model], measured:
         streams=streams,
     )
     problem, tables = (
-        PAPERS_PROBLEM,
+        DEFAULT_PROBLEM,
         {"user_weights": user_table(source, "user_weights", user_antennas)},
     )
     if (snrs_db := user_table(source, "downlink_snr_db", user_antennas)) is not None:

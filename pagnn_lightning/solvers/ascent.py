@@ -54,7 +54,7 @@ class Ascent:
     def climb(self, start: Tensor, iterations: int, momentum: float = 0.0) -> Tensor:
         """From a precoder of power 1. Any but the paper's problem ends at its best iterate."""
         objective, prices = self.problem.objective, self._first_prices(start)
-        is_plain = self.problem.is_the_papers
+        is_plain = self.problem.is_default
         effort = max(objective.effort, PORTS_EFFORT if prices is not None else 1)
         precoder, latest, last = start, start, None
         priorities = torch.nn.functional.pad(self.weights, (0, 1))

@@ -7,7 +7,7 @@ from pagnn_lightning.errors import InputError, check_range
 from pagnn_lightning.radio.devices import take, upload
 from pagnn_lightning.radio.groups import Groups
 from pagnn_lightning.radio.measures import normalize_power, per_sample
-from pagnn_lightning.radio.problem import PAPERS_PROBLEM, Problem, weights_for
+from pagnn_lightning.radio.problem import DEFAULT_PROBLEM, Problem, weights_for
 from pagnn_lightning.solvers.ascent import Ascent
 from pagnn_lightning.solvers.links import Moments
 from pagnn_lightning.solvers.wmmse import in_phase, rzf
@@ -58,7 +58,7 @@ def group_precoder(
     noise_power: float | Tensor,
     groups: Groups,
     iterations: int,
-    problem: Problem = PAPERS_PROBLEM,
+    problem: Problem = DEFAULT_PROBLEM,
     user_weights: Tensor | None = None,
     starts_from_mean: bool = False,
     precision: torch.dtype = torch.complex128,
@@ -93,7 +93,7 @@ def group_precoder(
     shares, precoders = upload(groups.shares, noise), []
     # Only in the paper's problem does a group not depend on the others.
     size, count = max(1, MOMENT_ENTRIES // (users * antennas**2)), len(shares)
-    together = min(size, count) if problem.is_the_papers else count
+    together = min(size, count) if problem.is_default else count
     check_range("groups × users × antennas²", together * users * antennas**2, 0, MAX_MOMENT_ENTRIES)
     for rows in torch.arange(samples).split(max(1, size // count)):
         parts = []

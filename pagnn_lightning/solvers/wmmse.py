@@ -8,7 +8,7 @@ from pagnn_lightning.radio.devices import take, upload
 from pagnn_lightning.radio.groups import Groups
 from pagnn_lightning.radio.measures import normalize_power, per_sample
 from pagnn_lightning.radio.objectives import Objective
-from pagnn_lightning.radio.problem import PAPERS_PROBLEM, Problem, check_weights, weights_for
+from pagnn_lightning.radio.problem import DEFAULT_PROBLEM, Problem, check_weights, weights_for
 from pagnn_lightning.radio.streams import check_streams
 from pagnn_lightning.solvers.ascent import Ascent, better_of
 from pagnn_lightning.solvers.links import known_link
@@ -79,7 +79,7 @@ def wmmse(
         >>> bool(rates[0] > rates[1])
         True
     """
-    problem, batch = PAPERS_PROBLEM.changed(objective, constraint), channel.shape[:-2]
+    problem, batch = DEFAULT_PROBLEM.changed(objective, constraint), channel.shape[:-2]
     exact = channel.to(torch.complex128)
     noise = per_sample(noise_power, exact, len(batch)).expand(*batch, 1, 1).flatten()
     if user_weights is not None and user_weights.ndim > 2:
@@ -96,7 +96,7 @@ def group_wmmse(
     noise_power: float | Tensor,
     groups: Groups,
     iterations: int,
-    problem: Problem = PAPERS_PROBLEM,
+    problem: Problem = DEFAULT_PROBLEM,
     user_weights: Tensor | None = None,
     user_antennas: int = 1,
     streams: int = 1,

@@ -11,7 +11,7 @@ from pagnn_lightning.configurable import Configurable, as_config, defaults_of, f
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.data.setting import Split
 from pagnn_lightning.errors import warn_out_of_range
-from pagnn_lightning.radio.problem import PAPERS_PROBLEM
+from pagnn_lightning.radio.problem import DEFAULT_PROBLEM
 
 OPTIMIZATION = ("optimizer", "lr_scheduler")  # A config's keys for the user's own.
 # The trainer's arguments that can change a score, or else the weights, with Lightning's defaults.
@@ -147,7 +147,7 @@ def training_record(task: Any, data: ChannelData | None) -> dict[str, Any]:
     arguments["policy"] = completed_config(as_config(task.policy))
     record = {"format_version": FORMAT_VERSION, "task": kind, "versions": versions()}
     record |= {SETTINGS: task.settings(), IS_FINE_TUNED: task.is_fine_tuning}
-    if not (problem := getattr(task.policy, "problem", PAPERS_PROBLEM)).is_the_papers:
+    if not (problem := getattr(task.policy, "problem", DEFAULT_PROBLEM)).is_default:
         record |= {"format_version": WITH_A_PROBLEM, "problem": problem.as_stored()}
     if has_own_forward(task):
         record["own_forward"] = type(task).__name__

@@ -16,7 +16,7 @@ from pagnn_lightning.radio.bit_errors import bit_error_rate
 from pagnn_lightning.radio.constraints import Constraint, check_power, transmit_power
 from pagnn_lightning.radio.measures import normalize_power, power
 from pagnn_lightning.radio.objectives import LEAST_RATE, Objective
-from pagnn_lightning.radio.problem import PAPERS_PROBLEM, weights_for
+from pagnn_lightning.radio.problem import DEFAULT_PROBLEM, weights_for
 from pagnn_lightning.radio.streams import mimo_rates, stream_sinr
 from pagnn_lightning.tasks.base import Optimizer, Scores, Task
 from pagnn_lightning.tasks.description import RANKED_BY, has_own_forward
@@ -95,7 +95,7 @@ class PrecodingTask(Task):
         self._qam_order: int | None = None
         self.trained_for = policy.problem if "problem" in vars(policy) else None
         self.problem = policy.problem = policy.problem.changed(objective, constraint)
-        if not self.problem.is_the_papers:  # So that its checkpoints name what was inherited, too.
+        if not self.problem.is_default:  # So that its checkpoints name what was inherited, too.
             self._arguments |= {k: v for k, v in vars(self.problem).items() if k in self._arguments}
         self._metric_name = "sum_rate"
 
@@ -121,13 +121,13 @@ class PrecodingTask(Task):
         if stage == "fit":
             self.trained_for = self.problem
         has_weights = bool(data and data.setting.user_weights)
-        known = self.trained_for or PAPERS_PROBLEM
+        known = self.trained_for or DEFAULT_PROBLEM
         for text in self.policy.shortcomings(self.problem, has_weights, known, self.policy.method):
             warn_out_of_range(text)
 
     def take_weights_of(self, record: dict[str, Any]) -> None:
         super().take_weights_of(record)
-        stored = record.get("problem", PAPERS_PROBLEM.as_stored())
+        stored = record.get("problem", DEFAULT_PROBLEM.as_stored())
         if stored == self.problem.as_stored():
             self.trained_for = self.problem
         elif "problem" in record:
@@ -136,7 +136,7 @@ class PrecodingTask(Task):
             )
 
     def problem_params(self) -> dict[str, str]:
-        usual = PAPERS_PROBLEM.names()
+        usual = DEFAULT_PROBLEM.names()
         own = {key: text for key, text in self.problem.names().items() if text != usual[key]}
         own |= {} if self._metric_name == "sum_rate" else {RANKED_BY: self._metric_name}
         return own | super().problem_params()

@@ -10,7 +10,7 @@ from pagnn_lightning.checkpoints.saved import RECORD_KEY
 from pagnn_lightning.configurable import parameters_of, plain_numbers
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.policies.base import Policy
-from pagnn_lightning.radio.problem import PAPERS_PROBLEM
+from pagnn_lightning.radio.problem import DEFAULT_PROBLEM
 from pagnn_lightning.tasks.defaults import (
     Settings,
     expected_steps,
@@ -52,7 +52,7 @@ class TrainedModule(PolicyModule):
         self.is_fine_tuning = self.policy.provenance is not None
         if self.policy.provenance:
             rate, record = self._scratch_rate, self.policy.provenance.record
-            has_own_problem = not getattr(self, "problem", PAPERS_PROBLEM).is_the_papers
+            has_own_problem = not getattr(self, "problem", DEFAULT_PROBLEM).is_default
             defaults |= fine_tuning_settings(
                 rate or defaults["learning_rate"], type(self.policy), record, data, has_own_problem
             )

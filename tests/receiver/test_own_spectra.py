@@ -94,12 +94,12 @@ def test_several_horizons_are_the_single_ones_and_learn_once(monkeypatch):
     srs, _, _ = link(subframes=6)
     options = {"array": PANEL, "check": False}
     alone = torch.cat([estimate(srs, horizon=h, **options) for h in (1, 2.5, 4)], 3)
-    lessons, of = [], Schedule.of
-    monkeypatch.setattr(Schedule, "of", lambda mask: lessons.append(1) or of(mask))
+    updates, of = [], Schedule.of
+    monkeypatch.setattr(Schedule, "of", lambda mask: updates.append(1) or of(mask))
     estimate(srs, horizon=1, **options)
-    count = len(lessons)
+    count = len(updates)
     assert mismatch(estimate(srs, horizon=[1, 2.5, 4], **options), alone) < 1e-3
-    assert len(lessons) == 2 * count
+    assert len(updates) == 2 * count
     with pytest.raises(InputError, match="one horizon"):
         precode(srs, None, 10, horizon=[1, 2])
 

@@ -29,7 +29,7 @@ from pagnn_lightning.policies.real.complex_pagnn import in_real_arithmetic
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.band import SubcarrierLine
 from pagnn_lightning.radio.groups import Groups
-from pagnn_lightning.radio.problem import PAPERS_PROBLEM
+from pagnn_lightning.radio.problem import DEFAULT_PROBLEM
 from pagnn_lightning.radio.setting import Setting
 from pagnn_lightning.solvers.combs import interpolate
 
@@ -48,7 +48,7 @@ class RealNetwork(nn.Module):
     def __init__(self, policy: EdgePolicy | ComplexPAGNN, setting: Setting) -> None:
         super().__init__()
         self.constraint, self.groups = (
-            getattr(policy, "problem", PAPERS_PROBLEM).constraint,
+            getattr(policy, "problem", DEFAULT_PROBLEM).constraint,
             Groups(1, 1),
         )
         if isinstance(policy, ComplexPAGNN):

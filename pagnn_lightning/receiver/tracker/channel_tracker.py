@@ -30,7 +30,7 @@ from pagnn_lightning.policies.robust import robust_step
 from pagnn_lightning.radio import AntennaArray, Constraint, Objective
 from pagnn_lightning.radio.array_specs import ArraySpec
 from pagnn_lightning.radio.arrays import RepeatedArray, UnknownArray
-from pagnn_lightning.radio.problem import PAPERS_PROBLEM
+from pagnn_lightning.radio.problem import DEFAULT_PROBLEM
 from pagnn_lightning.radio.setting import MAX_SNR_DB, Setting
 from pagnn_lightning.receiver.hardware import Hardware
 from pagnn_lightning.receiver.measure import measure
@@ -42,7 +42,7 @@ from pagnn_lightning.receiver.powers import UnmeasurableNoise, choose_powers
 from pagnn_lightning.receiver.problem import antennas_and_streams, user_table
 from pagnn_lightning.receiver.read import Chunk, InMemory, as_numpy
 from pagnn_lightning.receiver.tracker.arguments import as_plain_data, empty_like, read_sounding
-from pagnn_lightning.receiver.tracker.lessons import Job, Lesson
+from pagnn_lightning.receiver.tracker.spectrum_update import PendingUpdate, SpectrumUpdate
 from pagnn_lightning.receiver.tracker.track import Track
 from pagnn_lightning.solvers.beams import lines_of
 
@@ -50,7 +50,7 @@ STATE_VERSION = 1
 MAX_EFFORT = 10_000
 NOISE_EVERY = 64  # Updates. The noise is measured again as one stage of the learning.
 CATCHING_UP = 3  # The least effort while a user has not been learned from its whole history.
-STAGE_BASE = 16  # A stage takes as long as this and its lesson's soundings.
+STAGE_BASE = 16  # A stage takes as long as this and its spectrum update's soundings.
 
 
 class ChannelTracker:
@@ -66,7 +66,7 @@ class ChannelTracker:
         model: ``spectral-small``, ``spectral``, or a spectral predictor's checkpoint.
         iterations: Updates of the robust precoder.
         history: The soundings of each user that are learned from.
-        effort: The stages of learning in one update. A user's lesson has six.
+        effort: The stages of learning in one update. A user's spectrum update has six.
 
     Example:
         >>> tracker = ChannelTracker(noise_power=0.1)
@@ -124,7 +124,7 @@ class ChannelTracker:
         self._tracks: dict[Hashable, Track] = {}
         self._noise: dict[Hashable, float] = {}  # In units of the plan's channel power.
         self._power, self._updates, self._noise_due = 1.0, 0, NOISE_EVERY
-        self._job: Job | None = None
+        self._pending: PendingUpdate | None = None
 
     @torch.no_grad()
     @own_precision()
@@ -178,8 +178,10 @@ class ChannelTracker:
             for name, own in zip(names, columns, strict=True)
             if self._tracks[name].add(own.clone(), self._noise[name])
         ]
-        if self._job and (self._job.user in changed or self._job.user not in self._tracks):
-            self._job = None
+        if self._pending and (
+            self._pending.user in changed or self._pending.user not in self._tracks
+        ):
+            self._pending = None
         if entries := int(columns.count_nonzero()):
             level = float(torch.vdot(columns.flatten(), columns.flatten()).real) / entries
             level = max(level - fmean(self._noise.values()), 1e-3 * level)
@@ -236,7 +238,7 @@ class ChannelTracker:
         assert snrs_db is not None
         for snr_db in snrs_db.aminmax():
             check_range("downlink_snr_db", float(snr_db), -MAX_SNR_DB, MAX_SNR_DB)
-        problem = PAPERS_PROBLEM.changed(objective, constraint)
+        problem = DEFAULT_PROBLEM.changed(objective, constraint)
         seen = Observation(srs, 0.0, self._array(), problem=problem, user_weights=weights)
         seen = replace(
             seen, subcarrier_group=subcarrier_group, user_antennas=sizes[0], streams=sizes[1]
@@ -283,14 +285,18 @@ class ChannelTracker:
     def __getstate__(self) -> dict[str, Any]:
         plain = {name: getattr(self, name, None) for name in _PLAIN}
         last = self._last
-        job = self._job and (self._job.user, self._job.lesson.state(), self._job.done)
+        pending = self._pending and (
+            self._pending.user,
+            self._pending.update.state(),
+            self._pending.done,
+        )
         is_numpy = isinstance(last, np.ndarray)
         return plain | {
             "tracker_version": STATE_VERSION,
             "given": as_plain_data(self._given),
             "last": (is_numpy, torch.from_numpy(last) if is_numpy else last),
             "tracks": {name: track.state() for name, track in self._tracks.items()},
-            "job": job,
+            "job": pending,
         }
 
     @torch.no_grad()
@@ -299,19 +305,19 @@ class ChannelTracker:
         """The plan and the filters are found again, from the soundings that they came from."""
         vars(self).update({name: state[name] for name in _PLAIN})
         (is_numpy, last), self._given = state["last"], state["given"]
-        self._last, self._job = last.numpy() if is_numpy else last, None
+        self._last, self._pending = last.numpy() if is_numpy else last, None
         self.plan, self._tracks = None if self._first is None else self._plan_for(self._first), {}
         for name, saved in state["tracks"].items():
             track = Track.of(saved)
             if saved["lesson"]:
-                track.adopt([*self._stages(Lesson.of(saved["lesson"]))][-1])
+                track.adopt([*self._stages(SpectrumUpdate.of(saved["lesson"]))][-1])
             self._tracks[name] = track
         if state["job"]:
-            name, lesson, done = state["job"]
-            lesson = Lesson.of(lesson)
-            self._job = Job(name, lesson, self._stages(lesson))
+            name, update, done = state["job"]
+            update = SpectrumUpdate.of(update)
+            self._pending = PendingUpdate(name, update, self._stages(update))
             for _ in range(done):
-                self._job.advance()
+                self._pending.advance()
 
     def _plan_for(self, srs: Tensor) -> Plan:
         given = completed("estimation", "function", self._given)
@@ -347,33 +353,36 @@ class ChannelTracker:
         self._noise_due = self._updates + NOISE_EVERY
 
     def _learn(self) -> None:
-        """Go on with the lessons for about the same time in every update."""
+        """Go on with the spectrum updates for about the same time in every update."""
         is_behind = any(track.is_behind for track in self._tracks.values())
         work = max(self._effort, CATCHING_UP * is_behind) * (STAGE_BASE + self._history)
-        while work > 0 and (job := self._job or self._next_job()):
-            self._job, track = job, self._tracks[job.user]
-            work -= STAGE_BASE + len(job.lesson.soundings)
+        while work > 0 and (pending := self._pending or self._next_update()):
+            self._pending, track = pending, self._tracks[pending.user]
+            work -= STAGE_BASE + len(pending.update.soundings)
             try:
-                filters = job.advance()
+                filters = pending.advance()
             except InputError:  # The user has changed its comb or its part of the band.
-                track.history, self._job = track.history[-1:], None
+                track.history, self._pending = track.history[-1:], None
                 continue
             if filters:
                 track.adopt(filters)
-                self._job = None
+                self._pending = None
 
-    def _next_job(self) -> Job | None:
-        """For the user whose history has grown most since its last lesson."""
+    def _next_update(self) -> PendingUpdate | None:
+        """For the user whose history has grown most since its last spectrum update."""
         user, track = max(self._tracks.items(), key=lambda item: item[1].need)
         if not track.need:
             return None
-        lesson, track.unlearned = Lesson(tuple(track.history), math.sqrt(self._noise[user])), 0
-        return Job(user, lesson, self._stages(lesson))
+        update, track.unlearned = (
+            SpectrumUpdate(tuple(track.history), math.sqrt(self._noise[user])),
+            0,
+        )
+        return PendingUpdate(user, update, self._stages(update))
 
-    def _stages(self, lesson: Lesson) -> Iterator[Any]:
+    def _stages(self, update: SpectrumUpdate) -> Iterator[Any]:
         assert self.plan is not None
         network: Any = self.plan.model.policy
-        return lesson.stages(network, lines_of(self._array()), self._largest_shift)
+        return update.stages(network, lines_of(self._array()), self._largest_shift)
 
     def _array(self) -> AntennaArray:
         if not self.plan:

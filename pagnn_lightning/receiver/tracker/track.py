@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.receiver.statistics.jumps import Steps, missed_soundings
-from pagnn_lightning.receiver.tracker.lessons import Filters, Sounding
+from pagnn_lightning.receiver.tracker.spectrum_update import Filters, UserSounding
 
 MEMORY = 0.75  # The weight of the past in a running mean.
 SURPRISE = 2.5  # A sounding is looked into if its error is so many times the usual one.
@@ -52,12 +52,12 @@ class Track:
         history: Its last soundings, divided by ``offset``.
         latest: On each subcarrier, the last of them that has covered it.
         offset: The gain, phase and delay that its jumps add up to, ``[subcarrier]``.
-        unlearned: The soundings since its last lesson began.
+        unlearned: The soundings since its last spectrum update began.
         change: The last power of the difference between two soundings.
     """
 
     length: int
-    history: list[Sounding] = field(default_factory=list)
+    history: list[UserSounding] = field(default_factory=list)
     latest: Tensor | None = None
     offset: Tensor | None = None
     unlearned: int = 0
@@ -69,7 +69,7 @@ class Track:
 
     @property
     def need(self) -> float:
-        """How much its history has grown since its last lesson, or 0 if it is too short for one."""
+        """How much its history has grown since its last spectrum update, or 0 if too short."""
         has_srs = sum(each.centre is not None for each in self.history) > 1
         return has_srs * self.unlearned / (self._learned_from + 1)
 
@@ -79,7 +79,7 @@ class Track:
 
     @property
     def _learned_from(self) -> int:
-        return len(self.filters.lesson.soundings) if self.filters else 0
+        return len(self.filters.update.soundings) if self.filters else 0
 
     @property
     def _filtered(self) -> slice:
@@ -88,7 +88,7 @@ class Track:
     def add(self, srs: Tensor, noise_power: float) -> bool:
         """Take the next sounding, and say whether the user's paths have changed."""
         srs = torch.zeros_like(srs) if self._is_only_noise(srs, noise_power) else srs
-        sounding = Sounding.of(srs if self.offset is None else srs / self.offset)
+        sounding = UserSounding.of(srs if self.offset is None else srs / self.offset)
         bins, is_new = self.filters.project(sounding) if self.filters else None, False
         if sounding.centre is not None:
             if self.latest is not None:
@@ -108,8 +108,8 @@ class Track:
         return is_new
 
     def adopt(self, filters: Filters) -> None:
-        """Go on with new filters. Their lesson's soundings are in its strong bins already."""
-        fitted, lesson = filters.spectra.fitted, filters.lesson.soundings
+        """Go on with new filters. The soundings that gave them are in their strong bins already."""
+        fitted, update = filters.spectra.fitted, filters.update.soundings
         schedule = fitted.atoms.schedule
         learned = zip(
             schedule.times.tolist(),
@@ -117,7 +117,7 @@ class Track:
             fitted.series[0].unbind(1),
             strict=True,
         )
-        bins = {id(lesson[time - 1]): (part, values) for time, part, values in learned}
+        bins = {id(update[time - 1]): (part, values) for time, part, values in learned}
         self._recent = [
             bins.get(id(each)) or filters.project(each) for each in self.history[self._filtered]
         ]
@@ -163,8 +163,8 @@ class Track:
         return self._predictions[horizon]
 
     def _checked(
-        self, sounding: Sounding, bins: tuple[int, Tensor], noise_power: float
-    ) -> tuple[Sounding, Any, bool]:
+        self, sounding: UserSounding, bins: tuple[int, Tensor], noise_power: float
+    ) -> tuple[UserSounding, Any, bool]:
         """The sounding without any jump, its strong bins, and whether its paths are new."""
         assert self.filters is not None
         assert self.latest is not None
@@ -172,12 +172,12 @@ class Track:
         error, strength = (_power(part, sounding) for part in (sounding.srs - guess, sounding.srs))
         is_surprise = bool(record.weight) and error > SURPRISE * max(record.error, noise_power)
         if is_surprise and (jump := _jump(guess, sounding.srs, noise_power)) is not None:
-            aligned = Sounding.of(sounding.srs / jump)
+            aligned = UserSounding.of(sounding.srs / jump)
             if _power(aligned.srs - guess, aligned) < min(SURPRISE * record.error, error / 3):
                 self.offset = jump if self.offset is None else self.offset * jump
                 self.change = _power(aligned.srs - self.latest, aligned)
                 return self._checked(aligned, self.filters.project(aligned) or bins, noise_power)
-        in_bins = _energy(bins[1]) * self.filters.lesson.unit**2
+        in_bins = _energy(bins[1]) * self.filters.update.unit**2
         share = in_bins / (strength * sounding.srs.numel())
         is_new = (is_surprise and error > strength) or share < LOST_SHARE * record.strong
         stated = float(covariance.trace().real) / len(covariance)
@@ -186,14 +186,14 @@ class Track:
 
     def state(self) -> dict[str, Any]:
         plain = {name: getattr(self, name) for name in _PLAIN}
-        lesson = self.filters and self.filters.lesson.state()
+        update = self.filters and self.filters.update.state()
         history = [each.srs for each in self.history]
-        return plain | {"history": history, "record": {**vars(self.record)}, "lesson": lesson}
+        return plain | {"history": history, "record": {**vars(self.record)}, "lesson": update}
 
     @classmethod
     def of(cls, state: dict[str, Any]) -> "Track":
-        """Without its filters, which its lesson gives again."""
-        history, record = [*map(Sounding.of, state["history"])], Record(**state["record"])
+        """Without its filters, which its spectrum update gives again."""
+        history, record = [*map(UserSounding.of, state["history"])], Record(**state["record"])
         return cls(**{name: state[name] for name in _PLAIN}, history=history, record=record)
 
 
@@ -204,7 +204,7 @@ def _jump(guess: Tensor, srs: Tensor, noise_power: float) -> Tensor | None:
     return steps.factors(srs.shape[1])[0, 0].to(srs.dtype) if steps.gaps.any() else None
 
 
-def _power(values: Tensor, sounding: Sounding) -> float:
+def _power(values: Tensor, sounding: UserSounding) -> float:
     """The mean over what is sounded."""
     values = values if sounding.is_whole else values[:, sounding.mask]
     return _energy(values) / values.numel()

@@ -1,7 +1,7 @@
 """Learning one user's Doppler spectra in stages, and the filters that they give.
 
-The spectra change slowly. So between two lessons, a sounding is only taken to the strong bins,
-filtered there, and taken back.
+The spectra change slowly. So between two spectrum updates, a sounding is only taken to the strong
+bins, filtered there, and taken back.
 """
 
 import math
@@ -20,7 +20,7 @@ KEPT_FILTERS = 16
 
 
 @dataclass(frozen=True)
-class Sounding:
+class UserSounding:
     """One user's ``[port, subcarrier]``, with the subcarriers that it covers and their centre."""
 
     srs: Tensor
@@ -29,7 +29,7 @@ class Sounding:
     is_whole: bool
 
     @classmethod
-    def of(cls, srs: Tensor) -> "Sounding":
+    def of(cls, srs: Tensor) -> "UserSounding":
         values = srs.numpy()
         mask = np.asarray(values[:1].any(0) if values[0].all() else values.any(0))  # It is faster.
         tones = mask.nonzero()[0]
@@ -42,10 +42,10 @@ class Sounding:
 
 
 @dataclass(frozen=True)
-class Lesson:
-    """Some soundings of one user, and their noise's amplitude."""
+class SpectrumUpdate:
+    """Finding one user's spectra anew, from these soundings with that noise amplitude."""
 
-    soundings: tuple[Sounding, ...]
+    soundings: tuple[UserSounding, ...]
     unit: float
 
     def stages(
@@ -61,16 +61,16 @@ class Lesson:
         return {"srs": [each.srs for each in self.soundings], "unit": self.unit}
 
     @classmethod
-    def of(cls, state: dict[str, Any]) -> "Lesson":
-        return cls(tuple(map(Sounding.of, state["srs"])), state["unit"])
+    def of(cls, state: dict[str, Any]) -> "SpectrumUpdate":
+        return cls(tuple(map(UserSounding.of, state["srs"])), state["unit"])
 
 
 @dataclass
-class Job:
-    """A user's lesson, of which so many stages are done."""
+class PendingUpdate:
+    """A user's spectrum update, of which so many stages are done."""
 
     user: Hashable
-    lesson: Lesson
+    update: SpectrumUpdate
     stages: Iterator[Any]
     done: int = 0
 
@@ -81,18 +81,18 @@ class Job:
 
 
 class Filters:
-    """A lesson's Wiener filters, for any later soundings."""
+    """A spectrum update's Wiener filters, for any later soundings."""
 
-    def __init__(self, lesson: Lesson, network: SpectralNetwork, spectra: Spectra) -> None:
-        self.lesson, self.network, self.spectra = lesson, network, spectra
+    def __init__(self, update: SpectrumUpdate, network: SpectralNetwork, spectra: Spectra) -> None:
+        self.update, self.network, self.spectra = update, network, spectra
         self.schedule, self.strong = spectra.fitted.atoms.schedule, spectra.strong.flatten()
         view = spectra.view
         self._delays, entries = view.bins[1], math.prod(view.grid)
-        self._to_beams = view.beams[0] / (math.sqrt(entries) * lesson.unit)
+        self._to_beams = view.beams[0] / (math.sqrt(entries) * update.unit)
         self._to_ports = view.beams[0].mH.resolve_conj() * (math.sqrt(entries) / view.bins[0])
         self._taps: dict[Any, tuple[Tensor, Tensor]] = {}
 
-    def project(self, sounding: Sounding) -> tuple[int, Tensor] | None:
+    def project(self, sounding: UserSounding) -> tuple[int, Tensor] | None:
         """Its part of the band and its strong bins, or None if it lacks that part's pilot tones."""
         if sounding.centre is None:
             return None
@@ -124,7 +124,7 @@ class Filters:
     def _design(
         self, times: tuple[int, ...], parts: tuple[int, ...], horizon: float
     ) -> tuple[Tensor, Tensor]:
-        spectra, fitted, unit = self.spectra, self.spectra.fitted, self.lesson.unit
+        spectra, fitted, unit = self.spectra, self.spectra.fitted, self.update.unit
         atoms = fitted.atoms.sounded_at(torch.tensor(times), torch.tensor(parts))
         targets = atoms.ahead(horizon, spectra.largest_shifts)
         taps, error = Conditioned(atoms, fitted.series, fitted.spectrum, fitted.noise).filters(
