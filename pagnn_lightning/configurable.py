@@ -5,15 +5,15 @@ import importlib
 import inspect
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from functools import cache
 from pathlib import PurePath
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, get_args, get_origin
 
 import numpy as np
 
 UNSTORED = "unstored"  # The key that stands in for a value which is not plain data.
 MAX_ARRAY_ENTRIES = 2**14  # Room for antenna positions, and none for a data set.
+_VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 
 
 class Configurable:
@@ -31,24 +31,32 @@ class Configurable:
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         self = super().__new__(cls)
-        arguments = vars(self)["_arguments"] = {}
-        with suppress(TypeError):  # The constructor reports it.
-            bound = _signature(cls.__init__).bind_partial(*args, **kwargs)
-            bound.apply_defaults()
-            for name, value in bound.arguments.items():
-                kind = bound.signature.parameters[name].kind
-                if kind is inspect.Parameter.VAR_KEYWORD:
-                    arguments |= value
-                elif kind is not inspect.Parameter.VAR_POSITIONAL or value:
-                    arguments[name] = value
+        # Through vars(), since a frozen dataclass refuses an assignment.
+        vars(self)["_arguments"] = _named_arguments(cls, args, kwargs)
         return self
+
+
+def _named_arguments(kind: type, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of a constructor's call by their names, with the defaults."""
+    try:
+        bound = _signature(kind.__init__).bind_partial(*args, **kwargs)  # type: ignore[misc]
+    except TypeError:  # The constructor will report it.
+        return {}
+    bound.apply_defaults()
+    arguments = {}
+    for name, value in bound.arguments.items():
+        parameter = bound.signature.parameters[name]
+        if parameter.kind is parameter.VAR_KEYWORD:
+            arguments |= value
+        elif parameter.kind is not parameter.VAR_POSITIONAL or value:
+            arguments[name] = value
+    return arguments
 
 
 def as_config(value: Any) -> Any:
     """Plain data that builds the value again, and that a checkpoint can hold without pickling."""
     if isinstance(value, Configurable):
-        config = {"class_path": class_path(type(value))}
-        return config | ({"init_args": as_config(value._arguments)} if value._arguments else {})
+        return with_arguments({"class_path": class_path(type(value))}, as_config(value._arguments))
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return as_config(vars(value))
     if isinstance(value, dict):
@@ -63,6 +71,19 @@ def as_config(value: Any) -> Any:
     return value if is_plain else {UNSTORED: type(value).__name__}
 
 
+def names_a_class(config: Any) -> bool:
+    """Whether this is the config of an object, and not a plain value."""
+    return isinstance(config, dict) and "class_path" in config
+
+
+def with_arguments(config: dict[str, Any], arguments: dict[str, Any]) -> dict[str, Any]:
+    """A class's config with these arguments in place of its own. With none, it has no such key."""
+    changed = {key: value for key, value in config.items() if key != "init_args"}
+    if arguments:
+        changed["init_args"] = arguments
+    return changed
+
+
 def plain_numbers(value: Any, arrays: bool = False) -> Any:
     """With Python's numbers for NumPy's, and if asked lists for its arrays, at any depth."""
     if isinstance(value, np.generic) or (arrays and isinstance(value, np.ndarray)):
@@ -74,29 +95,53 @@ def plain_numbers(value: Any, arrays: bool = False) -> Any:
     return value
 
 
-def instantiate(config: Any) -> Any:
-    """The inverse of :func:`as_config`. It imports what the config names, so vet that first."""
+def instantiate(config: Any, /, **given: Any) -> Any:
+    """The inverse of :func:`as_config`. It imports what the config names, so vet that first.
+
+    Args:
+        config: A class's config, a list of configs, or a plain value.
+        given: Ready arguments of that class, which replace the config's.
+    """
     if isinstance(config, list):
         return [instantiate(item) for item in config]
     if isinstance(config, dict) and UNSTORED in config:
         raise TypeError(f"it was given a {config[UNSTORED]}, which a checkpoint can't store")
-    if not (isinstance(config, dict) and "class_path" in config):
+    if not names_a_class(config):
         return config
+    kind = import_class(config["class_path"])
     arguments = config.get("init_args", {}) | config.get("dict_kwargs", {})
-    return import_class(config["class_path"])(**{k: instantiate(v) for k, v in arguments.items()})
+    remaining = {name: value for name, value in arguments.items() if name not in given}
+    return kind(**built_arguments(kind, remaining), **given)
+
+
+def built_arguments(kind: type, arguments: dict[str, Any]) -> dict[str, Any]:
+    """A class's arguments as objects. A config gives a dataclass as just its fields."""
+    parameters = parameters_of(kind)
+    built = {}
+    for name, value in arguments.items():
+        dataclass = dataclass_of(parameters.get(name))
+        if dataclass and holds_fields(value):
+            built[name] = dataclass(**built_arguments(dataclass, value))
+        else:
+            built[name] = instantiate(value)
+    return built
+
+
+def holds_fields(value: Any) -> bool:
+    """Whether a value in a config can be the fields of a dataclass."""
+    return isinstance(value, dict) and not names_a_class(value) and UNSTORED not in value
 
 
 def with_defaults(config: dict[str, Any]) -> dict[str, Any]:
     """A class's config with the defaults of the arguments that it lacks, such as newer ones."""
     defaults = defaults_of(import_class(config["class_path"]))
     plain = {name: value for name, value in defaults.items() if not isinstance(value, dict)}
-    arguments = plain | config.get("init_args", {})
-    return config | ({"init_args": arguments} if arguments else {})
+    return with_arguments(config, plain | config.get("init_args", {}))
 
 
 def without_defaults(config: Any) -> Any:
     """A class's config without the arguments that are at their defaults."""
-    if not (isinstance(config, dict) and "class_path" in config):
+    if not names_a_class(config):
         return config
     defaults = defaults_of(import_class(config["class_path"]))
     arguments = {
@@ -104,7 +149,7 @@ def without_defaults(config: Any) -> Any:
         for name, value in config.get("init_args", {}).items()
         if name not in defaults or value != defaults[name]
     }
-    return {"class_path": config["class_path"]} | ({"init_args": arguments} if arguments else {})
+    return with_arguments({"class_path": config["class_path"]}, arguments)
 
 
 def flatten(values: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -134,30 +179,43 @@ def import_class(path: str) -> Any:
 def parameters_of(kind: type, inherited: bool = True) -> dict[str, inspect.Parameter]:
     """A constructor's named parameters, with those that its ``**kwargs`` pass on to a base's."""
     named: dict[str, inspect.Parameter] = {}
-    for base in kind.__mro__[:-1]:
-        if "__init__" in vars(base):
-            own = _signature(vars(base)["__init__"]).parameters.values()
-            fixed = (p for p in own if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD))
-            named = {parameter.name: parameter for parameter in fixed} | named
-            if not inherited or all(p.kind is not p.VAR_KEYWORD for p in own):
-                break
+    for base in kind.__mro__[:-1]:  # All but ``object``.
+        if "__init__" not in vars(base):
+            continue
+        own = _signature(vars(base)["__init__"]).parameters
+        kinds = {name: parameter.kind for name, parameter in own.items()}
+        named = {name: own[name] for name in own if kinds[name] not in _VARIADIC} | named
+        passes_on = inspect.Parameter.VAR_KEYWORD in kinds.values()
+        if not (inherited and passes_on):
+            break
     return named
 
 
 def defaults_of(kind: type) -> dict[str, Any]:
     """A constructor's defaults, as plain data."""
-    parameters = parameters_of(kind).values()
-    return {p.name: as_config(p.default) for p in parameters if p.default is not p.empty}
+    return {
+        name: as_config(parameter.default)
+        for name, parameter in parameters_of(kind).items()
+        if parameter.default is not parameter.empty
+    }
 
 
 def dataclass_of(parameter: inspect.Parameter | None) -> type | None:
-    """The dataclass that a parameter takes, if it does. A config gives just its fields."""
-    annotation = parameter and parameter.annotation
-    options = getattr(annotation, "__args__", [annotation])
-    return next((o for o in options if isinstance(o, type) and dataclasses.is_dataclass(o)), None)
+    """The dataclass that a parameter takes, alone or in a union such as ``Ranges | None``."""
+    if parameter is None:
+        return None
+    annotation = parameter.annotation
+    if get_origin(annotation) is dict:  # Its keys are no fields, whatever its values are.
+        return None
+    for option in get_args(annotation) or [annotation]:
+        if isinstance(option, type) and dataclasses.is_dataclass(option):
+            return option
+    return None
 
 
 @cache
 def _signature(constructor: Callable[..., None]) -> inspect.Signature:
+    """That of ``__init__``, without ``self``."""
     whole = inspect.signature(constructor)
-    return whole.replace(parameters=list(whole.parameters.values())[1:])
+    _, *parameters = whole.parameters.values()
+    return whole.replace(parameters=parameters)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from pagnn_lightning.config_files import is_shipped, read_config
-from pagnn_lightning.configurable import dataclass_of, import_class, instantiate, parameters_of
+from pagnn_lightning.configurable import instantiate
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.base import Policy
@@ -39,23 +39,11 @@ def from_config(
             "`pagnn fit`."
         )
     if not isinstance(policy, Policy):
-        policy = _built(config["model"]["init_args"]["policy"], policy or {})
-    built: Task = _built(config["model"], {**(task or {}), "policy": policy})
+        policy = instantiate(config["model"]["init_args"]["policy"], **(policy or {}))
+    arguments = (task or {}) | {"policy": policy}
+    built: Task = instantiate(config["model"], **arguments)
     built.config_steps = config.get("trainer", {}).get("max_steps")
     # A config with the key ``weights`` is a recipe for going on from trained ones.
     if built.policy.provenance and "weights" not in config:
         built.reopen_settings(given=task or {}, has_scratch_rate=True)
-    return built, _built(config["data"], data or {})
-
-
-def _built(config: dict[str, Any], given: Arguments) -> Any:
-    kind = import_class(config["class_path"])
-    arguments = {}
-    for name, value in config.get("init_args", {}).items():
-        if name not in given:
-            fields_of = dataclass_of(parameters_of(kind)[name])
-            if fields_of and "class_path" not in value:  # Such as the ranges.
-                arguments[name] = fields_of(**value)
-            else:
-                arguments[name] = instantiate(value)
-    return kind(**arguments, **given)
+    return built, instantiate(config["data"], **(data or {}))
