@@ -1,7 +1,6 @@
 """Config files: finding the shipped ones by name, and reading any as its author meant it."""
 
 import difflib
-import json
 import re
 from pathlib import Path
 from typing import Any
@@ -14,11 +13,9 @@ _PACKAGE = Path(__file__).parent
 # A wheel carries the configs inside the package; a checkout has them beside it.
 SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 
-_RUNS = ("estimation", "hardware", "precoding")
-# Modules that a config may name a policy by, and that are now in folders of their own.
-_MOVED = re.compile(r"^(pagnn_lightning\.policies)\.(bounds|cnns|gmm|gnns|transformers)(?=\.)")
+_RUN_FOLDERS = ("estimation", "hardware", "precoding")
 # Shipped configs are tuned anew between releases, and these decide what stored weights mean.
-_TUNED = ("directions", "gain", "batch_norm")
+_TUNED_ARGUMENTS = ("directions", "gain", "batch_norm")
 _SECTIONS = ("model", "data", "trainer", "run", "init_args")
 EXPONENT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d{1,3}$")
 
@@ -30,7 +27,10 @@ def shipped(folder: str) -> dict[str, Path]:
 
 def shipped_configs() -> dict[str, Path]:
     """Each shipped config of a run by its name, such as ``precoding/pagnn``."""
-    return {f"{kind}/{name}": path for kind in _RUNS for name, path in shipped(kind).items()}
+    configs = {}
+    for folder in _RUN_FOLDERS:
+        configs |= {f"{folder}/{name}": path for name, path in shipped(folder).items()}
+    return configs
 
 
 def shipped_studies() -> dict[str, Path]:
@@ -48,20 +48,21 @@ def read_config(name: str) -> dict[str, Any]:
     """Read a YAML file, or else the shipped config of that name."""
     path = find_file(name, shipped_configs(), "config", "pagnn configs")
     try:
-        config = yaml.load(decode_text(path.read_bytes()), _Loader)
+        config = yaml.load(path.read_bytes(), _Loader)
     except OSError as error:
         raise InputError(f"The config {path} can't be read: {error.strerror}.") from error
-    except UnicodeError as error:
-        raise InputError(f"The config {path} is not UTF-8 or UTF-16; save it as UTF-8.") from error
-    except yaml.YAMLError as error:
-        mark = getattr(error, "problem_mark", None)
-        place = f" at line {mark.line + 1}" if mark else ""
-        problem = getattr(error, "problem", None) or getattr(error, "reason", "unreadable")
-        raise InputError(f"The config {path} is not valid YAML{place}: {problem}.") from error
+    except yaml.reader.ReaderError as error:
+        raise InputError(
+            f"The config {path} is not plain text in UTF-8, or in UTF-16 with a byte-order mark; "
+            "save it as UTF-8."
+        ) from error
+    except yaml.MarkedYAMLError as error:
+        place = f" at line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise InputError(f"The config {path} is not valid YAML{place}: {error.problem}.") from error
     if not isinstance(config, dict):
         raise InputError(f"The config {path} holds no settings, such as `model:` and `data:`.")
     if "link" in config and isinstance(config.get("data"), dict):
-        _write_out(config.pop("link"), config["data"])
+        _apply_link(config.pop("link"), config["data"])
     return config
 
 
@@ -76,10 +77,12 @@ def link_settings(link: object, kind: str) -> dict[str, Any]:
     return settings["both"] | settings[kind]
 
 
-def _write_out(link: object, data: dict[str, Any]) -> None:
+def _apply_link(link: object, data: dict[str, Any]) -> None:
     """Give the data the settings of a shipped link, wherever it has none of its own."""
-    settings = link_settings(link, str(data.get("class_path")).rpartition(".")[2])
-    if not isinstance(own := data.get("init_args", {}), dict):
+    class_name = str(data.get("class_path")).rpartition(".")[2]
+    settings = link_settings(link, class_name)
+    own = data.get("init_args", {})
+    if not isinstance(own, dict):
         raise InputError("The data's init_args must be settings, such as `users: 4`.")
     data["init_args"] = settings | own
 
@@ -87,7 +90,7 @@ def _write_out(link: object, data: dict[str, Any]) -> None:
 def drop_tuning(config: dict[str, Any]) -> None:
     """Take out of a shipped config what would change the meaning of a checkpoint's weights."""
     policy = config.get("model", {}).get("init_args", {}).get("policy", {})
-    for name in _TUNED:
+    for name in _TUNED_ARGUMENTS:
         policy.get("init_args", {}).pop(name, None)
 
 
@@ -99,42 +102,43 @@ def number_in(text: str) -> int | float:
 
 def find_file(name: str, shipped: dict[str, Path], kind: str, listed_by: str) -> Path:
     """The file at that path, or else the shipped one of that name."""
-    if (path := Path(name).expanduser()).exists() and not path.is_dir():
+    path = Path(name).expanduser()
+    if path.exists() and not path.is_dir():
         return path
     short = name.removesuffix(".yaml").removeprefix("configs/")
     if short in shipped:
         return shipped[short]
     close = [known for known in shipped if known.endswith(f"/{short}")]
-    close = close or difflib.get_close_matches(short, shipped, n=1)
+    if not close:
+        close = difflib.get_close_matches(short, shipped, n=1)
     hint = f" Did you mean {' or '.join(close)}?" if close else ""
     raise InputError(
         f"{name} is neither a file nor a shipped {kind} (`{listed_by}` lists them).{hint}"
     )
 
 
-def decode_text(content: bytes, errors: str = "strict") -> str:
-    """UTF-8, 16 or 32, told by a byte-order mark or the zero bytes of a first ASCII letter."""
-    return content.decode(json.detect_encoding(content), errors)
-
-
 class _Loader(yaml.SafeLoader):
-    """YAML 1.1 reads ``1e-2`` as text, and lets a repeated key silently replace the first."""
+    """YAML as people mean it: ``1e-2`` is a number, a date is text, and no key may repeat."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        names = [key.value for key, _ in node.value]
-        for index, (key, _) in enumerate(node.value):
-            if key.value in names[:index]:
+        seen = []
+        for key, _ in node.value:
+            if key.value in seen:
                 problem = f"{key.value} is given twice"
                 raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+            seen.append(key.value)
         mapping = super().construct_mapping(node, deep)
-        if isinstance(mapping.get("class_path"), str):
-            mapping["class_path"] = _MOVED.sub(r"\1", mapping["class_path"])
         # A section with nothing under it sets nothing. As null it would erase the defaults.
-        return {k: v for k, v in mapping.items() if v is not None or k not in _SECTIONS}
+        for section in _SECTIONS:
+            if section in mapping and mapping[section] is None:
+                del mapping[section]
+        return mapping
 
     def resolve(self, kind: Any, value: Any, implicit: Any) -> Any:
-        if kind is yaml.ScalarNode and implicit[0] and EXPONENT.match(value):
-            return "!number"
+        if kind is yaml.ScalarNode:
+            is_unquoted, _ = implicit
+            if is_unquoted and EXPONENT.match(value):
+                return "!number"
         return super().resolve(kind, value, implicit)
 
 

@@ -46,6 +46,9 @@ CHANGED_DEFAULTS: dict[str, Arguments] = {
     "WidebandComplexPAGNNPrecoder": {"width": 12, "layers": 2, "user_layers": 6},
 }
 
+# Modules that a config file may name a policy by. ``pagnn_lightning.policies`` has them all.
+_FORMER_POLICY_MODULES = ("bounds", "cnns", "gmm", "gnns", "transformers")
+
 # The tag of a study's run in release 0.1.0, which holds the fingerprint that it had then.
 RELEASED_JOB_TAG = "study.job"
 # Release 0.1.0 left these parameters out of a run's record while they had these values.
@@ -117,9 +120,21 @@ def completed_config(config: dict[str, Any]) -> dict[str, Any]:
 
 def upgraded_file(config: dict[str, Any]) -> dict[str, Any]:
     """A config file. One that a run wrote is upgraded, and a user's own takes today's defaults."""
+    config = _with_current_modules(config)
     run = config.get("run")
     is_from_a_run = isinstance(run, dict) and {"tags", "checkpoint_steps", "patience_s"} <= set(run)
     return upgraded_config(config) if is_from_a_run else config
+
+
+def _with_current_modules(config: Any) -> Any:
+    if not isinstance(config, dict):
+        return config
+    config = {key: _with_current_modules(value) for key, value in config.items()}
+    module, _, name = str(config.get("class_path")).rpartition(".")
+    package, _, inner = module.rpartition(".")
+    if package == "pagnn_lightning.policies" and inner in _FORMER_POLICY_MODULES:
+        config["class_path"] = f"{package}.{name}"
+    return config
 
 
 def without_added_arguments(config: Any) -> Any:

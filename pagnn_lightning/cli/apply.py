@@ -37,7 +37,6 @@ NAMING_FILES = (
     "downlink_snr_db",
 )
 FLAGS = {  # Where an option's flag is not just its name.
-    "spacing_wavelengths": ["--spacing-wavelengths", "--spacing"],
     "trust": ["--trust-checkpoint", "--trust_checkpoint"],
 }
 

@@ -1,11 +1,9 @@
 """The ``pagnn`` command. It imports a subcommand only to run it, so ``--help`` is instant."""
 
 import argparse
-import codecs
 import gc
 import importlib
 import io
-import os
 import signal
 import sys
 import warnings
@@ -37,8 +35,8 @@ COMMANDS = {
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a subcommand and return the exit code."""
     owns_process = arguments is None
-    if owns_process:
-        _use_utf8()
+    if owns_process and isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Not every terminal has × or λ.
     arguments = sys.argv[1:] if arguments is None else list(arguments)
     parser = argparse.ArgumentParser(
         prog="pagnn",
@@ -51,8 +49,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         commands.add_parser(name, help=summary)
     command = parser.parse_args(arguments[:1]).command
     try:
-        load = _import_for_good if owns_process else importlib.import_module
-        module = load(f"pagnn_lightning.cli.{COMMANDS[command][0]}")
+        module_name, _ = COMMANDS[command]
+        load = _import_without_gc if owns_process else importlib.import_module
+        module = load(f"pagnn_lightning.cli.{module_name}")
         with warnings.catch_warnings():
             warnings.simplefilter("default", OutOfRangeWarning)
             warnings.showwarning = partial(_show_warning, warnings.showwarning)
@@ -64,7 +63,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 128 + signal.SIGINT
 
 
-def _import_for_good(name: str) -> ModuleType:
+def _import_without_gc(name: str) -> ModuleType:
     """Keep the garbage collector off what imports make, which saves two seconds a command."""
     gc.disable()
     try:
@@ -74,19 +73,8 @@ def _import_for_good(name: str) -> ModuleType:
         gc.enable()
 
 
-def _use_utf8() -> None:
-    """Batch jobs often have an ASCII locale, in which no accent can be printed or be in a path."""
-    if sys.getfilesystemencoding() == "ascii" and "utf8" not in sys._xoptions:
-        again = [sys.executable, "-X", "utf8", *sys.orig_argv[1:]]
-        os.execve(sys.executable, again, os.environ | {"PYTHONUTF8": "1"})
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            is_ascii = codecs.lookup(stream.encoding).name == "ascii"
-            stream.reconfigure(encoding="utf-8" if is_ascii else None, errors="backslashreplace")
-
-
 def _show_warning(usual: Callable[..., None], text: Any, kind: type, *place: Any) -> None:
-    """Ours are about the user's input, so no line of source goes with them."""
+    """Print a warning about the user's input without a line of source, and others as usual."""
     if issubclass(kind, OutOfRangeWarning):
         print(f"Warning: {text}", file=sys.stderr)
     else:

@@ -12,8 +12,9 @@ from typing import Any
 import h5py
 import numpy as np
 import scipy.io
-from scipy.io.matlab import MatlabOpaque, varmats_from_mat
+from scipy.io.matlab import MatlabOpaque, matfile_version, varmats_from_mat
 
+from pagnn_lightning.errors import InputError
 from pagnn_lightning.files.variables import (
     MAX_WHOLE_ENTRIES,
     Box,
@@ -26,11 +27,29 @@ from pagnn_lightning.files.variables import (
 )
 
 MAX_DEPTH = 16  # Of cells within cells. A reference may lead back to its own cell.
-_NUMBERS = {"double", "single", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))}
+_INTEGERS = ("int8", "int16", "int32", "int64", "uint8", "uint16", "uint32", "uint64")
+_NUMBERS = ("double", "single", *_INTEGERS)
+_V5, _V73 = 1, 2  # SciPy's numbers for the formats. The first is also that of -v6 and -v7.
 
 
-def v5_variables(path: Path, stack: ExitStack) -> Iterator[Variable]:
-    """Whether a variable is complex shows only once it is read, so all that fit are."""
+def matlab_variables(path: Path, stack: ExitStack) -> Iterator[Variable]:
+    """The arrays in a ``.mat`` file of version 5 or later."""
+    try:
+        version, _ = matfile_version(str(path))
+    except ValueError:  # It has no header of MATLAB's, as when Octave saves text.
+        version = None
+    if version == _V5:
+        return _v5_variables(path)
+    if version == _V73:
+        return _v73_variables(path, stack)
+    raise InputError(
+        f"{path} is damaged or not in the MATLAB format of version 5 or later; save it with -v7, "
+        "or give it its own format's extension."
+    )
+
+
+def _v5_variables(path: Path) -> Iterator[Variable]:
+    """Whether a variable is complex shows only once it is read, so all that fit are read."""
     with path.open("rb") as file:
         parts = varmats_from_mat(file)
     for _, part in parts:
@@ -41,22 +60,26 @@ def v5_variables(path: Path, stack: ExitStack) -> Iterator[Variable]:
         if kind not in (*_NUMBERS, "logical", "struct", "cell") or name.startswith("__"):
             continue
         if math.prod(shape) > MAX_WHOLE_ENTRIES:
-            yield Variable(name, shape, np.dtype(complex), partial(_refuse, path, name, shape))
+            yield Variable(
+                name, shape, np.dtype(complex), partial(_refuse_too_large, path, name, shape)
+            )
         else:
             with warnings.catch_warnings(action="ignore"):
                 value = scipy.io.loadmat(part)[name]
             part.close()
-            yield from _v5_leaves(name, value.astype(bool) if kind == "logical" else value)
+            if kind == "logical":
+                value = value.astype(bool)
+            yield from _v5_leaves(name, value)
 
 
-def v73_variables(path: Path, stack: ExitStack) -> Iterator[Variable]:
+def _v73_variables(path: Path, stack: ExitStack) -> Iterator[Variable]:
     """Version 7.3 is HDF5 with the axes reversed, in which a cell holds references."""
     for name, item in open_hdf5(path, stack).items():
         if not name.startswith("#"):
             yield from _v73_leaves(name, item, MAX_DEPTH)
 
 
-def _refuse(path: Path, name: str, shape: tuple[int, ...], box: Box) -> Any:
+def _refuse_too_large(path: Path, name: str, shape: tuple[int, ...], box: Box) -> Any:
     check_fits_memory(path, name, shape)
 
 
@@ -77,24 +100,43 @@ def _v5_leaves(name: str, value: Any) -> Iterator[Variable]:
 
 
 def _v73_leaves(name: str, item: Any, depth: int) -> Iterator[Variable]:
-    if not depth or item is None:
+    """The arrays in an HDF5 group or dataset, down to so many levels."""
+    if depth == 0:
         return
     if isinstance(item, h5py.Group):
-        for field in item:
-            is_own = isinstance(item.get(field, getlink=True), h5py.HardLink)
-            if is_own and "MATLAB_sparse" not in item.attrs:
-                yield from _v73_leaves(f"{name}.{field}", item[field], depth - 1)
+        yield from _v73_fields(name, item, depth)
         return
-    kind = item.attrs.get("MATLAB_class", b"")
-    kind = kind.decode() if isinstance(kind, bytes) else str(kind)
+    kind = _matlab_class(item)
     if item.attrs.get("MATLAB_empty", 0):
         yield in_memory(name, np.zeros((0, 0)))
     elif h5py.check_dtype(ref=item.dtype) and item.size <= MAX_WHOLE_ENTRIES:
-        stem, _, field = name.rpartition(".")
-        for number, reference in enumerate(item[...].ravel(), start=1):
-            # Unless it is a cell, it is one field of an array of structs.
-            inner = f"{name}{{{number}}}" if kind == "cell" else f"{stem}({number}).{field}"
-            yield from _v73_leaves(inner, item.file[reference] if reference else None, depth - 1)
-    elif kind in (*_NUMBERS, "logical", "") and (stored := in_hdf5(name, item)):
-        dtype = np.dtype(bool) if kind == "logical" else stored.dtype
-        yield replace(reversed_axes(stored), name=name, dtype=dtype)
+        yield from _v73_elements(name, item, depth)
+    elif kind in (*_NUMBERS, "logical", ""):
+        stored = in_hdf5(name, item)
+        if stored:
+            dtype = np.dtype(bool) if kind == "logical" else stored.dtype
+            yield replace(reversed_axes(stored), dtype=dtype)
+
+
+def _v73_fields(name: str, struct: h5py.Group, depth: int) -> Iterator[Variable]:
+    if "MATLAB_sparse" in struct.attrs:
+        return
+    for field in struct:
+        is_in_this_file = isinstance(struct.get(field, getlink=True), h5py.HardLink)
+        if is_in_this_file:
+            yield from _v73_leaves(f"{name}.{field}", struct[field], depth - 1)
+
+
+def _v73_elements(name: str, references: h5py.Dataset, depth: int) -> Iterator[Variable]:
+    """The cells of a cell array, or one field of each element of an array of structs."""
+    is_cell_array = _matlab_class(references) == "cell"
+    struct, _, field = name.rpartition(".")
+    for number, reference in enumerate(references[...].ravel(), start=1):
+        element = f"{name}{{{number}}}" if is_cell_array else f"{struct}({number}).{field}"
+        if reference:
+            yield from _v73_leaves(element, references.file[reference], depth - 1)
+
+
+def _matlab_class(dataset: h5py.Dataset) -> str:
+    kind = dataset.attrs.get("MATLAB_class", "")
+    return kind.decode() if isinstance(kind, bytes) else str(kind)

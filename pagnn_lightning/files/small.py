@@ -1,7 +1,6 @@
 """Small real arrays that go with a recording: its antennas' positions, noise powers or a mask."""
 
 import re
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -22,38 +21,61 @@ def read_numbers(
     location: str | Path, inside: Path | None = None, is_mask: bool = False
 ) -> np.ndarray:
     """The one real array in a file, or else the variable of that name in the file ``inside``."""
-    path, name = checked_path(location), None
-    if not path.is_file():
-        if inside is None or path.suffix.lower() in (*TEXT_SUFFIXES, ".npy", ".mat"):
-            raise InputError(f"{path} does not exist.")
-        path, name = inside, str(location).removeprefix("/")
-    if path.suffix.lower() in TEXT_SUFFIXES:
-        table = read_table(path)
-        if any(map(_DECIBELS.search, table.headings)):
-            raise InputError(f"{path} is in decibels; save linear values.")
-        return table.values
+    path = checked_path(location)
+    suffix = path.suffix.lower()
+    if path.is_file() and suffix in TEXT_SUFFIXES:
+        return _linear_values(path)
+    if path.is_file():
+        return _real_variable(path, None, is_mask)
+    if inside is None or suffix in (*TEXT_SUFFIXES, ".npy", ".mat"):
+        raise InputError(f"{path} does not exist.")
+    return _real_variable(inside, str(location).removeprefix("/"), is_mask)
+
+
+def _linear_values(path: Path) -> np.ndarray:
+    table = read_table(path)
+    if any(_DECIBELS.search(heading) for heading in table.headings):
+        raise InputError(f"{path} is in decibels; save linear values.")
+    return table.values
+
+
+def _real_variable(path: Path, name: str | None, is_mask: bool) -> np.ndarray:
+    """The real variable of that name, or without a name the only one."""
     with open_variables(path, is_mask) as variables, reading(path):
-        real = [v for v in variables if not v.is_complex and name in (None, v.name)]
+        real = [each for each in variables if not each.is_complex and name in (None, each.name)]
         if name and not real:
             raise InputError(f"{name} is neither a file nor a real variable of {path}.")
         if len(real) != 1:
             raise InputError(f"{path} holds {len(real)} real arrays; save the one by itself.")
-        check_fits_memory(path, real[0].name, real[0].shape)
-        return np.array(real[0].read(tuple(slice(0, size) for size in real[0].shape)), float)
+        (variable,) = real
+        check_fits_memory(path, variable.name, variable.shape)
+        whole = tuple(slice(0, size) for size in variable.shape)
+        return np.array(variable.read(whole), float)
 
 
 def read_mask(given: str, subcarriers: int, inside: Path) -> np.ndarray:
     """The sounded subcarriers: from slices such as ``0:120:4,128::4``, a file or a variable."""
-    if not re.fullmatch(r"[\d\s:,]+", given):
-        values = read_numbers(given, inside, is_mask=True)
-        return values.ravel() if values.shape == (subcarriers, 1) else values
+    if re.fullmatch(r"[\d\s:,]+", given):
+        return _mask_of_slices(given, subcarriers)
+    values = read_numbers(given, inside, is_mask=True)
+    is_column = values.shape == (subcarriers, 1)
+    return values.ravel() if is_column else values
+
+
+def _mask_of_slices(given: str, subcarriers: int) -> np.ndarray:
     mask = np.zeros(subcarriers, bool)
-    with suppress(ValueError, TypeError, IndexError):
+    try:
         for part in given.split(","):
-            ends = [int(end) if end.strip() else None for end in part.split(":")]
-            mask[slice(*ends) if len(ends) > 1 else int(part)] = True
-        return mask
-    raise InputError(f"{given} is not a list of numbers and slices of {subcarriers} subcarriers.")
+            if ":" in part:
+                bounds = [int(bound) if bound.strip() else None for bound in part.split(":")]
+                mask[slice(*bounds)] = True
+            else:
+                mask[int(part)] = True
+    except (ValueError, TypeError, IndexError) as error:
+        raise InputError(
+            f"{given} is not a list of numbers and slices of {subcarriers} subcarriers."
+        ) from error
+    return mask
 
 
 def read_positions(location: str | Path, inside: Path | None = None) -> list[list[float]]:
@@ -67,32 +89,44 @@ def read_positions(location: str | Path, inside: Path | None = None) -> list[lis
         raise InputError(
             f"{location} has the shape {list(values.shape)}; save an x, y and z for each antenna."
         )
-    return (values if values.shape[1] == 3 else values.T).tolist()
+    if values.shape[1] != 3:
+        values = values.T
+    return values.tolist()
 
 
 def _coordinates(path: Path, table: Table) -> np.ndarray:
     """The columns or the rows that are named x, y and z. One that is missing is 0."""
-    if any(map(_coordinate_in, table.labels)):
+    if any(_coordinate_in(label) for label in table.labels):
         table = table.transposed()
-    headings, names = table.headings, [_coordinate_in(heading) for heading in table.headings]
+    _refuse_lengths(path, table.headings)
+    coordinates = [_coordinate_in(heading) for heading in table.headings]
+    named = [coordinate for coordinate in coordinates if coordinate]
+    stems = {re.sub(r"\d", "", heading) for heading in table.headings}
+    if not named and len(stems) == 1:  # There are no headings, or such as Var1, Var2 and Var3.
+        return table.values
+
+    is_repeated = len(set(named)) < len(named)
+    another_column_may_be_one = len(named) < 3 and None in coordinates
+    if is_repeated or another_column_may_be_one:
+        raise InputError(
+            f"{path} has the headings {', '.join(table.headings)}, which don't say where x, y and "
+            "z are; head one column with each, and a column that numbers the antennas with id."
+        )
+    positions = np.zeros((len(table.values), 3))
+    for column, coordinate in enumerate(coordinates):
+        if coordinate:
+            positions[:, "xyz".index(coordinate)] = table.values[:, column]
+    return positions
+
+
+def _refuse_lengths(path: Path, headings: list[str]) -> None:
     for heading in headings:
-        if unit := _LENGTH.search(heading):
+        unit = _LENGTH.search(heading)
+        if unit:
             raise InputError(
                 f"{path} has the unit {unit[0]}, but positions are in wavelengths; divide them by "
                 "the carrier's wavelength."
             )
-    stems = {re.sub(r"\d", "", heading) for heading in headings}
-    if not any(names) and len(stems) == 1:  # Such as none at all, or Var1, Var2 and Var3.
-        return table.values
-    found = [name for name in names if name]
-    has_others = len(found) < len(names)
-    if len(set(found)) < len(found) or (has_others and len(found) < 3):
-        raise InputError(
-            f"{path} has the headings {', '.join(headings)}, which don't say where x, y and z "
-            "are; head one column with each, and a column that numbers the antennas with id."
-        )
-    zeros = np.zeros(len(table.values))
-    return np.stack([table.values[:, names.index(n)] if n in names else zeros for n in "xyz"], 1)
 
 
 def _coordinate_in(heading: str) -> str | None:

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import yaml
 
 from pagnn_lightning.config_files import read_config
 from pagnn_lightning.errors import InputError
@@ -33,7 +34,7 @@ EXPONENTS = (
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n"])
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 @pytest.mark.parametrize("text", [CLEAN, EXPONENTS], ids=["decimals", "exponents"])
 def test_every_spelling_reads_the_same(tmp_path, text, encoding, newline):
     path = tmp_path / "my 50% café.yaml"
@@ -88,6 +89,7 @@ def test_a_null_flag_is_named_where_a_value_is_needed(key):
         (b"data:\n\tusers: 2", "line 2"),
         (b"data: {}\nmodel: {}\ndata: {}", "data is given twice"),
         (b"run: {name: caf\xe9}", "UTF-8"),
+        ("run: {name: a}".encode("utf-16-le"), "byte-order mark"),
     ],
 )
 def test_a_broken_file_is_named(pagnn, content, cause):
@@ -109,6 +111,14 @@ def test_a_hardware_config_adds_workers_before_or_after_the_methods(pagnn, order
     configs = ["--config=precoding/pagnn", "--config=hardware/gpu"][::order]
     pagnn("fit", *configs, *TINY, "--trainer.accelerator=cpu", "--run.dir=run")
     assert read_config("run/config.yaml")["data"]["init_args"]["num_workers"] == 2
+
+
+def test_a_config_file_may_name_a_policy_by_a_module_that_has_moved(tmp_path):
+    policy = {"class_path": "pagnn_lightning.policies.gnns.GNN2DPrecoder"}
+    path = tmp_path / "own.yaml"
+    path.write_text(yaml.safe_dump({"model": {"init_args": {"policy": policy}}}))
+    cli = PagnnCLI("fit", ["--config=precoding/gnn-2d", f"--config={path}"])
+    assert cli.resolved_config() == PagnnCLI("fit", ["--config=precoding/gnn-2d"]).resolved_config()
 
 
 LINKED = """

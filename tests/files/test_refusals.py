@@ -14,9 +14,14 @@ from tests.files import saving
 from tests.files.saving import WAYS, channels, save
 
 
+def read(path, axes=None, variable=None):
+    with open_channels(path, axes, variable) as opened:
+        return opened.whole()
+
+
 def assert_refused(path, *words, axes=None, variable=None):
-    with pytest.raises(InputError) as caught, open_channels(path, axes, variable) as opened:
-        opened.whole()
+    with pytest.raises(InputError) as caught:
+        read(path, axes, variable)
     cause, _, fix = str(caught.value).partition("; ")
     assert path.name in cause
     assert fix
@@ -29,10 +34,12 @@ def assert_refused(path, *words, axes=None, variable=None):
 def test_empty_truncated_and_misnamed_files(tmp_path, way):
     path = save(way, tmp_path, channels(200, 4, 3, 2))
     whole = path.read_bytes()
-    other = path.with_suffix(".npy" if path.suffix != ".npy" else ".mat")
-    other.write_bytes(whole)
-    assert_refused(other, "misnamed", f"end in {path.suffix}")
-    for length, cause in ((0, "empty"), (100, "truncated"), (len(whole) // 2, "truncated")):
+    for suffix in {".npy", ".npz", ".mat", ".h5", ".pt", ".dat"} - {path.suffix}:
+        misnamed = path.with_suffix(suffix)
+        misnamed.write_bytes(whole)
+        with pytest.raises(InputError, match=r"own format's extension|end in \.mat|not named as"):
+            read(misnamed)
+    for length, cause in ((0, "empty"), (100, "damaged"), (len(whole) // 2, "truncated")):
         path.write_bytes(whole[:length])
         assert_refused(path, cause)
 
@@ -108,5 +115,5 @@ def test_huge_declared_sizes_are_refused_before_allocating(tmp_path):
 
 def test_a_text_file_and_a_missing_one(tmp_path):
     (tmp_path / "a.mat").write_text("# Created by Octave\n1 2 3")
-    assert_refused(tmp_path / "a.mat", "is not a")
+    assert_refused(tmp_path / "a.mat", "not in the MATLAB format")
     assert_refused(tmp_path / "b.mat", "does not exist")

@@ -76,6 +76,9 @@ def test_what_numpy_and_pandas_write_is_read(tmp_path, save):
         ("x,y,z\n0,,2\n3,4,5", "line 2 has nothing in column 2"),
         ("x,y,z\n0,1,2\n\n3,#REF!,5", "line 4 has '#ref!' in column 2"),
         ("0,1,2\n3,4,5\n6,7", "line 3 has nothing in column 3"),
+        ("0,5\n0,25", "line 1 has 0,5, which may be one number or two"),
+        ("noise\nNaN\n0.25", "line 2 has 'nan' in column 1"),
+        ("user,noise\n0,\n1,", "only columns that number its rows"),
         ("x,y,z\n", "holds none"),
         ("", "holds none"),
     ],
@@ -83,6 +86,12 @@ def test_what_numpy_and_pandas_write_is_read(tmp_path, save):
 def test_a_table_in_doubt_is_refused_with_its_cause(tmp_path, text, cause):
     with pytest.raises(InputError, match=cause):
         read_positions(written(tmp_path, text))
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8-sig", "utf-16"])
+def test_a_german_spreadsheet_is_read(tmp_path, encoding):
+    text = "Größe der Antenne … Süd;;\r\nx;y;z\r\n0,5;-1,25;2\r\n1;1,5E-01;0\r\n;;\r\n"
+    assert read_positions(written(tmp_path, text, encoding)) == [[0.5, -1.25, 2], [1, 0.15, 0]]
 
 
 def test_an_empty_column_does_not_move_the_others(tmp_path):

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from pagnn_lightning.checkpoints.migrations import FIRST_VERSION
-from pagnn_lightning.config_files import decode_text
 from pagnn_lightning.errors import InputError
+from pagnn_lightning.files.tables import decode_text
 from pagnn_lightning.studies.definition.flags import as_text, parameter_of
 from pagnn_lightning.studies.definition.study import Study
 from pagnn_lightning.studies.reports.tables import to_csv
@@ -153,7 +153,7 @@ def read_rows(path: Path, keys: list[str]) -> list[Row]:
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path} can't be read: {error.strerror}.") from error
-    text = decode_text(content, errors="replace")
+    text = decode_text(content)
     # A spreadsheet may have saved it with another separator, and with decimal commas.
     separator = max(",;\t", key=text.partition("\n")[0].count)
     reader = csv.DictReader(io.StringIO(text, newline=""), delimiter=separator, restval="")
