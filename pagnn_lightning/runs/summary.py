@@ -33,14 +33,18 @@ def print_summary(
     units = {name: quantity.unit for name, quantity in task.declared().items()}
     for key, value in scores.items():
         if not key.endswith("_stderr"):
-            unit = units.get(key.partition("/")[2].removeprefix("baseline_"), "")
-            rows[key] = f"{with_error(value, scores.get(f'{key}_stderr'))} {unit}".strip()
-    if (baseline := task.baseline) and baseline.key in rows:
+            name = key.partition("/")[2].removeprefix("baseline_")
+            score = with_error(value, scores.get(f"{key}_stderr"))
+            rows[key] = f"{score} {units.get(name, '')}".strip()
+    baseline = task.baseline
+    if baseline and baseline.key in rows:
         rows[baseline.key] += f"  ({baseline.method})"
         if baseline.is_ahead:
             rows["Warning"] = baseline.verdict
     rows |= files
-    rows["Store"] = f"{run.store}" + ("" if run.store.is_server else "  (open it with `pagnn ui`)")
+    rows["Store"] = str(run.store)
+    if not run.store.is_server:
+        rows["Store"] += "  (open it with `pagnn ui`)"
     console = Console(soft_wrap=True, highlight=False)
     width = max(map(len, rows))
     for label, text in rows.items():

@@ -54,15 +54,25 @@ def is_linearised(metric: Metric) -> bool:
     return type(metric).compute is SampleMoments.compute
 
 
-def stderr_of_alike(scores: Tensor, labels: Tensor) -> Tensor:
-    """The standard error of the mean of ``[sample]``, if only those of two labels are independent.
+def independent_scores(scores: Tensor, labels: Tensor) -> Tensor:
+    """From ``[sample]``, one score for each label, with the same mean and its true standard error.
 
-    It is the cluster-robust one, √(C/(C − 1)·Σ dᵢ²)/n, where dᵢ sums the deviations from the mean
-    under the i-th of C labels. With one sample for each label, that is the usual one.
+    The i-th of C is the mean plus dᵢ·C/n, where dᵢ sums the deviations from the mean under that
+    label, and n counts the samples.
     """
     found, cluster = labels.unique(return_inverse=True)
     deviations = scores.new_zeros(len(found)).index_add(0, cluster, scores - scores.mean())
-    return (len(found) / (len(found) - 1) * deviations.square().sum()).sqrt() / len(scores)
+    return scores.mean() + deviations * len(found) / len(scores)
+
+
+def stderr_of_alike(scores: Tensor, labels: Tensor) -> Tensor:
+    """The standard error of the mean of ``[sample]``, if only those of two labels are independent.
+
+    It is the cluster-robust one, √(C/(C − 1)·Σ dᵢ²)/n in the terms of :func:`independent_scores`.
+    With one sample for each label, that is the usual one.
+    """
+    independent = independent_scores(scores, labels)
+    return independent.std() / math.sqrt(len(independent))
 
 
 class Mean(SampleMoments):

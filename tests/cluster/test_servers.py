@@ -8,7 +8,6 @@ import signal
 import subprocess
 import tempfile
 import threading
-import time
 import urllib.request
 from collections import Counter
 from contextlib import closing, suppress
@@ -19,7 +18,6 @@ from pathlib import Path
 import pytest
 import yaml
 
-from pagnn_lightning.runs.record.client import PatientClient
 from pagnn_lightning.runs.record.store import Store
 from tests.cluster.tools import FIT, free_port, saved_step, wait_for
 from tests.helpers import REPOSITORY, assert_same_weights, runs
@@ -171,6 +169,8 @@ def proxy(start, monkeypatch):
 
 
 def test_a_busy_server_is_waited_for_and_a_broken_or_dead_one_is_not(pagnn, proxy, monkeypatch):
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR", "0")
+    monkeypatch.setattr("pagnn_lightning.runs.record.client.CREATION_PAUSES_S", [0, 0])
     for count, (status, passes_on) in enumerate([(429, False), (503, False), (503, True)], start=1):
         seen = Counter()
 
@@ -179,19 +179,38 @@ def test_a_busy_server_is_waited_for_and_a_broken_or_dead_one_is_not(pagnn, prox
             return refusal if seen[path] <= 2 else (None, True)
 
         proxy.mood = twice_each
-        pagnn(*FIT, "--then_test")
+        pagnn(*FIT, "--then_test", f"--run.experiment=number {count}")
         assert [run.info.status for run in runs()[1]] == ["FINISHED"] * count
 
     proxy.mood = lambda path: (500, False) if "runs/create" in path else (None, True)
     pagnn(*FIT, check=False).assert_refused("failed", "500")
-    monkeypatch.setattr(PatientClient, "patience_s", 1)
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "1")
     proxy.mood = lambda path: (429, False)
     pagnn(*FIT, check=False).assert_refused("can't be reached")
-    monkeypatch.setattr(PatientClient, "patience_s", 1000)
-    started = time.monotonic()
     dead = f"--run.tracking_uri=http://127.0.0.1:{free_port()}"
-    pagnn(*FIT, dead, check=False).assert_refused("can't be reached")
-    assert time.monotonic() - started < 10
+    outcome = pagnn(*FIT, dead, check=False)
+    outcome.assert_refused("can't be reached: [Errno")  # The socket's own error, with no retries.
+
+
+def test_a_run_that_is_told_to_stop_does_not_retry_a_failing_server(
+    pagnn, proxy, at_step, monkeypatch
+):
+    asked = Counter()
+
+    def refuse(path):
+        asked[path.partition("?")[0].rpartition("/")[2]] += 1
+        return 503, False
+
+    def fail_and_stop(loss):
+        proxy.mood = refuse
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("pagnn_lightning.runs.endings.STOPPED_PATIENCE_S", 0)
+    monkeypatch.setattr("pagnn_lightning.runs.record.logger.SEND_INTERVAL_S", 1000)
+    at_step(2, fail_and_stop)
+    pagnn(*FIT, check=False)
+    assert set(asked.values()) == {1}
+    assert os.environ["MLFLOW_HTTP_REQUEST_MAX_RETRIES"] == "5"
 
 
 def test_the_uri_databricks_reaches_the_workspace_that_the_variables_name(

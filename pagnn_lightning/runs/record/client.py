@@ -1,76 +1,78 @@
-"""MLflow's client, made to wait for a busy server and to read every page of a search."""
+"""Using MLflow's client: creating on a busy server, reading every page, and fetching artifacts."""
 
-import random
 import re
+import tempfile
 import time
 import uuid
 from collections.abc import Callable, Iterator
-from functools import partial, wraps
-from itertools import count
-from typing import Any
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
 
 from mlflow import MlflowClient
-from mlflow.entities import Experiment, Run, ViewType
+from mlflow.entities import Experiment, Metric, Run, ViewType
+from mlflow.environment_variables import MLFLOW_HTTP_REQUEST_MAX_RETRIES
 from mlflow.exceptions import MlflowException
 
-BUSY_PATIENCE_S = 60.0
-FIRST_PAUSE_S, LONGEST_PAUSE_S = 0.25, 8.0
+MAX_BATCH = 1000  # The most metrics that MLflow takes in one request.
 REQUEST = "request"  # The tag by which a run is found if the answer to its creation is lost.
-# MLflow reports a status in the words of whichever layer met it.
-_BUSY = re.compile(r"(too many|error code) (429|503)\b|\b(429|503) (Client|Server) Error")
-_BUSY_CODES = ("REQUEST_LIMIT_EXCEEDED", "RESOURCE_EXHAUSTED", "TEMPORARILY_UNAVAILABLE")
+CREATION_PAUSES_S = (1, 2, 4, 8, 16, 32)
+# What fetching an artifact raises if it is gone, or if its storage needs a missing package.
+OUT_OF_REACH = (OSError, MlflowException, ImportError)
+Made = TypeVar("Made")
 
 
-class PatientClient(MlflowClient):
-    """Repeats a request that a server answers with 429 or 503, after growing, random pauses.
+class ServerClient(MlflowClient):
+    """A client that also repeats the creation of a run or an experiment after a 503.
 
-    MLflow's own retries would also wait for a dead server, and don't repeat the creation of a run.
-
-    Attributes:
-        patience_s: For how long one request is repeated.
+    MLflow repeats other requests by itself. It leaves these, since the server may have done them.
     """
-
-    patience_s = BUSY_PATIENCE_S
-
-    def __getattribute__(self, name: str) -> Any:
-        found = super().__getattribute__(name)
-        is_request = not name.startswith("_") and callable(getattr(MlflowClient, name, None))
-        return wraps(found)(partial(self._patiently, found)) if is_request else found
 
     def create_run(  # type: ignore[override]
         self, experiment_id: str, *, tags: dict[str, Any] | None = None, **options: Any
     ) -> Run:
-        """A server may answer 503 after it has made the run, so look before asking again."""
-        token, tries = uuid.uuid4().hex, count()
+        token = uuid.uuid4().hex
+        tags = (tags or {}) | {REQUEST: token}
+        return _create_once(
+            create=partial(super().create_run, experiment_id, tags=tags, **options),
+            find=lambda: next(search(self, f"tags.{REQUEST} = '{token}'", [experiment_id]), None),
+        )
 
-        def create() -> Run:
-            query = f"tags.{REQUEST} = '{token}'"
-            if next(tries) and (made := self.search_runs([experiment_id], query)):
-                return made[0]
-            marked = (tags or {}) | {REQUEST: token}
-            return MlflowClient.create_run(self, experiment_id, tags=marked, **options)
+    def create_experiment(self, name: str, *args: Any, **kwargs: Any) -> str:
+        def find() -> str | None:
+            experiment = self.get_experiment_by_name(name)
+            return experiment.experiment_id if experiment else None
 
-        return self._patiently(create)
-
-    def _patiently(self, request: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-        started, pause = time.monotonic(), FIRST_PAUSE_S
-        while True:
-            try:
-                return request(*args, **kwargs)
-            except (MlflowException, OSError) as error:
-                if not _is_busy(error) or time.monotonic() - started >= self.patience_s:
-                    raise
-            # Not the global generator, which jobs that start together have seeded alike.
-            time.sleep(pause * random.SystemRandom().uniform(0.5, 1.5))
-            pause = min(2 * pause, LONGEST_PAUSE_S)
+        return _create_once(partial(super().create_experiment, name, *args, **kwargs), find)
 
 
-def _is_busy(error: Exception) -> bool:
-    return getattr(error, "error_code", None) in _BUSY_CODES or bool(_BUSY.search(str(error)))
+def _create_once(create: Callable[[], Made], find: Callable[[], Made | None]) -> Made:
+    for pause_s in CREATION_PAUSES_S:
+        try:
+            return create()
+        except MlflowException as error:
+            if error.error_code != "TEMPORARILY_UNAVAILABLE":
+                raise
+        time.sleep(pause_s)
+        if made := find():
+            return made
+    return create()
+
+
+@contextmanager
+def without_retries() -> Iterator[None]:
+    """Make MLflow give a request up at its first failure. It reads the variable at each request."""
+    usual = MLFLOW_HTTP_REQUEST_MAX_RETRIES.get()
+    MLFLOW_HTTP_REQUEST_MAX_RETRIES.set(0)
+    try:
+        yield
+    finally:
+        MLFLOW_HTTP_REQUEST_MAX_RETRIES.set(usual)
 
 
 def all_experiments(client: MlflowClient) -> list[Experiment]:
-    """By name, and without those in the bin."""
+    """The experiments in the order of their names, without those in the bin."""
     return list(every_page(partial(client.search_experiments, order_by=["name"])))
 
 
@@ -93,7 +95,8 @@ def every_page(search: Callable[..., Any]) -> Iterator[Any]:
     while True:
         page = search(page_token=token)
         yield from page
-        if not (token := page.token):
+        token = page.token
+        if not token:
             return
 
 
@@ -110,9 +113,45 @@ def find_run(client: MlflowClient, run_id: str | None) -> Run | None:
 
 
 def was_deleted(client: MlflowClient, run_id: str) -> bool:
-    """Whether the store says that the run is in the bin or gone. If it is silent, no."""
+    """Whether the store says that the run is in the bin or gone. A silent store does not."""
     try:
         run = find_run(client, run_id)
     except Exception:  # Each kind of store has its own.
         return False
     return run is None or run.info.lifecycle_stage != "active"
+
+
+def now_ms() -> int:
+    """The time as MLflow stamps a metric with it."""
+    return int(1000 * time.time())
+
+
+def log_metrics(client: MlflowClient, run_id: str, metrics: list[Metric]) -> None:
+    """Log any number of metrics, and wait until the store has them."""
+    for first in range(0, len(metrics), MAX_BATCH):
+        client.log_batch(run_id, metrics[first : first + MAX_BATCH], synchronous=True)
+
+
+def metric_history(client: MlflowClient, run: Run) -> list[Metric]:
+    """Every value of every metric that a run has logged."""
+    history = []
+    for key in run.data.metrics:
+        for point in client.get_metric_history(run.info.run_id, key):
+            history.append(Metric(key, point.value, point.timestamp, point.step))
+    return history
+
+
+@contextmanager
+def downloaded(client: MlflowClient, run_id: str, artifact: str) -> Iterator[Path]:
+    """Give a temporary copy of a run's artifact, or raise one of ``OUT_OF_REACH``."""
+    with tempfile.TemporaryDirectory() as scratch:
+        yield Path(client.download_artifacts(run_id, artifact, scratch))
+
+
+def read_artifact(client: MlflowClient, run_id: str, artifact: str) -> bytes | None:
+    """The content of a run's artifact, or None if it has none within reach."""
+    try:
+        with downloaded(client, run_id, artifact) as path:
+            return path.read_bytes()
+    except OUT_OF_REACH:
+        return None

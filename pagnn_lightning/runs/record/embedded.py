@@ -17,7 +17,9 @@ from pagnn_lightning.errors import InputError
 ARTIFACTS = "artifacts"
 LOCK_TIMEOUT_S = 30
 # The store's folder of artifacts, then the rest: any experiment's number, and the run's id.
-_RUN_ARTIFACTS = re.compile(rf"(file:.*/{ARTIFACTS})((?:/\d+)?/[0-9a-f]{{32}}/artifacts)")
+_RUN_ARTIFACTS = re.compile(
+    rf"(?P<home>file:.*/{ARTIFACTS})(?P<rest>(?:/\d+)?/[0-9a-f]{{32}}/artifacts)"
+)
 
 log = logging.getLogger(__name__)
 
@@ -53,46 +55,61 @@ def follow_move(database: Path) -> None:
     home = (database.parent / ARTIFACTS).as_uri()
     try:
         with closing(sqlite3.connect(database, LOCK_TIMEOUT_S)) as connection, connection:
-            query = "SELECT run_uuid, artifact_uri FROM runs WHERE instr(artifact_uri, ?) != 1"
-            strays = [
-                (run, *match.groups())
-                for run, uri in connection.execute(query, [f"{home}/"])
-                if (match := _RUN_ARTIFACTS.fullmatch(uri or ""))
-            ]
-            old_homes = {old for _, old, rest in strays if _exists(home + rest)}
-            for run, old, rest in strays:
-                if old in old_homes and (_exists(home + rest) or not _exists(old + rest)):
-                    update = "UPDATE runs SET artifact_uri = ? WHERE run_uuid = ?"
-                    connection.execute(update, [home + rest, run])
-            for old in old_homes:
-                connection.execute(
-                    "UPDATE experiments SET artifact_location = replace(artifact_location, :old, "
-                    ":home) WHERE artifact_location IN (:old, :old || '/' || experiment_id)",
-                    {"old": old, "home": home},
-                )
+            old_homes = _move_runs(connection, home)
+            _move_experiments(connection, old_homes, home)
             _move_models(connection, home)
     except sqlite3.OperationalError as error:
         if "readonly" in str(error):  # MLflow reports any other trouble with the file.
             log.warning("%s has moved and is read-only, so its artifacts can't be found.", database)
 
 
+def _move_runs(connection: sqlite3.Connection, home: str) -> set[str]:
+    """Point runs at the folder of artifacts ``home``, and return the folders that they came from.
+
+    A folder counts as moved if the artifacts of any of its runs have arrived. A run whose artifacts
+    exist only in the old place keeps that.
+    """
+    query = "SELECT run_uuid, artifact_uri FROM runs WHERE instr(artifact_uri, ?) != 1"
+    elsewhere = []
+    for run_id, uri in connection.execute(query, [f"{home}/"]):
+        if match := _RUN_ARTIFACTS.fullmatch(uri or ""):
+            elsewhere.append((run_id, match["home"], match["rest"]))
+    old_homes = {old_home for _, old_home, rest in elsewhere if _exists(home + rest)}
+    for run_id, old_home, rest in elsewhere:
+        if old_home in old_homes and (_exists(home + rest) or not _exists(old_home + rest)):
+            update = "UPDATE runs SET artifact_uri = ? WHERE run_uuid = ?"
+            connection.execute(update, [home + rest, run_id])
+    return old_homes
+
+
+def _move_experiments(connection: sqlite3.Connection, old_homes: set[str], home: str) -> None:
+    """Make the experiments keep their future runs' artifacts in ``home``."""
+    for old_home in old_homes:
+        connection.execute(
+            "UPDATE experiments SET artifact_location = replace(artifact_location, :old, :home) "
+            "WHERE artifact_location IN (:old, :old || '/' || experiment_id)",
+            {"old": old_home, "home": home},
+        )
+
+
 def _move_models(connection: sqlite3.Connection, home: str) -> None:
     """Point registered models at their runs' artifacts. An earlier release moved only the runs."""
     query = (
-        "SELECT m.name, m.version, m.source, r.artifact_uri FROM model_versions m JOIN runs r ON "
-        "m.run_id = r.run_uuid "
+        "SELECT m.name, m.version, m.source, r.artifact_uri "
+        "FROM model_versions m JOIN runs r ON m.run_id = r.run_uuid "
         "WHERE instr(r.artifact_uri, :home) = 1 AND instr(m.source, :home) != 1"
     )
-    for name, version, source, artifacts in connection.execute(
-        query, {"home": f"{home}/"}
-    ).fetchall():
-        if (old := _RUN_ARTIFACTS.match(source)) and _exists(
-            new := artifacts + source[old.end() :]
-        ):
+    models = connection.execute(query, {"home": f"{home}/"}).fetchall()
+    for name, version, source, run_artifacts in models:
+        old_artifacts = _RUN_ARTIFACTS.match(source)
+        if not old_artifacts:
+            continue
+        new_source = run_artifacts + source[old_artifacts.end() :]
+        if _exists(new_source):
             connection.execute(
                 "UPDATE model_versions SET source = :new, storage_location = :new "
                 "WHERE name = :name AND version = :version",
-                {"new": new, "name": name, "version": version},
+                {"new": new_source, "name": name, "version": version},
             )
 
 

@@ -1,17 +1,11 @@
 """A run's fingerprint in the store. The run works it out from what it does, and no flag sets it."""
 
-import tempfile
-from contextlib import suppress
-from pathlib import Path
-
 from mlflow import MlflowClient
 from mlflow.entities import Run
-from mlflow.exceptions import MlflowException
 
 from pagnn_lightning.checkpoints.saved import Saved
-from pagnn_lightning.runs.identify import file_hash
-from pagnn_lightning.runs.record.client import find_run, search
-from pagnn_lightning.runs.record.folder import BEST
+from pagnn_lightning.runs.record.client import find_run, read_artifact, search
+from pagnn_lightning.runs.record.folder import BEST, CHECKPOINTS
 
 FINGERPRINT = "fingerprint"  # A tag.
 MIXED = "mixed"  # In its place, for a run that no single config and code would repeat.
@@ -23,12 +17,13 @@ def signed(fingerprint: str, run_id: str) -> str:
 
 
 def fingerprint_of(run: Run) -> str | None:
+    """The run's fingerprint, unless it has none or its tag was copied from another run."""
     fingerprint, _, run_id = run.data.tags.get(FINGERPRINT, "").partition(" ")
     return fingerprint if run_id == run.info.run_id and fingerprint != MIXED else None
 
 
 def runs_by_fingerprint(client: MlflowClient, only: str | None = None) -> dict[str, list[Run]]:
-    """The runs of all experiments, oldest first."""
+    """The runs of all experiments, oldest first. ``only`` keeps those of one fingerprint."""
     condition = f"LIKE '{only} %'" if only else "!= ''"
     found: dict[str, list[Run]] = {}
     for run in reversed(list(search(client, f"tags.{FINGERPRINT} {condition}"))):
@@ -42,7 +37,5 @@ def training_of(client: MlflowClient, saved: Saved) -> Run | None:
     run = find_run(client, saved.record.get("run_id"))
     if not run or run.info.status != "FINISHED":
         return None
-    with suppress(OSError, MlflowException), tempfile.TemporaryDirectory() as scratch:
-        best = client.download_artifacts(run.info.run_id, f"checkpoints/{BEST}", scratch)
-        return run if file_hash(Path(best)) == file_hash(saved.path) else None
-    return None
+    best = read_artifact(client, run.info.run_id, f"{CHECKPOINTS}/{BEST}")
+    return run if best == saved.path.read_bytes() else None

@@ -17,7 +17,8 @@ from pagnn_lightning.errors import InputError
 
 BEST, LAST, CONFIG, MARKER = "best.ckpt", "last.ckpt", "config.yaml", "run.json"
 HEAT_MAPS = "attention.png"
-OPENING = "opening"
+CHECKPOINTS = "checkpoints"  # Their folder among the run's artifacts.
+FOLDER_TOKEN = "opening"  # A tag: the random token that the run's current folder holds too.
 LOCK_PATIENCE_S = 6.0  # The loader's workers of a killed run hold its lock for up to five.
 
 log = logging.getLogger(__name__)
@@ -30,9 +31,10 @@ class FolderInUse(InputError):
 def holding(folder: Path, wait: bool = True) -> AbstractContextManager[Any]:
     """Be the folder's one writer from now on, until the result is left or the process ends."""
     held = ExitStack()
+    timeout_s = LOCK_PATIENCE_S if wait else 0
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        held.enter_context(FileLock(folder / ".lock", timeout=LOCK_PATIENCE_S * wait))
+        held.enter_context(FileLock(folder / ".lock", timeout=timeout_s))
     except Timeout as error:
         raise FolderInUse(
             f"Another process is using {folder}; wait for it, or give a new --run.dir."
@@ -50,21 +52,23 @@ def run_id_in(folder: Path) -> str | None:
 
 
 def mark(folder: Path, run: Run) -> dict[str, str]:
-    """Give the folder to a run, and return a tag that names this opening, for the run to keep.
+    """Give the folder to a run, and return the tag that the run must get.
 
-    The name that the run has stays valid here, in case the new one never reaches the store.
+    Each call draws a new token, so that an older copy of the folder no longer matches the run.
+    The folder also keeps the run's present token, in case the new one never reaches the store.
     """
-    openings = [run.data.tags.get(OPENING), opening := secrets.token_hex(4)]
+    token = secrets.token_hex(4)
+    marker = {"run_id": run.info.run_id, "openings": [run.data.tags.get(FOLDER_TOKEN), token]}
     with replacing(folder / MARKER) as draft:
-        draft.write_text(json.dumps({"run_id": run.info.run_id, "openings": openings}))
-    return {OPENING: opening}
+        draft.write_text(json.dumps(marker))
+    return {FOLDER_TOKEN: token}
 
 
 def is_current(folder: Path, run: Run) -> bool:
     """Whether the folder is the run's, and no copy that the run has left behind."""
     marker = _marker(folder)
-    is_named = marker.get("run_id") == run.info.run_id
-    return is_named and run.data.tags.get(OPENING) in marker.get("openings", [None])
+    tokens = marker.get("openings", [None])
+    return marker.get("run_id") == run.info.run_id and run.data.tags.get(FOLDER_TOKEN) in tokens
 
 
 def set_aside(folder: Path) -> None:
@@ -75,26 +79,29 @@ def set_aside(folder: Path) -> None:
 
 def intact(path: Path) -> Saved | None:
     """The checkpoint, unless it is missing or damaged."""
-    with suppress(DamagedError):
+    try:
         return read_saved(path) if path.exists() else None
-    return None
+    except DamagedError:
+        return None
 
 
 def repair(folder: Path) -> None:
     """Set damaged checkpoints aside. The best one then stands in for the last."""
     for path in (folder / BEST, folder / LAST):
-        if path.exists() and not intact(path):
-            # Another rank may be doing the same, and must never find the last one missing.
-            with suppress(FileNotFoundError):
-                shutil.copyfile(path, f"{path}.damaged")
-            if path.name == LAST and (best := intact(folder / BEST)):
-                with replacing(path) as draft:
-                    shutil.copyfile(best.path, draft)
-                outcome = f"the run goes on from {BEST}, at step {best.record['step']:,}"
-            else:
-                path.unlink(missing_ok=True)
-                outcome = "the run goes on without it"
-            log.warning("%s is damaged, and is kept as %s.damaged; %s.", path, path.name, outcome)
+        if not path.exists() or intact(path):
+            continue
+        # Another rank may be doing the same, and must never find the last one missing.
+        with suppress(FileNotFoundError):
+            shutil.copyfile(path, f"{path}.damaged")
+        substitute = intact(folder / BEST) if path.name == LAST else None
+        if substitute:
+            with replacing(path) as draft:
+                shutil.copyfile(substitute.path, draft)
+            outcome = f"the run goes on from {BEST}, at step {substitute.record['step']:,}"
+        else:
+            path.unlink(missing_ok=True)
+            outcome = "the run goes on without it"
+        log.warning("%s is damaged, and is kept as %s.damaged; %s.", path, path.name, outcome)
 
 
 def _marker(folder: Path) -> dict[str, Any]:

@@ -4,7 +4,6 @@ import json
 import logging
 import re
 import threading
-import time
 from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -15,10 +14,9 @@ from lightning.pytorch.loggers.logger import Logger
 from mlflow import MlflowClient
 from mlflow.entities import Metric
 
-from pagnn_lightning.runs.record.client import was_deleted
+from pagnn_lightning.runs.record.client import MAX_BATCH, now_ms, was_deleted
 
 SEND_INTERVAL_S = 2.0
-MAX_BATCH = 1000  # MLflow's limit.
 JOURNAL = "metrics.jsonl"
 
 log = logging.getLogger(__name__)
@@ -28,7 +26,8 @@ def tests_in_journal(folder: Path) -> tuple[bool, bool]:
     """Whether a folder's run has been tested, and whether it has trained since its last test."""
     stages = [metric.key.partition("/")[0] for metric in _read_journal(folder)]
     known = [stage for stage in stages if stage in ("train", "val", "test")]
-    return "test" in known, "test" in known and known[-1] != "test"
+    is_tested = "test" in known
+    return is_tested, is_tested and known[-1] != "test"
 
 
 def _read_journal(folder: Path) -> Iterator[Metric]:
@@ -36,6 +35,14 @@ def _read_journal(folder: Path) -> Iterator[Metric]:
         for line in file:
             with suppress(ValueError, TypeError):
                 yield Metric(**json.loads(line))
+
+
+def _end_last_line(journal: Path) -> None:
+    """Add the line break that a kill or a power loss may have cut off."""
+    with journal.open("ab+") as file:
+        file.seek(max(0, file.tell() - 1))
+        if file.read(1) not in (b"", b"\n"):
+            file.write(b"\n")
 
 
 class JournalLogger(Logger):
@@ -78,9 +85,7 @@ class JournalLogger(Logger):
         """Start logging to a run, beginning with all that its journal holds."""
         self.experiment, self.run_id, self._journal = client, run_id, folder / JOURNAL
         self._unsent.extend(_read_journal(folder))
-        with self._journal.open("ab+") as file:  # A kill or a power loss may have cut a line short.
-            file.seek(max(0, file.tell() - 1))
-            file.write(b"" if file.read(1) in (b"", b"\n") else b"\n")
+        _end_last_line(self._journal)
         self._latest_step = max((metric.step for metric in self._unsent), default=0)
         threading.Thread(target=self._keep_sending, args=(client, run_id), daemon=True).start()
 
@@ -94,10 +99,12 @@ class JournalLogger(Logger):
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
         if self._journal is None:
             return
-        step = (step or 0) if self.fixed_step is None else self.fixed_step
+        if self.fixed_step is not None:
+            step = self.fixed_step
+        step = step or 0
         if any(key.startswith("test/") for key in metrics):
             step = max(step, self._latest_step)  # MLflow shows the value at the highest step.
-        moment = {"timestamp": int(1000 * time.time()), "step": step}
+        moment = {"timestamp": now_ms(), "step": step}
         rows: list[dict[str, Any]] = [
             {"key": re.sub(r"[^\w/. -]", "_", key), "value": float(value), **moment}
             for key, value in metrics.items()
@@ -112,7 +119,9 @@ class JournalLogger(Logger):
         if self.experiment is None or self.run_id is None:
             return
         with self._sending:
-            while count := min(len(self._unsent), MAX_BATCH):
+            while self._unsent:
+                # By index, since the training may append to the queue meanwhile.
+                count = min(len(self._unsent), MAX_BATCH)
                 batch = [self._unsent[index] for index in range(count)]
                 self.experiment.log_batch(self.run_id, batch, synchronous=True)
                 for _ in batch:

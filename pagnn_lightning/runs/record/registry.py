@@ -2,17 +2,15 @@
 
 import hashlib
 import re
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
-from mlflow.exceptions import MlflowException
-
 from pagnn_lightning.atomic import replacing
 from pagnn_lightning.checkpoints.saved import REGISTRY
 from pagnn_lightning.errors import InputError
+from pagnn_lightning.runs.record.client import OUT_OF_REACH, downloaded
 from pagnn_lightning.runs.record.store import Store, cause_of
 
 WEIGHTS_TAG = "pagnn.weights"  # A version's checkpoint, as a path among its run's artifacts.
@@ -23,7 +21,8 @@ _tracking_uri: ContextVar[str | None] = ContextVar("tracking_uri", default=None)
 
 def fetch(location: str) -> Path:
     """Download a registered model's checkpoint alone. None of the model's code is run."""
-    if not (parts := LOCATION.fullmatch(location)):
+    parts = LOCATION.fullmatch(location)
+    if not parts:
         raise InputError(f"{location[:80]} must be {REGISTRY}NAME@ALIAS or {REGISTRY}NAME/VERSION.")
     store = Store.locate(_tracking_uri.get())
     client = store.connect(create=False)
@@ -35,13 +34,14 @@ def fetch(location: str) -> Path:
         artifact = found.tags.get(WEIGHTS_TAG, "")
         if not (found.run_id and re.fullmatch(r"models/\w+/artifacts/weights\.\w+", artifact)):
             raise InputError(f"{location} was not registered by `pagnn export`.")
-        with tempfile.TemporaryDirectory() as scratch:
-            content = Path(client.download_artifacts(found.run_id, artifact, scratch)).read_bytes()
-    except (MlflowException, OSError, ImportError) as error:
+        with downloaded(client, found.run_id, artifact) as copy:
+            content = copy.read_bytes()
+    except OUT_OF_REACH as error:
         raise InputError(f"{location} can't be read from {store}: {cause_of(error)}") from error
     # Named by its content, so that a moved alias is never answered from a stale copy.
     name = f"{parts['name']}-{hashlib.sha256(content).hexdigest()[:12]}{Path(artifact).suffix}"
-    if not (path := store.folder / "registry" / name).exists():
+    path = store.folder / "registry" / name
+    if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as draft:
             draft.write_bytes(content)

@@ -17,9 +17,9 @@ from pagnn_lightning.atomic import remove_drafts, replacing
 from pagnn_lightning.checkpoints.migrations import without_study_tags
 from pagnn_lightning.errors import InputError, check_range
 from pagnn_lightning.runs.record import folder as folders
-from pagnn_lightning.runs.record.client import PatientClient, find_run, was_deleted
+from pagnn_lightning.runs.record.client import find_run, was_deleted, without_retries
 from pagnn_lightning.runs.record.fingerprints import FINGERPRINT, signed
-from pagnn_lightning.runs.record.folder import BEST, CONFIG, HEAT_MAPS, LAST
+from pagnn_lightning.runs.record.folder import BEST, CHECKPOINTS, CONFIG, HEAT_MAPS, LAST
 from pagnn_lightning.runs.record.logger import JournalLogger
 from pagnn_lightning.runs.record.store import Store, cause_of, is_disk_full
 
@@ -31,6 +31,21 @@ DIVERGED = "diverged"  # It is there if its last try ended on a value that is no
 LAST_STEP, BEST_STEP = "last_step", "best_step"  # Those of its checkpoints, when it last closed.
 _RESTORED = (FINGERPRINT, ALTERED, OUTDATED, f"{CHANGED}steps", f"{CHANGED}ranks")
 RETRY_INTERVAL_S = 1.0
+MAX_PARAM, MAX_TAG = 500, 5000  # The characters of a value that any MLflow store takes.
+
+
+def params_of(run: Run) -> dict[str, str]:
+    """A run's parameters, with the present value of each that a resume has changed."""
+    return {key: run.data.tags.get(CHANGED + key, text) for key, text in run.data.params.items()}
+
+
+def has_test_scores(run: Run) -> bool:
+    return any(key.startswith("test/") for key in run.data.metrics)
+
+
+def is_outdated(run: Run) -> bool:
+    """Whether it has trained on since it was tested."""
+    return run.data.tags.get(OUTDATED) == "True"
 
 
 @dataclass(frozen=True)
@@ -108,7 +123,9 @@ class TrackedRun:
         self._study_tags = study_tags
         self._root = Path(root).expanduser() if root else self.store.folder
         self._held, self._reserve = ExitStack(), self.store.reserve_space()
-        self._as_found: tuple[Description, list[int]] | None = None
+        # For a resumed run: what it said of itself before, and when its checkpoints were saved.
+        self._before: Description | None = None
+        self._saved_before: list[int] = []
 
     def hold(self, folder: Path, wait: bool = True) -> None:
         """Keep other processes out of a folder."""
@@ -120,8 +137,9 @@ class TrackedRun:
     def find(self, folder: Path) -> Run | None:
         """The folder's run, unless that is in another store or in the bin, or has left it."""
         run = find_run(self.client, folders.run_id_in(folder))
-        is_active = run and run.info.lifecycle_stage == "active"
-        return run if run and is_active and folders.is_current(folder, run) else None
+        if run and run.info.lifecycle_stage == "active" and folders.is_current(folder, run):
+            return run
+        return None
 
     def open(
         self,
@@ -154,7 +172,8 @@ class TrackedRun:
             if so_far:
                 self._describe(so_far.params, {}, None)  # What has changed may be unlogged so far.
                 found = {key: run.data.tags.get(key, "") for key in _RESTORED}
-                self._as_found = replace(so_far, tags=found), self._save_times()
+                self._before = replace(so_far, tags=found)
+                self._saved_before = self._save_times()
             self._describe(description.params, tags, description.config)
             self._start_logging()
         except (InputError, OSError, MlflowException, ModuleNotFoundError) as error:
@@ -209,8 +228,9 @@ class TrackedRun:
             self._undo_if_unsaved()
 
     def _start_logging(self) -> None:
-        if isinstance(self.client, PatientClient):
-            self.client.patience_s = 0  # From here on the logger and `close` do the waiting.
+        # From here on the logger and `close` repeat what fails. MLflow's own retries would make a
+        # run that is told to stop wait for minutes on a server that is down.
+        self._held.enter_context(without_retries())
         self.logger.attach(self.client, self.id, self.folder)
 
     def _finish(self, status: str) -> None:
@@ -221,17 +241,16 @@ class TrackedRun:
         for name, tag in ((BEST, BEST_STEP), (LAST, LAST_STEP)):
             if saved := folders.intact(self.folder / name):
                 self.client.set_tag(self.id, tag, str(saved.record["step"]))
-        for name, place in ((BEST, "checkpoints"), (LAST, "checkpoints"), (HEAT_MAPS, None)):
+        for name, place in ((BEST, CHECKPOINTS), (LAST, CHECKPOINTS), (HEAT_MAPS, None)):
             if (self.folder / name).exists():
                 self.client.log_artifact(self.id, str(self.folder / name), place)
         if status == "FINISHED":
             self.client.set_terminated(self.id, status)
 
     def _undo_if_unsaved(self) -> None:
-        """Settings that no checkpoint has come of are not the run's."""
-        if self._as_found and self._as_found[1] == self._save_times():
-            found = self._as_found[0]
-            self._describe(found.params, found.tags, found.config)
+        """Put the earlier settings back, if no checkpoint was saved under the new ones."""
+        if self._before and self._saved_before == self._save_times():
+            self._describe(self._before.params, self._before.tags, self._before.config)
 
     def _save_times(self) -> list[int]:
         paths = (self.folder / BEST, self.folder / LAST)
@@ -240,23 +259,25 @@ class TrackedRun:
     def _describe(
         self, params: dict[str, Any], tags: dict[str, str], config: dict[str, Any] | None
     ) -> None:
-        """A parameter that the run has with another value becomes a tag. An empty tag goes."""
+        """Record the run's parameters, tags and config.
+
+        MLflow can't change a parameter, so a new value becomes a tag. An empty tag is deleted,
+        unless the user gave it.
+        """
         if config:
             with replacing(self.folder / CONFIG) as draft:
                 draft.write_text(yaml.safe_dump(config, sort_keys=False))
             self.client.log_artifact(self.id, str(self.folder / CONFIG))
         known = self.client.get_run(self.id).data
-        texts = {key: str(value)[:500] for key, value in params.items()}
-        for key in texts.keys() & known.params.keys():
-            tags = tags | {CHANGED + key: "" if known.params[key] == texts[key] else texts[key]}
-        self.client.log_batch(
-            self.id,
-            params=[Param(key, text) for key, text in texts.items() if key not in known.params],
-            tags=[
-                RunTag(k, text[:5000]) for k, text in tags.items() if text or k in self.options.tags
-            ],
-            synchronous=True,
-        )
-        for key in tags.keys() & known.tags.keys() - self.options.tags.keys():
-            if not tags[key]:
-                self.client.delete_tag(self.id, key)
+        tags, new_params = dict(tags), []
+        for key, value in params.items():
+            text = str(value)[:MAX_PARAM]
+            if key in known.params:
+                tags[CHANGED + key] = "" if text == known.params[key] else text
+            else:
+                new_params.append(Param(key, text))
+        emptied = {key for key, text in tags.items() if not text and key not in self.options.tags}
+        new_tags = [RunTag(key, text[:MAX_TAG]) for key, text in tags.items() if key not in emptied]
+        self.client.log_batch(self.id, params=new_params, tags=new_tags, synchronous=True)
+        for key in emptied & known.tags.keys():
+            self.client.delete_tag(self.id, key)

@@ -19,7 +19,7 @@ from mlflow.exceptions import MlflowException
 
 from pagnn_lightning.errors import InputError, causes_of
 from pagnn_lightning.runs.record import embedded
-from pagnn_lightning.runs.record.client import PatientClient
+from pagnn_lightning.runs.record.client import ServerClient
 
 RUNS_FOLDER = Path("mlruns")
 CONNECT_TIMEOUT_S = 5
@@ -33,14 +33,14 @@ def without_password(text: str) -> str:
 
 
 def cause_of(error: Exception) -> str:
-    """The start of a store's complaint, fit to be shown."""
+    """The first line of a store's error, shortened and without any password."""
     if isinstance(error, ModuleNotFoundError):  # Such as boto3, for artifacts on S3.
         return f"its artifacts need the package {error.name}; install that with pip."
     return without_password(str(error).strip().partition("\n")[0])[:200]
 
 
 def is_disk_full(error: BaseException) -> bool:
-    """Whether that, or a quota, is behind an error of a file or of SQLite."""
+    """Whether a full disk or a quota is behind an error of a file or of SQLite."""
     return any(
         getattr(cause, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
         or "disk is full" in str(cause)
@@ -97,7 +97,7 @@ class Store:
         return self.database.parent if self.database else RUNS_FOLDER.resolve()
 
     def connect(self, create: bool = True) -> MlflowClient:
-        """A client that has been seen to work."""
+        """A client that has answered one request. ``create`` allows a new SQLite file."""
         if self.database and not self.database.exists() and not create:
             raise InputError(f"There are no runs in {self} yet; train one with `pagnn fit`.")
         try:
@@ -105,8 +105,8 @@ class Store:
                 embedded.ensure_database(self.database)
                 embedded.follow_move(self.database)
             elif self.uri.startswith("http"):
-                _knock(self.uri)
-            client = (PatientClient if self.is_server else MlflowClient)(self.address)
+                _check_listening(self.uri)
+            client = ServerClient(self.address) if self.is_server else MlflowClient(self.address)
             client.search_experiments(max_results=1)
         except Exception as error:  # Sockets, database drivers and MLflow each have their own.
             cause = cause_of(error)
@@ -139,12 +139,14 @@ class Store:
 
     def experiment_id(self, client: MlflowClient, name: str, flag: str = "--run.experiment") -> str:
         """Find or create an experiment. Several processes may ask at once."""
-        if (experiment := client.get_experiment_by_name(name)) is None:
+        experiment = client.get_experiment_by_name(name)
+        if experiment is None:
             artifacts = None if self.is_server else (self.folder / embedded.ARTIFACTS).as_uri()
             try:
                 return client.create_experiment(name, artifacts)
             except MlflowException as error:
-                if (experiment := client.get_experiment_by_name(name)) is None:
+                experiment = client.get_experiment_by_name(name)  # Another process was first.
+                if experiment is None:
                     raise InputError(f"MLflow refuses the experiment {name!r}: {error}") from error
         if experiment.lifecycle_stage == "deleted":
             raise InputError(
@@ -154,8 +156,8 @@ class Store:
         return experiment.experiment_id
 
 
-def _knock(uri: str) -> None:
-    """Fail within seconds where MLflow would wait. A proxy may be the only way there, though."""
+def _check_listening(uri: str) -> None:
+    """Fail at once if the server is down, where MLflow would retry. A proxy is left to MLflow."""
     parts = urlsplit(uri)
     if not urllib.request.getproxies().get(parts.scheme):
         port = parts.port or (443 if parts.scheme == "https" else 80)

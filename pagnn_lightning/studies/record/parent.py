@@ -13,9 +13,9 @@ from mlflow.entities import Metric, Param, Run
 from mlflow.utils.mlflow_tags import MLFLOW_PARENT_RUN_ID, MLFLOW_RUN_NAME
 
 from pagnn_lightning.runs.identity import digest
+from pagnn_lightning.runs.record.client import MAX_BATCH
 from pagnn_lightning.runs.record.colours import run_colour
 from pagnn_lightning.runs.record.fingerprints import fingerprint_of
-from pagnn_lightning.runs.record.logger import MAX_BATCH
 from pagnn_lightning.runs.record.measurements import COST, VERSION, cost_of
 from pagnn_lightning.runs.record.run import CHANGED
 from pagnn_lightning.runs.record.store import Store
