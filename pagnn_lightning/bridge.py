@@ -179,7 +179,8 @@ class SRSFile(ChannelFile):
         places = self._port_order(tracks, array).argsort()
         for block in self._blocks(tracks, array):
             values = (change(block) / float(tracks.unit)).numpy().swapaxes(ANTENNA, USER)
-            tracks.values[block.samples] = values[:, :, places]
+            shape = (len(values), *tracks.values.shape[1:])
+            tracks.values[block.samples] = values[:, :, places].reshape(shape)
         self._pools.clear()
 
     def _blocks(self, tracks: Tracks, array: AntennaArray) -> Iterator[Chunk]:
@@ -189,7 +190,7 @@ class SRSFile(ChannelFile):
         for first in range(0, len(tracks.values), size):
             block = tracks.values[first : first + size, :, order].swapaxes(ANTENNA, USER)
             srs = torch.from_numpy(block.astype(np.complex128) * tracks.unit)
-            yield Chunk(first + np.arange(len(block)), srs)
+            yield Chunk(first + np.arange(len(block)), srs if self._is_wideband else srs[..., 0])
 
     def _scaling(self) -> str:
         if not (powers := self._powers):

@@ -1,31 +1,33 @@
 """A user's file as the source of channels."""
 
-import math
 from pathlib import Path
-from typing import Literal, get_args
+from typing import Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pagnn_lightning.data.change import doppler_of
+from pagnn_lightning.data.file_checks import (
+    check_length,
+    check_link,
+    check_split,
+    check_test_file,
+    warn_of_another_power,
+)
+from pagnn_lightning.data.file_speed import measured_speed_kmh, speeds_differ
 from pagnn_lightning.data.pool import Pool, PooledSource
 from pagnn_lightning.data.setting import Setting, Split
 from pagnn_lightning.data.splitting import Shares, SplitKind, alike_labels, distinct_rows, divide
 from pagnn_lightning.data.stream import FIXED_SEED
-from pagnn_lightning.data.tracks import ANTENNA, TIME, Part, Tracks, mean_of_active
-from pagnn_lightning.errors import InputError, check_count, check_range, warn_out_of_range
+from pagnn_lightning.data.tracks import ANTENNA, SUBCARRIER, TIME, Part, Tracks, mean_of_active
+from pagnn_lightning.errors import InputError, check_range, warn_out_of_range
 from pagnn_lightning.files.generators import GeneratorName, UpaOrder
 from pagnn_lightning.files.reader import open_channels
-from pagnn_lightning.radio.arrays import AntennaArray, UniformArray
+from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.band import Band
-from pagnn_lightning.radio.rays import max_doppler_hz
 from pagnn_lightning.solvers.covariance import shrunk_covariance
 
 TEST_FRACTION = 0.2
-MAX_TEST_POWER_DB = 6.0  # A test part that is further from the training's has another SNR.
-# A given speed is contradicted beyond this factor. Few paths can show about that much by chance.
-SPEED_FACTOR, SPEED_SLACK_KMH = 1.5, 3.0
 
 
 class ChannelFile(PooledSource):
@@ -83,16 +85,17 @@ class ChannelFile(PooledSource):
         check_range("val_fraction", val_fraction, 0, 1)
         check_range("test_fraction", test_fraction, 0, round(1 - val_fraction, 9))
         check_range("split_seed", split_seed, 0)
-        _check_split(split, gap, legacy)
+        check_split(split, gap, legacy)
         self.path, self.test_path, self.upa_order = path, test_path, upa_order
-        self._normalization, self._legacy = normalization, legacy
+        self._normalization, self._is_wideband, self._legacy = normalization, wideband, legacy
         self._speed_note = ""
 
         def read(location: str, argument: str) -> Tracks:
             # So that a checkpoint finds its data from any folder.
             self._arguments[argument] = str(Path(location).expanduser().resolve())
-            reading = location, axes, variable, layout, user_antennas
-            with open_channels(*reading, has_tracks=True, legacy_names=legacy) as opened:
+            with open_channels(
+                location, axes, variable, layout, user_antennas, has_tracks=True, legacy=legacy
+            ) as opened:
                 channels = opened.as_wideband() if wideband else opened.one_polarization_a_sample()
                 return Tracks.read(channels, user_antennas or 1, legacy)
 
@@ -100,49 +103,55 @@ class ChannelFile(PooledSource):
         self._division = divide(read(path, "path"), "random" if legacy else split, shares, gap)
         self._parts = dict(self._division.parts)
         self._tracks = self._parts[Split.TRAIN].tracks
-        self._files = [self._tracks]
+        self._files = [self._tracks]  # And then any test file.
         if test_path:
-            self._files.append(read(test_path, "test_path"))
-            _check_test_file(*self._files)
-            self._parts[Split.TEST] = Part.whole(self._files[-1])
+            test_tracks = read(test_path, "test_path")
+            check_test_file(self._tracks, test_tracks)
+            self._files.append(test_tracks)
+            self._parts[Split.TEST] = Part.whole(test_tracks)
         self._normalize()
 
     def _normalize(self) -> None:
-        """All-zero users don't count, and nor do the zeros that pad a track."""
+        """Scale to a power of 1. All-zero users don't count, and nor do zeros that pad a track."""
         powers = [tracks.powers() for tracks in self._files]  # Each is [sample, user, time].
-        if self._legacy:  # It counted the padding.
+        if self._legacy:  # Release 0.1.0 counted the padding.
             powers = [np.broadcast_to(each.mean(-1, keepdims=True), each.shape) for each in powers]
         training = self._parts[Split.TRAIN].share_of(powers[0])
-        common = mean_of_active(training if training.any() else powers[0])
-        for tracks, own in zip(self._files, powers, strict=True):
-            tracks.scale(common if self._normalization == "dataset" else mean_of_active(own, -1))
+        training_power = mean_of_active(training if training.any() else powers[0])
+        for tracks, own_powers in zip(self._files, powers, strict=True):
+            if self._normalization == "dataset":
+                tracks.scale(training_power)
+            else:
+                tracks.scale(mean_of_active(own_powers, axis=-1))
 
     def account(self) -> str:
         sentences = [self._tracks.description, str(self._division), self._scaling()]
         if self.test_path:
             sentences += ["The test set is another file.", self._files[-1].description]
-        sentences.append(self._speed_note)
-        return " ".join(filter(None, sentences))
+        if self._speed_note:
+            sentences.append(self._speed_note)
+        return " ".join(sentences)
 
     def _scaling(self) -> str:
-        scale = "each user" if self._normalization == "user" else "the training part"
+        scaled = "each user" if self._normalization == "user" else "the training part"
         still = " With no time axis, each channel stands still." if self.is_static() else ""
-        return f"The power of {scale} is scaled to 1.{still}"
+        return f"The power of {scaled} is scaled to 1.{still}"
 
     def own_sizes(self) -> dict[str, int]:
         tracks = self._tracks
         sizes = {"antennas": tracks.antennas, "user_antennas": tracks.user_antennas}
-        sizes |= {"users": tracks.users} if tracks.users > 1 else {}
-        return sizes | ({"subcarriers": tracks.subcarriers} if tracks.subcarriers else {})
+        if tracks.users > 1:  # Single users are dealt into groups of any size.
+            sizes["users"] = tracks.users
+        if self._is_wideband:
+            sizes["subcarriers"] = tracks.subcarriers
+        return sizes
 
     def unused_subcarriers(self) -> tuple[int, ...]:
-        if not self._tracks.subcarriers:
-            return ()
-        is_unused = np.any([tracks.unused_subcarriers() for tracks in self._files], 0)
+        is_unused = np.any([tracks.unused_subcarriers() for tracks in self._files], axis=0)
         return tuple(np.flatnonzero(is_unused).tolist())
 
     def is_static(self) -> bool:
-        return self._tracks.subframes == 1
+        return self._tracks.is_static
 
     def settle_speeds(self, setting: Setting, given: float | None) -> dict[Split, float]:
         if self.is_static():
@@ -153,7 +162,8 @@ class ChannelFile(PooledSource):
                     "name that axis time, or leave --data.speed_kmh out."
                 )
             return dict.fromkeys(Split, 0.0)
-        measured = [self._measured_speed_kmh(tracks, setting) for tracks in self._files]
+        noise_power = setting.noise_power if self.is_recording(Split.TRAIN) else 0.0
+        measured = [measured_speed_kmh(tracks, setting, noise_power) for tracks in self._files]
         shown = " and ".join(f"{speed:g}" for speed in measured)
         self._speed_note = (
             f"The channels change as at {shown} km/h, for a carrier of "
@@ -161,76 +171,43 @@ class ChannelFile(PooledSource):
         )
         if given is None:
             return {Split.TRAIN: measured[0], Split.VAL: measured[0], Split.TEST: measured[-1]}
-        if len(setting.subframe_numbers) > 1 and any(_differ(given, each) for each in measured):
+        speed_matters = len(setting.subframe_numbers) > 1
+        if speed_matters and any(speeds_differ(given, speed) for speed in measured):
             warn_out_of_range(
                 f"{self._speed_note} The given {given:g} km/h is used; --data.speed_kmh null takes "
                 f"the speed that {self.path} shows."
             )
         return dict.fromkeys(Split, given)
 
-    def _measured_speed_kmh(self, tracks: Tracks, setting: Setting) -> float:
-        noise_power = setting.noise_power if self.is_recording(Split.TRAIN) else 0.0
-        shift_hz = (
-            doppler_of(tracks.by_time(), noise_power / (1 + noise_power)) / setting.subframe_s
-        )
-        # Rounded, so that runs on different processors have the same setting.
-        return float(f"{shift_hz / max_doppler_hz(1, setting.carrier_hz):.3g}")
-
     def check(self, setting: Setting) -> None:
-        tracks = self._tracks
-        if setting.user_antennas != tracks.user_antennas:
-            raise InputError(
-                f"Give the antennas of {self.path}'s users as --data.source.user_antennas."
-            )
-        if setting.walker_share:
-            raise InputError(f"The users in {self.path} have their own speeds, so none can walk.")
-        if setting.band and not tracks.subcarriers:
-            raise InputError(
-                f"To read {self.path} with subcarriers, add --data.source.wideband true."
-            )
-        if tracks.subcarriers not in (None, setting.subcarriers):
-            raise InputError(
-                f"{self.path} has {tracks.subcarriers} subcarriers, not {setting.subcarriers}."
-            )
-        if tracks.antennas != setting.array.antennas:
-            raise InputError(
-                f"{self.path} has {tracks.antennas} antennas, but the array has "
-                f"{setting.array.antennas}; correct --data.array, --data.antennas or the order of "
-                "the axes."
-            )
-        is_uniform = isinstance(setting.array.panel, UniformArray)
-        _, polarizations = tracks.ports.panel(str(setting.array) if is_uniform else None)
-        if is_uniform and polarizations != setting.array.polarizations:
-            raise InputError(f"{self.path} has two polarisations; give --data.array as upa:RxCx2.")
-        for each in self._files:
-            if 1 < each.subframes < (needed := setting.subframe_numbers[-1]):
-                raise InputError(
-                    f"{each.ports.path} has {each.subframes} subframes, but this frame needs "
-                    f"{needed}; lower --data.subframes or --data.downlink_subframe."
-                )
+        check_link(self._tracks, setting)
+        for tracks in self._files:
+            check_length(tracks, setting)
 
     def prepare(self, split: Split, setting: Setting) -> None:
-        path, name = self._parts[split].tracks.ports.path, split.name.lower()
+        part, name = self._parts[split], split.name.lower()
         if not len(self.window_starts(split, setting)):
             raise InputError(
-                f"{path} is too short for a {name} part with one frame of "
+                f"{part.tracks.path} is too short for a {name} part with one frame of "
                 f"{setting.subframe_numbers[-1]} subframes. {self._division} Give a longer track, "
                 "other fractions or another --data.source.split."
             )
         if not self.available(split, setting):
             raise InputError(
-                f"{path} has too few distinct channels for one {name} sample of {setting.users} "
-                f"users. {self._division} Give more data, fewer --data.users or other fractions, "
-                "and name each axis of independent channels sample."
+                f"{part.tracks.path} has too few distinct channels for one {name} sample of "
+                f"{setting.users} users. {self._division} Give more data, fewer --data.users or "
+                "other fractions, and name each axis of independent channels sample."
             )
         if split is Split.TEST:
-            self._warn_of_the_test_set()
+            self._warn_of_a_leak()
+            warn_of_another_power(part)
 
     def _is_legacy(self, split: Split) -> bool:
-        """A test file is newer than any stored run, so it is always used as a whole."""
-        return self._legacy and not (split is Split.TEST and self.test_path)
+        """Whether a split is read as release 0.1.0 read it. That release had no test file."""
+        is_test_file = split is Split.TEST and bool(self.test_path)
+        return self._legacy and not is_test_file
 
-    def _warn_of_the_test_set(self) -> None:
+    def _warn_of_a_leak(self) -> None:
         if self._is_legacy(Split.TEST):
             warn_out_of_range(
                 f"This run keeps its old, random split of {self.path}. That may leak, since "
@@ -241,13 +218,6 @@ class ChannelFile(PooledSource):
             warn_out_of_range(
                 f"A random split of {self.path} may leak, if its neighbouring samples are alike; "
                 "leave --data.source.split out to test on a block of its own."
-            )
-        part = self._parts[Split.TEST]
-        power_db = 10 * math.log10(mean_of_active(part.share_of(part.tracks.powers())) or 1)
-        if abs(power_db) > MAX_TEST_POWER_DB:
-            warn_out_of_range(
-                f"The test part of {part.tracks.ports.path} has a power of {power_db:+.0f} dB over "
-                "the training's channels, so its SNRs differ by as much from those that are set."
             )
 
     def available(self, split: Split, setting: Setting) -> int:
@@ -266,30 +236,34 @@ class ChannelFile(PooledSource):
         if self._is_legacy(split) or self.is_static():
             return super().window_starts(split, setting)
         length = setting.subframe_numbers[-1]
-        return self._parts[split].window_starts(length, 1 if split is Split.TRAIN else length)
+        step = 1 if split is Split.TRAIN else length
+        return self._parts[split].window_starts(length, step)
 
     def make_pool(self, split: Split, setting: Setting) -> Pool:
-        tracks, values = self._parts[split].tracks, self._values_of(split, setting.array)
+        tracks = self._parts[split].tracks
+        values = self._values_of(split, setting.array)
+        # [sample × user, user's antenna × antenna, time, subcarrier]
         ports = tracks.user_antennas * tracks.antennas
         users = values.reshape(len(values) * tracks.users, ports, *values.shape[TIME:])
         return Pool(torch.from_numpy(users), distinct_rows(users), tracks.users)
 
     def covariance(self, array: AntennaArray) -> Tensor:
-        unused = self.unused_subcarriers()
         training = self._values_of(Split.TRAIN, array)
-        training = np.delete(training, unused, -1) if unused else training
-        return self._covariance_along(ANTENNA, training)
+        in_use = np.delete(training, list(self.unused_subcarriers()), SUBCARRIER)
+        return self._covariance_along(ANTENNA, in_use)
 
     def frequency_covariance(self, band: Band) -> Tensor:
-        covariance = self._covariance_along(-1, self._parts[Split.TRAIN].values())
+        covariance = self._covariance_along(SUBCARRIER, self._parts[Split.TRAIN].values())
         return covariance / covariance.diagonal().real[band.used].mean()
 
     def _covariance_along(self, axis: int, training: np.ndarray) -> Tensor:
-        """Along one axis of ``[sample, user, antenna, time]`` and any subcarrier."""
+        """The covariance along one axis of ``[sample, user, antenna, time, subcarrier]``."""
         if not training.any():
             raise InputError(f"{self.path} has no training part to take a covariance from.")
-        values = torch.from_numpy(training[:, :, :, :1] if self._legacy else training)
-        # The covariance is checked on held-out vectors, which are held out as the test set is.
+        if self._legacy:  # Release 0.1.0 took only each track's first subframe.
+            training = training[:, :, :, :1]
+        values = torch.from_numpy(training)
+        # The covariance is checked on held-out groups, which are held out as the test set is.
         if self._division.kind == "time":
             values = values.transpose(0, TIME)
             groups = torch.arange(len(values))
@@ -297,44 +271,17 @@ class ChannelFile(PooledSource):
             groups = torch.from_numpy(self._tracks.origins[self._parts[Split.TRAIN].samples])
         vectors = values.movedim(axis, -1).flatten(0, -2)
         groups = groups.repeat_interleave(len(vectors) // len(values))
-        if self._legacy:
+        if self._legacy:  # It also counted the vectors of zeros.
             return shrunk_covariance(vectors, groups)
         is_active = vectors.any(1)
         return shrunk_covariance(vectors[is_active], groups[is_active])
 
     def _values_of(self, split: Split, array: AntennaArray) -> np.ndarray:
+        """A split's values, with the antennas in the array's order."""
         part = self._parts[split]
         return part.values()[:, :, self._port_order(part.tracks, array)]
 
     def _port_order(self, tracks: Tracks, array: AntennaArray) -> np.ndarray:
-        given = self.upa_order if self.upa_order == "vertical" else None  # Or it is the default.
+        # "horizontal" is the default, which a generator's own order outranks.
+        given = self.upa_order if self.upa_order == "vertical" else None
         return tracks.ports.order(array, 1, given)
-
-
-def _check_split(split: SplitKind, gap: int | None, legacy: bool) -> None:
-    if split not in get_args(SplitKind):
-        raise InputError(f"split must be one of {', '.join(get_args(SplitKind))}, but is {split}.")
-    if legacy and (split not in ("auto", "random") or gap is not None):
-        raise InputError(
-            "A run of release 0.1.0 keeps its random split; for another split or a gap, also give "
-            "--data.source.legacy false."
-        )
-    if gap is not None:
-        check_count("gap", gap, 0, 10**9)
-        if split == "random":
-            raise InputError("A random split has no blocks to leave a gap between.")
-
-
-def _check_test_file(main: Tracks, test: Tracks) -> None:
-    path, test_path = main.ports.path, test.ports.path
-    if path.samefile(test_path):
-        raise InputError(f"test_path is {path} itself; leave it out to test on a part of the file.")
-    for size in ("antennas", "subcarriers"):
-        if (own := getattr(test, size)) != getattr(main, size):
-            raise InputError(f"{test_path} has {own} {size}, but {path} has {getattr(main, size)}.")
-    if (main.subframes == 1) != (test.subframes == 1):
-        raise InputError(f"Only one of {path} and {test_path} has more than one subframe.")
-
-
-def _differ(speed_kmh: float, other_kmh: float) -> bool:
-    return max(speed_kmh, other_kmh) > SPEED_FACTOR * min(speed_kmh, other_kmh) + SPEED_SLACK_KMH

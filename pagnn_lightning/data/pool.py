@@ -22,11 +22,11 @@ class Pool:
     """One split's channels.
 
     Attributes:
-        users: Each user's channel, ``[user, antenna, time]``. A wideband one has a further axis
-            of subcarriers, or of paths. The antennas come once for each of the user's own.
+        users: Each user's channel, ``[user, antenna, time, subcarrier or path]``. A last axis of
+            length 1 may be left out. The antennas come once for each of the user's own.
         usable: The users that may be dealt into new groups.
         together: How many consecutive users form one of the source's own samples.
-        delays_s: Those paths' delays, ``[user, path]``.
+        delays_s: ``[user, path]``, if the last axis is of paths.
     """
 
     users: Tensor
@@ -34,16 +34,22 @@ class Pool:
     together: int = 1
     delays_s: Tensor | None = None
 
+    @property
+    def channels(self) -> Tensor:
+        """``users`` with all four axes."""
+        return self.users.unsqueeze(-1).flatten(3)
+
     def count(self, users: int) -> int:
         """The groups of that many users. No user is in two of them."""
-        return len(self.users if self._keeps_groups(users) else self.usable) // users
+        dealt = self.users if self._keeps_groups(users) else self.usable
+        return len(dealt) // users
 
     def sample(
         self, index: int, users: int, seed: int, windows: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """One sample's users ``[user]`` and times ``[time]``, from ``windows [window, time]``.
 
-        A pass has each group once in each window. It has its own order, and so its own groups.
+        An epoch has each group once in each window. It has its own order, and so its own groups.
         """
         groups = self.count(users)
         epoch, place = divmod(index, groups * len(windows))
@@ -57,7 +63,8 @@ class Pool:
             return members, windows[0]
         # Each group starts at another window, so that a batch has many times.
         tried = turn + group + np.arange(min(len(windows), MAX_WINDOWS_TRIED))
-        candidates = windows[shuffled(seed, epoch, len(windows))[tried % len(windows)]]
+        window_order = shuffled(seed, epoch, len(windows))
+        candidates = windows[window_order[tried % len(windows)]]
         return members, self._first_without_padding(members, candidates)
 
     def _first_without_padding(self, members: np.ndarray, windows: np.ndarray) -> np.ndarray:
@@ -68,10 +75,11 @@ class Pool:
     @cached_property
     def _is_padding(self) -> np.ndarray:
         """``[user, time]``: where a user has no channel, though it has one at other times."""
-        is_heard = self.users.any((1, *range(3, self.users.ndim))).numpy()
-        return ~is_heard & is_heard.any(1, keepdims=True)
+        is_active = self.channels.any(dim=(1, 3)).numpy()
+        return ~is_active & is_active.any(1, keepdims=True)
 
     def _keeps_groups(self, users: int) -> bool:
+        """Whether the source's own samples can be cut into groups of that many."""
         return self.together > 1 and self.together % users == 0
 
 
@@ -109,16 +117,22 @@ class PooledSource(ChannelSource):
         pool = self.pool(split, setting)
         frame = [0 if self.is_static() else number - 1 for number in setting.subframe_numbers]
         windows = np.add.outer(self.window_starts(split, setting), frame)
-        samples = (pool.sample(index, setting.users, seed, windows) for index in indices)
+        samples = [pool.sample(index, setting.users, seed, windows) for index in indices]
         members, times = zip(*samples, strict=True)
         return np.stack(members), np.stack(times)
 
     def draw(self, draws: Draws, split: Split, setting: Setting) -> Truth:
         pool = self.pool(split, setting)
         members, times = self.picks(draws.indices, draws.key[0], split, setting)
-        # Only the frame is copied, and not the whole track. [sample, user, time, antenna] at first.
-        channel = pool.users[members[:, :, None], :, times[:, None]].transpose(2, 3).contiguous()
+        # Only the frame is copied, and not the whole track.
+        frames = pool.channels[members[:, :, None], :, times[:, None]]
+        # [sample, user, antenna, time, subcarrier or path]
+        channel = frames.transpose(2, 3).contiguous()
         if setting.band and pool.delays_s is not None:
             channel = channel @ setting.band.response(pool.delays_s[members])[:, :, None]
+        # Each user's own antennas go side by side on the user axis.
         channel = channel.unflatten(2, (setting.user_antennas, -1)).flatten(1, 2)
-        return Truth(channel.transpose(1, 2).to(draws.device, non_blocking=True))
+        channel = channel.transpose(1, 2)  # [sample, antenna, user, time, subcarrier]
+        if not setting.band:
+            channel = channel.squeeze(-1)
+        return Truth(channel.to(draws.device, non_blocking=True))

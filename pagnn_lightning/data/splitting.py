@@ -1,15 +1,15 @@
-"""Splitting a file, so that a test meets no channel that the training has seen, nor its twin."""
+"""Splitting a file, so that no test channel is a copy or a near neighbour of a training one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from pagnn_lightning.data.change import reach_of_likeness
+from pagnn_lightning.data.likeness import reach_of_likeness
 from pagnn_lightning.data.setting import Split
-from pagnn_lightning.data.tracks import ANTENNA, Part, Tracks
+from pagnn_lightning.data.tracks import ANTENNA, Part, Tracks, renumbered
 from pagnn_lightning.errors import InputError
 
 SplitKind = Literal["auto", "samples", "users", "time", "random"]
@@ -49,9 +49,11 @@ class Division:
     gap: int = 0
 
     def __str__(self) -> str:
-        parts = [self.parts[split] for split in Split]
-        is_in_time = self.kind == "time"
-        train, val, test = (int((p.times if is_in_time else p.samples).sum()) for p in parts)
+        masks = [
+            self.parts[split].times if self.kind == "time" else self.parts[split].samples
+            for split in Split
+        ]
+        train, val, test = (int(mask.sum()) for mask in masks)
         noun = {"time": "subframes", "users": "users' tracks"}.get(self.kind, "samples")
         counts = (
             f"Of its {noun}, {train:,} are for training, {val:,} for validation and {test:,} for "
@@ -69,19 +71,28 @@ def divide(tracks: Tracks, kind: SplitKind, shares: Shares, gap: int | None) -> 
         kind = _natural_kind(tracks)
     if kind == "users":
         tracks = tracks.one_user_a_sample()
-    whole = Part.whole(tracks)
     if kind == "random":
         splits = assign_splits(tracks.values, tracks.origins, shares.val, shares.test, shares.seed)
-        return Division(kind, {s: Part(tracks, splits == s, whole.times) for s in Split})
+        return Division(kind, _parts_by_sample(tracks, splits))
 
     places = tracks.by_time() if kind == "time" else tracks.by_origin()
     if gap is None:
-        gap = reach_of_likeness(places, shares.counts(len(places))[0] // TRAINING_PER_GAP)
+        training, _, _ = shares.counts(len(places))
+        gap = reach_of_likeness(places, most=training // TRAINING_PER_GAP)
     splits = blocks(len(places), shares, gap)
     if kind == "time":
-        return Division(kind, {s: Part(tracks, whole.samples, splits == s) for s in Split}, gap)
-    splits = _without_repeats(splits[tracks.origins], _families(tracks.values, tracks.origins))
-    return Division(kind, {s: Part(tracks, splits == s, whole.times) for s in Split}, gap)
+        return Division(kind, _parts_by_time(tracks, splits), gap)
+    families = _families(tracks.values, tracks.origins)
+    splits = _without_repeats(splits[tracks.origins], families)
+    return Division(kind, _parts_by_sample(tracks, splits), gap)
+
+
+def _parts_by_sample(tracks: Tracks, splits: np.ndarray) -> dict[Split, Part]:
+    return {split: replace(Part.whole(tracks), samples=splits == split) for split in Split}
+
+
+def _parts_by_time(tracks: Tracks, splits: np.ndarray) -> dict[Split, Part]:
+    return {split: replace(Part.whole(tracks), times=splits == split) for split in Split}
 
 
 def _natural_kind(tracks: Tracks) -> SplitKind:
@@ -103,11 +114,16 @@ def blocks(length: int, shares: Shares, gap: int) -> np.ndarray:
     the test's end then needs a gap too.
     """
     train, val, test = shares.counts(length)
-    gaps = [gap if val else 0, gap if test else 0, gap if shares.seed else 0]
-    if sum(gaps) > train:
+    before_val = gap if val else 0
+    before_test = gap if test else 0
+    after_test = gap if shares.seed else 0
+    gaps = before_val + before_test + after_test
+    if gaps > train:
         raise InputError(f"Gaps of {gap:,} take more than the training's share of {train:,}.")
-    order = [Split.TRAIN, LEFT_OUT, Split.VAL, LEFT_OUT, Split.TEST, LEFT_OUT]
-    splits = np.repeat(order, [train - sum(gaps), gaps[0], val, gaps[1], test, gaps[2]])
+    splits = np.repeat(
+        [Split.TRAIN, LEFT_OUT, Split.VAL, LEFT_OUT, Split.TEST, LEFT_OUT],
+        [train - gaps, before_val, val, before_test, test, after_test],
+    )
     turn = np.random.default_rng(shares.seed).integers(length) if shares.seed else 0
     return np.roll(splits, turn)
 
@@ -131,17 +147,20 @@ def alike_labels(part: Part, users: np.ndarray, times: np.ndarray) -> np.ndarray
         times: Where each window begins in the part's time.
     """
     tracks = part.tracks
-    origins = np.unique(tracks.origins[part.samples], return_inverse=True)[1]
-    count = int(origins.max()) + 1
+    origins = renumbered(tracks.origins[part.samples])
+    origin_count = int(origins.max()) + 1
     sample, user = np.divmod(users, tracks.users)
-    if count >= MIN_BLOCKS:
-        run = 1 + reach_of_likeness(tracks.by_origin(), count // MIN_BLOCKS - 1)
-        return origins[sample] // run
-    length = int(part.times.sum())
-    run = 1 + reach_of_likeness(tracks.by_time(), max(0, length // MIN_BLOCKS - 1))
-    return np.ravel_multi_index(
-        (origins[sample], user, times // run), (count, tracks.users, length)
-    )
+    if origin_count >= MIN_BLOCKS:
+        return origins[sample] // _block_length(tracks.by_origin(), origin_count)
+    subframes = int(part.times.sum())
+    stretch = times // _block_length(tracks.by_time(), subframes)
+    shape = (origin_count, tracks.users, subframes)
+    return np.ravel_multi_index((origins[sample], user, stretch), shape)
+
+
+def _block_length(places: np.ndarray, part_length: int) -> int:
+    """As far as the channels stay alike, but so that the part has ``MIN_BLOCKS`` if it can."""
+    return 1 + reach_of_likeness(places, most=max(0, part_length // MIN_BLOCKS - 1))
 
 
 def assign_splits(
@@ -151,15 +170,16 @@ def assign_splits(
     families = _families(values, origins)
     sizes = np.bincount(families)
     order = np.random.default_rng(seed).permutation(len(sizes))
-    middle = (np.cumsum(sizes[order]) - sizes[order] / 2) / len(values)
-    dealt = np.array([Split.TEST, Split.VAL, Split.TRAIN])
+    # Line the families up in that order. Each goes to the share that its middle lies in.
+    middles = (np.cumsum(sizes[order]) - sizes[order] / 2) / len(values)
+    shares = np.digitize(middles, [test_fraction, test_fraction + val_fraction])
     splits = np.empty(len(sizes), int)
-    splits[order] = dealt[np.digitize(middle, [test_fraction, test_fraction + val_fraction])]
+    splits[order] = np.array([Split.TEST, Split.VAL, Split.TRAIN])[shares]
     return splits[families]
 
 
 def _families(values: np.ndarray, origins: np.ndarray) -> np.ndarray:
-    """A number for each sample of ``[sample, user, antenna, time]``, then any subcarrier.
+    """A number for each sample of ``[sample, user, antenna, time, subcarrier]``.
 
     Samples are of one family if they have the same origin or share a vector, directly or through
     others.
@@ -167,12 +187,15 @@ def _families(values: np.ndarray, origins: np.ndarray) -> np.ndarray:
     samples = len(values)
     vectors = np.moveaxis(values, ANTENNA, -1).reshape(-1, values.shape[ANTENNA])
     active = np.flatnonzero(vectors.any(1))  # All-zero users are no link between samples.
-    _, identity = np.unique(_as_bytes(vectors[active]), return_inverse=True)
-    # A graph in which each origin is joined to the vectors that it has.
-    ends = (origins[active // (len(vectors) // samples)], samples + identity)
-    graph = coo_array((np.ones(len(active), bool), ends), shape=(samples + len(active),) * 2)
+    # A graph joins each origin to the vectors that it has. The vectors' nodes come second.
+    vectors_per_sample = len(vectors) // samples
+    origin_nodes = origins[active // vectors_per_sample]
+    vector_nodes = samples + renumbered(_as_bytes(vectors[active]))
+    nodes = samples + len(active)
+    edges = np.ones(len(active), bool)
+    graph = coo_array((edges, (origin_nodes, vector_nodes)), shape=(nodes, nodes))
     _, components = connected_components(graph, directed=False)
-    return np.unique(components[origins], return_inverse=True)[1]
+    return renumbered(components[origins])
 
 
 def distinct_rows(vectors: np.ndarray) -> np.ndarray:
@@ -180,10 +203,12 @@ def distinct_rows(vectors: np.ndarray) -> np.ndarray:
     if not vectors.size:
         return np.empty(0, int)
     rows = vectors.reshape(len(vectors), -1)
-    firsts = np.sort(np.unique(_as_bytes(rows), return_index=True)[1])
+    _, firsts = np.unique(_as_bytes(rows), return_index=True)
+    firsts.sort()
     return firsts[rows[firsts].any(1)]
 
 
 def _as_bytes(rows: np.ndarray) -> np.ndarray:
+    """Each row as one value, so that ``np.unique`` compares whole rows quickly."""
     rows = np.ascontiguousarray(rows + 0)  # Adding 0 turns −0 into 0.
     return rows.view(np.dtype((np.void, rows.shape[1] * rows.itemsize))).ravel()

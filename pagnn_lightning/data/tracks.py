@@ -2,26 +2,28 @@
 
 import math
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
 
-from pagnn_lightning.files.layout import POLARIZATION, SUBCARRIER, Layout
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.files.layout import POLARIZATION_AS_SAMPLE, Layout
 from pagnn_lightning.files.ports import Ports
 from pagnn_lightning.files.reader import Channels
 
-SAMPLE, USER, ANTENNA, TIME = range(4)  # The axes of ``Tracks.values``.
+SAMPLE, USER, ANTENNA, TIME, SUBCARRIER = range(5)  # The axes of ``Tracks.values``.
 # Along these axes a channel is seen from another side, but is no new one.
-_SAME_CHANNEL = (SUBCARRIER, f"{POLARIZATION} as sample", "rx", "tx", "path")
+_SAME_CHANNEL = ("subcarrier", POLARIZATION_AS_SAMPLE, "rx", "tx", "path")
 
 
 @dataclass
 class Tracks:
-    """All of one file. Without a time axis, each track has one subframe.
+    """All of one file. Without a time axis it has one subframe, and if narrowband one subcarrier.
 
     Attributes:
-        values: ``[sample, user, antenna, time]``, then any subcarrier. The antennas are in the
-            file's order, and a user's own antennas lie side by side on the user axis.
+        values: ``[sample, user, antenna, time, subcarrier]``. The antennas are in the file's
+            order, and a user's own antennas lie side by side on the user axis.
         origins: A number for each sample, in the file's order. Samples that show the same channel,
             such as its subcarriers, have the same one.
         user_antennas: Those of each user.
@@ -39,11 +41,20 @@ class Tracks:
 
     @classmethod
     def read(cls, channels: Channels, user_antennas: int, legacy: bool) -> "Tracks":
+        """Read an open file whole. With ``legacy``, each of its samples is a channel of its own."""
         values = channels.whole().swapaxes(USER, ANTENNA)
+        if not values.any():
+            raise InputError(
+                f"{channels.path} holds only zeros; check its variable, or save it again."
+            )
         is_used = channels.is_used(np.arange(len(values)))
-        origins = _origins(channels.layout, () if legacy else _SAME_CHANNEL)[is_used]
-        numbers = np.unique(origins, return_inverse=True)[1]
-        return cls(values[is_used], numbers, user_antennas, channels.ports, str(channels))
+        same_channel = () if legacy else _SAME_CHANNEL
+        origins = renumbered(_origins(channels.layout, same_channel)[is_used])
+        return cls(values[is_used], origins, user_antennas, channels.ports, str(channels))
+
+    @property
+    def path(self) -> Path:
+        return self.ports.path
 
     @property
     def users(self) -> int:
@@ -58,9 +69,12 @@ class Tracks:
         return self.values.shape[TIME]
 
     @property
-    def subcarriers(self) -> int | None:
-        """Their count, if each sample holds all of its own."""
-        return self.values.shape[-1] if self.values.ndim > TIME + 1 else None
+    def subcarriers(self) -> int:
+        return self.values.shape[SUBCARRIER]
+
+    @property
+    def is_static(self) -> bool:
+        return self.subframes == 1
 
     @property
     def origin_count(self) -> int:
@@ -87,17 +101,16 @@ class Tracks:
 
     def powers(self) -> np.ndarray:
         """The mean power of an entry in use, ``[sample, user, time]``. A user's antennas agree."""
-        powers = np.square(np.abs(self.values)).mean(ANTENNA)
-        if self.subcarriers:
-            powers = powers.sum(-1) / max(1, np.count_nonzero(~self.unused_subcarriers()))
-        of_users = powers.reshape(len(powers), self.users, self.user_antennas, -1).mean(2)
-        return of_users.repeat(self.user_antennas, USER)
+        subcarriers_in_use = np.count_nonzero(~self.unused_subcarriers())
+        powers = np.square(np.abs(self.values)).mean(ANTENNA).sum(-1) / subcarriers_in_use
+        by_user = powers.reshape(len(powers), self.users, self.user_antennas, self.subframes)
+        return by_user.mean(2).repeat(self.user_antennas, USER)
 
     def scale(self, power: np.ndarray) -> None:
         """Make that power 1. It is one number, or one for each ``[sample, user]``."""
         amplitude = np.sqrt(np.where(power > 0, power, 1))
         if amplitude.ndim:
-            amplitude = np.expand_dims(amplitude, tuple(range(ANTENNA, self.values.ndim)))
+            amplitude = np.expand_dims(amplitude, (ANTENNA, TIME, SUBCARRIER))
         self.unit = amplitude
         self.values = (self.values / amplitude).astype(np.complex64, order="C")
 
@@ -130,12 +143,18 @@ class Part:
 
     def window_starts(self, length: int, step: int) -> np.ndarray:
         """Where windows begin in :meth:`values`. None runs from one stretch into the next."""
-        stretch_of_time, _ = ndimage.label(self.times)
-        starts, first = [np.empty(0, int)], 0
-        for subframes in np.bincount(stretch_of_time)[1:]:
+        stretch_numbers, _ = ndimage.label(self.times)  # 0 is for the times that it lacks.
+        starts = [np.empty(0, int)]
+        first = 0
+        for subframes in np.bincount(stretch_numbers)[1:]:
             starts.append(first + np.arange(0, subframes - length + 1, step))
             first += subframes
         return np.concatenate(starts)
+
+
+def renumbered(labels: np.ndarray) -> np.ndarray:
+    """The labels as 0, 1, 2, … in their order, with no number left out."""
+    return np.unique(labels, return_inverse=True)[1]
 
 
 def mean_of_active(powers: np.ndarray, axis: int | None = None) -> np.ndarray:
@@ -149,4 +168,5 @@ def _origins(layout: Layout, same_channel: tuple[str, ...]) -> np.ndarray:
     counted = {"sample"} if "sample" in names else set(names) - set(same_channel)
     sizes = zip(names, layout.sample_shape, strict=True)
     shape = [size if name in counted else 1 for name, size in sizes]
-    return np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), layout.sample_shape).ravel()
+    numbers = np.arange(math.prod(shape)).reshape(shape)
+    return np.broadcast_to(numbers, layout.sample_shape).ravel()

@@ -10,7 +10,9 @@ from pagnn_lightning.files.variables import Variable
 GeneratorName = Literal["sionna", "deepmimo", "quadriga"]
 UpaOrder = Literal["horizontal", "vertical"]
 MAX_USER_ANTENNAS = 4  # A longer first axis is not the `rx` that `squeeze` has removed.
-MIN_PATHS, MIN_SUBCARRIERS = 4, 12
+# With fewer paths and as many times, an array may be an OFDM channel: [..., time, subcarrier].
+MIN_PATHS = 4
+MIN_SUBCARRIERS = 12
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,8 @@ def _sionna(variable: Variable) -> str:
             f"{variable} has 6 axes, not Sionna's 7; add --axes user,rx,tx,antenna,path,time for "
             "Sionna RT's downlink, or sample,user,rx,tx,antenna,time if its paths are summed."
         )
-    link = "rx,antenna,user,tx" if len(shape) == 7 and shape[2] > shape[4] else "user,rx,tx,antenna"
+    is_uplink = len(shape) == 7 and shape[2] > shape[4]
+    link = "rx,antenna,user,tx" if is_uplink else "user,rx,tx,antenna"
     if len(shape) == 7 and shape[5] < MIN_PATHS and shape[6] >= MIN_SUBCARRIERS:
         raise InputError(
             f"{variable} may be an OFDM channel; add --axes sample,{link},time,subcarrier if it "
@@ -52,9 +55,13 @@ def _sionna(variable: Variable) -> str:
 
 
 def _deepmimo(variable: Variable) -> str:
-    is_one_cell = len(variable.shape) < 4 and "{" in variable.name and ":" not in variable.name
-    axes = "rx,antenna,subcarrier" + ",time" * (len(variable.shape) == 5)
-    return axes if is_one_cell else f"sample,{axes}"
+    """user, rx antenna, tx antenna, subcarrier, and perhaps time. One MATLAB cell is one user."""
+    is_one_cell = "{" in variable.name and ":" not in variable.name
+    if is_one_cell and len(variable.shape) < 4:
+        return "rx,antenna,subcarrier"
+    if len(variable.shape) == 5:
+        return "sample,rx,antenna,subcarrier,time"
+    return "sample,rx,antenna,subcarrier"
 
 
 def _quadriga(variable: Variable) -> str:
@@ -71,6 +78,8 @@ GENERATORS: dict[str, Generator] = {
 
 
 def generator_named(name: str | None) -> Generator | None:
-    if name is not None and name not in GENERATORS:
+    if name is None:
+        return None
+    if name not in GENERATORS:
         raise InputError(f"Unknown layout {name!r}; use {', '.join(GENERATORS)}.")
-    return GENERATORS.get(str(name))
+    return GENERATORS[name]

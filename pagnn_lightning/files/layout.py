@@ -8,22 +8,25 @@ from itertools import product
 import numpy as np
 
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.files.variables import Box
-from pagnn_lightning.radio.axes import CHANNEL_AXES
+from pagnn_lightning.files.variables import Box, shape_text
 
-CANONICAL = tuple(axis.name.lower() for axis in CHANNEL_AXES)
+CANONICAL = ("sample", "antenna", "user", "subframe")  # The default order of a file's axes.
 ROLES = CANONICAL[1:]
 PANEL = ("row", "column")  # They stand for the antenna axis, if there is none.
-POLARIZATION, SUBCARRIER = "polarization", "subcarrier"
-SOUNDING = "subframe as sample"
+POLARIZATION = "polarization"
+SUBCARRIER = "subcarrier"
 USER_ANTENNA = "user antenna"  # It runs within the user.
+# The names that these two axes get when they are to count samples.
+SOUNDING = "subframe as sample"
+POLARIZATION_AS_SAMPLE = "polarization as sample"
 
 
 @dataclass(frozen=True)
 class Layout:
-    """A name and a length for each axis. Those with no role count samples.
+    """A name and a length for each axis.
 
-    The subcarriers have a role only if it ``joins_subcarriers``.
+    An axis has a role if it lies within a sample: the antennas, the users, the subframes, and with
+    ``joins_subcarriers`` the subcarriers. All other axes count samples.
     """
 
     names: tuple[str, ...]
@@ -60,22 +63,31 @@ class Layout:
         return math.prod(self.sample_shape)
 
     @property
-    def sizes(self) -> tuple[int, ...]:
-        """Antennas, users and subframes, and if it is wideband the subcarriers."""
-        users, user_antennas, *others = map(self.size, self._roles()[len(self.port_names) :])
-        return math.prod(map(self.size, self.port_names)), users * user_antennas, *others
+    def sizes(self) -> tuple[int, int, int, int]:
+        """The antennas, users, subframes and subcarriers of one sample."""
+        antennas = math.prod(self.size(name) for name in self.port_names)
+        users = self.size("user") * self.size(USER_ANTENNA)
+        subcarriers = self.size(SUBCARRIER) if self.joins_subcarriers else 1
+        return antennas, users, self.size("subframe"), subcarriers
+
+    def __str__(self) -> str:
+        return f"{shape_text(self.shape)} as {', '.join(self.names)}"
+
+    def renamed(self, old: str, new: str) -> "Layout":
+        return replace(self, names=tuple(new if name == old else name for name in self.names))
 
     def without(self, role: str) -> "Layout":
         """The layout with one axis gone."""
-        kept = [axis for axis, name in enumerate(self.names) if name != role]
-        names, shape = tuple(self.names[a] for a in kept), tuple(self.shape[a] for a in kept)
+        names = tuple(name for name in self.names if name != role)
+        shape = tuple(size for name, size in self.axes if name != role)
         return replace(self, names=names, shape=shape)
 
     def resized(self, role: str, length: int) -> "Layout":
         """The layout with one axis at that length. If that is above 1, a missing one comes last."""
         if role not in self.names and length > 1:
             return replace(self, names=(*self.names, role), shape=(*self.shape, length))
-        return replace(self, shape=tuple(length if n == role else size for n, size in self.axes))
+        shape = tuple(length if name == role else size for name, size in self.axes)
+        return replace(self, shape=shape)
 
     def with_streams(self, user_antennas: int, streams: int) -> "Layout":
         """The layout with each user's streams in place of its antennas."""
@@ -85,33 +97,37 @@ class Layout:
 
     def with_user_antennas(self, count: int) -> "Layout":
         """An axis ``rx`` or ``tx`` of that length holds them, unless the user axis does."""
-        # In an uplink the users transmit, and the base station's antennas come before theirs.
-        is_uplink = {"antenna", "user"} <= {*self.names} and self.names.index(
-            "antenna"
-        ) < self.names.index("user")
-        for name in ("tx", "rx") if is_uplink else ("rx", "tx"):
-            if self.names.count(name) == 1 and self.size(name) == count > 1:
-                return replace(
-                    self, names=tuple(USER_ANTENNA if n == name else n for n in self.names)
-                )
-        if self.size("user") % count or self.size("tx" if is_uplink else "rx") > 1:
+        users_side, stations_side = ("tx", "rx") if self._is_uplink() else ("rx", "tx")
+        for name in (users_side, stations_side):
+            if count > 1 and self.names.count(name) == 1 and self.size(name) == count:
+                return self.renamed(name, USER_ANTENNA)
+        if self.size("user") % count or self.size(users_side) > 1:
             raise InputError(
                 f"The users of an array with the axes {', '.join(self.names)} and the shape "
                 f"{list(self.shape)} can't have {count} antennas each; name their axis rx."
             )
         return self
 
+    def _is_uplink(self) -> bool:
+        """Receivers come first, so in an uplink the station's antennas are before the users."""
+        if "antenna" not in self.names or "user" not in self.names:
+            return False
+        return self.names.index("antenna") < self.names.index("user")
+
     def boxes(self, samples: int, is_fortran: bool) -> Iterator[Box]:
         """Cover the array with boxes of at most that many whole samples, in the file's order."""
         steps = list(self.shape)
-        for axis in self.sample_axes if is_fortran else reversed(self.sample_axes):
+        fastest_first = self.sample_axes if is_fortran else self.sample_axes[::-1]
+        for axis in fastest_first:
             steps[axis] = max(1, min(samples, self.shape[axis]))
             samples //= self.shape[axis]
         cuts = [
             [slice(start, min(start + step, size)) for start in range(0, size, step)]
             for size, step in zip(self.shape, steps, strict=True)
         ]
-        return (box[::-1] for box in product(*cuts[::-1])) if is_fortran else product(*cuts)
+        if is_fortran:
+            return (box[::-1] for box in product(*cuts[::-1]))
+        return product(*cuts)
 
     def samples_in(self, box: Box) -> np.ndarray:
         """The number of each of a box's samples, among all those in the order of the axes."""
@@ -127,7 +143,7 @@ class Layout:
         return np.unravel_index(samples, self.sample_shape)[place]
 
     def to_canonical(self, values: np.ndarray) -> np.ndarray:
-        """A box's values as ``[sample, *sizes]``."""
+        """A box's values as ``[sample, antenna, user, subframe, subcarrier]``."""
         return values.transpose(self._order()).reshape(-1, *self.sizes)
 
     def from_canonical(self, values: np.ndarray, box: Box) -> np.ndarray:
@@ -137,13 +153,10 @@ class Layout:
         return values.reshape(lengths).transpose(np.argsort(order))
 
     def _order(self) -> list[int]:
-        return self.sample_axes + [self.names.index(n) for n in self._roles() if n in self.names]
+        """The file's axes in the canonical order."""
+        within_a_sample = [self.names.index(name) for name in self._roles() if name in self.names]
+        return self.sample_axes + within_a_sample
 
     def _roles(self) -> tuple[str, ...]:
-        return (
-            *self.port_names,
-            "user",
-            USER_ANTENNA,
-            "subframe",
-            *[SUBCARRIER] * self.joins_subcarriers,
-        )
+        roles = (*self.port_names, "user", USER_ANTENNA, "subframe")
+        return (*roles, SUBCARRIER) if self.joins_subcarriers else roles

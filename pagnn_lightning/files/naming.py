@@ -14,11 +14,20 @@ from pagnn_lightning.files.layout import CANONICAL, PANEL, POLARIZATION, ROLES, 
 from pagnn_lightning.files.variables import Box, Variable, as_complex
 
 COMPLEX, PATH, UNNAMED = "complex", "path", "_"
-MAX_PATH_CORRELATION = 0.9
-_ALIASES = {f"{name}s": name for name in (*CANONICAL, *PANEL, POLARIZATION, SUBCARRIER, PATH)}
-_ALIASES |= {"antennae": "antenna", "ue": "user", "time": "subframe", "slot": "subframe"}
-_ALIASES |= dict.fromkeys(["polarisation", "polarisations", "pol"], POLARIZATION)
-_ALIASES |= {"col": "column", "cols": "column", "frequency": SUBCARRIER}
+MAX_PATH_CORRELATION = 0.9  # Between neighbours on a path axis. With more, the axis is time.
+_SYNONYMS = {
+    **{f"{name}s": name for name in (*CANONICAL, *PANEL, POLARIZATION, SUBCARRIER, PATH)},
+    "antennae": "antenna",
+    "ue": "user",
+    "time": "subframe",
+    "slot": "subframe",
+    "polarisation": POLARIZATION,
+    "polarisations": POLARIZATION,
+    "pol": POLARIZATION,
+    "col": "column",
+    "cols": "column",
+    "frequency": SUBCARRIER,
+}
 # Each of these may also be in the plural.
 TIME_NAMES = (
     *("time", "t", "timestep", "step", "timestamp", "instant", "timeslot", "slot", "tti"),
@@ -41,53 +50,77 @@ def interpret(
     Returns:
         The complex variable, its layout, and a sentence on each thing that was assumed or done.
     """
-    where, is_matlab = f"{path}: {variable}", path.suffix.lower() == ".mat"
+    where = f"{path}: {variable}"
     if 0 in variable.shape:
         raise InputError(f"{where} is empty; save at least one sample.")
-    names = _parse(path, axes, legacy) if axes else None
-    if names and COMPLEX in names:
-        fitted = _fit(where, names, variable.shape, is_matlab)
-        variable = _join_parts(where, variable, fitted.index(COMPLEX))
-        names = [name for name in fitted if name != COMPLEX]
+    drops_last_axes = path.suffix.lower() == ".mat"
+    names = _parse(path, axes, legacy) if axes else []
+    if COMPLEX in names:
+        names = _fit(where, names, variable.shape, drops_last_axes)
+        variable = _join_parts(where, variable, names.index(COMPLEX))
+        names.remove(COMPLEX)
     elif not variable.is_complex:
-        # A last axis of 2 is the parts only if no name is left for it: it might be two users.
-        if variable.shape[-1:] != (2,) or (names and len(names) >= len(variable.shape)):
-            raise InputError(
-                f"{where} is real, but channels are complex; give --variable REAL,IMAG, or name "
-                "the axis of the two parts `complex` in --axes."
-            )
-        if not (names or generator) and len(variable.shape) != len(CANONICAL) + 1:
-            raise _unnamed(where, variable.shape)
+        _check_last_axis_holds_parts(where, variable.shape, names, generator)
         variable = _join_parts(where, variable, len(variable.shape) - 1)
-    if names is None and generator:
-        names = _parse(path, generator.axes(variable), legacy)
-        is_matlab |= generator.drops_last_axes
-    elif names is None:
-        if len(variable.shape) not in (1, len(CANONICAL)):
-            raise _unnamed(where, variable.shape)
-        names = list(CANONICAL) if len(variable.shape) > 1 else ["antenna"]
 
-    fitted, notes = _fit(where, names, variable.shape, is_matlab), []
+    if not names and generator:
+        names = _parse(path, generator.axes(variable), legacy)
+        drops_last_axes |= generator.drops_last_axes
+    elif not names:
+        names = _default_names(where, variable.shape)
+    fitted = _fit(where, names, variable.shape, drops_last_axes)
     if not legacy:
         _refuse_possible_time(path, fitted, variable.shape)
+
+    notes = []
     if len(names) > len(fitted):
-        missing = names[len(fitted) :] if fitted[0] == names[0] else names[:1]
-        dropped = ", ".join(missing)
-        notes.append(f"It has no axis for {dropped}, which is taken to have length 1.")
-        if not set(missing) <= set(ROLES):
-            warn_out_of_range(
-                f"{where} is read as {', '.join(fitted)}, with no axis for {dropped}; if another "
-                "axis was dropped or squeezed out, name just those that are left with --axes."
-            )
+        notes.append(_note_missing_axes(where, names, fitted))
     if generator and PATH in fitted:
         axis = fitted.index(PATH)
         notes.append(f"Its paths, {variable.shape[axis]} of them, are summed.")
-        variable, fitted = _sum_paths(where, variable, axis), fitted[:axis] + fitted[axis + 1 :]
+        variable = _sum_paths(where, variable, axis)
+        del fitted[axis]
     return variable, Layout(tuple(fitted), variable.shape), notes
 
 
+def _check_last_axis_holds_parts(
+    where: str, shape: tuple[int, ...], names: list[str], generator: Generator | None
+) -> None:
+    """A last axis of 2 is the two parts only if no name is left for it: it might be two users."""
+    is_named = len(names) >= len(shape)
+    if shape[-1:] != (2,) or is_named:
+        raise InputError(
+            f"{where} is real, but channels are complex; give --variable REAL,IMAG, or name "
+            "the axis of the two parts `complex` in --axes."
+        )
+    if not names and not generator and len(shape) != len(CANONICAL) + 1:
+        raise _unnamed(where, shape)
+
+
+def _default_names(where: str, shape: tuple[int, ...]) -> list[str]:
+    if len(shape) == 1:
+        return ["antenna"]
+    if len(shape) == len(CANONICAL):
+        return list(CANONICAL)
+    raise _unnamed(where, shape)
+
+
+def _note_missing_axes(where: str, names: list[str], fitted: list[str]) -> str:
+    """Say which names got no axis, and warn if another axis may be the one that is gone."""
+    lacks_the_first = fitted[0] != names[0]
+    missing = names[:1] if lacks_the_first else names[len(fitted) :]
+    listed = ", ".join(missing)
+    if not set(missing) <= set(ROLES):
+        warn_out_of_range(
+            f"{where} is read as {', '.join(fitted)}, with no axis for {listed}; if another "
+            "axis was dropped or squeezed out, name just those that are left with --axes."
+        )
+    return f"It has no axis for {listed}, which is taken to have length 1."
+
+
 def _unnamed(where: str, shape: tuple[int, ...]) -> InputError:
-    example = ",".join([*["sample"] * (len(shape) - 4), *CANONICAL][: len(shape)])
+    further_samples = ["sample"] * (len(shape) - len(CANONICAL))
+    example = ",".join([*further_samples, *CANONICAL][: len(shape)])
     return InputError(
         f"{where} does not say which axis is which; name them in order with --axes, such as "
         f"--axes {example}, or give its generator as --layout."
@@ -95,7 +128,9 @@ def _unnamed(where: str, shape: tuple[int, ...]) -> InputError:
 
 
 def _parse(path: Path, axes: str, legacy: bool) -> list[str]:
-    names = [_ALIASES.get(name, name) for name in re.findall(r"[^\s,;\[\]'\"]+", axes.lower())]
+    """The names in ``--axes``, each in its standard spelling."""
+    words = re.findall(r"[^\s,;\[\]'\"]+", axes.lower())
+    names = [_SYNONYMS.get(word, word) for word in words]
     if not legacy:
         names = ["subframe" if _is_time(name) else name for name in names]
     if names.count("subframe") > 1:
@@ -104,8 +139,8 @@ def _parse(path: Path, axes: str, legacy: bool) -> list[str]:
             "to the next, and name the other sample."
         )
     for name in names:
-        known = [*CANONICAL, COMPLEX]
-        if name not in known and (close := difflib.get_close_matches(name, known, 1, 0.8)):
+        close = difflib.get_close_matches(name, [*CANONICAL, COMPLEX], n=1, cutoff=0.8)
+        if close and close[0] != name:
             raise InputError(f"{path}: --axes has the unknown name {name!r}; write {close[0]}.")
         if name in (*ROLES, *PANEL, POLARIZATION, COMPLEX) and names.count(name) > 1:
             raise InputError(f"{path}: --axes names {name} twice; only sample may be repeated.")
@@ -130,16 +165,21 @@ def _refuse_possible_time(path: Path, names: list[str], shape: tuple[int, ...]) 
             )
 
 
-def _fit(where: str, names: list[str], shape: tuple[int, ...], is_matlab: bool) -> list[str]:
+def _fit(where: str, names: list[str], shape: tuple[int, ...], drops_last_axes: bool) -> list[str]:
     """One name for each axis. Axes of length 1 may have been dropped, or may go unnamed."""
-    if len(names) >= len(shape):
-        if len(names) == len(shape) + 1 and names[0] == "rx" and shape[0] > MAX_USER_ANTENNAS:
-            return names[1:]
+    if len(names) < len(shape):
+        readings = _readings(names, shape)
+        if len(readings) == 1:
+            return readings[0]
+    else:
+        has_one_name_more = len(names) == len(shape) + 1
+        if has_one_name_more and names[0] == "rx" and shape[0] > MAX_USER_ANTENNAS:
+            return names[1:]  # The first axis is too long for rx, so that was squeezed out.
         surplus = set(names[len(shape) :])
-        if surplus <= {"user", "subframe"} or (is_matlab and not surplus & {"antenna", COMPLEX}):
+        is_optional = surplus <= {"user", "subframe"}
+        may_be_dropped = drops_last_axes and surplus.isdisjoint({"antenna", COMPLEX})
+        if is_optional or may_be_dropped:
             return names[: len(shape)]
-    elif len(readings := _readings(names, shape)) == 1:
-        return readings[0]
     raise InputError(
         f"{where} has {len(shape)} axes, but --axes names {len(names)}; give each axis a name, "
         "with `sample` for any that should be folded into the samples."
@@ -147,14 +187,19 @@ def _fit(where: str, names: list[str], shape: tuple[int, ...], is_matlab: bool) 
 
 
 def _readings(names: list[str], shape: tuple[int, ...]) -> list[list[str]]:
-    """The different ways to name every longer axis, with no single antenna if that can be."""
-    longer, found = [axis for axis, size in enumerate(shape) if size > 1], {}
-    for places in combinations(range(len(shape)), len(names)):
-        named = dict(zip(places, names, strict=True))
-        if set(longer) <= named.keys():
-            reading = [named.get(axis, UNNAMED) for axis in range(len(shape))]
-            found[tuple(named[axis] for axis in longer)] = reading
-    return [reading for key, reading in found.items() if "antenna" in key] or [*found.values()]
+    """The different ways to give each axis that is longer than 1 a name, in the names' order.
+
+    Those with a single antenna count only if there are no others.
+    """
+    long_axes = [axis for axis, size in enumerate(shape) if size > 1]
+    readings = {}  # By the names of the long axes, since the others make no difference.
+    for axes in combinations(range(len(shape)), len(names)):
+        name_of = dict(zip(axes, names, strict=True))
+        if all(axis in name_of for axis in long_axes):
+            long_names = tuple(name_of[axis] for axis in long_axes)
+            readings[long_names] = [name_of.get(axis, UNNAMED) for axis in range(len(shape))]
+    with_antennas = [readings[long_names] for long_names in readings if "antenna" in long_names]
+    return with_antennas or list(readings.values())
 
 
 def _join_parts(where: str, variable: Variable, axis: int) -> Variable:
@@ -164,7 +209,8 @@ def _join_parts(where: str, variable: Variable, axis: int) -> Variable:
         )
 
     def read(box: Box) -> np.ndarray:
-        return as_complex(*np.moveaxis(_across(variable, axis, box), axis, 0))
+        real, imaginary = _across(variable, axis, box)
+        return as_complex(real, imaginary)
 
     shape = variable.shape[:axis] + variable.shape[axis + 1 :]
     dtype = np.result_type(variable.dtype, np.complex64)
@@ -173,7 +219,7 @@ def _join_parts(where: str, variable: Variable, axis: int) -> Variable:
 
 def _sum_paths(where: str, variable: Variable, axis: int) -> Variable:
     def read(box: Box) -> np.ndarray:
-        paths = np.moveaxis(_across(variable, axis, box), axis, 0).astype(complex)
+        paths = _across(variable, axis, box).astype(complex)
         energy = np.vdot(paths[1:], paths[1:]).real + np.vdot(paths[:-1], paths[:-1]).real
         is_alike = 2 * np.vdot(paths[:-1], paths[1:]).real > MAX_PATH_CORRELATION * energy
         if is_alike and len(paths) >= MIN_PATHS:
@@ -188,5 +234,6 @@ def _sum_paths(where: str, variable: Variable, axis: int) -> Variable:
 
 
 def _across(variable: Variable, axis: int, box: Box) -> np.ndarray:
-    """The values in a box that lacks one axis, with all of that axis."""
-    return variable.read((*box[:axis], slice(0, variable.shape[axis]), *box[axis:]))
+    """The values in a box that lacks one axis, with all of that axis in front."""
+    whole_axis = slice(0, variable.shape[axis])
+    return np.moveaxis(variable.read((*box[:axis], whole_axis, *box[axis:])), axis, 0)

@@ -15,8 +15,8 @@ from pagnn_lightning.files.choice import choose
 from pagnn_lightning.files.formats import open_variables, reading
 from pagnn_lightning.files.generators import Generator, generator_named
 from pagnn_lightning.files.layout import (
-    CANONICAL,
     POLARIZATION,
+    POLARIZATION_AS_SAMPLE,
     SOUNDING,
     SUBCARRIER,
     USER_ANTENNA,
@@ -24,7 +24,7 @@ from pagnn_lightning.files.layout import (
 )
 from pagnn_lightning.files.naming import interpret
 from pagnn_lightning.files.ports import Ports
-from pagnn_lightning.files.variables import Box, Variable, check_fits_memory, shape_text
+from pagnn_lightning.files.variables import Box, Variable, check_fits_memory
 from pagnn_lightning.radio.band import checked_mask
 
 BLOCK_ENTRIES = 2**21
@@ -51,16 +51,28 @@ class Channels:
     has_tracks: bool = False
 
     def __str__(self) -> str:
-        folded = 1 if self.layout.joins_subcarriers else self.layout.size(SUBCARRIER)
-        sizes = (self.layout.samples // folded, *self.layout.sizes)
-        counts = zip(sizes, (*CANONICAL, SUBCARRIER), strict=False)
-        samples, *others = (f"{n:,} {noun}{'s' * (n != 1)}" for n, noun in counts)
-        found = ", ".join([samples + f" × {folded:,} subcarriers" * (folded > 1), *others])
         name = f"{self.variable.name} of " if self.variable.name else ""
-        axes = f"{shape_text(self.layout.shape)} as {', '.join(self.layout.names)}"
-        unused = int(self.unused.sum())
-        skipped = [f"Subcarriers that are NaN, {unused} of them, are skipped."] * bool(unused)
-        return " ".join([f"Read {name}{self.path} ({axes}): {found}.", *self.notes, *skipped])
+        sentences = [f"Read {name}{self.path} ({self.layout}): {self._counts()}.", *self.notes]
+        if self.unused.any():
+            sentences.append(f"Subcarriers that are NaN, {self.unused.sum()} of them, are skipped.")
+        return " ".join(sentences)
+
+    def _counts(self) -> str:
+        """Such as ``7 samples × 3 subcarriers, 4 antennas, 1 user, 1 subframe``."""
+        antennas, users, subframes, subcarriers = self.layout.sizes
+        separate_subcarriers = self.layout.size(SUBCARRIER) // subcarriers
+        samples = _counted(self.layout.samples // separate_subcarriers, "sample")
+        if separate_subcarriers > 1:
+            samples += f" × {_counted(separate_subcarriers, 'subcarrier')}"
+        counts = [
+            samples,
+            _counted(antennas, "antenna"),
+            _counted(users, "user"),
+            _counted(subframes, "subframe"),
+        ]
+        if subcarriers > 1:
+            counts.append(_counted(subcarriers, "subcarrier"))
+        return ", ".join(counts)
 
     def is_used(self, samples: np.ndarray) -> np.ndarray:
         """False for each of these samples that is on an unused subcarrier. It reads as zeros."""
@@ -76,27 +88,25 @@ class Channels:
         self.check_limits(layout)
         if sounded is not None:
             _, users, subframes, subcarriers = layout.sizes
-            sounded = checked_mask(
-                torch.from_numpy(sounded), users, subframes * layout.size(SOUNDING), subcarriers
-            ).numpy()
+            soundings = subframes * layout.size(SOUNDING)
+            sounded = checked_mask(torch.from_numpy(sounded), users, soundings, subcarriers).numpy()
         return replace(self, layout=layout, sounded=sounded)
 
     def check_limits(self, layout: Layout) -> None:
         """Refuse a layout whose samples are larger than any model takes."""
-        antennas, users, subframes, *subcarriers = layout.sizes
-        check_sizes(antennas, users, 1 if self.has_tracks else subframes, *subcarriers)
+        antennas, users, subframes, subcarriers = layout.sizes
+        check_sizes(antennas, users, 1 if self.has_tracks else subframes, subcarriers)
 
     def one_polarization_a_sample(self) -> "Channels":
         """The same array, with a polarisation axis counting samples."""
-        names = tuple(f"{n} as sample" if n == POLARIZATION else n for n in self.layout.names)
-        return replace(self, layout=replace(self.layout, names=names))
+        return replace(self, layout=self.layout.renamed(POLARIZATION, POLARIZATION_AS_SAMPLE))
 
     @property
     def ports(self) -> Ports:
         return Ports(self.path, self.layout, self.generator)
 
     def blocks(self) -> Iterator[tuple[Box, np.ndarray]]:
-        """Each box with its values, complex128 ``[sample, *layout.sizes]``."""
+        """Each box, with its complex128 ``[sample, antenna, user, subframe, subcarrier]``."""
         for box in self._boxes():
             values = self._read(box)
             if self._is_bad(values, box).any():
@@ -104,11 +114,12 @@ class Channels:
                     f"{self.path}: {self.variable} holds NaN or infinity, first at index "
                     f"{self._first_bad_index()} (counting from 0); remove or repair those samples."
                 )
-            values = np.nan_to_num(values) if self.unused.any() else values
+            if self.unused.any():
+                values = np.nan_to_num(values)
             yield box, np.ascontiguousarray(self.layout.to_canonical(values), np.complex128)
 
     def whole(self) -> np.ndarray:
-        """All values, complex128 ``[sample, *layout.sizes]``."""
+        """All values, complex128 ``[sample, antenna, user, subframe, subcarrier]``."""
         check_fits_memory(self.path, self.variable.name, self.layout.shape)
         layout = self.layout
         values = np.empty((*layout.sample_shape, *layout.sizes), np.complex128)
@@ -127,26 +138,28 @@ class Channels:
             values = self.variable.read(box)
         if self.sounded is None:
             return values
-        places = dict(zip(self.layout.names, np.ogrid[box], strict=True))
-        ports = places.get("user", 0) * self.layout.size(USER_ANTENNA) + places.get(USER_ANTENNA, 0)
-        subframes = places.get("subframe", places.get(SOUNDING, 0)) % self.sounded.shape[1]
-        return np.where(self.sounded[ports, subframes, places[SUBCARRIER]], values, 0)
+        return np.where(self._is_sounded(self.sounded, box), values, 0)
+
+    def _is_sounded(self, mask: np.ndarray, box: Box) -> np.ndarray:
+        """The mask's entries for a box, on the file's own axes."""
+        index = dict(zip(self.layout.names, np.ogrid[box], strict=True))
+        user = index.get("user", 0) * self.layout.size(USER_ANTENNA) + index.get(USER_ANTENNA, 0)
+        subframe = index.get("subframe", index.get(SOUNDING, 0))
+        return mask[user, subframe % mask.shape[1], index[SUBCARRIER]]
 
     @cached_property
     def unused(self) -> np.ndarray:
-        """Whether each subcarrier is NaN throughout. The first sample that is not zero tells."""
+        """Whether each subcarrier is NaN throughout. The first entry that is not zero tells."""
         layout = self.layout
         if SUBCARRIER not in layout.names or self.sounded is not None:
             return np.zeros(0, bool)
         axis = layout.names.index(SUBCARRIER)
-        for block in self._boxes():
-            if (is_active := self._read(block) != 0).any():
-                index = map(int, np.unravel_index(is_active.argmax(), is_active.shape))
-                line = [
-                    slice(p.start + i, p.start + i + 1) for p, i in zip(block, index, strict=True)
-                ]
-                line[axis] = slice(0, layout.shape[axis])
-                is_nan = np.isnan(self._read(tuple(line))).ravel()
+        for box in self._boxes():
+            is_active = self._read(box) != 0
+            if is_active.any():
+                across_the_band = [slice(i, i + 1) for i in _first_index(is_active, box)]
+                across_the_band[axis] = slice(0, layout.shape[axis])
+                is_nan = np.isnan(self._read(tuple(across_the_band))).ravel()
                 return is_nan & ~is_nan.all()
         return np.zeros(layout.shape[axis], bool)
 
@@ -155,23 +168,36 @@ class Channels:
         if not self.unused.any():
             return ~np.isfinite(values)
         axis = self.layout.names.index(SUBCARRIER)
-        is_unused = self.unused[box[axis]].reshape(-1, *[1] * (values.ndim - axis - 1))
+        later_axes = tuple(range(1, values.ndim - axis))
+        is_unused = np.expand_dims(self.unused[box[axis]], later_axes)
         return np.where(is_unused, np.abs(values) > 0, ~np.isfinite(values))
 
     def _first_bad_index(self) -> list[int]:
         """In the order of the axes, which need not be the order that the boxes come in."""
         firsts = []
         for box in self._boxes():
-            if (bad := self._is_bad(values := self._read(box), box)).any():
-                inside = np.unravel_index(bad.argmax(), bad.shape)
-                index = [part.start + int(i) for part, i in zip(box, inside, strict=True)]
-                if np.isfinite(values[inside]):
-                    raise InputError(
-                        f"{self.path}: {self.variable} holds NaN on a subcarrier that has a value "
-                        f"at index {index} (counting from 0); make it NaN throughout, or nowhere."
-                    )
-                firsts.append(index)
+            values = self._read(box)
+            is_bad = self._is_bad(values, box)
+            if not is_bad.any():
+                continue
+            index = _first_index(is_bad, box)
+            if np.isfinite(values[is_bad][0]):
+                raise InputError(
+                    f"{self.path}: {self.variable} holds NaN on a subcarrier that has a value "
+                    f"at index {index} (counting from 0); make it NaN throughout, or nowhere."
+                )
+            firsts.append(index)
         return min(firsts)
+
+
+def _first_index(is_found: np.ndarray, box: Box) -> list[int]:
+    """Where in the whole array the first true entry of a box lies."""
+    within = np.unravel_index(is_found.argmax(), is_found.shape)
+    return [part.start + int(offset) for part, offset in zip(box, within, strict=True)]
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 @contextmanager
@@ -184,7 +210,7 @@ def open_channels(
     by_sounding: bool = False,
     *,
     has_tracks: bool = False,
-    legacy_names: bool = False,
+    legacy: bool = False,
 ) -> Iterator[Channels]:
     """Open a ``.npy``, ``.npz``, ``.mat``, HDF5 or ``.pt`` file.
 
@@ -196,30 +222,35 @@ def open_channels(
         user_antennas: Those of each user. Without it, an axis of them counts samples.
         by_sounding: Let the subframes count samples, so that the limits hold for one of them.
         has_tracks: Let the time axis have any length.
-        legacy_names: Know only the names of axes that release 0.1.0 knew, for its stored runs.
+        legacy: Know only the names of axes that release 0.1.0 knew, for its stored runs.
     """
     path, generator = checked_path(location), generator_named(layout)
     with open_variables(path) as variables:
         chosen = choose(path, variables, variable)
-        named = interpret(path, chosen, axes, generator, legacy_names)
-        channels = Channels(path, *named, generator, has_tracks=has_tracks)
+        array, named_axes, notes = interpret(path, chosen, axes, generator, legacy)
         if user_antennas is not None:
             check_range("user_antennas", user_antennas, 1)
-            channels = replace(channels, layout=channels.layout.with_user_antennas(user_antennas))
+            named_axes = named_axes.with_user_antennas(user_antennas)
         if by_sounding:
-            if "subframe" not in (names := channels.layout.names):
+            if "subframe" not in named_axes.names:
                 raise InputError(
                     f"{path} has no subframe axis to track along; name it with --axes."
                 )
-            names = tuple(SOUNDING if name == "subframe" else name for name in names)
-            channels = replace(channels, layout=replace(channels.layout, names=names))
-        try:
-            channels.check_limits(channels.layout)
-            check_range("the number of entries", math.prod(channels.layout.shape), 1, MAX_ENTRIES)
-        except InputError as error:
-            cause = str(error).removesuffix(".")
-            advice = "check the order of --axes"
-            if channels.layout.size("subframe") > MAX_SUBFRAMES and not has_tracks:
-                advice += ", or for a long recording add --track or name its time axis sample"
-            raise InputError(f"{path}: {cause}; {advice}.") from error
+            named_axes = named_axes.renamed("subframe", SOUNDING)
+        channels = Channels(path, array, named_axes, notes, generator, has_tracks=has_tracks)
+        _check_size(channels)
         yield channels
+
+
+def _check_size(channels: Channels) -> None:
+    """Refuse a file beyond the limits, which most often has its axes in another order."""
+    layout = channels.layout
+    try:
+        channels.check_limits(layout)
+        check_range("the number of entries", math.prod(layout.shape), 1, MAX_ENTRIES)
+    except InputError as error:
+        cause = str(error).removesuffix(".")
+        advice = "check the order of --axes"
+        if layout.size("subframe") > MAX_SUBFRAMES and not channels.has_tracks:
+            advice += ", or for a long recording add --track or name its time axis sample"
+        raise InputError(f"{channels.path}: {cause}; {advice}.") from error

@@ -74,12 +74,15 @@ def check_fits_memory(path: Path, name: str, shape: tuple[int, ...]) -> None:
 
 
 def open_hdf5(path: Path, stack: ExitStack) -> h5py.File:
+    """Open it with a large cache, so that a compressed chunk is unpacked once for many boxes."""
     return stack.enter_context(h5py.File(path, "r", rdcc_nbytes=2**27, rdcc_nslots=100_003))
 
 
 def in_hdf5(name: str, item: Any) -> Variable | None:
     """A dataset, unless its data is in other files: it reads as zeros if those are missing."""
-    if not isinstance(item, h5py.Dataset) or item.shape is None or item.external or item.is_virtual:
+    if not isinstance(item, h5py.Dataset) or item.shape is None:
+        return None
+    if item.external or item.is_virtual:
         return None
     return with_fields_joined(Variable(name, item.shape, item.dtype, item.__getitem__))
 
@@ -116,8 +119,11 @@ def stacked(name: str, cells: list[Variable]) -> Variable:
 
 def reversed_axes(stored: Variable) -> Variable:
     """The variable that a Fortran-order writer meant by this C-order one."""
-    shape = stored.shape[::-1]
-    return Variable(stored.name, shape, stored.dtype, lambda box: stored.read(box[::-1]).T, True)
+
+    def read(box: Box) -> np.ndarray:
+        return stored.read(box[::-1]).T
+
+    return Variable(stored.name, stored.shape[::-1], stored.dtype, read, is_fortran=True)
 
 
 @dataclass(frozen=True)
@@ -147,11 +153,13 @@ class RawArray:
 
     def _runs(self, box: Box, values: np.ndarray) -> Iterator[tuple[int, memoryview]]:
         """Pair each stretch of the box that is contiguous in the file with its bytes in memory."""
-        partial = [axis for axis, size in enumerate(self.shape) if values.shape[axis] != size]
-        outer = max(partial, default=0)
+        cut_axes = [axis for axis, size in enumerate(self.shape) if values.shape[axis] != size]
+        # A stretch runs along the last axis that is cut, and over all the axes after it.
+        first_axis_of_a_run = max(cut_axes, default=0)
         strides = [math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
-        starts = np.array(sum(part.start * step for part, step in zip(box, strides, strict=True)))
-        for axis in range(outer):
+        corner = sum(part.start * stride for part, stride in zip(box, strides, strict=True))
+        starts = np.array(corner)
+        for axis in range(first_axis_of_a_run):
             starts = np.add.outer(starts, strides[axis] * np.arange(values.shape[axis]))
         positions = self.offset + self.dtype.itemsize * starts.ravel()
         runs = values.reshape(len(positions), -1).view(np.uint8)

@@ -155,3 +155,9 @@ def test_cdl_follows_the_array_and_the_speed():
     assert float(up.angle()) == pytest.approx(-np.pi * np.sin(np.radians(8.5)), abs=0.05)
     jakes = (channel[..., 1] * channel[..., 0].conj()).mean().real
     assert float(jakes) == pytest.approx(0.909, abs=0.03)  # J₀(2π · 0.0973)
+
+
+def test_a_file_of_zeros_is_refused(tmp_path):
+    np.save(tmp_path / "h.npy", np.zeros((20, 4, 2, 1), complex))
+    with pytest.raises(InputError, match="holds only zeros"):
+        ChannelFile(str(tmp_path / "h.npy"))

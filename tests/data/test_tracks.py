@@ -20,7 +20,7 @@ from pagnn_lightning.data import (
     Split,
     SRSFile,
 )
-from pagnn_lightning.data.change import reach_of_likeness
+from pagnn_lightning.data.likeness import reach_of_likeness
 from pagnn_lightning.data.splitting import LEFT_OUT, Shares, blocks
 from pagnn_lightning.files.naming import TIME_NAMES
 from pagnn_lightning.tasks import EstimationTask, PrecodingTask

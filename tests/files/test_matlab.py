@@ -18,7 +18,7 @@ AXES = "sample,rx,antenna,subcarrier"
 
 def read(path, variable=None, axes=AXES):
     with open_channels(path, axes, variable) as opened:
-        return opened.variable.name, opened.whole()[..., 0, 0]
+        return opened.variable.name, opened.whole()[..., 0, 0, 0]
 
 
 def element(kind, content):

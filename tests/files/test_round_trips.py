@@ -24,7 +24,7 @@ orders = st.permutations(range(4))
 
 def read(path, axes=None, variable=None):
     with open_channels(path, axes, variable) as opened:
-        return opened.whole()
+        return opened.whole().squeeze(-1)
 
 
 @pytest.mark.filterwarnings("ignore:.* with no axis for")
