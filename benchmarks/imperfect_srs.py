@@ -16,8 +16,8 @@ import torch
 import pagnn_lightning as pagnn
 from benchmarks.table import Table
 from pagnn_lightning.data import EstimationData, SalehValenzuela
-from pagnn_lightning.data.setting import Split
-from pagnn_lightning.data.stream import draw_sounding
+from pagnn_lightning.data.sounding import draw_batch
+from pagnn_lightning.data.split import Split
 from pagnn_lightning.radio import Impairments
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.measures import power
@@ -85,8 +85,8 @@ def run_case(kind: str, seed: int, predicts: bool, **options: Any) -> Case:
     data = random_link(kind, random, int(random.integers(1, 3)) * predicts)
     setting = data.setting
     draws = Draws((seed, predicts), range(2 if setting.band else 8))
-    drawn = draw_sounding(data.source, setting, Split.TEST, draws)
-    srs, channel = drawn.srs, drawn.truth.channel
+    drawn = draw_batch(data.source, setting, Split.TEST, draws)
+    srs, channel = drawn.observation.srs, drawn.truth.channel
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         options |= {"array": setting.array, "horizon": setting.horizon, "return_variance": True}

@@ -19,6 +19,8 @@ from benchmarks.table import RESULTS, Table
 from benchmarks.timing import Work, median_seconds, processor
 from benchmarks.workloads import MIXTURE, draw, in_onnx_runtime
 from pagnn_lightning.config_files import read_config, shipped_studies
+from pagnn_lightning.data.modules import ChannelData
+from pagnn_lightning.policies import Policy
 from pagnn_lightning.runs.record.colours import style
 from pagnn_lightning.runs.settings.parser import PagnnCLI
 from pagnn_lightning.studies.definition.flags import as_flags
@@ -50,12 +52,14 @@ def one_sample(task: str, method: Method) -> dict[str, Work]:
     cli = PagnnCLI("test", [*arguments, *as_flags(method.settings)])
     if cli.saved:
         cli.saved.load_into(cli.model.policy)
-    policy = cli.model.policy.eval()
-    samples = [cli.model.observe(draw(cli.datamodule, 1, first=i)) for i in range(SAMPLES)]
+    policy, data = cli.model.policy.eval(), cli.datamodule
+    assert isinstance(policy, Policy)
+    assert isinstance(data, ChannelData)
+    samples = [cli.model.observe(draw(data, 1, first=i)) for i in range(SAMPLES)]
     seen = cycle(samples)
     works: dict[str, Work] = {"PyTorch": torch.inference_mode()(lambda: policy.decide(next(seen)))}
     if method.config in EXPORTED:
-        works["ONNX Runtime"] = in_onnx_runtime(policy, cli.datamodule.setting)(samples[0].srs)
+        works["ONNX Runtime"] = in_onnx_runtime(policy, data.setting)(samples[0].srs)
     return works
 
 

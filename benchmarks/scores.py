@@ -15,7 +15,7 @@ from pagnn_lightning import estimate
 from pagnn_lightning.checkpoints.shipped import SHIPPED, WEIGHTS
 from pagnn_lightning.config_files import read_config, shipped_configs
 from pagnn_lightning.data import EstimationData
-from pagnn_lightning.data.setting import Split
+from pagnn_lightning.data.split import Split
 from pagnn_lightning.radio.measures import squared_error
 
 Case = tuple[str, dict[str, Any]]

@@ -21,7 +21,7 @@ import pagnn_lightning as pagnn
 from benchmarks.sionna_lmmse import SionnaLMMSE
 from benchmarks.table import Table
 from pagnn_lightning.data import EstimationData, Split, Urban
-from pagnn_lightning.data.stream import Batch, draw_sounding
+from pagnn_lightning.data.sounding import ChannelBatch, draw_batch
 from pagnn_lightning.policies import CellLMMSEEstimator, Observation
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.measures import power, squared_error
@@ -43,11 +43,11 @@ def urban(scenario: Any) -> Urban:
     return Urban(scenario, test_users=USERS)
 
 
-def reference_batch(users: int, scenario: str = "UMa", **changes: Any) -> Batch:
+def reference_batch(users: int, scenario: str = "UMa", **changes: Any) -> ChannelBatch:
     """The first users of the reference link's test set."""
     data = EstimationData(source=urban(scenario), **REFERENCE | changes)
     draws = Draws((0, Split.TEST), range(users))
-    return draw_sounding(data.source, data.setting, Split.TEST, draws).batch(data.source)
+    return draw_batch(data.source, data.setting, Split.TEST, draws)
 
 
 def told(model: Any = "adaptive", **options: Any) -> Method:

@@ -13,8 +13,8 @@ from torch import Tensor
 from benchmarks.timing import Work
 from pagnn_lightning.checkpoints.loading import Model
 from pagnn_lightning.data.modules import ChannelData
-from pagnn_lightning.data.setting import Setting, Split
-from pagnn_lightning.data.stream import Batch, draw_sounding
+from pagnn_lightning.data.sounding import ChannelBatch, draw_batch
+from pagnn_lightning.data.split import Split
 from pagnn_lightning.deploy.onnx.export import export_onnx
 from pagnn_lightning.errors import import_extra
 from pagnn_lightning.policies.base import Policy
@@ -22,6 +22,7 @@ from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.policies.precoder import Precoder
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.measures import normalize_power, squared_error, sum_rate
+from pagnn_lightning.radio.setting import Setting
 from tests import reference
 
 # What `pagnn fit --config estimation/gmm` gives, which takes minutes.
@@ -29,12 +30,16 @@ MIXTURE = str(Path(__file__).with_name("gmm.safetensors"))
 Decide = Callable[[Observation], Tensor]
 
 
-def draw(data: ChannelData, samples: int, split: Split = Split.TEST, first: int = 0) -> Batch:
+def draw(
+    data: ChannelData, samples: int, split: Split = Split.TEST, first: int = 0
+) -> ChannelBatch:
     draws = Draws((0, split), range(first, first + samples))
-    return draw_sounding(data.source, data.setting, split, draws).batch(data.source)
+    return draw_batch(data.source, data.setting, split, draws)
 
 
-def training_step(policy: Policy, batches: list[Batch], decide: Decide | None = None) -> Work:
+def training_step(
+    policy: Policy, batches: list[ChannelBatch], decide: Decide | None = None
+) -> Work:
     """Forward, loss, backward, clipping and Adam, on each ready batch in turn."""
     parameters, stream = list(policy.parameters()), cycle(batches)
     optimizer = torch.optim.Adam(parameters, 0.001, fused=True)
@@ -55,7 +60,7 @@ def training_step(policy: Policy, batches: list[Batch], decide: Decide | None = 
     return step
 
 
-def literal_step(policy: Policy, batch: Batch) -> Work:
+def literal_step(policy: Policy, batch: ChannelBatch) -> Work:
     """The same step by the tests' transcription. Its embedding is computed once, untimed."""
     pairs = reference.embedding(batch.observation.array, 128).float()
 
@@ -66,7 +71,7 @@ def literal_step(policy: Policy, batch: Batch) -> Work:
     return training_step(policy, [batch], decide)
 
 
-def inference(policy: Policy, batch: Batch) -> Callable[[], Tensor]:
+def inference(policy: Policy, batch: ChannelBatch) -> Callable[[], Tensor]:
     return torch.inference_mode()(partial(policy.eval().decide, batch.observation))
 
 

@@ -21,7 +21,7 @@ from pagnn_lightning.checkpoints.saved import read_saved
 from pagnn_lightning.checkpoints.shipped import SHIPPED, files_of
 from pagnn_lightning.configurable import import_class
 from pagnn_lightning.data.file import ChannelFile
-from pagnn_lightning.data.setting import Setting, Split
+from pagnn_lightning.data.split import Split
 from pagnn_lightning.data.tracks import ANTENNA, USER, Tracks
 from pagnn_lightning.errors import InputError, OutOfRangeWarning, check_positive, warn_out_of_range
 from pagnn_lightning.policies.base import Policy
@@ -32,7 +32,7 @@ from pagnn_lightning.policies.robust import SOLVES
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.band import Band
-from pagnn_lightning.radio.setting import CHUNK_ENTRIES
+from pagnn_lightning.radio.setting import CHUNK_ENTRIES, Setting
 from pagnn_lightning.radio.sounding import snr_db_at
 from pagnn_lightning.receiver.api import estimate, precode
 from pagnn_lightning.receiver.hardware import Hardware, find_hardware

@@ -13,8 +13,8 @@ from lightning.pytorch import Trainer
 from pagnn_lightning.checkpoints.saved import read_saved
 from pagnn_lightning.config_files import read_config
 from pagnn_lightning.data import EstimationData, PrecodingData
-from pagnn_lightning.data.setting import Split
-from pagnn_lightning.data.stream import draw_sounding
+from pagnn_lightning.data.sounding import draw_batch
+from pagnn_lightning.data.split import Split
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.runs.record.client import all_experiments
 from pagnn_lightning.runs.record.store import Store
@@ -61,7 +61,7 @@ def draw(task, samples=3, **settings):
     """A batch from the test split."""
     data = DATA[task](**settings)
     draws = Draws((0, Split.TEST), range(samples))
-    return draw_sounding(data.source, data.setting, Split.TEST, draws).batch(data.source)
+    return draw_batch(data.source, data.setting, Split.TEST, draws)
 
 
 def quiet_trainer(**settings):

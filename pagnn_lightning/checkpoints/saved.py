@@ -9,14 +9,14 @@ from typing import Any
 
 import safetensors.torch
 from safetensors import safe_open
-from torch import Tensor
+from torch import Tensor, nn
 
 from pagnn_lightning.atomic import replacing
 from pagnn_lightning.checkpoints.numpy_numbers import load_safely
 from pagnn_lightning.configurable import import_class
 from pagnn_lightning.errors import InputError, checked_path
-from pagnn_lightning.policies.base import Policy
 from pagnn_lightning.policies.training import Provenance
+from pagnn_lightning.policies.traits import set_provenance
 
 FORMAT_VERSION = 1
 # That of a record with a ``problem``. An earlier release would drop its constraint without a word.
@@ -68,7 +68,7 @@ class Saved:
             raise InputError(f"{self.path} was trained for {self.record['task']}, not for {task}.")
         return self
 
-    def load_into(self, policy: Policy) -> None:
+    def load_into(self, policy: nn.Module) -> None:
         """Give a policy these weights, or name the first that doesn't fit."""
         wanted = policy.state_dict()
         for name in [*wanted, *self.weights]:
@@ -79,7 +79,7 @@ class Saved:
                     f"{have} in the file and {need} in the model. Drop the flags that change it."
                 )
         policy.load_state_dict(self.weights)
-        policy.provenance = Provenance(self.record, self.path)
+        set_provenance(policy, Provenance(self.record, self.path))
 
     def export(self, path: Path, half: bool = False) -> None:
         """Write the weights and their record, without the optimiser, as safetensors."""

@@ -10,9 +10,12 @@ from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin
 
+from torch import nn
+
 from pagnn_lightning.checkpoints.migrations import upgraded_config
 from pagnn_lightning.checkpoints.saved import Saved
 from pagnn_lightning.configurable import (
+    UNSTORED,
     class_path,
     dataclass_of,
     import_class,
@@ -22,6 +25,7 @@ from pagnn_lightning.configurable import (
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.isolation import own_precision, own_random_numbers
 from pagnn_lightning.policies.base import Policy
+from pagnn_lightning.policies.traits import note_config
 from pagnn_lightning.radio.problem import DEFAULT_PROBLEM, Problem
 
 PYTHON_OPT_IN = "--trust_checkpoint (trust=True in Python)"
@@ -104,16 +108,40 @@ def import_if_local(class_path: str) -> None:
             sys.path.remove(str(here))
 
 
+def check_rebuildable(saved: Saved) -> None:
+    """Refuse a policy whose arguments are unknown. Its defaults might fit, and be wrong."""
+    if UNSTORED in saved.policy_config:
+        name = saved.policy_config["class_path"].rpartition(".")[2]
+        raise InputError(
+            f"{saved.path} does not say how its {name} was built, since that is a plain nn.Module "
+            f"made in Python. Give load_from_checkpoint a policy={name}(...), or train it as a "
+            "subclass of Policy, which remembers its arguments."
+        )
+
+
 def build_policy(saved: Saved, trust: bool = False) -> Policy:
-    """The trained policy, ready for inference."""
+    """A trained policy that takes SRS, ready for inference."""
+    policy = build_module(saved, trust)
+    if not isinstance(policy, Policy):
+        raise InputError(
+            f"{saved.path} holds a {type(policy).__name__}, which is no estimator or precoder; "
+            "load it with its task's load_from_checkpoint."
+        )
+    return policy
+
+
+def build_module(saved: Saved, trust: bool) -> nn.Module:
+    """The trained policy of any task, in evaluation mode."""
+    check_rebuildable(saved)
     vet(saved, saved.policy_config, trust, PYTHON_OPT_IN)
     try:
         with own_random_numbers(), own_precision():  # The first weights are drawn, and replaced.
             policy = instantiate(upgraded_config(saved.policy_config))
     except (ImportError, AttributeError, TypeError) as error:
         raise InputError(f"The policy in {saved.path} can't be built: {error}.") from error
-    if not isinstance(policy, Policy):
+    if not isinstance(policy, nn.Module):
         raise InputError(f"{saved.path} names {type(policy).__name__}, which is not a policy.")
+    note_config(policy, saved.policy_config)
     saved.load_into(policy)
     if "problem" in saved.record:
         policy.problem = stored_problem(saved, trust)  # type: ignore[assignment]
@@ -140,7 +168,7 @@ def build_model(saved: Saved, trust: bool, task: type) -> dict[str, Any]:
     own = next(base for base in task.__mro__ if base.__module__.startswith("pagnn_lightning."))
     vet(saved, {"class_path": class_path(own), "init_args": others}, trust, PYTHON_OPT_IN)
     arguments = {key: instantiate(value) for key, value in others.items()}
-    return arguments | {"policy": build_policy(saved, trust).train()}
+    return arguments | {"policy": build_module(saved, trust).train()}
 
 
 def _own_class(name: Any) -> type | None:

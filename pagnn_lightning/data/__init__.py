@@ -1,8 +1,9 @@
-"""Channel sources, the seeded stream of batches, and the data modules."""
+"""Seeded samples of any problem, and the channel sources and data modules of a MU-MISO link."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from pagnn_lightning.data.batch import Batch
 from pagnn_lightning.data.cdl import CDL
 from pagnn_lightning.data.drifting import DriftingPaths
 from pagnn_lightning.data.file import ChannelFile
@@ -10,12 +11,14 @@ from pagnn_lightning.data.mixed import MixedChannels
 from pagnn_lightning.data.modules import EstimationData, PrecodingData
 from pagnn_lightning.data.ranges import Ranges
 from pagnn_lightning.data.recording import SimulatedRecording
-from pagnn_lightning.data.setting import Setting, Split
+from pagnn_lightning.data.sampled import SampledData
+from pagnn_lightning.data.sounding import ChannelBatch
 from pagnn_lightning.data.sources import ChannelSource, Rayleigh, SalehValenzuela
-from pagnn_lightning.data.stream import Batch
+from pagnn_lightning.data.split import Split
 from pagnn_lightning.data.urban import Urban
 from pagnn_lightning.policies.observation import Truth
 from pagnn_lightning.radio.draws import Draws
+from pagnn_lightning.radio.setting import Setting
 
 if TYPE_CHECKING:
     from pagnn_lightning.bridge import SRSFile
@@ -23,6 +26,7 @@ if TYPE_CHECKING:
 __all__ = [
     "CDL",
     "Batch",
+    "ChannelBatch",
     "ChannelFile",
     "ChannelSource",
     "Draws",
@@ -34,6 +38,7 @@ __all__ = [
     "Rayleigh",
     "SRSFile",
     "SalehValenzuela",
+    "SampledData",
     "Setting",
     "SimulatedRecording",
     "Split",
@@ -47,3 +52,8 @@ def __getattr__(name: str) -> Any:
     if name != "SRSFile":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module("pagnn_lightning.bridge"), name)
+
+
+def load_all_classes() -> None:
+    """Import those that are otherwise imported only when they are asked for."""
+    import_module("pagnn_lightning.bridge")

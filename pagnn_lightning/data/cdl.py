@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from pagnn_lightning.data.setting import Setting
 from pagnn_lightning.data.tr38901 import (
     MAX_PATHS,
     USERS_AT_ONCE,
@@ -18,6 +17,7 @@ from pagnn_lightning.data.tr38901 import (
     user_array,
 )
 from pagnn_lightning.errors import InputError, check_range
+from pagnn_lightning.radio.setting import Setting
 from pagnn_lightning.solvers.combs import merged
 
 Profile = Literal["A", "B", "C", "D", "E"]

@@ -9,13 +9,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from pagnn_lightning.data.setting import Setting, Split
 from pagnn_lightning.data.sources import SalehValenzuela
+from pagnn_lightning.data.split import Split
 from pagnn_lightning.errors import check_positive, check_range
 from pagnn_lightning.policies.observation import Truth
 from pagnn_lightning.radio.arrays import phasor
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.rays import SPEED_OF_LIGHT, Rays
+from pagnn_lightning.radio.setting import Setting
 
 
 @dataclass(frozen=True)

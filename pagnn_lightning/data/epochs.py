@@ -1,31 +1,14 @@
 """How a trainer's limits cut the endless stream into epochs, and how many steps they allow."""
 
-from dataclasses import dataclass
-from typing import Any
+import math
 
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import GradientAccumulationScheduler
 
 from pagnn_lightning.errors import InputError
+from pagnn_lightning.lightning_private import Progress
 
 FRESH_EPOCH_BATCHES = 500
-
-
-@dataclass(frozen=True)
-class Progress:
-    """How far a training has come: its steps, its whole epochs, and the batches of the next."""
-
-    step: int = 0
-    epoch: int = 0
-    batch: int = 0
-
-    @classmethod
-    def of(cls, step: int, fit_loop: dict[str, Any]) -> "Progress":
-        """From the state of Lightning's fit loop."""
-        epochs = fit_loop["epoch_progress"]["current"]
-        batch = fit_loop["epoch_loop.batch_progress"]["current"]["processed"]
-        is_within = epochs["started"] > epochs["processed"]
-        return cls(step, epochs["processed"], batch if is_within else 0)
 
 
 def has_epochs(trainer: Trainer) -> bool:
@@ -33,6 +16,12 @@ def has_epochs(trainer: Trainer) -> bool:
     limit = trainer.limit_train_batches
     is_limited = isinstance(limit, int) or limit < 1 or overfits(trainer)
     return is_limited or trainer.max_steps < 0 or trainer.max_epochs not in (None, -1)
+
+
+def validates_by_epoch(trainer: Trainer) -> bool:
+    """Whether it validates at the end of an epoch, which is Lightning's default."""
+    interval = getattr(trainer, "val_check_interval", None)  # One of time has another name.
+    return isinstance(interval, float) and interval == 1
 
 
 def overfits(trainer: Trainer) -> bool:
@@ -48,7 +37,9 @@ def loader_batches(trainer: Trainer, one_pass: int | None) -> int:
         least = interval if isinstance(interval, int) else 0
         return max(trainer.max_steps * trainer.accumulate_grad_batches, least)
     limit = trainer.limit_train_batches
-    return one_pass or (limit if isinstance(limit, int) else FRESH_EPOCH_BATCHES)
+    if one_pass:
+        return one_pass
+    return limit if isinstance(limit, int) else FRESH_EPOCH_BATCHES
 
 
 def limited(batches: int, limit: float) -> int:
@@ -66,7 +57,7 @@ def planned_steps(trainer: Trainer, epoch_batches: float, done: Progress) -> int
     for epoch in range(done.epoch, trainer.max_epochs):
         accumulate = _accumulation(trainer, epoch)
         if batch < epoch_batches:  # An epoch's last batch always steps.
-            steps += -(-int(epoch_batches) // accumulate) - batch // accumulate
+            steps += math.ceil(epoch_batches / accumulate) - batch // accumulate
         batch = 0
     return steps if trainer.max_steps < 0 else min(steps, trainer.max_steps)
 

@@ -16,7 +16,7 @@ from pagnn_lightning.data.file_checks import (
 )
 from pagnn_lightning.data.file_speed import measured_speed_kmh, speeds_differ
 from pagnn_lightning.data.pool import Pool, PooledSource
-from pagnn_lightning.data.setting import Setting, Split
+from pagnn_lightning.data.split import Split
 from pagnn_lightning.data.splitting import Shares, SplitKind, alike_labels, distinct_rows, divide
 from pagnn_lightning.data.stream import FIXED_SEED
 from pagnn_lightning.data.tracks import ANTENNA, SUBCARRIER, TIME, Part, Tracks, mean_of_active
@@ -25,6 +25,7 @@ from pagnn_lightning.files.generators import GeneratorName, UpaOrder
 from pagnn_lightning.files.reader import open_channels
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.band import Band
+from pagnn_lightning.radio.setting import Setting
 from pagnn_lightning.solvers.covariance import shrunk_covariance
 
 TEST_FRACTION = 0.2

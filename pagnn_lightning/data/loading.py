@@ -16,40 +16,42 @@ from typing import Any
 import torch
 from lightning.pytorch import Trainer
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, DistributedSampler, Sampler, get_worker_info
+from torch.utils.data import DataLoader, DistributedSampler, Sampler, get_worker_info
 
-from pagnn_lightning.data.stream import Batch, Sounding
+from pagnn_lightning.data.batch import Batch
+from pagnn_lightning.data.stream import FixedSet, TrainingStream
+from pagnn_lightning.lightning_private import batches_done, batches_left_in_epoch
 
 WORKER_GRACE_S = 60
 # Between two steps the drawing code is out of the CPU's caches, and takes twice as long.
 BURST_BATCHES, BURST_ENTRIES = 32, 2**18
 
 
-class SoundingLoader(DataLoader[Any]):
-    """Draws soundings, in workers if asked to, and turns each into a batch in this process.
+class BatchLoader(DataLoader[Any]):
+    """Draws batches, in workers if asked to.
 
-    So the source, which may hold a whole file, is never sent along with a batch.
-
-    Args:
-        dataset: Gives a sounding, or None, for each position.
+    Attributes:
         data: The data module that it belongs to.
     """
 
-    def __init__(self, dataset: Dataset[Any], data: Any, **options: Any) -> None:
+    def __init__(self, dataset: TrainingStream | FixedSet, **options: Any) -> None:
+        self.data = dataset.data
         super().__init__(dataset, **options | {"collate_fn": _ready_to_send})
         if self.num_workers:
             self.worker_init_fn = partial(_outlive_stop_signals, _exit_flag())
-        self.data = data
 
     def __iter__(self) -> Iterator[Batch | None]:  # type: ignore[override]
         # Lightning may ask for the iterator before it has restored its loop, so this is lazy.
-        soundings: Iterator[Sounding | None] = super().__iter__()
-        if self.num_workers and not self.pin_memory:  # Pinning has such a thread of its own.
-            soundings = _received_ahead(soundings)
-        elif not self.num_workers and isinstance(self.sampler, OwnPositions):
-            soundings = _in_bursts(soundings)
-        for sounding in soundings:
-            yield sounding.batch(self.data.source) if sounding else None
+        batches: Iterator[Batch | None] = super().__iter__()
+        if self.num_workers:
+            if not self.pin_memory:  # Pinning has such a thread of its own.
+                batches = _received_ahead(batches)
+            for batch in batches:
+                yield None if batch is None else self.data.after_receiving(batch)
+        elif isinstance(self.sampler, OwnPositions):
+            yield from _in_bursts(batches)
+        else:
+            yield from batches
 
 
 class OwnPositions(DistributedSampler[int]):
@@ -67,16 +69,11 @@ class OwnPositions(DistributedSampler[int]):
         self.trainer = trainer
 
     def __iter__(self) -> Iterator[int]:
-        first, count = 0, len(self)
-        if trainer := self.trainer:
-            first, in_epoch = batches_done(trainer), trainer.fit_loop.batch_idx + 1
-            count = int(trainer.num_training_batches) - in_epoch
-        yield from range(first, first + count)
-
-
-def batches_done(trainer: Trainer) -> int:
-    """The training batches of the whole run so far, whatever the accumulation has been."""
-    return vars(trainer.fit_loop.epoch_loop.batch_progress.total)["processed"]
+        if self.trainer is None:
+            yield from range(len(self))
+        else:
+            first = batches_done(self.trainer)
+            yield from range(first, first + batches_left_in_epoch(self.trainer))
 
 
 class FreshPositions(Sampler[int]):
@@ -95,24 +92,24 @@ class FreshPositions(Sampler[int]):
             yield self.given - 1
 
 
-def _in_bursts(soundings: Iterator[Sounding | None]) -> Iterator[Sounding | None]:
-    """The same soundings, drawn several in a row."""
+def _in_bursts(batches: Iterator[Batch | None]) -> Iterator[Batch | None]:
+    """The same batches, drawn several in a row."""
     burst, entries = [], 0
-    for sounding in soundings:
-        burst.append(sounding)
-        entries += sounding.srs.numel() if sounding else 0
+    for batch in batches:
+        burst.append(batch)
+        entries += batch.entries if batch else 0
         if len(burst) == BURST_BATCHES or entries >= BURST_ENTRIES:
             yield from burst
             burst, entries = [], 0
     yield from burst
 
 
-def _received_ahead(soundings: Iterator[Sounding | None]) -> Iterator[Sounding | None]:
-    """The same soundings, each taken from its worker by a thread during the step before."""
+def _received_ahead(batches: Iterator[Batch | None]) -> Iterator[Batch | None]:
+    """The same batches, each taken from its worker by a thread during the step before."""
     with ThreadPoolExecutor(1) as thread:
-        coming = thread.submit(list, islice(soundings, 1))
+        coming = thread.submit(list, islice(batches, 1))
         while arrived := coming.result():
-            coming = thread.submit(list, islice(soundings, 1))
+            coming = thread.submit(list, islice(batches, 1))
             yield from arrived
 
 
@@ -142,8 +139,11 @@ def _unpacked(values: Any, order: list[int]) -> Tensor:
     return torch.from_numpy(values).permute([order.index(axis) for axis in sorted(order)])
 
 
-def _ready_to_send(sounding: Any) -> Any:
-    return _Parcel(sounding) if get_worker_info() else sounding
+def _ready_to_send(batch: Batch | None) -> Any:
+    worker: Any = get_worker_info()
+    if worker is None or batch is None:
+        return batch
+    return _Parcel(worker.dataset.data.before_sending(batch))
 
 
 @cache

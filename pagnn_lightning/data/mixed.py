@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from pagnn_lightning.data.setting import Setting, Split
 from pagnn_lightning.data.sources import ChannelSource, Rayleigh, SalehValenzuela
+from pagnn_lightning.data.split import Split
 from pagnn_lightning.errors import InputError, check_range
 from pagnn_lightning.policies.observation import Truth
 from pagnn_lightning.radio.arrays import AntennaArray
@@ -16,6 +16,7 @@ from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.jakes import rayleigh_fading
 from pagnn_lightning.radio.measures import power
 from pagnn_lightning.radio.rays import Rays, exponential, slants
+from pagnn_lightning.radio.setting import Setting
 
 GAIN_RANGE_DB = (-25.0, 9.0)  # A gain that is uniform in dB over this range has a mean of 1.
 # Delay spreads are log-uniform between these shares of the longest delay that the comb can tell.

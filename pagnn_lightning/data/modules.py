@@ -1,33 +1,34 @@
-"""The data modules of the two tasks."""
+"""The data modules of estimation and precoding, which draw channels and sound them."""
 
-import os
+from copy import copy
 from dataclasses import replace
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
-from lightning.pytorch import LightningDataModule, Trainer
-from torch.utils.data import DataLoader, Dataset, Sampler, SequentialSampler
 
-from pagnn_lightning.configurable import Configurable
-from pagnn_lightning.data.epochs import FRESH_EPOCH_BATCHES, loader_batches, overfits
+from pagnn_lightning.data.batch import Batch
+from pagnn_lightning.data.link_description import LinkDescription
 from pagnn_lightning.data.links import takes_link
-from pagnn_lightning.data.loading import FreshPositions, OwnPositions, SoundingLoader
 from pagnn_lightning.data.ranges import Ranges
-from pagnn_lightning.data.setting import Setting, Split
+from pagnn_lightning.data.sampled import SampledData
+from pagnn_lightning.data.sounding import ChannelBatch, draw_batch, draw_probe
 from pagnn_lightning.data.sources import ChannelSource, SalehValenzuela
-from pagnn_lightning.data.stream import FixedSet, Origin, Shard, TrainingStream
-from pagnn_lightning.errors import MAX_SUBFRAMES, InputError, check_count, check_range, import_extra
+from pagnn_lightning.data.split import Split
+from pagnn_lightning.data.stream import PROBE_KEY, SETTING_KEY
+from pagnn_lightning.errors import MAX_SUBFRAMES, InputError, check_count, import_extra
+from pagnn_lightning.policies.observation import Recorded
 from pagnn_lightning.policies.sizing import SIZES
-from pagnn_lightning.policies.training import Recipe
 from pagnn_lightning.radio.array_specs import antennas_in, make_array
 from pagnn_lightning.radio.band import Band
 from pagnn_lightning.radio.bit_errors import check_qam_order
+from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.impairments import Impairments
-from pagnn_lightning.radio.setting import samples_per_chunk
+from pagnn_lightning.radio.setting import Setting, samples_per_chunk
 
 
-class ChannelData(Configurable, LightningDataModule):
-    """Streams freshly drawn channels for training, and fixed sets for validation and testing.
+class ChannelData(SampledData):
+    """Samples of a multi-user link: the SRS that a base station receives, and the true channel.
 
     In Python, ``link="urban"`` or ``"cell"`` gives it that link's settings where it has none.
 
@@ -58,19 +59,12 @@ class ChannelData(Configurable, LightningDataModule):
         walker_share: The share of the users who walk at 3 km/h instead.
         carrier_hz: The carrier frequency.
         subframe_s: The duration of a subframe.
-        batch_size: Training samples on each rank; by default, as in the policy's recipe. With
-            ``train_ranges`` it holds at this module's own sizes, and scales inversely with the
-            entries of a batch's samples.
-        shares_batch: Split ``batch_size`` over the ranks, so that it holds for all together.
-        train_samples: Freeze the training set, channels and noise, at this many samples.
-        val_samples: Samples in the validation set.
-        test_samples: Samples in the test set.
-        train_ranges: Quantities to draw anew for each training batch.
-        seed: Seeds the training stream alone. By default, ``seed_everything``.
-        num_workers: Processes that draw training and test batches. With 0, the device does.
+        train_ranges: Quantities to draw anew for each training batch. ``batch_size`` then holds at
+            this module's own sizes, and scales inversely with the entries of a batch's samples.
     """
 
     task: ClassVar[str]
+    file_arguments = ("source.path", "source.test_path")
     paper_sizes: ClassVar[dict[str, int]]
     range_of: tuple[str, ...] = ()  # The conditions that matter, if not all do.
     downlink_snr_db = Setting.downlink_snr_db
@@ -80,7 +74,6 @@ class ChannelData(Configurable, LightningDataModule):
     qam_order: int | None = None
     streams: int | None = None
     user_weights: tuple[float, ...] = ()
-    stream_origin = Origin()  # A resumed run moves it.
 
     def __init__(
         self,
@@ -107,47 +100,20 @@ class ChannelData(Configurable, LightningDataModule):
         walker_share: float = 0.0,
         carrier_hz: float = Setting.carrier_hz,
         subframe_s: float = Setting.subframe_s,
-        batch_size: int | None = None,
-        shares_batch: bool = False,
-        train_samples: int | None = None,
-        val_samples: int = 1000,
-        test_samples: int = 4000,
         train_ranges: Ranges | None = None,
-        seed: int | None = None,
-        num_workers: int = 0,
+        **kwargs: Any,
     ) -> None:
-        super().__init__()
-        self.seed = int(os.environ.get("PL_GLOBAL_SEED", 0)) if seed is None else seed
-        check_range("seed", self.seed, 0, 2**32 - 1)
-        self._suggested_batch_size = Recipe.batch_size if batch_size is None else None
-        batch_size = _first(batch_size, Recipe.batch_size)
-        check_range("batch_size", batch_size, 1)
-        check_range("train_samples", _first(train_samples, 1), 1, 10**8)
-        check_range("val_samples", val_samples, 1)
-        check_range("test_samples", test_samples, 1)
-        check_range("num_workers", num_workers, 0)
+        super().__init__(**kwargs)
         self.source = source
-        self.batch_size, self.shares_batch = batch_size, shares_batch
-        self.train_samples = train_samples
-        self.set_sizes = {Split.VAL: val_samples, Split.TEST: test_samples}
         self.train_ranges = train_ranges if train_ranges and train_ranges.given() else None
-        self.num_workers = num_workers
-        if self.train_ranges and train_samples:
+        if self.train_ranges and self.train_samples:
             raise InputError("train_samples freezes the samples, so it excludes train_ranges.")
 
         own, paper = source.own_sizes(), self.paper_sizes
         antennas = _first(antennas, antennas_in(array), own.get("antennas"), paper["antennas"])
         user_antennas = _first(user_antennas, own.get("user_antennas"), 1)
-        subcarriers = own.get("subcarriers") if subcarriers is None else subcarriers
-        unused = tuple(sorted({*(unused_subcarriers or ()), *source.unused_subcarriers()}))
-        if subcarriers is None and (unused or comb != 1 or self.subcarrier_group != 1):
-            raise InputError("A comb, a group or unused subcarriers need --data.subcarriers.")
-        if subcarriers is None and hops != 1:
-            raise InputError("Frequency hopping needs --data.subcarriers.")
         speed = Setting.speed_kmh if speed_kmh is None else speed_kmh
-        band, group = None, self.subcarrier_group
-        if subcarriers is not None:
-            band = Band(subcarriers, subcarrier_spacing_hz, comb, unused, (), group, hops)
+        band = self._band(subcarriers, subcarrier_spacing_hz, comb, hops, unused_subcarriers or [])
         self.setting = Setting(
             array=make_array(array, antennas, spacing_wavelengths, row_spacing_wavelengths),
             users=_first(users, own.get("users"), paper["users"]),
@@ -169,158 +135,140 @@ class ChannelData(Configurable, LightningDataModule):
             power_control=power_control,
             impairments=impairments if impairments and impairments.given() else None,
         )
-        if self.setting.impairments and source.is_recording(Split.TEST):
-            raise InputError("A recording has its own impairments, so it takes no others.")
-        if (gain_spread_db or power_control) and source.is_recording(Split.TRAIN):
-            taken = "gain_spread_db" if gain_spread_db else "power_control"
-            raise InputError(f"A recording has its own gains, so it takes no {taken}.")
         self._speeds: dict[Split, float] = {}  # Those of the splits that have their own.
-        for setting in [self.setting, *self.training_extremes(), self.setting_of(Split.TEST)]:
-            source.check(setting)
-        if (snr_db := source.own_snr_db(self.setting)) is not None:
-            if uplink_snr_db != Setting.uplink_snr_db or (
-                train_ranges and train_ranges.uplink_snr_db
-            ):
-                raise InputError(
-                    "A recording has its own SNR, so it takes no uplink_snr_db and no range of it; "
-                    "state it as --data.source.snr_db."
-                )
-            if band:  # It may have found spurs.
-                band = replace(
-                    band, unused_subcarriers=tuple(sorted({*unused, *source.unused_subcarriers()}))
-                )
-            self.setting = replace(self.setting, uplink_snr_db=snr_db, srs_repetitions=1, band=band)
-        own_speeds = source.settle_speeds(self.setting, speed_kmh)
-        if own_speeds and speed_kmh is None and train_ranges and train_ranges.speed_kmh:
+        self._check_source()
+        self._take_snr_of_source()
+        self._take_speeds_of_source(speed_kmh)
+
+    def _band(
+        self, subcarriers: int | None, spacing_hz: float, comb: int, hops: int, unused: list[int]
+    ) -> Band | None:
+        """The link's subcarriers, if it or its source has any."""
+        if subcarriers is None:
+            subcarriers = self.source.own_sizes().get("subcarriers")
+        all_unused = tuple(sorted({*unused, *self.source.unused_subcarriers()}))
+        if subcarriers is not None:
+            return Band(subcarriers, spacing_hz, comb, all_unused, (), self.subcarrier_group, hops)
+        if all_unused or comb != 1 or self.subcarrier_group != 1:
+            raise InputError("A comb, a group or unused subcarriers need --data.subcarriers.")
+        if hops != 1:
+            raise InputError("Frequency hopping needs --data.subcarriers.")
+        return None
+
+    def _check_source(self) -> None:
+        """Refuse any link, in training or in a test, that the source can't serve."""
+        setting, source = self.setting, self.source
+        if setting.impairments and source.is_recording(Split.TEST):
+            raise InputError("A recording has its own impairments, so it takes no others.")
+        for name in ("gain_spread_db", "power_control"):
+            if getattr(setting, name) and source.is_recording(Split.TRAIN):
+                raise InputError(f"A recording has its own gains, so it takes no {name}.")
+        for each in [setting, *self.training_extremes(), self.setting_of(Split.TEST)]:
+            source.check(each)
+
+    def _take_snr_of_source(self) -> None:
+        """A recording has its own SNR, and measuring that may find spurs on some subcarriers."""
+        snr_db = self.source.own_snr_db(self.setting)
+        if snr_db is None:
+            return
+        has_range = self.train_ranges and self.train_ranges.uplink_snr_db
+        if has_range or self.setting.uplink_snr_db != Setting.uplink_snr_db:
+            raise InputError(
+                "A recording has its own SNR, so it takes no uplink_snr_db and no range of it; "
+                "state it as --data.source.snr_db."
+            )
+        band = self.setting.band
+        if band:
+            unused = {*band.unused_subcarriers, *self.source.unused_subcarriers()}
+            band = replace(band, unused_subcarriers=tuple(sorted(unused)))
+        self.setting = replace(self.setting, uplink_snr_db=snr_db, srs_repetitions=1, band=band)
+
+    def _take_speeds_of_source(self, given_kmh: float | None) -> None:
+        self._speeds = self.source.settle_speeds(self.setting, given_kmh) or {}
+        has_range = self.train_ranges and self.train_ranges.speed_kmh
+        if self._speeds and given_kmh is None and has_range:
             raise InputError("A file's users have their own speed, so it takes no range of speeds.")
-        self._speeds = own_speeds or {}
         self.setting = self._at_speed_of(Split.TRAIN)
+
+    def draw(self, draws: Draws, split: Split) -> ChannelBatch:
+        return draw_batch(self.source, self.setting_of(split), split, draws)
+
+    def available(self, split: Split) -> int | None:
+        return self.source.available(split, self.setting_of(split))
+
+    def prepare(self, split: Split) -> None:
+        links = self.training_extremes() if split is Split.TRAIN else [self.setting_of(split)]
+        for setting in links:
+            self.source.prepare(split, setting)
+
+    def describe(self) -> LinkDescription:
+        return LinkDescription(self)
+
+    def training_batch(self, position: int, samples: range, device: torch.device | str) -> Batch:
+        if self.train_ranges:
+            return self._batch_within(self.train_ranges, position, samples, device)
+        batch = super().training_batch(position, samples, device)
+        truth = batch.truth
+        if self.train_samples and isinstance(truth, Recorded) and truth.probe is not None:
+            # A frozen sample gets a new probe on each visit.
+            draws = Draws((self.seed, PROBE_KEY), samples, device)
+            probe = draw_probe(truth.probe, self.setting, draws)
+            batch = replace(batch, truth=replace(truth, probe=probe))
+        return batch
+
+    def _batch_within(
+        self, ranges: Ranges, position: int, samples: range, device: torch.device | str
+    ) -> Batch:
+        """A training batch on a link that is drawn from the ranges."""
+        # All ranks draw the same link, so none waits for another's larger array.
+        random = np.random.default_rng([self.seed, SETTING_KEY, position])
+        entries = len(samples) * self.setting.entries
+        on_link = copy(self)
+        on_link.setting, on_link.source = ranges.draw(random, self.setting, self.source, entries)
+        if ranges.varies_size():
+            samples = range(samples.start, samples.start + ranges.samples(entries, on_link.setting))
+        draws = Draws((self.seed, Split.TRAIN), samples, device)
+        return on_link.draw(draws, Split.TRAIN).with_prior(self.source)
+
+    def largest_batch(self, batch_size: int) -> int:
+        if self.train_ranges and self.train_ranges.varies_size():
+            return batch_size * self.setting.entries  # With one entry in each sample.
+        return batch_size
+
+    def fixed_batch_size(self, split: Split) -> int:
+        return samples_per_chunk(self.setting_of(split))
+
+    def before_sending(self, batch: ChannelBatch) -> ChannelBatch:
+        """The prior is the source, which may hold a whole file."""
+        return batch.with_prior(SalehValenzuela())
+
+    def after_receiving(self, batch: ChannelBatch) -> ChannelBatch:
+        return batch.with_prior(self.source)
 
     def sizes(self) -> dict[str, int]:
         """The values that a policy's ``FROM_DATA`` arguments take."""
         return {name: size(self.setting) for name, size in SIZES.items()}
 
     def setting_of(self, split: Split) -> Setting:
-        """The link of the validation or the test set. Only a test has the users' feedback."""
+        """The link of a split. Only a test has the users' feedback."""
+        if split is Split.TRAIN:
+            return self.setting
         has_feedback = self.link_adaptation and split is Split.TEST
         return replace(self._at_speed_of(split), has_feedback=has_feedback)
 
     def _at_speed_of(self, split: Split) -> Setting:
         return replace(self.setting, speed_kmh=self._speeds.get(split, self.setting.speed_kmh))
 
-    def samples(self, split: Split) -> int:
-        """The size of the validation or the test set. A finite source is gone through once."""
-        wanted = self.set_sizes[split]
-        return min(wanted, self.source.available(split, self.setting_of(split)) or wanted)
-
-    def inputs(self, setting: Setting) -> dict[str, float]:
-        """What a trained range speaks of, at one setting."""
-        conditions = setting.conditions()
-        return {
-            name: conditions[name] for name in self.range_of or conditions if name in conditions
-        }
-
     def trained_range(self) -> dict[str, list[float]]:
         """``[low, high]`` of each input that training covers, in the units of inference."""
-        ends = [self.inputs(setting) for setting in self.training_extremes()]
-        return {name: [end[name] for end in ends] for name in ends[0]}
+        lowest, highest = (setting.conditions() for setting in self.training_extremes())
+        names = self.range_of or lowest
+        return {name: [lowest[name], highest[name]] for name in names if name in lowest}
 
     def training_extremes(self) -> list[Setting]:
         """The link with every training range at its start, then at its end."""
         ranges = self.train_ranges or Ranges()
         return [setting for setting, _ in ranges.extremes(self.setting, self.source)]
-
-    def training_stream(self) -> TrainingStream:
-        """This rank's endless training batches."""
-        shard = self._shard(Split.TRAIN)
-        draws = (
-            self.batch_of_a_rank(shard.ranks),
-            self.seed,
-            self.train_samples,
-            self.train_ranges,
-        )
-        origin = self.stream_origin if self._running_trainer() else Origin()
-        return TrainingStream(self.source, self.setting, *draws, shard, origin)
-
-    def suggest_batch_size(self, size: int, is_final: bool = False) -> None:
-        """Take that size, unless the user or Lightning's finder has set one."""
-        if self.batch_size == self._suggested_batch_size:
-            self.batch_size = size
-            self._suggested_batch_size = None if is_final else size
-
-    def batch_of_a_rank(self, ranks: int) -> int:
-        if self.shares_batch and self.batch_size % ranks:
-            raise InputError(f"{ranks} ranks can't share a batch of {self.batch_size} evenly.")
-        return self.batch_size // ranks if self.shares_batch else self.batch_size
-
-    def pass_batches(self, ranks: int) -> int | None:
-        """The batches of one pass over a finite training set, or None if samples are fresh."""
-        finite = self.train_samples or self.source.available(Split.TRAIN, self.setting)
-        return -(-finite // (self.batch_of_a_rank(ranks) * ranks)) if finite else None
-
-    def train_dataloader(self) -> DataLoader[Any]:
-        """One pass is the whole training if the trainer counts steps, and otherwise an epoch."""
-        for setting in self.training_extremes():
-            self.source.prepare(Split.TRAIN, setting)
-        stream = self.training_stream()
-        one_pass = self.pass_batches(stream.shard.ranks)
-        order: Sampler[int] = FreshPositions(one_pass or FRESH_EPOCH_BATCHES)
-        if trainer := self._running_trainer():
-            count = loader_batches(trainer, one_pass)
-            order = OwnPositions(count, trainer)
-            if overfits(trainer):
-                stream, order = replace(stream, origin=Origin()), SequentialSampler(range(count))
-        return self._loader(stream, order, Split.TRAIN)
-
-    def val_dataloader(self) -> DataLoader[Any]:
-        return self._fixed_loader(Split.VAL)
-
-    def test_dataloader(self) -> DataLoader[Any]:
-        return self._fixed_loader(Split.TEST)
-
-    def predict_dataloader(self) -> DataLoader[Any]:
-        """The test set."""
-        return self._fixed_loader(Split.TEST)
-
-    def fixed_set(self, split: Split) -> FixedSet:
-        """This rank's batches of the validation or the test set."""
-        self.source.prepare(split, setting := self.setting_of(split))
-        size = samples_per_chunk(setting)
-        return FixedSet(self.source, setting, size, split, self.samples(split), self._shard(split))
-
-    def _running_trainer(self) -> Trainer | None:
-        """A trainer stays attached when it ends, and a later loader must not follow its steps."""
-        return self.trainer if self.trainer and self.trainer.state.status == "running" else None
-
-    def _workers(self, split: Split) -> int:
-        """Starting workers for each validation would take longer than drawing its few batches."""
-        return 0 if split is Split.VAL else self.num_workers
-
-    def _shard(self, split: Split) -> Shard:
-        if (trainer := self._running_trainer()) is None:
-            return Shard()
-        device = "cpu" if self._workers(split) else trainer.strategy.root_device
-        return Shard(trainer.global_rank, trainer.world_size, device)
-
-    def _fixed_loader(self, split: Split) -> DataLoader[Any]:
-        batches = self.fixed_set(split)
-        positions = OwnPositions(len(batches)) if self._running_trainer() else None
-        return self._loader(batches, positions, split)
-
-    def _loader(
-        self, soundings: Dataset[Any], order: Sampler[int] | None, split: Split
-    ) -> DataLoader[Any]:
-        trainer = self._running_trainer()
-        feeds_gpu = trainer is not None and trainer.strategy.root_device.type == "cuda"
-        return SoundingLoader(
-            soundings,
-            self,
-            batch_size=None,
-            sampler=order,
-            num_workers=self._workers(split),
-            pin_memory=feeds_gpu and self._workers(split) > 0,
-            generator=torch.Generator(),  # Or each new iterator would advance the global one.
-        )
 
 
 class EstimationData(ChannelData):

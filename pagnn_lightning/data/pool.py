@@ -8,11 +8,12 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from pagnn_lightning.data.setting import Setting, Split
 from pagnn_lightning.data.sources import ChannelSource
+from pagnn_lightning.data.split import Split
 from pagnn_lightning.data.stream import shuffled
 from pagnn_lightning.policies.observation import Truth
 from pagnn_lightning.radio.draws import Draws
+from pagnn_lightning.radio.setting import Setting
 
 MAX_WINDOWS_TRIED = 64
 

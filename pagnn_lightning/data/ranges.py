@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from pagnn_lightning.configurable import plain_numbers
-from pagnn_lightning.data.setting import Setting
 from pagnn_lightning.data.sources import ChannelSource
 from pagnn_lightning.errors import InputError, check_range
 from pagnn_lightning.radio.arrays import AntennaArray, DualPolarizedArray, require_uniform
-from pagnn_lightning.radio.setting import FLAG_NAMES
+from pagnn_lightning.radio.setting import FLAG_NAMES, Setting
 
 _LOG_UNIFORM = ("antennas", "users", "rows", "subcarriers", "comb", "subframe_s")
 _OF_THE_BAND = ("subcarriers", "comb", "missed_share", "hops")

@@ -2,14 +2,15 @@
 
 from torch import Tensor
 
-from pagnn_lightning.data.setting import Setting, Split
+from pagnn_lightning.data.sounding import impaired
 from pagnn_lightning.data.sources import ChannelSource, SalehValenzuela
-from pagnn_lightning.data.stream import impaired
+from pagnn_lightning.data.split import Split
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.observation import Truth
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.band import Band
 from pagnn_lightning.radio.draws import Draws
+from pagnn_lightning.radio.setting import Setting
 from pagnn_lightning.radio.sounding import sound
 
 

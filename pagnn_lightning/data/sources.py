@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.configurable import Configurable
-from pagnn_lightning.data.setting import Setting, Split
+from pagnn_lightning.data.split import Split
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.observation import Truth
 from pagnn_lightning.radio.arrays import AntennaArray
@@ -15,6 +15,7 @@ from pagnn_lightning.radio.band import Band
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.jakes import rayleigh_fading
 from pagnn_lightning.radio.saleh_valenzuela import SalehValenzuelaModel
+from pagnn_lightning.radio.setting import Setting
 
 
 class ChannelSource(Configurable, ABC):

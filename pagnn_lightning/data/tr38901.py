@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.data.pool import Pool, PooledSource
-from pagnn_lightning.data.setting import Setting, Split
+from pagnn_lightning.data.split import Split
 from pagnn_lightning.errors import InputError, check_range, import_extra
 from pagnn_lightning.files.variables import MAX_WHOLE_ENTRIES
 from pagnn_lightning.isolation import own_precision, own_random_numbers
 from pagnn_lightning.radio.arrays import AntennaArray, require_uniform
 from pagnn_lightning.radio.band import Band
 from pagnn_lightning.radio.measures import power
+from pagnn_lightning.radio.setting import Setting
 from pagnn_lightning.solvers.covariance import shrunk_covariance
 
 USERS_AT_ONCE = 100

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from pagnn_lightning.data.setting import Setting, Split
+from pagnn_lightning.data.split import Split
 from pagnn_lightning.data.tr38901 import (
     MAX_PATHS,
     USERS_AT_ONCE,
@@ -21,7 +21,7 @@ from pagnn_lightning.policies.observation import Truth
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.measures import power
-from pagnn_lightning.radio.setting import WALKING_KMH
+from pagnn_lightning.radio.setting import WALKING_KMH, Setting
 
 
 class Urban(SionnaSource):

@@ -9,15 +9,15 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.multiprocessing.reductions import StorageWeakRef
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from pagnn_lightning.policies.base import Policy
 from pagnn_lightning.policies.kernel import native
 from pagnn_lightning.policies.observation import Observation
-from pagnn_lightning.radio.devices import map_tensors
+from pagnn_lightning.policies.traits import decide
+from pagnn_lightning.radio.devices import tensors_in
 
 COMPLEX = 4  # A complex multiplication and addition are four real ones of each.
 # The leading terms for one real n × n matrix, over n³ (Golub and Van Loan).
@@ -34,17 +34,19 @@ _PRODUCTS = dict.fromkeys(["mm", "bmm", "mv", "dot", "vdot"], 0)
 _PRODUCTS |= dict.fromkeys(["addmm", "baddbmm", "addmv"], 1)
 
 
-def count_flops(policy: Policy, observation: Observation) -> int | None:
+def count_flops(policy: nn.Module, observation: Any) -> int | None:
     """Those of one call, or None if its work goes on outside PyTorch."""
-    inputs: list[Tensor] = [observation.srs]
-    map_tensors(lambda part: inputs.append(part) or part, observation.truth)  # type: ignore[func-returns-value]
+    if isinstance(observation, Observation):  # Its other tensors describe the link.
+        inputs = [observation.srs, *tensors_in(observation.truth)]
+    else:
+        inputs = tensors_in(observation)
     was_fast = torch.backends.mha.get_fastpath_enabled()
     torch.backends.mha.set_fastpath_enabled(False)  # A fused kernel hides its products.
     try:
         with torch.no_grad(), native.switched_off(), sdpa_kernel(SDPBackend.MATH):
             with _Counter(inputs) as counter:
-                decision = policy.decide(observation)
-            return round(counter.total) if counter.depends(decision) else None
+                decision = decide(policy, observation)
+            return round(counter.total) if counter.depends(tensors_in(decision)) else None
     finally:
         torch.backends.mha.set_fastpath_enabled(was_fast)
 

@@ -1,8 +1,9 @@
 """Moving data to a GPU without making the host wait for it, and keeping its precision there."""
 
+import operator
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import is_dataclass, replace
+from dataclasses import fields, is_dataclass, replace
 from functools import wraps
 from typing import Any, TypeVar, cast
 
@@ -42,15 +43,35 @@ def without_autocast(work: Work) -> Work:
 
 
 def map_tensors(change: Callable[[Tensor], Tensor], record: Record) -> Record:
-    """A dataclass with each of its tensors changed, and those of the dataclasses within it."""
+    """With each tensor changed, at any depth of dataclasses, dicts, lists and tuples."""
 
     def changed(value: Any) -> Any:
         if isinstance(value, Tensor):
             return change(value)
-        if not is_dataclass(value) or isinstance(value, type):
-            return value
-        parts = {name: changed(part) for name, part in vars(value).items()}
-        new = {name: part for name, part in parts.items() if part is not getattr(value, name)}
-        return replace(value, **new) if new else value
+        if isinstance(value, dict):
+            return {key: changed(part) for key, part in value.items()}
+        if isinstance(value, list | tuple):
+            parts = [changed(part) for part in value]
+            if all(map(operator.is_, parts, value)):
+                return value
+            return getattr(value, "_make", type(value))(parts)  # A named tuple has `_make`.
+        if is_dataclass(value) and not isinstance(value, type):
+            old = {field.name: getattr(value, field.name) for field in fields(value) if field.init}
+            new = {name: changed(part) for name, part in old.items()}
+            is_unchanged = all(new[name] is old[name] for name in old)
+            return value if is_unchanged else replace(value, **new)
+        return value
 
     return changed(record)
+
+
+def tensors_in(record: Any) -> list[Tensor]:
+    """All those that :func:`map_tensors` reaches."""
+    found = []
+
+    def note(tensor: Tensor) -> Tensor:
+        found.append(tensor)
+        return tensor
+
+    map_tensors(note, record)
+    return found

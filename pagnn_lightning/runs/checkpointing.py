@@ -12,9 +12,10 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from pagnn_lightning.atomic import replacing
 from pagnn_lightning.checkpoints.numpy_numbers import load_safely
 from pagnn_lightning.checkpoints.saved import RECORD_KEY
+from pagnn_lightning.lightning_private import is_ending, offer_as_best
 from pagnn_lightning.runs.record.folder import BEST, intact
 from pagnn_lightning.runs.stopping import StopRequest
-from pagnn_lightning.runs.watchdog import Watchdog, diverged, is_ending
+from pagnn_lightning.runs.watchdog import Watchdog, diverged
 
 HAS_ENDED = "has_ended"  # In the record: the training was over, perhaps before its last step.
 
@@ -25,7 +26,8 @@ class AtomicCheckpointIO(TorchCheckpointIO):
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None
     ) -> None:
-        torch.save(checkpoint, content := io.BytesIO())  # Into a file, it would hide the OSError.
+        content = io.BytesIO()  # Writing to a file, torch would hide the OSError of a full disk.
+        torch.save(checkpoint, content)
         Path(path).parent.mkdir(parents=True, exist_ok=True)
         with replacing(Path(path)) as draft:
             draft.write_bytes(content.getbuffer())
@@ -54,8 +56,7 @@ class BestCheckpoint(ModelCheckpoint):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         super().on_train_start(trainer, pl_module)
         if self.starting_score is not None:
-            score = {str(self.monitor): torch.tensor(self.starting_score)}
-            self._save_topk_checkpoint(trainer, self._monitor_candidates(trainer) | score)
+            offer_as_best(self, trainer, self.starting_score)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go by the file beside the run: the folder may have moved, or the file be the newer."""
@@ -68,7 +69,7 @@ class BestCheckpoint(ModelCheckpoint):
                 self.best_k_models = {str(path): score}
 
 
-class Lifeline(Watchdog, Checkpoint):
+class PeriodicCheckpoint(Watchdog, Checkpoint):
     """A watchdog that keeps ``last.ckpt`` recent and finite.
 
     Args:

@@ -7,16 +7,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from pagnn_lightning.configurable import flatten
-from pagnn_lightning.data.modules import ChannelData
-from pagnn_lightning.data.setting import Split
+from pagnn_lightning.configurable import flatten, import_class
+from pagnn_lightning.data.sampled import SampledData
+from pagnn_lightning.data.split import Split
+from pagnn_lightning.policies.traits import loaded_parts
 from pagnn_lightning.runs.identity import Identity, Section, digest
 from pagnn_lightning.runs.own_code import helper_modules, own_modules
-from pagnn_lightning.tasks import PrecodingTask, Task
+from pagnn_lightning.tasks import Task
 from pagnn_lightning.tasks.description import OPTIMIZATION, run_params
 from pagnn_lightning.tasks.muon import muon_revision
 
-CHANNEL_FILES = ("path", "test_path")  # The arguments of a source that name its channels' files.
 # The hooks by which a user's task can change what its policy is given in a test.
 _INPUT_HOOKS = (
     *("observe", "forward", "validation_step", "test_step", "on_test_batch_start"),
@@ -24,26 +24,24 @@ _INPUT_HOOKS = (
 )
 
 
-def identify(config: dict[str, Any], task: Task, data: ChannelData) -> Identity:
+def identify(config: dict[str, Any], task: Task, data: SampledData) -> Identity:
     """The identity of a run, but for where its weights come from. The functions below add that."""
     params = run_params(task, data, config)
     identity = Identity.of(config).settled(params)
     task_config = config["model"] | {"init_args": dict(config["model"]["init_args"])}
     policy_config = task_config["init_args"].pop("policy", {})
 
-    array = data.setting.array
-    positions = None if array.kind == "unknown" else array.positions().round(decimals=9).tolist()
-    applied = (q for q in task.declared().values() if not q.obstacle(params))
-    objectives = vars(task.problem).values() if isinstance(task, PrecodingTask) else []
+    description = data.describe()
+    averages = [q.average for q in task.declared().values() if not q.obstacle(params)]
     problem = {
-        "data.array": digest(positions),
-        "data.files": [_stamp(path) for path in channel_files(config)],
+        **{f"data.{name}": digest(value) for name, value in description.identity().items()},
+        "data.files": [_stamp(path) for path in data_files(config)],
         "data.code": _own_hashes(config["data"]),
-        "data.revision": _revision([data, data.source]),
+        "data.revision": _revision(description.parts()),
         "model.code": _own_hashes(task_config),
-        "model.revision": _revision([task, *objectives, *(q.average for q in applied)]),
+        "model.revision": _revision([*task.parts(), *averages]),
     }
-    loaded = task.policy.loaded_parts()
+    loaded = loaded_parts(task.policy)
     classes = (part for part in loaded if not isinstance(part, Path))
     model = {
         "model.policy.code": _own_hashes(policy_config),
@@ -78,7 +76,7 @@ def scoring_best_of(identity: Identity, training: str) -> Identity:
     return replace(identity, training={"best_of": training})
 
 
-def on_validation_set(identity: Identity, config: dict[str, Any], data: ChannelData) -> Identity:
+def on_validation_set(identity: Identity, config: dict[str, Any], data: SampledData) -> Identity:
     """The same, for ``pagnn validate``."""
     samples = [data.set_sizes[Split.VAL], config["trainer"]["limit_val_batches"]]
     return replace(identity, problem=identity.problem | {"validation_set": samples})
@@ -96,17 +94,23 @@ def files_behind(config: dict[str, Any], task: Task) -> list[Path]:
     """The files whose change changes the identity."""
     parts = [config["model"], config["data"], *(config.get(key) for key in OPTIMIZATION)]
     files = own_files(parts) | own_files(own_trainer_parts(config), with_inputs=False)
-    loaded = (part for part in task.policy.loaded_parts() if isinstance(part, Path))
-    return [*files.values(), *channel_files(config), *loaded]
+    loaded = (part for part in loaded_parts(task.policy) if isinstance(part, Path))
+    return [*files.values(), *data_files(config), *loaded]
 
 
-def channel_files(config: dict[str, Any]) -> list[Path]:
-    """Those that the source names. They can be huge, so they count by their size and date."""
-    source = config["data"].get("init_args", {}).get("source") or {}
+def file_keys(data_class: str) -> list[str]:
+    """The keys of a config that name the files of that class's samples."""
+    names = getattr(import_class(data_class), "file_arguments", ())
+    return [f"data.{name}".replace(".", ".init_args.") for name in names]
+
+
+def data_files(config: dict[str, Any]) -> list[Path]:
+    """The files of its samples. They can be huge, so they count by their size and date."""
+    keys = file_keys(config["data"]["class_path"])
     return [
         Path(value).expanduser()
-        for key, value in flatten(source.get("init_args", {}))
-        if key in CHANNEL_FILES and isinstance(value, str) and _is_file_or_folder(value)
+        for key, value in flatten({"data": config["data"]})
+        if key in keys and isinstance(value, str) and _is_file_or_folder(value)
     ]
 
 
@@ -152,9 +156,16 @@ def own_trainer_parts(config: dict[str, Any]) -> list[Any]:
 
 
 def _named_files(
-    config: Any, modules: dict[str, Path], is_own: bool = False
+    config: Any, modules: dict[str, Path], is_own: bool = False, skipped: tuple[str, ...] = ()
 ) -> Iterator[tuple[str, Path]]:
-    """The files among the arguments of the user's classes, but for a source's channels."""
+    """The files among the arguments of the user's classes, but for the files of samples.
+
+    Args:
+        config: A config, or a part of one.
+        modules: The user's classes, by their paths.
+        is_own: Whether the part is an argument of one of those.
+        skipped: The arguments within the part that name files of samples, such as ``source.path``.
+    """
     if isinstance(config, str):
         if is_own and os.path.isfile(path := os.path.expanduser(config)):  # noqa: PTH111, PTH113
             yield f"file {config}", Path(path)
@@ -164,11 +175,14 @@ def _named_files(
     elif isinstance(config, dict):
         if "class_path" in config:
             is_own = config["class_path"] in modules
+            skipped += getattr(import_class(config["class_path"]), "file_arguments", ())
         for key, part in config.items():
-            if key == "source" and isinstance(part, dict):
-                given = part.get("init_args", {}).items()
-                part = part | {"init_args": {k: v for k, v in given if k not in CHANNEL_FILES}}
-            yield from _named_files(part, modules, is_own)
+            if key == "init_args":
+                yield from _named_files(part, modules, is_own, skipped)
+            elif key not in skipped:
+                paths = (name.partition(".") for name in skipped)
+                within = tuple(rest for first, _, rest in paths if first == key)
+                yield from _named_files(part, modules, is_own, within)
 
 
 def _is_file_or_folder(text: str) -> bool:

@@ -4,7 +4,6 @@ import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any
 
 from pagnn_lightning.checkpoints.migrations import (
@@ -12,9 +11,10 @@ from pagnn_lightning.checkpoints.migrations import (
     upgraded_config,
     without_added_arguments,
 )
-from pagnn_lightning.configurable import defaults_of, parameters_of
-from pagnn_lightning.tasks import EstimationTask, PrecodingTask
+from pagnn_lightning.configurable import defaults_of
+from pagnn_lightning.data.link_description import chosen_sizes
 from pagnn_lightning.tasks.description import OPTIMIZATION, PROBLEM, TRAINING_CONTROLS, seed_in
+from pagnn_lightning.tasks.shipped import TRAINING_ARGUMENTS
 
 Section = dict[str, Any]  # Settings by the names of their flags, such as ``data.users``.
 
@@ -26,11 +26,6 @@ TRAINING_DATA = (
     "val_samples",
     "train_ranges",
     "seed",
-)
-# Those that it may be left to choose. They count as it chose them.
-_CHOSEN_BY_THE_DATA = (
-    *("antennas", "array", "users", "user_antennas", "streams"),
-    *("subframes", "srs_repetitions", "subcarriers", "speed_kmh"),
 )
 _SAMPLE_COUNTS = ("data.test_samples", "trainer.limit_test_batches", "trainer.fast_dev_run")
 _ABSENT = object()
@@ -68,11 +63,10 @@ class Identity:
 
     def settled(self, params: Mapping[str, Any]) -> "Identity":
         """With the sizes among a run's parameters, so that stating a default changes nothing."""
-        sizes = {"user_antennas": 1, "streams": 1, **params}
         chosen = {
-            f"data.{name}": _number_or_text(sizes[name])
-            for name in _CHOSEN_BY_THE_DATA
-            if name in sizes and not isinstance(self.problem.get(f"data.{name}"), list)
+            f"data.{name}": _number_or_text(value)
+            for name, value in chosen_sizes(params).items()
+            if not isinstance(self.problem.get(f"data.{name}"), list)
         }
         return replace(self, problem=self.problem | chosen)
 
@@ -158,16 +152,10 @@ def _section_of(key: str, config: dict[str, Any]) -> str | None:
         return None
     if owner == "model" and name == "policy":
         return "model"
-    if name not in (TRAINING_DATA if owner == "data" else _training_arguments()):
+    if name not in (TRAINING_DATA if owner == "data" else TRAINING_ARGUMENTS):
         return "problem"
     # A user's subclass may use such an argument outside training too.
     return "training" if is_shipped_class(config[owner]["class_path"]) else "model"
-
-
-@cache
-def _training_arguments() -> set[str]:
-    names = {*parameters_of(EstimationTask), *parameters_of(PrecodingTask)}
-    return names - {*PROBLEM}
 
 
 def _number_or_text(value: Any) -> float | str:

@@ -27,7 +27,7 @@ from pagnn_lightning.runs.record.folder import BEST, CONFIG, LAST, FolderInUse, 
 from pagnn_lightning.runs.record.logger import JOURNAL, tests_in_journal
 from pagnn_lightning.runs.record.measurements import QUANTITIES
 from pagnn_lightning.runs.record.run import ALTERED, DIVERGED, OUTDATED, Description, TrackedRun
-from pagnn_lightning.runs.resume_plan import Course, changed_controls, changed_settings
+from pagnn_lightning.runs.resume_plan import ResumePlan, changed_controls, changed_settings
 from pagnn_lightning.runs.settings.layers import command_line
 from pagnn_lightning.runs.settings.parser import PagnnCLI
 from pagnn_lightning.tasks.description import (
@@ -42,48 +42,56 @@ from pagnn_lightning.tasks.description import (
 IDENTITY = "identity"  # In a checkpoint's record: what its run's fingerprints are made of.
 
 
-def open_for_training(
-    cli: PagnnCLI, run: TrackedRun, course: Course, arguments: list[str]
-) -> dict[str, Any]:
+def open_for_training(cli: PagnnCLI, run: TrackedRun, plan: ResumePlan) -> dict[str, Any]:
     """Open the run of a ``fit``, and return what its checkpoints should say about it."""
-    saved, config = cli.layers.checkpoint, cli.resolved_config()
-    folder = saved.path.parent if saved and course.continues else _named_folder(cli)
-    earlier = _run_in(folder, cli, run, course) if folder else None
+    resumed, config = cli.layers.checkpoint, cli.resolved_config()
+    folder = resumed.path.parent if resumed and plan.continues else _named_folder(cli)
+    earlier = _run_in(folder, cli, run, plan) if folder else None
+    only_restores = earlier is not None and plan.is_over
+
     params = run_params(cli.model, cli.datamodule, config) | training_params(config, cli.model)
-    params |= {"steps": course.last_step, "ranks": cli.trainer.world_size}
-    command = command_line(cli.command, arguments)
-    tags = _usual_tags(cli) | {"command.resume" if earlier else "command": command}
-    so_far = None
-    if saved and earlier:
-        command = saved.record.get("command", command)
-        controls = [
-            *(key for key in earlier.data.params if key in config["trainer"]),
-            *course.changes,
-        ]
-        so_far = Description("", control_params(saved.config, controls), {}, saved.config)
+    params |= {"steps": plan.last_step, "ranks": cli.trainer.world_size}
+    command = command_line(cli.command, cli.arguments)
+    tags = _usual_tags(cli)
+    if earlier:
+        tags["command.resume"] = command
+    else:
+        tags |= {"command": command} | run_colour(params["method"])
+
+    so_far = None  # What the run has said of itself until now.
+    if resumed and earlier:
+        command = resumed.record.get("command", command)
+        controls = [key for key in earlier.data.params if key in config["trainer"]] + plan.changes
+        so_far = Description("", control_params(resumed.config, controls), {}, resumed.config)
         params |= control_params(config, controls)
-        tags |= {ALTERED: ", ".join(course.changes)} if course.changes else {}
-    elif saved:
-        tags |= _origin(saved)
-        params |= {} if course.continues else {"resumed_at_step": course.first_step}
-    if folder and course.continues:  # A new run takes over the folder's journal too.
-        is_tested, has_trained_on = tests_in_journal(folder)
-        is_tested |= bool(earlier and any(key.startswith("test/") for key in earlier.data.metrics))
-        if not (earlier and course.is_over):
-            tags[OUTDATED] = str(is_tested and (has_trained_on or not course.is_over))
-    if not earlier:
-        tags |= run_colour(params["method"])
-    identity = _training_identity(cli, course, earlier)
+        if plan.changes:
+            tags[ALTERED] = ", ".join(plan.changes)
+    elif resumed:
+        tags |= _origin(resumed)
+        if not plan.continues:
+            params["resumed_at_step"] = plan.first_step
+    if folder and plan.continues and not only_restores:
+        tags[OUTDATED] = str(_outdates_a_test(folder, earlier, plan))
+
+    identity = _training_identity(cli, plan, earlier)
     description = replace(_described(cli, params, tags, config), fingerprint=identity["run"])
-    if earlier and course.is_over:  # No setting of this command has had a part in its training.
+    if only_restores:  # No setting of this command has had a part in its training.
         fingerprint = identity["run"] if cli.config.then_test else None
-        steps = {"steps": course.last_step}
+        steps = {"steps": plan.last_step}
         description = Description(description.name, steps, tags, None, fingerprint)
     run.open(earlier, folder, cli.model.task, description, so_far)
     return {"config": config, "command": command, "run_id": run.id, IDENTITY: identity}
 
 
-def _training_identity(cli: PagnnCLI, course: Course, earlier: Run | None) -> dict[str, Any]:
+def _outdates_a_test(folder: Path, earlier: Run | None, plan: ResumePlan) -> bool:
+    """Whether the run has test scores of earlier weights than those that it will end with."""
+    is_tested, has_trained_on = tests_in_journal(folder)  # A new run takes over the journal too.
+    if earlier and any(key.startswith("test/") for key in earlier.data.metrics):
+        is_tested = True
+    return is_tested and (has_trained_on or not plan.is_over)
+
+
+def _training_identity(cli: PagnnCLI, plan: ResumePlan, earlier: Run | None) -> dict[str, Any]:
     """The fingerprints of a training, and the hash of the weights that it began with."""
     resumed = cli.layers.checkpoint
     begun = resumed.record.get(IDENTITY, {}) if resumed else {}
@@ -91,8 +99,10 @@ def _training_identity(cli: PagnnCLI, course: Course, earlier: Run | None) -> di
     identity = identify(cli.resolved_config(), cli.model, cli.datamodule)
     fingerprint: str | None = trained(identity, weights, cli.trainer.world_size).fingerprint
     if resumed:
-        so_far = begun.get("run") or (earlier and fingerprint_of(earlier))
-        if course.changes or not course.continues or (so_far and so_far != fingerprint):
+        so_far = begun.get("run")
+        if earlier and not so_far:
+            so_far = fingerprint_of(earlier)
+        if plan.changes or not plan.continues or (so_far and so_far != fingerprint):
             fingerprint = MIXED
         elif not so_far:  # Release 0.1.0 began it, and noted nothing of its code and files.
             fingerprint = None
@@ -111,13 +121,15 @@ def _scoring_fingerprint(cli: PagnnCLI, run: TrackedRun) -> str:
     return scoring_weights(identity, file_hash(cli.saved.path) if cli.saved else None).fingerprint
 
 
-def open_for_scoring(cli: PagnnCLI, run: TrackedRun, arguments: list[str]) -> None:
+def open_for_scoring(cli: PagnnCLI, run: TrackedRun) -> None:
     """Open a run of its own, or borrow the one that trained the checkpoint."""
     saved, config, folder = cli.layers.checkpoint, cli.resolved_config(), _named_folder(cli)
     if saved and _belongs_to_its_training(cli, saved):
         with suppress(FolderInUse):
-            run.hold(home := saved.path.parent, wait=False)
-            if (found := run.find(home)) and _would_score_alike(cli, run, found, saved):
+            home = saved.path.parent
+            run.hold(home, wait=False)
+            found = run.find(home)
+            if found and _would_score_alike(cli, run, found, saved):
                 _check_unchanged(saved)
                 return run.borrow(found, home)
             run.release()
@@ -126,7 +138,7 @@ def open_for_scoring(cli: PagnnCLI, run: TrackedRun, arguments: list[str]) -> No
         if run_id_in(folder):
             raise InputError(f"{folder} holds another run; give a new --run.dir, or none.")
     params = run_params(cli.model, cli.datamodule, config)
-    tags = _usual_tags(cli) | {"command": command_line(cli.command, arguments)}
+    tags = _usual_tags(cli) | {"command": command_line(cli.command, cli.arguments)}
     if saved:  # Flags can't change how it was trained.
         params = training_params(saved.config, cli.model) | params
         params["checkpoint_step"] = saved.record.get("step")
@@ -145,19 +157,19 @@ def _described(
     return Description(run_name(params), logged, tags, config)
 
 
-def _run_in(folder: Path, cli: PagnnCLI, run: TrackedRun, course: Course) -> Run | None:
+def _run_in(folder: Path, cli: PagnnCLI, run: TrackedRun, plan: ResumePlan) -> Run | None:
     """Take the folder, and return its run if the command goes on with that."""
     run.hold(folder)
     saved = cli.layers.checkpoint
-    if saved and (course.continues or cli.layers.was_found):
+    if saved and (plan.continues or cli.layers.was_found):
         _check_unchanged(saved)
         earlier = run.find(folder)
         # After a damaged checkpoint it goes on from an older one, and has to catch up.
-        scores = (
-            run.client.get_metric_history(earlier.info.run_id, cli.model.monitor) if earlier else []
-        )
-        if course.last_step < (logged := max((score.step + 1 for score in scores), default=0)):
-            raise InputError(f"The run in {folder} has logged {logged:,} steps; train as many.")
+        if earlier:
+            scores = run.client.get_metric_history(earlier.info.run_id, cli.model.monitor)
+            logged = max((score.step + 1 for score in scores), default=0)
+            if plan.last_step < logged:
+                raise InputError(f"The run in {folder} has logged {logged:,} steps; train as many.")
         return earlier
     if (folder / LAST).exists():
         raise InputError(f"Another run has just used {folder}; give a new --run.dir.")
@@ -180,7 +192,7 @@ def _is_same(stored: dict[str, Any], cli: PagnnCLI) -> bool:
 
 
 def _check_unchanged(saved: Saved) -> None:
-    """It was read before the folder was taken."""
+    """The checkpoint was read before its folder was locked, so it may have been replaced."""
     now = intact(saved.path)
     if not now or now.record != saved.record:
         raise InputError(f"Another process has just replaced {saved.path}; repeat the command.")
@@ -192,9 +204,9 @@ def _belongs_to_its_training(cli: PagnnCLI, saved: Saved) -> bool:
     config = cli.resolved_config()
     if options.dir or options.name or options.experiment or options.tags or not trainer.loggers:
         return False
-    is_plain = trainer.precision == "32-true" and not config["trainer"]["fast_dev_run"]
-    is_plain = is_plain and not config["trainer"]["callbacks"]
-    if not (cli.command == "test" and is_plain and saved.path.name == BEST):
+    if cli.command != "test" or saved.path.name != BEST or trainer.precision != "32-true":
+        return False
+    if config["trainer"]["fast_dev_run"] or config["trainer"]["callbacks"]:
         return False
     if not (os.access(home, os.W_OK) and (home / CONFIG).exists()):
         return False

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from pagnn_lightning.checkpoints.saved import Saved
-from pagnn_lightning.data.epochs import Progress, limited, loader_batches, planned_steps
+from pagnn_lightning.data.epochs import limited, loader_batches, planned_steps
 from pagnn_lightning.errors import InputError
+from pagnn_lightning.lightning_private import Progress
 from pagnn_lightning.runs.checkpointing import HAS_ENDED
 from pagnn_lightning.runs.identity import Identity
 from pagnn_lightning.runs.record.folder import LAST, run_id_in
@@ -14,7 +15,7 @@ from pagnn_lightning.tasks.description import OPTIMIZATION
 
 
 @dataclass(frozen=True)
-class Course:
+class ResumePlan:
     """The rest of a training.
 
     Attributes:
@@ -34,19 +35,19 @@ class Course:
         return self.first_step >= self.last_step
 
 
-def course_of(cli: PagnnCLI) -> Course:
+def plan_training(cli: PagnnCLI) -> ResumePlan:
     """Refuse a ``fit`` that would change a run's record without training it."""
     trainer, saved, config = cli.trainer, cli.layers.checkpoint, cli.resolved_config()
     done = Progress()
     if saved:
-        done = Progress.of(saved.record["step"], saved.training["loops"]["fit_loop"])
+        done = Progress.of_checkpoint(saved.training)
     one_pass = cli.datamodule.pass_batches(trainer.world_size)
     batches = limited(loader_batches(trainer, one_pass), trainer.limit_train_batches)
     steps = planned_steps(trainer, batches, done)
     if not (batches and steps):
         raise InputError("The limits of steps, epochs and batches leave nothing to train.")
     if not saved:
-        return Course(0, steps, False, [])
+        return ResumePlan(0, steps, False, [])
 
     _check_optimization(saved, config)
     changes = changed_controls(saved.config, config)
@@ -56,8 +57,8 @@ def course_of(cli: PagnnCLI) -> Course:
     continues = is_owned and not changed_settings(saved.config, config)
     if continues and not changes and _has_ended(saved):
         steps = done.step
-    course = Course(done.step, steps, continues, changes)
-    if course.is_over and (changes or not continues):
+    plan = ResumePlan(done.step, steps, continues, changes)
+    if plan.is_over and (changes or not continues):
         purpose = f" for the new trainer.{changes[0]}" if changes else ""
         raise InputError(
             f"{saved.path} is at step {done.step:,}, so a limit of {steps:,} leaves nothing to "
@@ -65,7 +66,17 @@ def course_of(cli: PagnnCLI) -> Course:
         )
     if continues and config["trainer"]["enable_checkpointing"] is False:
         raise InputError("A run can't go on without its checkpoints; give a new --run.dir.")
-    return course
+    return plan
+
+
+def check_same_run(cli: PagnnCLI) -> None:
+    """Refuse to go on with the run in ``--run.dir`` if the command describes another."""
+    if cli.layers.was_found and cli.saved:
+        changed = changed_settings(cli.saved.config, cli.resolved_config())
+        if changed:
+            raise InputError(
+                f"{cli.options.dir} holds a run with another {changed[0]}; give a new --run.dir."
+            )
 
 
 def changed_settings(stored: dict[str, Any], config: dict[str, Any]) -> list[str]:
@@ -88,7 +99,9 @@ def _differences(stored: dict[str, Any], config: dict[str, Any]) -> list[str]:
 def _check_optimization(saved: Saved, config: dict[str, Any]) -> None:
     """Lightning would put the checkpoint's optimiser and scheduler back over the new ones."""
     before, after = (each["model"]["init_args"] for each in (saved.config, config))
-    tied = ["optimizer", *["learning_rate"] * bool(config.get("lr_scheduler"))]
+    tied = ["optimizer"]
+    if config.get("lr_scheduler"):  # Its state holds the rate.
+        tied.append("learning_rate")
     changed = [f"model.{key}" for key in tied if before.get(key, after.get(key)) != after.get(key)]
     own = [key for key in changed_settings(saved.config, config) if key.startswith(OPTIMIZATION)]
     if keys := own + changed:
@@ -99,7 +112,7 @@ def _check_optimization(saved: Saved, config: dict[str, Any]) -> None:
 
 
 def _has_ended(saved: Saved) -> bool:
-    """A checkpoint without the flag has only its early stopping's own word."""
+    """In a checkpoint from a plain trainer, only the state of an early stopping tells."""
     states = saved.training["callbacks"].values()
     stopped = any(isinstance(state, dict) and state.get("stopping_reason") for state in states)
     return bool(saved.record.get(HAS_ENDED, stopped))

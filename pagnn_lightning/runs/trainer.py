@@ -10,13 +10,19 @@ from lightning.pytorch.plugins import CheckpointIO
 from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment
 
 from pagnn_lightning.errors import InputError, check_positive
+from pagnn_lightning.lightning_private import (
+    ProgressBarWithoutEpochs,
+    set_root_folder,
+    syncs_batch_norm,
+    validate_after_batch,
+)
 from pagnn_lightning.runs.checkpointing import AtomicCheckpointIO
 from pagnn_lightning.runs.launchers import check_launch, has_one_slurm_task
 from pagnn_lightning.runs.record.folder import run_id_in
 from pagnn_lightning.tasks.defaults import GRADIENT_CLIP, USUAL_VALIDATION_STEPS
 from pagnn_lightning.tasks.module import check_precision
 from pagnn_lightning.tasks.pacing import check_epochs
-from pagnn_lightning.tasks.small_sets import SmallSetValidation, validate_after_batch
+from pagnn_lightning.tasks.small_sets import SmallSetValidation
 
 TRAINER_DEFAULTS = {
     "devices": 1,
@@ -42,7 +48,7 @@ _REFUSED_ARGUMENTS = {
 }
 
 
-class StepProgressBar(callbacks.RichProgressBar):
+class StepProgressBar(ProgressBarWithoutEpochs):
     """Counts the optimiser's steps over the whole run, which has no version number to show."""
 
     @property
@@ -58,9 +64,6 @@ class StepProgressBar(callbacks.RichProgressBar):
         metrics = super().get_metrics(trainer, pl_module)
         metrics.pop("v_num", None)
         return metrics
-
-    def _get_train_description(self, current_epoch: int) -> str:
-        return "Training  "
 
 
 class ValidationBySteps(Callback):
@@ -90,15 +93,12 @@ def build_trainer(
     plugins = _listed(settings["plugins"])
     if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
         plugins.append(AtomicCheckpointIO())
-    if has_one_slurm_task(settings) and not any(
-        isinstance(plugin, ClusterEnvironment) for plugin in plugins
-    ):
+    has_environment = any(isinstance(plugin, ClusterEnvironment) for plugin in plugins)
+    if has_one_slurm_task(settings) and not has_environment:
         plugins.append(LightningEnvironment())  # Which starts a rank for each device.
-    settings |= {
-        "callbacks": added,
-        "logger": settings["logger"] is not False and [logger, *others],
-        "plugins": plugins,
-    }
+    settings |= {"callbacks": added, "plugins": plugins}
+    if settings["logger"] is not False:
+        settings["logger"] = [logger, *others]
     if settings["gradient_clip_val"] is None:  # A task would take that for "not set".
         settings["gradient_clip_val"] = 0
     if settings["accelerator"] == "auto" and torch.backends.mps.is_available():
@@ -131,7 +131,7 @@ def check_callbacks(settings: dict[str, Any], task: LightningModule, run_dir: st
 
 def keep_files_in(folder: Path, trainer: Any) -> None:
     """Have callbacks write into the run's folder, unless they are given another."""
-    trainer._default_root_dir = str(folder)  # The trainer has to exist before the folder does.
+    set_root_folder(trainer, folder)  # The trainer has to exist before the folder does.
     for callback in trainer.checkpoint_callbacks:
         if isinstance(callback, callbacks.ModelCheckpoint):
             callback.dirpath = callback.dirpath or str(folder / "checkpoints")
@@ -153,7 +153,7 @@ def _checked(trainer: Trainer, command: str) -> Trainer:
     check_launch(trainer)
     if command == "predict" and trainer.world_size > 1:
         raise InputError("One process writes the decisions, so give --trainer.devices 1.")
-    syncs = getattr(trainer.strategy, "_layer_sync", None) and trainer.world_size > 1
+    syncs = syncs_batch_norm(trainer) and trainer.world_size > 1
     if syncs and trainer.strategy.root_device.type == "cpu":
         raise InputError("PyTorch has trainer.sync_batchnorm for GPUs only.")
     if command == "fit":
@@ -163,4 +163,7 @@ def _checked(trainer: Trainer, command: str) -> Trainer:
 
 
 def _listed(value: Any) -> list[Any]:
-    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+    """Lightning takes None, one object or a list of them."""
+    if value is None:
+        return []
+    return list(value) if isinstance(value, list | tuple) else [value]

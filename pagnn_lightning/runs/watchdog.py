@@ -7,6 +7,7 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
+from pagnn_lightning import lightning_private
 from pagnn_lightning.errors import NonFiniteError
 from pagnn_lightning.runs.stopping import Stopped, StopRequest
 
@@ -35,9 +36,7 @@ class Watchdog(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.stop.listen()
-        # Lightning tells the ranks on every step whether its own handler has seen a SIGTERM. It
-        # never does here, and there is no public way to turn that broadcast off.
-        vars(trainer.fit_loop.epoch_loop)["_broadcast_sigterm_tensor"] = lambda: None
+        lightning_private.stop_broadcasting_sigterm(trainer)  # Its own handler never runs here.
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.stop.listen()
@@ -49,18 +48,18 @@ class Watchdog(Callback):
         self._stop_if_agreed()
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, *_: Any) -> None:
-        step, loop = trainer.global_step, trainer.fit_loop
-        is_accumulating = loop._should_accumulate()
-        if outputs:
-            self._unchecked.append((step + is_accumulating, outputs["loss"]))
-        if is_accumulating:
+        step = trainer.global_step
+        if lightning_private.is_accumulating(trainer):
+            if outputs:
+                self._unchecked.append((step + 1, outputs["loss"]))
             return
-        if step >= pl_module.total_steps:  # A stop makes Lightning validate, unless these forbid.
-            loop.min_epochs = loop.epoch_loop.min_steps = trainer.check_val_every_n_epoch = None
-            trainer.should_stop = True
+        if outputs:
+            self._unchecked.append((step, outputs["loss"]))
+        if step >= pl_module.total_steps:
+            lightning_private.stop_with_validation(trainer)
         # A resume skips a validation that was due, so then the save waits for it to end.
-        validates = loop.epoch_loop._should_check_val_fx(loop._data_fetcher)  # type: ignore[arg-type]
-        is_due = is_ending(trainer) or self.is_due(step)
+        validates = lightning_private.will_validate(trainer)
+        is_due = lightning_private.is_ending(trainer) or self.is_due(step)
         stops_alone = self.stop.number and trainer.world_size == 1
         if validates or is_due or stops_alone or step % CHECK_STEPS == 0:
             self._agree(trainer)
@@ -69,7 +68,7 @@ class Watchdog(Callback):
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn == "fit" and not trainer.sanity_checking:
-            if not trainer.fit_loop._should_accumulate():  # No checkpoint holds gradients.
+            if not lightning_private.is_accumulating(trainer):  # No checkpoint holds gradients.
                 self.save(trainer, pl_module)
             self._stop_if_agreed()
 
@@ -97,11 +96,6 @@ class Watchdog(Callback):
     def _stop_if_agreed(self) -> None:
         if self._agreed_signal:
             raise Stopped(self._agreed_signal)
-
-
-def is_ending(trainer: Trainer) -> bool:
-    """Whether a stop has been asked for, and no minimum of steps or epochs holds it off."""
-    return bool(trainer.should_stop and trainer.fit_loop._can_stop_early)
 
 
 def diverged(subject: str, step: int) -> NonFiniteError:

@@ -15,8 +15,10 @@ from pagnn_lightning.checkpoints.saved import REGISTRY
 from pagnn_lightning.checkpoints.trust import foreign_parts
 from pagnn_lightning.config_files import read_config, shipped_configs
 from pagnn_lightning.data.modules import ChannelData
-from pagnn_lightning.data.setting import Split
+from pagnn_lightning.data.sampled import SampledData
+from pagnn_lightning.data.split import Split
 from pagnn_lightning.errors import InputError
+from pagnn_lightning.policies.traits import is_trainable
 from pagnn_lightning.runs.identify import (
     file_hash,
     files_behind,
@@ -34,7 +36,7 @@ from pagnn_lightning.tasks.base import Task
 from pagnn_lightning.tasks.description import run_params, training_params
 
 # From a run's arguments to its whole config, its task, its data and the file of its --weights.
-Parse = Callable[[Sequence[str]], tuple[dict[str, Any], Task, ChannelData, Path | None]]
+Parse = Callable[[Sequence[str]], tuple[dict[str, Any], Task, SampledData, Path | None]]
 MAX_CONFIG_BYTES = 100_000  # A larger file is data.
 _RECORDING = ("logger", "enable_checkpointing", "enable_autolog_hparams")
 
@@ -127,7 +129,7 @@ def job_for(
         is_trial: Whether it is only validated.
     """
     config, task, data, weights = parse(arguments)
-    trains, trainer = may_train and task.policy.is_trainable, config["trainer"]
+    trains, trainer = may_train and is_trainable(task.policy), config["trainer"]
     devices = trainer["devices"]
     if trainer["num_nodes"] != 1 or (len(devices) if isinstance(devices, list) else devices) != 1:
         raise InputError("A study's runs take one device each; use more with --jobs or --slurm.")
@@ -154,7 +156,8 @@ def job_for(
     identity, weights_hash = identify(config, task, data), file_hash(weights) if weights else None
     tested, tested_as_released = training or (None, "")
     released = ""
-    if is_as_released(identity, trains) and (tested_as_released or not tested):
+    could_be_released = is_as_released(identity, trains) and (tested_as_released or not tested)
+    if could_be_released and isinstance(data, ChannelData):
         released = released_fingerprint(config, data, weights_hash, trains, tested_as_released)
     if released and is_trial:
         released = digest(

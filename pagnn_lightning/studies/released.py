@@ -18,7 +18,7 @@ from pagnn_lightning.checkpoints.migrations import (
 )
 from pagnn_lightning.configurable import defaults_of, parameters_of
 from pagnn_lightning.data.modules import ChannelData
-from pagnn_lightning.runs.identify import channel_files, file_hash, own_files, own_trainer_parts
+from pagnn_lightning.runs.identify import data_files, file_hash, own_files, own_trainer_parts
 from pagnn_lightning.runs.identity import TRAINING_DATA, Identity, digest, is_shipped_class
 from pagnn_lightning.runs.record.client import find_run
 from pagnn_lightning.runs.record.run import ALTERED, CHANGED
@@ -82,7 +82,7 @@ def _scoring_settings(config: dict[str, Any], data: ChannelData) -> dict[str, An
         scoring["fast_dev_run"] = trainer["fast_dev_run"]
     if link.get("link_adaptation"):
         scoring["throughput"] = 2
-    for path in channel_files(config):
+    for path in data_files(config):
         scoring["file"] = [path.stat().st_size, int(path.stat().st_mtime)]
     parts = [config.get(key) for key in ("model", "data", *OPTIMIZATION)]
     files = own_files([*parts, *own_trainer_parts(config)])

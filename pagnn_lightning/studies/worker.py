@@ -13,7 +13,7 @@ from mlflow import MlflowClient
 from mlflow.entities import Run
 
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.runs.command import main
+from pagnn_lightning.runs.command import run_command
 from pagnn_lightning.runs.record.client import find_run
 from pagnn_lightning.runs.record.fingerprints import fingerprint_of
 from pagnn_lightning.runs.record.folder import BEST, is_current, run_id_in, set_aside
@@ -50,7 +50,9 @@ def carry_out(job: Job, experiment: str, folder: Path) -> int:
             _set_aside_if_taken(job, folder / job.fingerprint, client)
             # A test of a fine-tuned model has its checkpoint in place of the starting weights.
             own = (a for a in job.arguments if not (job.training and a.startswith("--weights=")))
-            code = main(job.command, [*own, *_bookkeeping(job, experiment, folder)], job.tags)
+            code = run_command(
+                job.command, [*own, *_bookkeeping(job, experiment, folder)], job.tags
+            )
             if code == 0 and not is_done(client, job):
                 raise InputError(_CHANGED)
             return code

@@ -7,11 +7,14 @@ from typing import Any
 from pagnn_lightning import __version__
 from pagnn_lightning.checkpoints.migrations import completed_config
 from pagnn_lightning.checkpoints.saved import FORMAT_VERSION, WITH_A_PROBLEM
-from pagnn_lightning.configurable import Configurable, as_config, defaults_of, flatten
-from pagnn_lightning.data.modules import ChannelData
-from pagnn_lightning.data.setting import Split
+from pagnn_lightning.configurable import Configurable, as_config, class_path, defaults_of, flatten
+from pagnn_lightning.data.sampled import SampledData
+from pagnn_lightning.data.split import Split
 from pagnn_lightning.errors import warn_out_of_range
-from pagnn_lightning.radio.problem import DEFAULT_PROBLEM
+from pagnn_lightning.policies import traits
+from pagnn_lightning.radio.problem import Problem
+from pagnn_lightning.tasks.presentation import SIZES_IN_RUN_NAMES
+from pagnn_lightning.tasks.quantity import RECORDING
 
 OPTIMIZATION = ("optimizer", "lr_scheduler")  # A config's keys for the user's own.
 # The trainer's arguments that can change a score, or else the weights, with Lightning's defaults.
@@ -33,6 +36,7 @@ PROBLEM = ("objective", "constraint")
 # In a record: the task's settings as they were settled, and whether it began with trained weights.
 SETTINGS, IS_FINE_TUNED = "settings", "is_fine_tuned"
 RANKED_BY = "ranked_by"  # A run's parameter, unless that is its task's usual metric.
+_TRAINING_PARAMS = ("steps", "ranks", "weights")  # Those that no constructor names.
 _ALWAYS_LOGGED = ("accumulate_grad_batches", "precision")
 
 
@@ -45,34 +49,33 @@ def versions() -> dict[str, str]:
 
 def run_name(params: dict[str, Any]) -> str:
     """Such as ``pagnn N=16 K=8 seed=0``."""
-    name = "{method} N={antennas} K={users}".format_map(params)
-    name += f" seed={params['seed']}" if "seed" in params else ""
-    return name + " fine-tuned" * ("seed" in params and "weights" in params)
+    words = [params["method"]]
+    for name, symbol in SIZES_IN_RUN_NAMES.items():
+        if name in params:
+            words.append(f"{symbol}={params[name]}")
+    if "seed" in params:
+        words.append(f"seed={params['seed']}")
+        if "weights" in params:
+            words.append("fine-tuned")
+    return " ".join(words)
 
 
-def run_params(task: Any, data: ChannelData, config: dict[str, Any]) -> dict[str, Any]:
-    """The method and the link, as flat parameters. Those worth comparing on have short names."""
-    setting, model = data.setting, config["model"]["init_args"]
-    source = config["data"]["init_args"].get("source", {})
+def run_params(task: Any, data: SampledData, config: dict[str, Any]) -> dict[str, Any]:
+    """The method and the problem, as flat parameters. Those worth comparing on have short names."""
+    description, task_arguments = data.describe(), config["model"]["init_args"]
     params: dict[str, Any] = {
         "task": task.task,
-        "method": task.policy.method,
+        "method": traits.method_of(task.policy),
         "parameters": sum(parameter.numel() for parameter in task.policy.parameters()),
-        "antennas": setting.array.antennas,
-        "source": type(data.source).__name__,
-        **setting.as_flags() | {"array": str(setting.array)},
-        "test_samples": data.samples(Split.TEST),
-        **dict(flatten(source.get("init_args", {}), "source.")),
-        **dict(flatten(model["policy"].get("init_args", {}), "policy.")),
     }
-    if data.task == "estimation":
-        for key in ("downlink_snr_db", "downlink_subframe", "subcarrier_group"):
-            params.pop(key, None)
-    for key in ("horizon", "link_adaptation", "qam_order"):
-        if value := getattr(data, key):
-            params[key] = value
+    taken = {*params, *_TRAINING_PARAMS, *SCORING_CONTROLS, *TRAINING_CONTROLS}
+    for name, value in description.params(config["data"].get("init_args", {})).items():
+        params[f"data.{name}" if name in taken else name] = value
+    params["test_samples"] = data.samples(Split.TEST)
+    params |= dict(flatten(task_arguments["policy"].get("init_args", {}), "policy."))
     params |= task.problem_params()
-    params |= {"recording": True} if data.source.is_recording(Split.TEST) else {}
+    if description.is_recording(Split.TEST):
+        params[RECORDING] = True
     return params | control_params(config, _given_controls(config, SCORING_CONTROLS))
 
 
@@ -83,28 +86,43 @@ def has_own_forward(task: Any) -> bool:
 
 def training_params(config: dict[str, Any], task: Any) -> dict[str, Any]:
     """How a config trains that task, as flat parameters. It imports none of its classes."""
-    arguments = config["model"]["init_args"].items()
-    params = {key: value for key, value in arguments if key != "policy" and key not in PROBLEM}
+    params = {}
+    for name, value in config["model"]["init_args"].items():
+        if name != "policy" and name not in PROBLEM:
+            is_taken = name in config["data"].get("init_args", {})
+            params[f"model.{name}" if is_taken else name] = value
     if not str(type(task).configure_optimizers.__module__).startswith("pagnn_lightning."):
         params["optimizer"] = f"{type(task).__name__}'s own"
     for key in OPTIMIZATION:
-        if chosen := config.get(key):
+        if config.get(key):
             params.pop("warmup_fraction", None)
-            if key == "optimizer":
-                params.pop("weight_decay", None)
-            params[key] = _short_name(chosen)
-            own = flatten(chosen.get("init_args", {}), f"{key}.")
-            params |= {k: v for k, v in own if v is not None and k != "optimizer.lr"}
+            params |= _optimization_params(key, config[key])
+    if config.get("optimizer"):
+        params.pop("weight_decay", None)
     params |= control_params(config, _given_controls(config, TRAINING_CONTROLS))
     if data := config["data"].get("init_args"):
-        ranges = {key: tuple(v) for key, v in (data.get("train_ranges") or {}).items() if v}
-        params |= {
-            "train_samples": data.get("train_samples") or "stream",
-            "batch_size": data.get("batch_size"),
-            "seed": seed_in(config),
-            **dict(flatten(ranges, "range.")),
-        }
-    return params | ({"weights": config["weights"]} if config.get("weights") else {})
+        params["train_samples"] = data.get("train_samples") or "stream"
+        params["batch_size"] = batch_size_in(config)
+        params["seed"] = seed_in(config)
+        for name, ends in (data.get("train_ranges") or {}).items():
+            if ends:
+                params[f"range.{name}"] = tuple(ends)
+    if config.get("weights"):
+        params["weights"] = config["weights"]
+    return params
+
+
+def _optimization_params(key: str, chosen: dict[str, Any]) -> dict[str, Any]:
+    """The user's own optimiser or scheduler. Its rate is the task's ``learning_rate``."""
+    params = {key: _short_name(chosen)}
+    for name, value in flatten(chosen.get("init_args", {}), f"{key}."):
+        if value is not None and name != "optimizer.lr":
+            params[name] = value
+    return params
+
+
+def batch_size_in(config: dict[str, Any]) -> int | None:
+    return config["data"].get("init_args", {}).get("batch_size")
 
 
 def seed_in(config: dict[str, Any]) -> int | None:
@@ -117,14 +135,18 @@ def control_params(config: dict[str, Any], keys: list[str]) -> dict[str, Any]:
     """These arguments of a config's trainer, with classes by their names."""
     trainer = config.get("trainer", {})
     values = {key: trainer.get(key) for key in keys if key != "max_steps"}  # That is ``steps``.
-    values |= {"precision": "32-true"} if values.get("precision", "") is None else {}
+    if "precision" in values and values["precision"] is None:
+        values["precision"] = "32-true"
     return {key: _short_name(value) for key, value in values.items()}
 
 
 def _given_controls(config: dict[str, Any], controls: dict[str, Any]) -> list[str]:
     trainer = config.get("trainer", {})
-    is_given = {key: trainer[key] != controls[key] for key in controls if key in trainer}
-    return [key for key in is_given if is_given[key] or key in _ALWAYS_LOGGED]
+    return [
+        key
+        for key, default in controls.items()
+        if key in trainer and (trainer[key] != default or key in _ALWAYS_LOGGED)
+    ]
 
 
 def _short_name(value: Any) -> Any:
@@ -134,30 +156,37 @@ def _short_name(value: Any) -> Any:
     return value["class_path"].rpartition(".")[2] if is_class else value
 
 
-def training_record(task: Any, data: ChannelData | None) -> dict[str, Any]:
+def training_record(task: Any, data: SampledData | None) -> dict[str, Any]:
     """What a checkpoint holds besides its weights, so that it can be used with nothing else."""
-    kind = task.policy.task
-    unknown: dict[str, Any] = {"class_path": f"pagnn_lightning.data.{kind.title()}Data"}
-    config = {"model": _whole_config(task), "data": _whole_config(data) if data else unknown}
-    arguments = config["model"]["init_args"]
-    for name, value in task.settings().items():
-        if name in arguments and arguments[name] is None:  # No training has settled it yet.
-            arguments[name] = value
-    # A subclass of the task may build its policy itself.
-    arguments["policy"] = completed_config(as_config(task.policy))
-    record = {"format_version": FORMAT_VERSION, "task": kind, "versions": versions()}
-    record |= {SETTINGS: task.settings(), IS_FINE_TUNED: task.is_fine_tuning}
-    if not (problem := getattr(task.policy, "problem", DEFAULT_PROBLEM)).is_default:
+    config: dict[str, Any] = {"model": _task_config(task)}
+    config["data"] = {"class_path": class_path(task.usual_data)}
+    record = {
+        "format_version": FORMAT_VERSION,
+        "task": traits.kind_of(task.policy),
+        "versions": versions(),
+        SETTINGS: task.settings(),
+        IS_FINE_TUNED: task.is_fine_tuning,
+    }
+    problem = getattr(task.policy, "problem", None)
+    if isinstance(problem, Problem) and not problem.is_default:
         record |= {"format_version": WITH_A_PROBLEM, "problem": problem.as_stored()}
     if has_own_forward(task):
         record["own_forward"] = type(task).__name__
     if data is None:
         return record | {"config": config}
-    return record | {
-        "config": {"seed_everything": data.seed, **config},
-        "array_kind": data.setting.array.kind,
-        "trained_range": data.trained_range(),
-    }
+    config |= {"seed_everything": data.seed, "data": _whole_config(data)}
+    return record | {"config": config} | data.describe().training_conditions()
+
+
+def _task_config(task: Any) -> dict[str, Any]:
+    config = _whole_config(task)
+    arguments = config["init_args"]
+    for name, value in task.settings().items():
+        if name in arguments and arguments[name] is None:  # No training has settled it yet.
+            arguments[name] = value
+    # A subclass of the task may build its policy itself.
+    arguments["policy"] = completed_config(traits.config_of(task.policy))
+    return config
 
 
 def began_trained(record: dict[str, Any]) -> bool:

@@ -4,7 +4,10 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from pagnn_lightning.data.stream import Batch
+from pagnn_lightning.data.modules import ChannelData, EstimationData
+from pagnn_lightning.data.sampled import SampledData
+from pagnn_lightning.data.sounding import ChannelBatch
+from pagnn_lightning.data.split import Split
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.classical.estimators import LSEstimator
 from pagnn_lightning.policies.estimator import Estimator, wanted_subframes
@@ -12,15 +15,17 @@ from pagnn_lightning.policies.observation import Observation, Recorded
 from pagnn_lightning.policies.posterior import Estimate
 from pagnn_lightning.radio.devices import map_tensors
 from pagnn_lightning.radio.measures import port_nmse, power, squared_cosine, squared_error
-from pagnn_lightning.tasks.base import Optimizer, Scores, Task
-from pagnn_lightning.tasks.defaults import takes_log_loss
+from pagnn_lightning.tasks.base import Optimizer
+from pagnn_lightning.tasks.channel_task import ChannelTask
+from pagnn_lightning.tasks.defaults import Settings
 from pagnn_lightning.tasks.description import has_own_forward
 from pagnn_lightning.tasks.metrics import RatioDb
 from pagnn_lightning.tasks.quantity import RECORDING, Quantity
+from pagnn_lightning.tasks.scoring import Scores
 from pagnn_lightning.tasks.sure import SCORING_STEP, TRAINING_STEP, probed, unbiased_error
 
 
-class EstimationTask(Task):
+class EstimationTask(ChannelTask):
     """Scores an estimator by its MSE per complex entry, and by that over the channel's power.
 
     A prediction is also scored by its squared generalised cosine similarity, ``sgcs``, and by
@@ -44,6 +49,7 @@ class EstimationTask(Task):
     log_loss: bool
     baseline_method = "LS"
     task = serves = "estimation"
+    usual_data = EstimationData
     monitor = "val/mse"
     recorded_monitor = "val/estimated_mse"
     default_steps = 4500
@@ -65,11 +71,15 @@ class EstimationTask(Task):
         weight_decay: float | None = None,
     ) -> None:
         super().__init__(policy, learning_rate, warmup_fraction, optimizer, weight_decay)
-        if log_loss and not takes_log_loss(policy):
+        if log_loss and not _takes_log_loss(policy):
             raise InputError(f"{policy.method} has a loss of its own, so it takes no log_loss.")
         self._add_settings(log_loss=log_loss)
 
-    def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
+    def scratch_settings(self, data: SampledData | None = None, steps: int = 0) -> Settings:
+        log_loss = _takes_log_loss(self.policy) and _has_range_of_snrs(data)
+        return super().scratch_settings(data, steps) | {"log_loss": log_loss}
+
+    def training_step(self, batch: ChannelBatch, batch_idx: int) -> Tensor | None:
         if self.policy.learns_by != "fit":
             return super().training_step(batch, batch_idx)
         if isinstance(batch.truth, Recorded):
@@ -82,19 +92,20 @@ class EstimationTask(Task):
         self.policy.fit(batch.scored_part(batch.truth.channel), batch.observation.array)
         return None
 
-    def loss(self, batch: Batch) -> Tensor:
+    def loss(self, batch: ChannelBatch) -> Tensor:
         observation, truth = self.observe(batch), batch.truth
         if isinstance(truth, Recorded):
             return self._loss_without_truth(batch, observation, truth)
         channel = batch.scored_part(truth.channel)
         if "variance" in self.policy.gives:
-            return map_tensors(batch.scored_part, _posterior(self.policy, observation)).loss(
-                channel
-            )
+            posterior = map_tensors(batch.scored_part, _posterior(self.policy, observation))
+            return posterior.loss(channel)
         error = squared_error(channel, batch.scored_part(self(observation))).mean()
         return error.log() if self.log_loss else error
 
-    def _loss_without_truth(self, batch: Batch, seen: Observation, recorded: Recorded) -> Tensor:
+    def _loss_without_truth(
+        self, batch: ChannelBatch, seen: Observation, recorded: Recorded
+    ) -> Tensor:
         if self.log_loss:
             raise InputError("A recording's estimated error can be negative; leave log_loss out.")
         if "variance" not in self.policy.gives:
@@ -106,7 +117,7 @@ class EstimationTask(Task):
         error = unbiased_error(means, recorded, seen.noise_power, TRAINING_STEP)
         return map_tensors(batch.scored_part, posteriors[0]).loss_from(batch.scored_part(error))
 
-    def scores(self, batch: Batch, decision: Tensor) -> dict[str, tuple[Tensor, ...]]:
+    def scores(self, batch: ChannelBatch, decision: Tensor) -> dict[str, tuple[Tensor, ...]]:
         if isinstance(batch.truth, Recorded):
             error = _unbiased_error(self, batch, self.observe(batch), SCORING_STEP)
             return {"estimated_mse": (error.flatten(1).mean(1),)}
@@ -118,7 +129,7 @@ class EstimationTask(Task):
             scores["port_nmse"] = (port_nmse(channel, decision),)
         return scores
 
-    def baseline_scores(self, batch: Batch, observation: Observation) -> Scores:
+    def baseline_scores(self, batch: ChannelBatch, observation: Observation) -> Scores:
         """LS is the SRS as it is. For a prediction it holds the last subframe."""
         seen = batch.observation if has_own_forward(self) else observation
         least_squares = LSEstimator().decide
@@ -129,8 +140,20 @@ class EstimationTask(Task):
         return {"mse": squared_error(channel, estimate)}
 
 
+def _takes_log_loss(policy: Estimator) -> bool:
+    """Whether it is trained on the plain MSE."""
+    return policy.learns_by == "gradients" and "variance" not in policy.gives
+
+
+def _has_range_of_snrs(data: SampledData | None) -> bool:
+    if not isinstance(data, ChannelData) or data.source.is_recording(Split.TRAIN):
+        return False
+    lowest, highest = data.training_extremes()
+    return lowest.uplink_snr_db != highest.uplink_snr_db
+
+
 def _unbiased_error(
-    estimator: Callable[[Observation], Tensor], batch: Batch, seen: Observation, step: float
+    estimator: Callable[[Observation], Tensor], batch: ChannelBatch, seen: Observation, step: float
 ) -> Tensor:
     """Each scored entry's, on a recording."""
     assert isinstance(batch.truth, Recorded)

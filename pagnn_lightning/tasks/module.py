@@ -10,14 +10,16 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import BatchSizeFinder, LearningRateFinder, Timer
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
+from torch import nn
 
-from pagnn_lightning.checkpoints.loading import Model
+from pagnn_lightning import lightning_private
 from pagnn_lightning.checkpoints.migrations import upgraded_config
-from pagnn_lightning.checkpoints.saved import RECORD_KEY, Saved, read_saved
+from pagnn_lightning.checkpoints.saved import RECORD_KEY, read_saved
 from pagnn_lightning.checkpoints.trust import build_model
 from pagnn_lightning.configurable import Configurable, parameters_of, plain_numbers
-from pagnn_lightning.data.modules import ChannelData
+from pagnn_lightning.data.sampled import SampledData
 from pagnn_lightning.errors import InputError, warn_out_of_range
+from pagnn_lightning.policies import traits
 from pagnn_lightning.policies.base import Policy
 from pagnn_lightning.policies.training import Provenance
 from pagnn_lightning.tasks.description import (
@@ -28,6 +30,7 @@ from pagnn_lightning.tasks.description import (
     training_record,
     warn_if_changed,
 )
+from pagnn_lightning.tasks.pacing import Pacing
 from pagnn_lightning.tasks.resuming import ExactResume
 from pagnn_lightning.tasks.small_sets import SmallSetValidation
 
@@ -39,7 +42,8 @@ class PolicyModule(Configurable, LightningModule):
 
     Attributes:
         task: Its name in runs, studies and reports. By default, that of the class.
-        serves: ``estimation`` or ``precoding``, if it takes only the policies and the data of that.
+        serves: The name of a shipped task, if it takes only the policies and the data of that.
+        usual_data: The class that a checkpoint names if its training had no data module.
         default_steps: The length of a training that neither its trainer nor the policy sets.
         config_steps: That of the shipped config that it was built from, if any.
         record: What its checkpoints say about how it was trained.
@@ -47,6 +51,7 @@ class PolicyModule(Configurable, LightningModule):
 
     task: ClassVar[str]
     serves: ClassVar[str | None] = None
+    usual_data: ClassVar[type[SampledData]] = SampledData
     default_steps: ClassVar[int] = 1000
     config_steps: int | None = None
 
@@ -55,12 +60,15 @@ class PolicyModule(Configurable, LightningModule):
         if not cls.__module__.startswith("pagnn_lightning."):
             cls.task = getattr(cls, "task", cls.__name__)
 
-    def __init__(self, policy: Policy) -> None:
+    def __init__(self, policy: nn.Module) -> None:
         super().__init__()
-        if not isinstance(policy, Policy) or self.serves not in (None, policy.task):
+        if not isinstance(policy, nn.Module):
+            raise InputError(f"A policy must be an nn.Module, which {policy!r:.60} is not.")
+        if self.serves not in (None, traits.kind_of(policy)):
             raise InputError(f"{type(policy).__name__} is not a policy for {self.task}.")
         self.policy = policy
-        self.record = inherited(policy.provenance.record) if policy.provenance else {}
+        provenance = traits.provenance_of(policy)
+        self.record = inherited(provenance.record) if provenance else {}
 
     @property
     def usual_steps(self) -> int:
@@ -68,30 +76,38 @@ class PolicyModule(Configurable, LightningModule):
         setter = next(base for base in type(self).__mro__ if "default_steps" in vars(base))
         if not setter.__module__.startswith("pagnn_lightning."):
             return self.default_steps
-        return self.config_steps or self.policy.recipe.steps or self.default_steps
+        return self.config_steps or traits.recipe_of(self.policy).steps or self.default_steps
 
-    def fit_to(self, data: ChannelData) -> None:
+    @property
+    def total_steps(self) -> int:
+        """The optimiser steps of the whole training, which the schedules are fractions of."""
+        pacing = self._pacing()
+        if pacing and pacing.total_steps:
+            return pacing.total_steps
+        return int(self.trainer.estimated_stepping_batches)
+
+    @property
+    def steps_on_another_loss(self) -> float:
+        """The first steps, in which the loss is not yet the one that the scores measure."""
+        return 0
+
+    def parts(self) -> list[Any]:
+        """The objects that score its policy. A new ``revision`` of any of them makes a new run."""
+        return [self]
+
+    def fit_to(self, data: SampledData) -> None:
         """Get ready to train on this data now, as is otherwise done when a trainer starts."""
-        data.suggest_batch_size(self.policy.recipe.batch_size)
+        data.suggest_batch_size(traits.recipe_of(self.policy).batch_size)
         self._size_for(data)
         self.record = training_record(self, data)
 
-    def _size_for(self, data: ChannelData) -> None:
-        """Refuse the other task's data, and give the policy the sizes that it leaves to this."""
-        if self.serves not in (None, data.task):
+    def _size_for(self, data: SampledData) -> None:
+        """Refuse another task's data, and give the policy the sizes that it leaves to this."""
+        if self.serves and data.task and self.serves != data.task:
             raise InputError(f"The model is for {self.task}, the data for {data.task}.")
-        if self.policy.is_wideband and not (data.setting.band or self.policy.takes_narrowband):
-            raise InputError(f"{self.policy.method} is wideband, so it needs --data.subcarriers.")
-        if getattr(self.policy, "predicts", False) and not data.setting.horizon:
-            raise InputError(f"{self.policy.method} predicts, so it needs --data.horizon.")
-        links = data.setting, data.training_extremes()[-1]
-        self.policy.size_for(*links)
-        for part in (each for each in self.policy.modules() if isinstance(each, Policy)):
-            if missing := part.missing_sizes():  # Built any later, the optimiser would miss it.
-                raise InputError(
-                    f"{type(part).__name__} is inside a policy; give its {missing[0]}."
-                )
-            part.size_for(*links)  # Its directions may be open.
+        data.describe().size_policy(self.policy)
+        if missing := traits.missing_sizes(self.policy):
+            raise InputError(f"{type(data).__name__} tells no {missing[0]}; give it to the policy.")
 
     @LightningModule.trainer.setter  # type: ignore[attr-defined]
     def trainer(self, trainer: Trainer | None) -> None:
@@ -101,15 +117,16 @@ class PolicyModule(Configurable, LightningModule):
             return
         if _has_no_limit(trainer):  # It would take 1,000 epochs.
             rank_zero_info(f"No max_steps is set, so training takes {self.usual_steps:,} steps.")
-            trainer.fit_loop.epoch_loop.max_steps = self.usual_steps
+            lightning_private.set_max_steps(trainer, self.usual_steps)
         # With min_steps it would take 1, and nothing could stop a training of one long epoch.
-        trainer.fit_loop.min_epochs = trainer.min_epochs or 0
+        lightning_private.set_min_epochs(trainer, trainer.min_epochs or 0)
         _add_callbacks(trainer, self._own_callbacks())
 
     def setup(self, stage: str) -> None:
         check_ranks(self.trainer)
         check_precision(self.trainer)
-        self._meet(data := self._data(stage))
+        data = self._data(stage)
+        self._meet(data)
         if stage == "fit":
             self.record = training_record(self, data)
         elif data:
@@ -134,22 +151,26 @@ class PolicyModule(Configurable, LightningModule):
         checkpoint.update(plain_numbers(checkpoint))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        is_resuming = self._trainer is not None and self.trainer.state.fn == "fit"
+        is_resuming = self._is_fitting()
         has_trained = is_resuming and checkpoint["global_step"]
         if has_trained and not getattr(self.trainer, "datamodule", None) and self._data("fit"):
             raise InputError("A loader would repeat its samples; resume with the data module.")
-        if record := checkpoint.get(RECORD_KEY):
+        record = checkpoint.get(RECORD_KEY)
+        if not record:
+            return
+        if isinstance(self.policy, Policy):
             stored = upgraded_config(record["config"]["model"]["init_args"]["policy"])
             self.policy.size_as(stored.get("init_args", {}))
             warn_if_changed(stored, self.policy)
-            if not is_resuming:
-                self.take_weights_of(record)
+        if not is_resuming:
+            self.take_weights_of(record)
 
     def take_weights_of(self, record: dict[str, Any]) -> None:
         """Note where the policy's weights have come from."""
         self.record = inherited(record)
-        if not self.policy.provenance or self.policy.provenance.record is not record:
-            self.policy.provenance = Provenance(record)
+        known = traits.provenance_of(self.policy)
+        if known is None or known.record is not record:
+            traits.set_provenance(self.policy, Provenance(record))
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -185,37 +206,49 @@ class PolicyModule(Configurable, LightningModule):
 
     def _own_callbacks(self) -> list[Callback]:
         """These are no hooks of the module, which a subclass may override without calling."""
-        return [_Introduction(), ExactResume(), SmallSetValidation()]
+        return [_Preparation(), ExactResume(), SmallSetValidation(), Pacing()]
 
-    def _meet(self, data: ChannelData | None) -> None:
+    def _pacing(self) -> Pacing | None:
+        callbacks = getattr(self.trainer, "callbacks", [])
+        return next((callback for callback in callbacks if isinstance(callback, Pacing)), None)
+
+    def _is_fitting(self) -> bool:
+        trainer = lightning_private.trainer_of(self)
+        return trainer is not None and trainer.state.fn == "fit"
+
+    def _is_searching(self) -> bool:
+        """Whether one of Lightning's finders is trying settings out, on weights that it undoes."""
+        return self._is_fitting() and not self._pacing()
+
+    def _meet(self, data: SampledData | None) -> None:
+        """Size the policy for a trainer's data, or check that it needs none."""
         is_forked = "MultiProcessing" in type(self.trainer.strategy.launcher).__name__
-        is_open = self.policy.missing_sizes() or self.policy.has_open_directions()
-        if is_forked and is_open:  # The parent could not take the weights back.
+        if is_forked and traits.waits_for_data(self.policy):
+            # The parent could not take the weights back.
             raise InputError("With forked or spawned ranks, call task.fit_to(data) beforehand.")
         if data:
             self._size_for(data)
-        elif missing := self.policy.missing_sizes():
+        elif missing := traits.missing_sizes(self.policy):
             raise InputError(f"Give the trainer the data module, or the policy its {missing[0]}.")
 
     def _suggest_batch_size(self, size: int) -> None:
         """To the trainer's data module. A loader that was given has its size already."""
-        if isinstance(data := getattr(self.trainer, "datamodule", None), ChannelData):
+        data = getattr(self.trainer, "datamodule", None)
+        if isinstance(data, SampledData):
             data.suggest_batch_size(size)
 
     def _warn_of_range(self) -> None:
-        data, trained = self._data("test"), self.policy.provenance
+        data, trained = self._data("test"), traits.provenance_of(self.policy)
         if data and trained:
-            saved = Saved(trained.path or Path(), trained.record, {})
-            for text in Model(self.policy.method, self.policy, saved).outside_range(data.setting):
+            for text in data.describe().range_warnings(self.policy, trained):
                 warn_out_of_range(text)
 
-    def _data(self, stage: str) -> ChannelData | None:
+    def _data(self, stage: str) -> SampledData | None:
         """The trainer's data module, or the one that its training loader came from."""
         data = getattr(self.trainer, "datamodule", None)
         if data is None and stage == "fit":
-            self.trainer.fit_loop.setup_data()
-            data = getattr(self.trainer.train_dataloader, "data", None)
-        return data if isinstance(data, ChannelData) else None
+            data = getattr(lightning_private.training_loader(self.trainer), "data", None)
+        return data if isinstance(data, SampledData) else None
 
     def _log_params(self, params: dict[str, Any]) -> None:
         for logger in self.trainer.loggers:
@@ -227,16 +260,17 @@ class PolicyModule(Configurable, LightningModule):
                     rank_zero_warn(f"The run's parameters are not logged: {error}")
 
 
-class _Introduction(Callback):
+class _Preparation(Callback):
     """Sizes the policy before other callbacks copy it, and describes it once finders are done."""
 
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
         if stage == "fit":
-            pl_module._suggest_batch_size(pl_module.policy.recipe.batch_size)
+            pl_module._suggest_batch_size(traits.recipe_of(pl_module.policy).batch_size)
             pl_module._meet(pl_module._data(stage))
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        pl_module.record = record = training_record(pl_module, data := pl_module._data("fit"))
+        data = pl_module._data("fit")
+        pl_module.record = record = training_record(pl_module, data)
         if data:
             params = run_params(pl_module, data, record["config"])
             pl_module._log_params(params | training_params(record["config"], pl_module))
@@ -244,7 +278,8 @@ class _Introduction(Callback):
             pl_module._announce_settings()
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
-        pl_module.policy.provenance = Provenance(pl_module.record | {"step": trainer.global_step})
+        record = pl_module.record | {"step": trainer.global_step}
+        traits.set_provenance(pl_module.policy, Provenance(record))
 
 
 def _add_callbacks(trainer: Any, own: list[Callback]) -> None:
@@ -258,7 +293,7 @@ def _add_callbacks(trainer: Any, own: list[Callback]) -> None:
 def check_precision(trainer: Trainer) -> None:
     if trainer.precision not in ("32-true", "bf16-mixed", "16-mixed"):
         raise InputError(
-            f"trainer.precision {trainer.precision} does not suit complex maths; "
+            f"trainer.precision {trainer.precision} would cast complex tensors and float64 sums; "
             "use 32-true, bf16-mixed or 16-mixed."
         )
 

@@ -8,8 +8,15 @@ from lightning.pytorch import Callback, Trainer, callbacks
 from lightning.pytorch.utilities import rank_zero_warn
 from lightning.pytorch.utilities.types import LRSchedulerConfig
 
-from pagnn_lightning.data.epochs import Progress, has_epochs, planned_steps
+from pagnn_lightning.data.epochs import has_epochs, planned_steps, validates_by_epoch
+from pagnn_lightning.data.sampled import SampledData
 from pagnn_lightning.errors import InputError
+from pagnn_lightning.lightning_private import (
+    Progress,
+    check_at_each_validation,
+    checks_at_epoch_end,
+    interval_of,
+)
 from pagnn_lightning.tasks.optimization import (
     AT_EACH_VALIDATION,
     BUILT_IN,
@@ -43,8 +50,8 @@ class Pacing(Callback):
                 suggest_by_step(callback)
         for stopper in trainer.early_stopping_callbacks:
             # It takes an interval of 1 batch for 1.0 epoch, and would check only at the end.
-            if stopper._check_on_train_epoch_end is None and not _validates_by_epoch(trainer):
-                stopper._check_on_train_epoch_end = False
+            if checks_at_epoch_end(stopper) is None and not validates_by_epoch(trainer):
+                check_at_each_validation(stopper)
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         """Not in ``configure_optimizers``, where a subclass expects its base's bare optimiser."""
@@ -58,7 +65,7 @@ class Pacing(Callback):
             check_epochs(trainer)
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        done = Progress.of(trainer.global_step, trainer.fit_loop.state_dict())
+        done = Progress.of_trainer(trainer)
         self.total_steps = planned_steps(trainer, trainer.num_training_batches, done)
         for schedule in trainer.lr_scheduler_configs:
             if isinstance(schedule.scheduler, WarmupDecay):
@@ -69,7 +76,7 @@ class Pacing(Callback):
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
         """Early stopping counts no validation of weights that are trained on another loss."""
         for stopper in trainer.early_stopping_callbacks:
-            if trainer.global_step <= pl_module.opening_steps:
+            if trainer.global_step <= pl_module.steps_on_another_loss:
                 stopper.wait_count = -sys.maxsize
             else:
                 stopper.wait_count = max(0, stopper.wait_count)
@@ -122,12 +129,7 @@ def _check_direction(watcher: Any, task: Any) -> None:
 
 def _streams(trainer: Trainer) -> bool:
     """Whether the data module cuts the epochs. A loader that is given has its own."""
-    return hasattr(getattr(trainer, "datamodule", None), "stream_origin")
-
-
-def _validates_by_epoch(trainer: Trainer) -> bool:
-    interval = getattr(trainer, "val_check_interval", None)  # One of time has another name.
-    return isinstance(interval, float) and interval == 1
+    return isinstance(getattr(trainer, "datamodule", None), SampledData)
 
 
 def _epoch_counters(trainer: Any) -> Iterator[str]:
@@ -138,17 +140,16 @@ def _epoch_counters(trainer: Any) -> Iterator[str]:
     if trainer.reload_dataloaders_every_n_epochs:
         yield "reload_dataloaders_every_n_epochs"
     for stopper in trainer.early_stopping_callbacks:
-        if _validates_by_epoch(trainer) or stopper._check_on_train_epoch_end:
+        if validates_by_epoch(trainer) or checks_at_epoch_end(stopper):
             yield "EarlyStopping, with no val_check_interval or at an epoch's end,"
     for schedule in trainer.lr_scheduler_configs:
         if schedule.interval == "epoch":
             yield f"{type(schedule.scheduler).__name__}, at the interval 'epoch',"
     for callback in trainer.callbacks:
-        settings = vars(callback)
         if (
             isinstance(callback, _EPOCHWISE)
             or getattr(callback, "every_n_epochs", 0) > 1
-            or "epoch" in (settings.get("_interval"), settings.get("logging_interval"))
-            or settings.get("update_starting_at_epoch") is not None
+            or interval_of(callback) == "epoch"
+            or getattr(callback, "update_starting_at_epoch", None) is not None
         ):
             yield type(callback).__name__

@@ -4,11 +4,14 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from pagnn_lightning.data.modules import ChannelData
-from pagnn_lightning.data.stream import Batch
+from pagnn_lightning.data.modules import ChannelData, PrecodingData
+from pagnn_lightning.data.sampled import SampledData
+from pagnn_lightning.data.sounding import ChannelBatch
 from pagnn_lightning.errors import check_range, warn_out_of_range
+from pagnn_lightning.lightning_private import trainer_of
 from pagnn_lightning.policies.classical.precoders import RZFPrecoder
 from pagnn_lightning.policies.observation import Observation, Recorded
 from pagnn_lightning.policies.precoder import Precoder
@@ -18,9 +21,12 @@ from pagnn_lightning.radio.measures import normalize_power, power
 from pagnn_lightning.radio.objectives import LEAST_RATE, Objective
 from pagnn_lightning.radio.problem import DEFAULT_PROBLEM, weights_for
 from pagnn_lightning.radio.streams import mimo_rates, stream_sinr
-from pagnn_lightning.tasks.base import Optimizer, Scores, Task
+from pagnn_lightning.tasks.base import Optimizer
+from pagnn_lightning.tasks.channel_task import ChannelTask
+from pagnn_lightning.tasks.defaults import Settings
 from pagnn_lightning.tasks.description import RANKED_BY, has_own_forward
 from pagnn_lightning.tasks.quantity import RECORDING, Quantity
+from pagnn_lightning.tasks.scoring import Scores
 from pagnn_lightning.tasks.throughput import (
     BlockErrorRate,
     Throughput,
@@ -29,6 +35,9 @@ from pagnn_lightning.tasks.throughput import (
     expected_sinr,
 )
 
+EQUAL_POWER_FRACTION = 0.1
+# The share of the rate from scratch that fine-tunes on new data, chosen on validation data.
+RATE_ON_THE_SUM_RATE = 0.1
 # Prediction errors below this share of the downlink noise hardly change the rate.
 NEGLIGIBLE_ERROR = 0.5
 LEAST_NOISE = 0.25  # The share of the downlink noise that stays, however noisy a recording is.
@@ -38,7 +47,7 @@ _OF_TESTS = {
 }
 
 
-class PrecodingTask(Task):
+class PrecodingTask(ChannelTask):
     """Scores a precoder by its objective and its sum rate. A user's rate is a mean over the band.
 
     The loss is the negative objective. For a precoder that first predicts the channel it is the
@@ -62,6 +71,8 @@ class PrecodingTask(Task):
     equal_power_fraction: float
     baseline_method = "RZF on the last SRS"
     task = serves = "precoding"
+    usual_data = PrecodingData
+    schedule_settings = (*ChannelTask.schedule_settings, "equal_power_fraction")
     monitor = "val/sum_rate"
     recorded_monitor = "val/recorded_sum_rate"
     monitor_mode = "max"
@@ -99,9 +110,26 @@ class PrecodingTask(Task):
             self._arguments |= {k: v for k, v in vars(self.problem).items() if k in self._arguments}
         self._metric_name = "sum_rate"
 
-    def _size_for(self, data: ChannelData) -> None:
-        self._qam_order = data.qam_order
-        objective, is_weighted = self.problem.objective, bool(data.setting.user_weights)
+    def scratch_settings(self, data: SampledData | None = None, steps: int = 0) -> Settings:
+        settings = super().scratch_settings(data, steps)
+        return settings | {"equal_power_fraction": EQUAL_POWER_FRACTION}
+
+    def fine_tuning_settings(self, scratch_rate: float, is_familiar: bool) -> Settings:
+        is_familiar = is_familiar and self.problem.is_default
+        settings = super().fine_tuning_settings(scratch_rate, is_familiar)
+        return settings | {"equal_power_fraction": 0.0}
+
+    def _rate_share_on_new_data(self) -> float:
+        if "posterior" in self.policy.gives:  # Its loss is a prediction's error.
+            return super()._rate_share_on_new_data()
+        return RATE_ON_THE_SUM_RATE
+
+    def parts(self) -> list[Any]:
+        return [self, self.problem.objective, self.problem.constraint]
+
+    def _size_for(self, data: SampledData) -> None:
+        self._qam_order = data.qam_order if isinstance(data, ChannelData) else None
+        objective, is_weighted = self.problem.objective, _has_user_weights(data)
         name, label = objective.metric, objective.label
         if is_weighted and name == "sum_rate":
             name, label = "weighted_sum_rate", "Weighted sum rate"
@@ -120,7 +148,7 @@ class PrecodingTask(Task):
         self.policy.problem, data = self.problem, self._data(stage)
         if stage == "fit":
             self.trained_for = self.problem
-        has_weights = bool(data and data.setting.user_weights)
+        has_weights = _has_user_weights(data)
         known = self.trained_for or DEFAULT_PROBLEM
         for text in self.policy.shortcomings(self.problem, has_weights, known, self.policy.method):
             warn_out_of_range(text)
@@ -138,19 +166,24 @@ class PrecodingTask(Task):
     def problem_params(self) -> dict[str, str]:
         usual = DEFAULT_PROBLEM.names()
         own = {key: text for key, text in self.problem.names().items() if text != usual[key]}
-        own |= {} if self._metric_name == "sum_rate" else {RANKED_BY: self._metric_name}
+        if self._metric_name != "sum_rate":
+            own[RANKED_BY] = self._metric_name
         return own | super().problem_params()
 
-    def observe(self, batch: Batch) -> Observation:
+    def observe(self, batch: ChannelBatch) -> Observation:
         return replace(super().observe(batch), problem=self.problem)
 
     @property
-    def opening_steps(self) -> float:
+    def steps_on_another_loss(self) -> float:
         if "posterior" in self.policy.gives or self._is_searching():
             return 0
         return self.equal_power_fraction * self.total_steps
 
-    def loss(self, batch: Batch) -> Tensor:
+    @torch.compiler.disable  # It would be compiled anew for each step.
+    def _has_equal_power(self) -> bool:
+        return self.global_step < self.steps_on_another_loss
+
+    def loss(self, batch: ChannelBatch) -> Tensor:
         observation, channel = self.observe(batch), batch.truth.channel
         noise_power = observation.downlink_noise_power
         in_channel = observation.noise_power if isinstance(batch.truth, Recorded) else 0.0
@@ -163,14 +196,14 @@ class PrecodingTask(Task):
                 prediction = replace(prediction, mean=batch.scored_part(prediction.mean))
             return prediction.loss(channel, NEGLIGIBLE_ERROR * noise_power, in_channel)
         channel, precoder = _by_subcarrier(batch, self(observation))
-        if self._is_opening():
+        if self._has_equal_power():
             precoder = normalize_power(normalize_power(precoder, dim=-2))
         # At a transmit power of 1, a sounding's noise reaches a user as that much interference.
         noise_power = max(noise_power - in_channel, LEAST_NOISE * noise_power)
         terms = _terms(channel, precoder, noise_power, observation)
         return -self.problem.objective.utility(*terms).mean()
 
-    def scores(self, batch: Batch, decision: Tensor) -> dict[str, tuple[Tensor, ...]]:
+    def scores(self, batch: ChannelBatch, decision: Tensor) -> dict[str, tuple[Tensor, ...]]:
         if has_own_forward(self):  # What it does after the constraint is bound by the budget too.
             check_power(decision, f"{type(self).__name__}.forward")
         noise_power, link = batch.observation.downlink_noise_power, _by_subcarrier(batch, decision)
@@ -178,7 +211,7 @@ class PrecodingTask(Task):
         scores: dict[str, tuple[Tensor, ...]] = {
             name: (values,) for name, values in self._rate_scores(batch, decision).items()
         }
-        if self._trainer and self.trainer.testing:
+        if trainer_of(self) and self.trainer.testing:
             scores["transmit_power"] = (transmit_power(batch.scored_part(decision)),)
             if self._qam_order and not isinstance(batch.truth, Recorded):
                 errors = bit_error_rate(*link, noise_power, self._qam_order, antennas)
@@ -196,13 +229,13 @@ class PrecodingTask(Task):
             scores |= {"throughput": outcome, "block_error_rate": outcome}
         return scores
 
-    def baseline_scores(self, batch: Batch, observation: Observation) -> Scores:
+    def baseline_scores(self, batch: ChannelBatch, observation: Observation) -> Scores:
         seen = batch.observation if has_own_forward(self) else observation
         scores = self._rate_scores(batch, RZFPrecoder().decide(replace(seen, problem=self.problem)))
         leading = list(scores)[-1]
         return {leading: scores[leading]}
 
-    def _rate_scores(self, batch: Batch, decision: Tensor) -> Scores:
+    def _rate_scores(self, batch: ChannelBatch, decision: Tensor) -> Scores:
         """The sum rate ``[sample]``, and then the objective if that is another."""
         seen, link = batch.observation, _by_subcarrier(batch, decision)
         rates = mimo_rates(*link, seen.downlink_noise_power, seen.user_antennas)
@@ -214,7 +247,7 @@ class PrecodingTask(Task):
             return {f"recorded_{name}": values for name, values in scores.items()}
         return scores
 
-    def scores_of_users(self, batch: Batch, decision: Tensor) -> dict[str, Tensor]:
+    def scores_of_users(self, batch: ChannelBatch, decision: Tensor) -> dict[str, Tensor]:
         """The SINR is the one that would give that rate on every subcarrier."""
         if isinstance(batch.truth, Recorded):
             return {}
@@ -224,6 +257,10 @@ class PrecodingTask(Task):
             "rate": rates,
             "sinr_db": 10 * (rates * math.log(2)).expm1().clamp(min=1e-10).log10(),
         }
+
+
+def _has_user_weights(data: SampledData | None) -> bool:
+    return isinstance(data, ChannelData) and bool(data.setting.user_weights)
 
 
 def _rates(channel: Tensor, precoder: Tensor, noise_power: float, seen: Observation) -> Tensor:
@@ -240,7 +277,7 @@ def _terms(
     return rates, weights, power(precoder).sum((2, 3)).mean(1)
 
 
-def _by_subcarrier(batch: Batch, precoder: Tensor) -> tuple[Tensor, Tensor]:
+def _by_subcarrier(batch: ChannelBatch, precoder: Tensor) -> tuple[Tensor, Tensor]:
     """The channel and the precoder as ``[sample, subcarrier, antenna, user]``, on any link."""
     channel, precoder = (
         batch.scored_part(part).reshape(*part.shape[:3], -1).movedim(-1, 1)

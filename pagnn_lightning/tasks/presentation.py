@@ -1,5 +1,7 @@
 """All that tables and figures know of the shipped tasks, their links and their methods."""
 
+SIZES_IN_RUN_NAMES = {"antennas": "N", "users": "K"}  # Parameters, and their symbols.
+
 BOUND_MARKER = "_"  # The marker of the genie-aided methods, which are no rivals in a ranking.
 # Each method's colour, under its family's marker. A family shares a hue.
 METHOD_FAMILIES = {

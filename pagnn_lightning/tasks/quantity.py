@@ -35,9 +35,13 @@ class Quantity:
 
     def obstacle(self, params: Collection[str]) -> str | None:
         """Why a run with these parameters would not have the metric."""
-        if (RECORDING in params) != (self.needs == RECORDING):
-            return f"needs {'true channels' if RECORDING in params else 'a recording'}"
-        return f"needs data.{self.needs}" if self.needs and self.needs not in params else None
+        if self.needs == RECORDING:
+            return None if RECORDING in params else "needs a recording"
+        if RECORDING in params:
+            return "needs true channels"
+        if self.needs and self.needs not in params:
+            return f"needs data.{self.needs}"
+        return None
 
     def as_stored(self) -> dict[str, Any]:
         """Plain data, from which ``Quantity(**data)`` makes its like."""

@@ -9,6 +9,8 @@ from lightning.pytorch.callbacks import LearningRateFinder
 from lightning.pytorch.utilities import rank_zero_info
 from lightning.pytorch.utilities.parsing import lightning_setattr
 
+from pagnn_lightning.lightning_private import replace_suggestion, take_over_adoption
+
 SLOPE_STEPS = 2  # On either side of a step. One batch's noise then decides no slope.
 
 
@@ -25,27 +27,30 @@ def suggest_by_step(finder: LearningRateFinder) -> None:
     Lightning divides each fall by the rise of the rate, so the noise at the least rates wins.
     """
     if "lr_find" not in vars(finder):
-        vars(finder)["lr_find"] = partial(_search, finder, finder._update_attr)
-        finder._update_attr = False
+        vars(finder)["lr_find"] = partial(_search, finder, take_over_adoption(finder))
 
 
-def _search(finder: Any, adopts: bool, trainer: Trainer, task: LightningModule) -> None:
+def _search(finder: Any, attribute: str | None, trainer: Trainer, task: LightningModule) -> None:
+    """Lightning's search with our suggestion, which becomes that attribute of the task, if any."""
     try:
         type(finder).lr_find(finder, trainer, task)
     finally:  # For a Tuner it ends in an exception.
-        if found := finder.optimal_lr:
-            found.suggestion = partial(_steepest, found)
-            if adopts and (rate := found.suggestion()):
-                lightning_setattr(task, finder._attr_name or "learning_rate", rate)
+        search = finder.optimal_lr
+        if search:
+            replace_suggestion(search, _steepest_step)
+            rate = search.suggestion()
+            if attribute and rate:
+                lightning_setattr(task, attribute, rate)
                 for group in trainer.optimizers[0].param_groups:
                     group["lr"] = rate
                 rank_zero_info(f"Learning rate set to {rate}")
 
 
-def _steepest(found: Any, skip_begin: int = 10, skip_end: int = 1) -> float | None:
-    losses = np.array(found.results["loss"])
-    steps = np.arange(skip_begin, len(losses) - skip_end)
-    before, after = (np.clip(steps + n, 0, len(losses) - 1) for n in (-SLOPE_STEPS, SLOPE_STEPS))
-    slopes = np.nan_to_num(losses[after] - losses[before], nan=np.inf, neginf=np.inf)
-    found._optimal_idx = int(steps[slopes.argmin()]) if (slopes < 0).any() else None
-    return None if found._optimal_idx is None else found.results["lr"][found._optimal_idx]
+def _steepest_step(losses: list[float], skip_begin: int = 10, skip_end: int = 1) -> int | None:
+    """The step of the search around which the loss falls most, if it falls anywhere."""
+    values = np.array(losses)
+    steps = np.arange(skip_begin, len(values) - skip_end)
+    before = values[np.maximum(steps - SLOPE_STEPS, 0)]
+    after = values[np.minimum(steps + SLOPE_STEPS, len(values) - 1)]
+    changes = np.nan_to_num(after - before, nan=np.inf, neginf=np.inf)
+    return int(steps[changes.argmin()]) if (changes < 0).any() else None

@@ -9,11 +9,18 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import EarlyStopping, SpikeDetection
 
 from pagnn_lightning.checkpoints.saved import RECORD_KEY
-from pagnn_lightning.data.epochs import Progress, has_epochs
-from pagnn_lightning.data.loading import OwnPositions, batches_done
-from pagnn_lightning.data.modules import ChannelData
+from pagnn_lightning.data.epochs import has_epochs
+from pagnn_lightning.data.loading import OwnPositions
+from pagnn_lightning.data.sampled import SampledData
 from pagnn_lightning.data.stream import Origin, TrainingStream
-from pagnn_lightning.tasks.description import seed_in
+from pagnn_lightning.lightning_private import (
+    Progress,
+    batches_done,
+    log_at_global_step,
+    resume_at_batch,
+    resume_at_next_epoch,
+)
+from pagnn_lightning.tasks.description import batch_size_in, seed_in
 
 NEXT_SAMPLE = "next_sample"  # In the record: the first training sample that is still fresh.
 RANDOM_STATES = "random_states"
@@ -44,31 +51,36 @@ class ExactResume(Callback):
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
         if pl_module.automatic_optimization:
-            # The step of the logs. Lightning miscounts it on a resume with another interval.
-            trainer.fit_loop.epoch_loop._batches_that_stepped = trainer.global_step
+            log_at_global_step(trainer)
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: Any) -> None:
         checkpoint.setdefault(RECORD_KEY, {})[NEXT_SAMPLE] = self._next_sample(trainer)
-        states = [own := _capture(trainer.strategy.root_device)] * trainer.world_size
+        own = _capture(trainer.strategy.root_device)
+        states = [own] * trainer.world_size
         if trainer.world_size > 1 and torch.distributed.is_initialized():
             torch.distributed.all_gather_object(states, own)
         checkpoint[RANDOM_STATES] = states
 
     def on_load_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: Any) -> None:
-        if trainer.state.fn != "fit" or not (data := _data_of(trainer)):
+        data = _data_of(trainer)
+        if trainer.state.fn != "fit" or data is None:
             return
-        record, loop = checkpoint.get(RECORD_KEY, {}), checkpoint["loops"]["fit_loop"]
-        position = loop["epoch_loop.batch_progress"]["total"]["processed"]
-        sample = record.get(NEXT_SAMPLE, position * _stride_in(record, data, trainer))
-        self._start_at(data, Origin(position, sample))
-        _realign(loop, Progress.of(checkpoint["global_step"], loop), trainer)
-        if (states := checkpoint.get(RANDOM_STATES)) and seed_in(
-            record.get("config", {})
-        ) == data.seed:
+        record, done = checkpoint.get(RECORD_KEY, {}), Progress.of_checkpoint(checkpoint)
+        sample = record.get(NEXT_SAMPLE, done.total_batches * _stride_in(record, data, trainer))
+        self._start_at(data, Origin(done.total_batches, sample))
+
+        # The limits and the accumulation may differ from those that it was saved with.
+        if not has_epochs(trainer):
+            resume_at_batch(checkpoint, done.step * trainer.accumulate_grad_batches)
+        elif done.batch == 0:
+            resume_at_next_epoch(checkpoint)
+
+        states = checkpoint.get(RANDOM_STATES)
+        if states and seed_in(record.get("config", {})) == data.seed:
             self._random_state = states[trainer.global_rank % len(states)]
         _mend_callback_states(checkpoint.get("callbacks", {}), trainer)
 
-    def _start_at(self, data: ChannelData, origin: Origin) -> None:
+    def _start_at(self, data: SampledData, origin: Origin) -> None:
         data.stream_origin = self._origin = origin
         self._stream = None
 
@@ -78,36 +90,22 @@ class ExactResume(Callback):
         return self._origin.sample
 
 
-def _data_of(trainer: Trainer) -> ChannelData | None:
+def _data_of(trainer: Trainer) -> SampledData | None:
     data = getattr(trainer, "datamodule", None)
-    return data if isinstance(data, ChannelData) else None
+    return data if isinstance(data, SampledData) else None
 
 
-def _stride_in(record: dict[str, Any], data: ChannelData, trainer: Trainer) -> int:
+def _stride_in(record: dict[str, Any], data: SampledData, trainer: Trainer) -> int:
     """The samples of one batch on all ranks, in the run of a checkpoint that has no count."""
     config = record.get("config", {})
-    size = config.get("data", {}).get("init_args", {}).get("batch_size", data.batch_size)
-    stored = config.get("trainer", {})
-    devices = stored.get("devices")
-    ranks = devices * stored["num_nodes"] if isinstance(devices, int) and devices > 0 else None
-    stride = data.training_stream().stride // data.batch_size * size
-    return stride * (ranks or trainer.world_size)
-
-
-def _realign(loop: dict[str, Any], done: Progress, trainer: Trainer) -> None:
-    """Restate a stored loop's batches under the present limits and accumulation."""
-    batches, epochs = loop["epoch_loop.batch_progress"], loop["epoch_progress"]
-    if not has_epochs(trainer):
-        count = done.step * trainer.accumulate_grad_batches
-    elif not done.batch:  # Between two epochs. With max_steps, Lightning would lose the next.
-        count = 0
-        for tracker in (epochs["total"], epochs["current"]):
-            tracker["completed"] = tracker["processed"]
+    batch_size = batch_size_in(config) if config else None
+    controls = config.get("trainer", {})
+    devices = controls.get("devices")
+    if isinstance(devices, int) and devices > 0:
+        ranks = devices * controls["num_nodes"]
     else:
-        return
-    shift = count - batches["current"]["processed"]
-    batches["current"] = {stage: number + shift for stage, number in batches["current"].items()}
-    batches["is_last_batch"] = False
+        ranks = trainer.world_size
+    return data.largest_batch(batch_size or data.batch_size) * ranks
 
 
 def _mend_callback_states(states: dict[str, Any], trainer: Any) -> None:
@@ -123,7 +121,9 @@ def _capture(device: torch.device) -> dict[str, Any]:
     name, keys, *rest = np.random.get_state()
     state = {"torch": torch.get_rng_state(), "python": random.getstate()}
     state["numpy"] = (name, np.asarray(keys).tolist(), *rest)
-    return state | ({"cuda": torch.cuda.get_rng_state(device)} if device.type == "cuda" else {})
+    if device.type == "cuda":
+        state["cuda"] = torch.cuda.get_rng_state(device)
+    return state
 
 
 def _restore(state: dict[str, Any], device: torch.device) -> None:

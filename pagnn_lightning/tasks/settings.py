@@ -1,23 +1,20 @@
 """A module's training settings, and which of them the user has left to their defaults."""
 
 from collections.abc import Collection
-from typing import Any
+from typing import Any, ClassVar
 
 from lightning.pytorch.utilities import rank_zero_info
+from torch import nn
 
 from pagnn_lightning.checkpoints.migrations import upgraded_config
 from pagnn_lightning.checkpoints.saved import RECORD_KEY
 from pagnn_lightning.configurable import parameters_of, plain_numbers
-from pagnn_lightning.data.modules import ChannelData
-from pagnn_lightning.policies.base import Policy
-from pagnn_lightning.radio.problem import DEFAULT_PROBLEM
-from pagnn_lightning.tasks.defaults import (
-    Settings,
-    expected_steps,
-    fine_tuning_settings,
-    scratch_settings,
-)
-from pagnn_lightning.tasks.description import SETTINGS, began_trained
+from pagnn_lightning.data.sampled import SampledData
+from pagnn_lightning.lightning_private import trainer_of
+from pagnn_lightning.policies.traits import provenance_of, recipe_of
+from pagnn_lightning.tasks import defaults
+from pagnn_lightning.tasks.defaults import Settings, expected_steps
+from pagnn_lightning.tasks.description import SETTINGS, batch_size_in, began_trained
 from pagnn_lightning.tasks.module import PolicyModule
 
 
@@ -29,9 +26,12 @@ class TrainedModule(PolicyModule):
 
     Attributes:
         is_fine_tuning: Whether the latest training began with trained weights.
+        schedule_settings: Those that have other defaults for weights that are trained already.
     """
 
-    def __init__(self, policy: Policy, optimizer: str) -> None:
+    schedule_settings: ClassVar[tuple[str, ...]] = ("learning_rate", "warmup_fraction")
+
+    def __init__(self, policy: nn.Module, optimizer: str) -> None:
         super().__init__(policy)
         self.optimizer_name = optimizer
         self.is_fine_tuning = False
@@ -43,20 +43,58 @@ class TrainedModule(PolicyModule):
         """All of them, as they are now."""
         return plain_numbers({name: getattr(self, name) for name in self._setting_names})
 
-    def settle(self, data: ChannelData | None, max_steps: int, max_epochs: int | None) -> None:
+    def open_settings(self) -> list[str]:
+        """The names of those that follow their defaults."""
+        return [name for name, value in self._defaults.items() if getattr(self, name) == value]
+
+    def scratch_settings(self, data: SampledData | None = None, steps: int = 0) -> Settings:
+        """The defaults for a training of that many steps from random weights."""
+        recipe = recipe_of(self.policy)
+        needs_decay = self.optimizer_name == "adam" and steps >= defaults.LONG_RUN_STEPS
+        return {
+            "learning_rate": recipe.learning_rate,
+            "warmup_fraction": defaults.WARMUP_FRACTION,
+            "weight_decay": recipe.long_run_decay if needs_decay else 0.0,
+        }
+
+    def fine_tuning_settings(self, scratch_rate: float, is_familiar: bool) -> Settings:
+        """The defaults that differ for weights which are trained already.
+
+        Args:
+            scratch_rate: The learning rate that the network would have from random weights.
+            is_familiar: Whether the weights were trained on such data before.
+        """
+        share = defaults.RATE_ON_FAMILIAR_DATA if is_familiar else self._rate_share_on_new_data()
+        return {
+            "learning_rate": round(share * scratch_rate, 12),
+            "warmup_fraction": defaults.FINE_TUNING_WARMUP,
+        }
+
+    def _rate_share_on_new_data(self) -> float:
+        """Where the loss is an error, the whole rate did best on validation data."""
+        return 1.0
+
+    def settle(self, data: SampledData | None, max_steps: int, max_epochs: int | None) -> None:
         """Give the open settings their defaults, for this data and a trainer's limits."""
-        ranks = self._trainer.world_size if self._trainer else 1
+        trainer = trainer_of(self)
+        ranks = trainer.world_size if trainer else 1
         one_pass = data.pass_batches(ranks) if data and max_epochs else None
         steps = expected_steps(max_steps, max_epochs, one_pass) or self.usual_steps
-        defaults = scratch_settings(self.policy, self.optimizer_name, data, steps)
-        self.is_fine_tuning = self.policy.provenance is not None
-        if self.policy.provenance:
-            rate, record = self._scratch_rate, self.policy.provenance.record
-            has_own_problem = not getattr(self, "problem", DEFAULT_PROBLEM).is_default
-            defaults |= fine_tuning_settings(
-                rate or defaults["learning_rate"], type(self.policy), record, data, has_own_problem
-            )
-        self._set_open(defaults)
+        values = self.scratch_settings(data, steps)
+        trained = provenance_of(self.policy)
+        self.is_fine_tuning = trained is not None
+        if trained:
+            is_familiar = data is not None and data.describe().is_familiar_to(trained.record)
+            scratch_rate = self._scratch_rate or values["learning_rate"]
+            values |= self.fine_tuning_settings(scratch_rate, is_familiar)
+        self._set_open(values)
+
+    def settle_as_in(self, record: dict[str, Any]) -> None:
+        """Give the open settings the values that a stored training began with."""
+        arguments = upgraded_config(record["config"]["model"])["init_args"]
+        begun = {name: value for name, value in arguments.items() if value is not None}
+        self._set_open(self.scratch_settings() | begun | record.get(SETTINGS, {}))
+        self.is_fine_tuning = began_trained(record)
 
     def close_settings(self, names: Collection[str]) -> None:
         """Keep these at their present values, as if they had been given."""
@@ -69,8 +107,8 @@ class TrainedModule(PolicyModule):
             given: The settings that the user has given, and that stay.
             has_scratch_rate: Whether the present rate is one for a training from random weights.
         """
-        for name in ("learning_rate", "warmup_fraction", "equal_power_fraction"):
-            if name in self._setting_names and name in self._arguments and name not in given:
+        for name in self.schedule_settings:
+            if name in self._arguments and name not in given:
                 self._defaults[name] = getattr(self, name)
         if has_scratch_rate:
             self._scratch_rate = self.settings()["learning_rate"]
@@ -79,47 +117,37 @@ class TrainedModule(PolicyModule):
         # A trainer that has taken steps goes on with the same training.
         if stage == "fit" and not self.trainer.global_step:
             self.settle(self._data(stage), self.trainer.max_steps, self.trainer.max_epochs)
-        if stage == "fit" and self.policy.provenance and not self.policy.training:
+        if stage == "fit" and provenance_of(self.policy) and not self.policy.training:
             self.policy.train()  # It was loaded for inference, and Lightning keeps that mode.
         super().setup(stage)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
-        is_resuming = self._trainer is not None and self.trainer.state.fn == "fit"
-        if is_resuming and checkpoint["global_step"] and RECORD_KEY in checkpoint:
-            self._resume_settings(checkpoint[RECORD_KEY])
+        if self._is_fitting() and checkpoint["global_step"] and RECORD_KEY in checkpoint:
+            # A resumed training is the same training, so it keeps what it began with.
+            record = checkpoint[RECORD_KEY]
+            self.settle_as_in(record)
+            if batch_size := batch_size_in(record["config"]):
+                self._suggest_batch_size(batch_size)
 
     def _add_settings(self, **given: Any) -> None:
         """For a constructor. Until a training starts, an open one has its value for scratch."""
-        scratch = scratch_settings(self.policy, self.optimizer_name)
+        scratch = self.scratch_settings()
         for name, value in plain_numbers(given).items():
             self._setting_names.append(name)
             if value is None:
                 value = self._defaults[name] = scratch[name]
             setattr(self, name, value)
 
-    def _open_settings(self) -> list[str]:
-        return [name for name, value in self._defaults.items() if getattr(self, name) == value]
-
     def _set_open(self, values: Settings) -> None:
-        self._defaults = {name: values[name] for name in self._open_settings()}
+        self._defaults = {name: values[name] for name in self.open_settings()}
         for name, value in self._defaults.items():
             setattr(self, name, value)
             if name in parameters_of(type(self)):
                 self._arguments[name] = value
 
-    def _resume_settings(self, record: dict[str, Any]) -> None:
-        """A resumed training is the same training, so it keeps what it began with."""
-        arguments = upgraded_config(record["config"]["model"])["init_args"]
-        begun = {name: value for name, value in arguments.items() if value is not None}
-        scratch = scratch_settings(self.policy, self.optimizer_name)
-        self._set_open(scratch | begun | record.get(SETTINGS, {}))
-        self.is_fine_tuning = began_trained(record)
-        if batch_size := record["config"]["data"].get("init_args", {}).get("batch_size"):
-            self._suggest_batch_size(batch_size)
-
     def _announce_settings(self) -> None:
-        if self.is_fine_tuning and "learning_rate" in self._open_settings():
+        if self.is_fine_tuning and "learning_rate" in self.open_settings():
             rank_zero_info(
                 "The weights are trained already, so they are fine-tuned at a learning_rate of "
                 f"{self._defaults['learning_rate']:g}."

@@ -3,13 +3,19 @@
 from typing import Any
 
 from pagnn_lightning.config_files import is_shipped, read_config
-from pagnn_lightning.configurable import instantiate
+from pagnn_lightning.configurable import instantiate, parameters_of
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.base import Policy
+from pagnn_lightning.policies.traits import provenance_of
 from pagnn_lightning.tasks.base import Task
+from pagnn_lightning.tasks.description import PROBLEM
+from pagnn_lightning.tasks.estimation import EstimationTask
+from pagnn_lightning.tasks.precoding import PrecodingTask
 
 Arguments = dict[str, Any]
+# The shipped tasks' arguments that only a training uses.
+TRAINING_ARGUMENTS = {*parameters_of(EstimationTask), *parameters_of(PrecodingTask)} - {*PROBLEM}
 
 
 def from_config(
@@ -44,6 +50,6 @@ def from_config(
     built: Task = instantiate(config["model"], **arguments)
     built.config_steps = config.get("trainer", {}).get("max_steps")
     # A config with the key ``weights`` is a recipe for going on from trained ones.
-    if built.policy.provenance and "weights" not in config:
+    if provenance_of(built.policy) and "weights" not in config:
         built.reopen_settings(given=task or {}, has_scratch_rate=True)
     return built, instantiate(config["data"], **(data or {}))

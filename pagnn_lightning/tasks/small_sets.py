@@ -1,14 +1,14 @@
 """Keeping a plain trainer from ending on weights that have overfitted a small training set."""
 
-import sys
 from copy import deepcopy
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.utilities import rank_zero_info
 
-from pagnn_lightning.data.epochs import has_epochs
-from pagnn_lightning.data.modules import ChannelData
+from pagnn_lightning.data.epochs import has_epochs, validates_by_epoch
+from pagnn_lightning.data.sampled import SampledData
+from pagnn_lightning.lightning_private import validate_after_batch
 from pagnn_lightning.tasks.defaults import USUAL_VALIDATION_STEPS, validation_steps
 
 
@@ -33,7 +33,7 @@ class SmallSetValidation(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         data, self._interval = getattr(trainer, "datamodule", None), None
-        if not (self.enabled and isinstance(data, ChannelData) and _validates_once(trainer)):
+        if not (self.enabled and isinstance(data, SampledData) and _validates_once(trainer)):
             return
         one_pass = data.pass_batches(trainer.world_size)
         steps = validation_steps(one_pass, trainer.accumulate_grad_batches, USUAL_VALIDATION_STEPS)
@@ -72,13 +72,5 @@ class SmallSetValidation(Callback):
         self._best = state_dict
 
 
-def validate_after_batch(trainer: Trainer, is_due: bool) -> None:
-    """Have Lightning validate now or not. No validation comes between the batches of one step."""
-    has_stepped = not trainer.fit_loop._should_accumulate()
-    trainer.val_check_batch = 1 if is_due and has_stepped else sys.maxsize
-
-
 def _validates_once(trainer: Trainer) -> bool:
-    interval = getattr(trainer, "val_check_interval", None)  # One of time has another name.
-    is_unset = isinstance(interval, float) and interval == 1
-    return is_unset and trainer.enable_validation and not has_epochs(trainer)
+    return validates_by_epoch(trainer) and trainer.enable_validation and not has_epochs(trainer)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from pagnn_lightning import InputError
 from pagnn_lightning.data import CDL, ChannelFile, EstimationData, PrecodingData
-from pagnn_lightning.data.setting import Split
+from pagnn_lightning.data.split import Split
 from pagnn_lightning.data.splitting import assign_splits
 from pagnn_lightning.data.stream import Shard, TrainingStream
 from pagnn_lightning.radio.measures import power
@@ -21,8 +21,8 @@ def source(folder, values, axes=None, way=saving.npy, **options):
 
 
 def training(data, batch_size, count=1):
-    soundings = TrainingStream(data.source, data.setting, batch_size, 0, None, None, Shard())
-    return [soundings[position].batch(data.source) for position in range(count)]
+    stream = TrainingStream(data, batch_size, Shard())
+    return [stream[position] for position in range(count)]
 
 
 def held_out(data):
@@ -116,7 +116,7 @@ def test_format_layout_scale_and_upa_order_leave_the_test_set_unchanged(tmp_path
 def test_workers_send_batches_without_the_file(tmp_path):
     file = source(tmp_path, channels(5000, 16), "sample,antenna")
     data = EstimationData(source=file, num_workers=1, test_samples=4)
-    assert len(pickle.dumps(data.test_dataloader().dataset[0])) < 10_000
+    assert len(pickle.dumps(data.before_sending(data.test_dataloader().dataset[0]))) < 10_000
     assert held_out(data).observation.prior is file
 
 

@@ -100,9 +100,9 @@ def test_a_recording_is_scaled_to_its_channel_and_gets_no_more_noise(tmp_path, s
 
 
 def test_a_frozen_sample_keeps_its_noise_and_gets_a_new_probe():
-    data = EstimationData(source=SimulatedRecording(), antennas=8)
-    stream = TrainingStream(data.source, data.setting, 1, 0, 1, None, Shard())
-    assert torch.equal(stream[0].srs, stream[1].srs)
+    data = EstimationData(source=SimulatedRecording(), antennas=8, train_samples=1, seed=0)
+    stream = TrainingStream(data, 1, Shard())
+    assert torch.equal(stream[0].observation.srs, stream[1].observation.srs)
     assert mismatch(stream[0].truth.probe, stream[1].truth.probe) > 0.5
     assert torch.equal(stream[1].truth.probe, stream[1].truth.probe)
 

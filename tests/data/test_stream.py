@@ -13,7 +13,7 @@ from torch.utils.data._utils.pin_memory import pin_memory
 from pagnn_lightning import InputError
 from pagnn_lightning.data import EstimationData, PrecodingData, Ranges, Rayleigh
 from pagnn_lightning.data.loading import WORKER_GRACE_S
-from pagnn_lightning.data.setting import Split
+from pagnn_lightning.data.split import Split
 from pagnn_lightning.data.stream import Shard, TrainingStream
 from pagnn_lightning.policies import PAGNNPrecoder
 from pagnn_lightning.tasks import PrecodingTask
@@ -21,14 +21,14 @@ from tests.helpers import quiet_trainer
 
 
 def stream(batch_size=4, seed=0, samples=None, ranges=None, shard=None, **settings):
+    settings |= {"seed": seed, "train_samples": samples, "train_ranges": ranges}
     data = PrecodingData(antennas=4, users=2, **settings)
-    shard = shard or Shard()
-    return TrainingStream(data.source, data.setting, batch_size, seed, samples, ranges, shard)
+    return TrainingStream(data, batch_size, shard or Shard())
 
 
 def fingerprints(batches):
     """One number for each sample, which depends on both its channel and its noise."""
-    srs = [getattr(batch, "observation", batch).srs[:, 0, 0, 0].real for batch in batches if batch]
+    srs = [batch.observation.srs[:, 0, 0, 0].real for batch in batches if batch]
     return [round(value, 5) for value in torch.cat(srs).tolist()]
 
 
@@ -37,7 +37,7 @@ def first(batches, count):
 
 
 def test_the_test_set_is_the_same_in_every_release():
-    srs = PrecodingData(test_samples=1).fixed_set(Split.TEST)[0].srs
+    srs = PrecodingData(test_samples=1).fixed_set(Split.TEST)[0].observation.srs
     assert complex(srs[0, 3, 2, 1]) == pytest.approx(-0.601112 + 0.580737j, abs=1e-5)
 
 
@@ -69,10 +69,13 @@ def test_a_trainer_gets_the_streams_own_tensors_however_they_are_drawn(workers):
     class Keep(Callback):
         def on_train_batch_start(self, trainer, task, batch, index):
             drawn = stream()[index]
-            pairs = [(batch.observation.srs, drawn.srs), (batch.truth.channel, drawn.truth.channel)]
+            pairs = [
+                (batch.observation.srs, drawn.observation.srs),
+                (batch.truth.channel, drawn.truth.channel),
+            ]
             for sent, wanted in [*pairs, (batch.truth.rays.gain, drawn.truth.rays.gain)]:
                 assert torch.equal(sent, wanted)
-            assert batch.observation.srs.stride() == drawn.srs.stride()
+            assert batch.observation.srs.stride() == drawn.observation.srs.stride()
 
     data = PrecodingData(antennas=4, users=2, batch_size=4, num_workers=workers)
     trainer = quiet_trainer(max_steps=40, limit_val_batches=0, callbacks=[Keep()])
@@ -96,11 +99,16 @@ print(time.time())
     assert time.time() - float(ended.stdout) < WORKER_GRACE_S / 2
 
 
-def test_pinning_reaches_every_tensor_of_a_sounding(monkeypatch):
+def test_pinning_reaches_every_tensor_of_a_batch(monkeypatch):
     monkeypatch.setattr(torch.Tensor, "pin_memory", lambda tensor: tensor.to("meta"))
     pinned = pin_memory(stream()[0])
     truth = pinned.truth
-    parts = [pinned.srs, truth.channel, *vars(truth.rays).values(), truth.clusters.azimuth]
+    parts = [
+        pinned.observation.srs,
+        truth.channel,
+        *vars(truth.rays).values(),
+        truth.clusters.azimuth,
+    ]
     assert all(part.is_meta for part in parts if part is not None)
 
 
@@ -135,7 +143,7 @@ def test_ranges_are_drawn_batch_by_batch_and_alike_on_all_ranks():
         (2, 5), (1, 3), (1, 2), uplink_snr_db=(0, 20), speed_kmh=(3, 60), clusters=(1, 4)
     )
     mine, other = (stream(ranges=ranges, shard=Shard(rank, 2)) for rank in range(2))
-    batches = [mine[position].batch(mine.source) for position in range(60)]
+    batches = [mine[position] for position in range(60)]
     shapes = [batch.observation.srs.shape for batch in batches]
     assert [set(sizes) for sizes in zip(*shapes, strict=True)][1:] == [
         {2, 3, 4, 5},
@@ -149,7 +157,7 @@ def test_ranges_are_drawn_batch_by_batch_and_alike_on_all_ranks():
     assert len(noise) == len(doppler) == 60
     assert 0.005 <= min(noise) < max(noise) <= 0.5
     assert 0.0097 <= min(doppler) < max(doppler) <= 0.1946
-    assert other[9].setting.noise_power == batches[9].observation.noise_power
+    assert other[9].observation.noise_power == batches[9].observation.noise_power
     assert not set(fingerprints([other[9]])) & set(fingerprints([batches[9]]))
 
 

@@ -15,9 +15,9 @@ from markdown_it import MarkdownIt
 
 from pagnn_lightning.config_files import read_config, shipped_studies
 from pagnn_lightning.policies.pagnn.attention import PositionalAttention
+from pagnn_lightning.policies.pagnn.heat_maps import attention_strength
 from pagnn_lightning.radio.arrays import UniformArray
 from pagnn_lightning.runs.record.colours import style
-from pagnn_lightning.runs.record.heat_maps import attention_strength
 from pagnn_lightning.studies.definition.study import parse_study
 from pagnn_lightning.studies.reports.figures import study_figure
 from pagnn_lightning.studies.reports.report import file_stem

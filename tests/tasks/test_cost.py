@@ -20,9 +20,10 @@ from pagnn_lightning.policies import (
 from pagnn_lightning.policies.classical.precoders import WMMSEPrecoder
 from pagnn_lightning.policies.flops import count_flops
 from pagnn_lightning.policies.kernel import native
+from pagnn_lightning.policies.symmetry import equivariance_error
 from pagnn_lightning.radio import Axis
 from pagnn_lightning.tasks import EstimationTask, PrecodingTask
-from pagnn_lightning.tasks.cost import equivariance_error, measure_cost
+from pagnn_lightning.tasks.cost import measure_cost
 from tests.helpers import TINY, draw, randomized, runs
 
 N, K, L, WIDTH = 16, 8, 3, 32

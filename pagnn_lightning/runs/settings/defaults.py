@@ -1,89 +1,152 @@
-"""Settings that follow from others, wherever the user has not given them."""
+"""Settings that follow from others, wherever the user has not given them.
 
-from typing import Any
+The task knows its own defaults. Here it is told which values of a config stand in for those, and
+what it settles on is written into the config, so that the run's record has it.
+"""
 
 from jsonargparse import Namespace
 
-from pagnn_lightning.checkpoints.migrations import upgraded_config
 from pagnn_lightning.checkpoints.saved import Saved
-from pagnn_lightning.configurable import as_config, flatten, import_class, parameters_of
-from pagnn_lightning.data.modules import ChannelData
-from pagnn_lightning.data.sources import SalehValenzuela
+from pagnn_lightning.configurable import (
+    Configurable,
+    as_config,
+    flatten,
+    import_class,
+    parameters_of,
+)
+from pagnn_lightning.data.sampled import SampledData
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.base import Policy
-from pagnn_lightning.policies.sizing import AUTOMATIC, SIZES
+from pagnn_lightning.policies.sizing import AUTOMATIC, FROM_DATA, SIZES
+from pagnn_lightning.policies.training import Provenance
+from pagnn_lightning.policies.traits import set_provenance
 from pagnn_lightning.runs.settings.layers import Layers
 from pagnn_lightning.tasks.base import Task
-from pagnn_lightning.tasks.defaults import fine_tuning_settings, validation_steps
-from pagnn_lightning.tasks.description import PROBLEM
+from pagnn_lightning.tasks.defaults import validation_steps
+from pagnn_lightning.tasks.description import batch_size_in
 
-_MODEL = "model.init_args"
-_POLICY = "model.init_args.policy.init_args"
-_SOURCE = "data.init_args.source"
-_BATCH_SIZE = "data.init_args.batch_size"
-_SETTINGS = ("learning_rate", "warmup_fraction", "weight_decay", "equal_power_fraction", "log_loss")
+MODEL = "model.init_args"
+POLICY = "model.init_args.policy.init_args"
+DATA = "data.init_args"
+_OWN_RATE = "optimizer.init_args.lr"
 
 
-def restore_source_defaults(config: Namespace, layers: Layers) -> None:
-    """Give the source its own class's defaults, wherever no config and no flag has a value.
+# Before the classes are built
 
-    The parser hands the default source's arguments on to any other class that has their names.
+
+def restore_own_defaults(config: Namespace, layers: Layers) -> None:
+    """Give each part of the data its own class's defaults, wherever the user has given no value.
+
+    If a part replaces a default one, the parser hands that one's arguments on to it.
     """
-    if not isinstance(source := config.get(_SOURCE), Namespace):
-        return
     stated = {key.replace("init_args.", "") for each in layers.configs for key, _ in flatten(each)}
     stated.update(layers.given_keys())
-    for name, parameter in parameters_of(import_class(source.class_path)).items():
-        is_handed_on = name in parameters_of(SalehValenzuela) and f"init_args.{name}" in source
-        has_default = parameter.default is not parameter.empty
-        if is_handed_on and has_default and f"data.source.{name}" not in stated:
-            source[f"init_args.{name}"] = parameter.default
+    for name, parameter in parameters_of(import_class(config.data.class_path)).items():
+        part = config.get(f"{DATA}.{name}")
+        if not (isinstance(parameter.default, Configurable) and isinstance(part, Namespace)):
+            continue
+        handed_on = parameters_of(type(parameter.default))
+        for argument, own in parameters_of(import_class(part.class_path)).items():
+            key = f"init_args.{argument}"
+            is_stated = f"data.{name}.{argument}" in stated
+            has_default = own.default is not own.empty
+            if argument in handed_on and key in part and has_default and not is_stated:
+                part[key] = own.default
 
 
-def settle_defaults(
-    config: Namespace, layers: Layers, saved: Saved | None, data: ChannelData
-) -> None:
-    """A shipped config is for a training from scratch, in steps, with the built-in optimiser."""
-    _count_epochs(config, layers)
-    if saved and layers.fine_tunes(config.weights):
-        _fine_tune(config.get(_MODEL, Namespace()), layers, saved, data)
-    _replace_optimization(config, layers)
-    if layers.checkpoint:
-        _keep_settled(config, upgraded_config(layers.checkpoint.config), data)
+def leave_sizes_to_the_data(config: Namespace) -> None:
+    """A :class:`Policy` takes null for ``FROM_DATA``. To any other module it means None."""
+    path = config.get(f"{MODEL}.policy.class_path")
+    if path and issubclass(import_class(path), Policy):
+        for size in SIZES:
+            if _is_null(config, f"{POLICY}.{size}"):
+                config[f"{POLICY}.{size}"] = FROM_DATA
 
 
-def settle_task(config: Namespace, layers: Layers, task: Task, data: ChannelData) -> None:
-    """Have the task settle what is still open, and write that into the config for the record."""
+def count_in_epochs(config: Namespace, layers: Layers) -> None:
+    """A shipped config counts steps, which the user's ``max_epochs`` replaces."""
+    given, trainer = layers.given_keys(), config.trainer
+    if "trainer.max_epochs" in given and trainer.max_epochs not in (None, -1):
+        if "trainer.max_steps" not in given:
+            trainer.max_steps = -1
+        if "trainer.val_check_interval" not in given:
+            trainer.val_check_interval = 1.0
+
+
+def make_way_for_own_optimizer(config: Namespace, layers: Layers) -> None:
+    """With ``--optimizer``, its ``lr`` and the model's rate are two names for one setting."""
+    flagged = layers.given_keys(flags_only=True)
+    replaced = []
+    if config.get("optimizer"):
+        replaced += ["model.optimizer", "model.weight_decay"]
+    if config.get("optimizer") or config.get("lr_scheduler"):
+        replaced.append("model.warmup_fraction")
+    for key in replaced:
+        if key in flagged:
+            raise InputError(
+                f"--{key} is for the built-in optimiser and schedule, which --optimizer and "
+                "--lr_scheduler replace; that schedule alone is --lr_scheduler WarmupDecay."
+            )
+    if config.get("optimizer") and _is_null(config, f"{MODEL}.weight_decay"):
+        config[f"{MODEL}.weight_decay"] = 0.0
+
+    rate = f"{MODEL}.learning_rate"
+    if rate in config and _OWN_RATE in config:
+        rate_flags = [key for key in flagged if key in ("model.learning_rate", "optimizer.lr")]
+        if rate_flags and rate_flags[-1] == "model.learning_rate":
+            config[_OWN_RATE] = config[rate]
+        else:
+            config[rate] = config[_OWN_RATE]
+
+
+# Once the task and the data are built
+
+
+def settle_sizes(config: Namespace, layers: Layers, task: Task, data: SampledData) -> None:
+    """The policy's sizes and the batch size."""
+    # A requeued job keeps the values that it began with, though the defaults may change.
+    if layers.checkpoint and (begun := batch_size_in(layers.checkpoint.config)):
+        data.suggest_batch_size(begun, is_final=True)
     task.fit_to(data)
-    for name, value in as_config(task.policy).get("init_args", {}).items():
-        if name in (*SIZES, *AUTOMATIC) and f"{_POLICY}.{name}" in config:
-            config[f"{_POLICY}.{name}"] = value
     data.suggest_batch_size(data.batch_size, is_final=True)
-    if _is_null(config, _BATCH_SIZE):
-        config[_BATCH_SIZE] = data.batch_size
+    if _is_null(config, f"{DATA}.batch_size"):
+        config[f"{DATA}.batch_size"] = data.batch_size
+    if isinstance(task.policy, Policy):
+        for name, value in as_config(task.policy).get("init_args", {}).items():
+            if name in (*SIZES, *AUTOMATIC) and f"{POLICY}.{name}" in config:
+                config[f"{POLICY}.{name}"] = value
 
-    task.settle(data, config.trainer.max_steps, config.trainer.max_epochs)
-    settled = {n: v for n, v in task.settings().items() if _is_null(config, f"{_MODEL}.{n}")}
+
+def settle_training(
+    config: Namespace, layers: Layers, task: Task, data: SampledData, saved: Saved | None
+) -> None:
+    """The task's settings, such as its learning rate, and the interval between validations."""
+    if saved and layers.fine_tunes(config.weights):
+        # A shipped config's values are for a training from scratch.
+        task.reopen_settings(_given_settings(config, layers), has_scratch_rate=True)
+        set_provenance(task.policy, Provenance(saved.record, saved.path))
+    if layers.checkpoint:
+        task.settle_as_in(layers.checkpoint.record)
+    else:
+        task.settle(data, config.trainer.max_steps, config.trainer.max_epochs)
+    settled = [name for name in task.open_settings() if f"{MODEL}.{name}" in config]
+    for name in settled:
+        config[f"{MODEL}.{name}"] = task.settings()[name]
     task.close_settings(settled)
-    for name, value in settled.items():
-        config[f"{_MODEL}.{name}"] = value
     _settle_validation(config.trainer, layers, data)
 
 
-def _is_null(config: Namespace, key: str) -> bool:
-    return key in config and config[key] is None
+def _given_settings(config: Namespace, layers: Layers) -> list[str]:
+    """The task's arguments to which the user has given a value."""
+    given = ["learning_rate"] if _OWN_RATE in config else []
+    for key in layers.given_keys():
+        section, _, name = key.partition(".")
+        if section == "model" and config.get(f"{MODEL}.{name}") is not None:
+            given.append(name)
+    return given
 
 
-def _keep_settled(config: Namespace, begun: dict[str, Any], data: ChannelData) -> None:
-    """A requeued job keeps the values that it began with, though the defaults may change."""
-    for name in _SETTINGS:
-        if _is_null(config, f"{_MODEL}.{name}"):
-            config[f"{_MODEL}.{name}"] = begun["model"]["init_args"].get(name)
-    if batch_size := begun["data"].get("init_args", {}).get("batch_size"):
-        data.suggest_batch_size(batch_size, is_final=True)
-
-
-def _settle_validation(trainer: Namespace, layers: Layers, data: ChannelData) -> None:
+def _settle_validation(trainer: Namespace, layers: Layers, data: SampledData) -> None:
     """A shipped config's interval is for fresh samples, and a small set needs a shorter one."""
     usual = trainer.val_check_interval
     if "trainer.val_check_interval" in layers.given_keys() or not isinstance(usual, int):
@@ -98,42 +161,5 @@ def _settle_validation(trainer: Namespace, layers: Layers, data: ChannelData) ->
     trainer.val_check_interval = validation_steps(one_pass, accumulation, usual)
 
 
-def _count_epochs(config: Namespace, layers: Layers) -> None:
-    given, trainer = layers.given_keys(), config.trainer
-    if "trainer.max_epochs" in given and trainer.max_epochs not in (None, -1):
-        if "trainer.max_steps" not in given:
-            trainer.max_steps = -1
-        if "trainer.val_check_interval" not in given:
-            trainer.val_check_interval = 1.0
-
-
-def _fine_tune(model: Namespace, layers: Layers, saved: Saved, data: ChannelData) -> None:
-    # A requeued job keeps what it began with, though these defaults may change.
-    begun = saved.config["model"]["init_args"] if layers.checkpoint else {}
-    policy = import_class(model["policy.class_path"]) if "policy" in model else Policy
-    rate = model.get("learning_rate") or policy.recipe.learning_rate
-    has_own_problem = any(model.get(key) for key in PROBLEM)
-    settings = fine_tuning_settings(rate, policy, saved.record, data, has_own_problem)
-    for key, value in settings.items():
-        is_given = f"model.{key}" in layers.given_keys() and model.get(key) is not None
-        if key in model and not is_given:
-            model[key] = begun.get(key, value)
-
-
-def _replace_optimization(config: Namespace, layers: Layers) -> None:
-    """With ``--optimizer``, its ``lr`` and the model's rate are two names for one setting."""
-    flagged, chosen = layers.given_keys(flags_only=True), config.get("optimizer")
-    replaced = ["model.optimizer", "model.weight_decay"] if chosen else []
-    replaced += ["model.warmup_fraction"] if chosen or config.get("lr_scheduler") else []
-    if unused := [key for key in replaced if key in flagged]:
-        raise InputError(
-            f"--{unused[0]} is for the built-in optimiser and schedule, which --optimizer and "
-            "--lr_scheduler replace; that schedule alone is --lr_scheduler WarmupDecay."
-        )
-    if chosen and _is_null(config, f"{_MODEL}.weight_decay"):
-        config[f"{_MODEL}.weight_decay"] = 0.0
-    rate, own_rate = f"{_MODEL}.learning_rate", "optimizer.init_args.lr"
-    if rate in config and own_rate in config:
-        names = [key for key in flagged if key in ("model.learning_rate", "optimizer.lr")]
-        source = rate if names[-1:] == ["model.learning_rate"] else own_rate
-        config[rate] = config[own_rate] = config[source]
+def _is_null(config: Namespace, key: str) -> bool:
+    return key in config and config[key] is None

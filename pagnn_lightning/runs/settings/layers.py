@@ -14,7 +14,7 @@ import yaml
 
 from pagnn_lightning.checkpoints.migrations import upgraded_config, upgraded_file
 from pagnn_lightning.checkpoints.saved import Saved, read_saved
-from pagnn_lightning.checkpoints.trust import foreign_parts, import_if_local, vet
+from pagnn_lightning.checkpoints.trust import check_rebuildable, foreign_parts, import_if_local, vet
 from pagnn_lightning.config_files import (
     EXPONENT,
     drop_tuning,
@@ -32,7 +32,6 @@ from pagnn_lightning.tasks.resuming import NEXT_SAMPLE
 
 # A checkpoint never chooses where results are sent or written.
 _RESTORED_RUN_OPTIONS = ("name", "experiment", "checkpoint_steps", "patience_s")
-_PLACES = ("dir", "tracking_uri")
 _ASKS_FOR_HELP = re.compile(r"--model|-h|--help|--print_config|.*\.help")
 _NESTED_NULL = re.compile(r"--((?:model|data)(?:\.\w+){2,})=null")
 _NUMERIC_FLAG = re.compile(
@@ -82,13 +81,17 @@ class Layers:
 
     def given_keys(self, flags_only: bool = False) -> list[str]:
         """The settings that the user gives, such as ``model.learning_rate``, in rising priority."""
-        layers = [*([] if flags_only else self.own), *_flag_configs(self.flags)]
+        layers = _flag_configs(self.flags)
+        if not flags_only:
+            layers = [*self.own, *layers]
         return [key.replace("init_args.", "") for layer in layers for key, _ in flatten(layer)]
 
     def fine_tunes(self, weights: str | None) -> bool:
-        """Whether these start a training, whose config is no shipped recipe for doing just that."""
-        is_started = weights and (self.was_found or not self.checkpoint)
-        return bool(is_started and all("weights" not in config for config in self.shipped))
+        """Whether the run begins with these weights, on settings that are meant for scratch."""
+        if not weights or (self.checkpoint and not self.was_found):
+            return False
+        # A shipped config that has the key is a recipe for going on from trained weights.
+        return all("weights" not in config for config in self.shipped)
 
     def empty_keys(self) -> list[str]:
         """The settings that are given as null."""
@@ -128,10 +131,16 @@ def layer_arguments(command: str, arguments: list[str]) -> Layers:
     configs = [read_config(name) for name in known.config]
     shipped = [c for name, c in zip(known.config, configs, strict=True) if is_shipped(name)]
     own = [config for config in configs if all(config is not each for each in shipped)]
-    flags = _with_plain_values(flags) + ["--trust_checkpoint"] * known.trust_checkpoint
-    flags += [f"--run.{key}={value}" for key in _PLACES if (value := getattr(known, key))]
-    of_runs = [config.get("run") for config in configs]
-    folder, tracking_uri = (getattr(known, key) or _last_given(of_runs, key) for key in _PLACES)
+    flags = _with_plain_values(flags)
+    if known.trust_checkpoint:
+        flags.append("--trust_checkpoint")
+    if known.dir:
+        flags.append(f"--run.dir={known.dir}")
+    if known.tracking_uri:
+        flags.append(f"--run.tracking_uri={known.tracking_uri}")
+    run_sections = [config.get("run") for config in configs]
+    folder = known.dir or _last_given(run_sections, "dir")
+    tracking_uri = known.tracking_uri or _last_given(run_sections, "tracking_uri")
 
     for part in foreign_parts([configs, _flag_configs(flags)]):
         import_if_local(part)
@@ -139,10 +148,7 @@ def layer_arguments(command: str, arguments: list[str]) -> Layers:
 
     location = known.ckpt_path or _last_given(configs, "ckpt_path")
     if command == "fit":
-        home = Path(location).parent if location and Path(location).name == LAST else None
-        for place in (Path(each).expanduser() for each in (home, folder) if each):
-            if run_id_in(place):
-                repair(place)
+        _repair_folders(location, folder)
     with looking_in(tracking_uri):
         named = read_saved(location) if location else None
     if command == "fit" and named and "optimizer_states" not in named.training:
@@ -152,7 +158,11 @@ def layer_arguments(command: str, arguments: list[str]) -> Layers:
     found = read_saved(last) if command == "fit" and folder and last.exists() else None
 
     describes_itself = configs or any(flag.partition("=")[0] == "--model" for flag in flags)
-    if origin := named or (None if describes_itself else found):
+    origin = named  # The checkpoint whose settings lie beneath all others.
+    if origin is None and not describes_itself:
+        origin = found
+    if origin:
+        check_rebuildable(origin)
         stored = _stored_settings(command, origin)
         vet(origin, stored, known.trust_checkpoint)
         for config in shipped:
@@ -161,6 +171,18 @@ def layer_arguments(command: str, arguments: list[str]) -> Layers:
     elif not describes_itself and not any(map(_ASKS_FOR_HELP.match, flags)):
         raise InputError("Give --config (`pagnn configs` lists them) or --ckpt_path.")
     return Layers(found or named, configs, shipped, own, flags, found is not None, tracking_uri)
+
+
+def _repair_folders(checkpoint: str | None, run_dir: str | None) -> None:
+    """Mend what a killed process has left in the folders that a ``fit`` may go on in."""
+    folders = []
+    if checkpoint and Path(checkpoint).name == LAST:
+        folders.append(Path(checkpoint).expanduser().parent)
+    if run_dir:
+        folders.append(Path(run_dir).expanduser())
+    for folder in folders:
+        if run_id_in(folder):
+            repair(folder)
 
 
 def _stored_settings(command: str, checkpoint: Saved) -> dict[str, Any]:
@@ -181,8 +203,11 @@ def _obeyed_controls(checkpoint: Saved) -> dict[str, Any]:
     trainer = checkpoint.config.get("trainer", {})
     if NEXT_SAMPLE in checkpoint.record:
         return trainer
-    ignored = _ONCE_IGNORED | ({"logger"} if trainer.get("logger") is False else set())
-    ignored |= set() if trainer.get("limit_train_batches") else _ONCE_IGNORED_IN_ONE_EPOCH
+    ignored = set(_ONCE_IGNORED)
+    if trainer.get("logger") is False:
+        ignored.add("logger")
+    if not trainer.get("limit_train_batches"):
+        ignored |= _ONCE_IGNORED_IN_ONE_EPOCH
     return {key: value for key, value in trainer.items() if key not in ignored}
 
 

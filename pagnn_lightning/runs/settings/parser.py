@@ -1,6 +1,6 @@
 """LightningCLI, taught about layered settings and shipped weights."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from functools import cached_property, partial
 from pathlib import Path
@@ -13,20 +13,18 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, instant
 from lightning.pytorch.utilities.enums import LightningEnum
 
 from pagnn_lightning.checkpoints.migrations import upgraded_config, without_study_tags
-from pagnn_lightning.checkpoints.shipped import find_weights, variant_with
-from pagnn_lightning.checkpoints.trust import vet
+from pagnn_lightning.checkpoints.shipped import variant_with
+from pagnn_lightning.checkpoints.trust import check_rebuildable, vet
 from pagnn_lightning.configurable import import_class, with_defaults
-from pagnn_lightning.data.modules import ChannelData
+from pagnn_lightning.data import load_all_classes
+from pagnn_lightning.data.sampled import SampledData
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.policies.sizing import FROM_DATA, SIZES
-from pagnn_lightning.runs.identify import CHANNEL_FILES
+from pagnn_lightning.policies import traits
+from pagnn_lightning.runs.identify import file_keys
 from pagnn_lightning.runs.record.registry import looking_in
 from pagnn_lightning.runs.record.run import RunOptions
-from pagnn_lightning.runs.settings.defaults import (
-    restore_source_defaults,
-    settle_defaults,
-    settle_task,
-)
+from pagnn_lightning.runs.settings import defaults
+from pagnn_lightning.runs.settings.defaults import MODEL, POLICY
 from pagnn_lightning.runs.settings.layers import Action, action_of, layer_arguments
 from pagnn_lightning.runs.settings.messages import as_input_errors, quieten_lightning
 from pagnn_lightning.runs.trainer import TRAINER_DEFAULTS
@@ -34,8 +32,6 @@ from pagnn_lightning.tasks.base import Task
 from pagnn_lightning.tasks.description import OPTIMIZATION
 from pagnn_lightning.tasks.optimization import replace_optimization
 
-SOURCE_FILES = [f"data.init_args.source.init_args.{name}" for name in CHANNEL_FILES]
-_POLICY = "model.init_args.policy.init_args"
 _PARSERS: dict[str, LightningArgumentParser] = {}
 
 # A default of Timer's is one of these, and no config that holds it could be written.
@@ -52,18 +48,18 @@ class PagnnCLI(LightningCLI):
     """
 
     model: Task
-    datamodule: ChannelData
+    datamodule: SampledData
     subcommand = None  # Lightning sets it only after parsing, which needs the seed here.
 
     def __init__(self, command: str, arguments: Sequence[str]) -> None:
         quieten_lightning()
-        self.command = command
-        self.layers = layer_arguments(command, list(arguments))
+        self.command, self.arguments = command, list(arguments)
+        self.layers = layer_arguments(command, self.arguments)
         self.saved = self.layers.checkpoint
         with as_input_errors(self.layers), looking_in(self.layers.tracking_uri):
             super().__init__(
                 Task,
-                ChannelData,
+                SampledData,
                 subclass_mode_model=True,
                 subclass_mode_data=True,
                 save_config_callback=None,
@@ -81,7 +77,7 @@ class PagnnCLI(LightningCLI):
     def setup_parser(self, *args: Any, **kwargs: Any) -> None:
         """One for each command is enough, though a study reads hundreds of runs' settings."""
         if self.command not in _PARSERS:
-            import_class("pagnn_lightning.data.SRSFile")  # Short names find only loaded classes.
+            load_all_classes()  # A short name finds only a class that is loaded.
             super().setup_parser(*args, **kwargs)
             _PARSERS[self.command] = self.parser
         self.parser = _PARSERS[self.command]
@@ -117,28 +113,47 @@ class PagnnCLI(LightningCLI):
         self._parse()
         self.action = action_of(self.command, self.layers, self.config.weights)
         self._set_seed()
-        for key in SOURCE_FILES:  # So that the checkpoint finds its data from any folder.
-            if self.config.get(key):
+        for key in file_keys(self.config.data.class_path):
+            if self.config.get(key):  # So that the checkpoint finds its data from any folder.
                 self.config[key] = str(Path(self.config[key]).expanduser().resolve())
-        restore_source_defaults(self.config, self.layers)
+        defaults.restore_own_defaults(self.config, self.layers)
+        # The data comes first, since it decides which shipped weights a name stands for.
         data = Namespace(data=self.config.data)
         self.datamodule = parser.instantiate(data, instantiate_groups=False).data
         if self.config.weights and (self.layers.was_found or not self.saved):
             self._take_policy_from_weights()
-        settle_defaults(self.config, self.layers, self.saved, self.datamodule)
+        defaults.count_in_epochs(self.config, self.layers)
+        defaults.make_way_for_own_optimizer(self.config, self.layers)
+        defaults.leave_sizes_to_the_data(self.config)
 
     def instantiate_classes(self) -> None:
-        for key in (f"{_POLICY}.{size}" for size in SIZES):
-            if key in self.config and self.config[key] is None:
-                self.config[key] = FROM_DATA
-        rest = self.config.clone()
-        del rest["data"]
-        self.config_init = self.parser.instantiate(rest)
+        without_data = self.config.clone()
+        del without_data["data"]
+        self.config_init = self.parser.instantiate(without_data)
         self.model, self.options = self.config_init.model, self.config_init.run
-        settle_task(self.config, self.layers, self.model, self.datamodule)
+        task, data = self.model, self.datamodule
+        defaults.settle_sizes(self.config, self.layers, task, data)
+        defaults.settle_training(self.config, self.layers, task, data, self.saved)
         self.config_init.trainer.val_check_interval = self.config.trainer.val_check_interval
+        if policy_config := self._resolved["model"]["init_args"].get("policy"):
+            traits.note_config(task.policy, policy_config)
         if self.command == "fit":
             self._use_own_optimization()
+
+    def load_weights(self) -> None:
+        """Load any weights that the policy begins with, and refuse one with nothing to do."""
+        policy = self.model.policy
+        if self.saved:
+            self.saved.load_into(policy)
+            self.model.take_weights_of(self.saved.record)
+        method, is_trainable = traits.method_of(policy), traits.is_trainable(policy)
+        if self.action is not Action.SCORE and not is_trainable:
+            raise InputError(f"{method} has nothing to train; score it with `pagnn test`.")
+        if self.action is Action.SCORE and is_trainable and not self.saved:
+            raise InputError(
+                f"{method} is untrained; train it with `pagnn fit`, then give its --ckpt_path "
+                "(or give --weights)."
+            )
 
     def resolved_config(self) -> dict[str, Any]:
         """Every setting that decides the result, as plain data. It can be given to ``--config``."""
@@ -159,34 +174,42 @@ class PagnnCLI(LightningCLI):
 
     def _use_own_optimization(self) -> None:
         """Lightning's own method would ignore a scheduler that comes without an optimiser."""
-        chosen = (self.config_init.get(key) for key in OPTIMIZATION)
-        make_optimizer, make_scheduler = (
-            partial(instantiate_class, init=each.as_dict()) if each else None for each in chosen
-        )
-        if make_optimizer or make_scheduler:
-            # A wrong argument is met now, before a run is opened.
-            optimizer = (make_optimizer or torch.optim.Adam)([torch.zeros(2, 2)])
-            _ = make_scheduler and make_scheduler(optimizer)
-            replace_optimization(self.model, make_optimizer, make_scheduler)
+        make_optimizer, make_scheduler = self._maker("optimizer"), self._maker("lr_scheduler")
+        if not (make_optimizer or make_scheduler):
+            return
+        # A wrong argument is met now, before a run is opened.
+        trial = (make_optimizer or torch.optim.Adam)([torch.zeros(2, 2)])
+        if make_scheduler:
+            make_scheduler(trial)
+        replace_optimization(self.model, make_optimizer, make_scheduler)
+
+    def _maker(self, key: str) -> Callable[..., Any] | None:
+        """What builds the config's optimiser or scheduler, if it has one."""
+        chosen = self.config_init.get(key)
+        return partial(instantiate_class, init=chosen.as_dict()) if chosen else None
 
     def _parse(self, *more_configs: dict[str, Any]) -> None:
         self.config = self.parser.parse_args(self.layers.arguments(*more_configs))
 
     def _take_policy_from_weights(self) -> None:
         """The weights' own policy settings replace the configs', and flags replace those."""
-        data, name = self.datamodule, self.config.weights
-        # A requeued job keeps the policy that it began with, though shipped weights may change.
-        begun = self.saved if self.saved and self.saved.config.get("weights") == name else None
-        configured = self.config.get("model.init_args.policy.class_path")
-        task, kind = data.task, (bool(data.setting.band), data.setting.is_prediction)
-        if configured:
-            policy = import_class(configured)
-            task, kind = policy.task, (policy.is_wideband, getattr(policy, "predicts", False))
-        weights = begun or find_weights(name, task, data.setting.array, *kind)
+        name = self.config.weights
+        if self.saved and self.saved.config.get("weights") == name:
+            # A requeued job keeps the policy that it began with, though shipped weights may change.
+            weights = self.saved
+        else:
+            path = self.config.get(f"{MODEL}.policy.class_path")
+            policy_class = import_class(path) if path else None
+            weights = self.datamodule.describe().find_weights(name, policy_class)
+        check_rebuildable(weights)
         problem = weights.record.get("problem", {})
         vet(weights, [weights.policy_config, problem], self.config.trust_checkpoint)
-        unset = (key for key in problem if self.config.get(f"model.init_args.{key}", 0) is None)
-        inherited = {key: problem[key] for key in unset}
+        # The weights' objective and constraint hold, unless the config has its own.
+        inherited = {
+            key: part
+            for key, part in problem.items()
+            if f"{MODEL}.{key}" in self.config and self.config[f"{MODEL}.{key}"] is None
+        }
         settled = Namespace(seed_everything=self.config.seed_everything, data=self.config.data)
 
         def parse_with(policy: dict[str, Any]) -> None:
@@ -197,12 +220,12 @@ class PagnnCLI(LightningCLI):
 
         parse_with(weights.policy_config)
         if self.action is not Action.RESUME:
-            self.saved = variant_with(weights, dict(self.config.get(_POLICY, {}).items()))
+            self.saved = variant_with(weights, dict(self.config.get(POLICY, {}).items()))
             if self.saved is not weights:
                 parse_with(self.saved.policy_config)
 
 
-def parse_run(arguments: Sequence[str]) -> tuple[dict[str, Any], Task, ChannelData, Path | None]:
+def parse_run(arguments: Sequence[str]) -> tuple[dict[str, Any], Task, SampledData, Path | None]:
     """A run's whole config, its task, its data and its weights' file, for a study to plan with."""
     cli = PagnnCLI("test", arguments)
     if cli.layers.checkpoint:

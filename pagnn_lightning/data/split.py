@@ -1,10 +1,6 @@
-"""What a source is asked for: a split of its samples, on a link."""
+"""The three sets of samples."""
 
 from enum import IntEnum
-
-from pagnn_lightning.radio.setting import Setting
-
-__all__ = ["Setting", "Split"]
 
 
 class Split(IntEnum):

@@ -1,0 +1,159 @@
+"""From a source's channels to a batch: the SRS that a policy sees, and the truth."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from pagnn_lightning.data.batch import Batch
+from pagnn_lightning.data.sources import ChannelSource
+from pagnn_lightning.data.split import Split
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.policies.observation import Observation, Recorded, SpatialPrior, Truth, observe
+from pagnn_lightning.radio.axes import Axis
+from pagnn_lightning.radio.devices import map_tensors, take, upload
+from pagnn_lightning.radio.draws import Draws
+from pagnn_lightning.radio.setting import WALKING_KMH, Setting
+from pagnn_lightning.radio.sounding import sound, user_gains
+from pagnn_lightning.radio.streams import own_powers
+
+
+@dataclass(frozen=True)
+class ChannelBatch(Batch):
+    """A batch of SRS, with the channel that a decision is scored on.
+
+    Attributes:
+        scored: The numbers of the subcarriers that count, unless all do.
+        earlier: The frame before this one, if the users give feedback on it.
+    """
+
+    observation: Observation
+    truth: Truth
+    scored: Tensor | None = None
+    earlier: "ChannelBatch | None" = None
+
+    def input_for(self, policy: nn.Module) -> Observation:
+        """Only a bound gets the truth."""
+        is_bound = "true_channel" in getattr(policy, "uses", ())
+        return replace(self.observation, truth=self.truth if is_bound else None)
+
+    @property
+    def entries(self) -> int:
+        return self.observation.srs.numel()
+
+    def scored_part(self, values: Tensor) -> Tensor:
+        """A channel or a decision without the unused subcarriers."""
+        return values if self.scored is None else take(values, -1, self.scored)
+
+    def with_prior(self, prior: SpatialPrior) -> Self:
+        earlier = self.earlier.with_prior(prior) if self.earlier else None
+        return replace(self, observation=replace(self.observation, prior=prior), earlier=earlier)
+
+    def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
+        """The masks stay on the CPU, where reading them makes nobody wait."""
+        return replace(
+            self,
+            observation=replace(self.observation, srs=change(self.observation.srs)),
+            truth=map_tensors(change, self.truth),
+            earlier=self.earlier._map(change) if self.earlier else None,
+        )
+
+
+def draw_batch(source: ChannelSource, setting: Setting, split: Split, draws: Draws) -> ChannelBatch:
+    """Draw channels, sound them, and keep the channel at any horizon aside."""
+    truth = _drawn(source, setting, split, draws)
+    if setting.walker_share:
+        walking = _drawn(source, replace(setting, speed_kmh=WALKING_KMH), split, draws).channel
+        walks = _for_each_port(draws.uniform(setting.users) < setting.walker_share, setting)
+        truth = Truth(walking.where(walks, truth.channel))
+    if source.is_recording(split):  # It has been sounded already.
+        return _sounded(Recorded(truth.channel), setting, draws, source)
+    if setting.gain_spread_db:  # A genie's rays would no longer describe the channel.
+        gains = user_gains(setting.gain_spread_db, setting.users, draws)
+        truth = Truth(truth.channel * _for_each_port(gains, setting))
+    boosts = None
+    if setting.power_control:
+        own = own_powers(truth.channel, setting.user_antennas)
+        boosts = own.where(own > 0, 1) ** -setting.power_control
+        amplitudes = boosts[:, :: setting.user_antennas].sqrt()
+        truth = Truth(truth.channel * _for_each_port(amplitudes, setting))
+    if not setting.has_feedback:
+        return _sounded(truth, setting, draws, source, boosts)
+
+    one_frame = replace(setting, has_feedback=False)
+    first, second = truth.channel.chunk(2, Axis.SUBFRAME)
+    earlier = _sounded(replace(truth, channel=first), one_frame, draws, source, boosts)
+    batch = _sounded(replace(truth, channel=second), one_frame, draws, source, boosts)
+    return replace(batch, earlier=earlier)
+
+
+def _for_each_port(values: Tensor, setting: Setting) -> Tensor:
+    """``[sample, user]``, to broadcast against a channel."""
+    ports = values.repeat_interleave(setting.user_antennas, 1)[:, None, :, None]
+    return ports[..., None] if setting.band else ports
+
+
+def _drawn(source: ChannelSource, setting: Setting, split: Split, draws: Draws) -> Truth:
+    truth = source.draw(draws, split, setting)
+    sizes = [setting.array.antennas, setting.user_ports, len(setting.subframe_numbers)]
+    sizes += [setting.subcarriers] * bool(setting.band)
+    if truth.channel.shape != (len(draws.indices), *sizes) or not truth.channel.is_complex():
+        raise InputError(
+            f"{type(source).__name__} must draw a complex channel of shape "
+            f"{[len(draws.indices), *sizes]}, but drew {truth.channel.dtype} of shape "
+            f"{list(truth.channel.shape)}."
+        )
+    return truth
+
+
+def _sounded(
+    truth: Truth, setting: Setting, draws: Draws, prior: SpatialPrior, boosts: Tensor | None = None
+) -> ChannelBatch:
+    """One frame's SRS, and the channel that a decision on it is scored on.
+
+    ``boosts`` is each user's transmit power on the uplink, if they differ: ``[sample, user]``.
+    """
+    srs = truth.channel.narrow(Axis.SUBFRAME, 0, setting.subframes)
+    if isinstance(truth, Recorded):
+        if not setting.horizon:
+            truth = replace(truth, probe=draw_probe(srs, setting, draws))
+    elif setting.impairments:
+        srs, channel = impaired(truth.channel, setting, draws, setting.subframes)
+        truth = Truth(channel)
+    else:
+        srs = sound(srs, setting.noise_power, draws)
+    if setting.horizon:
+        later = truth.channel.narrow(Axis.SUBFRAME, -1, 1)
+        later = later if setting.is_prediction else later.squeeze(Axis.SUBFRAME)
+        truth = replace(truth, channel=later)
+    if setting.band:
+        srs = srs * upload(setting.mask(), srs.real)
+
+    observation = observe(srs, setting, prior)
+    if boosts is not None:  # The downlink has no such boost, so its noise grows by as much.
+        noise_powers = observation.downlink_noise_power * boosts
+        observation = replace(observation, user_downlink_noise_power=noise_powers)
+    band = setting.band
+    scored = band.used.nonzero().flatten() if band and band.unused_subcarriers else None
+    return ChannelBatch(observation, truth, scored)
+
+
+def draw_probe(srs: Tensor, setting: Setting, draws: Draws) -> Tensor:
+    """Fresh noise in the shape of recorded SRS, and of the same power as the noise in it."""
+    return sound(torch.zeros_like(srs), setting.noise_power, draws)
+
+
+def impaired(
+    channel: Tensor, setting: Setting, draws: Draws, sounded: int
+) -> tuple[Tensor, Tensor]:
+    """The SRS of a frame's first subframes on a link with impairments, and the channel to score."""
+    faults, band, shape = setting.impairments, setting.band, channel.shape
+    assert faults is not None
+    downlink = faults.at_ports(channel.reshape(*shape[: Axis.SUBCARRIER], -1), band)
+    uplink = downlink * faults.offsets(setting.user_ports, setting.times_s, band, draws)
+    sent = uplink[..., :sounded, :]
+    srs = faults.received(sent, sound(torch.zeros_like(sent), setting.noise_power, draws), draws)
+    scored = downlink if setting.horizon and not setting.is_prediction else uplink
+    return srs if band else srs[..., 0], scored.view(shape)

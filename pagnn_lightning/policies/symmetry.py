@@ -1,0 +1,53 @@
+"""How far a policy is from being equivariant to the order of the antennas and of the users."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from pagnn_lightning.policies.base import Policy, SizeError
+from pagnn_lightning.policies.observation import Observation
+from pagnn_lightning.radio.axes import Axis
+
+
+def symmetry_errors(policy: Policy, seen: Observation, other: Observation) -> dict[str, float]:
+    """``antenna_error`` and ``user_error`` on one sample, as far as they can be measured.
+
+    If the sample has a single user, the ``other`` sample's user joins it.
+    """
+    is_bound = "true_channel" in policy.uses  # The truth would keep its own order.
+    if is_bound or not policy.decision_axes:
+        return {}
+    errors = {"antenna_error": equivariance_error(policy, seen, Axis.ANTENNA)}
+    if seen.srs.shape[Axis.USER] == seen.user_antennas:
+        seen = replace(seen, srs=torch.cat([seen.srs, other.srs], Axis.USER), sounded=None)
+    errors["user_error"] = equivariance_error(policy, seen, Axis.USER)
+    return {name: error for name, error in errors.items() if error is not None}
+
+
+def equivariance_error(policy: Policy, seen: Observation, axis: Axis) -> float | None:
+    """How far permuting the input is from permuting the output, relative to the output's norm.
+
+    It takes one fixed permutation of the axis, and leaves the antennas' positions as they are.
+    """
+    size = seen.srs.shape[axis]
+    if axis is Axis.USER:
+        size //= seen.user_antennas
+    if size < 2:
+        return None
+    # From four on it is neither a shift nor a reflection, which an array may have as a symmetry.
+    order = torch.cat([torch.arange(1, size, 2), torch.arange(0, size, 2)])
+
+    def permuted(values: Tensor, along: int = axis) -> Tensor:
+        """A user's antennas, or its streams, stay together."""
+        blocks = values.unflatten(along, (size, -1)).index_select(along, order)
+        return blocks.flatten(along, along + 1)
+
+    moved = replace(seen, srs=permuted(seen.srs))
+    if axis is Axis.USER and seen.sounded is not None and seen.sounded.ndim > 1:
+        moved = replace(moved, sounded=permuted(seen.sounded, 0))
+    try:
+        expected = permuted(policy.decide(seen))
+    except SizeError:  # It is tied to one user.
+        return None
+    return float((policy.decide(moved) - expected).norm() / expected.norm().clamp(min=1e-30))

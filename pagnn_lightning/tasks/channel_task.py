@@ -1,0 +1,24 @@
+"""What estimation and precoding share."""
+
+from pagnn_lightning.data.sounding import ChannelBatch
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.policies.base import Policy
+from pagnn_lightning.policies.observation import Observation
+from pagnn_lightning.tasks.base import Task
+
+
+class ChannelTask(Task):
+    """A task whose policy is given SRS, and whose decision is scored on the true channel."""
+
+    policy: Policy
+
+    def observe(self, batch: ChannelBatch) -> Observation:
+        if not isinstance(batch, ChannelBatch):
+            raise InputError(
+                f"{type(self).__name__} needs a ChannelBatch, but its data gives a "
+                f"{type(batch).__name__}; for data of another kind, subclass Task."
+            )
+        decision_axes = len(self.policy.decision_axes) + batch.observation.is_wideband
+        if batch.truth.channel.ndim != decision_axes:
+            raise InputError(f"The model is for {self.task}, but the batch is not.")
+        return super().observe(batch)
