@@ -108,7 +108,7 @@ def commands(monkeypatch):
     """Workers run in this process, which saves their imports. Lists the commands that they run."""
     from pagnn_lightning.studies import worker
 
-    made, real = [], worker.main
+    made, real = [], worker.run_command
 
     def run_here(commands, stop, jobs, environment):
         for index, command in enumerate(commands):
@@ -118,7 +118,7 @@ def commands(monkeypatch):
             yield index
 
     monkeypatch.setattr("pagnn_lightning.studies.running.launch.run_locally", run_here)
-    monkeypatch.setattr(worker, "main", lambda *given: made.append(given[0]) or real(*given))
+    monkeypatch.setattr(worker, "run_command", lambda *given: made.append(given[0]) or real(*given))
     return made
 
 
