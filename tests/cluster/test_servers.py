@@ -205,7 +205,7 @@ def test_a_run_that_is_told_to_stop_does_not_retry_a_failing_server(
         proxy.mood = refuse
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("pagnn_lightning.runs.endings.STOPPED_PATIENCE_S", 0)
+    monkeypatch.setattr("pagnn_lightning.runs.closing.STOPPED_PATIENCE_S", 0)
     monkeypatch.setattr("pagnn_lightning.runs.record.logger.SEND_INTERVAL_S", 1000)
     at_step(2, fail_and_stop)
     pagnn(*FIT, check=False)

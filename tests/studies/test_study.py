@@ -135,9 +135,11 @@ def test_an_unfinished_trainings_checkpoint_is_never_scored(pagnn, commands, mon
 @pytest.mark.slow
 def test_a_config_that_changes_meanwhile_is_not_filed_as_the_old_one(pagnn, commands, monkeypatch):
     config = Path(shutil.copy(shipped_configs()["precoding/wiener"], "own.yaml"))
-    run = worker.main
+    run = worker.run_command
     edited = config.read_text().replace("Wiener", "OutdatedWMMSE")
-    monkeypatch.setattr(worker, "main", lambda *given: (run(*given), config.write_text(edited))[0])
+    monkeypatch.setattr(
+        worker, "run_command", lambda *given: (run(*given), config.write_text(edited))[0]
+    )
     outcome = pagnn("study", write_study(methods=["own.yaml"]), check=False)
     assert "own users=3 failed" in outcome.err
     assert "changed after the study started" in outcome.err
