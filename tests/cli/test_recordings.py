@@ -219,8 +219,9 @@ def test_one_samples_subcarriers_raise_no_false_alarm(pagnn):
 def test_long_inline_positions_may_replace_an_earlier_output(pagnn):
     np.save("r.npy", SRS)
     line = json.dumps([[0, n / 3, 0] for n in range(16)])
-    for _ in range(2):
-        pagnn("estimate", "r.npy", "--model=ls", "--array", line, OUT)
+    np.save("out.npy", np.zeros(3))
+    pagnn("estimate", "r.npy", "--model=ls", "--array", line, OUT)
+    assert_wrote(SRS)
 
 
 def test_a_noise_table_follows_the_files_own_axes(pagnn):

@@ -1,6 +1,5 @@
 import subprocess
 import sys
-import time
 from dataclasses import replace
 
 import pytest
@@ -12,7 +11,6 @@ from torch.utils.data._utils.pin_memory import pin_memory
 
 from pagnn_lightning import InputError
 from pagnn_lightning.data import EstimationData, PrecodingData, Ranges, Rayleigh
-from pagnn_lightning.data.loading import WORKER_GRACE_S
 from pagnn_lightning.data.split import Split
 from pagnn_lightning.data.stream import Shard, TrainingStream
 from pagnn_lightning.policies import PAGNNPrecoder
@@ -87,16 +85,18 @@ def test_a_trainer_gets_the_streams_own_tensors_however_they_are_drawn(workers):
 @pytest.mark.parametrize("start", ["fork", "spawn"])
 def test_a_script_that_leaves_its_workers_running_ends_at_once(start):
     script = f"""
-import multiprocessing, time
+import atexit
+atexit.register(lambda: print(worker.exitcode))  # It runs last, after the worker has ended.
+import multiprocessing
 from pagnn_lightning.data import PrecodingData
 multiprocessing.set_start_method({start!r})
 batches = iter(PrecodingData(antennas=4, users=2, num_workers=1).train_dataloader())
 next(batches)
-print(time.time())
+(worker,) = multiprocessing.active_children()
 """
     ended = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (ended.returncode, ended.stderr) == (0, "")
-    assert time.time() - float(ended.stdout) < WORKER_GRACE_S / 2
+    assert ended.stdout == "0\n"  # One that waited out its grace period ends by SIGALRM.
 
 
 def test_pinning_reaches_every_tensor_of_a_batch(monkeypatch):

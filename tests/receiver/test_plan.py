@@ -1,4 +1,4 @@
-"""The plan says what will be done, and the options that it follows are declared once."""
+"""The plan says what will be done, and the functions and the commands take the same options."""
 
 import inspect
 import re
@@ -13,12 +13,13 @@ import pagnn_lightning as package
 from pagnn_lightning import InputError, plan
 from pagnn_lightning.policies import Estimate, Estimator, OutdatedRZFPrecoder, Precoder
 from pagnn_lightning.radio import UniformArray
-from pagnn_lightning.receiver.options import options_of
 from pagnn_lightning.receiver.read import InMemory
 from tests.helpers import SMALL, draw, runs
 from tests.receiver.calls import INPUTS, SHUFFLE, band, link, outcome
 
 FUNCTIONS = {"estimation": package.estimate, "precoding": package.precode}
+COMMANDS = {"estimation": ["estimate"], "precoding": ["precode", "--downlink-snr-db=10"]}
+NEEDED = {"estimation": {}, "precoding": {"downlink_snr_db": 10}}
 
 
 def precoding_plan(name):
@@ -70,21 +71,38 @@ def test_a_fallback_does_not_read_the_input_again(monkeypatch):
     assert len(passes) == 2
 
 
-@pytest.mark.parametrize(
-    ("task", "command"), [("estimation", "estimate"), ("precoding", "precode")]
-)
-def test_signatures_docstrings_and_flags_follow_the_declaration(pagnn, capsys, task, command):
+@pytest.mark.parametrize("task", FUNCTIONS)
+def test_the_defaults_that_a_signature_shows_are_those_that_are_used(task):
     function = FUNCTIONS[task]
     _, *parameters = inspect.signature(function).parameters.values()
-    declared = {name: o.default_for(task) for name, o in options_of(task, "function").items()}
-    assert {parameter.name: parameter.default for parameter in parameters} == declared
-    assert all(f"\n        {name}: " in function.__doc__ for name in declared)
-    with pytest.raises(SystemExit):
-        pagnn(command, "--help")
-    flags = capsys.readouterr().out
-    assert all(f"--{name.replace('_', '-')}" in flags for name in options_of(task, "command"))
-    with pytest.raises(TypeError, match="snr_db"):
+    shown = {parameter.name: parameter.default for parameter in parameters}
+    needed = NEEDED[task]
+    np.testing.assert_array_equal(function(link(), **shown | needed), function(link(), **needed))
+    with pytest.raises(TypeError, match="snr_db"):  # Only the commands have it.
         function(link(), snr_db=10)
+
+
+@pytest.mark.filterwarnings("ignore::pagnn_lightning.OutOfRangeWarning")
+@pytest.mark.parametrize(
+    ("task", "flag", "option"),
+    [
+        ("estimation", "--noise-power=0.5", {"noise_power": 0.5}),
+        ("estimation", "--model=ls", {"model": "ls"}),
+        ("estimation", "--array=upa:2x8", {"array": "upa:2x8"}),
+        ("estimation", "--horizon=1,2", {"horizon": [1, 2]}),
+        ("precoding", "--convention=transpose", {"convention": "transpose"}),
+        ("precoding", "--max-doppler-hz=20", {"max_doppler_hz": 20}),
+        ("precoding", "--downlink-snr-db=0", {"downlink_snr_db": 0}),
+        ("precoding", "--user-weights=1,1,4", {"user_weights": [1, 1, 4]}),
+    ],
+)
+def test_a_flag_changes_the_answer_as_the_functions_option_does(pagnn, task, flag, option):
+    function, needed, srs = FUNCTIONS[task], NEEDED[task], np.asarray(link())
+    np.save("srs.npy", srs)
+    pagnn(*COMMANDS[task], "srs.npy", flag, "--output=out.npy")
+    expected, plain = function(srs, **needed | option), function(srs, **needed)
+    np.testing.assert_allclose(np.load("out.npy"), expected, atol=1e-5)
+    assert np.abs(expected - plain).max() > 0.01
 
 
 def test_an_array_may_be_given_as_an_object():
