@@ -171,6 +171,11 @@ def class_path(kind: type) -> str:
     return f"{kind.__module__}.{kind.__qualname__}"
 
 
+def is_own_class(kind: type) -> bool:
+    """Whether this package defines the class, and not a user or a library."""
+    return kind.__module__.startswith("pagnn_lightning.")
+
+
 def import_class(path: str) -> Any:
     module, _, name = path.rpartition(".")
     return getattr(importlib.import_module(module), name)

@@ -6,7 +6,6 @@ import sys
 import warnings
 from collections.abc import Iterator
 from inspect import currentframe
-from itertools import takewhile
 from numbers import Integral
 from pathlib import Path
 from traceback import walk_stack
@@ -19,6 +18,7 @@ MAX_SUBCARRIERS = 4096
 MAX_SAMPLE_ENTRIES = 2**22  # Antennas × users × subframes.
 MAX_BAND_ENTRIES = 2**20  # Antennas × subcarriers, which a wideband model holds at once.
 MAX_WIDEBAND_ENTRIES = 2**25  # All four together.
+MAX_SHOWN_CHARACTERS = 60  # Of a path that is too long to be one.
 _NOT_THE_CALLER = ("pagnn_lightning", "torch", "contextlib")
 
 
@@ -36,9 +36,12 @@ class OutOfRangeWarning(UserWarning):
 
 def warn_out_of_range(message: str) -> None:
     """Warn, pointing at the user's own line."""
-    modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(currentframe()))
-    inside = takewhile(lambda module: module.startswith(_NOT_THE_CALLER), modules)
-    warnings.warn(message, OutOfRangeWarning, stacklevel=1 + len(list(inside)))
+    stacklevel = 1
+    for frame, _ in walk_stack(currentframe()):
+        if not frame.f_globals.get("__name__", "").startswith(_NOT_THE_CALLER):
+            break
+        stacklevel += 1
+    warnings.warn(message, OutOfRangeWarning, stacklevel=stacklevel)
 
 
 def causes_of(error: BaseException | None) -> Iterator[BaseException]:
@@ -89,14 +92,16 @@ def check_sizes(
 
 
 def checked_path(location: str | Path) -> Path:
-    """With ``~`` expanded, unless no file could have that name."""
+    """The path with ``~`` expanded. A name that no file could have is refused."""
     try:
-        (path := Path(location).expanduser()).exists()
+        path = Path(location).expanduser()
+        path.exists()  # It raises for such a name.
     except (OSError, RuntimeError) as error:
-        shown, cause = str(location), getattr(error, "strerror", error)
-        raise InputError(
-            f"{shown[:60]}{'…' * (len(shown) > 60)} can't be opened: {cause}."
-        ) from error
+        shown = str(location)
+        if len(shown) > MAX_SHOWN_CHARACTERS:
+            shown = f"{shown[:MAX_SHOWN_CHARACTERS]}…"
+        cause = getattr(error, "strerror", error)
+        raise InputError(f"{shown} can't be opened: {cause}.") from error
     return path
 
 

@@ -17,51 +17,64 @@ import torch
 def own_random_numbers() -> Iterator[None]:
     """Meanwhile, seeding or drawing leaves the generators of torch and of Sionna as they were."""
     gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
-    # Seeding a GPU that is not yet in use is put off until it is, so that is taken back instead.
+    with _own_sionna_generators(), torch.random.fork_rng(gpus), _own_pending_cuda_seed():
+        yield
+
+
+@contextmanager
+def _own_pending_cuda_seed() -> Iterator[None]:
+    """Torch puts off seeding a GPU until it is in use, so such a seed has to be taken back."""
     pending = deepcopy(vars(torch.cuda._lazy_seed_tracker))
-    sionna = getattr(sys.modules.get("sionna.phy"), "config", None)
-    own = {
-        key: value
-        for key, value in (vars(sionna) if sionna else {}).items()
-        if "rng" in key or "seed" in key
-    }
-    for key, value in own.items():
-        copies = (
-            {k: _cloned(v) for k, v in value.items()}
-            if isinstance(value, dict)
-            else deepcopy(value)
-        )
-        setattr(sionna, key, copies)
-    with torch.random.fork_rng(gpus):
-        try:
-            yield
-        finally:
-            if not torch.cuda.is_initialized():
-                vars(torch.cuda._lazy_seed_tracker).update(pending)
-            for key, value in own.items():
-                setattr(sionna, key, value)
+    try:
+        yield
+    finally:
+        if not torch.cuda.is_initialized():
+            vars(torch.cuda._lazy_seed_tracker).update(pending)
+
+
+@contextmanager
+def _own_sionna_generators() -> Iterator[None]:
+    """Give Sionna copies of its seed and its generators, if it has been imported."""
+    config = getattr(sys.modules.get("sionna.phy"), "config", None)
+    state = vars(config) if config else {}
+    originals = {name: value for name, value in state.items() if "rng" in name or "seed" in name}
+    for name, value in originals.items():
+        setattr(config, name, _copied(value))
+    try:
+        yield
+    finally:
+        for name, value in originals.items():
+            setattr(config, name, value)
+
+
+def _copied(value: object) -> object:
+    """A copy of a seed, of a generator, or of a dict with a generator for each device."""
+    if isinstance(value, dict):
+        return {device: _copied(generator) for device, generator in value.items()}
+    if isinstance(value, torch.Generator):
+        return value.clone_state()
+    return deepcopy(value)
 
 
 @contextmanager
 def own_precision() -> Iterator[None]:
     """Meanwhile, the default type is float32 and autocast is off."""
     with ExitStack() as stack:
-        if (default := torch.get_default_dtype()) != torch.float32:
+        default_type = torch.get_default_dtype()
+        if default_type != torch.float32:
             torch.set_default_dtype(torch.float32)
-            stack.callback(torch.set_default_dtype, default)
-        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
-            stack.enter_context(torch.autocast(kind, enabled=False))
+            stack.callback(torch.set_default_dtype, default_type)
+        for device_type in ("cpu", "cuda"):
+            if torch.is_autocast_enabled(device_type):
+                stack.enter_context(torch.autocast(device_type, enabled=False))
         yield
-
-
-def _cloned(generator: torch.Generator | None) -> torch.Generator | None:
-    return generator and generator.clone_state()
 
 
 @contextmanager
 def own_lightning_state() -> Iterator[None]:
     """Meanwhile, LightningCLI may seed everything and quieten Lightning. All that is undone."""
-    environment, python, numpy = dict(os.environ), random.getstate(), np.random.get_state()
+    environment = dict(os.environ)
+    python_state, numpy_state = random.getstate(), np.random.get_state()
     loggers = [logging.getLogger(f"lightning{part}") for part in ("", ".fabric", ".pytorch")]
     settings = [(logger.handlers, logger.propagate) for logger in loggers]
     try:
@@ -72,7 +85,7 @@ def own_lightning_state() -> Iterator[None]:
             os.environ.pop(name, None)
             if name in environment:
                 os.environ[name] = environment[name]
-        random.setstate(python)
-        np.random.set_state(numpy)
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)
         for logger, (handlers, propagate) in zip(loggers, settings, strict=True):
             logger.handlers, logger.propagate = handlers, propagate

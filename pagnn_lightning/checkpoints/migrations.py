@@ -1,20 +1,17 @@
 """Reading what earlier releases stored, so that it means what it meant then.
 
 A stored config lacks the arguments that were added after it, and some leave out those that were
-at their defaults. Both tables are keyed by a class's name, and hold for its subclasses too.
+at their defaults. ``ADDED_ARGUMENTS`` and ``CHANGED_DEFAULTS`` fill them in. Both are keyed by a
+class's name, and hold for its subclasses too. So a new argument can have the best default.
+
+``numpy_numbers.py`` reads the NumPy numbers in old checkpoints.
 """
 
-import ast
-import inspect
-import sys
-import textwrap
-from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
-from pagnn_lightning.configurable import dataclass_of, defaults_of, parameters_of
+from pagnn_lightning.checkpoints.arguments import Arguments, entries_for, map_arguments
+from pagnn_lightning.configurable import defaults_of
 
-Arguments = dict[str, Any]
 FIRST_VERSION = "0.1.0"  # That of every result which does not say.
 
 # Each argument that is newer than release 0.1.0, with the value that gives the behaviour before it.
@@ -46,6 +43,8 @@ CHANGED_DEFAULTS: dict[str, Arguments] = {
     "WidebandComplexPAGNNPrecoder": {"width": 12, "layers": 2, "user_layers": 6},
 }
 
+# A run writes all of these into its config's section ``run``, and a user hardly would.
+_WRITTEN_BY_A_RUN = {"tags", "checkpoint_steps", "patience_s"}
 # Modules that a config file may name a policy by. ``pagnn_lightning.policies`` has them all.
 _FORMER_POLICY_MODULES = ("bounds", "cnns", "gmm", "gnns", "transformers")
 
@@ -113,7 +112,8 @@ def completed_config(config: dict[str, Any]) -> dict[str, Any]:
 
     def completed(kind: type, given: Arguments) -> Arguments:
         defaults = defaults_of(kind)
-        return {name: defaults[name] for name in earlier_defaults(kind) if name in defaults} | given
+        current = {name: defaults[name] for name in earlier_defaults(kind) if name in defaults}
+        return current | given
 
     return map_arguments(config, completed)
 
@@ -122,7 +122,7 @@ def upgraded_file(config: dict[str, Any]) -> dict[str, Any]:
     """A config file. One that a run wrote is upgraded, and a user's own takes today's defaults."""
     config = _with_current_modules(config)
     run = config.get("run")
-    is_from_a_run = isinstance(run, dict) and {"tags", "checkpoint_steps", "patience_s"} <= set(run)
+    is_from_a_run = isinstance(run, dict) and run.keys() >= _WRITTEN_BY_A_RUN
     return upgraded_config(config) if is_from_a_run else config
 
 
@@ -141,8 +141,12 @@ def without_added_arguments(config: Any) -> Any:
     """A config as release 0.1.0 would have written it, as far as that behaved the same."""
 
     def older(kind: type, given: Arguments) -> Arguments:
-        added = _entries(ADDED_ARGUMENTS, kind)
-        return {name: v for name, v in given.items() if name not in added or v != added[name]}
+        added = entries_for(kind, ADDED_ARGUMENTS)
+        return {
+            name: value
+            for name, value in given.items()
+            if name not in added or value != added[name]
+        }
 
     return map_arguments(config, older)
 
@@ -170,68 +174,4 @@ def without_study_tags(tags: dict[str, str]) -> dict[str, str]:
 
 def earlier_defaults(kind: type) -> Arguments:
     """The arguments that meant something else when release 0.1.0 left them out."""
-    return _entries(CHANGED_DEFAULTS, kind) | _entries(ADDED_ARGUMENTS, kind)
-
-
-def map_arguments(config: Any, change: Callable[[type, Arguments], Arguments]) -> Any:
-    """A config in which the arguments of each class and dataclass have been changed.
-
-    It imports nothing, since that could run any code, and passes over classes that need it.
-    """
-    if isinstance(config, list):
-        return [map_arguments(part, change) for part in config]
-    if not isinstance(config, dict):
-        return config
-    kind = _imported_class(config.get("class_path"))
-    if kind is None or not isinstance(config.get("init_args", {}), dict):
-        return {key: map_arguments(part, change) for key, part in config.items()}
-    arguments = _changed(kind, config.get("init_args", {}), change)
-    rest = {key: value for key, value in config.items() if key != "init_args"}
-    return rest | ({"init_args": arguments} if arguments else {})
-
-
-def _changed(
-    kind: type, given: Arguments, change: Callable[[type, Arguments], Arguments]
-) -> Arguments:
-    parameters, arguments = parameters_of(kind), {}
-    for name, value in change(kind, given).items():
-        fields_of = dataclass_of(parameters.get(name))
-        if fields_of and isinstance(value, dict) and "class_path" not in value:
-            arguments[name] = _changed(fields_of, value, change)
-        else:
-            arguments[name] = map_arguments(value, change)
-    return arguments
-
-
-def _entries(table: dict[str, Arguments], kind: type) -> Arguments:
-    """A table's entries for the arguments that a class takes. Its own outrank its bases'."""
-    entries: Arguments = {}
-    for base in reversed(kind.__mro__):
-        if base.__module__.startswith("pagnn_lightning."):
-            entries |= table.get(base.__name__, {})
-    if not entries:
-        return {}
-    taken = parameters_of(kind).keys() - _fixed_by_a_subclass(kind)
-    return {name: value for name, value in entries.items() if name in taken}
-
-
-def _fixed_by_a_subclass(kind: type) -> set[str]:
-    """What a user's constructor gives its base by itself, so that ``**kwargs`` can't hold it."""
-    names: set[str] = set()
-    for base in kind.__mro__:
-        if base.__module__.startswith("pagnn_lightning."):
-            return names
-        if "__init__" in vars(base):
-            with suppress(OSError, TypeError):  # It may have no source.
-                source = ast.parse(textwrap.dedent(inspect.getsource(vars(base)["__init__"])))
-                given = {node.arg for node in ast.walk(source) if isinstance(node, ast.keyword)}
-                names |= {name for name in given if name} - set(
-                    parameters_of(base, inherited=False)
-                )
-    return names
-
-
-def _imported_class(path: Any) -> type | None:
-    module, _, name = str(path).rpartition(".")
-    found = getattr(sys.modules.get(module), name, None)
-    return found if isinstance(found, type) else None
+    return entries_for(kind, CHANGED_DEFAULTS) | entries_for(kind, ADDED_ARGUMENTS)

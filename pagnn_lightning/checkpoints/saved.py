@@ -20,7 +20,8 @@ from pagnn_lightning.policies.traits import set_provenance
 
 FORMAT_VERSION = 1
 # That of a record with a ``problem``. An earlier release would drop its constraint without a word.
-WITH_A_PROBLEM = LATEST_VERSION = 2
+WITH_A_PROBLEM = 2
+LATEST_VERSION = WITH_A_PROBLEM
 RECORD_KEY = "pagnn"
 WEIGHTS_SUFFIX = ".safetensors"
 REGISTRY = "models:/"
@@ -72,7 +73,7 @@ class Saved:
         """Give a policy these weights, or name the first that doesn't fit."""
         wanted = policy.state_dict()
         for name in [*wanted, *self.weights]:
-            have, need = (_shape(weights.get(name)) for weights in (self.weights, wanted))
+            have, need = _shape(self.weights.get(name)), _shape(wanted.get(name))
             if have != need:
                 raise InputError(
                     f"{self.path} does not fit {type(policy).__name__} as configured: {name} is "
@@ -107,8 +108,9 @@ def read_saved(location: str | Path, task: str | None = None) -> Saved:
     if not path.is_file():
         problem = "is a folder; name a .ckpt file in it" if path.is_dir() else "does not exist"
         raise InputError(f"The checkpoint {path} {problem}.")
+    read = _read_weights if path.suffix == WEIGHTS_SUFFIX else _read_checkpoint
     try:
-        saved = (_read_weights if path.suffix == WEIGHTS_SUFFIX else _read_checkpoint)(path)
+        saved = read(path)
     except PermissionError as error:
         raise InputError(f"The checkpoint {path} can't be read: permission denied.") from error
     except Exception as error:  # A damaged archive or pickle can raise nearly anything.
@@ -127,14 +129,18 @@ def read_saved(location: str | Path, task: str | None = None) -> Saved:
 def _read_checkpoint(path: Path) -> Saved:
     with warnings.catch_warnings(action="ignore"):
         checkpoint = load_safely(path)
-    checkpoint = checkpoint if isinstance(checkpoint, dict) else {}
-    weights = {k.removeprefix("policy."): v for k, v in checkpoint.pop("state_dict", {}).items()}
-    return Saved(path, checkpoint.pop(RECORD_KEY, {}), weights, {"callbacks": {}} | checkpoint)
+    if not isinstance(checkpoint, dict):  # It is then refused, for having no record.
+        checkpoint = {}
+    record = checkpoint.pop(RECORD_KEY, {})
+    state = checkpoint.pop("state_dict", {})
+    weights = {name.removeprefix("policy."): tensor for name, tensor in state.items()}
+    return Saved(path, record, weights, training={"callbacks": {}} | checkpoint)
 
 
 def _read_weights(path: Path) -> Saved:
     with safe_open(path, "pt") as file:
-        record = json.loads((file.metadata() or {}).get(RECORD_KEY, "null"))
+        metadata = file.metadata() or {}
+    record = json.loads(metadata.get(RECORD_KEY, "null"))
     return Saved(path, record, safetensors.torch.load_file(path))
 
 
@@ -145,6 +151,7 @@ def _check_record(saved: Saved) -> None:
                 f"{saved.path} has format version {saved.record['format_version']}, and this "
                 f"release reads up to {LATEST_VERSION}; upgrade pagnn-lightning."
             )
+        # Looking up what every reader needs raises if it is missing.
         _ = saved.policy_config["class_path"], saved.config["data"], saved.record["task"]
     except (KeyError, TypeError) as error:
         raise InputError(

@@ -20,6 +20,7 @@ from pagnn_lightning.configurable import (
     dataclass_of,
     import_class,
     instantiate,
+    is_own_class,
     parameters_of,
 )
 from pagnn_lightning.errors import InputError
@@ -36,14 +37,22 @@ _OWN_CLASS = re.compile(
 _OPTIMIZATION = re.compile(
     r"torch\.optim\.(lr_scheduler\.)?[A-Z]\w*|lightning\.pytorch\.cli\.ReduceLROnPlateau"
 )
-# The text that the trainer, the run and a scheduler may take. Our own annotations tell ours.
+# The text that the trainer, the run and a scheduler may take, as a pattern for each argument.
+# For this package's own classes, the annotations tell which arguments take plain text.
+_ANY_TEXT, _COUNTS, _MODE = ".*", r"auto|[\d:, -]+", "[a-z_]+2?"
 _TEXT = {
-    **dict.fromkeys(["name", "experiment"], ".*"),
-    **dict.fromkeys(["devices", "max_time", "val_check_interval"], r"auto|[\d:, -]+"),
+    "name": _ANY_TEXT,
+    "experiment": _ANY_TEXT,
+    "devices": _COUNTS,
+    "max_time": _COUNTS,
+    "val_check_interval": _COUNTS,
     "accelerator": "auto|cpu|cuda|gpu",
     "deterministic": "warn",
     "gradient_clip_algorithm": "norm|value",
-    **dict.fromkeys(["anneal_strategy", "mode", "scale_mode", "threshold_mode"], "[a-z_]+2?"),
+    "anneal_strategy": _MODE,
+    "mode": _MODE,
+    "scale_mode": _MODE,
+    "threshold_mode": _MODE,
     "monitor": r"(train|val)/\w+",
     "profiler": "advanced|pytorch|simple",
     "precision": r"(bf)?\d+(-true|-mixed)?",
@@ -61,13 +70,14 @@ def foreign_parts(config: Any, key: str = "", owner: type | None = None) -> Iter
     """
     parameter = parameters_of(owner).get(key) if owner else None
     if isinstance(config, dict):
-        inner = _own_class(config.get("class_path")) or dataclass_of(parameter)
         if key == "init_args":
-            inner = owner
+            inner_owner = owner
+        else:
+            inner_owner = _own_class(config.get("class_path")) or dataclass_of(parameter)
         for name, value in config.items():
             if not str(name).isidentifier():
                 yield str(name)
-            yield from foreign_parts(value, name, inner)
+            yield from foreign_parts(value, name, inner_owner)
     elif key == "class_path":
         if not (_own_class(config) or _OPTIMIZATION.fullmatch(str(config))):
             yield str(config)
@@ -96,7 +106,8 @@ def import_if_local(class_path: str) -> None:
     """
     if not re.fullmatch(r"([A-Za-z_]\w*\.)+[A-Z]\w*", class_path):
         return
-    package, here = class_path.partition(".")[0], Path.cwd()
+    package = class_path.partition(".")[0]
+    here = Path.cwd()
     is_here = (here / f"{package}.py").is_file() or (here / package).is_dir()
     if is_here and package not in sys.modules and not importlib.util.find_spec(package):
         sys.path.append(str(here))
@@ -153,9 +164,9 @@ def stored_problem(saved: Saved, trust: bool, opt_in: str = PYTHON_OPT_IN) -> Pr
     vet(saved, saved.record.get("problem", {}), trust, opt_in)
     parts = upgraded_config(saved.record.get("problem", {}))
     try:
-        return DEFAULT_PROBLEM.changed(
-            *(instantiate(parts.get(key)) for key in vars(DEFAULT_PROBLEM))
-        )
+        objective = instantiate(parts.get("objective"))
+        constraint = instantiate(parts.get("constraint"))
+        return DEFAULT_PROBLEM.changed(objective, constraint)
     except (ImportError, AttributeError, TypeError) as error:
         raise InputError(f"The problem in {saved.path} can't be built: {error}.") from error
 
@@ -165,21 +176,21 @@ def build_model(saved: Saved, trust: bool, task: type) -> dict[str, Any]:
     model = upgraded_config(saved.config["model"])
     others = {key: value for key, value in model["init_args"].items() if key != "policy"}
     # The caller builds the task, so the stored class is never imported.
-    own = next(base for base in task.__mro__ if base.__module__.startswith("pagnn_lightning."))
+    own = next(base for base in task.__mro__ if is_own_class(base))
     vet(saved, {"class_path": class_path(own), "init_args": others}, trust, PYTHON_OPT_IN)
     arguments = {key: instantiate(value) for key, value in others.items()}
     return arguments | {"policy": build_module(saved, trust).train()}
 
 
 def _own_class(name: Any) -> type | None:
+    """The class of this package that a class path names, if it names one."""
     if not (isinstance(name, str) and _OWN_CLASS.fullmatch(name)):
         return None
     try:
         found = import_class(name)
     except (ImportError, AttributeError):
         return None
-    is_own = isinstance(found, type) and found.__module__.startswith("pagnn_lightning.")
-    return found if is_own else None
+    return found if isinstance(found, type) and is_own_class(found) else None
 
 
 def _is_only_text(text: str, key: str, parameter: inspect.Parameter | None) -> bool:
@@ -192,7 +203,8 @@ def _is_plain(annotation: Any) -> bool:
     """Whether a type holds numbers and text alone, so that no string is taken for more."""
     if get_origin(annotation) is Literal:
         return True
-    if parts := get_args(annotation):
+    parts = get_args(annotation)
+    if parts:
         is_container = get_origin(annotation) in (list, tuple, UnionType, Union)
         return is_container and all(part is ... or _is_plain(part) for part in parts)
     return annotation in (str, int, float, bool, NoneType)

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from pagnn_lightning.checkpoints.arguments import map_arguments
 from pagnn_lightning.checkpoints.migrations import (
-    map_arguments,
     upgraded_config,
     without_added_arguments,
 )

@@ -10,11 +10,11 @@ from mlflow import MlflowClient
 from mlflow.entities import Run
 from mlflow.utils.mlflow_tags import MLFLOW_SOURCE_NAME
 
+from pagnn_lightning.checkpoints.arguments import map_arguments
 from pagnn_lightning.checkpoints.migrations import (
     ALWAYS_COUNTED,
     RELEASED_WEIGHTS,
     earlier_defaults,
-    map_arguments,
 )
 from pagnn_lightning.configurable import defaults_of, parameters_of
 from pagnn_lightning.data.modules import ChannelData

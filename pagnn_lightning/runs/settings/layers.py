@@ -144,7 +144,7 @@ def layer_arguments(command: str, arguments: list[str]) -> Layers:
 
     for part in foreign_parts([configs, _flag_configs(flags)]):
         import_if_local(part)
-    configs = [upgraded_file(config) for config in configs]
+    configs = [config if config in shipped else upgraded_file(config) for config in configs]
 
     location = known.ckpt_path or _last_given(configs, "ckpt_path")
     if command == "fit":
