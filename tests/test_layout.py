@@ -1,9 +1,12 @@
 """Imports point one way, and the receiver and the training framework know nothing of each other."""
 
 import ast
+import re
 import subprocess
 import sys
+from pathlib import Path
 
+import lightning
 import pytest
 
 from tests.helpers import REPOSITORY
@@ -67,3 +70,21 @@ def test_a_folder_imports_only_from_those_before_it(folder):
 def test_one_side_runs_without_loading_the_other(module, absent):
     code = f"import sys, {module}; sys.exit({absent!r} in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def attributes_in(path):
+    nodes = ast.walk(ast.parse(path.read_text()))
+    return {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+
+
+def private_names_defined_in(folder):
+    """Those of functions, and those that are assigned to an attribute of `self`."""
+    source = "\n".join(path.read_text() for path in folder.rglob("*.py"))
+    return set(re.findall(r"(?:def |self\.)(_[a-z]\w*)(?=\(self|\(cls|(?::.*)? = )", source))
+
+
+def test_one_module_holds_every_use_of_lightnings_private_names():
+    lightnings = private_names_defined_in(Path(lightning.pytorch.__file__).parent)
+    private = (lightnings - private_names_defined_in(PACKAGE)) | {"fit_loop", "test_loop"}
+    users = {path.name for path in PACKAGE.rglob("*.py") if attributes_in(path) & private}
+    assert users == {"lightning_private.py"}
