@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from benchmarks.timing import median_seconds
+from benchmarks.workloads import draw
 from pagnn_lightning import OutOfRangeWarning, estimate
 from pagnn_lightning.data import EstimationData
 from pagnn_lightning.solvers.wmmse import wmmse
@@ -26,8 +27,7 @@ def channels(users: int) -> Tensor:
 
 
 def srs(ports: int) -> Tensor:
-    data = EstimationData(antennas=ports, subcarriers=24, test_samples=1)
-    return next(iter(data.test_dataloader())).observation.srs
+    return draw(EstimationData(antennas=ports, subcarriers=24), 1).observation.srs
 
 
 def main() -> None:

@@ -27,7 +27,7 @@ def shipped(folder: str) -> dict[str, Path]:
 
 def shipped_configs() -> dict[str, Path]:
     """Each shipped config of a run by its name, such as ``precoding/pagnn``."""
-    configs = {}
+    configs: dict[str, Path] = {}
     for folder in _RUN_FOLDERS:
         configs |= {f"{folder}/{name}": path for name, path in shipped(folder).items()}
     return configs

@@ -43,7 +43,7 @@ def _named_arguments(kind: type, args: tuple[Any, ...], kwargs: dict[str, Any]) 
     except TypeError:  # The constructor will report it.
         return {}
     bound.apply_defaults()
-    arguments = {}
+    arguments: dict[str, Any] = {}
     for name, value in bound.arguments.items():
         parameter = bound.signature.parameters[name]
         if parameter.kind is parameter.VAR_KEYWORD:

@@ -153,7 +153,7 @@ def without_added_arguments(config: Any) -> Any:
 
 def upgraded_params(params: dict[str, str]) -> dict[str, str]:
     """A run's MLflow parameters, with those that release 0.1.0 left out."""
-    unlogged = {}
+    unlogged: dict[str, str] = {}
     if "antennas" in params:
         unlogged |= _UNLOGGED_OF_A_LINK
     if "subcarriers" in params:

@@ -25,6 +25,7 @@ _COUNTER = re.compile(r"(ant|antenna|port|element|user|sample)?[ _]?(id|idx|inde
 _COMMENT = re.compile(r"#(?![A-Z/]{3}).*")  # Not a spreadsheet's error, such as #N/A.
 _HEADING_IN_A_COMMENT = re.compile(r"#(\D*\b[xyz]\b){2}\D*", re.IGNORECASE)
 _SPACE_BEFORE_A_UNIT = re.compile(r" +(?=[(\[])")
+_FULL_WIDTH = re.compile("[！-～]+")  # As East Asian keyboards type digits and signs.
 _MISSING_VALUE = re.compile(r"nan|[-+]?inf(inity)?|n/?a|#.+")
 _NUMBER_WITH_A_COMMA = re.compile(r"[-+]?\d+,\d+(e[-+]?\d+)?")
 
@@ -85,7 +86,8 @@ def decode_text(content: bytes) -> str:
 
 def _lines(path: Path) -> list[str]:
     """The file's lines in lower case, without comments."""
-    text = unicodedata.normalize("NFKC", decode_text(path.read_bytes()))  # Such as wide digits.
+    text = decode_text(path.read_bytes())
+    text = _FULL_WIDTH.sub(lambda found: unicodedata.normalize("NFKC", found[0]), text)
     lines = []
     for line in re.split(r"\r\n|\r|\n", text):
         if _HEADING_IN_A_COMMENT.fullmatch(line):  # As numpy.savetxt writes it.

@@ -79,6 +79,7 @@ def test_what_numpy_and_pandas_write_is_read(tmp_path, save):
         ("0,5\n0,25", "line 1 has 0,5, which may be one number or two"),
         ("noise\nNaN\n0.25", "line 2 has 'nan' in column 1"),
         ("user,noise\n0,\n1,", "only columns that number its rows"),
+        ("x,y,z\n０．５,1,2\n3,10²,5", "line 3 has '10²' in column 2"),
         ("x,y,z\n", "holds none"),
         ("", "holds none"),
     ],
