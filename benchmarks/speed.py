@@ -25,13 +25,12 @@ from benchmarks.inference_speed import (
 from benchmarks.races import Result, Side, noted, race, slow_down, speed_up
 from benchmarks.streaming_speed import checking, histories, large_cell, tracker, tracker_sizes
 from benchmarks.table import Table
-from benchmarks.timing import Work, processor
+from benchmarks.timing import processor
 from benchmarks.workloads import draw, literal_step, numpy_wmmse, training_step
 from pagnn_lightning.config_files import read_config
 from pagnn_lightning.data import EstimationData, PrecodingData
 from pagnn_lightning.errors import OutOfRangeWarning, import_extra
 from pagnn_lightning.policies import PAGNNEstimator, PAGNNPrecoder
-from pagnn_lightning.policies.kernel import native
 from pagnn_lightning.radio.measures import sum_rate
 from pagnn_lightning.solvers.wmmse import rzf, wmmse
 from tests import reference
@@ -40,30 +39,22 @@ FEEDING_STEPS, GPU_STEP_S = 500, 0.010
 MATMUL_SIZE = 2048
 
 
-def without_kernel(work: Work) -> Work:
-    return native.switched_off()(lambda: work())
-
-
 def cpu_step() -> Iterator[Result]:
     batch, build = draw(PrecodingData(), 32), partial(PAGNNPrecoder, 2, width=32)
     step = training_step(build(), [batch])
-    step()  # Compiles the kernel.
-    ours, plain, literal = race(12, 8, step, without_kernel(step), literal_step(build(), batch))
+    ours, literal = race(12, 8, step, literal_step(build(), batch))
     yield speed_up("PA-GNN step, CPU budget", "literal", ours, literal, 2)
-    yield speed_up("PA-GNN step, CPU budget, no compiler", "literal", plain, literal)
 
 
 def paper_step() -> Iterator[Result]:
     batch, build = draw(PrecodingData(), 256), partial(PAGNNPrecoder, 2, width=128)
     step = training_step(build(), [batch])
     with FlopCounterMode(display=False) as counter:
-        without_kernel(step)()
+        step()
     square = torch.randn(MATMUL_SIZE, MATMUL_SIZE)
     product = partial(torch.mm, square, square, out=torch.empty_like(square))
-    rivals = step, without_kernel(step), literal_step(build(), batch), product
-    ours, plain, literal, matmul = race(5, 1, *rivals)
+    ours, literal, matmul = race(5, 1, step, literal_step(build(), batch), product)
     yield speed_up("PA-GNN step, paper's size", "literal", ours, literal, 2)
-    yield speed_up("PA-GNN step, paper's size, no compiler", "literal", plain, literal)
     rate, peak = counter.get_total_flops() / ours.seconds, 2 * MATMUL_SIZE**3 / matmul.seconds
     sides = noted(ours, f"{rate / 1e9:.1f} GFLOP/s"), noted(matmul, f"{peak / 1e9:.1f} GFLOP/s")
     yield Result("PA-GNN step, paper's size", "matmul", *sides, "of its rate", rate / peak, 0.6)

@@ -7,7 +7,7 @@ FROM python:3.11-slim
 ARG TORCH_BUILD=cpu
 ENV PYTHONUNBUFFERED=1 MLFLOW_DISABLE_TELEMETRY=true GIT_PYTHON_REFRESH=quiet
 
-# On a GPU, PyTorch hands some products to Triton, which needs a C compiler. So does our CPU kernel.
+# On a GPU, PyTorch hands some products to Triton, which needs a C compiler.
 # hadolint ignore=DL3008
 RUN apt-get update && apt-get install --yes --no-install-recommends gcc libc6-dev \
     && rm -rf /var/lib/apt/lists/*

@@ -9,6 +9,8 @@ from unittest import mock
 import pytest
 import torch
 from lightning.pytorch import Trainer
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 from pagnn_lightning.checkpoints.saved import read_saved
 from pagnn_lightning.config_files import read_config
@@ -91,6 +93,16 @@ def equivariance_error(policy, observation, axis, array=None):
         observation, srs=observation.srs.index_select(axis, order), array=array or observation.array
     )
     return mismatch(policy.decide(permuted), policy.decide(observation).index_select(axis, order))
+
+
+class NoComplexNumbers(TorchDispatchMode):
+    """Within it, any operation on a complex tensor fails."""
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        result = operation(*args, **(kwargs or {}))
+        tensors = [part for part in tree_leaves([args, result]) if isinstance(part, torch.Tensor)]
+        assert not any(tensor.is_complex() for tensor in tensors), operation
+        return result
 
 
 def shuffle_of(size):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import torch
-from torch.nn.functional import batch_norm, leaky_relu
+from torch.nn.functional import batch_norm, leaky_relu, silu
 
 
 def embedding(array, directions):
@@ -43,6 +43,82 @@ def pagnn(policy, srs, pairs):
     for layer in policy.gnn:
         d = pagnn_layer(layer, d, pairs)
     return torch.complex(*d.chunk(2, -1))
+
+
+def _complex_map(linear, d):
+    return d @ torch.view_as_complex(linear.weight).T
+
+
+def _slope_and_bow(coordinate):
+    offset = coordinate - coordinate.mean()
+    slope = offset / offset.square().mean().sqrt() if offset.any() else offset
+    return [slope, slope**2 - (slope**2).mean()]
+
+
+def _gains(gate, beams, places):
+    """g for ``beams[sample, user, polarization, delay, beam, feature]``."""
+    power = 0.1 + (beams.abs() ** 2).mean(2, keepdim=True)
+    a, b = beams.chunk(2, -1)
+    coherence = (a * b.conj()).mean(2, keepdim=True) / (sum(power.chunk(2, -1)) / 2)
+    places = places.expand(*power.shape[:-1], -1)
+    seen = torch.cat([power.log(), coherence.real, coherence.imag, places], -1)
+    hidden = silu(seen @ gate.first.T)
+    parts = [hidden, hidden.mean(4, keepdim=True).expand_as(hidden)]
+    if beams.shape[3] > 1:
+        parts.append(hidden.mean(3, keepdim=True).expand_as(hidden))
+    g = silu(torch.cat(parts, -1) @ gate.second.T) @ gate.last.T
+    return torch.complex(*(2 * torch.tanh(g / 2)).chunk(2, -1))
+
+
+def complex_pagnn_layer(layer, d, to_delays, conditions):
+    """The update of ``d[sample, user, polarization, antenna, subcarrier, feature]`` on a ULA.
+
+    ``to_delays`` is each user's ``[sample, user, subcarrier, delay]``.
+    """
+    antennas, subcarriers, width = d.shape[3:]
+    n = torch.arange(antennas, dtype=torch.float64)
+    sines = 2 * torch.fft.fftfreq(2 * antennas, dtype=torch.float64)
+    to_beams = torch.exp(-1j * torch.pi * n[:, None] * sines) / antennas**0.5
+    one = torch.ones_like(sines)
+    places = [one, one / antennas, sines.abs(), sines**8, 0 * one, *(c * one for c in conditions)]
+    shapes = _slope_and_bow(n[:, None]) + _slope_and_bow(0 * n[:, None])
+    if subcarriers > 1:
+        shapes += _slope_and_bow(torch.arange(subcarriers, dtype=torch.float64))
+    shapes = torch.stack(torch.broadcast_tensors(*shapes), -1).cdouble()
+    before, after = (1 + _complex_map(layer.taper, shapes)).chunk(2, -1)
+
+    messages, *for_users = _complex_map(layer.process, d).split(width, -1)
+    beams = torch.einsum("skpnfc,nb,skfd->skpdbc", before * messages, to_beams, to_delays)
+    beams = beams * (1 + _gains(layer.gate, beams, torch.stack(places, -1)))
+    back = to_beams.conj() / 2, to_delays.conj()
+    parts = [after * torch.einsum("skpdbc,nb,skfd->skpnfc", beams, *back)]
+    if for_users:
+        query, key, value = for_users
+        c = torch.einsum("skpnfc,sjpnfc->skjc", query, key.conj()) / d[0, 0, ..., 0].numel()
+        parts.append(torch.einsum("skjc,sjpnfc->skpnfc", c / (1 + c.abs() ** 2).sqrt() / 2, value))
+    return d + _complex_map(layer.combine, torch.cat(parts, -1))
+
+
+def complex_pagnn(gnn, features, polarizations, conditions):
+    """Complex PA-GNN in complex128, on ``features[sample, antenna, user, subcarrier, feature]``."""
+    inputs = features.unflatten(1, (polarizations, -1)).movedim(3, 1)
+    samples, users, _, _, subcarriers, _ = inputs.shape
+    no_delays = torch.ones(samples, users, 1, 1, dtype=torch.cdouble)
+    to_delays = no_delays
+    if gnn.delay_share:
+        count = 2 * subcarriers
+        turns = torch.outer(torch.arange(subcarriers), torch.arange(count)).double() / count
+        every = torch.exp(2j * torch.pi * turns) / count**0.5
+        profile = (torch.einsum("skpnfc,fd->skpncd", inputs, every).abs() ** 2).sum((2, 3, 4))
+        kept = max(32, round(gnn.delay_share * count))
+        to_delays = every.T[profile.topk(kept).indices].mT
+    d = _complex_map(gnn.embed, inputs)
+    for layer in gnn.layers:
+        d = complex_pagnn_layer(layer, d, to_delays, conditions)
+    for layer in gnn.user_layers:
+        each = [complex_pagnn_layer(layer, part, no_delays, conditions) for part in d.split(1, 4)]
+        d = torch.cat(each, 4)
+    return _complex_map(gnn.read_out, d).movedim(1, 3).flatten(1, 2)
 
 
 def sum_rate(channel, precoder, noise_power):

@@ -23,6 +23,7 @@ PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
 NOTEBOOK = REPOSITORY / "docs/tour.ipynb"
 EXAMPLES = ["load", "plan", "policies.PositionalAttention", "data.ChannelSource"]
 EXAMPLES += ["radio.Objective", "radio.Constraint", "policies.Embedding"]
+EXAMPLES += ["policies.EdgeGNN", "policies.PAGNN", "policies.ComplexPAGNN"]
 EXAMPLES += ["plot_beams", "radio.bit_error_rate", "tasks.from_config"]
 EXAMPLES += ["solvers.rzf", "solvers.wmmse", "solvers.robust_precoder"]
 

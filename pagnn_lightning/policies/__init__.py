@@ -62,7 +62,8 @@ from pagnn_lightning.policies.classical.wideband import (
     ThresholdEstimator,
     UserLMMSEEstimator,
 )
-from pagnn_lightning.policies.complex_pagnn.networks import (
+from pagnn_lightning.policies.complex_pagnn.backbone import ComplexPAGNN
+from pagnn_lightning.policies.complex_pagnn.policies import (
     ComplexPAGNNEstimator,
     ComplexPAGNNPrecoder,
     WidebandComplexPAGNNEstimator,
@@ -71,10 +72,19 @@ from pagnn_lightning.policies.complex_pagnn.networks import (
 from pagnn_lightning.policies.embedding import Embedding
 from pagnn_lightning.policies.estimator import Estimator
 from pagnn_lightning.policies.observation import Observation
-from pagnn_lightning.policies.pagnn import (
+from pagnn_lightning.policies.pagnn.attention import PositionalAttention
+from pagnn_lightning.policies.pagnn.backbone import PAGNN
+from pagnn_lightning.policies.pagnn.layers import (
+    Aggregation,
+    DotProductAttention,
+    EdgeGNN,
+    EdgeLayer,
+    MaxAggregation,
+    MeanAggregation,
+)
+from pagnn_lightning.policies.pagnn.policies import (
     PAGNNEstimator,
     PAGNNPrecoder,
-    PositionalAttention,
     WidebandPAGNNEstimator,
     WidebandPAGNNPrecoder,
 )
@@ -85,17 +95,23 @@ from pagnn_lightning.policies.training import Recipe
 
 __all__ = [
     "FROM_DATA",
+    "PAGNN",
     "AdaptiveEstimator",
     "AdaptivePrecoder",
     "AdaptivePredictor",
+    "Aggregation",
     "AttentionCNNEstimator",
     "AutoregressivePrecoder",
     "AutoregressivePredictor",
     "BlockDiagonalPrecoder",
     "CellLMMSEEstimator",
+    "ComplexPAGNN",
     "ComplexPAGNNEstimator",
     "ComplexPAGNNPrecoder",
+    "DotProductAttention",
     "DualCNNEstimator",
+    "EdgeGNN",
+    "EdgeLayer",
     "Embedding",
     "Estimate",
     "Estimator",
@@ -108,6 +124,8 @@ __all__ = [
     "GroupWMMSEPrecoder",
     "LMMSEEstimator",
     "LSEstimator",
+    "MaxAggregation",
+    "MeanAggregation",
     "OMPEstimator",
     "Observation",
     "OutdatedRZFPrecoder",

@@ -5,6 +5,8 @@ from torch import Tensor
 
 from pagnn_lightning.configurable import Configurable
 from pagnn_lightning.errors import InputError
+from pagnn_lightning.policies.constants import constant
+from pagnn_lightning.policies.pairs import to_pairs
 from pagnn_lightning.radio.arrays import AntennaArray
 
 
@@ -34,11 +36,20 @@ class Embedding(Configurable):
 
 
 def vectors_of(embedding: Embedding, array: AntennaArray, count: int) -> Tensor:
-    """Its checked vectors, as complex128."""
-    vectors, shape = embedding.steering(array, count), [count, array.antennas]
+    """The embedding's vectors as complex128 ``[count, antenna]``, after a check of them."""
+    vectors = embedding.steering(array, count)
+    shape = [count, array.antennas]
     if list(vectors.shape) != shape or not vectors.isfinite().all():
         raise InputError(
             f"{type(embedding).__name__}.steering must return finite values of the shape {shape}, "
             f"but returned the shape {list(vectors.shape)}."
         )
     return vectors.detach().to(torch.complex128)
+
+
+@constant
+def steering_pairs(
+    embedding: Embedding, array: AntennaArray, count: int, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    """:func:`vectors_of` as pairs, ``[2, count, antenna]``."""
+    return to_pairs(vectors_of(embedding, array, count)).to(device, dtype)

@@ -14,7 +14,6 @@ from torch.multiprocessing.reductions import StorageWeakRef
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from pagnn_lightning.policies.kernel import native
 from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.policies.traits import decide
 from pagnn_lightning.radio.devices import tensors_in
@@ -43,7 +42,7 @@ def count_flops(policy: nn.Module, observation: Any) -> int | None:
     was_fast = torch.backends.mha.get_fastpath_enabled()
     torch.backends.mha.set_fastpath_enabled(False)  # A fused kernel hides its products.
     try:
-        with torch.no_grad(), native.switched_off(), sdpa_kernel(SDPBackend.MATH):
+        with torch.no_grad(), sdpa_kernel(SDPBackend.MATH):
             with _Counter(inputs) as counter:
                 decision = decide(policy, observation)
             return round(counter.total) if counter.depends(tensors_in(decision)) else None
@@ -57,7 +56,7 @@ class _Counter(TorchDispatchMode):
     def __init__(self, inputs: list[Tensor]) -> None:
         super().__init__()
         self.total = 0.0
-        self._dependent = {*map(_address, inputs)}
+        self._dependent = {_address(tensor) for tensor in inputs}
 
     def depends(self, value: Any) -> bool:
         return any(_address(tensor) in self._dependent for tensor in _tensors(value))
@@ -69,7 +68,7 @@ class _Counter(TorchDispatchMode):
         name = operation.overloadpacket.__name__.rstrip("_")  # type: ignore[attr-defined]
         takes_only_a_shape = name.startswith("new_") or name.endswith("_like")
         if not takes_only_a_shape and self.depends([args, list((kwargs or {}).values())]):
-            self._dependent |= {*map(_address, _tensors(result))}
+            self._dependent.update(_address(tensor) for tensor in _tensors(result))
             self.total += _operations(name, args, result)
         return result
 
@@ -81,7 +80,8 @@ def _operations(name: str, args: Any, result: Any) -> float:
     if name.startswith("_fft"):  # 5 N log₂ N for each complex transform, and half for a real one.
         whole = output if name == "_fft_c2r" else args[0]
         length = math.prod(whole.shape[dim] for dim in args[1])
-        return (5 if name == "_fft_c2c" else 2.5) * whole.numel() * math.log2(length)
+        factor = 5 if name == "_fft_c2c" else 2.5
+        return factor * whole.numel() * math.log2(length)
     factor = COMPLEX if any(tensor.is_complex() for tensor in _tensors(args)) else 1
     return factor * _real_operations(name, args, output)
 
@@ -91,22 +91,26 @@ def _real_operations(name: str, args: Any, output: Tensor) -> float:
         return 2 * output.numel() * args[_PRODUCTS[name]].shape[-1]
     if name == "convolution":
         is_transposed = args[6]
-        return 2 * (args[0] if is_transposed else output).numel() * args[1][0].numel()
+        positions = args[0] if is_transposed else output
+        return 2 * positions.numel() * args[1][0].numel()
     if name in _FACTORISATIONS:
         return _FACTORISATIONS[name] * args[0].numel() * min(args[0].shape[-2:])
     if name == "linalg_qr":  # Householder's, with the thin Q formed.
-        return 4 * output.numel() * output.shape[-1] * (1 - output.shape[-1] / output.shape[-2] / 3)
+        rows, columns = output.shape[-2:]
+        return 4 * output.numel() * columns * (1 - columns / rows / 3)
     if name == "_linalg_solve_ex":  # An LU factorisation, and two substitutions for each column.
         return (2 / 3 * args[0].numel() + 2 * output.numel()) * args[0].shape[-1]
     if name in ("linalg_solve_triangular", "linalg_lu_solve", "cholesky_solve"):
         matrix = args[1] if name == "cholesky_solve" else args[0]
-        return (1 if name == "linalg_solve_triangular" else 2) * output.numel() * matrix.shape[-1]
+        substitutions = 1 if name == "linalg_solve_triangular" else 2
+        return substitutions * output.numel() * matrix.shape[-1]
     return 0
 
 
 def _tensors(value: Any) -> Iterator[Tensor]:
     if isinstance(value, Tensor):
-        yield from [value] * bool(value.numel())
+        if value.numel():  # Empty tensors may share one address.
+            yield value
     elif isinstance(value, list | tuple):
         for part in value:
             yield from _tensors(part)

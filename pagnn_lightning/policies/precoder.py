@@ -14,7 +14,6 @@ from pagnn_lightning.policies.posterior import Prediction
 from pagnn_lightning.radio.axes import PRECODER_AXES, Axis
 from pagnn_lightning.radio.constraints import Constraint, check_power
 from pagnn_lightning.radio.groups import Groups
-from pagnn_lightning.radio.measures import normalize_power
 from pagnn_lightning.radio.problem import DEFAULT_PROBLEM, Problem
 
 
@@ -89,17 +88,6 @@ class Precoder(Policy):
         shape = super()._decision_shape(observation)
         shape[Axis.USER] = shape[Axis.USER] // observation.user_antennas * observation.streams
         return shape
-
-    def _first_streams(self, output: Tensor, observation: Observation) -> Tensor:
-        """A network gives a beam for each of a user's antennas, of which the first are sent."""
-        if observation.streams == observation.user_antennas:
-            return output
-        each = output.unflatten(Axis.USER, (-1, observation.user_antennas))
-        return each[:, :, :, : observation.streams].flatten(2, 3)
-
-    def _at_unit_power(self, output: Tensor) -> Tensor:
-        """How a shipped network's ``forward`` ends. Any other constraint takes the raw output."""
-        return normalize_power(output) if self.problem.has_unit_power else output
 
     def adapter(self, observation: Observation) -> Adapter | None:
         user_antennas, users = self.tied_users

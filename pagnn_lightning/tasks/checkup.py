@@ -1,9 +1,9 @@
-"""A few steps of each task on a device, compared with plain PyTorch on the CPU."""
+"""A few steps of each task on a device, compared with the same steps in float32 on the CPU."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -19,13 +19,13 @@ from pagnn_lightning.policies import (
     PAGNNPrecoder,
 )
 from pagnn_lightning.policies.base import Policy
-from pagnn_lightning.policies.kernel import native
 from pagnn_lightning.tasks.estimation import EstimationTask
 from pagnn_lightning.tasks.precoding import PrecodingTask
 
 STEPS, SAMPLES = 4, 16
 LEARNING_RATE = 1e-5  # A real one would blow differences of rounding up within these few steps.
-TOLERANCES = {"32-true": 1e-2, "bf16-mixed": 3e-2}
+FLOAT32 = "32-true"
+TOLERANCES = {FLOAT32: 1e-2, "bf16-mixed": 3e-2}
 CASES: dict[str, tuple[Callable[[], Policy], Callable[..., ChannelData]]] = {
     "estimation, pagnn": (partial(PAGNNEstimator, directions="auto"), EstimationData),
     "estimation, adaptive": (AdaptiveEstimator, EstimationData),
@@ -64,19 +64,30 @@ def devices() -> dict[torch.device, str]:
 def examine() -> Iterator[Finding]:
     """Try each case on each device: in float32, and as the GPU configs run it."""
     for case in CASES:
-        with native.switched_off():
-            expected = _train_and_test(case, torch.device("cpu"), "32-true", workers=0)
+        expected = _train_and_test(case, torch.device("cpu"), FLOAT32)
         for device in devices():
-            for workers, precision in enumerate(_precisions(device)):
-                try:
-                    actual = _train_and_test(case, device, precision, workers)
-                except Exception as error:  # A driver or a compiler may raise anything.
-                    yield Finding(case, device, precision, torch.nan, repr(error))
-                else:
-                    # Rounding to 8 bits changes a gradient too much to compare.
-                    parts = slice(None if precision == "32-true" else -1)
-                    errors = map(_difference, actual[parts], expected[parts])
-                    yield Finding(case, device, precision, float(torch.stack([*errors]).max()))
+            for precision in _precisions(device):
+                yield _compare(case, device, precision, expected)
+
+
+class _Outcome(NamedTuple):
+    losses: Tensor
+    score: Tensor
+    gradients: Tensor
+
+
+def _compare(case: str, device: torch.device, precision: str, expected: _Outcome) -> Finding:
+    try:
+        actual = _train_and_test(case, device, precision)
+    except Exception as error:  # A driver or a compiler may raise anything.
+        return Finding(case, device, precision, torch.nan, repr(error))
+    differences = [
+        _difference(actual.losses, expected.losses),
+        _difference(actual.score, expected.score),
+    ]
+    if precision == FLOAT32:  # Rounding to 8 bits changes a gradient too much to compare.
+        differences.append(_difference(actual.gradients, expected.gradients))
+    return Finding(case, device, precision, float(torch.stack(differences).max()))
 
 
 def _difference(actual: Tensor, expected: Tensor) -> Tensor:
@@ -85,10 +96,12 @@ def _difference(actual: Tensor, expected: Tensor) -> Tensor:
 
 def _precisions(device: torch.device) -> list[str]:
     is_old_gpu = device.type == "cuda" and torch.cuda.get_device_capability(device) < (8, 0)
-    return ["32-true"] if is_old_gpu else [*TOLERANCES]
+    return [FLOAT32] if is_old_gpu else list(TOLERANCES)
 
 
-class _Witness(Callback):
+class _Recorder(Callback):
+    """Keeps the loss and the gradient of each step."""
+
     def __init__(self) -> None:
         self.losses: list[float] = []
         self.gradients: list[Tensor] = []
@@ -101,17 +114,18 @@ class _Witness(Callback):
         self.gradients.append(torch.cat([gradient.flatten() for gradient in gradients]).cpu())
 
 
-def _train_and_test(case: str, device: torch.device, precision: Any, workers: int) -> list[Tensor]:
-    """The loss of each step, the score afterwards, and the gradients."""
+def _train_and_test(case: str, device: torch.device, precision: Any) -> _Outcome:
+    workers = 0 if precision == FLOAT32 else 1  # The GPU configs have both bf16 and workers.
     build_policy, build_data = CASES[case]
     data = build_data(batch_size=SAMPLES, test_samples=SAMPLES, seed=0, num_workers=workers)
     torch.manual_seed(0)
     policy: Any = build_policy()
-    task = (EstimationTask if data.task == "estimation" else PrecodingTask)(policy, LEARNING_RATE)
+    build_task = EstimationTask if data.task == "estimation" else PrecodingTask
+    task = build_task(policy, LEARNING_RATE)
     task.fit_to(data)
     for weight in task.parameters():  # Those that start at zero would hide whole branches.
         weight.data += 0.02 * torch.randn_like(weight)
-    witness = _Witness()
+    recorder = _Recorder()
     trainer = Trainer(
         accelerator=device.type,
         devices=[device.index] if device.type == "cuda" else 1,
@@ -119,7 +133,7 @@ def _train_and_test(case: str, device: torch.device, precision: Any, workers: in
         max_steps=STEPS,
         limit_val_batches=0,
         gradient_clip_val=1.0,
-        callbacks=[witness],
+        callbacks=[recorder],
         plugins=[LightningEnvironment()],  # One process, whatever job it runs in.
         logger=False,
         enable_checkpointing=False,
@@ -129,4 +143,5 @@ def _train_and_test(case: str, device: torch.device, precision: Any, workers: in
     trainer.fit(task, data)
     (scores,) = trainer.test(task, data, verbose=False)
     score = scores[task.monitor.replace("val/", "test/")]
-    return [torch.tensor(witness.losses), torch.tensor(score), torch.cat(witness.gradients)]
+    losses, gradients = torch.tensor(recorder.losses), torch.cat(recorder.gradients)
+    return _Outcome(losses, torch.tensor(score), gradients)

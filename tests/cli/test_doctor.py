@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from pagnn_lightning.policies.kernel import native
+from pagnn_lightning.policies import PAGNNPrecoder
 from pagnn_lightning.tasks import checkup
 from tests.cluster.tools import free_port
 
@@ -9,7 +9,7 @@ from tests.cluster.tools import free_port
 @pytest.mark.slow
 def test_a_sound_machine_is_described_and_passes(pagnn):
     out = pagnn("doctor").out
-    for fact in (torch.__version__, "threads", "mlflow.db, which answers", native.state()):
+    for fact in (torch.__version__, "threads", "mlflow.db, which answers"):
         assert fact in out
     assert out.count(" ok ") == 2 * len(checkup.CASES) * len(checkup.devices())
     assert all(f"{case}  " in out for case in checkup.CASES)
@@ -20,14 +20,18 @@ def one_case(monkeypatch):
     monkeypatch.setattr(checkup, "CASES", {"only": checkup.CASES["precoding, pagnn"]})
 
 
-def test_a_wrong_gradient_is_found(pagnn, monkeypatch, one_case):
-    backward = native._Aggregate.backward
+def test_a_wrong_gradient_is_found(pagnn, monkeypatch):
+    built = []
 
-    def reversed_for_attention(context, gradient):
-        to_messages, to_attention = backward(context, gradient)
-        return to_messages, -to_attention
+    def build():
+        """The second network stands for one on a device that gets a gradient's sign wrong."""
+        built.append(PAGNNPrecoder(2))
+        if len(built) == 2:
+            built[-1].gnn[0].combine.weight.register_hook(torch.neg)
+        return built[-1]
 
-    monkeypatch.setattr(native._Aggregate, "backward", reversed_for_attention)
+    _, data = checkup.CASES["precoding, pagnn"]
+    monkeypatch.setattr(checkup, "CASES", {"only": (build, data)})
     outcome = pagnn("doctor", check=False)
     assert (outcome.code, outcome.out.count("FAULT")) == (1, 1)
 

@@ -13,8 +13,8 @@ import torch
 from pagnn_lightning import InputError, policies, precode
 from pagnn_lightning.checkpoints.loading import Model
 from pagnn_lightning.deploy.onnx import export
-from pagnn_lightning.policies.real.network import RealNetwork
-from tests.helpers import DATA, REPOSITORY, TINY, draw, mismatch, randomized
+from pagnn_lightning.deploy.onnx.graph import ExportedPolicy
+from tests.helpers import DATA, REPOSITORY, TINY, NoComplexNumbers, draw, mismatch, randomized
 
 runtime = pytest.importorskip("onnxruntime")
 
@@ -52,6 +52,12 @@ NETWORKS = {
         {"user_layers": 1, "without": "tapers"},
         ULA,
     ),
+    "wideband complex": (policies.WidebandComplexPAGNNEstimator, {}, BAND | {"subcarriers": 40}),
+    "wideband complex precoder": (
+        policies.WidebandComplexPAGNNPrecoder,
+        {"user_layers": 1},
+        GROUPS | {"subcarriers": 40},
+    ),
     "pagnn precoder": (policies.PAGNNPrecoder, {"lag_window": 4, "skip": True}, PANEL),
     "angular precoder": (policies.PAGNNPrecoder, {"domain": "angular"}, UPA),
     "gnn-2d": (policies.GNN2DPrecoder, {"input_positions": True}, ULA),
@@ -77,15 +83,18 @@ def case(name):
     with torch.no_grad():
         randomized(policy).decide(seen)  # Gives batch norm some statistics.
         expected = torch.view_as_real(policy.eval().decide(seen))
-    return policy, setting, torch.view_as_real(seen.srs).contiguous(), expected
+    return policy, setting, seen, torch.view_as_real(seen.srs).contiguous(), expected
 
 
 @pytest.mark.parametrize("name", NETWORKS)
 @torch.no_grad()
-def test_the_real_network_is_the_policy(name):
-    policy, setting, srs, expected = case(name)
-    result = RealNetwork(policy, setting)(srs)
-    assert mismatch(result[:, :, :, -1:] if setting.is_prediction else result, expected) < 1e-5
+def test_what_is_traced_is_the_policy_in_real_arithmetic(name, monkeypatch):
+    policy, _, seen, srs, expected = case(name)
+    exported = ExportedPolicy(policy, seen)
+    monkeypatch.setattr(torch.compiler, "is_compiling", lambda: True)  # As during an export.
+    with NoComplexNumbers():
+        result = exported(srs)
+    assert mismatch(result, expected) < 1e-5
 
 
 @pytest.fixture(scope="session")
@@ -108,7 +117,7 @@ def bare_python(tmp_path_factory):
 def test_each_network_runs_with_only_onnxruntime_and_numpy(task, bare_python, tmp_path):
     names = [name for name, (kind, *_) in NETWORKS.items() if kind.task == task]
     for name in names:
-        policy, setting, srs, expected = case(name)
+        policy, setting, _, srs, expected = case(name)
         export.export_onnx(Model(name, policy), setting, tmp_path / f"{name}.onnx", "hermitian")
         np.savez(tmp_path / f"{name}.npz", srs, expected)
     subprocess.run([bare_python, "-c", ALONE, *names], cwd=tmp_path, check=True)

@@ -1,21 +1,18 @@
-"""Complex PA-GNN against its equations, its symmetries, and its kernel against PyTorch."""
+"""Complex PA-GNN against its equations in complex numbers, and its symmetries."""
 
 import math
-import shutil
 from dataclasses import replace
 
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 
 from pagnn_lightning import InputError, policies
 from pagnn_lightning.policies.complex_pagnn.frames import Beams, Delays
-from pagnn_lightning.policies.complex_pagnn.gate import Gate
 from pagnn_lightning.policies.complex_pagnn.layers import attend_to_users
-from pagnn_lightning.policies.kernel import gating, native
+from pagnn_lightning.policies.pairs import to_complex, to_pairs
 from pagnn_lightning.radio.array_specs import make_array
 from pagnn_lightning.radio.axes import Axis
+from tests import reference
 from tests.helpers import draw, equivariance_error, mismatch, randomized
 
 CPU = torch.device("cpu")
@@ -27,7 +24,6 @@ NETWORKS = [
     policies.WidebandComplexPAGNNEstimator,
     policies.WidebandComplexPAGNNPrecoder,
 ]
-needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 
 
 def case(kind, array="ula", antennas=6, users=4, subcarriers=40, **arguments):
@@ -37,6 +33,46 @@ def case(kind, array="ula", antennas=6, users=4, subcarriers=40, **arguments):
     seen = draw(kind.task, array=array, **sizes, **band).observation
     arguments |= {"user_layers": 2} if kind.task == "precoding" else {}
     return randomized(kind(2, width=4, layers=2, **arguments)), seen
+
+
+def on_complex(function, *values):
+    return to_complex(function(*(to_pairs(each) for each in values)))
+
+
+def there_and_back(transform, values):
+    return on_complex(transform.synthesise, on_complex(transform.analyse, values))
+
+
+@pytest.mark.parametrize(
+    ("spec", "antennas", "subcarriers"),
+    [("ula", 5, 0), ("ula", 40, 0), ("upa:1x3x2", 6, 0), ("upa:1x3x2", 6, 20), ("ula", 3, 50)],
+)
+def test_values_and_gradients_are_those_of_the_complex_equations(spec, antennas, subcarriers):
+    """Beyond 32 antennas or subcarriers, the transforms are FFTs."""
+    array, share = make_array(spec, antennas), 0.4 if subcarriers else None
+    gnn = policies.ComplexPAGNN(3, 2, 4, 2, 2, gate_width=5, conditions=1, delay_share=share)
+    gnn = randomized(gnn).double()
+    features = torch.randn(2, antennas, 3, subcarriers or 1, 3, dtype=torch.cdouble)
+    features.requires_grad_()
+    literal = reference.complex_pagnn(gnn, features, array.polarizations, [0.3])
+    fast = gnn(features.squeeze(3), array, [0.3]).reshape(literal.shape)
+    target = torch.randn_like(literal)
+    inputs = [features, *gnn.parameters()]
+    results = [
+        (output, torch.autograd.grad((output - target).abs().sum(), inputs))
+        for output in (fast, literal)
+    ]
+    # The beams' places are rounded to float32.
+    torch.testing.assert_close(*results, atol=1e-5, rtol=1e-5)
+
+
+def test_weights_are_stored_under_the_names_that_released_files_have():
+    policy, _ = case(policies.ComplexPAGNNPrecoder)
+    holder = torch.nn.ModuleDict({"policy": policy})
+    state = holder.state_dict()
+    assert list(state)[:2] == ["policy.embed.weight", "policy.layers.0.gate.first"]
+    holder.load_state_dict({name: torch.ones_like(weight) for name, weight in state.items()})
+    assert all((weight == 1).all() for weight in policy.parameters())
 
 
 def phase_error(policy, seen):
@@ -102,29 +138,29 @@ def test_a_precoder_is_told_the_downlink_snr_but_not_the_srs_noise_or_the_speed(
 @pytest.mark.parametrize(("spec", "antennas"), [("ula", 5), ("ula", 48), ("upa:6x7", 42)])
 def test_a_plane_wave_fills_its_own_beam_and_comes_back_whole(spec, antennas):
     array = make_array(spec, antennas)
-    beams = Beams(array, None, torch.cfloat, CPU)
+    beams = Beams(array, None, torch.float32, CPU)
     across, up = -2 / array.columns, 0 if array.is_level else 1 / array.rows
     wave = array.steering(*torch.tensor([across / math.sqrt(1 - up**2), up]).asin())
-    height, strongest = beams.analyse(wave).abs().max(0)
+    height, strongest = on_complex(beams.analyse, wave).abs().max(0)
     assert height == pytest.approx(math.sqrt(antennas))
     assert beams.places[[2, 4], strongest].tolist() == pytest.approx([-across, up])
     values = torch.randn(3, antennas, dtype=torch.cfloat)
-    assert mismatch(beams.synthesise(beams.analyse(values)), values) < 1e-5
+    assert mismatch(there_and_back(beams, values), values) < 1e-5
 
 
 def test_any_positions_return_a_plane_wave_from_any_direction():
     array = make_array(torch.rand(9, 3).mul(2).tolist(), 9)
-    beams, waves = Beams(array, None, torch.cfloat, CPU), array.steering(*torch.randn(2, 20))
-    assert mismatch(beams.synthesise(beams.analyse(waves)), waves) < 0.02
+    beams, waves = Beams(array, None, torch.float32, CPU), array.steering(*torch.randn(2, 20))
+    assert mismatch(there_and_back(beams, waves), waves) < 0.02
 
 
 def test_each_user_keeps_its_own_delays():
     turns = torch.tensor([3.3, 60.7])[:, None] * torch.arange(96) / 96
     paths = torch.polar(torch.ones(2, 96), -2 * math.pi * turns)[None, None, :, None, None]
-    delays = Delays(paths, 1 / 6)
-    assert delays.analyse(paths).shape[-1] == 32
-    assert (delays.synthesise(delays.analyse(paths)) - paths).abs().square().mean() < 0.02
-    assert delays.analyse(paths.flip(2)).abs().square().sum() < 0.01 * 2 * 96
+    delays = Delays(to_pairs(paths), 1 / 6)
+    assert on_complex(delays.analyse, paths).shape[-1] == 32
+    assert (there_and_back(delays, paths) - paths).abs().square().mean() < 0.02
+    assert on_complex(delays.analyse, paths.flip(2)).abs().square().sum() < 0.01 * 2 * 96
 
 
 def test_the_attention_over_users_is_its_equation():
@@ -134,7 +170,7 @@ def test_the_attention_over_users_is_its_equation():
         for j in range(4):
             score = (query[0, 0, k] * key[0, 0, j].conj()).mean()
             expected[0, 0, k] += score / (1 + score.abs() ** 2).sqrt() * value[0, 0, j] / 2
-    assert mismatch(attend_to_users(query, key, value), expected) < 1e-5
+    assert mismatch(on_complex(attend_to_users, query, key, value), expected) < 1e-5
 
 
 @pytest.mark.parametrize(
@@ -150,61 +186,3 @@ def test_an_unknown_array_is_refused():
     policy, seen = case(policies.ComplexPAGNNEstimator)
     with pytest.raises(InputError, match="geometry"):
         policy.decide(replace(seen, array=make_array("unknown", 6)))
-
-
-@needs_compiler
-@given(
-    shape=st.tuples(*(st.integers(1, most) for most in (4, 2, 3, 2, 4, 40))),
-    hidden=st.sampled_from([4, 12]),
-    is_wideband=st.booleans(),
-    bound=st.sampled_from([2.0, None]),
-    scale=st.sampled_from([0, 1e-3, 1, 1e3]),
-    threads=st.integers(1, 2),
-)
-def test_the_kernel_gives_pytorchs_gate_and_gradients(
-    shape, hidden, is_wideband, bound, scale, threads
-):
-    shape = (2 * shape[0], *shape[1:])
-    gate = randomized(Gate(shape[0], 3, hidden, is_wideband, bound, sees_input=True))
-    beams = (scale * torch.randn(shape, dtype=torch.cfloat)).requires_grad_()
-    places, d_weighed = torch.randn(3, shape[-1]), torch.randn(shape, dtype=torch.cfloat).conj()
-    inputs = [beams, *gate.parameters()]
-    assert gating.serves(beams, places, *gate.parameters())
-    torch.set_num_threads(threads)
-    try:
-        fast = gate(beams, places)
-        results = [fast, *torch.autograd.grad(fast, inputs, d_weighed)]
-    finally:
-        torch.set_num_threads(1)
-    slow = gate.double()(beams.cdouble(), places.double())
-    wanted = [slow, *torch.autograd.grad(slow, inputs, d_weighed.cdouble())]
-    for actual, expected in zip(results, wanted, strict=True):
-        assert (actual - expected).abs().max() <= 2e-4 * expected.abs().max()
-
-
-@needs_compiler
-@given(shape=st.tuples(*(st.integers(1, most) for most in (6, 7, 9, 2, 20, 1))))
-def test_the_kernel_gives_pytorchs_attention_over_users_and_gradients(shape):
-    *inputs, d_sums = (torch.randn(shape, dtype=torch.cfloat).requires_grad_() for _ in range(4))
-    fast, slow = attend_to_users(*inputs), attend_to_users(*(part.cdouble() for part in inputs))
-    assert "_Attend" in fast.grad_fn.next_functions[0][0].name()
-    results = (
-        [sums, *torch.autograd.grad(sums, inputs, d_sums.conj().to(sums))] for sums in (fast, slow)
-    )
-    assert max(map(mismatch, *results)) < 1e-5
-
-
-@needs_compiler
-def test_second_derivatives_and_other_gate_widths_are_left_to_pytorch():
-    policy, seen = case(policies.ComplexPAGNNPrecoder)
-
-    def curvature():
-        weights = list(policy.parameters())
-        slopes = torch.autograd.grad(policy(seen).real.sum(), weights, create_graph=True)
-        return torch.autograd.grad(sum(slope.square().sum() for slope in slopes), weights)
-
-    with native.switched_off():
-        expected = curvature()
-    assert max(map(mismatch, curvature(), expected)) < 1e-3
-    odd, _ = case(policies.ComplexPAGNNPrecoder, gate_width=5)
-    assert phase_error(odd, seen) < 1e-4

@@ -11,7 +11,7 @@ from pagnn_lightning.config_files import read_config
 from pagnn_lightning.configurable import instantiate
 from pagnn_lightning.data import EstimationData
 from pagnn_lightning.policies import PAGNNEstimator, PositionalAttention
-from pagnn_lightning.policies.pagnn.embedding import embed_lags
+from pagnn_lightning.policies.pagnn.attention import embed_lags
 from pagnn_lightning.radio.arrays import IrregularArray, UniformArray
 from pagnn_lightning.radio.directions import aliases, enough_directions
 from tests.helpers import TINY, runs

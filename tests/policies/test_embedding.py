@@ -4,9 +4,8 @@ import pytest
 import torch
 
 from pagnn_lightning import InputError, policies
-from pagnn_lightning.data import PrecodingData
+from pagnn_lightning.deploy.onnx.graph import ExportedPolicy
 from pagnn_lightning.policies import Embedding, PositionalAttention
-from pagnn_lightning.policies.real.network import RealNetwork
 from pagnn_lightning.radio import UniformArray
 from pagnn_lightning.radio.directions import direction_grid
 from tests.helpers import draw, mismatch, randomized
@@ -34,16 +33,25 @@ def test_the_papers_waves_as_ones_own_give_the_papers_attention(antennas):
 
 
 @pytest.mark.parametrize("kind", [policies.PAGNNPrecoder, policies.ComplexPAGNNPrecoder])
-def test_it_changes_the_network_alike_in_the_kernel_and_in_real_arithmetic(kind):
+def test_it_changes_the_network_and_its_export_alike(kind):
     plain, own = (kind(2, 16, 2, embedding=each).eval() for each in (None, Chirps()))
     own.load_state_dict(randomized(plain).state_dict())
-    seen, setting = (
-        draw("precoding", antennas=6, users=2).observation,
-        PrecodingData(antennas=6, users=2).setting,
-    )
+    seen = draw("precoding", antennas=6, users=2).observation
     assert mismatch(own.decide(seen), plain.decide(seen)) > 0.05
-    real = RealNetwork(own, setting)(torch.view_as_real(seen.srs).contiguous())
+    real = ExportedPolicy(own, seen)(torch.view_as_real(seen.srs).contiguous())
     assert mismatch(real, torch.view_as_real(own.decide(seen))) < 1e-3
+
+
+@pytest.mark.parametrize("kind", [policies.WidebandPAGNNEstimator, policies.WidebandPAGNNPrecoder])
+def test_a_wideband_network_keeps_its_window_for_the_subcarriers(kind):
+    domain = {"domain": "spatial"} if kind.task == "estimation" else {}
+    policy = kind(1, lag_window=4, embedding=Chirps(), **domain)
+    found = {
+        ("over_subcarriers" in name, part.lag_window, part.embedding is None)
+        for name, part in policy.named_modules()
+        if isinstance(part, PositionalAttention)
+    }
+    assert found == {(True, 4, True), (False, None, False)}
 
 
 def test_what_it_cannot_go_with_is_refused():
@@ -51,6 +59,8 @@ def test_what_it_cannot_go_with_is_refused():
         policies.PAGNNEstimator(1, embedding=Chirps())
     with pytest.raises(InputError, match="lag_window"):
         policies.PAGNNPrecoder(2, lag_window=4, embedding=Chirps())
+    with pytest.raises(InputError, match="lag_window"):
+        PositionalAttention(2, lag_window=4, embedding=Chirps())
     short = type("Short", (Embedding,), {"steering": lambda self, array, count: torch.ones(2, 2)})
     with pytest.raises(InputError, match=r"Short.steering must return .* \[256, 128\]"):
         policies.ComplexPAGNNEstimator(1, embedding=short())(draw("estimation").observation)

@@ -10,7 +10,7 @@ import pagnn_lightning as pagnn
 from benchmarks.sionna_lmmse import SionnaLMMSE
 from pagnn_lightning import InputError, policies
 from pagnn_lightning.policies import Observation, PositionalAttention
-from pagnn_lightning.policies.pagnn.layers import AlongSubcarriers
+from pagnn_lightning.policies.pagnn.backbone import AlongSubcarriers
 from pagnn_lightning.radio import Band, UniformArray
 from pagnn_lightning.radio.array_specs import make_array
 from tests.helpers import mismatch, randomized
@@ -102,7 +102,7 @@ def test_attention_along_the_subcarriers_is_the_literal_sum(subcarriers):
     literal = torch.einsum(
         "cfg,csgkn->csfkn", attention.matrix(UniformArray(subcarriers)), messages
     )
-    assert mismatch(AlongSubcarriers(attention)(messages).detach(), literal.detach()) < 1e-4
+    assert mismatch(AlongSubcarriers(attention)(messages, None, 2, messages), literal) < 1e-4
 
 
 def test_a_wideband_network_sizes_itself_for_the_subcarriers_and_needs_them():

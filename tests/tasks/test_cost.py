@@ -1,6 +1,5 @@
 """FLOPs against counts by hand, and the paper's propositions as a run records them."""
 
-from contextlib import nullcontext
 from itertools import pairwise
 
 import pytest
@@ -19,7 +18,6 @@ from pagnn_lightning.policies import (
 )
 from pagnn_lightning.policies.classical.precoders import WMMSEPrecoder
 from pagnn_lightning.policies.flops import count_flops
-from pagnn_lightning.policies.kernel import native
 from pagnn_lightning.policies.symmetry import equivariance_error
 from pagnn_lightning.radio import Axis
 from pagnn_lightning.tasks import EstimationTask, PrecodingTask
@@ -35,8 +33,7 @@ def cost_of(policy):
     return measure_cost(PrecodingTask(policy), PrecodingData(antennas=N, users=K, subframes=L))
 
 
-@pytest.mark.parametrize("kernel", [nullcontext, native.switched_off])
-def test_the_flops_of_pagnn(kernel):
+def test_the_flops_of_pagnn():
     products = 0
     for inputs, outputs in pairwise([2 * L, *[WIDTH] * 4, 2]):
         messages = max(inputs, outputs)
@@ -44,8 +41,7 @@ def test_the_flops_of_pagnn(kernel):
         products += messages * K * N * N  # The sum over antennas.
         products += messages * 2 * K * K * N  # The users' scores, and their sum.
         products += N * K * (inputs + 2 * messages) * outputs
-    with kernel():
-        assert cost_of(PAGNNPrecoder(L))["flops"] == 2 * products
+    assert cost_of(PAGNNPrecoder(L))["flops"] == 2 * products
 
 
 def test_the_flops_of_the_transformer():

@@ -1,25 +1,21 @@
 """The paper's CNN baselines for estimation. They convolve along a ULA, and in 2-D over a UPA."""
 
-from collections.abc import Callable
-from functools import partial
 from itertools import pairwise
 
 from torch import Tensor, nn
 
 from pagnn_lightning.errors import check_positive, check_range
+from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.policies.pagnn.edges import (
-    WIDEBAND_ORDER,
     Domain,
     EdgeEstimator,
-    in_domain,
+    from_features,
+    in_angles,
     to_features,
-    to_vectors,
 )
 from pagnn_lightning.policies.sizing import FROM_DATA
 from pagnn_lightning.policies.training import Recipe
 from pagnn_lightning.radio.arrays import AntennaArray, require_uniform
-
-Network = Callable[[Tensor], Tensor]
 
 
 class SqueezeExcitation(nn.Module):
@@ -63,13 +59,14 @@ class ArrayCNN(nn.Module):
         self.blocks.append(nn.Conv2d(width, features, 1))
 
     def forward(self, features: Tensor, array: AntennaArray) -> Tensor:
-        """Map ``[feature, sample, user, antenna]``, each user alone."""
-        if features.ndim == len(WIDEBAND_ORDER):  # Its image is of subcarriers and ports.
-            images = features.permute(1, 3, 0, 2, 4)
-            return self.blocks(images.flatten(0, 1)).view(images.shape).permute(2, 0, 3, 1, 4)
+        """Map ``[sample, antenna, user, feature]``. Each user is an image of the array."""
         rows = require_uniform(array, "A CNN").rows
-        images = features.flatten(1, 2).transpose(0, 1).unflatten(-1, (rows, -1))
-        return self.blocks(images).transpose(0, 1).reshape(features.shape)
+        images = features.movedim(1, -1).unflatten(-1, (rows, -1))
+        return self.on_images(images).flatten(-2).movedim(-1, 1)
+
+    def on_images(self, images: Tensor) -> Tensor:
+        """Map ``[sample, user, feature, row, column]``."""
+        return self.blocks(images.flatten(0, 1).contiguous()).view(images.shape)
 
 
 class AttentionCNNEstimator(EdgeEstimator):
@@ -101,9 +98,9 @@ class AttentionCNNEstimator(EdgeEstimator):
         self.name_variant(angular=domain == "angular", skip=skip)
         check_positive(layers=layers)
         self.array_axes = array_axes
-        kernels = [7, *[5] * (layers - 1)]
-        axes = 2 if self.is_wideband else array_axes
-        self.cnn = ArrayCNN(2 * subframes, width, kernels, axes, batch_norm, attention=True)
+        kernels = [7] + [5] * (layers - 1)
+        image_axes = 2 if self.is_wideband else array_axes
+        self.cnn = ArrayCNN(2 * subframes, width, kernels, image_axes, batch_norm, attention=True)
 
     def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
         self.require_axes(self.array_axes, array)
@@ -130,7 +127,8 @@ class WidebandCNNEstimator(AttentionCNNEstimator):
         super().__init__(subframes, array_axes, width, layers, domain, batch_norm, skip)
 
     def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
-        return self.cnn(features, array)
+        images = features.permute(0, 2, 4, 3, 1)  # [sample, user, feature, subcarrier, port]
+        return self.cnn.on_images(images).permute(0, 4, 1, 3, 2)
 
 
 class DualCNNEstimator(EdgeEstimator):
@@ -166,22 +164,13 @@ class DualCNNEstimator(EdgeEstimator):
         self.spatial = ArrayCNN(2 * subframes, width, [5] * layers, array_axes, batch_norm)
         self.angular = ArrayCNN(2 * subframes, width, [5] * layers, array_axes, batch_norm)
 
-    def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
-        def in_angles(network: Network, values: Tensor) -> Tensor:
-            def of_vectors(angles: Tensor) -> Tensor:
-                return to_vectors(network(to_features(angles)))
-
-            return to_features(in_domain("angular", array, of_vectors, to_vectors(values)))
-
-        return self.in_both_domains(features, array, in_angles)
-
-    def in_both_domains(
-        self, features: Tensor, array: AntennaArray, in_angles: Callable[[Network, Tensor], Tensor]
-    ) -> Tensor:
-        """``in_angles`` runs a map of features in the angular domain."""
-
-        def refine(cnn: ArrayCNN, values: Tensor) -> Tensor:
-            return values + cnn(values, array) if self.is_residual else cnn(values, array)
-
+    def on_pairs(self, srs: Tensor, observation: Observation) -> Tensor:
+        array = observation.array
         self.require_axes(self.array_axes, array)
-        return in_angles(partial(refine, self.angular), refine(self.spatial, features))
+
+        def refined(cnn: ArrayCNN, pairs: Tensor) -> Tensor:
+            output = from_features(cnn(to_features(pairs), array))
+            return pairs + output if self.is_residual else output
+
+        spatial = refined(self.spatial, srs)
+        return in_angles(lambda angles: refined(self.angular, angles), spatial, array)

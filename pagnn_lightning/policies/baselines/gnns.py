@@ -4,33 +4,71 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.errors import check_range, check_sizes
-from pagnn_lightning.policies.kernel.fused import FusedEdgeGNN
+from pagnn_lightning.policies.constants import constant
 from pagnn_lightning.policies.pagnn.edges import (
     Domain,
     EdgeEstimator,
     EdgePrecoder,
     GroupEdgePrecoder,
+    GroupFeatures,
 )
 from pagnn_lightning.policies.pagnn.layers import (
-    AntennaMean,
+    DotProductAttention,
     EdgeGNN,
-    GroupFeatures,
-    UserAttention,
-    UserMean,
+    EdgeLayer,
+    MeanAggregation,
     layer_sizes,
 )
 from pagnn_lightning.policies.sizing import FROM_DATA
 from pagnn_lightning.policies.training import Recipe
 from pagnn_lightning.radio.arrays import AntennaArray
-from pagnn_lightning.radio.devices import upload
+from pagnn_lightning.radio.axes import Axis
+
+COORDINATES = 3
+
+
+def mean_gnn(
+    axes: tuple[str, ...], inputs: int, width: int, layers: int, outputs: int, batch_norm: bool
+) -> EdgeGNN:
+    """A GNN with a mean over each of these axes."""
+    means = {axis: MeanAggregation() for axis in axes}
+    return EdgeGNN(
+        EdgeLayer(before, after, means, hidden=hidden, batch_norm=batch_norm)
+        for before, after, hidden in layer_sizes(inputs, width, layers, outputs)
+    )
+
+
+def gnn_2d(inputs: int, width: int, layers: int) -> EdgeGNN:
+    """A precoding GNN with a mean over the antennas, and attention over the users."""
+    gnn = EdgeGNN()
+    for before, after, hidden in layer_sizes(inputs, width, layers, outputs=2):
+        messages = max(before, after)
+        aggregations = {
+            "antennas": MeanAggregation(),
+            "users": DotProductAttention(before, messages),
+        }
+        gnn.append(EdgeLayer(before, after, aggregations, messages, hidden, batch_norm=True))
+    return gnn
 
 
 def append_positions(features: Tensor, array: AntennaArray) -> Tensor:
-    """Add each antenna's (x, y, z), scaled to [−1, 1], to the features of its edges."""
+    """Add each antenna's (x, y, z) to the features of its edges."""
+    positions = _scaled_positions(array, features.dtype, features.device)
+    by_antenna = features.movedim(Axis.ANTENNA, -2)  # [..., antenna, feature]
+    appended = torch.cat([by_antenna, positions.expand(*by_antenna.shape[:-1], -1)], -1)
+    return appended.movedim(-2, Axis.ANTENNA)
+
+
+@constant
+def _scaled_positions(array: AntennaArray, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """``[antenna, 3]``, with each coordinate scaled to [−1, 1]."""
     positions = array.positions()
     centred = positions - positions.mean(0)
-    scaled = upload((centred / centred.abs().amax(0).clamp(min=1e-9)).T, features)
-    return torch.cat([features, scaled.expand(*features.shape[1:-1], -1, -1).movedim(-2, 0)])
+    return (centred / centred.abs().amax(0).clamp(min=1e-9)).to(device, dtype)
+
+
+def _input_features(subframes: int, input_positions: bool) -> int:
+    return 2 * subframes + (COORDINATES if input_positions else 0)
 
 
 class VanillaGNNEstimator(EdgeEstimator):
@@ -48,6 +86,7 @@ class VanillaGNNEstimator(EdgeEstimator):
 
     method = "vanilla-gnn"
     recipe = Recipe(learning_rate=0.03)
+    grid_axes: tuple[str, ...] = ("antennas", "users")
 
     def __init__(
         self,
@@ -62,13 +101,13 @@ class VanillaGNNEstimator(EdgeEstimator):
         super().__init__(subframes, domain, skip)
         self.name_variant(positions=input_positions, angular=domain == "angular", skip=skip)
         self.input_positions = input_positions
-        sizes = layer_sizes(2 * subframes + 3 * input_positions, width, layers, 2 * subframes)
-        self.gnn = EdgeGNN(sizes, AntennaMean, UserMean, batch_norm, self.is_wideband)
+        inputs = _input_features(subframes, input_positions)
+        self.gnn = mean_gnn(self.grid_axes, inputs, width, layers, 2 * subframes, batch_norm)
 
     def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
         if self.input_positions:
             features = append_positions(features, array)
-        return self.gnn(features, array)
+        return self.gnn(features)
 
 
 class WidebandVanillaGNNEstimator(VanillaGNNEstimator):
@@ -77,6 +116,7 @@ class WidebandVanillaGNNEstimator(VanillaGNNEstimator):
     method = "wideband-vanilla-gnn"
     recipe = Recipe(learning_rate=0.03, batch_size=4)
     is_wideband = True
+    grid_axes = ("antennas", "users", "subcarriers")
 
     def __init__(
         self,
@@ -115,13 +155,12 @@ class GNN2DPrecoder(EdgePrecoder):
         super().__init__(subframes, skip=skip)
         self.name_variant(positions=input_positions, skip=skip)
         self.input_positions = input_positions
-        sizes = layer_sizes(2 * subframes + 3 * input_positions, width, layers, 2)
-        self.gnn = FusedEdgeGNN(sizes, AntennaMean, UserAttention)
+        self.gnn = gnn_2d(_input_features(subframes, input_positions), width, layers)
 
     def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
         if self.input_positions:
             features = append_positions(features, array)
-        return self.gnn(features, array)
+        return self.gnn(features)
 
 
 class WidebandGNN2DPrecoder(GroupEdgePrecoder):
@@ -142,9 +181,11 @@ class WidebandGNN2DPrecoder(GroupEdgePrecoder):
     ) -> None:
         super().__init__(subframes, skip=skip)
         self.name_variant(skip=skip)
-        self.gather = GroupFeatures(2 * subframes, width, AntennaMean)
-        sizes = layer_sizes(self.gather.outputs, width, layers, 2)
-        self.gnn = FusedEdgeGNN(sizes, AntennaMean, UserAttention)
+        self.gather = GroupFeatures(2 * subframes, width, lambda features: MeanAggregation())
+        self.gnn = gnn_2d(self.gather.outputs, width, layers)
+
+    def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
+        return self.gnn(features)
 
 
 class GNN1D2DPrecoder(EdgePrecoder):
@@ -180,14 +221,15 @@ class GNN1D2DPrecoder(EdgePrecoder):
         check_sizes(antennas=antennas)
         check_range("user_layers", user_layers, 1)
         self.antennas = antennas
-        inputs = 2 * subframes
-        sizes = layer_sizes(inputs * antennas, user_width, user_layers, inputs * antennas)
-        self.user_gnn = EdgeGNN(sizes, None, UserMean)
-        sizes = layer_sizes(2 * inputs, width, layers, 2)
-        self.gnn = FusedEdgeGNN(sizes, AntennaMean, UserAttention)
+        of_an_edge = 2 * subframes
+        of_a_user = of_an_edge * antennas
+        self.user_gnn = mean_gnn(
+            ("users",), of_a_user, user_width, user_layers, of_a_user, batch_norm=True
+        )
+        self.gnn = gnn_2d(2 * of_an_edge, width, layers)
 
     def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
         self.require_size("antennas", self.antennas, array.antennas)
-        users = features.movedim(-1, 1).flatten(0, 1)[..., None]  # [feature × antenna, ..., 1]
-        refined = self.user_gnn(users, array)[..., 0].unflatten(0, (-1, self.antennas))
-        return self.gnn(torch.cat([features, refined.movedim(1, -1)]), array)
+        users = features.movedim(Axis.ANTENNA, -1).flatten(2)  # [sample, user, feature × antenna]
+        refined = self.user_gnn(users).unflatten(2, (-1, self.antennas)).movedim(-1, Axis.ANTENNA)
+        return self.gnn(torch.cat([features, refined], -1))

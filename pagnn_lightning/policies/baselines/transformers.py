@@ -12,7 +12,8 @@ from pagnn_lightning.radio.devices import upload
 
 def sinusoids(tokens: int, width: int) -> Tensor:
     """The positional encoding of Vaswani et al., ``[token, width]``."""
-    phase = torch.arange(tokens)[:, None] * 10_000 ** (-torch.arange(0, width, 2) / width)
+    radians_per_token = 10_000 ** (-torch.arange(0, width, 2) / width)
+    phase = torch.arange(tokens)[:, None] * radians_per_token
     return torch.stack([phase.sin(), phase.cos()], -1).flatten(1)[:, :width]
 
 
@@ -75,8 +76,8 @@ class TransformerEstimator(EdgeEstimator):
         self.encoder = AntennaEncoder(features, features, width, layers, heads, positional_encoding)
 
     def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
-        tokens = features.flatten(1, 2).movedim(0, -1)  # [sample × user, antenna, feature]
-        return self.encoder(tokens).movedim(-1, 0).reshape(features.shape)
+        tokens = features.transpose(1, 2)  # [sample, user, antenna, feature]
+        return self.encoder(tokens.flatten(0, 1)).view(tokens.shape).transpose(1, 2)
 
 
 class TransformerPrecoder(EdgePrecoder):
@@ -106,9 +107,10 @@ class TransformerPrecoder(EdgePrecoder):
         self.name_variant(skip=skip)
         check_sizes(users=users)
         self.users = users
-        self.encoder = AntennaEncoder(2 * subframes * users, 2 * users, width, layers, heads, True)
+        inputs, outputs = 2 * subframes * users, 2 * users
+        self.encoder = AntennaEncoder(inputs, outputs, width, layers, heads, positions=True)
 
     def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
         self.require_size("users", self.users, features.shape[2])
-        tokens = features.permute(1, 3, 0, 2).flatten(2)  # [sample, antenna, feature × user]
-        return self.encoder(tokens).unflatten(2, (2, self.users)).permute(2, 0, 3, 1)
+        tokens = features.mT.flatten(2)  # [sample, antenna, feature × user]
+        return self.encoder(tokens).unflatten(2, (2, self.users)).mT

@@ -11,15 +11,16 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from pagnn_lightning.policies.kernel import gating
 from pagnn_lightning.policies.pagnn.layers import map_features
 
 FLOOR = 0.1  # A beam with less power than this counts as empty.
-POLARIZATION, DELAY, BEAM = -3, -2, -1
+PANEL, DELAY, BEAM = -3, -2, -1
 
 
 class Gate(nn.Module):
-    """Multiplies complex ``[feature, sample, user, polarization, delay, beam]`` by 1 + g.
+    """Multiplies the pairs ``[2, feature, sample, user, panel, delay, beam]`` by 1 + g.
+
+    The panels share g, which is complex.
 
     Args:
         features: An even number of them.
@@ -41,43 +42,43 @@ class Gate(nn.Module):
     ) -> None:
         super().__init__()
         self.bound, self.sees_input = bound, sees_input
-        self.first = _random(hidden, 2 * features * sees_input + places)
-        self.second = _random(hidden, (2 + has_delays) * hidden)
+        # The second layer also sees the first's means along these, which tell it the noise.
+        self.mean_dims = (BEAM, DELAY) if has_delays else (BEAM,)
+        invariants = 2 * features if sees_input else 0
+        self.first = _random_weights(hidden, invariants + places)
+        self.second = _random_weights(hidden, (1 + len(self.mean_dims)) * hidden)
         self.last = nn.Parameter(torch.zeros(2 * features, hidden))
 
     def forward(self, beams: Tensor, places: Tensor) -> Tensor:
         """``places`` is ``[place, beam]``."""
-        inputs = beams, places, self.first, self.second, self.last
-        if self.sees_input and gating.serves(*inputs):
-            return gating.weigh(self._weigh, self.bound, FLOOR, *inputs)
-        return self._weigh(*inputs)
-
-    def gains(self, real: Tensor, imaginary: Tensor, places: Tensor, *weights: Tensor) -> Tensor:
-        """The real parts of g, then the imaginary ones. The polarisations share them."""
-        first, second, last = weights
-        places = places[:, None, None, None, None]
-        seen = [_invariants(real, imaginary), places] if self.sees_input else [places]
-        hidden = silu(map_features(first, seen))
-        axes = (BEAM, DELAY)[: second.shape[1] // len(second) - 1]
-        means = [hidden.mean(axis, keepdim=True) for axis in axes]
-        hidden = silu(map_features(second, [hidden, *means]))
-        gains = map_features(last, [hidden]).to(real.dtype)
-        return self.bound * (gains / self.bound).tanh() if self.bound else gains
-
-    def _weigh(self, beams: Tensor, places: Tensor, *weights: Tensor) -> Tensor:
-        gains = self.gains(beams.real, beams.imag, places, *weights)
-        return beams * (1 + torch.complex(*gains.chunk(2)))
+        real, imaginary = beams
+        inputs = [places[:, None, None, None, None]]
+        if self.sees_input:
+            inputs = [_invariants(real, imaginary), *inputs]
+        hidden = silu(map_features(self.first, inputs))
+        means = [hidden.mean(dim, keepdim=True) for dim in self.mean_dims]
+        hidden = silu(map_features(self.second, [hidden, *means]))
+        gains = map_features(self.last, [hidden]).to(beams.dtype)
+        if self.bound is not None:
+            gains = self.bound * (gains / self.bound).tanh()
+        gain_real, gain_imaginary = gains.chunk(2)
+        turned = torch.stack([-imaginary, real])  # j · beams
+        return beams.addcmul(gain_real, beams).addcmul(gain_imaginary, turned)
 
 
 def _invariants(real: Tensor, imaginary: Tensor) -> Tensor:
-    """Each feature's log power, and the coherence a·b*/power of each pair of features."""
-    power = FLOOR + (real.square() + imaginary.square()).mean(POLARIZATION, keepdim=True)
-    (a_re, b_re), (a_im, b_im), (a_power, b_power) = (x.chunk(2) for x in (real, imaginary, power))
-    products = a_re * b_re + a_im * b_im, a_im * b_re - a_re * b_im
-    pair_power = (a_power + b_power) / 2
-    coherence = [part.mean(POLARIZATION, keepdim=True) / pair_power for part in products]
-    return torch.cat([power.log(), *coherence])
+    """Each feature's log power, and the coherence a·b*/power of each two features a and b."""
+    power = FLOOR + (real.square() + imaginary.square()).mean(PANEL, keepdim=True)
+    a_real, b_real = real.chunk(2)
+    a_imaginary, b_imaginary = imaginary.chunk(2)
+    a_power, b_power = power.chunk(2)
+    mean_power = (a_power + b_power) / 2
+    product_real = a_real * b_real + a_imaginary * b_imaginary
+    product_imaginary = a_imaginary * b_real - a_real * b_imaginary
+    coherence_real = product_real.mean(PANEL, keepdim=True) / mean_power
+    coherence_imaginary = product_imaginary.mean(PANEL, keepdim=True) / mean_power
+    return torch.cat([power.log(), coherence_real, coherence_imaginary])
 
 
-def _random(outputs: int, inputs: int) -> nn.Parameter:
+def _random_weights(outputs: int, inputs: int) -> nn.Parameter:
     return nn.Parameter(torch.randn(outputs, inputs) / math.sqrt(inputs))

@@ -1,11 +1,12 @@
-"""One update of the features d, ``[feature, sample, user, polarization, antenna, subcarrier]``.
+"""One update of the features d: pairs ``[2, feature, sample, user, panel, antenna, subcarrier]``.
 
     m = t₂ · synthesise(gate(analyse(t₁ · P d)))       positional attention, on beams and delays
     u[k] = ½ Σⱼ c[k, j] / √(1 + |c[k, j]|²) · V d[j]   with c[k, j] = mean(Q d[k] · (K d[j])*)
     d ← d + C [m, u]
 
 The gate weighs each beam alone. The learned tapers t let it compare a beam with its neighbours,
-as a monopulse receiver does. A narrowband link has one subcarrier and one delay.
+as a monopulse receiver does. A panel is one polarisation of the array. A narrowband link has one
+subcarrier and one delay.
 
 Every map is complex and has no bias. So turning one user's input by a phase turns that user's
 output alike, and changes no other's.
@@ -18,58 +19,74 @@ from torch import Tensor, nn
 
 from pagnn_lightning.policies.complex_pagnn.frames import Frame
 from pagnn_lightning.policies.complex_pagnn.gate import Gate
-from pagnn_lightning.policies.kernel import gating
-from pagnn_lightning.radio.measures import power
+from pagnn_lightning.policies.pairs import conjugate, multiply, times_j
+from pagnn_lightning.radio.devices import without_autocast
 
+FEATURE, SAMPLE, USER = 1, 2, 3
 UPDATE_SCALE, TAPER_SCALE = 0.3, 0.5  # A layer starts near the identity.
 
 
 class ComplexLinear(nn.Module):
-    """The same complex map of every edge's features.
+    """The same complex map of every edge's features, on pairs ``[2, feature, ...]``.
 
     With ``mixes_parts`` it is any real map of their real and imaginary parts, as in the paper.
     """
 
     def __init__(self, inputs: int, outputs: int, mixes_parts: bool, scale: float = 1) -> None:
         super().__init__()
-        self.inputs, self.mixes_parts = inputs, mixes_parts
-        inputs *= 1 + mixes_parts
-        # Real numbers, since optimisers and weight files know no others.
-        self.weight = nn.Parameter(torch.randn(outputs, inputs, 2) * scale / math.sqrt(2 * inputs))
+        self.mixes_parts = mixes_parts
+        columns = 2 * inputs if mixes_parts else inputs
+        weight = torch.randn(outputs, columns, 2) * scale / math.sqrt(2 * columns)
+        self.weight = nn.Parameter(weight)
 
+    @without_autocast
     def forward(self, edges: Tensor) -> Tensor:
         if self.mixes_parts:
-            edges = torch.cat([edges, edges.conj()])
-        matrix = torch.view_as_complex(self.weight.to(edges.dtype.to_real()))
-        return (matrix @ edges.flatten(1)).view(-1, *edges.shape[1:])
+            edges = torch.cat([edges, conjugate(edges)], FEATURE)
+        weight = self.weight.to(edges.dtype).movedim(-1, 0)
+        block = torch.cat([weight, times_j(weight)], -1).flatten(0, 1)  # [[Re, −Im], [Im, Re]]
+        outputs = block @ edges.reshape(block.shape[1], -1)
+        return outputs.view(2, -1, *edges.shape[2:])
 
 
 class ComplexLayer(nn.Module):
-    """Positional attention by the gate and, if ``between_users``, attention over the users."""
+    """Positional attention by the gate and, if ``between_users``, attention over the users.
+
+    Args:
+        width: Complex features of an edge.
+        gate: Weighs the beams.
+        shapes: The number of shapes in a taper, or 0 for no tapers.
+        between_users: Whether it has the sum u.
+        mixes_parts: As for :class:`ComplexLinear`.
+    """
 
     def __init__(
         self, width: int, gate: Gate, shapes: int, between_users: bool, mixes_parts: bool
     ) -> None:
         super().__init__()
-        self.gate, self.between_users = gate, between_users
-        self.process = ComplexLinear(width, (1 + 3 * between_users) * width, mixes_parts)
-        self.combine = ComplexLinear((1 + between_users) * width, width, mixes_parts, UPDATE_SCALE)
+        self.width, self.gate, self.between_users = width, gate, between_users
+        maps, sums = (4, 2) if between_users else (1, 1)  # P, Q, K and V; and m and u.
+        self.process = ComplexLinear(width, maps * width, mixes_parts)
+        self.combine = ComplexLinear(sums * width, width, mixes_parts, UPDATE_SCALE)
         self.taper = ComplexLinear(shapes, 2 * width, False, TAPER_SCALE) if shapes else None
 
     def forward(self, edges: Tensor, frame: Frame) -> Tensor:
-        messages, *for_users = self.process(edges).split(len(edges))
-        before, after = self.tapers(frame)
-        beams = self.gate(frame.analyse(before * messages), frame.places)
-        messages = after * frame.synthesise(beams)
-        if self.between_users:
-            messages = torch.cat([messages, attend_to_users(*for_users)])
-        return edges + self.combine(messages)
+        messages = self.process(edges)
+        if not self.between_users:
+            return edges + self.combine(self._over_antennas(messages, frame))
+        messages, query, key, value = messages.split(self.width, FEATURE)
+        sums = [self._over_antennas(messages, frame), attend_to_users(query, key, value)]
+        return edges + self.combine(torch.cat(sums, FEATURE))
 
-    def tapers(self, frame: Frame) -> tuple[Tensor, ...]:
-        """t₁ and t₂ of each feature, which broadcast against the edges."""
+    def _over_antennas(self, messages: Tensor, frame: Frame) -> Tensor:
+        def gated(values: Tensor) -> Tensor:
+            return frame.synthesise(self.gate(frame.analyse(values), frame.places))
+
         if self.taper is None:
-            return (torch.ones_like(frame.shapes[:1]),) * 2
-        return (1 + self.taper(frame.shapes)).chunk(2)
+            return gated(messages)
+        real, imaginary = self.taper(frame.shapes)
+        before, after = torch.stack([1 + real, imaginary]).chunk(2, FEATURE)
+        return multiply(gated(multiply(messages, before)), after)
 
 
 class WithinUsers(nn.Module):
@@ -82,8 +99,10 @@ class WithinUsers(nn.Module):
         self.combine = ComplexLinear(width, width, mixes_parts, UPDATE_SCALE)
 
     def forward(self, edges: Tensor, frame: Frame) -> Tensor:
-        own = self.process(edges).view(3, len(edges), -1, self.user_antennas, *edges.shape[3:])
-        return edges + self.combine(attend_to_users(*own).view(edges.shape))
+        # Each user becomes a sample, whose users are its antennas.
+        by_user = edges.unflatten(USER, (-1, self.user_antennas)).flatten(SAMPLE, USER)
+        query, key, value = self.process(by_user).chunk(3, FEATURE)
+        return edges + self.combine(attend_to_users(query, key, value)).view(edges.shape)
 
 
 class UserPositions(nn.Module):
@@ -94,15 +113,26 @@ class UserPositions(nn.Module):
         self.factors = nn.Parameter(torch.zeros(width, 1, users, 1, 1, 1, 2))
 
     def forward(self, edges: Tensor, frame: Frame) -> Tensor:
-        return edges * (1 + torch.view_as_complex(self.factors.to(edges.dtype.to_real())))
+        return edges + multiply(edges, self.factors.to(edges.dtype).movedim(-1, 0))
 
 
+@without_autocast
 def attend_to_users(query: Tensor, key: Tensor, value: Tensor) -> Tensor:
-    """u, for each feature alone. Its weights keep the phase of the scores, and are below 1."""
-    flat = (part.flatten(3) for part in (query, key, value))
-    return gating.attend(_attend, *flat).view(value.shape)
+    """u, for each feature alone. Its weights keep the phase of the scores, and are below 1.
 
+    With a user's real and imaginary parts in one row, Re(q·k*) is the dot product of the rows of q
+    and k, and Im(q·k*) is that of q and jk. So one real product gives both parts of c.
+    """
 
-def _attend(query: Tensor, key: Tensor, value: Tensor) -> Tensor:
-    score = query @ key.mH / key.shape[-1]  # [feature, sample, user, user]
-    return (score * (4 + 4 * power(score)).rsqrt()) @ value
+    def as_rows(pairs: Tensor) -> Tensor:  # [feature, sample, user, 2 × entry]
+        return pairs.movedim(0, USER).flatten(USER)
+
+    def with_turned(pairs: Tensor) -> Tensor:  # The users' rows, and then those of j times each.
+        return torch.cat([as_rows(pairs), as_rows(times_j(pairs))], -2)
+
+    entries = math.prod(value.shape[USER + 1 :])
+    scores = as_rows(query) @ with_turned(key).mT / entries
+    scores = scores.unflatten(-1, (2, -1))  # [feature, sample, user, 2, user]
+    weights = scores * (4 + 4 * scores.square().sum(-2, keepdim=True)).rsqrt()
+    sums = weights.flatten(-2) @ with_turned(value)
+    return sums.unflatten(-1, (2, *value.shape[USER + 1 :])).movedim(USER, 0)

@@ -1,155 +1,159 @@
-"""Real features on the antenna-user edges, and the policies that wrap a network of them.
+"""The policies of the paper: the SRS as real features of the edges, and a network of those.
 
-Features are ``[feature, sample, user, antenna]``. With the features first, a linear map of all
-edges is one matrix product, and aggregating antennas needs no transposition. A wideband
-network's are ``[feature, sample, subcarrier, user, antenna]``.
+The features are ``[sample, antenna, user, feature]``, and a wideband network's have the subcarriers
+before the last axis. They are each subframe's real part, and then each one's imaginary part.
 """
 
 from collections.abc import Callable
 from typing import Literal
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from pagnn_lightning.errors import check_sizes
-from pagnn_lightning.policies.base import Policy
-from pagnn_lightning.policies.estimator import Estimator
-from pagnn_lightning.policies.observation import Observation, interpolated_srs
-from pagnn_lightning.policies.pagnn.layers import EdgeGNN, GroupFeatures
-from pagnn_lightning.policies.precoder import Precoder
-from pagnn_lightning.radio.angular import Grid, from_angles, to_angles
+from pagnn_lightning.policies.network import (
+    ANTENNA,
+    SUBCARRIER,
+    SUBFRAME,
+    NetworkEstimator,
+    NetworkPolicy,
+    NetworkPrecoder,
+)
+from pagnn_lightning.policies.observation import Observation
+from pagnn_lightning.policies.pagnn.layers import (
+    Aggregation,
+    EdgeLinear,
+    features_first,
+    features_last,
+)
+from pagnn_lightning.policies.pairs import dft, inverse_dft
 from pagnn_lightning.radio.arrays import AntennaArray, require_uniform
-from pagnn_lightning.radio.axes import Axis, arrange, restore
+from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.devices import take
 
 Domain = Literal["spatial", "angular"]
-EDGE_ORDER = (Axis.SUBFRAME, Axis.SAMPLE, Axis.USER, Axis.ANTENNA)
-WIDEBAND_ORDER = (Axis.SUBFRAME, Axis.SAMPLE, Axis.SUBCARRIER, Axis.USER, Axis.ANTENNA)
-SUBCARRIER_DIM = WIDEBAND_ORDER.index(Axis.SUBCARRIER)
 
 
-def to_features(vectors: Tensor) -> Tensor:
-    """Complex ``[subframe, sample, user, antenna]`` to real parts followed by imaginary ones."""
-    return torch.cat([vectors.real, vectors.imag])
+def to_features(pairs: Tensor) -> Tensor:
+    """SRS as pairs, to the features of its edges."""
+    return torch.cat(pairs.unbind(), Axis.SUBFRAME).movedim(Axis.SUBFRAME, -1)
 
 
-def to_vectors(features: Tensor) -> Tensor:
+def from_features(features: Tensor) -> Tensor:
     """The inverse of :func:`to_features`, in at least single precision."""
-    return torch.complex(*features.to(torch.promote_types(features.dtype, torch.float32)).chunk(2))
+    features = features.to(torch.promote_types(features.dtype, torch.float32))
+    return torch.stack(features.movedim(-1, Axis.SUBFRAME).chunk(2, Axis.SUBFRAME))
 
 
-def in_domain(
-    domain: Domain, array: AntennaArray, transform: Callable[[Tensor], Tensor], vectors: Tensor
-) -> Tensor:
-    """Apply a map of complex vectors ``[..., antenna]`` in the spatial or the angular domain.
+def in_angles(network: Callable[[Tensor], Tensor], pairs: Tensor, array: AntennaArray) -> Tensor:
+    """Run a network on the unitary DFT of each polarisation, and transform its output back."""
+    grid = require_uniform(array.panel, "Learning in the angular domain").grid
 
-    On a wideband link the latter has delays for subcarriers too, with delay 0 in the middle.
-    """
-    if domain == "spatial":
-        return transform(vectors)
-    has_delays, dim = vectors.ndim == len(WIDEBAND_ORDER), SUBCARRIER_DIM
-    angles = transform(to_beams(to_delays(vectors, dim) if has_delays else vectors, array))
-    grid = _grid_of(array)
-    vectors = from_angles(angles.unflatten(-1, (-1, *grid)), grid).flatten(-2)
-    if has_delays:
-        vectors = torch.fft.fft(torch.fft.ifftshift(vectors, dim), dim=dim, norm="ortho")
-    return vectors
+    def along_antennas(transform: Callable[..., Tensor], values: Tensor) -> Tensor:
+        panels = values.movedim(ANTENNA, -1).unflatten(-1, (array.polarizations, -1))
+        return transform(panels, grid, grid).flatten(-2).movedim(-1, ANTENNA)
+
+    return along_antennas(inverse_dft, network(along_antennas(dft, pairs)))
 
 
-def to_beams(vectors: Tensor, array: AntennaArray) -> Tensor:
-    """The unitary DFT of each polarisation of ``[..., antenna]``."""
-    panels, grid = vectors.unflatten(-1, (array.polarizations, -1)), _grid_of(array)
-    return to_angles(panels, grid).flatten(-1 - len(grid))
+def in_delays(network: Callable[[Tensor], Tensor], pairs: Tensor) -> Tensor:
+    """Likewise along the subcarriers, with delay 0 in the middle."""
+    line = (pairs.shape[SUBCARRIER],)
+    middle = line[0] // 2
+    delays = inverse_dft(pairs, line, line).roll(middle, SUBCARRIER)
+    return dft(network(delays).roll(-middle, SUBCARRIER), line, line)
 
 
-def to_delays(vectors: Tensor, dim: int) -> Tensor:
-    """The unitary transform of the subcarriers along ``dim``."""
-    return torch.fft.fftshift(torch.fft.ifft(vectors, dim=dim, norm="ortho"), dim)
+class EdgePolicy(NetworkPolicy):
+    """Define :meth:`transform`, a real network of edge features.
 
-
-def _grid_of(array: AntennaArray) -> Grid:
-    return require_uniform(array.panel, "Learning in the angular domain").grid
-
-
-class EdgePolicy(Policy):
-    """A policy whose work is done by a real network of edge features.
-
-    With ``skip`` the network's output is added to the SRS, or for a precoder to its last subframe.
+    Args:
+        subframes: L_SRS.
+        domain: Whether the network sees the SRS or its DFT. A wideband network's DFT is along the
+            subcarriers too.
+        skip: Add the SRS to the output, or for a precoder its last subframe.
     """
 
     def __init__(self, subframes: int, domain: Domain = "spatial", skip: bool = False) -> None:
-        super().__init__()
-        check_sizes(subframes=subframes)
-        self.subframes = subframes
+        super().__init__(subframes)
         self.domain = domain
         self.skip = skip
 
-    def name_variant(self, **variants: bool) -> None:
-        """A wideband network's name tells when it lacks a part that it usually has."""
-        if self.is_wideband and "window" in variants:
-            variants["no_window"] = not variants.pop("window")
-        if self.is_wideband and isinstance(self, Estimator) and "skip" in variants:
-            variants["no_skip"] = not variants.pop("skip")
-        super().name_variant(**variants)
-
     def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
-        """Map ``[2 × subframe, sample, user, antenna]`` to the decision's features."""
+        """Map the SRS's features to the decision's: as many for an estimate, 2 for a precoder."""
         raise NotImplementedError
 
-    def _run(self, srs: Tensor, array: AntennaArray) -> Tensor:
-        def network(vectors: Tensor) -> Tensor:
-            return to_vectors(self.transform(to_features(vectors), array))
+    def on_pairs(self, srs: Tensor, observation: Observation) -> Tensor:
+        def network(pairs: Tensor) -> Tensor:
+            return from_features(self.transform(to_features(pairs), observation.array))
 
-        self.require_size("subframes", self.subframes, srs.shape[Axis.SUBFRAME])
-        order = EDGE_ORDER if srs.ndim == len(EDGE_ORDER) else WIDEBAND_ORDER
-        vectors = arrange(srs, order)
-        output = in_domain(self.domain, array, network, vectors)
-        if self.skip:
-            output = output + vectors[-len(output) :]
-        return restore(output, order)
+        if self.domain == "spatial":
+            output = network(srs)
+        elif self.is_wideband:
+            output = in_angles(lambda angles: in_delays(network, angles), srs, observation.array)
+        else:
+            output = in_angles(network, srs, observation.array)
+        if not self.skip:
+            return output
+        subframes = output.shape[SUBFRAME]
+        return output + srs.narrow(SUBFRAME, -subframes, subframes)
+
+    def name_variant(self, **variants: bool) -> None:
+        """A wideband network's name tells when it lacks a part that it has by default."""
+        if self.is_wideband:
+            if "window" in variants:
+                variants["no_window"] = not variants.pop("window")
+            if "skip" in variants and isinstance(self, EdgeEstimator):
+                variants["no_skip"] = not variants.pop("skip")
+        super().name_variant(**variants)
 
 
-class EdgeEstimator(EdgePolicy, Estimator):
-    """Its network returns 2 × subframes features. Built for one subframe, it serves any number.
-
-    A wideband network starts from the SRS, interpolated linearly between the sounded subcarriers.
-    """
-
+class EdgeEstimator(EdgePolicy, NetworkEstimator):
     splits_polarizations = True
 
-    def forward(self, observation: Observation) -> Tensor:
-        srs = interpolated_srs(observation)
-        parts = srs.split(1, Axis.SUBFRAME) if self.subframes == 1 else [srs]
-        return torch.cat([self._run(part, observation.array) for part in parts], Axis.SUBFRAME)
 
-
-class EdgePrecoder(EdgePolicy, Precoder):
-    """Its network returns 2 features, which are scaled to the power budget."""
-
+class EdgePrecoder(EdgePolicy, NetworkPrecoder):
     uses = ("noise_power", "motion")
 
-    def forward(self, observation: Observation) -> Tensor:
-        output = self._run(observation.srs, observation.array)
-        return self._at_unit_power(self._first_streams(output.squeeze(Axis.SUBFRAME), observation))
 
+class GroupFeatures(nn.Module):
+    """A wideband precoder's input: each edge, beside its messages' aggregate over the subcarriers.
 
-class GroupEdgePrecoder(EdgePolicy, Precoder):
-    """``gather`` makes each group of subcarriers a sample, for the narrowband network ``gnn``.
-
-    It starts from the SRS, interpolated linearly between the sounded subcarriers.
+    Args:
+        inputs: Features of an edge.
+        width: Features afterwards, if that leaves as many for the aggregate as there are inputs.
+        over_subcarriers: Builds the aggregation, given a message's features.
     """
 
-    is_wideband = True
-    uses = ("noise_power", "motion")
-    gather: GroupFeatures
-    gnn: EdgeGNN
+    def __init__(
+        self, inputs: int, width: int, over_subcarriers: Callable[[int], Aggregation]
+    ) -> None:
+        super().__init__()
+        self.outputs = max(width, 2 * inputs)
+        messages = self.outputs - inputs
+        self.process = EdgeLinear(inputs, messages, bias=False)
+        self.over_subcarriers = over_subcarriers(messages)
 
-    def forward(self, observation: Observation) -> Tensor:
-        srs, groups = interpolated_srs(observation), observation.groups
-        self.require_size("subframes", self.subframes, srs.shape[Axis.SUBFRAME])
-        vectors = arrange(srs, WIDEBAND_ORDER)
-        features = self.gnn(self.gather(to_features(vectors), groups.centres), observation.array)
-        output = to_vectors(features).unflatten(1, (len(srs), -1))
+    def forward(self, features: Tensor, centres: Tensor) -> Tensor:
+        """Keep the groups' centre subcarriers, as ``[sample × group, antenna, user, feature]``."""
+        edges = features_first(features)  # [feature, sample, subcarrier, user, antenna]
+        messages = self.process(edges)
+        aggregated = self.over_subcarriers(messages, None, 2, edges).expand_as(messages)
+        at_centres = torch.cat([take(edges, 2, centres), take(aggregated, 2, centres)])
+        return features_last(at_centres.flatten(1, 2))
+
+
+class GroupEdgePrecoder(EdgePrecoder):
+    """``gather`` makes each group of subcarriers a sample, for a narrowband ``transform``."""
+
+    is_wideband = True
+    gather: GroupFeatures
+
+    def on_pairs(self, srs: Tensor, observation: Observation) -> Tensor:
+        groups = observation.groups
+        features = self.gather(to_features(srs), groups.centres)
+        features = self.transform(features, observation.array)
+        by_group = features.unflatten(0, (-1, len(groups.centres))).movedim(1, -2)
+        output = from_features(by_group)  # [2, sample, antenna, user, 1, group]
         if self.skip:
-            output = output + take(vectors[-1:], SUBCARRIER_DIM, groups.centres)
-        return groups.spread(restore(output, WIDEBAND_ORDER).squeeze(Axis.SUBFRAME))
+            output = output + groups.at_centres(srs.narrow(SUBFRAME, -1, 1))
+        return groups.spread(output)

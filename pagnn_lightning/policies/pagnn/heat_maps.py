@@ -4,7 +4,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
-from pagnn_lightning.policies.pagnn.attention import PositionalAttention
+from pagnn_lightning.policies.pagnn.attention import PositionalAttention, pair_lags
 from pagnn_lightning.radio.arrays import AntennaArray
 
 MAX_ANTENNAS = 256  # More would be smaller than a pixel.
@@ -13,15 +13,21 @@ MAX_ANTENNAS = 256  # More would be smaller than a pixel.
 @torch.no_grad()
 def attention_strength(attention: PositionalAttention, array: AntennaArray) -> Tensor:
     """The mean over features of |A[n, n′]|, ``[antenna, antenna]``."""
-    by_lag = attention.lag_filter(array).abs().mean(0).float().cpu()
-    pairs = attention.pair_lags(array).cpu().view(array.antennas, -1)
-    return by_lag[pairs[:MAX_ANTENNAS, :MAX_ANTENNAS]]
+    shown = slice(MAX_ANTENNAS)
+    if attention.embedding is not None:
+        return attention.matrix(array)[:, shown, shown].abs().mean(0).float().cpu()
+    by_lag = attention.lag_filter(array).abs().mean(0).float().cpu()  # Far smaller than the matrix.
+    lags = pair_lags(array, by_lag.device).view(array.antennas, -1)
+    return by_lag[lags[shown, shown]]
 
 
 def attention_layers(policy: nn.Module) -> list[PositionalAttention]:
     """Those over the antennas."""
-    modules = (module for name, module in policy.named_modules() if "over_subcarriers" not in name)
-    return [module for module in modules if isinstance(module, PositionalAttention)]
+    return [
+        module
+        for name, module in policy.named_modules()
+        if isinstance(module, PositionalAttention) and "over_subcarriers" not in name
+    ]
 
 
 def heat_maps(policy: nn.Module, array: AntennaArray) -> Figure:

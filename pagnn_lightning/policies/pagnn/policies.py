@@ -1,29 +1,20 @@
 """PA-GNN for channel estimation and for end-to-end precoding, as the paper gives it."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any, Literal
 
 from torch import Tensor
 
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.policies.base import Policy
 from pagnn_lightning.policies.embedding import Embedding
-from pagnn_lightning.policies.kernel.fused import FusedEdgeGNN
 from pagnn_lightning.policies.pagnn.attention import PositionalAttention
+from pagnn_lightning.policies.pagnn.backbone import PAGNN, AlongSubcarriers
 from pagnn_lightning.policies.pagnn.edges import (
     Domain,
     EdgeEstimator,
     EdgePolicy,
     EdgePrecoder,
     GroupEdgePrecoder,
-)
-from pagnn_lightning.policies.pagnn.layers import (
-    EdgeGNN,
     GroupFeatures,
-    PositionalUserAttention,
-    UserAttention,
-    layer_sizes,
 )
 from pagnn_lightning.policies.sizing import FROM_DATA
 from pagnn_lightning.policies.training import Recipe
@@ -34,20 +25,26 @@ Directions = int | Literal["auto"]
 WIDEBAND_LAG_WINDOW = 24  # Without a window, a wider band has lags that training never saw.
 
 
-class Positional(Policy):
-    """A policy with positional attention, whose directions may be left to the array.
+class PAGNNPolicy(EdgePolicy):
+    """A policy around :class:`PAGNN`, whose number of directions may be left to the array.
 
     Until it meets one it has the paper's number of them. The attention's weights start at zero,
     so changing that number loses nothing.
     """
 
+    gnn: PAGNN
+
+    def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
+        return self.gnn(features, array)
+
     def use_directions(self, count: int) -> None:
         layers = self._attention_layers().values()
-        if count != PAPER_DIRECTIONS and any(layer.weight.any() for layer in layers):
-            count = PAPER_DIRECTIONS  # The weights have been given values by hand.
         if count != PAPER_DIRECTIONS:
-            for layer in layers:
-                layer.restart_with(count)
+            if any(layer.weight.any() for layer in layers):  # They were given values by hand.
+                count = PAPER_DIRECTIONS
+            else:
+                for layer in layers:
+                    layer.restart_with(count)
         super().use_directions(count)
 
     def _attention_layers(self) -> dict[str, PositionalAttention]:
@@ -62,7 +59,7 @@ class Positional(Policy):
         super()._load_from_state_dict(state, prefix, *rest)
 
 
-class PAGNNEstimator(Positional, EdgeEstimator):
+class PAGNNEstimator(PAGNNPolicy, EdgeEstimator):
     """PA-GNN with positional attention over antennas. Each user is estimated alone.
 
     Args:
@@ -97,14 +94,20 @@ class PAGNNEstimator(Positional, EdgeEstimator):
     ) -> None:
         super().__init__(subframes, domain, skip)
         self.name_variant(window=bool(lag_window), spatial=domain == "spatial", skip=skip)
-        attention = _attention(self, gain, directions, lag_window, embedding)
-        sizes = layer_sizes(2 * subframes, width, layers, 2 * subframes)
-        self.gnn = EdgeGNN(
-            sizes, attention, batch_norm=batch_norm, has_subcarriers=self.is_wideband
+        _check_domain(domain, embedding)
+        self.gnn = PAGNN(
+            inputs=2 * subframes,
+            outputs=2 * subframes,
+            width=width,
+            layers=layers,
+            between_users=False,
+            wideband=self.is_wideband,
+            batch_norm=batch_norm,
+            gain=gain,
+            directions=_first_directions(directions),
+            lag_window=lag_window,
+            embedding=embedding,
         )
-
-    def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
-        return self.gnn(features, array)
 
 
 class WidebandPAGNNEstimator(PAGNNEstimator):
@@ -131,11 +134,21 @@ class WidebandPAGNNEstimator(PAGNNEstimator):
         skip: bool = True,
         embedding: Embedding | None = None,
     ) -> None:
-        attention = directions, lag_window, gain
-        super().__init__(subframes, width, layers, domain, *attention, batch_norm, skip, embedding)
+        super().__init__(
+            subframes,
+            width,
+            layers,
+            domain,
+            directions,
+            lag_window,
+            gain,
+            batch_norm,
+            skip,
+            embedding,
+        )
 
 
-class PAGNNPrecoder(Positional, EdgePrecoder):
+class PAGNNPrecoder(PAGNNPolicy, EdgePrecoder):
     """PA-GNN with positional attention over antennas and dot-product attention over users.
 
     Args:
@@ -172,22 +185,25 @@ class PAGNNPrecoder(Positional, EdgePrecoder):
     ) -> None:
         super().__init__(subframes, domain, skip)
         self.name_variant(window=bool(lag_window), angular=domain == "angular", skip=skip)
-        attention = _attention(self, gain, directions, lag_window, embedding)
-        sizes = layer_sizes(2 * subframes, width, layers, 2)
+        _check_domain(domain, embedding)
         if user_antennas == "auto":  # It is built before it has met any data.
             user_antennas = 1
         self.know_users(user_antennas, embedded_users)
-        by_place = partial(
-            PositionalUserAttention, user_antennas=user_antennas, users=embedded_users
+        self.gnn = PAGNN(
+            inputs=2 * subframes,
+            outputs=2,
+            width=width,
+            layers=layers,
+            gain=gain,
+            directions=_first_directions(directions),
+            lag_window=lag_window,
+            embedding=embedding,
+            user_antennas=user_antennas,
+            embedded_users=embedded_users,
         )
-        is_plain = user_antennas == 1 and not embedded_users
-        self.gnn = FusedEdgeGNN(sizes, attention, UserAttention if is_plain else by_place)
-
-    def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
-        return self.gnn(features, array)
 
 
-class WidebandPAGNNPrecoder(Positional, GroupEdgePrecoder):
+class WidebandPAGNNPrecoder(PAGNNPolicy, GroupEdgePrecoder):
     """Positional attention along the subcarriers, and then PA-GNN for each group of them.
 
     Args:
@@ -198,7 +214,7 @@ class WidebandPAGNNPrecoder(Positional, GroupEdgePrecoder):
         lag_window: Fade the attention to zero at this many half-wavelengths, or subcarriers.
         gain: A constant factor on f_A, which sets how fast it learns beside the other weights.
         skip: Add the last subframe's SRS to the output.
-        embedding: Replaces the paper's along the antennas.
+        embedding: Replaces the paper's along the antennas, where the window then does not hold.
     """
 
     method = "wideband-pagnn"
@@ -217,22 +233,29 @@ class WidebandPAGNNPrecoder(Positional, GroupEdgePrecoder):
     ) -> None:
         super().__init__(subframes, skip=skip)
         self.name_variant(window=bool(lag_window), skip=skip)
-        attention = _attention(self, gain, directions, lag_window, embedding)
-        self.gather = GroupFeatures(2 * subframes, width, attention)
-        sizes = layer_sizes(self.gather.outputs, width, layers, 2)
-        self.gnn = FusedEdgeGNN(sizes, attention, UserAttention)
+        count = _first_directions(directions)
+
+        def over_subcarriers(features: int) -> AlongSubcarriers:
+            return AlongSubcarriers(PositionalAttention(features, gain, count, lag_window))
+
+        self.gather = GroupFeatures(2 * subframes, width, over_subcarriers)
+        self.gnn = PAGNN(
+            inputs=self.gather.outputs,
+            outputs=2,
+            width=width,
+            layers=layers,
+            gain=gain,
+            directions=count,
+            lag_window=None if embedding else lag_window,
+            embedding=embedding,
+        )
 
 
-def _attention(
-    policy: EdgePolicy,
-    gain: float,
-    directions: Directions,
-    lag_window: int | None,
-    own: Embedding | None,
-) -> Callable[[int], PositionalAttention]:
-    if own and policy.domain != "spatial":
+def _first_directions(directions: Directions) -> int:
+    """The number that a network is built with."""
+    return PAPER_DIRECTIONS if directions == "auto" else int(directions)
+
+
+def _check_domain(domain: Domain, embedding: Embedding | None) -> None:
+    if embedding and domain != "spatial":
         raise InputError("An embedding describes antennas, so give domain: spatial with it.")
-    if own and lag_window and not policy.is_wideband:
-        raise InputError("A lag_window fades the paper's embedding, so it excludes another.")
-    count = PAPER_DIRECTIONS if directions == "auto" else int(directions)
-    return lambda features: PositionalAttention(features, gain, count, lag_window, own)

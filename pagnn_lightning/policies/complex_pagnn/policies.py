@@ -1,0 +1,229 @@
+"""Complex PA-GNN for channel estimation, prediction and end-to-end precoding."""
+
+import math
+from typing import Any, ClassVar, Literal
+
+import torch
+from torch import Tensor
+
+from pagnn_lightning.policies.base import Input
+from pagnn_lightning.policies.complex_pagnn.backbone import Ablation, ComplexPAGNN
+from pagnn_lightning.policies.embedding import Embedding
+from pagnn_lightning.policies.network import (
+    SUBFRAME,
+    NetworkEstimator,
+    NetworkPolicy,
+    NetworkPrecoder,
+)
+from pagnn_lightning.policies.observation import Observation
+from pagnn_lightning.policies.sizing import FROM_DATA
+from pagnn_lightning.policies.training import Recipe
+
+# The sum rate ignores the features' scale, so without a decay a long training lets it run away.
+DECAY = 0.03
+
+
+class ComplexPAGNNPolicy(NetworkPolicy):
+    """A policy around :class:`ComplexPAGNN`, whose input features are the subframes.
+
+    Attributes:
+        delay_share: The part of all delays on which a wideband network's gates act.
+    """
+
+    serves_arrays = "uniform"
+    delay_share: ClassVar[float | None] = None
+    gnn: ComplexPAGNN
+
+    def __init__(self, subframes: int, without: Ablation | None) -> None:
+        super().__init__(subframes)
+        if without is not None:
+            self.name_variant(**{f"no_{without}": True})
+        # Weight files and checkpoints name the backbone's weights without "gnn.".
+        self.register_state_dict_post_hook(_to_stored_keys)
+        self.register_load_state_dict_pre_hook(_from_stored_keys)
+
+
+def _to_stored_keys(policy: Any, state: dict[str, Tensor], prefix: str, _: Any) -> None:
+    for key in policy.gnn.state_dict():
+        state[f"{prefix}{key}"] = state.pop(f"{prefix}gnn.{key}")
+
+
+def _from_stored_keys(policy: Any, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    for key in policy.gnn.state_dict():
+        if f"{prefix}{key}" in state:
+            state[f"{prefix}gnn.{key}"] = state.pop(f"{prefix}{key}")
+
+
+class ComplexPAGNNEstimator(ComplexPAGNNPolicy, NetworkEstimator):
+    """Estimates each user alone. Trained with a horizon, it predicts.
+
+    Args:
+        subframes: L_SRS. Built for one, it estimates any number, each alone.
+        width: The complex features of an edge.
+        layers: Their updates.
+        gate_width: The hidden units of a gate.
+        without: For an ablation, the part to leave out.
+        embedding: Gives the beams, in place of plane waves.
+    """
+
+    method = "pagnn-complex"
+    recipe = Recipe(learning_rate=0.01, batch_size=8, steps=3000)
+
+    def __init__(
+        self,
+        subframes: int = FROM_DATA,
+        width: int = 8,
+        layers: int = 6,
+        gate_width: int = 16,
+        without: Ablation | None = None,
+        embedding: Embedding | None = None,
+    ) -> None:
+        super().__init__(subframes, without)
+        self.gnn = ComplexPAGNN(
+            inputs=subframes,
+            outputs=subframes,
+            width=width,
+            layers=layers,
+            user_layers=0,
+            gate_width=gate_width,
+            delay_share=self.delay_share,
+            without=without,
+            embedding=embedding,
+        )
+
+    def on_pairs(self, srs: Tensor, observation: Observation) -> Tensor:
+        return self.gnn.on_pairs(srs, observation.array)
+
+
+class WidebandComplexPAGNNEstimator(ComplexPAGNNEstimator):
+    """Its gates act on each user's beams and strongest delays."""
+
+    method = "wideband-pagnn-complex"
+    recipe = Recipe(learning_rate=0.01, batch_size=2, steps=5000)
+    is_wideband = True
+    delay_share = 1 / 3
+
+    def __init__(
+        self,
+        subframes: int = FROM_DATA,
+        width: int = 6,
+        layers: int = 5,
+        gate_width: int = 16,
+        without: Ablation | None = None,
+        embedding: Embedding | None = None,
+    ) -> None:
+        super().__init__(subframes, width, layers, gate_width, without, embedding)
+
+
+class ComplexPAGNNPrecoder(ComplexPAGNNPolicy, NetworkPrecoder):
+    """Finds the precoder from the SRS and the downlink SNR.
+
+    Args:
+        subframes: L_SRS.
+        width: The complex features of an edge.
+        layers: Their updates for each user alone, which come first.
+        user_layers: Their updates with attention over the users too.
+        gate_width: The hidden units of a gate.
+        without: For an ablation, the part to leave out.
+        embedding: Gives the beams, in place of plane waves.
+        sees_weights: Take the users' weights as a further input. With ``auto`` it does if it is
+            sized by data that has weights.
+        user_antennas: Those of each user, among which each layer then has a second attention.
+            ``auto`` takes those of the data that sizes it, and 1 treats each antenna as a user.
+        embedded_users: Give each of that many users an embedding of its own, by its number.
+    """
+
+    method = "pagnn-complex"
+    recipe = Recipe(learning_rate=0.005, batch_size=8, steps=3600, long_run_decay=DECAY)
+    uses: ClassVar[tuple[Input, ...]] = ("noise_power", "motion", "downlink_snr")
+
+    def __init__(
+        self,
+        subframes: int = FROM_DATA,
+        width: int = 12,
+        layers: int = 2,
+        user_layers: int = 6,
+        gate_width: int = 32,
+        without: Ablation | None = None,
+        embedding: Embedding | None = None,
+        sees_weights: bool | Literal["auto"] = "auto",
+        user_antennas: int | Literal["auto"] = "auto",
+        embedded_users: int = 0,
+    ) -> None:
+        super().__init__(subframes, without)
+        # Either is still "auto" if the network is built before it has met any data.
+        self.sees_weights = False if sees_weights == "auto" else sees_weights
+        user_antennas = 1 if user_antennas == "auto" else user_antennas
+        self.know_users(user_antennas, embedded_users)
+        if self.sees_weights:
+            self.uses = (*self.uses, "user_weights")  # type: ignore[misc]
+        self.gnn = ComplexPAGNN(
+            inputs=subframes + 1 if self.sees_weights else subframes,
+            outputs=1,
+            width=width,
+            layers=layers,
+            user_layers=user_layers,
+            gate_width=gate_width,
+            conditions=1,
+            delay_share=self.delay_share,
+            without=without,
+            embedding=embedding,
+            user_antennas=user_antennas,
+            embedded_users=embedded_users,
+        )
+
+    def on_pairs(self, srs: Tensor, observation: Observation) -> Tensor:
+        if self.sees_weights:
+            srs = torch.cat([srs, _weights_feature(srs, observation)], SUBFRAME)
+        noise_level = math.log10(observation.downlink_noise_power) + 1  # 0 at 10 dB, −1 at 20 dB.
+        return self.gnn.on_pairs(
+            srs,
+            observation.array,
+            conditions=[noise_level],
+            subcarrier_group=observation.groups.size,
+            profile_features=self.subframes,
+        )
+
+
+def _weights_feature(srs: Tensor, observation: Observation) -> Tensor:
+    """The last subframe times each user's relative weight less 1. It keeps the phase symmetry."""
+    weights = observation.table("weights")  # [sample, user]
+    excess = weights / weights.mean(1, keepdim=True).clamp(min=1e-30) - 1
+    latest = srs.narrow(SUBFRAME, -1, 1)
+    by_user = latest.flatten(SUBFRAME) * excess[:, None, :, None]
+    return by_user.view(latest.shape)
+
+
+class WidebandComplexPAGNNPrecoder(ComplexPAGNNPrecoder):
+    """``layers`` act on each user's whole band, and ``user_layers`` on each group's centre."""
+
+    method = "wideband-pagnn-complex"
+    recipe = Recipe(learning_rate=0.01, batch_size=1, steps=4000, long_run_decay=DECAY)
+    is_wideband = True
+    delay_share = 1 / 5
+
+    def __init__(
+        self,
+        subframes: int = FROM_DATA,
+        width: int = 8,
+        layers: int = 3,
+        user_layers: int = 5,
+        gate_width: int = 16,
+        without: Ablation | None = None,
+        embedding: Embedding | None = None,
+        sees_weights: bool | Literal["auto"] = "auto",
+        user_antennas: int | Literal["auto"] = "auto",
+        embedded_users: int = 0,
+    ) -> None:
+        super().__init__(
+            subframes,
+            width,
+            layers,
+            user_layers,
+            gate_width,
+            without,
+            embedding,
+            sees_weights,
+            user_antennas,
+            embedded_users,
+        )
