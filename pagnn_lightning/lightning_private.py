@@ -161,6 +161,11 @@ def trainer_of(module: LightningModule) -> Trainer | None:
     return module._trainer
 
 
+def seed_as_configured(cli: Any) -> None:
+    """Seed everything from a LightningCLI's config, earlier than it would by itself."""
+    cli._set_seed()
+
+
 # Callbacks
 
 

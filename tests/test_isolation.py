@@ -111,7 +111,7 @@ def test_answers_do_not_depend_on_the_default_type(model, link):
 
 def test_a_plain_trainer_in_double_precision_is_told_what_to_use():
     data = PrecodingData(antennas=4, users=2, val_samples=2)
-    with pytest.raises(pagnn.InputError, match=r"64-true does not suit .* 32-true"):
+    with pytest.raises(pagnn.InputError, match=r"64-true would cast .* 32-true"):
         quiet_trainer(precision="64-true", max_steps=1).fit(PrecodingTask(PAGNNPrecoder()), data)
 
 

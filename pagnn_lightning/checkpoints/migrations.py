@@ -161,6 +161,19 @@ def upgraded_params(params: dict[str, str]) -> dict[str, str]:
     return params | {name: text for name, text in unlogged.items() if name not in params}
 
 
+def without_ignored_controls(trainer: Arguments) -> Arguments:
+    """The trainer of a checkpoint that has no count of its samples.
+
+    The release that wrote it ignored some of the trainer's arguments, so its run goes on so.
+    """
+    ignored = {"enable_autolog_hparams", "enable_checkpointing", "model_registry"}
+    if trainer.get("logger") is False:
+        ignored.add("logger")
+    if not trainer.get("limit_train_batches"):  # The training was one long epoch.
+        ignored |= {"max_epochs", "min_epochs", "reload_dataloaders_every_n_epochs"}
+    return {name: value for name, value in trainer.items() if name not in ignored}
+
+
 def without_study_tags(tags: dict[str, str]) -> dict[str, str]:
     """A run that repeats one of a study's is no part of that study."""
     if RELEASED_JOB_TAG not in tags:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor, nn
 
 from pagnn_lightning.checkpoints.loading import Model
+from pagnn_lightning.checkpoints.migrations import upgraded_params
 from pagnn_lightning.checkpoints.saved import Saved
 from pagnn_lightning.checkpoints.shipped import find_weights
 from pagnn_lightning.configurable import as_config, flatten
@@ -38,7 +39,7 @@ def chosen_sizes(params: Mapping[str, Any]) -> dict[str, Any]:
     """What those arguments came to, from a run's parameters. A run on other data has none."""
     if not {"antennas", "array"} <= params.keys():
         return {}
-    sizes = {"user_antennas": 1, "streams": 1, **params}  # Older runs logged neither at 1.
+    sizes = upgraded_params(dict(params))
     return {name: sizes[name] for name in _CHOSEN if name in sizes}
 
 

@@ -12,7 +12,11 @@ from typing import Any
 
 import yaml
 
-from pagnn_lightning.checkpoints.migrations import upgraded_config, upgraded_file
+from pagnn_lightning.checkpoints.migrations import (
+    upgraded_config,
+    upgraded_file,
+    without_ignored_controls,
+)
 from pagnn_lightning.checkpoints.saved import Saved, read_saved
 from pagnn_lightning.checkpoints.trust import check_rebuildable, foreign_parts, import_if_local, vet
 from pagnn_lightning.config_files import (
@@ -37,9 +41,6 @@ _NESTED_NULL = re.compile(r"--((?:model|data)(?:\.\w+){2,})=null")
 _NUMERIC_FLAG = re.compile(
     r"--((data|model|trainer|optimizer|lr_scheduler)\.|run\.(checkpoint_steps|patience_s))"
 )
-# A checkpoint with no count of its samples is from a release that ignored these, and goes on so.
-_ONCE_IGNORED = {"enable_autolog_hparams", "enable_checkpointing", "model_registry"}
-_ONCE_IGNORED_IN_ONE_EPOCH = {"max_epochs", "min_epochs", "reload_dataloaders_every_n_epochs"}
 
 
 class Action(Enum):
@@ -193,22 +194,13 @@ def _stored_settings(command: str, checkpoint: Saved) -> dict[str, Any]:
     }
     if command == "fit":
         stored |= {key: config[key] for key in OPTIMIZATION if config.get(key)}
-        stored["trainer"] = _obeyed_controls(checkpoint) | {"default_root_dir": None}
+        controls = config.get("trainer", {})
+        if NEXT_SAMPLE not in checkpoint.record:
+            controls = without_ignored_controls(controls)
+        stored["trainer"] = controls | {"default_root_dir": None}
         run = config.get("run", {})
         stored["run"] = {key: run[key] for key in _RESTORED_RUN_OPTIONS if key in run}
     return stored
-
-
-def _obeyed_controls(checkpoint: Saved) -> dict[str, Any]:
-    trainer = checkpoint.config.get("trainer", {})
-    if NEXT_SAMPLE in checkpoint.record:
-        return trainer
-    ignored = set(_ONCE_IGNORED)
-    if trainer.get("logger") is False:
-        ignored.add("logger")
-    if not trainer.get("limit_train_batches"):
-        ignored |= _ONCE_IGNORED_IN_ONE_EPOCH
-    return {key: value for key, value in trainer.items() if key not in ignored}
 
 
 def _flag_configs(flags: list[str]) -> list[dict[str, Any]]:

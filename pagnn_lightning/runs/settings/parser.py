@@ -19,6 +19,7 @@ from pagnn_lightning.configurable import import_class, with_defaults
 from pagnn_lightning.data import load_all_classes
 from pagnn_lightning.data.sampled import SampledData
 from pagnn_lightning.errors import InputError
+from pagnn_lightning.lightning_private import seed_as_configured
 from pagnn_lightning.policies import traits
 from pagnn_lightning.runs.identify import file_keys
 from pagnn_lightning.runs.record.registry import looking_in
@@ -112,7 +113,7 @@ class PagnnCLI(LightningCLI):
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         self._parse()
         self.action = action_of(self.command, self.layers, self.config.weights)
-        self._set_seed()
+        seed_as_configured(self)
         for key in file_keys(self.config.data.class_path):
             if self.config.get(key):  # So that the checkpoint finds its data from any folder.
                 self.config[key] = str(Path(self.config[key]).expanduser().resolve())
