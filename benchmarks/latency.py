@@ -24,8 +24,9 @@ from pagnn_lightning.policies import Policy
 from pagnn_lightning.runs.record.colours import style
 from pagnn_lightning.runs.settings.parser import PagnnCLI
 from pagnn_lightning.studies.definition.flags import as_flags
-from pagnn_lightning.studies.definition.scoring import SCORING
-from pagnn_lightning.studies.definition.study import Method, parse_study
+from pagnn_lightning.studies.definition.schema import parse_study
+from pagnn_lightning.studies.definition.scoring import scoring_of
+from pagnn_lightning.studies.definition.study import Method
 from pagnn_lightning.studies.reports.figures import label_scores
 
 SAMPLES = 20  # The iterative methods take longer on some channels than on others.
@@ -40,7 +41,9 @@ def methods_of(task: str, name: str) -> Iterator[tuple[Method, float]]:
     with (RESULTS / "studies" / f"{name}.csv").open(newline="") as file:
         rows = [row for row in csv.DictReader(file) if row["status"] == "finished"]
     for method in parse_study(read_config(str(shipped_studies()[name])), name).methods:
-        scores = [float(row[SCORING[task].metric]) for row in rows if row["method"] == method.name]
+        scores = [
+            float(row[scoring_of(task).metric]) for row in rows if row["method"] == method.name
+        ]
         if method.name not in LEFT_OUT:
             yield method, statistics.mean(scores)
 
@@ -64,7 +67,7 @@ def one_sample(task: str, method: Method) -> dict[str, Work]:
 
 
 def plot(axes: Axes, task: str, rows: list[dict[str, str]]) -> None:
-    scoring = SCORING[task]
+    scoring = scoring_of(task)
     for row in sorted(rows, key=lambda row: -float(row["score"])):
         look = style(row["method"])
         look["marker"] = look["marker"].replace("_", "d")
@@ -92,7 +95,7 @@ def plot_widths(axes: Axes, rows: list[dict[str, str]]) -> None:
     axes.set(
         xlabel="Latency of one sample in ONNX Runtime (ms)", title="By width, N = 16 and K = 8"
     )
-    label_scores(axes, "y", SCORING["precoding"])
+    label_scores(axes, "y", scoring_of("precoding"))
     axes.legend(frameon=False)
 
 

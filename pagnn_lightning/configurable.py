@@ -144,12 +144,18 @@ def without_defaults(config: Any) -> Any:
     if not names_a_class(config):
         return config
     defaults = defaults_of(import_class(config["class_path"]))
-    arguments = {
-        name: without_defaults(value)
-        for name, value in config.get("init_args", {}).items()
+    changed = differing_from(defaults, config.get("init_args", {}))
+    arguments = {name: without_defaults(value) for name, value in changed.items()}
+    return with_arguments({"class_path": config["class_path"]}, arguments)
+
+
+def differing_from(defaults: dict[str, Any], arguments: dict[str, Any]) -> dict[str, Any]:
+    """The arguments that have no default, or another value."""
+    return {
+        name: value
+        for name, value in arguments.items()
         if name not in defaults or value != defaults[name]
     }
-    return with_arguments({"class_path": config["class_path"]}, arguments)
 
 
 def flatten(values: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -127,5 +127,5 @@ def ui(pagnn, monkeypatch):
     """`pagnn ui`, up to where it would start the server."""
     from tests.cluster.tools import free_port
 
-    monkeypatch.setattr("pagnn_lightning.cli.ui._serve", lambda *_: 0)
+    monkeypatch.setattr("pagnn_lightning.cli.ui.serve", lambda *_: 0)
     return lambda: pagnn("ui", f"--port={free_port()}")

@@ -5,9 +5,9 @@ settings:
   trainer.max_steps: 40000
 where_stated:
   model.policy.width: 128
-with_subcarriers:
+by_setting:
   # One wideband sample is as large as a hundred of the paper's.
-  data.batch_size: null
+  data.subcarriers: {data.batch_size: null}
 by_policy:
   # The paper names no optimiser. Muon beat Adam wherever both were tried, so all its networks get it.
   # These three have the rates that won at seed 0 in the study estimation-converged.

@@ -90,6 +90,10 @@ ALWAYS_COUNTED = {
     "SalehValenzuela": "clusters rays gain_variance azimuth_range_deg elevation_range_deg"
     " angle_spread_deg movement_range_deg",
 }
+# They had these fields of the link as the data had settled them, and not as they were given.
+RELEASED_SETTLED_FIELDS = ("srs_repetitions", "speed_kmh", "downlink_snr_db", "downlink_subframe")
+# They left these arguments of the data out. The array's positions stood for its spacings.
+RELEASED_IGNORED_ARGUMENTS = ("num_workers", "spacing_wavelengths", "row_spacing_wavelengths")
 # How the SHA-256 of each weight file that it shipped begins.
 RELEASED_WEIGHTS = (
     *("757980b3", "01c1ea84", "d93726b1", "17a1a07f", "f99b4a69", "981513a5"),

@@ -7,7 +7,7 @@ from pathlib import Path
 from pagnn_lightning.cli.report import print_tables
 from pagnn_lightning.cli.ui import print_links
 from pagnn_lightning.config_files import read_config, shipped, shipped_studies
-from pagnn_lightning.errors import InputError, check_range
+from pagnn_lightning.errors import InputError
 from pagnn_lightning.runs.stopping import StopRequest
 from pagnn_lightning.runs.summary import shown
 from pagnn_lightning.studies.api import launcher, planned
@@ -23,26 +23,26 @@ def main(command: str, arguments: list[str]) -> int:
         for name, path in shipped_studies().items():
             print(f"{name:32}{read_config(str(path))['title']}")
         return 0
-    check_range("--jobs", 1 if options.jobs is None else options.jobs, 1)
-    campaign = planned(options.name, options.budget, flags, options.results, options.tracking_uri)
-    with campaign.store.explaining_failures():
-        study, total, left = campaign.study, len(campaign.rows), campaign.left()
-        summary = f"{study.name}: {total} runs at the {options.budget} budget, of which "
-        summary += f"{total - len(left)} are finished."
-        if left:
-            summary += " Trainings to run: {}. Further tests: {}.".format(*campaign.work_for(left))
-    print(summary, flush=True)
+    campaign = planned(
+        options.name,
+        options.budget,
+        flags,
+        options.results,
+        options.experiment,
+        options.tracking_uri,
+    )
+    _print_work_left(campaign, lists_rows=options.dry_run)
     if options.dry_run:
-        print(*(f"  {row.name(study)}" for row in left), sep="\n")
         return 0
     launch, stop = launcher(campaign.store, options.jobs, options.slurm), StopRequest()
-    experiment = options.experiment or campaign.name
     with stop.listening(), campaign.store.explaining_failures():
-        parent = campaign.open(experiment)
+        parent = campaign.open()
         print_links(campaign.store, parent.run)
-        status = campaign.run(parent, experiment, launch, stop)
+        status = campaign.run(parent, launch, stop)
     _print_outcome(campaign, status)
-    return 128 + stop.number if stop.number else int(status == "FAILED")
+    if stop.number:
+        return 128 + stop.number
+    return 1 if status == "FAILED" else 0
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -64,10 +64,26 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _print_work_left(campaign: Campaign, lists_rows: bool) -> None:
+    plan, progress = campaign.plan, campaign.progress
+    with campaign.store.explaining_failures():
+        finished = progress.finished()
+    left, total = progress.rows_left(finished), len(plan.rows)
+    summary = f"{plan.study.name}: {total} runs at the {plan.budget} budget, of which "
+    summary += f"{total - len(left)} are finished."
+    if left:
+        trainings, tests = progress.work_left(finished)
+        summary += f" Trainings to run: {trainings}. Further tests: {tests}."
+    print(summary, flush=True)
+    if lists_rows:
+        for row in left:
+            print(f"  {row.name(plan.study)}")
+
+
 def _print_outcome(campaign: Campaign, status: str) -> None:
-    print_tables(campaign.report.tables)
-    print("Wrote", *map(shown, campaign.files), sep="\n  ")
-    for failure in campaign.failures_in_words():
+    print_tables(campaign.published.report.tables)
+    print("Wrote", *map(shown, campaign.published.files), sep="\n  ")
+    for failure in campaign.scheduler.failures_in_words():
         print(failure, file=sys.stderr)
     if status != "FINISHED":
         print("Repeat the command to run the rest.", file=sys.stderr)

@@ -18,22 +18,21 @@ from pagnn_lightning.runs.record.registry import looking_in
 from pagnn_lightning.runs.record.store import Store
 from pagnn_lightning.runs.settings.parser import parse_run
 from pagnn_lightning.runs.stopping import StopRequest
-from pagnn_lightning.studies.definition.flags import as_flags
-from pagnn_lightning.studies.definition.schema import checked_flags
-from pagnn_lightning.studies.definition.study import parse_study
-from pagnn_lightning.studies.planning.plan import plan
-from pagnn_lightning.studies.planning.planner import Planner
+from pagnn_lightning.studies.definition.flags import as_flags, dotted_flags
+from pagnn_lightning.studies.definition.schema import parse_study
+from pagnn_lightning.studies.planning.cache import JobCache
+from pagnn_lightning.studies.planning.plan import plan_study
 from pagnn_lightning.studies.record.stored import stored_study
 from pagnn_lightning.studies.record.versions import latest_parents, parent_runs
+from pagnn_lightning.studies.reports.csv_file import TEXT_COLUMNS
 from pagnn_lightning.studies.reports.figures import drawn
 from pagnn_lightning.studies.reports.report import Report, file_stem, report_name
 from pagnn_lightning.studies.running import launch
 from pagnn_lightning.studies.running.campaign import Campaign, Launch
+from pagnn_lightning.studies.running.publisher import Published
 from pagnn_lightning.studies.running.slurm import run_on_slurm, slurm_executor
 
 StudySpec = str | Path | Mapping[str, Any]
-_SET_BY_THE_STUDY = ("--run.", "--ckpt_path", "--seed_everything", "--print_config")
-_TEXT_COLUMNS = ("method", "budget", "status", "fingerprint", "chosen", "version")
 
 
 def study(
@@ -63,19 +62,18 @@ def study(
         One row a run, with the columns of the study's CSV. A run that has failed has no scores, and
         a warning names its cause. ``attrs["name"]`` is the name that :func:`study_figure` takes.
     """
-    flags = as_flags(checked_flags(dict(settings or {}), "settings"))
+    flags = as_flags(dotted_flags(dict(settings or {})))
     with own_lightning_state():
-        campaign = planned(definition, budget, flags, results, tracking_uri)
+        campaign = planned(definition, budget, flags, results, experiment, tracking_uri)
     pairs = None if slurm is None else [f"{key}={value}" for key, value in slurm.items()]
     start, stop = launcher(campaign.store, jobs, pairs), StopRequest()
-    experiment = experiment or campaign.name
     with stop.listening(), campaign.store.explaining_failures():
-        campaign.run(campaign.open(experiment), experiment, start, stop)
+        campaign.run(campaign.open(), start, stop)
     if stop.number:
         raise KeyboardInterrupt
-    for failure in campaign.failures_in_words():
+    for failure in campaign.scheduler.failures_in_words():
         warnings.warn(failure, stacklevel=2)
-    return _as_table(campaign)
+    return _as_table(campaign.published)
 
 
 def study_figure(
@@ -105,10 +103,9 @@ def study_figure(
     if not stored:
         raise InputError(f"{store} has no study {name} in the experiment {experiment or name}.")
     figures = Report.of_study(*stored).figures
-    by_kind = {suffix.removeprefix("-") or "scores": draw for suffix, draw in figures.items()}
-    if kind not in by_kind:
-        raise InputError(f"{name} has no figure of the kind {kind}, only {' and '.join(by_kind)}.")
-    return drawn(by_kind[kind], for_paper)
+    if kind not in figures:
+        raise InputError(f"{name} has no figure of the kind {kind}, only {' and '.join(figures)}.")
+    return drawn(figures[kind], for_paper)
 
 
 def planned(
@@ -116,14 +113,12 @@ def planned(
     budget: str,
     flags: Sequence[str],
     results: str | Path | None,
+    experiment: str | None,
     tracking_uri: str | None,
 ) -> Campaign:
     """Check a study and all its runs' settings. Nothing is run."""
     if budget not in shipped("budgets"):
         raise InputError(f"budget must be {' or '.join(shipped('budgets'))}, but is {budget}.")
-    for flag in flags:
-        if flag.startswith(_SET_BY_THE_STUDY):
-            raise InputError(f"A study sets {flag.partition('=')[0]} itself.")
     if isinstance(definition, Mapping):
         content, path, where = dict(definition), Path("study"), "the study"
     else:
@@ -132,19 +127,20 @@ def planned(
     store = Store.locate(tracking_uri)
     try:
         parsed = parse_study(content, path.stem)
-        kept = store.folder / "jobs" / f"plan-{file_stem(report_name(parsed, budget))}.json"
-        planner = Planner(parse_run, kept)
+        stem = file_stem(report_name(parsed, budget))
+        cache = JobCache(parse_run, store.jobs_folder / f"plan-{stem}.json")
         with looking_in(tracking_uri):
-            made = plan(parsed, budget, list(flags), planner, path.parent)
+            plan = plan_study(parsed, budget, list(flags), cache.find, path.parent)
     except InputError as error:
         raise InputError(f"In {where}: {error}") from error
-    planner.save()
-    return Campaign(made, store, Path(results).expanduser() if results else None)
+    cache.save()
+    return Campaign(plan, store, Path(results).expanduser() if results else None, experiment)
 
 
 def launcher(store: Store, jobs: int | None, slurm: list[str] | None) -> Launch:
     """What starts a study's processes: here, or on SLURM with these ``KEY=VALUE`` options."""
-    check_range("jobs", 1 if jobs is None else jobs, 1)
+    if jobs is not None:
+        check_range("jobs", jobs, 1)
     # In the environment, a password in the URI stays out of files and process lists.
     environment = os.environ | {"MLFLOW_TRACKING_URI": store.uri}
     if slurm is None:
@@ -153,14 +149,14 @@ def launcher(store: Store, jobs: int | None, slurm: list[str] | None) -> Launch:
     return partial(run_on_slurm, executor=executor, environment=environment)
 
 
-def _as_table(campaign: Campaign) -> pd.DataFrame:
-    """Only an empty cell is missing, so a method may be called ``NA``."""
+def _as_table(published: Published) -> pd.DataFrame:
+    """The study's CSV. Only an empty cell is missing, so a method may be called ``NA``."""
     table = pd.read_csv(
-        io.StringIO(campaign.report.csv),
-        dtype=dict.fromkeys(_TEXT_COLUMNS, str),
+        io.StringIO(published.report.csv),
+        dtype=dict.fromkeys(TEXT_COLUMNS, str),
         keep_default_na=False,
         na_values=[""],
     )
-    table["method"] = [row.curve for row in campaign.rows]  # Without the guard against formulas.
-    table.attrs["name"] = campaign.report.name
+    table["method"] = [row.curve for row in published.rows]  # Without the guard against formulas.
+    table.attrs["name"] = published.report.name
     return table

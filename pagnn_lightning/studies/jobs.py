@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -16,7 +16,6 @@ from pagnn_lightning.checkpoints.trust import foreign_parts
 from pagnn_lightning.config_files import read_config, shipped_configs
 from pagnn_lightning.data.modules import ChannelData
 from pagnn_lightning.data.sampled import SampledData
-from pagnn_lightning.data.split import Split
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.traits import is_trainable
 from pagnn_lightning.runs.identify import (
@@ -30,7 +29,11 @@ from pagnn_lightning.runs.identify import (
     trained,
 )
 from pagnn_lightning.runs.identity import digest
-from pagnn_lightning.studies.released import is_as_released, released_fingerprint
+from pagnn_lightning.studies.released import (
+    is_as_released,
+    released_fingerprint,
+    released_trial_fingerprint,
+)
 from pagnn_lightning.studies.reports.report import write_text
 from pagnn_lightning.tasks.base import Task
 from pagnn_lightning.tasks.description import run_params, training_params
@@ -57,7 +60,7 @@ class Job:
     Attributes:
         fingerprint: That of its run's identity. A search's is a digest of all its candidates.
         command: ``fit``, which also tests, or ``test``. A trial's is ``fit`` or ``validate``.
-        arguments: Those settings.
+        arguments: The command's arguments, of which the first names its config.
         params: The parameters that its run has in MLflow.
         training: The fingerprint of the job whose best checkpoint it tests, if any.
         tags: Those of its run. A training that is wanted for its checkpoint alone has none.
@@ -95,8 +98,16 @@ class Job:
     @classmethod
     def of(cls, fields: dict[str, Any]) -> "Job":
         """From JSON, which has made lists of the ranges among its parameters."""
-        params = {k: tuple(v) if k.startswith("range.") else v for k, v in fields["params"].items()}
+        params = dict(fields["params"])
+        for key in params:
+            if key.startswith("range."):
+                params[key] = tuple(params[key])
         return cls(**fields | {"params": params})
+
+    @property
+    def own_training(self) -> str | None:
+        """The fingerprint of the training that it is or that it tests, if there is one."""
+        return self.fingerprint if self.command == "fit" else self.training
 
     @property
     def run_fingerprint(self) -> str:
@@ -129,40 +140,26 @@ def job_for(
         is_trial: Whether it is only validated.
     """
     config, task, data, weights = parse(arguments)
-    trains, trainer = may_train and is_trainable(task.policy), config["trainer"]
-    devices = trainer["devices"]
-    if trainer["num_nodes"] != 1 or (len(devices) if isinstance(devices, list) else devices) != 1:
-        raise InputError("A study's runs take one device each; use more with --jobs or --slurm.")
-    counts_epochs = trainer["max_epochs"] not in (None, -1)
-    if trains and trainer["max_steps"] < 1 and not counts_epochs:
-        raise InputError("Samples are streamed without end, so set trainer.max_steps above 0.")
-    if is_trial and trainer["limit_val_batches"] == 0:
-        raise InputError("A search chooses on the validation set, so it needs validation.")
-    if off := [key for key in _RECORDING if trainer[key] is False]:
-        raise InputError(f"A study reads its runs' records, so it needs trainer.{off[0]}.")
-
-    if local := [part for part in foreign_parts(config) if part.startswith("__main__.")]:
-        raise InputError(
-            f"A run has its own process, which can't import {local[0]}; define it in a module."
-        )
+    trains = may_train and is_trainable(task.policy)
+    _check_fits_a_study(config, trains, is_trial)
 
     params = run_params(task, data, config)
     if weights:
         params["weights"] = config["weights"]
     if trains:
         params |= training_params(config, task)
-        params |= {} if counts_epochs else {"steps": trainer["max_steps"]}
+        if not _counts_epochs(config):
+            params["steps"] = config["trainer"]["max_steps"]
 
-    identity, weights_hash = identify(config, task, data), file_hash(weights) if weights else None
+    identity = identify(config, task, data)
+    weights_hash = file_hash(weights) if weights else None
     tested, tested_as_released = training or (None, "")
     released = ""
     could_be_released = is_as_released(identity, trains) and (tested_as_released or not tested)
     if could_be_released and isinstance(data, ChannelData):
         released = released_fingerprint(config, data, weights_hash, trains, tested_as_released)
-    if released and is_trial:
-        released = digest(
-            ["trial", released, data.samples(Split.VAL), trainer["limit_val_batches"]]
-        )
+        if is_trial:
+            released = released_trial_fingerprint(released, config, data)
 
     if tested:
         command, identity = "test", scoring_best_of(identity, tested)
@@ -174,8 +171,11 @@ def job_for(
     else:
         command, identity = "test", scoring_weights(identity, weights_hash)
 
-    inputs = [*files_behind(config, task), *filter(None, [weights]), *_files_named(arguments)]
-    is_registered = str(config["weights"]).startswith(REGISTRY)  # An alias may move.
+    inputs = [str(path) for path in files_behind(config, task) + _files_named(arguments)]
+    if weights:
+        inputs.append(str(weights))
+    if str(config["weights"]).startswith(REGISTRY):
+        inputs.append(REGISTRY)  # It is no file, so the job is never cached: an alias may move.
     return Job(
         identity.fingerprint,
         command,
@@ -186,41 +186,77 @@ def job_for(
         monitor=task.monitor.removeprefix("val/"),
         given=inputs_of(identity, task),
         released=released,
-        inputs=[*map(str, inputs), *([REGISTRY] if is_registered else [])],
+        inputs=inputs,
         is_trial=is_trial,
     )
 
 
+def _counts_epochs(config: dict[str, Any]) -> bool:
+    return config["trainer"]["max_epochs"] not in (None, -1)
+
+
+def _check_fits_a_study(config: dict[str, Any], trains: bool, is_trial: bool) -> None:
+    """Refuse settings that a plain command takes, but a study's worker can't."""
+    trainer = config["trainer"]
+    devices = trainer["devices"]
+    device_count = len(devices) if isinstance(devices, list) else devices
+    if trainer["num_nodes"] != 1 or device_count != 1:
+        raise InputError("A study's runs take one device each; use more with --jobs or --slurm.")
+    if trains and trainer["max_steps"] < 1 and not _counts_epochs(config):
+        raise InputError("Samples are streamed without end, so set trainer.max_steps above 0.")
+    if is_trial and trainer["limit_val_batches"] == 0:
+        raise InputError("A search chooses on the validation set, so it needs validation.")
+    for key in _RECORDING:
+        if trainer[key] is False:
+            raise InputError(f"A study reads its runs' records, so it needs trainer.{key}.")
+    for part in foreign_parts(config):
+        if part.startswith("__main__."):
+            raise InputError(
+                f"A run has its own process, which can't import {part}; define it in a module."
+            )
+
+
 def _files_named(arguments: Sequence[str]) -> list[Path]:
     """Configs and any other file in a flag, and those that such configs name in turn."""
-    shipped = shipped_configs()
-    found: list[Path] = []
-    waiting: list[tuple[Any, Path]] = [(a.partition("=")[2] or a, Path()) for a in arguments]
-    while waiting:
-        value, folder = waiting.pop()
-        if isinstance(value, str) and value.startswith(("{", "[")):
-            with suppress(yaml.YAMLError):
-                value = yaml.safe_load(value)
-        if isinstance(value, dict | list):
-            parts = value.values() if isinstance(value, dict) else value
-            waiting += [(part, folder) for part in parts]
-        elif isinstance(value, str):
-            short = value.removesuffix(".yaml").removeprefix("configs/")
-            found += [shipped[short]] if short in shipped else []
-            places = (base / os.path.expanduser(value) for base in (folder, Path()))  # noqa: PTH111
+    shipped, found = shipped_configs(), list[Path]()
+
+    def visit(value: Any, folder: Path) -> None:
+        for text in _texts_in(value):
+            short_name = text.removesuffix(".yaml").removeprefix("configs/")
+            if short_name in shipped:
+                found.append(shipped[short_name])
+            # Unlike pathlib's, these functions take any text.
+            places = [base / os.path.expanduser(text) for base in (folder, Path())]  # noqa: PTH111
             for path in filter(os.path.isfile, places):
-                if not any(map(path.samefile, found)):
+                if not any(path.samefile(known) for known in found):
                     found.append(path)
-                    with suppress(InputError):
-                        is_small = path.stat().st_size < MAX_CONFIG_BYTES
-                        waiting.append((is_small and read_config(str(path)), path.parent))
+                    if path.stat().st_size < MAX_CONFIG_BYTES:
+                        with suppress(InputError):  # It is no config.
+                            visit(read_config(str(path)), path.parent)
+
+    visit([argument.partition("=")[2] or argument for argument in arguments], Path())
     return found
+
+
+def _texts_in(value: Any) -> Iterator[str]:
+    """Each text within a setting, also where a flag spells out a mapping or a list."""
+    if isinstance(value, str) and value.startswith(("{", "[")):
+        with suppress(yaml.YAMLError):
+            value = yaml.safe_load(value)
+    if isinstance(value, dict):
+        value = list(value.values())
+    if isinstance(value, list):
+        for part in value:
+            yield from _texts_in(part)
+    elif isinstance(value, str):
+        yield value
 
 
 def write_jobs(jobs: list[Job], experiment: str, folder: Path) -> Path:
     """Write one process's work to a file in the folder of the jobs' runs."""
     content = {"experiment": experiment, "jobs": [asdict(job) for job in jobs]}
-    write_text(path := folder / f"{digest(content)}.json", json.dumps(content, indent=1))
+    path = folder / f"{digest(content)}.json"
+    write_text(path, json.dumps(content, indent=1))
     return path
 
 

@@ -13,11 +13,14 @@ from mlflow.utils.mlflow_tags import MLFLOW_SOURCE_NAME
 from pagnn_lightning.checkpoints.arguments import map_arguments
 from pagnn_lightning.checkpoints.migrations import (
     ALWAYS_COUNTED,
+    RELEASED_IGNORED_ARGUMENTS,
+    RELEASED_SETTLED_FIELDS,
     RELEASED_WEIGHTS,
     earlier_defaults,
 )
-from pagnn_lightning.configurable import defaults_of, parameters_of
+from pagnn_lightning.configurable import defaults_of, differing_from, parameters_of
 from pagnn_lightning.data.modules import ChannelData
+from pagnn_lightning.data.split import Split
 from pagnn_lightning.runs.identify import data_files, file_hash, own_files, own_trainer_parts
 from pagnn_lightning.runs.identity import TRAINING_DATA, Identity, digest, is_shipped_class
 from pagnn_lightning.runs.record.client import find_run
@@ -31,7 +34,6 @@ _TRAINING_TRAINER = (
     *("limit_train_batches", "limit_val_batches", "devices", "num_nodes", "sync_batchnorm"),
 )
 _IF_GIVEN = ("max_epochs", "min_epochs", "overfit_batches", "check_val_every_n_epoch", "plugins")
-_SETTLED = ("srs_repetitions", "speed_kmh", "downlink_snr_db", "downlink_subframe")
 
 
 def is_as_released(identity: Identity, trains: bool) -> bool:
@@ -54,18 +56,32 @@ def released_fingerprint(
     return digest([training or origin, _scoring_settings(config, data)])
 
 
+def released_trial_fingerprint(fingerprint: str, config: dict[str, Any], data: ChannelData) -> str:
+    """That of the same run as a search's trial, which is only validated."""
+    validation_set = [data.samples(Split.VAL), config["trainer"]["limit_val_batches"]]
+    return digest(["trial", fingerprint, *validation_set])
+
+
 def is_genuine(client: MlflowClient, run: Run) -> bool:
     """Whether a study of the release made this run, and any training that it tests, as ordered.
 
     A run that repeats its config or its command has the same tags, but is from another program.
     """
     tags = run.data.tags
-    by_hand = "--ckpt_path" in tags.get("command.resume", "")
-    is_altered = ALTERED in tags or (by_hand and any(key.startswith(CHANGED) for key in tags))
-    if is_altered or not tags.get(MLFLOW_SOURCE_NAME, "").endswith("worker.py"):
+    was_resumed_by_hand = "--ckpt_path" in tags.get("command.resume", "")
+    has_changed_params = any(key.startswith(CHANGED) for key in tags)
+    if (
+        ALTERED in tags
+        or (was_resumed_by_hand and has_changed_params)
+        or not _is_from_a_worker(run)
+    ):
         return False
     training = find_run(client, tags.get("trained_in"))
-    return not training or training.data.tags.get(MLFLOW_SOURCE_NAME, "").endswith("worker.py")
+    return not training or _is_from_a_worker(training)
+
+
+def _is_from_a_worker(run: Run) -> bool:
+    return run.data.tags.get(MLFLOW_SOURCE_NAME, "").endswith("worker.py")
 
 
 def _scoring_settings(config: dict[str, Any], data: ChannelData) -> dict[str, Any]:
@@ -95,35 +111,37 @@ def _training_settings(config: dict[str, Any], data: ChannelData) -> dict[str, A
     training |= _given(_link(config, data), TRAINING_DATA) | _given(trainer, _TRAINING_TRAINER)
     training |= {key: trainer[key] for key in _IF_GIVEN if trainer[key] != TRAINING_CONTROLS[key]}
     for key in config.keys() & {*OPTIMIZATION}:
-        training[key] = map_arguments(config[key], _without_defaults)
+        training[key] = map_arguments(config[key], _not_at_released_defaults)
     return training | {"seed_everything": config["seed_everything"]}
 
 
 def _link(config: dict[str, Any], data: ChannelData) -> dict[str, Any]:
-    link, flags, array = _arguments(config["data"]), data.setting.as_flags(), data.setting.array
-    link |= {key: flags[key] for key in _SETTLED} | data.sizes() | {"seed": data.seed}
-    link["array"] = (
-        "unknown" if array.kind == "unknown" else array.positions().round(decimals=9).tolist()
-    )
-    ignored = {"num_workers", "spacing_wavelengths", "row_spacing_wavelengths"}
-    return {key: link[key] for key in link.keys() - ignored}
+    """The data's arguments, with the values that it has settled on."""
+    settled, array = data.setting.as_flags(), data.setting.array
+    link = _arguments(config["data"]) | {key: settled[key] for key in RELEASED_SETTLED_FIELDS}
+    link |= data.sizes() | {"seed": data.seed, "array": "unknown"}
+    if array.kind != "unknown":
+        link["array"] = array.positions().round(decimals=9).tolist()
+    return {key: value for key, value in link.items() if key not in RELEASED_IGNORED_ARGUMENTS}
 
 
 def _arguments(config: dict[str, Any]) -> dict[str, Any]:
+    """Those of a class's arguments that the release's fingerprint counted."""
+
     def counted(kind: type, given: dict[str, Any]) -> dict[str, Any]:
         always = {name: given[name] for name in _always_counted(kind) & given.keys()}
-        return _without_defaults(kind, given) | always
+        return _not_at_released_defaults(kind, given) | always
 
     shortened = map_arguments(config, counted)
     return shortened.get("init_args", {}) | shortened.get("dict_kwargs", {})
 
 
-def _without_defaults(kind: type, given: dict[str, Any]) -> dict[str, Any]:
-    defaults = defaults_of(kind) | earlier_defaults(kind)
-    return {name: v for name, v in given.items() if name not in defaults or v != defaults[name]}
+def _not_at_released_defaults(kind: type, given: dict[str, Any]) -> dict[str, Any]:
+    return differing_from(defaults_of(kind) | earlier_defaults(kind), given)
 
 
 def _always_counted(kind: type) -> set[str]:
+    """The arguments that counted even at their defaults, as did all of a user's own class."""
     names: set[str] = set()
     for base in kind.__mro__:
         if base.__module__.startswith("pagnn_lightning."):

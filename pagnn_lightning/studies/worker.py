@@ -24,14 +24,18 @@ from pagnn_lightning.studies.jobs import Job, job_for, read_jobs
 from pagnn_lightning.studies.record.finished import is_done, is_trained
 from pagnn_lightning.studies.reports.report import write_text
 
+SIGNAL_CODES = 128  # A command that a signal has stopped exits with this plus the signal's number.
 _CHANGED = "Its config, code, weights or data changed after the study started."
 
 
 def work_through(file: Path) -> int:
     """Carry on past a job that fails, but not past a signal to stop."""
     jobs, experiment = read_jobs(file)
-    codes = (carry_out(job, experiment, file.parent) for job in jobs)
-    return next((code for code in codes if code > 128), 0)
+    for job in jobs:
+        code = carry_out(job, experiment, file.parent)
+        if code > SIGNAL_CODES:
+            return code
+    return 0
 
 
 def carry_out(job: Job, experiment: str, folder: Path) -> int:
@@ -48,11 +52,7 @@ def carry_out(job: Job, experiment: str, folder: Path) -> int:
                 return 0
             _check(job, client)
             _set_aside_if_taken(job, folder / job.fingerprint, client)
-            # A test of a fine-tuned model has its checkpoint in place of the starting weights.
-            own = (a for a in job.arguments if not (job.training and a.startswith("--weights=")))
-            code = run_command(
-                job.command, [*own, *_bookkeeping(job, experiment, folder)], job.tags
-            )
+            code = run_command(job.command, _arguments(job, experiment, folder), job.tags)
             if code == 0 and not is_done(client, job):
                 raise InputError(_CHANGED)
             return code
@@ -75,7 +75,8 @@ def _check(job: Job, client: MlflowClient) -> None:
 
 def _set_aside_if_taken(job: Job, home: Path, client: MlflowClient) -> None:
     """A training goes on in its folder only if the run there is still this job's, untouched."""
-    if job.command == "fit" and (owner := run_id_in(home)):
+    owner = run_id_in(home)
+    if job.command == "fit" and owner:
         run = find_run(client, owner)
         if not (run and _is_this_job(run, job) and is_current(home, run)):
             set_aside(home)
@@ -86,15 +87,19 @@ def _is_this_job(run: Run, job: Job) -> bool:
     return is_untouched and fingerprint_of(run) == job.fingerprint
 
 
-def _bookkeeping(job: Job, experiment: str, folder: Path) -> list[str]:
-    """The flags that say where the job is read from and recorded."""
-    flags = ["--trainer.enable_progress_bar=false"]
+def _arguments(job: Job, experiment: str, folder: Path) -> list[str]:
+    """The job's own arguments, and the flags that say where it is read from and recorded."""
+    flags = [*job.arguments, "--trainer.enable_progress_bar=false"]
     if job.command == "fit":
         flags.append(f"--run.dir={folder / job.fingerprint}")
-        flags += [] if job.is_trial else ["--then_test"]
+        if not job.is_trial:
+            flags.append("--then_test")
     if job.tags:
         flags.append(f"--run.experiment={experiment}")
-    if job.training:  # Its classes are those that the user's own config names.
+    if job.training:
+        # A test of a fine-tuned model has its checkpoint in place of the starting weights.
+        flags = [flag for flag in flags if not flag.startswith("--weights=")]
+        # The checkpoint's classes are those that the user's own config names.
         flags += [f"--ckpt_path={folder / job.training / BEST}", "--trust_checkpoint"]
         flags.append(f"--config={_settings_for_testing(job, folder)}")
     return flags
@@ -106,7 +111,8 @@ def _settings_for_testing(job: Job, folder: Path) -> Path:
     if not config["weights"]:  # Starting weights have brought a policy other than the config's.
         del config["model"]["init_args"]["policy"]
     whole = {"data": config["data"], "model": {"init_args": config["model"]["init_args"]}}
-    write_text(path := folder / f"{job.fingerprint}.yaml", json.dumps(whole, ensure_ascii=False))
+    path = folder / f"{job.fingerprint}.yaml"
+    write_text(path, json.dumps(whole, ensure_ascii=False))
     return path
 
 

@@ -37,6 +37,12 @@ PROBLEM = ("objective", "constraint")
 SETTINGS, IS_FINE_TUNED = "settings", "is_fine_tuned"
 RANKED_BY = "ranked_by"  # A run's parameter, unless that is its task's usual metric.
 _TRAINING_PARAMS = ("steps", "ranks", "weights")  # Those that no constructor names.
+_STUDY_PARAMS = ("budget", "curve", "trained_at", "version")
+# An argument of the data with one of these names keeps ``data.`` before it as a parameter.
+RESERVED_PARAMS = {
+    *("task", "method", "parameters"),
+    *(*_TRAINING_PARAMS, *_STUDY_PARAMS, *SCORING_CONTROLS, *TRAINING_CONTROLS),
+}
 _ALWAYS_LOGGED = ("accumulate_grad_batches", "precision")
 
 
@@ -68,9 +74,8 @@ def run_params(task: Any, data: SampledData, config: dict[str, Any]) -> dict[str
         "method": traits.method_of(task.policy),
         "parameters": sum(parameter.numel() for parameter in task.policy.parameters()),
     }
-    taken = {*params, *_TRAINING_PARAMS, *SCORING_CONTROLS, *TRAINING_CONTROLS}
     for name, value in description.params(config["data"].get("init_args", {})).items():
-        params[f"data.{name}" if name in taken else name] = value
+        params[f"data.{name}" if name in RESERVED_PARAMS else name] = value
     params["test_samples"] = data.samples(Split.TEST)
     params |= dict(flatten(task_arguments["policy"].get("init_args", {}), "policy."))
     params |= task.problem_params()

@@ -1,4 +1,45 @@
-"""All that tables and figures know of the shipped tasks, their links and their methods."""
+"""All that tables and figures know of the shipped tasks, their links and their methods.
+
+Studies and reports name none of these themselves. What is not listed here, such as a parameter of
+a user's own data, is shown under its own name.
+"""
+
+# The metrics that every table of a task has. The first ranks the methods.
+USUAL_METRICS = {"estimation": ("mse", "nmse_db"), "precoding": ("sum_rate",)}
+
+# How a swept parameter reads on an axis and in a table's corner.
+AXIS_LABELS = {
+    "antennas": "Antennas N",
+    "array": "Array",
+    "carrier_hz": "Carrier (Hz)",
+    "comb": "Comb",
+    "downlink_snr_db": "Downlink SNR (dB)",
+    "gain_spread_db": "Spread of the gains (dB)",
+    "horizon": "Horizon (subframes)",
+    "source.clusters": "Clusters",
+    "source.scenario": "Cell",
+    "source.user_sectors": "Each user has its own sector",
+    "speed_kmh": "Speed (km/h)",
+    "steps": "Training steps",
+    "subcarriers": "Subcarriers",
+    "subframe_s": "Time between soundings (s)",
+    "subframes": "Sounded subframes",
+    "train_samples": "Training samples",
+    "uplink_snr_db": "Uplink SNR (dB)",
+    "user_antennas": "Antennas of a user",
+    "users": "Users K",
+}
+# The parameters that a report gives in its caption, if all its runs share them.
+LINK_PARAMETERS = ("antennas", "users", "uplink_snr_db", "downlink_snr_db")
+# Parameters that make another problem, and so another table, and those that only tune a training.
+PROBLEM_PARAMETERS = ("user_weights",)
+TUNING_PARAMETERS = ("equal_power_fraction",)
+
+# The headings of the scores of single users, and the score whose distribution a report draws.
+USER_SCORE_HEADINGS = {"rate": "A user's rate (bit/s/Hz)", "sinr_db": "A user's SINR (dB)"}
+USUAL_USER_SCORE = "rate"
+# The heading of each cost that tells how far a policy is from a symmetry.
+SYMMETRY_HEADINGS = {"user_error": "Error: users", "antenna_error": "Error: antennas"}
 
 SIZES_IN_RUN_NAMES = {"antennas": "N", "users": "K"}  # Parameters, and their symbols.
 

@@ -16,6 +16,8 @@ from pagnn_lightning.tasks.precoding import PrecodingTask
 Arguments = dict[str, Any]
 # The shipped tasks' arguments that only a training uses.
 TRAINING_ARGUMENTS = {*parameters_of(EstimationTask), *parameters_of(PrecodingTask)} - {*PROBLEM}
+# Each shipped task's metrics, for the runs of release 0.1.0, which do not declare theirs.
+SHIPPED_QUANTITIES = {task.task: task.quantities for task in (EstimationTask, PrecodingTask)}
 
 
 def from_config(

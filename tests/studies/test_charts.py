@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 from pagnn_lightning.config_files import read_config, shipped_studies
 from pagnn_lightning.runs.record.colours import luminance, style
-from pagnn_lightning.studies.definition.study import Method, Study, parse_study
+from pagnn_lightning.studies.definition.schema import parse_study
+from pagnn_lightning.studies.definition.study import Method, Study
 from pagnn_lightning.studies.record.colours import LEAST_DISTANCE, chart_colours, distance
 from pagnn_lightning.studies.record.curves import Chart
 from tests.helpers import SMALL, runs

@@ -1,5 +1,8 @@
 """Flags that move together, training in another setting, and searches."""
 
+import shutil
+from pathlib import Path
+
 import pytest
 
 from tests.helpers import runs
@@ -45,6 +48,28 @@ def test_a_search_validates_every_trial_and_tests_the_winner_alone(pagnn, comman
     assert float(row["test/sum_rate"]) == pytest.approx(latest_rate(), rel=1e-5)
     pagnn("study", "mine.yaml")
     assert (len(commands), csv_rows()) == (5, [row])
+
+
+@pytest.mark.parametrize("lost", ["its folder", "its best checkpoint"])
+def test_a_winner_whose_checkpoint_is_lost_is_trained_once_more(pagnn, commands, lost):
+    def run_at(*users):
+        commands.clear()
+        search = {"model.learning_rate": [1e-6, 0.03]}
+        method = {"config": "gnn-2d", "train_at": 2, "search": search}
+        pagnn("study", write_study(methods=[method], sweep={"data.users": list(users)}))
+        return csv_rows()
+
+    (before,) = run_at(2)
+    runs()[0].delete_run(nested()[1][-1].info.run_id)
+    for checkpoint in list(Path("mlruns").rglob("best.ckpt")):
+        checkpoint.unlink()
+    if lost == "its folder":
+        shutil.rmtree("mlruns/jobs")
+    (after,) = run_at(2)
+    assert commands == ["fit", "test"]
+    assert (after["chosen"], after["test/sum_rate"]) == (before["chosen"], before["test/sum_rate"])
+    run_at(2, 3)
+    assert commands == ["test"]
 
 
 def test_a_trial_that_diverges_has_lost(pagnn, commands, at_step):

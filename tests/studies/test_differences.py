@@ -9,7 +9,7 @@ import torch
 from scipy import stats
 
 from pagnn_lightning.runs.record.measurements import TEST_SCORES, read_columns
-from pagnn_lightning.studies.reports.details import independent_scores
+from pagnn_lightning.studies.reports.details import sample_scores
 from pagnn_lightning.studies.reports.differences import difference, sampling_stderr
 from pagnn_lightning.tasks.metrics import stderr_of_alike
 from tests.helpers import runs
@@ -87,7 +87,7 @@ def test_a_study_pairs_its_methods_and_its_csv_keeps_that(pagnn, commands):
 def test_repeating_a_sample_does_not_narrow_a_difference():
     scores = np.random.default_rng(0).normal(size=12)
     columns = {"test/mse": scores.repeat(5), "group": np.arange(12).repeat(5)}
-    np.testing.assert_allclose(independent_scores(columns, "test/mse"), scores)
+    np.testing.assert_allclose(sample_scores(lambda *_: columns, "run", "test/mse"), scores)
 
 
 def test_a_paired_error_counts_the_windows_of_a_track_as_one(pagnn, commands):

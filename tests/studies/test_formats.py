@@ -7,6 +7,7 @@ import shutil
 import subprocess
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
 from hypothesis import given
@@ -18,7 +19,7 @@ from pagnn_lightning.policies.pagnn.attention import PositionalAttention
 from pagnn_lightning.policies.pagnn.heat_maps import attention_strength
 from pagnn_lightning.radio.arrays import UniformArray
 from pagnn_lightning.runs.record.colours import style
-from pagnn_lightning.studies.definition.study import parse_study
+from pagnn_lightning.studies.definition.schema import parse_study
 from pagnn_lightning.studies.reports.figures import study_figure
 from pagnn_lightning.studies.reports.report import file_stem
 from pagnn_lightning.studies.reports.results import Row, curves_of
@@ -107,7 +108,9 @@ def test_any_text_renders_as_itself_in_markdown(text):
 @given(st.text())
 def test_no_csv_cell_is_a_formula(text):
     for cell in (text, *(start + text + "(" for start in "=+-@\t")):
-        ((read, number),) = csv.reader(io.StringIO(to_csv([[cell, "-1.5e-03"]]), newline=""))
+        written = to_csv(pd.DataFrame([[cell, "-1.5e-03"]], columns=[cell, "b"], dtype=object))
+        (heading, _), (read, number) = csv.reader(io.StringIO(written, newline=""))
+        assert heading == read
         assert read.removeprefix("'") == cell.replace("\r", "\n").removeprefix("'")
         assert number == "-1.5e-03"
         assert not (cell.endswith("(") and read.startswith(tuple("=+-@\t")))

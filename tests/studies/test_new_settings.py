@@ -4,14 +4,17 @@ from pathlib import Path
 
 import pytest
 import torch
+import yaml
 
 from pagnn_lightning.checkpoints.migrations import ADDED_ARGUMENTS, upgraded_config
 from pagnn_lightning.checkpoints.saved import read_saved
 from pagnn_lightning.checkpoints.trust import build_policy
 from pagnn_lightning.configurable import class_path, instantiate
 from pagnn_lightning.data import EstimationData
-from pagnn_lightning.policies import PAGNNEstimator, PAGNNPrecoder
+from pagnn_lightning.policies import PAGNNEstimator
+from pagnn_lightning.runs.identity import Identity
 from pagnn_lightning.runs.record.fingerprints import fingerprint_of
+from pagnn_lightning.runs.record.run import params_of
 from pagnn_lightning.runs.settings.parser import parse_run
 from pagnn_lightning.studies.jobs import job_for
 from pagnn_lightning.tasks import EstimationTask
@@ -20,41 +23,37 @@ from tests.helpers import TINY, quiet_trainer, runs
 RUN = ["--config=precoding/pagnn", *TINY]
 
 
-def fingerprint(*flags):
-    return job_for([*RUN, *flags], parse_run, True, None).fingerprint
+def fingerprint():
+    return job_for(RUN, parse_run, True, None).fingerprint
 
 
-@pytest.fixture
-def upgrade(monkeypatch):
-    """Give `PAGNNPrecoder` an argument that it did not have, whose default is a new behaviour."""
-
-    def upgrade():
-        class Later(PAGNNPrecoder):
-            def __init__(self, flavour: str = "salted", **kwargs):
-                super().__init__(**kwargs)
-
-        Later.__name__ = Later.__qualname__ = "PAGNNPrecoder"
-        Later.__module__, Later.method = "pagnn_lightning.policies", "pagnn"
-        monkeypatch.setattr("pagnn_lightning.policies.PAGNNPrecoder", Later)
-        monkeypatch.setattr("pagnn_lightning.runs.settings.parser._PARSERS", {})
-        added = ADDED_ARGUMENTS.get("PAGNNPrecoder", {}) | {"flavour": "plain"}
-        monkeypatch.setitem(ADDED_ARGUMENTS, "PAGNNPrecoder", added)
-
-    return upgrade
+def without_the_gain(config):
+    del config["model"]["init_args"]["policy"]["init_args"]["gain"]
+    return config
 
 
-def test_an_added_argument_leaves_stored_runs_their_meaning_and_fingerprint(pagnn, upgrade):
-    pagnn("fit", *RUN, "--run.dir=old")
-    before = fingerprint()
-    upgrade()
-    assert fingerprint("--model.policy.flavour=plain") == before != fingerprint()
-    pagnn("fit", *RUN, "--run.dir=old", check=False).assert_refused("another model.policy.flavour")
+def test_an_added_argument_leaves_stored_runs_their_meaning_and_fingerprint(pagnn, monkeypatch):
+    """`gain` plays an argument that is new, and 0.5 the value that gives the earlier behaviour."""
+    added = ADDED_ARGUMENTS.get("PAGNNPrecoder", {}) | {"gain": 0.5}
+    monkeypatch.setitem(ADDED_ARGUMENTS, "PAGNNPrecoder", added)
+    pagnn("fit", *RUN, "--model.policy.gain=0.5", "--run.dir=old")
+    config = Path("old/config.yaml")
+    stored = without_the_gain(yaml.safe_load(config.read_text()))
+    config.write_text(yaml.safe_dump(stored))
+    for path in Path("old").glob("*.ckpt"):
+        checkpoint = torch.load(path, weights_only=True)
+        without_the_gain(checkpoint["pagnn"]["config"])
+        torch.save(checkpoint, path)
+
+    assert "model.policy.gain" not in Identity.of_stored(stored).model
+    assert "model.policy.gain" in Identity.of(parse_run(RUN)[0]).model
+    pagnn("fit", *RUN, "--run.dir=old", check=False).assert_refused("another model.policy.gain")
     pagnn("fit", "--config=old/config.yaml", "--run.dir=again")
+    old, again = runs()[1]
+    assert fingerprint_of(old) == fingerprint_of(again) != fingerprint()
     pagnn("fit", "--ckpt_path=old/last.ckpt", "--trainer.max_steps=6")
     pagnn("test", *RUN, "--weights=old/best.ckpt")
-    old, again, tested = runs()[1]
-    assert [run.data.params["policy.flavour"] for run in (old, again, tested)] == ["plain"] * 3
-    assert fingerprint_of(again) == before
+    assert [params_of(run)["policy.gain"] for run in runs()[1]] == ["0.5"] * 3
 
 
 @pytest.mark.parametrize("given_as", ["--ckpt_path", "--weights"])

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from pagnn_lightning.config_files import read_config, shipped_studies
-from pagnn_lightning.studies.definition.study import parse_study
+from pagnn_lightning.studies.definition.schema import parse_study
 from pagnn_lightning.studies.record.stored import stored_study
 from pagnn_lightning.studies.reports.figures import convergence_figure, study_figure
 from pagnn_lightning.studies.reports.results import curves_of

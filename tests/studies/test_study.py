@@ -12,7 +12,8 @@ from pagnn_lightning.config_files import read_config, shipped_configs, shipped_s
 from pagnn_lightning.runs.record.fingerprints import fingerprint_of
 from pagnn_lightning.runs.settings.parser import parse_run
 from pagnn_lightning.studies import worker
-from pagnn_lightning.studies.definition.study import Method, parse_study
+from pagnn_lightning.studies.definition.schema import parse_study
+from pagnn_lightning.studies.definition.study import Method
 from pagnn_lightning.studies.jobs import job_for, read_jobs
 from pagnn_lightning.studies.planning.budgets import config_arguments
 from pagnn_lightning.studies.running.launch import slot_environment
@@ -164,7 +165,8 @@ def test_a_model_that_was_trained_on_is_never_published_as_the_studys(pagnn, com
     pagnn("test", f"--ckpt_path={folder}/best.ckpt", "--data.users=3")
     moved = runs()[1][-1].data.metrics["test/sum_rate"]
     flags = {"by its folder": [f"--run.dir={folder}"]}.get(how, [f"--ckpt_path={folder}/last.ckpt"])
-    flags += ["--run.tracking_uri=other"] * (how == "in another store")
+    if how == "in another store":
+        flags.append("--run.tracking_uri=other")
     pagnn("fit", *flags, "--trainer.max_steps=30", "--then_test")
     if how == "deleted for good":
         runs()[0].delete_run(run.info.run_id)
@@ -307,7 +309,7 @@ def test_pagnn_at_the_papers_budget_is_the_papers_config():
     [
         ({"method": []}, ["no key method", "methods?"]),
         ({"task": "beamforming"}, ["beamforming/wiener", "precoding/wiener"]),
-        ({"methods": "pagnn"}, ["methods must be a list"]),
+        ({"methods": "pagnn"}, ["methods must be a valid list"]),
         ({"methods": ["wiener", "wiener"]}, ["wiener is given twice"]),
         ({"methods": ["wiener", "wienr"]}, ["wienr", "precoding/wiener"]),
         ({"methods": ["estimation/ls"]}, ["is for estimation"]),
@@ -318,13 +320,13 @@ def test_pagnn_at_the_papers_budget_is_the_papers_config():
         ({"sweep": {"data.user": [2]}}, ["user"]),
         ({"sweep": {"data.users": [2], "data.antennas": [4, 8]}}, ["move together"]),
         ({"metric": "rate"}, ["one of sum_rate"]),
-        ({"figure": {"width": "wide"}}, ["column or page"]),
+        ({"figure": {"width": "wide"}}, ["figure.width must be 'column' or 'page'"]),
         ({"figure": {"labels": {"pagnn": "PA-GNN"}}}, ["not one of the methods"]),
         ({"methods": [{"config": "wiener", "style": {"color": "rouge"}}]}, ["colour"]),
         ({"methods": [{"config": "pagnn", "search": {"data.users": [2]}}]}, ["can't search"]),
         ({"methods": [{"config": "pagnn", "search": {"data.speed_kmh": [2]}}]}, ["can't vary"]),
         ({"methods": [{"config": "transformer", "train_at": 2}]}, ["tied to data.users"]),
-        ({"seeds": [0.5]}, ["whole numbers"]),
+        ({"seeds": [0.5]}, ["seeds must be a valid integer"]),
         ({"relative_to": "pagnn"}, ["not one of the methods"]),
         ({"settings": {"run": {"dir": "x"}}}, ["run.dir"]),
         ({"settings": {"trainer.devices": 2}}, ["one device each"]),
@@ -338,7 +340,7 @@ def test_a_mistake_is_named_before_anything_runs(pagnn, content, words):
 
 def test_mistakes_on_the_command_line(pagnn):
     pagnn("study", "precoding-user", check=False).assert_refused("precoding-users?")
-    pagnn("study", write_study(), "--jobs=0", check=False).assert_refused("--jobs")
+    pagnn("study", write_study(), "--jobs=0", check=False).assert_refused("jobs must be at least 1")
     pagnn("study", "mine.yaml", "--data.users=5", check=False).assert_refused("is swept")
     pagnn("study", "--slurm", "a=b", "mine.yaml", check=False).assert_refused("name first")
     pagnn("study", "mine.yaml", "--run.dir=x", check=False).assert_refused("--run.dir")

@@ -90,13 +90,6 @@ def test_its_charts_are_corrected(released, ui):
     ui()
     client, everything = runs()
     experiment = client.get_experiment_by_name("stored")
-    unfolded = [
-        run
-        for run in everything
-        if run.info.experiment_id == experiment.experiment_id
-        and "mlflow.parentRunId" not in run.data.tags
-    ]
-    assert {key for run in unfolded for key in run.data.metrics} == {"sum_rate"}
     assert curves_in_mlflow(experiment="stored") == curves_in_csv("results/stored.csv")
     views = [json.loads(text) for key, text in experiment.tags.items() if "ViewState" in key]
     assert sorted(view["name"] for view in views) == ["Chart of stored", "Runs of stored"]

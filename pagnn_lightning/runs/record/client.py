@@ -15,6 +15,8 @@ from mlflow.entities import Experiment, Metric, Run, ViewType
 from mlflow.environment_variables import MLFLOW_HTTP_REQUEST_MAX_RETRIES
 from mlflow.exceptions import MlflowException
 
+from pagnn_lightning.atomic import replacing
+
 MAX_BATCH = 1000  # The most metrics that MLflow takes in one request.
 REQUEST = "request"  # The tag by which a run is found if the answer to its creation is lost.
 CREATION_PAUSES_S = (1, 2, 4, 8, 16, 32)
@@ -155,3 +157,14 @@ def read_artifact(client: MlflowClient, run_id: str, artifact: str) -> bytes | N
             return path.read_bytes()
     except OUT_OF_REACH:
         return None
+
+
+def save_artifact(client: MlflowClient, run_id: str, artifact: str, path: Path) -> bool:
+    """Copy a run's artifact to a file, and say whether it was within reach."""
+    content = read_artifact(client, run_id, artifact)
+    if content is None:
+        return False
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(path) as draft:
+        draft.write_bytes(content)
+    return True

@@ -89,7 +89,7 @@ def read_columns(client: MlflowClient, run_id: str, artifact: str) -> Columns:
     if not content:
         return {}
     try:
-        table = pd.read_csv(io.BytesIO(content), dtype=float, float_precision="round_trip")
+        table = pd.read_csv(io.BytesIO(content), dtype=float)
     except ValueError:
         return {}
     return {name: column.to_numpy(copy=True) for name, column in table.items()}

@@ -96,6 +96,15 @@ class Store:
         """Where runs keep their checkpoints."""
         return self.database.parent if self.database else RUNS_FOLDER.resolve()
 
+    @property
+    def jobs_folder(self) -> Path:
+        """Where the jobs of studies keep their logs and checkpoints."""
+        return self.folder / "jobs"
+
+    @property
+    def reports_folder(self) -> Path:
+        return self.folder / "reports"
+
     def connect(self, create: bool = True) -> MlflowClient:
         """A client that has answered one request. ``create`` allows a new SQLite file."""
         if self.database and not self.database.exists() and not create:

@@ -4,13 +4,40 @@ import json
 import re
 from typing import Any
 
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.tasks.description import RESERVED_PARAMS
+
 Flags = dict[str, Any]
+_SET_BY_THE_STUDY = ("run", "ckpt_path", "seed_everything", "then_test", "print_config")
+
+
+def check_not_reserved(flag: str) -> None:
+    """Refuse a flag, such as ``run.dir``, that would take a run out of the study's hands."""
+    if flag.removeprefix("--").partition(".")[0] in _SET_BY_THE_STUDY:
+        raise InputError(f"A study sets {flag} itself.")
+
+
+def dotted_flags(settings: dict[Any, Any]) -> Flags:
+    """Dotted flags, from dotted or nested keys. A class with its arguments is one value."""
+    flags: Flags = {}
+    for name, value in settings.items():
+        flag = str(name).removeprefix("--")
+        is_section = isinstance(value, dict) and "class_path" not in value
+        if is_section and "train_ranges" not in flag:
+            flags |= dotted_flags({f"{flag}.{inner}": part for inner, part in value.items()})
+        else:
+            check_not_reserved(flag)
+            flags[flag] = value
+    return flags
 
 
 def parameter_of(flag: str) -> str:
     """What MLflow calls a flag, such as ``source.clusters``."""
-    short = re.sub(r"^(data|model|trainer)\.", "", flag.replace("init_args.", ""))
-    return "steps" if short == "max_steps" else short
+    flag = flag.replace("init_args.", "")
+    if flag == "trainer.max_steps":
+        return "steps"
+    short = re.sub(r"^(data|model|trainer)\.", "", flag)
+    return flag if flag.startswith("data.") and short in RESERVED_PARAMS else short
 
 
 def are_flags(value: Any) -> bool:
@@ -25,6 +52,7 @@ def as_text(value: Any) -> str:
 
 
 def as_flags(settings: Flags) -> list[str]:
+    """Such as ``["--data.users=4"]``."""
     return [f"--{flag}={as_text(value)}" for flag, value in settings.items()]
 
 

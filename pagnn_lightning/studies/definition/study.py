@@ -1,14 +1,12 @@
-"""What a study file says."""
+"""What a study file says. These classes are its schema too."""
 
-import re
 from dataclasses import dataclass, field
 from itertools import product
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal
 
-from matplotlib.colors import is_color_like
-from matplotlib.markers import MarkerStyle
+from pydantic import ConfigDict, with_config
+from typing_extensions import TypedDict  # pydantic takes that of typing from Python 3.12 on.
 
-from pagnn_lightning.errors import InputError
 from pagnn_lightning.studies.definition.flags import (
     Flags,
     are_flags,
@@ -16,25 +14,34 @@ from pagnn_lightning.studies.definition.flags import (
     as_words,
     parameter_of,
 )
-from pagnn_lightning.studies.definition.schema import (
+from pagnn_lightning.studies.definition.scoring import Scoring, scoring_of
+from pagnn_lightning.studies.definition.values import (
+    Colour,
+    Entries,
+    FlagValues,
     Limits,
-    Numbers,
-    check_distinct,
-    checked,
-    checked_entries,
-    checked_flags,
-    checked_name,
+    Marker,
+    MetricName,
+    Name,
+    Number,
+    Seeds,
+    Settings,
+    Text,
+    Title,
+    ValueOrFlags,
     is_number,
 )
-from pagnn_lightning.studies.definition.scoring import Scoring, scoring_of
+from pagnn_lightning.tasks.presentation import AXIS_LABELS
 from pagnn_lightning.tasks.quantity import Quantity
+
+LOGARITHMIC_SPAN = 8  # Swept values that span this ratio get a logarithmic axis, unless in dB.
 
 
 class Style(TypedDict, total=False):
     """A curve's look, in Matplotlib's words."""
 
-    color: str
-    marker: str
+    color: Colour
+    marker: Marker
     linestyle: Literal["-", "--", "-.", ":"]
 
 
@@ -45,15 +52,15 @@ class FigureOptions(TypedDict, total=False):
     """
 
     width: Literal["column", "page"]
-    labels: dict[str, str]
-    xlabel: str
-    ylabel: str
+    labels: dict[Text, Text]
+    xlabel: Text
+    ylabel: Text
     xlim: Limits
     ylim: Limits
     xscale: Literal["linear", "log"]
     yscale: Literal["linear", "log"]
     convergence_at: Any
-    cdf: Literal["rate", "sinr_db"]
+    cdf: Text
 
 
 @dataclass(frozen=True)
@@ -73,19 +80,22 @@ class Method:
         style: Replaces parts of its usual look.
     """
 
-    config: str
-    name: str
-    weights: str | None = None
-    train_at: Any = None
-    settings: Flags = field(default_factory=dict)
-    paper: Numbers = field(default_factory=list)
-    seeds: list[int] = field(default_factory=list)
-    search: Flags = field(default_factory=dict)
+    config: Text
+    name: Name
+    weights: Text | None = None
+    train_at: ValueOrFlags = None
+    settings: Settings = field(default_factory=dict)
+    paper: list[Number] = field(default_factory=list)
+    seeds: Seeds = field(default_factory=list)
+    search: FlagValues = field(default_factory=dict)
     style: Style = field(default_factory=Style)
 
     @property
     def label(self) -> str:
-        return self.name + ("" if self.train_at is None else f", trained at {self.trained_at}")
+        """What tells its curve from the study's others."""
+        if self.train_at is None:
+            return self.name
+        return f"{self.name}, trained at {self.trained_at}"
 
     @property
     def trained_at(self) -> str:
@@ -94,18 +104,18 @@ class Method:
     @property
     def trials(self) -> list[Flags]:
         """Each combination of the searched flags. Without a search there is one, of none."""
-        return [
-            dict(zip(self.search, each, strict=True)) for each in product(*self.search.values())
-        ]
+        combinations = product(*self.search.values())
+        return [dict(zip(self.search, values, strict=True)) for values in combinations]
 
 
+@with_config(ConfigDict(extra="forbid"))  # It holds for the classes of its fields too.
 @dataclass(frozen=True)
 class Study:
     """Methods × swept values × seeds.
 
     Attributes:
         name: Names its MLflow experiment and its files.
-        task: ``estimation``, ``precoding`` or the name of a user's own.
+        task: The name of the task that all its runs have.
         methods: Its curves.
         title: Heads its tables and its figure.
         sweep: Flags with their values, which move together. The first is the figure's axis.
@@ -121,18 +131,18 @@ class Study:
         quantities: No key of the file: the metrics that the tasks of all its runs declare.
     """
 
-    name: str
-    task: str
-    methods: list[Method]
-    title: str = ""
-    sweep: Flags = field(default_factory=dict)
-    seeds: list[int] = field(default_factory=lambda: [0])
-    settings: Flags = field(default_factory=dict)
-    relative_to: str | None = None
+    name: Name
+    task: Text
+    methods: Entries[Method]
+    title: Title = ""
+    sweep: FlagValues = field(default_factory=dict)
+    seeds: Seeds = field(default_factory=lambda: [0])
+    settings: Settings = field(default_factory=dict)
+    relative_to: Text | None = None
     allow_other_inputs: bool = False
-    targets: Numbers = field(default_factory=list)
+    targets: list[Number] = field(default_factory=list)
     heat_maps: bool = False
-    metric: str | None = None
+    metric: MetricName | None = None
     figure: FigureOptions = field(default_factory=FigureOptions)
     quantities: dict[str, Quantity] = field(default_factory=dict)
 
@@ -147,7 +157,16 @@ class Study:
 
     @property
     def parameter(self) -> str:
+        """That flag as MLflow names it, such as ``source.clusters``."""
         return parameter_of(self.flag)
+
+    @property
+    def axis_label(self) -> str:
+        return AXIS_LABELS.get(self.parameter, self.parameter)
+
+    @property
+    def heading(self) -> str:
+        return self.title or self.name
 
     @property
     def values(self) -> list[Any]:
@@ -166,80 +185,28 @@ class Study:
         return self.texts[self.values.index(value)]
 
     @property
+    def at_middle(self) -> str:
+        """Words for the end of a title, such as `` at users = 4``."""
+        return f" at {self.parameter} = {self.middle}" if self.sweep else ""
+
+    @property
     def is_numeric(self) -> bool:
         return all(map(is_number, self.values))
 
     @property
     def is_logarithmic(self) -> bool:
         """Whether numeric values belong on a logarithmic scale."""
-        is_wide = not self.flag.endswith("_db") and 0 < 8 * min(self.values) <= max(self.values)
-        return self.figure.get("xscale", "log" if is_wide else "linear") == "log"
+        if "xscale" in self.figure:
+            return self.figure["xscale"] == "log"
+        is_wide = 0 < LOGARITHMIC_SPAN * min(self.values) <= max(self.values)
+        return is_wide and not self.flag.endswith("_db")
+
+    def shown_name(self, label: str) -> str:
+        """What the figures call the method with that label."""
+        return self.figure.get("labels", {}).get(label, label)
 
     def point(self, value: Any) -> Flags:
         """Every swept flag, where the first has this value."""
-        if len(self.sweep) < 2:
+        if len(self.sweep) < 2:  # A method may then be trained at a value that is not swept.
             return dict.fromkeys(self.sweep, value)
         return {flag: values[self.values.index(value)] for flag, values in self.sweep.items()}
-
-
-def parse_study(content: dict[str, Any], name: str) -> Study:
-    """Check a study file's content. ``name`` serves unless it gives its own."""
-    given = {"name": name} | checked(content, Study, "A study", required=("task", "methods"))
-    given["name"], given["title"] = (
-        checked_name(given["name"], "name"),
-        given.get("title", "")[:200],
-    )
-    given["methods"] = [_method(entry) for entry in checked_entries(given["methods"], "methods")]
-    given |= {"metric": str(given["metric"]).removeprefix("test/")} if "metric" in given else {}
-    _check_whole(study := Study(**given))
-    return study
-
-
-def _check_whole(study: Study) -> None:
-    labels = [method.label for method in study.methods]
-    if len({len(values) for values in study.sweep.values()}) > 1:
-        raise InputError("Swept flags move together, so each needs as many values.")
-    check_distinct(labels, "method", hint="; give one of them a name")
-    check_distinct(study.values, "value")
-    for key, names in (
-        ("relative_to", [study.relative_to]),
-        ("labels", study.figure.get("labels", [])),
-    ):
-        if unknown := [name for name in names if name not in (None, *labels)]:
-            raise InputError(f"{key} names {unknown[0]}, which is not one of the methods.")
-    if study.figure.get("convergence_at", study.values[0]) not in study.values:
-        raise InputError("convergence_at must be one of the swept values.")
-    if study.targets and not study.is_numeric:
-        raise InputError("targets need a sweep over numbers.")
-    if study.figure.get("xscale") == "log" and study.is_numeric and min(study.values) <= 0:
-        raise InputError("A logarithmic axis needs swept values above zero.")
-    for method in study.methods:
-        is_swept_value = method.train_at is not None and not are_flags(method.train_at)
-        if method.train_at is not None and (method.weights or (is_swept_value and not study.sweep)):
-            raise InputError(f"{method.name} has train_at, which needs a sweep and no weights.")
-        if is_swept_value and len(study.sweep) > 1 and method.train_at not in study.values:
-            raise InputError(f"{method.name}'s train_at must be a swept value, or give its flags.")
-        if method.paper and len(method.paper) != len(study.values):
-            raise InputError(f"{method.name} needs one paper figure for each swept value.")
-        fixed = [*study.sweep, *(method.train_at if are_flags(method.train_at) else ())]
-        if both := [flag for flag in method.search if flag in fixed]:
-            raise InputError(f"{method.name} can't search {both[0]}, which is set at each point.")
-
-
-def _method(entry: Any) -> Method:
-    content = entry if isinstance(entry, dict) else {"config": entry}
-    given = checked(content, Method, "A method", required=("config",))
-    name = given.get("name", re.sub(r".*[/\\]|\.ya?ml$", "", given["config"]))
-    if are_flags(given.get("train_at")):
-        given["train_at"] = checked_flags(given["train_at"], "train_at")
-    method = Method(**given | {"name": checked_name(name, "A method's name")})
-    style = method.style
-    if (
-        not is_color_like(style.get("color", "k"))
-        or style.get("marker", "o") not in MarkerStyle.markers
-    ):
-        raise InputError(f"Matplotlib does not know the colour or the marker of {name}: {style}.")
-    checked_entries(method.trials, "A search's grid")
-    for flag, values in method.search.items():
-        check_distinct(values, flag)
-    return method

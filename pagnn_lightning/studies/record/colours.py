@@ -27,15 +27,20 @@ _TO_OKLAB = np.array(
 
 def chart_colours(methods: list[Method]) -> dict[str, str]:
     """Each curve's colour, by its label: its method's own, unless another is too like it."""
-    colours = {m.label: legible(to_hex(m.style["color"])) for m in methods if "color" in m.style}
+    colours = {}
+    for method in methods:
+        if "color" in method.style:
+            colours[method.label] = legible(to_hex(method.style["color"]))
     # A method that is trained at each point keeps its colour, and one that is moved gives way.
     for method in sorted(methods, key=lambda method: method.train_at is not None):
         usual = legible(style(method.name)["color"])
-        if method.label not in colours and _room(usual, colours) >= LEAST_DISTANCE:
+        if method.label not in colours and _distance_to_nearest(usual, colours) >= LEAST_DISTANCE:
             colours[method.label] = usual
     for method in methods:
         if method.label not in colours:
-            colours[method.label] = max(_spare_colours(), key=lambda spare: _room(spare, colours))
+            colours[method.label] = max(
+                _spare_colours(), key=lambda spare: _distance_to_nearest(spare, colours)
+            )
     return colours
 
 
@@ -49,14 +54,13 @@ def _oklab(colour: str) -> list[float]:
     return list(_TO_OKLAB @ np.cbrt(_TO_CONES @ linear_rgb(colour)))
 
 
-def _room(colour: str, taken: dict[str, str]) -> float:
-    """The distance to the nearest colour that is taken."""
+def _distance_to_nearest(colour: str, taken: dict[str, str]) -> float:
     return min((distance(colour, other) for other in taken.values()), default=1)
 
 
 @cache
 def _spare_colours() -> list[str]:
     """Some hundred that show on both backgrounds."""
-    grid = product(np.arange(36) / 36, (0.35, 0.5, 0.65), (0.5, 0.9))
-    colours = (to_hex(colorsys.hls_to_rgb(*each)) for each in grid)
+    hues, lightnesses, saturations = np.arange(36) / 36, (0.35, 0.5, 0.65), (0.5, 0.9)
+    colours = [to_hex(colorsys.hls_to_rgb(*hls)) for hls in product(hues, lightnesses, saturations)]
     return [colour for colour in colours if LEAST_LUMINANCE <= luminance(colour) <= 0.5]

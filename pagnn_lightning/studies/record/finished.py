@@ -11,7 +11,7 @@ from mlflow.exceptions import MlflowException
 from pagnn_lightning.checkpoints.migrations import RELEASED_JOB_TAG
 from pagnn_lightning.runs.record.client import search
 from pagnn_lightning.runs.record.fingerprints import FINGERPRINT, runs_by_fingerprint, signed
-from pagnn_lightning.runs.record.run import ALTERED, DIVERGED, OUTDATED
+from pagnn_lightning.runs.record.run import ALTERED, DIVERGED, has_test_scores, is_outdated
 from pagnn_lightning.studies.jobs import Job
 from pagnn_lightning.studies.released import is_genuine
 
@@ -20,9 +20,7 @@ CHOSEN = "study.chosen"  # A tag: the searched flags of a search's winner.
 
 def is_tested(run: Run) -> bool:
     """Whether it has finished, with a test of the weights that it ended on."""
-    has_scores = any(key.startswith("test/") for key in run.data.metrics)
-    is_outdated = run.data.tags.get(OUTDATED) == "True"
-    return run.info.status == "FINISHED" and has_scores and not is_outdated
+    return run.info.status == "FINISHED" and has_test_scores(run) and not is_outdated(run)
 
 
 def _is_validated(run: Run) -> bool:
@@ -41,10 +39,12 @@ def run_for(job: Job, runs: dict[str, list[Run]]) -> Run | None:
 
 
 def is_done(client: MlflowClient, job: Job) -> bool:
+    """Whether the store has a run that has done the job."""
     return run_for(job, runs_by_fingerprint(client, job.run_fingerprint)) is not None
 
 
 def is_trained(client: MlflowClient, fingerprint: str) -> bool:
+    """Whether the training with that fingerprint has finished, with a test or without."""
     runs = runs_by_fingerprint(client, fingerprint).get(fingerprint, [])
     return any(run.info.status == "FINISHED" for run in runs)
 
@@ -57,7 +57,9 @@ def adopt_released_runs(client: MlflowClient, jobs: Collection[Job], folder: Pat
         job = wanted.get(tags[RELEASED_JOB_TAG])
         if not job or FINGERPRINT in tags or not is_genuine(client, run):
             continue
-        job = next((each for each in job.candidates if each.chosen == tags.get(CHOSEN)), job)
+        for candidate in job.candidates:  # A search's run is the test of its winner.
+            if candidate.chosen == tags.get(CHOSEN):
+                job = candidate
         with suppress(MlflowException):  # A colleague's run may be read-only, and is then redone.
             client.set_tag(run.info.run_id, FINGERPRINT, signed(job.fingerprint, run.info.run_id))
         # A stopped training goes on in its new folder, unless its starting weights are unknown.

@@ -5,17 +5,19 @@ The format of a view is not documented, and the browser test guards it.
 
 import json
 from contextlib import suppress
+from itertools import product
 from typing import Any
 
 from mlflow import MlflowClient
-from mlflow.entities import Run
+from mlflow.entities import Experiment, Run
 from mlflow.exceptions import MlflowException
 from mlflow.utils.mlflow_tags import MLFLOW_PARENT_RUN_ID, MLFLOW_RUN_NOTE
 
 from pagnn_lightning.runs.record.measurements import COST
 from pagnn_lightning.studies.definition.study import Study
 from pagnn_lightning.studies.record.curves import CURVE_OF, Chart, log_curves
-from pagnn_lightning.studies.record.versions import POINT, study_key, versions_of
+from pagnn_lightning.studies.record.versions import POINT, study_key
+from pagnn_lightning.studies.reports.costs import USUAL_COSTS
 from pagnn_lightning.studies.reports.figures import score_scale
 from pagnn_lightning.studies.reports.report import Report
 from pagnn_lightning.studies.reports.results import Row, curves_of
@@ -30,7 +32,7 @@ _VIEW = "mlflow.sharedViewState."
 
 
 def links(parent: Run, address: str = "") -> dict[str, str]:
-    """To a study's views, in the UI at that address or else in the one that shows the link."""
+    """The links to a study's views, in the UI at that address or else in the one showing them."""
     page, key = f"{address}#/experiments/{parent.info.experiment_id}/runs", study_key(parent)
     return {
         "Chart": f"{page}?viewStateShareKey=chart-{key}&compareRunsMode=CHART&{_TRAINING_PAGES}",
@@ -39,12 +41,20 @@ def links(parent: Run, address: str = "") -> dict[str, str]:
     }
 
 
-def show(client: MlflowClient, parent: Run, study: Study, rows: list[Row], report: Report) -> None:
-    """Bring all that a study's links lead to up to date."""
+def show(
+    client: MlflowClient,
+    parent: Run,
+    versions: list[Run],
+    study: Study,
+    rows: list[Row],
+    report: Report,
+) -> None:
+    """Bring all that a study's links lead to up to date. ``versions`` are its parent runs."""
     experiment = client.get_experiment(parent.info.experiment_id)
     chart = Chart(study, is_alone=experiment.name == parent.info.run_name)
-    log_curves(client, parent, chart, rows)
-    if (note := description_of(parent, report)) != parent.data.tags.get(MLFLOW_RUN_NOTE):
+    log_curves(client, parent, versions, chart, rows)
+    note = description_of(parent, report)
+    if note != parent.data.tags.get(MLFLOW_RUN_NOTE):
         client.log_text(parent.info.run_id, to_html(report.tables), TABLES)
         client.set_tag(parent.info.run_id, MLFLOW_RUN_NOTE, note)
 
@@ -53,26 +63,33 @@ def show(client: MlflowClient, parent: Run, study: Study, rows: list[Row], repor
     tags = {
         f"{_VIEW}chart-{key}": _saved(f"Chart of {name}", parent, _chart(chart, key, rows)),
         f"{_VIEW}runs-{key}": _saved(f"Runs of {name}", parent, _table(study, parent)),
-        MLFLOW_RUN_NOTE: _with_signpost(described, parent, chart),
+        MLFLOW_RUN_NOTE: _with_links(described, parent, chart),
     }
     for tag, value in tags.items():
         if experiment.tags.get(tag) != value:
             client.set_experiment_tag(experiment.experiment_id, tag, value)
-    # Release 0.1.0 saved views for each version, and their curves are gone.
-    for version in versions_of(client, parent):
-        for tag in (f"{_VIEW}{kind}-{version.info.run_id}" for kind in ("chart", "runs")):
-            if tag in experiment.tags:
-                with suppress(MlflowException):  # An old server can't delete a tag.
-                    client.delete_experiment_tag(experiment.experiment_id, tag)
+    _delete_released_views(client, experiment, versions)
+
+
+def _delete_released_views(
+    client: MlflowClient, experiment: Experiment, versions: list[Run]
+) -> None:
+    """Release 0.1.0 saved views for each version, whose curves have now been replaced."""
+    for version, kind in product(versions, ("chart", "runs")):
+        tag = f"{_VIEW}{kind}-{version.info.run_id}"
+        if tag in experiment.tags:
+            with suppress(MlflowException):  # An old server can't delete a tag.
+                client.delete_experiment_tag(experiment.experiment_id, tag)
 
 
 def description_of(parent: Run, report: Report) -> str:
-    """The links, and as many whole tables as fit. MLflow draws cells with no space between them."""
-    note, rest = f"{_linked(parent)}\n\n", f"\nThe artifact {TABLES} has all the tables."
+    """The parent run's description: the links, and as many whole tables as fit."""
+    note, if_cut_short = f"{_linked(parent)}\n\n", f"\nThe artifact {TABLES} has all the tables."
     for table in report.tables:
-        if len(longer := f"{note}{to_markdown(table, padding='&emsp;')}\n") > MAX_NOTE - len(rest):
-            return note + rest
-        note = longer
+        text = to_markdown(table, padding="&emsp;") + "\n"  # MLflow leaves no space between cells.
+        if len(note + text + if_cut_short) > MAX_NOTE:
+            return note + if_cut_short
+        note += text
     return note
 
 
@@ -80,29 +97,30 @@ def _linked(parent: Run) -> str:
     return " · ".join(f"[{name}]({link})" for name, link in links(parent).items())
 
 
-def _with_signpost(described: str, parent: Run, chart: Chart) -> str:
+def _with_links(described: str, parent: Run, chart: Chart) -> str:
     """An experiment's description, with one paragraph that leads to the study. The rest stays."""
-    title = markdown_text(chart.study.title or chart.study.name)
-    signpost = f"{title}: {_linked(parent)}"
+    title = markdown_text(chart.study.heading)
+    paragraph = f"{title}: {_linked(parent)}"
     if chart.step_factor:
-        signpost += f" (a chart's Step is {markdown_text(chart.step_name)})"
+        paragraph += f" (a chart's Step is {markdown_text(chart.step_name)})"
     paragraphs = described.split("\n\n") if described else []
     others = [text for text in paragraphs if links(parent)["Chart"] not in text]
-    longer = "\n\n".join([*others, signpost])
-    return described if signpost in paragraphs or len(longer) > MAX_NOTE else longer
+    longer = "\n\n".join([*others, paragraph])
+    return described if paragraph in paragraphs or len(longer) > MAX_NOTE else longer
 
 
 def _saved(name: str, parent: Run, view: dict[str, Any]) -> str:
-    """As MLflow saves one, so that its Views menu lists it."""
+    """A view as MLflow saves one, so that its Views menu lists it."""
     state = json.dumps({"runsHiddenMode": "SHOW_ALL", "autoRefreshEnabled": True} | view)
     moment = parent.info.start_time
     return json.dumps({"name": name, "createdAt": moment, "updatedAt": moment, "state": state})
 
 
 def _table(study: Study, parent: Run) -> dict[str, Any]:
+    """The view of the study's runs, best first."""
     columns = [f"metrics.`{key}`" for key in study.scoring.keys]
     columns += [f"params.`{name}`" for name in ("curve", study.parameter, "seed") if name]
-    columns += [f"tags.`{COST}{name}`" for name in ("flops", "latency_ms", "training_s")]
+    columns += [f"tags.`{COST}{name}`" for name in USUAL_COSTS]
     is_nested = f"tags.`{MLFLOW_PARENT_RUN_ID}` = '{parent.info.run_id}'"
     # In any order but that of the dates, MLflow lists nested runs without a click on their parent.
     return {
@@ -114,9 +132,12 @@ def _table(study: Study, parent: Run) -> dict[str, Any]:
 
 
 def _chart(chart: Chart, key: str, rows: list[Row]) -> dict[str, Any]:
+    """The view of the study's curves: one chart of lines, or bars for each swept value."""
     study = chart.study
-    cards = [_lines(chart, rows)] if chart.step_factor else _bars(chart)
-    heading = study.scoring.heading + (f" against {chart.step_name}" if chart.step_factor else "")
+    if chart.step_factor:
+        cards, heading = [_lines(chart, rows)], f"{study.scoring.heading} against {chart.step_name}"
+    else:
+        cards, heading = _bars(chart), study.scoring.heading
     section = {"uuid": "study", "name": heading, "display": True}
     section |= {"isReordered": True, "columns": min(len(cards), 2), "cardHeight": 480}
     placed = {"metricSectionId": "study", "deleted": False, "isGenerated": False}

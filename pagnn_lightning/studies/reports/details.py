@@ -1,10 +1,12 @@
 """What rows take from their runs' artifacts: paired differences, convergence and percentiles."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
+import torch
 from mlflow import MlflowClient
 
 from pagnn_lightning.runs.record.measurements import (
@@ -17,7 +19,8 @@ from pagnn_lightning.runs.record.measurements import (
 )
 from pagnn_lightning.studies.definition.study import Study
 from pagnn_lightning.studies.reports.differences import sampling_stderr
-from pagnn_lightning.studies.reports.results import Row, have_same_seeds, points_of
+from pagnn_lightning.studies.reports.results import Point, Row, compared_points, have_same_seeds
+from pagnn_lightning.tasks.metrics import independent_scores
 
 Read = Callable[[str, str], Columns]  # From a run's id and an artifact's name.
 
@@ -27,46 +30,44 @@ def reader_for(client: MlflowClient) -> Read:
     return cache(partial(read_columns, client))
 
 
-def independent_scores(columns: Columns, metric: str) -> np.ndarray:
-    """A test's scores, with one for each group of alike samples, such as a track's windows.
+def sample_scores(read: Read, run_id: str, metric: str) -> np.ndarray:
+    """A test's scores ``[sample]``, or none if the run has not kept them.
 
-    They have the test's mean, and their usual standard error is its cluster-robust one.
+    Samples that are alike, such as a track's windows, are joined into one.
     """
+    columns = read(run_id, TEST_SCORES)
     scores = columns.get(metric, np.empty(0))
     if GROUP not in columns or not len(scores):
         return scores
-    groups = np.unique(columns[GROUP], return_inverse=True)[1]
-    deviations = np.bincount(groups, scores - scores.mean())
-    return scores.mean() + deviations * len(deviations) / len(scores)
+    return independent_scores(torch.from_numpy(scores), torch.from_numpy(columns[GROUP])).numpy()
 
 
 def with_differences(study: Study, rows: list[Row], read: Read) -> list[Row]:
     """Pair each row with the study's reference, wherever all their runs keep their samples."""
-    points, paired = points_of(rows), {}
-
-    def samples(point: list[Row]) -> np.ndarray | None:
-        found = [read(row.run_id, TEST_SCORES) if row.run_id else {} for row in point]
-        scores = [independent_scores(columns, study.scoring.metric) for columns in found]
-        lengths = set(map(len, scores))
-        return np.array(scores) if len(lengths) == 1 and 0 not in lengths else None
-
-    for (label, value), point in points.items():
-        reference = points.get((str(study.relative_to), value))
-        if not reference or label == study.relative_to:
+    paired = {}
+    for point, reference in compared_points(study, rows):
+        ours = _scores_of_seeds(read, point, study.scoring.metric)
+        theirs = _scores_of_seeds(read, reference, study.scoring.metric)
+        if ours is None or theirs is None or ours.shape[1] != theirs.shape[1]:
             continue
-        scores, others = samples(point), samples(reference)
-        if scores is not None and others is not None and scores.shape[1] == others.shape[1] > 1:
-            shared = sampling_stderr(scores, others, have_same_seeds(point, reference))
-            errors = (scores - others.mean(0)).std(1, ddof=1) / np.sqrt(scores.shape[1])
-            for row, error in zip(point, errors, strict=True):
-                paired[row.key] = {"difference_stderr": float(error), "sampling_stderr": shared}
+        shared = sampling_stderr(ours, theirs, have_same_seeds(point, reference))
+        errors = (ours - theirs.mean(0)).std(1, ddof=1) / np.sqrt(ours.shape[1])
+        for row, error in zip(point, errors, strict=True):
+            paired[row.key] = {"difference_stderr": float(error), "sampling_stderr": shared}
     return [replace(row, paired=paired.get(row.key, row.paired)) for row in rows]
+
+
+def _scores_of_seeds(read: Read, point: Point, metric: str) -> np.ndarray | None:
+    """``[seed, sample]``, if each of the point's runs has kept equally many, and at least two."""
+    scores = [sample_scores(read, row.run_id, metric) if row.run_id else [] for row in point]
+    counts = {len(each) for each in scores}
+    return np.array(scores) if len(counts) == 1 and min(counts) > 1 else None
 
 
 def with_convergence(
     study: Study, rows: list[Row], trainings: dict[str, str], read: Read
 ) -> list[Row]:
-    """Give the rows at one swept value their validations.
+    """Give the rows at the study's middle value their validations.
 
     Args:
         study: The study.
@@ -74,34 +75,37 @@ def with_convergence(
         trainings: The id of the run that trained each row's weights, by the row's fingerprint.
         read: Fetches an artifact.
     """
-    keys = ["step", "seconds", f"val/{study.scoring.names[0]}"]
+    keys = ["step", "seconds", f"val/{study.scoring.name}"]
 
     def validations(row: Row) -> list[list[float]]:
         if row.value != study.middle or not row.metrics or row.fingerprint not in trainings:
             return []
         columns = read(trainings[row.fingerprint], CONVERGENCE)
-        return (
-            np.column_stack([columns[k] for k in keys]).tolist()
-            if columns.keys() >= {*keys}
-            else []
-        )
+        if not all(key in columns for key in keys):
+            return []
+        return np.column_stack([columns[key] for key in keys]).tolist()
 
     return [replace(row, convergence=validations(row)) for row in rows]
 
 
 def with_percentiles(study: Study, rows: list[Row], read: Read) -> list[Row]:
-    """Give the rows at that swept value the distribution that the study draws, if any."""
+    """Give the rows at the study's middle value the distribution that it draws, if any."""
     name = study.figure.get("cdf")
-    shown = [bool(name and row.run_id and row.value == study.middle) for row in rows]
-    return [
-        replace(row, percentiles=percentiles_of(read, str(row.run_id), str(name)))
-        if is_shown
-        else row
-        for row, is_shown in zip(rows, shown, strict=True)
-    ]
+    if not name:
+        return rows
+    detailed = []
+    for row in rows:
+        if row.run_id and row.value == study.middle:
+            kept = read(row.run_id, USER_SCORES)
+            if kept and name not in kept:
+                warning = f"figure.cdf is {name}, but {USER_SCORES} has only {', '.join(kept)}."
+                warnings.warn(warning, stacklevel=1)
+            row = replace(row, percentiles=percentiles_of(read, row.run_id, name))
+        detailed.append(row)
+    return detailed
 
 
 def percentiles_of(read: Read, run_id: str, name: str) -> list[float]:
-    """Of a score of a run's single users, from 0 to 100, if it kept that score."""
+    """The percentiles 0 to 100 of a score of a run's single users, if it kept that score."""
     scores = read(run_id, USER_SCORES).get(name)
     return [] if scores is None else np.percentile(scores, range(101)).tolist()

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
+from pagnn_lightning.runs.summary import with_error
+
 LEVEL = 0.95
 
 
@@ -23,6 +25,11 @@ class Difference:
     stderr: float
     half_width: float
 
+    def __str__(self) -> str:
+        """Such as ``+0.12 ± 0.06``."""
+        text = with_error(self.mean, self.half_width) if self.half_width else f"{self.mean:.3g}"
+        return f"+{text}" if self.mean > 0 else text
+
 
 def sampling_stderr(scores: np.ndarray, others: np.ndarray, same_seeds: bool) -> float:
     """What the draw of the test set leaves uncertain in a difference of means over seeds.
@@ -36,9 +43,12 @@ def sampling_stderr(scores: np.ndarray, others: np.ndarray, same_seeds: bool) ->
     if len(by_sample) < 2:
         return 0.0
     # How seeds differ from sample to sample is part of their spread, and must not count twice.
-    parts = _several([scores - others] if same_seeds else [scores, others])
-    twice = sum((p.var(0, ddof=1).mean() - p.mean(1).var(ddof=1)) / len(p) for p in parts)
-    return math.sqrt(max(0, by_sample.var(ddof=1) - twice) / len(by_sample))
+    counted_twice = 0.0
+    for part in _varying_by_seed(scores, others, same_seeds):
+        within_samples = part.var(0, ddof=1).mean() - part.mean(1).var(ddof=1)
+        counted_twice += within_samples / len(part)
+    variance = max(0, by_sample.var(ddof=1) - counted_twice)
+    return math.sqrt(variance / len(by_sample))
 
 
 def difference(
@@ -49,16 +59,22 @@ def difference(
     Few seeds tell little of their own spread, so the interval is Student's, with the degrees of
     freedom of Welch and Satterthwaite.
     """
-    parts = _several([means - others] if same_seeds else [means, others])
-    variances = [(float(part.var(ddof=1)) / len(part), len(part) - 1) for part in parts]
-    variances.append((sampling**2, max(1, samples - 1)))
-    mean, variance = float(means.mean() - others.mean()), sum(part for part, _ in variances)
-    if not variance:
+    # Each source of error, as its variance and its degrees of freedom.
+    sources = [
+        (float(part.var(ddof=1)) / len(part), len(part) - 1)
+        for part in _varying_by_seed(means, others, same_seeds)
+    ]
+    sources.append((sampling**2, max(1, samples - 1)))
+    mean = float(means.mean() - others.mean())
+    total = sum(variance for variance, _ in sources)
+    if not total:
         return Difference(mean, 0, 0)
-    freedom = variance**2 / sum(part**2 / count for part, count in variances)
-    stderr = math.sqrt(variance)
+    freedom = total**2 / sum(variance**2 / degrees for variance, degrees in sources)
+    stderr = math.sqrt(total)
     return Difference(mean, stderr, stderr * float(stats.t.ppf((1 + LEVEL) / 2, freedom)))
 
 
-def _several(parts: list[np.ndarray]) -> list[np.ndarray]:
-    return [part for part in parts if len(part) > 1]
+def _varying_by_seed(ours: np.ndarray, theirs: np.ndarray, same_seeds: bool) -> list[np.ndarray]:
+    """The independent terms of the difference that have several seeds, each ``[seed, ...]``."""
+    terms = [ours - theirs] if same_seeds else [ours, theirs]
+    return [term for term in terms if len(term) > 1]

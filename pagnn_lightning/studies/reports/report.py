@@ -1,78 +1,83 @@
-"""A report: tables and a figure, and the files that they are written to."""
+"""A report: tables and figures, and the files that they are written to."""
 
 import re
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from itertools import count, product
 from pathlib import Path
-
-from matplotlib.figure import Figure
 
 from pagnn_lightning.atomic import replacing
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.runs.identity import digest
 from pagnn_lightning.studies.definition.study import Study
+from pagnn_lightning.studies.reports.csv_file import rows_as_csv
 from pagnn_lightning.studies.reports.figures import (
+    Draw,
     convergence_figure,
     save,
     study_cdf_figure,
     study_figure,
 )
-from pagnn_lightning.studies.reports.results import Row, curves_of, rows_as_csv
+from pagnn_lightning.studies.reports.results import MAX_RUN_NAME, Row, curves_of
 from pagnn_lightning.studies.reports.summaries import study_tables
 from pagnn_lightning.studies.reports.tables import Table, to_latex, to_markdown
 
 
 @dataclass(frozen=True)
 class Report:
-    """``csv`` has one line a run, and the tables sum them up.
+    """All that is written about a study, or about the runs of one problem.
 
-    ``figures`` has what draws each figure for a screen or for a paper, by its file's suffix.
+    Attributes:
+        name: Names its files.
+        csv: Has one line a run.
+        tables: Sum those up.
+        figures: What draws each kind: ``scores``, and perhaps ``convergence`` and ``cdf``.
     """
 
     name: str
     csv: str
     tables: list[Table]
-    figures: dict[str, Callable[[bool], Figure]]
+    figures: dict[str, Draw]
 
     @classmethod
     def of_study(cls, study: Study, budget: str, rows: list[Row]) -> "Report":
-        figures = {"": partial(study_figure, study, curves_of(study, rows))}
+        figures: dict[str, Draw] = {"scores": partial(study_figure, study, curves_of(study, rows))}
         if any(len(row.convergence) > 1 for row in rows):
-            figures["-convergence"] = partial(convergence_figure, study, rows)
+            figures["convergence"] = partial(convergence_figure, study, rows)
         if any(row.percentiles for row in rows):
-            figures["-cdf"] = partial(study_cdf_figure, study, rows)
+            figures["cdf"] = partial(study_cdf_figure, study, rows)
         name = report_name(study, budget)
-        return cls(name, rows_as_csv(study, rows), study_tables(study, rows), dict(figures))
-
-    def renamed(self, avoiding: set[str]) -> "Report":
-        """The report with a number after its name, if another has that name."""
-        names = (self.name if n == 1 else f"{self.name}-{n}" for n in count(1))
-        return replace(self, name=next(name for name in names if name not in avoiding))
+        return cls(name, rows_as_csv(study, rows), study_tables(study, rows), figures)
 
     def write(self, folder: Path) -> list[Path]:
         """Write it as CSV, Markdown, LaTeX, PNG and PDF. The same report gives the same bytes."""
         stem = file_stem(self.name)
         label = re.sub(r"[^A-Za-z0-9-]", "-", stem)
-        labels = (label + f"-{n}" * (n > 1) for n in count(1))
+        latex = [to_latex(table, numbered(label, n)) for n, table in enumerate(self.tables, 1)]
         texts = {
-            "csv": self.csv,
-            "md": "\n".join(map(to_markdown, self.tables)),
-            "tex": "\n".join(map(to_latex, self.tables, labels)),
+            folder / f"{stem}.csv": self.csv,
+            folder / f"{stem}.md": "\n".join(map(to_markdown, self.tables)),
+            folder / f"{stem}.tex": "\n".join(latex),
         }
-        paths = [folder / f"{stem}.{kind}" for kind in texts]
-        for path, text in zip(paths, texts.values(), strict=True):
+        for path, text in texts.items():
             write_text(path, text)
-        for (suffix, draw), kind in product(self.figures.items(), ("png", "pdf")):
-            paths.append(folder / f"{stem}{suffix}.{kind}")
-            with replacing(paths[-1]) as draft:
-                save(draw, kind, draft)
+        paths = list(texts)
+        for kind, draw in self.figures.items():
+            name = stem if kind == "scores" else f"{stem}-{kind}"
+            for file_type in ("png", "pdf"):
+                paths.append(folder / f"{name}.{file_type}")
+                with replacing(paths[-1]) as draft:
+                    save(draw, file_type, draft)
         return paths
 
 
+def numbered(name: str, number: int) -> str:
+    """``name``, and then ``name-2``, ``name-3`` and so on."""
+    return name if number == 1 else f"{name}-{number}"
+
+
 def report_name(study: Study, budget: str) -> str:
-    return study.name if budget == "cpu" else f"{study.name}-{budget}"[:200]
+    """The study's name, followed by its budget unless that is the default."""
+    return study.name if budget == "cpu" else f"{study.name}-{budget}"[:MAX_RUN_NAME]
 
 
 def file_stem(name: str) -> str:
@@ -82,6 +87,7 @@ def file_stem(name: str) -> str:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write a whole file or none, in a folder that need not exist."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as draft:

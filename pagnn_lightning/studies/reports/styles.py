@@ -1,12 +1,14 @@
-"""Each method's colour and marker, and lines that differ without colour too."""
+"""The lines of a study's figures, which differ without colour too."""
 
-from itertools import cycle
+from itertools import cycle, product
 from typing import Any
 
 from pagnn_lightning.runs.record.colours import style
 from pagnn_lightning.studies.definition.study import Method
 from pagnn_lightning.tasks.presentation import BOUND_MARKER, METHOD_FAMILIES, family_name
 
+_MOVED_DASHES = ["--", "-.", ":"]  # For one method that is trained at several values.
+_SPARE_MARKERS = "os^vDPXph*<>d"
 _DASHES = ["-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)), (0, (1, 3)), (0, (3, 3))]
 
 
@@ -23,20 +25,27 @@ def prominence(method: str) -> int:
 
 
 def look_of(method: Method) -> dict[str, Any]:
+    """Its colour and marker, as arguments of Matplotlib's ``plot``."""
     return style(method.name) | dict(method.style)
 
 
 def lines_of(methods: list[Method], in_grey: bool) -> dict[str, dict[str, Any]]:
     """Each method's line, by its label. In grey, no two have the same marker and dashes."""
-    moved = {method.name: cycle(["--", "-.", ":"]) for method in methods}
+    moved_dashes = {method.name: cycle(_MOVED_DASHES) for method in methods}
     looks = {method.label: look_of(method) for method in methods}
     taken = [(look["marker"], look["linestyle"]) for look in looks.values() if "linestyle" in look]
-    for method in (method for method in methods if "linestyle" not in method.style):
+    for method in methods:
+        if "linestyle" in method.style:
+            continue
         look = looks[method.label]
-        usual = ":" if look["marker"] == BOUND_MARKER else "-"
-        usual = usual if method.train_at is None else next(moved[method.name])
-        markers = [look["marker"], *"os^vDPXph*<>d"] if in_grey else [look["marker"]]
-        options = [(marker, dashes) for marker in markers for dashes in (usual, *_DASHES)]
-        look["marker"], look["linestyle"] = next((o for o in options if o not in taken), options[0])
-        taken += [(look["marker"], look["linestyle"])] * in_grey
+        if method.train_at is not None:
+            usual_dashes = next(moved_dashes[method.name])
+        else:
+            usual_dashes = ":" if look["marker"] == BOUND_MARKER else "-"
+        markers = [look["marker"], *_SPARE_MARKERS] if in_grey else [look["marker"]]
+        options = list(product(markers, [usual_dashes, *_DASHES]))
+        chosen = next((option for option in options if option not in taken), options[0])
+        look["marker"], look["linestyle"] = chosen
+        if in_grey:
+            taken.append(chosen)
     return looks

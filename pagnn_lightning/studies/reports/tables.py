@@ -1,12 +1,13 @@
 """Tables as CSV, Markdown, LaTeX and HTML. A cell's text stays plain text in each."""
 
-import csv
 import html
-import io
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
+import pandas as pd
+
+MISSING = "–"
 MAX_NARROW_TABLE = 60  # Characters of a row that fit into one column of a journal's page.
 _LATEX = {
     **{character: "\\" + character for character in "#$%&_{}"},
@@ -26,6 +27,10 @@ _LATEX = {
     "‡": r"$\ddagger$",
     "§": r"\S{}",
 }
+_CSS = (
+    "body{font:12px sans-serif}td,th{padding:2px 5px;text-align:right}"
+    "tr>:first-child{text-align:left}tr:nth-child(even){background:#f3f3f3}"
+)
 
 
 @dataclass(frozen=True)
@@ -43,17 +48,19 @@ class Table:
     best: frozenset[tuple[int, int]] = frozenset()
 
 
-def to_csv(rows: Iterable[Sequence[str]]) -> str:
+def to_csv(table: pd.DataFrame) -> str:
+    """A table of text, in which NaN is an empty cell."""
+    cells = table.map(_without_formula, na_action="ignore")
+    headings = [_without_formula(heading) for heading in table.columns]
+    return cells.to_csv(index=False, header=headings, lineterminator="\n")
+
+
+def _without_formula(cell: str) -> str:
     """Text that a spreadsheet would take for a formula gets an apostrophe in front."""
-
-    def guarded(cell: str) -> str:
-        is_number = re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", cell)
-        return "'" + cell if re.match(r"\s*[-+=@]|[\t\r]", cell) and not is_number else cell
-
-    text = io.StringIO()
-    cells = ([guarded(cell).replace("\r", "\n") for cell in row] for row in rows)
-    csv.writer(text, lineterminator="\n").writerows(cells)
-    return text.getvalue()
+    is_number = re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", cell)
+    if re.match(r"\s*[-+=@]|[\t\r]", cell) and not is_number:
+        cell = "'" + cell
+    return cell.replace("\r", "\n")
 
 
 def markdown_text(text: str) -> str:
@@ -73,7 +80,9 @@ def to_markdown(table: Table, padding: str = "") -> str:
     rule = ("---" if side == "l" else "--:" for side in _alignment(table))
     lines = [f"### {markdown_text(table.title)}", "", line(map(cell, table.columns)), line(rule)]
     lines += [line(map(cell, row)) for row in table.rows]
-    return "\n".join(lines + ["", markdown_text(table.caption)] * bool(table.caption)) + "\n"
+    if table.caption:
+        lines += ["", markdown_text(table.caption)]
+    return "\n".join(lines) + "\n"
 
 
 def to_latex(table: Table, label: str = "") -> str:
@@ -86,15 +95,17 @@ def to_latex(table: Table, label: str = "") -> str:
     def line(cells: list[str]) -> str:
         return "    " + " & ".join(cells) + r" \\"
 
-    caption = ". ".join(filter(None, [table.title, table.caption]))
-    width = sum(
-        max(map(len, column)) + 2 for column in zip(table.columns, *table.rows, strict=False)
-    )
+    words = f"{table.title}. {table.caption}" if table.caption else table.title
+    caption = rf"\caption{{{plain(words)}}}"
+    if label:
+        caption += rf"\label{{tab:{label}}}"
+    columns = zip(table.columns, *table.rows, strict=False)
+    width = sum(max(map(len, column)) + 2 for column in columns)
     environment = "table*" if width > MAX_NARROW_TABLE else "table"
     lines = [
         rf"\begin{{{environment}}}",
         r"  \centering",
-        rf"  \caption{{{plain(caption)}}}" + rf"\label{{tab:{label}}}" * bool(label),
+        f"  {caption}",
         rf"  \begin{{tabular}}{{{_alignment(table)}}}",
         r"    \hline",
         line(list(map(plain, table.columns))),
@@ -109,30 +120,22 @@ def to_latex(table: Table, label: str = "") -> str:
 
 def to_html(tables: list[Table]) -> str:
     """A whole page."""
-    look = "body{font:12px sans-serif}td,th{padding:2px 5px;text-align:right}"
-    look += "tr>:first-child{text-align:left}tr:nth-child(even){background:#f3f3f3}"
-    parts = [f'<!DOCTYPE html><meta charset="utf-8"><style>{look}</style>']
+    parts = [f'<!DOCTYPE html><meta charset="utf-8"><style>{_CSS}</style>']
     for table in tables:
-        rows = ["".join(f"<th>{html.escape(heading)}</th>" for heading in table.columns)]
-        rows += [
-            "".join(f"<td>{cell}</td>" for cell in row)
-            for row in _cells(table, html.escape, "<b>%s</b>")
-        ]
-        body = "".join(f"<tr>{row}</tr>" for row in rows)
-        parts.append(
-            f"<h3>{html.escape(table.title)}</h3><table>{body}</table><p>{html.escape(table.caption)}</p>"
-        )
+        headings = [html.escape(heading) for heading in table.columns]
+        cells = pd.DataFrame(_cells(table, html.escape, "<b>%s</b>"), columns=headings)
+        parts.append(f"<h3>{html.escape(table.title)}</h3>")
+        parts.append(cells.to_html(index=False, escape=False, border=0))
+        parts.append(f"<p>{html.escape(table.caption)}</p>")
     return "\n".join(parts) + "\n"
 
 
 def _cells(table: Table, escape: Callable[[str], str], bold: str) -> list[list[str]]:
-    return [
-        [
-            bold % escape(cell) if (r, c) in table.best else escape(cell)
-            for c, cell in enumerate(row)
-        ]
-        for r, row in enumerate(table.rows)
-    ]
+    """The escaped cells, with the best ones put into the template ``bold``."""
+    cells = [[escape(cell) for cell in row] for row in table.rows]
+    for row, column in table.best:
+        cells[row][column] = bold % cells[row][column]
+    return cells
 
 
 def _alignment(table: Table) -> str:

@@ -19,6 +19,7 @@ def run_locally(
 ) -> Iterator[int]:
     """Run up to ``jobs`` at once, and yield each one's index as it ends."""
     waiting, slots = deque(enumerate(commands)), min(jobs, len(commands))
+    # By its slot, each running command's index and its process.
     running: dict[int, tuple[int, subprocess.Popen[bytes]]] = {}
     try:
         while (waiting or running) and not stop.number:
@@ -40,7 +41,7 @@ def run_locally(
 
 
 def slot_environment(slot: int, slots: int, gpus: int) -> dict[str, str]:
-    """One of several jobs' share of the cores and the GPUs."""
+    """The variables that give one of several processes its share of the cores and the GPUs."""
     if slots == 1:
         return {}
     threads = max(1, torch.get_num_threads() // slots)

@@ -26,7 +26,8 @@ _SET_BY_THE_STUDY = ("array", "signal", "wait", "wrap")
 
 def slurm_executor(folder: Path, jobs: int | None, pairs: list[str]) -> Any:
     """A submitit executor with these ``KEY=VALUE`` options. It submits nothing yet."""
-    options = parse_options([*DEFAULTS, *([f"array_parallelism={jobs}"] if jobs else []), *pairs])
+    limit = [f"array_parallelism={jobs}"] if jobs else []
+    options = parse_options([*DEFAULTS, *limit, *pairs])
     submitit = import_extra("submitit", "slurm")
     try:
         executor = submitit.SlurmExecutor(folder, max_num_timeout=MAX_TIME_LIMITS)
@@ -60,9 +61,12 @@ def parse_options(pairs: list[str]) -> dict[str, Any]:
             options.pop(key, None)
         elif value.lower() in ("true", "false"):
             options[key] = value.lower() == "true"
+        elif key == "time":
+            options[key] = minutes(value)
+        elif key == "srun_args":
+            options[key] = shlex.split(value)
         else:
-            readers = {"time": minutes, "srun_args": shlex.split, **dict.fromkeys(_COUNTS, int)}
-            options[key] = readers.get(key, str)(value)  # type: ignore[operator]
+            options[key] = int(value) if key in _COUNTS else value
     return options
 
 
@@ -70,12 +74,14 @@ def minutes(limit: str) -> int:
     """A time limit in any of sbatch's forms, rounded up as it does. 0 is no limit."""
     if limit.upper() in ("UNLIMITED", "INFINITE"):
         return 0
-    if not (match := re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2})", limit)):
+    match = re.fullmatch(r"(?:(?P<days>\d+)-)?(?P<clock>\d+(?::\d+){0,2})", limit)
+    if not match:
         raise InputError(f"--slurm time must be minutes, H:M:S or D-H:M:S, but is {limit}.")
-    days, clock = match[1], [int(field) for field in match[2].split(":")]
-    units = [3600, 60, 1] if days or len(clock) == 3 else [60, 1]
-    seconds = sum(field * unit for field, unit in zip(clock, units, strict=False))
-    return 1440 * int(days or 0) + math.ceil(seconds / 60)
+    clock = [int(field) for field in match["clock"].split(":")]
+    starts_with_hours = match["days"] or len(clock) == 3
+    units_s = [3600, 60, 1] if starts_with_hours else [60, 1]
+    seconds = sum(field * unit for field, unit in zip(clock, units_s, strict=False))
+    return 24 * 60 * int(match["days"] or 0) + math.ceil(seconds / 60)
 
 
 def run_on_slurm(
@@ -94,7 +100,8 @@ def run_on_slurm(
     try:
         while running and not stop.number:
             time.sleep(FIRST_POLL_S)
-            if time.monotonic() - asked < min((asked - started) / 20, LONGEST_POLL_S):
+            interval_s = min((asked - started) / 20, LONGEST_POLL_S)
+            if time.monotonic() - asked < interval_s:
                 continue
             asked, queued = time.monotonic(), _queued_jobs()
             for index, job in list(running.items()):
