@@ -27,8 +27,7 @@ from pagnn_lightning.errors import InputError, OutOfRangeWarning, check_positive
 from pagnn_lightning.policies.base import Policy
 from pagnn_lightning.policies.estimator import Estimator
 from pagnn_lightning.policies.observation import Observation
-from pagnn_lightning.policies.precoder import Precoder
-from pagnn_lightning.policies.robust import SOLVES
+from pagnn_lightning.policies.precoder import SOLVER_INPUTS, Precoder
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.band import Band
@@ -190,7 +189,7 @@ class SRSFile(ChannelFile):
         for first in range(0, len(tracks.values), size):
             block = tracks.values[first : first + size, :, order].swapaxes(ANTENNA, USER)
             srs = torch.from_numpy(block.astype(np.complex128) * tracks.unit)
-            yield Chunk(first + np.arange(len(block)), srs if self._is_wideband else srs[..., 0])
+            yield Chunk(first + np.arange(len(block)), srs)
 
     def _scaling(self) -> str:
         if not (powers := self._powers):
@@ -221,7 +220,7 @@ def _in_pieces(block: Chunk, count: int) -> Chunk:
     """With each sample's track cut into so many equal pieces, which are samples."""
     length = block.srs.shape[Axis.SUBFRAME] // count
     pieces = block.srs.unfold(Axis.SUBFRAME, length, length).narrow(Axis.SUBFRAME, 0, count)
-    # From [sample, antenna, user, piece, any subcarrier, subframe].
+    # From [sample, antenna, user, piece, subcarrier, subframe].
     srs = pieces.movedim((Axis.SUBFRAME, -1), (1, Axis.SUBFRAME + 1)).flatten(0, 1)
     return Chunk(np.add.outer(count * block.samples, np.arange(count)).ravel(), srs)
 
@@ -272,7 +271,8 @@ class Pipeline(Policy):
                 files = files_of(name, task)
                 parts += files
                 parts += [import_class(read_saved(f).policy_config["class_path"]) for f in files]
-        return parts
+        predictors = [part.predictor_class for part in parts if hasattr(part, "predictor_class")]
+        return parts + predictors
 
     def adapter(self, observation: Observation) -> None:
         """The pipeline takes any SRS whole."""
@@ -308,12 +308,12 @@ class PipelineEstimator(Pipeline, Estimator):
 
 class PipelinePrecoder(Pipeline, Precoder):
     method = "pipeline"
-    uses = (*Precoder.uses, *SOLVES)
+    uses = (*Precoder.uses, *SOLVER_INPUTS)
 
     def _answer(self, observation: Observation, **options: Any) -> Tensor:
         srs, snr_db = observation.srs, snr_db_at(observation.downlink_noise_power)
         if self.estimator:
-            last = observation.mask()[0, 0, :, -1] if observation.is_wideband else None
+            last = None if observation.sounded is None else observation.mask()[0, 0, :, -1]
             srs = estimate(
                 srs[:, :, :, -1:],
                 **options | {"model": self.estimator, "horizon": 0, "sounded": last},

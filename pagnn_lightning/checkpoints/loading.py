@@ -122,9 +122,9 @@ class Model:
         by_default = self.is_shipped or bool(source.get("init_args", {}).get("check"))
         return by_default if given is None else given
 
-    def has_own_spectra(self, separate_subcarriers: int) -> bool:
+    def has_own_spectra(self) -> bool:
         """Whether its name also stands for the weights that find each user's Doppler spectrum."""
-        return self.name == "adaptive" and self.saved is not None and not separate_subcarriers
+        return self.name == "adaptive" and self.saved is not None
 
     def with_own_spectra(self) -> "Model":
         spectral = load_model("spectral", self.policy.task, UniformArray(1), False, True, True)

@@ -6,7 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from pagnn_lightning.checkpoints.saved import WEIGHTS_SUFFIX, Saved, read_saved
+from pagnn_lightning.configurable import class_path
 from pagnn_lightning.errors import InputError
+from pagnn_lightning.policies.adaptive.spectral import SpectralPrecoder
+from pagnn_lightning.policies.robust import RobustPrecoder
 from pagnn_lightning.radio.arrays import AntennaArray, UniformArray, UnknownArray
 
 WEIGHTS = Path(__file__).parents[1] / "weights"
@@ -27,9 +30,11 @@ def find_weights(
     """
     if model not in SHIPPED:
         saved = read_saved(model)
-        is_spectral = saved.policy_config["class_path"].endswith("SpectralPrecoder")
-        predicts |= is_spectral and task == "estimation"  # It has no estimator of its own.
-        return (_as_predictor(saved) if predicts else saved).for_task(task)
+        # A spectral precoder's predictor also estimates, as it has no estimator beside it.
+        is_spectral = _robust_precoder_in(saved) is SpectralPrecoder
+        if predicts or (is_spectral and task == "estimation"):
+            saved = _as_predictor(saved)
+        return saved.for_task(task)
     if str(model).startswith("spectral"):  # One file serves every link.
         saved = read_saved(WEIGHTS / f"precoding-{model}-wideband{WEIGHTS_SUFFIX}")
         return _as_predictor(saved) if task == "estimation" else saved
@@ -63,22 +68,33 @@ def files_of(model: str, task: str) -> list[Path]:
     return [path for path in sorted(WEIGHTS.iterdir()) if path.stem.rpartition("-")[0] in wanted]
 
 
+def _robust_precoder_in(saved: Saved) -> type[RobustPrecoder] | None:
+    """The class of a stored policy, if it is a shipped robust precoder. Nothing is imported."""
+    for kind in RobustPrecoder.__subclasses__():
+        is_shipped = kind.__module__.startswith(POLICIES)
+        paths = (class_path(kind), f"{kind.__module__}.{kind.__name__}")
+        if is_shipped and saved.policy_config["class_path"] in paths:
+            return kind
+    return None
+
+
 def _as_predictor(saved: Saved) -> Saved:
-    """The first half of an adaptive precoder, which has all its weights. Else ``saved``."""
-    package, _, name = saved.policy_config["class_path"].rpartition(".")
-    if not (
-        package.startswith(POLICIES) and name.endswith(("AdaptivePrecoder", "SpectralPrecoder"))
-    ):
+    """The predictor within a robust precoder, which has all its weights. Else ``saved``."""
+    precoder = _robust_precoder_in(saved)
+    if precoder is None:
         return saved
-    arguments = _without(saved.policy_config.get("init_args", {}), "iterations")
-    predictor = f"{POLICIES}.{name.removesuffix('Precoder')}Predictor"
-    policy = {"class_path": predictor, "init_args": arguments}
+    policy = {
+        "class_path": class_path(precoder.predictor_class),
+        "init_args": _without(saved.policy_config.get("init_args", {}), "iterations"),
+    }
     model = {"class_path": "pagnn_lightning.tasks.EstimationTask", "init_args": {"policy": policy}}
-    trained_range = _without(saved.record.get("trained_range", {}), "users", "downlink_snr_db")
-    changes = {"task": "estimation", "config": saved.config | {"model": model}}
-    return replace(
-        saved, record=_without(saved.record, "problem") | changes | {"trained_range": trained_range}
-    )
+    trained_range = saved.record.get("trained_range", {})
+    record = _without(saved.record, "problem") | {
+        "task": "estimation",
+        "config": saved.config | {"model": model},
+        "trained_range": _without(trained_range, "users", "downlink_snr_db"),
+    }
+    return replace(saved, record=record)
 
 
 def _without(values: dict[str, Any], *keys: str) -> dict[str, Any]:
@@ -104,5 +120,7 @@ def training_command(task: str, config: str, array: AntennaArray, **sizes: int) 
         words.append(f"--data.array {array}")
     else:
         words.append("--data.array '[[x, y, z], ...]'")
-        words += ["--model.policy.domain spatial"] * (config == "pagnn")
-    return " ".join([*words, *(f"--data.{name} {size}" for name, size in sizes.items())])
+        if config == "pagnn":
+            words.append("--model.policy.domain spatial")
+    words += [f"--data.{name} {size}" for name, size in sizes.items()]
+    return " ".join(words)

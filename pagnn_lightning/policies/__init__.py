@@ -1,8 +1,7 @@
 """Every method, learned or not, as a module from received SRS to a decision."""
 
 from pagnn_lightning.policies.adaptive.estimator import AdaptiveEstimator
-from pagnn_lightning.policies.adaptive.precoder import AdaptivePrecoder
-from pagnn_lightning.policies.adaptive.predictor import AdaptivePredictor
+from pagnn_lightning.policies.adaptive.predictor import AdaptivePrecoder, AdaptivePredictor
 from pagnn_lightning.policies.adaptive.spectral import SpectralPrecoder, SpectralPredictor
 from pagnn_lightning.policies.adaptive.wideband import WidebandAdaptiveEstimator
 from pagnn_lightning.policies.adaptive.wideband_predictor import (

@@ -1,4 +1,8 @@
-"""Gives a policy the axes that it models, with the others folded into the samples."""
+"""Gives a policy the axes that it models, with the others folded into the samples.
+
+Inside the package, SRS has the five axes of :class:`Axis`, and a narrowband link has one
+subcarrier. A caller may leave that axis out, and a narrowband ``forward`` never sees it.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,137 +14,105 @@ from torch import Tensor
 
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.observation import Observation
-from pagnn_lightning.radio.axes import (
-    CHANNEL_AXES,
-    Axes,
-    Axis,
-    fold,
-    from_samples,
-    to_samples,
-    unfold,
-)
-from pagnn_lightning.radio.devices import take
-from pagnn_lightning.radio.groups import Groups
-from pagnn_lightning.solvers.combs import interpolate, nearest_sounded
+from pagnn_lightning.policies.subcarriers import Subcarriers
+from pagnn_lightning.radio.axes import Axes, Axis, fold, join_subcarriers, split_subcarriers, unfold
 
 ENTRIES_AT_ONCE = 2**17  # With no gradients to keep, that bounds the memory.
 Forward = Callable[[Any, Observation], Tensor]
 
 
 class Adapter:
-    """Makes each polarisation a sample, if asked to. Subclasses do so with subcarriers too."""
+    """The way from an observation to what a policy is given, and back for its decision.
 
-    def __init__(self, whole: Observation, splits_polarizations: bool = False) -> None:
-        self.whole = whole
-        self.array = whole.array.panel if splits_polarizations else whole.array
-        self.polarizations = whole.array.antennas // self.array.antennas
-
-    def observation(self) -> Observation:
-        """The whole one as a narrowband observation with more samples."""
-        whole = replace(self.whole, srs=self.whole.sounded_srs())
-        truth = whole.truth and type(whole.truth)(self.channel(whole.truth.channel))
-        narrow = whole.rearranged(self._as_samples)
-        return replace(narrow, array=self.array, sounded=None, truth=truth)
-
-    def parts(self) -> list[Observation]:
-        """:meth:`observation`, a few samples at a time."""
-        narrow = self.observation()
-        if torch.is_grad_enabled() or narrow.srs.numel() <= ENTRIES_AT_ONCE:
-            return [narrow]
-        size = narrow.whole_bands(ENTRIES_AT_ONCE // narrow.srs[0].numel())
-        return [narrow.samples(slice(n, n + size)) for n in range(0, len(narrow.srs), size)]
-
-    def channel(self, channel: Tensor) -> Tensor:
-        """The true channel, in the shape of the narrowband decision."""
-        return self._as_samples(channel)
-
-    def joined(self, decisions: list[Tensor]) -> Tensor:
-        """The decision on the whole, from those on the parts."""
-        return torch.cat(decisions).unflatten(Axis.SAMPLE, (-1, self.polarizations)).flatten(1, 2)
-
-    def _as_samples(self, values: Tensor) -> Tensor:
-        return values.unflatten(Axis.ANTENNA, (self.polarizations, -1)).flatten(0, 1)
-
-
-class PerSubcarrier(Adapter):
-    """For an estimator. Between the sounded subcarriers, its estimates are interpolated."""
-
-    def __init__(self, whole: Observation, splits_polarizations: bool) -> None:
-        super().__init__(whole, splits_polarizations)
-        self._sounded = whole.mask()
-        self._kept = self._sounded.flatten(0, -2).any(0)
-
-    def joined(self, decisions: list[Tensor]) -> Tensor:
-        values = from_samples(super().joined(decisions), int(self._kept.sum()))
-        values = take(values, -1, (self._kept.cumsum(0) - 1).clamp(min=0))
-        return interpolate(values, self._sounded[..., -values.shape[Axis.SUBFRAME] :, :])
-
-    def _as_samples(self, values: Tensor) -> Tensor:
-        return super()._as_samples(to_samples(take(values, -1, self._kept.nonzero().flatten())))
-
-
-class PerGroup(Adapter):
-    """For a precoder, which is given the centre of each precoding resource group (PRG)."""
-
-    def observation(self) -> Observation:
-        return replace(super().observation(), groups_folded=len(self.whole.groups.counts))
-
-    def channel(self, channel: Tensor) -> Tensor:
-        return to_samples(self.whole.groups.at_centres(channel))
-
-    def joined(self, decisions: list[Tensor]) -> Tensor:
-        groups = self.whole.groups
-        return groups.spread(from_samples(torch.cat(decisions), len(groups.counts)))
-
-    def _as_samples(self, values: Tensor) -> Tensor:
-        return to_samples(nearest_centres(values, self.whole))
-
-
-class WholeBand:
-    """The way between a precoder's samples and the whole bands that its solver takes.
+    Args:
+        given: The caller's observation, with or without an axis of subcarriers.
+        axes: Those that the policy is given after the samples. The others become samples.
+        decision_axes: Those of the caller's decision. A precoder has no subframes.
+        choice: Which subcarriers the policy is given. By default, all.
+        splits_polarizations: Make each polarisation a sample too.
+        splits_subcarriers: Make each subcarrier a sample even though ``axes`` has their axis,
+            whose length is then 1.
 
     Attributes:
-        count: The samples of one band, if :class:`PerGroup` has parted groups that belong together.
+        observation: What the policy is given.
     """
 
-    def __init__(self, observation: Observation) -> None:
-        self.count = count = observation.coupled_groups
-        self.groups = Groups(count, 1) if count > 1 else observation.groups
-        weights = observation.weight_table()
-        self.weights = None if weights is None else weights[::count]
+    def __init__(
+        self,
+        given: Observation,
+        axes: Axes,
+        decision_axes: Axes,
+        choice: type[Subcarriers] = Subcarriers,
+        splits_polarizations: bool = False,
+        splits_subcarriers: bool = False,
+    ) -> None:
+        self._given, self._axes = given, axes
+        self._has_subframes = Axis.SUBFRAME in decision_axes
+        whole = given.with_subcarrier_axis()
+        self._choice = choice(whole)
+        chosen = self._choice.observation()
 
-    def joined(self, channel: Tensor) -> Tensor:
-        """``[sample, antenna, user, subcarrier]``, from values in the shape of the decision."""
-        if self.count > 1:
-            return from_samples(channel, self.count)
-        return channel.reshape(*channel.shape[:3], self.groups.subcarriers)
+        array = given.array.panel if splits_polarizations else given.array
+        self._polarizations = given.array.antennas // array.antennas
+        self._bands = chosen.groups.subcarriers if splits_subcarriers else 1
+        split = chosen.rearranged(self._split)
+        self._split_shape = split.srs.shape
 
-    def parted(self, precoder: Tensor) -> Tensor:
-        return to_samples(precoder)[..., None] if self.count > 1 else precoder
+        sounded = truth = None
+        if chosen.sounded is not None and Axis.SUBCARRIER in axes:
+            sounded = fold(self._split(chosen.mask()), axes)
+        if given.truth:
+            truth = type(given.truth)(self.channel(given.truth.channel))
+        folded = split.rearranged(lambda values: fold(values, axes))
+        self.observation = replace(folded, array=array, sounded=sounded, truth=truth)
 
+    def parts(self) -> list[Observation]:
+        """:attr:`observation`, a few samples at a time."""
+        srs = self.observation.srs
+        if torch.is_grad_enabled() or srs.numel() <= ENTRIES_AT_ONCE:
+            return [self.observation]
+        return self.observation.split(max(1, ENTRIES_AT_ONCE // srs[0].numel()))
 
-def nearest_centres(values: Tensor, observation: Observation) -> Tensor:
-    """Of values in the shape of the SRS, each user's on the pilot tone nearest to each centre."""
-    centres = observation.groups.centres
-    before, after = (ends[..., centres] for ends in nearest_sounded(observation.mask()))
-    places = before.where(centres - before <= after - centres, after)
-    return values.take_along_dim(places.to(values.device, non_blocking=True), -1)
+    def channel(self, channel: Tensor) -> Tensor:
+        """The true channel, from the shape of the caller's decision to that of the policy's."""
+        if not self._has_subframes:
+            channel = channel.unsqueeze(Axis.SUBFRAME)
+        channel = channel.reshape(*channel.shape[: Axis.SUBCARRIER], self._given.groups.subcarriers)
+        channel = fold(self._split(self._choice.of_channel(channel)), self._axes)
+        return channel if self._has_subframes else channel.squeeze(self._subframe_place)
+
+    def joined(self, decisions: list[Tensor]) -> Tensor:
+        """The caller's decision, from the policy's decisions on the parts."""
+        decision = torch.cat(decisions)
+        if not self._has_subframes:
+            decision = decision.unsqueeze(self._subframe_place)
+        decision = unfold(decision, self._axes, self._split_shape)
+        decision = join_subcarriers(decision, self._bands)
+        # [sample × polarisation, antenna, ...] to [sample, polarisation × antenna, ...]
+        decision = decision.unflatten(0, (-1, self._polarizations)).flatten(1, 2)
+        decision = self._choice.on_whole_band(decision)
+        if not self._has_subframes:
+            decision = decision.squeeze(Axis.SUBFRAME)
+        return decision if self._given.is_wideband else decision.squeeze(-1)
+
+    def _split(self, values: Tensor) -> Tensor:
+        """Still five axes, but with any polarisations and subcarriers to split as samples."""
+        values = values.unflatten(Axis.ANTENNA, (self._polarizations, -1)).flatten(0, 1)
+        return split_subcarriers(values, self._bands)
+
+    @property
+    def _subframe_place(self) -> int:
+        return 1 + self._axes.index(Axis.SUBFRAME)
 
 
 def over_axes(axes: Axes, forward: Forward) -> Forward:
     """A ``forward`` of whole observations, from one that takes SRS ``[item, *axes]``."""
 
     @wraps(forward)
-    def folding(policy: Any, observation: Observation) -> Tensor:
-        srs, has_subframes = observation.srs, policy.decision_axes == CHANNEL_AXES
-        if not has_subframes and Axis.SUBFRAME not in axes:
+    def adapted(policy: Any, observation: Observation) -> Tensor:
+        if Axis.SUBFRAME not in (*policy.decision_axes, *axes):
             raise InputError(f"{type(policy).__name__} is a precoder, so it must model subframes.")
-        sounded = fold(observation.mask(), axes) if Axis.SUBCARRIER in axes else None
-        items = observation.rearranged(lambda values: fold(values, axes))
-        decision = forward(policy, replace(items, sounded=sounded))
-        if has_subframes:
-            return unfold(decision, axes, srs.shape)
-        decision = decision.unsqueeze(1 + axes.index(Axis.SUBFRAME))
-        return unfold(decision, axes, srs.shape).squeeze(Axis.SUBFRAME)
+        adapter = Adapter(observation, axes, policy.decision_axes)
+        return adapter.joined([forward(policy, adapter.observation)])
 
-    return folding
+    return adapted

@@ -15,19 +15,19 @@ from pagnn_lightning.radio.arrays import AntennaArray, require_uniform
 from pagnn_lightning.radio.axes import Axes, Axis
 
 Input = Literal[
-    "noise_power",
-    "motion",
-    "doppler",
-    "user_doppler",
-    "schedule",
+    "noise_power",  # It also sets the scale of the SRS.
+    "motion",  # The policy looks past the last subframe.
+    "doppler",  # It needs the largest Doppler shift for that.
+    "schedule",  # It follows hopping and missed soundings itself.
     "downlink_snr",
-    "problem",
+    "problem",  # It solves any objective under any constraint.
     "user_weights",
+    "user_doppler",  # This and the next two: it reads each user's own value.
     "user_noise_power",
     "user_downlink_snr",
-    "streams",
-    "srs_covariance",
-    "true_channel",
+    "streams",  # It serves users with several antennas as such.
+    "srs_covariance",  # Its prior is the covariance of the whole input.
+    "true_channel",  # Only a genie-aided bound may use it.
 ]
 Output = Literal["variance", "posterior"]
 
@@ -48,15 +48,9 @@ class Policy(SizedByData):
             the subcarriers among them, ``sounded`` is folded alike.
         serves_arrays: Its weights suit only the ``trained`` kind of array; all ``uniform`` ones
             if they were trained on a range of rows; or ``any``, even one of unknown geometry.
-        takes_narrowband: Whether a wideband policy also takes SRS with no subcarriers.
-        uses: What has to be measured or given for it. ``noise_power`` also sets the scale of the
-            SRS. With ``motion`` it looks past the last subframe, and with ``doppler`` it needs
-            the largest shift for that. It may use each ``user_doppler``, and with ``schedule``
-            it follows hopping and missed soundings itself. A precoder may solve any ``problem``,
-            and may use the ``user_weights`` and each ``user_noise_power`` or ``user_downlink_snr``.
-            With ``streams`` it serves users with several antennas as such. With
-            ``srs_covariance``, its prior is the covariance of the whole input.
-            Only a genie-aided bound uses the ``true_channel``.
+        takes_narrowband: Whether a wideband policy also serves a narrowband link, which it is
+            given as one subcarrier.
+        uses: What has to be measured or given for it.
         gives: Besides its decision: an estimate's ``variance``, or the ``posterior`` of the
             channel that it precodes for. Either comes from its method ``posterior``.
         recipe: The settings that a task trains it with, unless it is given others.
@@ -80,41 +74,38 @@ class Policy(SizedByData):
         for name, known in (("uses", get_args(Input)), ("gives", get_args(Output))):
             if not set(getattr(cls, name)) <= set(known):
                 raise InputError(f"{cls.__name__}.{name} must be a tuple of some of {known}.")
-        if Axis.SUBCARRIER in (axes := vars(cls).get("modelled_axes", ())):
+        axes = vars(cls).get("modelled_axes", ())
+        if Axis.SUBCARRIER in axes:
             cls.is_wideband = True
         if axes and "forward" in vars(cls):
             cls.forward = over_axes(axes, cls.forward)  # type: ignore[method-assign, assignment]
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        """The one way to ``forward``: through the adapter, and with any missing sizes filled in."""
-        given, call = [*args, *kwargs.values()], super().__call__
-        is_usual = len(given) == 1 and isinstance(given[0], Observation)  # A user's may take more.
-        adapter = self.adapter(given[0]) if is_usual else None
-        parts = adapter.parts() if adapter else given
-        if self.missing_sizes() or (is_usual and self.has_open_directions()):
-            self._size_for_input(parts[0])
-        return adapter.joined([call(part) for part in parts]) if adapter else call(*args, **kwargs)
+        """Fill in any missing sizes, and call ``forward`` through the adapter."""
+        given = [*args, *kwargs.values()]
+        if len(given) != 1 or not isinstance(given[0], Observation):  # A user's may take more.
+            if self.missing_sizes():
+                self._size_for_input(given[0])
+            return super().__call__(*args, **kwargs)
+
+        adapter = self.adapter(given[0])
+        if self.missing_sizes() or self.has_open_directions():
+            self._size_for_input(adapter.observation if adapter else given[0])
+        call = super().__call__
+        if adapter is None:
+            return call(*args, **kwargs)
+        return adapter.joined([call(part) for part in adapter.parts()])
 
     def forward(self, observation: Observation) -> Tensor:
         raise NotImplementedError
 
     def decide(self, observation: Observation) -> Tensor:
-        """Call the policy and hold its output to the contract of its kind."""
-        decision, shape = self(observation), self._decision_shape(observation)
-        if self.decision_axes and (list(decision.shape) != shape or not decision.is_complex()):
-            raise InputError(
-                f"{type(self).__name__} must return a complex tensor of shape {shape}, "
-                f"but returned {decision.dtype} of shape {list(decision.shape)}."
-            )
-        return decision
+        """Call the policy. An estimator or a precoder also checks and completes the result."""
+        return self(observation)
 
     def adapter(self, observation: Observation) -> Adapter | None:
-        """What takes the observation apart for this policy, if it does not model all of it."""
+        """What rearranges the observation for ``forward``, unless that takes it as it is."""
         return None
-
-    def _decision_shape(self, observation: Observation) -> list[int]:
-        shape = observation.srs.shape
-        return [*(shape[axis] for axis in self.decision_axes), *shape[Axis.SUBCARRIER :]]
 
     @property
     def is_trainable(self) -> bool:
@@ -128,15 +119,9 @@ class Policy(SizedByData):
 
     def name_variant(self, **variants: bool) -> None:
         """Append to :attr:`method` each variant that applies."""
-        suffixes = (name.replace("_", "-") for name, applies in variants.items() if applies)
-        self.method = "-".join([self.method, *suffixes])
-
-    def require_band(self, observation: Observation) -> None:
-        """Refuse narrowband SRS, if the policy or a mask needs subcarriers."""
-        needs_band = self.is_wideband and not self.takes_narrowband
-        if not observation.is_wideband and (needs_band or observation.sounded is not None):
-            needs = "sounded" if observation.sounded is not None else type(self).__name__
-            raise SizeError(f"{needs} needs SRS with subcarriers, but this is narrowband.")
+        for name, applies in variants.items():
+            if applies:
+                self.method += "-" + name.replace("_", "-")
 
     def require_size(self, name: str, built: int, given: int) -> None:
         """Refuse input whose size differs from one that the weights are tied to."""
@@ -156,8 +141,3 @@ class Policy(SizedByData):
                 f"{kinds[len(grid)]}; train one for that array."
             )
         return grid
-
-    def _lacks_band(self, observation: Observation) -> bool:
-        """Whether the SRS has subcarriers that the policy does not model."""
-        self.require_band(observation)
-        return observation.is_wideband and not self.is_wideband

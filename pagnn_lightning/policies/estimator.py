@@ -1,4 +1,4 @@
-"""Policies that estimate the channel, or predict a later one."""
+"""Policies that estimate the channel."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,15 +7,16 @@ from typing import ClassVar, Literal
 from torch import Tensor
 
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.policies.adapter import Adapter, PerSubcarrier
-from pagnn_lightning.policies.base import Input, Policy
+from pagnn_lightning.policies.adapter import Adapter
+from pagnn_lightning.policies.link_policy import LinkPolicy
 from pagnn_lightning.policies.observation import Observation
-from pagnn_lightning.policies.posterior import Estimate, Prediction
+from pagnn_lightning.policies.posterior import Estimate
+from pagnn_lightning.policies.subcarriers import SoundedSubcarriers
 from pagnn_lightning.radio.arrays import AntennaArray
-from pagnn_lightning.radio.axes import CHANNEL_AXES, Axis
+from pagnn_lightning.radio.axes import CHANNEL_AXES, NARROWBAND_AXES, Axis
 
 
-class Estimator(Policy):
+class Estimator(LinkPolicy):
     """Returns the channel estimate, in the shape of the SRS.
 
     Unless it is wideband, it is given each sounded subcarrier as a sample of its own.
@@ -49,54 +50,50 @@ class Estimator(Policy):
 
     def adapted_posterior(self, observation: Observation) -> Estimate:
         """:meth:`posterior` through the adapter, as a call goes to ``forward``."""
-        if not (adapter := self.adapter(observation)):
+        adapter = self.adapter(observation)
+        if adapter is None:
             return self.posterior(observation)
         parts = [self.posterior(part) for part in adapter.parts()]
-        variances = [part.error_variance.expand_as(part.mean) for part in parts]
-        variance = adapter.joined(variances).mean(Axis.ANTENNA, keepdim=True)
+        mean = adapter.joined([part.mean for part in parts])
+        variance = adapter.joined([part.error_variance.expand_as(part.mean) for part in parts])
+        variance = variance.mean(Axis.ANTENNA, keepdim=True)
         if observation.sounded is not None:  # It knows nothing of a subcarrier without a pilot.
             sounded = observation.mask()[..., -variance.shape[Axis.SUBFRAME] :, :].contiguous()
             variance = variance.where(sounded.to(variance.device, non_blocking=True), 1)
-        return Estimate(adapter.joined([part.mean for part in parts]), variance)
+        return Estimate(mean, variance)
 
     def posteriors(self, observation: Observation, horizons: Sequence[float]) -> Estimate:
         """For one that ``predicts``, :meth:`adapted_posterior` with a subframe for each horizon."""
-        return Estimate.in_turn(
-            [self.adapted_posterior(replace(observation, horizon=h)) for h in horizons]
-        )
+        observations = [replace(observation, horizon=horizon) for horizon in horizons]
+        return Estimate.in_turn([self.adapted_posterior(each) for each in observations])
 
     def adapter(self, observation: Observation) -> Adapter | None:
-        lacks_band = self._lacks_band(observation)
+        adapter = super().adapter(observation)
         if self.predicts and not (observation.horizon or observation.is_prediction):
             raise InputError(f"{self.method} predicts a later subframe, so give it a horizon.")
-        if lacks_band:
-            return PerSubcarrier(observation, self.splits_polarizations)
-        splits = self.splits_polarizations and observation.array.polarizations > 1
-        return Adapter(observation, splits) if splits and not self.is_wideband else None
+        return adapter
 
     @property
     def is_trainable(self) -> bool:
         return self.learns_by == "fit" or super().is_trainable
 
+    def _narrowband_adapter(self, observation: Observation) -> Adapter:
+        return Adapter(
+            observation,
+            NARROWBAND_AXES,
+            self.decision_axes,
+            SoundedSubcarriers,
+            splits_polarizations=self.splits_polarizations,
+        )
+
+    def _needs_adapter(self, observation: Observation) -> bool:
+        return self.splits_polarizations and observation.array.polarizations > 1
+
     def _decision_shape(self, observation: Observation) -> list[int]:
-        shape = super()._decision_shape(observation)
-        shape[Axis.SUBFRAME] = 1 if self.predicts else shape[Axis.SUBFRAME]
+        shape = list(observation.srs.shape)
+        if self.predicts:
+            shape[Axis.SUBFRAME] = 1
         return shape
-
-
-class Predictor(Estimator):
-    """An estimator of the subframe at the horizon. Define ``prediction``, or only ``posterior``."""
-
-    predicts = True
-    uses: ClassVar[tuple[Input, ...]] = ("noise_power", "motion", "doppler")
-    gives = ("variance",)
-
-    def prediction(self, observation: Observation) -> Prediction:
-        raise NotImplementedError
-
-    def posterior(self, observation: Observation) -> Estimate:
-        estimate = self.prediction(observation).as_estimate()
-        return Estimate(estimate.mean.to(observation.srs.dtype), estimate.error_variance)
 
 
 def wanted_subframes(estimate: Tensor, observation: Observation) -> Tensor:

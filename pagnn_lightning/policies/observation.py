@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from typing import Literal, Protocol, get_args
+from typing import Any, Literal, Protocol, get_args
 
 import torch
 from torch import Tensor
@@ -90,7 +90,6 @@ class Observation:
         user_downlink_noise_power: Likewise for ``downlink_noise_power``.
         user_weights: Likewise each one's weight in a precoder's objective, unless all are 1.
         problem: The objective and the constraint, if not the precoder's own.
-        groups_folded: So many samples in a row are the groups of one band.
         user_antennas: So many entries in a row of the user axis are one user's antennas. What is
             given for each user is given for each of those.
         streams: A precoder has so many entries of that axis for each user.
@@ -114,13 +113,17 @@ class Observation:
     user_downlink_noise_power: Tensor | None = None
     user_weights: Tensor | None = None
     problem: Problem | None = None
-    groups_folded: int = 1
     user_antennas: int = 1
     streams: int = 1
 
     @property
     def is_wideband(self) -> bool:
-        return self.srs.ndim > Axis.SUBCARRIER
+        """Whether the SRS has an axis of subcarriers."""
+        return self.srs.ndim == len(Axis)
+
+    def with_subcarrier_axis(self) -> "Observation":
+        """With all five axes. A narrowband link has one subcarrier."""
+        return self if self.is_wideband else self.rearranged(lambda values: values[..., None])
 
     @property
     def groups(self) -> Groups:
@@ -130,7 +133,9 @@ class Observation:
     def of_each_user(self, name: PerUser) -> Tensor:
         """That quantity, whether or not the users differ in it, to broadcast against the SRS."""
         values = getattr(self, f"user_{name}")
-        values = upload(getattr(self, name, 1.0) if values is None else values, self.srs.real)
+        if values is None:
+            values = 1.0 if name == "weights" else getattr(self, name)
+        values = upload(values, self.srs.real)
         if values.ndim in (0, self.srs.ndim):
             return values
         samples, _, users, *rest = self.srs.shape
@@ -141,9 +146,10 @@ class Observation:
             )
         return values.expand(samples, users).reshape(samples, 1, users, *[1] * len(rest))
 
-    @property
-    def antennas_and_streams(self) -> tuple[int, int]:
-        return self.user_antennas, self.streams
+    def table(self, name: PerUser) -> Tensor:
+        """:meth:`of_each_user` as ``[sample, user]``."""
+        on_first_antenna = self.of_each_user(name).expand(self.srs.shape)[:, 0]
+        return on_first_antenna.flatten(2)[..., 0]
 
     def weight_table(self) -> Tensor | None:
         """Any ``user_weights`` as ``[sample, user]``, with one for all of a user's antennas."""
@@ -151,45 +157,39 @@ class Observation:
             return None
         return self.table("weights")[:, :: self.user_antennas]
 
-    def table(self, name: PerUser) -> Tensor:
-        """:meth:`of_each_user` as ``[sample, user]``."""
-        values = self.of_each_user(name).expand(self.srs.shape)[:, 0, :, 0]
-        return values[..., 0] if self.is_wideband else values
-
     def own_powers(self) -> Tensor:
         """Each user's channel power as its SRS shows it, in the shape of a :meth:`table`."""
         srs, noise = self.sounded_srs(), self.table("noise_power")
-        received, shares = (own_powers(x, self.user_antennas) for x in (srs, srs.ne(0).float()))
-        least = noise * (srs[0, :, 0].numel() * self.user_antennas) ** -0.5
-        return (received / shares.clamp(min=1e-9) - noise).maximum(least)
+        sounded_share = own_powers(srs.ne(0).float(), self.user_antennas)
+        received = own_powers(srs, self.user_antennas) / sounded_share.clamp(min=1e-9)
+        # The difference can't be known to better than the noise's own sampling error.
+        entries = srs[0, :, 0].numel() * self.user_antennas
+        return (received - noise).maximum(noise * entries**-0.5)
 
     def at_one_noise(self, channel: Tensor) -> Tensor:
         """A channel ``[sample, antenna, user, ...]`` with the same rates at the typical noise."""
         if self.user_downlink_noise_power is None:
             return channel
         factors = (self.downlink_noise_power / self.table("downlink_noise_power")).sqrt()
-        return channel * factors[(slice(None), None, ..., *[None] * (channel.ndim - Axis.SUBFRAME))]
+        return torch.einsum("sau...,su->sau...", channel, factors.to(channel))
 
     def rearranged(self, change: Callable[[Tensor], Tensor]) -> "Observation":
         """With the SRS changed, and alike whatever is given for each user."""
-        given = (name for name in get_args(PerUser) if getattr(self, f"user_{name}") is not None)
-        each = {f"user_{n}": change(self.of_each_user(n).expand(self.srs.shape)) for n in given}
-        return replace(self, srs=change(self.srs), **each)  # type: ignore[arg-type]
+        changed: dict[str, Any] = {"srs": change(self.srs)}
+        for name in get_args(PerUser):
+            if getattr(self, f"user_{name}") is not None:
+                changed[f"user_{name}"] = change(self.of_each_user(name).expand(self.srs.shape))
+        return replace(self, **changed)
 
-    def whole_bands(self, samples: int) -> int:
-        """About that many samples, but never part of a band whose groups depend on each other."""
-        band = self.coupled_groups
-        return max(1, samples // band) * band
-
-    @property
-    def coupled_groups(self) -> int:
-        """``groups_folded``, unless the problem is the paper's, in which each stands alone."""
-        return self.groups_folded if self.problem and not self.problem.is_default else 1
+    def split(self, size: int) -> list["Observation"]:
+        """The batch in parts of at most that many samples."""
+        if len(self.srs) <= size:
+            return [self]
+        return [self.samples(slice(first, first + size)) for first in range(0, len(self.srs), size)]
 
     def samples(self, rows: slice) -> "Observation":
         """Only those of the batch."""
-        is_each = self.sounded is not None and self.sounded.ndim == self.srs.ndim
-        sounded = self.mask()[rows] if is_each else self.sounded
+        sounded = None if self.sounded is None else self.mask()[rows]
         truth = self.truth and map_tensors(lambda values: values[rows], self.truth)
         return replace(self.rearranged(lambda values: values[rows]), sounded=sounded, truth=truth)
 
@@ -197,7 +197,7 @@ class Observation:
         """Which entries are sounded: ``[sample, 1, user, subframe, subcarrier]``, on the CPU."""
         samples, _, users, subframes, subcarriers = self.srs.shape
         mask = torch.ones(subcarriers, dtype=torch.bool) if self.sounded is None else self.sounded
-        if mask.ndim < self.srs.ndim:
+        if mask.ndim < len(Axis):
             mask = checked_mask(mask, users, subframes, subcarriers)
         return mask.expand(samples, 1, users, subframes, subcarriers)
 
@@ -231,26 +231,24 @@ def interpolated_srs(observation: Observation) -> Tensor:
 
 def observe(srs: Tensor, setting: Setting, prior: SpatialPrior) -> Observation:
     """What a policy is given about SRS that was received on this link."""
-    weights = torch.tensor(setting.user_weights)
-    observation = Observation(
+    weights = None
+    if setting.user_weights:
+        weights = torch.tensor(setting.user_weights).repeat_interleave(setting.user_antennas)
+    band = setting.effective_band
+    return Observation(
         srs,
         setting.noise_power,
         setting.array,
-        noise_power_at(setting.downlink_snr_db),
-        setting.doppler,
-        setting.horizon,
-        prior,
-        is_prediction=setting.is_prediction,
-        subframe_s=setting.subframe_s,
-        user_weights=weights.repeat_interleave(setting.user_antennas) if len(weights) else None,
-        user_antennas=setting.user_antennas,
-        streams=setting.streams,
-    )
-    if not (band := setting.band):
-        return observation
-    return replace(
-        observation,
-        sounded=band.schedule(setting.user_ports, setting.subframes),
+        downlink_noise_power=noise_power_at(setting.downlink_snr_db),
+        doppler=setting.doppler,
+        horizon=setting.horizon,
+        prior=prior,
+        sounded=band.schedule(setting.user_ports, setting.subframes) if setting.band else None,
         subcarrier_spacing_hz=band.subcarrier_spacing_hz,
         subcarrier_group=band.subcarrier_group,
+        is_prediction=setting.is_prediction,
+        subframe_s=setting.subframe_s,
+        user_weights=weights,
+        user_antennas=setting.user_antennas,
+        streams=setting.streams,
     )

@@ -25,10 +25,9 @@ class Estimate:
     @classmethod
     def in_turn(cls, parts: list["Estimate"]) -> "Estimate":
         """Those of some subframes, as one."""
+        means = [part.mean for part in parts]
         variances = [part.error_variance.expand_as(part.mean[:, :1]) for part in parts]
-        return cls(
-            torch.cat([p.mean for p in parts], Axis.SUBFRAME), torch.cat(variances, Axis.SUBFRAME)
-        )
+        return cls(torch.cat(means, Axis.SUBFRAME), torch.cat(variances, Axis.SUBFRAME))
 
     def loss(self, channel: Tensor) -> Tensor:
         """The log of the batch's MSE, which weighs all SNRs alike, plus the variance's misfit.
@@ -37,10 +36,10 @@ class Estimate:
         Each subcarrier has a loss of its own, so that those far from any SRS don't outweigh all.
         """
         error = power(channel - self.mean).mean(Axis.ANTENNA, keepdim=True)
-        seen, variance = error.detach(), self.error_variance
-        deviance = variance - seen + seen * (seen.clamp(min=1e-30) / variance).log()
-        axes = None if error.ndim == len(CHANNEL_AXES) else tuple(CHANNEL_AXES)
-        return (error.mean(axes).log() + deviance.mean(axes) / seen.mean(axes)).mean()
+        actual, variance = error.detach(), self.error_variance
+        deviance = variance - actual + actual * (actual.clamp(min=1e-30) / variance).log()
+        misfit = _of_each_subcarrier(deviance) / _of_each_subcarrier(actual)
+        return (_of_each_subcarrier(error).log() + misfit).mean()
 
     def loss_from(self, error: Tensor) -> Tensor:
         """:meth:`loss` for an unbiased guess at each entry's squared error, which may be negative.
@@ -48,11 +47,14 @@ class Estimate:
         It has the same gradient, with the variance in place of the batch's MSE.
         """
         error, variance = error.mean(Axis.ANTENNA, keepdim=True), self.error_variance
-        misfit = (
-            variance - variance.detach() - error.detach() * (variance / variance.detach()).log()
-        )
-        axes = None if error.ndim == len(CHANNEL_AXES) else tuple(CHANNEL_AXES)
-        return ((error + misfit).mean(axes) / variance.detach().mean(axes)).mean()
+        fixed = variance.detach()
+        misfit = variance - fixed - error.detach() * (variance / fixed).log()
+        return (_of_each_subcarrier(error + misfit) / _of_each_subcarrier(fixed)).mean()
+
+
+def _of_each_subcarrier(values: Tensor) -> Tensor:
+    """The mean over all other axes."""
+    return values.mean(tuple(CHANNEL_AXES))
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ class Prediction:
     """A Gaussian posterior of the channel at the horizon.
 
     Attributes:
-        mean: ``[sample, antenna, user]``, then any subcarrier.
+        mean: ``[sample, antenna, user, subcarrier]``.
         error_covariance: ``[sample, user, antenna, antenna]``, the mean over subcarriers.
         error_profile: Where the subcarriers' errors differ, each one's over that mean:
             ``[sample, user, subcarrier]``.
@@ -74,14 +76,16 @@ class Prediction:
         """That of the channel times real factors ``[sample, antenna or 1, user]``."""
         factors = factors.to(self.mean.real)
         error = self.error_covariance * (factors.mT[..., None] * factors.mT[..., None, :])
-        mean = self.mean * factors[(..., *[None] * (self.mean.ndim - 3))]
-        return Prediction(mean, error, self.error_profile)
+        return Prediction(self.mean * factors[..., None], error, self.error_profile)
+
+    def error_variance(self) -> Tensor:
+        """The mean over the antennas and the subcarriers, ``[sample, user]``."""
+        return self.error_covariance.diagonal(dim1=2, dim2=3).real.mean(2)
 
     def as_estimate(self) -> Estimate:
         """With an axis for its one subframe, and its error as a mean over the antennas."""
         mean = self.mean.unsqueeze(Axis.SUBFRAME)
-        variance = self.error_covariance.diagonal(dim1=2, dim2=3).real.mean(2).to(mean.real)
-        variance = variance.view(len(mean), 1, -1, *[1] * (mean.ndim - Axis.SUBFRAME))
+        variance = self.error_variance().to(mean.real)[:, None, :, None, None]
         if self.error_profile is not None:
             variance = variance * self.error_profile[:, None, :, None]
         return Estimate(mean, variance.expand_as(mean[:, :1]) + 1e-12)
@@ -89,10 +93,10 @@ class Prediction:
     def joined(self, parts: int) -> "Prediction":
         """That of whole channels, where the users come in that many independent polarisations."""
         antennas = self.mean.shape[Axis.ANTENNA]
-        blocks = [  # Each on its place along the diagonal.
-            pad(block, [part * antennas, (parts - 1 - part) * antennas] * 2)
-            for part, block in enumerate(self.error_covariance.chunk(parts, 1))
-        ]
+        blocks = []
+        for part, block in enumerate(self.error_covariance.chunk(parts, 1)):
+            before, after = part * antennas, (parts - 1 - part) * antennas
+            blocks.append(pad(block, [before, after, before, after]))  # Along the diagonal.
         return Prediction(users_to_ports(self.mean, parts), sum(blocks[1:], blocks[0]))
 
     def loss(self, channel: Tensor, blur: float, noise_power: float = 0) -> Tensor:
@@ -106,8 +110,8 @@ class Prediction:
         identity = torch.eye(antennas, dtype=self.error_covariance.dtype, device=channel.device)
         factor, _ = torch.linalg.cholesky_ex(self.error_covariance + blur * identity)
         whiten = torch.linalg.solve_triangular(factor, identity, upper=False)
-        error = (channel - self.mean).transpose(Axis.ANTENNA, Axis.USER)
-        error = whiten @ error.reshape(*whiten.shape[:3], -1).to(whiten)
+        error = channel.reshape(self.mean.shape) - self.mean
+        error = whiten @ error.transpose(Axis.ANTENNA, Axis.USER).to(whiten)
         misfit = power(error).sum(2).mean(2) + (blur - noise_power) * power(whiten).sum((2, 3))
-        volume = 2 * factor.diagonal(dim1=2, dim2=3).real.log().sum(2)
-        return (volume + misfit).mean().float() / antennas
+        log_determinant = 2 * factor.diagonal(dim1=2, dim2=3).real.log().sum(2)
+        return (log_determinant + misfit).mean().float() / antennas

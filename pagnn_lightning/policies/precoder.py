@@ -6,18 +6,23 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from pagnn_lightning.errors import MAX_USERS, InputError, check_count
-from pagnn_lightning.policies.adapter import Adapter, PerGroup
-from pagnn_lightning.policies.base import Input, Policy
+from pagnn_lightning.errors import MAX_USERS, InputError, check_count, check_range
+from pagnn_lightning.policies.adapter import Adapter
+from pagnn_lightning.policies.base import Input
+from pagnn_lightning.policies.link_policy import LinkPolicy
 from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.policies.posterior import Prediction
-from pagnn_lightning.radio.axes import PRECODER_AXES, Axis
+from pagnn_lightning.policies.subcarriers import GroupCentres
+from pagnn_lightning.radio.axes import ALL_AXES, NARROWBAND_AXES, PRECODER_AXES, Axis
 from pagnn_lightning.radio.constraints import Constraint, check_power
 from pagnn_lightning.radio.groups import Groups
 from pagnn_lightning.radio.problem import DEFAULT_PROBLEM, Problem
 
+# What a precoder uses if it ends in one of the package's solvers.
+SOLVER_INPUTS: tuple[Input, ...] = ("problem", "user_weights", "user_downlink_snr", "streams")
 
-class Precoder(Policy):
+
+class Precoder(LinkPolicy):
     """Returns the precoder, ``[sample, antenna, user]``. It is used within its constraint.
 
     On a wideband link it has a last axis of subcarriers, and each group uses its centre's.
@@ -27,14 +32,16 @@ class Precoder(Policy):
         joins_polarizations: Whether it can precode for a panel with more polarisations than it
             was trained on.
         problem: Its objective and its constraint. A task sets them, and a checkpoint keeps them.
+        tied_users: The antennas of a user and the count of users that its weights are tied to,
+            if those are above 1 and 0.
     """
 
-    problem = DEFAULT_PROBLEM
-    tied_users = 1, 0
     task = "precoding"
     decision_axes = PRECODER_AXES
     uses: ClassVar[tuple[Input, ...]] = ("noise_power", "motion", "doppler", "downlink_snr")
     joins_polarizations: ClassVar[bool] = False
+    problem = DEFAULT_PROBLEM
+    tied_users = 1, 0
 
     def posterior(self, observation: Observation) -> Prediction:
         """If it gives this, it is trained on the likelihood of the downlink channel."""
@@ -42,20 +49,32 @@ class Precoder(Policy):
 
     def decide(self, observation: Observation) -> Tensor:
         """A network ends in the constraint that it is trained under, and then any other holds."""
-        own, asked = self.problem.constraint, self.problem_in(observation)
         if "streams" not in self.uses and observation.streams != observation.user_antennas:
             raise InputError(
                 f"{self.method} takes each of a user's antennas as a user, so it sends as many "
                 f"streams, not {observation.streams}."
             )
+        own, asked = self.problem.constraint, self.problem_in(observation)
         precoder = super().decide(replace(observation, problem=asked))
         is_network = "problem" not in self.uses and self._has_weights
         if is_network:
             precoder = project(precoder, observation.groups, own.saturate)
-        if not (is_network and asked.constraint is own):
+        if not is_network or asked.constraint is not own:
             precoder = project(precoder, observation.groups, asked.constraint.project)
         _check_own_constraint(asked.constraint, precoder)
         return precoder
+
+    def adapter(self, observation: Observation) -> Adapter | None:
+        user_antennas, users = self.tied_users
+        if user_antennas > 1:
+            self.require_size("user_antennas", user_antennas, observation.user_antennas)
+        if users:
+            self.require_size("users", users, observation.srs.shape[Axis.USER] // user_antennas)
+        return super().adapter(observation)
+
+    def posterior_adapter(self, observation: Observation) -> Adapter | None:
+        """What rearranges the observation for :meth:`posterior`."""
+        return self.adapter(observation)
 
     def know_users(self, user_antennas: int, embedded_users: int) -> None:
         """For a network whose weights are tied to those counts, if they are above 1 and 0."""
@@ -66,36 +85,66 @@ class Precoder(Policy):
             self.uses = (*self.uses, "streams")  # type: ignore[misc]
 
     def problem_in(self, observation: Observation) -> Problem:
+        """The problem that the observation asks for, or else the precoder's own."""
         return observation.problem or self.problem
 
     def shortcomings(
         self, asked: Problem, has_weights: bool, trained_for: Problem, name: str
     ) -> list[str]:
         """A warning of what it ignores of a problem, if anything."""
-        ignored = ["the users' weights"] * (has_weights and "user_weights" not in self.uses)
-        known = trained_for if self._has_weights else DEFAULT_PROBLEM
-        for part, text in asked.names().items():
-            if "problem" not in self.uses and known.names()[part] != text:
-                ignored.append(f"the {part} {text}")
-        fitted = "; its result only keeps to the constraint"
-        return [f"{name} ignores {' and '.join(ignored)}{fitted}."] * bool(ignored)
+        ignored = []
+        if has_weights and "user_weights" not in self.uses:
+            ignored.append("the users' weights")
+        if "problem" not in self.uses:
+            known = trained_for if self._has_weights else DEFAULT_PROBLEM
+            for part, text in asked.names().items():
+                if known.names()[part] != text:
+                    ignored.append(f"the {part} {text}")
+        if not ignored:
+            return []
+        return [f"{name} ignores {' and '.join(ignored)}; its result only keeps to the constraint."]
 
     @property
     def _has_weights(self) -> bool:
         return next(self.parameters(), None) is not None
 
+    def _narrowband_adapter(self, observation: Observation) -> Adapter:
+        return Adapter(observation, NARROWBAND_AXES, self.decision_axes, GroupCentres)
+
     def _decision_shape(self, observation: Observation) -> list[int]:
-        shape = super()._decision_shape(observation)
+        shape = list(observation.srs.shape)
         shape[Axis.USER] = shape[Axis.USER] // observation.user_antennas * observation.streams
+        del shape[Axis.SUBFRAME]
         return shape
 
-    def adapter(self, observation: Observation) -> Adapter | None:
-        user_antennas, users = self.tied_users
-        if user_antennas > 1:
-            self.require_size("user_antennas", user_antennas, observation.user_antennas)
-        if users:
-            self.require_size("users", users, observation.srs.shape[Axis.USER] // user_antennas)
-        return PerGroup(observation) if self._lacks_band(observation) else None
+
+class IterativePrecoder(Precoder):
+    """A precoder that ends in a solver. Its ``forward`` is always given five axes.
+
+    Unless it is wideband, the last axis holds the centres of the groups that have to be solved
+    together. In the default problem that is one group. Any other problem spans the band.
+
+    Args:
+        iterations: Updates after the RZF start.
+    """
+
+    def __init__(self, iterations: int = 100) -> None:
+        super().__init__()
+        check_range("iterations", iterations, 0)
+        self.iterations = iterations
+
+    def _narrowband_adapter(self, observation: Observation) -> Adapter:
+        are_independent = self.problem_in(observation).is_default
+        return Adapter(
+            observation,
+            ALL_AXES,
+            self.decision_axes,
+            GroupCentres,
+            splits_subcarriers=are_independent,
+        )
+
+    def _needs_adapter(self, observation: Observation) -> bool:
+        return True
 
 
 def project(precoder: Tensor, groups: Groups, onto: Callable[[Tensor], Tensor]) -> Tensor:

@@ -75,7 +75,8 @@ class SizedByData(Configurable, nn.Module):
 
     def size_as(self, sizes: dict[str, Any]) -> None:
         """Build the module with these values of its missing sizes."""
-        if missing := self.missing_sizes():
+        missing = self.missing_sizes()
+        if missing:
             missing += [name for name in AUTOMATIC if self._is_auto(name) and name in sizes]
             self._arguments = self._arguments | {name: sizes[name] for name in missing}
             is_training = self.training
@@ -89,18 +90,22 @@ class SizedByData(Configurable, nn.Module):
         return isinstance(value, str) and value == "auto"
 
     def _size_for_input(self, observation: Any) -> None:
-        users, subframes, *subcarriers = observation.srs.shape[Axis.USER :]
-        band = Band(*subcarriers) if subcarriers else None
-        each = observation.user_antennas
-        users //= each
-        weights = () if observation.user_weights is None else (1.0,) * users
-        of_users: dict[str, Any] = {"user_weights": weights, "user_antennas": each}
-        self.size_for(Setting(observation.array, users, subframes, band=band, **of_users))
+        users = observation.srs.shape[Axis.USER] // observation.user_antennas
+        setting = Setting(
+            observation.array,
+            users,
+            subframes=observation.srs.shape[Axis.SUBFRAME],
+            band=Band(observation.groups.subcarriers),
+            user_weights=() if observation.user_weights is None else (1.0,) * users,
+            user_antennas=observation.user_antennas,
+        )
+        self.size_for(setting)
         self.to(observation.srs.device)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         """Loaded without ``strict``, the weights would be dropped in silence."""
-        if (missing := self.missing_sizes()) and any(key.startswith(prefix) for key in state):
+        missing = self.missing_sizes()
+        if missing and any(key.startswith(prefix) for key in state):
             raise InputError(f"{type(self).__name__} needs its {missing[0]} before its weights.")
         super()._load_from_state_dict(state, prefix, *rest)
 
@@ -110,12 +115,16 @@ class SizedByData(Configurable, nn.Module):
 
 
 def _once_sized(constructor: Callable[..., None]) -> Callable[..., None]:
+    """A constructor that builds only an empty module while any size is missing."""
+
     @wraps(constructor)
     def construct(module: SizedByData, /, *args: Any, **kwargs: Any) -> None:
         if module.missing_sizes():
             nn.Module.__init__(module)
         else:
             constructor(module, *args, **kwargs)
-            module._arguments |= {n: v for n, v in _WITHOUT_DATA.items() if module._is_auto(n)}
+            for name, value in _WITHOUT_DATA.items():
+                if module._is_auto(name):
+                    module._arguments[name] = value
 
     return construct

@@ -8,9 +8,10 @@ from torch import Tensor
 
 
 class Axis(IntEnum):
-    """The order ``[sample, antenna, user, subframe]``, then the subcarrier on a wideband link.
+    """The order ``[sample, antenna, user, subframe, subcarrier]``.
 
-    A precoder has all but the subframe.
+    A precoder has all but the subframe. On a narrowband link, the tensors that users give and get
+    have no axis of subcarriers, and those inside the package have one of length 1.
     """
 
     SAMPLE = 0
@@ -27,18 +28,21 @@ class Axis(IntEnum):
 Axes = Sequence[Axis]
 WIDEBAND_AXES: Axes = tuple(Axis)
 CHANNEL_AXES = WIDEBAND_AXES[: Axis.SUBCARRIER]
-BAND_AXES: Axes = (Axis.ANTENNA, Axis.SUBCARRIER)
 PRECODER_AXES: Axes = (Axis.SAMPLE, Axis.ANTENNA, Axis.USER)
+# Choices of the axes that :func:`fold` keeps after the samples.
+ALL_AXES: Axes = (Axis.ANTENNA, Axis.USER, Axis.SUBFRAME, Axis.SUBCARRIER)
+NARROWBAND_AXES: Axes = (Axis.ANTENNA, Axis.USER, Axis.SUBFRAME)
+BAND_AXES: Axes = (Axis.ANTENNA, Axis.SUBCARRIER)
 
 
 def arrange(values: Tensor, order: Axes) -> Tensor:
     """From the standard order to that one."""
-    return values.permute(*order)
+    return values.permute(list(order))
 
 
 def restore(values: Tensor, order: Axes) -> Tensor:
     """From that order to the standard one."""
-    return values.permute(*(order.index(axis) for axis in sorted(order)))
+    return values.permute([order.index(axis) for axis in sorted(order)])
 
 
 def fold(values: Tensor, kept: Axes) -> Tensor:
@@ -53,14 +57,14 @@ def unfold(values: Tensor, kept: Axes, shape: Sequence[int]) -> Tensor:
     return restore(values.unflatten(0, [shape[axis] for axis in folded]), [*folded, *kept])
 
 
-def to_samples(values: Tensor) -> Tensor:
-    """``[sample, ..., subcarrier]`` to ``[sample × subcarrier, ...]``."""
-    return values.movedim(-1, 1).flatten(0, 1)
+def split_subcarriers(values: Tensor, parts: int) -> Tensor:
+    """``[sample, ..., part × subcarrier]`` to ``[sample × part, ..., subcarrier]``."""
+    return values.unflatten(-1, (parts, -1)).movedim(-2, 1).flatten(0, 1)
 
 
-def from_samples(values: Tensor, subcarriers: int) -> Tensor:
-    """The inverse of :func:`to_samples`."""
-    return values.unflatten(0, (-1, subcarriers)).movedim(1, -1)
+def join_subcarriers(values: Tensor, parts: int) -> Tensor:
+    """The inverse of :func:`split_subcarriers`."""
+    return values.unflatten(0, (-1, parts)).movedim(1, -2).flatten(-2)
 
 
 def ports_to_users(values: Tensor, polarizations: int) -> Tensor:

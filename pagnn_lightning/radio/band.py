@@ -94,6 +94,9 @@ class Band:
         return kept
 
 
+NARROWBAND = Band(1)
+
+
 @dataclass(frozen=True)
 class SubcarrierLine(UniformArray):
     """To positional attention, subcarriers are a ULA whose directions are delays."""

@@ -13,7 +13,7 @@ from pagnn_lightning.errors import (
     check_sizes,
 )
 from pagnn_lightning.radio.arrays import AntennaArray
-from pagnn_lightning.radio.band import Band, checked_mask
+from pagnn_lightning.radio.band import NARROWBAND, Band, checked_mask
 from pagnn_lightning.radio.impairments import Impairments
 from pagnn_lightning.radio.problem import check_weights
 from pagnn_lightning.radio.rays import max_doppler_hz
@@ -110,8 +110,13 @@ class Setting:
         return self.users * self.user_antennas
 
     @property
+    def effective_band(self) -> Band:
+        """The band, which on a narrowband link is one subcarrier at the carrier frequency."""
+        return self.band or NARROWBAND
+
+    @property
     def subcarriers(self) -> int:
-        return self.band.subcarriers if self.band else 1
+        return self.effective_band.subcarriers
 
     @property
     def noise_power(self) -> float:

@@ -103,10 +103,7 @@ def estimate(
         A prediction has one subframe for each horizon.
     """
     named = {"noise_power": noise_power, "model": model, "return_variance": return_variance}
-    answer = [
-        part.reshape(part.shape[: np.ndim(srs)]) if part.shape[Axis.SUBFRAME] == 1 else part
-        for part in _answer(srs, "estimation", named | options)
-    ]
+    answer = _answer(srs, "estimation", named | options)
     return (answer[0], answer[1]) if return_variance else answer[0]
 
 
@@ -132,7 +129,7 @@ def precode(
         Under the default constraint it has a power of 1 in each sample and on each subcarrier.
     """
     named = {"noise_power": noise_power, "downlink_snr_db": downlink_snr_db, "model": model}
-    return _answer(srs, "precoding", named | options)[0].squeeze(Axis.SUBFRAME)
+    return _answer(srs, "precoding", named | options)[0]
 
 
 def plan(srs: np.ndarray | Tensor, task: str, **options: Unpack[Options]) -> Plan:
@@ -154,7 +151,7 @@ def plan(srs: np.ndarray | Tensor, task: str, **options: Unpack[Options]) -> Pla
 
 
 def _answer(srs: Any, task: str, options: dict[str, Any]) -> list[Any]:
-    """The decision and any variance, with an axis of subframes."""
+    """The decision and any variance, in the axes that the caller expects."""
     given = completed(task, "function", options)
     source = InMemory(srs, given)
     made, shape = prepare(source, task, given), list(source.values.shape)
@@ -168,4 +165,7 @@ def _answer(srs: Any, task: str, options: dict[str, Any]) -> list[Any]:
             whole[block.place] = part if source.is_tensor else part.numpy()
 
     execute(source, made, store)
-    return wholes
+    if task == "estimation":
+        return [source.as_given(whole) for whole in wholes]
+    precoder = wholes[0].squeeze(Axis.SUBFRAME)
+    return [precoder if source.band else precoder.squeeze(-1)]

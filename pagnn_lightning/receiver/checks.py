@@ -12,6 +12,7 @@ from pagnn_lightning.policies.adapter import Adapter
 from pagnn_lightning.policies.base import Policy
 from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.policies.posterior import Estimate, Prediction
+from pagnn_lightning.policies.precoder import IterativePrecoder
 from pagnn_lightning.policies.robust import RobustPrecoder
 from pagnn_lightning.radio.arrays import RepeatedArray, UniformArray
 from pagnn_lightning.radio.axes import Axis
@@ -43,7 +44,7 @@ def checked_estimate(
     Returns:
         The estimate, and whether it has failed for each ``[sample, user]``.
     """
-    srs, mean, variance = (_banded(x) for x in (observation.srs, *vars(estimate).values()))
+    srs, mean, variance = observation.srs, estimate.mean, estimate.error_variance
     sounded, noise_power = srs != 0, observation.noise_power
     residual = (srs - mean) * sounded
     count, left = _total(sounded), _mean(power(residual), sounded)
@@ -56,8 +57,7 @@ def checked_estimate(
     # What the model has lost of the pilot tones, it has lost of the others too.
     error = (noise_power - weight * allowed).clamp(min=0) + (left - allowed) * ~sounded.any(1, True)
     mean, variance = mean + (1 - weight) * residual, variance.maximum(error * fails)
-    shape = estimate.mean.shape
-    return Estimate(mean.view(shape), variance.view(len(srs), 1, *shape[2:])), fails[:, 0, :, 0, 0]
+    return Estimate(mean, variance), fails[:, 0, :, 0, 0]
 
 
 def _shared_with_neighbours(residual: Tensor, mean: Tensor, sounded: Tensor) -> Tensor:
@@ -91,10 +91,8 @@ class Verdict:
     fails: Tensor
 
     def on_estimate(self, estimate: Estimate, observation: Observation) -> Estimate:
-        mean, variance = map(_banded, vars(estimate).values())
-        mean = self.model * mean + self.holding * _latest(observation)
-        variance, shape = self.variance * variance + self.extra, estimate.mean.shape
-        return Estimate(mean.view(shape), variance.view(len(mean), 1, *shape[2:]))
+        mean = self.model * estimate.mean + self.holding * _latest(observation)
+        return Estimate(mean, self.variance * estimate.error_variance + self.extra)
 
     def on_posterior(self, posterior: Prediction, observation: Observation) -> Prediction:
         """The error that is added lies in the user's own directions."""
@@ -103,7 +101,7 @@ class Verdict:
         factor = factor.where((factor > OFF_FOR_RATE) | (extra > 0), 1)
         error = factor * posterior.error_covariance
         if extra.any():
-            srs = _banded(observation.sounded_srs()).transpose(1, 2).flatten(3)
+            srs = observation.sounded_srs().transpose(1, 2).flatten(3)
             level = power(srs).sum((2, 3), keepdim=True).clamp(min=1e-30) / srs.shape[2]
             error = error + extra / level * (srs @ srs.mH)
         return Prediction(mean, error)
@@ -121,13 +119,9 @@ class CheckedPrecoder(RobustPrecoder):
     def __init__(
         self, precoder: Any, report: Callable[[Tensor], None], dead: Tensor | None
     ) -> None:
-        super().__init__(precoder.iterations)
-        self.precoder, self.report, self.dead, self.problem = (
-            precoder,
-            report,
-            dead,
-            precoder.problem,
-        )
+        IterativePrecoder.__init__(self, precoder.iterations)  # It builds no predictor of its own.
+        self.precoder, self.predictor, self.problem = precoder, precoder.predictor, precoder.problem
+        self.report, self.dead = report, dead
 
     @staticmethod
     def suits(policy: Policy) -> bool:
@@ -150,9 +144,6 @@ class CheckedPrecoder(RobustPrecoder):
         posterior = verdict.on_posterior(posterior, observation)
         return posterior if self.dead is None else posterior.scaled(~self.dead[None, :, None])
 
-    def _samples_at_once(self, observation: Observation) -> int:
-        return int(self.precoder._samples_at_once(observation))
-
 
 def judge_prediction(
     estimate: Estimate,
@@ -165,8 +156,8 @@ def judge_prediction(
     The SRS shows the error of those two. That of the model is what it states, corrected by a
     backtest in which it predicts the last sounding from those before it.
     """
-    srs, noise_power = _banded(observation.sounded_srs()), observation.noise_power
-    mean, variance = map(_banded, vars(estimate).values())
+    srs, noise_power = observation.sounded_srs(), observation.noise_power
+    mean, variance = estimate.mean, estimate.error_variance
     latest = _latest(observation)
     sounded = latest != 0
     strength = (_mean(power(srs), srs != 0) - noise_power).clamp(min=1e-3 * noise_power)
@@ -216,10 +207,11 @@ def _backtest(
 ) -> tuple[Tensor, Tensor]:
     """The factor on the stated variance, and whether holding or zero was clearly better."""
     part = _cut_down(observation)
-    srs, noise_power = _banded(part.sounded_srs()), part.noise_power
-    sounded = part.mask()[..., :-1, :] if part.is_wideband else None
+    srs, noise_power = part.sounded_srs(), part.noise_power
+    sounded = part.mask()[..., :-1, :]
     earlier = replace(part.rearranged(lambda x: x[:, :, :, :-1]), sounded=sounded, horizon=1)
-    mean, variance = map(_banded, vars(predict(earlier)).values())
+    predicted = predict(earlier)
+    mean, variance = predicted.mean, predicted.error_variance
     target, held = srs[:, :, :, -1:], _latest(earlier)
     known = (target != 0) & (held != 0)
     count, stated = _total(known), _mean(variance.expand(mean.shape), known)
@@ -245,9 +237,9 @@ def _backtest(
 
 def _cut_down(observation: Observation) -> Observation:
     """A part that takes a fraction of the time: of the band, or else of the array."""
-    mask = observation.mask()[..., -MAX_SOUNDINGS:, :] if observation.is_wideband else None
+    mask = observation.mask()[..., -MAX_SOUNDINGS:, :]
     part = replace(observation.rearranged(lambda x: x[:, :, :, -MAX_SOUNDINGS:]), sounded=mask)
-    if mask is not None and mask.shape[-1] > 1:
+    if mask.shape[-1] > 1:
         if (mask.sum(-1).amax(-1) < 0.7 * mask.any(Axis.SUBFRAME).sum(-1)).any():
             return part  # Users who hop have no part in common.
         used, fewest = mask.flatten(0, -2).any(0).nonzero()[:, 0], int(mask.sum(-1).max())
@@ -279,14 +271,10 @@ def _change(srs: Tensor, horizon: float, noise_power: float, strength: Tensor) -
 
 def _latest(observation: Observation) -> Tensor:
     """On each subcarrier, the last sounding that it has had."""
-    srs = _banded(observation.sounded_srs())
+    srs = observation.sounded_srs()
     numbers = torch.arange(srs.shape[Axis.SUBFRAME], device=srs.device)[:, None]
     last = (srs.ne(0).any(Axis.ANTENNA, keepdim=True) * numbers).amax(Axis.SUBFRAME, keepdim=True)
     return srs.take_along_dim(last, Axis.SUBFRAME)
-
-
-def _banded(values: Tensor) -> Tensor:
-    return values if values.ndim > Axis.SUBCARRIER else values[..., None]
 
 
 def _total(chosen: Tensor) -> Tensor:

@@ -86,7 +86,7 @@ def restore(plan: Plan, corrected: Corrected, answer: Tensor, *variance: Tensor)
         errors = [part + (1 + shares**2 - 2 * shares * kept) * strength for part in errors]
         mean = mean * (corrected.offsets * shares)
     if plan.hardware.changes_srs:
-        responses = plan.hardware.responses(srs)
+        responses = plan.hardware.responses()
         mean, errors = mean * responses, [part * power(responses) for part in errors]
     if plan.horizons or not plan.is_checked:
         return [mean, *errors]
@@ -98,12 +98,12 @@ def _where_nothing_arrived(
     plan: Plan, srs: Tensor, noise: Tensor, mean: Tensor, errors: list[Tensor]
 ) -> list[Tensor]:
     """A dead port keeps what little it has, and a missed sounding's error is the whole channel."""
-    axes = _WITHIN_A_USER[: srs.ndim - 2]
+    axes = _WITHIN_A_USER
     if (dead := plan.hardware.dead) is not None:
         levels = power(srs).sum((0, 2, *axes[1:]), True) / srs.ne(0).sum(
             (0, 2, *axes[1:]), True
         ).clamp(min=1)
-        shares = (1 - noise / levels).clamp(min=0) * dead.view(-1, *[1] * (srs.ndim - 2))
+        shares = (1 - noise / levels).clamp(min=0) * dead[:, None, None, None]
         mean, errors = mean + shares * srs, [part + shares * noise for part in errors]
     if errors and srs.shape[Axis.SUBFRAME] > 1 and not plan.fills_soundings:
         received = without_missed(srs / noise.sqrt()) if plan.timing.has_empty else srs
@@ -117,15 +117,15 @@ def _where_nothing_arrived(
 
 def _transmitted(plan: Plan, precoder: Tensor, kept: Tensor) -> Tensor:
     """A user gets no power in a group in which it is silent. The result has one subframe."""
-    band, polarizations = plan.setting.band, plan.view.polarizations
-    groups = Groups(band.subcarriers, band.subcarrier_group) if band else Groups(1, 1)
+    band, polarizations = plan.setting.effective_band, plan.view.polarizations
+    groups = Groups(band.subcarriers, band.subcarrier_group)
     kept = users_to_ports(kept, polarizations).any(Axis.ANTENNA, True).squeeze(Axis.SUBFRAME)
     kept = kept.unflatten(Axis.USER, (plan.setting.users, -1)).any(Axis.USER + 1)
     kept = kept.repeat_interleave(plan.setting.streams, Axis.USER)
-    if band and kept.shape[-1] > 1:
+    if kept.shape[-1] == band.subcarriers:  # Or else it holds for the whole band.
         kept = groups.spread(groups.split(kept).any(-1))
     beams = (precoder * kept).unsqueeze(Axis.SUBFRAME)
     if plan.hardware.changes_srs:
-        beams = beams * plan.hardware.precoding_factors(beams)
+        beams = beams * plan.hardware.precoding_factors()
     beams = project(beams, groups, plan.problem.constraint.project)
     return beams.conj().resolve_conj() if plan.given["convention"] == "transpose" else beams

@@ -69,28 +69,26 @@ class Hardware:
     def removed_from(self, chunk: Chunk) -> Chunk:
         return replace(chunk, srs=self.removed(chunk.srs))
 
-    def responses(self, like: Tensor) -> Tensor:
+    def responses(self) -> Tensor:
         """Each port's, to multiply a channel with all its ports by."""
         factors = 1 / self.calibration if self.calibration is not None else torch.ones(1, 1)
         factors = factors if self.dead is None else factors * ~self.dead[:, None]
-        factors = factors[:, None, None]
-        return factors if like.ndim > Axis.SUBCARRIER else factors[..., 0]
+        return factors[:, None, None]
 
-    def precoding_factors(self, like: Tensor) -> Tensor:
+    def precoding_factors(self) -> Tensor:
         """Likewise for a precoder, so that each user receives the same."""
-        responses = self.responses(like)
+        responses = self.responses()
         return (1 / responses.conj()).where(responses != 0, 0)
 
 
 def each_user(srs: Tensor) -> Tensor:
-    """``[sample × user, port, subframe, subcarrier]``. A narrowband link has one subcarrier."""
-    return srs.reshape(*srs.shape[: Axis.SUBCARRIER], -1).transpose(1, 2).flatten(0, 1)
+    """``[sample × user, port, subframe, subcarrier]``."""
+    return srs.transpose(1, 2).flatten(0, 1)
 
 
 def from_users(users: Tensor, like: Tensor) -> Tensor:
-    """The inverse of :func:`each_user`, to the samples and the axes of that SRS."""
-    values = users.unflatten(0, (len(like), -1)).transpose(1, 2)
-    return values if like.ndim > Axis.SUBCARRIER else values[..., 0]
+    """The inverse of :func:`each_user`, to the samples of that SRS."""
+    return users.unflatten(0, (len(like), -1)).transpose(1, 2)
 
 
 def some_users(srs: Tensor, least: int = 2 * ports.MIN_USERS) -> Tensor:

@@ -20,7 +20,7 @@ SUBSAMPLE_ENTRIES, SUBSAMPLE_USERS = 2**20, 4096
 NOISE_ENTRIES = 2**16
 BY_USER = (Axis.SAMPLE, Axis.USER, Axis.SUBFRAME, Axis.ANTENNA)
 _SCRAMBLER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio spreads numbers evenly.
-_NO_SAMPLES = Chunk(np.empty(0, np.int64), torch.empty(0, 1, 1, 1, dtype=torch.cdouble))
+_NO_SAMPLES = Chunk(np.empty(0, np.int64), torch.empty(0, 1, 1, 1, 1, dtype=torch.cdouble))
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Statistics:
         srs = self.subsample.srs
         if self.table is not None:
             srs = srs / user_gains(self.table[self.subsample.samples], self.table_mean, srs)
-        if srs.ndim > Axis.SUBCARRIER:
+        if srs.shape[Axis.SUBCARRIER] > 1:
             bands = active_bands(srs)  # Further subframes add time, and little else.
             room = max(len(srs) * srs.shape[Axis.USER], NOISE_ENTRIES // bands[:1].numel())
             kept = np.sort(np.argsort(_places(np.arange(len(bands))))[:room])
@@ -111,7 +111,7 @@ def user_gains(powers: np.ndarray, mean: float, srs: Tensor) -> Tensor:
     if (powers == 0).any() and is_active(srs).flatten(3).any((1, 3)).numpy()[powers == 0].any():
         raise InputError("Among several noise powers, only an all-zero user's may be 0.")
     gains = torch.from_numpy(np.sqrt(_without_zeros(powers) / mean))
-    return gains[(slice(None), None, slice(None), *[None] * (srs.ndim - Axis.SUBFRAME))]
+    return gains[:, None, :, None, None]
 
 
 def sample_gains(powers: np.ndarray, mean: float) -> np.ndarray:
@@ -128,9 +128,9 @@ def _without_zeros(powers: np.ndarray) -> np.ndarray:
 def by_user(srs: Tensor) -> Tensor:
     """``[sample, user, subframe, antenna]``, as the measurements take it.
 
-    Any subcarriers are joined with the antennas, and run faster.
+    The subcarriers are joined with the antennas, and run faster.
     """
-    return arrange(srs, [*BY_USER, Axis.SUBCARRIER][: srs.ndim]).flatten(len(BY_USER) - 1)
+    return arrange(srs, [*BY_USER, Axis.SUBCARRIER]).flatten(len(BY_USER) - 1)
 
 
 def active_bands(srs: Tensor) -> Tensor:
@@ -144,11 +144,11 @@ def active_bands(srs: Tensor) -> Tensor:
 def active_users(srs: Tensor) -> Tensor:
     """``[user, subframe, antenna]``, through all the samples and without the all-zero ones.
 
-    Of any subcarriers, each has as many sounded ones as the user with the fewest.
+    Of the subcarriers, each has as many sounded ones as the user with the fewest.
     """
     users = by_user(srs).flatten(0, 1)
     users = users[users.flatten(1).any(1)]
-    if srs.ndim <= Axis.SUBCARRIER or not len(users):
+    if not len(users):
         return users
     users = users.unflatten(2, (srs.shape[Axis.ANTENNA], -1))
     is_sounded = users.any((1, 2), keepdim=True)

@@ -13,7 +13,7 @@ from pagnn_lightning.checkpoints.loading import Model
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.classical.estimators import ReceivedCovariance
 from pagnn_lightning.policies.observation import SpatialPrior
-from pagnn_lightning.policies.robust import can_predict
+from pagnn_lightning.policies.predictor import can_predict
 from pagnn_lightning.radio.arrays import UnknownArray
 from pagnn_lightning.radio.axes import Axis, fold
 from pagnn_lightning.radio.problem import DEFAULT_PROBLEM, Problem
@@ -119,8 +119,9 @@ def make_plan(source: Source, given: Options, models: Sequence[Model], measured:
     is_prediction = model.policy.task == "estimation" and source.horizons != (0,)
     if is_prediction and not model.looks_ahead:
         notes.warn(f"{model.name} does not predict, so its last estimate is held.")
-    hops = bool(source.band) and has_hops(measured.subsample.srs)
-    if twin and (objection := _against_wideband(source, given, model, seen, hops)):
+    if twin:
+        objection = _against_wideband(source, given, model, seen, has_hops(measured.subsample.srs))
+    if objection:
         model, seen = twin[0], by_subcarrier[0]
     refuse_unfit(model, seen.view, source, given)
     _note_model(model, seen.view, source, given, notes, objection)

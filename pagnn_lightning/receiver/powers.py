@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.errors import InputError, check_positive, check_range
-from pagnn_lightning.radio.axes import from_samples
+from pagnn_lightning.radio.axes import join_subcarriers
 from pagnn_lightning.radio.setting import MAX_SNR_DB
 from pagnn_lightning.receiver.measure import (
     Statistics,
@@ -63,7 +63,7 @@ class Powers:
     def gains(self, chunk: Chunk) -> Tensor:
         """Each user's noise amplitude over the mean one, with the axes of the measured chunk."""
         if self.each is None:
-            return torch.ones(len(chunk.srs), *[1] * (chunk.srs.ndim - 1), dtype=torch.float64)
+            return torch.ones(len(chunk.srs), 1, 1, 1, 1, dtype=torch.float64)
         if isinstance(self.each, Noise):
             powers = self.each.of_each(by_user(chunk.srs)).numpy()
         else:
@@ -71,9 +71,8 @@ class Powers:
         return user_gains(powers, self.noise_power, chunk.srs)
 
     def gains_in(self, view: View, chunk: Chunk) -> Tensor:
-        """:meth:`gains` of a chunk as it was read, with any subcarriers on their own axis."""
-        gains = self.gains(view.measured(chunk))
-        return from_samples(gains, view.subcarriers) if view.subcarriers else gains
+        """:meth:`gains` of a chunk as it was read, with the subcarriers on their own axis."""
+        return join_subcarriers(self.gains(view.measured(chunk)), view.parts)
 
     @property
     def noise_amplitude(self) -> float:

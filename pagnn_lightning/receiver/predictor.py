@@ -44,9 +44,10 @@ def choose_predictor(
     if len(srs):
         srs = srs / (view.on_ports(powers.gains_in(view, subsample), srs) * powers.noise_amplitude)
     is_marked = given["sounded"] is not None
+    has_own_spectra = model.has_own_spectra() and view.parts == 1
     if not (setting.is_prediction or model.policy.task == "precoding"):
         gaps = gaps_in(srs, is_checked)
-        if is_marked and (gaps.misses or gaps.hops) and model.has_own_spectra(view.subcarriers):
+        if is_marked and (gaps.misses or gaps.hops) and has_own_spectra:
             model = _with_own_spectra(model, "what is not sounded is filled in", notes)
         elif gaps.misses and is_checked and not is_marked:
             notes.found("missed_soundings", "some", "their estimates are about zero")
@@ -60,9 +61,7 @@ def choose_predictor(
     timing = measure_timing(srs, powers, setting, source.distinct_users, is_checked)
     shared, reasons = choose_doppler(timing.motion, setting, shifts_hz is not None, bool(len(srs)))
     differ = shifts_hz is not None and bool(shifts_hz.min() < shifts_hz.max())
-    if model.has_own_spectra(view.subcarriers) and (
-        reason := _for_own_spectra(timing, shared, model.is_wideband, differ)
-    ):
+    if has_own_spectra and (reason := _for_own_spectra(timing, shared, model.is_wideband, differ)):
         model = _with_own_spectra(model, reason, notes)
     uses = model.policy.uses
     if "user_doppler" in uses and shifts_hz is not None:

@@ -14,7 +14,7 @@ from pagnn_lightning.files.layout import CANONICAL, SUBCARRIER, Layout
 from pagnn_lightning.radio.array_specs import ArraySpec
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.axes import Axis
-from pagnn_lightning.radio.band import Band, checked_mask
+from pagnn_lightning.radio.band import NARROWBAND, Band, checked_mask
 from pagnn_lightning.radio.setting import CHUNK_ENTRIES
 from pagnn_lightning.receiver.geometry import array_spec
 from pagnn_lightning.receiver.noise_tables import noise_table
@@ -29,7 +29,7 @@ class Chunk:
 
     Attributes:
         samples: Their numbers.
-        srs: With the antennas by polarisation first, and zero where it is not sounded.
+        srs: With all five axes, the antennas by polarisation first, and zero if not sounded.
         place: Where they are in their source, for it to write their answers there.
     """
 
@@ -72,6 +72,11 @@ class Source:
     device: torch.device | str = "cpu"
     warnings: tuple[str, ...] = ()
 
+    @property
+    def subcarriers(self) -> int:
+        """Those that one sample holds."""
+        return (self.band or NARROWBAND).subcarriers
+
     def arrange(self, joins_subcarriers: bool) -> None:
         """Keep each sample's subcarriers together if a model would gain by that and it can be."""
 
@@ -83,7 +88,7 @@ class Source:
 
 
 class InMemory(Source):
-    """A NumPy array or a tensor, seen with at least four axes. It gathers its own answers."""
+    """A NumPy array or a tensor, seen with all five axes. It gathers its own answers."""
 
     def __init__(self, srs: Any, given: Options) -> None:
         self.is_tensor = isinstance(srs, Tensor)
@@ -97,26 +102,28 @@ class InMemory(Source):
                 "srs must have the axes [sample, antenna, user, subframe], of which the last two "
                 f"may be left out, or a fifth of subcarriers, but its shape is {list(self.shape)}."
             )
-        self.values = values[(..., *[None] * (4 - values.ndim))]
-        self.samples, self.antennas, self.users, self.subframes, *subcarriers = self.values.shape
+        self.values = values.reshape(self.shape + (1,) * (len(Axis) - values.ndim))
+        self.samples, self.antennas, self.users, self.subframes, subcarriers = self.values.shape
         check_sizes(*self.values.shape[1:])
-        if not subcarriers and (sounded is not None or group != 1):
+        self.has_subcarriers, self.sounded = values.ndim == len(Axis), None
+        if self.has_subcarriers:
+            self.band = Band(subcarriers, subcarrier_group=group)
+            self.distinct_users = self.samples * self.users
+        elif sounded is not None or group != 1:
             needs = "subcarrier_group" if sounded is None else "sounded"
             raise InputError(f"{needs} needs srs with a fifth axis, not {list(self.shape)}.")
-        self.has_subcarriers, self.sounded = bool(subcarriers), None
-        if subcarriers:
-            self.band = Band(subcarriers[0], subcarrier_group=group)
-            self.distinct_users = self.samples * self.users
         if sounded is not None:
             mask = sounded if isinstance(sounded, Tensor) else torch.tensor(np.array(sounded))
-            self.sounded = checked_mask(mask, self.users, self.subframes, *subcarriers)
+            self.sounded = checked_mask(mask, self.users, self.subframes, subcarriers)
         self.array = array_spec(given["array"])
         self.device = values.device if self.is_tensor else "cpu"
         named: Any = given
         self.tables = {name: as_numpy(named[name]) for name in TABLES if named[name] is not None}
         self.horizons = horizons_in(as_numpy(given["horizon"]))
         if (noise := given["noise_power"]) is not None:
-            layout = Layout((*CANONICAL, SUBCARRIER)[: values.ndim], self.shape, bool(subcarriers))
+            layout = Layout(
+                (*CANONICAL, SUBCARRIER)[: values.ndim], self.shape, self.has_subcarriers
+            )
             self.noise_power = noise_table(as_numpy(noise), layout)
 
     def blocks(self) -> Iterator[Chunk]:
@@ -137,10 +144,17 @@ class InMemory(Source):
             return like.new_empty(shape)
         return np.empty(shape, like.dtype.newbyteorder("="))
 
+    def as_given(self, answer: Any) -> Any:
+        """An answer with five axes, without those at its end that the SRS was given without."""
+        shape = list(answer.shape)
+        while len(shape) > len(self.shape) and shape[-1] == 1:
+            shape.pop()
+        return answer.reshape(shape)
+
     def _refuse_any_not_finite(self, block: Tensor, first: int) -> None:
         for sample, *others in (~block.isfinite()).nonzero()[:1].tolist():
             index = [first + sample, *others][: len(self.shape)]
-            advice = "; leave such subcarriers out of sounded" * bool(self.band)
+            advice = "; leave such subcarriers out of sounded" if self.band else ""
             raise InputError(f"srs holds NaN or infinity, first at index {index}{advice}.")
 
 

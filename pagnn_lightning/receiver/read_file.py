@@ -75,7 +75,7 @@ class InFile(Source):
             samples = self.channels.layout.samples_in(box)
             used = np.flatnonzero(self.channels.is_used(samples))
             srs = torch.from_numpy(block[np.ix_(used, self._ports)])
-            yield Chunk(samples[used], srs if self.band else srs[..., 0], (box, len(block), used))
+            yield Chunk(samples[used], srs, (box, len(block), used))
 
     @contextmanager
     def writing(self, path: Path, name: str, layout: Layout) -> Iterator[Callable[..., None]]:
@@ -87,7 +87,7 @@ class InFile(Source):
             box, samples, used = block.place
             result = np.full((samples, *layout.sizes), GAP, dtype)
             for answer in answers:
-                result[np.ix_(used, self._ports)] = answer.numpy().reshape(-1, *layout.sizes)
+                result[np.ix_(used, self._ports)] = answer.numpy()
             if self.band and self.channels.unused.any():
                 result[..., self.channels.unused] = GAP
             parts = iter(box[axis] for axis in self.channels.layout.sample_axes)

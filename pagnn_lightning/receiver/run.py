@@ -8,10 +8,10 @@ from torch import Tensor
 
 from pagnn_lightning.checkpoints.shipped import SHIPPED, training_command
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.policies.adapter import nearest_centres
 from pagnn_lightning.policies.base import SizeError
 from pagnn_lightning.policies.observation import Observation, observe
 from pagnn_lightning.policies.posterior import Estimate
+from pagnn_lightning.policies.subcarriers import GroupCentres, Subcarriers
 from pagnn_lightning.radio.arrays import RepeatedArray
 from pagnn_lightning.radio.axes import Axis, users_to_ports
 from pagnn_lightning.receiver.checks import CheckedPrecoder, checked_estimate, judge_prediction
@@ -91,12 +91,15 @@ def _estimate(plan: Plan, observation: Observation, tally: Tally) -> list[Tensor
 def _precode(plan: Plan, corrected: Corrected, tally: Tally) -> Tensor:
     srs, gains, policy = corrected.srs, corrected.gains, plan.model.policy
     whole, polarizations = _observe(plan, corrected, srs), plan.view.polarizations
-    if plan.view.subcarriers:  # A narrowband model needs only the groups' centres.
-        srs, gains = (nearest_centres(part.expand(srs.shape), whole) for part in (srs, gains))
-        gains = gains[:, :1, :, :1]
+    choice = Subcarriers(whole)
+    if plan.view.parts > 1:  # A narrowband model needs only the groups' centres.
+        choice = GroupCentres(whole)
+        gains = choice.of_srs(gains.expand(srs.shape))[:, :1, :, :1]
+        srs = choice.of_srs(srs)
     # A sample's gain is its receiver's. Within it, the users' strengths are taken as real.
     common = gains.square().mean(Axis.USER, keepdim=True).sqrt()
     seen = replace(whole, srs=_uploaded(plan, users_to_ports(srs / common, polarizations)))
+    seen = choice.relabelled(seen)
     tables = plan.of_users(corrected.chunk.samples)
     snrs = tables.pop("user_downlink_snr", None)
     seen = replace(seen, problem=plan.problem, **tables)
@@ -111,16 +114,14 @@ def _precode(plan: Plan, corrected: Corrected, tally: Tally) -> Tensor:
         seen = replace(seen, array=RepeatedArray(polarizations * seen.array.antennas, seen.array))
     if plan.is_checked and CheckedPrecoder.suits(policy):
         policy = CheckedPrecoder(policy, tally.add, plan.hardware.dead)
-    if not plan.view.subcarriers:
-        return policy.decide(seen)
-    return whole.groups.spread(policy.decide(replace(seen, sounded=None, subcarrier_group=1)))
+    return choice.on_whole_band(policy.decide(seen))
 
 
 def _observe(plan: Plan, corrected: Corrected, srs: Tensor) -> Observation:
     observation = observe(_uploaded(plan, srs), plan.setting, plan.prior)
     if (shifts := plan.of_users(corrected.chunk.samples)["user_doppler"]) is not None:
         observation = replace(observation, user_doppler=shifts.tile(plan.view.polarizations))
-    if not plan.setting.band:
+    if observation.sounded is None:
         return observation
     return replace(observation, sounded=(srs != 0).any(Axis.ANTENNA, keepdim=True))
 

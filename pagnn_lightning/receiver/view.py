@@ -1,4 +1,7 @@
-"""How a model sees the input: which of its axes count as further users, and which as samples."""
+"""How the input is measured for a model: which axes count as further users, and which as samples.
+
+The model itself is given its subcarriers by the policy's adapter.
+"""
 
 from dataclasses import dataclass
 
@@ -12,7 +15,7 @@ from pagnn_lightning.radio.arrays import (
     UniformArray,
     UnknownArray,
 )
-from pagnn_lightning.radio.axes import Axis, ports_to_users, to_samples, users_to_ports
+from pagnn_lightning.radio.axes import Axis, ports_to_users, split_subcarriers, users_to_ports
 from pagnn_lightning.receiver.read import Chunk, Source
 
 
@@ -23,34 +26,33 @@ class View:
     Attributes:
         array: The antennas that it is given.
         polarizations: How many times the input's ports hold them. Each is a user of its own.
-        subcarriers: For a narrowband model, those of the input. Each is measured as a sample.
+        parts: Each sample's band is measured as so many samples. For a narrowband model that is
+            one for each subcarrier.
     """
 
     array: AntennaArray
     polarizations: int = 1
-    subcarriers: int = 0
+    parts: int = 1
 
     @classmethod
     def of(cls, model: Model, array: AntennaArray, source: Source) -> "View":
         panel, count = array.panel, source.polarizations * array.polarizations
-        subcarriers = source.band.subcarriers if source.band and not model.is_wideband else 0
+        parts = 1 if model.is_wideband else source.subcarriers
         if count == 1 or not model.takes_all_ports or (model.is_wideband and not source.band):
-            return cls(panel, count, subcarriers)
+            return cls(panel, count, parts)
         if count == 2 and isinstance(panel, UniformArray):
-            return cls(DualPolarizedArray(panel), 1, subcarriers)
-        return cls(UnknownArray(count * panel.antennas), 1, subcarriers)
+            return cls(DualPolarizedArray(panel), 1, parts)
+        return cls(UnknownArray(count * panel.antennas), 1, parts)
 
     @property
     def is_whole(self) -> bool:
         """Whether it leaves the input as it is."""
-        return self.polarizations == 1 and not self.subcarriers
+        return self.polarizations == 1 and self.parts == 1
 
     def measured(self, chunk: Chunk) -> Chunk:
         """A chunk as its powers are measured."""
-        srs, count = ports_to_users(chunk.srs, self.polarizations), self.subcarriers
-        if not count:
-            return Chunk(chunk.samples, srs)
-        return Chunk(np.add.outer(chunk.samples * count, np.arange(count)).ravel(), to_samples(srs))
+        srs = split_subcarriers(ports_to_users(chunk.srs, self.polarizations), self.parts)
+        return Chunk(np.add.outer(chunk.samples * self.parts, np.arange(self.parts)).ravel(), srs)
 
     def on_ports(self, values: Tensor, srs: Tensor) -> Tensor:
         """Values for each user of this view, to broadcast against that SRS with all its ports."""
@@ -61,9 +63,9 @@ class View:
 
     def noise_table(self, table: np.ndarray) -> np.ndarray:
         """Noise powers ``[sample, user]``, likewise."""
-        return np.tile(table, self.polarizations).repeat(self.subcarriers or 1, 0)
+        return np.tile(table, self.polarizations).repeat(self.parts, 0)
 
 
 def is_active(srs: Tensor) -> Tensor:
-    """False for a user whose SRS is all zero: ``[sample, 1, user, 1]``, then any subcarrier."""
+    """False for a user whose SRS is all zero: ``[sample, 1, user, 1, subcarrier]``."""
     return (srs != 0).any((1, 3), keepdim=True)

@@ -188,8 +188,8 @@ class PrecodingTask(ChannelTask):
         noise_power = observation.downlink_noise_power
         in_channel = observation.noise_power if isinstance(batch.truth, Recorded) else 0.0
         if "posterior" in self.policy.gives:
-            if adapter := self.policy.adapter(observation):
-                prediction = self.policy.posterior(adapter.observation())
+            if adapter := self.policy.posterior_adapter(observation):
+                prediction = self.policy.posterior(adapter.observation)
                 channel = adapter.channel(channel)
             else:
                 prediction, channel = self.policy.posterior(observation), batch.scored_part(channel)

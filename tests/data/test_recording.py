@@ -73,7 +73,7 @@ def test_a_gain_learns_wieners_value_at_the_probed_noise_and_the_variance_its_er
 
 
 def test_the_likelihood_of_a_later_sounding_is_that_of_the_channel():
-    channel = torch.randn(20_000, 2, 1, dtype=torch.cfloat)
+    channel = torch.randn(20_000, 2, 1, 1, dtype=torch.cfloat)
     belief = Prediction(
         0.5 * channel, 0.3 * torch.eye(2, dtype=torch.cfloat).expand(20_000, 1, 2, 2)
     )

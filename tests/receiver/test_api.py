@@ -132,7 +132,8 @@ def test_memory_beyond_input_and_output_does_not_grow():
         tracemalloc.stop()
         return peak - srs.nbytes
 
-    assert extra(40_000) < 1.2 * extra(4000)
+    # Python 3.11 keeps up to 2,000 freed tuples of 20 entries, which is an Observation's count.
+    assert extra(40_000) < 1.2 * extra(4000) + 2000 * sys.getsizeof((0,) * 20)
 
 
 def test_it_imports_neither_mlflow_nor_lightning_nor_the_cli():

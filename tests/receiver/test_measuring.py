@@ -43,7 +43,7 @@ def decibels(*shape, span):
 @pytest.mark.parametrize(("array", "antennas"), [("ula", 16), ("ula", 128), ("upa", 64)])
 def test_the_noise_power_is_measured(array, antennas, snr_db):
     seen = draw("estimation", 200, array=array, antennas=antennas, uplink_snr_db=snr_db).observation
-    noise = measure_noise(measure.active_users(seen.srs.cdouble()), seen.array)
+    noise = measure_noise(measure.active_users(seen.srs.cdouble()[..., None]), seen.array)
     assert noise.power == pytest.approx(seen.noise_power, rel=0.15)
     assert not noise.varies
 
@@ -233,7 +233,7 @@ def test_the_transposed_convention_serves_users_who_receive_hx():
 
 @given(st.permutations(range(6)), st.integers(1, 20))
 def test_the_subsample_does_not_depend_on_the_order_of_reading(order, room):
-    values = np.arange(30).reshape(30, 1, 1, 1) * np.ones((1, 2, 1, 1), complex)
+    values = np.arange(30).reshape(30, 1, 1, 1, 1) * np.ones((1, 2, 1, 1, 1), complex)
 
     def subsample(parts):
         chunks = (Chunk(part, torch.from_numpy(values[part])) for part in parts)

@@ -104,7 +104,7 @@ def test_losses_are_least_at_the_true_error_variance():
     variances = torch.tensor([0.2, 0.25, 0.3])
     estimates = [Estimate(0 * error, v.expand(4000, 1, 1, 1)).loss(error) for v in variances]
     covariances = [(v * torch.eye(3)).cfloat().expand(4000, 1, 3, 3) for v in variances]
-    predictions = [Prediction(0 * error[..., 0], c).loss(error[..., 0], 0.1) for c in covariances]
+    predictions = [Prediction(0 * error, c).loss(error, 0.1) for c in covariances]
     assert torch.stack(estimates).argmin() == torch.stack(predictions).argmin() == 1
 
 

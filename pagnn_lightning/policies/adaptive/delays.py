@@ -12,7 +12,8 @@ from pagnn_lightning.radio.measures import power
 from pagnn_lightning.solvers.beam_delays import BeamDelays
 
 UNKNOWN_EVERY = 3  # In training, one vector in so many is seen without the array's geometry.
-POWER_FEATURES = 9
+# How many features each of the three functions below gives.
+POWER_FEATURES, LINK_FEATURES, DELAY_FEATURES = 9, 3, 3
 
 
 def power_features(view: BeamDelays, amplitudes: Tensor) -> Tensor:
@@ -23,16 +24,23 @@ def power_features(view: BeamDelays, amplitudes: Tensor) -> Tensor:
     """
     grid, modes = view.grid, view.modes
     tapered = to_angles(view.srs * upload(_taper(grid), view.srs.real), grid, view.bins)
-    powers = power(amplitudes).mean(1).unflatten(0, (-1, modes))
-    place = powers.mean(1, keepdim=True)
-    means = [place, place.mean(2, keepdim=True), powers.mean(3, keepdim=True)]
-    counts = [amplitudes.shape[1] * count for count in (modes, modes * grid[0], grid[1])]
-    scores = [  # Of the power above the noise's, in its standard deviations.
-        (((mean - 1) * count**0.5).asinh() / LOG_UNIT).expand_as(powers).flatten(0, 1)
-        for mean, count in zip(means, counts, strict=True)
+    tapered_power = power(tapered).mean(1).log1p() / LOG_UNIT
+    powers = power(amplitudes).mean(1).unflatten(0, (-1, modes))  # [vector, mode, beam, delay]
+    subframes, (antennas, tones) = amplitudes.shape[1], grid
+
+    def z_score(mean_power: Tensor, count: int) -> Tensor:
+        """The power above the noise's, in standard deviations of a mean over so many entries."""
+        score = ((mean_power - 1) * (subframes * count) ** 0.5).asinh() / LOG_UNIT
+        return score.expand_as(powers).flatten(0, 1)
+
+    at_place = powers.mean(1, keepdim=True)
+    others = [
+        tapered_power,
+        z_score(at_place, modes),
+        z_score(at_place.mean(2, keepdim=True), modes * antennas),
+        z_score(powers.mean(3, keepdim=True), tones),
     ]
-    others = [part[:, None] for part in (power(tapered).mean(1).log1p() / LOG_UNIT, *scores)]
-    return torch.cat([shape_features(amplitudes, grid), *others], 1)
+    return torch.cat([shape_features(amplitudes, grid), torch.stack(others, 1)], 1)
 
 
 def link_side_information(view: BeamDelays) -> list[float]:

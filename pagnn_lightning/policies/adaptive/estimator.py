@@ -19,8 +19,10 @@ from pagnn_lightning.policies.adaptive.spectrum import (
     SpectrumRound,
     angle_bins,
     first_guess,
+    fit_feature_count,
     fit_features,
     limited,
+    shape_feature_count,
     shape_features,
 )
 from pagnn_lightning.policies.estimator import Estimator
@@ -61,11 +63,10 @@ class AdaptiveEstimator(Estimator):
         check_positive(width=width, layers=layers, rounds=rounds)
         self.array_axes = array_axes
         self.context = Context(1, width, array_axes)
-        shape = 1 + 2 * array_axes
-        self.rounds = nn.ModuleList(
-            SpectrumRound(inputs, 1, width, layers, array_axes)
-            for inputs in [shape, *[2 * shape + 2] * (rounds - 1)]
-        )
+        self.rounds = nn.ModuleList()
+        for number in range(rounds):
+            inputs = fit_feature_count(array_axes) if number else shape_feature_count(array_axes)
+            self.rounds.append(SpectrumRound(inputs, 1, width, layers, array_axes))
         # Stored weights have the two heads under these names.
         self.trust = ShrinkageHead(width)
         self.doubt = VarianceHead(width)

@@ -13,7 +13,7 @@ from pagnn_lightning.radio.devices import upload
 from pagnn_lightning.radio.measures import power
 from pagnn_lightning.solvers.doppler_spectra import Atoms, Evidence
 
-OWN_FEATURES, POOLED_FEATURES, ATOM_FEATURES = 3, 5, 7
+OWN_FEATURES, POOLED_FEATURES, ATOM_FEATURES, BIN_FEATURES = 4, 5, 7, 9
 # In beams and delays, from a bin's own place.
 _AROUND = [(0, 0), (-2, 0), (2, 0), *((b, d) for b in (-1, 0, 1) for d in (-1, 0, 1) if b or d)]
 MAX_STEP = 8  # A round changes a log power by at most this.
@@ -101,7 +101,7 @@ class LineRound(nn.Module):
 
     def __init__(self, state_width: int, width: int) -> None:
         super().__init__()
-        self.of_evidence = nn.Linear(OWN_FEATURES + POOLED_FEATURES + 1, width, bias=False)
+        self.of_evidence = nn.Linear(OWN_FEATURES + POOLED_FEATURES, width, bias=False)
         self.of_atom = nn.Linear(ATOM_FEATURES, width, bias=False)
         self.of_bin = nn.Linear(state_width, width)
         self.hidden = nn.Linear(width, width)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from pagnn_lightning.errors import check_positive, check_range
 from pagnn_lightning.policies.adaptive.spectrum import (
+    FRAME_FEATURES,
     GUESS_ERROR_LOGIT,
     LOG_UNIT,
     Context,
@@ -16,12 +17,14 @@ from pagnn_lightning.policies.adaptive.spectrum import (
     first_guess,
     frame_side_information,
     limited,
+    shape_feature_count,
     shape_features,
 )
-from pagnn_lightning.policies.base import Policy, SizeError
-from pagnn_lightning.policies.estimator import Predictor
+from pagnn_lightning.policies.base import SizeError
 from pagnn_lightning.policies.observation import Observation
-from pagnn_lightning.policies.posterior import Prediction
+from pagnn_lightning.policies.posterior import Estimate, Prediction
+from pagnn_lightning.policies.predictor import Predictor
+from pagnn_lightning.policies.robust import RobustPrecoder
 from pagnn_lightning.policies.sizing import FROM_DATA
 from pagnn_lightning.policies.training import Recipe
 from pagnn_lightning.radio.angular import to_angles
@@ -32,6 +35,7 @@ from pagnn_lightning.solvers.space_time import SpaceTimeModel
 MAX_SOUNDED_ENTRIES = 2048  # Each user costs a dense solve of this size.
 # Held at once without gradients. That bounds a large batch's memory, and on a CPU fits its cache.
 MATRIX_ENTRIES, CPU_MATRIX_ENTRIES = 2**22, 2**18
+STEP_FEATURES = 3  # Of an angle's phase step from one subframe to the next.
 DOPPLER_HEADROOM = 3  # One Doppler shift may hold e³ times the power that its angle has in all.
 
 
@@ -49,41 +53,68 @@ class Heads(NamedTuple):
     doppler: Tensor
 
 
-class AngleDopplerNetwork(Policy):
-    """The network that the narrowband predictor and precoder share, weight for weight."""
+class AdaptivePredictor(Predictor):
+    """Infers each user's angle-Doppler spectrum from its SRS, and predicts by it.
 
-    def build(
+    No weight is tied to a size.
+
+    Args:
+        array_axes: 1 for a ULA, 2 for a UPA.
+        width: Hidden features of an angle cell.
+        layers: Residual blocks in each round.
+        rounds: Passes that refine the spectrum, each seeing how well the last one fitted.
+        doppler_shifts: D, the Doppler shifts that the spectrum is given on.
+        double_precision: Solve in float64. Float32 is faster, and is enough up to about 30 dB.
+    """
+
+    method = "adaptive-predictor"
+    recipe = Recipe(learning_rate=0.005, batch_size=64, steps=5300)
+
+    def __init__(
         self,
-        array_axes: int,
-        width: int,
-        layers: int,
-        rounds: int,
-        doppler_shifts: int,
-        double_precision: bool,
+        array_axes: int = FROM_DATA,
+        width: int = 64,
+        layers: int = 3,
+        rounds: int = 2,
+        doppler_shifts: int = 8,
+        double_precision: bool = True,
     ) -> None:
+        super().__init__()
         check_range("array_axes", array_axes, 1, 2)
         check_positive(width=width, layers=layers, rounds=rounds, doppler_shifts=doppler_shifts)
         self.array_axes = array_axes
         self.doppler_shifts = doppler_shifts
         self.precision = torch.float64 if double_precision else torch.float32
-        self.context = Context(6, width, array_axes)
-        first, later = 1 + 2 * array_axes + 3 + doppler_shifts, 2 * doppler_shifts + 2
-        self.rounds = nn.ModuleList(
-            SpectrumRound(inputs, doppler_shifts + 2, width, layers, array_axes)
-            for inputs in [first, *[later] * (rounds - 1)]
-        )
+        self.context = Context(1 + FRAME_FEATURES, width, array_axes)
+        first_inputs = shape_feature_count(array_axes) + STEP_FEATURES + doppler_shifts
+        later_inputs = 2 + 2 * doppler_shifts
+        self.rounds = nn.ModuleList()
+        for number in range(rounds):
+            inputs = later_inputs if number else first_inputs
+            self.rounds.append(SpectrumRound(inputs, 2 + doppler_shifts, width, layers, array_axes))
+
+    def posterior(self, observation: Observation) -> Estimate:
+        """Like any narrowband policy, it is given and returns no axis of subcarriers."""
+        estimate = super().posterior(observation.with_subcarrier_axis())
+        return Estimate(estimate.mean.squeeze(-1), estimate.error_variance.squeeze(-1))
 
     def prediction(self, observation: Observation) -> Prediction:
         """Each polarisation of each user is predicted alone."""
-        array, samples = observation.array, len(observation.srs)
-        apart = ports_to_users(observation.srs, array.polarizations)
-        users = fold(apart, (Axis.SUBFRAME, Axis.ANTENNA))
-        at_once = len(users) if torch.is_grad_enabled() else users_at_once(apart)
-        parts = [self._predict(part, observation) for part in users.split(max(1, at_once))]
-        sizes = (samples, apart.shape[Axis.USER])
-        mean, error = (torch.cat(kind).unflatten(0, sizes) for kind in zip(*parts, strict=True))
-        posterior = Prediction(mean.mT, error)
-        return posterior.joined(array.polarizations) if array.polarizations > 1 else posterior
+        polarizations = observation.array.polarizations
+        srs = ports_to_users(observation.srs, polarizations)
+        vectors = fold(srs, (Axis.SUBFRAME, Axis.ANTENNA))
+        at_once = max(1, len(vectors)) if torch.is_grad_enabled() else _users_at_once(srs)
+        parts = [self._predict(part, observation) for part in vectors.split(at_once)]
+        means, errors = zip(*parts, strict=True)
+
+        samples_and_users = len(srs), srs.shape[Axis.USER]
+        mean = torch.cat(means).unflatten(0, samples_and_users).mT[..., None]
+        posterior = Prediction(mean, torch.cat(errors).unflatten(0, samples_and_users))
+        return posterior.joined(polarizations) if polarizations > 1 else posterior
+
+    def samples_at_once(self, observation: Observation) -> int:
+        _, _, users, _, subcarriers = observation.srs.shape
+        return max(1, _users_at_once(observation.srs) // (users * subcarriers))
 
     def _predict(self, srs: Tensor, observation: Observation) -> tuple[Tensor, Tensor]:
         """The mean and the error covariance, from SRS ``[vector, subframe, antenna]``."""
@@ -122,37 +153,15 @@ class AngleDopplerNetwork(Policy):
         return mean * math.sqrt(noise_power), error * noise_power
 
 
-class AdaptivePredictor(AngleDopplerNetwork, Predictor):
-    """Infers each user's angle-Doppler spectrum from its SRS, and predicts by it.
+class AdaptivePrecoder(RobustPrecoder):
+    """:class:`AdaptivePredictor`, then the robust step. No weight is tied to a size."""
 
-    No weight is tied to a size.
-
-    Args:
-        array_axes: 1 for a ULA, 2 for a UPA.
-        width: Hidden features of an angle cell.
-        layers: Residual blocks in each round.
-        rounds: Passes that refine the spectrum, each seeing how well the last one fitted.
-        doppler_shifts: D, the Doppler shifts that the spectrum is given on.
-        double_precision: Solve in float64. Float32 is faster, and is enough up to about 30 dB.
-    """
-
-    method = "adaptive-predictor"
-    recipe = Recipe(learning_rate=0.005, batch_size=64, steps=5300)
-
-    def __init__(
-        self,
-        array_axes: int = FROM_DATA,
-        width: int = 64,
-        layers: int = 3,
-        rounds: int = 2,
-        doppler_shifts: int = 8,
-        double_precision: bool = True,
-    ) -> None:
-        super().__init__()
-        self.build(array_axes, width, layers, rounds, doppler_shifts, double_precision)
+    method = "adaptive"
+    recipe = Recipe(learning_rate=0.005, batch_size=8)
+    predictor_class = AdaptivePredictor
 
 
-def users_at_once(srs: Tensor) -> int:
+def _users_at_once(srs: Tensor) -> int:
     """How many users' matrices to hold, for SRS of this shape and on this device."""
     entries = CPU_MATRIX_ENTRIES if srs.is_cpu else MATRIX_ENTRIES
     return max(1, entries // (srs.shape[Axis.ANTENNA] * srs.shape[Axis.SUBFRAME]) ** 2)
@@ -174,5 +183,6 @@ def _fit_features(srs: Tensor, model: SpaceTimeModel, log_spectrum: Tensor) -> T
     observed, expected = model.evidence(log_spectrum.exp(), srs)
     surprise = (power(observed) / expected.clamp(min=1e-12) + 0.1).log()
     level = nn.functional.softplus(log_spectrum + 2) / 2
-    parts = [part.mean(1, keepdim=True) for part in (surprise, level)]
-    return torch.cat([parts[0], parts[1] / 2, 2 * (surprise - parts[0]), level - parts[1]], 1)
+    mean_surprise, mean_level = surprise.mean(1, keepdim=True), level.mean(1, keepdim=True)
+    features = [mean_surprise, mean_level / 2, 2 * (surprise - mean_surprise), level - mean_level]
+    return torch.cat(features, 1)

@@ -9,12 +9,15 @@ from torch import Tensor, nn
 
 from pagnn_lightning.errors import check_positive, check_range
 from pagnn_lightning.policies.adaptive.delays import (
+    DELAY_FEATURES,
+    LINK_FEATURES,
     POWER_FEATURES,
     delay_side_information,
     link_side_information,
     power_features,
 )
 from pagnn_lightning.policies.adaptive.lines import (
+    BIN_FEATURES,
     LineRound,
     Neighbours,
     atom_features,
@@ -29,14 +32,13 @@ from pagnn_lightning.policies.adaptive.spectrum import (
     first_guess,
     limited,
 )
-from pagnn_lightning.policies.base import Input, Policy
-from pagnn_lightning.policies.estimator import Predictor
 from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.policies.posterior import Estimate, Prediction
-from pagnn_lightning.policies.robust import SOLVES, RobustPrecoder, require_room
+from pagnn_lightning.policies.predictor import Predictor, require_room
+from pagnn_lightning.policies.robust import RobustPrecoder
 from pagnn_lightning.policies.training import Recipe
 from pagnn_lightning.radio.axes import Axis, fold
-from pagnn_lightning.radio.devices import take, upload
+from pagnn_lightning.radio.devices import take
 from pagnn_lightning.radio.measures import power
 from pagnn_lightning.solvers.beam_delays import BeamDelays
 from pagnn_lightning.solvers.beams import lines_of
@@ -55,7 +57,8 @@ MIN_STRONG = 192
 # The shares of the training batches that are given the speed, and that lack the array's geometry.
 GIVEN_SHIFT_SHARE, UNKNOWN_ARRAY_SHARE = 1 / 3, 1 / 6
 PASSED_ON = 5  # Features that the first network gives each bin, besides its power.
-_USES: tuple[Input, ...] = ("noise_power", "motion", "user_doppler", "schedule")
+NOT_GIVEN = -1  # In place of a user's largest Doppler shift.
+MAX_STRENGTH = 30  # A spectrum's power stays below so many times that of its series.
 _OF_A_USER = (Axis.ANTENNA, Axis.SUBFRAME, Axis.SUBCARRIER)
 
 
@@ -82,29 +85,53 @@ class Spectra:
     state: Tensor
 
 
-class SpectralNetwork(Policy):
-    """The network that the spectral predictor and precoder share, weight for weight.
+class SpectralPredictor(Predictor):
+    """Finds the Doppler spectrum of each of a user's beams and delays, and predicts by it.
 
+    It needs no speed, and serves any array, comb and hopping. No weight is tied to a size.
     It reads no ``doppler``. A ``user_doppler`` is a prior: that user's largest shift.
+
+    Args:
+        width: Hidden features of a cell of beams and delays, and of a strong bin.
+        layers: Residual blocks of the network that finds the bins' powers. With 0 it is left out,
+            along with the weak bins and the removal of leakage, which is several times faster.
+        line_width: Hidden features of one Doppler shift of a strong bin.
+        rounds: Passes that refine the Doppler spectra.
+        strong_share: The share of a user's bins that get spectra of their own, or at least 192.
     """
 
-    is_wideband = takes_narrowband = True
+    method = "spectral-predictor"
+    recipe = Recipe(learning_rate=0.003, batch_size=1, steps=2000)
+    uses = ("noise_power", "motion", "user_doppler", "schedule")
+    is_wideband = True
+    takes_narrowband = True
     serves_arrays = "any"
     # On a fixed link, revision 0 was given the speed and the array always or never.
     training_revision = 1
 
-    def build(self, width: int, layers: int, line_width: int, rounds: int, share: float) -> None:
-        check_positive(width=width, line_width=line_width, rounds=rounds, strong_share=share)
+    def __init__(
+        self,
+        width: int = 24,
+        layers: int = 2,
+        line_width: int = 16,
+        rounds: int = 3,
+        strong_share: float = 0.05,
+    ) -> None:
+        super().__init__()
+        check_positive(width=width, line_width=line_width, rounds=rounds, strong_share=strong_share)
         check_range("layers", layers, 0)
-        self.layers, self.strong_share = layers, share
+        self.layers, self.strong_share = layers, strong_share
         if layers:
-            self.context = Context(5, width, array_axes=2)
-            self.timing = nn.Linear(3, width, bias=False)
-            sizes = POWER_FEATURES, 2 + PASSED_ON, width, layers
-            self.powers = SpectrumRound(*sizes, array_axes=2, block=BeamDelayBlock)
+            self.context = Context(LINK_FEATURES + 2, width, array_axes=2)
+            self.timing = nn.Linear(DELAY_FEATURES, width, bias=False)
+            self.powers = SpectrumRound(
+                POWER_FEATURES, 2 + PASSED_ON, width, layers, array_axes=2, block=BeamDelayBlock
+            )
+            passed_on = 1 + PASSED_ON
         else:
             self.log_weak = nn.Parameter(torch.zeros(()))
-        self.read = nn.Linear(PASSED_ON * bool(layers) + 10, width)
+            passed_on = 1
+        self.read = nn.Linear(passed_on + BIN_FEATURES, width)
         self.rounds = nn.ModuleList(LineRound(width, line_width) for _ in range(rounds))
         self.noise = nn.Linear(width, 2)
         self.error = nn.Sequential(nn.Linear(width + 2, width), nn.SiLU(), nn.Linear(width, 3))
@@ -114,32 +141,40 @@ class SpectralNetwork(Policy):
     def prediction(self, observation: Observation) -> Prediction:
         return self.predictions(observation, [observation.horizon])[0]
 
+    def posteriors(self, observation: Observation, horizons: Sequence[float]) -> Estimate:
+        predictions = self.predictions(observation, horizons)
+        return Estimate.in_turn([prediction.as_estimate() for prediction in predictions])
+
     def predictions(self, observation: Observation, horizons: Sequence[float]) -> list[Prediction]:
-        """The spectra are found once for all the horizons."""
+        """One for each horizon. The spectra are found only once."""
         require_room(self, observation)
-        if not observation.is_wideband:
-            parts = self.predictions(observation.rearranged(lambda x: x[..., None]), horizons)
-            return [Prediction(part.mean[..., 0], part.error_covariance) for part in parts]
-        noise_power, (samples, _, users, *_) = observation.noise_power, observation.srs.shape
+        noise_power = observation.noise_power
         srs = fold(observation.sounded_srs()[..., -MAX_HISTORY:, :], _OF_A_USER)
         srs = srs / math.sqrt(noise_power)
         masks = fold(observation.mask()[..., -MAX_HISTORY:, :], _OF_A_USER)[:, 0]
         masks = masks & srs.ne(0).any((1, 3))[..., None].cpu()  # Zeros are missed soundings.
-        largest, lines = self._largest_shifts(observation), lines_of(observation.array)
+        largest_shifts = self._largest_shifts(observation)
 
         groups, results = rows_by_pattern(masks, srs), []
         for rows in groups:
-            mask = masks[rows[0]]
-            is_unknown = self.training and _happens(UNKNOWN_ARRAY_SHARE)
-            own_lines = lines.reshape(-1, 1) if is_unknown else lines
-            *_, spectra = self.learn(take(srs, 0, rows), mask, own_lines, take(largest, 0, rows))
+            lines = lines_of(observation.array)
+            if self.training and _happens(UNKNOWN_ARRAY_SHARE):
+                lines = lines.reshape(-1, 1)
+            own_shifts = take(largest_shifts, 0, rows)
+            *_, spectra = self.learn(take(srs, 0, rows), masks[rows[0]], lines, own_shifts)
             assert spectra is not None
             results.append(self._predict(spectra, horizons))
-        each = (part.unflatten(0, (samples, users)).unbind(2) for part in merged(groups, results))
-        return [
-            Prediction(mean.transpose(1, 2) * math.sqrt(noise_power), error * noise_power, profile)
-            for mean, error, profile in zip(*each, strict=True)
-        ]
+
+        samples, _, users, _, _ = observation.srs.shape
+        means, errors, profiles = (
+            part.unflatten(0, (samples, users)) for part in merged(groups, results)
+        )
+        predictions = []
+        for number in range(len(horizons)):
+            mean = means[:, :, number].transpose(1, 2) * math.sqrt(noise_power)
+            error = errors[:, :, number] * noise_power
+            predictions.append(Prediction(mean, error, profiles[:, :, number]))
+        return predictions
 
     def learn(
         self, srs: Tensor, mask: Tensor, lines: Tensor, largest_shifts: Tensor
@@ -153,33 +188,28 @@ class SpectralNetwork(Policy):
             largest_shifts: In cycles per subframe, or −1 if not known: ``[vector]``.
         """
         schedule = Schedule.of(mask if mask.any() else ~mask)  # Zeros give zeros.
-        view = BeamDelays(
-            schedule.gathered(srs).transpose(1, 2).flatten(1, 2), schedule.sounded, lines
-        )
+        soundings = schedule.gathered(srs).transpose(1, 2).flatten(1, 2)
+        view = BeamDelays(soundings, schedule.sounded, lines)
         series, strengths, passed_on = self._bins(view, schedule)
         yield None
 
-        bins = series.shape[1]
-        count = min(bins, max(MIN_STRONG, round(self.strong_share * bins * schedule.hops**0.5)))
-        ranks = power(series).sum(2) if self.layers else strengths[..., 0]
-        strong = ranks.topk(count, sorted=False).indices[..., None]
-        own, passed_on = (part.take_along_dim(strong, 1) for part in (series, passed_on))
+        strong = self._strong_bins(series, strengths, schedule)
+        own = series.take_along_dim(strong, 1)  # [vector, strong bin, sounding]
+        strength = power(own).mean(2, keepdim=True) + 1e-3
         atoms, neighbours = Atoms(own, schedule), Neighbours(strong[..., 0], view.bins)
-        strength, features = (
-            power(own).mean(2, keepdim=True) + 1e-3,
-            atom_features(atoms, largest_shifts),
-        )
-        state = self.read(torch.cat([passed_on, bin_features(strength, atoms, largest_shifts)], 2))
+        features = atom_features(atoms, largest_shifts)
+        of_bins = bin_features(strength, atoms, largest_shifts)
+        state = self.read(torch.cat([passed_on.take_along_dim(strong, 1), of_bins], 2))
         spectrum = strength * atoms.prior[:, None]  # With it, the series is about white.
         evidence = Evidence(atoms.matched(own) / (strength + 1), own.shape[2] / (strength + 1))
         for number, refine in enumerate(self.rounds, start=1):
             yield None
             state, spectrum = refine(state, spectrum, evidence, neighbours, atoms, features)
-            spectrum = spectrum / (1 + spectrum.sum(2, keepdim=True) / (30 * strength))
-            noise, jitter = bounded(self.noise(state)).split(1, 2)
-            fitted = Conditioned(
-                atoms, own, spectrum, noise.exp() + (2 * jitter - 7).exp() * strength
-            )
+            spectrum = spectrum / (1 + spectrum.sum(2, keepdim=True) / (MAX_STRENGTH * strength))
+            # The white part is the noise, and a jitter that grows with the bin's power.
+            log_noise, jitter = bounded(self.noise(state)).split(1, 2)
+            white = log_noise.exp() + (2 * jitter - 7).exp() * strength
+            fitted = Conditioned(atoms, own, spectrum, white)
             if number < len(self.rounds):
                 yield None
                 evidence = fitted.evidence()
@@ -196,13 +226,19 @@ class SpectralNetwork(Policy):
         return error * scale.exp() + strength * (2 * guess - 5).sigmoid() + (floor - 3).exp()
 
     def _largest_shifts(self, observation: Observation) -> Tensor:
-        """``[vector]``, and −1 where it is not given."""
-        is_given = observation.user_doppler is not None
-        is_given |= self.training and _happens(GIVEN_SHIFT_SHARE)
-        shifts = (
-            observation.of_each_user("doppler") if is_given else upload(-1, observation.srs.real)
-        )
-        return shifts.expand(observation.srs.shape)[:, 0, :, 0, 0].flatten()
+        """``[vector]``, or ``NOT_GIVEN``. Some training batches are given the link's."""
+        is_drawn = self.training and _happens(GIVEN_SHIFT_SHARE)
+        shifts = observation.table("doppler").flatten()
+        if is_drawn or observation.user_doppler is not None:
+            return shifts
+        return torch.full_like(shifts, NOT_GIVEN)
+
+    def _strong_bins(self, series: Tensor, strengths: Tensor, schedule: Schedule) -> Tensor:
+        """The numbers of the bins that get Doppler spectra, ``[vector, strong bin, 1]``."""
+        bins = series.shape[1]
+        wanted = round(self.strong_share * bins * schedule.hops**0.5)
+        powers = power(series).sum(2) if self.layers else strengths[..., 0]
+        return powers.topk(min(bins, max(MIN_STRONG, wanted)), sorted=False).indices[..., None]
 
     def _bins(self, view: BeamDelays, schedule: Schedule) -> tuple[Tensor, Tensor, Tensor]:
         """Each bin's amplitudes, its power, and what is passed on: ``[vector, bin, ...]``."""
@@ -215,10 +251,8 @@ class SpectralNetwork(Policy):
         state = self.context(view.grid, *link_side_information(view), *link)
         state = state + self.timing(delay_side_information(view))
         features = power_features(view, view.amplitudes())
-        outputs, guess = (
-            self.powers(state, features, view.grid, view.modes)[1],
-            first_guess(features),
-        )
+        _, outputs = self.powers(state, features, view.grid, view.modes)
+        guess = first_guess(features)
         log_powers = limited(guess + outputs[:, :1], guess)
         amplitudes = view.without_leakage(log_powers[:, 0].exp(), view.tolerance(TOLERANCE))
         strengths = (log_powers + outputs[:, 1:2]).clamp(max=30).exp()
@@ -241,96 +275,38 @@ class SpectralNetwork(Policy):
         places, hops = spectra.strong.expand_as(mean), atoms.schedule.hops
         means = means.scatter(1, places, mean).split(hops, 2)
         errors = errors.scatter(1, places, self.with_guessing(error, spectra)).split(hops, 2)
-        each = [
-            (channel_of(view, atoms.schedule, mean), *error_of(view, atoms.schedule, error))
-            for mean, error in zip(means, errors, strict=True)
-        ]
-        return tuple(torch.stack(kind, 1) for kind in zip(*each, strict=True))
+        channels, covariances, profiles = [], [], []
+        for mean, error in zip(means, errors, strict=True):  # One horizon at a time.
+            channels.append(channel_of(view, atoms.schedule, mean))
+            covariance, profile = error_of(view, atoms.schedule, error)
+            covariances.append(covariance)
+            profiles.append(profile)
+        return torch.stack(channels, 1), torch.stack(covariances, 1), torch.stack(profiles, 1)
+
+
+class SpectralPrecoder(RobustPrecoder):
+    """:class:`SpectralPredictor`, then the robust step for each group of subcarriers."""
+
+    method = "spectral"
+    recipe = Recipe(learning_rate=0.003, batch_size=1, steps=1000)
+    predictor_class = SpectralPredictor
 
 
 def channel_of(view: BeamDelays, schedule: Schedule, amplitudes: Tensor) -> Tensor:
     """``[vector, port, subcarrier]``, from ``[vector, bin, part]``."""
-    return schedule.joined(
-        [view.from_bins(x.reshape(-1, *view.bins)) for x in amplitudes.unbind(2)]
-    )
+    parts = [view.from_bins(part.reshape(-1, *view.bins)) for part in amplitudes.unbind(2)]
+    return schedule.joined(parts)
 
 
 def error_of(view: BeamDelays, schedule: Schedule, errors: Tensor) -> tuple[Tensor, Tensor]:
     """The covariance and its profile over the subcarriers, from ``[vector, bin, part]``."""
+    covariance = view.covariance(errors.mean(2).view(-1, *view.bins))
     levels = errors.mean(1)
-    levels = (levels / levels.mean(1, keepdim=True))[..., None].expand(
-        -1, -1, len(schedule.sounded)
-    )
-    return view.covariance(errors.mean(2).view(-1, *view.bins)), schedule.joined(
-        [*levels.unbind(1)]
-    )
+    levels = levels / levels.mean(1, keepdim=True)  # [vector, part]
+    on_subcarriers = levels[..., None].expand(-1, -1, len(schedule.sounded))
+    return covariance, schedule.joined(list(on_subcarriers.unbind(1)))
 
 
 def _happens(chance: float) -> bool:
     """A draw from the generator that ``seed_everything`` seeds and that a checkpoint keeps."""
     return float(torch.rand((), device="cpu")) < chance
-
-
-class SpectralPredictor(SpectralNetwork, Predictor):
-    """Finds the Doppler spectrum of each of a user's beams and delays, and predicts by it.
-
-    It needs no speed, and serves any array, comb and hopping. No weight is tied to a size.
-
-    Args:
-        width: Hidden features of a cell of beams and delays, and of a strong bin.
-        layers: Residual blocks of the network that finds the bins' powers. With 0 it is left out,
-            along with the weak bins and the removal of leakage, which is several times faster.
-        line_width: Hidden features of one Doppler shift of a strong bin.
-        rounds: Passes that refine the Doppler spectra.
-        strong_share: The share of a user's bins that get spectra of their own, or at least 192.
-    """
-
-    method = "spectral-predictor"
-    recipe = Recipe(learning_rate=0.003, batch_size=1, steps=2000)
-    uses = _USES
-
-    def __init__(
-        self,
-        width: int = 24,
-        layers: int = 2,
-        line_width: int = 16,
-        rounds: int = 3,
-        strong_share: float = 0.05,
-    ) -> None:
-        super().__init__()
-        self.build(width, layers, line_width, rounds, strong_share)
-
-    def posteriors(self, observation: Observation, horizons: Sequence[float]) -> Estimate:
-        return Estimate.in_turn([p.as_estimate() for p in self.predictions(observation, horizons)])
-
-
-class SpectralPrecoder(SpectralNetwork, RobustPrecoder):
-    """:class:`SpectralPredictor`, then the robust step for each group of subcarriers.
-
-    Args:
-        width: Hidden features of a cell of beams and delays, and of a strong bin.
-        layers: Residual blocks of the network that finds the bins' powers, or 0.
-        line_width: Hidden features of one Doppler shift of a strong bin.
-        rounds: Passes that refine the Doppler spectra.
-        strong_share: The share of a user's bins that get spectra of their own.
-        iterations: Updates of the robust precoder.
-    """
-
-    method = "spectral"
-    recipe = Recipe(learning_rate=0.003, batch_size=1, steps=1000)
-    uses = (*_USES, "downlink_snr", *SOLVES, "user_noise_power")
-
-    def __init__(
-        self,
-        width: int = 24,
-        layers: int = 2,
-        line_width: int = 16,
-        rounds: int = 3,
-        strong_share: float = 0.05,
-        iterations: int = 20,
-    ) -> None:
-        super().__init__(iterations)
-        self.build(width, layers, line_width, rounds, strong_share)
-
-    def posterior(self, observation: Observation) -> Prediction:
-        return self.prediction(observation)

@@ -16,6 +16,7 @@ BINS_PER_ANTENNA = 4
 LOG_UNIT = 4  # The network sees log powers in this unit, which keeps them near 1.
 HEADROOM = 4  # A log spectrum stays within this of the periodogram's peak.
 GUESS_ERROR_LOGIT = -4  # Untrained, the error of having guessed the spectrum is 2% of it.
+FRAME_FEATURES = 5  # Those of :func:`frame_side_information`.
 CACHED_CELLS = 4096  # Passed through a round at once, so that they stay in a CPU's cache.
 
 
@@ -40,6 +41,16 @@ def to_bins(cells: Tensor, grid: Grid) -> Tensor:
     if len(grid) == 1:
         return cells.unflatten(2, (-1, 4)).transpose(1, 2).flatten(2)
     return nn.functional.pixel_shuffle(cells.movedim(-1, 1), 2)
+
+
+def shape_feature_count(array_axes: int) -> int:
+    """How many :func:`shape_features` there are."""
+    return 1 + 2 * array_axes
+
+
+def fit_feature_count(array_axes: int) -> int:
+    """How many :func:`fit_features` there are."""
+    return 2 * shape_feature_count(array_axes) + 2
 
 
 def shape_features(angles: Tensor, grid: Grid) -> Tensor:
@@ -99,8 +110,9 @@ def frame_side_information(
 
     ``doppler_rad`` is the largest normalised Doppler shift, in radians per subframe.
     """
-    spans = (math.tanh(doppler_rad * span / 2) for span in (subframes - 1, horizon))
-    return [speed, *spans, 2 / subframes - 1, math.log(subframes)]
+    over_soundings = math.tanh(doppler_rad * (subframes - 1) / 2)
+    ahead = math.tanh(doppler_rad * horizon / 2)
+    return [speed, over_soundings, ahead, 2 / subframes - 1, math.log(subframes)]
 
 
 class CircularBlock(nn.Module):
@@ -126,7 +138,8 @@ class CircularBlock(nn.Module):
         # The same sum, added up in place and a few spectra at a time.
         own, *others = self.local.weight.T.split(cells.shape[-1])
         total = (cells + (overall + self.local.bias)).contiguous()
-        sums, spectra = (values.flatten(0, self.axes[0] - 1) for values in (total, active))
+        sums = total.flatten(0, self.axes[0] - 1)  # [spectrum, *grid, feature]
+        spectra = active.flatten(0, self.axes[0] - 1)
         at_once = _fitting_the_cache(spectra)
         for part, near in zip(sums.split(at_once), spectra.split(at_once), strict=True):
             rows = part.flatten(0, -2).addmm_(near.flatten(0, -2), own)
@@ -186,8 +199,9 @@ class SpectrumRound(nn.Module):
         at_once = together * max(1, _fitting_the_cache(state) // together)
         if len(state) > at_once and not torch.is_grad_enabled():
             parts = zip(state.split(at_once), features.split(at_once), strict=True)
-            states, results = zip(*(self(*part, grid, together) for part in parts), strict=True)
-            return torch.cat(states), torch.cat(results)
+            results = [self(*part, grid, together) for part in parts]
+            new_states, part_outputs = zip(*results, strict=True)
+            return torch.cat(new_states), torch.cat(part_outputs)
         state = state + self.read(to_cells(features, grid))
         state = self.blocks(state.unflatten(0, (-1, together))).flatten(0, 1)
         outputs = self.write(rms_norm(state, state.shape[-1:], eps=1.0))
@@ -203,14 +217,18 @@ class Context(nn.Module):
 
     def forward(self, grid: Grid, *settings: float) -> Tensor:
         """``[*grid, width]``."""
-        sizes = [term for size in grid for term in (math.log(size / 32) / 2, 4 / max(size, 2))]
+        sizes = []
+        for size in grid:
+            sizes += [math.log(size / 32) / 2, 4 / max(size, 2)]
         constants = torch.tensor([*sizes, *settings]).expand(*grid, -1)
         return self.embed(upload(torch.cat([_places(grid), constants], -1), self.embed.weight))
 
 
 def _fitting_the_cache(cells: Tensor) -> int:
     """How many of ``[vector, *grid, feature]`` to work on at once. A GPU takes them all."""
-    return max(1, CACHED_CELLS // math.prod(cells.shape[1:-1]) if cells.is_cpu else len(cells))
+    if not cells.is_cpu:
+        return max(1, len(cells))
+    return max(1, CACHED_CELLS // math.prod(cells.shape[1:-1]))
 
 
 @lru_cache(maxsize=64)

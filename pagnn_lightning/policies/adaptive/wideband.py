@@ -8,6 +8,8 @@ from torch import Tensor, nn
 
 from pagnn_lightning.errors import check_positive
 from pagnn_lightning.policies.adaptive.delays import (
+    DELAY_FEATURES,
+    LINK_FEATURES,
     POWER_FEATURES,
     UNKNOWN_EVERY,
     delay_side_information,
@@ -20,6 +22,7 @@ from pagnn_lightning.policies.adaptive.spectrum import (
     BeamDelayBlock,
     Context,
     SpectrumRound,
+    fit_feature_count,
 )
 from pagnn_lightning.policies.estimator import Estimator
 from pagnn_lightning.policies.observation import Observation
@@ -33,7 +36,7 @@ from pagnn_lightning.solvers.toeplitz import continued_mean, solve_spectrum
 
 TOLERANCE = 1e-3  # Of the solve. A hundredth of it gains under 0.1 dB.
 # That holds up to these SNRs. Filling in a comb magnifies what is left of the error.
-LOOSE_UP_TO = {True: 400.0, False: 40.0}
+LOOSE_UP_TO, LOOSE_ON_A_COMB_UP_TO = 400.0, 40.0
 SINGLE_UP_TO = 1e4  # Above this SNR, it magnifies the rounding of single precision too.
 
 
@@ -57,12 +60,14 @@ class WidebandAdaptiveEstimator(Estimator):
     def __init__(self, width: int = 32, layers: int = 3, rounds: int = 1) -> None:
         super().__init__()
         check_positive(width=width, layers=layers, rounds=rounds)
-        self.context = Context(3, width, array_axes=2)
-        self.timing = nn.Linear(3, width, bias=False)
-        self.rounds = nn.ModuleList(
-            SpectrumRound(inputs, 1, width, layers, array_axes=2, block=BeamDelayBlock)
-            for inputs in [POWER_FEATURES, *[12] * (rounds - 1)]
-        )
+        self.context = Context(LINK_FEATURES, width, array_axes=2)
+        self.timing = nn.Linear(DELAY_FEATURES, width, bias=False)
+        self.rounds = nn.ModuleList()
+        for number in range(rounds):
+            inputs = fit_feature_count(array_axes=2) if number else POWER_FEATURES
+            self.rounds.append(
+                SpectrumRound(inputs, 1, width, layers, array_axes=2, block=BeamDelayBlock)
+            )
         self.variance = SubcarrierVariance(width)
 
     def posterior(self, observation: Observation) -> Estimate:
@@ -72,7 +77,7 @@ class WidebandAdaptiveEstimator(Estimator):
             fold(observation.srs, BAND_AXES) / math.sqrt(noise_power),
             fold(observation.mask(), BAND_AXES),
             lines_of(observation.array),
-            UNKNOWN_EVERY * self.training,
+            UNKNOWN_EVERY if self.training else 0,
         )
         return Estimate(
             unfold(mean * math.sqrt(noise_power), BAND_AXES, shape),
@@ -82,12 +87,13 @@ class WidebandAdaptiveEstimator(Estimator):
     def _denoise(self, view: BeamDelays) -> tuple[Tensor, Tensor]:
         """The mean ``[vector, port, subcarrier]`` and its error variance, in noise units."""
         srs, grid, comb = view.srs[:, 0], view.grid, view.comb
-        state = self.context(grid, *link_side_information(view)) + self.timing(
-            delay_side_information(view)
-        )
+        state = self.context(grid, *link_side_information(view))
+        state = state + self.timing(delay_side_information(view))
         features = power_features(view, view.amplitudes())
-        tolerance = view.tolerance(TOLERANCE, LOOSE_UP_TO[comb.is_whole])
-        if not (self.training or srs.is_meta or comb.is_whole) and power(srs).mean() > SINGLE_UP_TO:
+        up_to_snr = LOOSE_UP_TO if comb.is_whole else LOOSE_ON_A_COMB_UP_TO
+        tolerance = view.tolerance(TOLERANCE, up_to_snr)
+        may_need_double = not (self.training or srs.is_meta or comb.is_whole)
+        if may_need_double and power(srs).mean() > SINGLE_UP_TO:
             srs = srs.to(torch.complex128)
         solve = partial(solve_spectrum, present=view.present, tolerance=tolerance)
         state, log_spectrum, residual = refine_spectrum(

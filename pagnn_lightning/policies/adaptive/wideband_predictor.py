@@ -8,6 +8,8 @@ from torch import Tensor, nn
 
 from pagnn_lightning.errors import check_positive
 from pagnn_lightning.policies.adaptive.delays import (
+    DELAY_FEATURES,
+    LINK_FEATURES,
     POWER_FEATURES,
     UNKNOWN_EVERY,
     delay_side_information,
@@ -16,6 +18,7 @@ from pagnn_lightning.policies.adaptive.delays import (
 )
 from pagnn_lightning.policies.adaptive.doppler import MOTION_FEATURES, DopplerEvidence, Shape
 from pagnn_lightning.policies.adaptive.spectrum import (
+    FRAME_FEATURES,
     GUESS_ERROR_LOGIT,
     BeamDelayBlock,
     Context,
@@ -24,11 +27,10 @@ from pagnn_lightning.policies.adaptive.spectrum import (
     frame_side_information,
     limited,
 )
-from pagnn_lightning.policies.base import Policy
-from pagnn_lightning.policies.estimator import Predictor
 from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.policies.posterior import Prediction
-from pagnn_lightning.policies.robust import RobustPrecoder, predict_each_user
+from pagnn_lightning.policies.predictor import Predictor, predict_each_user
+from pagnn_lightning.policies.robust import RobustPrecoder
 from pagnn_lightning.policies.training import Recipe
 from pagnn_lightning.solvers.beam_delays import BeamDelays, for_each_view
 from pagnn_lightning.solvers.beams import lines_of
@@ -37,23 +39,39 @@ from pagnn_lightning.solvers.extrapolation import wiener_extrapolate
 TOLERANCE = 1e-2  # Of the solve. A tenth of it gains 0.2 dB, and takes a fifth longer.
 
 
-class BeamDelayNetwork(Policy):
-    """The network that the wideband predictor and precoder share, weight for weight."""
+class WidebandAdaptivePredictor(Predictor):
+    """Infers each user's spectrum over beams, delays and Doppler shifts, and predicts by it.
 
+    It serves any array and any comb, and no weight is tied to a size.
+
+    Args:
+        width: Hidden features of a cell of beams and delays.
+        layers: Residual blocks.
+    """
+
+    method = "wideband-adaptive-predictor"
+    recipe = Recipe(learning_rate=0.003, batch_size=4, steps=2000)
     is_wideband = True
     serves_arrays = "any"
 
-    def build(self, width: int, layers: int) -> None:
+    def __init__(self, width: int = 32, layers: int = 3) -> None:
+        super().__init__()
         check_positive(width=width, layers=layers)
-        self.context = Context(8, width, array_axes=2)
-        self.timing = nn.Linear(3, width, bias=False)
-        inputs, outputs = POWER_FEATURES + MOTION_FEATURES, 2 + len(Shape._fields)
-        self.round = SpectrumRound(inputs, outputs, width, layers, 2, BeamDelayBlock)
+        self.context = Context(LINK_FEATURES + FRAME_FEATURES, width, array_axes=2)
+        self.timing = nn.Linear(DELAY_FEATURES, width, bias=False)
+        inputs = POWER_FEATURES + MOTION_FEATURES
+        outputs = 2 + len(Shape._fields)  # A bin's power, the error of that guess, and its shape.
+        self.round = SpectrumRound(
+            inputs, outputs, width, layers, array_axes=2, block=BeamDelayBlock
+        )
 
     def prediction(self, observation: Observation) -> Prediction:
-        work = partial(self._predict, 2 * math.pi * observation.doppler, observation.horizon)
-        lines, unknown_every = lines_of(observation.array), UNKNOWN_EVERY * self.training
-        predict = partial(for_each_view, work, lines=lines, unknown_every=unknown_every)
+        predict = partial(
+            for_each_view,
+            partial(self._predict, 2 * math.pi * observation.doppler, observation.horizon),
+            lines=lines_of(observation.array),
+            unknown_every=UNKNOWN_EVERY if self.training else 0,
+        )
         return predict_each_user(self, observation, predict)
 
     def _predict(
@@ -68,52 +86,27 @@ class BeamDelayNetwork(Policy):
         )
         state = self.context(grid, *link_side_information(view), *frame)
         state = state + self.timing(delay_side_information(view))
-        level, guess_error, *shape = self.round(state, features, grid, view.modes)[1].split(1, 1)
+        _, outputs = self.round(state, features, grid, view.modes)
+        level, guess_error, *shape = outputs.split(1, 1)
 
         guess = first_guess(features)
         spectrum = limited(guess + level, guess)[:, 0].exp()
-        latest_first = view.without_leakage(spectrum, view.tolerance(TOLERANCE)).unbind(1)[::-1]
-        correlations = evidence.correlations(Shape(*shape))
-        recent, ahead = ([spectrum * each for each in lags] for lags in correlations)
-        mean, error = wiener_extrapolate(latest_first, spectrum, recent, ahead)
+        series = view.without_leakage(spectrum, view.tolerance(TOLERANCE))
+        recent, ahead = evidence.correlations(Shape(*shape))
+        mean, error = wiener_extrapolate(
+            series.unbind(1)[::-1],  # The latest subframe comes first.
+            spectrum,
+            [spectrum * correlation for correlation in recent],
+            [spectrum * correlation for correlation in ahead],
+        )
         # The filter takes the spectrum as known. This term is the error of having guessed it.
         error = error + (guess_error[:, 0] + GUESS_ERROR_LOGIT).sigmoid() * spectrum
         return view.from_bins(mean), view.covariance(error)
 
 
-class WidebandAdaptivePredictor(BeamDelayNetwork, Predictor):
-    """Infers each user's spectrum over beams, delays and Doppler shifts, and predicts by it.
-
-    It serves any array and any comb, and no weight is tied to a size.
-
-    Args:
-        width: Hidden features of a cell of beams and delays.
-        layers: Residual blocks.
-    """
-
-    method = "wideband-adaptive-predictor"
-    recipe = Recipe(learning_rate=0.003, batch_size=4, steps=2000)
-
-    def __init__(self, width: int = 32, layers: int = 3) -> None:
-        super().__init__()
-        self.build(width, layers)
-
-
-class WidebandAdaptivePrecoder(BeamDelayNetwork, RobustPrecoder):
-    """:class:`WidebandAdaptivePredictor`, then the robust step for each group of subcarriers.
-
-    Args:
-        width: Hidden features of a cell of beams and delays.
-        layers: Residual blocks.
-        iterations: Updates of the robust precoder.
-    """
+class WidebandAdaptivePrecoder(RobustPrecoder):
+    """:class:`WidebandAdaptivePredictor`, then the robust step for each group of subcarriers."""
 
     method = "wideband-adaptive"
     recipe = Recipe(learning_rate=0.003, batch_size=1, steps=2000)
-
-    def __init__(self, width: int = 32, layers: int = 3, iterations: int = 20) -> None:
-        super().__init__(iterations)
-        self.build(width, layers)
-
-    def posterior(self, observation: Observation) -> Prediction:
-        return self.prediction(observation)
+    predictor_class = WidebandAdaptivePredictor

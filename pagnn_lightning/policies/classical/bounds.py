@@ -7,11 +7,11 @@ from torch import Tensor
 
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.base import Input, Policy
-from pagnn_lightning.policies.classical.precoders import IterativePrecoder
+from pagnn_lightning.policies.classical.precoders import wmmse_for
 from pagnn_lightning.policies.estimator import Estimator
 from pagnn_lightning.policies.observation import Observation, Recorded, Truth
-from pagnn_lightning.policies.precoder import Precoder
-from pagnn_lightning.policies.robust import SOLVES, STREAMS_EFFORT
+from pagnn_lightning.policies.precoder import SOLVER_INPUTS, IterativePrecoder, Precoder
+from pagnn_lightning.policies.robust import STREAMS_EFFORT
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.saleh_valenzuela import legendre_nodes
 from pagnn_lightning.solvers.lmmse import lmmse_from_paths
@@ -36,10 +36,10 @@ class PerfectWMMSEBound(Bound, IterativePrecoder):
     """WMMSE on the true downlink channel."""
 
     method = "wmmse-perfect"
-    uses = ("true_channel", *SOLVES)
+    uses = ("true_channel", *SOLVER_INPUTS)
 
     def forward(self, observation: Observation) -> Tensor:
-        return self._wmmse(self.truth(observation).channel, observation)
+        return wmmse_for(self, self.truth(observation).channel, observation)
 
 
 class PerfectRZFBound(Bound, Precoder):
@@ -62,7 +62,7 @@ class PerfectGroupBound(Bound, IterativePrecoder):
     """
 
     method = "robust-perfect"
-    uses = ("true_channel", *SOLVES)
+    uses = ("true_channel", *SOLVER_INPUTS)
     is_wideband = True
 
     def __init__(self, iterations: int = 20) -> None:
@@ -71,11 +71,21 @@ class PerfectGroupBound(Bound, IterativePrecoder):
     def forward(self, observation: Observation) -> Tensor:
         channel = observation.at_one_noise(self.truth(observation).channel)
         noise_power, groups = observation.downlink_noise_power, observation.groups
-        how = self.problem_in(observation), observation.weight_table()
+        problem, weights = self.problem_in(observation), observation.weight_table()
         if observation.user_antennas == 1:
-            return group_precoder(channel, None, noise_power, groups, self.iterations, *how)
-        iterations, sizes = STREAMS_EFFORT * self.iterations, observation.antennas_and_streams
-        return group_wmmse(channel, noise_power, groups, iterations, *how, *sizes)
+            return group_precoder(
+                channel, None, noise_power, groups, self.iterations, problem, weights
+            )
+        return group_wmmse(
+            channel,
+            noise_power,
+            groups,
+            STREAMS_EFFORT * self.iterations,
+            problem,
+            weights,
+            observation.user_antennas,
+            observation.streams,
+        )
 
 
 class GenieRaysBound(Bound, Estimator):

@@ -5,8 +5,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from pagnn_lightning.errors import check_positive, check_range
-from pagnn_lightning.policies.adapter import WholeBand
+from pagnn_lightning.errors import check_positive
 from pagnn_lightning.policies.base import Input
 from pagnn_lightning.policies.classical.estimators import LMMSEEstimator
 from pagnn_lightning.policies.classical.predictors import (
@@ -16,50 +15,51 @@ from pagnn_lightning.policies.classical.predictors import (
 )
 from pagnn_lightning.policies.classical.wideband import CellLMMSEEstimator
 from pagnn_lightning.policies.observation import Observation
-from pagnn_lightning.policies.posterior import Prediction
-from pagnn_lightning.policies.precoder import Precoder
-from pagnn_lightning.policies.robust import SOLVES, RobustPrecoder
+from pagnn_lightning.policies.precoder import SOLVER_INPUTS, IterativePrecoder, Precoder
+from pagnn_lightning.policies.robust import RobustPrecoder
+from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.solvers.robust import group_precoder
 from pagnn_lightning.solvers.wmmse import group_wmmse
 
 
-class IterativePrecoder(Precoder):
-    """A precoder that ends in WMMSE.
+def wmmse_for(
+    precoder: IterativePrecoder,
+    channel: Tensor,
+    observation: Observation,
+    error_variance: Tensor | float = 0,
+) -> Tensor:
+    """WMMSE with the precoder's iterations and problem.
 
     Args:
-        iterations: WMMSE updates after the RZF start.
+        precoder: The one that solves.
+        channel: ``[sample, antenna, user, subcarrier]``, taken as the true one.
+        observation: It gives each user's downlink noise and weight.
+        error_variance: Counts as further noise. It broadcasts against the SRS.
     """
-
-    def __init__(self, iterations: int = 100) -> None:
-        super().__init__()
-        check_range("iterations", iterations, 0)
-        self.iterations = iterations
-
-    def _wmmse(
-        self, channel: Tensor, observation: Observation, errors: Tensor | float = 0
-    ) -> Tensor:
-        """For a channel ``[sample, antenna, user]``, whose ``errors`` count as further noise."""
-        observation = replace(observation, problem=self.problem_in(observation))
-        band, noise_power = WholeBand(observation), observation.downlink_noise_power
-        each = (observation.of_each_user("downlink_noise_power") + errors).expand(
-            observation.srs.shape
-        )
-        even = band.joined(channel * (noise_power / each[..., 0]).sqrt())
-        how = self.iterations, self.problem_in(observation), band.weights
-        return band.parted(
-            group_wmmse(even, noise_power, band.groups, *how, *observation.antennas_and_streams)
-        )[..., 0]
+    noise_power = observation.downlink_noise_power
+    own_noise = observation.of_each_user("downlink_noise_power") + error_variance
+    own_noise = own_noise.expand(observation.srs.shape)[:, :, :, 0]
+    return group_wmmse(
+        channel * (noise_power / own_noise).sqrt(),
+        noise_power,
+        observation.groups,
+        precoder.iterations,
+        precoder.problem_in(observation),
+        observation.weight_table(),
+        observation.user_antennas,
+        observation.streams,
+    )
 
 
 class WMMSEPrecoder(IterativePrecoder):
     """WMMSE that takes the last subframe of the SRS as the true channel."""
 
     method = "wmmse"
-    uses: ClassVar[tuple[Input, ...]] = ("downlink_snr", *SOLVES)
+    uses: ClassVar[tuple[Input, ...]] = ("downlink_snr", *SOLVER_INPUTS)
     joins_polarizations = True
 
     def forward(self, observation: Observation) -> Tensor:
-        return self._wmmse(observation.srs[..., -1], observation)
+        return wmmse_for(self, observation.srs[:, :, :, -1], observation)
 
 
 class RZFPrecoder(WMMSEPrecoder):
@@ -76,23 +76,24 @@ class OutdatedWMMSEPrecoder(IterativePrecoder):
     """WMMSE on the LMMSE estimate of the last sounded subframe, as if the channel stood still."""
 
     method = "wmmse-outdated"
-    uses = ("noise_power", "downlink_snr", *SOLVES)
+    uses = ("noise_power", "downlink_snr", *SOLVER_INPUTS)
 
     def forward(self, observation: Observation) -> Tensor:
-        latest = replace(observation, srs=observation.srs[..., -1:])
-        channel = LMMSEEstimator()(latest)[..., 0]
-        return self._wmmse(channel, observation)
+        latest = observation.rearranged(lambda values: values[:, :, :, -1:])
+        channel = LMMSEEstimator()(latest).squeeze(Axis.SUBFRAME)
+        return wmmse_for(self, channel, observation)
 
 
 class WienerPrecoder(IterativePrecoder):
     """A Wiener prediction of the downlink channel, then WMMSE with its error counted as noise."""
 
     method = "wiener"
-    uses = (*Precoder.uses, *SOLVES)
+    uses = (*Precoder.uses, *SOLVER_INPUTS)
 
     def forward(self, observation: Observation) -> Tensor:
         posterior = WienerPredictor().posterior(observation)
-        return self._wmmse(posterior.mean[..., 0], observation, posterior.error_variance)
+        channel = posterior.mean.squeeze(Axis.SUBFRAME)
+        return wmmse_for(self, channel, observation, posterior.error_variance)
 
 
 class OutdatedRZFPrecoder(Precoder):
@@ -112,8 +113,9 @@ class OutdatedRZFPrecoder(Precoder):
         self.loading = loading
 
     def forward(self, observation: Observation) -> Tensor:
-        srs, sounded = (part[..., -1:, :] for part in (observation.srs, observation.mask()))
-        channel = CellLMMSEEstimator()(replace(observation, srs=srs, sounded=sounded))[..., 0, :]
+        latest = observation.rearranged(lambda values: values[:, :, :, -1:])
+        latest = replace(latest, sounded=observation.mask()[:, :, :, -1:])
+        channel = CellLMMSEEstimator()(latest).squeeze(Axis.SUBFRAME)
         noise_power = self.loading * observation.downlink_noise_power
         return group_precoder(
             observation.at_one_noise(channel), None, noise_power, observation.groups, iterations=0
@@ -124,28 +126,11 @@ class WidebandWienerPrecoder(RobustPrecoder):
     """A Wiener prediction with the cell's covariances, then the robust step for each group."""
 
     method = "wideband-wiener"
-    is_wideband = True
-
-    def posterior(self, observation: Observation) -> Prediction:
-        return WidebandWienerPredictor().prediction(observation)
+    predictor_class = WidebandWienerPredictor
 
 
 class AutoregressivePrecoder(RobustPrecoder):
-    """:class:`AutoregressivePredictor`, then the robust step for each group.
-
-    Args:
-        order: The most waves in a bin.
-        threshold: A bin is dropped below this many standard deviations above the noise.
-        iterations: Updates of the robust precoder, after its RZF start.
-    """
+    """:class:`AutoregressivePredictor`, then the robust step for each group."""
 
     method = "autoregressive"
-    is_wideband = True
-    uses = ("noise_power", "motion", "downlink_snr", *SOLVES, "user_noise_power")
-
-    def __init__(self, order: int = 2, threshold: float = 2.0, iterations: int = 20) -> None:
-        super().__init__(iterations)
-        self.predictor = AutoregressivePredictor(order, threshold)
-
-    def posterior(self, observation: Observation) -> Prediction:
-        return self.predictor.prediction(observation)
+    predictor_class = AutoregressivePredictor

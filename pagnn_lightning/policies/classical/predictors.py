@@ -8,10 +8,9 @@ from torch import Tensor
 from pagnn_lightning.errors import check_range
 from pagnn_lightning.policies.classical.estimators import eigenmodes
 from pagnn_lightning.policies.classical.wideband import cell_wiener
-from pagnn_lightning.policies.estimator import Predictor
 from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.policies.posterior import Estimate, Prediction
-from pagnn_lightning.policies.robust import predict_each_user
+from pagnn_lightning.policies.predictor import Predictor, predict_each_user
 from pagnn_lightning.radio.axes import Axis, fold, unfold
 from pagnn_lightning.radio.measures import power
 from pagnn_lightning.solvers.beam_delays import BeamDelays, for_each_view, neighbourhood

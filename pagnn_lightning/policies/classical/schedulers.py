@@ -8,8 +8,7 @@ from torch import Tensor
 from pagnn_lightning.errors import check_positive
 from pagnn_lightning.policies.base import Input
 from pagnn_lightning.policies.observation import Observation, interpolated_srs
-from pagnn_lightning.policies.precoder import Precoder
-from pagnn_lightning.policies.robust import SOLVES
+from pagnn_lightning.policies.precoder import SOLVER_INPUTS, Precoder
 from pagnn_lightning.radio.objectives import SumRate
 from pagnn_lightning.radio.problem import weights_for
 from pagnn_lightning.solvers.scheduling import scheduled
@@ -21,14 +20,14 @@ SUM_RATE_LOADING = 3
 class LastSoundingPrecoder(Precoder):
     """Works on whole groups of subcarriers, or on a narrowband link."""
 
-    is_wideband = takes_narrowband = joins_polarizations = True
-    uses: ClassVar[tuple[Input, ...]] = ("downlink_snr", *SOLVES)
+    is_wideband = True
+    takes_narrowband = True
+    joins_polarizations = True
+    uses: ClassVar[tuple[Input, ...]] = ("downlink_snr", *SOLVER_INPUTS)
 
     def forward(self, observation: Observation) -> Tensor:
-        last = interpolated_srs(observation)[:, :, :, -1]
-        channel = observation.at_one_noise(last).reshape(*last.shape[:3], -1)
-        precoder = self._solve(channel * observation.downlink_noise_power**-0.5, observation)
-        return precoder if observation.is_wideband else precoder[..., 0]
+        channel = observation.at_one_noise(interpolated_srs(observation)[:, :, :, -1])
+        return self._solve(channel * observation.downlink_noise_power**-0.5, observation)
 
     def _solve(self, channel: Tensor, observation: Observation) -> Tensor:
         """For ``[sample, antenna, user × its antenna, subcarrier]``, in noise of power 1."""
@@ -50,16 +49,26 @@ class GreedyRZFPrecoder(LastSoundingPrecoder):
 
     def __init__(self, loading: float | None = None) -> None:
         super().__init__()
-        check_positive(loading=1 if loading is None else loading)
+        if loading is not None:
+            check_positive(loading=loading)
         self.loading = loading
 
     def _solve(self, channel: Tensor, observation: Observation) -> Tensor:
         is_active = channel.ne(0).any((1, 3)).unflatten(1, (-1, observation.user_antennas)).any(2)
         weights = weights_for(observation.weight_table(), is_active, channel.real.to(torch.float64))
         problem = self.problem_in(observation)
-        loading = self.loading or (SUM_RATE_LOADING if type(problem.objective) is SumRate else 1)
-        how = problem, weights, observation.streams, loading
-        return scheduled(channel, observation.groups, *how, self.diagonalizes)
+        loading = self.loading
+        if loading is None:
+            loading = SUM_RATE_LOADING if type(problem.objective) is SumRate else 1
+        return scheduled(
+            channel,
+            observation.groups,
+            problem,
+            weights,
+            observation.streams,
+            loading,
+            self.diagonalizes,
+        )
 
 
 class BlockDiagonalPrecoder(GreedyRZFPrecoder):
@@ -87,7 +96,13 @@ class GroupWMMSEPrecoder(LastSoundingPrecoder):
         self.iterations = iterations
 
     def _solve(self, channel: Tensor, observation: Observation) -> Tensor:
-        how = self.iterations, self.problem_in(observation), observation.weight_table()
         return group_wmmse(
-            channel, 1.0, observation.groups, *how, *observation.antennas_and_streams
+            channel,
+            1.0,
+            observation.groups,
+            self.iterations,
+            self.problem_in(observation),
+            observation.weight_table(),
+            observation.user_antennas,
+            observation.streams,
         )

@@ -30,12 +30,14 @@ class WidebandEstimator(Estimator):
         raise NotImplementedError
 
     def forward(self, observation: Observation) -> Tensor:
-        assert observation.sounded is not None
+        sounded = observation.sounded
+        if sounded is None:
+            sounded = torch.ones_like(observation.srs[:, :1], dtype=torch.bool, device="cpu")
         amplitude = math.sqrt(observation.noise_power)
         (estimate,) = for_each_pattern(
             lambda srs, sounded: [self.estimate(srs, sounded, observation)],
             observation.srs / amplitude,
-            observation.sounded,
+            sounded,
         )
         return estimate * amplitude
 

@@ -64,7 +64,8 @@ class FileTracker:
                 if (sample := int(chunk.samples[0]) - time * step) not in trackers:
                     trackers[sample] = ChannelTracker(**self.options)
                 tracker = trackers[sample] if time + 1 < length else trackers.pop(sample)
-                tracker.update(chunk.srs[0, :, :, 0])
+                sounding = chunk.srs[0, :, :, 0]
+                tracker.update(sounding if self.source.band else sounding.squeeze(-1))
                 answers.append(self._answer(tracker)[None, :, :, None])
             store(block, torch.cat(answers))
 

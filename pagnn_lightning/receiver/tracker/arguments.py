@@ -18,7 +18,10 @@ from pagnn_lightning.receiver.read import InMemory, as_numpy
 def read_sounding(
     sounding: Any, sounded: Table, users: Sequence[Any] | None, user_antennas: int
 ) -> tuple[Tensor, list[Hashable]]:
-    """The SRS as one sample of one subframe, and a name for each entry of its user axis."""
+    """The SRS as one sample of one subframe, and a name for each entry of its user axis.
+
+    It has an axis of subcarriers only if the sounding has one.
+    """
     values = sounding if isinstance(sounding, Tensor) else as_numpy(sounding)
     if values.ndim not in (2, 3):
         raise InputError(
@@ -36,7 +39,9 @@ def read_sounding(
     source = InMemory(values[None, :, :, None], given)
     (block,), (antennas, _) = source.blocks(), antennas_and_streams(source, given)
     names = _names(users, source.users // antennas)
-    return block.srs, [(name, antenna) for name in names for antenna in range(antennas)]
+    return source.as_given(block.srs), [
+        (name, antenna) for name in names for antenna in range(antennas)
+    ]
 
 
 def empty_like(sounding: Any) -> np.ndarray | Tensor:

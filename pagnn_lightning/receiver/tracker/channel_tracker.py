@@ -22,7 +22,7 @@ from pagnn_lightning.errors import (
     warn_out_of_range,
 )
 from pagnn_lightning.isolation import own_precision
-from pagnn_lightning.policies.adaptive.spectral import MAX_HISTORY, SpectralNetwork
+from pagnn_lightning.policies.adaptive.spectral import MAX_HISTORY, SpectralPredictor
 from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.policies.posterior import Prediction
 from pagnn_lightning.policies.precoder import project
@@ -30,6 +30,7 @@ from pagnn_lightning.policies.robust import robust_step
 from pagnn_lightning.radio import AntennaArray, Constraint, Objective
 from pagnn_lightning.radio.array_specs import ArraySpec
 from pagnn_lightning.radio.arrays import RepeatedArray, UnknownArray
+from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.problem import DEFAULT_PROBLEM
 from pagnn_lightning.radio.setting import MAX_SNR_DB, Setting
 from pagnn_lightning.receiver.hardware import Hardware
@@ -145,10 +146,8 @@ class ChannelTracker:
         """
         srs, names = read_sounding(sounding, sounded, users, self._given["user_antennas"])
         if self._first is not None and srs[:, :, :1].shape != self._first[:, :, :1].shape:
-            before, now = (
-                [self._first.shape[1], "user", *self._first.shape[4:]],
-                [*np.shape(sounding)],
-            )
+            before = [self._first.shape[1], "user", *self._first.shape[Axis.SUBCARRIER :]]
+            now = list(np.shape(sounding))
             raise InputError(f"The soundings so far were {before}, but this is {now}.")
         plan = self.plan or (self._plan_for(srs) if srs.any() else None)
         # Nothing has been changed until here, and nothing is refused from here on.
@@ -160,19 +159,15 @@ class ChannelTracker:
         self._last = empty_like(sounding)
         if not plan:
             return
-        srs = plan.hardware.removed(srs) * plan.powers.channel_power**-0.5
+        srs = plan.hardware.removed(srs.reshape(self._five_axes)) * plan.powers.channel_power**-0.5
         if self._tracks.keys() != {*names}:
             self._noise_due = self._updates
         self._tracks = {name: self._tracks.get(name) or Track(self._history) for name in names}
         is_measuring = self._updates >= self._noise_due
         if is_measuring:
             self._measure_noise(srs)
-        columns = (
-            srs[0]
-            .flatten(2)
-            .transpose(0, 1)
-            .to(torch.complex64, memory_format=torch.contiguous_format)
-        )
+        columns = srs[0, :, :, 0].transpose(0, 1)  # [user, port, subcarrier]
+        columns = columns.to(torch.complex64, memory_format=torch.contiguous_format)
         changed = [
             name
             for name, own in zip(names, columns, strict=True)
@@ -198,7 +193,7 @@ class ChannelTracker:
         """
         posterior, (hardware, unit) = self._posterior(horizon), self._hardware_and_unit()
         estimate = posterior.as_estimate()
-        factors = hardware.responses(estimate.mean) * unit
+        factors = hardware.responses() * unit
         mean = self._as_given(estimate.mean.to(torch.complex128) * factors.to(torch.complex128))
         if not return_variance:
             return mean
@@ -230,7 +225,8 @@ class ChannelTracker:
         given = completed(
             "precoding", "function", options | {"user_antennas": self._given["user_antennas"]}
         )
-        source = InMemory(srs := posterior.mean.unsqueeze(3), given)
+        srs = posterior.mean.unsqueeze(Axis.SUBFRAME)
+        source = InMemory(srs.reshape(self._shape), given)
         sizes = antennas_and_streams(source, given)
         snrs_db, weights = (
             user_table(source, name, sizes[0]) for name in ("downlink_snr_db", "user_weights")
@@ -259,7 +255,7 @@ class ChannelTracker:
         ).unsqueeze(3)
         if hardware.changes_srs:
             beams = project(
-                beams * hardware.precoding_factors(beams), seen.groups, problem.constraint.project
+                beams * hardware.precoding_factors(), seen.groups, problem.constraint.project
             )
         return self._as_given(beams.conj().resolve_conj() if convention == "transpose" else beams)
 
@@ -322,7 +318,7 @@ class ChannelTracker:
     def _plan_for(self, srs: Tensor) -> Plan:
         given = completed("estimation", "function", self._given)
         plan = prepare(InMemory(srs, given), "estimation", given)
-        if not isinstance(plan.model.policy, SpectralNetwork):
+        if not isinstance(plan.model.policy, SpectralPredictor):
             raise InputError(f"A tracker needs a spectral model, which {plan.model.name} is not.")
         others = plan.setting.conditions().keys() - {"subframes"}  # More of those are to come.
         return replace(plan, range_warnings=plan.model.outside_range(plan.setting, others))
@@ -396,13 +392,18 @@ class ChannelTracker:
         if np.ndim(horizon):
             raise InputError(f"A tracker takes one horizon at a time, not {horizon}.")
         check_range("horizon", horizon, 0, MAX_SUBFRAMES)
-        _, ports, users, _, *subcarriers = self._shape
-        mean = torch.zeros(1, ports, users, *subcarriers or [1], dtype=torch.complex64)
+        _, ports, users, _, subcarriers = self._five_axes
+        mean = torch.zeros(1, ports, users, subcarriers, dtype=torch.complex64)
         error = torch.zeros(1, users, ports, ports, dtype=torch.complex64)
         for number, (name, track) in enumerate(self._tracks.items()):
             if own := track.posterior(float(horizon), self._noise[name]):
                 mean[0, :, number], error[0, number] = own
-        return Prediction(mean if subcarriers else mean[..., 0], error)
+        return Prediction(mean, error)
+
+    @property
+    def _five_axes(self) -> tuple[int, ...]:
+        """The shape of the last sounding, in which a narrowband link has one subcarrier."""
+        return (*self._shape, 1)[: len(Axis)]
 
     def _hardware_and_unit(self) -> tuple[Hardware, float]:
         return (
@@ -412,7 +413,8 @@ class ChannelTracker:
         )
 
     def _as_given(self, values: Tensor) -> Any:
-        values = values[0, :, :, 0]
+        """From five axes to those of a sounding, and to its type."""
+        values = values.reshape(*values.shape[1:3], *self._shape[Axis.SUBCARRIER :])
         if isinstance(self._last, Tensor):
             return values.to(self._last)
         return values.numpy().astype(self._last.dtype)

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pagnn_lightning.policies.adaptive.spectral import Spectra, SpectralNetwork, error_of
+from pagnn_lightning.policies.adaptive.spectral import Spectra, SpectralPredictor, error_of
 from pagnn_lightning.solvers.doppler_spectra import Conditioned
 
 KEPT_FILTERS = 16
@@ -49,9 +49,9 @@ class SpectrumUpdate:
     unit: float
 
     def stages(
-        self, network: SpectralNetwork, lines: Tensor, largest_shift: float
+        self, network: SpectralPredictor, lines: Tensor, largest_shift: float
     ) -> Iterator[Any]:
-        """Those of :meth:`SpectralNetwork.learn`, and at last the :class:`Filters`."""
+        """Those of :meth:`SpectralPredictor.learn`, and at last the :class:`Filters`."""
         srs = torch.stack([each.srs for each in self.soundings], 1)[None] / self.unit
         mask = torch.stack([each.mask for each in self.soundings])
         for spectra in network.learn(srs, mask, lines, torch.tensor([largest_shift])):
@@ -83,7 +83,9 @@ class PendingUpdate:
 class Filters:
     """A spectrum update's Wiener filters, for any later soundings."""
 
-    def __init__(self, update: SpectrumUpdate, network: SpectralNetwork, spectra: Spectra) -> None:
+    def __init__(
+        self, update: SpectrumUpdate, network: SpectralPredictor, spectra: Spectra
+    ) -> None:
         self.update, self.network, self.spectra = update, network, spectra
         self.schedule, self.strong = spectra.fitted.atoms.schedule, spectra.strong.flatten()
         view = spectra.view
