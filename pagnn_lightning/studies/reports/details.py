@@ -59,7 +59,9 @@ def with_differences(study: Study, rows: list[Row], read: Read) -> list[Row]:
 
 def _scores_of_seeds(read: Read, point: Point, metric: str) -> np.ndarray | None:
     """``[seed, sample]``, if each of the point's runs has kept equally many, and at least two."""
-    scores = [sample_scores(read, row.run_id, metric) if row.run_id else [] for row in point]
+    scores = [
+        sample_scores(read, row.run_id, metric) if row.run_id else np.empty(0) for row in point
+    ]
     counts = {len(each) for each in scores}
     return np.array(scores) if len(counts) == 1 and min(counts) > 1 else None
 
