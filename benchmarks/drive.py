@@ -41,7 +41,7 @@ def save_drive(number: int, folder: Path) -> None:
     for name, frames in STRETCHES.items():
         times_s = setting.subframe_s * torch.tensor(frames, dtype=torch.float64)
         channel = DriftingPaths().channel_at(times_s, Draws((0,), [number]), setting)
-        np.save(folder / f"{name}.npy", channel[0])
+        np.save(folder / f"{name}.npy", channel[0, ..., 0])
 
 
 def scores_of(split: str, folder: Path) -> dict[str, float]:

@@ -79,10 +79,6 @@ class Model:
     policy: Policy
     saved: Saved | None = None
 
-    @property
-    def is_wideband(self) -> bool:
-        return self.policy.is_wideband
-
     @cached_property
     def is_shipped(self) -> bool:
         """Whether it is a shipped file, or a copy of one as in the registry."""
@@ -109,7 +105,7 @@ class Model:
     def takes_all_ports(self) -> bool:
         """Whether it is given both polarisations of a panel together."""
         trained_on = self.trained_data.get("array", "ula")
-        return self.is_wideband or one_polarization(trained_on)[1] > 1
+        return self.policy.is_wideband or one_polarization(trained_on)[1] > 1
 
     @property
     def trained_data(self) -> dict[str, Any]:
@@ -213,8 +209,9 @@ def load_for(
 
 def narrowband_twin(model: Model, array: AntennaArray) -> list[Model]:
     """The shipped weights of the same name that take each subcarrier alone, if any do."""
-    is_wideband = model.is_wideband and not model.policy.takes_narrowband
-    if not (is_wideband and model.name in SHIPPED and isinstance(array.panel, UniformArray)):
+    if not model.policy.is_wideband or model.policy.takes_narrowband:
+        return []
+    if model.name not in SHIPPED or not isinstance(array.panel, UniformArray):
         return []
     predicts = getattr(model.policy, "predicts", False)
     return [load_model(model.name, model.policy.task, array, False, predicts=predicts)]

@@ -58,57 +58,61 @@ class CDL(SionnaSource):
     ) -> None:
         super().__init__(train_users, val_users, test_users, pool_seed)
         check_range("sector_deg", sector_deg, 0, 360)
-        for name, values in (("delay_spread_s", delay_spread_s), ("speeds_kmh", speeds_kmh or 0)):
-            for value in np.ravel(values).tolist():
-                check_range(name, value, 0, 1e-3 if name.endswith("_s") else math.inf)
+        for spread_s in np.ravel(delay_spread_s).tolist():
+            check_range("delay_spread_s", spread_s, 0, 1e-3)
+        for speed_kmh in np.ravel(speeds_kmh or []).tolist():
+            check_range("speeds_kmh", speed_kmh, 0)
         if not (np.size(profile) and np.size(delay_spread_s)):
             raise InputError("CDL needs at least one profile and one delay spread.")
         self.profile, self.sector_deg, self.delay_spread_s = profile, sector_deg, delay_spread_s
         self.speeds_kmh, self.pattern, self.moves_level = speeds_kmh, pattern, moves_level
 
     def simulate(self, setting: Setting, random: np.random.Generator) -> tuple[Tensor, Tensor]:
-        bearing = math.radians(self.sector_deg) * (random.random(USERS_AT_ONCE) - 0.5)
-        heading = 2 * math.pi * random.random(USERS_AT_ONCE)
+        orientations, directions = self._draw_placements(random)
         # The users go through all the combinations in turn.
-        choices = [
-            np.ravel(x)
-            for x in (self.profile, self.delay_spread_s, self.speeds_kmh or setting.speed_kmh)
-        ]
-        counts = [len(each) for each in choices]
-        turns = np.unravel_index(np.arange(USERS_AT_ONCE) % math.prod(counts), counts)
-        spreads, speeds = choices[1][turns[1]], choices[2][turns[2]]
-        level = np.zeros(USERS_AT_ONCE)
-        climb = level if self.moves_level else math.pi * (random.random(USERS_AT_ONCE) - 0.5)
-        ways = [np.cos(heading) * np.cos(climb), np.sin(heading) * np.cos(climb), np.sin(climb)]
-        velocity = speeds[:, None] / 3.6 * np.stack(ways, 1)
-        orientation, parts = np.stack([bearing, level, level], 1), []
-        members = [np.flatnonzero(turns[0] == number) for number in range(counts[0])]
-        for profile, users in zip(choices[0], members, strict=True):
+        profiles = np.ravel(self.profile)
+        spreads_s = np.ravel(self.delay_spread_s)
+        speeds_kmh = np.ravel(self.speeds_kmh or setting.speed_kmh)
+        counts = len(profiles), len(spreads_s), len(speeds_kmh)
+        combinations = np.arange(USERS_AT_ONCE) % math.prod(counts)
+        which_profile, which_spread, which_speed = np.unravel_index(combinations, counts)
+        own_spreads_s = spreads_s[which_spread]
+        velocities = speeds_kmh[which_speed, None] / 3.6 * directions
+        widest_s = own_spreads_s.max()
+        pattern = "omni" if self.pattern == "omni" else "38.901"
+
+        members, parts = [], []
+        for number, profile in enumerate(profiles):
+            users = np.flatnonzero(which_profile == number)
             model = tr38901().CDL(
                 str(profile),
-                delay_spread=float(spreads.max()),
+                delay_spread=float(widest_s),
                 carrier_frequency=setting.carrier_hz,
                 ut_array=user_array(setting.user_antennas, setting.carrier_hz),
-                bs_array=sionna_array(
-                    setting.array,
-                    "omni" if self.pattern == "omni" else "38.901",
-                    setting.carrier_hz,
-                ),
+                bs_array=sionna_array(setting.array, pattern, setting.carrier_hz),
                 direction="uplink",
-                bs_orientation=torch.tensor(orientation[users]),
-                ut_velocity=torch.tensor(velocity[users]),
+                bs_orientation=torch.tensor(orientations[users]),
+                ut_velocity=torch.tensor(velocities[users]),
                 device="cpu",
             )
-            paths, delays_s = model(
-                len(users), setting.subframe_numbers[-1], 1 / setting.subframe_s
-            )
-            absent = (MAX_PATHS - delays_s.shape[-1]) * (counts[0] > 1)
-            shares = torch.tensor(spreads[users, None] / (spreads.max() or 1)).to(delays_s)
-            parts.append(
-                [
-                    pad(paths[:, 0, :, 0], (0, 0, 0, absent)),
-                    pad(delays_s[:, 0, 0] * shares, (0, absent)),
-                ]
-            )
-        paths, delays_s = merged([*map(torch.from_numpy, members)], parts)
+            times = setting.subframe_numbers[-1]
+            paths, delays_s = model(len(users), times, 1 / setting.subframe_s)
+            # Sionna takes one delay spread, so each user's delays are scaled to its own.
+            shares = torch.tensor(own_spreads_s[users, None] / (widest_s or 1)).to(delays_s)
+            paths, delays_s = paths[:, 0, :, 0], delays_s[:, 0, 0] * shares
+            if len(profiles) > 1:  # They differ in their counts of paths.
+                absent = MAX_PATHS - delays_s.shape[-1]
+                paths, delays_s = pad(paths, (0, 0, 0, absent)), pad(delays_s, (0, absent))
+            members.append(torch.from_numpy(users))
+            parts.append([paths, delays_s])
+        paths, delays_s = merged(members, parts)
         return paths, delays_s
+
+    def _draw_placements(self, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """The base station's orientation towards each user, and the unit vector it moves along."""
+        bearing = math.radians(self.sector_deg) * (random.random(USERS_AT_ONCE) - 0.5)
+        heading = 2 * math.pi * random.random(USERS_AT_ONCE)
+        level = np.zeros(USERS_AT_ONCE)
+        climb = level if self.moves_level else math.pi * (random.random(USERS_AT_ONCE) - 0.5)
+        direction = np.cos(heading) * np.cos(climb), np.sin(heading) * np.cos(climb), np.sin(climb)
+        return np.stack([bearing, level, level], 1), np.stack(direction, 1)

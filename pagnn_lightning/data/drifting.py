@@ -5,6 +5,7 @@ Sionna has spatially consistent drops, but not TR 38.901's procedure for users w
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,9 +15,24 @@ from pagnn_lightning.data.split import Split
 from pagnn_lightning.errors import check_positive, check_range
 from pagnn_lightning.policies.observation import Truth
 from pagnn_lightning.radio.arrays import phasor
+from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.rays import SPEED_OF_LIGHT, Rays
 from pagnn_lightning.radio.setting import Setting
+
+
+class RaySet(NamedTuple):
+    """Rays that fade in and out together.
+
+    Attributes:
+        rays: At their strongest. Their ``doppler_hz`` is the shift over the largest one.
+        bearing_rate: How fast their azimuth turns, from −1 to 1: ``[sample, user, 1]``.
+        heading_rate: Likewise for each one's angle to the user's heading: ``[sample, user, ray]``.
+    """
+
+    rays: Rays
+    bearing_rate: Tensor
+    heading_rate: Tensor
 
 
 @dataclass(frozen=True)
@@ -38,47 +54,47 @@ class DriftingPaths(SalehValenzuela):
         super().__post_init__()
         check_positive(lifetime_m=self.lifetime_m, distance_m=self.distance_m)
 
-    def draw(self, draws: Draws, split: Split, setting: Setting) -> Truth:
+    def draw_band(self, draws: Draws, split: Split, setting: Setting) -> Truth:
         return Truth(self.channel_at(setting.times_s, draws, setting))
 
     def channel_at(self, times_s: Tensor, draws: Draws, setting: Setting) -> Tensor:
-        """Any stretch of the tracks: ``[sample, antenna, user, time]``, then any subcarrier.
+        """Any stretch of the tracks: ``[sample, antenna, user, time, subcarrier]``.
 
         It depends only on the draws' key and indices, so a long track can come piece by piece.
         """
         check_range("The first time", float(times_s.min()), 0)
-        moved_m, sets, channels = times_s.double() * setting.speed_kmh / 3.6, {}, []
-        # Each user is at its own point of the cycle.
-        start = (
-            Draws((*draws.key, 0), draws.indices, draws.device).uniform(setting.users, 1).double()
-        )
+        moved_m = times_s.double() * setting.speed_kmh / 3.6
+        # Ages count half lifetimes, and each user starts at its own point of the cycle.
+        start = _own_draws(draws, 0).uniform(setting.users, 1).double()
         start = start.repeat_interleave(setting.user_antennas, 1)
-        for metres in moved_m.tolist():
-            age, parts = start + 2 * metres / self.lifetime_m, []  # In half lifetimes.
-            first = math.floor(2 * metres / self.lifetime_m)
-            for number in range(first, first + 3):
-                if number not in sets:
-                    own = Draws((*draws.key, 1 + number), draws.indices, draws.device)
-                    link = setting.users, 1.0, bool(setting.band), setting.user_antennas
-                    rays = self.draw_rays(own, setting.array, *link)[0]
-                    sets[number] = (
-                        rays,
-                        own.symmetric(setting.users, 1),
-                        own.symmetric(setting.users, rays.gain.shape[2]),
-                    )
-                parts.append(self._faded(*sets[number], age - number, setting))
-            channels.append(torch.stack(parts).sum(0))
-        return torch.cat(channels, 3)
 
-    def _faded(
-        self, rays: Rays, bearing: Tensor, turning: Tensor, age: Tensor, setting: Setting
-    ) -> Tensor:
-        """One set at an age from −1 to 1. Its ``doppler_hz`` is that over the largest."""
-        bearing, turning = (
-            x.repeat_interleave(setting.user_antennas, 1) for x in (bearing, turning)
+        sets: dict[int, RaySet] = {}
+        channels = []
+        for metres in moved_m.tolist():
+            elapsed = 2 * metres / self.lifetime_m
+            parts = []
+            for number in range(math.floor(elapsed), math.floor(elapsed) + 3):
+                if number not in sets:
+                    sets[number] = self._draw_set(_own_draws(draws, 1 + number), setting)
+                parts.append(self._faded(sets[number], start + elapsed - number, setting))
+            channels.append(torch.stack(parts).sum(0))
+        return torch.cat(channels, Axis.SUBFRAME)
+
+    def _draw_set(self, draws: Draws, setting: Setting) -> RaySet:
+        rays, _ = self.draw_rays(draws, setting, max_doppler_hz=1.0)
+        bearing_rate = draws.symmetric(setting.users, 1)
+        heading_rate = draws.symmetric(setting.users, rays.gain.shape[2])
+        return RaySet(
+            rays,
+            bearing_rate.repeat_interleave(setting.user_antennas, 1),
+            heading_rate.repeat_interleave(setting.user_antennas, 1),
         )
-        metres = age * self.lifetime_m / 2
-        heading, turn = rays.doppler_hz.double().acos(), turning * metres / self.distance_m
+
+    def _faded(self, ray_set: RaySet, age: Tensor, setting: Setting) -> Tensor:
+        """The channel of one set at an age from −1 to 1."""
+        rays, metres = ray_set.rays, age * self.lifetime_m / 2
+        heading = rays.doppler_hz.double().acos()
+        turn = ray_set.heading_rate * metres / self.distance_m
         # The distance that the path has shortened by, as its angle to the user's heading turns.
         nearer_m = metres * (heading + turn / 2).cos() * torch.sinc(turn / (2 * math.pi))
         cycles = (nearer_m * setting.carrier_hz / SPEED_OF_LIGHT).frac()
@@ -86,9 +102,12 @@ class DriftingPaths(SalehValenzuela):
         moved = replace(
             rays,
             gain=rays.gain * (envelope * phasor(2 * math.pi * cycles)).to(rays.gain),
-            azimuth=rays.azimuth + (bearing * metres / self.distance_m).float(),
-            delay_s=None
-            if rays.delay_s is None
-            else rays.delay_s - (nearer_m / SPEED_OF_LIGHT).float(),
+            azimuth=rays.azimuth + (ray_set.bearing_rate * metres / self.distance_m).float(),
+            delay_s=rays.delay_s - (nearer_m / SPEED_OF_LIGHT).float(),
         )
-        return moved.channel(setting.array, torch.zeros(1), setting.band)
+        return moved.channel(setting.array, torch.zeros(1), setting.effective_band)
+
+
+def _own_draws(draws: Draws, number: int) -> Draws:
+    """Another stream for the same samples, which no earlier draw can shift."""
+    return Draws((*draws.key, number), draws.indices, draws.device)

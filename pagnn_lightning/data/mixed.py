@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from pagnn_lightning.data.sources import ChannelSource, Rayleigh, SalehValenzuela
+from pagnn_lightning.data.sources import BandSource, Rayleigh, SalehValenzuela
 from pagnn_lightning.data.split import Split
 from pagnn_lightning.errors import InputError, check_range
 from pagnn_lightning.policies.observation import Truth
@@ -24,11 +24,20 @@ DELAY_SPREAD_RANGE = (0.002, 0.15)
 LONGEST_DELAY = 0.6  # The same share, where a comb has subcarriers to fill in.
 HEADING_SPREAD_RANGE = (0.05, 0.3)  # Of a cluster's rays at the user, in shares of the circle.
 DIFFUSE_TAPS = 24
-SHUFFLED_SHARE = 0.02
+MAX_RAYLEIGH_SHARE = 0.8
+# The shares of the random environments that have each feature.
+SIGHT_SHARE = 0.25  # A line of sight.
+DIFFUSE_SHARE = 0.3  # A diffuse part, of up to 35 dB below the whole.
+LOSS_SHARE = 0.4  # A gain from GAIN_RANGE_DB.
+UNIT_POWER_SHARE = 0.3  # A power of exactly 1, as in files that are normalised user by user.
+SHUFFLED_SHARE = 0.02  # Subcarriers out of order.
+SMEARED_SHARE = 0.6  # Delays that differ within a cluster.
+ALIGNED_SHARE = 0.85  # Like Doppler shifts within a cluster.
+SLOW_SHARE = 0.2  # A speed below the link's.
 
 
 @dataclass(frozen=True)
-class MixedChannels(ChannelSource):
+class MixedChannels(BandSource):
     """Each user is i.i.d. Rayleigh, the paper's channel, or a random clustered environment.
 
     A random environment has clusters of unequal power, 1 to ``rays`` rays in each, an RMS spread of
@@ -58,93 +67,101 @@ class MixedChannels(ChannelSource):
         check_range("clusters", self.clusters, 1, 100)
         check_range("rays", self.rays, 1, 100)
         check_range("paper_share", self.paper_share, 0, 1)
-        check_range("rayleigh_share", self.rayleigh_share, 0, 0.8)
+        check_range("rayleigh_share", self.rayleigh_share, 0, MAX_RAYLEIGH_SHARE)
         check_range("rayleigh_antennas", self.rayleigh_antennas, 0)
 
     def check(self, setting: Setting) -> None:
         if setting.user_antennas > 1:
             raise InputError("The users of MixedChannels have one antenna.")
 
-    def draw(self, draws: Draws, split: Split, setting: Setting) -> Truth:
-        paper = SalehValenzuela().draw(draws, split, setting).channel
-        rayleigh = Rayleigh().draw(draws, split, setting).channel
+    def draw_band(self, draws: Draws, split: Split, setting: Setting) -> Truth:
+        paper = SalehValenzuela().draw_band(draws, split, setting).channel
+        rayleigh = Rayleigh().draw_band(draws, split, setting).channel
         environment = self._environment(draws, setting)
-        rays = environment.channel(setting.array, setting.times_s, setting.band)
+        rays = environment.channel(setting.array, setting.times_s, setting.effective_band)
         scatter = _scatter(draws, environment, setting) if setting.band else rayleigh
 
-        each_user = (1, setting.users, *[1] * (rays.ndim - 3))
-        is_rayleigh, is_paper, has_diffuse, diffuse, has_loss, loss = draws.uniform(
-            6, *each_user
-        ).unbind(1)
-        diffuse = torch.where(has_diffuse < 0.3, 10 ** (-3.5 * diffuse), 0)
+        each_user = (1, setting.users, 1, 1)
+        uniform = draws.uniform(6, *each_user).unbind(1)
+        for_rayleigh, for_paper, for_diffuse, diffuse_level, for_loss, loss_level = uniform
+        diffuse = torch.where(for_diffuse < DIFFUSE_SHARE, 10 ** (-3.5 * diffuse_level), 0)
         low, high = GAIN_RANGE_DB
-        gain = torch.where(has_loss < 0.4, 10 ** ((low + (high - low) * loss) / 20), 1)
+        gain_db = low + (high - low) * loss_level
+        gain = torch.where(for_loss < LOSS_SHARE, 10 ** (gain_db / 20), 1)
         varied = gain * ((1 - diffuse).sqrt() * rays + diffuse.sqrt() * scatter)
         if setting.band:
             order = draws.uniform(1, 1, 1, setting.subcarriers).argsort().expand(varied.shape)
             is_shuffled = draws.uniform(*each_user) < SHUFFLED_SHARE
             varied = torch.where(is_shuffled, varied.gather(-1, order), varied)
-        clustered = torch.where(is_paper < self.paper_share, paper, varied)
-        return Truth(torch.where(is_rayleigh < self._rayleigh(setting.array), rayleigh, clustered))
+        clustered = torch.where(for_paper < self.paper_share, paper, varied)
+        is_rayleigh = for_rayleigh < self._rayleigh_share_on(setting.array)
+        return Truth(torch.where(is_rayleigh, rayleigh, clustered))
 
     def covariance(self, array: AntennaArray) -> Tensor:
         """Approximate: random environments count as the paper's, whose angles are as uniform."""
-        share = self._rayleigh(array)
+        share = self._rayleigh_share_on(array)
         clustered = SalehValenzuela().covariance(array)
         return share * Rayleigh().covariance(array) + (1 - share) * clustered
 
-    def _rayleigh(self, array: AntennaArray) -> float:
-        return min(0.8, self.rayleigh_share + self.rayleigh_antennas / array.antennas)
+    def _rayleigh_share_on(self, array: AntennaArray) -> float:
+        return min(
+            MAX_RAYLEIGH_SHARE, self.rayleigh_share + self.rayleigh_antennas / array.antennas
+        )
 
     def _environment(self, draws: Draws, setting: Setting) -> Rays:
-        shape = (setting.users, self.clusters, self.rays)
-        clusters, rays, spread, sector, has_sight, sight, is_unit = draws.uniform(
-            7, setting.users, 1, 1
-        ).unbind(1)
-        across, up, fading = draws.uniform(3, *shape[:2], 1).unbind(1)
+        """Each user's random clusters. The numbers here are ``[sample, user, cluster, ray]``."""
+        users, shape = setting.users, (setting.users, self.clusters, self.rays)
+        uniform = draws.uniform(7, users, 1, 1).unbind(1)
+        cluster_level, ray_level, spread_level, sector, for_sight, sight_level, for_unit = uniform
+        across, up, fading = draws.uniform(3, users, self.clusters, 1).unbind(1)
         offsets, gain = draws.complex_normal(2, *shape).unbind(1)
         heading = math.pi * draws.symmetric(*shape)
 
         cluster = torch.arange(self.clusters, device=gain.device)[:, None]
         ray = torch.arange(self.rays, device=gain.device)
-        present = (cluster < clusters * self.clusters) & (ray < self.rays * rays.sqrt())
-        share = torch.where(present | (cluster + ray == 0), 10 ** (-2 * fading), 0)
+        is_first = cluster + ray == 0
+        is_present = (cluster < cluster_level * self.clusters) & (
+            ray < self.rays * ray_level.sqrt()
+        )
+        share = torch.where(is_present | is_first, 10 ** (-2 * fading), 0)
         gain = gain * (share / share.sum((2, 3), keepdim=True)).sqrt()
         # A line of sight is a first ray that holds a fixed part of the power.
-        sight = torch.where(has_sight < 0.25, 0.3 + 0.7 * sight, 0)
-        is_sight = (cluster + ray == 0) & (sight > 0)
+        sight = torch.where(for_sight < SIGHT_SHARE, 0.3 + 0.7 * sight_level, 0)
+        is_sight = is_first & (sight > 0)
         gain = torch.where(is_sight, gain.sgn() * sight.sqrt(), gain * (1 - sight).sqrt())
-        # Files are often normalised user by user.
         total = power(gain).sum((2, 3), keepdim=True)
-        gain = torch.where(is_unit < 0.3, gain * total.rsqrt(), gain)
+        gain = torch.where(for_unit < UNIT_POWER_SHARE, gain * total.rsqrt(), gain)
+
+        wide: Tensor | float = 1
+        tall: Tensor | float = 1
+        doppler, delay_s = heading.cos(), torch.zeros_like(heading)
+        if setting.band:
+            # A cell's mast sees its users within far smaller angles than the paper's array does.
+            wide = 0.2 ** draws.uniform(users, 1, 1)
+            tall = 0.03 ** draws.uniform(users, 1, 1)
+            if setting.horizon:
+                doppler = _doppler_shares(draws, heading)
+            delay_s = _delays_s(draws, fading, self.rays, setting.band) * ~is_sight
 
         # The clusters fill a sector around the first, which is anywhere.
         sector = (2 * sector).clamp(0.1, 1)
-        spread = math.radians(0.3) * 40**spread
-        tilt = 0.0 if setting.array.is_level else 1.0
-        # A cell's mast sees its users within far smaller angles than the paper's array does.
-        wide, tall = (
-            (least ** draws.uniform(setting.users, 1, 1) if setting.band else 1)
-            for least in (0.2, 0.03)
-        )
-        azimuth, elevation = (
-            width * (place[:, :, :1] - 0.5 + sector * share * (place - 0.5) * (cluster > 0))
-            for width, place, share in ((math.pi, across, wide), (math.pi / 2, up, tall))
-        )
-        doppler = heading.cos()
-        if setting.band and setting.horizon:
-            doppler = _doppler_shares(draws, heading)
+        is_other = cluster > 0
+        across = across[:, :, :1] - 0.5 + sector * wide * (across - 0.5) * is_other
+        up = up[:, :, :1] - 0.5 + sector * tall * (up - 0.5) * is_other
+        spread = math.radians(0.3) * 40**spread_level
+        azimuth = math.pi * across + math.sqrt(2) * spread * offsets.real
+        elevation = math.pi / 2 * up + spread * tall * offsets.imag
+        if setting.array.is_level:
+            elevation = torch.zeros_like(elevation)
         paths = Rays(
-            azimuth=(azimuth + math.sqrt(2) * spread * offsets.real).flatten(2),
-            elevation=tilt * (elevation + spread * tall * offsets.imag).flatten(2),
+            azimuth=azimuth.flatten(2),
+            elevation=elevation.flatten(2),
             gain=gain.flatten(2),
             doppler_hz=setting.max_doppler_hz * doppler.flatten(2),
+            delay_s=delay_s.flatten(2),
         )
-        if setting.band:
-            delay_s = _delays_s(draws, fading, self.rays, setting.band) * ~is_sight
-            paths = replace(paths, delay_s=delay_s.flatten(2))
         if setting.array.polarizations == 2:
-            leakage = 10 ** (-1.5 * draws.uniform(setting.users, 1, 1)) * ~is_sight
+            leakage = 10 ** (-1.5 * draws.uniform(users, 1, 1)) * ~is_sight
             paths = replace(paths, slants=slants(leakage, draws.uniform(*shape)).flatten(2, 3))
         return paths
 
@@ -155,23 +172,24 @@ def _doppler_shares(draws: Draws, heading: Tensor) -> Tensor:
     A cluster's rays mostly reach the user from one side, and so do some users' clusters.
     """
     users, clusters = heading.shape[1:3]
-    within, across, is_slow, speed = draws.uniform(4, users, 1, 1).unbind(1)
-    centre = math.pi * draws.symmetric(users, 1, 1)
-    centre = centre + math.pi * (0.2 + 1.6 * across).clamp(max=1) * draws.symmetric(
-        users, clusters, 1
-    )
+    within, across, for_slow, slow_speed = draws.uniform(4, users, 1, 1).unbind(1)
+    side = math.pi * draws.symmetric(users, 1, 1)
+    half_angle = math.pi * (0.2 + 1.6 * across).clamp(max=1)
+    centre = side + half_angle * draws.symmetric(users, clusters, 1)
     low, high = HEADING_SPREAD_RANGE
-    spread = torch.where(within < 0.85, low * (high / low) ** (within / 0.85), 1)
-    return torch.where(is_slow < 0.2, speed, 1) * (centre + spread * heading).cos()
+    narrow = low * (high / low) ** (within / ALIGNED_SHARE)
+    spread = torch.where(within < ALIGNED_SHARE, narrow, 1)
+    speed = torch.where(for_slow < SLOW_SHARE, slow_speed, 1)
+    return speed * (centre + spread * heading).cos()
 
 
 def _delays_s(draws: Draws, fading: Tensor, rays: int, band: Band) -> Tensor:
     """``[sample, user, cluster, ray]``. Weaker clusters tend to come later."""
     users, clusters = fading.shape[1:3]
-    spread, is_smeared, smear = draws.uniform(3, users, 1, 1).unbind(1)
+    spread, for_smear, smear = draws.uniform(3, users, 1, 1).unbind(1)
     low, high = DELAY_SPREAD_RANGE
     late = 4.6 * fading * (0.5 + draws.uniform(users, clusters, 1))  # A power of exp(−late).
-    within = torch.where(is_smeared < 0.6, 0.5 * 0.01**smear, 0)
+    within = torch.where(for_smear < SMEARED_SHARE, 0.5 * 0.01**smear, 0)
     delays = late + within * exponential(draws.uniform(users, clusters, rays))
     delays = delays * low * (high / low) ** spread.sqrt()
     if band.comb > 1:
@@ -181,10 +199,8 @@ def _delays_s(draws: Draws, fading: Tensor, rays: int, band: Band) -> Tensor:
 
 def _scatter(draws: Draws, rays: Rays, setting: Setting) -> Tensor:
     """A diffuse part: independent from antenna to antenna, and within the rays' delays."""
-    assert setting.band is not None
-    assert rays.delay_s is not None
     sizes = (setting.array.antennas, setting.users * DIFFUSE_TAPS)
     taps = rayleigh_fading(draws, *sizes, setting.times_s, setting.max_doppler_hz)
     taps = taps.unflatten(2, (setting.users, -1)).mT / math.sqrt(DIFFUSE_TAPS)
     delay_s = rays.delay_s.amax(2, keepdim=True) * draws.uniform(setting.users, DIFFUSE_TAPS) ** 2
-    return torch.einsum("snktp,skpf->snktf", taps, setting.band.response(delay_s))
+    return torch.einsum("snktp,skpf->snktf", taps, setting.effective_band.response(delay_s))

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from pagnn_lightning.data.sources import ChannelSource
+from pagnn_lightning.data.sources import BandSource
 from pagnn_lightning.data.split import Split
 from pagnn_lightning.data.stream import shuffled
 from pagnn_lightning.policies.observation import Truth
@@ -23,8 +23,8 @@ class Pool:
     """One split's channels.
 
     Attributes:
-        users: Each user's channel, ``[user, antenna, time, subcarrier or path]``. A last axis of
-            length 1 may be left out. The antennas come once for each of the user's own.
+        users: Each user's channel, ``[user, antenna, time, subcarrier or path]``. The antennas
+            come once for each of the user's own.
         usable: The users that may be dealt into new groups.
         together: How many consecutive users form one of the source's own samples.
         delays_s: ``[user, path]``, if the last axis is of paths.
@@ -34,11 +34,6 @@ class Pool:
     usable: np.ndarray
     together: int = 1
     delays_s: Tensor | None = None
-
-    @property
-    def channels(self) -> Tensor:
-        """``users`` with all four axes."""
-        return self.users.unsqueeze(-1).flatten(3)
 
     def count(self, users: int) -> int:
         """The groups of that many users. No user is in two of them."""
@@ -76,7 +71,7 @@ class Pool:
     @cached_property
     def _is_padding(self) -> np.ndarray:
         """``[user, time]``: where a user has no channel, though it has one at other times."""
-        is_active = self.channels.any(dim=(1, 3)).numpy()
+        is_active = self.users.any(dim=(1, 3)).numpy()
         return ~is_active & is_active.any(1, keepdims=True)
 
     def _keeps_groups(self, users: int) -> bool:
@@ -84,7 +79,7 @@ class Pool:
         return self.together > 1 and self.together % users == 0
 
 
-class PooledSource(ChannelSource):
+class PooledSource(BandSource):
     """Goes through a pool again and again. Each visit is a new sample, so it has new noise."""
 
     def __init__(self) -> None:
@@ -122,18 +117,16 @@ class PooledSource(ChannelSource):
         members, times = zip(*samples, strict=True)
         return np.stack(members), np.stack(times)
 
-    def draw(self, draws: Draws, split: Split, setting: Setting) -> Truth:
+    def draw_band(self, draws: Draws, split: Split, setting: Setting) -> Truth:
         pool = self.pool(split, setting)
         members, times = self.picks(draws.indices, draws.key[0], split, setting)
         # Only the frame is copied, and not the whole track.
-        frames = pool.channels[members[:, :, None], :, times[:, None]]
+        frames = pool.users[members[:, :, None], :, times[:, None]]
         # [sample, user, antenna, time, subcarrier or path]
         channel = frames.transpose(2, 3).contiguous()
-        if setting.band and pool.delays_s is not None:
-            channel = channel @ setting.band.response(pool.delays_s[members])[:, :, None]
+        if pool.delays_s is not None:
+            channel = channel @ setting.effective_band.response(pool.delays_s[members])[:, :, None]
         # Each user's own antennas go side by side on the user axis.
         channel = channel.unflatten(2, (setting.user_antennas, -1)).flatten(1, 2)
         channel = channel.transpose(1, 2)  # [sample, antenna, user, time, subcarrier]
-        if not setting.band:
-            channel = channel.squeeze(-1)
         return Truth(channel.to(draws.device, non_blocking=True))

@@ -11,12 +11,14 @@ from pagnn_lightning.configurable import plain_numbers
 from pagnn_lightning.data.sources import ChannelSource
 from pagnn_lightning.errors import InputError, check_range
 from pagnn_lightning.radio.arrays import AntennaArray, DualPolarizedArray, require_uniform
+from pagnn_lightning.radio.band import Band
 from pagnn_lightning.radio.setting import FLAG_NAMES, Setting
 
 _LOG_UNIFORM = ("antennas", "users", "rows", "subcarriers", "comb", "subframe_s")
 _OF_THE_BAND = ("subcarriers", "comb", "missed_share", "hops")
 MAX_BATCHES_A_SAMPLE = 4
-HOPPING_SHARE = 0.25
+HOPPING_SHARE, MISSING_SHARE = 0.25, 0.5  # Of the batches, where those have a range.
+ROW_EXPONENTS = (0.25, 0.65)  # A UPA of N antennas has N to such a power as its rows.
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,8 @@ class Ranges:
         for name, (low, high) in self.given().items():
             check_range(f"The start of the {name} range", low, 1 if _is_count(name) else -math.inf)
             check_range(f"The end of the {name} range", high, low)
-        check_range("The most polarizations", (self.polarizations or (1, 1))[1], 1, 2)
+        if self.polarizations:
+            check_range("The most polarizations", self.polarizations[1], 1, 2)
         if self.batch_size and not self.varies_size():
             raise InputError("A range of batch_size needs a range of some size of the samples.")
         for share in self.missed_share or ():
@@ -93,54 +96,63 @@ class Ranges:
         self, random: np.random.Generator, setting: Setting, source: ChannelSource, entries: int = 0
     ) -> tuple[Setting, ChannelSource]:
         """The setting and the source of one batch, of about that many entries if given."""
-        in_ratios = (*_LOG_UNIFORM, *["subframes"] * bool(setting.band))
-        values: dict[str, Any] = {
-            name: _draw(random, name, *span, name in in_ratios)
-            for name, span in self.given().items()
-        }
-        share = values.pop("missed_share", 0)
-        comb, hops = values.pop("comb", None), values.pop("hops", None)
-        subcarriers = values.pop("subcarriers", setting.subcarriers)
-        setting, source = _apply(values, setting, source, random.uniform(0.25, 0.65))
-        if not (band := setting.band):
-            return setting, source
-        least = self.subcarriers[0] if self.subcarriers else 1
-        if self.subcarriers and entries:
-            room = MAX_BATCHES_A_SAMPLE * entries * band.subcarriers // setting.entries
-            subcarriers = max(least, min(subcarriers, room))
-        comb = min(comb or band.comb, subcarriers // least)
-        missed = _missed(random, subcarriers, comb, share * (random.random() < 0.5))
-        if hops is None:
-            hops = band.hops
-        elif random.random() > HOPPING_SHARE or 2 * hops > min(
-            setting.subframes, subcarriers // comb // 2
-        ):
-            hops = 1
+        log_uniform = (*_LOG_UNIFORM, "subframes") if setting.band else _LOG_UNIFORM
+        values: dict[str, Any] = {}
+        for name, (low, high) in self.given().items():
+            values[name] = _draw(random, name, low, high, name in log_uniform)
+        of_band = _taken(values, _OF_THE_BAND)
+        setting, source = _apply(values, setting, source, random.uniform(*ROW_EXPONENTS))
+        if setting.band:
+            setting = dataclasses.replace(
+                setting, band=self._band(random, of_band, setting, entries)
+            )
+        return setting, source
+
+    def _band(
+        self, random: np.random.Generator, drawn: dict[str, Any], setting: Setting, entries: int
+    ) -> Band:
+        """The band of one batch, with the drawn values cut down to what fits together."""
+        band = setting.effective_band
+        subcarriers, least = band.subcarriers, 1
+        if self.subcarriers is not None:
+            subcarriers, least = drawn["subcarriers"], self.subcarriers[0]
+            if entries:
+                room = MAX_BATCHES_A_SAMPLE * entries * band.subcarriers // setting.entries
+                subcarriers = max(least, min(subcarriers, room))
+        comb = min(drawn.get("comb", band.comb), subcarriers // least)
+        has_gaps = random.random() < MISSING_SHARE
+        missed = _missed(random, subcarriers, comb, drawn.get("missed_share", 0) if has_gaps else 0)
+
+        hops = band.hops
+        if "hops" in drawn:
+            wants_to_hop = random.random() <= HOPPING_SHARE
+            # Each part is to be sounded twice, on at least two pilot tones.
+            can_hop = 2 * drawn["hops"] <= min(setting.subframes, subcarriers // comb // 2)
+            hops = drawn["hops"] if wants_to_hop and can_hop else 1
         if hops > 1:
-            subcarriers, missed = subcarriers + -subcarriers % (hops * comb), ()
-        band = dataclasses.replace(
+            subcarriers = math.ceil(subcarriers / (hops * comb)) * hops * comb
+            missed = ()
+        return dataclasses.replace(
             band, subcarriers=subcarriers, comb=comb, missed_subcarriers=missed, hops=hops
         )
-        return dataclasses.replace(setting, band=band), source
 
     def extremes(
         self, setting: Setting, source: ChannelSource
     ) -> list[tuple[Setting, ChannelSource]]:
         """The setting and source with every range at its start, then at its end."""
-        return [
-            _apply({name: span[end] for name, span in self.given().items()}, setting, source, 0.5)
-            for end in (0, 1)
-        ]
+        starts = {name: low for name, (low, _) in self.given().items()}
+        ends = {name: high for name, (_, high) in self.given().items()}
+        return [_apply(values, setting, source, row_exponent=0.5) for values in (starts, ends)]
 
 
 def _is_count(name: str) -> bool:
     return not name.endswith(("_db", "_kmh", "_share", "_s"))
 
 
-def _draw(random: np.random.Generator, name: str, low: Any, high: Any, in_ratios: bool) -> float:
-    if in_ratios and not _is_count(name):
+def _draw(random: np.random.Generator, name: str, low: Any, high: Any, is_log: bool) -> float:
+    if is_log and not _is_count(name):
         return low * (high / low) ** random.random()
-    if in_ratios:
+    if is_log:
         return min(high, int(low * ((high + 1) / low) ** random.random()))
     return int(random.integers(low, high + 1)) if _is_count(name) else random.uniform(low, high)
 
@@ -149,12 +161,13 @@ def _missed(random: np.random.Generator, count: int, comb: int, share: float) ->
     """Whole runs of ``comb`` subcarriers, so that every user loses alike."""
     runs = count // comb
     lost = int(share * runs * random.random() ** 2)  # Mostly few.
-    kind = random.integers(3)
-    if kind == 0:
+    kind = ("scattered", "ends", "gap")[random.integers(3)]
+    if kind == "scattered":
         numbers = random.permutation(runs)[:lost]
-    else:  # One stretch, which in every second case wraps round the band's ends.
-        first = -random.integers(lost + 1) if kind == 1 else random.integers(runs)
-        numbers = (first + np.arange(lost)) % runs
+    elif kind == "ends":  # One stretch that wraps round them.
+        numbers = (np.arange(lost) - random.integers(lost + 1)) % runs
+    else:
+        numbers = (np.arange(lost) + random.integers(runs)) % runs
     return tuple((comb * numbers[:, None] + np.arange(comb)).ravel().tolist())
 
 
@@ -164,7 +177,8 @@ def _panel(array: AntennaArray, values: dict[str, Any], row_exponent: float) -> 
     polarizations = values.get("polarizations", array.polarizations)
     antennas = max(1, values.get("antennas", array.antennas) // polarizations)
     rows = 1 if panel.is_level else max(2, round(antennas**row_exponent))
-    rows = min(values["rows"], math.isqrt(antennas)) if "rows" in values else rows
+    if "rows" in values:
+        rows = min(values["rows"], math.isqrt(antennas))
     panel = dataclasses.replace(panel, columns=max(1, round(antennas / rows)), rows=rows)
     return DualPolarizedArray(panel) if polarizations == 2 else panel
 

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from pagnn_lightning.data.sounding import impaired
-from pagnn_lightning.data.sources import ChannelSource, SalehValenzuela
+from pagnn_lightning.data.sounding import drawn, received
+from pagnn_lightning.data.sources import BandSource, ChannelSource, SalehValenzuela
 from pagnn_lightning.data.split import Split
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.observation import Truth
@@ -11,10 +11,9 @@ from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.band import Band
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.setting import Setting
-from pagnn_lightning.radio.sounding import sound
 
 
-class SimulatedRecording(ChannelSource):
+class SimulatedRecording(BandSource):
     """Another source's channels as a recording would hold them, but with the truth for testing.
 
     It shows what training without the truth costs. ``train_samples`` sets the recording's length.
@@ -31,13 +30,12 @@ class SimulatedRecording(ChannelSource):
     def is_recording(self, split: Split) -> bool:
         return split is not Split.TEST
 
-    def draw(self, draws: Draws, split: Split, setting: Setting) -> Truth:
-        truth = self.channels.draw(draws, split, setting)
+    def draw_band(self, draws: Draws, split: Split, setting: Setting) -> Truth:
+        truth = drawn(self.channels, setting, split, draws)
         if not self.is_recording(split):
             return truth
-        if setting.impairments:
-            return Truth(impaired(truth.channel, setting, draws, len(setting.times_s))[0])
-        return Truth(sound(truth.channel, setting.noise_power, draws))
+        srs, _ = received(truth, setting, draws, subframes=len(setting.times_s))
+        return Truth(srs)
 
     def covariance(self, array: AntennaArray) -> Tensor:
         return self.channels.covariance(array)

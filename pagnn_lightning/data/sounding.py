@@ -63,9 +63,9 @@ class ChannelBatch(Batch):
 
 def draw_batch(source: ChannelSource, setting: Setting, split: Split, draws: Draws) -> ChannelBatch:
     """Draw channels, sound them, and keep the channel at any horizon aside."""
-    truth = _drawn(source, setting, split, draws)
+    truth = drawn(source, setting, split, draws)
     if setting.walker_share:
-        walking = _drawn(source, replace(setting, speed_kmh=WALKING_KMH), split, draws).channel
+        walking = drawn(source, replace(setting, speed_kmh=WALKING_KMH), split, draws).channel
         walks = _for_each_port(draws.uniform(setting.users) < setting.walker_share, setting)
         truth = Truth(walking.where(walks, truth.channel))
     if source.is_recording(split):  # It has been sounded already.
@@ -91,21 +91,22 @@ def draw_batch(source: ChannelSource, setting: Setting, split: Split, draws: Dra
 
 def _for_each_port(values: Tensor, setting: Setting) -> Tensor:
     """``[sample, user]``, to broadcast against a channel."""
-    ports = values.repeat_interleave(setting.user_antennas, 1)[:, None, :, None]
-    return ports[..., None] if setting.band else ports
+    return values.repeat_interleave(setting.user_antennas, 1)[:, None, :, None, None]
 
 
-def _drawn(source: ChannelSource, setting: Setting, split: Split, draws: Draws) -> Truth:
+def drawn(source: ChannelSource, setting: Setting, split: Split, draws: Draws) -> Truth:
+    """What a source draws, checked, and with all five axes."""
     truth = source.draw(draws, split, setting)
-    sizes = [setting.array.antennas, setting.user_ports, len(setting.subframe_numbers)]
-    sizes += [setting.subcarriers] * bool(setting.band)
-    if truth.channel.shape != (len(draws.indices), *sizes) or not truth.channel.is_complex():
+    channel, times = truth.channel, len(setting.subframe_numbers)
+    shape = [len(draws.indices), setting.array.antennas, setting.user_ports, times]
+    five_axes = [*shape, setting.subcarriers]
+    expected = five_axes if setting.band else shape
+    if list(channel.shape) != expected or not channel.is_complex():
         raise InputError(
-            f"{type(source).__name__} must draw a complex channel of shape "
-            f"{[len(draws.indices), *sizes]}, but drew {truth.channel.dtype} of shape "
-            f"{list(truth.channel.shape)}."
+            f"{type(source).__name__} must draw a complex channel of shape {expected}, but drew "
+            f"{channel.dtype} of shape {list(channel.shape)}."
         )
-    return truth
+    return replace(truth, channel=channel.reshape(five_axes))
 
 
 def _sounded(
@@ -116,27 +117,25 @@ def _sounded(
     ``boosts`` is each user's transmit power on the uplink, if they differ: ``[sample, user]``.
     """
     srs = truth.channel.narrow(Axis.SUBFRAME, 0, setting.subframes)
-    if isinstance(truth, Recorded):
-        if not setting.horizon:
-            truth = replace(truth, probe=draw_probe(srs, setting, draws))
-    elif setting.impairments:
-        srs, channel = impaired(truth.channel, setting, draws, setting.subframes)
-        truth = Truth(channel)
-    else:
-        srs = sound(srs, setting.noise_power, draws)
+    if not isinstance(truth, Recorded):
+        srs, truth = received(truth, setting, draws, setting.subframes)
     if setting.horizon:
         later = truth.channel.narrow(Axis.SUBFRAME, -1, 1)
         later = later if setting.is_prediction else later.squeeze(Axis.SUBFRAME)
         truth = replace(truth, channel=later)
     if setting.band:
         srs = srs * upload(setting.mask(), srs.real)
+    else:  # Users' policies and tasks see no axis of subcarriers.
+        srs, truth = srs.squeeze(-1), replace(truth, channel=truth.channel.squeeze(-1))
+    if isinstance(truth, Recorded) and not setting.horizon:
+        truth = replace(truth, probe=draw_probe(srs, setting, draws))
 
     observation = observe(srs, setting, prior)
     if boosts is not None:  # The downlink has no such boost, so its noise grows by as much.
         noise_powers = observation.downlink_noise_power * boosts
         observation = replace(observation, user_downlink_noise_power=noise_powers)
-    band = setting.band
-    scored = band.used.nonzero().flatten() if band and band.unused_subcarriers else None
+    band = setting.effective_band
+    scored = band.used.nonzero().flatten() if band.unused_subcarriers else None
     return ChannelBatch(observation, truth, scored)
 
 
@@ -145,15 +144,17 @@ def draw_probe(srs: Tensor, setting: Setting, draws: Draws) -> Tensor:
     return sound(torch.zeros_like(srs), setting.noise_power, draws)
 
 
-def impaired(
-    channel: Tensor, setting: Setting, draws: Draws, sounded: int
-) -> tuple[Tensor, Tensor]:
-    """The SRS of a frame's first subframes on a link with impairments, and the channel to score."""
-    faults, band, shape = setting.impairments, setting.band, channel.shape
-    assert faults is not None
-    downlink = faults.at_ports(channel.reshape(*shape[: Axis.SUBCARRIER], -1), band)
+def received(truth: Truth, setting: Setting, draws: Draws, subframes: int) -> tuple[Tensor, Truth]:
+    """The SRS of a frame's first subframes, and the truth that a decision is scored on.
+
+    That is the channel as it was drawn, unless the link has impairments.
+    """
+    faults, band = setting.impairments, setting.effective_band
+    if faults is None:
+        return sound(truth.channel[:, :, :, :subframes], setting.noise_power, draws), truth
+    downlink = faults.at_ports(truth.channel, band)
     uplink = downlink * faults.offsets(setting.user_ports, setting.times_s, band, draws)
-    sent = uplink[..., :sounded, :]
-    srs = faults.received(sent, sound(torch.zeros_like(sent), setting.noise_power, draws), draws)
-    scored = downlink if setting.horizon and not setting.is_prediction else uplink
-    return srs if band else srs[..., 0], scored.view(shape)
+    sent = uplink[:, :, :, :subframes]
+    noise = sound(torch.zeros_like(sent), setting.noise_power, draws)
+    is_for_precoding = setting.horizon and not setting.is_prediction
+    return faults.received(sent, noise, draws), Truth(downlink if is_for_precoding else uplink)

@@ -1,7 +1,7 @@
 """Where channels come from."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -102,27 +102,39 @@ class ChannelSource(Configurable, ABC):
         return None
 
 
+class BandSource(ChannelSource):
+    """A source to which a narrowband link is a band of one subcarrier. Define ``draw_band``."""
+
+    @abstractmethod
+    def draw_band(self, draws: Draws, split: Split, setting: Setting) -> Truth:
+        """:meth:`draw` with all five axes, on the subcarriers of ``setting.effective_band``."""
+
+    def draw(self, draws: Draws, split: Split, setting: Setting) -> Truth:
+        truth = self.draw_band(draws, split, setting)
+        return truth if setting.band else replace(truth, channel=truth.channel.squeeze(-1))
+
+
 @dataclass(frozen=True)
-class SalehValenzuela(SalehValenzuelaModel, ChannelSource):
+class SalehValenzuela(SalehValenzuelaModel, BandSource):
     """The paper's time-varying Saleh-Valenzuela channel."""
 
-    def draw(self, draws: Draws, split: Split, setting: Setting) -> Truth:
-        array, band = setting.array, setting.band
-        link = setting.users, setting.max_doppler_hz, bool(band), setting.user_antennas
-        paths = self.draw_rays(draws, array, *link)
-        channel = paths[0].channel(array, setting.times_s, band)
-        has_genie = not band and array.polarizations == setting.user_antennas == 1
-        return Truth(channel, *paths) if has_genie else Truth(channel)
+    def draw_band(self, draws: Draws, split: Split, setting: Setting) -> Truth:
+        rays, clusters = self.draw_rays(draws, setting, setting.max_doppler_hz)
+        channel = rays.channel(setting.array, setting.times_s, setting.effective_band)
+        # The genie-aided bounds know of no delays, polarisations or users' antennas.
+        if setting.band or setting.array.polarizations > 1 or setting.user_antennas > 1:
+            return Truth(channel)
+        return Truth(channel, rays, clusters)
 
 
 @dataclass(frozen=True)
-class Rayleigh(ChannelSource):
+class Rayleigh(BandSource):
     """Independent CN(0, 1) entries, with Jakes' correlation in time."""
 
-    def draw(self, draws: Draws, split: Split, setting: Setting) -> Truth:
-        sizes = (setting.array.antennas, setting.user_ports * setting.subcarriers)
-        channel = rayleigh_fading(draws, *sizes, setting.times_s, setting.max_doppler_hz)
-        return Truth(channel.unflatten(2, (setting.user_ports, -1)).mT if setting.band else channel)
+    def draw_band(self, draws: Draws, split: Split, setting: Setting) -> Truth:
+        antennas, columns = setting.array.antennas, setting.user_ports * setting.subcarriers
+        channel = rayleigh_fading(draws, antennas, columns, setting.times_s, setting.max_doppler_hz)
+        return Truth(channel.unflatten(2, (setting.user_ports, -1)).mT)
 
     def frequency_covariance(self, band: Band) -> Tensor:
         return torch.eye(band.subcarriers, dtype=torch.complex128)

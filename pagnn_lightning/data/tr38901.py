@@ -25,7 +25,10 @@ MAX_PATHS = 24
 
 
 class SionnaSource(PooledSource):
-    """Sionna is slow, so each split's users are drawn once. A wideband pool keeps their paths."""
+    """Sionna is slow, so each split's users are drawn once.
+
+    A pool keeps their paths. On a narrowband link it keeps only their sum, as a single path.
+    """
 
     def __init__(self, train_users: int, val_users: int, test_users: int, pool_seed: int) -> None:
         super().__init__()
@@ -45,12 +48,13 @@ class SionnaSource(PooledSource):
         name = type(self).__name__
         require_uniform(setting.array.panel, name)
         each = setting.array.antennas * setting.user_antennas * setting.subframe_numbers[-1]
-        most = MAX_WHOLE_ENTRIES // (each * (MAX_PATHS if setting.band else 1))
+        paths = MAX_PATHS if setting.band else 1
+        most = MAX_WHOLE_ENTRIES // (each * paths)
         for split, size in self.sizes.items():
             check_range(f"{split.name.lower()}_users", size, setting.users, most)
         setting = replace(setting, has_feedback=False)
-        first = self._setting = self._setting or setting
-        if self.pool_key(setting) != self.pool_key(first):
+        self._setting = self._setting or setting
+        if self.pool_key(setting) != self.pool_key(self._setting):
             raise InputError(
                 f"A {name} pool has one array, frame and speed, so they can't have ranges."
             )
@@ -70,11 +74,10 @@ class SionnaSource(PooledSource):
                 self._users(setting, np.random.default_rng([self.pool_seed, split, part]))
                 for part in range(math.ceil(size / USERS_AT_ONCE))
             ]
-        users, delays_s = (torch.cat(kind)[:size] for kind in zip(*parts, strict=True))
-        level = self.unit_power(power(users)) * (users.shape[-1] if setting.band else 1)
-        return Pool(
-            users * level.rsqrt(), np.arange(size), delays_s=delays_s if setting.band else None
-        )
+        users = torch.cat([gains for gains, _ in parts])[:size]
+        delays_s = torch.cat([delays for _, delays in parts])[:size]
+        level = self.unit_power(power(users)) * users.shape[-1]  # The paths' powers add.
+        return Pool(users * level.rsqrt(), np.arange(size), delays_s=delays_s)
 
     def unit_power(self, powers: Tensor) -> Tensor:
         """The one among a pool's ``[user, ...]`` that is scaled to 1."""
@@ -82,8 +85,6 @@ class SionnaSource(PooledSource):
 
     def covariance(self, array: AntennaArray) -> Tensor:
         users = self._training_pool().users[:, : array.antennas, 0]
-        if users.ndim == 2:
-            return shrunk_covariance(users)
         paths = users.shape[-1]  # Over a wide band, their powers add.
         groups = torch.arange(len(users)).repeat_interleave(paths)
         return paths * shrunk_covariance(users.mT.flatten(0, 1), groups)
@@ -104,11 +105,13 @@ class SionnaSource(PooledSource):
         return self.pool(Split.TRAIN, self._setting)
 
     def _users(self, setting: Setting, random: np.random.Generator) -> tuple[Tensor, Tensor]:
-        """``[user, antenna, time]``, then the path if the link is wideband; and the delays."""
+        """The gains ``[user, antenna, time, path]``, and the delays ``[user, path]``."""
         import_extra("sionna.phy", "cdl").config.seed = int(random.integers(2**32))
         paths, delays_s = self.simulate(setting, random)
         paths = paths.transpose(1, 2).flatten(1, 2)
-        gains = paths.mT if setting.band else paths.sum(2)
+        if not setting.band:
+            paths, delays_s = paths.sum(2, keepdim=True), torch.zeros_like(delays_s[:, :1])
+        gains = paths.mT
         # Sionna numbers each polarisation's antennas column by column, from the top.
         panel = require_uniform(setting.array.panel, "Sionna")
         by_row = gains.unflatten(1, (-1, panel.columns, panel.rows)).transpose(2, 3).flip(2)
@@ -121,7 +124,10 @@ def tr38901() -> Any:
 
 def user_array(antennas: int, carrier_hz: float) -> Any:
     """One upright antenna, or places half a wavelength apart with a vertical and a level port."""
-    kind, places = (("single", "V"), antennas) if antennas % 2 else (("dual", "VH"), antennas // 2)
+    if antennas % 2:
+        places, kind = antennas, ("single", "V")
+    else:
+        places, kind = antennas // 2, ("dual", "VH")
     return tr38901().AntennaArray(1, places, *kind, "omni", carrier_hz, 0.5, 0.5, device="cpu")
 
 

@@ -57,11 +57,11 @@ class Urban(SionnaSource):
         check_range("indoor_share", indoor_share, 0, 1)
         self.scenario, self.indoor_share, self.path_loss = scenario, indoor_share, path_loss
 
-    def draw(self, draws: Draws, split: Split, setting: Setting) -> Truth:
-        channel = super().draw(draws, split, setting).channel
+    def draw_band(self, draws: Draws, split: Split, setting: Setting) -> Truth:
+        channel = super().draw_band(draws, split, setting).channel
         if self.path_loss:
             return Truth(channel)
-        within_a_user = [Axis.ANTENNA, *range(Axis.SUBFRAME, channel.ndim)]
+        within_a_user = (Axis.ANTENNA, Axis.SUBFRAME, Axis.SUBCARRIER)
         powers = power(channel).mean(within_a_user, keepdim=True)
         powers = powers.unflatten(Axis.USER, (setting.users, -1)).mean(Axis.USER + 1)
         return Truth(channel * powers.repeat_interleave(setting.user_antennas, Axis.USER).rsqrt())
@@ -92,15 +92,15 @@ class Urban(SionnaSource):
         )
         places, mast, _, tilt, velocities, is_indoors = topology
         if self.indoor_share and speed:
-            velocities = velocities.where(
-                ~is_indoors[..., None], velocities * WALKING_KMH / 3.6 / speed
-            )
+            walking = velocities * WALKING_KMH / 3.6 / speed
+            velocities = walking.where(is_indoors[..., None], velocities)
         model.set_topology(places, mast, torch.zeros_like(places), tilt, velocities, is_indoors)
         paths, delays_s = model(setting.subframe_numbers[-1], 1 / setting.subframe_s)
         paths, delays_s = paths[:, 0, :, 0], delays_s[:, 0, 0]
         if self.path_loss:
             paths = paths * 1e6  # So that its square stays within single precision.
         else:
-            paths = paths * power(paths).sum(3, keepdim=True).mean((1, 2, 4), keepdim=True).rsqrt()
+            own_power = power(paths).sum(3, keepdim=True).mean((1, 2, 4), keepdim=True)
+            paths = paths * own_power.rsqrt()
         absent = MAX_PATHS - delays_s.shape[1]  # A drop has only as many as its users need.
         return pad(paths, (0, 0, 0, absent)), pad(delays_s, (0, absent))

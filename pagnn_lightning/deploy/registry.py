@@ -122,7 +122,7 @@ def _signature(model: Model, output: str) -> ModelSignature:
         params.append(ParamSpec(name, kind, [*default] if shape else default, shape))
 
     # A schema of the inputs could hold no optional tensor, and would drop unknown ones.
-    axes = 4 + model.is_wideband - (task == "precoding")
+    axes = 4 + model.policy.is_wideband - (task == "precoding")
     decision = TensorSpec(np.dtype(np.float32), (*[-1] * axes, 2), output)
     outputs = Schema([decision, TensorSpec(np.dtype(str), (-1,), "warnings")])
     return ModelSignature(None, outputs, ParamSchema(params))

@@ -1,4 +1,4 @@
-"""What real hardware does to SRS, for the simulator. ``inference/`` measures the same things."""
+"""What real hardware does to SRS, for the simulator. The receiver measures the same things."""
 
 import math
 from dataclasses import dataclass, fields
@@ -15,6 +15,7 @@ from pagnn_lightning.radio.draws import Draws
 
 _OF_A_BAND = ("timing_jump_s", "port_delay_s", "spurs", "interpolated_comb")
 _SHARES = ("jump_chance", "missed_chance", "user_share")
+_PORT_ERRORS, _DEAD_PORTS, _SPUR_PLACES = range(3)  # Each has a random stream of its own.
 
 
 @dataclass(frozen=True)
@@ -64,40 +65,50 @@ class Impairments:
     def __post_init__(self) -> None:
         lowest = {"frequency_offset_hz": -math.inf, "spur_db": -100, "interpolated_comb": 1}
         for name, value in vars(self).items():
-            check_range(name, value, lowest.get(name, 0), 1 if name in _SHARES else math.inf)
+            highest = 1 if name in _SHARES else math.inf
+            check_range(name, value, lowest.get(name, 0), highest)
 
     def given(self) -> dict[str, float]:
         """Those that are not at their defaults."""
-        values = {field.name: (getattr(self, field.name), field.default) for field in fields(self)}
-        return {name: value for name, (value, default) in values.items() if value != default}
+        defaults = {field.name: field.default for field in fields(self)}
+        return {name: value for name, value in vars(self).items() if value != defaults[name]}
 
-    def check(self, antennas: int, band: Band | None) -> None:
-        """Refuse what the link can't have."""
+    def check_narrowband(self) -> None:
+        """Refuse what only a link with subcarriers can have."""
+        for name in _OF_A_BAND:
+            if name in self.given():
+                raise InputError(f"The impairment {name} needs --data.subcarriers.")
+
+    def check(self, antennas: int, band: Band) -> None:
+        """Refuse what this array and this band can't have."""
         check_range("dead_ports", self.dead_ports, 0, antennas - 1)
-        if band is None and (needs := [name for name in _OF_A_BAND if name in self.given()]):
-            raise InputError(f"The impairment {needs[0]} needs --data.subcarriers.")
-        if band and self.interpolated_comb > 1 and band.comb * band.hops > 1:
+        if self.interpolated_comb > 1 and band.comb * band.hops > 1:
             raise InputError("interpolated_comb fills in every subcarrier, so set no comb or hops.")
-        check_range("spurs", self.spurs, 0, band.subcarriers - 1 if band else 0)
+        check_range("spurs", self.spurs, 0, band.subcarriers - 1)
 
-    def at_ports(self, channel: Tensor, band: Band | None) -> Tensor:
+    def at_ports(self, channel: Tensor, band: Band) -> Tensor:
         """``[sample, antenna, user, time, subcarrier]`` after the ports' fixed errors."""
-        phase, gain, delay = torch.from_numpy(self._fixed(0).uniform(-1, 1, (3, channel.shape[1])))
-        gains = 10 ** (self.port_gain_db * gain / 20) * self._is_alive(len(gain))
-        response = (gains * phasor(math.radians(self.port_phase_deg) * phase))[:, None]
-        response = response * band.response(self.port_delay_s * delay) if band else response
-        return channel * upload(response[:, None, None], channel)
+        antennas = channel.shape[1]
+        errors = self._fixed(_PORT_ERRORS).uniform(-1, 1, (3, antennas))
+        phase, gain, delay = torch.from_numpy(errors)
+        gains = 10 ** (self.port_gain_db * gain / 20) * self._is_alive(antennas)
+        factors = gains * phasor(math.radians(self.port_phase_deg) * phase)
+        responses = factors[:, None] * band.response(self.port_delay_s * delay)
+        return channel * upload(responses[:, None, None], channel)
 
-    def offsets(self, users: int, times_s: Tensor, band: Band | None, draws: Draws) -> Tensor:
+    def offsets(self, users: int, times_s: Tensor, band: Band, draws: Draws) -> Tensor:
         """The users' factors ``[sample, 1, user, time, subcarrier]``."""
-        is_new = draws.uniform(1, users, len(times_s)) < self.jump_chance
-        since = (is_new * torch.arange(len(times_s), device=is_new.device)).cummax(-1).values
-        values = draws.symmetric(3, users, len(times_s)).take_along_dim(since, -1)
-        phase, gain, delay = (values * (draws.uniform(3, users, 1) < self.user_share)).unbind(1)
+        times = len(times_s)
+        is_new = draws.uniform(1, users, times) < self.jump_chance
+        last_jump = (is_new * torch.arange(times, device=is_new.device)).cummax(-1).values
+        values = draws.symmetric(3, users, times).take_along_dim(last_jump, -1)
+        has_jumps = draws.uniform(3, users, 1) < self.user_share
+        phase, gain, delay = (values * has_jumps).unbind(1)  # Each [sample, user, time].
+
         turn = upload(2 * math.pi * (self.frequency_offset_hz * times_s).frac(), phase)
         factors = phasor(turn + math.radians(self.phase_jump_deg) * phase)
-        factors = (factors * 10 ** (self.power_jump_db * gain / 20))[..., None]
-        return (factors * band.response(self.timing_jump_s * delay) if band else factors)[:, None]
+        factors = factors * 10 ** (self.power_jump_db * gain / 20)
+        return (factors[..., None] * band.response(self.timing_jump_s * delay))[:, None]
 
     def received(self, channel: Tensor, noise: Tensor, draws: Draws) -> Tensor:
         """The SRS, from the two in the shape ``[sample, antenna, user, subframe, subcarrier]``."""
@@ -106,22 +117,29 @@ class Impairments:
         arrives = ~(misses & (draws.uniform(1, users, subframes, 1) < self.missed_chance))
         arrives[:, :, :, 0] = True
         if self.spurs:
-            has_spur = torch.from_numpy(self._fixed(2).permutation(subcarriers) < self.spurs)
+            has_spur = torch.from_numpy(
+                self._fixed(_SPUR_PLACES).permutation(subcarriers) < self.spurs
+            )
             tones = draws.complex_normal(antennas, users, subframes, 1) * 10 ** (self.spur_db / 20)
             noise = noise + tones * upload(has_spur, noise.real)
-        srs = channel * arrives + (noise if self.missed_leaves_noise else noise * arrives)
+        if not self.missed_leaves_noise:
+            noise = noise * arrives
+        srs = channel * arrives + noise
         srs = srs * upload(self._is_alive(antennas)[:, None, None, None], srs.real)
         return _filled_in(srs, self.interpolated_comb)
 
     def _is_alive(self, antennas: int) -> Tensor:
-        return torch.from_numpy(self._fixed(1).permutation(antennas) >= self.dead_ports)
+        return torch.from_numpy(self._fixed(_DEAD_PORTS).permutation(antennas) >= self.dead_ports)
 
     def _fixed(self, purpose: int) -> np.random.Generator:
+        """A generator of what is the same in all samples."""
         return np.random.default_rng([self.seed, purpose])
 
 
 def _filled_in(srs: Tensor, comb: int) -> Tensor:
+    """The SRS with all but every so many subcarriers replaced by a linear interpolation."""
     numbers = torch.arange(srs.shape[-1])
     before = numbers - numbers % comb
-    low, high = (take(srs, -1, end) for end in (before, (before + comb).clamp(max=before[-1])))
+    after = (before + comb).clamp(max=before[-1])
+    low, high = take(srs, -1, before), take(srs, -1, after)
     return low + upload(numbers % comb / comb, srs.real) * (high - low)

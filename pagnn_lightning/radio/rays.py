@@ -29,7 +29,7 @@ class Rays:
         elevation: Radians above the horizon.
         gain: Complex amplitude at time zero.
         doppler_hz: Doppler shift.
-        delay_s: The delay, which a wideband link needs.
+        delay_s: The delay, which shows only on a wideband link.
         slants: The factor on the gain at each polarisation of a dual-polarised array, on a
             further axis.
     """
@@ -38,28 +38,25 @@ class Rays:
     elevation: Tensor
     gain: Tensor
     doppler_hz: Tensor
-    delay_s: Tensor | None = None
+    delay_s: Tensor
     slants: Tensor | None = None
 
-    def channel(self, array: AntennaArray, times_s: Tensor, band: Band | None = None) -> Tensor:
-        """Σ gain · exp(j2π f t) · a(φ): ``[sample, antenna, user, time]``, then any subcarrier."""
-        longest = max(array.antennas, len(times_s) * band.subcarriers if band else 0)
-        chunk = max(1, STEERING_ENTRIES // (self.gain[0].numel() * longest))
-        parts = [
-            map_tensors(itemgetter(slice(first, first + chunk)), self)._sum(array, times_s, band)
-            for first in range(0, len(self.gain), chunk)
-        ]
-        channel = torch.cat(parts).permute(0, 3, 1, 2)
-        return channel.unflatten(-1, (len(times_s), -1)) if band else channel
+    def channel(self, array: AntennaArray, times_s: Tensor, band: Band) -> Tensor:
+        """Σ gain · exp(j2π(f_d·t − f·τ)) · a(φ): ``[sample, antenna, user, time, subcarrier]``."""
+        longest = max(array.antennas, len(times_s) * band.subcarriers)
+        at_once = max(1, STEERING_ENTRIES // (self.gain[0].numel() * longest))
+        parts = []
+        for first in range(0, len(self.gain), at_once):
+            some = map_tensors(itemgetter(slice(first, first + at_once)), self)
+            parts.append(some._sum(array, times_s, band))
+        return torch.cat(parts).permute(0, 3, 1, 2).unflatten(-1, (len(times_s), -1))
 
-    def _sum(self, array: AntennaArray, times_s: Tensor, band: Band | None) -> Tensor:
+    def _sum(self, array: AntennaArray, times_s: Tensor, band: Band) -> Tensor:
         """``[sample, user, time × subcarrier, antenna]``."""
         turn = 2 * math.pi * self.doppler_hz[..., None] * upload(times_s, self.doppler_hz)
-        amplitude = self.gain[..., None] * phasor(turn)  # [sample, user, ray, time]
+        in_time = self.gain[..., None] * phasor(turn)  # [sample, user, ray, time]
+        amplitude = _each_with_each(in_time, band.response(self.delay_s))
         steering = array.panel.steering(self.azimuth, self.elevation)
-        if band:
-            assert self.delay_s is not None
-            amplitude = _each_with_each(amplitude, band.response(self.delay_s))
         if self.slants is not None:
             steering = _each_with_each(self.slants, steering)
         return amplitude.mT @ steering
@@ -82,6 +79,7 @@ def exponential(uniform: Tensor) -> Tensor:
 
 
 def _each_with_each(slow: Tensor, fast: Tensor) -> Tensor:
+    """The Kronecker product along the last axis."""
     return (slow[..., None] * fast[..., None, :]).flatten(-2)
 
 

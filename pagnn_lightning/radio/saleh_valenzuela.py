@@ -14,6 +14,7 @@ from pagnn_lightning.radio.band import Band
 from pagnn_lightning.radio.devices import map_tensors
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.rays import Clusters, Rays, exponential, slants
+from pagnn_lightning.radio.setting import Setting
 
 
 @dataclass(frozen=True)
@@ -66,24 +67,23 @@ class SalehValenzuelaModel:
             object.__setattr__(self, name, (low, high))  # A list would not be hashable.
 
     def draw_rays(
-        self,
-        draws: Draws,
-        array: AntennaArray,
-        users: int,
-        max_doppler_hz: float,
-        is_wideband: bool = False,
-        user_antennas: int = 1,
+        self, draws: Draws, setting: Setting, max_doppler_hz: float
     ) -> tuple[Rays, Clusters]:
         """Draw independent paths for each sample and user.
 
         A user's antennas are a randomly turned ULA at half a wavelength. Each has its own entry.
         """
+        array, users, user_antennas = setting.array, setting.users, setting.user_antennas
         shape = (users, self.clusters, self.rays)
         spread = math.radians(self.angle_spread_deg)
         across, up = draws.uniform(2, users, self.clusters).unbind(1)
         ray_across, ray_up, heading = draws.uniform(3, *shape).unbind(1)
         gain = draws.complex_normal(*shape)
 
+        delay_s = torch.zeros_like(heading)
+        if setting.band:
+            of_cluster = self.cluster_delay_s * exponential(draws.uniform(users, self.clusters, 1))
+            delay_s = of_cluster + self.ray_delay_s * exponential(draws.uniform(*shape))
         if self.user_sectors:
             across = (across + torch.arange(users, device=across.device)[:, None]) / users
         tilt = 0.0 if array.is_level else 1.0
@@ -95,11 +95,8 @@ class SalehValenzuelaModel:
             elevation=(elevation[..., None] + tilt * spread * (2 * ray_up - 1)).flatten(2),
             gain=gain.flatten(2) * math.sqrt(self.gain_variance / (self.clusters * self.rays)),
             doppler_hz=max_doppler_hz * movement.cos().flatten(2),
+            delay_s=delay_s.flatten(2),
         )
-        if is_wideband:
-            delay_s = self.cluster_delay_s * exponential(draws.uniform(*shape[:2], 1))
-            delay_s = delay_s + self.ray_delay_s * exponential(draws.uniform(*shape))
-            rays = replace(rays, delay_s=delay_s.flatten(2))
         if array.polarizations == 2:
             turns = draws.uniform(*shape).flatten(2)
             rays = replace(rays, slants=slants(torch.full_like(turns, self._leakage), turns))
@@ -119,11 +116,10 @@ class SalehValenzuelaModel:
             return torch.kron(between, self.covariance(array.panel))
         lags = array.lags()
         azimuths, weights = self._angle_quadrature(self.azimuth_range_deg, lags)
-        elevations, elevation_weights = (
-            (torch.zeros(1, dtype=torch.float64), torch.ones(1, dtype=torch.float64))
-            if array.is_level
-            else self._angle_quadrature(self.elevation_range_deg, lags)
-        )
+        if array.is_level:
+            elevations, elevation_weights = torch.zeros(1).double(), torch.ones(1).double()
+        else:
+            elevations, elevation_weights = self._angle_quadrature(self.elevation_range_deg, lags)
         correlation = torch.zeros(len(lags), dtype=torch.complex128)
         for elevation, elevation_weight in zip(elevations, elevation_weights, strict=True):
             for azimuth, weight in zip(azimuths.split(256), weights.split(256), strict=True):

@@ -79,9 +79,11 @@ class Setting:
         check_range("power_control", self.power_control, -1, 1)
         check_sizes(self.array.antennas, self.user_ports, self.subframes, self.subcarriers)
         if self.band:
-            self.mask()
+            self.mask()  # It refuses a user who sounds nothing.
+        elif self.impairments:
+            self.impairments.check_narrowband()
         if self.impairments:
-            self.impairments.check(self.array.antennas, self.band)
+            self.impairments.check(self.array.antennas, self.effective_band)
         check_range("walker_share", self.walker_share, 0, 1)
         check_range("srs_repetitions", self.srs_repetitions, 1)
         check_range("uplink_snr_db", self.uplink_snr_db, -MAX_SNR_DB, MAX_SNR_DB)
@@ -94,10 +96,9 @@ class Setting:
         check_positive(carrier_hz=self.carrier_hz, subframe_s=self.subframe_s)
 
     def mask(self) -> Tensor:
-        """What is sounded on a wideband link, ``[user, subframe or 1, subcarrier]``."""
-        assert self.band is not None
+        """What is sounded, ``[user, subframe or 1, subcarrier]``."""
         sizes = self.user_ports, self.subframes
-        return checked_mask(self.band.schedule(*sizes), *sizes, self.subcarriers)
+        return checked_mask(self.effective_band.schedule(*sizes), *sizes, self.subcarriers)
 
     @property
     def downlink_subframe(self) -> float:
@@ -136,8 +137,12 @@ class Setting:
     def subframe_numbers(self) -> list[int]:
         """The sounded subframes, counted from 1, then the one at any horizon; for each frame."""
         last = self.subframes + int(self.horizon)  # Only a user's own SRS has a fractional one.
-        frame = [*range(1, self.subframes + 1), *[last] * bool(self.horizon)]
-        return frame + [last + number for number in frame if self.has_feedback]
+        frame = list(range(1, self.subframes + 1))
+        if self.horizon:
+            frame.append(last)
+        if self.has_feedback:
+            return frame + [last + number for number in frame]
+        return frame
 
     @property
     def times_s(self) -> Tensor:
@@ -163,7 +168,7 @@ class Setting:
 
     def conditions(self) -> dict[str, float]:
         """The quantities that a checkpoint records its trained range in."""
-        return {
+        conditions = {
             "antennas": self.array.antennas,
             "snr_db": snr_db_at(self.noise_power),
             "users": self.users,
@@ -171,7 +176,10 @@ class Setting:
             "downlink_snr_db": self.downlink_snr_db,
             "doppler": self.doppler,
             "horizon": self.horizon,
-        } | ({"subcarriers": self.subcarriers} if self.band else {})
+        }
+        if self.band:
+            conditions["subcarriers"] = self.subcarriers
+        return conditions
 
 
 def samples_per_chunk(setting: Setting) -> int:

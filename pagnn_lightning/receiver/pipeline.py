@@ -79,7 +79,7 @@ def _model_for(source: Source, task: str, given: Options) -> tuple[Model, Antenn
 
     model, array = load(source.has_subcarriers)
     spans_band = not getattr(model.policy, "problem", DEFAULT_PROBLEM).is_default
-    source.arrange(source.has_subcarriers and (model.is_wideband or spans_band))
+    source.arrange(source.has_subcarriers and (model.policy.is_wideband or spans_band))
     if source.has_subcarriers and not source.band:
         model, array = load(wideband=False)
     source.order_ports(array)

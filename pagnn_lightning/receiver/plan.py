@@ -164,7 +164,7 @@ def make_plan(source: Source, given: Options, models: Sequence[Model], measured:
 
     if objection:
         notes.warn(f"The subcarriers {objection}, so each is estimated by itself.")
-    if source.band and model.is_wideband and model.policy.serves_arrays == "any":
+    if source.band and model.policy.is_wideband and model.policy.serves_arrays == "any":
         setting = _with_fitting_array(setting, seen.subsample, powers, notes)
     prior: SpatialPrior = SalehValenzuelaModel()
     if "srs_covariance" in model.policy.uses:
@@ -194,7 +194,7 @@ def make_plan(source: Source, given: Options, models: Sequence[Model], measured:
 def refuse_unfit(model: Model, view: View, source: Source, given: Options) -> None:
     """Refuse a model that can't do what is asked with this input."""
     policy = model.policy
-    if model.is_wideband and not (source.band or policy.takes_narrowband):
+    if model.policy.is_wideband and not (source.band or policy.takes_narrowband):
         raise InputError(f"{model.name} needs SRS with subcarriers, but this has no such axis.")
     if view.polarizations > 1 and not getattr(policy, "joins_polarizations", True):
         raise InputError(
@@ -243,7 +243,11 @@ def _note_model(
         notes.choose("polarizations", view.polarizations, "each is estimated by itself")
     if source.band:
         why = f", since the subcarriers {objection}" if objection else ""
-        how = "estimated together" if model.is_wideband else f"each is estimated by itself{why}"
+        how = (
+            "estimated together"
+            if model.policy.is_wideband
+            else f"each is estimated by itself{why}"
+        )
         notes.choose("subcarriers", source.band.subcarriers, how)
 
 

@@ -22,7 +22,7 @@ from pagnn_lightning.receiver.timing import (
 from pagnn_lightning.receiver.view import View
 
 # Cycles per subframe, with subcarriers and without. Up to here, one speed for all is as good.
-MAX_SHARED_DOPPLER = {True: 0.215, False: 0.33}
+MAX_SHARED_DOPPLER, MAX_SHARED_NARROWBAND_DOPPLER = 0.215, 0.33
 
 
 def choose_predictor(
@@ -61,7 +61,9 @@ def choose_predictor(
     timing = measure_timing(srs, powers, setting, source.distinct_users, is_checked)
     shared, reasons = choose_doppler(timing.motion, setting, shifts_hz is not None, bool(len(srs)))
     differ = shifts_hz is not None and bool(shifts_hz.min() < shifts_hz.max())
-    if has_own_spectra and (reason := _for_own_spectra(timing, shared, model.is_wideband, differ)):
+    if has_own_spectra and (
+        reason := _for_own_spectra(timing, shared, model.policy.is_wideband, differ)
+    ):
         model = _with_own_spectra(model, reason, notes)
     uses = model.policy.uses
     if "user_doppler" in uses and shifts_hz is not None:
@@ -100,16 +102,18 @@ def _for_own_spectra(
         is_wideband: Whether the subcarriers are taken together.
         speeds_differ: Whether the user has said so.
     """
-    # Without subcarriers, one dense solve over all antennas and soundings gains much.
-    if setting.subframes < (2 if is_wideband else 3):
+    if is_wideband:
+        fewest, fastest, has_enough = 2, MAX_SHARED_DOPPLER, setting.subframes > 2
+    else:  # One dense solve over all antennas and soundings gains much.
+        fewest, fastest = 3, MAX_SHARED_NARROWBAND_DOPPLER
+        has_enough = setting.subframes * setting.array.antennas > MAX_SOUNDED_ENTRIES
+    if setting.subframes < fewest:
         return None
     reasons = {
         "the users hop": timing.hops,
         "some soundings are missed": timing.misses,
         "the users' speeds differ": speeds_differ or bool(timing.motion and timing.motion.differs),
-        "the soundings are far apart": setting.doppler > MAX_SHARED_DOPPLER[is_wideband],
-        "there are enough soundings": setting.subframes > 2
-        if is_wideband
-        else setting.subframes * setting.array.antennas > MAX_SOUNDED_ENTRIES,
+        "the soundings are far apart": setting.doppler > fastest,
+        "there are enough soundings": has_enough,
     }
     return next((reason for reason, holds in reasons.items() if holds), None)

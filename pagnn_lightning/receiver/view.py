@@ -37,8 +37,12 @@ class View:
     @classmethod
     def of(cls, model: Model, array: AntennaArray, source: Source) -> "View":
         panel, count = array.panel, source.polarizations * array.polarizations
-        parts = 1 if model.is_wideband else source.subcarriers
-        if count == 1 or not model.takes_all_ports or (model.is_wideband and not source.band):
+        parts = 1 if model.policy.is_wideband else source.subcarriers
+        if (
+            count == 1
+            or not model.takes_all_ports
+            or (model.policy.is_wideband and not source.band)
+        ):
             return cls(panel, count, parts)
         if count == 2 and isinstance(panel, UniformArray):
             return cls(DualPolarizedArray(panel), 1, parts)

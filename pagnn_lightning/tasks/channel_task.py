@@ -4,6 +4,7 @@ from pagnn_lightning.data.sounding import ChannelBatch
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.base import Policy
 from pagnn_lightning.policies.observation import Observation
+from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.tasks.base import Task
 
 
@@ -18,7 +19,7 @@ class ChannelTask(Task):
                 f"{type(self).__name__} needs a ChannelBatch, but its data gives a "
                 f"{type(batch).__name__}; for data of another kind, subclass Task."
             )
-        decision_axes = len(self.policy.decision_axes) + batch.observation.is_wideband
-        if batch.truth.channel.ndim != decision_axes:
+        has_subframes = batch.truth.channel.ndim == batch.observation.srs.ndim
+        if has_subframes != (Axis.SUBFRAME in self.policy.decision_axes):
             raise InputError(f"The model is for {self.task}, but the batch is not.")
         return super().observe(batch)

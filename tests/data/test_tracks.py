@@ -116,7 +116,9 @@ def test_the_gap_reaches_as_far_as_the_channels_are_alike(seed):
 def test_the_gap_outlasts_the_fading_while_the_paths_stay():
     setting = EstimationData(antennas=16, users=4).setting
     times_s = torch.arange(600, dtype=torch.float64) * 0.01  # The fading is new each time.
-    drive = DriftingPaths().channel_at(times_s, Draws((0,), [0]), setting)[0].permute(2, 1, 0)
+    drive = (
+        DriftingPaths().channel_at(times_s, Draws((0,), [0]), setting)[0, ..., 0].permute(2, 1, 0)
+    )
     metres = reach_of_likeness(drive.numpy(), 140) * 0.01 * setting.speed_kmh / 3.6
     assert metres > DriftingPaths.lifetime_m / 4
 

@@ -7,9 +7,11 @@ from scipy.special import j0
 
 from pagnn_lightning.data import MixedChannels, Rayleigh, SalehValenzuela
 from pagnn_lightning.radio.arrays import UniformArray
+from pagnn_lightning.radio.band import Band
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.measures import power, sum_rate
 from pagnn_lightning.radio.rays import max_doppler_hz
+from pagnn_lightning.radio.setting import Setting
 from tests import reference
 from tests.helpers import draw
 
@@ -81,8 +83,8 @@ def test_downlink_is_the_same_channel_some_subframes_later(downlink_subframe):
 
 def test_channels_are_synthesised_on_the_given_device():
     array = UniformArray(4)
-    rays, _ = SalehValenzuela().draw_rays(Draws((0,), range(3), "meta"), array, 2, 100.0)
-    channel = rays.channel(array, torch.zeros(5))
+    rays, _ = SalehValenzuela().draw_rays(Draws((0,), range(3), "meta"), Setting(array, 2), 100.0)
+    channel = rays.channel(array, torch.zeros(5), Band(1))[..., 0]
     assert (channel.device.type, channel.shape) == ("meta", (3, 4, 2, 5))
 
 

@@ -24,6 +24,7 @@ def track(length, seed=0, first=0, **settings):
     setting = EstimationData(**link).setting
     times = setting.subframe_s * torch.arange(first, first + length, dtype=torch.float64)
     channel = DriftingPaths().channel_at(times, Draws((seed,), [0]), setting)[0].movedim(2, 0)
+    channel = channel.squeeze(-1)  # A narrowband sounding has no axis of subcarriers.
     return channel, channel + 0.1**0.5 * torch.randn_like(channel)
 
 

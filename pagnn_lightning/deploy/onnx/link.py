@@ -24,7 +24,7 @@ def model_and_link(
     model, array = load_for(saved.path, saved.record["task"], link["antennas"], spec, trust=trust)
 
     band, of_the_band = None, sizes.keys() & {"subcarriers", "comb", "subcarrier_group"}
-    if model.is_wideband:
+    if model.policy.is_wideband:
         is_resized = link["subcarriers"] != trained.get("subcarriers")
         band = Band(
             link["subcarriers"],
