@@ -1,10 +1,13 @@
-"""Complex arithmetic on pairs: real tensors ``[2, ...]`` of a real and an imaginary part.
+"""Complex arithmetic on pairs of real tensors: a real part and an imaginary part.
 
 ``torch.compile`` generates no code for complex tensors, and ONNX has none. So the networks compute
-on pairs, and the same code then trains, compiles and exports.
+on pairs, and the same code then trains, compiles and exports. Between its steps a network keeps
+both parts in one tensor ``[2, ...]``, and within a step it takes them apart as a :class:`Pair`.
 """
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -23,77 +26,132 @@ def to_pairs(values: Tensor) -> Tensor:
 
 def to_complex(pairs: Tensor) -> Tensor:
     """``[2, ...]`` to complex ``[...]``, in at least single precision."""
-    real, imaginary = pairs.to(torch.promote_types(pairs.dtype, torch.float32))
-    return torch.complex(real, imaginary)
+    return torch.complex(*pairs.to(torch.promote_types(pairs.dtype, torch.float32)))
 
 
-def conjugate(pairs: Tensor) -> Tensor:
-    real, imaginary = pairs
-    return torch.stack([real, -imaginary])
+@dataclass(frozen=True)
+class Pair:
+    """A complex tensor as its two parts. ``Pair(*pairs)`` takes ``[2, ...]`` apart."""
+
+    real: Tensor
+    imag: Tensor
+
+    def stacked(self) -> Tensor:
+        """``[2, ...]``."""
+        return torch.stack([self.real, self.imag])
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Pair":
+        """Apply a real linear map, such as a reshape, to both parts."""
+        return Pair(function(self.real), function(self.imag))
+
+    def chunk(self, count: int) -> list["Pair"]:
+        """Equal pieces along the first axis."""
+        pieces = zip(self.real.chunk(count), self.imag.chunk(count), strict=True)
+        return [Pair(real, imag) for real, imag in pieces]
+
+    def conj(self) -> "Pair":
+        return Pair(self.real, -self.imag)
+
+    def power(self) -> Tensor:
+        """|z|²."""
+        return (self.real * self.real).add_(self.imag * self.imag)
+
+    def __mul__(self, other: "Pair") -> "Pair":
+        return self._product(torch.mul, other)
+
+    def bmm(self, other: "Pair") -> "Pair":
+        """The product of two batches of matrices."""
+        return self._product(torch.bmm, other)
+
+    def _product(self, times: Callable[[Tensor, Tensor], Tensor], other: "Pair") -> "Pair":
+        real = times(self.real, other.real).sub_(times(self.imag, other.imag))
+        imag = times(self.real, other.imag).add_(times(self.imag, other.real))
+        return Pair(real, imag)
 
 
-def times_j(pairs: Tensor) -> Tensor:
-    real, imaginary = pairs
-    return torch.stack([-imaginary, real])
-
-
-def multiply(a: Tensor, b: Tensor) -> Tensor:
-    """a·b = Re(a)·b + Im(a)·jb, entry by entry. If one of them is smaller, let it be ``b``."""
-    real, imaginary = a
-    return torch.addcmul(real * b, imaginary, times_j(b))
+def block_matrix(matrix: Pair) -> Tensor:
+    """[[Re, −Im], [Im, Re]], which maps real parts above imaginary ones as the matrix does."""
+    upper = torch.cat([matrix.real, -matrix.imag], 1)
+    lower = torch.cat([matrix.imag, matrix.real], 1)
+    return torch.cat([upper, lower])
 
 
 @without_autocast
-def matmul(rows: Tensor, matrix: Tensor) -> Tensor:
-    """``[2, ..., n]`` times one matrix ``[2, n, m]``."""
-    real, imaginary = matrix
-    return rows @ real + times_j(rows) @ imaginary
+def map_last_axis(block: Tensor, values: Pair) -> Pair:
+    """Multiply each vector along the last axis by a matrix, given its :func:`block_matrix`."""
+    vectors = torch.cat([values.real, values.imag], -1)
+    mapped = vectors.reshape(-1, block.shape[1]) @ block.T
+    return Pair(*mapped.view(*vectors.shape[:-1], -1).chunk(2, -1))
 
 
-def dft(values: Tensor, grid: Grid, bins: Grid) -> Tensor:
-    """The DFT of a line or a plane of N points, scaled by 1/√N. It is unitary if bins = grid.
+@dataclass(frozen=True)
+class DFT:
+    """The DFT of the last axis, which holds a line of points or the rows of a plane.
 
-    Args:
-        values: ``[2, ..., point]``, with the points row by row.
-        grid: The number of points along each axis.
-        bins: The number of bins along each axis. With more bins than points it is oversampled.
-
-    Returns:
-        ``[2, ..., bin]``.
+    Attributes:
+        grid: The number of points along each direction.
+        bins: The number of bins along each. With more bins than points it is oversampled.
+        gain: A factor on the bins. With 1, they have the same total power as the points.
     """
-    if _uses_matrix(grid):
-        return matmul(values, _dft_matrix(grid, bins, False, values.dtype, values.device))
-    return to_pairs(_fft(to_complex(values), grid, bins))
+
+    grid: Grid
+    bins: Grid
+    gain: float = 1.0
+
+    def analyse(self, values: Pair, kept: Tensor | None = None) -> Pair:
+        """``[..., point]`` to ``[..., bin]``, or to only those bins whose numbers are ``kept``."""
+
+        def keep(spectrum: Tensor) -> Tensor:
+            if kept is None:
+                return spectrum
+            return spectrum.gather(-1, kept.expand(*spectrum.shape[:-1], -1))
+
+        if self._uses_fft():
+            return _parts(keep(self._fft(torch.complex(values.real, values.imag))))
+        block = _dft_block(self, False, values.real.dtype, values.real.device)
+        return map_last_axis(block, values).map(keep)
+
+    def synthesise(self, spectrum: Pair, kept: Tensor | None = None) -> Pair:
+        """The points whose bins are nearest to these, with zeros for those that are not kept."""
+
+        def fill(some: Tensor) -> Tensor:
+            if kept is None:
+                return some
+            zeros = some.new_zeros(*some.shape[:-1], math.prod(self.bins))
+            return zeros.scatter_(-1, kept.expand(some.shape), some)
+
+        if self._uses_fft():
+            return _parts(self._inverse_fft(fill(torch.complex(spectrum.real, spectrum.imag))))
+        block = _dft_block(self, True, spectrum.real.dtype, spectrum.real.device)
+        return map_last_axis(block, spectrum.map(fill))
+
+    def _uses_fft(self) -> bool:
+        """PyTorch's FFT is complex, so a graph that is compiled or exported takes the matrix."""
+        return math.prod(self.grid) >= FFT_FROM_POINTS and not torch.compiler.is_compiling()
+
+    def _fft(self, values: Tensor) -> Tensor:
+        if self.gain != 1:
+            values = values * self.gain
+        axes = grid_axes(self.grid)
+        spectrum = torch.fft.fftn(values.unflatten(-1, self.grid), self.bins, axes, norm="ortho")
+        return spectrum.flatten(axes[0])
+
+    def _inverse_fft(self, spectrum: Tensor) -> Tensor:
+        axes = grid_axes(self.grid)
+        padded = torch.fft.ifftn(spectrum.unflatten(-1, self.bins), dim=axes, norm="ortho")
+        values = crop(padded, self.grid).flatten(axes[0])
+        return values if self.gain == 1 else values * (1 / self.gain)
 
 
-def inverse_dft(spectrum: Tensor, grid: Grid, bins: Grid) -> Tensor:
-    """``[2, ..., bin]`` to the ``[2, ..., point]`` whose :func:`dft` is nearest to it."""
-    if _uses_matrix(grid):
-        return matmul(spectrum, _dft_matrix(grid, bins, True, spectrum.dtype, spectrum.device))
-    return to_pairs(_inverse_fft(to_complex(spectrum), grid, bins))
-
-
-def _uses_matrix(grid: Grid) -> bool:
-    """PyTorch's FFT is complex, so a graph that is compiled or exported takes the matrix."""
-    return math.prod(grid) < FFT_FROM_POINTS or torch.compiler.is_compiling()
-
-
-def _fft(values: Tensor, grid: Grid, bins: Grid) -> Tensor:
-    scaled = values.unflatten(-1, grid) / math.sqrt(math.prod(grid))
-    return torch.fft.fftn(scaled, bins, grid_axes(grid)).flatten(-len(grid))
-
-
-def _inverse_fft(spectrum: Tensor, grid: Grid, bins: Grid) -> Tensor:
-    padded = torch.fft.ifftn(spectrum.unflatten(-1, bins), dim=grid_axes(grid))
-    return crop(padded, grid).flatten(-len(grid)) * math.sqrt(math.prod(grid))
+def _parts(values: Tensor) -> Pair:
+    """Each part in one piece of memory, without which the steps that follow are far slower."""
+    return Pair(*torch.view_as_real(values).unbind(-1)).map(torch.Tensor.contiguous)
 
 
 @constant
-def _dft_matrix(
-    grid: Grid, bins: Grid, is_inverse: bool, dtype: torch.dtype, device: torch.device
-) -> Tensor:
+def _dft_block(dft: DFT, is_inverse: bool, dtype: torch.dtype, device: torch.device) -> Tensor:
     if is_inverse:
-        matrix = _inverse_fft(torch.eye(math.prod(bins), dtype=torch.cdouble), grid, bins)
+        matrix = dft._inverse_fft(torch.eye(math.prod(dft.bins), dtype=torch.cdouble)).T
     else:
-        matrix = _fft(torch.eye(math.prod(grid), dtype=torch.cdouble), grid, bins)
-    return to_pairs(matrix).to(device, dtype)
+        matrix = dft._fft(torch.eye(math.prod(dft.grid), dtype=torch.cdouble)).T
+    return block_matrix(Pair(matrix.real, matrix.imag)).to(device, dtype)

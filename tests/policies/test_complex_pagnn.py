@@ -9,7 +9,7 @@ import torch
 from pagnn_lightning import InputError, policies
 from pagnn_lightning.policies.complex_pagnn.frames import Beams, Delays
 from pagnn_lightning.policies.complex_pagnn.layers import attend_to_users
-from pagnn_lightning.policies.pairs import to_complex, to_pairs
+from pagnn_lightning.policies.pairs import Pair, to_complex, to_pairs
 from pagnn_lightning.radio.array_specs import make_array
 from pagnn_lightning.radio.axes import Axis
 from tests import reference
@@ -36,7 +36,7 @@ def case(kind, array="ula", antennas=6, users=4, subcarriers=40, **arguments):
 
 
 def on_complex(function, *values):
-    return to_complex(function(*(to_pairs(each) for each in values)))
+    return to_complex(function(*(Pair(each.real, each.imag) for each in values)).stacked())
 
 
 def there_and_back(transform, values):

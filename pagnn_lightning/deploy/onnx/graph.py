@@ -14,7 +14,7 @@ from pagnn_lightning.policies.network import (
     NetworkPrecoder,
 )
 from pagnn_lightning.policies.observation import Observation
-from pagnn_lightning.policies.pairs import conjugate
+from pagnn_lightning.policies.pairs import Pair
 from pagnn_lightning.solvers.combs import interpolate
 
 
@@ -63,7 +63,7 @@ class ExportedPolicy(nn.Module):
         as_users = torch.cat(beams.flatten(SUBFRAME).unbind(), 2)  # [sample, antenna, user, band]
         allowed = torch.stack(policy.problem.constraint.saturate(as_users).chunk(2, 2))
         precoder = allowed.reshape(beams.shape).squeeze(SUBFRAME)
-        return conjugate(precoder) if self.conjugates else precoder
+        return Pair(*precoder).conj().stacked() if self.conjugates else precoder
 
 
 class Interpolation(nn.Module):

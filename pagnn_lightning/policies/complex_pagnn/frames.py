@@ -1,7 +1,6 @@
 """The beams and delays in which a channel is sparse, and the way back from them.
 
-Both are oversampled twice, so that a path between two of them still falls into few. All values
-here are pairs.
+Both are oversampled twice, so that a path between two of them still falls into few.
 """
 
 import math
@@ -12,7 +11,7 @@ from torch import Tensor
 
 from pagnn_lightning.policies.constants import constant
 from pagnn_lightning.policies.embedding import Embedding, vectors_of
-from pagnn_lightning.policies.pairs import dft, inverse_dft, matmul, to_pairs
+from pagnn_lightning.policies.pairs import DFT, Pair, block_matrix, map_last_axis
 from pagnn_lightning.radio.angular import Grid
 from pagnn_lightning.radio.arrays import AntennaArray, UniformArray
 from pagnn_lightning.radio.directions import direction_grid, enough_directions
@@ -25,7 +24,7 @@ FEWEST_DELAYS = 32
 
 
 class Frame:
-    """From ``[2, ..., antenna, subcarrier]`` to ``[2, ..., delay, beam]`` and back, for one input.
+    """From ``[..., antenna, subcarrier]`` to ``[..., delay, beam]`` and back, for one input.
 
     Args:
         edges: The input, ``[2, feature, sample, user, panel, antenna, subcarrier]``.
@@ -36,7 +35,7 @@ class Frame:
 
     Attributes:
         places: ``[place, beam]``: the beams' own, and then the conditions.
-        shapes: ``[2, shape, 1, 1, 1, antenna, subcarrier]``: what the tapers are sums of.
+        shapes: ``[shape, 1, 1, 1, antenna, subcarrier]``: what the tapers are sums of.
     """
 
     def __init__(
@@ -55,13 +54,13 @@ class Frame:
         ones = torch.ones_like(self.beams.places[:1])
         self.places = torch.cat([self.beams.places, *(value * ones for value in conditions)])
 
-    def analyse(self, values: Tensor) -> Tensor:
+    def analyse(self, values: Pair) -> Pair:
         if self.delays is not None:
             values = self.delays.analyse(values)
-        return self.beams.analyse(values.mT.contiguous())
+        return self.beams.analyse(values.map(_transposed))
 
-    def synthesise(self, beams: Tensor) -> Tensor:
-        values = self.beams.synthesise(beams).mT
+    def synthesise(self, beams: Pair) -> Pair:
+        values = self.beams.synthesise(beams).map(_transposed)
         return values if self.delays is None else self.delays.synthesise(values)
 
 
@@ -79,23 +78,24 @@ class Beams:
         self, panel: AntennaArray, own: Embedding | None, dtype: torch.dtype, device: torch.device
     ) -> None:
         self.places = _beam_places(panel, own, dtype, device)
-        self._grid: Grid | None = None
+        self._dft = None
         if own is None and isinstance(panel, UniformArray):
-            self._grid = panel.grid
+            gain = math.sqrt(OVERSAMPLING ** len(panel.grid))  # For beams of unit norm.
+            self._dft = DFT(panel.grid, _oversampled(panel.grid), gain)
         else:
-            self._matrix, self._inverse = _beam_matrices(panel, own, dtype, device)
+            self._to_beams, self._from_beams = _beam_matrices(panel, own, dtype, device)
 
-    def analyse(self, values: Tensor) -> Tensor:
-        """``[2, ..., antenna]`` to ``[2, ..., beam]``."""
-        if self._grid is None:
-            return matmul(values, self._matrix)
-        return dft(values, self._grid, _oversampled(self._grid))
+    def analyse(self, values: Pair) -> Pair:
+        """``[..., antenna]`` to ``[..., beam]``."""
+        if self._dft is None:
+            return map_last_axis(self._to_beams, values)
+        return self._dft.analyse(values)
 
-    def synthesise(self, beams: Tensor) -> Tensor:
-        """``[2, ..., beam]`` to the ``[2, ..., antenna]`` whose beams are nearest to them."""
-        if self._grid is None:
-            return matmul(beams, self._inverse.mT)
-        return inverse_dft(beams, self._grid, _oversampled(self._grid))
+    def synthesise(self, beams: Pair) -> Pair:
+        """``[..., beam]`` to the ``[..., antenna]`` whose beams are nearest to them."""
+        if self._dft is None:
+            return map_last_axis(self._from_beams, beams)
+        return self._dft.synthesise(beams)
 
 
 class Delays:
@@ -107,26 +107,25 @@ class Delays:
     """
 
     def __init__(self, edges: Tensor, share: float) -> None:
-        self._line = (edges.shape[-1],)
-        self._bins = _oversampled(self._line)
-        (delays,) = self._bins
+        subcarriers = edges.shape[-1]
+        delays = OVERSAMPLING * subcarriers
         kept = min(delays, max(FEWEST_DELAYS, round(share * delays)))
-        spectrum = dft(edges.detach(), self._line, self._bins)
-        profile = spectrum.square().sum((0, 1, 4, 5), keepdim=True)  # For each sample and user.
+        self._dft = DFT((subcarriers,), (delays,))
+        power = self._dft.analyse(Pair(*edges.detach())).power()
+        profile = power.sum((3, 4), keepdim=True).sum(0, keepdim=True)  # Of each sample and user.
         self._strongest = profile.topk(kept).indices
 
-    def analyse(self, values: Tensor) -> Tensor:
-        """``[2, ..., subcarrier]`` to ``[2, ..., delay]``. All the delays would keep the power."""
-        spectrum = dft(values, self._line, self._bins)
-        strongest = self._strongest.expand(*values.shape[:-1], -1)
-        return spectrum.gather(-1, strongest) / math.sqrt(OVERSAMPLING)
+    def analyse(self, values: Pair) -> Pair:
+        """``[..., subcarrier]`` to ``[..., delay]``."""
+        return self._dft.analyse(values, self._strongest)
 
-    def synthesise(self, delays: Tensor) -> Tensor:
+    def synthesise(self, delays: Pair) -> Pair:
         """The way back, with nothing at the other delays."""
-        spectrum = delays.new_zeros(*delays.shape[:-1], *self._bins)
-        strongest = self._strongest.expand(delays.shape)
-        spectrum.scatter_(-1, strongest, math.sqrt(OVERSAMPLING) * delays)
-        return inverse_dft(spectrum, self._line, self._bins)
+        return self._dft.synthesise(delays, self._strongest)
+
+
+def _transposed(values: Tensor) -> Tensor:
+    return values.mT
 
 
 def _oversampled(grid: Grid) -> Grid:
@@ -160,20 +159,21 @@ def _beam_places(
 @constant
 def _beam_matrices(
     panel: AntennaArray, own: Embedding | None, dtype: torch.dtype, device: torch.device
-) -> Tensor:
-    """Two matrices ``[2, antenna, beam]``: that of the beams, and the transpose of its inverse.
-
-    The inverse is damped where no beam reaches.
-    """
+) -> tuple[Tensor, Tensor]:
+    """The block matrices to the beams and back. The way back is damped where no beam reaches."""
     if own is None:
         vectors = panel.steering(*_directions(panel))
     else:
         vectors = vectors_of(own, panel, own.per_antenna * panel.antennas)
-    matrix = vectors.mH / math.sqrt(panel.antennas)
-    gram = matrix @ matrix.mH
+    to_beams = vectors.conj().resolve_conj() / math.sqrt(panel.antennas)  # [beam, antenna]
+    gram = to_beams.mH @ to_beams
     damping = RIDGE * torch.linalg.matrix_norm(gram, 2) * torch.eye(len(gram))
-    inverse = torch.linalg.solve(gram + damping, matrix).mH
-    return torch.stack([to_pairs(matrix), to_pairs(inverse.mT)]).to(device, dtype)
+    from_beams = torch.linalg.solve(gram + damping, to_beams.mH)
+
+    def as_block(matrix: Tensor) -> Tensor:
+        return block_matrix(Pair(matrix.real, matrix.imag)).to(device, dtype)
+
+    return as_block(to_beams), as_block(from_beams)
 
 
 @constant
@@ -190,5 +190,4 @@ def _taper_shapes(
         offset = coordinate - coordinate.mean()
         slope = offset / offset.square().mean().sqrt().clamp(min=1e-6)
         shapes += [slope, slope.square() - slope.square().mean()]
-    stacked = torch.stack(torch.broadcast_tensors(*shapes))[:, None, None, None]
-    return to_pairs(stacked.cdouble()).to(device, dtype)
+    return torch.stack(torch.broadcast_tensors(*shapes))[:, None, None, None].to(device, dtype)

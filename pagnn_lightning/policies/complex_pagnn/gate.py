@@ -12,13 +12,14 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from pagnn_lightning.policies.pagnn.layers import map_features
+from pagnn_lightning.policies.pairs import Pair
 
 FLOOR = 0.1  # A beam with less power than this counts as empty.
 PANEL, DELAY, BEAM = -3, -2, -1
 
 
 class Gate(nn.Module):
-    """Multiplies the pairs ``[2, feature, sample, user, panel, delay, beam]`` by 1 + g.
+    """Multiplies complex ``[feature, sample, user, panel, delay, beam]`` by 1 + g.
 
     The panels share g, which is complex.
 
@@ -49,35 +50,38 @@ class Gate(nn.Module):
         self.second = _random_weights(hidden, (1 + len(self.mean_dims)) * hidden)
         self.last = nn.Parameter(torch.zeros(2 * features, hidden))
 
-    def forward(self, beams: Tensor, places: Tensor) -> Tensor:
+    def forward(self, beams: Pair, places: Tensor) -> Pair:
         """``places`` is ``[place, beam]``."""
-        real, imaginary = beams
         inputs = [places[:, None, None, None, None]]
         if self.sees_input:
-            inputs = [_invariants(real, imaginary), *inputs]
+            inputs = [_invariants(beams), *inputs]
         hidden = silu(map_features(self.first, inputs))
-        means = [hidden.mean(dim, keepdim=True) for dim in self.mean_dims]
+        means = [_mean(hidden, dim) for dim in self.mean_dims]
         hidden = silu(map_features(self.second, [hidden, *means]))
-        gains = map_features(self.last, [hidden]).to(beams.dtype)
-        if self.bound is not None:
-            gains = self.bound * (gains / self.bound).tanh()
-        gain_real, gain_imaginary = gains.chunk(2)
-        turned = torch.stack([-imaginary, real])  # j · beams
-        return beams.addcmul(gain_real, beams).addcmul(gain_imaginary, turned)
+        dtype = beams.real.dtype  # Mixed precision ends here.
+        if self.bound is None:
+            gains = map_features(self.last, [hidden]).to(dtype)
+        else:
+            gains = self.bound * map_features(self.last / self.bound, [hidden]).to(dtype).tanh()
+        real, imag = gains.chunk(2)
+        return beams * Pair(1 + real, imag)
 
 
-def _invariants(real: Tensor, imaginary: Tensor) -> Tensor:
+def _invariants(beams: Pair) -> Tensor:
     """Each feature's log power, and the coherence a·b*/power of each two features a and b."""
-    power = FLOOR + (real.square() + imaginary.square()).mean(PANEL, keepdim=True)
-    a_real, b_real = real.chunk(2)
-    a_imaginary, b_imaginary = imaginary.chunk(2)
+    power = FLOOR + _mean(beams.power(), PANEL)
+    a, b = beams.chunk(2)
     a_power, b_power = power.chunk(2)
-    mean_power = (a_power + b_power) / 2
-    product_real = a_real * b_real + a_imaginary * b_imaginary
-    product_imaginary = a_imaginary * b_real - a_real * b_imaginary
-    coherence_real = product_real.mean(PANEL, keepdim=True) / mean_power
-    coherence_imaginary = product_imaginary.mean(PANEL, keepdim=True) / mean_power
-    return torch.cat([power.log(), coherence_real, coherence_imaginary])
+    inverse_power = 2 * (a_power + b_power).reciprocal()
+    product = Pair(a.real * b.real + a.imag * b.imag, a.imag * b.real - a.real * b.imag)
+    coherence = product.map(lambda part: _mean(part, PANEL) * inverse_power)
+    return torch.cat([power.log(), coherence.real, coherence.imag])
+
+
+def _mean(values: Tensor, dim: int) -> Tensor:
+    """``Tensor.mean``, whose gradient would take one more pass over all the values."""
+    count = values.shape[dim]
+    return values if count == 1 else values.sum(dim, keepdim=True) / count
 
 
 def _random_weights(outputs: int, inputs: int) -> nn.Parameter:

@@ -19,7 +19,7 @@ from torch import Tensor, nn
 
 from pagnn_lightning.policies.complex_pagnn.frames import Frame
 from pagnn_lightning.policies.complex_pagnn.gate import Gate
-from pagnn_lightning.policies.pairs import conjugate, multiply, times_j
+from pagnn_lightning.policies.pairs import Pair, block_matrix
 from pagnn_lightning.radio.devices import without_autocast
 
 FEATURE, SAMPLE, USER = 1, 2, 3
@@ -35,18 +35,34 @@ class ComplexLinear(nn.Module):
     def __init__(self, inputs: int, outputs: int, mixes_parts: bool, scale: float = 1) -> None:
         super().__init__()
         self.mixes_parts = mixes_parts
-        columns = 2 * inputs if mixes_parts else inputs
-        weight = torch.randn(outputs, columns, 2) * scale / math.sqrt(2 * columns)
-        self.weight = nn.Parameter(weight)
+        self.weight = _complex_weights(outputs, 2 * inputs if mixes_parts else inputs, scale)
 
     @without_autocast
     def forward(self, edges: Tensor) -> Tensor:
         if self.mixes_parts:
-            edges = torch.cat([edges, conjugate(edges)], FEATURE)
-        weight = self.weight.to(edges.dtype).movedim(-1, 0)
-        block = torch.cat([weight, times_j(weight)], -1).flatten(0, 1)  # [[Re, −Im], [Im, Re]]
+            edges = torch.cat([edges, Pair(*edges).conj().stacked()], FEATURE)
+        block = block_matrix(Pair(*self.weight.to(edges.dtype).unbind(-1)))
         outputs = block @ edges.reshape(block.shape[1], -1)
         return outputs.view(2, -1, *edges.shape[2:])
+
+
+class Tapers(nn.Module):
+    """t₁ and t₂ of each feature: 1 plus a complex sum of the frame's shapes."""
+
+    def __init__(self, shapes: int, width: int) -> None:
+        super().__init__()
+        self.weight = _complex_weights(2 * width, shapes, TAPER_SCALE)
+
+    @without_autocast
+    def forward(self, shapes: Tensor) -> list[Pair]:
+        sums = self.weight.to(shapes.dtype).movedim(-1, 0) @ shapes.flatten(1)
+        real, imag = sums.unflatten(-1, shapes.shape[1:])
+        return Pair(1 + real, imag).chunk(2)
+
+
+def _complex_weights(outputs: int, inputs: int, scale: float) -> nn.Parameter:
+    """``[output, input, 2]``. They are real, since optimisers and weight files know no others."""
+    return nn.Parameter(torch.randn(outputs, inputs, 2) * scale / math.sqrt(2 * inputs))
 
 
 class ComplexLayer(nn.Module):
@@ -64,29 +80,29 @@ class ComplexLayer(nn.Module):
         self, width: int, gate: Gate, shapes: int, between_users: bool, mixes_parts: bool
     ) -> None:
         super().__init__()
-        self.width, self.gate, self.between_users = width, gate, between_users
+        self.gate, self.between_users = gate, between_users
         maps, sums = (4, 2) if between_users else (1, 1)  # P, Q, K and V; and m and u.
         self.process = ComplexLinear(width, maps * width, mixes_parts)
         self.combine = ComplexLinear(sums * width, width, mixes_parts, UPDATE_SCALE)
-        self.taper = ComplexLinear(shapes, 2 * width, False, TAPER_SCALE) if shapes else None
+        self.taper = Tapers(shapes, width) if shapes else None
 
     def forward(self, edges: Tensor, frame: Frame) -> Tensor:
-        messages = self.process(edges)
+        processed = Pair(*self.process(edges))
         if not self.between_users:
-            return edges + self.combine(self._over_antennas(messages, frame))
-        messages, query, key, value = messages.split(self.width, FEATURE)
-        sums = [self._over_antennas(messages, frame), attend_to_users(query, key, value)]
-        return edges + self.combine(torch.cat(sums, FEATURE))
+            return edges + self.combine(self._over_antennas(processed, frame).stacked())
+        messages, query, key, value = processed.chunk(4)
+        m, u = self._over_antennas(messages, frame), attend_to_users(query, key, value)
+        sums = torch.cat([m.real, u.real, m.imag, u.imag]).unflatten(0, (2, -1))
+        return edges + self.combine(sums)
 
-    def _over_antennas(self, messages: Tensor, frame: Frame) -> Tensor:
-        def gated(values: Tensor) -> Tensor:
+    def _over_antennas(self, messages: Pair, frame: Frame) -> Pair:
+        def gated(values: Pair) -> Pair:
             return frame.synthesise(self.gate(frame.analyse(values), frame.places))
 
         if self.taper is None:
             return gated(messages)
-        real, imaginary = self.taper(frame.shapes)
-        before, after = torch.stack([1 + real, imaginary]).chunk(2, FEATURE)
-        return multiply(gated(multiply(messages, before)), after)
+        before, after = self.taper(frame.shapes)
+        return gated(messages * before) * after
 
 
 class WithinUsers(nn.Module):
@@ -101,8 +117,8 @@ class WithinUsers(nn.Module):
     def forward(self, edges: Tensor, frame: Frame) -> Tensor:
         # Each user becomes a sample, whose users are its antennas.
         by_user = edges.unflatten(USER, (-1, self.user_antennas)).flatten(SAMPLE, USER)
-        query, key, value = self.process(by_user).chunk(3, FEATURE)
-        return edges + self.combine(attend_to_users(query, key, value)).view(edges.shape)
+        query, key, value = Pair(*self.process(by_user)).chunk(3)
+        return edges + self.combine(attend_to_users(query, key, value).stacked()).view(edges.shape)
 
 
 class UserPositions(nn.Module):
@@ -113,26 +129,21 @@ class UserPositions(nn.Module):
         self.factors = nn.Parameter(torch.zeros(width, 1, users, 1, 1, 1, 2))
 
     def forward(self, edges: Tensor, frame: Frame) -> Tensor:
-        return edges + multiply(edges, self.factors.to(edges.dtype).movedim(-1, 0))
+        real, imag = self.factors.to(edges.dtype).unbind(-1)
+        return (Pair(*edges) * Pair(1 + real, imag)).stacked()
 
 
 @without_autocast
-def attend_to_users(query: Tensor, key: Tensor, value: Tensor) -> Tensor:
-    """u, for each feature alone. Its weights keep the phase of the scores, and are below 1.
+def attend_to_users(query: Pair, key: Pair, value: Pair) -> Pair:
+    """u of ``[feature, sample, user, ...]``. Its weights keep the phase of c, and are below 1."""
+    shape = value.real.shape
+    entries = math.prod(shape[3:])
 
-    With a user's real and imaginary parts in one row, Re(q·k*) is the dot product of the rows of q
-    and k, and Im(q·k*) is that of q and jk. So one real product gives both parts of c.
-    """
+    def as_rows(part: Tensor) -> Tensor:  # [feature × sample, user, entry]
+        return part.reshape(-1, shape[2], entries)
 
-    def as_rows(pairs: Tensor) -> Tensor:  # [feature, sample, user, 2 × entry]
-        return pairs.movedim(0, USER).flatten(USER)
-
-    def with_turned(pairs: Tensor) -> Tensor:  # The users' rows, and then those of j times each.
-        return torch.cat([as_rows(pairs), as_rows(times_j(pairs))], -2)
-
-    entries = math.prod(value.shape[USER + 1 :])
-    scores = as_rows(query) @ with_turned(key).mT / entries
-    scores = scores.unflatten(-1, (2, -1))  # [feature, sample, user, 2, user]
-    weights = scores * (4 + 4 * scores.square().sum(-2, keepdim=True)).rsqrt()
-    sums = weights.flatten(-2) @ with_turned(value)
-    return sums.unflatten(-1, (2, *value.shape[USER + 1 :])).movedim(USER, 0)
+    keys = key.map(lambda part: as_rows(part).mT)
+    scores = query.map(as_rows).bmm(keys.conj())  # The number of entries times c.
+    scale = (entries**2 + scores.power()).rsqrt() / 2
+    sums = scores.map(lambda part: scale * part).bmm(value.map(as_rows))
+    return sums.map(lambda part: part.view(shape))

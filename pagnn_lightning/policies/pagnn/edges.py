@@ -25,7 +25,7 @@ from pagnn_lightning.policies.pagnn.layers import (
     features_first,
     features_last,
 )
-from pagnn_lightning.policies.pairs import dft, inverse_dft
+from pagnn_lightning.policies.pairs import DFT, Pair
 from pagnn_lightning.radio.arrays import AntennaArray, require_uniform
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.devices import take
@@ -47,20 +47,22 @@ def from_features(features: Tensor) -> Tensor:
 def in_angles(network: Callable[[Tensor], Tensor], pairs: Tensor, array: AntennaArray) -> Tensor:
     """Run a network on the unitary DFT of each polarisation, and transform its output back."""
     grid = require_uniform(array.panel, "Learning in the angular domain").grid
+    dft = DFT(grid, grid)
 
-    def along_antennas(transform: Callable[..., Tensor], values: Tensor) -> Tensor:
+    def along_antennas(transform: Callable[[Pair], Pair], values: Tensor) -> Tensor:
         panels = values.movedim(ANTENNA, -1).unflatten(-1, (array.polarizations, -1))
-        return transform(panels, grid, grid).flatten(-2).movedim(-1, ANTENNA)
+        return transform(Pair(*panels)).stacked().flatten(-2).movedim(-1, ANTENNA)
 
-    return along_antennas(inverse_dft, network(along_antennas(dft, pairs)))
+    return along_antennas(dft.synthesise, network(along_antennas(dft.analyse, pairs)))
 
 
 def in_delays(network: Callable[[Tensor], Tensor], pairs: Tensor) -> Tensor:
-    """Likewise along the subcarriers, with delay 0 in the middle."""
-    line = (pairs.shape[SUBCARRIER],)
-    middle = line[0] // 2
-    delays = inverse_dft(pairs, line, line).roll(middle, SUBCARRIER)
-    return dft(network(delays).roll(-middle, SUBCARRIER), line, line)
+    """Likewise along the subcarriers, whose inverse DFT are the delays. Delay 0 is the middle."""
+    subcarriers = pairs.shape[SUBCARRIER]
+    dft, middle = DFT((subcarriers,), (subcarriers,)), subcarriers // 2
+    delays = dft.synthesise(Pair(*pairs)).stacked().roll(middle, SUBCARRIER)
+    output = network(delays).roll(-middle, SUBCARRIER)
+    return dft.analyse(Pair(*output)).stacked()
 
 
 class EdgePolicy(NetworkPolicy):
