@@ -248,16 +248,15 @@ class Pipeline(Policy):
         estimator: str | None = None,
     ) -> None:
         super().__init__()
-        if model not in (names := [*SHIPPED, *CLASSICAL[self.task]]):
+        names = [*SHIPPED, *CLASSICAL[self.task]]
+        if model not in names:
             raise InputError(
                 f"The pipeline's model must be one of {', '.join(names)}, not {model}."
             )
-        self.model, self.gives_noise, self.gives_doppler = model, gives_noise, gives_doppler
-        if estimator not in (
-            None,
-            *[*SHIPPED, *CLASSICAL["estimation"]] * (self.task == "precoding"),
-        ):
+        is_known = estimator in (*SHIPPED, *CLASSICAL["estimation"])
+        if estimator is not None and not (is_known and self.task == "precoding"):
             raise InputError(f"The estimator of a pipeline for {self.task} can't be {estimator}.")
+        self.model, self.gives_noise, self.gives_doppler = model, gives_noise, gives_doppler
         self.check, self.estimator = check, estimator
         self.name_variant(given_noise=gives_noise, given_doppler=gives_doppler)
 
@@ -326,12 +325,10 @@ class PipelinePrecoder(Pipeline, Precoder):
         }
         if observation.user_downlink_noise_power is None:
             return precode(srs, downlink_snr_db=snr_db, **options)
-        each = observation.own_powers() / observation.table(
-            "downlink_noise_power"
-        )  # Users report it.
-        return precode(
-            srs, downlink_snr_db=10 * each[:, :: observation.user_antennas].log10(), **options
-        )
+        # Each user reports its own SNR.
+        snrs = observation.own_powers() / observation.table("downlink_noise_power")
+        snrs_db = 10 * snrs[:, :: observation.user_antennas].log10()
+        return precode(srs, downlink_snr_db=snrs_db, **options)
 
 
 # A config names a class by its module.

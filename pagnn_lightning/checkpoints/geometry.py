@@ -9,6 +9,7 @@ from pagnn_lightning.radio.array_specs import make_array
 from pagnn_lightning.radio.arrays import AntennaArray, UniformArray
 
 POSITION_SLACK = 0.02  # Wavelengths.
+SPACING_SLACK = 0.02  # A share of the spacing.
 
 
 def other_geometry(
@@ -23,10 +24,11 @@ def other_geometry(
     rows, columns = array.spacings
     spacing = data.get("spacing_wavelengths", columns)
     row_spacing = data.get("row_spacing_wavelengths") or spacing
-    if not math.isclose(spacing, columns, rel_tol=0.02):
+    if not math.isclose(spacing, columns, rel_tol=SPACING_SLACK):
         return [f"the spacing {spacing:g} (given {columns:g})"]
-    is_same = array.is_level or math.isclose(row_spacing, rows, rel_tol=0.02)
-    return [] if is_same else [f"the row spacing {row_spacing:g} (given {rows:g})"]
+    if not array.is_level and not math.isclose(row_spacing, rows, rel_tol=SPACING_SLACK):
+        return [f"the row spacing {row_spacing:g} (given {rows:g})"]
+    return []
 
 
 def _same_lags(positions: Any, array: AntennaArray) -> bool:
@@ -34,4 +36,5 @@ def _same_lags(positions: Any, array: AntennaArray) -> bool:
     if not isinstance(positions, list):
         return True
     trained, given = make_array(positions, len(positions)).lags(), array.lags()
-    return float(KDTree(trained).query(given)[0].max()) < POSITION_SLACK
+    distances, _ = KDTree(trained).query(given)
+    return float(distances.max()) < POSITION_SLACK

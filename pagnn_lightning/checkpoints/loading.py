@@ -82,24 +82,27 @@ class Model:
     @cached_property
     def is_shipped(self) -> bool:
         """Whether it is a shipped file, or a copy of one as in the registry."""
-        if self.saved is None or not (path := self.saved.path).is_file():
+        if self.saved is None or not self.saved.path.is_file():
             return False
-        others = (filecmp.cmp(path, each, shallow=False) for each in WEIGHTS.iterdir())
-        return path.parent == WEIGHTS or any(others)
+        path = self.saved.path
+        if path.parent == WEIGHTS:
+            return True
+        return any(filecmp.cmp(path, shipped, shallow=False) for shipped in WEIGHTS.iterdir())
 
     @property
     def looks_ahead(self) -> bool:
         """Whether it looks past the last subframe, and does not take the channel to stand still."""
-        predicts = (
-            getattr(self.policy, "predicts", False) or self.trained_data.get("horizon", 0) > 0
-        )
-        return predicts or "motion" in self.policy.uses
+        predicts = getattr(self.policy, "predicts", False)
+        was_trained_to = self.trained_data.get("horizon", 0) > 0
+        return predicts or was_trained_to or "motion" in self.policy.uses
 
     @property
     def serves_any_panel(self) -> bool:
         """Whether it knows ULAs and panels alike, so that no one array is its own."""
-        arrays, ranges = self.policy.serves_arrays, self.trained_data.get("train_ranges") or {}
-        return arrays == "any" or (arrays == "uniform" and bool(ranges.get("rows")))
+        if self.policy.serves_arrays == "uniform":
+            ranges = self.trained_data.get("train_ranges") or {}
+            return bool(ranges.get("rows"))
+        return self.policy.serves_arrays == "any"
 
     @property
     def takes_all_ports(self) -> bool:
@@ -114,16 +117,20 @@ class Model:
 
     def is_checked(self, given: bool | None) -> bool:
         """Whether the pipeline corrects and checks for it. A user's own model is left as it is."""
+        if given is not None:
+            return given
         source = self.trained_data.get("source") or {}
-        by_default = self.is_shipped or bool(source.get("init_args", {}).get("check"))
-        return by_default if given is None else given
+        was_trained_on_corrected_srs = bool(source.get("init_args", {}).get("check"))
+        return self.is_shipped or was_trained_on_corrected_srs
 
     def has_own_spectra(self) -> bool:
         """Whether its name also stands for the weights that find each user's Doppler spectrum."""
         return self.name == "adaptive" and self.saved is not None
 
     def with_own_spectra(self) -> "Model":
-        spectral = load_model("spectral", self.policy.task, UniformArray(1), False, True, True)
+        spectral = load_model(
+            "spectral", self.policy.task, UniformArray(1), trust=False, wideband=True, predicts=True
+        )
         return replace(spectral, name=self.name)
 
     def outside_range(
@@ -133,7 +140,8 @@ class Model:
         if self.saved is None:
             return ()
         inputs, array, outside = setting.conditions(), setting.array, []
-        inputs = {name: value for name, value in inputs.items() if only is None or name in only}
+        if only is not None:
+            inputs = {name: value for name, value in inputs.items() if name in only}
         for name, (low, high) in self._trusted_range(setting).items():
             slack = _SLACK.get(name, 0)
             if name in inputs and not low - slack <= inputs[name] <= high + slack:
@@ -143,8 +151,9 @@ class Model:
             is_known = self.serves_any_panel and isinstance(array.panel, UniformArray)
             kind = None if is_known else self.saved.record.get("array_kind")
             outside += other_geometry(array.panel, kind, self.trained_data)
-        warning = f"{self.name} was trained on {', '.join(outside)}; it may do worse here."
-        return (warning,) if outside else ()
+        if not outside:
+            return ()
+        return (f"{self.name} was trained on {', '.join(outside)}; it may do worse here.",)
 
     def _trusted_range(self, setting: Setting) -> dict[str, tuple[float, float]]:
         """That of the training, less what the weights don't depend on."""
@@ -160,7 +169,8 @@ class Model:
 
     def lost_steps(self) -> tuple[str, ...]:
         """A warning if its task did more with a decision, which only that task can repeat."""
-        if not (self.saved and (task := self.saved.record.get("own_forward"))):
+        task = self.saved.record.get("own_forward") if self.saved else None
+        if not task:
             return ()
         return (
             f"{self.name} was trained in {task}, whose own forward is not applied here; make that "
@@ -183,17 +193,8 @@ def load_for(
     given = spec if isinstance(spec, AntennaArray) else make_array(spec or "ula", antennas)
     loaded = load_model(model, task, given, trust, wideband, predicts)
     data = {} if loaded.serves_any_panel else loaded.trained_data
-    trained = data.get("array", "ula")
     if spec is None:
-        if antennas_in(panel := one_polarization(trained)[0]) == antennas:
-            trained = panel
-        fits = antennas_in(trained) in (None, antennas)
-        if not (fits or isinstance(trained, str)):
-            raise InputError(
-                f"{loaded.name} was trained on {len(trained)} antenna positions, but the SRS has "
-                f"{antennas} antennas; give their array."
-            )
-        spec = trained if fits else "ula"
+        spec = _spec_as_trained(loaded.name, data.get("array", "ula"), antennas)
     if not isinstance(spec, str) and (spacing_wavelengths, row_spacing_wavelengths) != (None, None):
         raise InputError("Antenna positions have their own spacing, so leave that out.")
     if isinstance(spec, AntennaArray):
@@ -207,6 +208,21 @@ def load_for(
     return loaded, make_array(spec, antennas, spacing_wavelengths, row_spacing_wavelengths)
 
 
+def _spec_as_trained(name: str, trained: ArraySpec, antennas: int) -> ArraySpec:
+    """The array of a model's training, or one of its polarisations. If neither fits, a ULA."""
+    panel, _ = one_polarization(trained)
+    if antennas_in(panel) == antennas:
+        return panel
+    if antennas_in(trained) in (None, antennas):
+        return trained
+    if not isinstance(trained, str):
+        raise InputError(
+            f"{name} was trained on {len(trained)} antenna positions, but the SRS has "
+            f"{antennas} antennas; give their array."
+        )
+    return "ula"
+
+
 def narrowband_twin(model: Model, array: AntennaArray) -> list[Model]:
     """The shipped weights of the same name that take each subcarrier alone, if any do."""
     if not model.policy.is_wideband or model.policy.takes_narrowband:
@@ -214,7 +230,7 @@ def narrowband_twin(model: Model, array: AntennaArray) -> list[Model]:
     if model.name not in SHIPPED or not isinstance(array.panel, UniformArray):
         return []
     predicts = getattr(model.policy, "predicts", False)
-    return [load_model(model.name, model.policy.task, array, False, predicts=predicts)]
+    return [load_model(model.name, model.policy.task, array, trust=False, predicts=predicts)]
 
 
 def load_model(
@@ -242,9 +258,8 @@ def load_model(
             f"Unknown model {model!r} for {task or 'any task'}: use {', '.join(names)}, or a "
             "checkpoint's path."
         )
-    return replace(
-        _trained(path, task, array, trust, False, predicts, _identity(path)), name=str(model)
-    )
+    loaded = _trained(path, task, array, trust, False, predicts, _identity(path))
+    return replace(loaded, name=str(model))
 
 
 def _from_policy(policy: Policy, task: str | None) -> Model:
@@ -265,8 +280,9 @@ def _trained(
     trust: bool,
     wideband: bool,
     predicts: bool,
-    _: object,
+    file_identity: object,
 ) -> Model:
+    """The last argument is only part of the cache's key."""
     saved = find_weights(model, task, array, wideband, predicts)
     return Model(str(model), build_policy(saved, trust), saved)
 

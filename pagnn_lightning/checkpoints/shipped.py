@@ -65,6 +65,7 @@ def files_of(model: str, task: str) -> list[Path]:
     names = [model, "spectral"] if model == "adaptive" else [model]
     tasks = {task, "precoding"}  # A precoder's weights also serve to predict.
     wanted = {f"{each}-{name}" for each in tasks for name in names}
+    # A file's name is TASK-MODEL-LINK.
     return [path for path in sorted(WEIGHTS.iterdir()) if path.stem.rpartition("-")[0] in wanted]
 
 

@@ -190,7 +190,7 @@ class Observation:
     def samples(self, rows: slice) -> "Observation":
         """Only those of the batch."""
         sounded = None if self.sounded is None else self.mask()[rows]
-        truth = self.truth and map_tensors(lambda values: values[rows], self.truth)
+        truth = map_tensors(lambda values: values[rows], self.truth)
         return replace(self.rearranged(lambda values: values[rows]), sounded=sounded, truth=truth)
 
     def mask(self) -> Tensor:
@@ -206,7 +206,8 @@ class Observation:
         mask = self.mask()
         ever = mask.any(Axis.SUBFRAME, keepdim=True)
         counts = mask.sum(-1)
-        if ((counts > 0) & (counts < (1 - CHANCE_ZEROS) * ever.sum(-1))).any():
+        is_partial = (counts > 0) & (counts < (1 - CHANCE_ZEROS) * ever.sum(-1))
+        if is_partial.any():
             raise InputError("To predict, a user must sound the same subcarriers in each subframe.")
         return ever
 
@@ -219,7 +220,8 @@ class Observation:
     def to(self, device: torch.device, non_blocking: bool = False) -> "Observation":
         """The observation on another device."""
         srs = self.srs.to(device, non_blocking=non_blocking)
-        return replace(self, srs=srs, truth=self.truth and self.truth.to(device, non_blocking))
+        truth = self.truth.to(device, non_blocking) if self.truth else None
+        return replace(self, srs=srs, truth=truth)
 
 
 def interpolated_srs(observation: Observation) -> Tensor:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from pagnn_lightning.errors import InputError, check_sizes
 from pagnn_lightning.radio.arrays import (
@@ -27,7 +28,9 @@ def antennas_in(spec: ArraySpec) -> int | None:
 def one_polarization(spec: ArraySpec) -> tuple[ArraySpec, int]:
     """The spec of one polarisation's antennas, and how many polarisations there are."""
     shape = _upa_shape(spec) if isinstance(spec, str) else None
-    return (f"upa:{shape[0]}x{shape[1]}", 2) if shape and shape[2] == 2 else (spec, 1)
+    if shape is None or shape.polarizations == 1:
+        return spec, 1
+    return f"upa:{shape.rows}x{shape.columns}", shape.polarizations
 
 
 def check_ports(spec: ArraySpec, antennas: int) -> None:
@@ -37,7 +40,8 @@ def check_ports(spec: ArraySpec, antennas: int) -> None:
             f"The array {spec} has two polarisations, but the channel has an odd number of ports, "
             f"{antennas}."
         )
-    if (fixed := antennas_in(spec)) not in (None, antennas):
+    fixed = antennas_in(spec)
+    if fixed not in (None, antennas):
         name = spec if isinstance(spec, str) else "given by positions"
         raise InputError(f"The array {name} has {fixed} antennas, but the channel has {antennas}.")
 
@@ -54,8 +58,9 @@ def make_array(
     if not isinstance(spec, str):
         return IrregularArray(tuple(tuple(map(float, point)) for point in spec))
     name, polarizations = spec.strip().lower(), 1
-    if shape := _upa_shape(spec):
-        rows, _, polarizations = shape
+    shape = _upa_shape(spec)
+    if shape:
+        rows, polarizations = shape.rows, shape.polarizations
     elif name == "upa":
         rows = max(r for r in range(1, math.isqrt(antennas) + 1) if antennas % r == 0)
     elif name == "ula":
@@ -74,10 +79,19 @@ def make_array(
 
 def array_of_kind(spec: ArraySpec | None) -> AntennaArray:
     """Some array that the spec allows, which is enough to pick weights by. By default a ULA."""
-    return make_array(spec or "ula", antennas_in(spec or "ula") or 4)
+    spec = spec or "ula"
+    return make_array(spec, antennas_in(spec) or 4)
 
 
-def _upa_shape(spec: str) -> tuple[int, int, int] | None:
-    """Rows, columns and polarisations."""
+class _Shape(NamedTuple):
+    rows: int
+    columns: int
+    polarizations: int
+
+
+def _upa_shape(spec: str) -> _Shape | None:
+    """That of ``upa:RxC`` or ``upa:RxCxP``, and None for any other spec."""
     match = re.fullmatch(r"upa:(\d+)[x×](\d+)(?:[x×]([12]))?", spec.replace(" ", "").lower())
-    return (int(match[1]), int(match[2]), int(match[3] or 1)) if match else None
+    if match is None:
+        return None
+    return _Shape(int(match[1]), int(match[2]), int(match[3] or 1))

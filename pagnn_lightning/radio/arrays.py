@@ -117,8 +117,9 @@ class UniformArray(AntennaArray):
     @property
     def spacings(self) -> tuple[float, float]:
         """Between rows and between columns, in wavelengths."""
-        rows, columns = self.row_spacing_wavelengths, self.spacing_wavelengths
-        return columns if rows is None else rows, columns
+        if self.row_spacing_wavelengths is None:
+            return self.spacing_wavelengths, self.spacing_wavelengths
+        return self.row_spacing_wavelengths, self.spacing_wavelengths
 
     @property
     def grid(self) -> tuple[int, ...]:
@@ -135,7 +136,9 @@ class UniformArray(AntennaArray):
 
     def lag_index(self) -> Tensor:
         antenna = torch.arange(self.antennas)
-        place = antenna // self.columns * (2 * self.columns - 1) + antenna % self.columns
+        row, column = antenna // self.columns, antenna % self.columns
+        # The lags form a grid of 2·columns − 1 in a row, with lag 0 at the last antenna's place.
+        place = row * (2 * self.columns - 1) + column
         return place[:, None] - place + place[-1]
 
     def _lattice(self, rows: Tensor, columns: Tensor) -> Tensor:
@@ -274,6 +277,8 @@ class RepeatedArray(UnknownArray):
 def require_uniform(array: AntennaArray, needed_by: str) -> UniformArray:
     """Return the array if it is a ULA or a UPA, and otherwise say what needs one."""
     if not isinstance(array, UniformArray):
-        wanted = "a ULA or a UPA" + " of one polarisation" * (array.polarizations > 1)
+        wanted = "a ULA or a UPA"
+        if array.polarizations > 1:
+            wanted += " of one polarisation"
         raise InputError(f"{needed_by} needs {wanted}, but the array is {array}.")
     return array

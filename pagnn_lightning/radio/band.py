@@ -107,7 +107,8 @@ class SubcarrierLine(UniformArray):
 def checked_mask(sounded: Tensor, users: int, subframes: int, subcarriers: int) -> Tensor:
     """A user's mask as ``[user, subframe or 1, subcarrier]``, boolean and on the CPU."""
     shapes = [[subcarriers], [users, subcarriers], [users, subframes, subcarriers]]
-    if list(sounded.shape) not in [*shapes, [1, subcarriers], [1, subframes, subcarriers]]:
+    for_all_users = [[1, subcarriers], [1, subframes, subcarriers]]
+    if list(sounded.shape) not in shapes + for_all_users:
         raise InputError(
             "sounded must be [subcarrier], [user, subcarrier] or [user, subframe, subcarrier], "
             f"which is {shapes[0]}, {shapes[1]} or {shapes[2]}, but its shape is "
@@ -116,7 +117,10 @@ def checked_mask(sounded: Tensor, users: int, subframes: int, subcarriers: int) 
     if not ((sounded == 0) | (sounded == 1)).all():
         raise InputError("sounded must hold true or false for each subcarrier, not their numbers.")
     mask = (sounded != 0).cpu()
-    mask = (mask if mask.ndim == 3 else mask.unsqueeze(-2)).expand(users, -1, -1)
-    if silent := (~mask.any((1, 2))).nonzero().flatten().tolist():
+    if mask.ndim < 3:  # It holds for all subframes.
+        mask = mask.unsqueeze(-2)
+    mask = mask.expand(users, -1, -1)
+    silent = (~mask.any((1, 2))).nonzero().flatten().tolist()
+    if silent:
         raise InputError(f"User {silent[0]} (counting from 0) has no sounded subcarrier.")
     return mask

@@ -62,7 +62,7 @@ def bit_error_rate(
     own, others, noise = _after_receiver(channel, precoder, noise_power, user_antennas)
     deviation = (noise / 2).sqrt().clamp(min=1e-30)[..., None, None]
     generator = torch.Generator().manual_seed(0)
-    rounds = -(-symbols // SYMBOLS_AT_ONCE)
+    rounds = math.ceil(symbols / SYMBOLS_AT_ONCE)
 
     errors = torch.zeros_like(own)
     for _ in range(rounds):

@@ -77,8 +77,10 @@ class PerAntennaPower(Constraint):
             limit. That is the usual baseline.
     """
 
+    at_most = True
+
     def __init__(self, back_off: bool = False) -> None:
-        self.back_off, self.at_most = back_off, True
+        self.back_off = back_off
 
     def project(self, precoder: Tensor) -> Tensor:
         return precoder * _port_loads(precoder).amax(1, keepdim=True).clamp(min=1).rsqrt()

@@ -34,9 +34,9 @@ class Groups:
     def representatives(self, most: int) -> Tensor:
         """The numbers of that many evenly spaced subcarriers of each, ``[group, subcarrier]``."""
         count = min(most, self.size, self.subcarriers)
-        return self._firsts[:, None] + self.counts[:, None] * (2 * torch.arange(count) + 1) // (
-            2 * count
-        )
+        # The middles of so many equal parts of each group.
+        offsets = self.counts[:, None] * (2 * torch.arange(count) + 1) // (2 * count)
+        return self._firsts[:, None] + offsets
 
     def split(self, values: Tensor) -> Tensor:
         """``[..., subcarrier]`` to ``[..., group, member]``, with zeros to fill the last."""

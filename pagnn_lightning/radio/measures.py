@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.errors import InputError
+from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.devices import upload
 
 
@@ -35,8 +36,7 @@ def squared_cosine(channel: Tensor, estimate: Tensor) -> Tensor:
     strength = power(channel).sum(1)
     both = strength * power(estimate).sum(1)
     cosines = power((estimate.conj() * channel).sum(1)) / torch.where(both > 0, both, 1)
-    cosines, is_active = (part.reshape(len(part), -1) for part in (cosines, strength > 0))
-    return cosines.sum(1) / is_active.sum(1).clamp(min=1)
+    return _mean_of_active(cosines, strength > 0)
 
 
 def port_nmse(channel: Tensor, estimate: Tensor) -> Tensor:
@@ -44,27 +44,29 @@ def port_nmse(channel: Tensor, estimate: Tensor) -> Tensor:
 
     Both are taken over any subcarriers. Channels that are zero don't count.
     """
-    errors, strengths = (
-        power(x).reshape(len(x), -1, x.shape[4:].numel()).sum(2)
-        for x in (channel - estimate, channel)
-    )
-    is_active = strengths > 0
-    return (errors / strengths).where(is_active, 0).sum(1) / is_active.sum(1).clamp(min=1)
+    each_port = (*channel.shape[: Axis.SUBCARRIER], -1)
+    errors = power(channel - estimate).reshape(each_port).sum(-1)
+    strengths = power(channel).reshape(each_port).sum(-1)
+    return _mean_of_active(errors / strengths, strengths > 0)
+
+
+def _mean_of_active(values: Tensor, is_active: Tensor) -> Tensor:
+    """Each sample's mean over its active entries, or 0 if it has none: ``[sample]``."""
+    total = values.where(is_active, 0).reshape(len(values), -1).sum(1)
+    return total / is_active.reshape(len(values), -1).sum(1).clamp(min=1)
 
 
 def per_sample(noise_power: float | Tensor, like: Tensor, sample_axes: int) -> Tensor:
     """One noise power, or one for each sample, shaped to broadcast against ``like``."""
     values = upload(noise_power, like.real)
     samples = like.shape[:sample_axes]
-    if values.ndim and not (
-        values.ndim == len(samples)
-        and all(size in (1, count) for size, count in zip(values.shape, samples, strict=True))
-    ):
+    sizes_fit = all(size in (1, count) for size, count in zip(values.shape, samples, strict=False))
+    if values.ndim not in (0, sample_axes) or not sizes_fit:
         raise InputError(
             f"noise_power must be one number, or one for each sample, {list(samples)}, but its "
             f"shape is {list(values.shape)}."
         )
-    return values[(..., *[None] * (like.ndim - values.ndim))]
+    return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
 
 
 def signal_and_interference(gains: Tensor) -> tuple[Tensor, Tensor]:
@@ -100,7 +102,8 @@ def sinr(channel: Tensor, precoder: Tensor, noise_power: float | Tensor) -> Tens
     """Each user's signal over its interference and noise, ``[..., user]``. See :func:`sum_rate`."""
     signal, interference = signal_and_interference(power(channel.mH @ precoder))
     if isinstance(noise_power, Tensor) and noise_power.shape == signal.shape[:-1]:
-        if noise_power.shape[-1:] == signal.shape[-1:] != (1,):
+        users = signal.shape[-1]
+        if users > 1 and noise_power.shape[-1:] == (users,):
             raise InputError(
                 "noise_power could be one for each sample or for each user; give it as "
                 "[sample, 1] or [1, user]."

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from pagnn_lightning.configurable import Configurable
 
@@ -68,9 +69,12 @@ class Objective(Configurable):
         with torch.inference_mode(False), torch.enable_grad():
             point = torch.cat([rates, -power[:, None]], 1).detach().clone().requires_grad_()
             utility = self.utility(point[:, :-1], weights.clone(), -point[:, -1])
-            slopes = torch.autograd.grad(utility.sum(), point)[0].clamp(min=0)
-        slopes = _shares(slopes)
-        return slopes if last is None else (slopes * last[0].maximum(slopes / 100)).sqrt()
+            (slopes,) = torch.autograd.grad(utility.sum(), point)
+        slopes = _shares(slopes.clamp(min=0))
+        if last is None:
+            return slopes
+        last_priorities, _ = last
+        return (slopes * last_priorities.maximum(slopes / 100)).sqrt()  # So that 0 is not final.
 
 
 class SumRate(Objective):
@@ -90,7 +94,8 @@ class ProportionalFairness(Objective):
 
     def score(self, rates: Tensor, weights: Tensor, power: Tensor) -> Tensor:
         total = weights.sum(-1)
-        return (total > 0) * (self.utility(rates, weights, power) / total.where(total > 0, 1)).exp()
+        mean_log_rate = self.utility(rates, weights, power) / total.where(total > 0, 1)
+        return mean_log_rate.exp().where(total > 0, 0)
 
     def utility(self, rates: Tensor, weights: Tensor, power: Tensor) -> Tensor:
         return (weights * rates.log()).sum(-1)
@@ -116,18 +121,17 @@ class MaxMinRate(Objective):
         self, rates: Tensor, weights: Tensor, power: Tensor, last: tuple[Tensor, Tensor] | None
     ) -> Tensor:
         """The dual ascent: whoever is behind gains priority, until all have the same."""
-        if last is None:
-            return _shares(torch.nn.functional.pad((weights > 0).to(rates), (0, 1)))
         is_served = weights > 0
+        if last is None:
+            return _shares(pad(is_served.to(rates), (0, 1)))  # The power costs nothing.
+        last_priorities, last_rates = last
         logs = (weights * rates).where(is_served, 1).log()
-        behind = logs.sum(1, keepdim=True) / is_served.sum(1, keepdim=True).clamp(min=1) - logs
+        mean_log = logs.sum(1, keepdim=True) / is_served.sum(1, keepdim=True).clamp(min=1)
+        steps = self.STEP * (mean_log - logs) + self.DAMPING * (last_rates / rates).log()
         # In the logarithm of the SINR, a step has about the same effect at any rate.
         nats = math.log(2) * rates
-        steps = (
-            (self.STEP * behind + self.DAMPING * (last[1] / rates).log()) * nats / -(-nats).expm1()
-        )
-        change = steps.clamp(-1, 1).exp()
-        return _shares(last[0] * torch.nn.functional.pad(change, (0, 1)))
+        steps = steps * nats / -(-nats).expm1()
+        return _shares(last_priorities * pad(steps.clamp(-1, 1).exp(), (0, 1)))
 
 
 def _shares(priorities: Tensor) -> Tensor:

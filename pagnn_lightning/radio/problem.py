@@ -73,6 +73,7 @@ def _check_shape(user_weights: Tensor, samples: int, users: int) -> None:
 
 
 def _chosen(given: Any, kind: type[Part], names: dict[str, Any]) -> Part | None:
+    """The objective or the constraint that is given as an object or by its name, if any."""
     if isinstance(given, str) and given in names:
         return names[given]()
     if not (given is None or isinstance(given, kind)):

@@ -16,7 +16,7 @@ def sound(channel: Tensor, noise_power: float, draws: Draws) -> Tensor:
     """The effective SRS R = H + N, which is also the least-squares estimate of H.
 
     Args:
-        channel: Uplink channel H, ``[sample, antenna, user, subframe]``, then any subcarrier.
+        channel: Uplink channel H, ``[sample, ...]``.
         noise_power: Variance of one complex entry of N.
         draws: The samples' random streams.
     """
@@ -31,4 +31,5 @@ def snr_db_at(noise_power: float) -> float:
 def user_gains(spread_db: float, users: int, draws: Draws) -> Tensor:
     """Amplitudes ``[sample, user]`` that are uniform in dB, and have a mean power of 1."""
     half = spread_db / 20 * math.log(10)  # The powers' logarithm is uniform in ± that.
-    return ((half * draws.symmetric(users)).exp() * (half / math.sinh(half))).sqrt()
+    powers = (half * draws.symmetric(users)).exp()
+    return (powers * (half / math.sinh(half))).sqrt()  # Their mean is sinh(half) / half.

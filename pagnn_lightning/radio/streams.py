@@ -52,7 +52,8 @@ def stream_sinr(
     """
     if user_antennas == 1:
         return sinr(channel, precoder, noise_power)
-    errors = torch.linalg.inv_ex(_information(channel, precoder, noise_power, user_antennas))[0]
+    information = _information(channel, precoder, noise_power, user_antennas)
+    errors = torch.linalg.inv_ex(information).inverse  # The MMSE receiver's error covariance.
     ratios = (1 / errors.diagonal(dim1=-2, dim2=-1).real - 1).clamp(min=0)
     return ratios.flatten(-2).to(channel.real.dtype)
 
@@ -70,7 +71,8 @@ def _information(
     received = (channel.mH @ precoder).to(torch.complex128).unflatten(-2, (users, -1))
     is_own = torch.eye(users, device=channel.device)[:, None, :, None]
     by_user = received.unflatten(-1, (users, -1))  # [..., user, its antenna, user, stream]
-    own, others = (by_user * is_own).sum(-2), (by_user * (1 - is_own)).flatten(-2)
+    own = (by_user * is_own).sum(-2)
+    others = (by_user * (1 - is_own)).flatten(-2)
     noise = noise_power[..., None, None] if isinstance(noise_power, Tensor) else noise_power
     disturbance = others @ others.mH + noise * torch.eye(user_antennas).to(own)
     gains = own.mH @ torch.linalg.solve_ex(disturbance, own)[0]

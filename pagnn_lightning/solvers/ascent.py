@@ -13,6 +13,7 @@ add up to what more power would be worth, so they need no bisection. Precoders h
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,6 +31,19 @@ PORTS_EFFORT = 3
 # Fewer iterations are taken to be cut short on purpose. On a GPU, looking would make the host wait.
 MIN_WATCHED, MAX_LAST_GAIN = 20, 0.005
 _BEAMS = (2, 3, 4)
+
+
+class Candidate(NamedTuple):
+    """A precoder that keeps to the ports' limits, with each sample's score."""
+
+    score: Tensor
+    precoder: Tensor
+
+    def or_better(self, other: "Candidate") -> "Candidate":
+        """The better of the two in each sample."""
+        wins = other.score > self.score
+        precoder = other.precoder.where(wins.view(-1, 1, 1, 1, 1), self.precoder)
+        return Candidate(other.score.where(wins, self.score), precoder)
 
 
 @dataclass(frozen=True)
@@ -52,31 +66,37 @@ class Ascent:
 
     @without_autocast
     def climb(self, start: Tensor, iterations: int, momentum: float = 0.0) -> Tensor:
-        """From a precoder of power 1. Any but the paper's problem ends at its best iterate."""
-        objective, prices = self.problem.objective, self._first_prices(start)
-        is_plain = self.problem.is_default
-        effort = max(objective.effort, PORTS_EFFORT if prices is not None else 1)
-        precoder, latest, last = start, start, None
+        """Iterate from a precoder of power 1.
+
+        The default problem ends at its last iterate, and only it takes the momentum. In any other
+        a step can lower the score, so it ends at its best one.
+        """
+        objective, is_default = self.problem.objective, self.problem.is_default
+        prices = self._first_prices(start)
+        effort = objective.effort if prices is None else max(objective.effort, PORTS_EFFORT)
         priorities = torch.nn.functional.pad(self.weights, (0, 1))
-        best = None if is_plain else self.judged(start)
+        last_priorities = None
+        best = None if is_default else self.candidate(start)
+        precoder = latest = previous = start  # The first has the momentum added.
         for iteration in range(effort * iterations):
             total, disturbance, own = self.link.received(precoder, self.noise)
             if type(objective) is not SumRate:
                 rates, spent = self._rates(total, disturbance), self._port_powers(precoder).sum(1)
-                priorities = objective.priorities(rates, self.weights, spent, last)
-                last = priorities, rates
-            step, prices = self._update(precoder, total, disturbance, own, priorities, prices)
-            precoder, latest, previous = step, step, latest
-            if is_plain and momentum and iteration > 1:  # The first steps are too large for it.
+                priorities = objective.priorities(rates, self.weights, spent, last_priorities)
+                last_priorities = priorities, rates
+            previous = best.precoder if best else latest
+            latest, prices = self._update(precoder, total, disturbance, own, priorities, prices)
+            precoder = latest
+            if best:
+                best = best.or_better(self.candidate(latest))
+            elif momentum and iteration > 1:  # The first steps are too large for it.
                 precoder = normalize_power(latest + momentum * (latest - previous), _BEAMS)
-            best_before = best[1] if best else start
-            best = best and better_of(best, self.judged(latest))
         if iterations >= MIN_WATCHED and start.is_cpu and not start.requires_grad:
-            self._warn_if_rising(best_before if best else previous, latest, effort * iterations)
-        return best[1] if best else latest
+            self._warn_if_rising(previous, latest, effort * iterations)
+        return best.precoder if best else latest
 
     def _warn_if_rising(self, earlier: Tensor, latest: Tensor, iterations: int) -> None:
-        before, after = (self.judged(each)[0] for each in (earlier, latest))
+        before, after = self.candidate(earlier).score, self.candidate(latest).score
         if (after - before).sum() > MAX_LAST_GAIN * before.abs().sum():
             warn_out_of_range(
                 f"The precoder has not converged in {iterations} iterations, the last of which "
@@ -90,7 +110,8 @@ class Ascent:
 
     def score(self, precoder: Tensor) -> Tensor:
         """The objective's, ``[sample]``."""
-        rates = self._rates(*self.link.received(precoder, self.noise)[:2])
+        total, disturbance, _ = self.link.received(precoder, self.noise)
+        rates = self._rates(total, disturbance)
         return self.problem.objective.score(rates, self.weights, self._port_powers(precoder).sum(1))
 
     def _update(
@@ -114,9 +135,8 @@ class Ascent:
         spent, worth = _powers(precoder), worth.where(worth > 0, self.noise[:, None])
         diagonal += (worth / spent)[..., None]
         wanted = (spent * (worth / self._cost(priorities, spent)) ** PRICE_STEP).clamp(max=1)
-        return normalize_power(_solve(system, target), _BEAMS) * wanted.sqrt()[
-            ..., None, None, None
-        ], None
+        step = normalize_power(_solve(system, target), _BEAMS)
+        return step * wanted.sqrt()[..., None, None, None], None
 
     def _within_ports(
         self,
@@ -128,13 +148,19 @@ class Ascent:
         prices: Tensor,
     ) -> tuple[Tensor, Tensor]:
         """The same where each port has a limit. The limits, and so the prices, span the band."""
-        worth, spent = ((part @ self.shares)[:, None] for part in (worth, _powers(precoder)))
+        worth = (worth @ self.shares)[:, None]
+        worth = worth.where(worth > 0, self.noise[:, None])
+        spent = (_powers(precoder) @ self.shares)[:, None]
         used = (prices * self._loads(precoder)).mean(1, keepdim=True).clamp(min=1e-30)
-        worth, cost = worth.where(worth > 0, self.noise[:, None]), self._cost(priorities, spent)
-        paid, limits = cost.minimum(worth), (prices * self._load_slopes(prices))[:, None]
+        # The objective's own cost of power pays for part of its worth, and the ports for the rest.
+        cost = self._cost(priorities, spent)
+        paid = cost.minimum(worth)
+        limits = (prices * self._load_slopes(prices))[:, None]
         diagonal = system.diagonal(dim1=-2, dim2=-1)
         diagonal += (paid / spent)[..., None] + ((worth - paid) / used)[..., None] * limits
-        step, wanted = _solve(system, target), (used * (worth / cost) ** PRICE_STEP).clamp(max=1)
+        step = _solve(system, target)
+
+        wanted = (used * (worth / cost) ** PRICE_STEP).clamp(max=1)
         loads = self._loads(step)
         mean = (prices * loads).mean(1, keepdim=True).clamp(min=1e-30)
         prices = prices * (loads / mean).clamp(min=1e-3) ** PRICE_STEP
@@ -143,13 +169,16 @@ class Ascent:
 
     def _cost(self, priorities: Tensor, spent: Tensor) -> Tensor:
         """What the objective loses by the logarithm of the power, if it may use less."""
-        return math.log(2) * priorities[:, -1:] * spent * self.problem.constraint.at_most
+        if not self.problem.constraint.at_most:
+            return torch.zeros_like(spent)
+        return math.log(2) * priorities[:, -1:] * spent
 
-    def judged(self, precoder: Tensor) -> tuple[Tensor, Tensor]:
-        """Its score once no port is beyond its limit, and it as it then is."""
-        if (loads := self.problem.constraint.loads(self._port_powers(precoder))) is not None:
+    def candidate(self, precoder: Tensor) -> Candidate:
+        """The precoder, scaled down until no port is beyond its limit, with its score."""
+        loads = self.problem.constraint.loads(self._port_powers(precoder))
+        if loads is not None:
             precoder = precoder * loads.amax(1).clamp(min=1).rsqrt()[:, None, None, None, None]
-        return self.score(precoder), precoder
+        return Candidate(self.score(precoder), precoder)
 
     def _first_prices(self, start: Tensor) -> Tensor | None:
         loads = self.problem.constraint.loads(self._port_powers(start))
@@ -171,12 +200,6 @@ class Ascent:
 
     def _rates(self, total: Tensor, disturbance: Tensor) -> Tensor:
         return (self.shares @ self.link.rates(total, disturbance)).clamp(min=LEAST_RATE)
-
-
-def better_of(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
-    """Of two scores with their precoders, sample by sample."""
-    wins = second[0] > first[0]
-    return second[0].where(wins, first[0]), second[1].where(wins.view(-1, 1, 1, 1, 1), first[1])
 
 
 def _powers(precoder: Tensor) -> Tensor:

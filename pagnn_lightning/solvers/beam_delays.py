@@ -15,7 +15,7 @@ from pagnn_lightning.solvers.combs import Comb, for_each_pattern, merged
 from pagnn_lightning.solvers.toeplitz import continued_srs, solve_spectrum
 
 LEAST_TOLERANCE = 1e-9
-WITH_GAPS = 0.01  # They slow a solve down, which must not pass for its end.
+WITH_GAPS = 0.01  # The factor on the tolerance. Gaps slow a solve, which must not pass for its end.
 
 
 class BeamDelays:
@@ -39,9 +39,11 @@ class BeamDelays:
         self.modes, self.grid = len(lines), (lines.shape[1], comb.tones)
         self.bins = tuple(2 * size for size in self.grid)
         self.present = None if comb.present.all() else upload(comb.present, srs.real)
-        ports = take(comb.srs.unflatten(1, (-1, lines.numel())), 2, lines.flatten())
-        lined = ports.unflatten(2, lines.shape).transpose(1, 2)
-        self._rotation, self._places = own_modes(lined), lines.flatten().argsort()
+        ports = comb.srs.unflatten(1, (-1, lines.numel()))  # [vector, subframe, port, tone]
+        ports = take(ports, 2, lines.flatten())
+        lined = ports.unflatten(2, lines.shape).transpose(1, 2)  # [vector, line, subframe, ...]
+        self._rotation = own_modes(lined)
+        self._places = lines.flatten().argsort()  # Where each port stands among the lines.
         rotated = self._rotation.mH @ lined.flatten(2)
         self.srs = rotated.flatten(0, 1).unflatten(1, (ports.shape[1], -1))
 
@@ -66,13 +68,16 @@ class BeamDelays:
     def tolerance(self, loosest: float, up_to_snr: float = math.inf) -> Tensor:
         """For a solve, ``[vector × mode]``. Above that SNR, its error must fall with the noise."""
         snr = power(self.srs.detach()).mean((1, 2))
-        shares = (up_to_snr / snr).clamp(max=1) * (1 if self.present is None else WITH_GAPS)
+        shares = (up_to_snr / snr).clamp(max=1)
+        if self.present is not None:
+            shares = shares * WITH_GAPS
         return (loosest * shares).clamp(min=LEAST_TOLERANCE)
 
     def without_leakage(self, spectrum: Tensor, tolerance: Tensor) -> Tensor:
         """:meth:`amplitudes` of the SRS, continued past the array and the band by a spectrum."""
         subframes, srs = self.srs.shape[1], self.srs.flatten(0, 1)
-        spectrum, tolerance = (x.repeat_interleave(subframes, 0) for x in (spectrum, tolerance))
+        spectrum = spectrum.repeat_interleave(subframes, 0)
+        tolerance = tolerance.repeat_interleave(subframes, 0)
         solution = solve_spectrum(spectrum, srs, self.grid, self.present, tolerance)
         continued = continued_srs(spectrum, srs, solution, self.grid, self.present)
         return torch.fft.fft2(continued).unflatten(0, (-1, subframes)) * srs.shape[1] ** -0.5
@@ -99,7 +104,8 @@ class BeamDelays:
         along = along.view(-1, self.modes, *lags.shape)
         rotation = self._rotation.to(along)
         lined = torch.einsum("vlm,vmab,vkm->vlakb", rotation, along, rotation.conj())
-        return take(take(lined.flatten(3).flatten(1, 2), 1, self._places), 2, self._places)
+        matrices = lined.flatten(3).flatten(1, 2)  # [vector, line × antenna, line × antenna]
+        return take(take(matrices, 1, self._places), 2, self._places)
 
 
 def neighbourhood(values: Tensor, modes: int) -> Tensor:
@@ -131,10 +137,13 @@ def for_each_view(
         if not unknown_every:
             return work(BeamDelays(part, pattern, lines))
         numbers = torch.arange(len(part))
+        # The pattern shifts the choice, so that single vectors are not all treated alike.
         is_known = (numbers + pattern.sum()) % unknown_every > 0
-        ways = [(numbers[is_known], lines), (numbers[~is_known], lines.reshape(-1, 1))]
-        ways = [(rows, ports) for rows, ports in ways if len(rows)]
-        results = [work(BeamDelays(take(part, 0, rows), pattern, ports)) for rows, ports in ways]
-        return merged([rows for rows, _ in ways], results)
+        parts, results = [], []
+        for rows, ports in ((numbers[is_known], lines), (numbers[~is_known], lines.reshape(-1, 1))):
+            if len(rows):
+                parts.append(rows)
+                results.append(work(BeamDelays(take(part, 0, rows), pattern, ports)))
+        return merged(parts, results)
 
     return for_each_pattern(on_pattern, srs, sounded)

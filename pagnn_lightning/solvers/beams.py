@@ -31,12 +31,15 @@ def own_modes(srs: Tensor) -> Tensor:
         return srs.new_ones(len(srs), 1, 1)
     cells = torch.fft.fft2(srs.detach(), norm="ortho").flatten(2)
     # Beams and delays that hold only noise would blur the modes, so they hardly count.
-    excess = 1 - (1 + lines**-0.5) / power(cells).mean(1, keepdim=True).clamp(min=1e-6)
-    if 2 * cells.shape[2] < lines:  # Most modes are empty, and any basis does for those.
-        basis, inner = torch.linalg.qr(cells * excess.clamp(min=0.01).sqrt(), "complete")
-        inner, rank = inner[:, : cells.shape[2]], cells.shape[2]
-        return torch.cat([basis[..., rank:], basis[..., :rank] @ _modes(inner @ inner.mH)], 2)
-    return _modes((cells * excess.clamp(min=0.01)) @ cells.mH)
+    noise_level = 1 + lines**-0.5
+    weights = (1 - noise_level / power(cells).mean(1, keepdim=True).clamp(min=1e-6)).clamp(min=0.01)
+    rank = cells.shape[2]
+    if 2 * rank >= lines:
+        return _modes((cells * weights) @ cells.mH)
+    # Most modes are empty, and any basis does for those.
+    basis, inner = torch.linalg.qr(cells * weights.sqrt(), "complete")
+    inner = inner[:, :rank]
+    return torch.cat([basis[..., rank:], basis[..., :rank] @ _modes(inner @ inner.mH)], 2)
 
 
 def _modes(covariance: Tensor) -> Tensor:

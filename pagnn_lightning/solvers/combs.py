@@ -18,7 +18,8 @@ GPU_ENTRIES_AT_ONCE = 2**20
 # to come no earlier than the first of these, and the others no earlier than the second.
 STRONGEST_EARLY, OTHERS_EARLY = 3 / 8, 1 / 8
 PEAK_OVERSAMPLING = 8
-SMOOTHING, NEW_PATH_RISE = 2, 4  # Bins on either side; and a factor on the power.
+SMOOTHING = 2  # Bins on either side that a delay profile is averaged over.
+NEW_PATH_RISE = 4  # Where the profile rises by this factor, another path begins.
 
 
 def interpolate(values: Tensor, sounded: Tensor) -> Tensor:
@@ -30,8 +31,8 @@ def interpolate(values: Tensor, sounded: Tensor) -> Tensor:
         return values
     before, after = nearest_sounded(sounded)
     share = (torch.arange(sounded.shape[-1]) - before) / (after - before).clamp(min=1)
-    ends = (end.to(values.device, non_blocking=True) for end in (before, after))
-    low, high = (values.gather(-1, end.expand(values.shape)) for end in ends)
+    low = values.gather(-1, before.to(values.device, non_blocking=True).expand(values.shape))
+    high = values.gather(-1, after.to(values.device, non_blocking=True).expand(values.shape))
     return low + upload(share, values.real) * (high - low)
 
 
@@ -61,7 +62,8 @@ def for_each_pattern(
     def on(rows: Tensor) -> Sequence[Tensor]:
         pattern = sounded[rows[0], 0]
         chosen = take(srs, 0, rows).where(pattern.to(srs.device, non_blocking=True), 0)
-        return work(chosen, pattern if pattern.any() else ~pattern)  # Zeros give zeros.
+        # Vectors that sound nothing are all zero, and give zeros under any mask.
+        return work(chosen, pattern if pattern.any() else ~pattern)
 
     return merged(parts, [on(rows) for rows in parts])
 
@@ -71,8 +73,11 @@ def rows_by_pattern(sounded: Tensor, srs: Tensor) -> list[Tensor]:
     groups = defaultdict(list)
     for row, pattern in enumerate(sounded.numpy()):
         groups[pattern.tobytes()].append(row)
-    at_once = max(1, (ENTRIES_AT_ONCE if srs.is_cpu else GPU_ENTRIES_AT_ONCE) // srs[0].numel())
-    return [part for rows in groups.values() for part in torch.tensor(rows).split(at_once)]
+    room = ENTRIES_AT_ONCE if srs.is_cpu else GPU_ENTRIES_AT_ONCE
+    parts: list[Tensor] = []
+    for rows in groups.values():
+        parts += torch.tensor(rows).split(max(1, room // srs[0].numel()))
+    return parts
 
 
 def merged(parts: Sequence[Tensor], results: Sequence[Sequence[Tensor]]) -> list[Tensor]:

@@ -48,9 +48,11 @@ class _Convolution(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        (taps, signal, response, *spectra), grid = ctx.saved_tensors, ctx.grid
+        taps, signal, response, *spectra = ctx.saved_tensors
+        grid = ctx.grid
         if gradient_is_transformed(gradient):
-            return *torch.func.vjp(partial(_convolve, grid=grid), taps, signal)[1](gradient), None
+            pull_back = torch.func.vjp(partial(_convolve, grid=grid), taps, signal)[1]
+            return *pull_back(gradient), None
         d_response, d_signal = torch.empty_like(response), gradient.new_empty(gradient.shape)
         adjoint = response.conj().resolve_conj()
         for part, spectrum in zip(_parts(gradient), spectra, strict=True):

@@ -26,7 +26,8 @@ def shrunk_covariance(vectors: Tensor, groups: Tensor | None = None) -> Tensor:
     """
     vectors = vectors.to(torch.complex128)
     ranks = torch.arange(len(vectors)) if groups is None else groups.unique(return_inverse=True)[1]
-    count, gram = int(ranks.max()) + 1, vectors.T @ vectors.conj()
+    count = int(ranks.max()) + 1
+    gram = vectors.T @ vectors.conj()
     caution = 1 + 2 / count  # Too high a power leads towards LS, and too low a one beyond it.
     if count == 1:
         return caution * power(vectors).mean() * torch.eye(len(gram), dtype=gram.dtype)
@@ -35,12 +36,12 @@ def shrunk_covariance(vectors: Tensor, groups: Tensor | None = None) -> Tensor:
     held_out = torch.zeros(len(gram), dtype=torch.float64)
     for fold in folds.unique():
         own = vectors[folds == fold]
-        modes = torch.linalg.eigh(gram - own.T @ own.conj())[1]
+        modes = torch.linalg.eigh(gram - own.T @ own.conj()).eigenvectors
         held_out += power(own @ modes.conj()).sum(0)
     weakest = max(len(gram) - len(vectors), len(gram) // 8, 1)  # Their order is down to chance.
     held_out[:weakest] = held_out[:weakest].mean()
     strengths = caution * torch.from_numpy(isotonic_regression(held_out / len(vectors)).x)
-    modes = torch.linalg.eigh(gram)[1]
+    modes = torch.linalg.eigh(gram).eigenvectors
     return modes * strengths @ modes.mH
 
 

@@ -48,6 +48,7 @@ class Atoms:
         shifts: f in cycles per subframe, from −½ to ½: ``[vector, atom]``.
         widths: The share of all shifts and fine delays that each stands for.
         prior: The same, but without the shifts that the soundings of one part would alias.
+        delays: How many fine delays each shift has.
         fine_delays: δ in cycles per part, ``[atom]``.
         spread: Roughly the root mean square of the user's shifts, about their mean: ``[vector]``.
     """
@@ -61,31 +62,36 @@ class Atoms:
         self.spread = (2 - 2 * correlation.abs()).clamp(min=0).sqrt() / (2 * math.pi * lag)
         scale = (1.5 * self.spread + LEAST_SPREAD / span)[:, None]
 
+        # The cells' edges follow a sinh: even within the spread, and ever wider beyond it.
         hops = schedule.hops
-        count = MIN_SHIFTS + round((SHIFTS_A_SUBFRAME if hops == 1 else SHIFTS_A_HOP) * span)
-        edges = (
-            scale * (upload(torch.linspace(-1, 1, count + 1), scale) * (0.5 / scale).asinh()).sinh()
-        )
+        shifts_a_subframe = SHIFTS_A_SUBFRAME if hops == 1 else SHIFTS_A_HOP
+        count = MIN_SHIFTS + round(shifts_a_subframe * span)
+        steps = upload(torch.linspace(-1, 1, count + 1), scale)
+        edges = scale * (steps * (0.5 / scale).asinh()).sinh()
         centre = correlation.angle()[:, None] / (2 * math.pi * lag)
         shifts = (centre + (edges[:, 1:] + edges[:, :-1]) / 2 + 0.5) % 1 - 0.5
+
         self.delays = delays = 1 if hops == 1 else FINE_DELAYS_A_HOP * hops
-        self.shifts, self.widths = shifts.repeat(1, delays), edges.diff().repeat(1, delays) / delays
+        self.shifts = shifts.repeat(1, delays)
+        self.widths = edges.diff().repeat(1, delays) / delays
         self.fine_delays = upload(torch.arange(delays).repeat_interleave(count) / delays, scale)
 
-        self.prior = self.widths / (1 + (2 * lag * self.shifts) ** 8 * (hops > 1))
-        self.prior = self.prior / self.prior.sum(1, keepdim=True)
-
-        self._take(schedule)
+        prior = self.widths
+        if hops > 1:
+            prior = prior / (1 + (2 * lag * self.shifts) ** 8)
+        self.prior = prior / prior.sum(1, keepdim=True)
+        self._set_schedule(schedule)
 
     def sounded_at(self, times: Tensor, parts: Tensor) -> "Atoms":
         """The same grid for other soundings."""
         atoms = copy(self)
-        atoms._take(replace(self.schedule, times=times, parts=parts))
+        atoms._set_schedule(replace(self.schedule, times=times, parts=parts))
         return atoms
 
-    def _take(self, schedule: Schedule) -> None:
+    def _set_schedule(self, schedule: Schedule) -> None:
         self.schedule, hops = schedule, schedule.hops
         self._waves = self.at(schedule.times, schedule.parts)
+        # One number for a time and a part, so that each difference of two is a distinct lag.
         places = schedule.times * 2 * hops + schedule.parts
         lags, self._lag_of = (places[:, None] - places).flatten().unique(return_inverse=True)
         time_lags = (lags + hops).div(2 * hops, rounding_mode="floor")
@@ -118,6 +124,7 @@ class Atoms:
         return series @ self._waves.mH
 
     def synthesized(self, amplitudes: Tensor) -> Tensor:
+        """Σ a·w, ``[vector, series, sounding]``, of amplitudes ``[vector, series, atom]``."""
         return amplitudes @ self._waves
 
     def covariance(self, spectrum: Tensor) -> Tensor:
@@ -131,12 +138,11 @@ class Atoms:
         """wᴴMw for Hermitian matrices ``[vector, series, sounding, sounding]``."""
         flat = matrices.flatten(2)
         index = self._lag_of.to(flat.device, non_blocking=True).expand_as(flat)
-        sums = flat.new_zeros(*flat.shape[:2], self._lag_waves.shape[2]).scatter_add_(
-            2, index, flat
-        )
-        return (
-            torch.view_as_real(sums).flatten(2) @ torch.view_as_real(self._lag_waves).flatten(2).mT
-        )
+        by_lag = flat.new_zeros(*flat.shape[:2], self._lag_waves.shape[2])
+        by_lag.scatter_add_(2, index, flat)
+        # The result is real, so a real product of both parts side by side gives it.
+        waves = torch.view_as_real(self._lag_waves).flatten(2)
+        return torch.view_as_real(by_lag).flatten(2) @ waves.mT
 
 
 class Conditioned:
@@ -165,9 +171,9 @@ class Conditioned:
         with torch.no_grad():
             inverse = torch.cholesky_inverse(self._factor)
             expected = self.atoms.quadratic(inverse)
-            least = self.series.shape[2] / (
-                self.noise + self.series.shape[2] * self.spectrum.sum(2, True)
-            )
+            # It is least if all the power is in that one atom. Rounding could give less.
+            soundings = self.series.shape[2]
+            least = soundings / (self.noise + soundings * self.spectrum.sum(2, keepdim=True))
         return Evidence(self._match(), expected.maximum(least))
 
     def predict(self, targets: Tensor) -> tuple[Tensor, Tensor]:
@@ -183,14 +189,14 @@ class Conditioned:
         filters, errors = [], []
         for target in targets.mT[:, :, None].unbind(1):
             with torch.no_grad():
-                filters.append(
-                    taps := self._solve(self.atoms.synthesized(self.spectrum * target.conj()))
-                )
+                taps = self._solve(self.atoms.synthesized(self.spectrum * target.conj()))
                 missed = power(target - self.atoms.matched(taps).conj()) + 1 - power(target)
+            filters.append(taps)
             errors.append((self.spectrum * missed).sum(2) + (self.noise * power(taps)).sum(2))
         return torch.stack(filters, 2), torch.stack(errors, 2)
 
     def _match(self) -> Tensor:
+        """wᴴC⁻¹y. The misfit is zero, and is there only to carry the gradient."""
         solution = self._solve(self.series.detach())
         match = self.atoms.matched(solution)
         if not torch.is_grad_enabled():
@@ -219,7 +225,8 @@ def with_one_spectrum(
         cross = atoms.synthesized(shape * targets.mH).conj() @ modes  # [vector, target, mode]
     gains = strengths / (1 + strengths * (values[:, None].clamp(min=0) + LOADING))
     mean = ((series @ modes.conj()) * gains) @ cross.mT
-    return mean, strengths * (1 - without_autocast(torch.bmm)(gains, power(cross).mT)).clamp(min=0)
+    explained = without_autocast(torch.bmm)(gains, power(cross).mT)
+    return mean, strengths * (1 - explained).clamp(min=0)
 
 
 @without_autocast

@@ -30,7 +30,8 @@ def wiener_extrapolate(
         The prediction of a(h), and its error variance.
     """
     energy = 1 + (1 + LOADING) * strength
-    mean, error = ahead[0] / energy * samples[0], strength - power(ahead[0]) / energy
+    mean = ahead[0] / energy * samples[0]
+    error = strength - power(ahead[0]) / energy
     taps: list[Tensor] = []  # z(0) + Σ taps[i]·z(−1 − i) is what the earlier samples don't explain.
     for order in range(1, len(samples)):
         reflection = -_plus_products(recent[order - 1], taps, recent[: order - 1][::-1]) / energy
@@ -39,7 +40,8 @@ def wiener_extrapolate(
         # The same filter, backwards, gives the part of the oldest sample that is news.
         news = _plus_products(samples[order], [t.conj() for t in taps], samples[:order][::-1])
         cross = _plus_products(ahead[order], taps, ahead[:order][::-1])
-        mean, error = mean + cross / energy * news, error - power(cross) / energy
+        mean = mean + cross / energy * news
+        error = error - power(cross) / energy
     return mean, error.clamp(min=0)
 
 
@@ -57,7 +59,9 @@ def burg_extrapolate(
     Returns:
         The prediction, and its error variance over the sequence's power.
     """
-    forward = backward = samples
+    if order == 0:
+        return samples[-1], torch.zeros_like(samples[-1].real)
+    forward = backward = samples  # The errors of predicting in each direction.
     taps: list[Tensor] = []
     innovation = torch.ones_like(samples[0].real)
     for _ in range(order):
@@ -65,18 +69,21 @@ def burg_extrapolate(
         both = pool((power(forward) + power(backward)).sum(0)).clamp(min=1e-20)
         reflection = -2 * pool((forward * backward.conj()).sum(0)) / both
         forward, backward = forward + reflection * backward, backward + reflection.conj() * forward
-        taps, innovation = _with_reflection(taps, reflection), innovation * (1 - power(reflection))
+        taps = _with_reflection(taps, reflection)
+        innovation = innovation * (1 - power(reflection))
 
-    values, zero = [*samples.flip(0)], torch.zeros_like(samples[0])
-    response, spread = [zero + 1], torch.zeros_like(innovation)  # That to one innovation.
+    zero = torch.zeros_like(samples[0])
+    values = list(samples.flip(0))
+    response = [torch.ones_like(zero)]  # The model's response to one innovation.
+    spread = torch.zeros_like(innovation)  # The error in units of the innovation's power.
     for step in range(math.ceil(horizon)):
         spread = spread + power(response[0]) * min(1, horizon - step) ** 2
         values = [-_plus_products(zero, taps, values), *values[:order]]
         response = [-_plus_products(zero, taps, response), *response[:order]]
-    if order and horizon % 1:  # Between two steps, the size and the phase move evenly.
+    if horizon % 1:  # Between two steps, the size and the phase move evenly.
         ratio = (values[0] / values[1]).where(values[0] * values[1] != 0, 1)
         values[0] = values[1] * ratio ** (horizon % 1)
-    return (values[0], (innovation * spread).clamp(0, 1)) if order else (samples[-1], 0 * spread)
+    return values[0], (innovation * spread).clamp(0, 1)
 
 
 def _with_reflection(taps: list[Tensor], reflection: Tensor) -> list[Tensor]:
@@ -86,4 +93,5 @@ def _with_reflection(taps: list[Tensor], reflection: Tensor) -> list[Tensor]:
 
 
 def _plus_products(first: Tensor, left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
+    """first + Σ left[i]·right[i], as far as the shorter goes."""
     return sum((a * b for a, b in zip(left, right, strict=False)), first)

@@ -46,7 +46,8 @@ class Factor(NamedTuple):
 def jakes_factor(subframes: int, horizon: float, doppler: float, device: torch.device) -> Factor:
     """For the subframe at the horizon, with the largest Doppler shift in cycles per subframe."""
     jakes = jakes_correlation(torch.tensor([*range(1 - subframes, 1), horizon]), doppler)
-    return Factor(*(part.to(device) for part in Factor.of(jakes[-1:, :-1], jakes[:-1, :-1])))
+    factor = Factor.of(cross=jakes[-1:, :-1], among_sounded=jakes[:-1, :-1])
+    return Factor(*(part.to(device) for part in factor))
 
 
 def kronecker_wiener(
@@ -68,11 +69,13 @@ def kronecker_wiener(
         The mean ``[vector, antenna, subcarrier]``, and its error along each beam over the noise.
     """
     one = strengths.new_ones(1, 1)
-    time, band = (factor or Factor(one[0], one, one) for factor in (time, band))
+    single = Factor(one[0], one, one)
+    time, band = time or single, band or single
     ahead = time.onto[0, :, None, None] * strengths[:, None]  # [time mode, beam, 1]
     gains = ahead / (time.strengths[:, None, None] * strengths[:, None] * band.strengths + 1)
     taps = (time.modes @ gains.flatten(1)).view(gains.shape)  # [subframe, beam, band mode]
     in_beams = (srs.to(beams) @ band.modes.conj().to(beams)).mT @ beams.conj()
-    mean = ((taps.mT * in_beams).sum(1) @ beams.T).mT @ band.onto.T.to(beams)
+    filtered = (taps.mT * in_beams).sum(1)  # [vector, band mode, beam]
+    mean = (filtered @ beams.T).mT @ band.onto.T.to(beams)
     errors = strengths - (gains * ahead).sum(0) @ band.onto.abs().square().mean(0)
     return mean.to(srs), errors.clamp(min=0)

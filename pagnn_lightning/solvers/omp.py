@@ -47,6 +47,8 @@ def _atoms(chosen: Tensor, grid: Grid, bins: Grid) -> Tensor:
     """Unit-norm steering vectors ``[vector, antenna]`` of flat bin numbers ``[vector]``."""
     antennas = math.prod(grid)
     places = torch.unravel_index(torch.arange(antennas, device=chosen.device), grid)
-    axes = zip(torch.unravel_index(chosen, bins), places, bins, strict=True)
-    cycles = torch.stack([angle[:, None].double() * place / size for angle, place, size in axes])
-    return phasor(2 * math.pi * cycles.sum(0)) / math.sqrt(antennas)
+    angles = torch.unravel_index(chosen, bins)
+    cycles = torch.zeros(len(chosen), antennas, dtype=torch.float64, device=chosen.device)
+    for angle, place, size in zip(angles, places, bins, strict=True):  # Each axis of the array.
+        cycles += angle[:, None].double() * place / size
+    return phasor(2 * math.pi * cycles) / math.sqrt(antennas)

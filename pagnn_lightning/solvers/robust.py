@@ -13,7 +13,8 @@ from pagnn_lightning.solvers.links import Moments
 from pagnn_lightning.solvers.wmmse import in_phase, rzf
 
 MOMENTUM = 0.8  # With it, 20 iterations go further than 60 without.
-POWER_ITERATIONS, HURRIED = 12, 6  # With fewer updates than the latter, the start is rough too.
+POWER_ITERATIONS = 12  # They find the strongest direction, which the start is on.
+FEW_UPDATES, ROUGH_POWER_ITERATIONS = 6, 2  # Below that many updates, a rough start will do.
 MOMENT_ENTRIES = 2**18  # Of the groups' matrices, held at once.
 MAX_MOMENT_ENTRIES = 2**27  # Of those of one sample, if they have to be: two gigabytes.
 
@@ -48,8 +49,15 @@ def robust_precoder(
             f"error_covariance must be [sample, user, antenna, antenna], which is "
             f"{[samples, users, antennas, antennas]}, but is {list(error_covariance.shape)}."
         )
-    link = mean[..., None], error_covariance, noise_power
-    return group_precoder(*link, Groups(1, 1), iterations, starts_from_mean=True)[..., 0]
+    precoder = group_precoder(
+        mean[..., None],
+        error_covariance,
+        noise_power,
+        Groups(1, 1),
+        iterations,
+        starts_from_mean=True,
+    )
+    return precoder[..., 0]
 
 
 def group_precoder(
@@ -89,28 +97,29 @@ def group_precoder(
         error_covariance = error_covariance[:, None]
     members = groups.split(mean) * upload(groups.counts[:, None], mean.real).rsqrt()
     members = members.permute(0, 3, 2, 1, 4)  # [sample, group, user, antenna, tone]
-    start_effort = 2 if 0 < iterations < HURRIED else POWER_ITERATIONS
-    shares, precoders = upload(groups.shares, noise), []
-    # Only in the paper's problem does a group not depend on the others.
-    size, count = max(1, MOMENT_ENTRIES // (users * antennas**2)), len(shares)
-    together = min(size, count) if problem.is_default else count
-    check_range("groups × users × antennas²", together * users * antennas**2, 0, MAX_MOMENT_ENTRIES)
-    for rows in torch.arange(samples).split(max(1, size // count)):
-        parts = []
-        pieces = take(members, 0, rows).split(together, 1), shares.split(together)
-        for part, own_shares in zip(*pieces, strict=True):
-            own = part.to(precision)
-            moment = own @ own.mH
-            if error_covariance is not None:
-                moment += take(error_covariance, 0, rows)
-            own_noise, guess = (
-                take(noise, 0, rows),
-                own[..., 0] if starts_from_mean else _strongest(moment, start_effort),
-            )
-            ascent = Ascent(Moments(moment), own_noise, problem, take(weights, 0, rows), own_shares)
-            start = rzf(guess.mT, own_noise[:, None])[..., None]
-            parts.append(ascent.climb(start, iterations, MOMENTUM)[..., 0].to(mean.dtype))
-        precoders.append(torch.cat(parts, 1))
+    shares = upload(groups.shares, noise)
+    power_iterations = ROUGH_POWER_ITERATIONS if 0 < iterations < FEW_UPDATES else POWER_ITERATIONS
+
+    def solve(rows: Tensor, members: Tensor, shares: Tensor) -> Tensor:
+        """``[sample, group, antenna, user]``, for some groups of the samples with these numbers."""
+        members, own_noise = members.to(precision), take(noise, 0, rows)
+        moments = members @ members.mH
+        if error_covariance is not None:
+            moments += take(error_covariance, 0, rows)
+        directions = members[..., 0] if starts_from_mean else _strongest(moments, power_iterations)
+        start = rzf(directions.mT, own_noise[:, None])[..., None]
+        ascent = Ascent(Moments(moments), own_noise, problem, take(weights, 0, rows), shares)
+        return ascent.climb(start, iterations, MOMENTUM)[..., 0].to(mean.dtype)
+
+    entries_of_a_group = users * antennas**2
+    room = max(1, MOMENT_ENTRIES // entries_of_a_group)
+    # Only in the default problem does a group not depend on the others.
+    together = min(room, len(shares)) if problem.is_default else len(shares)
+    check_range("groups × users × antennas²", together * entries_of_a_group, 0, MAX_MOMENT_ENTRIES)
+    precoders = []
+    for rows in torch.arange(samples).split(max(1, room // len(shares))):
+        runs = zip(take(members, 0, rows).split(together, 1), shares.split(together), strict=True)
+        precoders.append(torch.cat([solve(rows, *run) for run in runs], 1))
     precoder = torch.cat(precoders).movedim(1, -1)
     if not starts_from_mean:  # An eigenvector has any phase.
         precoder = in_phase(precoder, groups.at_centres(mean))

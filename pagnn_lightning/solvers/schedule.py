@@ -42,15 +42,17 @@ class Schedule:
         firsts = numbers.where(mask, subcarriers).amin(1)
         lasts = numbers.where(mask, 0).amax(1)
         stride = math.gcd(*mask[0].nonzero()[:, 0].diff().tolist()) or 1
-        width, lead = int((lasts - firsts).max()) + stride, 0
-        if lasts.min() >= firsts.max():
-            width = subcarriers
+        if lasts.min() >= firsts.max():  # All soundings overlap, so the user does not hop.
+            width, lead = subcarriers, 0
         else:
+            width = int((lasts - firsts).max()) + stride
             first = int(firsts.min())
             lead = -(first - first % stride) % width
-        hops, parts = -(-(lead + subcarriers) // width), (lead + (firsts + lasts) // 2) // width
-        own = _in_parts(mask, lead, hops, width)[torch.arange(len(mask)), parts]
-        if (sounded := own.all(0)).sum() < MIN_SHARED * mask.sum(1).max():
+        hops = math.ceil((lead + subcarriers) / width)
+        parts = (lead + (firsts + lasts) // 2) // width
+        within_own_part = _in_parts(mask, lead, hops, width)[torch.arange(len(mask)), parts]
+        sounded = within_own_part.all(0)
+        if sounded.sum() < MIN_SHARED * mask.sum(1).max():
             raise InputError(
                 "To predict, a user must sound the same subcarriers in each subframe, or hop over "
                 "equally wide parts of the band with the same comb."
@@ -60,18 +62,21 @@ class Schedule:
     def gathered(self, srs: Tensor) -> Tensor:
         """``[..., subframe, subcarrier]`` as ``[..., sounding, subcarrier of its part]``."""
         parts = _in_parts(srs, self.lead, self.hops, len(self.sounded)).flatten(-3, -2)
-        own = take(parts, -2, (self.times + srs.shape[-2] - 1) * self.hops + self.parts)
+        subframes = self.times + srs.shape[-2] - 1
+        own = take(parts, -2, subframes * self.hops + self.parts)
         return own * self.sounded.to(srs.device, non_blocking=True)
 
     def part_of(self, srs: Tensor, mask: Tensor, centre: int) -> tuple[int, Tensor] | None:
         """The part that a later sounding ``[..., subcarrier]`` covers and its SRS there, if any."""
-        part, width = (self.lead + centre) // len(self.sounded), len(self.sounded)
+        width = len(self.sounded)
+        part = (self.lead + centre) // width
         if self.hops > 1:
-            srs, mask = (
-                _in_parts(x, self.lead, self.hops, width)[..., part, :] for x in (srs, mask)
-            )
+            srs = _in_parts(srs, self.lead, self.hops, width)[..., part, :]
+            mask = _in_parts(mask, self.lead, self.hops, width)[..., part, :]
         shared = int((mask & self.sounded).sum())
-        return (part, srs) if shared > MIN_SHARED * max(mask.sum(), self.sounded.sum()) else None
+        if shared <= MIN_SHARED * max(mask.sum(), self.sounded.sum()):
+            return None
+        return part, srs
 
     def joined(self, parts: list[Tensor]) -> Tensor:
         """``[..., subcarrier]``, from each part's."""
@@ -86,4 +91,5 @@ class Schedule:
 
 
 def _in_parts(values: Tensor, lead: int, hops: int, width: int) -> Tensor:
+    """``[..., subcarrier]`` as ``[..., part, subcarrier]``, with zeros outside the band."""
     return pad(values, (lead, hops * width - lead - values.shape[-1])).unflatten(-1, (hops, width))

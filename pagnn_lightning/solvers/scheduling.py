@@ -13,6 +13,8 @@ from pagnn_lightning.radio.problem import Problem
 
 HEAD_START = 0.1  # Bit/s/Hz over the groups, so that whoever has had nothing has a finite weight.
 BISECTIONS = 50
+LOG_LEVEL_RANGE = 60.0  # The water level is sought between e to the minus and the plus of this.
+ZERO_FORCING = 1e-9  # The loading that stands for none.
 
 
 def scheduled(
@@ -41,27 +43,25 @@ def scheduled(
     Returns:
         ``[sample, antenna, user × stream, subcarrier]``.
     """
-    users, precoders = weights.shape[1], []
-    had = torch.full_like(weights, HEAD_START / len(groups.counts))
+    antennas, users = channel.shape[1], weights.shape[1]
+    full_power = torch.ones_like(weights[:, 0])
+    rates_so_far = torch.full_like(weights, HEAD_START / len(groups.counts))
     members = groups.split(channel.to(torch.complex128)).unbind(3)
+    precoders = []
     for member, count in zip(members, groups.counts.tolist(), strict=True):
         beams = eigenbeams(member.unflatten(2, (users, -1)) * count**-0.5, streams)
-        slopes = Objective.priorities(
-            problem.objective, had, weights, torch.ones_like(had[:, 0]), None
-        )
-        priorities, gram = slopes[:, :-1].repeat_interleave(streams, 1), beams.mH @ beams
-        chosen = _greedy(gram, priorities, 1e-9 if diagonalizes else loading, channel.shape[1])
+        slopes = Objective.priorities(problem.objective, rates_so_far, weights, full_power, None)
+        priorities = slopes[:, :-1].repeat_interleave(streams, 1)
+        gram = beams.mH @ beams
         if diagonalizes:
+            chosen = _greedy(gram, priorities, ZERO_FORCING, antennas)
             precoder = _block_diagonal(beams * chosen[:, None], priorities, streams)
         else:
+            chosen = _greedy(gram, priorities, loading, antennas)
             inverse = _inverse(gram, chosen, loading * chosen.sum(1).clamp(min=1))
             precoder = normalize_power(normalize_power(beams @ inverse, 1))
-        had = (
-            had
-            + _rates(power(beams.mH @ precoder)).unflatten(1, (users, -1)).sum(2)
-            * count
-            / groups.subcarriers
-        )
+        rates = _rates(power(beams.mH @ precoder)).unflatten(1, (users, -1)).sum(2)
+        rates_so_far = rates_so_far + rates * count / groups.subcarriers
         precoders.append(precoder)
     return problem.constraint.project(groups.spread(torch.stack(precoders, -1))).to(channel.dtype)
 
@@ -77,13 +77,16 @@ def eigenbeams(channel: Tensor, streams: int) -> Tensor:
 def _greedy(gram: Tensor, priorities: Tensor, loading: float, most: int) -> Tensor:
     """Add the beam that raises the weighted rate of equal-power RZF most, while any does."""
     samples, count = priorities.shape
-    order, best = priorities.new_zeros(samples, 0, dtype=torch.long), priorities.new_zeros(samples)
-    chosen, running = torch.zeros_like(priorities, dtype=torch.bool), best == 0
-    rows, candidates = torch.arange(samples)[:, None, None, None], torch.arange(count).to(order)
+    order = priorities.new_zeros(samples, 0, dtype=torch.long)  # The beams so far, in turn.
+    chosen = torch.zeros_like(priorities, dtype=torch.bool)
+    best = priorities.new_zeros(samples)
+    running = torch.ones_like(best, dtype=torch.bool)
+    rows = torch.arange(samples)[:, None, None, None]
+    candidates = torch.arange(count).to(order)
     for size in range(1, min(count, most) + 1):
-        trials = torch.cat(
-            [order[:, None].expand(-1, count, -1), candidates.expand(samples, -1)[..., None]], 2
-        )
+        # Each trial is the beams so far and one candidate: [sample, candidate, beam].
+        so_far = order[:, None].expand(-1, count, -1)
+        trials = torch.cat([so_far, candidates.expand(samples, -1)[..., None]], 2)
         own = gram[rows, trials[..., None], trials[:, :, None]]  # [sample, candidate, beam, beam]
         inverse = torch.linalg.inv_ex(own + loading * size * torch.eye(size).to(own))[0]
         received = own @ inverse
@@ -120,8 +123,8 @@ def _block_diagonal(beams: Tensor, priorities: Tensor, streams: int) -> Tensor:
 
 def _water_filling(floors: Tensor, priorities: Tensor) -> Tensor:
     """The powers max(0, μ·priority − floor) that add up to 1."""
-    low, high = floors.new_full((2, len(floors), 1), 60.0).unbind()
-    low = -low
+    high = floors.new_full((len(floors), 1), LOG_LEVEL_RANGE)  # Bounds on log μ.
+    low = -high
     for _ in range(BISECTIONS):
         middle = (low + high) / 2
         is_over = (middle.exp() * priorities - floors).relu().sum(1, keepdim=True) > 1
@@ -130,5 +133,6 @@ def _water_filling(floors: Tensor, priorities: Tensor) -> Tensor:
 
 
 def _rates(gains: Tensor) -> Tensor:
+    """Each stream's rate in noise of power 1, from received powers ``[..., stream, stream]``."""
     signal, interference = signal_and_interference(gains)
     return (1 + signal / (1 + interference)).log2()

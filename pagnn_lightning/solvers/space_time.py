@@ -66,12 +66,14 @@ class SpaceTimeModel:
     def predict(self, spectrum: Tensor, srs: Tensor) -> tuple[Tensor, Tensor]:
         """The wanted subframe's mean ``[vector, antenna]`` and error covariance."""
         lags, edge = self._lags(spectrum), self._sounded
-        factor, _ = torch.linalg.cholesky_ex(_with_noise(_gather(lags, self._entry[:edge, :edge])))
+        among_sounded = _with_noise(_gather(lags, self._entry[:edge, :edge]))
+        factor = torch.linalg.cholesky_ex(among_sounded).L
         cross = _gather(lags, self._entry[:edge, edge:])
         both = torch.cat([srs.flatten(1)[..., None].to(cross), cross], -1)
         both = torch.linalg.solve_triangular(factor, both, upper=False)
-        explained = both[..., 1:].mH @ both
-        return explained[..., 0], _gather(lags, self._entry[edge:, edge:]) - explained[..., 1:]
+        explained = both[..., 1:].mH @ both  # The mean, and then what the SRS explains of C.
+        prior = _gather(lags, self._entry[edge:, edge:])
+        return explained[..., 0], prior - explained[..., 1:]
 
     def spatial_covariance(self, spectrum: Tensor) -> Tensor:
         """``[vector, antenna, antenna]`` of an angular spectrum ``[vector, *bins]``."""
@@ -134,8 +136,6 @@ def _layout(
     for place, size in zip(torch.unravel_index(torch.arange(antennas), grid), bins, strict=True):
         lag = lag * size + (place[:, None] - place) % size
     entry = delay[:, None, :, None] * math.prod(bins) + lag[:, None]
-    times, delays, entry = (
-        part.to(device, non_blocking=True)
-        for part in (times, delays, entry.flatten(2).flatten(0, 1))
-    )
+    entry = entry.flatten(2).flatten(0, 1)  # [time × antenna, time × antenna]
+    times, delays, entry = (part.to(device, non_blocking=True) for part in (times, delays, entry))
     return times, delays, entry

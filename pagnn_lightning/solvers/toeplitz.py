@@ -41,7 +41,8 @@ def solve_spectrum(
             or ``[vector]``. Unless gradients are needed, a solve that never does is warned of.
     """
     spectrum = spectrum.to(torch.promote_types(spectrum.dtype, srs.real.dtype))
-    response, inverse = _fold(spectrum, grid) + 1, _preconditioner(spectrum.detach(), grid)
+    response = _fold(spectrum, grid) + 1
+    inverse = _preconditioner(spectrum.detach(), grid)
     target = srs.unflatten(-1, grid)
     shares = upload(tolerance, spectrum).expand(len(srs)).view(-1, *[1] * len(grid))
     is_exact = not (response.requires_grad or target.requires_grad or target.is_meta)
@@ -55,7 +56,8 @@ def continued_mean(
 
     It is Cx. Where y was received that equals y − x, which an inexact x disturbs far less.
     """
-    axes, (*others, size) = grid_axes(grid), grid
+    axes = grid_axes(grid)
+    *others, size = grid
     angles = torch.fft.fftn(solution.unflatten(1, grid), spectrum.shape[1:], axes)
     everywhere = crop(torch.fft.ifftn(angles * spectrum, dim=axes), (*others, spectrum.shape[-1]))
     inside = (srs - solution).unflatten(1, grid)
@@ -75,8 +77,10 @@ def continued_srs(
     angles = torch.fft.fftn(solution.unflatten(1, grid), bins, axes)
     values = torch.fft.ifftn(angles * spectrum, dim=axes)
     inside, received = crop(values, grid), srs.unflatten(1, grid)
+    if present is not None:
+        received = received.where(present > 0, inside)
     values = values.clone()
-    crop(values, grid).copy_(received if present is None else received.where(present > 0, inside))
+    crop(values, grid).copy_(received)
     return values
 
 
@@ -106,6 +110,7 @@ def _conjugate_gradients(
     tolerance: Tensor,
     is_exact: bool,
 ) -> Tensor:
+    """Solve for ``target``, with the matrix and its preconditioner given as gains on 2N bins."""
     axes = grid_axes(grid)
 
     def received(values: Tensor) -> Tensor:
@@ -124,7 +129,8 @@ def _conjugate_gradients(
     energy = inner(residual, direction)
     total, running = torch.zeros_like(energy), energy > 0
     result, rows = torch.empty_like(target), torch.arange(len(target), device=target.device)
-    for number in range(1, 1 + (MAX_ITERATIONS if is_exact else ITERATIONS_AT_ONCE)):
+    iterations = MAX_ITERATIONS if is_exact else ITERATIONS_AT_ONCE
+    for number in range(1, iterations + 1):
         image = apply(response, direction)
         curvature = inner(direction, image)
         # Each vector stops by itself, so its result does not depend on the rest of the batch.
@@ -134,8 +140,9 @@ def _conjugate_gradients(
         total += gain
         running = gain > tolerance * total
         # Counting them makes the host wait for a GPU.
-        counts = target.is_cpu or (is_exact and number % ITERATIONS_AT_ONCE == 0)
-        if not (remaining := int(running.sum()) if counts else len(rows)):
+        is_counted = target.is_cpu or (is_exact and number % ITERATIONS_AT_ONCE == 0)
+        remaining = int(running.sum()) if is_counted else len(rows)
+        if remaining == 0:
             break
         residual.addcmul_(step.to(target.dtype), image, value=-1)
         preconditioned = apply(inverse, residual)
@@ -162,16 +169,18 @@ def _conjugate_gradients(
 
 class _Solve(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, response: Tensor, inverse: Tensor, target: Tensor, *how: Any) -> Tensor:
-        solution = _conjugate_gradients(response, inverse, target, *how)
+    def forward(
+        ctx: Any, response: Tensor, inverse: Tensor, target: Tensor, grid: Grid, *options: Any
+    ) -> Tensor:
+        solution = _conjugate_gradients(response, inverse, target, grid, *options)
         ctx.save_for_backward(response, inverse, solution)
-        ctx.grid, ctx.how = how[0], how
+        ctx.grid, ctx.options = grid, options
         return solution
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         response, inverse, solution = ctx.saved_tensors
-        adjoint = _conjugate_gradients(response, inverse, gradient, *ctx.how)
+        adjoint = _conjugate_gradients(response, inverse, gradient, ctx.grid, *ctx.options)
         left, right = torch.fft.fftn(
             torch.stack([adjoint, solution]), response.shape[1:], grid_axes(ctx.grid), "ortho"
         )

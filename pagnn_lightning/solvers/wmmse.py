@@ -10,7 +10,7 @@ from pagnn_lightning.radio.measures import normalize_power, per_sample
 from pagnn_lightning.radio.objectives import Objective
 from pagnn_lightning.radio.problem import DEFAULT_PROBLEM, Problem, check_weights, weights_for
 from pagnn_lightning.radio.streams import check_streams
-from pagnn_lightning.solvers.ascent import Ascent, better_of
+from pagnn_lightning.solvers.ascent import Ascent, Candidate
 from pagnn_lightning.solvers.links import known_link
 
 ITERATIONS = 100
@@ -34,7 +34,8 @@ def rzf(channel: Tensor, noise_power: float | Tensor) -> Tensor:
         >>> bool(received[:, 0, 1].max() < 1e-3)
         True
     """
-    exact, (antennas, users) = channel.to(torch.complex128), channel.shape[-2:]
+    antennas, users = channel.shape[-2:]
+    exact = channel.to(torch.complex128)
     gram = exact.mH @ exact if users <= antennas else exact @ exact.mH
     loading = users * per_sample(noise_power, gram, gram.ndim - 2)
     system = gram + loading * torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
@@ -82,12 +83,12 @@ def wmmse(
     problem, batch = DEFAULT_PROBLEM.changed(objective, constraint), channel.shape[:-2]
     exact = channel.to(torch.complex128)
     noise = per_sample(noise_power, exact, len(batch)).expand(*batch, 1, 1).flatten()
-    if user_weights is not None and user_weights.ndim > 2:
-        user_weights = user_weights.flatten(0, -2)
     if user_weights is not None:
+        if user_weights.ndim > 2:
+            user_weights = user_weights.flatten(0, -2)
         check_weights(user_weights, len(noise), channel.shape[-1])
-    link = exact.reshape(-1, *channel.shape[-2:], 1), noise, Groups(1, 1)
-    precoder = group_wmmse(*link, iterations, problem, user_weights)
+    one_subcarrier = exact.reshape(-1, *channel.shape[-2:], 1)
+    precoder = group_wmmse(one_subcarrier, noise, Groups(1, 1), iterations, problem, user_weights)
     return precoder.reshape(channel.shape).to(channel.dtype)
 
 
@@ -119,15 +120,20 @@ def group_wmmse(
     check_streams(channel.shape[1], user_antennas, streams)
     tones = groups.representatives(TONES_IN_A_GROUP)
     rows = take(channel, -1, tones.flatten()).to(torch.complex128).conj().unflatten(-1, tones.shape)
+    # Hᴴ as [sample, group, user, subcarrier, user's antenna, antenna].
     rows = rows.unflatten(2, (-1, user_antennas)).permute(0, 4, 2, 5, 3, 1).resolve_conj()
     noise = per_sample(noise_power, rows, 1).flatten().expand(len(rows))
-    weights = weights_for(user_weights, rows.transpose(1, 2).flatten(2).ne(0).any(2), noise)
+    is_active = rows.transpose(1, 2).flatten(2).ne(0).any(2)
+    weights = weights_for(user_weights, is_active, noise)
     rows, basis = _in_fewest_dimensions(rows.contiguous(), problem)
     ascent = Ascent(known_link(rows), noise, problem, weights, upload(groups.shares, noise))
     start = rzf(_directions(rows, streams), noise[:, None]).unflatten(-1, (-1, streams))
     precoder = _from_two_starts(ascent, start, iterations)
-    precoder = (_in_own_streams(ascent, precoder) if user_antennas > 1 else precoder).flatten(3)
-    precoder = precoder if basis is None else basis @ precoder
+    if user_antennas > 1:
+        precoder = _in_own_streams(ascent, precoder)
+    precoder = precoder.flatten(3)  # [sample, group, antenna, user × stream]
+    if basis is not None:
+        precoder = basis @ precoder
     precoder = precoder.movedim(1, -1)
     if user_antennas == 1 and tones.shape[1] > 1:
         precoder = in_phase(precoder, groups.at_centres(channel))
@@ -157,7 +163,7 @@ def _directions(rows: Tensor, streams: int) -> Tensor:
     """The users' eigenbeams with their gains: ``[sample, group, antenna, user × stream]``."""
     stacked = rows.flatten(3, 4)
     if stacked.shape[3] > 1:
-        combiners = torch.linalg.eigh(stacked @ stacked.mH)[1][..., -streams:].flip(-1)
+        combiners = torch.linalg.eigh(stacked @ stacked.mH).eigenvectors[..., -streams:].flip(-1)
         stacked = combiners.mH @ stacked * rows.shape[3] ** -0.5
     return stacked.flatten(2, 3).mH
 
@@ -168,8 +174,10 @@ def _in_own_streams(ascent: Ascent, precoder: Tensor) -> Tensor:
     No rate changes, but for the streams that have faded away, which become zero.
     """
     _, disturbance, own = ascent.link.received(precoder, ascent.noise)
-    gains, mixes = torch.linalg.eigh((own.mH @ torch.linalg.solve_ex(disturbance, own)[0]).mean(3))
-    mixes = mixes * (gains > FADED_SHARE * gains.amax((2, 3), True).clamp(max=1))[..., None, :]
+    whitened = torch.linalg.solve_ex(disturbance, own).result
+    gains, mixes = torch.linalg.eigh((own.mH @ whitened).mean(3))
+    strongest = gains.amax((2, 3), keepdim=True).clamp(max=1)
+    mixes = mixes * (gains > FADED_SHARE * strongest)[..., None, :]
     return (precoder.transpose(2, 3) @ mixes.flip(-1)).transpose(2, 3)
 
 
@@ -178,11 +186,14 @@ def _from_two_starts(ascent: Ascent, start: Tensor, iterations: int) -> Tensor:
     precoder = ascent.climb(start, iterations)
     if not iterations or start.is_meta:
         return precoder
-    even, score = normalize_power(normalize_power(start, 2), (2, 3, 4)), ascent.score(precoder)
+    equal_powers = normalize_power(normalize_power(start, 2), (2, 3, 4))
+    score = ascent.score(precoder)
     # A short run tries both starts for all samples, or one more update could lower its result.
-    again = (score < ascent.judged(even)[0]) | (iterations < ITERATIONS)
+    again = (score < ascent.candidate(equal_powers).score) | (iterations < ITERATIONS)
     if again.any():
-        rest, precoder = ascent.on(again), precoder.clone()
-        other = rest.judged(rest.climb(even[again], iterations))
-        precoder[again] = better_of((score[again], precoder[again]), other)[1]
+        rest = ascent.on(again)
+        first = Candidate(score[again], precoder[again])
+        second = rest.candidate(rest.climb(equal_powers[again], iterations))
+        precoder = precoder.clone()
+        precoder[again] = first.or_better(second).precoder
     return precoder

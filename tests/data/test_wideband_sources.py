@@ -87,7 +87,7 @@ def test_sionnas_ports_are_put_in_our_order():
     setting = EstimationData(array="upa:2x3x2").setting
     ports = Labelled()._users(setting, np.random.default_rng(0))[0][0, :, 0]
     _, y, z = array.positions().float().T
-    torch.testing.assert_close(ports, torch.complex(y + 10 * (torch.arange(12) >= 6), z))
+    torch.testing.assert_close(ports[:, 0], torch.complex(y + 10 * (torch.arange(12) >= 6), z))
 
 
 def test_a_narrowband_sample_is_unchanged_by_the_wideband_settings():

@@ -19,7 +19,7 @@ MAX_LOG_SHARPNESS = 4
 
 
 class Shape(NamedTuple):
-    """The network's say on a bin's Doppler spectrum, each ``[vector × mode, 1, *bins]``.
+    """The network's outputs for a bin's Doppler spectrum, each ``[vector × mode, 1, *bins]``.
 
     The spectrum is a softmax over the shifts, x = −1 … 1 in units of the largest, of
     own·log P(x) + near·log P̄(x) + tilt·x + curve·x², for the bin's periodogram P and its
@@ -50,35 +50,39 @@ class DopplerEvidence:
         # Equally likely under Jakes' model, so a flat spectrum has the correlation J₀.
         self._shifts = ((torch.arange(count) + 0.5) * math.pi / count).cos()
 
+        # Each bin's correlation at lag 0, then the real and the imaginary parts at the other lags.
         products = [(amplitudes[:, k:] * amplitudes[:, :-k].conj()).sum(1) for k in self._lags]
         parts = [power(amplitudes).sum(1), *(p.real for p in products), *(p.imag for p in products)]
-        own = torch.stack(parts, 1) / subframes
-        self._correlations = own, neighbourhood(own, modes)
+        self._own = torch.stack(parts, 1) / subframes
+        self._near = neighbourhood(self._own, modes)
         weights = torch.cat([torch.ones(1, count), 2 * self._waves(self._lags)]).T
-        self._periodograms = [_mixed(weights, part).clamp(min=0) for part in self._correlations]
+        self._own_periodogram = _mixed(weights, self._own).clamp(min=0)
+        self._near_periodogram = _mixed(weights, self._near).clamp(min=0)
 
     def features(self) -> Tensor:
         """Each bin's phase step and its neighbourhood's; its strongest shift's power; the rest."""
-        parts = []
-        for correlation in self._correlations:
-            level = (1 + correlation[:, :1]) * max(1, self.subframes - 1) / self.subframes
-            step = [0 * level] * 2
-            if self._lags:
-                step = [correlation[:, [part]] / level for part in (1, self.subframes)]
-            parts.append(
-                torch.cat([*step, (step[1] / (min(self.doppler_rad, 1) + 0.05)).tanh()], 1)
-            )
-        peak = self._periodograms[0].amax(1, keepdim=True)
-        rest = (self.subframes * self._correlations[0][:, :1] - peak).clamp(min=0)
+        own_step = self._phase_step(self._own)
+        near_step = self._for_each_mode(self._phase_step(self._near))
+        peak = self._own_periodogram.amax(1, keepdim=True)
+        rest = (self.subframes * self._own[:, :1] - peak).clamp(min=0)
         powers = torch.cat([peak, rest], 1).log1p() / LOG_UNIT
-        return torch.cat([parts[0], self._for_each_mode(parts[1]), powers], 1)
+        return torch.cat([own_step, near_step, powers], 1)
+
+    def _phase_step(self, correlation: Tensor) -> Tensor:
+        """Both parts of the correlation at lag 1, and the second relative to the largest shift."""
+        if self.subframes == 1:
+            real = imaginary = torch.zeros_like(correlation)
+        else:
+            level = (1 + correlation[:, :1]) * (self.subframes - 1) / self.subframes
+            real, imaginary = correlation[:, [1]] / level, correlation[:, [self.subframes]] / level
+        relative = (imaginary / (min(self.doppler_rad, 1) + 0.05)).tanh()
+        return torch.cat([real, imaginary, relative], 1)
 
     def correlations(self, shape: Shape) -> tuple[list[Tensor], list[Tensor]]:
         """Those of a power of 1, at the lags 1 … L − 1 and h … h + L − 1: each ``[…, *bins]``."""
         # A periodogram's peak is broad if the soundings span little of a cycle, so it weighs more.
         gain = 1 + 1 / (0.01 + self.doppler_rad**2 * (self.subframes**2 - 1) / 12)
-        own, near = ((part + 1).log() for part in self._periodograms)
-        own, near = (part - part.mean(1, keepdim=True) for part in (own, near))
+        own, near = _centred_log(self._own_periodogram), _centred_log(self._near_periodogram)
         shifts = upload(self._shifts, own)[:, None, None]
         logits = shifts * (2 * shape.tilt + 2 * shape.curve * shifts)
         for sharpness, evidence in ((shape.own, own), (shape.near, self._for_each_mode(near))):
@@ -88,8 +92,9 @@ class DopplerEvidence:
         lags = [*self._lags, *(self.horizon + lag for lag in range(self.subframes))]
         waves = self._waves(lags)
         jakes = upload(waves.mean(1), own)[:, None, None]
-        parts = _mixed(waves, logits.softmax(1)).lerp(jakes, (shape.floor + FLOOR_LOGIT).sigmoid())
-        values = [*torch.complex(*parts.chunk(2, 1)).unbind(1)]
+        jakes_share = (shape.floor + FLOOR_LOGIT).sigmoid()
+        real, imaginary = _mixed(waves, logits.softmax(1)).lerp(jakes, jakes_share).chunk(2, 1)
+        values = list(torch.complex(real, imaginary).unbind(1))
         return values[: len(self._lags)], values[len(self._lags) :]
 
     @property
@@ -103,6 +108,12 @@ class DopplerEvidence:
 
     def _for_each_mode(self, values: Tensor) -> Tensor:
         return values.repeat_interleave(self.modes, 0)
+
+
+def _centred_log(periodogram: Tensor) -> Tensor:
+    """log(1 + P), less its mean over the shifts."""
+    logs = (periodogram + 1).log()
+    return logs - logs.mean(1, keepdim=True)
 
 
 @without_autocast

@@ -40,7 +40,9 @@ class ShrinkageHead(Head):
         self, summary: Tensor, departures: Tensor, antennas: int
     ) -> Tensor:
         log_odds = ODDS_GAIN * self.read(summary) + departures[:, 1:].mean(1, keepdim=True)
-        return (log_odds - (0 if self.training else iid_prior_log_odds(antennas))).sigmoid()
+        if not self.training:
+            log_odds = log_odds - iid_prior_log_odds(antennas)
+        return log_odds.sigmoid()
 
 
 class VarianceHead(Head):
@@ -79,7 +81,8 @@ class SubcarrierVariance(Head):
 def _place_side_information(comb: Comb) -> Tensor:
     """How far each subcarrier is from a sounded one and from the ends: ``[subcarrier, input]``."""
     numbers, places = torch.arange(len(comb.sounded)), comb.places.float()
-    before, after = ((end - numbers).abs() / comb.stride for end in nearest_sounded(comb.sounded))
+    earlier, later = nearest_sounded(comb.sounded)
+    before, after = (earlier - numbers).abs() / comb.stride, (later - numbers).abs() / comb.stride
     inside = places.minimum(comb.tones - 1 - places).clamp(min=0)
     gaps = [before.minimum(after).log1p(), (before + after).log1p(), comb.beyond.log1p()]
     ends = [(4 * comb.beyond / comb.tones).tanh(), (-inside / 2).exp()]
@@ -111,10 +114,11 @@ def departures_from_iid(periodogram: Tensor, grid: Grid) -> Tensor:
     antennas = math.prod(grid)
     correlation = torch.fft.ifftn(periodogram, dim=grid_axes(grid)).flatten(1)
     level = correlation[:, :1].real
-    axes = zip(periodogram.shape[1:], grid, strict=True)
-    lags = [torch.fft.fftfreq(bins, size / bins, device=level.device).abs() for bins, size in axes]
+    lags = []
+    for bins, size in zip(periodogram.shape[1:], grid, strict=True):
+        lags.append(torch.fft.fftfreq(bins, size / bins, device=level.device).abs())
     reach = torch.stack(torch.meshgrid(lags, indexing="ij")).flatten(1)[:, 1:]  # In apertures.
-    overlap = (1 - reach).clamp(min=0).prod(0)
+    overlap = (1 - reach).clamp(min=0).prod(0)  # The share of the antennas with a pair at a lag.
     weights = (-reach.sum(0)[:, None] * upload(LAG_DECAYS, level)).exp()
     excess = antennas * power(correlation[:, 1:] / (level + 1e-12)) - overlap
     scatter = (2 * (overlap[:, None] * weights).square().sum(0) + 1e-12).sqrt()

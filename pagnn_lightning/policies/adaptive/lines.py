@@ -15,7 +15,10 @@ from pagnn_lightning.solvers.doppler_spectra import Atoms, Evidence
 
 OWN_FEATURES, POOLED_FEATURES, ATOM_FEATURES, BIN_FEATURES = 4, 5, 7, 9
 # In beams and delays, from a bin's own place.
-_AROUND = [(0, 0), (-2, 0), (2, 0), *((b, d) for b in (-1, 0, 1) for d in (-1, 0, 1) if b or d)]
+_AROUND = [
+    *[(0, 0), (-2, 0), (2, 0)],
+    *[(-1, -1), (-1, 0), (-1, 1), (0, -1), (0, 1), (1, -1), (1, 0), (1, 1)],
+]
 MAX_STEP = 8  # A round changes a log power by at most this.
 
 
@@ -31,7 +34,9 @@ class Neighbours:
         beams, delays = bins
         vector = torch.arange(len(places), device=places.device)[:, None]
         beam, self.delay = places // delays % beams, places % delays
-        self._rows, self._row = len(places) * delays, (vector * delays + self.delay).flatten()
+        # A row is one delay of one vector, and a place is one beam of a row.
+        self._rows = len(places) * delays
+        self._row = (vector * delays + self.delay).flatten()
         steps = torch.tensor(_AROUND, device=places.device)
         rows = vector[..., None] * delays + (self.delay[..., None] + steps[:, 1]) % delays
         numbers = (rows * beams + (beam[..., None] + steps[:, 0]) % beams).flatten(0, 1)
@@ -50,6 +55,7 @@ class Neighbours:
         return table.index_select(0, self._place).view_as(values), around.view_as(values)
 
     def at_delay(self, values: Tensor) -> Tensor:
+        """Likewise over all modes and beams at each bin's delay."""
         table = values.new_zeros(self._rows, values.shape[2])
         table = table.index_add(0, self._row, values.flatten(0, 1))
         return table.index_select(0, self._row).view_as(values)
@@ -70,7 +76,8 @@ def atom_features(atoms: Atoms, largest_shifts: Tensor) -> Tensor:
         (size / (3 * atoms.spread[:, None] + 1e-3)).tanh(),
         (atoms.widths / atoms.widths.amin(1, keepdim=True)).log() / 2,
     ]
-    return torch.stack([*(part * (largest >= 0) for part in prior), *place], 2)
+    is_given = largest >= 0
+    return torch.stack([part * is_given for part in prior] + place, 2)
 
 
 def bin_features(strength: Tensor, atoms: Atoms, largest_shifts: Tensor) -> Tensor:
@@ -90,6 +97,7 @@ def bin_features(strength: Tensor, atoms: Atoms, largest_shifts: Tensor) -> Tens
 
 
 def bounded(outputs: Tensor, limit: float = 4) -> Tensor:
+    """About the same near zero, but within plus and minus the limit."""
     return limit * (outputs.float() / limit).tanh()
 
 
@@ -128,23 +136,30 @@ class LineRound(nn.Module):
         total = stepped.sum(2, keepdim=True)
         # A strong bin counts for more, but not so much that its side lobes rule all the others.
         votes = stepped * (total + 1).rsqrt()
-        pools = [stepped, *neighbours.at_place(votes), neighbours.at_delay(votes)]
-        pools.append(votes.sum(1, keepdim=True))
+        at_place, around = neighbours.at_place(votes)
+        pools = [stepped, at_place, around, neighbours.at_delay(votes), votes.sum(1, keepdim=True)]
         widths = atoms.widths[:, None]
-        densities = [p / (p.sum(2, keepdim=True) + 1e-12) / widths + 1e-3 for p in pools]
-        own = [(surprise + 0.05).log(), (spectrum * evidence.expected + 1e-3).log() / 2]
-        own.append((stepped + 1e-3).log() / LOG_UNIT)
+        densities = [pool / (pool.sum(2, keepdim=True) + 1e-12) / widths + 1e-3 for pool in pools]
+        density_around = densities[2]
+
         # A fine delay is likeliest at the bin's own, which is half a cycle on in every second bin.
-        signs = (1 - 2 * (neighbours.delay[..., None] % 2)) * (atoms.delays > 1)
-        own.append(signs * (2 * math.pi * atoms.fine_delays).cos())
+        signs = 1 - 2 * (neighbours.delay[..., None] % 2)
+        own_delay = signs * (2 * math.pi * atoms.fine_delays).cos()
+        own = [
+            (surprise + 0.05).log(),
+            (spectrum * evidence.expected + 1e-3).log() / 2,
+            (stepped + 1e-3).log() / LOG_UNIT,
+            own_delay if atoms.delays > 1 else torch.zeros_like(own_delay),
+        ]
+        pooled = [(density.log() / 2).expand_as(stepped) for density in densities]
         # With the features first, each layer is one matrix product.
-        inputs = torch.stack([*own, *((p.log() / 2).expand_as(stepped) for p in densities)])
+        inputs = torch.stack(own + pooled)
         hidden = map_features(self.of_evidence.weight, [inputs])
         hidden += self.of_atom(features).movedim(2, 0)[:, :, None]
         hidden += self.of_bin(_normed(state)).movedim(2, 0)[..., None]
         hidden = silu(map_features(self.hidden.weight, [silu(hidden)], self.hidden.bias))
         step = bounded(map_features(self.write.weight, [hidden], self.write.bias)[0], MAX_STEP)
-        start = 0.8 * stepped + 0.2 * total * densities[2] * widths
+        start = 0.8 * stepped + 0.2 * total * density_around * widths
         summary = (hidden * (stepped / total)).sum(3).movedim(0, 2)
         return state + self.update(torch.cat([_normed(state), summary], 2)), start * step.exp()
 

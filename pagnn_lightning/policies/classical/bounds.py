@@ -48,10 +48,8 @@ class PerfectRZFBound(Bound, Precoder):
     method = "rzf-perfect"
 
     def forward(self, observation: Observation) -> Tensor:
-        return rzf(
-            observation.at_one_noise(self.truth(observation).channel),
-            observation.downlink_noise_power,
-        )
+        channel = observation.at_one_noise(self.truth(observation).channel)
+        return rzf(channel, observation.downlink_noise_power)
 
 
 class PerfectGroupBound(Bound, IterativePrecoder):

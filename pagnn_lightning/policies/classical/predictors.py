@@ -34,7 +34,8 @@ class WienerPredictor(Predictor):
         time = _over_time(observation, srs.shape[Axis.SUBFRAME])
         mean, errors = kronecker_wiener(users, strengths / noise_power, beams, time, None)
         mean = unfold(mean, (Axis.ANTENNA, Axis.SUBFRAME), srs.shape)
-        return Estimate(mean, (noise_power * errors.mean()).to(srs.real).expand_as(mean[:, :1]))
+        variance = (noise_power * errors.mean()).to(srs.real)
+        return Estimate(mean, variance.expand_as(mean[:, :1]))
 
 
 class WidebandWienerPredictor(Predictor):
@@ -76,7 +77,8 @@ class AutoregressivePredictor(Predictor):
 
     def _extrapolate(self, horizon: float, view: BeamDelays) -> tuple[Tensor, Tensor]:
         samples = view.amplitudes().transpose(0, 1)
-        order, level = min(self.order, len(samples) - 1), power(samples).mean(0)
+        order = min(self.order, len(samples) - 1)
+        level = power(samples).mean(0)
 
         def pool(values: Tensor) -> Tensor:
             nearby = neighbourhood(values, view.modes).repeat_interleave(view.modes, 0)

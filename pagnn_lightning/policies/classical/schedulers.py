@@ -54,7 +54,8 @@ class GreedyRZFPrecoder(LastSoundingPrecoder):
         self.loading = loading
 
     def _solve(self, channel: Tensor, observation: Observation) -> Tensor:
-        is_active = channel.ne(0).any((1, 3)).unflatten(1, (-1, observation.user_antennas)).any(2)
+        has_channel = channel.ne(0).any((1, 3))  # [sample, user × its antenna]
+        is_active = has_channel.unflatten(1, (-1, observation.user_antennas)).any(2)
         weights = weights_for(observation.weight_table(), is_active, channel.real.to(torch.float64))
         problem = self.problem_in(observation)
         loading = self.loading

@@ -64,9 +64,11 @@ class UserLMMSEEstimator(WidebandEstimator):
         energies, modes = torch.linalg.eigh((comb.srs @ comb.srs.mH).to(torch.complex128))
         shares = (energies / comb.tones - 1).clamp(min=0).float()
         shares = shares / shares.mean(1, keepdim=True).clamp(min=1e-12)
-        profile = (power(torch.fft.fft(comb.srs, 2 * comb.tones)).mean(1) / comb.tones - 1).relu()
+        periodogram = power(torch.fft.fft(comb.srs, 2 * comb.tones)).mean(1) / comb.tones
+        profile = (periodogram - 1).relu()  # Over the delays, without the noise.
         spectrum = (shares[..., None] * profile[:, None]).flatten(0, 1)
-        rotated, grid = (modes.to(srs).mH @ comb.srs).flatten(0, 1), (comb.tones,)
+        rotated = (modes.to(srs).mH @ comb.srs).flatten(0, 1)  # [vector × mode, tone]
+        grid = (comb.tones,)
         present = comb.present.to(srs.device)
         residual = solve_spectrum(spectrum, rotated, grid, present)
         mean = continued_mean(spectrum, rotated, residual, grid, present)
