@@ -7,6 +7,7 @@ from pagnn_lightning.errors import InputError, OutOfRangeWarning
 
 if TYPE_CHECKING:
     from pagnn_lightning.beam_patterns import plot_beams
+    from pagnn_lightning.deploy.served import ServedPolicy as ServedPolicy
     from pagnn_lightning.receiver.api import estimate, load, plan, precode
     from pagnn_lightning.receiver.tracker.channel_tracker import ChannelTracker
     from pagnn_lightning.studies.api import study, study_figure
@@ -27,6 +28,7 @@ __all__ = [
 _MODULES = {
     **dict.fromkeys(["estimate", "load", "plan", "precode"], "receiver.api"),
     "plot_beams": "beam_patterns",
+    "ServedPolicy": "deploy.served",  # Registered models import it from here.
     "ChannelTracker": "receiver.tracker.channel_tracker",
     **dict.fromkeys(["study", "study_figure"], "studies.api"),
 }

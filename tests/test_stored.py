@@ -83,11 +83,12 @@ np.save("served.npy", answer["precoder"] @ [1, 1j])
 
 
 @pytest.mark.slow
-def test_mlflow_still_loads_a_stored_registered_model(tmp_path, monkeypatch):
+@pytest.mark.parametrize("first", ["", "import pagnn_lightning"], ids=["its package", "today's"])
+def test_mlflow_still_loads_a_stored_registered_model(tmp_path, monkeypatch, first):
     monkeypatch.chdir(tmp_path)
     unpack_release("project")
     (model,) = Path("mlruns/artifacts").glob("*/artifacts/models/*")
-    subprocess.run([sys.executable, "-c", SERVE, model], check=True)
+    subprocess.run([sys.executable, "-c", first + SERVE, model], check=True)
     np.testing.assert_allclose(np.load("served.npy"), np.load("request.npz")["precoder"], atol=1e-4)
 
 

@@ -24,21 +24,20 @@ SIZES = ("antennas", "users", "subframes", "subcarriers", "comb", "subcarrier_gr
 def main(command: str, arguments: list[str]) -> None:
     """Write a trained policy as .safetensors or .onnx, or add it to MLflow's model registry."""
     options = _parser().parse_args(arguments)
-    of_link = (*SIZES, "downlink_snr_db")
-    sizes = {name: value for name in of_link if (value := getattr(options, name)) is not None}
+    given = vars(options)
+    sizes = {name: given[name] for name in (*SIZES, "downlink_snr_db") if given[name] is not None}
     _check(options, sizes)
-    name, spec = options.checkpoint or options.weights, array_spec(options.array)
-    output, trust = options.output, options.trust_checkpoint
+    name = options.checkpoint or options.weights
+    spec = array_spec(options.array)
     with looking_in(options.tracking_uri):
         saved = find_weights(name, options.task, array_of_kind(spec), options.wideband)
     if options.register:
-        model = Model(name, build_policy(saved, trust), saved)
-        store = Store.locate(options.tracking_uri)
-        print(f"Registered {register(model, options.register, options.alias, store)} in {store}")
+        _register(Model(name, build_policy(saved, options.trust_checkpoint), saved), options)
         return
+    output = options.output
     try:
         if output.suffix == ONNX_SUFFIX:
-            model, link = model_and_link(saved, spec, sizes, trust)
+            model, link = model_and_link(saved, spec, sizes, options.trust_checkpoint)
             mismatch = export_onnx(model, link, output, options.convention or "hermitian")
             print(f"Wrote {output}, which gives PyTorch's result to {mismatch:.0e}.")
         else:
@@ -48,6 +47,11 @@ def main(command: str, arguments: list[str]) -> None:
         raise InputError(f"{output} can't be written: {error.strerror}.") from error
 
 
+def _register(model: Model, options: argparse.Namespace) -> None:
+    store = Store.locate(options.tracking_uri)
+    print(f"Registered {register(model, options.register, options.alias, store)} in {store}")
+
+
 def _check(options: argparse.Namespace, sizes: dict[str, float]) -> None:
     """Refuse what would otherwise be passed over in silence."""
     suffix = options.output.suffix if options.output else None
@@ -55,12 +59,15 @@ def _check(options: argparse.Namespace, sizes: dict[str, float]) -> None:
         raise InputError(
             f"The output {options.output} must end in {WEIGHTS_SUFFIX} or {ONNX_SUFFIX}."
         )
-    if (name := options.checkpoint or options.weights) in SHIPPED and not options.task:
+    name = options.checkpoint or options.weights
+    if name in SHIPPED and not options.task:
         raise InputError(f"For the shipped {name} weights, give --task {' or '.join(CLASSICAL)}.")
-    applies = dict.fromkeys([*sizes, "convention"], suffix == ONNX_SUFFIX)
-    applies |= {"half": suffix == WEIGHTS_SUFFIX, "alias": suffix is None}
-    for flag in applies:
-        if (flag in sizes or getattr(options, flag)) and not applies[flag]:
+    # The suffix of the output that each flag is for. An alias is for the registry, with no output.
+    is_for: dict[str, str | None] = dict.fromkeys([*sizes, "convention"], ONNX_SUFFIX)
+    is_for |= {"half": WEIGHTS_SUFFIX, "alias": None}
+    for flag, its_suffix in is_for.items():
+        is_given = flag in sizes or getattr(options, flag)
+        if is_given and suffix != its_suffix:
             raise InputError(f"--{flag} does not apply to this kind of export; see --help.")
 
 

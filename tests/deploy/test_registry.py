@@ -1,5 +1,6 @@
 """Registered models, in a real store."""
 
+import inspect
 import json
 import os
 import shutil
@@ -12,10 +13,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
+from mlflow.models import Model
 
+import pagnn_lightning
 from pagnn_lightning import InputError, estimate, precode
 from pagnn_lightning.checkpoints.saved import read_saved
-from pagnn_lightning.configurable import import_class
 from pagnn_lightning.runs.record.store import Store
 from pagnn_lightning.tasks import PrecodingTask
 from tests.helpers import REPOSITORY, SMALL, TINY, assert_same_weights, draw, runs
@@ -55,6 +57,18 @@ def test_a_registered_model_serves_wherever_its_checkpoint_does(pagnn):
     pagnn("fit", "--ckpt_path=models:/my net@best", "--trainer.max_steps=6", *there)
     pagnn("export", "models:/my net/2", "--output=w.safetensors", "--tracking_uri=elsewhere")
     assert_same_weights("w.safetensors", "1/last.ckpt")
+
+
+def test_a_registered_model_has_the_functions_defaults_and_imports_one_name(pagnn):
+    pagnn("export", "--weights=pagnn-complex", "--task=precoding", "--wideband", "--register=net")
+    (stored,) = Path("mlruns").rglob("MLmodel")
+    defaults = {each.name: each.default for each in Model.load(stored).signature.params}
+    for name, parameter in inspect.signature(precode).parameters.items():
+        if name in defaults and parameter.default not in (None, parameter.empty):
+            assert defaults[name] == parameter.default, name
+    (code,) = stored.parent.glob("*.py")
+    ours = [line for line in code.read_text().splitlines() if "pagnn_lightning" in line]
+    assert ours == ["from pagnn_lightning import ServedPolicy"]
 
 
 def test_a_registered_model_needs_the_same_trust(pagnn):
@@ -103,7 +117,7 @@ def test_a_request_names_no_file_and_learns_of_none(task, tmp_path, monkeypatch)
     np.save("other shape.npy", np.ones((7, 5)))
     config = {"task": task, "output": "answer", "trust": False}
     with warnings.catch_warnings(record=True):  # MLflow's advice, ahead of any filter.
-        served = import_class("pagnn_lightning.deploy.served.ServedPolicy")()
+        served = pagnn_lightning.ServedPolicy()
     weights = "ls" if task == "estimation" else "rzf"
     served.load_context(SimpleNamespace(model_config=config, artifacts={"weights": weights}))
     srs = {"srs": pairs(draw(task, antennas=4, users=2).observation.srs)}

@@ -28,7 +28,6 @@ ARRAY = "upa:2x2x2"
 SRS = draw("precoding", 2, array=ARRAY, users=2, subframes=3, subcarriers=24).observation.srs
 PAIRS = torch.view_as_real(SRS).tolist()
 BASE = {"estimation": {"array": ARRAY}, "precoding": {"array": ARRAY, "downlink_snr_db": 10}}
-SERVED_DEFAULTS = {"estimation": {}, "precoding": {"subcarrier_group": 12}}
 MASKS = np.arange(24) % 2 == np.arange(2)[:, None]
 # Each is sent with the base, and has to change the answer or its warnings.
 PARAMETERS = {
@@ -103,7 +102,7 @@ def assert_is_the_functions_answer(served, task, options):
     function = pagnn.precode if task == "precoding" else pagnn.estimate
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        answer = function(SRS, **SERVED_DEFAULTS[task] | options)
+        answer = function(SRS, **options)
     decision, *variance = answer if options.get("return_variance") else [answer]
     expected = {"precoder" if task == "precoding" else "estimate": torch.view_as_real(decision)}
     expected |= dict(zip(["variance"], variance, strict=False))
@@ -122,6 +121,7 @@ def assert_names_the_cause(address, task):
         ({"array": "upa:3x3"}, {}, "9 antennas"),
         ({"spacing_wavelengths": 0.0}, {}, "must be above zero"),
         ({"row_spacing_wavelengths": 0.0}, {}, "must be above zero"),
+        ({"noise_power": -0.5}, {}, "noise_power"),
         ({"user_antennas": 3}, {}, "3 antennas a user"),
         ({"horizon": -2.0}, {}, "horizon must be at least 0"),
         ({"array": str(Path("positions.npy").resolve())}, {}, "not a file"),
