@@ -14,6 +14,7 @@ from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.measures import power
 
 POINTS_PER_ANTENNA = 16  # Enough to draw each side lobe.
+FEWEST_POINTS = 720
 MOST_LABELS = 16
 
 
@@ -44,7 +45,7 @@ def plot_beams(
         >>> round(float(figure.axes[0].lines[0].get_ydata().max()), 1)  # 16 antennas, in dB
         12.0
     """
-    beams = _checked(precoder)
+    beams = _checked_beams(precoder)
     check_range("elevation_deg", elevation_deg, -90, 90)
     check_positive(range_db=range_db)
     if convention not in ("hermitian", "transpose"):
@@ -56,15 +57,16 @@ def plot_beams(
     if array.antennas != len(beams):
         raise InputError(f"The array has {array.antennas} antennas, the precoder {len(beams)}.")
 
-    points = max(720, POINTS_PER_ANTENNA * array.panel.antennas) + 1
+    points = max(FEWEST_POINTS, POINTS_PER_ANTENNA * array.panel.antennas) + 1
     azimuth_deg = torch.linspace(-90, 90, points, dtype=torch.float64)
-    beams = beams.conj() if convention == "transpose" else beams
+    if convention == "transpose":
+        beams = beams.conj()
     gains = _gains(beams, array, azimuth_deg.deg2rad(), math.radians(elevation_deg))
-    return _drawn(azimuth_deg, 10 * gains.clamp(min=1e-30).log10(), range_db)
+    return _figure(azimuth_deg, 10 * gains.clamp(min=1e-30).log10(), range_db)
 
 
-def _checked(precoder: Any) -> Tensor:
-    """As ``[antenna, stream, subcarrier]``."""
+def _checked_beams(precoder: Any) -> Tensor:
+    """The precoder as complex128 ``[antenna, stream, subcarrier]``."""
     beams = precoder if isinstance(precoder, Tensor) else torch.from_numpy(np.array(precoder))
     if beams.ndim not in (2, 3) or not beams.numel():
         raise InputError(
@@ -73,10 +75,16 @@ def _checked(precoder: Any) -> Tensor:
         )
     if not (beams.isfinite().all() and beams.any()):
         raise InputError("The precoder must be finite, and not zero throughout.")
-    # A batch of narrowband precoders has three axes too, but their powers add up along the first.
-    if beams.ndim == 3 and len(beams) > 1 and (power(beams).sum((1, 2)) - 1).abs().max() < 1e-3:
+    if _is_a_batch(beams):
         raise InputError(f"These are {len(beams)} samples; give one of them, such as precoder[0].")
     return beams.detach().cpu().to(torch.complex128).reshape(*beams.shape[:2], -1)
+
+
+def _is_a_batch(beams: Tensor) -> bool:
+    """Several narrowband precoders have three axes too, but each of them has a power of 1."""
+    if beams.ndim != 3 or len(beams) == 1:
+        return False
+    return bool((power(beams).sum((1, 2)) - 1).abs().max() < 1e-3)
 
 
 def _gains(beams: Tensor, array: AntennaArray, azimuth: Tensor, elevation: float) -> Tensor:
@@ -87,7 +95,7 @@ def _gains(beams: Tensor, array: AntennaArray, azimuth: Tensor, elevation: float
     return torch.stack([power(steering.conj() @ each).sum(0).mean(-1) for each in streams])
 
 
-def _drawn(azimuth_deg: Tensor, gains_db: Tensor, range_db: float) -> Figure:
+def _figure(azimuth_deg: Tensor, gains_db: Tensor, range_db: float) -> Figure:
     figure = Figure(figsize=(6.4, 3.6), layout="constrained")
     axes = figure.subplots()
     for number, gain_db in enumerate(gains_db, start=1):

@@ -17,6 +17,7 @@ import pagnn_lightning
 from benchmarks.learning_rates import Trial, searched_configs, winner
 from pagnn_lightning.config_files import read_config, shipped_configs
 from pagnn_lightning.configurable import import_class
+from pagnn_lightning.tasks import PrecodingTask
 from tests.helpers import REPOSITORY, draw, quiet_trainer, runs
 
 PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
@@ -87,8 +88,22 @@ def test_the_page_on_your_own_embedding(pagnn):
     assert scores["spatial near"] != scores["pagnn-spatial"]
 
 
+def test_the_example_of_your_own_head_learns():
+    example = (REPOSITORY / "docs/examples/my_head.py").read_text()
+    assert example in blocks("docs/own-network.md", "python")
+    assert len(example.splitlines()) < 20
+    exec(example, names := {})
+    data = pagnn_lightning.data.PrecodingData(antennas=8, users=4, test_samples=200, val_samples=8)
+    torch.manual_seed(0)
+    task = PrecodingTask(names["RZFHead"]())
+    quiet_trainer(max_steps=200).fit(task, data)
+    (scores,) = quiet_trainer().test(task, data, verbose=False)
+    assert scores["test/sum_rate"] > 1.1 * scores["test/baseline_sum_rate"]  # RZF on the last SRS.
+
+
 def test_the_example_of_your_own_metric():
-    exec(blocks("docs/own-network.md", "python")[1], names := {})
+    (example,) = (code for code in blocks("docs/own-network.md", "python") if "WithPeak" in code)
+    exec(example, names := {})
     task = names["WithPeakPower"](pagnn_lightning.policies.WienerPrecoder())
     data = pagnn_lightning.data.PrecodingData(antennas=4, users=2, test_samples=9)
     (scores,) = quiet_trainer().test(task, data, verbose=False)
