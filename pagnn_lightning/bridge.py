@@ -192,7 +192,8 @@ class SRSFile(ChannelFile):
             yield Chunk(first + np.arange(len(block)), srs)
 
     def _scaling(self) -> str:
-        if not (powers := self._powers):
+        powers = self._powers
+        if powers is None:
             return "Its noise is not yet known."
         how = ", measured" if powers.is_measured else ""
         return (

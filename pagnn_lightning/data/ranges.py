@@ -192,13 +192,16 @@ def _apply(
         raise InputError(
             "Without --data.horizon, estimation has no downlink_subframe to range over."
         )
-    if clusters := values.pop("clusters", None):
+    clusters = values.pop("clusters", None)
+    if clusters:
         if not (dataclasses.is_dataclass(source) and hasattr(source, "clusters")):
             raise InputError(f"{type(source).__name__} has no clusters to draw from a range.")
         source = dataclasses.replace(source, clusters=clusters)  # type: ignore[type-var]
-    if shape := _taken(values, ("antennas", "rows", "polarizations")):
+    shape = _taken(values, ("antennas", "rows", "polarizations"))
+    if shape:
         values["array"] = _panel(setting.array, shape, row_exponent)
-    if of_band := _taken(values, _OF_THE_BAND):
+    of_band = _taken(values, _OF_THE_BAND)
+    if of_band:
         if not setting.band:
             raise InputError(f"A range of {next(iter(of_band))} needs --data.subcarriers.")
         subcarriers = of_band.get("subcarriers", setting.subcarriers)

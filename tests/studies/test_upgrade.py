@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 import yaml
 
+from pagnn_lightning.checkpoints.migrations import upgraded_params
 from pagnn_lightning.runs.record.fingerprints import fingerprint_of
 from tests.helpers import REPOSITORY, runs, unpack_release
 from tests.studies.tools import csv_rows, curves_in_csv, curves_in_mlflow, nested
@@ -84,6 +85,15 @@ def test_its_config_of_a_studys_run_gives_a_plain_run(released, pagnn):
     assert fingerprint_of(run)
     assert not [key for key in run.data.tags if "study" in key or "parent" in key]
     assert "study" not in Path("new/config.yaml").read_text()
+
+
+def test_its_runs_and_new_ones_do_not_differ_in_what_it_left_unlogged(released, pagnn):
+    pagnn("fit", "--config=downloaded.yaml", "--run.dir=new")
+    *earlier, new = (run.data.params for run in runs()[1])
+    old = next(params for params in earlier if "antennas" in params)
+    unlogged = ["gain_spread_db", "user_weights", "walker_share", "streams", "power_control"]
+    assert not old.keys() & unlogged
+    assert [upgraded_params(old)[key] for key in unlogged] == [new[key] for key in unlogged]
 
 
 def test_its_charts_are_corrected(released, ui):
