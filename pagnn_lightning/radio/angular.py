@@ -28,11 +28,6 @@ def to_angles(vectors: Tensor, grid: Grid, bins: Grid | None = None) -> Tensor:
     return spectrum * math.prod(grid) ** -0.5
 
 
-def from_angles(angles: Tensor, grid: Grid) -> Tensor:
-    """The inverse of the unitary :func:`to_angles`: ``[..., *grid]`` to ``[..., antenna]``."""
-    return torch.fft.ifftn(angles, dim=grid_axes(grid), norm="ortho").flatten(-len(grid))
-
-
 def crop(values: Tensor, grid: Grid) -> Tensor:
     """The leading ``grid``-sized corner of the trailing axes."""
     for axis, size in zip(grid_axes(grid), grid, strict=True):

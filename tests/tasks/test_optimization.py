@@ -15,7 +15,7 @@ from torch.optim.lr_scheduler import OneCycleLR, StepLR
 from pagnn_lightning import InputError
 from pagnn_lightning.checkpoints.saved import read_saved
 from pagnn_lightning.data import PrecodingData
-from pagnn_lightning.policies import PAGNNEstimator, PAGNNPrecoder
+from pagnn_lightning.policies import ComplexPAGNNEstimator, PAGNNEstimator, PAGNNPrecoder
 from pagnn_lightning.runs.settings.parser import PagnnCLI
 from pagnn_lightning.tasks import PrecodingTask, WarmupDecay
 from tests.helpers import (
@@ -301,8 +301,8 @@ def test_fine_tuning_goes_on_to_samples_that_the_weights_have_not_seen(pagnn):
     "backend", ["eager", pytest.param("inductor", marks=pytest.mark.exhaustive)]
 )
 def test_a_compiled_pagnn_gives_the_same_decisions(backend):
-    for task, kind in (("estimation", PAGNNEstimator), ("precoding", PAGNNPrecoder)):
-        seen, policy = draw(task, antennas=4, users=2).observation, kind(width=8, layers=2)
+    for kind in (PAGNNEstimator, PAGNNPrecoder, ComplexPAGNNEstimator):
+        seen, policy = draw(kind.task, antennas=4, users=2).observation, kind(width=8, layers=2)
         policy(seen)
         with torch.no_grad():
             expected = randomized(policy).eval()(seen)
