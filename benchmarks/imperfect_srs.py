@@ -16,7 +16,7 @@ import torch
 import pagnn_lightning as pagnn
 from benchmarks.table import Table
 from pagnn_lightning.data import EstimationData, SalehValenzuela
-from pagnn_lightning.data.sounding import draw_batch
+from pagnn_lightning.data.channels.sounding import draw_batch
 from pagnn_lightning.data.split import Split
 from pagnn_lightning.radio import Impairments
 from pagnn_lightning.radio.draws import Draws

@@ -19,7 +19,7 @@ from benchmarks.table import RESULTS, Table
 from benchmarks.timing import Work, median_seconds, processor
 from benchmarks.workloads import MIXTURE, draw, in_onnx_runtime
 from pagnn_lightning.config_files import read_config, shipped_studies
-from pagnn_lightning.data.modules import ChannelData
+from pagnn_lightning.data.channels.modules import ChannelData
 from pagnn_lightning.policies import Policy
 from pagnn_lightning.runs.record.colours import style
 from pagnn_lightning.runs.settings.parser import PagnnCLI

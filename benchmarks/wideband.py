@@ -21,7 +21,7 @@ import pagnn_lightning as pagnn
 from benchmarks.sionna_lmmse import SionnaLMMSE
 from benchmarks.table import Table
 from pagnn_lightning.data import EstimationData, Split, Urban
-from pagnn_lightning.data.sounding import ChannelBatch, draw_batch
+from pagnn_lightning.data.channels.sounding import ChannelBatch, draw_batch
 from pagnn_lightning.policies import CellLMMSEEstimator, Observation
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.measures import power, squared_error

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from benchmarks.timing import Work
 from pagnn_lightning.checkpoints.loading import Model
-from pagnn_lightning.data.modules import ChannelData
-from pagnn_lightning.data.sounding import ChannelBatch, draw_batch
+from pagnn_lightning.data.channels.modules import ChannelData
+from pagnn_lightning.data.channels.sounding import ChannelBatch, draw_batch
 from pagnn_lightning.data.split import Split
 from pagnn_lightning.deploy.onnx.export import export_onnx
 from pagnn_lightning.errors import import_extra

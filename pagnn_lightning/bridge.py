@@ -20,9 +20,9 @@ from pagnn_lightning.checkpoints.loading import CLASSICAL
 from pagnn_lightning.checkpoints.saved import read_saved
 from pagnn_lightning.checkpoints.shipped import SHIPPED, files_of
 from pagnn_lightning.configurable import import_class
-from pagnn_lightning.data.file import ChannelFile
+from pagnn_lightning.data.channel_files.source import ChannelFile
+from pagnn_lightning.data.channel_files.tracks import ANTENNA, USER, Tracks
 from pagnn_lightning.data.split import Split
-from pagnn_lightning.data.tracks import ANTENNA, USER, Tracks
 from pagnn_lightning.errors import InputError, OutOfRangeWarning, check_positive, warn_out_of_range
 from pagnn_lightning.policies.base import Policy
 from pagnn_lightning.policies.estimator import Estimator

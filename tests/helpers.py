@@ -15,7 +15,7 @@ from torch.utils._pytree import tree_leaves
 from pagnn_lightning.checkpoints.saved import read_saved
 from pagnn_lightning.config_files import read_config
 from pagnn_lightning.data import EstimationData, PrecodingData
-from pagnn_lightning.data.sounding import draw_batch
+from pagnn_lightning.data.channels.sounding import draw_batch
 from pagnn_lightning.data.split import Split
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.runs.record.client import all_experiments

@@ -13,7 +13,7 @@ from pagnn_lightning.data import CDL, PrecodingData, Urban
 from pagnn_lightning.isolation import own_random_numbers
 from pagnn_lightning.policies import PAGNNPrecoder
 from pagnn_lightning.tasks import PrecodingTask
-from pagnn_lightning.tasks.throughput import deliveries
+from pagnn_lightning.tasks.channels.throughput import deliveries
 from tests.helpers import draw, quiet_trainer
 from tests.links import needs_sionna
 
@@ -24,7 +24,7 @@ FIRST_CALLS = """
 import random, numpy as np, torch
 import pagnn_lightning as pagnn
 from pagnn_lightning.data import CDL, PrecodingData, Urban
-from pagnn_lightning.tasks.throughput import deliveries
+from pagnn_lightning.tasks.channels.throughput import deliveries
 
 def state():
     seeds = [*torch.cuda._lazy_seed_tracker.get_calls()]  # Those that await a GPU.

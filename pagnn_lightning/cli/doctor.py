@@ -7,7 +7,7 @@ import torch
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.runs.record.store import Store
 from pagnn_lightning.runs.settings.messages import quieten_lightning
-from pagnn_lightning.tasks.checkup import CASES, STEPS, TOLERANCES, devices, examine
+from pagnn_lightning.tasks.channels.checkup import CASES, STEPS, TOLERANCES, devices, examine
 from pagnn_lightning.tasks.description import versions
 
 

@@ -4,18 +4,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from pagnn_lightning.data.batch import Batch
-from pagnn_lightning.data.cdl import CDL
-from pagnn_lightning.data.drifting import DriftingPaths
-from pagnn_lightning.data.file import ChannelFile
-from pagnn_lightning.data.mixed import MixedChannels
-from pagnn_lightning.data.modules import EstimationData, PrecodingData
-from pagnn_lightning.data.ranges import Ranges
-from pagnn_lightning.data.recording import SimulatedRecording
+from pagnn_lightning.data.channel_files.source import ChannelFile
+from pagnn_lightning.data.channels.cdl import CDL
+from pagnn_lightning.data.channels.drifting import DriftingPaths
+from pagnn_lightning.data.channels.mixed import MixedChannels
+from pagnn_lightning.data.channels.modules import EstimationData, PrecodingData
+from pagnn_lightning.data.channels.ranges import Ranges
+from pagnn_lightning.data.channels.recording import SimulatedRecording
+from pagnn_lightning.data.channels.sounding import ChannelBatch
+from pagnn_lightning.data.channels.sources import ChannelSource, Rayleigh, SalehValenzuela
+from pagnn_lightning.data.channels.urban import Urban
 from pagnn_lightning.data.sampled import SampledData
-from pagnn_lightning.data.sounding import ChannelBatch
-from pagnn_lightning.data.sources import ChannelSource, Rayleigh, SalehValenzuela
 from pagnn_lightning.data.split import Split
-from pagnn_lightning.data.urban import Urban
 from pagnn_lightning.policies.observation import Truth
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.setting import Setting

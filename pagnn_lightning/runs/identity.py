@@ -12,7 +12,7 @@ from pagnn_lightning.checkpoints.migrations import (
     without_added_arguments,
 )
 from pagnn_lightning.configurable import defaults_of
-from pagnn_lightning.data.link_description import chosen_sizes
+from pagnn_lightning.data.channels.description import chosen_sizes
 from pagnn_lightning.tasks.description import OPTIMIZATION, PROBLEM, TRAINING_CONTROLS, seed_in
 from pagnn_lightning.tasks.shipped import TRAINING_ARGUMENTS
 

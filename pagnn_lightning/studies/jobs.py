@@ -14,7 +14,7 @@ from filelock import BaseFileLock, FileLock
 from pagnn_lightning.checkpoints.saved import REGISTRY
 from pagnn_lightning.checkpoints.trust import foreign_parts
 from pagnn_lightning.config_files import read_config, shipped_configs
-from pagnn_lightning.data.modules import ChannelData
+from pagnn_lightning.data.channels.modules import ChannelData
 from pagnn_lightning.data.sampled import SampledData
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.traits import is_trainable

@@ -19,7 +19,7 @@ from pagnn_lightning.checkpoints.migrations import (
     earlier_defaults,
 )
 from pagnn_lightning.configurable import defaults_of, differing_from, parameters_of
-from pagnn_lightning.data.modules import ChannelData
+from pagnn_lightning.data.channels.modules import ChannelData
 from pagnn_lightning.data.split import Split
 from pagnn_lightning.runs.identify import data_files, file_hash, own_files, own_trainer_parts
 from pagnn_lightning.runs.identity import TRAINING_DATA, Identity, digest, is_shipped_class

@@ -4,9 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from pagnn_lightning.tasks.base import Task
-from pagnn_lightning.tasks.estimation import EstimationTask
+from pagnn_lightning.tasks.channels.estimation import EstimationTask
+from pagnn_lightning.tasks.channels.precoding import PrecodingTask
 from pagnn_lightning.tasks.optimization import WarmupDecay
-from pagnn_lightning.tasks.precoding import PrecodingTask
 from pagnn_lightning.tasks.quantity import Quantity
 from pagnn_lightning.tasks.shipped import from_config
 

@@ -4,14 +4,14 @@ from typing import Any
 
 from pagnn_lightning.config_files import is_shipped, read_config
 from pagnn_lightning.configurable import instantiate, parameters_of
-from pagnn_lightning.data.modules import ChannelData
+from pagnn_lightning.data.channels.modules import ChannelData
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.base import Policy
 from pagnn_lightning.policies.traits import provenance_of
 from pagnn_lightning.tasks.base import Task
+from pagnn_lightning.tasks.channels.estimation import EstimationTask
+from pagnn_lightning.tasks.channels.precoding import PrecodingTask
 from pagnn_lightning.tasks.description import PROBLEM
-from pagnn_lightning.tasks.estimation import EstimationTask
-from pagnn_lightning.tasks.precoding import PrecodingTask
 
 Arguments = dict[str, Any]
 # The shipped tasks' arguments that only a training uses.

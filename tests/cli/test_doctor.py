@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from pagnn_lightning.policies import PAGNNPrecoder
-from pagnn_lightning.tasks import checkup
+from pagnn_lightning.tasks.channels import checkup
 from tests.cluster.tools import free_port
 
 

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from pagnn_lightning import InputError
 from pagnn_lightning.data import CDL, ChannelFile, EstimationData, PrecodingData
+from pagnn_lightning.data.channel_files.splitting import assign_splits
 from pagnn_lightning.data.split import Split
-from pagnn_lightning.data.splitting import assign_splits
 from pagnn_lightning.data.stream import Shard, TrainingStream
 from pagnn_lightning.radio.measures import power
 from tests.files import saving

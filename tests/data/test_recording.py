@@ -13,7 +13,8 @@ from pagnn_lightning.data.stream import Shard, TrainingStream
 from pagnn_lightning.policies.observation import Recorded
 from pagnn_lightning.policies.posterior import Estimate, Prediction
 from pagnn_lightning.radio import squared_error
-from pagnn_lightning.tasks import EstimationTask, PrecodingTask, sure
+from pagnn_lightning.tasks import EstimationTask, PrecodingTask
+from pagnn_lightning.tasks.channels import sure
 from tests.helpers import draw, mismatch, quiet_trainer, runs
 from tests.links import LINK
 

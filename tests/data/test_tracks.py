@@ -20,8 +20,8 @@ from pagnn_lightning.data import (
     Split,
     SRSFile,
 )
-from pagnn_lightning.data.likeness import reach_of_likeness
-from pagnn_lightning.data.splitting import LEFT_OUT, Shares, blocks
+from pagnn_lightning.data.channel_files.likeness import reach_of_likeness
+from pagnn_lightning.data.channel_files.splitting import LEFT_OUT, Shares, blocks
 from pagnn_lightning.files.naming import TIME_NAMES
 from pagnn_lightning.tasks import EstimationTask, PrecodingTask
 from tests.files.saving import channels

@@ -19,7 +19,7 @@ from pagnn_lightning.data import (
     Split,
     Urban,
 )
-from pagnn_lightning.data.tr38901 import sionna_array
+from pagnn_lightning.data.channels.tr38901 import sionna_array
 from pagnn_lightning.policies import LSEstimator
 from pagnn_lightning.radio import Band, UniformArray
 from pagnn_lightning.radio.array_specs import make_array

@@ -277,10 +277,10 @@ def test_the_decay_is_that_of_adamw():
             return 0 * super().loss(batch)
 
     task = Idle(ComplexPAGNNPrecoder(2, width=2), 0.1, warmup_fraction=0, weight_decay=0.5)
-    before = task.policy.embed.state_dict()
+    before = task.policy.state_dict()
     expected = {name: (1 - 0.1 * 0.5) * weight for name, weight in before.items()}
     quiet_trainer(max_steps=1).fit(task, PrecodingData(**SMALL_LINK))
-    torch.testing.assert_close(task.policy.embed.state_dict(), expected)
+    torch.testing.assert_close(task.policy.state_dict(), expected)
 
 
 def test_the_loss_is_logarithmic_over_a_range_of_snrs_alone():

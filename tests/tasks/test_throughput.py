@@ -8,7 +8,7 @@ from pagnn_lightning.data import PrecodingData
 from pagnn_lightning.radio.measures import sinr
 from pagnn_lightning.runs.settings.parser import parse_run
 from pagnn_lightning.studies.jobs import job_for
-from pagnn_lightning.tasks import throughput
+from pagnn_lightning.tasks.channels import throughput
 from tests.helpers import runs
 from tests.links import LINK
 
@@ -142,6 +142,8 @@ def test_a_correction_of_the_throughput_redoes_only_the_runs_that_have_it(monkey
         return [job_for(flags, parse_run, False, None).fingerprint for flags in runs]
 
     with_score, without = fingerprints()
-    monkeypatch.setattr("pagnn_lightning.tasks.throughput.Throughput.revision", 1, raising=False)
+    monkeypatch.setattr(
+        "pagnn_lightning.tasks.channels.throughput.Throughput.revision", 1, raising=False
+    )
     assert fingerprints()[0] != with_score
     assert fingerprints()[1] == without

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from pagnn_lightning.data.likeness import reach_of_likeness
+from pagnn_lightning.data.channel_files.likeness import reach_of_likeness
+from pagnn_lightning.data.channel_files.tracks import ANTENNA, Part, Tracks, renumbered
 from pagnn_lightning.data.split import Split
-from pagnn_lightning.data.tracks import ANTENNA, Part, Tracks, renumbered
 from pagnn_lightning.errors import InputError
 
 SplitKind = Literal["auto", "samples", "users", "time", "random"]

@@ -7,19 +7,32 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pagnn_lightning.data.file_checks import (
+from pagnn_lightning.data.channel_files.checks import (
     check_length,
     check_link,
     check_split,
     check_test_file,
     warn_of_another_power,
 )
-from pagnn_lightning.data.file_speed import measured_speed_kmh, speeds_differ
-from pagnn_lightning.data.pool import Pool, PooledSource
+from pagnn_lightning.data.channel_files.speed import measured_speed_kmh, speeds_differ
+from pagnn_lightning.data.channel_files.splitting import (
+    Shares,
+    SplitKind,
+    alike_labels,
+    distinct_rows,
+    divide,
+)
+from pagnn_lightning.data.channel_files.tracks import (
+    ANTENNA,
+    SUBCARRIER,
+    TIME,
+    Part,
+    Tracks,
+    mean_of_active,
+)
+from pagnn_lightning.data.channels.pool import Pool, PooledSource
 from pagnn_lightning.data.split import Split
-from pagnn_lightning.data.splitting import Shares, SplitKind, alike_labels, distinct_rows, divide
 from pagnn_lightning.data.stream import FIXED_SEED
-from pagnn_lightning.data.tracks import ANTENNA, SUBCARRIER, TIME, Part, Tracks, mean_of_active
 from pagnn_lightning.errors import InputError, check_range, warn_out_of_range
 from pagnn_lightning.files.generators import GeneratorName, UpaOrder
 from pagnn_lightning.files.reader import open_channels

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from pagnn_lightning.data.sources import BandSource, Rayleigh, SalehValenzuela
+from pagnn_lightning.data.channels.sources import BandSource, Rayleigh, SalehValenzuela
 from pagnn_lightning.data.split import Split
 from pagnn_lightning.errors import InputError, check_range
 from pagnn_lightning.policies.observation import Truth

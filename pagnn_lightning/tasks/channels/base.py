@@ -1,6 +1,6 @@
 """What estimation and precoding share."""
 
-from pagnn_lightning.data.sounding import ChannelBatch
+from pagnn_lightning.data.channels.sounding import ChannelBatch
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.base import Policy
 from pagnn_lightning.policies.observation import Observation

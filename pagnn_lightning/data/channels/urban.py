@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from pagnn_lightning.data.split import Split
-from pagnn_lightning.data.tr38901 import (
+from pagnn_lightning.data.channels.tr38901 import (
     MAX_PATHS,
     USERS_AT_ONCE,
     SionnaSource,
@@ -16,6 +15,7 @@ from pagnn_lightning.data.tr38901 import (
     tr38901,
     user_array,
 )
+from pagnn_lightning.data.split import Split
 from pagnn_lightning.errors import InputError, check_range, import_extra
 from pagnn_lightning.policies.observation import Truth
 from pagnn_lightning.radio.axes import Axis

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pagnn_lightning.data.pool import Pool, PooledSource
+from pagnn_lightning.data.channels.pool import Pool, PooledSource
 from pagnn_lightning.data.split import Split
 from pagnn_lightning.errors import InputError, check_range, import_extra
 from pagnn_lightning.files.variables import MAX_WHOLE_ENTRIES

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from pagnn_lightning.data.sources import BandSource
+from pagnn_lightning.data.channels.sources import BandSource
 from pagnn_lightning.data.split import Split
 from pagnn_lightning.data.stream import shuffled
 from pagnn_lightning.policies.observation import Truth

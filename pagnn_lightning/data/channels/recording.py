@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from pagnn_lightning.data.sounding import drawn, received
-from pagnn_lightning.data.sources import BandSource, ChannelSource, SalehValenzuela
+from pagnn_lightning.data.channels.sounding import drawn, received
+from pagnn_lightning.data.channels.sources import BandSource, ChannelSource, SalehValenzuela
 from pagnn_lightning.data.split import Split
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.observation import Truth

@@ -3,8 +3,8 @@
 import math
 from typing import get_args
 
-from pagnn_lightning.data.splitting import SplitKind
-from pagnn_lightning.data.tracks import Part, Tracks, mean_of_active
+from pagnn_lightning.data.channel_files.splitting import SplitKind
+from pagnn_lightning.data.channel_files.tracks import Part, Tracks, mean_of_active
 from pagnn_lightning.errors import InputError, check_count, warn_out_of_range
 from pagnn_lightning.radio.arrays import AntennaArray, UniformArray
 from pagnn_lightning.radio.setting import Setting

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pagnn_lightning.configurable import plain_numbers
-from pagnn_lightning.data.sources import ChannelSource
+from pagnn_lightning.data.channels.sources import ChannelSource
 from pagnn_lightning.errors import InputError, check_range
 from pagnn_lightning.radio.arrays import AntennaArray, DualPolarizedArray, require_uniform
 from pagnn_lightning.radio.band import Band

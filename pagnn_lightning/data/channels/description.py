@@ -22,7 +22,7 @@ from pagnn_lightning.policies.training import Provenance
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from pagnn_lightning.data.modules import ChannelData
+    from pagnn_lightning.data.channels.modules import ChannelData
 
 _DECISION_NAMES = {"estimation": "estimate", "precoding": "precoder"}
 _DOWNLINK_FLAGS = ("downlink_snr_db", "downlink_subframe", "subcarrier_group")

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from pagnn_lightning.data.tr38901 import (
+from pagnn_lightning.data.channels.tr38901 import (
     MAX_PATHS,
     USERS_AT_ONCE,
     SionnaSource,

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from pagnn_lightning.data.modules import ChannelData, EstimationData
+from pagnn_lightning.data.channels.modules import ChannelData, EstimationData
+from pagnn_lightning.data.channels.sounding import ChannelBatch
 from pagnn_lightning.data.sampled import SampledData
-from pagnn_lightning.data.sounding import ChannelBatch
 from pagnn_lightning.data.split import Split
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.classical.estimators import LSEstimator
@@ -16,13 +16,13 @@ from pagnn_lightning.policies.posterior import Estimate
 from pagnn_lightning.radio.devices import map_tensors
 from pagnn_lightning.radio.measures import port_nmse, power, squared_cosine, squared_error
 from pagnn_lightning.tasks.base import Optimizer
-from pagnn_lightning.tasks.channel_task import ChannelTask
+from pagnn_lightning.tasks.channels.base import ChannelTask
+from pagnn_lightning.tasks.channels.sure import SCORING_STEP, TRAINING_STEP, probed, unbiased_error
 from pagnn_lightning.tasks.defaults import Settings
 from pagnn_lightning.tasks.description import has_own_forward
 from pagnn_lightning.tasks.metrics import RatioDb
 from pagnn_lightning.tasks.quantity import RECORDING, Quantity
 from pagnn_lightning.tasks.scoring import Scores
-from pagnn_lightning.tasks.sure import SCORING_STEP, TRAINING_STEP, probed, unbiased_error
 
 
 class EstimationTask(ChannelTask):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pagnn_lightning.data.sources import SalehValenzuela
+from pagnn_lightning.data.channels.sources import SalehValenzuela
 from pagnn_lightning.data.split import Split
 from pagnn_lightning.errors import check_positive, check_range
 from pagnn_lightning.policies.observation import Truth

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pagnn_lightning.data.modules import ChannelData, PrecodingData
+from pagnn_lightning.data.channels.modules import ChannelData, PrecodingData
+from pagnn_lightning.data.channels.sounding import ChannelBatch
 from pagnn_lightning.data.sampled import SampledData
-from pagnn_lightning.data.sounding import ChannelBatch
 from pagnn_lightning.errors import check_range, warn_out_of_range
 from pagnn_lightning.lightning_private import trainer_of
 from pagnn_lightning.policies.classical.precoders import RZFPrecoder
@@ -22,18 +22,18 @@ from pagnn_lightning.radio.objectives import LEAST_RATE, Objective
 from pagnn_lightning.radio.problem import DEFAULT_PROBLEM, weights_for
 from pagnn_lightning.radio.streams import mimo_rates, stream_sinr
 from pagnn_lightning.tasks.base import Optimizer
-from pagnn_lightning.tasks.channel_task import ChannelTask
-from pagnn_lightning.tasks.defaults import Settings
-from pagnn_lightning.tasks.description import RANKED_BY, has_own_forward
-from pagnn_lightning.tasks.quantity import RECORDING, Quantity
-from pagnn_lightning.tasks.scoring import Scores
-from pagnn_lightning.tasks.throughput import (
+from pagnn_lightning.tasks.channels.base import ChannelTask
+from pagnn_lightning.tasks.channels.throughput import (
     BlockErrorRate,
     Throughput,
     allocations,
     deliveries,
     expected_sinr,
 )
+from pagnn_lightning.tasks.defaults import Settings
+from pagnn_lightning.tasks.description import RANKED_BY, has_own_forward
+from pagnn_lightning.tasks.quantity import RECORDING, Quantity
+from pagnn_lightning.tasks.scoring import Scores
 
 EQUAL_POWER_FRACTION = 0.1
 # The share of the rate from scratch that fine-tunes on new data, chosen on validation data.

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import j0
 
-from pagnn_lightning.data.tracks import Tracks
+from pagnn_lightning.data.channel_files.tracks import Tracks
 from pagnn_lightning.radio.rays import max_doppler_hz
 from pagnn_lightning.radio.setting import Setting
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from pagnn_lightning.data.batch import Batch
-from pagnn_lightning.data.sources import ChannelSource
+from pagnn_lightning.data.channels.sources import ChannelSource
 from pagnn_lightning.data.split import Split
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.observation import Observation, Recorded, SpatialPrior, Truth, observe

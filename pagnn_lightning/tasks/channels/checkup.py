@@ -10,7 +10,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor
 
-from pagnn_lightning.data.modules import ChannelData, EstimationData, PrecodingData
+from pagnn_lightning.data.channels.modules import ChannelData, EstimationData, PrecodingData
 from pagnn_lightning.policies import (
     AdaptiveEstimator,
     AdaptivePrecoder,
@@ -19,8 +19,8 @@ from pagnn_lightning.policies import (
     PAGNNPrecoder,
 )
 from pagnn_lightning.policies.base import Policy
-from pagnn_lightning.tasks.estimation import EstimationTask
-from pagnn_lightning.tasks.precoding import PrecodingTask
+from pagnn_lightning.tasks.channels.estimation import EstimationTask
+from pagnn_lightning.tasks.channels.precoding import PrecodingTask
 
 STEPS, SAMPLES = 4, 16
 LEARNING_RATE = 1e-5  # A real one would blow differences of rounding up within these few steps.

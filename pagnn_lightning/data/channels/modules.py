@@ -8,12 +8,12 @@ import numpy as np
 import torch
 
 from pagnn_lightning.data.batch import Batch
-from pagnn_lightning.data.link_description import LinkDescription
-from pagnn_lightning.data.links import takes_link
-from pagnn_lightning.data.ranges import Ranges
+from pagnn_lightning.data.channels.description import LinkDescription
+from pagnn_lightning.data.channels.links import takes_link
+from pagnn_lightning.data.channels.ranges import Ranges
+from pagnn_lightning.data.channels.sounding import ChannelBatch, draw_batch, draw_probe
+from pagnn_lightning.data.channels.sources import ChannelSource, SalehValenzuela
 from pagnn_lightning.data.sampled import SampledData
-from pagnn_lightning.data.sounding import ChannelBatch, draw_batch, draw_probe
-from pagnn_lightning.data.sources import ChannelSource, SalehValenzuela
 from pagnn_lightning.data.split import Split
 from pagnn_lightning.data.stream import PROBE_KEY, SETTING_KEY
 from pagnn_lightning.errors import MAX_SUBFRAMES, InputError, check_count, import_extra

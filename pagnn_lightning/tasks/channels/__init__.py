@@ -1,0 +1,1 @@
+"""The two tasks on a MU-MISO link: channel estimation and precoding."""
