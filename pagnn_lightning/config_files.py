@@ -67,7 +67,7 @@ def read_config(name: str) -> dict[str, Any]:
 
 
 def link_settings(link: object, kind: str) -> dict[str, Any]:
-    """What a shipped link gives the data module of that name, as a config has it."""
+    """The arguments that a file in ``configs/links`` gives the data class named ``kind``."""
     links = shipped("links")
     if not isinstance(link, str) or link not in links:
         raise InputError(f"link must be {' or '.join(links)}, but is {link}.")
@@ -88,7 +88,7 @@ def _apply_link(link: object, data: dict[str, Any]) -> None:
 
 
 def drop_tuning(config: dict[str, Any]) -> None:
-    """Take out of a shipped config what would change the meaning of a checkpoint's weights."""
+    """Remove a shipped config's ``_TUNED_ARGUMENTS`` in place, so that a checkpoint's hold."""
     policy = config.get("model", {}).get("init_args", {}).get("policy", {})
     for name in _TUNED_ARGUMENTS:
         policy.get("init_args", {}).pop(name, None)

@@ -77,7 +77,7 @@ def names_a_class(config: Any) -> bool:
 
 
 def with_arguments(config: dict[str, Any], arguments: dict[str, Any]) -> dict[str, Any]:
-    """A class's config with these arguments in place of its own. With none, it has no such key."""
+    """A class's config with these as its ``init_args``. If they are empty, that key is left out."""
     changed = {key: value for key, value in config.items() if key != "init_args"}
     if arguments:
         changed["init_args"] = arguments
@@ -85,7 +85,7 @@ def with_arguments(config: dict[str, Any], arguments: dict[str, Any]) -> dict[st
 
 
 def plain_numbers(value: Any, arrays: bool = False) -> Any:
-    """With Python's numbers for NumPy's, and if asked lists for its arrays, at any depth."""
+    """The value with NumPy's scalars as Python's, at any depth. ``arrays`` makes lists too."""
     if isinstance(value, np.generic) or (arrays and isinstance(value, np.ndarray)):
         return value.tolist()
     if type(value) is dict:

@@ -1,6 +1,7 @@
-"""The two modules that a model which release 0.1.0 registered in MLflow imports.
+"""Aliases for ``inference.geometry`` and ``inference.options``, which are now in ``receiver``.
 
-Such a model holds its own copy of the package, but gets this one if that is imported already.
+A model that release 0.1.0 registered in MLflow imports them by those names. It holds its own copy
+of the package, but gets this one if that is imported already.
 """
 
 import sys

@@ -15,7 +15,7 @@ import torch
 
 @contextmanager
 def own_random_numbers() -> Iterator[None]:
-    """Meanwhile, seeding or drawing leaves the generators of torch and of Sionna as they were."""
+    """Restore the random generators of torch and of Sionna when the block ends."""
     gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
     with _own_sionna_generators(), torch.random.fork_rng(gpus), _own_pending_cuda_seed():
         yield
@@ -58,7 +58,7 @@ def _copied(value: object) -> object:
 
 @contextmanager
 def own_precision() -> Iterator[None]:
-    """Meanwhile, the default type is float32 and autocast is off."""
+    """Within the block, the default type is float32 and autocast is off."""
     with ExitStack() as stack:
         default_type = torch.get_default_dtype()
         if default_type != torch.float32:
@@ -72,7 +72,7 @@ def own_precision() -> Iterator[None]:
 
 @contextmanager
 def own_lightning_state() -> Iterator[None]:
-    """Meanwhile, LightningCLI may seed everything and quieten Lightning. All that is undone."""
+    """Undo LightningCLI's seeding, logging settings and warning filters when the block ends."""
     environment = dict(os.environ)
     python_state, numpy_state = random.getstate(), np.random.get_state()
     loggers = [logging.getLogger(f"lightning{part}") for part in ("", ".fabric", ".pytorch")]

@@ -64,7 +64,10 @@ def _changed(kind: type, given: Arguments, change: Change) -> Arguments:
 
 
 def _fixed_by_a_subclass(kind: type) -> set[str]:
-    """What a user's constructor gives its base by itself, so that ``**kwargs`` can't hold it."""
+    """The keywords that a user's constructor passes on itself, as in ``__init__(width=8)``.
+
+    Giving one of them through its ``**kwargs`` as well would be a ``TypeError``.
+    """
     names: set[str] = set()
     for base in kind.__mro__:
         if is_own_class(base):

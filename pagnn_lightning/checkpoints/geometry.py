@@ -15,7 +15,11 @@ SPACING_SLACK = 0.02  # A share of the spacing.
 def other_geometry(
     array: AntennaArray, trained_kind: str | None, data: dict[str, Any]
 ) -> list[str]:
-    """How the array differs from that in the settings of a training's data, if it does."""
+    """At most one phrase on how the array differs from the training's, for a warning.
+
+    ``data`` has the training's data settings. With ``trained_kind`` None, any kind of array will
+    do.
+    """
     if trained_kind not in (None, array.kind):
         return [f"the array kind {trained_kind} (given {array.kind})"]
     if not isinstance(array, UniformArray):
@@ -32,7 +36,10 @@ def other_geometry(
 
 
 def _same_lags(positions: Any, array: AntennaArray) -> bool:
-    """Whether the array has these positions, in any order and wherever its origin is."""
+    """Whether each lag between the array's antennas is also one between the trained positions.
+
+    The antennas' order and origin don't matter. If no positions are stored, it counts as the same.
+    """
     if not isinstance(positions, list):
         return True
     trained, given = make_array(positions, len(positions)).lags(), array.lags()

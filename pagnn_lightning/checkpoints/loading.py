@@ -98,7 +98,7 @@ class Model:
 
     @property
     def serves_any_panel(self) -> bool:
-        """Whether it knows ULAs and panels alike, so that no one array is its own."""
+        """Whether its weights suit ULAs and UPAs alike, so that the training's is no default."""
         if self.policy.serves_arrays == "uniform":
             ranges = self.trained_data.get("train_ranges") or {}
             return bool(ranges.get("rows"))
@@ -116,7 +116,11 @@ class Model:
         return self.saved.config["data"].get("init_args", {}) if self.saved else {}
 
     def is_checked(self, given: bool | None) -> bool:
-        """Whether the pipeline corrects and checks for it. A user's own model is left as it is."""
+        """Whether the receiver removes the SRS's impairments, and checks the model's answers.
+
+        ``given`` is the option ``check``. By default that is on for shipped weights, and for those
+        that were trained on corrected SRS.
+        """
         if given is not None:
             return given
         source = self.trained_data.get("source") or {}
@@ -124,10 +128,11 @@ class Model:
         return self.is_shipped or was_trained_on_corrected_srs
 
     def has_own_spectra(self) -> bool:
-        """Whether its name also stands for the weights that find each user's Doppler spectrum."""
+        """Whether it is the shipped ``adaptive``, which :meth:`with_own_spectra` may replace."""
         return self.name == "adaptive" and self.saved is not None
 
     def with_own_spectra(self) -> "Model":
+        """The shipped ``spectral`` under this name. It estimates each user's Doppler spectrum."""
         spectral = load_model(
             "spectral", self.policy.task, UniformArray(1), trust=False, wideband=True, predicts=True
         )
@@ -156,19 +161,19 @@ class Model:
         return (f"{self.name} was trained on {', '.join(outside)}; it may do worse here.",)
 
     def _trusted_range(self, setting: Setting) -> dict[str, tuple[float, float]]:
-        """That of the training, less what the weights don't depend on."""
+        """Each condition's range in training, without those that the weights don't depend on."""
         assert self.saved is not None
         ranges, policy = dict(self.saved.record.get("trained_range", {})), self.policy
         if "posterior" in policy.gives:
             ranges.pop("users", None)  # Its weights see one user at a time.
         if "doppler" not in policy.uses and policy.takes_narrowband:
-            ranges.pop("doppler", None)  # It has seen shifts all round the circle.
+            ranges.pop("doppler", None)  # Its training covered every phase step per subframe.
         if "schedule" in policy.uses and self.is_shipped and setting.subframes > 1:
-            ranges.pop("subframes")  # It has been measured on any history that it uses.
+            ranges.pop("subframes")  # It was tested on every number of subframes that it uses.
         return ranges
 
     def lost_steps(self) -> tuple[str, ...]:
-        """A warning if its task did more with a decision, which only that task can repeat."""
+        """A warning if it was trained in a task with its own ``forward``, which is not run here."""
         task = self.saved.record.get("own_forward") if self.saved else None
         if not task:
             return ()
@@ -189,7 +194,10 @@ def load_for(
     wideband: bool = False,
     predicts: bool = False,
 ) -> tuple[Model, AntennaArray]:
-    """The model and the array. What is not said of the array is as the model was trained."""
+    """Load a model, and build the array of that many antennas that it is to serve.
+
+    Where ``spec`` or a spacing is None, the array is as in the model's training.
+    """
     given = spec if isinstance(spec, AntennaArray) else make_array(spec or "ula", antennas)
     loaded = load_model(model, task, given, trust, wideband, predicts)
     data = {} if loaded.serves_any_panel else loaded.trained_data
@@ -224,7 +232,7 @@ def _spec_as_trained(name: str, trained: ArraySpec, antennas: int) -> ArraySpec:
 
 
 def narrowband_twin(model: Model, array: AntennaArray) -> list[Model]:
-    """The shipped weights of the same name that take each subcarrier alone, if any do."""
+    """For shipped wideband weights, a list of the narrowband ones of that name. Else empty."""
     if not model.policy.is_wideband or model.policy.takes_narrowband:
         return []
     if model.name not in SHIPPED or not isinstance(array.panel, UniformArray):
@@ -249,7 +257,7 @@ def load_model(
     if needs_task and task not in CLASSICAL:
         raise InputError(f"For {model}, give the task as {' or '.join(CLASSICAL)}, not {task}.")
     if model in SHIPPED:
-        return _trained(model, task, array, trust, wideband, predicts, None)
+        return _trained(model, task, array, trust, wideband, predicts, file_identity=None)
     if model in names:
         return Model(str(model), CLASSICAL[str(task)][str(model)]().eval())
     path = located(model)
@@ -258,7 +266,9 @@ def load_model(
             f"Unknown model {model!r} for {task or 'any task'}: use {', '.join(names)}, or a "
             "checkpoint's path."
         )
-    loaded = _trained(path, task, array, trust, False, predicts, _identity(path))
+    loaded = _trained(
+        path, task, array, trust, wideband=False, predicts=predicts, file_identity=_identity(path)
+    )
     return replace(loaded, name=str(model))
 
 
@@ -282,7 +292,7 @@ def _trained(
     predicts: bool,
     file_identity: object,
 ) -> Model:
-    """The last argument is only part of the cache's key."""
+    """Read and build a trained model. ``file_identity`` only renews the cache for a new file."""
     saved = find_weights(model, task, array, wideband, predicts)
     return Model(str(model), build_policy(saved, trust), saved)
 

@@ -43,7 +43,7 @@ CHANGED_DEFAULTS: dict[str, Arguments] = {
     "WidebandComplexPAGNNPrecoder": {"width": 12, "layers": 2, "user_layers": 6},
 }
 
-# A run writes all of these into its config's section ``run``, and a user hardly would.
+# A config whose section ``run`` has all these keys was written by a run, and not by hand.
 _WRITTEN_BY_A_RUN = {"tags", "checkpoint_steps", "patience_s"}
 # Modules that a config file may name a policy by. ``pagnn_lightning.policies`` has them all.
 _FORMER_POLICY_MODULES = ("bounds", "cnns", "gmm", "gnns", "transformers")
@@ -64,7 +64,8 @@ _UNLOGGED_OF_A_BAND = {"unused_subcarriers": "()", "missed_subcarriers": "()", "
 # Release 0.1.0 put these into the configs and the commands of a study's runs.
 _STUDY_TAGS = ("mlflow.parentRunId", "mlflow.runName")
 _STUDY_TAG_PREFIX = "study."
-# That release's fingerprints left out an argument at its default, but for these.
+# The rest serves ``studies/released.py``, which computes the fingerprints of release 0.1.0.
+# Those left out each argument that was at its default, except for these arguments.
 ALWAYS_COUNTED = {
     "AdaptiveEstimator": "array_axes width layers rounds",
     "AdaptivePrecoder": "array_axes width layers rounds doppler_shifts iterations",
@@ -90,11 +91,11 @@ ALWAYS_COUNTED = {
     "SalehValenzuela": "clusters rays gain_variance azimuth_range_deg elevation_range_deg"
     " angle_spread_deg movement_range_deg",
 }
-# They had these fields of the link as the data had settled them, and not as they were given.
+# Those fingerprints held these fields at the values that the data resolved, not at the given ones.
 RELEASED_SETTLED_FIELDS = ("srs_repetitions", "speed_kmh", "downlink_snr_db", "downlink_subframe")
-# They left these arguments of the data out. The array's positions stood for its spacings.
+# Those fingerprints left out these arguments of the data. The positions stood for the spacings.
 RELEASED_IGNORED_ARGUMENTS = ("num_workers", "spacing_wavelengths", "row_spacing_wavelengths")
-# How the SHA-256 of each weight file that it shipped begins.
+# How the SHA-256 of each weight file of release 0.1.0 begins.
 RELEASED_WEIGHTS = (
     *("757980b3", "01c1ea84", "d93726b1", "17a1a07f", "f99b4a69", "981513a5"),
     *("5ace4afb", "e0f739a9", "88c2fca3", "cafe6d7d", "bc4b7c06", "177d6c45"),
@@ -166,9 +167,9 @@ def upgraded_params(params: dict[str, str]) -> dict[str, str]:
 
 
 def without_ignored_controls(trainer: Arguments) -> Arguments:
-    """The trainer of a checkpoint that has no count of its samples.
+    """An old checkpoint's trainer arguments, less those that its release ignored.
 
-    The release that wrote it ignored some of the trainer's arguments, so its run goes on so.
+    A run that is resumed then goes on as it began. Such a checkpoint has no count of its samples.
     """
     ignored = {"enable_autolog_hparams", "enable_checkpointing", "model_registry"}
     if trainer.get("logger") is False:
@@ -179,7 +180,7 @@ def without_ignored_controls(trainer: Arguments) -> Arguments:
 
 
 def without_study_tags(tags: dict[str, str]) -> dict[str, str]:
-    """A run that repeats one of a study's is no part of that study."""
+    """Drop the study's tags from a config of release 0.1.0, so that a repeat stays outside it."""
     if RELEASED_JOB_TAG not in tags:
         return tags
     return {
@@ -190,5 +191,5 @@ def without_study_tags(tags: dict[str, str]) -> dict[str, str]:
 
 
 def earlier_defaults(kind: type) -> Arguments:
-    """The arguments that meant something else when release 0.1.0 left them out."""
+    """For each new or changed argument, the value that gives the behaviour of release 0.1.0."""
     return entries_for(kind, CHANGED_DEFAULTS) | entries_for(kind, ADDED_ARGUMENTS)

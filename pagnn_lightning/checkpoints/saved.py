@@ -19,9 +19,10 @@ from pagnn_lightning.policies.training import Provenance
 from pagnn_lightning.policies.traits import set_provenance
 
 FORMAT_VERSION = 1
-# That of a record with a ``problem``. An earlier release would drop its constraint without a word.
-WITH_A_PROBLEM = 2
-LATEST_VERSION = WITH_A_PROBLEM
+# The version of a record that holds a precoder's objective and constraint. It is higher so that an
+# earlier release refuses the file, and does not ignore the constraint.
+PROBLEM_FORMAT_VERSION = 2
+LATEST_VERSION = PROBLEM_FORMAT_VERSION
 RECORD_KEY = "pagnn"
 WEIGHTS_SUFFIX = ".safetensors"
 REGISTRY = "models:/"
@@ -94,7 +95,7 @@ class Saved:
 
 
 def located(location: str | Path) -> Path:
-    """The file at a path, or that of a registered model."""
+    """The path of a file, which for ``models:/...`` is first fetched from MLflow's registry."""
     if "://" in str(location):
         raise InputError(f"{location} is a URL; download the checkpoint and give its path.")
     if str(location).startswith(REGISTRY):
@@ -160,7 +161,10 @@ def _check_record(saved: Saved) -> None:
 
 
 def _halved(weights: Tensor) -> Tensor:
-    """A matrix in float16 if it fits. The vectors are small, and some are variances near zero."""
+    """A matrix in float16, unless it would overflow.
+
+    Vectors keep their type: they take little room, and some are variances that would underflow.
+    """
     is_matrix = weights.is_floating_point() and weights.ndim > 1
     return weights.half() if is_matrix and weights.half().isfinite().all() else weights
 

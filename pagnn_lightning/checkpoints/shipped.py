@@ -105,8 +105,8 @@ def _without(values: dict[str, Any], *keys: str) -> dict[str, Any]:
 def variant_with(saved: Saved, arguments: dict[str, Any]) -> Saved:
     """The shipped version of a model with this width and these directions. Else ``saved``."""
     shape = {key: arguments[key] for key in ("width", "directions") if key in arguments}
-    name, _, array = saved.path.name.rpartition("-")
-    others = sorted(WEIGHTS.glob(f"{name}-*-{array}")) if saved.path.parent == WEIGHTS else []
+    name, _, ending = saved.path.name.rpartition("-")  # The ending is such as ula.safetensors.
+    others = sorted(WEIGHTS.glob(f"{name}-*-{ending}")) if saved.path.parent == WEIGHTS else []
     for variant in chain([saved], map(read_saved, others)):
         is_alike = variant.policy_config["class_path"] == saved.policy_config["class_path"]
         if is_alike and shape.items() <= variant.policy_config["init_args"].items():

@@ -171,8 +171,8 @@ def stored_problem(saved: Saved, trust: bool, opt_in: str = PYTHON_OPT_IN) -> Pr
         raise InputError(f"The problem in {saved.path} can't be built: {error}.") from error
 
 
-def build_model(saved: Saved, trust: bool, task: type) -> dict[str, Any]:
-    """The arguments of the stored task, with its trained policy ready to train on."""
+def task_arguments(saved: Saved, trust: bool, task: type) -> dict[str, Any]:
+    """The stored arguments for the class ``task``, with its trained policy in training mode."""
     model = upgraded_config(saved.config["model"])
     others = {key: value for key, value in model["init_args"].items() if key != "policy"}
     # The caller builds the task, so the stored class is never imported.
@@ -194,6 +194,7 @@ def _own_class(name: Any) -> type | None:
 
 
 def _is_only_text(text: str, key: str, parameter: inspect.Parameter | None) -> bool:
+    """Whether the parser takes this value as plain text, and never as a class or a file."""
     if parameter:
         return _is_plain(parameter.annotation)
     return key in _TEXT and bool(re.fullmatch(_TEXT[key], text))

@@ -62,12 +62,12 @@ def _check(options: argparse.Namespace, sizes: dict[str, float]) -> None:
     name = options.checkpoint or options.weights
     if name in SHIPPED and not options.task:
         raise InputError(f"For the shipped {name} weights, give --task {' or '.join(CLASSICAL)}.")
-    # The suffix of the output that each flag is for. An alias is for the registry, with no output.
-    is_for: dict[str, str | None] = dict.fromkeys([*sizes, "convention"], ONNX_SUFFIX)
-    is_for |= {"half": WEIGHTS_SUFFIX, "alias": None}
-    for flag, its_suffix in is_for.items():
+    # The suffix of the output that each flag needs. An alias is for the registry, with no output.
+    needed_suffixes: dict[str, str | None] = dict.fromkeys([*sizes, "convention"], ONNX_SUFFIX)
+    needed_suffixes |= {"half": WEIGHTS_SUFFIX, "alias": None}
+    for flag, needed_suffix in needed_suffixes.items():
         is_given = flag in sizes or getattr(options, flag)
-        if is_given and suffix != its_suffix:
+        if is_given and suffix != needed_suffix:
             raise InputError(f"--{flag} does not apply to this kind of export; see --help.")
 
 

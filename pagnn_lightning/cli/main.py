@@ -34,6 +34,7 @@ COMMANDS = {
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a subcommand and return the exit code."""
+    # From a shell, process-wide settings may be changed. A caller in Python keeps its own.
     owns_process = arguments is None
     if owns_process and isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Not every terminal has × or λ.

@@ -9,8 +9,10 @@ from pagnn_lightning.files.variables import Variable
 
 GeneratorName = Literal["sionna", "deepmimo", "quadriga"]
 UpaOrder = Literal["horizontal", "vertical"]
-MAX_USER_ANTENNAS = 4  # A longer first axis is not the `rx` that `squeeze` has removed.
-# With fewer paths and as many times, an array may be an OFDM channel: [..., time, subcarrier].
+# A longer first axis is not taken for a user's antennas, `rx`: that one has been squeezed out.
+MAX_USER_ANTENNAS = 4
+# An array [..., path, time] with fewer than MIN_PATHS paths and at least MIN_SUBCARRIERS times is
+# ambiguous, since it may be an OFDM channel [..., time, subcarrier].
 MIN_PATHS = 4
 MIN_SUBCARRIERS = 12
 

@@ -11,22 +11,22 @@ from pagnn_lightning.errors import InputError
 from pagnn_lightning.files.variables import Box, shape_text
 
 CANONICAL = ("sample", "antenna", "user", "subframe")  # The default order of a file's axes.
-ROLES = CANONICAL[1:]
+ROLES = CANONICAL[1:]  # The usual axes within one sample.
 PANEL = ("row", "column")  # They stand for the antenna axis, if there is none.
 POLARIZATION = "polarization"
 SUBCARRIER = "subcarrier"
 USER_ANTENNA = "user antenna"  # It runs within the user.
-# The names that these two axes get when they are to count samples.
+# The subframe axis and the polarisation axis are renamed to these, to make each index a sample.
 SOUNDING = "subframe as sample"
 POLARIZATION_AS_SAMPLE = "polarization as sample"
 
 
 @dataclass(frozen=True)
 class Layout:
-    """A name and a length for each axis.
+    """A name and a length for each axis of a stored array.
 
-    An axis has a role if it lies within a sample: the antennas, the users, the subframes, and with
-    ``joins_subcarriers`` the subcarriers. All other axes count samples.
+    The axes within one sample are called roles: the antennas, the users, the subframes, and with
+    ``joins_subcarriers`` the subcarriers. Each index along any other axis is a separate sample.
     """
 
     names: tuple[str, ...]
@@ -47,7 +47,7 @@ class Layout:
         return math.prod(size for axis, size in self.axes if axis == name)
 
     def varies_noise(self, name: str) -> bool:
-        """Whether an axis counts samples or users, each of which can have its own noise."""
+        """Whether the noise power may differ along that axis: one of samples or of users."""
         return name in ("user", USER_ANTENNA) or name not in self._roles()
 
     @property
@@ -96,7 +96,11 @@ class Layout:
         return self.resized("user", self.size("user") // user_antennas * streams)
 
     def with_user_antennas(self, count: int) -> "Layout":
-        """An axis ``rx`` or ``tx`` of that length holds them, unless the user axis does."""
+        """The layout for users with ``count`` antennas each.
+
+        An axis ``rx`` or ``tx`` of that length is taken for their antennas. Without one, they must
+        be consecutive entries of the user axis.
+        """
         users_side, stations_side = ("tx", "rx") if self._is_uplink() else ("rx", "tx")
         for name in (users_side, stations_side):
             if count > 1 and self.names.count(name) == 1 and self.size(name) == count:

@@ -80,6 +80,7 @@ def _v73_variables(path: Path, stack: ExitStack) -> Iterator[Variable]:
 
 
 def _refuse_too_large(path: Path, name: str, shape: tuple[int, ...], box: Box) -> Any:
+    """The ``read`` of a variable that is too large. It raises only if that one is chosen."""
     check_fits_memory(path, name, shape)
 
 

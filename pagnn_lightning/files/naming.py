@@ -154,7 +154,10 @@ def _is_time(name: str) -> bool:
 
 
 def _refuse_possible_time(path: Path, names: list[str], shape: tuple[int, ...]) -> None:
-    """Time that counted as samples would freeze each channel, and no score would show it."""
+    """Refuse an unknown name that may mean time, if no other axis is time.
+
+    Read as samples, that axis would give channels that never move, and no score would show it.
+    """
     if "subframe" in names:
         return
     for name, length in zip(names, shape, strict=True):
@@ -221,6 +224,7 @@ def _sum_paths(where: str, variable: Variable, axis: int) -> Variable:
     def read(box: Box) -> np.ndarray:
         paths = _across(variable, axis, box).astype(complex)
         energy = np.vdot(paths[1:], paths[1:]).real + np.vdot(paths[:-1], paths[:-1]).real
+        # The correlation between neighbours on the axis, whose denominator is energy / 2.
         is_alike = 2 * np.vdot(paths[:-1], paths[1:]).real > MAX_PATH_CORRELATION * energy
         if is_alike and len(paths) >= MIN_PATHS:
             raise InputError(

@@ -27,7 +27,11 @@ class Ports:
     generator: Generator | None
 
     def panel(self, given: ArraySpec | None) -> tuple[ArraySpec | None, int]:
-        """The array of one polarisation, where the user or the axes give it, and how many."""
+        """The array of one polarisation, and the number of polarisations.
+
+        The array is the ``given`` one, checked against the file. Without that it is the UPA of the
+        file's rows and columns, or None if the file has only an antenna axis.
+        """
         ports = self.layout.sizes[0]
         polarizations = self.layout.size(POLARIZATION)
         antennas = ports // polarizations

@@ -38,7 +38,7 @@ class Channels:
     Attributes:
         notes: What was assumed or done in reading it, as sentences.
         generator: The conventions of the program that made it, if that is known.
-        sounded: ``[user, subframe or 1, subcarrier]``. All other entries read as zeros.
+        sounded: Boolean ``[user, subframe or 1, subcarrier]``. All other entries read as zeros.
         has_tracks: Whether the time axis is to be cut into frames, so that it may have any length.
     """
 
@@ -145,11 +145,16 @@ class Channels:
         index = dict(zip(self.layout.names, np.ogrid[box], strict=True))
         user = index.get("user", 0) * self.layout.size(USER_ANTENNA) + index.get(USER_ANTENNA, 0)
         subframe = index.get("subframe", index.get(SOUNDING, 0))
-        return mask[user, subframe % mask.shape[1], index[SUBCARRIER]]
+        subframe_in_mask = subframe % mask.shape[1]  # A mask of one subframe holds for all.
+        return mask[user, subframe_in_mask, index[SUBCARRIER]]
 
     @cached_property
     def unused(self) -> np.ndarray:
-        """Whether each subcarrier is NaN throughout. The first entry that is not zero tells."""
+        """Whether each subcarrier is marked as unused by NaN. Empty if none can be.
+
+        It is read from one line across the band, through the first entry that is not zero.
+        :meth:`blocks` checks that the rest of the file agrees.
+        """
         layout = self.layout
         if SUBCARRIER not in layout.names or self.sounded is not None:
             return np.zeros(0, bool)
@@ -164,7 +169,7 @@ class Channels:
         return np.zeros(layout.shape[axis], bool)
 
     def _is_bad(self, values: np.ndarray, box: Box) -> np.ndarray:
-        """Which values are not finite, but for NaN on a subcarrier that holds nothing else."""
+        """Which values are not finite, or on an unused subcarrier are neither NaN nor zero."""
         if not self.unused.any():
             return ~np.isfinite(values)
         axis = self.layout.names.index(SUBCARRIER)
@@ -220,7 +225,7 @@ def open_channels(
         variable: The array to read, or ``REAL,IMAG``. Needed only if several could be meant.
         layout: The generator that made it, which stands in for ``axes`` unless they are given.
         user_antennas: Those of each user. Without it, an axis of them counts samples.
-        by_sounding: Let the subframes count samples, so that the limits hold for one of them.
+        by_sounding: Make each subframe a sample, so that the limits on size hold for one of them.
         has_tracks: Let the time axis have any length.
         legacy: Know only the names of axes that release 0.1.0 knew, for its stored runs.
     """

@@ -20,7 +20,10 @@ _DECIBELS = re.compile(r"(?<![a-z])db[mw]?(?![a-z])")
 def read_numbers(
     location: str | Path, inside: Path | None = None, is_mask: bool = False
 ) -> np.ndarray:
-    """The one real array in a file, or else the variable of that name in the file ``inside``."""
+    """A real array from the file at ``location``, which must hold only one.
+
+    If there is no such file, ``location`` is the name of a variable in the file ``inside``.
+    """
     path = checked_path(location)
     suffix = path.suffix.lower()
     if path.is_file() and suffix in TEXT_SUFFIXES:

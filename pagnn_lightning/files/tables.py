@@ -126,7 +126,10 @@ def _cells(lines: list[str], separator: str) -> pd.DataFrame:
 
 
 def _place_of_the_numbers(cells: pd.DataFrame, is_number: pd.DataFrame) -> tuple[int, list[int]]:
-    """Their first line, and their columns: those of the fullest row, so that no gap goes unseen."""
+    """The line on which the numbers begin, and the columns that hold them.
+
+    The columns are those of the row with the most numbers, so that a gap in another is reported.
+    """
     fullest_row = is_number.loc[is_number.sum(axis=1).idxmax()]
     columns = is_number.columns[fullest_row].tolist()
     first_line = is_number[columns].all(axis=1).idxmax()

@@ -12,7 +12,7 @@ import numpy as np
 
 from pagnn_lightning.errors import InputError
 
-Box = tuple[slice, ...]
+Box = tuple[slice, ...]  # A rectangular part of an array: a slice with both ends for each axis.
 # The most entries in an array of a format that has to be read whole: 4 GB as complex128.
 MAX_WHOLE_ENTRIES = 2**28
 
@@ -79,7 +79,10 @@ def open_hdf5(path: Path, stack: ExitStack) -> h5py.File:
 
 
 def in_hdf5(name: str, item: Any) -> Variable | None:
-    """A dataset, unless its data is in other files: it reads as zeros if those are missing."""
+    """An HDF5 dataset as a variable, or None for any other item.
+
+    One whose data is in other files is left out too, since it reads as zeros if those are missing.
+    """
     if not isinstance(item, h5py.Dataset) or item.shape is None:
         return None
     if item.external or item.is_virtual:

@@ -17,12 +17,12 @@ from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.policies.subcarriers import Subcarriers
 from pagnn_lightning.radio.axes import Axes, Axis, fold, join_subcarriers, split_subcarriers, unfold
 
-ENTRIES_AT_ONCE = 2**17  # With no gradients to keep, that bounds the memory.
+ENTRIES_AT_ONCE = 2**17  # The most SRS entries in one call without gradients, to bound the memory.
 Forward = Callable[[Any, Observation], Tensor]
 
 
 class Adapter:
-    """The way from an observation to what a policy is given, and back for its decision.
+    """Rearranges an observation into what a policy takes, and its decision back for the caller.
 
     Args:
         given: The caller's observation, with or without an axis of subcarriers.
@@ -54,7 +54,7 @@ class Adapter:
 
         array = given.array.panel if splits_polarizations else given.array
         self._polarizations = given.array.antennas // array.antennas
-        self._bands = chosen.groups.subcarriers if splits_subcarriers else 1
+        self._subcarrier_parts = chosen.groups.subcarriers if splits_subcarriers else 1
         split = chosen.rearranged(self._split)
         self._split_shape = split.srs.shape
 
@@ -67,7 +67,7 @@ class Adapter:
         self.observation = replace(folded, array=array, sounded=sounded, truth=truth)
 
     def parts(self) -> list[Observation]:
-        """:attr:`observation`, a few samples at a time."""
+        """:attr:`observation`, in smaller batches if it is large and no gradients are needed."""
         srs = self.observation.srs
         if torch.is_grad_enabled() or srs.numel() <= ENTRIES_AT_ONCE:
             return [self.observation]
@@ -82,12 +82,12 @@ class Adapter:
         return channel if self._has_subframes else channel.squeeze(self._subframe_place)
 
     def joined(self, decisions: list[Tensor]) -> Tensor:
-        """The caller's decision, from the policy's decisions on the parts."""
+        """Concatenate the policy's decisions on the :meth:`parts`, and undo the rearrangement."""
         decision = torch.cat(decisions)
         if not self._has_subframes:
             decision = decision.unsqueeze(self._subframe_place)
         decision = unfold(decision, self._axes, self._split_shape)
-        decision = join_subcarriers(decision, self._bands)
+        decision = join_subcarriers(decision, self._subcarrier_parts)
         # [sample × polarisation, antenna, ...] to [sample, polarisation × antenna, ...]
         decision = decision.unflatten(0, (-1, self._polarizations)).flatten(1, 2)
         decision = self._choice.on_whole_band(decision)
@@ -96,9 +96,9 @@ class Adapter:
         return decision if self._given.is_wideband else decision.squeeze(-1)
 
     def _split(self, values: Tensor) -> Tensor:
-        """Still five axes, but with any polarisations and subcarriers to split as samples."""
+        """Move the polarisations and subcarriers to be split into the samples. Five axes remain."""
         values = values.unflatten(Axis.ANTENNA, (self._polarizations, -1)).flatten(0, 1)
-        return split_subcarriers(values, self._bands)
+        return split_subcarriers(values, self._subcarrier_parts)
 
     @property
     def _subframe_place(self) -> int:

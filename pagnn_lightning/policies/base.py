@@ -15,14 +15,14 @@ from pagnn_lightning.radio.arrays import AntennaArray, require_uniform
 from pagnn_lightning.radio.axes import Axes, Axis
 
 Input = Literal[
-    "noise_power",  # It also sets the scale of the SRS.
-    "motion",  # The policy looks past the last subframe.
+    "noise_power",  # The SRS's noise. A receiver also scales the SRS by it.
+    "motion",  # The policy predicts the channel beyond the last subframe.
     "doppler",  # It needs the largest Doppler shift for that.
     "schedule",  # It follows hopping and missed soundings itself.
     "downlink_snr",
     "problem",  # It solves any objective under any constraint.
     "user_weights",
-    "user_doppler",  # This and the next two: it reads each user's own value.
+    "user_doppler",  # These three: a value for each user, in place of one for all.
     "user_noise_power",
     "user_downlink_snr",
     "streams",  # It serves users with several antennas as such.
@@ -46,8 +46,9 @@ class Policy(SizedByData):
         modelled_axes: If a class sets them, its ``forward`` is given SRS ``[item, *axes]``, with
             the other axes folded into the samples, and its result is unfolded again. With
             the subcarriers among them, ``sounded`` is folded alike.
-        serves_arrays: Its weights suit only the ``trained`` kind of array; all ``uniform`` ones
-            if they were trained on a range of rows; or ``any``, even one of unknown geometry.
+        serves_arrays: Which arrays its weights suit. ``trained``: only the kind in its training.
+            ``uniform``: ULAs and UPAs alike, if its training varied the number of rows. ``any``:
+            all, even one of unknown geometry.
         takes_narrowband: Whether a wideband policy also serves a narrowband link, which it is
             given as one subcarrier.
         uses: What has to be measured or given for it.
@@ -83,13 +84,13 @@ class Policy(SizedByData):
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         """Fill in any missing sizes, and call ``forward`` through the adapter."""
         given = [*args, *kwargs.values()]
-        if len(given) != 1 or not isinstance(given[0], Observation):  # A user's may take more.
+        if len(given) != 1 or not isinstance(given[0], Observation):  # A custom forward.
             if self.missing_sizes():
                 self._size_for_input(given[0])
             return super().__call__(*args, **kwargs)
 
         adapter = self.adapter(given[0])
-        if self.missing_sizes() or self.has_open_directions():
+        if self.missing_sizes() or self.has_auto_directions():
             self._size_for_input(adapter.observation if adapter else given[0])
         call = super().__call__
         if adapter is None:
@@ -104,7 +105,7 @@ class Policy(SizedByData):
         return self(observation)
 
     def adapter(self, observation: Observation) -> Adapter | None:
-        """What rearranges the observation for ``forward``, unless that takes it as it is."""
+        """The :class:`Adapter` that ``forward`` needs for this observation, or None."""
         return None
 
     @property
@@ -118,7 +119,7 @@ class Policy(SizedByData):
         return []
 
     def name_variant(self, **variants: bool) -> None:
-        """Append to :attr:`method` each variant that applies."""
+        """Extend :attr:`method` by each true keyword: ``no_skip=True`` appends ``-no-skip``."""
         for name, applies in variants.items():
             if applies:
                 self.method += "-" + name.replace("_", "-")
@@ -132,7 +133,7 @@ class Policy(SizedByData):
             )
 
     def require_axes(self, built: int, array: AntennaArray) -> Grid:
-        """Return the array's grid, unless the weights are for the other kind of uniform array."""
+        """The array's grid. It must have ``built`` axes: 1 for a ULA, and 2 for a UPA."""
         grid = require_uniform(array, type(self).__name__).grid
         if len(grid) != built:
             kinds = {1: "a ULA", 2: "a UPA"}

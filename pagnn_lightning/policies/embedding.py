@@ -14,10 +14,10 @@ class Embedding(Configurable):
     """Vectors a₁ … a_M over the antennas, in place of the paper's plane waves. Define ``steering``.
 
     PA-GNN takes EB(n, n′) = [a₁[n]·a₁[n′]*, …], of which any channel covariance should be a
-    weighted sum. Complex PA-GNN takes the vectors as its beams, and is given each one's rank.
+    weighted sum. Complex PA-GNN takes the vectors as its beams, and is given each one's index.
 
     Attributes:
-        per_antenna: M over N for complex PA-GNN. For the paper's, M is its ``directions``.
+        per_antenna: M/N, the vectors per antenna for complex PA-GNN. PA-GNN has M = ``directions``.
 
     Example:
         Waves from within 30° of broadside:

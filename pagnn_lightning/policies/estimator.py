@@ -49,7 +49,7 @@ class Estimator(LinkPolicy):
         return wanted_subframes(super().decide(observation), observation)
 
     def adapted_posterior(self, observation: Observation) -> Estimate:
-        """:meth:`posterior` through the adapter, as a call goes to ``forward``."""
+        """:meth:`posterior` for any observation, rearranged as it would be for ``forward``."""
         adapter = self.adapter(observation)
         if adapter is None:
             return self.posterior(observation)
@@ -57,7 +57,7 @@ class Estimator(LinkPolicy):
         mean = adapter.joined([part.mean for part in parts])
         variance = adapter.joined([part.error_variance.expand_as(part.mean) for part in parts])
         variance = variance.mean(Axis.ANTENNA, keepdim=True)
-        if observation.sounded is not None:  # It knows nothing of a subcarrier without a pilot.
+        if observation.sounded is not None:  # Without a pilot, the error is the channel's power, 1.
             sounded = observation.mask()[..., -variance.shape[Axis.SUBFRAME] :, :].contiguous()
             variance = variance.where(sounded.to(variance.device, non_blocking=True), 1)
         return Estimate(mean, variance)
@@ -65,7 +65,7 @@ class Estimator(LinkPolicy):
     def posteriors(self, observation: Observation, horizons: Sequence[float]) -> Estimate:
         """For one that ``predicts``, :meth:`adapted_posterior` with a subframe for each horizon."""
         observations = [replace(observation, horizon=horizon) for horizon in horizons]
-        return Estimate.in_turn([self.adapted_posterior(each) for each in observations])
+        return Estimate.concatenated([self.adapted_posterior(each) for each in observations])
 
     def adapter(self, observation: Observation) -> Adapter | None:
         adapter = super().adapter(observation)
@@ -97,5 +97,5 @@ class Estimator(LinkPolicy):
 
 
 def wanted_subframes(estimate: Tensor, observation: Observation) -> Tensor:
-    """All of an estimate, or for a prediction its last subframe."""
+    """The whole estimate, or only its last subframe if a prediction is asked for."""
     return estimate.narrow(Axis.SUBFRAME, -1, 1) if observation.is_prediction else estimate

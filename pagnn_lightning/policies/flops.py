@@ -34,7 +34,7 @@ _PRODUCTS |= dict.fromkeys(["addmm", "baddbmm", "addmv"], 1)
 
 
 def count_flops(policy: nn.Module, observation: Any) -> int | None:
-    """Those of one call, or None if its work goes on outside PyTorch."""
+    """The real operations of one decision, or None if the policy computes it outside PyTorch."""
     if isinstance(observation, Observation):  # Its other tensors describe the link.
         inputs = [observation.srs, *tensors_in(observation.truth)]
     else:
@@ -88,11 +88,12 @@ def _operations(name: str, args: Any, result: Any) -> float:
 
 def _real_operations(name: str, args: Any, output: Tensor) -> float:
     if name in _PRODUCTS:
-        return 2 * output.numel() * args[_PRODUCTS[name]].shape[-1]
+        left_factor = args[_PRODUCTS[name]]
+        return 2 * output.numel() * left_factor.shape[-1]
     if name == "convolution":
-        is_transposed = args[6]
-        positions = args[0] if is_transposed else output
-        return 2 * positions.numel() * args[1][0].numel()
+        signal, kernels, is_transposed = args[0], args[1], args[6]
+        positions = signal if is_transposed else output
+        return 2 * positions.numel() * kernels[0].numel()
     if name in _FACTORISATIONS:
         return _FACTORISATIONS[name] * args[0].numel() * min(args[0].shape[-2:])
     if name == "linalg_qr":  # Householder's, with the thin Q formed.
@@ -117,5 +118,5 @@ def _tensors(value: Any) -> Iterator[Tensor]:
 
 
 def _address(tensor: Tensor) -> StorageWeakRef:
-    """No later tensor can have it while it is kept, and yet it holds none of the values."""
+    """A key for the tensor's memory. It keeps no values alive, and no later tensor reuses it."""
     return StorageWeakRef(tensor.untyped_storage())

@@ -31,9 +31,9 @@ class LinkPolicy(Policy):
         if observation.sounded is not None:
             raise SizeError("sounded needs SRS with subcarriers, but this is narrowband.")
         if not self.is_wideband:
-            return (
-                self._narrowband_adapter(observation) if self._needs_adapter(observation) else None
-            )
+            if self._needs_adapter(observation):
+                return self._narrowband_adapter(observation)
+            return None
         if not self.takes_narrowband:
             name = type(self).__name__
             raise SizeError(f"{name} needs SRS with subcarriers, but this is narrowband.")

@@ -56,7 +56,7 @@ class NetworkEstimator(NetworkPolicy, Estimator):
 
 
 class NetworkPrecoder(NetworkPolicy, Precoder):
-    """Its network gives a beam for each of a user's antennas, of which the first are sent."""
+    """Its network gives a beam for each antenna of a user. The first ``streams`` are sent."""
 
     def forward(self, observation: Observation) -> Tensor:
         beams = self._from_srs(interpolated_srs(observation), observation).squeeze(Axis.SUBFRAME)

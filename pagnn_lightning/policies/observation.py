@@ -21,7 +21,8 @@ from pagnn_lightning.radio.sounding import noise_power_at
 from pagnn_lightning.radio.streams import own_powers
 from pagnn_lightning.solvers.combs import interpolate
 
-CHANCE_ZEROS = 0.02  # Rounded SRS can be zero on that share of the subcarriers that it sounds.
+# The share of sounded subcarriers that may look unsounded, since quantised SRS can be exactly 0.
+CHANCE_ZEROS = 0.02
 PerUser = Literal["noise_power", "doppler", "downlink_noise_power", "weights"]
 
 
@@ -54,10 +55,11 @@ class Truth:
 
 @dataclass(frozen=True)
 class Recorded(Truth):
-    """Stands in where there is no truth: its ``channel`` is SRS, with the link's noise in it.
+    """The target in a recording, which has no true channel: ``channel`` is noisy SRS.
 
     Attributes:
-        probe: Fresh noise of the same power, if the policy's input has the very same noise.
+        probe: Independent noise of the same power, for Stein's unbiased risk estimate
+            (``tasks/channels/sure.py``). It is None unless the policy's input is that same SRS.
     """
 
     probe: Tensor | None = None
@@ -81,18 +83,19 @@ class Observation:
             subcarrier]``; by default all are. The SRS's other entries may hold anything.
             :meth:`mask` gives it with all the axes.
         subcarrier_spacing_hz: The distance between subcarriers.
-        subcarrier_group: So many neighbouring subcarriers share a precoder.
+        subcarrier_group: The number of neighbouring subcarriers that share a precoder.
         is_prediction: Whether an estimator is asked for the one subframe at the horizon.
         subframe_s: The time from one sounded subframe to the next.
         user_noise_power: Where the users differ, each one's ``noise_power``, as ``[user]`` or
-            ``[sample, user]``. That is then a typical one. Read it with :meth:`of_each_user`.
+            ``[sample, user]``. ``noise_power`` is then a typical user's. Read either with
+            :meth:`of_each_user`.
         user_doppler: Likewise for ``doppler``.
         user_downlink_noise_power: Likewise for ``downlink_noise_power``.
         user_weights: Likewise each one's weight in a precoder's objective, unless all are 1.
         problem: The objective and the constraint, if not the precoder's own.
-        user_antennas: So many entries in a row of the user axis are one user's antennas. What is
-            given for each user is given for each of those.
-        streams: A precoder has so many entries of that axis for each user.
+        user_antennas: The antennas of each user, which are consecutive entries of the user axis.
+            The ``user_`` tensors above have a value for each such entry.
+        streams: The streams of each user, which are consecutive entries of a precoder's user axis.
     """
 
     srs: Tensor
@@ -131,7 +134,7 @@ class Observation:
         return Groups(self.srs.shape[Axis.SUBCARRIER :].numel(), self.subcarrier_group)
 
     def of_each_user(self, name: PerUser) -> Tensor:
-        """That quantity, whether or not the users differ in it, to broadcast against the SRS."""
+        """``user_NAME``, or else the common ``NAME``, in a shape that broadcasts with the SRS."""
         values = getattr(self, f"user_{name}")
         if values is None:
             values = 1.0 if name == "weights" else getattr(self, name)
@@ -147,7 +150,7 @@ class Observation:
         return values.expand(samples, users).reshape(samples, 1, users, *[1] * len(rest))
 
     def table(self, name: PerUser) -> Tensor:
-        """:meth:`of_each_user` as ``[sample, user]``."""
+        """``user_NAME``, or else the common ``NAME``, as ``[sample, user]``."""
         on_first_antenna = self.of_each_user(name).expand(self.srs.shape)[:, 0]
         return on_first_antenna.flatten(2)[..., 0]
 
@@ -158,23 +161,26 @@ class Observation:
         return self.table("weights")[:, :: self.user_antennas]
 
     def own_powers(self) -> Tensor:
-        """Each user's channel power as its SRS shows it, in the shape of a :meth:`table`."""
+        """Each user's channel power per entry, ``[sample, user]``: the SRS power less the noise."""
         srs, noise = self.sounded_srs(), self.table("noise_power")
         sounded_share = own_powers(srs.ne(0).float(), self.user_antennas)
         received = own_powers(srs, self.user_antennas) / sounded_share.clamp(min=1e-9)
-        # The difference can't be known to better than the noise's own sampling error.
+        # The floor is the standard error of the noise's power, as measured on that many entries.
         entries = srs[0, :, 0].numel() * self.user_antennas
         return (received - noise).maximum(noise * entries**-0.5)
 
     def at_one_noise(self, channel: Tensor) -> Tensor:
-        """A channel ``[sample, antenna, user, ...]`` with the same rates at the typical noise."""
+        """Scale each user's channel, so that its SINR is unchanged at ``downlink_noise_power``.
+
+        The channel is ``[sample, antenna, user, ...]``. A solver then needs only one noise power.
+        """
         if self.user_downlink_noise_power is None:
             return channel
         factors = (self.downlink_noise_power / self.table("downlink_noise_power")).sqrt()
         return torch.einsum("sau...,su->sau...", channel, factors.to(channel))
 
     def rearranged(self, change: Callable[[Tensor], Tensor]) -> "Observation":
-        """With the SRS changed, and alike whatever is given for each user."""
+        """Apply a reshape or a selection to the SRS, and the same to each ``user_`` tensor."""
         changed: dict[str, Any] = {"srs": change(self.srs)}
         for name in get_args(PerUser):
             if getattr(self, f"user_{name}") is not None:
@@ -188,7 +194,7 @@ class Observation:
         return [self.samples(slice(first, first + size)) for first in range(0, len(self.srs), size)]
 
     def samples(self, rows: slice) -> "Observation":
-        """Only those of the batch."""
+        """The observation of those samples of the batch."""
         sounded = None if self.sounded is None else self.mask()[rows]
         truth = map_tensors(lambda values: values[rows], self.truth)
         return replace(self.rearranged(lambda values: values[rows]), sounded=sounded, truth=truth)
@@ -202,7 +208,10 @@ class Observation:
         return mask.expand(samples, 1, users, subframes, subcarriers)
 
     def steady_mask(self) -> Tensor:
-        """:meth:`mask` with one subframe, for a method that follows subcarriers through time."""
+        """The subcarriers that each user ever sounds: ``[sample, 1, user, 1, subcarrier]``.
+
+        A user may miss whole subframes. One that hops between subcarriers is refused.
+        """
         mask = self.mask()
         ever = mask.any(Axis.SUBFRAME, keepdim=True)
         counts = mask.sum(-1)

@@ -23,8 +23,8 @@ class Estimate:
     error_variance: Tensor
 
     @classmethod
-    def in_turn(cls, parts: list["Estimate"]) -> "Estimate":
-        """Those of some subframes, as one."""
+    def concatenated(cls, parts: list["Estimate"]) -> "Estimate":
+        """Join estimates of successive subframes along the subframe axis."""
         means = [part.mean for part in parts]
         variances = [part.error_variance.expand_as(part.mean[:, :1]) for part in parts]
         return cls(torch.cat(means, Axis.SUBFRAME), torch.cat(variances, Axis.SUBFRAME))
@@ -42,9 +42,11 @@ class Estimate:
         return (_of_each_subcarrier(error).log() + misfit).mean()
 
     def loss_from(self, error: Tensor) -> Tensor:
-        """:meth:`loss` for an unbiased guess at each entry's squared error, which may be negative.
+        """:meth:`loss` without a true channel, from an unbiased estimate of each squared error.
 
-        It has the same gradient, with the variance in place of the batch's MSE.
+        ``error`` has the shape of ``mean`` and may be negative, so it has no logarithm. The
+        gradient of the log MSE is that of the MSE over the MSE, and here the variance stands in for
+        that divisor.
         """
         error, variance = error.mean(Axis.ANTENNA, keepdim=True), self.error_variance
         fixed = variance.detach()
@@ -64,7 +66,7 @@ class Prediction:
     Attributes:
         mean: ``[sample, antenna, user, subcarrier]``.
         error_covariance: ``[sample, user, antenna, antenna]``, the mean over subcarriers.
-        error_profile: Where the subcarriers' errors differ, each one's over that mean:
+        error_profile: If the subcarriers' errors differ, each one's variance divided by that mean:
             ``[sample, user, subcarrier]``.
     """
 
@@ -91,7 +93,10 @@ class Prediction:
         return Estimate(mean, variance.expand_as(mean[:, :1]) + 1e-12)
 
     def joined(self, parts: int) -> "Prediction":
-        """That of whole channels, where the users come in that many independent polarisations."""
+        """Join ``parts`` polarisations, predicted as separate users, along the antenna axis.
+
+        Their errors are independent, so the covariance is block diagonal.
+        """
         antennas = self.mean.shape[Axis.ANTENNA]
         blocks = []
         for part, block in enumerate(self.error_covariance.chunk(parts, 1)):
@@ -99,19 +104,21 @@ class Prediction:
             blocks.append(pad(block, [before, after, before, after]))  # Along the diagonal.
         return Prediction(users_to_ports(self.mean, parts), sum(blocks[1:], blocks[0]))
 
-    def loss(self, channel: Tensor, blur: float, noise_power: float = 0) -> Tensor:
+    def loss(self, channel: Tensor, error_floor: float, noise_power: float = 0) -> Tensor:
         """The negative log-likelihood per entry, up to a constant, of the channel plus noise.
 
-        Noise of variance ``blur`` takes away the reward for shrinking errors that are already
-        too small to change the rate. A recorded channel already holds ``noise_power`` of it.
+        That noise has the variance ``error_floor``. It takes away the reward for shrinking errors
+        that are already too small to change the rate. A recorded ``channel`` holds noise of
+        ``noise_power`` already, so only the rest is added, in expectation.
         """
-        blur = max(blur, noise_power)
+        error_floor = max(error_floor, noise_power)
         antennas = channel.shape[Axis.ANTENNA]
         identity = torch.eye(antennas, dtype=self.error_covariance.dtype, device=channel.device)
-        factor, _ = torch.linalg.cholesky_ex(self.error_covariance + blur * identity)
+        factor, _ = torch.linalg.cholesky_ex(self.error_covariance + error_floor * identity)
         whiten = torch.linalg.solve_triangular(factor, identity, upper=False)
         error = channel.reshape(self.mean.shape) - self.mean
         error = whiten @ error.transpose(Axis.ANTENNA, Axis.USER).to(whiten)
-        misfit = power(error).sum(2).mean(2) + (blur - noise_power) * power(whiten).sum((2, 3))
+        added_noise = (error_floor - noise_power) * power(whiten).sum((2, 3))
+        misfit = power(error).sum(2).mean(2) + added_noise  # [sample, user]
         log_determinant = 2 * factor.diagonal(dim1=2, dim2=3).real.log().sum(2)
         return (log_determinant + misfit).mean().float() / antennas

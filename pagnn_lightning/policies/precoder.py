@@ -32,8 +32,8 @@ class Precoder(LinkPolicy):
         joins_polarizations: Whether it can precode for a panel with more polarisations than it
             was trained on.
         problem: Its objective and its constraint. A task sets them, and a checkpoint keeps them.
-        tied_users: The antennas of a user and the count of users that its weights are tied to,
-            if those are above 1 and 0.
+        tied_users: The antennas per user and the number of users that its weights are built for.
+            With 1 it takes any number of antennas, and with 0 any number of users.
     """
 
     task = "precoding"
@@ -48,7 +48,10 @@ class Precoder(LinkPolicy):
         raise NotImplementedError
 
     def decide(self, observation: Observation) -> Tensor:
-        """A network ends in the constraint that it is trained under, and then any other holds."""
+        """Call the policy, and bring its result within the constraint that is asked for.
+
+        A network's raw output is first scaled up to the constraint of its training.
+        """
         if "streams" not in self.uses and observation.streams != observation.user_antennas:
             raise InputError(
                 f"{self.method} takes each of a user's antennas as a user, so it sends as many "
@@ -56,12 +59,12 @@ class Precoder(LinkPolicy):
             )
         own, asked = self.problem.constraint, self.problem_in(observation)
         precoder = super().decide(replace(observation, problem=asked))
-        is_network = "problem" not in self.uses and self._has_weights
+        is_network = "problem" not in self.uses and self._has_parameters
         if is_network:
             precoder = project(precoder, observation.groups, own.saturate)
         if not is_network or asked.constraint is not own:
             precoder = project(precoder, observation.groups, asked.constraint.project)
-        _check_own_constraint(asked.constraint, precoder)
+        _check_custom_constraint(asked.constraint, precoder)
         return precoder
 
     def adapter(self, observation: Observation) -> Adapter | None:
@@ -76,8 +79,8 @@ class Precoder(LinkPolicy):
         """What rearranges the observation for :meth:`posterior`."""
         return self.adapter(observation)
 
-    def know_users(self, user_antennas: int, embedded_users: int) -> None:
-        """For a network whose weights are tied to those counts, if they are above 1 and 0."""
+    def tie_to_users(self, user_antennas: int, embedded_users: int) -> None:
+        """Set :attr:`tied_users`, and name the method's variant after it."""
         check_count("embedded_users", embedded_users, 0, MAX_USERS)
         self.name_variant(mimo=user_antennas > 1, user_embedding=embedded_users > 0)
         self.tied_users = user_antennas, embedded_users
@@ -89,14 +92,21 @@ class Precoder(LinkPolicy):
         return observation.problem or self.problem
 
     def shortcomings(
-        self, asked: Problem, has_weights: bool, trained_for: Problem, name: str
+        self, asked: Problem, has_user_weights: bool, trained_for: Problem, name: str
     ) -> list[str]:
-        """A warning of what it ignores of a problem, if anything."""
+        """A list of at most one warning, on the parts of a problem that this precoder ignores.
+
+        Args:
+            asked: The problem to solve.
+            has_user_weights: Whether the users have weights in the objective.
+            trained_for: The problem of its training, if it has parameters.
+            name: What the warning calls it.
+        """
         ignored = []
-        if has_weights and "user_weights" not in self.uses:
+        if has_user_weights and "user_weights" not in self.uses:
             ignored.append("the users' weights")
         if "problem" not in self.uses:
-            known = trained_for if self._has_weights else DEFAULT_PROBLEM
+            known = trained_for if self._has_parameters else DEFAULT_PROBLEM
             for part, text in asked.names().items():
                 if known.names()[part] != text:
                     ignored.append(f"the {part} {text}")
@@ -105,7 +115,7 @@ class Precoder(LinkPolicy):
         return [f"{name} ignores {' and '.join(ignored)}; its result only keeps to the constraint."]
 
     @property
-    def _has_weights(self) -> bool:
+    def _has_parameters(self) -> bool:
         return next(self.parameters(), None) is not None
 
     def _narrowband_adapter(self, observation: Observation) -> Adapter:
@@ -148,13 +158,16 @@ class IterativePrecoder(Precoder):
 
 
 def project(precoder: Tensor, groups: Groups, onto: Callable[[Tensor], Tensor]) -> Tensor:
-    """The precoder that is transmitted: one for each group, and all together within a limit."""
+    """Give each group its centre's precoder, and apply ``onto``, a constraint's projection."""
     shared = groups.at_centres(precoder.reshape(*precoder.shape[:3], groups.subcarriers))
     return onto(groups.spread(shared)).view(precoder.shape)
 
 
-def _check_own_constraint(constraint: Constraint, precoder: Tensor) -> None:
-    """A user's may be written for other axes. A GPU's training step is not made to wait for it."""
+def _check_custom_constraint(constraint: Constraint, precoder: Tensor) -> None:
+    """Check the power under a constraint from outside the package, which may mistake the axes.
+
+    A training step on a GPU is not checked, since it would have to wait for the result.
+    """
     is_shipped = type(constraint).__module__ == Constraint.__module__
     would_wait = precoder.requires_grad and not precoder.is_cpu
     if not (is_shipped or would_wait or precoder.is_meta):

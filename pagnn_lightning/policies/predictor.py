@@ -12,10 +12,10 @@ from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.policies.posterior import Estimate, Prediction
 from pagnn_lightning.radio.axes import Axis, fold
 
-MAX_COVARIANCE_ENTRIES = 2**26  # All of a sample's users' are needed together.
+MAX_COVARIANCE_ENTRIES = 2**26  # Users × antennas², since a precoder needs all users' covariances.
 MAX_PREDICTED_ENTRIES = 2**21  # A user's antennas × subframes × subcarriers.
 MAX_SOUNDINGS = 8  # Earlier ones are left out.
-_OF_A_USER = (Axis.SUBFRAME, Axis.ANTENNA, Axis.SUBCARRIER)
+_AXES_OF_A_USER = (Axis.SUBFRAME, Axis.ANTENNA, Axis.SUBCARRIER)
 
 
 class Predictor(Estimator):
@@ -49,7 +49,7 @@ def require_room(policy: Policy, observation: Observation) -> None:
 
 
 def can_predict(antennas: int, users: int, subframes: int, subcarriers: int) -> bool:
-    """Whether a user's soundings are few enough to be predicted from together."""
+    """Whether one user's SRS is within ``MAX_PREDICTED_ENTRIES``, for any number of users."""
     return antennas * min(subframes, MAX_SOUNDINGS) * subcarriers <= MAX_PREDICTED_ENTRIES
 
 
@@ -59,7 +59,8 @@ def predict_each_user(
     """The posterior on a band, from a method for single users in units of the noise.
 
     ``predict`` maps the SRS ``[vector, subframe × port, subcarrier]`` and its mask
-    ``[vector, 1, subcarrier]`` to the mean ``[vector, port, subcarrier]`` and its error covariance.
+    ``[vector, 1, subcarrier]`` to the mean ``[vector, port, subcarrier]`` and its error covariance
+    ``[vector, port, port]``. A vector is one user of one sample, and a port is an antenna.
     """
     require_room(policy, observation)
     srs, noise_power = observation.srs[..., -MAX_SOUNDINGS:, :], observation.noise_power
@@ -70,8 +71,8 @@ def predict_each_user(
             f"× subcarriers, but is given {antennas} × {subframes} × {subcarriers}."
         )
     mean, error = predict(
-        fold(srs, _OF_A_USER).flatten(1, 2) / math.sqrt(noise_power),
-        fold(observation.steady_mask(), _OF_A_USER).flatten(1, 2),
+        fold(srs, _AXES_OF_A_USER).flatten(1, 2) / math.sqrt(noise_power),
+        fold(observation.steady_mask(), _AXES_OF_A_USER).flatten(1, 2),
     )
     return Prediction(
         mean.unflatten(0, (samples, users)).transpose(1, 2) * math.sqrt(noise_power),

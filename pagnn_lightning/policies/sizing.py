@@ -51,10 +51,12 @@ class SizedByData(Configurable, nn.Module):
     def missing_sizes(self) -> list[str]:
         """The arguments that still wait for the data."""
         given = vars(self).get("_arguments", {})
-        return [name for name in SIZES if type(given.get(name)) is int and given[name] == FROM_DATA]
+        # A custom class may give one of these names to something else, such as a tensor.
+        whole_numbers = [name for name in SIZES if type(given.get(name)) is int]
+        return [name for name in whole_numbers if given[name] == FROM_DATA]
 
-    def has_open_directions(self) -> bool:
-        """Whether the number of its embedding's directions still waits for the array."""
+    def has_auto_directions(self) -> bool:
+        """Whether ``directions`` is still ``"auto"``, to be chosen once the array is known."""
         return self._is_auto("directions")
 
     def use_directions(self, count: int) -> None:
@@ -66,7 +68,7 @@ class SizedByData(Configurable, nn.Module):
         sizes = {name: size(setting) for name, size in SIZES.items()}
         sizes["sees_weights"] = bool(setting.user_weights)
         sizes["user_antennas"] = setting.user_antennas
-        if self.has_open_directions():
+        if self.has_auto_directions():
             arrays: list[AntennaArray] = [link.array for link in (setting, *others)]
             if self.is_wideband:
                 arrays += [SubcarrierLine(link.subcarriers) for link in (setting, *others)]
@@ -82,7 +84,7 @@ class SizedByData(Configurable, nn.Module):
             is_training = self.training
             type(self).__init__(self, **self._arguments)
             self.train(is_training)
-        elif self.has_open_directions() and isinstance(sizes.get("directions"), int):
+        elif self.has_auto_directions() and isinstance(sizes.get("directions"), int):
             self.use_directions(sizes["directions"])
 
     def _is_auto(self, name: str) -> bool:
@@ -103,7 +105,7 @@ class SizedByData(Configurable, nn.Module):
         self.to(observation.srs.device)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        """Loaded without ``strict``, the weights would be dropped in silence."""
+        """Refuse weights before the module is built. Without ``strict`` they would be lost."""
         missing = self.missing_sizes()
         if missing and any(key.startswith(prefix) for key in state):
             raise InputError(f"{type(self).__name__} needs its {missing[0]} before its weights.")

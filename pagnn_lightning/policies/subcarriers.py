@@ -42,7 +42,7 @@ class Subcarriers:
 
 
 class SoundedSubcarriers(Subcarriers):
-    """Those that anybody sounds. Between a user's own, its estimates are interpolated."""
+    """The subcarriers that any user sounds. Each user's estimate is interpolated from its own."""
 
     def __init__(self, whole: Observation) -> None:
         super().__init__(whole)
@@ -56,6 +56,7 @@ class SoundedSubcarriers(Subcarriers):
         return take(values, -1, self._is_chosen.nonzero().flatten())
 
     def on_whole_band(self, decision: Tensor) -> Tensor:
+        # For each subcarrier, the index among the chosen of the last one at or before it.
         latest_chosen = (self._is_chosen.cumsum(0) - 1).clamp(min=0)
         subframes = decision.shape[Axis.SUBFRAME]  # A prediction has only the last.
         return interpolate(take(decision, -1, latest_chosen), self._mask[..., -subframes:, :])

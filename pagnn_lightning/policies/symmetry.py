@@ -13,7 +13,7 @@ from pagnn_lightning.radio.axes import Axis
 def symmetry_errors(policy: Policy, seen: Observation, other: Observation) -> dict[str, float]:
     """``antenna_error`` and ``user_error`` on one sample, as far as they can be measured.
 
-    If the sample has a single user, the ``other`` sample's user joins it.
+    The sample is ``seen``. If it has a single user, that of the sample ``other`` is added to it.
     """
     is_bound = "true_channel" in policy.uses  # The truth would keep its own order.
     if is_bound or not policy.decision_axes:
@@ -35,7 +35,8 @@ def equivariance_error(policy: Policy, seen: Observation, axis: Axis) -> float |
         size //= seen.user_antennas
     if size < 2:
         return None
-    # From four on it is neither a shift nor a reflection, which an array may have as a symmetry.
+    # Odd indices, then even ones. For four or more, that is neither a shift nor a reflection,
+    # either of which may be a symmetry of the array.
     order = torch.cat([torch.arange(1, size, 2), torch.arange(0, size, 2)])
 
     def permuted(values: Tensor, along: int = axis) -> Tensor:

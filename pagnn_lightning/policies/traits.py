@@ -1,6 +1,6 @@
 """What tasks and runs need to know of a policy, which may be any module.
 
-A :class:`Policy` declares these things, and any other module gets the plain answer.
+A :class:`Policy` declares these things. For any other module, each function has a default.
 """
 
 from copy import deepcopy
@@ -16,7 +16,7 @@ from pagnn_lightning.policies.training import Provenance, Recipe
 
 
 def decide(policy: nn.Module, observation: Any) -> Any:
-    """Call it. A :class:`Policy` on SRS is also held to the contract of its kind."""
+    """Call the policy. For an estimator or a precoder, also check and complete its result."""
     if isinstance(policy, Policy) and isinstance(observation, Observation):
         return policy.decide(observation)
     return policy(observation)
@@ -62,7 +62,7 @@ def waits_for_data(policy: nn.Module) -> bool:
     """Whether meeting the data will still change it."""
     if not isinstance(policy, Policy):
         return False
-    return bool(policy.missing_sizes()) or policy.has_open_directions()
+    return bool(policy.missing_sizes()) or policy.has_auto_directions()
 
 
 def loaded_parts(policy: nn.Module) -> list[Path | type]:

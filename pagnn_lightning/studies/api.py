@@ -90,7 +90,8 @@ def study_figure(
         name: The study's. At another budget or with settings, its table's ``attrs["name"]``.
         kind: The scores, the validations during training, or the distribution over the users.
         for_paper: Whether it has the size and the fonts of the study's PDF.
-        experiment: The study's MLflow experiment. By default, its name.
+        experiment: The study's MLflow experiment. By default ``name``, so give it for a study
+            that was run with settings, whose name has those in it.
         tracking_uri: The MLflow store. By default MLFLOW_TRACKING_URI, or mlruns/mlflow.db.
     """
     store = Store.locate(tracking_uri)

@@ -44,8 +44,8 @@ MAX_CONFIG_BYTES = 100_000  # A larger file is data.
 _RECORDING = ("logger", "enable_checkpointing", "enable_autolog_hparams")
 
 
-class Order(NamedTuple):
-    """What a study asks for. The fields are the arguments of :func:`job_for`."""
+class JobRequest(NamedTuple):
+    """What a study asks to run. :func:`job_for` takes these fields, and turns them into a job."""
 
     arguments: tuple[str, ...]
     may_train: bool
@@ -64,14 +64,14 @@ class Job:
         params: The parameters that its run has in MLflow.
         training: The fingerprint of the job whose best checkpoint it tests, if any.
         tags: Those of its run. A training that is wanted for its checkpoint alone has none.
-        attempt: Tells this try's log from that of another command, which may run meanwhile.
+        attempt: A random token in its log's name, since another command may try it meanwhile.
         quantities: The metrics that its task declares, as plain data.
         monitor: The one of them that its task chooses checkpoints by.
-        given: The settings that decide what its policy is given.
+        given: The settings that decide its policy's input, such as the link and the test set.
         released: The fingerprint that it had in release 0.1.0, if it still gives that result.
         inputs: The files that its settings and its fingerprint were read from.
         is_trial: Whether it is only validated, for a search to choose by.
-        candidates: For a search, the tests of which it runs the one whose trial has won.
+        candidates: For a search, a test for each trial. Only that of the best trial is run.
         trial: For a candidate, the fingerprint of its trial.
         chosen: For a candidate, its searched flags in words.
         candidate: For a search that has chosen, the fingerprint of its winner.
@@ -153,10 +153,12 @@ def job_for(
 
     identity = identify(config, task, data)
     weights_hash = file_hash(weights) if weights else None
+    # The fingerprints of the training whose checkpoint it tests: today's, and that of 0.1.0.
     tested, tested_as_released = training or (None, "")
+    tests_a_newer_training = bool(tested) and not tested_as_released
+    has_same_result = is_as_released(identity, trains) and not tests_a_newer_training
     released = ""
-    could_be_released = is_as_released(identity, trains) and (tested_as_released or not tested)
-    if could_be_released and isinstance(data, ChannelData):
+    if has_same_result and isinstance(data, ChannelData):
         released = released_fingerprint(config, data, weights_hash, trains, tested_as_released)
         if is_trial:
             released = released_trial_fingerprint(released, config, data)
@@ -234,7 +236,9 @@ def _files_named(arguments: Sequence[str]) -> list[Path]:
                         with suppress(InputError):  # It is no config.
                             visit(read_config(str(path)), path.parent)
 
-    visit([argument.partition("=")[2] or argument for argument in arguments], Path())
+    for argument in arguments:
+        _, _, value = argument.partition("=")  # Without "=", the argument itself may be a value.
+        visit(value or argument, Path())
     return found
 
 

@@ -49,7 +49,11 @@ def is_as_released(identity: Identity, trains: bool) -> bool:
 def released_fingerprint(
     config: dict[str, Any], data: ChannelData, weights: str | None, trains: bool, training: str
 ) -> str:
-    """That of a run which starts from the hashed ``weights``, or tests that of a ``training``."""
+    """A run's fingerprint in release 0.1.0.
+
+    ``weights`` is the hash of any starting weights. If the run tests another's checkpoint,
+    ``training`` is that run's fingerprint in the release, and otherwise it is empty.
+    """
     origin = {"weights": weights} if weights else {}
     if trains:
         origin |= _training_settings(config, data)
@@ -62,10 +66,11 @@ def released_trial_fingerprint(fingerprint: str, config: dict[str, Any], data: C
     return digest(["trial", fingerprint, *validation_set])
 
 
-def is_genuine(client: MlflowClient, run: Run) -> bool:
-    """Whether a study of the release made this run, and any training that it tests, as ordered.
+def is_from_released_study(client: MlflowClient, run: Run) -> bool:
+    """Whether a study of release 0.1.0 made this run and any training that it tests, unaltered.
 
-    A run that repeats its config or its command has the same tags, but is from another program.
+    The tags can't tell, since a run that repeats its config by hand has the same ones. So this
+    looks at the program that started it.
     """
     tags = run.data.tags
     was_resumed_by_hand = "--ckpt_path" in tags.get("command.resume", "")

@@ -74,7 +74,10 @@ def _check(job: Job, client: MlflowClient) -> None:
 
 
 def _set_aside_if_taken(job: Job, home: Path, client: MlflowClient) -> None:
-    """A training goes on in its folder only if the run there is still this job's, untouched."""
+    """Move a training's folder away if it holds another run, or one that has been altered.
+
+    The training then starts afresh. Otherwise it resumes from the checkpoint there.
+    """
     owner = run_id_in(home)
     if job.command == "fit" and owner:
         run = find_run(client, owner)
@@ -106,9 +109,13 @@ def _arguments(job: Job, experiment: str, folder: Path) -> list[str]:
 
 
 def _settings_for_testing(job: Job, folder: Path) -> Path:
-    """A file of the job's whole data and task, or the checkpoint's would fill in what it omits."""
+    """Write a config with all the job's data and task settings, and return its path.
+
+    Any setting that it left out would be taken from the checkpoint, and so from the training.
+    """
     config = parse_run(job.arguments)[0]
-    if not config["weights"]:  # Starting weights have brought a policy other than the config's.
+    # The policy is left to the checkpoint, unless starting weights have replaced the config's.
+    if not config["weights"]:
         del config["model"]["init_args"]["policy"]
     whole = {"data": config["data"], "model": {"init_args": config["model"]["init_args"]}}
     path = folder / f"{job.fingerprint}.yaml"

@@ -6,7 +6,7 @@ from typing import Any
 
 from pagnn_lightning import __version__
 from pagnn_lightning.checkpoints.migrations import completed_config
-from pagnn_lightning.checkpoints.saved import FORMAT_VERSION, WITH_A_PROBLEM
+from pagnn_lightning.checkpoints.saved import FORMAT_VERSION, PROBLEM_FORMAT_VERSION
 from pagnn_lightning.configurable import Configurable, as_config, class_path, defaults_of, flatten
 from pagnn_lightning.data.sampled import SampledData
 from pagnn_lightning.data.split import Split
@@ -174,7 +174,7 @@ def training_record(task: Any, data: SampledData | None) -> dict[str, Any]:
     }
     problem = getattr(task.policy, "problem", None)
     if isinstance(problem, Problem) and not problem.is_default:
-        record |= {"format_version": WITH_A_PROBLEM, "problem": problem.as_stored()}
+        record |= {"format_version": PROBLEM_FORMAT_VERSION, "problem": problem.as_stored()}
     if has_own_forward(task):
         record["own_forward"] = type(task).__name__
     if data is None:

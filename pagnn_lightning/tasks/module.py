@@ -15,7 +15,7 @@ from torch import nn
 from pagnn_lightning import lightning_private
 from pagnn_lightning.checkpoints.migrations import upgraded_config
 from pagnn_lightning.checkpoints.saved import RECORD_KEY, read_saved
-from pagnn_lightning.checkpoints.trust import build_model
+from pagnn_lightning.checkpoints.trust import task_arguments
 from pagnn_lightning.configurable import Configurable, parameters_of, plain_numbers
 from pagnn_lightning.data.sampled import SampledData
 from pagnn_lightning.errors import InputError, warn_out_of_range
@@ -196,7 +196,7 @@ class PolicyModule(Configurable, LightningModule):
             options = (map_location, hparams_file, strict, weights_only)
             return lightnings(checkpoint_path, *options, **kwargs)
         saved = read_saved(checkpoint_path, cls.serves)
-        task = cls(**build_model(saved, trust, cls) | kwargs)
+        task = cls(**task_arguments(saved, trust, cls) | kwargs)
         task.take_weights_of(saved.record)
         task.reopen_settings(given=kwargs, has_scratch_rate=not began_trained(saved.record))
         return task.to(map_location) if isinstance(map_location, str | torch.device) else task

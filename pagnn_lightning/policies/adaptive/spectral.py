@@ -143,7 +143,7 @@ class SpectralPredictor(Predictor):
 
     def posteriors(self, observation: Observation, horizons: Sequence[float]) -> Estimate:
         predictions = self.predictions(observation, horizons)
-        return Estimate.in_turn([prediction.as_estimate() for prediction in predictions])
+        return Estimate.concatenated([prediction.as_estimate() for prediction in predictions])
 
     def predictions(self, observation: Observation, horizons: Sequence[float]) -> list[Prediction]:
         """One for each horizon. The spectra are found only once."""

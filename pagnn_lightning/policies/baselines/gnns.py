@@ -221,12 +221,12 @@ class GNN1D2DPrecoder(EdgePrecoder):
         check_sizes(antennas=antennas)
         check_range("user_layers", user_layers, 1)
         self.antennas = antennas
-        of_an_edge = 2 * subframes
-        of_a_user = of_an_edge * antennas
+        edge_features = 2 * subframes
+        user_features = edge_features * antennas
         self.user_gnn = mean_gnn(
-            ("users",), of_a_user, user_width, user_layers, of_a_user, batch_norm=True
+            ("users",), user_features, user_width, user_layers, user_features, batch_norm=True
         )
-        self.gnn = gnn_2d(2 * of_an_edge, width, layers)
+        self.gnn = gnn_2d(2 * edge_features, width, layers)
 
     def transform(self, features: Tensor, array: AntennaArray) -> Tensor:
         self.require_size("antennas", self.antennas, array.antennas)

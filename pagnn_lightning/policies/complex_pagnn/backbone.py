@@ -44,10 +44,11 @@ class ComplexPAGNN(nn.Module):
         conditions: How many real numbers about the whole link the gates get, such as an SNR.
         delay_share: If given, there is an axis of subcarriers before the features. The gates of
             ``layers`` then act on this part of all delays, and ``user_layers`` on each subcarrier.
-        without: For an ablation, the part to leave out.
+        without: For an ablation, the part to leave out: the ``complex`` structure of the linear
+            maps, the ``gate``'s dependence on the input, the ``bound`` on its gains, or ``tapers``.
         embedding: Gives the beams, in place of plane waves.
-        user_antennas: So many entries in a row of the user axis are one user's antennas, among
-            which each layer then has a second attention.
+        user_antennas: The antennas of each user, which are consecutive entries of the user axis.
+            With several, each layer has a second attention among them.
         embedded_users: Give each of that many users an embedding of its own, by its number.
 
     Example:

@@ -17,14 +17,17 @@ from pagnn_lightning.radio.arrays import AntennaArray, UniformArray
 from pagnn_lightning.radio.directions import direction_grid, enough_directions
 
 OVERSAMPLING = 2
-PLACES = 5  # The numbers that tell the gate where a beam is.
-SHAPES_PER_AXIS = 2  # A slope and a bow.
+PLACES = 5  # How many features describe a beam's direction to the gate. See ``Beams.places``.
+SHAPES_PER_AXIS = 2  # A taper has a linear and a quadratic term along each axis.
 RIDGE = 1e-3  # Of the largest eigenvalue. Antennas close together leave some near zero.
 FEWEST_DELAYS = 32
 
 
 class Frame:
-    """From ``[..., antenna, subcarrier]`` to ``[..., delay, beam]`` and back, for one input.
+    """The oversampled transform from ``[..., antenna, subcarrier]`` to ``[..., delay, beam]``.
+
+    It is built for one input, whose strongest delays it keeps. ``analyse`` is the transform, and
+    ``synthesise`` the way back.
 
     Args:
         edges: The input, ``[2, feature, sample, user, panel, antenna, subcarrier]``.
@@ -34,8 +37,8 @@ class Frame:
         embedding: Gives the beams, if they are not plane waves.
 
     Attributes:
-        places: ``[place, beam]``: the beams' own, and then the conditions.
-        shapes: ``[shape, 1, 1, 1, antenna, subcarrier]``: what the tapers are sums of.
+        places: ``[feature, beam]``: :attr:`Beams.places`, and then the conditions.
+        shapes: ``[shape, 1, 1, 1, antenna, subcarrier]``: the basis functions of the tapers.
     """
 
     def __init__(
@@ -71,19 +74,24 @@ class Beams:
     paper's embedding, and a user's own embedding gives the beams itself.
 
     Attributes:
-        places: ``[PLACES, beam]``: a constant, 1/N, how near endfire it is (twice), and how high.
+        places: ``[PLACES, beam]``: 1, 1/N, |u|, u⁸ and v. Here u and v are the sines of a beam's
+            direction across the panel and up it, so u⁸ marks the beams near endfire.
     """
 
     def __init__(
-        self, panel: AntennaArray, own: Embedding | None, dtype: torch.dtype, device: torch.device
+        self,
+        panel: AntennaArray,
+        embedding: Embedding | None,
+        dtype: torch.dtype,
+        device: torch.device,
     ) -> None:
-        self.places = _beam_places(panel, own, dtype, device)
+        self.places = _beam_places(panel, embedding, dtype, device)
         self._dft = None
-        if own is None and isinstance(panel, UniformArray):
+        if embedding is None and isinstance(panel, UniformArray):
             gain = math.sqrt(OVERSAMPLING ** len(panel.grid))  # For beams of unit norm.
             self._dft = DFT(panel.grid, _oversampled(panel.grid), gain)
         else:
-            self._to_beams, self._from_beams = _beam_matrices(panel, own, dtype, device)
+            self._to_beams, self._from_beams = _beam_matrices(panel, embedding, dtype, device)
 
     def analyse(self, values: Pair) -> Pair:
         """``[..., antenna]`` to ``[..., beam]``."""
@@ -139,11 +147,11 @@ def _directions(panel: AntennaArray) -> tuple[Tensor, Tensor]:
 
 @constant
 def _beam_places(
-    panel: AntennaArray, own: Embedding | None, dtype: torch.dtype, device: torch.device
+    panel: AntennaArray, embedding: Embedding | None, dtype: torch.dtype, device: torch.device
 ) -> Tensor:
-    """They follow from the sines of each beam's direction, across the panel and up it."""
-    if own is not None:  # Its beams have only a rank.
-        across = torch.linspace(0, 1, own.per_antenna * panel.antennas)
+    """:attr:`Beams.places`, ``[PLACES, beam]``."""
+    if embedding is not None:  # Its beams have no direction, so their index stands in for one.
+        across = torch.linspace(0, 1, embedding.per_antenna * panel.antennas)
         up = torch.zeros_like(across)
     elif isinstance(panel, UniformArray):
         rows = 1 if panel.is_level else OVERSAMPLING * panel.rows
@@ -158,13 +166,13 @@ def _beam_places(
 
 @constant
 def _beam_matrices(
-    panel: AntennaArray, own: Embedding | None, dtype: torch.dtype, device: torch.device
+    panel: AntennaArray, embedding: Embedding | None, dtype: torch.dtype, device: torch.device
 ) -> tuple[Tensor, Tensor]:
     """The block matrices to the beams and back. The way back is damped where no beam reaches."""
-    if own is None:
+    if embedding is None:
         vectors = panel.steering(*_directions(panel))
     else:
-        vectors = vectors_of(own, panel, own.per_antenna * panel.antennas)
+        vectors = vectors_of(embedding, panel, embedding.per_antenna * panel.antennas)
     to_beams = vectors.conj().resolve_conj() / math.sqrt(panel.antennas)  # [beam, antenna]
     gram = to_beams.mH @ to_beams
     damping = RIDGE * torch.linalg.matrix_norm(gram, 2) * torch.eye(len(gram))
@@ -180,7 +188,10 @@ def _beam_matrices(
 def _taper_shapes(
     panel: AntennaArray, subcarriers: int | None, dtype: torch.dtype, device: torch.device
 ) -> Tensor:
-    """A slope and a bow across the panel, up it, and along the subcarriers if there are any."""
+    """A linear and a quadratic function across the panel, up it, and along any subcarriers.
+
+    Each has zero mean. The result is ``[shape, 1, 1, 1, antenna, subcarrier]``.
+    """
     _, across, up = panel.positions().T
     coordinates = [across[:, None], up[:, None]]  # [antenna, subcarrier]
     if subcarriers is not None:

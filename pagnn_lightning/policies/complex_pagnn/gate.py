@@ -25,11 +25,11 @@ class Gate(nn.Module):
 
     Args:
         features: An even number of them.
-        places: The numbers that describe a beam's place.
+        places: How many features describe a beam's direction and the link's conditions.
         hidden: Units of its two hidden layers.
         has_delays: Whether there are several delays.
         bound: The limit on the real and imaginary part of g, if any.
-        sees_input: If not, g depends on the place alone.
+        sees_input: If not, g depends on those features alone.
     """
 
     def __init__(
@@ -68,7 +68,11 @@ class Gate(nn.Module):
 
 
 def _invariants(beams: Pair) -> Tensor:
-    """Each feature's log power, and the coherence a·b*/power of each two features a and b."""
+    """What a common phase leaves unchanged, as real ``[2 × feature, ...]``, over all panels.
+
+    These are each feature's log power, and the coherence 2·a·b*/(|a|² + |b|²) of each feature a in
+    the first half with its partner b in the second.
+    """
     power = FLOOR + _mean(beams.power(), PANEL)
     a, b = beams.chunk(2)
     a_power, b_power = power.chunk(2)

@@ -81,7 +81,8 @@ class ComplexLayer(nn.Module):
     ) -> None:
         super().__init__()
         self.gate, self.between_users = gate, between_users
-        maps, sums = (4, 2) if between_users else (1, 1)  # P, Q, K and V; and m and u.
+        maps = 4 if between_users else 1  # P, Q, K and V, or P alone.
+        sums = 2 if between_users else 1  # m and u, or m alone.
         self.process = ComplexLinear(width, maps * width, mixes_parts)
         self.combine = ComplexLinear(sums * width, width, mixes_parts, UPDATE_SCALE)
         self.taper = Tapers(shapes, width) if shapes else None
@@ -135,7 +136,10 @@ class UserPositions(nn.Module):
 
 @without_autocast
 def attend_to_users(query: Pair, key: Pair, value: Pair) -> Pair:
-    """u of ``[feature, sample, user, ...]``. Its weights keep the phase of c, and are below 1."""
+    """The sum u in the equation above, on ``[feature, sample, user, ...]``.
+
+    Its weights keep the phase of c, and have a magnitude below ½.
+    """
     shape = value.real.shape
     entries = math.prod(shape[3:])
 

@@ -19,7 +19,7 @@ from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.policies.sizing import FROM_DATA
 from pagnn_lightning.policies.training import Recipe
 
-# The sum rate ignores the features' scale, so without a decay a long training lets it run away.
+# Weight decay. The sum rate ignores the features' scale, which a long training would let diverge.
 DECAY = 0.03
 
 
@@ -154,7 +154,7 @@ class ComplexPAGNNPrecoder(ComplexPAGNNPolicy, NetworkPrecoder):
         # Either is still "auto" if the network is built before it has met any data.
         self.sees_weights = False if sees_weights == "auto" else sees_weights
         user_antennas = 1 if user_antennas == "auto" else user_antennas
-        self.know_users(user_antennas, embedded_users)
+        self.tie_to_users(user_antennas, embedded_users)
         if self.sees_weights:
             self.uses = (*self.uses, "user_weights")  # type: ignore[misc]
         self.gnn = ComplexPAGNN(
@@ -186,7 +186,10 @@ class ComplexPAGNNPrecoder(ComplexPAGNNPolicy, NetworkPrecoder):
 
 
 def _weights_feature(srs: Tensor, observation: Observation) -> Tensor:
-    """The last subframe times each user's relative weight less 1. It keeps the phase symmetry."""
+    """The last subframe's SRS times w/mean(w) − 1, for the users' weights w.
+
+    Unlike the bare weights, this feature turns with a user's phase, as all the others do.
+    """
     weights = observation.table("weights")  # [sample, user]
     excess = weights / weights.mean(1, keepdim=True).clamp(min=1e-30) - 1
     latest = srs.narrow(SUBFRAME, -1, 1)

@@ -91,7 +91,7 @@ class PositionalAttention(Aggregation):
     def matrix(self, array: AntennaArray) -> Tensor:
         """The attention matrices A[n, n′] = ρ(n, n′), ``[feature, antenna, antenna]``."""
         if self.embedding is not None:
-            return self._own_matrix(self.embedding, array)
+            return self._custom_matrix(self.embedding, array)
         by_pair = self.lag_filter(array).index_select(1, pair_lags(array, self.weight.device))
         return by_pair.unflatten(1, (array.antennas, array.antennas))
 
@@ -109,11 +109,11 @@ class PositionalAttention(Aggregation):
         self.weight.data = self.weight.new_zeros(len(self.weight), 2 * directions)
         self.weight.grad = None
 
-    def _own_matrix(self, embedding: Embedding, array: AntennaArray) -> Tensor:
-        """Σₘ uₘ Re(aₘ[n] aₘ[n′]*) + vₘ Im(aₘ[n] aₘ[n′]*), where f_A's weights are u and then v."""
+    def _custom_matrix(self, embedding: Embedding, array: AntennaArray) -> Tensor:
+        """A[n, n′] for a custom embedding: Σₘ uₘ Re(aₘ[n] aₘ[n′]*) + vₘ Im(aₘ[n] aₘ[n′]*)."""
         weight = self.weight
         real, imag = steering_pairs(embedding, array, self.directions, weight.dtype, weight.device)
-        u, v = weight[:, None].chunk(2, -1)  # [feature, 1, direction]
+        u, v = weight[:, None].chunk(2, -1)  # f_A's weights, each [feature, 1, direction].
         sums = (u * real.T + v * imag.T) @ real + (u * imag.T - v * real.T) @ imag
         return self.gain * (sums + self.bias[..., None])
 
@@ -159,7 +159,7 @@ def _embedding(
 
 @constant
 def pair_lags(array: AntennaArray, device: torch.device) -> Tensor:
-    """Each antenna pair's place in the filter, ``[antenna × antenna]``."""
+    """The index of each antenna pair's lag in the filter, ``[antenna × antenna]``."""
     return array.lag_index().flatten().to(device, non_blocking=True)
 
 

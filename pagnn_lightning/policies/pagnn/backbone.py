@@ -37,9 +37,9 @@ class PAGNN(EdgeGNN):
         batch_norm: Normalise the hidden features over the batch.
         gain: As for :class:`PositionalAttention`, like the next three.
         directions: M. The paper's 128 serve a ULA of up to 40 antennas.
-        lag_window: Along the subcarriers, each counts as half a wavelength.
-        embedding: Holds along the antennas, so a ``lag_window`` is then for the subcarriers alone.
-        user_antennas: So many entries in a row of the user axis are one user's antennas.
+        lag_window: In half-wavelengths along the antennas, and in subcarriers along those.
+        embedding: Replaces EB along the antennas. A ``lag_window`` is then for subcarriers alone.
+        user_antennas: The antennas of each user, which are consecutive entries of the user axis.
         embedded_users: Give each of that many users an embedding of its own, by its number.
 
     Example:
@@ -74,7 +74,7 @@ class PAGNN(EdgeGNN):
         for before, after, hidden in layer_sizes(inputs, width, layers, outputs):
             # Only with attention over the users is there an f_P, which may widen the messages.
             messages = max(before, after) if between_users else None
-            features = messages or before
+            features = before if messages is None else messages
             aggregations: dict[str, Aggregation | None] = {
                 "antennas": PositionalAttention(
                     features, gain, directions, antenna_window, embedding
@@ -95,7 +95,7 @@ class PAGNN(EdgeGNN):
 
 
 class UserAttention(DotProductAttention):
-    """The attention over users, with the further sums of the paper's two remarks.
+    """The attention over users, with two optional extensions that the paper suggests.
 
     With several antennas a user, it adds an attention among them, and a weight for each lag between
     them. With an embedding along the users, it adds a weight for each pair of users.

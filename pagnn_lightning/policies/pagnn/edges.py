@@ -100,7 +100,7 @@ class EdgePolicy(NetworkPolicy):
         return output + srs.narrow(SUBFRAME, -subframes, subframes)
 
     def name_variant(self, **variants: bool) -> None:
-        """A wideband network's name tells when it lacks a part that it has by default."""
+        """A wideband network has these parts by default, so its name marks their absence."""
         if self.is_wideband:
             if "window" in variants:
                 variants["no_window"] = not variants.pop("window")
@@ -118,11 +118,11 @@ class EdgePrecoder(EdgePolicy, NetworkPrecoder):
 
 
 class GroupFeatures(nn.Module):
-    """A wideband precoder's input: each edge, beside its messages' aggregate over the subcarriers.
+    """A wideband precoder's first step: append to each edge an aggregate over the subcarriers.
 
     Args:
         inputs: Features of an edge.
-        width: Features afterwards, if that leaves as many for the aggregate as there are inputs.
+        width: Features of the result, the inputs included. It is raised to at least 2 × inputs.
         over_subcarriers: Builds the aggregation, given a message's features.
     """
 

@@ -130,7 +130,8 @@ class EdgeLayer(nn.Module):
         for number, axis in enumerate(self.axes):
             aggregation = getattr(self, f"over_{axis}")
             if aggregation is not None:
-                parts.append(aggregation(messages, arrays.get(axis), -1 - number, edges))
+                dim = -1 - number  # The axes are reversed, so the first one is last.
+                parts.append(aggregation(messages, arrays.get(axis), dim, edges))
         edges = self.combine(*parts)
         if self.norm is not None:
             sequence = edges.flatten(1)[None]  # [1, feature, edge]

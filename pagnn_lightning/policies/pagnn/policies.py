@@ -38,10 +38,11 @@ class PAGNNPolicy(EdgePolicy):
         return self.gnn(features, array)
 
     def use_directions(self, count: int) -> None:
+        """Resize each attention to that many directions, unless its weights are no longer zero."""
         layers = self._attention_layers().values()
         if count != PAPER_DIRECTIONS:
-            if any(layer.weight.any() for layer in layers):  # They were given values by hand.
-                count = PAPER_DIRECTIONS
+            if any(layer.weight.any() for layer in layers):
+                count = PAPER_DIRECTIONS  # Resizing would erase weights that were set by hand.
             else:
                 for layer in layers:
                     layer.restart_with(count)
@@ -54,7 +55,7 @@ class PAGNNPolicy(EdgePolicy):
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         for name in self._attention_layers():
             weight = state.get(f"{prefix}{name}.weight")
-            if weight is not None and self.has_open_directions():
+            if weight is not None and self.has_auto_directions():
                 self.use_directions(weight.shape[1] // 2)
         super()._load_from_state_dict(state, prefix, *rest)
 
@@ -188,7 +189,7 @@ class PAGNNPrecoder(PAGNNPolicy, EdgePrecoder):
         _check_domain(domain, embedding)
         if user_antennas == "auto":  # It is built before it has met any data.
             user_antennas = 1
-        self.know_users(user_antennas, embedded_users)
+        self.tie_to_users(user_antennas, embedded_users)
         self.gnn = PAGNN(
             inputs=2 * subframes,
             outputs=2,

@@ -31,8 +31,10 @@ def parse_study(content: dict[str, Any], name: str) -> Study:
     try:
         study = TypeAdapter(Study).validate_python(given)
     except ValidationError as error:
-        # A misspelled key also leaves the right one missing, which says less.
-        first = min(error.errors(), key=lambda mistake: mistake["type"] == "missing")
+        # A misspelled key also leaves the right one missing. Naming the misspelling helps more.
+        mistakes = error.errors()
+        not_missing = [mistake for mistake in mistakes if mistake["type"] != "missing"]
+        first = not_missing[0] if not_missing else mistakes[0]
         raise InputError(_in_words(first)) from error
     _check_study(study)
     for method in study.methods:

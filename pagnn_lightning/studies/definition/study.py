@@ -74,7 +74,7 @@ class Method:
         train_at: A swept value, or flags that hold in training only. That one model is tested at
             every point.
         settings: Flags for this method alone.
-        paper: Published figures to print beside ours, one for each swept value.
+        paper: Published scores to print beside ours, one for each swept value.
         seeds: Replace the study's, for this method.
         search: Flags and their values. The best combination on the validation set is tested.
         style: Replaces parts of its usual look.
@@ -179,15 +179,15 @@ class Study:
         return list(map(as_text, self.values)) if self.sweep else [""]
 
     @property
-    def middle(self) -> str:
-        """The one of them at which convergence and cost are shown."""
+    def detailed_value(self) -> str:
+        """The swept value, as text, at which convergence, distributions and cost are shown."""
         value = self.figure.get("convergence_at", self.values[len(self.values) // 2])
         return self.texts[self.values.index(value)]
 
     @property
-    def at_middle(self) -> str:
+    def at_detailed_value(self) -> str:
         """Words for the end of a title, such as `` at users = 4``."""
-        return f" at {self.parameter} = {self.middle}" if self.sweep else ""
+        return f" at {self.parameter} = {self.detailed_value}" if self.sweep else ""
 
     @property
     def is_numeric(self) -> bool:
@@ -198,7 +198,8 @@ class Study:
         """Whether numeric values belong on a logarithmic scale."""
         if "xscale" in self.figure:
             return self.figure["xscale"] == "log"
-        is_wide = 0 < LOGARITHMIC_SPAN * min(self.values) <= max(self.values)
+        lowest, highest = min(self.values), max(self.values)
+        is_wide = lowest > 0 and highest >= LOGARITHMIC_SPAN * lowest
         return is_wide and not self.flag.endswith("_db")
 
     def shown_name(self, label: str) -> str:
@@ -206,7 +207,7 @@ class Study:
         return self.figure.get("labels", {}).get(label, label)
 
     def point(self, value: Any) -> Flags:
-        """Every swept flag, where the first has this value."""
+        """The value of every swept flag, at the point where the first flag has this value."""
         if len(self.sweep) < 2:  # A method may then be trained at a value that is not swept.
             return dict.fromkeys(self.sweep, value)
         return {flag: values[self.values.index(value)] for flag, values in self.sweep.items()}

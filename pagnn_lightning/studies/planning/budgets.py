@@ -14,7 +14,7 @@ def config_arguments(method: Method, task: str, budget: str, beside: Path) -> li
     """The flag for the method's config, and those by which the budget changes it."""
     config = _located(method.config, task, beside)
     stated = {key.replace("init_args.", ""): value for key, value in flatten(read_config(config))}
-    # One step means a fit to a single batch, and none that there is nothing to train.
+    # No budget applies to a method that has nothing to train, or is fitted in a single step.
     if method.weights or stated.get("trainer.max_steps") in (0, 1, None):
         return [f"--config={config}"]
     rules = read_config(str(shipped("budgets")[budget]))

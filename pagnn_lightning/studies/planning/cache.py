@@ -10,7 +10,7 @@ from typing import Any
 import pagnn_lightning
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.runs.identity import digest
-from pagnn_lightning.studies.jobs import Job, Order, Parse, job_for
+from pagnn_lightning.studies.jobs import Job, JobRequest, Parse, job_for
 from pagnn_lightning.studies.reports.report import write_text
 from pagnn_lightning.tasks.description import versions
 
@@ -18,7 +18,7 @@ Stamp = str | None  # A file's size and times, or None for what is no file here.
 
 
 class JobCache:
-    """Finds each order's job, and keeps it for as long as no file that it was read from changes.
+    """Finds each request's job, and keeps it until a file that it was read from changes.
 
     Args:
         parse: Reads a run's arguments.
@@ -28,18 +28,19 @@ class JobCache:
     def __init__(self, parse: Parse, path: Path) -> None:
         self.parse, self.path = parse, path
         self._environment = _environment_digest()
-        self._jobs: dict[str, Job] = {}  # These three are keyed by an order's digest.
+        self._jobs: dict[str, Job] = {}  # These three are keyed by a request's digest.
         self._stamps: dict[str, list[Stamp]] = {}
         self._on_file: dict[str, Any] = {}
         with suppress(OSError, ValueError, KeyError, TypeError):
             self._on_file = dict(json.loads(path.read_text("utf-8"))[self._environment])
 
-    def find(self, order: Order) -> Job:
-        key = digest(order)
+    def find(self, request: JobRequest) -> Job:
+        key = digest(request)
         if key not in self._jobs:
-            job = self._unchanged_on_file(key) or job_for(
-                order.arguments, self.parse, order.may_train, order.training, order.is_trial
-            )
+            job = self._unchanged_on_file(key)
+            if job is None:
+                arguments, may_train, training, is_trial = request
+                job = job_for(arguments, self.parse, may_train, training, is_trial)
             self._jobs[key], self._stamps[key] = job, _stamps(job.inputs)
         return self._jobs[key]
 

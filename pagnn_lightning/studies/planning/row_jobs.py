@@ -14,12 +14,12 @@ from pagnn_lightning.studies.definition.flags import (
     parameter_of,
 )
 from pagnn_lightning.studies.definition.study import Method, Study
-from pagnn_lightning.studies.jobs import Job, Order
+from pagnn_lightning.studies.jobs import Job, JobRequest
 from pagnn_lightning.tasks.description import RANKED_BY
 from pagnn_lightning.tasks.presentation import USUAL_METRICS
 from pagnn_lightning.tasks.quantity import Quantity
 
-FindJob = Callable[[Order], Job]
+FindJob = Callable[[JobRequest], Job]
 _DIRECTIONS = "policy.directions"
 _SEARCHABLE_DATA = set(TRAINING_DATA) - {"val_samples"}
 _OF_THE_TRAINING = ("steps", "batch_size", "train_samples", "learning_rate")
@@ -27,7 +27,8 @@ _OF_THE_TRAINING = ("steps", "batch_size", "train_samples", "learning_rate")
 
 def leading_metric(study: Study, job: Job) -> str:
     """The metric that the study names, or else the one by which the job's task ranks its runs."""
-    if named := study.metric or job.params.get(RANKED_BY):
+    named = study.metric or job.params.get(RANKED_BY)
+    if named:
         return named
     if study.task in USUAL_METRICS:
         return USUAL_METRICS[study.task][0]
@@ -103,7 +104,8 @@ class RowJobs:
         if not searched and self._job(at_test).fingerprint == training.fingerprint:
             return training, training
 
-        # The weights keep their network, and their directions where `auto` would choose others.
+        # The test must build the network that was trained. So it gets the training's policy
+        # flags, and its number of directions, for which `auto` might now choose another.
         network = {
             flag: value
             for flag, value in in_training.items()
@@ -128,16 +130,17 @@ class RowJobs:
         return self.study.point(self.value if train_at is None else train_at)
 
     def _job(self, flags: Flags, training: Job | None = None, is_trial: bool = False) -> Job:
-        order = Order(
+        request = JobRequest(
             arguments=(*self.arguments, *as_flags(flags), f"--seed_everything={self.seed}"),
             may_train=not self.method.weights,
             training=(training.fingerprint, training.released) if training else None,
             is_trial=is_trial,
         )
-        job = self.find(order)
+        job = self.find(request)
         task = job.params["task"]
         if task != self.study.task:
             raise InputError(f"Its config is for {task}, but the study is for {self.study.task}.")
+        # Such a training may be on a link that lacks the metric. Its tests are checked instead.
         is_scored_elsewhere = are_flags(self.method.train_at) and job.command == "fit"
         if not is_scored_elsewhere:
             _check_has_metric(job, leading_metric(self.study, job))

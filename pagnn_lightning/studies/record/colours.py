@@ -31,7 +31,7 @@ def chart_colours(methods: list[Method]) -> dict[str, str]:
     for method in methods:
         if "color" in method.style:
             colours[method.label] = legible(to_hex(method.style["color"]))
-    # A method that is trained at each point keeps its colour, and one that is moved gives way.
+    # Methods without train_at have the first claim on their usual colour.
     for method in sorted(methods, key=lambda method: method.train_at is not None):
         usual = legible(style(method.name)["color"])
         if method.label not in colours and _distance_to_nearest(usual, colours) >= LEAST_DISTANCE:

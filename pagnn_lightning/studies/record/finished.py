@@ -13,7 +13,7 @@ from pagnn_lightning.runs.record.client import search
 from pagnn_lightning.runs.record.fingerprints import FINGERPRINT, runs_by_fingerprint, signed
 from pagnn_lightning.runs.record.run import ALTERED, DIVERGED, has_test_scores, is_outdated
 from pagnn_lightning.studies.jobs import Job
-from pagnn_lightning.studies.released import is_genuine
+from pagnn_lightning.studies.released import is_from_released_study
 
 CHOSEN = "study.chosen"  # A tag: the searched flags of a search's winner.
 
@@ -55,7 +55,7 @@ def adopt_released_runs(client: MlflowClient, jobs: Collection[Job], folder: Pat
     for run in search(client, f"tags.`{RELEASED_JOB_TAG}` != ''"):
         tags = run.data.tags
         job = wanted.get(tags[RELEASED_JOB_TAG])
-        if not job or FINGERPRINT in tags or not is_genuine(client, run):
+        if not job or FINGERPRINT in tags or not is_from_released_study(client, run):
             continue
         for candidate in job.candidates:  # A search's run is the test of its winner.
             if candidate.chosen == tags.get(CHOSEN):

@@ -75,7 +75,7 @@ class ParentRun:
         self._add_params(self.run, params)
 
     def _find_or_create(self, experiment_id: str, parents: list[Run]) -> Run:
-        """The parent of the same rows, which release 0.1.0 knew by their fingerprints of then."""
+        """The parent run with the same rows, by today's fingerprints or those of release 0.1.0."""
         fingerprints = [row.fingerprint for row in self.plan.rows]
         today = self._plan_digest(fingerprints)
         as_released = self._plan_digest([self.plan.jobs[each].released for each in fingerprints])
@@ -167,7 +167,10 @@ class ParentRun:
         return kept
 
     def _has_just_finished(self, result: Result, row: Row) -> bool:
-        """Whether the result's run is nested as this row, and ended after those were read."""
+        """Whether the result's run is this row's own, and so needs no copy.
+
+        It may have ended just after the list of nested runs was read.
+        """
         tags = result.run.data.tags if result.run else {}
         return tags.get(MLFLOW_PARENT_RUN_ID) == self.id and tags.get(POINT) == digest(row.key)
 

@@ -49,7 +49,7 @@ def refresh_studies(
     for latest in latest_parents(parents):
         versions, report = versions_among(parents, latest), None
         with ExitStack() as held:
-            if store.jobs_folder.is_dir():  # Or no study has been run from here.
+            if store.jobs_folder.is_dir():  # Without it, no study can be running from here.
                 with suppress(OSError):  # A store that is read-only can still be reported on.
                     held.enter_context(parents_lock(store))
             parent = client.get_run(latest.info.run_id)

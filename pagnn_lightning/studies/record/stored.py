@@ -14,7 +14,7 @@ from pagnn_lightning.runs.record.run import ALTERED
 from pagnn_lightning.studies.definition.study import Method, Study
 from pagnn_lightning.studies.record.finished import is_tested
 from pagnn_lightning.studies.record.versions import POINT, nested_runs
-from pagnn_lightning.studies.released import is_genuine
+from pagnn_lightning.studies.released import is_from_released_study
 from pagnn_lightning.studies.reports.results import Row
 from pagnn_lightning.tasks.quantity import Quantity
 
@@ -47,7 +47,8 @@ def stored_study(client: MlflowClient, parent: Run) -> tuple[Study, str, list[Ro
     quantities = {name: Quantity(**each) for name, each in fields.get("quantities", {}).items()}
     study = Study(**fields | {"methods": methods, "quantities": quantities})
     rows = [Row(**{"version": FIRST_VERSION} | row) for row in description["rows"]]
-    if "runs" in parent.data.params:  # Or it has come without its nested runs.
+    # A parent without this parameter has come without its nested runs, so its rows stay as stored.
+    if "runs" in parent.data.params:
         intact = {
             run.data.tags.get(POINT)
             for run in nested_runs(client, parent)
@@ -71,7 +72,7 @@ def _is_intact(client: MlflowClient, run: Run) -> bool:
         return False
     if FINGERPRINT in original.data.tags:
         return bool(fingerprint_of(original))
-    return is_genuine(client, original)
+    return is_from_released_study(client, original)
 
 
 def _withdrawn(row: Row) -> Row:

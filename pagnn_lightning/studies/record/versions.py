@@ -1,6 +1,7 @@
 """A study's versions in MLflow. Each has a parent run, and the earlier ones fold under the latest.
 
-MLflow draws only the runs that are unfolded, and folding needs no right to delete.
+To fold a run is to nest it under another, which hides it until that one is expanded. MLflow draws
+only the runs that are unfolded, and folding needs no right to delete.
 """
 
 from collections.abc import Iterable
@@ -67,7 +68,8 @@ def make_latest(client: MlflowClient, parent: Run, versions: list[Run]) -> None:
     if MLFLOW_PARENT_RUN_ID in parent.data.tags:
         client.delete_tag(latest, MLFLOW_PARENT_RUN_ID)
     for version in versions:
-        if latest not in (version.info.run_id, version.data.tags.get(MLFLOW_PARENT_RUN_ID)):
+        is_folded_under_it = version.data.tags.get(MLFLOW_PARENT_RUN_ID) == latest
+        if version.info.run_id != latest and not is_folded_under_it:
             client.set_tag(version.info.run_id, MLFLOW_PARENT_RUN_ID, latest)
 
 

@@ -106,7 +106,9 @@ def _with_links(described: str, parent: Run, chart: Chart) -> str:
     paragraphs = described.split("\n\n") if described else []
     others = [text for text in paragraphs if links(parent)["Chart"] not in text]
     longer = "\n\n".join([*others, paragraph])
-    return described if paragraph in paragraphs or len(longer) > MAX_NOTE else longer
+    if paragraph in paragraphs or len(longer) > MAX_NOTE:
+        return described
+    return longer
 
 
 def _saved(name: str, parent: Run, view: dict[str, Any]) -> str:

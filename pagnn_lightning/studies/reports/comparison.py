@@ -80,7 +80,9 @@ def _scorings(task: str, ranked_by: str, runs: list[Run]) -> Iterator[Scoring]:
         if ranked_by:
             leaders = [ranked_by, f"recorded_{ranked_by}"]
         else:
-            leaders = list(known)[:1] + [name for name in shipped if known[name].needs == RECORDING]
+            usual = list(known)[:1]
+            for_recordings = [name for name in shipped if known[name].needs == RECORDING]
+            leaders = usual + for_recordings
         for name in leaders:
             if name in known:
                 yield scoring_of(each_task, name, declared)
@@ -119,7 +121,7 @@ class _Ranking:
         return [*shown, *self._telling_apart([*shown, "parameters"]), "parameters"]
 
     def _telling_apart(self, shown: list[str]) -> list[str]:
-        """Further parameters, taken in turn until no two unlike runs read alike."""
+        """The parameters to show besides these, so that runs which differ get different lines."""
 
         def distinct(keys: list[str]) -> int:
             return len(self._texts(keys).drop_duplicates())
@@ -164,6 +166,7 @@ class _Ranking:
 
     def _gaps_to_the_best(self) -> list[str]:
         """Each run's paired difference from the best one, where both were given the same inputs."""
+        # The scores are [seed, sample], with the one seed of a run.
         theirs = sample_scores(self.read, self.best.info.run_id, self.scoring.metric)[None]
         samples, inputs = theirs.shape[1], self._inputs(self.best)
 
@@ -174,7 +177,10 @@ class _Ranking:
             if ours.shape != theirs.shape or self._inputs(run) != inputs:
                 return ""
             sampling = sampling_stderr(ours, theirs, same_seeds=False)
-            return str(difference(ours.mean(1), theirs.mean(1), False, sampling, samples))
+            found = difference(
+                ours.mean(1), theirs.mean(1), same_seeds=False, sampling=sampling, samples=samples
+            )
+            return str(found)
 
         return [gap(run) for run in self.runs]
 

@@ -141,17 +141,17 @@ def _row_in(line: dict[str, str], keys: list[str]) -> Row:
         cost=numbers(COST_COLUMNS),
         chosen=line.get("chosen", ""),
         paired=numbers(PAIRED_COLUMNS) if line.get("sampling_stderr") else {},
-        version=_with_points(line.get("version") or FIRST_VERSION),
+        version=_with_decimal_points(line.get("version") or FIRST_VERSION),
     )
 
 
 def _number(text: str) -> float:
-    number = float(_with_points(text))
+    number = float(_with_decimal_points(text))
     if not math.isfinite(number):
         raise ValueError(f"{text} is not finite")
     return number
 
 
-def _with_points(text: str) -> str:
-    """A spreadsheet may have saved it with decimal commas."""
+def _with_decimal_points(text: str) -> str:
+    """The text with points for commas, since a spreadsheet may have saved decimal commas."""
     return text.replace(",", ".")

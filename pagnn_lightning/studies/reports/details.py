@@ -69,7 +69,7 @@ def _scores_of_seeds(read: Read, point: Point, metric: str) -> np.ndarray | None
 def with_convergence(
     study: Study, rows: list[Row], trainings: dict[str, str], read: Read
 ) -> list[Row]:
-    """Give the rows at the study's middle value their validations.
+    """Give the rows at the study's ``detailed_value`` their validations.
 
     Args:
         study: The study.
@@ -80,7 +80,7 @@ def with_convergence(
     keys = ["step", "seconds", f"val/{study.scoring.name}"]
 
     def validations(row: Row) -> list[list[float]]:
-        if row.value != study.middle or not row.metrics or row.fingerprint not in trainings:
+        if row.value != study.detailed_value or not row.metrics or row.fingerprint not in trainings:
             return []
         columns = read(trainings[row.fingerprint], CONVERGENCE)
         if not all(key in columns for key in keys):
@@ -91,13 +91,13 @@ def with_convergence(
 
 
 def with_percentiles(study: Study, rows: list[Row], read: Read) -> list[Row]:
-    """Give the rows at the study's middle value the distribution that it draws, if any."""
+    """Give the rows at the study's ``detailed_value`` the distribution that it draws, if any."""
     name = study.figure.get("cdf")
     if not name:
         return rows
     detailed = []
     for row in rows:
-        if row.run_id and row.value == study.middle:
+        if row.run_id and row.value == study.detailed_value:
             kept = read(row.run_id, USER_SCORES)
             if kept and name not in kept:
                 warning = f"figure.cdf is {name}, but {USER_SCORES} has only {', '.join(kept)}."

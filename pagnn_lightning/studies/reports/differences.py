@@ -32,7 +32,7 @@ class Difference:
 
 
 def sampling_stderr(scores: np.ndarray, others: np.ndarray, same_seeds: bool) -> float:
-    """What the draw of the test set leaves uncertain in a difference of means over seeds.
+    """The standard error that the finite test set adds to a difference of means over seeds.
 
     Args:
         scores: One method's, ``[seed, sample]``.
@@ -42,7 +42,8 @@ def sampling_stderr(scores: np.ndarray, others: np.ndarray, same_seeds: bool) ->
     by_sample = scores.mean(0) - others.mean(0)
     if len(by_sample) < 2:
         return 0.0
-    # How seeds differ from sample to sample is part of their spread, and must not count twice.
+    # Each seed's own noise on each sample is in the variance of by_sample. It is also in the
+    # spread between the seeds, which ``difference`` adds, so it is taken out here.
     counted_twice = 0.0
     for part in _varying_by_seed(scores, others, same_seeds):
         within_samples = part.var(0, ddof=1).mean() - part.mean(1).var(ddof=1)

@@ -105,7 +105,7 @@ def _dots(study: Study, curves: Curves) -> list[Dot]:
 
 def convergence_figure(study: Study, rows: list[Row], for_paper: bool = False) -> Figure:
     """The validation score against the steps and against the time, as the mean over the seeds."""
-    title = f"{study.heading}: validation{study.at_middle}"
+    title = f"{study.heading}: validation{study.at_detailed_value}"
     figure = _blank(title, study.figure, for_paper, on_screen=4, on_paper=2)
     by_step, by_time = figure.subplots(1, 2, sharey=True)
     lines = {}
@@ -152,7 +152,7 @@ def study_cdf_figure(study: Study, rows: list[Row], for_paper: bool = False) -> 
         seeds = [row.percentiles for row in rows if row.curve == label and row.percentiles]
         if seeds:
             curves[study.shown_name(label)] = look, np.mean(seeds, 0)
-    title = study.heading + study.at_middle
+    title = study.heading + study.at_detailed_value
     return cdf_figure(title, study.figure["cdf"], curves, study.figure, for_paper)
 
 

@@ -7,7 +7,7 @@ from pagnn_lightning.runs.record.colours import style
 from pagnn_lightning.studies.definition.study import Method
 from pagnn_lightning.tasks.presentation import BOUND_MARKER, METHOD_FAMILIES, family_name
 
-_MOVED_DASHES = ["--", "-.", ":"]  # For one method that is trained at several values.
+_TRAIN_AT_DASHES = ["--", "-.", ":"]  # For the curves of one method with different train_at.
 _SPARE_MARKERS = "os^vDPXph*<>d"
 _DASHES = ["-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)), (0, (1, 3)), (0, (3, 3))]
 
@@ -31,7 +31,7 @@ def look_of(method: Method) -> dict[str, Any]:
 
 def lines_of(methods: list[Method], in_grey: bool) -> dict[str, dict[str, Any]]:
     """Each method's line, by its label. In grey, no two have the same marker and dashes."""
-    moved_dashes = {method.name: cycle(_MOVED_DASHES) for method in methods}
+    train_at_dashes = {method.name: cycle(_TRAIN_AT_DASHES) for method in methods}
     looks = {method.label: look_of(method) for method in methods}
     taken = [(look["marker"], look["linestyle"]) for look in looks.values() if "linestyle" in look]
     for method in methods:
@@ -39,7 +39,7 @@ def lines_of(methods: list[Method], in_grey: bool) -> dict[str, dict[str, Any]]:
             continue
         look = looks[method.label]
         if method.train_at is not None:
-            usual_dashes = next(moved_dashes[method.name])
+            usual_dashes = next(train_at_dashes[method.name])
         else:
             usual_dashes = ":" if look["marker"] == BOUND_MARKER else "-"
         markers = [look["marker"], *_SPARE_MARKERS] if in_grey else [look["marker"]]

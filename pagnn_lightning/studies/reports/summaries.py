@@ -268,6 +268,6 @@ def _costs(study: Study, rows: list[Row]) -> Table:
     methods = [
         (label, [with_parameter_count(row.cost, row.params) for row in point])
         for (label, value), point in points_of(rows).items()
-        if value == study.middle
+        if value == study.detailed_value
     ]
-    return cost_table(study.heading + study.at_middle, methods)
+    return cost_table(study.heading + study.at_detailed_value, methods)

@@ -56,11 +56,15 @@ class Campaign:
 
     def run(self, parent: ParentRun, launch: Launch, stop: StopRequest) -> str:
         """Do the jobs that are left, publishing as they end. Return the parent run's status."""
-        status, reserve = "FAILED", self.store.reserve_space()
+        status = "FAILED"
+        reserve = self.store.reserve_space()  # Freed at the end, so a full disk takes the status.
         try:
             self._publish(parent)
             # A search takes two rounds: its trials, and then its winner's test.
-            while not stop.number and (processes := self.scheduler.next_processes(parent)):
+            while not stop.number:
+                processes = self.scheduler.next_processes(parent)
+                if not processes:
+                    break
                 self._run_round(parent, processes, launch, stop)
                 self._publish(parent)
             pending = {row.fingerprint for row in self.published.rows if row.status == "pending"}

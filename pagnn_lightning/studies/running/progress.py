@@ -79,6 +79,7 @@ class Progress:
     def _read_results(self, folder: Path) -> None:
         plan = self.plan
         own_stem = file_stem(report_name(plan.study, plan.budget_with_flags))
+        # From a fingerprint of release 0.1.0 to today's.
         renewed = {job.released: key for key, job in plan.jobs.items() if job.released}
         # Its own file comes last, and so counts where another has the same run.
         for path in sorted(folder.glob("*.csv"), key=lambda path: (path.stem == own_stem, path)):

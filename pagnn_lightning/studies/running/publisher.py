@@ -40,7 +40,7 @@ class Publisher:
         self._read = reader_for(progress.client)
 
     def publish(self, parent: ParentRun, failed: Collection[str]) -> Published:
-        """Publish the results so far. ``failed`` has the fingerprints of the jobs that have."""
+        """Publish the results so far. ``failed`` holds the fingerprints of the failed jobs."""
         nested = parent.nested()
         finished = self.progress.finished()
         rows = parent.fill_rows(nested, finished, self.progress.on_file, failed)
@@ -72,7 +72,7 @@ class Publisher:
         return with_convergence(self.study, detailed, trainings, self._read)
 
     def _paired_as_on_file(self, rows: list[Row]) -> list[Row]:
-        """The study's own CSV knows how its rows were paired, as long as it has the same ones."""
+        """Take the errors of paired differences from the study's CSV, if it has the same rows."""
         on_file = self.progress.own_rows
         if [row.fingerprint for row in rows] != [row.fingerprint for row in on_file]:
             return rows

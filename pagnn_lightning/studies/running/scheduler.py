@@ -81,9 +81,10 @@ class Scheduler:
         ]
 
     def _groups(self, parent: ParentRun) -> list[list[Job]]:
-        """A training is in one group with the tests that need it.
+        """The jobs that are ready, in groups that each take one process.
 
-        A config's other tests share a group too, since starting a process takes longer than most.
+        A training is grouped with the tests of its checkpoint. A config's other tests form one
+        group, since starting a process takes longer than most of them.
         """
         finished = self.progress.finished()
         ready = []
@@ -140,12 +141,13 @@ class Scheduler:
         folder, run = self.folder / training, finished[training]
         saved = intact(folder / BEST)
         origin = training_of(self.client, saved) if saved else None
-        is_right = origin is not None and fingerprint_of(origin) == training
-        if is_right and origin:
+        has_checkpoint = False  # Whether the one in the folder is from this training.
+        if origin is not None and fingerprint_of(origin) == training:
+            has_checkpoint = True
             run = origin  # It may have repeated an older run whose checkpoint was lost.
         if run_id_in(folder) and not is_current(folder, run):  # Another run has trained on in it.
             set_aside(folder)
-        elif is_right:
+        elif has_checkpoint:
             return True
         if save_artifact(self.client, run.info.run_id, f"{CHECKPOINTS}/{BEST}", folder / BEST):
             return True

@@ -125,7 +125,10 @@ def _queued_jobs() -> list[str] | None:
 
 
 class _Requeued:
-    """A command that saves on a signal, and that submitit submits again at a time limit."""
+    """The body of one SLURM job: it runs a command, and passes on any signal to stop.
+
+    At a time limit submitit calls :meth:`checkpoint`, which submits the same command again.
+    """
 
     def __call__(self, command: Command) -> None:
         stop = StopRequest()
