@@ -20,7 +20,9 @@ def symmetry_errors(policy: Policy, seen: Observation, other: Observation) -> di
         return {}
     errors = {"antenna_error": equivariance_error(policy, seen, Axis.ANTENNA)}
     if seen.srs.shape[Axis.USER] == seen.user_antennas:
-        seen = replace(seen, srs=torch.cat([seen.srs, other.srs], Axis.USER), sounded=None)
+        # The added user gets the first one's weight and SNRs.
+        doubled = seen.rearranged(lambda values: torch.cat([values, values], Axis.USER))
+        seen = replace(doubled, srs=torch.cat([seen.srs, other.srs], Axis.USER), sounded=None)
     errors["user_error"] = equivariance_error(policy, seen, Axis.USER)
     return {name: error for name, error in errors.items() if error is not None}
 
@@ -44,7 +46,7 @@ def equivariance_error(policy: Policy, seen: Observation, axis: Axis) -> float |
         blocks = values.unflatten(along, (size, -1)).index_select(along, order)
         return blocks.flatten(along, along + 1)
 
-    moved = replace(seen, srs=permuted(seen.srs))
+    moved = seen.rearranged(permuted)  # Each user takes its weight and its SNRs along.
     if axis is Axis.USER and seen.sounded is not None and seen.sounded.ndim > 1:
         moved = replace(moved, sounded=permuted(seen.sounded, 0))
     try:

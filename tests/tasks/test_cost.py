@@ -97,6 +97,19 @@ def test_a_users_antennas_are_permuted_together():
     assert equivariance_error(WienerPrecoder(), seen, Axis.USER) < 1e-3
 
 
+@pytest.mark.parametrize(
+    "link",
+    [
+        {"users": 4, "user_weights": (1, 2, 3, 4)},
+        {"users": 4, "gain_spread_db": 20, "power_control": 1},
+        {"users": 1, "user_weights": (2,)},
+    ],
+)
+def test_a_users_weight_and_snr_are_permuted_with_it(link):
+    cost = measure_cost(PrecodingTask(WienerPrecoder()), PrecodingData(antennas=8, **link))
+    assert cost["user_error"] < 1e-3
+
+
 def test_counting_keeps_no_intermediate_result():
     class Repeats(Estimator):
         def forward(self, observation):
