@@ -65,6 +65,17 @@ def test_a_failed_run_is_a_row_and_a_warning(project, commands, at_step):
     assert list(table["test/sum_rate"].isna()) == [True, False]
 
 
+def test_a_failed_trial_that_is_only_validated_names_its_cause(project, commands, monkeypatch):
+    def refuse(command, arguments, tags):
+        raise pagnn_lightning.InputError("The cause.")
+
+    monkeypatch.setattr("pagnn_lightning.studies.worker.run_command", refuse)
+    method = {"config": "wiener", "search": {"model.policy.iterations": [1, 2]}}
+    with pytest.warns(UserWarning, match="failed: pagnn validate: error: The cause"):
+        table = pagnn_lightning.study(STUDY | {"methods": [method], "sweep": {"data.users": [2]}})
+    assert list(table["status"]) == ["failed"]
+
+
 def test_a_class_of_the_notebook_is_refused_before_anything_runs(project, monkeypatch):
     mine = type("Mine", (WienerPrecoder,), {"__module__": "__main__"})
     monkeypatch.setattr(sys.modules["__main__"], "Mine", mine, raising=False)

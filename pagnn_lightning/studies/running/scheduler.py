@@ -29,6 +29,8 @@ from pagnn_lightning.studies.reports.report import write_text
 from pagnn_lightning.studies.reports.results import Row
 from pagnn_lightning.studies.running.progress import Progress
 
+_ERROR_PREFIXES = ("pagnn fit: ", "pagnn validate: ", "pagnn test: ")
+
 
 class Scheduler:
     """Hands out each job once in a command.
@@ -159,7 +161,7 @@ class Scheduler:
 def _cause_in(log: Path) -> str:
     """The line of a failed job's output that says why it failed."""
     lines = log.read_text("utf-8", errors="replace").strip().splitlines() if log.exists() else []
-    own_errors = [line for line in lines if line.startswith(("pagnn fit: ", "pagnn test: "))]
+    own_errors = [line for line in lines if line.startswith(_ERROR_PREFIXES)]
     if own_errors:
         return own_errors[-1]
     if any(line.startswith("Traceback") for line in lines):
