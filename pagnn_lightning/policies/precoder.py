@@ -50,7 +50,7 @@ class Precoder(LinkPolicy):
     def decide(self, observation: Observation) -> Tensor:
         """Call the policy, and bring its result within the constraint that is asked for.
 
-        A network's raw output is first scaled up to the constraint of its training.
+        A network's raw output first goes through the constraint of its training.
         """
         if "streams" not in self.uses and observation.streams != observation.user_antennas:
             raise InputError(
