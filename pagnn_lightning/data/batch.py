@@ -25,7 +25,7 @@ class Batch:
     truth: Any = None
 
     def input_for(self, policy: nn.Module) -> Any:
-        """What that policy is called with."""
+        """The argument that ``policy`` is called with. A subclass may add to the observation."""
         return self.observation
 
     @property
@@ -34,7 +34,7 @@ class Batch:
         return sum(tensor.numel() for tensor in tensors_in(self.observation))
 
     def to(self, device: torch.device, non_blocking: bool = False) -> Self:
-        """The batch on another device. A copy from the host never needs to wait, so it doesn't."""
+        """The batch on another device. A copy from the CPU is always non-blocking."""
         return self._map(lambda part: part.to(device, non_blocking=non_blocking or part.is_cpu))
 
     def pin_memory(self) -> Self:
@@ -42,5 +42,5 @@ class Batch:
         return self._map(Tensor.pin_memory)
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
-        """With that change to each tensor that belongs on the policy's device."""
+        """A copy with ``change`` applied to each tensor that belongs on the policy's device."""
         return map_tensors(change, self)

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
     from pagnn_lightning.data.sampled import SampledData
 
-# Those of every data module. They say how samples are drawn, and not what the problem is.
+# The arguments of every data module. They say how samples are drawn, not what the problem is.
 SAMPLING_ARGUMENTS = (
     "batch_size",
     "shares_batch",
@@ -48,11 +48,11 @@ class DataDescription:
         return {}
 
     def parts(self) -> list[Any]:
-        """The objects that draw its samples. A new ``revision`` of any of them makes a new run."""
+        """The objects that draw the samples. Their ``revision``s enter a run's fingerprint."""
         return [self.data]
 
     def account(self) -> str | None:
-        """What a user should know about how the samples were obtained."""
+        """A few sentences for the user on how the samples were obtained, or None."""
         return None
 
     # For scoring

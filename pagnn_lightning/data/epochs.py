@@ -12,7 +12,10 @@ FRESH_EPOCH_BATCHES = 500
 
 
 def has_epochs(trainer: Trainer) -> bool:
-    """Whether any limit speaks of epochs. With ``max_steps`` alone, a training is one long one."""
+    """Whether the trainer's limits cut the training into epochs.
+
+    With ``max_steps`` alone they don't, and the whole training is a single epoch.
+    """
     limit = trainer.limit_train_batches
     is_limited = isinstance(limit, int) or limit < 1 or overfits(trainer)
     return is_limited or trainer.max_steps < 0 or trainer.max_epochs not in (None, -1)
@@ -20,7 +23,8 @@ def has_epochs(trainer: Trainer) -> bool:
 
 def validates_by_epoch(trainer: Trainer) -> bool:
     """Whether it validates at the end of an epoch, which is Lightning's default."""
-    interval = getattr(trainer, "val_check_interval", None)  # One of time has another name.
+    # The attribute is missing if the interval is a duration.
+    interval = getattr(trainer, "val_check_interval", None)
     return isinstance(interval, float) and interval == 1
 
 
@@ -32,10 +36,11 @@ def overfits(trainer: Trainer) -> bool:
 def loader_batches(trainer: Trainer, one_pass: int | None) -> int:
     """The training loader's length, given the batches of one pass over a finite set, if any."""
     if not has_epochs(trainer):
-        # Lightning's finders cut max_steps short, and would then be refused their interval.
+        # Lightning refuses a loader that is shorter than the validation interval, as this one
+        # would be while its finders have lowered max_steps.
         interval = getattr(trainer, "val_check_interval", 1.0)
-        least = interval if isinstance(interval, int) else 0
-        return max(trainer.max_steps * trainer.accumulate_grad_batches, least)
+        interval_batches = interval if isinstance(interval, int) else 0
+        return max(trainer.max_steps * trainer.accumulate_grad_batches, interval_batches)
     limit = trainer.limit_train_batches
     if one_pass:
         return one_pass
@@ -43,7 +48,7 @@ def loader_batches(trainer: Trainer, one_pass: int | None) -> int:
 
 
 def limited(batches: int, limit: float) -> int:
-    """What a ``limit_*_batches`` leaves. A float is a share."""
+    """How many of ``batches`` a ``limit_*_batches`` leaves. A float limit is a share."""
     return min(batches, limit) if isinstance(limit, int) else int(batches * limit)
 
 

@@ -35,11 +35,12 @@ class SampledData(Configurable, LightningDataModule):
         val_samples: Samples in the validation set.
         test_samples: Samples in the test set.
         seed: Seeds the training stream alone. By default, ``seed_everything``.
-        num_workers: Processes that draw training and test batches. With 0, the device does.
+        num_workers: Processes that draw training and test batches. With 0, the main process
+            draws them on the training's device.
 
     Attributes:
         task: The name of the one task that it serves, if there is just one.
-        file_arguments: Those that name large files of samples. A run records their absolute
+        file_arguments: The arguments that name large files of samples. A run records their absolute
             paths, and tells them apart by their size and date and not by their content.
     """
 
@@ -129,7 +130,10 @@ class SampledData(Configurable, LightningDataModule):
         return batch_size
 
     def suggest_batch_size(self, size: int, is_final: bool = False) -> None:
-        """Take that size, unless the user or Lightning's finder has set one."""
+        """Use ``size`` as the batch size, unless the user or Lightning's finder has set one.
+
+        With ``is_final``, all later suggestions are ignored.
+        """
         if self.batch_size == self._suggested_batch_size:
             self.batch_size = size
             self._suggested_batch_size = None if is_final else size
@@ -182,7 +186,7 @@ class SampledData(Configurable, LightningDataModule):
         return batch
 
     def after_receiving(self, batch: Any) -> Batch:
-        """Put that back."""
+        """In the main process, put back what :meth:`before_sending` took from the batch."""
         return batch
 
     def __getstate__(self) -> dict[str, Any]:
@@ -222,5 +226,5 @@ class SampledData(Configurable, LightningDataModule):
             sampler=order,
             num_workers=workers,
             pin_memory=feeds_gpu and workers > 0,
-            generator=torch.Generator(),  # Or each new iterator would advance the global one.
+            generator=torch.Generator(),  # Otherwise each iterator advances the global generator.
         )

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 # Keys of the random choices that are not samples. They continue the numbering of Split.
 SETTING_KEY, ORDER_KEY, PROBE_KEY = 3, 4, 5
-FIXED_SEED = 0  # That of the validation and the test set, which all runs share.
+FIXED_SEED = 0  # The seed of the validation and the test set, which all runs share.
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,10 @@ class Shard:
 
 @dataclass(frozen=True)
 class Origin:
-    """A position of the stream, and its first sample. Earlier batches may have had any size."""
+    """The point that a stream counts from: batch ``position`` begins with sample ``sample``.
+
+    A resumed run moves it, since its earlier batches may have had another size.
+    """
 
     position: int = 0
     sample: int = 0
@@ -54,7 +57,7 @@ class TrainingStream(Dataset[Batch]):
 
     @property
     def stride(self) -> int:
-        """The sample numbers that one rank's batch takes up."""
+        """How many sample numbers are reserved for one rank's batch, which may use fewer."""
         return self.data.largest_batch(self.batch_size)
 
     def first_sample(self, position: int) -> int:

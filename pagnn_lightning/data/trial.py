@@ -17,9 +17,10 @@ if TYPE_CHECKING:
 
 @own_random_numbers()
 def trial_batch(data: "SampledData", split: Split) -> Batch:
-    """The split's first sample, once it is known to be a batch that is the same each time."""
+    """Draw the split's first sample twice, check that both are the same batch, and return it."""
     name = f"{type(data).__name__}.draw"
-    batch, again = (data.draw(fixed_draws(split, [0]), split) for _ in range(2))
+    batch = data.draw(fixed_draws(split, [0]), split)
+    again = data.draw(fixed_draws(split, [0]), split)
     if not isinstance(batch, Batch):
         raise InputError(f"{name} must return a Batch, but returned a {type(batch).__name__}.")
     if not any(tensor.shape[:1] == (1,) for tensor in tensors_in(batch.observation)):

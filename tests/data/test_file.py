@@ -130,8 +130,10 @@ def test_mismatches_name_the_file(tmp_path):
 
 def test_cdl_pools_are_seeded_disjoint_and_drawn_once(monkeypatch):
     pytest.importorskip("sionna")
-    calls, draw_users = [], CDL._users
-    monkeypatch.setattr(CDL, "_users", lambda *given: calls.append(1) or draw_users(*given))
+    calls, draw_users = [], CDL._simulate_users
+    monkeypatch.setattr(
+        CDL, "_simulate_users", lambda *given: calls.append(1) or draw_users(*given)
+    )
     sizes = {"train_users": 100, "val_users": 100, "test_users": 100}
     data, twin = (PrecodingData(source=CDL(**sizes), antennas=4, users=2) for _ in range(2))
     state = torch.get_rng_state()

@@ -85,7 +85,7 @@ def test_sionnas_ports_are_put_in_our_order():
             return torch.complex(y + 10 * second, z)[None, :, None, None, None], torch.zeros(1, 1)
 
     setting = EstimationData(array="upa:2x3x2").setting
-    ports = Labelled()._users(setting, np.random.default_rng(0))[0][0, :, 0]
+    ports = Labelled()._simulate_users(setting, np.random.default_rng(0))[0][0, :, 0]
     _, y, z = array.positions().float().T
     torch.testing.assert_close(ports[:, 0], torch.complex(y + 10 * (torch.arange(12) >= 6), z))
 

@@ -64,12 +64,13 @@ class ChannelFile(PooledSource):
         layout: The generator that made the array, which gives its axes and its element order.
         wideband: Keep a sample's subcarriers and polarisations together. Otherwise each is a
             sample of its own.
-        user_antennas: Those of each user. They are the axis ``rx``, or the users' in a generator's
-            uplink, or else lie side by side on the user axis.
-        split: The axis that is cut into blocks. ``auto`` takes the samples if there are six, and
-            otherwise the longest of the three. ``random`` deals the samples out at random.
-        gap: The samples, users or subframes that are left out between two blocks. By default as
-            many as the channels stay alike over.
+        user_antennas: How many antennas each user has. They are on the axis ``rx``, or on the
+            users' antenna axis in a generator's uplink, or else side by side on the user axis.
+        split: The axis that is cut into blocks. ``auto`` takes the samples if there are at least
+            six, and otherwise the longest of samples, users and time. ``random`` assigns the
+            samples at random.
+        gap: How many samples, users or subframes are left out between two blocks. By default, the
+            distance over which the channels stay alike.
         test_path: A second file, all of which is the test set. It is read as the first is.
         legacy: Set for runs of release 0.1.0. They keep their random split, which may leak, use
             only each track's start, and count an axis such as ``frame`` as samples.
@@ -246,7 +247,7 @@ class ChannelFile(PooledSource):
         return torch.from_numpy(labels)
 
     def window_starts(self, split: Split, setting: Setting) -> np.ndarray:
-        """Training takes every window. Those of a score don't overlap, so none counts twice."""
+        """Training takes every window. Validation and test windows don't overlap."""
         if self._is_legacy(split) or self.is_static():
             return super().window_starts(split, setting)
         length = setting.subframe_numbers[-1]
@@ -296,6 +297,7 @@ class ChannelFile(PooledSource):
         return part.values()[:, :, self._port_order(part.tracks, array)]
 
     def _port_order(self, tracks: Tracks, array: AntennaArray) -> np.ndarray:
-        # "horizontal" is the default, which a generator's own order outranks.
+        """The file's index of each of the array's antennas, ``[antenna]``."""
+        # "horizontal" is only the default, so a generator's own order takes precedence over it.
         given = self.upa_order if self.upa_order == "vertical" else None
-        return tracks.ports.order(array, 1, given)
+        return tracks.ports.order(array, polarizations=1, upa_order=given)

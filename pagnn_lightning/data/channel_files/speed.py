@@ -13,7 +13,8 @@ from pagnn_lightning.radio.setting import Setting
 
 MAX_DOPPLER = 0.6  # Cycles per subframe. J₀(2πν) falls steadily up to here.
 MAX_LAG = 8  # Subframes.
-MAX_CYCLES = 0.15  # Over a lag of no more, any Doppler spectrum has about Jakes' correlation.
+# Up to so many Doppler cycles in a lag, any Doppler spectrum has about Jakes' correlation.
+MAX_CYCLES = 0.15
 # A given speed is contradicted beyond this factor. Few paths can show about that much by chance.
 SPEED_FACTOR = 1.5
 SPEED_SLACK_KMH = 3.0
@@ -57,14 +58,17 @@ def _jakes(doppler: float, lag: int) -> float:
     return float(j0(2 * math.pi * doppler * lag))
 
 
-def _solve(falling: Callable[[float], float], value: float, upper: float) -> float:
-    """Where a falling function has that value, or else the nearer of 0 and ``upper``."""
-    reachable = min(max(value, falling(upper)), falling(0))
-    return float(brentq(lambda place: falling(place) - reachable, 0, upper))
+def _solve(function: Callable[[float], float], value: float, upper: float) -> float:
+    """The x in [0, upper] where a decreasing ``function`` equals ``value``, or the nearer end."""
+    reachable = min(max(value, function(upper)), function(0))
+    return float(brentq(lambda x: function(x) - reachable, 0, upper))
 
 
 def _correlation(values: np.ndarray, lag: int) -> float:
-    """The real part at that lag, as 1 − E|a − b|² / E(|a|² + |b|²), which stays exact near 1."""
+    """The real part of the correlation between vectors a and b that lie ``lag`` subframes apart.
+
+    It is computed as 1 − E|a − b|² / E(|a|² + |b|²), which keeps its precision near 1.
+    """
     is_active = np.asarray(values.any(-1))
     is_pair = is_active[lag:] & is_active[:-lag]
     if not is_pair.any():

@@ -13,10 +13,10 @@ from pagnn_lightning.data.split import Split
 from pagnn_lightning.errors import InputError
 
 SplitKind = Literal["auto", "samples", "users", "time", "random"]
-LEFT_OUT = -1  # In place of a split.
+LEFT_OUT = -1  # The label of what belongs to no split, such as a gap.
 MIN_ORIGINS = 6  # With fewer, the default fractions leave no whole track for validation.
 MIN_BLOCKS = 4  # A standard error from fewer would itself be too uncertain.
-TRAINING_PER_GAP = 7  # A measured gap takes at most one part in so many of the training's share.
+TRAINING_PER_GAP = 7  # The training's share is at least so many times a measured gap.
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Shares:
     seed: int
 
     def counts(self, length: int) -> tuple[int, int, int]:
-        """Those for training with the gaps, for validation and for testing."""
+        """How many of ``length`` go to training (with the gaps), to validation and to testing."""
         test = round(self.test * length)
         val = min(round(self.val * length), length - test)
         return length - val - test, val, test
@@ -39,8 +39,8 @@ class Division:
     """A file's parts, and how they came about.
 
     Attributes:
-        kind: What was split.
-        parts: That of each split.
+        kind: The axis that was cut into blocks, or ``random``.
+        parts: Each split's share of the file.
         gap: The samples, users or subframes between two parts.
     """
 
@@ -78,7 +78,7 @@ def divide(tracks: Tracks, kind: SplitKind, shares: Shares, gap: int | None) -> 
     places = tracks.by_time() if kind == "time" else tracks.by_origin()
     if gap is None:
         training, _, _ = shares.counts(len(places))
-        gap = reach_of_likeness(places, most=training // TRAINING_PER_GAP)
+        gap = reach_of_likeness(places, max_distance=training // TRAINING_PER_GAP)
     splits = blocks(len(places), shares, gap)
     if kind == "time":
         return Division(kind, _parts_by_time(tracks, splits), gap)
@@ -108,10 +108,10 @@ def _natural_kind(tracks: Tracks) -> SplitKind:
 
 
 def blocks(length: int, shares: Shares, gap: int) -> np.ndarray:
-    """The split of each place on an axis: training, a gap, validation, a gap, and then the test.
+    """The split of each index on an axis, ``[length]``: training, gap, validation, gap, test.
 
-    The gaps come out of the training's share. A seed other than 0 turns the axis like a ring, so
-    the test's end then needs a gap too.
+    The gaps come out of the training's share. A seed other than 0 shifts the blocks cyclically. The
+    test block's end then meets the training block, so it needs a gap too.
     """
     train, val, test = shares.counts(length)
     before_val = gap if val else 0
@@ -124,26 +124,30 @@ def blocks(length: int, shares: Shares, gap: int) -> np.ndarray:
         [Split.TRAIN, LEFT_OUT, Split.VAL, LEFT_OUT, Split.TEST, LEFT_OUT],
         [train - gaps, before_val, val, before_test, test, after_test],
     )
-    turn = np.random.default_rng(shares.seed).integers(length) if shares.seed else 0
-    return np.roll(splits, turn)
+    shift = np.random.default_rng(shares.seed).integers(length) if shares.seed else 0
+    return np.roll(splits, shift)
 
 
 def _without_repeats(splits: np.ndarray, families: np.ndarray) -> np.ndarray:
-    """A family that lies in several parts stays only in the test's, or else the validation's."""
+    """Each sample's split ``[sample]``, with no family (see :func:`_families`) in two splits.
+
+    A family stays in the last split that it has, in the order training, validation, test. Its other
+    samples become ``LEFT_OUT``.
+    """
     last_split = np.full(families.max() + 1, LEFT_OUT)
     np.maximum.at(last_split, families, splits)
     return np.where(splits == last_split[families], splits, LEFT_OUT)
 
 
 def alike_labels(part: Part, users: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Labels for some of a part's windows, such that those with two labels have little in common.
+    """A label ``[window]`` for each window. Windows with different labels are nearly independent.
 
     A part of many tracks is cut into runs of neighbours that are alike. One of few tracks is cut by
     its users, and into stretches of time.
 
     Args:
         part: The windows' part.
-        users: Each window's user, numbered through the part's samples.
+        users: Each window's user, as sample × users + user within the part.
         times: Where each window begins in the part's time.
     """
     tracks = part.tracks
@@ -159,8 +163,8 @@ def alike_labels(part: Part, users: np.ndarray, times: np.ndarray) -> np.ndarray
 
 
 def _block_length(places: np.ndarray, part_length: int) -> int:
-    """As far as the channels stay alike, but so that the part has ``MIN_BLOCKS`` if it can."""
-    return 1 + reach_of_likeness(places, most=max(0, part_length // MIN_BLOCKS - 1))
+    """How many places share a label: those that are alike, but leaving ``MIN_BLOCKS`` labels."""
+    return 1 + reach_of_likeness(places, max_distance=max(0, part_length // MIN_BLOCKS - 1))
 
 
 def assign_splits(
@@ -179,10 +183,10 @@ def assign_splits(
 
 
 def _families(values: np.ndarray, origins: np.ndarray) -> np.ndarray:
-    """A number for each sample of ``[sample, user, antenna, time, subcarrier]``.
+    """Each sample's family number ``[sample]``, for values as in :class:`Tracks`.
 
-    Samples are of one family if they have the same origin or share a vector, directly or through
-    others.
+    A family is a set of samples that must not be split: they have the same origin or share an
+    antenna vector, directly or through other samples.
     """
     samples = len(values)
     vectors = np.moveaxis(values, ANTENNA, -1).reshape(-1, values.shape[ANTENNA])

@@ -13,7 +13,7 @@ from pagnn_lightning.files.ports import Ports
 from pagnn_lightning.files.reader import Channels
 
 SAMPLE, USER, ANTENNA, TIME, SUBCARRIER = range(5)  # The axes of ``Tracks.values``.
-# Along these axes a channel is seen from another side, but is no new one.
+# Samples that differ only along these axes come from the same channel realisation.
 _SAME_CHANNEL = ("subcarrier", POLARIZATION_AS_SAMPLE, "rx", "tx", "path")
 
 
@@ -24,9 +24,9 @@ class Tracks:
     Attributes:
         values: ``[sample, user, antenna, time, subcarrier]``. The antennas are in the file's
             order, and a user's own antennas lie side by side on the user axis.
-        origins: A number for each sample, in the file's order. Samples that show the same channel,
-            such as its subcarriers, have the same one.
-        user_antennas: Those of each user.
+        origins: ``[sample]``, the number of the channel realisation that each sample comes from.
+            The subcarriers of one channel, say, are several samples with one origin.
+        user_antennas: How many antennas each user has.
         ports: What the file says of its antennas.
         description: How it was read, as sentences.
         unit: The amplitude in the file that is 1 in ``values``.
@@ -81,33 +81,36 @@ class Tracks:
         return int(self.origins.max()) + 1
 
     def unused_subcarriers(self) -> np.ndarray:
-        """Whether each is zero throughout."""
+        """A mask ``[subcarrier]`` of the subcarriers that are zero in the whole file."""
         return np.logical_not(self.values.any((SAMPLE, USER, ANTENNA, TIME)))
 
     def one_user_a_sample(self) -> "Tracks":
-        """The same channels, with each user as the origin of its own samples."""
+        """The same channels with one user in each sample, whose origin is that user's number."""
         samples, _, *rest = self.values.shape
         values = self.values.reshape(samples * self.users, self.user_antennas, *rest)
         return replace(self, values=values, origins=np.tile(np.arange(self.users), samples))
 
     def by_origin(self) -> np.ndarray:
-        """``[origin, ..., antenna]``."""
+        """The values grouped by their origins, ``[origin, vector, antenna]``."""
         values = np.moveaxis(self.values[self.origins.argsort(kind="stable")], ANTENNA, -1)
         return values.reshape(self.origin_count, -1, self.antennas)
 
     def by_time(self) -> np.ndarray:
-        """``[time, ..., antenna]``."""
+        """The values as ``[time, sample, user, subcarrier, antenna]``."""
         return np.moveaxis(self.values, (TIME, ANTENNA), (0, -1))
 
     def powers(self) -> np.ndarray:
-        """The mean power of an entry in use, ``[sample, user, time]``. A user's antennas agree."""
+        """The mean power per entry on the subcarriers in use, ``[sample, user, time]``.
+
+        Each of a user's own antennas gets the mean over all of them.
+        """
         subcarriers_in_use = np.count_nonzero(~self.unused_subcarriers())
         powers = np.square(np.abs(self.values)).mean(ANTENNA).sum(-1) / subcarriers_in_use
         by_user = powers.reshape(len(powers), self.users, self.user_antennas, self.subframes)
         return by_user.mean(2).repeat(self.user_antennas, USER)
 
     def scale(self, power: np.ndarray) -> None:
-        """Make that power 1. It is one number, or one for each ``[sample, user]``."""
+        """Divide the values by √power, in place. It is one number, or ``[sample, user]``."""
         amplitude = np.sqrt(np.where(power > 0, power, 1))
         if amplitude.ndim:
             amplitude = np.expand_dims(amplitude, (ANTENNA, TIME, SUBCARRIER))
@@ -121,8 +124,8 @@ class Part:
 
     Attributes:
         tracks: The file.
-        samples: Whether it has each sample.
-        times: Whether it has each subframe.
+        samples: A mask ``[sample]`` of the file's samples that it has.
+        times: A mask ``[time]`` of the file's subframes that it has.
     """
 
     tracks: Tracks
@@ -138,7 +141,7 @@ class Part:
         return self.tracks.values[self.samples].compress(self.times, TIME)
 
     def share_of(self, powers: np.ndarray) -> np.ndarray:
-        """Its share of the file's ``[sample, user, time]``."""
+        """Its own samples and times, out of the whole file's powers ``[sample, user, time]``."""
         return powers[self.samples][:, :, self.times]
 
     def window_starts(self, length: int, step: int) -> np.ndarray:
@@ -163,7 +166,11 @@ def mean_of_active(powers: np.ndarray, axis: int | None = None) -> np.ndarray:
 
 
 def _origins(layout: Layout, same_channel: tuple[str, ...]) -> np.ndarray:
-    """Number the samples by the axes named ``sample``, or else by all that give new channels."""
+    """The number of each sample's channel realisation, ``[sample]``.
+
+    The axes named ``sample`` tell realisations apart. If there are none, all the axes that became
+    samples do, except those in ``same_channel``.
+    """
     names = [layout.names[axis] for axis in layout.sample_axes]
     counted = {"sample"} if "sample" in names else set(names) - set(same_channel)
     sizes = zip(names, layout.sample_shape, strict=True)

@@ -24,7 +24,7 @@ Profile = Literal["A", "B", "C", "D", "E"]
 
 
 class CDL(SionnaSource):
-    """A CDL profile. A user's antennas are omnidirectional, and a single one is upright.
+    """A CDL profile. A user's antennas are omnidirectional, and a single one is vertical.
 
     A profile fixes its clusters' angles, so each user gets its own bearing from the base station.
     Each split's users are drawn once, and dealt out in new groups on each pass.
@@ -40,7 +40,7 @@ class CDL(SionnaSource):
             Of several, each user has one.
         speeds_kmh: Each user has one of these, in place of the data's speed.
         pattern: That of the base station's antennas: ``omni``, or TR 38.901's ``directional`` one.
-        moves_level: Whether users move on the level, or in any direction as in Sionna's default.
+        moves_level: Whether users move horizontally, or in any direction as in Sionna's default.
     """
 
     def __init__(
@@ -69,7 +69,7 @@ class CDL(SionnaSource):
 
     def simulate(self, setting: Setting, random: np.random.Generator) -> tuple[Tensor, Tensor]:
         orientations, directions = self._draw_placements(random)
-        # The users go through all the combinations in turn.
+        # The users take the combinations of profile, delay spread and speed in turn.
         profiles = np.ravel(self.profile)
         spreads_s = np.ravel(self.delay_spread_s)
         speeds_kmh = np.ravel(self.speeds_kmh or setting.speed_kmh)
@@ -105,14 +105,17 @@ class CDL(SionnaSource):
                 paths, delays_s = pad(paths, (0, 0, 0, absent)), pad(delays_s, (0, absent))
             members.append(torch.from_numpy(users))
             parts.append([paths, delays_s])
-        paths, delays_s = merged(members, parts)
+        paths, delays_s = merged(members, parts)  # From the profiles' order back to the users'.
         return paths, delays_s
 
     def _draw_placements(self, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """The base station's orientation towards each user, and the unit vector it moves along."""
+        """The base station's orientation for each user, and each user's direction of motion.
+
+        Both are ``[user, 3]``: Sionna's three angles in radians, and a unit vector.
+        """
         bearing = math.radians(self.sector_deg) * (random.random(USERS_AT_ONCE) - 0.5)
         heading = 2 * math.pi * random.random(USERS_AT_ONCE)
-        level = np.zeros(USERS_AT_ONCE)
-        climb = level if self.moves_level else math.pi * (random.random(USERS_AT_ONCE) - 0.5)
+        zeros = np.zeros(USERS_AT_ONCE)
+        climb = zeros if self.moves_level else math.pi * (random.random(USERS_AT_ONCE) - 0.5)
         direction = np.cos(heading) * np.cos(climb), np.sin(heading) * np.cos(climb), np.sin(climb)
-        return np.stack([bearing, level, level], 1), np.stack(direction, 1)
+        return np.stack([bearing, zeros, zeros], 1), np.stack(direction, 1)

@@ -29,18 +29,25 @@ _DOWNLINK_FLAGS = ("downlink_snr_db", "downlink_subframe", "subcarrier_group")
 _ROUNDING = 1e-9
 
 # The arguments that the data module may be left to choose.
-_CHOSEN = (
-    *("antennas", "array", "users", "user_antennas", "streams"),
-    *("subframes", "srs_repetitions", "subcarriers", "speed_kmh"),
+_AUTOMATIC_ARGUMENTS = (
+    "antennas",
+    "array",
+    "users",
+    "user_antennas",
+    "streams",
+    "subframes",
+    "srs_repetitions",
+    "subcarriers",
+    "speed_kmh",
 )
 
 
 def chosen_sizes(params: Mapping[str, Any]) -> dict[str, Any]:
-    """What those arguments came to, from a run's parameters. A run on other data has none."""
+    """The values that those arguments took, from a run's parameters. Empty for other data."""
     if not {"antennas", "array"} <= params.keys():
         return {}
     sizes = upgraded_params(dict(params))
-    return {name: sizes[name] for name in _CHOSEN if name in sizes}
+    return {name: sizes[name] for name in _AUTOMATIC_ARGUMENTS if name in sizes}
 
 
 class LinkDescription(DataDescription):
@@ -85,20 +92,21 @@ class LinkDescription(DataDescription):
 
     def size_policy(self, policy: nn.Module) -> None:
         setting = self.data.setting
-        links = setting, self.data.training_extremes()[-1]
+        largest_link = self.data.training_extremes()[-1]
         if isinstance(policy, Policy):
             if policy.is_wideband and not (setting.band or policy.takes_narrowband):
                 raise InputError(f"{policy.method} is wideband, so it needs --data.subcarriers.")
             if getattr(policy, "predicts", False) and not setting.horizon:
                 raise InputError(f"{policy.method} predicts, so it needs --data.horizon.")
-            policy.size_for(*links)
+            policy.size_for(setting, largest_link)
         for part in policy.modules():
             if isinstance(part, Policy):
-                if missing := part.missing_sizes():  # Built any later, the optimiser would miss it.
+                # A part that is built any later would have weights that the optimiser lacks.
+                if missing := part.missing_sizes():
                     raise InputError(
                         f"{type(part).__name__} is inside a policy; give its {missing[0]}."
                     )
-                part.size_for(*links)  # Its directions may be open.
+                part.size_for(setting, largest_link)  # It may still have directions="auto".
 
     def find_weights(self, name: str, policy: type | None) -> Saved:
         """A name such as ``pagnn`` stands for the shipped weights that suit this link."""
@@ -118,7 +126,7 @@ class LinkDescription(DataDescription):
         return {"array_kind": array_kind, "trained_range": self.data.trained_range()}
 
     def is_familiar_to(self, record: dict[str, Any]) -> bool:
-        """Whether the weights were trained on the same channel model, and on all of this link."""
+        """Whether the weights were trained on this channel model, over ranges that cover ours."""
         trained_on = record["config"]["data"].get("init_args", {})
         known_source, source = trained_on.get("source"), as_config(self.data.source)
         if not known_source or known_source["class_path"] != source["class_path"]:

@@ -42,8 +42,9 @@ class DriftingPaths(SalehValenzuela):
     Meanwhile each ray's angle, delay and Doppler shift drift. The mean power stays 1.
 
     Args:
-        lifetime_m: How far a user moves from a set's first sign to its last.
-        distance_m: That of the scatterers, from both ends. It sets how fast the angles turn.
+        lifetime_m: How far a user moves from when a set of clusters appears until it is gone.
+        distance_m: The scatterers' distance from the base station and from the user. It sets how
+            fast the angles turn.
     """
 
     clusters: int = 4
@@ -64,7 +65,8 @@ class DriftingPaths(SalehValenzuela):
         """
         check_range("The first time", float(times_s.min()), 0)
         moved_m = times_s.double() * setting.speed_kmh / 3.6
-        # Ages count half lifetimes, and each user starts at its own point of the cycle.
+        # Time is counted in half lifetimes. Set number n is strongest at time n, and is present
+        # from n − 1 to n + 1. Each user starts at its own time between 0 and 1.
         start = _own_draws(draws, 0).uniform(setting.users, 1).double()
         start = start.repeat_interleave(setting.user_antennas, 1)
 
@@ -91,11 +93,15 @@ class DriftingPaths(SalehValenzuela):
         )
 
     def _faded(self, ray_set: RaySet, age: Tensor, setting: Setting) -> Tensor:
-        """The channel of one set at an age from −1 to 1."""
+        """The channel of one set at ``age [sample, user, 1]``, in half lifetimes from its peak.
+
+        Outside the ages from −1 to 1 it is zero.
+        """
         rays, metres = ray_set.rays, age * self.lifetime_m / 2
         heading = rays.doppler_hz.double().acos()
         turn = ray_set.heading_rate * metres / self.distance_m
-        # The distance that the path has shortened by, as its angle to the user's heading turns.
+        # The path shortens by ∫cos(angle to the heading) over the metres moved. That angle goes
+        # linearly from `heading` to `heading + turn`, which gives this closed form.
         nearer_m = metres * (heading + turn / 2).cos() * torch.sinc(turn / (2 * math.pi))
         cycles = (nearer_m * setting.carrier_hz / SPEED_OF_LIGHT).frac()
         envelope = (math.pi / 2 * age.clamp(-1, 1)).cos()

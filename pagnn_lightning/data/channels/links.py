@@ -13,12 +13,13 @@ def takes_link(constructor: Callable[..., None]) -> Callable[..., None]:
 
     The link's settings are written out, so a checkpoint does not depend on the link's file.
     """
-    kind = constructor.__qualname__.partition(".")[0]
+    class_name = constructor.__qualname__.partition(".")[0]
 
     @wraps(constructor)
     def construct(data: Any, /, *, link: str | None = None, **given: Any) -> None:
-        shipped = {} if link is None else link_settings(link, kind)
+        shipped = {} if link is None else link_settings(link, class_name)
         added = {name: instantiate(value) for name, value in shipped.items() if name not in given}
+        # `_arguments` holds the constructor's arguments as a checkpoint will store them.
         if "link" in data._arguments:
             del data._arguments["link"]
             data._arguments |= added

@@ -1,4 +1,4 @@
-"""Sources that deal out a finite set of channels."""
+"""Sources that form their samples from a finite pool of users' channels."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -23,22 +23,22 @@ class Pool:
     """One split's channels.
 
     Attributes:
-        users: Each user's channel, ``[user, antenna, time, subcarrier or path]``. The antennas
-            come once for each of the user's own.
-        usable: The users that may be dealt into new groups.
-        together: How many consecutive users form one of the source's own samples.
+        users: Each user's channel, ``[user, antenna, time, subcarrier or path]``. The antenna
+            axis has all the base station's antennas for each of the user's own in turn.
+        usable: The indices of the users from which new groups may be formed.
+        users_per_sample: How many consecutive users form one of the source's own samples.
         delays_s: ``[user, path]``, if the last axis is of paths.
     """
 
     users: Tensor
     usable: np.ndarray
-    together: int = 1
+    users_per_sample: int = 1
     delays_s: Tensor | None = None
 
     def count(self, users: int) -> int:
-        """The groups of that many users. No user is in two of them."""
-        dealt = self.users if self._keeps_groups(users) else self.usable
-        return len(dealt) // users
+        """How many groups of that many users it holds, with no user in two of them."""
+        candidates = self.users if self._keeps_groups(users) else self.usable
+        return len(candidates) // users
 
     def sample(
         self, index: int, users: int, seed: int, windows: np.ndarray
@@ -48,8 +48,8 @@ class Pool:
         An epoch has each group once in each window. It has its own order, and so its own groups.
         """
         groups = self.count(users)
-        epoch, place = divmod(index, groups * len(windows))
-        turn, group = divmod(place, groups)
+        epoch, index_in_epoch = divmod(index, groups * len(windows))
+        visit, group = divmod(index_in_epoch, groups)  # A group gets one visit for each window.
         if self._keeps_groups(users):
             members = shuffled(seed, epoch, groups)[group] * users + np.arange(users)
         else:
@@ -57,16 +57,17 @@ class Pool:
             members = self.usable[order[group * users : (group + 1) * users]]
         if len(windows) == 1:
             return members, windows[0]
-        # Each group starts at another window, so that a batch has many times.
-        tried = turn + group + np.arange(min(len(windows), MAX_WINDOWS_TRIED))
+        # Each group starts at another window, so that a batch's samples differ in time.
+        tried = visit + group + np.arange(min(len(windows), MAX_WINDOWS_TRIED))
         window_order = shuffled(seed, epoch, len(windows))
         candidates = windows[window_order[tried % len(windows)]]
         return members, self._first_without_padding(members, candidates)
 
     def _first_without_padding(self, members: np.ndarray, windows: np.ndarray) -> np.ndarray:
-        """Zeros that pad a short track are no channel, so another window stands in for theirs."""
+        """The first window in which no member's track is padded with zeros, or else the first."""
         is_padding = self._is_padding[members[:, None, None], windows]  # [user, window, time]
-        return windows[is_padding.any((0, 2)).argmin()]
+        is_padded_window = is_padding.any((0, 2))
+        return windows[is_padded_window.argmin()]
 
     @cached_property
     def _is_padding(self) -> np.ndarray:
@@ -76,7 +77,7 @@ class Pool:
 
     def _keeps_groups(self, users: int) -> bool:
         """Whether the source's own samples can be cut into groups of that many."""
-        return self.together > 1 and self.together % users == 0
+        return self.users_per_sample > 1 and self.users_per_sample % users == 0
 
 
 class PooledSource(BandSource):
@@ -109,7 +110,7 @@ class PooledSource(BandSource):
     def picks(
         self, indices: Sequence[int], seed: int, split: Split, setting: Setting
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Where samples lie in the pool: their users ``[sample, user]`` and ``[sample, time]``."""
+        """These samples' users ``[sample, user]`` and times ``[sample, time]`` in the pool."""
         pool = self.pool(split, setting)
         frame = [0 if self.is_static() else number - 1 for number in setting.subframe_numbers]
         windows = np.add.outer(self.window_starts(split, setting), frame)

@@ -16,9 +16,10 @@ from pagnn_lightning.radio.setting import FLAG_NAMES, Setting
 
 _LOG_UNIFORM = ("antennas", "users", "rows", "subcarriers", "comb", "subframe_s")
 _OF_THE_BAND = ("subcarriers", "comb", "missed_share", "hops")
-MAX_BATCHES_A_SAMPLE = 4
-HOPPING_SHARE, MISSING_SHARE = 0.25, 0.5  # Of the batches, where those have a range.
-ROW_EXPONENTS = (0.25, 0.65)  # A UPA of N antennas has N to such a power as its rows.
+MAX_SAMPLE_OVER_BATCH = 4  # One sample has at most so many times the entries of a usual batch.
+HOPPING_SHARE = 0.25  # The chance that a batch hops, if `hops` has a range.
+MISSING_SHARE = 0.5  # The chance that a batch misses subcarriers, if `missed_share` has a range.
+ROW_EXPONENTS = (0.25, 0.65)  # A UPA of N antennas has N^x rows, with x uniform in this range.
 
 
 @dataclass(frozen=True)
@@ -39,12 +40,15 @@ class Ranges:
         clusters: The source's ``clusters``.
         rows: The rows of a panel, up to as many as it has columns. One row is a ULA.
         polarizations: 1 or 2.
-        subcarriers: Their count. A sample gets no more than make it four times a batch's size.
-        comb: The comb, as far as it leaves each user the least count of subcarriers.
-        missed_share: The share of the subcarriers that nobody sounds, in every second batch. They
-            lie at the band's ends, in a gap or at random.
+        subcarriers: Their count. It is lowered where one sample would otherwise have more than four
+            times the entries of a usual batch.
+        comb: The comb. It is lowered until each user sounds at least as many subcarriers as the
+            range of ``subcarriers`` starts at.
+        missed_share: The largest share of the subcarriers that nobody sounds, in a random half of
+            the batches. They lie at the band's ends, in a gap or at random.
         subframe_s: The time from one sounding to the next.
-        hops: The parts that users hop over, in every fourth batch that can sound each twice.
+        hops: The parts of the band that users hop over, in a random quarter of the batches whose
+            frame is long enough to sound each part twice.
         batch_size: Bounds on the samples in a batch, whose count otherwise follows their size.
     """
 
@@ -100,7 +104,7 @@ class Ranges:
         values: dict[str, Any] = {}
         for name, (low, high) in self.given().items():
             values[name] = _draw(random, name, low, high, name in log_uniform)
-        of_band = _taken(values, _OF_THE_BAND)
+        of_band = _pop_all(values, _OF_THE_BAND)
         setting, source = _apply(values, setting, source, random.uniform(*ROW_EXPONENTS))
         if setting.band:
             setting = dataclasses.replace(
@@ -117,8 +121,8 @@ class Ranges:
         if self.subcarriers is not None:
             subcarriers, least = drawn["subcarriers"], self.subcarriers[0]
             if entries:
-                room = MAX_BATCHES_A_SAMPLE * entries * band.subcarriers // setting.entries
-                subcarriers = max(least, min(subcarriers, room))
+                most = MAX_SAMPLE_OVER_BATCH * entries * band.subcarriers // setting.entries
+                subcarriers = max(least, min(subcarriers, most))
         comb = min(drawn.get("comb", band.comb), subcarriers // least)
         has_gaps = random.random() < MISSING_SHARE
         missed = _missed(random, subcarriers, comb, drawn.get("missed_share", 0) if has_gaps else 0)
@@ -150,6 +154,7 @@ def _is_count(name: str) -> bool:
 
 
 def _draw(random: np.random.Generator, name: str, low: Any, high: Any, is_log: bool) -> float:
+    """One value from ``low`` to ``high``, uniform or log-uniform. A count is a whole number."""
     if is_log and not _is_count(name):
         return low * (high / low) ** random.random()
     if is_log:
@@ -158,13 +163,16 @@ def _draw(random: np.random.Generator, name: str, low: Any, high: Any, is_log: b
 
 
 def _missed(random: np.random.Generator, count: int, comb: int, share: float) -> tuple[int, ...]:
-    """Whole runs of ``comb`` subcarriers, so that every user loses alike."""
+    """The numbers of up to ``share`` of ``count`` subcarriers, which nobody sounds.
+
+    They come in whole runs of ``comb`` subcarriers, so that every user loses as many.
+    """
     runs = count // comb
     lost = int(share * runs * random.random() ** 2)  # Mostly few.
     kind = ("scattered", "ends", "gap")[random.integers(3)]
     if kind == "scattered":
         numbers = random.permutation(runs)[:lost]
-    elif kind == "ends":  # One stretch that wraps round them.
+    elif kind == "ends":  # One stretch that wraps from the band's top to its bottom.
         numbers = (np.arange(lost) - random.integers(lost + 1)) % runs
     else:
         numbers = (np.arange(lost) + random.integers(runs)) % runs
@@ -186,7 +194,7 @@ def _panel(array: AntennaArray, values: dict[str, Any], row_exponent: float) -> 
 def _apply(
     values: dict[str, Any], setting: Setting, source: Any, row_exponent: float
 ) -> tuple[Setting, ChannelSource]:
-    """Put drawn values in place."""
+    """The setting and the source with these drawn values. It removes some from ``values``."""
     values.pop("batch_size", None)
     if "downlink_subframe" in values and not setting.horizon:
         raise InputError(
@@ -197,10 +205,10 @@ def _apply(
         if not (dataclasses.is_dataclass(source) and hasattr(source, "clusters")):
             raise InputError(f"{type(source).__name__} has no clusters to draw from a range.")
         source = dataclasses.replace(source, clusters=clusters)  # type: ignore[type-var]
-    shape = _taken(values, ("antennas", "rows", "polarizations"))
+    shape = _pop_all(values, ("antennas", "rows", "polarizations"))
     if shape:
         values["array"] = _panel(setting.array, shape, row_exponent)
-    of_band = _taken(values, _OF_THE_BAND)
+    of_band = _pop_all(values, _OF_THE_BAND)
     if of_band:
         if not setting.band:
             raise InputError(f"A range of {next(iter(of_band))} needs --data.subcarriers.")
@@ -211,5 +219,6 @@ def _apply(
     return dataclasses.replace(setting, **values), source
 
 
-def _taken(values: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+def _pop_all(values: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+    """Remove from ``values`` those of the names that it has, and return them."""
     return {name: values.pop(name) for name in names if name in values}

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from pagnn_lightning.data.channels.sounding import drawn, received
+from pagnn_lightning.data.channels.sounding import draw_truth, receive_srs
 from pagnn_lightning.data.channels.sources import BandSource, ChannelSource, SalehValenzuela
 from pagnn_lightning.data.split import Split
 from pagnn_lightning.errors import InputError
@@ -31,10 +31,10 @@ class SimulatedRecording(BandSource):
         return split is not Split.TEST
 
     def draw_band(self, draws: Draws, split: Split, setting: Setting) -> Truth:
-        truth = drawn(self.channels, setting, split, draws)
+        truth = draw_truth(self.channels, setting, split, draws)
         if not self.is_recording(split):
             return truth
-        srs, _ = received(truth, setting, draws, subframes=len(setting.times_s))
+        srs, _ = receive_srs(truth, setting, draws, subframes=len(setting.times_s))
         return Truth(srs)
 
     def covariance(self, array: AntennaArray) -> Tensor:

@@ -35,9 +35,9 @@ class ChannelBatch(Batch):
     earlier: "ChannelBatch | None" = None
 
     def input_for(self, policy: nn.Module) -> Observation:
-        """Only a bound gets the truth."""
-        is_bound = "true_channel" in getattr(policy, "uses", ())
-        return replace(self.observation, truth=self.truth if is_bound else None)
+        """The observation. It holds the truth only for a genie-aided policy, which asks for it."""
+        is_genie_aided = "true_channel" in getattr(policy, "uses", ())
+        return replace(self.observation, truth=self.truth if is_genie_aided else None)
 
     @property
     def entries(self) -> int:
@@ -52,7 +52,7 @@ class ChannelBatch(Batch):
         return replace(self, observation=replace(self.observation, prior=prior), earlier=earlier)
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
-        """The masks stay on the CPU, where reading them makes nobody wait."""
+        """Only the SRS and the truth move. Masks stay on the CPU, where reading them is free."""
         return replace(
             self,
             observation=replace(self.observation, srs=change(self.observation.srs)),
@@ -63,39 +63,39 @@ class ChannelBatch(Batch):
 
 def draw_batch(source: ChannelSource, setting: Setting, split: Split, draws: Draws) -> ChannelBatch:
     """Draw channels, sound them, and keep the channel at any horizon aside."""
-    truth = drawn(source, setting, split, draws)
+    truth = draw_truth(source, setting, split, draws)
     if setting.walker_share:
-        walking = drawn(source, replace(setting, speed_kmh=WALKING_KMH), split, draws).channel
+        walking = draw_truth(source, replace(setting, speed_kmh=WALKING_KMH), split, draws).channel
         walks = _for_each_port(draws.uniform(setting.users) < setting.walker_share, setting)
         truth = Truth(walking.where(walks, truth.channel))
     if source.is_recording(split):  # It has been sounded already.
-        return _sounded(Recorded(truth.channel), setting, draws, source)
-    if setting.gain_spread_db:  # A genie's rays would no longer describe the channel.
+        return _sounded_batch(Recorded(truth.channel), setting, draws, source)
+    if setting.gain_spread_db:  # This drops the true rays, which no longer match the channel.
         gains = user_gains(setting.gain_spread_db, setting.users, draws)
         truth = Truth(truth.channel * _for_each_port(gains, setting))
-    boosts = None
+    uplink_powers = None
     if setting.power_control:
         own = own_powers(truth.channel, setting.user_antennas)
-        boosts = own.where(own > 0, 1) ** -setting.power_control
-        amplitudes = boosts[:, :: setting.user_antennas].sqrt()
+        uplink_powers = own.where(own > 0, 1) ** -setting.power_control
+        amplitudes = uplink_powers[:, :: setting.user_antennas].sqrt()
         truth = Truth(truth.channel * _for_each_port(amplitudes, setting))
     if not setting.has_feedback:
-        return _sounded(truth, setting, draws, source, boosts)
+        return _sounded_batch(truth, setting, draws, source, uplink_powers)
 
     one_frame = replace(setting, has_feedback=False)
     first, second = truth.channel.chunk(2, Axis.SUBFRAME)
-    earlier = _sounded(replace(truth, channel=first), one_frame, draws, source, boosts)
-    batch = _sounded(replace(truth, channel=second), one_frame, draws, source, boosts)
+    earlier = _sounded_batch(replace(truth, channel=first), one_frame, draws, source, uplink_powers)
+    batch = _sounded_batch(replace(truth, channel=second), one_frame, draws, source, uplink_powers)
     return replace(batch, earlier=earlier)
 
 
 def _for_each_port(values: Tensor, setting: Setting) -> Tensor:
-    """``[sample, user]``, to broadcast against a channel."""
+    """From ``[sample, user]`` to ``[sample, 1, user × its antenna, 1, 1]``, as a channel is."""
     return values.repeat_interleave(setting.user_antennas, 1)[:, None, :, None, None]
 
 
-def drawn(source: ChannelSource, setting: Setting, split: Split, draws: Draws) -> Truth:
-    """What a source draws, checked, and with all five axes."""
+def draw_truth(source: ChannelSource, setting: Setting, split: Split, draws: Draws) -> Truth:
+    """Draw from a source, check the shape, and give the channel all five axes."""
     truth = source.draw(draws, split, setting)
     channel, times = truth.channel, len(setting.subframe_numbers)
     shape = [len(draws.indices), setting.array.antennas, setting.user_ports, times]
@@ -109,16 +109,20 @@ def drawn(source: ChannelSource, setting: Setting, split: Split, draws: Draws) -
     return replace(truth, channel=channel.reshape(five_axes))
 
 
-def _sounded(
-    truth: Truth, setting: Setting, draws: Draws, prior: SpatialPrior, boosts: Tensor | None = None
+def _sounded_batch(
+    truth: Truth,
+    setting: Setting,
+    draws: Draws,
+    prior: SpatialPrior,
+    uplink_powers: Tensor | None = None,
 ) -> ChannelBatch:
     """One frame's SRS, and the channel that a decision on it is scored on.
 
-    ``boosts`` is each user's transmit power on the uplink, if they differ: ``[sample, user]``.
+    ``uplink_powers`` is each user's transmit power, if they differ: ``[sample, user]``.
     """
     srs = truth.channel.narrow(Axis.SUBFRAME, 0, setting.subframes)
     if not isinstance(truth, Recorded):
-        srs, truth = received(truth, setting, draws, setting.subframes)
+        srs, truth = receive_srs(truth, setting, draws, setting.subframes)
     if setting.horizon:
         later = truth.channel.narrow(Axis.SUBFRAME, -1, 1)
         later = later if setting.is_prediction else later.squeeze(Axis.SUBFRAME)
@@ -131,8 +135,10 @@ def _sounded(
         truth = replace(truth, probe=draw_probe(srs, setting, draws))
 
     observation = observe(srs, setting, prior)
-    if boosts is not None:  # The downlink has no such boost, so its noise grows by as much.
-        noise_powers = observation.downlink_noise_power * boosts
+    if uplink_powers is not None:
+        # The channel includes the uplink's power control, which the downlink does not have.
+        # Scaling each user's downlink noise by the same factor keeps its SNR right.
+        noise_powers = observation.downlink_noise_power * uplink_powers
         observation = replace(observation, user_downlink_noise_power=noise_powers)
     band = setting.effective_band
     scored = band.used.nonzero().flatten() if band.unused_subcarriers else None
@@ -140,11 +146,16 @@ def _sounded(
 
 
 def draw_probe(srs: Tensor, setting: Setting, draws: Draws) -> Tensor:
-    """Fresh noise in the shape of recorded SRS, and of the same power as the noise in it."""
+    """Fresh noise in the shape of recorded SRS, and of the same power as the noise in it.
+
+    The unbiased error estimate in ``tasks/channels/sure.py`` perturbs the SRS with it.
+    """
     return sound(torch.zeros_like(srs), setting.noise_power, draws)
 
 
-def received(truth: Truth, setting: Setting, draws: Draws, subframes: int) -> tuple[Tensor, Truth]:
+def receive_srs(
+    truth: Truth, setting: Setting, draws: Draws, subframes: int
+) -> tuple[Tensor, Truth]:
     """The SRS of a frame's first subframes, and the truth that a decision is scored on.
 
     That is the channel as it was drawn, unless the link has impairments.
@@ -156,5 +167,5 @@ def received(truth: Truth, setting: Setting, draws: Draws, subframes: int) -> tu
     uplink = downlink * faults.offsets(setting.user_ports, setting.times_s, band, draws)
     sent = uplink[:, :, :, :subframes]
     noise = sound(torch.zeros_like(sent), setting.noise_power, draws)
-    is_for_precoding = setting.horizon and not setting.is_prediction
+    is_for_precoding = setting.horizon > 0 and not setting.is_prediction
     return faults.received(sent, noise, draws), Truth(downlink if is_for_precoding else uplink)

@@ -61,7 +61,7 @@ class ChannelSource(Configurable, ABC):
         return {}
 
     def unused_subcarriers(self) -> tuple[int, ...]:
-        """Those on which it has no channel."""
+        """The numbers of the subcarriers on which it has no channel."""
         return ()
 
     def is_static(self) -> bool:
@@ -73,11 +73,14 @@ class ChannelSource(Configurable, ABC):
         return False
 
     def own_snr_db(self, setting: Setting) -> float | None:
-        """The SNR of that SRS, unless the source follows the setting's."""
+        """The SNR of a recording's SRS, or None if the source follows the setting's SNR."""
         return None
 
     def settle_speeds(self, setting: Setting, given: float | None) -> dict[Split, float] | None:
-        """Each split's speed in km/h, unless the source follows the setting's."""
+        """Each split's speed in km/h, or None if the source follows the setting's speed.
+
+        ``given`` is the ``speed_kmh`` that the user gave the data module, if any.
+        """
         return None
 
     def check(self, setting: Setting) -> None:
@@ -87,7 +90,7 @@ class ChannelSource(Configurable, ABC):
         """Do any slow work for a split once, before loader workers would each repeat it."""
 
     def account(self) -> str | None:
-        """What a user should know about how the channels were obtained."""
+        """A few sentences for the user on how the channels were obtained, or None."""
         return None
 
     def available(self, split: Split, setting: Setting) -> int | None:

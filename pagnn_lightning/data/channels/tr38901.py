@@ -47,11 +47,12 @@ class SionnaSource(PooledSource):
     def check(self, setting: Setting) -> None:
         name = type(self).__name__
         require_uniform(setting.array.panel, name)
-        each = setting.array.antennas * setting.user_antennas * setting.subframe_numbers[-1]
         paths = MAX_PATHS if setting.band else 1
-        most = MAX_WHOLE_ENTRIES // (each * paths)
+        antenna_pairs = setting.array.antennas * setting.user_antennas
+        entries_per_user = antenna_pairs * setting.subframe_numbers[-1] * paths
+        max_users = MAX_WHOLE_ENTRIES // entries_per_user
         for split, size in self.sizes.items():
-            check_range(f"{split.name.lower()}_users", size, setting.users, most)
+            check_range(f"{split.name.lower()}_users", size, setting.users, max_users)
         setting = replace(setting, has_feedback=False)
         self._setting = self._setting or setting
         if self.pool_key(setting) != self.pool_key(self._setting):
@@ -68,19 +69,19 @@ class SionnaSource(PooledSource):
 
     def make_pool(self, split: Split, setting: Setting) -> Pool:
         size = self.sizes[split]
-        tr38901()  # So that its generators are there to be kept.
+        tr38901()  # Import Sionna first, so that its random generators can be saved and restored.
         with own_random_numbers(), own_precision():
             parts = [
-                self._users(setting, np.random.default_rng([self.pool_seed, split, part]))
+                self._simulate_users(setting, np.random.default_rng([self.pool_seed, split, part]))
                 for part in range(math.ceil(size / USERS_AT_ONCE))
             ]
         users = torch.cat([gains for gains, _ in parts])[:size]
         delays_s = torch.cat([delays for _, delays in parts])[:size]
-        level = self.unit_power(power(users)) * users.shape[-1]  # The paths' powers add.
+        level = self.reference_power(power(users)) * users.shape[-1]  # The paths' powers add.
         return Pool(users * level.rsqrt(), np.arange(size), delays_s=delays_s)
 
-    def unit_power(self, powers: Tensor) -> Tensor:
-        """The one among a pool's ``[user, ...]`` that is scaled to 1."""
+    def reference_power(self, powers: Tensor) -> Tensor:
+        """The power that the pool is normalised by, from each entry's power ``[user, ...]``."""
         return powers.mean()
 
     def covariance(self, array: AntennaArray) -> Tensor:
@@ -104,26 +105,33 @@ class SionnaSource(PooledSource):
         assert self._setting is not None
         return self.pool(Split.TRAIN, self._setting)
 
-    def _users(self, setting: Setting, random: np.random.Generator) -> tuple[Tensor, Tensor]:
-        """The gains ``[user, antenna, time, path]``, and the delays ``[user, path]``."""
+    def _simulate_users(
+        self, setting: Setting, random: np.random.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """Some new users' gains ``[user, antenna, time, path]`` and delays ``[user, path]``."""
         import_extra("sionna.phy", "cdl").config.seed = int(random.integers(2**32))
         paths, delays_s = self.simulate(setting, random)
-        paths = paths.transpose(1, 2).flatten(1, 2)
+        paths = paths.transpose(1, 2).flatten(1, 2)  # [user, its antenna × port, path, time]
         if not setting.band:
             paths, delays_s = paths.sum(2, keepdim=True), torch.zeros_like(delays_s[:, :1])
         gains = paths.mT
         # Sionna numbers each polarisation's antennas column by column, from the top.
         panel = require_uniform(setting.array.panel, "Sionna")
-        by_row = gains.unflatten(1, (-1, panel.columns, panel.rows)).transpose(2, 3).flip(2)
+        by_column = gains.unflatten(1, (-1, panel.columns, panel.rows))
+        by_row = by_column.transpose(2, 3).flip(2)  # Row by row, from the bottom.
         return by_row.flatten(1, 3).to(torch.complex64), delays_s.float()
 
 
 def tr38901() -> Any:
+    """Import and return Sionna's module of TR 38.901 channels."""
     return import_extra("sionna.phy.channel.tr38901", "cdl")
 
 
 def user_array(antennas: int, carrier_hz: float) -> Any:
-    """One upright antenna, or places half a wavelength apart with a vertical and a level port."""
+    """A user's antennas as Sionna's array, half a wavelength apart.
+
+    An even count comes in pairs of a vertical and a horizontal port. An odd count is all vertical.
+    """
     if antennas % 2:
         places, kind = antennas, ("single", "V")
     else:

@@ -25,7 +25,7 @@ from pagnn_lightning.radio.setting import WALKING_KMH, Setting
 
 
 class Urban(SionnaSource):
-    """Upright users in one sector. Unless they have a path loss, each is scaled to a power of 1.
+    """Users in one sector of a city's cell. Without a path loss, each is scaled to a power of 1.
 
     The base station has TR 38.901's directional element. Each split's users are drawn once, and
     dealt out in new groups on each pass.
@@ -66,7 +66,7 @@ class Urban(SionnaSource):
         powers = powers.unflatten(Axis.USER, (setting.users, -1)).mean(Axis.USER + 1)
         return Truth(channel * powers.repeat_interleave(setting.user_antennas, Axis.USER).rsqrt())
 
-    def unit_power(self, powers: Tensor) -> Tensor:
+    def reference_power(self, powers: Tensor) -> Tensor:
         return powers.flatten(1).mean(1).median() if self.path_loss else powers.mean()
 
     def simulate(self, setting: Setting, random: np.random.Generator) -> tuple[Tensor, Tensor]:
@@ -90,11 +90,12 @@ class Urban(SionnaSource):
             max_ut_velocity=speed,
             device="cpu",
         )
-        places, mast, _, tilt, velocities, is_indoors = topology
+        locations, bs_location, _, bs_orientation, velocities, is_indoors = topology
         if self.indoor_share and speed:
             walking = velocities * WALKING_KMH / 3.6 / speed
             velocities = walking.where(is_indoors[..., None], velocities)
-        model.set_topology(places, mast, torch.zeros_like(places), tilt, velocities, is_indoors)
+        upright = torch.zeros_like(locations)  # The orientation of each user's antennas.
+        model.set_topology(locations, bs_location, upright, bs_orientation, velocities, is_indoors)
         paths, delays_s = model(setting.subframe_numbers[-1], 1 / setting.subframe_s)
         paths, delays_s = paths[:, 0, :, 0], delays_s[:, 0, 0]
         if self.path_loss:
@@ -102,5 +103,5 @@ class Urban(SionnaSource):
         else:
             own_power = power(paths).sum(3, keepdim=True).mean((1, 2, 4), keepdim=True)
             paths = paths * own_power.rsqrt()
-        absent = MAX_PATHS - delays_s.shape[1]  # A drop has only as many as its users need.
+        absent = MAX_PATHS - delays_s.shape[1]  # The count of paths varies from drop to drop.
         return pad(paths, (0, 0, 0, absent)), pad(delays_s, (0, absent))
