@@ -88,7 +88,10 @@ def resume_at_batch(checkpoint: dict[str, Any], batch: int) -> None:
 
 
 def resume_at_next_epoch(checkpoint: dict[str, Any]) -> None:
-    """For a checkpoint between two epochs. With ``max_steps``, Lightning would lose the next."""
+    """Have a checkpoint that was saved between two epochs say that the first one is complete.
+
+    With ``max_steps``, Lightning would otherwise lose the next epoch.
+    """
     epochs = checkpoint["loops"]["fit_loop"]["epoch_progress"]
     for counts in (epochs["total"], epochs["current"]):
         counts["completed"] = counts["processed"]
@@ -96,7 +99,11 @@ def resume_at_next_epoch(checkpoint: dict[str, Any]) -> None:
 
 
 def log_at_global_step(trainer: Trainer) -> None:
-    """Lightning counts the step of its logs apart, and wrongly on a resume with a new interval."""
+    """Log at the optimiser's step.
+
+    Lightning has a separate counter for its logs, which is wrong after a resume with a new
+    interval.
+    """
     trainer.fit_loop.epoch_loop._batches_that_stepped = trainer.global_step
 
 
@@ -133,6 +140,7 @@ def stop_broadcasting_sigterm(trainer: Trainer) -> None:
 
 def validate_after_batch(trainer: Trainer, is_due: bool) -> None:
     """Have Lightning validate now or not. No validation comes between the batches of one step."""
+    # Lightning validates whenever the count of batches is a multiple of this.
     trainer.val_check_batch = 1 if is_due and not is_accumulating(trainer) else sys.maxsize
 
 
@@ -157,7 +165,7 @@ def syncs_batch_norm(trainer: Trainer) -> bool:
 
 
 def trainer_of(module: LightningModule) -> Trainer | None:
-    """``module.trainer``, which raises an error where this gives None."""
+    """The module's trainer, or None where ``module.trainer`` would raise an error."""
     return module._trainer
 
 
@@ -190,10 +198,10 @@ def offer_as_best(keeper: ModelCheckpoint, trainer: Trainer, score: float) -> No
     keeper._save_topk_checkpoint(trainer, scores)
 
 
-def take_over_adoption(finder: LearningRateFinder) -> str | None:
-    """Keep the finder from adopting its rate. Returns the attribute that it would have set."""
-    would_adopt, finder._update_attr = finder._update_attr, False
-    if not would_adopt:
+def keep_from_setting_rate(finder: LearningRateFinder) -> str | None:
+    """Keep the finder from setting the task's rate. Returns the attribute it would have set."""
+    would_set, finder._update_attr = finder._update_attr, False
+    if not would_set:
         return None
     return finder._attr_name or "learning_rate"
 

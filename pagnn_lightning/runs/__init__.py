@@ -1,4 +1,4 @@
-"""What a run is, its record in MLflow, and how it stops and resumes."""
+"""What a run is, its record in MLflow, and how it stops and resumes. Start at ``command.py``."""
 
 import logging
 import os

@@ -21,7 +21,10 @@ HAS_ENDED = "has_ended"  # In the record: the training was over, perhaps before 
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
-    """Lightning drafts in the temporary folder, and a move between file systems is not atomic."""
+    """Writes a checkpoint beside its path and renames it, so that it is never half written.
+
+    Lightning writes it in the temporary folder, and a move between file systems is not atomic.
+    """
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None
@@ -59,7 +62,10 @@ class BestCheckpoint(ModelCheckpoint):
             offer_as_best(self, trainer, self.starting_score)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Go by the file beside the run: the folder may have moved, or the file be the newer."""
+        """Take the best score from the ``best.ckpt`` in the run's folder, not from ``state_dict``.
+
+        The folder may have moved, and that file may be newer than the resumed checkpoint.
+        """
         path = Path(str(self.dirpath), BEST)
         if best := intact(path):
             score = best.training["callbacks"].get(self.state_key, state_dict)["best_model_score"]

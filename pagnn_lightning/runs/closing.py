@@ -29,7 +29,7 @@ from pagnn_lightning.runs.record.measurements import (
 )
 from pagnn_lightning.runs.record.run import CHANGED, DIVERGED, OUTDATED, TrackedRun
 from pagnn_lightning.runs.record.store import is_disk_full, without_password
-from pagnn_lightning.runs.settings.messages import is_asked_for
+from pagnn_lightning.runs.settings.messages import is_callback_or_profiler
 from pagnn_lightning.runs.settings.parser import PagnnCLI
 from pagnn_lightning.runs.stopping import Stopped, StopRequest
 from pagnn_lightning.runs.summary import print_summary, shown
@@ -42,6 +42,7 @@ if TYPE_CHECKING:
 
 # A scheduler allows a stopped job little time, so it waits only this long for the store.
 STOPPED_PATIENCE_S = 5.0
+SIGNAL_EXIT_BASE = 128  # As in a shell, a signal's exit code is this plus its number.
 
 
 def close_finished(command: "Command", run: TrackedRun, scores: dict[str, float]) -> None:
@@ -135,8 +136,9 @@ def end_early(
         tags = {DIVERGED: "True"} if has_diverged else {}
         run.close("KILLED" if is_killed else "FAILED", STOPPED_PATIENCE_S, tags)
     if isinstance(ending, SystemExit):
-        return 128 + (stop.number or signal.SIGINT)
-    if not (cause := _cause(ending)):
+        return SIGNAL_EXIT_BASE + (stop.number or signal.SIGINT)
+    cause = _cause(ending)
+    if not cause:
         raise ending
     if run:
         lines = [f"pagnn {cli.command}: {cause}"]
@@ -147,15 +149,16 @@ def end_early(
             _requeue(cli)
     strategy = cli.trainer.strategy
     if isinstance(ending, Stopped | NonFiniteError):
-        # All ranks end so. A launcher kills them once one exits, so they wait for the run to close.
+        # Every rank has this exception. A launcher kills all once one exits, so they wait here
+        # until the first rank has closed the run.
         strategy.barrier()
     elif run and strategy.launcher:  # The others would wait for this one, and then blame it.
         strategy.launcher.kill(signal.SIGKILL)
-    return 128 + stopped_by if stopped_by else 1
+    return SIGNAL_EXIT_BASE + stopped_by if stopped_by else 1
 
 
 def _cause(ending: BaseException) -> str | None:
-    """One line, if a traceback would add nothing."""
+    """The cause of an ending in one line, or None if the exception should be raised again."""
     if isinstance(ending, Stopped | NonFiniteError | TrainingSpikeException):
         return str(ending)
     if is_disk_full(ending):
@@ -163,7 +166,7 @@ def _cause(ending: BaseException) -> str | None:
     if isinstance(ending, InputError):
         return None  # The command prints it.
     file = traceback.extract_tb(ending.__traceback__)[-1].filename
-    is_complaint = isinstance(ending, RuntimeError | ValueError) and is_asked_for(file)
+    is_complaint = isinstance(ending, RuntimeError | ValueError) and is_callback_or_profiler(file)
     if is_complaint or isinstance(ending, MisconfigurationException | PermissionError):
         return " ".join(str(ending).split())
     return None

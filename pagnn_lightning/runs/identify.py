@@ -1,4 +1,7 @@
-"""Completing a run's identity with what its config does not tell: files, code and revisions."""
+"""Completing a run's identity with what its config does not tell: files, code and revisions.
+
+Here *own* means the user's, as opposed to this package's or an installed library's.
+"""
 
 import hashlib
 import os
@@ -19,8 +22,14 @@ from pagnn_lightning.tasks.muon import muon_revision
 
 # The hooks by which a user's task can change what its policy is given in a test.
 _INPUT_HOOKS = (
-    *("observe", "forward", "validation_step", "test_step", "on_test_batch_start"),
-    *("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer"),
+    "observe",
+    "forward",
+    "validation_step",
+    "test_step",
+    "on_test_batch_start",
+    "on_before_batch_transfer",
+    "transfer_batch_to_device",
+    "on_after_batch_transfer",
 )
 
 
@@ -35,7 +44,7 @@ def identify(config: dict[str, Any], task: Task, data: SampledData) -> Identity:
     averages = [q.average for q in task.declared().values() if not q.obstacle(params)]
     problem = {
         **{f"data.{name}": digest(value) for name, value in description.identity().items()},
-        "data.files": [_stamp(path) for path in data_files(config)],
+        "data.files": [_size_and_date(path) for path in data_files(config)],
         "data.code": _own_hashes(config["data"]),
         "data.revision": _revision(description.parts()),
         "model.code": _own_hashes(task_config),
@@ -61,23 +70,23 @@ def identify(config: dict[str, Any], task: Task, data: SampledData) -> Identity:
 
 
 def trained(identity: Identity, starting_weights: str | None, ranks: int = 1) -> Identity:
-    """A run that trains, from scratch or from the weights with that hash."""
+    """The identity of a run that trains, from scratch or from the weights with that hash."""
     start = {"weights": starting_weights, "ranks": ranks}
     return replace(identity, training=identity.training | start)
 
 
 def scoring_weights(identity: Identity, weights: str | None) -> Identity:
-    """A run that only scores the weights with that hash, or a method that has none."""
+    """The identity of a run that only scores the weights with that hash, or a method with none."""
     return replace(identity, model=identity.model | {"weights": weights}, training={})
 
 
 def scoring_best_of(identity: Identity, training: str) -> Identity:
-    """A run that only scores the best checkpoint of the run with that fingerprint."""
+    """The identity of a run that only scores the best checkpoint of a run, by its fingerprint."""
     return replace(identity, training={"best_of": training})
 
 
 def on_validation_set(identity: Identity, config: dict[str, Any], data: SampledData) -> Identity:
-    """The same, for ``pagnn validate``."""
+    """The identity of a run that scores on the validation set, as ``pagnn validate`` does."""
     samples = [data.set_sizes[Split.VAL], config["trainer"]["limit_val_batches"]]
     return replace(identity, problem=identity.problem | {"validation_set": samples})
 
@@ -130,16 +139,19 @@ def _own_hashes(config: Any, with_inputs: bool = True) -> dict[str, str]:
     return {name: file_hash(path) for name, path in own_files(config, with_inputs).items()}
 
 
-def _stamp(path: Path) -> list[int]:
+def _size_and_date(path: Path) -> list[int]:
     status = path.stat()
     return [status.st_size, int(status.st_mtime)]
 
 
 def _revision(parts: Iterable[Any], name: str = "revision") -> int:
-    """The sum over the shipped classes of these objects, which rises whenever any of them does."""
-    kinds = {part if isinstance(part, type) else type(part) for part in parts}
-    bases = {base for kind in kinds for base in kind.__mro__}
-    shipped = (base for base in bases if base.__module__.startswith("pagnn_lightning."))
+    """The sum of the attribute ``name`` over the package's classes that these objects derive from.
+
+    A class raises its revision when its results change, and the sum then rises too.
+    """
+    classes = {part if isinstance(part, type) else type(part) for part in parts}
+    bases = {base for each in classes for base in each.__mro__}
+    shipped = [base for base in bases if base.__module__.startswith("pagnn_lightning.")]
     return sum(vars(base).get(name, 0) for base in shipped)
 
 

@@ -58,11 +58,14 @@ class Identity:
 
     @classmethod
     def of_stored(cls, config: dict[str, Any]) -> "Identity":
-        """That of a config which an earlier release may have written."""
+        """The identity of a config that an earlier release may have written."""
         return cls.of(upgraded_config(config))
 
     def settled(self, params: Mapping[str, Any]) -> "Identity":
-        """With the sizes among a run's parameters, so that stating a default changes nothing."""
+        """A copy with the sizes that the data module chose, which a run's ``params`` hold.
+
+        A config that states such a default then has the same identity as one that leaves it out.
+        """
         chosen = {
             f"data.{name}": _number_or_text(value)
             for name, value in chosen_sizes(params).items()
@@ -139,7 +142,8 @@ def _flattened(key: str, value: Any) -> Section:
 
 def _section_of(key: str, config: dict[str, Any]) -> str | None:
     """The section that a setting belongs to, or None if it can't change a result."""
-    owner, name, *_ = [*key.split("."), ""]
+    owner, _, rest = key.partition(".")  # Such as "model" and "policy.width".
+    name = rest.partition(".")[0]
     if owner in OPTIMIZATION:
         return "training"
     if owner == "trainer":
@@ -152,7 +156,8 @@ def _section_of(key: str, config: dict[str, Any]) -> str | None:
         return None
     if owner == "model" and name == "policy":
         return "model"
-    if name not in (TRAINING_DATA if owner == "data" else TRAINING_ARGUMENTS):
+    only_for_training = TRAINING_DATA if owner == "data" else TRAINING_ARGUMENTS
+    if name not in only_for_training:
         return "problem"
     # A user's subclass may use such an argument outside training too.
     return "training" if is_shipped_class(config[owner]["class_path"]) else "model"

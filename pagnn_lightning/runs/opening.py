@@ -46,8 +46,8 @@ def open_for_training(cli: PagnnCLI, run: TrackedRun, plan: ResumePlan) -> dict[
     """Open the run of a ``fit``, and return what its checkpoints should say about it."""
     resumed, config = cli.layers.checkpoint, cli.resolved_config()
     folder = resumed.path.parent if resumed and plan.continues else _named_folder(cli)
-    earlier = _run_in(folder, cli, run, plan) if folder else None
-    only_restores = earlier is not None and plan.is_over
+    earlier = _claim_folder(folder, cli, run, plan) if folder else None
+    only_restores = earlier is not None and plan.is_over  # The run has no step left to train.
 
     params = run_params(cli.model, cli.datamodule, config) | training_params(config, cli.model)
     params |= {"steps": plan.last_step, "ranks": cli.trainer.world_size}
@@ -58,16 +58,16 @@ def open_for_training(cli: PagnnCLI, run: TrackedRun, plan: ResumePlan) -> dict[
     else:
         tags |= {"command": command} | run_colour(params["method"])
 
-    so_far = None  # What the run has said of itself until now.
+    previous = None  # How a resumed run was described before this command.
     if resumed and earlier:
         command = resumed.record.get("command", command)
         controls = [key for key in earlier.data.params if key in config["trainer"]] + plan.changes
-        so_far = Description("", control_params(resumed.config, controls), {}, resumed.config)
+        previous = Description("", control_params(resumed.config, controls), {}, resumed.config)
         params |= control_params(config, controls)
         if plan.changes:
             tags[ALTERED] = ", ".join(plan.changes)
     elif resumed:
-        tags |= _origin(resumed)
+        tags |= _checkpoint_tags(resumed)
         if not plan.continues:
             params["resumed_at_step"] = plan.first_step
     if folder and plan.continues and not only_restores:
@@ -79,38 +79,48 @@ def open_for_training(cli: PagnnCLI, run: TrackedRun, plan: ResumePlan) -> dict[
         fingerprint = identity["run"] if cli.config.then_test else None
         steps = {"steps": plan.last_step}
         description = Description(description.name, steps, tags, None, fingerprint)
-    run.open(earlier, folder, cli.model.task, description, so_far)
+    run.open(earlier, folder, cli.model.task, description, previous)
     return {"config": config, "command": command, "run_id": run.id, IDENTITY: identity}
 
 
 def _outdates_a_test(folder: Path, earlier: Run | None, plan: ResumePlan) -> bool:
     """Whether the run has test scores of earlier weights than those that it will end with."""
-    is_tested, has_trained_on = tests_in_journal(folder)  # A new run takes over the journal too.
+    is_tested, has_trained_since = tests_in_journal(folder)  # A new run takes over the journal too.
     if earlier and any(key.startswith("test/") for key in earlier.data.metrics):
         is_tested = True
-    return is_tested and (has_trained_on or not plan.is_over)
+    return is_tested and (has_trained_since or not plan.is_over)
 
 
 def _training_identity(cli: PagnnCLI, plan: ResumePlan, earlier: Run | None) -> dict[str, Any]:
     """The fingerprints of a training, and the hash of the weights that it began with."""
     resumed = cli.layers.checkpoint
-    begun = resumed.record.get(IDENTITY, {}) if resumed else {}
-    weights = file_hash(cli.saved.path) if cli.saved and not resumed else begun.get("weights")
+    stored = resumed.record.get(IDENTITY, {}) if resumed else {}
+    weights = file_hash(cli.saved.path) if cli.saved and not resumed else stored.get("weights")
     identity = identify(cli.resolved_config(), cli.model, cli.datamodule)
     fingerprint: str | None = trained(identity, weights, cli.trainer.world_size).fingerprint
     if resumed:
-        so_far = begun.get("run")
-        if earlier and not so_far:
-            so_far = fingerprint_of(earlier)
-        if plan.changes or not plan.continues or (so_far and so_far != fingerprint):
+        stored_fingerprint = stored.get("run")
+        if earlier and not stored_fingerprint:
+            stored_fingerprint = fingerprint_of(earlier)
+        if (
+            plan.changes
+            or not plan.continues
+            or (stored_fingerprint and stored_fingerprint != fingerprint)
+        ):
             fingerprint = MIXED
-        elif not so_far:  # Release 0.1.0 began it, and noted nothing of its code and files.
+        elif (
+            not stored_fingerprint
+        ):  # Release 0.1.0 began it, and noted nothing of its code and files.
             fingerprint = None
     return {"run": fingerprint, "scoring": identity.scoring_fingerprint, "weights": weights}
 
 
 def _scoring_fingerprint(cli: PagnnCLI, run: TrackedRun) -> str:
-    """A checkpoint counts as its training's result if it is that, and otherwise by its bytes."""
+    """The fingerprint of a run that only scores.
+
+    A finished training's best checkpoint counts by that training's fingerprint, and any other
+    weights by their file's hash.
+    """
     config = cli.resolved_config()
     identity = identify(config, cli.model, cli.datamodule)
     if cli.command == "validate":
@@ -122,7 +132,7 @@ def _scoring_fingerprint(cli: PagnnCLI, run: TrackedRun) -> str:
 
 
 def open_for_scoring(cli: PagnnCLI, run: TrackedRun) -> None:
-    """Open a run of its own, or borrow the one that trained the checkpoint."""
+    """Open a new run, or add the scores to ("borrow") the run that trained the checkpoint."""
     saved, config, folder = cli.layers.checkpoint, cli.resolved_config(), _named_folder(cli)
     if saved and _belongs_to_its_training(cli, saved):
         with suppress(FolderInUse):
@@ -142,7 +152,7 @@ def open_for_scoring(cli: PagnnCLI, run: TrackedRun) -> None:
     if saved:  # Flags can't change how it was trained.
         params = training_params(saved.config, cli.model) | params
         params["checkpoint_step"] = saved.record.get("step")
-        tags |= _origin(saved)
+        tags |= _checkpoint_tags(saved)
     elif config["weights"]:  # The config says nothing of how these were trained.
         params["weights"] = config["weights"]
     description = _described(cli, params, tags | run_colour(params["method"]), config)
@@ -157,8 +167,8 @@ def _described(
     return Description(run_name(params), logged, tags, config)
 
 
-def _run_in(folder: Path, cli: PagnnCLI, run: TrackedRun, plan: ResumePlan) -> Run | None:
-    """Take the folder, and return its run if the command goes on with that."""
+def _claim_folder(folder: Path, cli: PagnnCLI, run: TrackedRun, plan: ResumePlan) -> Run | None:
+    """Lock the folder, and return its MLflow run if the command continues that, or else None."""
     run.hold(folder)
     saved = cli.layers.checkpoint
     if saved and (plan.continues or cli.layers.was_found):
@@ -230,7 +240,8 @@ def _named_folder(cli: PagnnCLI) -> Path | None:
     return Path(cli.options.dir).expanduser() if cli.options.dir else None
 
 
-def _origin(saved: Saved) -> dict[str, str]:
+def _checkpoint_tags(saved: Saved) -> dict[str, str]:
+    """The tags that name the checkpoint that a run begins with, and the run that trained it."""
     return {"checkpoint": str(saved.path.resolve()), "trained_in": str(saved.record.get("run_id"))}
 
 

@@ -44,7 +44,11 @@ def is_own(file: Path) -> bool:
 
 
 def _imported_by(name: str, file: Path) -> Iterator[str]:
-    """Its source shows imports inside functions too, and its values those by a computed name."""
+    """The names of the modules that a module imports, and of their parent packages.
+
+    Its source shows the imports inside functions too. Its loaded globals show those that were
+    imported by a computed name.
+    """
     names = [name]
     package = name if file.stem == "__init__" else name.rpartition(".")[0]
     with suppress(SyntaxError, ValueError):  # A compiled extension has no source.
@@ -55,7 +59,8 @@ def _imported_by(name: str, file: Path) -> Iterator[str]:
                 start = package.rsplit(".", node.level - 1)[0] if node.level else ""
                 base = ".".join(filter(None, [start, node.module]))
                 names += [f"{base}.{alias.name}" for alias in node.names]
-    for value in vars(sys.modules[name]).values() if name in sys.modules else ():
+    loaded_globals = vars(sys.modules[name]) if name in sys.modules else {}
+    for value in loaded_globals.values():
         if inspect.ismodule(value):
             names.append(value.__name__)
         elif inspect.isclass(value) or inspect.isfunction(value):
@@ -66,11 +71,15 @@ def _imported_by(name: str, file: Path) -> Iterator[str]:
 
 
 def _root_of(name: str, file: Path) -> Path:
-    return file.parents[name.count(".") + (file.stem == "__init__")]
+    """The folder from which the module in ``file`` is imported as ``name``."""
+    depth = name.count(".")
+    if file.stem == "__init__":
+        depth += 1
+    return file.parents[depth]
 
 
 def _file_of(name: str, root: Path) -> Path | None:
-    """Found without importing, and the same whether or not the module has been imported yet."""
+    """The file of a user's module, or None for any other. It does not import the module."""
     if loaded := getattr(sys.modules.get(name), "__file__", None):
         return Path(loaded) if is_own(Path(loaded)) else None
     for folder in (root, *map(Path, sys.path)):

@@ -80,12 +80,12 @@ def check_same_run(cli: PagnnCLI) -> None:
 
 
 def changed_settings(stored: dict[str, Any], config: dict[str, Any]) -> list[str]:
-    """Those of the seed, the model, the data and the optimiser, which make this another run."""
+    """The keys of the seed, model, data and optimiser that differ. Any makes it another run."""
     return [key for key in _differences(stored, config) if not key.startswith("trainer.")]
 
 
 def changed_controls(stored: dict[str, Any], config: dict[str, Any]) -> list[str]:
-    """The trainer's arguments that can change a result, and that a resume may change."""
+    """The trainer's arguments that differ and can change a result. A resume may change them."""
     keys = (key for key in _differences(stored, config) if key.startswith("trainer."))
     return [key.removeprefix("trainer.") for key in keys]
 
@@ -97,14 +97,22 @@ def _differences(stored: dict[str, Any], config: dict[str, Any]) -> list[str]:
 
 
 def _check_optimization(saved: Saved, config: dict[str, Any]) -> None:
-    """Lightning would put the checkpoint's optimiser and scheduler back over the new ones."""
+    """Refuse to resume with another optimiser or scheduler.
+
+    Lightning would load the checkpoint's state over the new one.
+    """
     before, after = (each["model"]["init_args"] for each in (saved.config, config))
-    tied = ["optimizer"]
+    fixed_by_state = ["optimizer"]
     if config.get("lr_scheduler"):  # Its state holds the rate.
-        tied.append("learning_rate")
-    changed = [f"model.{key}" for key in tied if before.get(key, after.get(key)) != after.get(key)]
+        fixed_by_state.append("learning_rate")
+    changed = [
+        f"model.{key}"
+        for key in fixed_by_state
+        if before.get(key, after.get(key)) != after.get(key)
+    ]
     own = [key for key in changed_settings(saved.config, config) if key.startswith(OPTIMIZATION)]
-    if keys := own + changed:
+    keys = own + changed
+    if keys:
         raise InputError(
             f"{saved.path} holds the state of another {keys[0]}; to change that, start from it "
             "with --weights."

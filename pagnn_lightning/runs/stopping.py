@@ -9,7 +9,8 @@ from types import FrameType
 # Before a time limit, the sbatch example has SLURM send SIGUSR1, and submitit has it send SIGUSR2.
 _NAMES = ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2")
 STOP_SIGNALS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
-# A later Ctrl-C quits at once. An earlier one may be the launcher passing on the first.
+# A second Ctrl-C quits at once if it comes this long after the first signal. One that comes
+# sooner may be only the launcher passing the first on.
 IMPATIENCE_S = 2.0
 
 

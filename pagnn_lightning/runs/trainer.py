@@ -106,7 +106,7 @@ def build_trainer(
     if isinstance(interval := settings["val_check_interval"], int) and command == "fit":
         check_positive(val_check_interval=interval)
         added.insert(0, ValidationBySteps(interval))
-        settings["val_check_interval"] = 1
+        settings["val_check_interval"] = 1  # That callback decides after each batch.
     try:
         return _checked(Trainer(**settings), command)
     except RuntimeError as error:
@@ -141,6 +141,7 @@ def _check_settings(settings: dict[str, Any], command: str) -> None:
     if any(way in str(settings["strategy"]) for way in ("spawn", "fork", "notebook")):
         raise InputError("Ranks must be whole processes to stop and resume; use the strategy ddp.")
     check_positive(accumulate_grad_batches=settings["accumulate_grad_batches"])
+    # The stage whose scores the command reports. A fit may end with a test.
     stage = {"fit": "test", "validate": "val"}.get(command, command)
     if settings[f"limit_{stage}_batches"] == 0:
         raise InputError("A limit of 0 batches leaves nothing to score.")

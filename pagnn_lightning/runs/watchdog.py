@@ -62,7 +62,7 @@ class Watchdog(Callback):
         is_due = lightning_private.is_ending(trainer) or self.is_due(step)
         stops_alone = self.stop.number and trainer.world_size == 1
         if validates or is_due or stops_alone or step % CHECK_STEPS == 0:
-            self._agree(trainer)
+            self._synchronize(trainer)
         if not validates and (is_due or self._agreed_signal):
             self.save(trainer, pl_module)
 
@@ -77,13 +77,13 @@ class Watchdog(Callback):
             self.on_test_batch_end(trainer)
 
     def on_test_batch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
-        self._agree(trainer)
+        self._synchronize(trainer)
         self._stop_if_agreed()
 
     on_predict_batch_end = on_test_batch_end
 
-    def _agree(self, trainer: Trainer) -> None:
-        """Let every rank know what any of them has met."""
+    def _synchronize(self, trainer: Trainer) -> None:
+        """Share any stop signal among the ranks, and raise on all if a loss was not finite."""
         failures = (step for step, loss in self._unchecked if not math.isfinite(loss))
         self._agreed_signal, failed = self.stop.number, next(failures, 0)
         self._unchecked = []

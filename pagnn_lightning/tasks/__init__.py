@@ -1,4 +1,10 @@
-"""The Lightning modules: one shared step, and a loss and metrics for each task."""
+"""The Lightning modules: one shared step, and a loss and metrics for each task.
+
+A task is built up in four classes, each the base of the next. ``PolicyModule`` (module.py) sizes
+and saves the policy. ``TrainedModule`` (settings.py) gives the training settings their defaults.
+``ScoredModule`` (scoring.py) averages the metrics. ``Task`` (base.py) has the steps and the
+optimiser, and is the place to start reading.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

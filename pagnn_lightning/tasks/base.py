@@ -56,7 +56,7 @@ class Task(ScoredModule):
             raise InputError("Muon has a decay of its own, so it takes no weight_decay.")
         if optimizer not in ("adam", "muon"):
             raise InputError(f"optimizer must be adam or muon, but is {optimizer}.")
-        self._batch: Batch | None = None  # That of the present step.
+        self._batch: Batch | None = None  # The batch of the present step.
 
     # What a task defines
 
@@ -72,11 +72,11 @@ class Task(ScoredModule):
         raise NotImplementedError(f"{type(self).__name__} must define scores(batch, decision).")
 
     def scores_of_users(self, batch: Any, decision: Any) -> Scores:
-        """Any that a test is to keep for each user, ``[sample, user]``."""
+        """Scores that a test is to keep for each user, ``[sample, user]``, by their names."""
         return {}
 
     def baseline_scores(self, batch: Any, observation: Any) -> Scores:
-        """The leading score ``[sample]`` of the method that does nothing, by the metric's name."""
+        """The main score ``[sample]`` of a method that learns nothing, by the metric's name."""
         return {}
 
     def observe(self, batch: Any) -> Any:
@@ -155,7 +155,7 @@ class Task(ScoredModule):
         gradient_clip_val: float | None = None,
         gradient_clip_algorithm: str | None = None,
     ) -> None:
-        """At 1 unless the trainer has a ``gradient_clip_val``, of which 0 turns it off."""
+        """Clip at the trainer's ``gradient_clip_val``, or at 1 if it has none. 0 turns it off."""
         limit = GRADIENT_CLIP if gradient_clip_val is None else gradient_clip_val
         if limit > 0:
             scaler = getattr(self.trainer.precision_plugin, "scaler", None)

@@ -1,4 +1,4 @@
-"""How a tested model compares with the method that does nothing."""
+"""How a tested model compares with a simple method that learns nothing, such as LS."""
 
 import math
 from dataclasses import dataclass
@@ -13,14 +13,14 @@ STANDARD_ERRORS = 2  # A model that is as good as the baseline is called behind 
 
 @dataclass(frozen=True)
 class Baseline:
-    """Its score on the same test samples.
+    """The baseline method's score on the same test samples as the model's.
 
     Attributes:
-        method: What it is, in words.
+        method: The baseline method, in words.
         metric: The name of the score.
-        value: Its mean.
+        value: The baseline's mean score.
         stderr: The standard error of that.
-        is_ahead: Whether it beats the model by more than the samples' noise.
+        is_ahead: Whether the baseline beats the model by more than two standard errors.
     """
 
     method: str
@@ -33,9 +33,10 @@ class Baseline:
     def of(
         cls, method: str, metric: str, scores: Tensor, lead: Tensor, labels: Tensor | None
     ) -> Self:
-        """From its ``scores``, its ``lead`` over the model, and any labels of alike samples.
+        """Summarise three tensors ``[sample]``.
 
-        All three are ``[sample]``.
+        ``scores`` are the baseline's, and ``lead`` is how much better each is than the model's.
+        Samples with the same one of any ``labels`` depend on each other.
         """
         rounding = 1e-5 * float(scores.abs().mean())  # The model may be the baseline itself.
         is_ahead = float(lead.mean()) > STANDARD_ERRORS * _stderr(lead, labels) + rounding

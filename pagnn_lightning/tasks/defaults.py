@@ -8,10 +8,12 @@ Settings = dict[str, Any]
 
 GRADIENT_CLIP = 1.0
 WARMUP_FRACTION = 0.05
-LONG_RUN_STEPS = 10_000  # Half as many as complex PA-GNN takes to diverge without a decay.
+# From this length on, a training gets its recipe's weight decay. Without one, complex PA-GNN
+# diverges after about twice as many steps.
+LONG_RUN_STEPS = 10_000
 
-# A share of the rate for a training from scratch, chosen on validation data. Any more undoes what
-# the end of the first training's schedule has gained.
+# Fine-tuning on the data of the first training takes this share of the usual learning rate, chosen
+# on validation data. Any more undoes what the end of the first training's schedule has gained.
 RATE_ON_FAMILIAR_DATA = 0.01
 FINE_TUNING_WARMUP = 0.2  # Adam's first steps are full-sized, however small the gradients are.
 

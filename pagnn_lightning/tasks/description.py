@@ -17,7 +17,8 @@ from pagnn_lightning.tasks.presentation import SIZES_IN_RUN_NAMES
 from pagnn_lightning.tasks.quantity import RECORDING
 
 OPTIMIZATION = ("optimizer", "lr_scheduler")  # A config's keys for the user's own.
-# The trainer's arguments that can change a score, or else the weights, with Lightning's defaults.
+# "Controls" are the trainer's arguments that can change a result, here with Lightning's defaults.
+# The first can change a test's scores, and the second the trained weights.
 SCORING_CONTROLS: dict[str, Any] = {
     "precision": None,
     "limit_test_batches": None,
@@ -32,16 +33,21 @@ TRAINING_CONTROLS: dict[str, Any] = {
     "overfit_batches": 0,
     "sync_batchnorm": False,
 }
-PROBLEM = ("objective", "constraint")
+PROBLEM = ("objective", "constraint")  # The task's arguments that say what it optimises.
 # In a record: the task's settings as they were settled, and whether it began with trained weights.
 SETTINGS, IS_FINE_TUNED = "settings", "is_fine_tuned"
-RANKED_BY = "ranked_by"  # A run's parameter, unless that is its task's usual metric.
+RANKED_BY = "ranked_by"  # A run's parameter: its main metric, unless that is the usual one.
 _TRAINING_PARAMS = ("steps", "ranks", "weights")  # Those that no constructor names.
 _STUDY_PARAMS = ("budget", "curve", "trained_at", "version")
 # An argument of the data with one of these names keeps ``data.`` before it as a parameter.
 RESERVED_PARAMS = {
-    *("task", "method", "parameters"),
-    *(*_TRAINING_PARAMS, *_STUDY_PARAMS, *SCORING_CONTROLS, *TRAINING_CONTROLS),
+    "task",
+    "method",
+    "parameters",
+    *_TRAINING_PARAMS,
+    *_STUDY_PARAMS,
+    *SCORING_CONTROLS,
+    *TRAINING_CONTROLS,
 }
 _ALWAYS_LOGGED = ("accumulate_grad_batches", "precision")
 
@@ -131,7 +137,7 @@ def batch_size_in(config: dict[str, Any]) -> int | None:
 
 
 def seed_in(config: dict[str, Any]) -> int | None:
-    """That of a config's training stream."""
+    """The seed of a config's training stream."""
     seed = config.get("data", {}).get("init_args", {}).get("seed")
     return config.get("seed_everything") if seed is None else seed
 
@@ -200,12 +206,15 @@ def began_trained(record: dict[str, Any]) -> bool:
 
 
 def inherited(record: dict[str, Any]) -> dict[str, Any]:
-    """What stays true of weights that are loaded and saved again, outside their run."""
+    """The record without its run's id, for weights that are loaded and saved outside that run."""
     return {key: value for key, value in record.items() if key != "run_id"}
 
 
 def warn_if_changed(stored: dict[str, Any], policy: Configurable) -> None:
-    """Some arguments change what weights mean, and no shape that would make loading them fail."""
+    """Warn of each argument in which the policy differs from a checkpoint's ``stored`` config.
+
+    Some arguments change what the weights mean but not their shapes, so loading would not fail.
+    """
     config = as_config(policy)
     if stored["class_path"] == config["class_path"]:
         before = defaults_of(type(policy)) | stored.get("init_args", {})
@@ -218,7 +227,7 @@ def warn_if_changed(stored: dict[str, Any], policy: Configurable) -> None:
 
 
 def _whole_config(part: Configurable) -> dict[str, Any]:
-    """As it is now, with the defaults of the arguments that it passes on to its base."""
+    """A task's or a data module's config, with every default and the values that it has now."""
     config = completed_config(as_config(part))
     arguments = defaults_of(type(part)) | config.get("init_args", {})
     for name in arguments.keys() & {"learning_rate", "batch_size"}:  # Lightning's finders set them.

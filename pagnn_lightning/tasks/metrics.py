@@ -44,8 +44,13 @@ class SampleMoments(Metric):
         return value, (slope @ covariance @ slope).clamp(min=0).sqrt()
 
     def each_sample(self, values: Tensor) -> Tensor:
-        """From ``[quantity, sample]``, scores that have the metric's mean and standard error."""
-        value, slope = self.linearised(mean := values.mean(1))
+        """One score for each sample, ``[sample]``, from the inputs ``[quantity, sample]``.
+
+        The scores are the metric linearised around the mean, so their mean and standard error are
+        the metric's, even for a ratio of means.
+        """
+        mean = values.mean(1)
+        value, slope = self.linearised(mean)
         return value + slope @ (values - mean[:, None])
 
 
@@ -66,7 +71,7 @@ def independent_scores(scores: Tensor, labels: Tensor) -> Tensor:
 
 
 def stderr_of_alike(scores: Tensor, labels: Tensor) -> Tensor:
-    """The standard error of the mean of ``[sample]``, if only those of two labels are independent.
+    """The standard error of the mean of ``[sample]``, if samples that share a label are dependent.
 
     It is the cluster-robust one, √(C/(C − 1)·Σ dᵢ²)/n in the terms of :func:`independent_scores`.
     With one sample for each label, that is the usual one.

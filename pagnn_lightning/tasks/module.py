@@ -42,10 +42,10 @@ class PolicyModule(Configurable, LightningModule):
 
     Attributes:
         task: Its name in runs, studies and reports. By default, that of the class.
-        serves: The name of a shipped task, if it takes only the policies and the data of that.
+        serves: ``estimation`` or ``precoding`` if it accepts only policies and data for that task.
         usual_data: The class that a checkpoint names if its training had no data module.
         default_steps: The length of a training that neither its trainer nor the policy sets.
-        config_steps: That of the shipped config that it was built from, if any.
+        config_steps: The training length in the shipped config that it was built from, if any.
         record: What its checkpoints say about how it was trained.
     """
 
@@ -72,9 +72,13 @@ class PolicyModule(Configurable, LightningModule):
 
     @property
     def usual_steps(self) -> int:
-        """The length of a training whose trainer sets none. A user's task has the last word."""
-        setter = next(base for base in type(self).__mro__ if "default_steps" in vars(base))
-        if not setter.__module__.startswith("pagnn_lightning."):
+        """The length of a training whose trainer sets none.
+
+        In order of precedence: ``default_steps`` if a user's class sets it, the shipped config's
+        steps, the policy's recipe's, and the shipped task's ``default_steps``.
+        """
+        defining_class = next(base for base in type(self).__mro__ if "default_steps" in vars(base))
+        if not defining_class.__module__.startswith("pagnn_lightning."):
             return self.default_steps
         return self.config_steps or traits.recipe_of(self.policy).steps or self.default_steps
 
@@ -88,21 +92,24 @@ class PolicyModule(Configurable, LightningModule):
 
     @property
     def steps_on_another_loss(self) -> float:
-        """The first steps, in which the loss is not yet the one that the scores measure."""
+        """How many steps at the start train on a stand-in loss, such as the rate at equal power."""
         return 0
 
     def parts(self) -> list[Any]:
-        """The objects that score its policy. A new ``revision`` of any of them makes a new run."""
+        """The objects that score the policy. Their ``revision``s enter a run's fingerprint."""
         return [self]
 
     def fit_to(self, data: SampledData) -> None:
-        """Get ready to train on this data now, as is otherwise done when a trainer starts."""
+        """Size the policy for this data, and suggest its batch size. It trains nothing.
+
+        A trainer does the same when it starts, so call it only to have the weights earlier.
+        """
         data.suggest_batch_size(traits.recipe_of(self.policy).batch_size)
         self._size_for(data)
         self.record = training_record(self, data)
 
     def _size_for(self, data: SampledData) -> None:
-        """Refuse another task's data, and give the policy the sizes that it leaves to this."""
+        """Refuse another task's data, and give the policy the sizes that it takes from the data."""
         if self.serves and data.task and self.serves != data.task:
             raise InputError(f"The model is for {self.task}, the data for {data.task}.")
         data.describe().size_policy(self.policy)
@@ -111,14 +118,15 @@ class PolicyModule(Configurable, LightningModule):
 
     @LightningModule.trainer.setter  # type: ignore[attr-defined]
     def trainer(self, trainer: Trainer | None) -> None:
-        """Prepare a trainer that is to fit. By the first hook, it has settled its limits."""
+        """Adjust a trainer that is about to fit. By the first hook, its limits would be fixed."""
         LightningModule.trainer.fset(self, trainer)  # type: ignore[attr-defined]
         if not (trainer and trainer.state.fn == "fit"):
             return
         if _has_no_limit(trainer):  # It would take 1,000 epochs.
             rank_zero_info(f"No max_steps is set, so training takes {self.usual_steps:,} steps.")
             lightning_private.set_max_steps(trainer, self.usual_steps)
-        # With min_steps it would take 1, and nothing could stop a training of one long epoch.
+        # Given min_steps, Lightning would set min_epochs to 1. Nothing could then stop a training
+        # that is a single epoch.
         lightning_private.set_min_epochs(trainer, trainer.min_epochs or 0)
         _add_callbacks(trainer, self._own_callbacks())
 
@@ -126,7 +134,7 @@ class PolicyModule(Configurable, LightningModule):
         check_ranks(self.trainer)
         check_precision(self.trainer)
         data = self._data(stage)
-        self._meet(data)
+        self._size_for_trainer(data)
         if stage == "fit":
             self.record = training_record(self, data)
         elif data:
@@ -192,9 +200,9 @@ class PolicyModule(Configurable, LightningModule):
         """
         takes_policy = "policy" in parameters_of(cls) and "policy" not in kwargs
         if not (takes_policy and isinstance(checkpoint_path, str | Path)) or hparams_file:
-            lightnings = vars(LightningModule)["load_from_checkpoint"].__get__(None, cls)
+            lightning_load = vars(LightningModule)["load_from_checkpoint"].__get__(None, cls)
             options = (map_location, hparams_file, strict, weights_only)
-            return lightnings(checkpoint_path, *options, **kwargs)
+            return lightning_load(checkpoint_path, *options, **kwargs)
         saved = read_saved(checkpoint_path, cls.serves)
         task = cls(**task_arguments(saved, trust, cls) | kwargs)
         task.take_weights_of(saved.record)
@@ -202,10 +210,13 @@ class PolicyModule(Configurable, LightningModule):
         return task.to(map_location) if isinstance(map_location, str | torch.device) else task
 
     def reopen_settings(self, given: Collection[str], has_scratch_rate: bool) -> None:
-        """It has been built with another training's arguments, but for the ``given`` ones."""
+        """Let the settings but the ``given`` ones follow their defaults. See ``TrainedModule``."""
 
     def _own_callbacks(self) -> list[Callback]:
-        """These are no hooks of the module, which a subclass may override without calling."""
+        """The callbacks that a task adds to its trainer.
+
+        Hooks of the module would be lost if a subclass overrode them without calling its base.
+        """
         return [_Preparation(), ExactResume(), SmallSetValidation(), Pacing()]
 
     def _pacing(self) -> Pacing | None:
@@ -217,10 +228,10 @@ class PolicyModule(Configurable, LightningModule):
         return trainer is not None and trainer.state.fn == "fit"
 
     def _is_searching(self) -> bool:
-        """Whether one of Lightning's finders is trying settings out, on weights that it undoes."""
+        """Whether Lightning's finder of the learning rate or the batch size is running."""
         return self._is_fitting() and not self._pacing()
 
-    def _meet(self, data: SampledData | None) -> None:
+    def _size_for_trainer(self, data: SampledData | None) -> None:
         """Size the policy for a trainer's data, or check that it needs none."""
         is_forked = "MultiProcessing" in type(self.trainer.strategy.launcher).__name__
         if is_forked and traits.waits_for_data(self.policy):
@@ -232,7 +243,7 @@ class PolicyModule(Configurable, LightningModule):
             raise InputError(f"Give the trainer the data module, or the policy its {missing[0]}.")
 
     def _suggest_batch_size(self, size: int) -> None:
-        """To the trainer's data module. A loader that was given has its size already."""
+        """Suggest it to the trainer's data module. A loader that was given keeps its own."""
         data = getattr(self.trainer, "datamodule", None)
         if isinstance(data, SampledData):
             data.suggest_batch_size(size)
@@ -266,7 +277,7 @@ class _Preparation(Callback):
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
         if stage == "fit":
             pl_module._suggest_batch_size(traits.recipe_of(pl_module.policy).batch_size)
-            pl_module._meet(pl_module._data(stage))
+            pl_module._size_for_trainer(pl_module._data(stage))
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         data = pl_module._data("fit")
@@ -283,7 +294,7 @@ class _Preparation(Callback):
 
 
 def _add_callbacks(trainer: Any, own: list[Callback]) -> None:
-    """Ahead of the user's, and behind the finders, which Lightning needs first."""
+    """Insert the missing ones before the user's and after the finders, which must come first."""
     present = {type(callback) for callback in trainer.callbacks}
     finders = sum(isinstance(c, BatchSizeFinder | LearningRateFinder) for c in trainer.callbacks)
     new = [callback for callback in own if type(callback) not in present]

@@ -16,8 +16,11 @@ NEWTON_SCHULZ = (3.4445, -4.775, 2.0315)  # Five rounds of it take all singular 
 
 
 def muon(network: nn.Module, rate: float, betas: tuple[float, float]) -> torch.optim.Optimizer:
-    """For a network's wide layers, or for all its weights if they are only small matrices."""
-    matrices, others = _divided(network, _linear_maps(network))
+    """Muon for a network's wide layers and Adam for the rest.
+
+    A network that has only small matrices gets :class:`SmallMatrixMuon` for all of them.
+    """
+    matrices, others = _muon_and_other_weights(network, _linear_maps(network))
     if not matrices and all(map(_is_matrix, network.parameters())):
         return SmallMatrixMuon(network.parameters(), rate)
     if not matrices:
@@ -28,24 +31,33 @@ def muon(network: nn.Module, rate: float, betas: tuple[float, float]) -> torch.o
 
 
 def muon_revision(network: nn.Module) -> int:
-    """1 if Muon takes more of its weights than the linear layers, which release 0.1.0 gave it."""
-    now, released = (_divided(network, maps(network))[0] for maps in (_linear_maps, _linear_layers))
+    """What Muon adds to a run's training revision, 0 or 1.
+
+    Release 0.1.0 gave Muon only the linear layers. A network in which it now takes more, such as
+    convolutions, trains differently.
+    """
+    now, _ = _muon_and_other_weights(network, _linear_maps(network))
+    released, _ = _muon_and_other_weights(network, _linear_layers(network))
     return int(len(now) != len(released))
 
 
-def _divided(network: nn.Module, maps: Iterable[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
-    """The maps that are wide enough for Muon, and all other weights."""
+def _muon_and_other_weights(
+    network: nn.Module, maps: Iterable[Tensor]
+) -> tuple[list[Tensor], list[Tensor]]:
+    """Those of the ``maps`` that are wide enough for Muon, and all the network's other weights."""
     matrices = [weight for weight in maps if min(weight.flatten(1).shape) >= MIN_SIDE]
-    others = [w for w in network.parameters() if all(w is not matrix for matrix in matrices)]
-    return matrices, list(others)
+    others: list[Tensor] = [
+        w for w in network.parameters() if all(w is not matrix for matrix in matrices)
+    ]
+    return matrices, others
 
 
 def _divide_as_stored(
     network: nn.Module, optimizer: torch.optim.Optimizer, state: dict[str, Any]
 ) -> None:
-    """A training of release 0.1.0 goes on with Adam for its kernels, whose state it holds."""
+    """On resuming a training of release 0.1.0, leave to Adam the weights that Adam had then."""
     if len(state["param_groups"][0]["params"]) != len(optimizer.param_groups[0]["params"]):
-        parts = _divided(network, _linear_layers(network))
+        parts = _muon_and_other_weights(network, _linear_layers(network))
         for group, weights in zip(optimizer.param_groups, parts, strict=True):
             group["params"] = weights
 
@@ -149,10 +161,10 @@ def _orthogonal(matrices: Tensor) -> Tensor:
     """About UVᴴ for each USVᴴ of ``[matrix, row, column]``."""
     if matrices.shape[1] > matrices.shape[2]:
         return _orthogonal(matrices.mH).mH
-    first, third, fifth = NEWTON_SCHULZ
+    a, b, c = NEWTON_SCHULZ
     matrices = matrices / matrices.norm(dim=(1, 2), keepdim=True).clamp(min=1e-12)
     for _ in range(5):  # X ← aX + (bG + cG²)X, for G = XXᴴ
         gram = matrices @ matrices.mH
-        polynomial = torch.baddbmm(gram, gram, gram, beta=third, alpha=fifth)
-        matrices = torch.baddbmm(matrices, polynomial, matrices, beta=first)
+        polynomial = torch.baddbmm(gram, gram, gram, beta=b, alpha=c)
+        matrices = torch.baddbmm(matrices, polynomial, matrices, beta=a)
     return matrices

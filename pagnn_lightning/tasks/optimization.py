@@ -17,7 +17,7 @@ from pagnn_lightning.tasks.muon import muon
 
 BETAS = (0.9, 0.99)
 DECAY_FRACTION = 0.7
-# As a scheduler's frequency. Lightning has no interval for it, so `Pacing` steps such a scheduler.
+# A scheduler's frequency that Lightning never reaches. `Pacing` steps it after each validation.
 AT_EACH_VALIDATION = sys.maxsize
 BUILT_IN: WeakSet[Optimizer] = WeakSet()
 
@@ -39,7 +39,7 @@ class WarmupDecay(LRScheduler):
         super().__init__(optimizer)
 
     def span(self, total_steps: int, done: int = 0) -> None:
-        """Spread the schedule over that many steps, and set the rates of the next one."""
+        """Spread the schedule over ``total_steps``, and set the rates for step number ``done``."""
         self.total_steps, self.last_epoch = total_steps, done
         self._last_lr = self.get_lr()
         for group, rate in zip(self.optimizer.param_groups, self._last_lr, strict=True):
@@ -55,7 +55,7 @@ class WarmupDecay(LRScheduler):
         return [peak * min(rising, 1, falling) for peak in self.base_lrs]
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """The step decides the rate, so a resumed run obeys a new length or a new peak."""
+        """Restore nothing, so that a resumed run obeys a new length or peak. See :meth:`span`."""
 
 
 def built_in_optimizer(
@@ -98,7 +98,8 @@ def replace_optimization(
             return optimizer
         if not isinstance(optimizer, Optimizer):
             raise InputError(f"{type(task).__name__} has its own scheduler; give --optimizer too.")
-        schedule = {"scheduler": (scheduler := make_scheduler(optimizer)), "interval": "step"}
+        scheduler = make_scheduler(optimizer)
+        schedule = {"scheduler": scheduler, "interval": "step"}
         if isinstance(scheduler, ReduceLROnPlateau):
             schedule |= {"monitor": vars(scheduler)["monitor"], "frequency": AT_EACH_VALIDATION}
         return {"optimizer": optimizer, "lr_scheduler": schedule}
@@ -113,7 +114,7 @@ def clip_gradients(optimizer: Optimizer, limit: float, by_value: bool, scaler: A
         optimizer: Holds the weights.
         limit: The most that the gradients' norm may be, or else each of their entries.
         by_value: Whether the limit is on the entries. A complex one counts as two.
-        scaler: That of the loss, if there is one.
+        scaler: The gradient scaler of 16-bit precision, if there is one.
     """
     if scaler and getattr(optimizer, "_step_supports_amp_scaling", False):
         scaler.unscale_(optimizer)  # Lightning has left this to the fused step.
@@ -127,7 +128,7 @@ def clip_gradients(optimizer: Optimizer, limit: float, by_value: bool, scaler: A
 
 
 def _keep_options(optimizer: Optimizer, state: dict[str, Any]) -> None:
-    """The present precision chooses the kernel, and the task the decay. No checkpoint does."""
+    """When a checkpoint is loaded, keep the present optimiser's kernel and weight decay."""
     options = "fused", "foreach", "weight_decay", "decoupled_weight_decay"
     for group in state["param_groups"]:
         group |= {key: optimizer.defaults[key] for key in options}

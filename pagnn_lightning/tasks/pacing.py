@@ -49,19 +49,23 @@ class Pacing(Callback):
             if isinstance(callback, callbacks.LearningRateFinder):
                 suggest_by_step(callback)
         for stopper in trainer.early_stopping_callbacks:
-            # It takes an interval of 1 batch for 1.0 epoch, and would check only at the end.
+            # EarlyStopping mistakes an interval of 1 (batch) for 1.0 (epoch), and would then check
+            # only at the epoch's end.
             if checks_at_epoch_end(stopper) is None and not validates_by_epoch(trainer):
                 check_at_each_validation(stopper)
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
-        """Not in ``configure_optimizers``, where a subclass expects its base's bare optimiser."""
+        """Give a built-in optimiser its schedule, and refuse callbacks that would misbehave.
+
+        ``configure_optimizers`` adds no schedule, since a subclass expects a bare optimiser there.
+        """
         schedules = trainer.lr_scheduler_configs
         if not schedules and trainer.optimizers[0] in BUILT_IN:
             scheduler = WarmupDecay(trainer.optimizers[0], pl_module.warmup_fraction)
             schedules.append(LRSchedulerConfig(scheduler, interval="step"))
         for watcher in (*trainer.early_stopping_callbacks, *trainer.checkpoint_callbacks):
             _check_direction(watcher, pl_module)
-        if _streams(trainer):
+        if _has_sampled_data(trainer):
             check_epochs(trainer)
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
@@ -74,7 +78,7 @@ class Pacing(Callback):
                 schedule.scheduler.span(self.total_steps, done.step)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
-        """Early stopping counts no validation of weights that are trained on another loss."""
+        """Keep early stopping from running out of patience while a stand-in loss is trained on."""
         for stopper in trainer.early_stopping_callbacks:
             if trainer.global_step <= pl_module.steps_on_another_loss:
                 stopper.wait_count = -sys.maxsize
@@ -106,7 +110,10 @@ class Pacing(Callback):
 
 def check_epochs(trainer: Trainer) -> None:
     """Refuse whatever counts epochs in a training that is one long epoch."""
-    if not has_epochs(trainer) and (counter := next(_epoch_counters(trainer), None)):
+    if has_epochs(trainer):
+        return
+    counter = next(_epoch_counters(trainer), None)
+    if counter:
         raise InputError(
             f"{counter} counts epochs, but with max_steps alone the training is one long epoch; "
             "count steps instead, or set max_epochs or limit_train_batches."
@@ -127,12 +134,13 @@ def _check_direction(watcher: Any, task: Any) -> None:
         )
 
 
-def _streams(trainer: Trainer) -> bool:
-    """Whether the data module cuts the epochs. A loader that is given has its own."""
+def _has_sampled_data(trainer: Trainer) -> bool:
+    """Whether the data module decides the epochs. A loader that is given has its own."""
     return isinstance(getattr(trainer, "datamodule", None), SampledData)
 
 
 def _epoch_counters(trainer: Any) -> Iterator[str]:
+    """The name of each argument, scheduler and callback of the trainer that counts epochs."""
     if trainer.min_epochs:
         yield "min_epochs"
     if trainer.check_val_every_n_epoch not in (None, 1):

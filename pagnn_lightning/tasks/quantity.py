@@ -20,7 +20,7 @@ class Quantity:
         unit: Its unit, if it has one.
         higher_is_better: Which way it ranks the methods.
         needs: The parameter that a run must have for the metric to apply, if any.
-        average: Builds what sums the samples' values up. By default that is their mean.
+        average: Builds the metric that combines the samples' values. By default, their mean.
     """
 
     label: str
@@ -34,7 +34,7 @@ class Quantity:
         return f"{self.label} ({self.unit})" if self.unit else self.label
 
     def obstacle(self, params: Collection[str]) -> str | None:
-        """Why a run with these parameters would not have the metric."""
+        """Why a run with these parameters would not have the metric, or None if it has it."""
         if self.needs == RECORDING:
             return None if RECORDING in params else "needs a recording"
         if RECORDING in params:
@@ -44,5 +44,5 @@ class Quantity:
         return None
 
     def as_stored(self) -> dict[str, Any]:
-        """Plain data, from which ``Quantity(**data)`` makes its like."""
+        """Plain data, from which ``Quantity(**data)`` rebuilds all but ``average``."""
         return {name: value for name, value in vars(self).items() if name != "average"}

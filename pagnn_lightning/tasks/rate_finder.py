@@ -9,25 +9,29 @@ from lightning.pytorch.callbacks import LearningRateFinder
 from lightning.pytorch.utilities import rank_zero_info
 from lightning.pytorch.utilities.parsing import lightning_setattr
 
-from pagnn_lightning.lightning_private import replace_suggestion, take_over_adoption
+from pagnn_lightning.lightning_private import keep_from_setting_rate, replace_suggestion
 
 SLOPE_STEPS = 2  # On either side of a step. One batch's noise then decides no slope.
 
 
 def let_search_go_on(trainer: Trainer) -> None:
-    """The search stops at a multiple of the best loss, which a negative loss always passes."""
+    """Turn off the finder's early stop, which a negative loss would trigger at once.
+
+    The finder stops when the loss exceeds a multiple of the best loss so far.
+    """
     for callback in getattr(trainer, "callbacks", []):
         if hasattr(callback, "early_stop_threshold"):
             callback.early_stop_threshold = None
 
 
 def suggest_by_step(finder: LearningRateFinder) -> None:
-    """Have it suggest the rate at which the loss falls most in a step.
+    """Have the finder suggest the rate at which the loss falls most from step to step.
 
-    Lightning divides each fall by the rise of the rate, so the noise at the least rates wins.
+    Lightning takes the slope against the rate itself. The smallest rates lie closest together, so
+    the noise there would win.
     """
     if "lr_find" not in vars(finder):
-        vars(finder)["lr_find"] = partial(_search, finder, take_over_adoption(finder))
+        vars(finder)["lr_find"] = partial(_search, finder, keep_from_setting_rate(finder))
 
 
 def _search(finder: Any, attribute: str | None, trainer: Trainer, task: LightningModule) -> None:

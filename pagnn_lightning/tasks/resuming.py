@@ -39,6 +39,7 @@ class ExactResume(Callback):
         if stage == "fit" and (data := _data_of(trainer)):
             sample = self._next_sample(trainer)
             record = pl_module.record  # Of the weights that it fine-tunes, if any.
+            # With the same seed, a fine-tuning would repeat the first training's samples.
             if not trainer.global_step and seed_in(record.get("config", {})) == data.seed:
                 sample = record.get(NEXT_SAMPLE, 0)
             self._start_at(data, Origin(batches_done(trainer), sample))
@@ -66,7 +67,9 @@ class ExactResume(Callback):
         if trainer.state.fn != "fit" or data is None:
             return
         record, done = checkpoint.get(RECORD_KEY, {}), Progress.of_checkpoint(checkpoint)
-        sample = record.get(NEXT_SAMPLE, done.total_batches * _stride_in(record, data, trainer))
+        sample = record.get(
+            NEXT_SAMPLE, done.total_batches * _samples_per_batch(record, data, trainer)
+        )
         self._start_at(data, Origin(done.total_batches, sample))
 
         # The limits and the accumulation may differ from those that it was saved with.
@@ -95,8 +98,8 @@ def _data_of(trainer: Trainer) -> SampledData | None:
     return data if isinstance(data, SampledData) else None
 
 
-def _stride_in(record: dict[str, Any], data: SampledData, trainer: Trainer) -> int:
-    """The samples of one batch on all ranks, in the run of a checkpoint that has no count."""
+def _samples_per_batch(record: dict[str, Any], data: SampledData, trainer: Trainer) -> int:
+    """The samples in one batch over all ranks, for an old record without ``NEXT_SAMPLE``."""
     config = record.get("config", {})
     batch_size = batch_size_in(config) if config else None
     controls = config.get("trainer", {})
@@ -117,7 +120,7 @@ def _mend_callback_states(states: dict[str, Any], trainer: Any) -> None:
 
 
 def _capture(device: torch.device) -> dict[str, Any]:
-    """As tensors and plain data, which ``weights_only`` can read."""
+    """The state of each random generator, as tensors and plain data that load safely."""
     name, keys, *rest = np.random.get_state()
     state = {"torch": torch.get_rng_state(), "python": random.getstate()}
     state["numpy"] = (name, np.asarray(keys).tolist(), *rest)

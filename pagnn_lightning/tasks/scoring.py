@@ -25,7 +25,7 @@ MetricInputs = dict[str, tuple[Tensor, ...]]  # What each metric is updated with
 class _TestedBatch(NamedTuple):
     """One test batch's scores on the CPU, by their metrics' names."""
 
-    samples: Scores  # [input of the metric, sample]
+    metric_inputs: Scores  # [input of the metric, sample]
     users: Scores  # [sample, user]
     baseline: Scores  # [sample]
 
@@ -40,7 +40,7 @@ class ScoredModule(TrainedModule):
         test_scores: After a test, each sample's scores ``[sample]`` by their metrics' keys.
         test_groups: After a test, the labels ``[sample]`` of samples that are alike, if any are.
         user_scores: After a test, any that ``scores_of_users`` gives, ``[sample, user]``.
-        baseline: After a test, the score of the method that does nothing, if the task has one.
+        baseline: After a test, the score of a method that learns nothing, if the task has one.
         baseline_method: That method, in words.
     """
 
@@ -148,13 +148,15 @@ class ScoredModule(TrainedModule):
 
     def on_test_epoch_end(self) -> None:
         batches = self._batches_of_all_ranks()
-        self.user_scores = _joined([batch.users for batch in batches], axis=0)
+        self.user_scores = _concatenated([batch.users for batch in batches], axis=0)
         self.test_scores = {}
-        for name, inputs in _joined([batch.samples for batch in batches], axis=1).items():
+        for name, inputs in _concatenated(
+            [batch.metric_inputs for batch in batches], axis=1
+        ).items():
             metric: Any = self._metric(name)
             self.test_scores[f"test/{name}"] = metric.each_sample(inputs)
         self.test_groups = self._alike_labels(max(map(len, self.test_scores.values()), default=0))
-        self._compare_with_baseline(_joined([batch.baseline for batch in batches], axis=0))
+        self._compare_with_baseline(_concatenated([batch.baseline for batch in batches], axis=0))
         self._log_metrics("test", self._stderrs_of_alike_samples())
 
     def on_test_end(self) -> None:
@@ -172,7 +174,7 @@ class ScoredModule(TrainedModule):
         return [batch for turn in zip_longest(*ranks) for batch in turn if batch is not None]
 
     def _alike_labels(self, samples: int) -> Tensor | None:
-        """``[sample]``, which is the same for test samples that depend on each other, if any do."""
+        """Labels ``[sample]`` that dependent test samples share, or None if there are none."""
         data = self._data("test")
         if data is None or not samples:
             return None
@@ -180,7 +182,7 @@ class ScoredModule(TrainedModule):
         return None if labels is None or len(labels.unique()) == 1 else labels
 
     def _stderrs_of_alike_samples(self) -> Scores:
-        """Where test samples are not independent, such as a track's windows, by metric's key."""
+        """Each metric's standard error, if test samples are dependent, as a track's windows are."""
         labels = self.test_groups
         if labels is None:
             return {}
@@ -215,7 +217,7 @@ class ScoredModule(TrainedModule):
             self.log(f"{key}_stderr", own_stderrs.get(key, stderr))
 
 
-def _joined(batches: list[Scores], axis: int) -> Scores:
-    """Each score of all the batches that have it, along the axis of their samples."""
+def _concatenated(batches: list[Scores], axis: int) -> Scores:
+    """Each score by its name, concatenated along ``axis`` over the batches that have it."""
     names = dict.fromkeys(name for batch in batches for name in batch)
     return {name: torch.cat([b[name] for b in batches if name in b], axis) for name in names}

@@ -26,7 +26,7 @@ class TrainedModule(PolicyModule):
 
     Attributes:
         is_fine_tuning: Whether the latest training began with trained weights.
-        schedule_settings: Those that have other defaults for weights that are trained already.
+        schedule_settings: The settings whose defaults differ when trained weights are fine-tuned.
     """
 
     schedule_settings: ClassVar[tuple[str, ...]] = ("learning_rate", "warmup_fraction")
@@ -37,7 +37,7 @@ class TrainedModule(PolicyModule):
         self.is_fine_tuning = False
         self._setting_names: list[str] = []
         self._defaults: Settings = {}  # What each open setting was last settled to.
-        self._scratch_rate: float | None = None  # If it is not the policy's recipe's.
+        self._scratch_rate: float | None = None  # Replaces the recipe's rate from random weights.
 
     def settings(self) -> Settings:
         """All of them, as they are now."""
@@ -71,7 +71,10 @@ class TrainedModule(PolicyModule):
         }
 
     def _rate_share_on_new_data(self) -> float:
-        """Where the loss is an error, the whole rate did best on validation data."""
+        """The share of the usual learning rate for fine-tuning on unfamiliar data.
+
+        Where the loss is an estimation error, the whole rate did best on validation data.
+        """
         return 1.0
 
     def settle(self, data: SampledData | None, max_steps: int, max_epochs: int | None) -> None:
@@ -131,7 +134,10 @@ class TrainedModule(PolicyModule):
                 self._suggest_batch_size(batch_size)
 
     def _add_settings(self, **given: Any) -> None:
-        """For a constructor. Until a training starts, an open one has its value for scratch."""
+        """Declare settings in a constructor. Those given as None are open.
+
+        Until a training starts, an open one has its default for a training from random weights.
+        """
         scratch = self.scratch_settings()
         for name, value in plain_numbers(given).items():
             self._setting_names.append(name)

@@ -22,7 +22,7 @@ REQUEST = "request"  # The tag by which a run is found if the answer to its crea
 CREATION_PAUSES_S = (1, 2, 4, 8, 16, 32)
 # What fetching an artifact raises if it is gone, or if its storage needs a missing package.
 OUT_OF_REACH = (OSError, MlflowException, ImportError)
-Made = TypeVar("Made")
+Created = TypeVar("Created")
 
 
 class ServerClient(MlflowClient):
@@ -49,7 +49,7 @@ class ServerClient(MlflowClient):
         return _create_once(partial(super().create_experiment, name, *args, **kwargs), find)
 
 
-def _create_once(create: Callable[[], Made], find: Callable[[], Made | None]) -> Made:
+def _create_once(create: Callable[[], Created], find: Callable[[], Created | None]) -> Created:
     for pause_s in CREATION_PAUSES_S:
         try:
             return create()
@@ -57,8 +57,8 @@ def _create_once(create: Callable[[], Made], find: Callable[[], Made | None]) ->
             if error.error_code != "TEMPORARILY_UNAVAILABLE":
                 raise
         time.sleep(pause_s)
-        if made := find():
-            return made
+        if created := find():
+            return created
     return create()
 
 

@@ -20,6 +20,7 @@ def style(method: str) -> dict[str, Any]:
     for marker, colours in METHOD_FAMILIES.items():
         if name in colours:
             return {"color": colours[name], "marker": marker}
+    # The name's checksum picks one of 360 hues, one of 4 shades, and a marker.
     number = zlib.crc32(method.encode())
     number, hue_deg = divmod(number, 360)
     number, shade = divmod(number, 4)

@@ -8,11 +8,11 @@ from pagnn_lightning.runs.record.client import find_run, read_artifact, search
 from pagnn_lightning.runs.record.folder import BEST, CHECKPOINTS
 
 FINGERPRINT = "fingerprint"  # A tag.
-MIXED = "mixed"  # In its place, for a run that no single config and code would repeat.
+MIXED = "mixed"  # The fingerprint of a run that no single config and code would repeat.
 
 
 def signed(fingerprint: str, run_id: str) -> str:
-    """The tag's value. It names its run, so that a copy on any other says nothing."""
+    """The fingerprint tag's value. It includes the run's id, so a copy on another run is void."""
     return f"{fingerprint} {run_id}"
 
 

@@ -18,7 +18,8 @@ from pagnn_lightning.errors import InputError
 BEST, LAST, CONFIG, MARKER = "best.ckpt", "last.ckpt", "config.yaml", "run.json"
 HEAT_MAPS = "attention.png"
 CHECKPOINTS = "checkpoints"  # Their folder among the run's artifacts.
-FOLDER_TOKEN = "opening"  # A tag: the random token that the run's current folder holds too.
+# A tag with a random token, drawn anew whenever the run is opened. The run's folder holds it too.
+FOLDER_TOKEN = "opening"
 LOCK_PATIENCE_S = 6.0  # The loader's workers of a killed run hold its lock for up to five.
 
 log = logging.getLogger(__name__)
@@ -29,7 +30,7 @@ class FolderInUse(InputError):
 
 
 def holding(folder: Path, wait: bool = True) -> AbstractContextManager[Any]:
-    """Be the folder's one writer from now on, until the result is left or the process ends."""
+    """Lock the folder now. The lock lasts until the returned context exits or the process ends."""
     held = ExitStack()
     timeout_s = LOCK_PATIENCE_S if wait else 0
     try:
@@ -72,13 +73,13 @@ def is_current(folder: Path, run: Run) -> bool:
 
 
 def set_aside(folder: Path) -> None:
-    """Free the folder's name, and keep what it holds."""
+    """Rename the folder with a random suffix, so that a new run can have its name."""
     with holding(folder):
         folder.rename(f"{folder}-{secrets.token_hex(4)}")
 
 
 def intact(path: Path) -> Saved | None:
-    """The checkpoint, unless it is missing or damaged."""
+    """Read a checkpoint, or return None if it is missing or damaged."""
     try:
         return read_saved(path) if path.exists() else None
     except DamagedError:

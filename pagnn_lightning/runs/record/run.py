@@ -24,12 +24,13 @@ from pagnn_lightning.runs.record.logger import JournalLogger
 from pagnn_lightning.runs.record.store import Store, cause_of, is_disk_full
 
 # A run's tags.
-CHANGED = "changed."  # Starts the one for a parameter that has changed, which MLflow can't record.
+CHANGED = "changed."  # The prefix for a parameter's new value, since MLflow can't change one.
 ALTERED = "altered"  # The trainer's controls that a resume has changed.
 OUTDATED = "test_is_outdated"  # Whether it has trained on since it was tested.
 DIVERGED = "diverged"  # It is there if its last try ended on a value that is not finite.
 LAST_STEP, BEST_STEP = "last_step", "best_step"  # Those of its checkpoints, when it last closed.
-_RESTORED = (FINGERPRINT, ALTERED, OUTDATED, f"{CHANGED}steps", f"{CHANGED}ranks")
+# A resume that ends without saving a checkpoint puts these tags back as they were.
+_TAGS_TO_RESTORE = (FINGERPRINT, ALTERED, OUTDATED, f"{CHANGED}steps", f"{CHANGED}ranks")
 RETRY_INTERVAL_S = 1.0
 MAX_PARAM, MAX_TAG = 500, 5000  # The characters of a value that any MLflow store takes.
 
@@ -147,11 +148,12 @@ class TrackedRun:
         folder: Path | None,
         task: str,
         description: Description,
-        so_far: Description | None = None,
+        previous: Description | None = None,
     ) -> None:
         """Continue ``earlier``, or start a new run, in a held ``folder`` or in a new one.
 
-        ``so_far`` describes the earlier run's checkpoint. It holds again if no other is saved.
+        ``previous`` describes the earlier run as of its checkpoint. It is put back if the run ends
+        without saving another.
         """
         run = earlier or self.client.create_run(
             self.store.experiment_id(self.client, self.options.experiment or task),
@@ -169,10 +171,11 @@ class TrackedRun:
             tags = description.tags | folders.mark(self.folder, run) | self.options.tags
             if description.fingerprint:
                 tags[FINGERPRINT] = signed(description.fingerprint, self.id)
-            if so_far:
-                self._describe(so_far.params, {}, None)  # What has changed may be unlogged so far.
-                found = {key: run.data.tags.get(key, "") for key in _RESTORED}
-                self._before = replace(so_far, tags=found)
+            if previous:
+                # Log the old values first, so that the new ones show as changes.
+                self._describe(previous.params, {}, None)
+                found = {key: run.data.tags.get(key, "") for key in _TAGS_TO_RESTORE}
+                self._before = replace(previous, tags=found)
                 self._saved_before = self._save_times()
             self._describe(description.params, tags, description.config)
             self._start_logging()
@@ -234,7 +237,11 @@ class TrackedRun:
         self.logger.attach(self.client, self.id, self.folder)
 
     def _finish(self, status: str) -> None:
-        """A run is FINISHED only with all its files, which may not fit where its status does."""
+        """Upload the run's files and set its status.
+
+        A finished run is FAILED until all its files are stored, since the disk may fill up
+        meanwhile.
+        """
         self.client.set_terminated(self.id, "FAILED" if status == "FINISHED" else status)
         if status != "FINISHED":
             self._undo_if_unsaved()

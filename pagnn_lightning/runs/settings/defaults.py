@@ -28,16 +28,17 @@ from pagnn_lightning.tasks.description import batch_size_in
 MODEL = "model.init_args"
 POLICY = "model.init_args.policy.init_args"
 DATA = "data.init_args"
-_OWN_RATE = "optimizer.init_args.lr"
+_OPTIMIZER_RATE = "optimizer.init_args.lr"
 
 
 # Before the classes are built
 
 
 def restore_own_defaults(config: Namespace, layers: Layers) -> None:
-    """Give each part of the data its own class's defaults, wherever the user has given no value.
+    """Reset the arguments that a part of the data has wrongly inherited from the default part.
 
-    If a part replaces a default one, the parser hands that one's arguments on to it.
+    If the user chooses another ``source``, say, the parser gives it the default source's value of
+    each argument with the same name, such as ``clusters``. It should have its own class's default.
     """
     stated = {key.replace("init_args.", "") for each in layers.configs for key, _ in flatten(each)}
     stated.update(layers.given_keys())
@@ -74,7 +75,11 @@ def count_in_epochs(config: Namespace, layers: Layers) -> None:
 
 
 def make_way_for_own_optimizer(config: Namespace, layers: Layers) -> None:
-    """With ``--optimizer``, its ``lr`` and the model's rate are two names for one setting."""
+    """Reconcile the task's settings with a user's ``--optimizer`` or ``--lr_scheduler``.
+
+    Flags for the built-in ones are refused. The optimiser's ``lr`` and the model's
+    ``learning_rate`` are two names for one setting, so both get the same value.
+    """
     flagged = layers.given_keys(flags_only=True)
     replaced = []
     if config.get("optimizer"):
@@ -91,12 +96,12 @@ def make_way_for_own_optimizer(config: Namespace, layers: Layers) -> None:
         config[f"{MODEL}.weight_decay"] = 0.0
 
     rate = f"{MODEL}.learning_rate"
-    if rate in config and _OWN_RATE in config:
+    if rate in config and _OPTIMIZER_RATE in config:
         rate_flags = [key for key in flagged if key in ("model.learning_rate", "optimizer.lr")]
         if rate_flags and rate_flags[-1] == "model.learning_rate":
-            config[_OWN_RATE] = config[rate]
+            config[_OPTIMIZER_RATE] = config[rate]
         else:
-            config[rate] = config[_OWN_RATE]
+            config[rate] = config[_OPTIMIZER_RATE]
 
 
 # Once the task and the data are built
@@ -138,7 +143,7 @@ def settle_training(
 
 def _given_settings(config: Namespace, layers: Layers) -> list[str]:
     """The task's arguments to which the user has given a value."""
-    given = ["learning_rate"] if _OWN_RATE in config else []
+    given = ["learning_rate"] if _OPTIMIZER_RATE in config else []
     for key in layers.given_keys():
         section, _, name = key.partition(".")
         if section == "model" and config.get(f"{MODEL}.{name}") is not None:

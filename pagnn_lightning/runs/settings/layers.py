@@ -57,10 +57,11 @@ class Layers:
     Attributes:
         checkpoint: The checkpoint to resume or to score, if any.
         configs: The checkpoint's settings, then each config file's.
-        shipped: Those of them that the package ships.
-        own: Those of them that are the user's files.
+        shipped: The configs that the package ships.
+        own: The configs that are the user's files.
         flags: The remaining arguments.
-        was_found: Whether the checkpoint lay in the folder that ``--run.dir`` names.
+        was_found: Whether the checkpoint is the ``last.ckpt`` that was found in ``--run.dir``, and
+            not one that ``--ckpt_path`` names.
         tracking_uri: The store that they name, whose registry a ``models:/`` location is in.
     """
 
@@ -74,11 +75,11 @@ class Layers:
 
     def arguments(self, *more_configs: dict[str, Any]) -> list[str]:
         """All of it for the main parser, with any further configs before the flags."""
-        layers = [*self.configs, *more_configs, *(_null_config(f) or f for f in self.flags)]
-        return [
-            layer if isinstance(layer, str) else f"--config={json.dumps(layer, ensure_ascii=False)}"
-            for layer in layers
-        ]
+        arguments = [_config_flag(config) for config in (*self.configs, *more_configs)]
+        for flag in self.flags:
+            null_config = _null_config(flag)
+            arguments.append(_config_flag(null_config) if null_config else flag)
+        return arguments
 
     def given_keys(self, flags_only: bool = False) -> list[str]:
         """The settings that the user gives, such as ``model.learning_rate``, in rising priority."""
@@ -222,9 +223,17 @@ def _last_given(configs: list[Any], key: str) -> str | None:
     return str(values[-1]) if values else None
 
 
+def _config_flag(config: dict[str, Any]) -> str:
+    return f"--config={json.dumps(config, ensure_ascii=False)}"
+
+
 def _null_config(flag: str) -> dict[str, Any]:
-    """``--model.policy.x=null`` as a config, since jsonargparse would pass on the text "None"."""
-    if not (nested := _NESTED_NULL.fullmatch(flag)):
+    """``--model.policy.x=null`` as a config, and any other flag as an empty one.
+
+    Given that flag, jsonargparse would pass on the text "None".
+    """
+    nested = _NESTED_NULL.fullmatch(flag)
+    if not nested:
         return {}
     *sections, key = nested[1].split(".")
     config: dict[str, Any] = {key: None}

@@ -17,19 +17,24 @@ from pagnn_lightning.errors import InputError, causes_of
 from pagnn_lightning.runs.settings.layers import Layers
 
 _LIGHTNING = Path(lightning.__file__).parent
-_ASKED_FOR = ("callbacks", "profilers")  # Lightning's folders that speak only if they are used.
+# Lightning's code in these folders runs only if the user asks for it, so its messages are wanted.
+_ASKED_FOR = ("callbacks", "profilers")
 
 
-class _Asked(logging.Handler):
+class _FilteringHandler(logging.Handler):
     """Prints warnings, and what callbacks and profilers have to say, to the present stderr."""
 
     def emit(self, record: logging.LogRecord) -> None:
         is_lightnings = Path(record.pathname).is_relative_to(_LIGHTNING)
-        if record.levelno >= logging.WARNING or not is_lightnings or is_asked_for(record.pathname):
+        if (
+            record.levelno >= logging.WARNING
+            or not is_lightnings
+            or is_callback_or_profiler(record.pathname)
+        ):
             print(self.format(record), file=sys.stderr)
 
 
-def is_asked_for(file: str) -> bool:
+def is_callback_or_profiler(file: str) -> bool:
     """Whether it is the source of one of Lightning's callbacks or profilers."""
     return any(Path(file).is_relative_to(_LIGHTNING / "pytorch" / part) for part in _ASKED_FOR)
 
@@ -38,7 +43,7 @@ def quieten_lightning() -> None:
     """Drop its hardware banner, and advice that does not apply to batches drawn on the device."""
     for name in ("lightning", "lightning.fabric", "lightning.pytorch"):
         logger = logging.getLogger(name)
-        logger.handlers, logger.propagate = [_Asked()], False
+        logger.handlers, logger.propagate = [_FilteringHandler()], False
     warnings.filterwarnings("ignore", category=PossibleUserWarning)
     for message in (
         "Checkpoint directory .* exists",
@@ -80,10 +85,11 @@ def as_input_errors(layers: Layers) -> Iterator[None]:
 
 
 def _gist(complaint: str) -> str:
-    """One line, without jsonargparse's account of each type in a union that it tried."""
+    """The parser's complaint in one line, without its list of each type that it tried."""
     noise = re.compile(r"Does not validate|Subtypes:|Errors:|Given value|Expected a <class 'None")
-    lines = (noise.split(line)[0].strip(" -") for line in complaint.splitlines())
-    line = re.sub(
-        r"Problem with given class_path 'pagnn_lightning\S+ ", "", " ".join(filter(None, lines))
-    )
-    return re.sub(r'Parser key "([^"]+)":', r"\1:", line.replace('": Parser key "', "."))
+    lines = [noise.split(line)[0].strip(" -") for line in complaint.splitlines()]
+    text = " ".join(line for line in lines if line)
+    text = re.sub(r"Problem with given class_path 'pagnn_lightning\S+ ", "", text)
+    # `Parser key "data": Parser key "users":` becomes `data.users:`.
+    text = text.replace('": Parser key "', ".")
+    return re.sub(r'Parser key "([^"]+)":', r"\1:", text)

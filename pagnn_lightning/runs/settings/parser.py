@@ -221,6 +221,7 @@ class PagnnCLI(LightningCLI):
 
         parse_with(weights.policy_config)
         if self.action is not Action.RESUME:
+            # Flags may ask for a width or directions that other shipped weights have.
             self.saved = variant_with(weights, dict(self.config.get(POLICY, {}).items()))
             if self.saved is not weights:
                 parse_with(self.saved.policy_config)

@@ -19,7 +19,9 @@ class ChannelTask(Task):
                 f"{type(self).__name__} needs a ChannelBatch, but its data gives a "
                 f"{type(batch).__name__}; for data of another kind, subclass Task."
             )
-        has_subframes = batch.truth.channel.ndim == batch.observation.srs.ndim
-        if has_subframes != (Axis.SUBFRAME in self.policy.decision_axes):
+        # An estimate has an axis of subframes, as the SRS has. A precoder has none.
+        truth_has_subframes = batch.truth.channel.ndim == batch.observation.srs.ndim
+        decision_has_subframes = Axis.SUBFRAME in self.policy.decision_axes
+        if truth_has_subframes != decision_has_subframes:
             raise InputError(f"The model is for {self.task}, but the batch is not.")
         return super().observe(batch)

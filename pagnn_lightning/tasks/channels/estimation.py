@@ -17,7 +17,12 @@ from pagnn_lightning.radio.devices import map_tensors
 from pagnn_lightning.radio.measures import port_nmse, power, squared_cosine, squared_error
 from pagnn_lightning.tasks.base import Optimizer
 from pagnn_lightning.tasks.channels.base import ChannelTask
-from pagnn_lightning.tasks.channels.sure import SCORING_STEP, TRAINING_STEP, probed, unbiased_error
+from pagnn_lightning.tasks.channels.sure import (
+    SCORING_ALPHA,
+    TRAINING_ALPHA,
+    probed,
+    unbiased_error,
+)
 from pagnn_lightning.tasks.defaults import Settings
 from pagnn_lightning.tasks.description import has_own_forward
 from pagnn_lightning.tasks.metrics import RatioDb
@@ -109,17 +114,17 @@ class EstimationTask(ChannelTask):
         if self.log_loss:
             raise InputError("A recording's estimated error can be negative; leave log_loss out.")
         if "variance" not in self.policy.gives:
-            return _unbiased_error(self, batch, seen, TRAINING_STEP).mean()
+            return _unbiased_error(self, batch, seen, TRAINING_ALPHA).mean()
         posteriors = [
-            _posterior(self.policy, each) for each in probed(seen, recorded, TRAINING_STEP)
+            _posterior(self.policy, each) for each in probed(seen, recorded, TRAINING_ALPHA)
         ]
         means = [posterior.mean for posterior in posteriors]
-        error = unbiased_error(means, recorded, seen.noise_power, TRAINING_STEP)
+        error = unbiased_error(means, recorded, seen.noise_power, TRAINING_ALPHA)
         return map_tensors(batch.scored_part, posteriors[0]).loss_from(batch.scored_part(error))
 
     def scores(self, batch: ChannelBatch, decision: Tensor) -> dict[str, tuple[Tensor, ...]]:
         if isinstance(batch.truth, Recorded):
-            error = _unbiased_error(self, batch, self.observe(batch), SCORING_STEP)
+            error = _unbiased_error(self, batch, self.observe(batch), SCORING_ALPHA)
             return {"estimated_mse": (error.flatten(1).mean(1),)}
         channel, decision = map(batch.scored_part, (batch.truth.channel, decision))
         error = squared_error(channel, decision)
@@ -134,7 +139,7 @@ class EstimationTask(ChannelTask):
         seen = batch.observation if has_own_forward(self) else observation
         least_squares = LSEstimator().decide
         if isinstance(batch.truth, Recorded):
-            error = _unbiased_error(least_squares, batch, seen, SCORING_STEP)
+            error = _unbiased_error(least_squares, batch, seen, SCORING_ALPHA)
             return {"estimated_mse": error.flatten(1).mean(1)}
         channel, estimate = map(batch.scored_part, (batch.truth.channel, least_squares(seen)))
         return {"mse": squared_error(channel, estimate)}
@@ -153,12 +158,12 @@ def _has_range_of_snrs(data: SampledData | None) -> bool:
 
 
 def _unbiased_error(
-    estimator: Callable[[Observation], Tensor], batch: ChannelBatch, seen: Observation, step: float
+    estimator: Callable[[Observation], Tensor], batch: ChannelBatch, seen: Observation, alpha: float
 ) -> Tensor:
-    """Each scored entry's, on a recording."""
+    """On a recording, an unbiased estimate of each scored entry's squared error."""
     assert isinstance(batch.truth, Recorded)
-    estimates = [estimator(each) for each in probed(seen, batch.truth, step)]
-    return batch.scored_part(unbiased_error(estimates, batch.truth, seen.noise_power, step))
+    estimates = [estimator(each) for each in probed(seen, batch.truth, alpha)]
+    return batch.scored_part(unbiased_error(estimates, batch.truth, seen.noise_power, alpha))
 
 
 def _posterior(policy: Estimator, observation: Observation) -> Estimate:

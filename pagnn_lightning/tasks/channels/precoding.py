@@ -36,12 +36,12 @@ from pagnn_lightning.tasks.quantity import RECORDING, Quantity
 from pagnn_lightning.tasks.scoring import Scores
 
 EQUAL_POWER_FRACTION = 0.1
-# The share of the rate from scratch that fine-tunes on new data, chosen on validation data.
-RATE_ON_THE_SUM_RATE = 0.1
+# Fine-tuning on new data takes this share of the usual learning rate. Chosen on validation data.
+FINE_TUNING_RATE_SHARE = 0.1
 # Prediction errors below this share of the downlink noise hardly change the rate.
 NEGLIGIBLE_ERROR = 0.5
 LEAST_NOISE = 0.25  # The share of the downlink noise that stays, however noisy a recording is.
-_OF_TESTS = {
+_TEST_ONLY_QUANTITIES = {
     "transmit_power": Quantity("Transmit power over the budget"),
     "bit_error_rate": Quantity("Bit error rate", needs="qam_order"),
 }
@@ -79,12 +79,20 @@ class PrecodingTask(ChannelTask):
     default_steps = 5300
     quantities = {  # noqa: RUF012
         "sum_rate": Quantity("Sum rate", "bit/s/Hz", higher_is_better=True),
-        "recorded_sum_rate": Quantity("Rate on the recording", "bit/s/Hz", True, RECORDING),
-        "throughput": Quantity("Throughput", "bit/s/Hz", True, "link_adaptation", Throughput),
-        "block_error_rate": Quantity(
-            "Block error rate", "", False, "link_adaptation", BlockErrorRate
+        "recorded_sum_rate": Quantity(
+            "Rate on the recording", "bit/s/Hz", higher_is_better=True, needs=RECORDING
         ),
-        **_OF_TESTS,
+        "throughput": Quantity(
+            "Throughput",
+            "bit/s/Hz",
+            higher_is_better=True,
+            needs="link_adaptation",
+            average=Throughput,
+        ),
+        "block_error_rate": Quantity(
+            "Block error rate", needs="link_adaptation", average=BlockErrorRate
+        ),
+        **_TEST_ONLY_QUANTITIES,
     }
 
     def __init__(
@@ -101,7 +109,11 @@ class PrecodingTask(ChannelTask):
         super().__init__(policy, learning_rate, warmup_fraction, optimizer, weight_decay)
         self._add_settings(equal_power_fraction=equal_power_fraction)
         check_range("equal_power_fraction", self.equal_power_fraction, 0, 1)
-        missing = {name: each for name, each in _OF_TESTS.items() if name not in self.quantities}
+        missing = {
+            name: each
+            for name, each in _TEST_ONLY_QUANTITIES.items()
+            if name not in self.quantities
+        }
         self._declare(missing, self.monitor)  # A subclass may have a whole list of its own.
         self._qam_order: int | None = None
         self.trained_for = policy.problem if "problem" in vars(policy) else None
@@ -122,7 +134,7 @@ class PrecodingTask(ChannelTask):
     def _rate_share_on_new_data(self) -> float:
         if "posterior" in self.policy.gives:  # Its loss is a prediction's error.
             return super()._rate_share_on_new_data()
-        return RATE_ON_THE_SUM_RATE
+        return FINE_TUNING_RATE_SHARE
 
     def parts(self) -> list[Any]:
         return [self, self.problem.objective, self.problem.constraint]
@@ -186,7 +198,8 @@ class PrecodingTask(ChannelTask):
     def loss(self, batch: ChannelBatch) -> Tensor:
         observation, channel = self.observe(batch), batch.truth.channel
         noise_power = observation.downlink_noise_power
-        in_channel = observation.noise_power if isinstance(batch.truth, Recorded) else 0.0
+        # On a recording, the "true" channel is a later sounding, with that sounding's noise.
+        noise_in_truth = observation.noise_power if isinstance(batch.truth, Recorded) else 0.0
         if "posterior" in self.policy.gives:
             if adapter := self.policy.posterior_adapter(observation):
                 prediction = self.policy.posterior(adapter.observation)
@@ -194,19 +207,21 @@ class PrecodingTask(ChannelTask):
             else:
                 prediction, channel = self.policy.posterior(observation), batch.scored_part(channel)
                 prediction = replace(prediction, mean=batch.scored_part(prediction.mean))
-            return prediction.loss(channel, NEGLIGIBLE_ERROR * noise_power, in_channel)
+            return prediction.loss(channel, NEGLIGIBLE_ERROR * noise_power, noise_in_truth)
         channel, precoder = _by_subcarrier(batch, self(observation))
         if self._has_equal_power():
-            precoder = normalize_power(normalize_power(precoder, dim=-2))
+            unit_beams = normalize_power(precoder, dim=-2)
+            precoder = normalize_power(unit_beams)
         # At a transmit power of 1, a sounding's noise reaches a user as that much interference.
-        noise_power = max(noise_power - in_channel, LEAST_NOISE * noise_power)
-        terms = _terms(channel, precoder, noise_power, observation)
-        return -self.problem.objective.utility(*terms).mean()
+        noise_power = max(noise_power - noise_in_truth, LEAST_NOISE * noise_power)
+        inputs = _objective_inputs(channel, precoder, noise_power, observation)
+        return -self.problem.objective.utility(*inputs).mean()
 
     def scores(self, batch: ChannelBatch, decision: Tensor) -> dict[str, tuple[Tensor, ...]]:
         if has_own_forward(self):  # What it does after the constraint is bound by the budget too.
             check_power(decision, f"{type(self).__name__}.forward")
-        noise_power, link = batch.observation.downlink_noise_power, _by_subcarrier(batch, decision)
+        noise_power = batch.observation.downlink_noise_power
+        channel, precoder = _by_subcarrier(batch, decision)
         antennas = batch.observation.user_antennas
         scores: dict[str, tuple[Tensor, ...]] = {
             name: (values,) for name, values in self._rate_scores(batch, decision).items()
@@ -214,45 +229,49 @@ class PrecodingTask(ChannelTask):
         if trainer_of(self) and self.trainer.testing:
             scores["transmit_power"] = (transmit_power(batch.scored_part(decision)),)
             if self._qam_order and not isinstance(batch.truth, Recorded):
-                errors = bit_error_rate(*link, noise_power, self._qam_order, antennas)
+                errors = bit_error_rate(channel, precoder, noise_power, self._qam_order, antennas)
                 scores["bit_error_rate"] = (errors.mean((1, 2)),)
-        if earlier := batch.earlier:
-            channel, beams = _by_subcarrier(earlier, self(self.observe(earlier)))
-            before, now = (
-                stream_sinr(*each, noise_power, antennas) for each in ((channel, beams), link)
-            )
+        if batch.earlier:  # Link adaptation: the users report their SINR in the frame before.
+            earlier_decision = self(self.observe(batch.earlier))
+            earlier_channel, earlier_precoder = _by_subcarrier(batch.earlier, earlier_decision)
+            reported = stream_sinr(earlier_channel, earlier_precoder, noise_power, antennas)
+            actual = stream_sinr(channel, precoder, noise_power, antennas)
             if antennas == 1:
-                outcome = deliveries(expected_sinr(before, beams, link[1]), now)
+                outcome = deliveries(expected_sinr(reported, earlier_precoder, precoder), actual)
             else:
                 streams = batch.observation.streams
-                outcome = deliveries(*allocations(before, now, beams, link[1], streams), streams)
+                expected, actual = allocations(
+                    reported, actual, earlier_precoder, precoder, streams
+                )
+                outcome = deliveries(expected, actual, streams)
             scores |= {"throughput": outcome, "block_error_rate": outcome}
         return scores
 
     def baseline_scores(self, batch: ChannelBatch, observation: Observation) -> Scores:
         seen = batch.observation if has_own_forward(self) else observation
         scores = self._rate_scores(batch, RZFPrecoder().decide(replace(seen, problem=self.problem)))
-        leading = list(scores)[-1]
+        leading = list(scores)[-1]  # The objective, which is the sum rate if that is the only one.
         return {leading: scores[leading]}
 
     def _rate_scores(self, batch: ChannelBatch, decision: Tensor) -> Scores:
         """The sum rate ``[sample]``, and then the objective if that is another."""
-        seen, link = batch.observation, _by_subcarrier(batch, decision)
-        rates = mimo_rates(*link, seen.downlink_noise_power, seen.user_antennas)
+        seen = batch.observation
+        channel, precoder = _by_subcarrier(batch, decision)
+        rates = mimo_rates(channel, precoder, seen.downlink_noise_power, seen.user_antennas)
         scores = {"sum_rate": rates.sum(2).mean(1)}
         if self._metric_name != "sum_rate":
-            terms = _terms(*link, seen.downlink_noise_power, seen)
-            scores[self._metric_name] = self.problem.objective.score(*terms)
+            inputs = _objective_inputs(channel, precoder, seen.downlink_noise_power, seen)
+            scores[self._metric_name] = self.problem.objective.score(*inputs)
         if isinstance(batch.truth, Recorded):
             return {f"recorded_{name}": values for name, values in scores.items()}
         return scores
 
     def scores_of_users(self, batch: ChannelBatch, decision: Tensor) -> dict[str, Tensor]:
-        """The SINR is the one that would give that rate on every subcarrier."""
+        """Each user's rate, and the SINR that would give that rate on every subcarrier."""
         if isinstance(batch.truth, Recorded):
             return {}
-        link = _by_subcarrier(batch, decision)
-        rates = _rates(*link, batch.observation.downlink_noise_power, batch.observation)
+        channel, precoder = _by_subcarrier(batch, decision)
+        rates = _rates(channel, precoder, batch.observation.downlink_noise_power, batch.observation)
         return {
             "rate": rates,
             "sinr_db": 10 * (rates * math.log(2)).expm1().clamp(min=1e-10).log10(),
@@ -264,13 +283,14 @@ def _has_user_weights(data: SampledData | None) -> bool:
 
 
 def _rates(channel: Tensor, precoder: Tensor, noise_power: float, seen: Observation) -> Tensor:
+    """Each user's rate in bit/s/Hz, as a mean over the subcarriers: ``[sample, user]``."""
     return mimo_rates(channel, precoder, noise_power, seen.user_antennas).mean(1)
 
 
-def _terms(
+def _objective_inputs(
     channel: Tensor, precoder: Tensor, noise_power: float, observation: Observation
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """What an objective takes: the users' rates, their weights, and the transmit power."""
+    """The users' rates and weights ``[sample, user]``, and the transmit power ``[sample]``."""
     rates = _rates(channel, precoder, noise_power, observation).clamp(min=LEAST_RATE)
     is_active = channel.ne(0).any((1, 2)).unflatten(1, (rates.shape[1], -1)).any(2)
     weights = weights_for(observation.weight_table(), is_active, rates)

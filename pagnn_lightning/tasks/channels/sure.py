@@ -15,25 +15,27 @@ from pagnn_lightning.policies.observation import Observation, Recorded
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.measures import power
 
-TRAINING_STEP = 0.5  # On validation data 0.3 to 0.6 do alike, and 0.1 overfits the noise.
-SCORING_STEP = 0.03
+# α, the size of the probe.
+TRAINING_ALPHA = 0.5  # On validation data 0.3 to 0.6 do alike, and 0.1 overfits the noise.
+SCORING_ALPHA = 0.03
 
 
-def probed(observation: Observation, recorded: Recorded, step: float) -> list[Observation]:
-    """The inputs whose estimates :func:`unbiased_error` takes. ``step`` is α."""
+def probed(observation: Observation, recorded: Recorded, alpha: float) -> list[Observation]:
+    """The inputs whose estimates :func:`unbiased_error` takes. They are y ± αz, or just y."""
     if recorded.probe is None:
         return [observation]
-    noisier = replace(observation, noise_power=(1 + step**2) * observation.noise_power)
-    return [replace(noisier, srs=observation.srs + a * recorded.probe) for a in (step, -step)]
+    noisier = replace(observation, noise_power=(1 + alpha**2) * observation.noise_power)
+    return [replace(noisier, srs=observation.srs + a * recorded.probe) for a in (alpha, -alpha)]
 
 
 def unbiased_error(
-    estimates: Sequence[Tensor], recorded: Recorded, noise_power: float, step: float
+    estimates: Sequence[Tensor], recorded: Recorded, noise_power: float, alpha: float
 ) -> Tensor:
     """Each entry's squared error, give or take noise of zero mean. It is 0 for a silent user."""
     srs = recorded.channel
     error = sum(power(estimate - srs) for estimate in estimates) / len(estimates) - noise_power
     if recorded.probe is not None:
         up, down = estimates
-        error = error + ((up - down).conj() * recorded.probe).real / step
-    return (srs != 0).any(Axis.ANTENNA, keepdim=True) * error
+        error = error + ((up - down).conj() * recorded.probe).real / alpha
+    is_sounded = (srs != 0).any(Axis.ANTENNA, keepdim=True)
+    return is_sounded * error

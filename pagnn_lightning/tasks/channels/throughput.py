@@ -29,11 +29,12 @@ LOWEST_SINR = 10 ** (-5 / 10)  # Where Sionna's tables end. Below it, every bloc
 # code of scheme 2, repeated this often: the ratio of the rates.
 REPETITIONS = torch.tensor([308 / 120, 308 / 193, 1])
 FIRST_CURVE = len(REPETITIONS) - 1
-USED_SHARE, LEAST_POWER = 0.1, 0.01  # A stream carries data above that share of the strongest.
+USED_SHARE = 0.1  # A stream carries data if it has this share of its user's strongest one's power.
+LEAST_POWER = 0.01  # In that test, the strongest one counts as having at least this power.
 
 
 def expected_sinr(reported: Tensor, earlier: Tensor, precoder: Tensor) -> Tensor:
-    """A report ``[sample, subcarrier, user]``, less the power that its user has lost since.
+    """The reported SINR ``[sample, subcarrier, user]``, scaled down if the user has lost power.
 
     A precoder may drop a user from one frame to the next, and no back-off would cover that. Both
     precoders are ``[sample, subcarrier, antenna, user]``.
@@ -45,25 +46,47 @@ def expected_sinr(reported: Tensor, earlier: Tensor, precoder: Tensor) -> Tensor
 def allocations(
     reported: Tensor, actual: Tensor, earlier: Tensor, precoder: Tensor, streams: int
 ) -> tuple[Tensor, Tensor]:
-    """For users with several streams, the two SINRs as ``[sample, subcarrier × stream, user]``.
+    """The expected and the actual SINR of users who have several streams.
 
     A user's one block lies on the streams and subcarriers on which the base station has put power.
-    The others are 0. Its report holds for its earlier ones, less any loss of their mean power.
+    The expected SINR is the reported one, scaled down if their mean power has fallen since.
+
+    Args:
+        reported: The SINR in the frame before, ``[sample, subcarrier, user × stream]``.
+        actual: The SINR now, in the same shape.
+        earlier: The precoder in the frame before, ``[sample, subcarrier, antenna, user × stream]``.
+        precoder: The precoder now, in the same shape.
+        streams: How many streams each user has.
+
+    Returns:
+        Both as ``[sample, subcarrier × stream, user]``, with 0 where no data is sent.
     """
-    parts, levels = [], []
-    for ratios, beams in ((reported, earlier), (actual, precoder)):
-        powers, ratios = (
-            x.unflatten(2, (-1, streams)).mT.flatten(1, 2) for x in (power(beams).sum(2), ratios)
-        )
-        is_used = powers > USED_SHARE * powers.amax(1, keepdim=True).clamp(min=LEAST_POWER)
-        parts.append(ratios.clamp(min=1e-6) * is_used)
-        levels.append((powers * is_used).sum(1, True) / is_used.sum(1, True).clamp(min=1))
-    return parts[0] * (levels[1] / levels[0]).where(levels[1] < levels[0], 1), parts[1]
+    reported, power_before = _on_used_streams(reported, earlier, streams)
+    actual, power_now = _on_used_streams(actual, precoder, streams)
+    power_kept = (power_now / power_before).where(power_now < power_before, 1)
+    return reported * power_kept, actual
+
+
+def _on_used_streams(sinr: Tensor, precoder: Tensor, streams: int) -> tuple[Tensor, Tensor]:
+    """The SINR with 0 on unused streams, and the used ones' mean power ``[sample, 1, user]``."""
+
+    def by_user(values: Tensor) -> Tensor:
+        """``[sample, subcarrier, user × stream]`` to ``[sample, subcarrier × stream, user]``."""
+        return values.unflatten(2, (-1, streams)).mT.flatten(1, 2)
+
+    powers = by_user(power(precoder).sum(2))
+    is_used = powers > USED_SHARE * powers.amax(1, keepdim=True).clamp(min=LEAST_POWER)
+    used_count = is_used.sum(1, keepdim=True).clamp(min=1)
+    mean_power = (powers * is_used).sum(1, keepdim=True) / used_count
+    return by_user(sinr).clamp(min=1e-6) * is_used, mean_power
 
 
 @own_random_numbers()  # Sionna also draws whether each block is lost, which is not used.
 def deliveries(expected: Tensor, actual: Tensor, streams: int | None = None) -> tuple[Tensor, ...]:
-    """What each back-off gives, from two SINRs ``[sample, subcarrier, user]``.
+    """The outcome at each back-off, from the SINRs ``[sample, subcarrier, user]``.
+
+    The base station chooses each block's scheme for the ``expected`` SINR, and the block meets the
+    ``actual`` one.
 
     With ``streams`` they are :func:`allocations`, and a block fills only what is not 0.
 
@@ -77,38 +100,44 @@ def deliveries(expected: Tensor, actual: Tensor, streams: int | None = None) -> 
     has_both = ((expected > 0).any(1) & (actual > 0).any(1)).cpu()
     # Sionna takes no user without resources, so those get some, and are then sent nothing.
     expected, actual = (x.where(has_both[:, None].to(x.device), 1e-6) for x in (expected, actual))
-    slot, whole = _as_slot(expected), _as_slot(actual)[0, ..., 0, 0].numel()
-    feedback = abstraction(choose(sinr=slot, **SCHEMES), sinr=slot, **SCHEMES)[2]
-    assumed = feedback * 10 ** (-BACK_OFFS_DB[:, None, None] / 10)  # [back-off, sample, user]
+    slot = _as_slot(expected)
+    # The third of the abstraction's results is each user's effective SINR over the slot.
+    effective = abstraction(choose(sinr=slot, **SCHEMES), sinr=slot, **SCHEMES)[2]
+    assumed = effective * 10 ** (-BACK_OFFS_DB[:, None, None] / 10)  # [back-off, sample, user]
     elements = _elements(_as_slot(actual)).expand(assumed.shape)
     schemes = choose(sinr_eff=assumed, num_allocated_re=elements, **SCHEMES)
-    for _ in range(FIRST_CURVE):  # Sionna's choice stops at its first curve.
+    for _ in range(FIRST_CURVE):  # Sionna chooses no scheme below its first curve, so step down.
         schemes = schemes - (_block_errors(schemes, assumed, elements) > ERROR_TARGET).int()
     is_sent = _block_errors(schemes, assumed, elements) <= ERROR_TARGET
-    bits, errors = (part * is_sent for part in transmit(schemes, actual))
-    parts = bits * (1 - errors) / (whole / (streams or 1)), errors, is_sent
+    bits, errors = transmit(schemes, actual)
+    bits, errors = bits * is_sent, errors * is_sent
+    # A user's streams lie along the slot's subcarriers, but share their resource elements.
+    slot_elements = SYMBOLS * _as_slot(actual).shape[2] / (streams or 1)
+    parts = bits * (1 - errors) / slot_elements, errors, is_sent
     return torch.cat([part.sum(-1) for part in parts]).to(actual.device).unbind()
 
 
 def transmit(schemes: Tensor, sinr: Tensor) -> tuple[Tensor, Tensor]:
-    """Each block's bits and its chance of being lost, in the shape of its scheme's number.
+    """Each block's size in bits and its chance of being lost, both in the shape of ``schemes``.
 
     Args:
-        schemes: ``[choice, sample, user]``.
+        schemes: The numbers of the modulation and coding schemes, ``[choice, sample, user]``.
         sinr: ``[sample, subcarrier, user]``.
     """
     slot, nr = _as_slot(sinr), import_extra("sionna.phy.nr.utils", "cdl")
+    # The effective SINR depends on the scheme, so it is computed once for each distinct one.
     used, places = schemes.unique(return_inverse=True)
-    every = used[:, None, None].expand(-1, *schemes.shape[1:])
+    used_schemes = used[:, None, None].expand(-1, *schemes.shape[1:])
     symbol = slot[:, :1].expand(len(used), -1, -1, -1, -1, -1)
-    seen = _sionna().effective_sinr(symbol, mcs_index=every, **SCHEMES).gather(0, places)
+    by_scheme = _sionna().effective_sinr(symbol, mcs_index=used_schemes, **SCHEMES)
+    effective = by_scheme.gather(0, places)
     elements = _elements(slot).to(schemes).expand_as(schemes)
     table = SCHEMES["mcs_table_index"]
     order, rate = nr.decode_mcs_index(schemes, table, is_pusch=False, device="cpu")
     bits = nr.calculate_tb_size(
         order, rate, num_coded_bits=order * elements, return_cw_length=False, device="cpu"
     )
-    return bits[0].float(), _block_errors(schemes, seen, elements)
+    return bits[0].float(), _block_errors(schemes, effective, elements)
 
 
 def _block_errors(schemes: Tensor, effective_sinr: Tensor, elements: Tensor) -> Tensor:
@@ -120,18 +149,21 @@ def _block_errors(schemes: Tensor, effective_sinr: Tensor, elements: Tensor) -> 
         sinr_eff=combined,
         num_allocated_re=(elements / repetitions).int(),
         **SCHEMES,
-    )[3]
+    )[3]  # The fourth of its results is the transport block's error rate.
     return errors.clamp(0, 1).where(combined >= LOWEST_SINR, 1)
 
 
 class _AtTheTarget(SampleMoments):
+    """A metric of :func:`deliveries` at the least back-off that meets the error target."""
+
     def __init__(self) -> None:
         super().__init__(quantities=3 * len(BACK_OFFS_DB))
 
     def linearised(self, mean: Tensor) -> tuple[Tensor, Tensor]:
         _, failed, sent = mean.view(3, -1)
         meets = (failed <= ERROR_TARGET * sent).nonzero().flatten().tolist()
-        settled = slice(meets[0] if meets else len(BACK_OFFS_DB) - 1, None, len(BACK_OFFS_DB))
+        back_off = meets[0] if meets else len(BACK_OFFS_DB) - 1
+        settled = slice(back_off, None, len(BACK_OFFS_DB))  # Its bits, failed and sent blocks.
         slope = torch.zeros_like(mean)
         value, slope[settled] = self.at_the_back_off(*mean[settled])
         return value, slope
@@ -167,7 +199,7 @@ def _as_slot(sinr: Tensor) -> Tensor:
     return wide[:, None, :, :, None].expand(-1, SYMBOLS, -1, -1, -1)
 
 
-class _Blocks(NamedTuple):
+class _SionnaParts(NamedTuple):
     abstraction: Any
     choose_scheme: Any
     effective_sinr: Any
@@ -175,9 +207,9 @@ class _Blocks(NamedTuple):
 
 @cache
 @torch.inference_mode(False)
-def _sionna() -> _Blocks:
-    """They take seconds to make."""
+def _sionna() -> _SionnaParts:
+    """Sionna's objects for link adaptation. They are cached, since they take seconds to make."""
     system = import_extra("sionna.sys", "cdl")
     abstraction = system.PHYAbstraction(device="cpu")
     choose = system.InnerLoopLinkAdaptation(abstraction, ERROR_TARGET, device="cpu")
-    return _Blocks(abstraction, choose, system.EESM(device="cpu"))
+    return _SionnaParts(abstraction, choose, system.EESM(device="cpu"))
