@@ -4,7 +4,7 @@ import importlib
 import math
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from inspect import currentframe
 from numbers import Integral
 from pathlib import Path
@@ -66,6 +66,12 @@ def check_count(name: str, value: int, low: int, high: int) -> None:
     if not isinstance(value, Integral):
         raise InputError(f"{name} must be a whole number, but is {value!r}.")
     check_range(name, value, low, high)
+
+
+def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
+    """Refuse a value that is none of the choices."""
+    if value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, but is {value}.")
 
 
 def check_positive(**values: float) -> None:

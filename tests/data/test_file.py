@@ -163,3 +163,16 @@ def test_a_file_of_zeros_is_refused(tmp_path):
     np.save(tmp_path / "h.npy", np.zeros((20, 4, 2, 1), complex))
     with pytest.raises(InputError, match="holds only zeros"):
         ChannelFile(str(tmp_path / "h.npy"))
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("normalization", "Dataset"), ("upa_order", "Vertical")]
+)
+def test_a_misspelt_choice_for_a_file_is_refused(tmp_path, name, value):
+    with pytest.raises(InputError, match=f"{name} must be one of .*, but is {value}"):
+        source(tmp_path, channels(20, 4, 2), "sample,antenna,user", **{name: value})
+
+
+def test_a_misspelt_antenna_pattern_is_refused():
+    with pytest.raises(InputError, match="pattern must be one of omni, directional, but is Omni"):
+        CDL(pattern="Omni")

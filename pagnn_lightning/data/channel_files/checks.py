@@ -5,7 +5,7 @@ from typing import get_args
 
 from pagnn_lightning.data.channel_files.splitting import SplitKind
 from pagnn_lightning.data.channel_files.tracks import Part, Tracks, mean_of_active
-from pagnn_lightning.errors import InputError, check_count, warn_out_of_range
+from pagnn_lightning.errors import InputError, check_choice, check_count, warn_out_of_range
 from pagnn_lightning.radio.arrays import AntennaArray, UniformArray
 from pagnn_lightning.radio.setting import Setting
 
@@ -15,8 +15,7 @@ MAX_TEST_POWER_DB = 6.0  # A test part that is further from the training's has a
 
 def check_split(split: SplitKind, gap: int | None, legacy: bool) -> None:
     """Refuse arguments of the split that contradict each other."""
-    if split not in get_args(SplitKind):
-        raise InputError(f"split must be one of {', '.join(get_args(SplitKind))}, but is {split}.")
+    check_choice("split", split, get_args(SplitKind))
     if legacy and (split not in ("auto", "random") or gap is not None):
         raise InputError(
             "A run of release 0.1.0 keeps its random split; for another split or a gap, also give "

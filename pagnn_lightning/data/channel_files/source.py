@@ -1,7 +1,7 @@
 """A user's file as the source of channels."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 import torch
@@ -33,7 +33,7 @@ from pagnn_lightning.data.channel_files.tracks import (
 from pagnn_lightning.data.channels.pool import Pool, PooledSource
 from pagnn_lightning.data.split import Split
 from pagnn_lightning.data.stream import FIXED_SEED
-from pagnn_lightning.errors import InputError, check_range, warn_out_of_range
+from pagnn_lightning.errors import InputError, check_choice, check_range, warn_out_of_range
 from pagnn_lightning.files.generators import GeneratorName, UpaOrder
 from pagnn_lightning.files.reader import open_channels
 from pagnn_lightning.radio.arrays import AntennaArray
@@ -41,6 +41,7 @@ from pagnn_lightning.radio.band import Band
 from pagnn_lightning.radio.setting import Setting
 from pagnn_lightning.solvers.covariance import shrunk_covariance
 
+Normalization = Literal["dataset", "user"]
 TEST_FRACTION = 0.2
 
 
@@ -82,7 +83,7 @@ class ChannelFile(PooledSource):
         axes: str | None = None,
         variable: str | None = None,
         upa_order: UpaOrder = "horizontal",
-        normalization: Literal["dataset", "user"] = "dataset",
+        normalization: Normalization = "dataset",
         val_fraction: float = 0.1,
         test_fraction: float | None = None,
         split_seed: int = 0,
@@ -100,6 +101,8 @@ class ChannelFile(PooledSource):
         check_range("val_fraction", val_fraction, 0, 1)
         check_range("test_fraction", test_fraction, 0, round(1 - val_fraction, 9))
         check_range("split_seed", split_seed, 0)
+        check_choice("upa_order", upa_order, get_args(UpaOrder))
+        check_choice("normalization", normalization, get_args(Normalization))
         check_split(split, gap, legacy)
         self.path, self.test_path, self.upa_order = path, test_path, upa_order
         self._normalization, self._is_wideband, self._legacy = normalization, wideband, legacy

@@ -1,7 +1,7 @@
 """3GPP TR 38.901 clustered-delay-line channels."""
 
 import math
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 import torch
@@ -16,11 +16,12 @@ from pagnn_lightning.data.channels.tr38901 import (
     tr38901,
     user_array,
 )
-from pagnn_lightning.errors import InputError, check_range
+from pagnn_lightning.errors import InputError, check_choice, check_range
 from pagnn_lightning.radio.setting import Setting
 from pagnn_lightning.solvers.combs import merged
 
 Profile = Literal["A", "B", "C", "D", "E"]
+Pattern = Literal["omni", "directional"]
 
 
 class CDL(SionnaSource):
@@ -53,10 +54,11 @@ class CDL(SionnaSource):
         pool_seed: int = 0,
         delay_spread_s: float | list[float] = 100e-9,
         speeds_kmh: list[float] | None = None,
-        pattern: Literal["omni", "directional"] = "omni",
+        pattern: Pattern = "omni",
         moves_level: bool = True,
     ) -> None:
         super().__init__(train_users, val_users, test_users, pool_seed)
+        check_choice("pattern", pattern, get_args(Pattern))
         check_range("sector_deg", sector_deg, 0, 360)
         for spread_s in np.ravel(delay_spread_s).tolist():
             check_range("delay_spread_s", spread_s, 0, 1e-3)
