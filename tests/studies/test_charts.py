@@ -13,8 +13,10 @@ from pagnn_lightning.config_files import read_config, shipped_studies
 from pagnn_lightning.runs.record.colours import luminance, style
 from pagnn_lightning.studies.definition.schema import parse_study
 from pagnn_lightning.studies.definition.study import Method, Study
-from pagnn_lightning.studies.record.colours import LEAST_DISTANCE, chart_colours, distance
+from pagnn_lightning.studies.record.colours import LEAST_DISTANCE, chart_colours
 from pagnn_lightning.studies.record.curves import Chart
+from pagnn_lightning.studies.reports.palette import distance
+from pagnn_lightning.studies.reports.styles import lines_of
 from tests.helpers import SMALL, runs
 from tests.studies.tools import csv_rows, curves_in_csv, curves_in_mlflow, nested, write_study
 
@@ -127,3 +129,12 @@ def test_plain_runs_have_their_methods_colours(pagnn):
         pagnn("test", f"--config=precoding/{config}", *SMALL)
     colours = [run.data.tags["mlflow.runColor"] for run in runs()[1]]
     assert colours[0] == colours[2] != colours[1] == style("wmmse-outdated")["color"]
+
+
+def test_a_figure_parts_two_methods_whose_names_give_them_nearly_one_colour():
+    names = ["FP", "FP, 100 starts", "wiener"]
+    assert distance(*(style(name)["color"] for name in names[:2])) < 0.1
+    looks = lines_of([Method(name, "any.yaml") for name in names], in_grey=False)
+    first, second, shipped = (look["color"] for look in looks.values())
+    assert distance(first, second) > 0.2
+    assert (first, shipped) == (style("FP")["color"], style("wiener")["color"])
