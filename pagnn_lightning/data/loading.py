@@ -30,6 +30,9 @@ BURST_BATCHES, BURST_ENTRIES = 32, 2**18
 class BatchLoader(DataLoader[Any]):
     """Draws batches, in workers if asked to.
 
+    The stock loader takes each batch from its worker between two steps, tensor by tensor, which
+    keeps the device waiting. This one takes it whole, during the step before.
+
     Attributes:
         data: The data module that it belongs to.
     """
@@ -48,13 +51,13 @@ class BatchLoader(DataLoader[Any]):
                 batches = _received_ahead(batches)
             for batch in batches:
                 yield None if batch is None else self.data.after_receiving(batch)
-        elif isinstance(self.sampler, OwnPositions):
+        elif isinstance(self.sampler, UnsharedPositions):
             yield from _in_bursts(batches)
         else:
             yield from batches
 
 
-class OwnPositions(DistributedSampler[int]):
+class UnsharedPositions(DistributedSampler[int]):
     """A run of batch positions. Each rank draws its own samples for a position.
 
     Lightning shares out any other kind of sampler among the ranks, and leaves this kind alone.
@@ -107,14 +110,15 @@ def _in_bursts(batches: Iterator[Batch | None]) -> Iterator[Batch | None]:
 def _received_ahead(batches: Iterator[Batch | None]) -> Iterator[Batch | None]:
     """The same batches, each taken from its worker by a thread during the step before."""
     with ThreadPoolExecutor(1) as thread:
+        # A list of one batch, which may be None, or an empty list at the end.
         coming = thread.submit(list, islice(batches, 1))
         while arrived := coming.result():
             coming = thread.submit(list, islice(batches, 1))
             yield from arrived
 
 
-class _Parcel(pickle.Pickler):
-    """Crosses to another process in one piece, and arrives as its content.
+class _PickledBatch(pickle.Pickler):
+    """Sends a batch from a worker as one string of bytes, and arrives as that batch.
 
     PyTorch would share each tensor's memory, which takes a handshake with the busy worker.
     """
@@ -125,7 +129,8 @@ class _Parcel(pickle.Pickler):
         self.dump(content)
 
     def reducer_override(self, part: Any) -> Any:
-        if not isinstance(part, Tensor):
+        is_dense = isinstance(part, Tensor) and part.layout == torch.strided
+        if not is_dense or part.dtype == torch.bfloat16:  # NumPy has no such arrays.
             return NotImplemented
         # Packed in the order that it has in memory, on which a sum's rounding depends.
         order = sorted(range(part.ndim), key=part.stride, reverse=True)
@@ -143,7 +148,7 @@ def _ready_to_send(batch: Batch | None) -> Any:
     worker: Any = get_worker_info()
     if worker is None or batch is None:
         return batch
-    return _Parcel(worker.dataset.data.before_sending(batch))
+    return _PickledBatch(worker.dataset.data.before_sending(batch))
 
 
 @cache

@@ -13,7 +13,7 @@ from pagnn_lightning.configurable import Configurable
 from pagnn_lightning.data.batch import Batch
 from pagnn_lightning.data.description import DataDescription
 from pagnn_lightning.data.epochs import FRESH_EPOCH_BATCHES, loader_batches, overfits
-from pagnn_lightning.data.loading import BatchLoader, FreshPositions, OwnPositions
+from pagnn_lightning.data.loading import BatchLoader, FreshPositions, UnsharedPositions
 from pagnn_lightning.data.split import Split
 from pagnn_lightning.data.stream import FixedSet, Origin, Shard, TrainingStream, in_shuffled_passes
 from pagnn_lightning.data.trial import trial_batch
@@ -109,7 +109,7 @@ class SampledData(Configurable, LightningDataModule):
             stream = replace(stream, origin=Origin())
             order = SequentialSampler(range(loader_batches(trainer, one_pass)))
         else:
-            order = OwnPositions(loader_batches(trainer, one_pass), trainer)
+            order = UnsharedPositions(loader_batches(trainer, one_pass), trainer)
         return self._loader(stream, order, Split.TRAIN)
 
     def training_stream(self) -> TrainingStream:
@@ -212,7 +212,7 @@ class SampledData(Configurable, LightningDataModule):
 
     def _fixed_loader(self, split: Split) -> BatchLoader:
         batches = self.fixed_set(split)
-        order = OwnPositions(len(batches)) if self._running_trainer() else None
+        order = UnsharedPositions(len(batches)) if self._running_trainer() else None
         return self._loader(batches, order, split)
 
     def _loader(

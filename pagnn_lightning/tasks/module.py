@@ -42,7 +42,7 @@ class PolicyModule(Configurable, LightningModule):
 
     Attributes:
         task: Its name in runs, studies and reports. By default, that of the class.
-        serves: ``estimation`` or ``precoding`` if it accepts only policies and data for that task.
+        serves: A shipped task's name, if it accepts only policies and data for that task.
         usual_data: The class that a checkpoint names if its training had no data module.
         default_steps: The length of a training that neither its trainer nor the policy sets.
         config_steps: The training length in the shipped config that it was built from, if any.

@@ -10,7 +10,7 @@ from lightning.pytorch.callbacks import EarlyStopping, SpikeDetection
 
 from pagnn_lightning.checkpoints.saved import RECORD_KEY
 from pagnn_lightning.data.epochs import has_epochs
-from pagnn_lightning.data.loading import OwnPositions
+from pagnn_lightning.data.loading import UnsharedPositions
 from pagnn_lightning.data.sampled import SampledData
 from pagnn_lightning.data.stream import Origin, TrainingStream
 from pagnn_lightning.lightning_private import (
@@ -45,7 +45,7 @@ class ExactResume(Callback):
             self._start_at(data, Origin(batches_done(trainer), sample))
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        if isinstance(getattr(trainer.train_dataloader, "sampler", None), OwnPositions):
+        if isinstance(getattr(trainer.train_dataloader, "sampler", None), UnsharedPositions):
             self._stream = getattr(trainer.train_dataloader, "dataset", None)
         if self._random_state:
             _restore(self._random_state, trainer.strategy.root_device)

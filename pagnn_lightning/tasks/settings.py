@@ -73,7 +73,7 @@ class TrainedModule(PolicyModule):
     def _rate_share_on_new_data(self) -> float:
         """The share of the usual learning rate for fine-tuning on unfamiliar data.
 
-        Where the loss is an estimation error, the whole rate did best on validation data.
+        Where the loss is a squared error, the whole rate did best on validation data.
         """
         return 1.0
 
