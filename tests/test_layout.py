@@ -88,3 +88,21 @@ def test_one_module_holds_every_use_of_lightnings_private_names():
     private = (lightnings - private_names_defined_in(PACKAGE)) | {"fit_loop", "test_loop"}
     users = {path.name for path in PACKAGE.rglob("*.py") if attributes_in(path) & private}
     assert users == {"lightning_private.py"}
+
+
+def test_the_framework_names_no_link_and_no_shipped_task():
+    declarations = {"__init__.py", "shipped.py", "presentation.py"}
+    generic = [path for folder in ("data", "tasks") for path in (PACKAGE / folder).glob("*.py")]
+    paths = [path for path in generic if path.name not in declarations]
+    paths += [path for folder in ("runs", "studies") for path in (PACKAGE / folder).rglob("*.py")]
+    words = re.compile(r"antenna|subcarrier|srs|estimation|precod", re.IGNORECASE)
+    assert not {path.name: found for path in paths if (found := words.findall(path.read_text()))}
+
+
+def test_the_reading_order_is_short():
+    page = (REPOSITORY / "docs/development.md").read_text()
+    order = page.partition("## A reading order")[2].partition("\n## ")[0]
+    files = re.findall(r"\]\(\.\./pagnn_lightning/(.*?)\)", order)
+    assert 1 < len(files) <= 12
+    assert not [name for name in files if name.startswith("receiver/")]
+    assert sum(len((PACKAGE / name).read_text().splitlines()) for name in files) < 2000
