@@ -134,7 +134,7 @@ def test_plain_runs_have_their_methods_colours(pagnn):
 def test_a_figure_parts_two_methods_whose_names_give_them_nearly_one_colour():
     names = ["FP", "FP, 100 starts", "wiener"]
     assert distance(*(style(name)["color"] for name in names[:2])) < 0.1
-    looks = lines_of([Method(name, "any.yaml") for name in names], in_grey=False)
+    looks = lines_of([Method("any.yaml", name) for name in names], in_grey=False)
     first, second, shipped = (look["color"] for look in looks.values())
     assert distance(first, second) > 0.2
     assert (first, shipped) == (style("FP")["color"], style("wiener")["color"])
