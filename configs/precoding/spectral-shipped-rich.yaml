@@ -31,6 +31,7 @@ data:
     seed: 1
     val_samples: 24
     test_samples: 4000
+    hop_order: ascending
     train_ranges:
       antennas: [4, 128]
       rows: [1, 4]

@@ -29,6 +29,7 @@ data:
     batch_size: 1
     val_samples: 24
     test_samples: 4000
+    hop_order: ascending
     train_ranges:
       antennas: [4, 128]
       rows: [1, 4]

@@ -18,6 +18,7 @@ FIRST_VERSION = "0.1.0"  # That of every result which does not say.
 # A fingerprint leaves it out while it has that value, so finished runs are still found.
 ADDED_ARGUMENTS: dict[str, Arguments] = {
     "Task": {"weight_decay": 0.0},
+    "ChannelData": {"hop_order": "ascending"},
     "PrecodingData": {"qam_order": None},
     "ChannelFile": {"legacy": True, "split": "auto", "gap": None, "test_path": None},
 }
@@ -149,11 +150,22 @@ def without_added_arguments(config: Any) -> Any:
         added = entries_for(kind, ADDED_ARGUMENTS)
         return {
             name: value
-            for name, value in given.items()
+            for name, value in without_idle_arguments(kind, given).items()
             if name not in added or value != added[name]
         }
 
     return map_arguments(config, older)
+
+
+def without_idle_arguments(kind: type, given: Arguments) -> Arguments:
+    """The order of hops changes nothing unless users hop, so other runs keep their fingerprints."""
+    if "hop_order" not in entries_for(kind, ADDED_ARGUMENTS):
+        return given
+    ranges: Any = given.get("train_ranges") or {}
+    ranges = ranges.get("init_args", ranges)  # A dataclass may be given with or without its class.
+    if given.get("hops") != 1 or ranges.get("hops"):
+        return given
+    return {name: value for name, value in given.items() if name != "hop_order"}
 
 
 def upgraded_params(params: dict[str, str]) -> dict[str, str]:
@@ -163,6 +175,8 @@ def upgraded_params(params: dict[str, str]) -> dict[str, str]:
         unlogged |= _UNLOGGED_OF_A_LINK
     if "subcarriers" in params:
         unlogged |= _UNLOGGED_OF_A_BAND
+    if params.get("hops", "1") != "1":
+        unlogged["hop_order"] = "ascending"
     return params | {name: text for name, text in unlogged.items() if name not in params}
 
 

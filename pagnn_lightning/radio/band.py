@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Literal, get_args
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch import Tensor
 from pagnn_lightning.errors import (
     MAX_SUBCARRIERS,
     InputError,
+    check_choice,
     check_count,
     check_positive,
     check_range,
@@ -17,6 +18,8 @@ from pagnn_lightning.errors import (
 )
 from pagnn_lightning.radio.arrays import UniformArray, phasor
 from pagnn_lightning.radio.devices import upload
+
+HopOrder = Literal["nr", "ascending"]
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,8 @@ class Band:
         missed_subcarriers: Those that are scored, though nobody sounds them.
         subcarrier_group: So many neighbours share a precoder. The last group may be smaller.
         hops: A user sounds one of so many equal parts of the band at a time. User k starts with
-            part k modulo that, and moves up by one in each subframe.
+            part k modulo that, and hops in each subframe.
+        hop_order: ``nr`` for TS 38.211's, which is 0, 2, 1, 3 for four parts, or ``ascending``.
     """
 
     subcarriers: int
@@ -41,6 +45,7 @@ class Band:
     missed_subcarriers: tuple[int, ...] = ()
     subcarrier_group: int = 1
     hops: int = 1
+    hop_order: HopOrder = "nr"
 
     def __post_init__(self) -> None:
         check_sizes(subcarriers=self.subcarriers)
@@ -49,6 +54,7 @@ class Band:
         check_count("hops", self.hops, 1, self.subcarriers // self.comb)
         if self.hops > 1 and self.subcarriers % (self.hops * self.comb):
             raise InputError("To hop, the subcarriers must be a multiple of hops × comb.")
+        check_choice("hop_order", self.hop_order, get_args(HopOrder))
         check_count("subcarrier_group", self.subcarrier_group, 1, MAX_SUBCARRIERS)
         for number in (*self.unused_subcarriers, *self.missed_subcarriers):
             check_range("The number of an unused subcarrier", number, 0, self.subcarriers - 1)
@@ -74,7 +80,11 @@ class Band:
         if self.hops == 1:
             return self.sounded(users)
         part = torch.arange(self.subcarriers) * self.hops // self.subcarriers
-        turn = (torch.arange(users)[:, None] + torch.arange(subframes)) % self.hops
+        firsts, times = torch.arange(users)[:, None], torch.arange(subframes)
+        if self.hop_order == "nr":
+            turn = nr_hops(hopping_tree(self.hops), firsts, times)
+        else:
+            turn = (firsts + times) % self.hops
         return self.sounded(users)[:, None] & (part == turn[..., None])
 
     def response(self, delay_s: Tensor) -> Tensor:
@@ -95,6 +105,42 @@ class Band:
 
 
 NARROWBAND = Band(1)
+
+
+def hopping_tree(hops: int) -> list[int]:
+    """The branches N_b at each level of a tree that splits the band into so many parts.
+
+    Table 6.4.1.4.3-1 of TS 38.211 has several trees for some counts. This is the one that splits
+    off the smallest factors first, in three levels at most, or two for an odd count.
+    """
+    most_levels = 2 if hops % 2 else 3
+    tree: list[int] = []
+    while hops > 1 and len(tree) < most_levels - 1:
+        factor = next(number for number in range(2, hops + 1) if hops % number == 0)
+        tree.append(factor)
+        hops //= factor
+    return [*tree, hops] if hops > 1 else tree
+
+
+def nr_hops(tree: list[int], firsts: Tensor, times: Tensor) -> Tensor:
+    """The part that is sounded, by section 6.4.1.4.3 of TS 38.211. The tensors broadcast.
+
+    Args:
+        tree: The branches N_b at each level that hops.
+        firsts: The part that a user starts with.
+        times: n_SRS, which counts its soundings from 0.
+    """
+    parts = torch.zeros_like(firsts + times)
+    period, width = 1, math.prod(tree)  # A level moves once a period. Its width is in parts.
+    for branches in tree:
+        width //= branches
+        moves = times // period % branches
+        offset = branches // 2 * moves  # F_b
+        if branches % 2 == 0:
+            offset += moves // 2
+        parts += (offset + firsts // width) % branches * width
+        period *= branches
+    return parts
 
 
 @dataclass(frozen=True)

@@ -161,6 +161,8 @@ class Setting:
             del flags[name]
         if self.band:
             flags |= vars(self.band)
+            if self.band.hops == 1:
+                del flags["hop_order"]
         if self.impairments:
             for name, value in self.impairments.given().items():
                 flags[f"impairments.{name}"] = value

@@ -17,6 +17,7 @@ from pagnn_lightning.checkpoints.migrations import (
     RELEASED_SETTLED_FIELDS,
     RELEASED_WEIGHTS,
     earlier_defaults,
+    without_idle_arguments,
 )
 from pagnn_lightning.configurable import defaults_of, differing_from, parameters_of
 from pagnn_lightning.data.channels.modules import ChannelData
@@ -142,6 +143,7 @@ def _arguments(config: dict[str, Any]) -> dict[str, Any]:
 
 
 def _not_at_released_defaults(kind: type, given: dict[str, Any]) -> dict[str, Any]:
+    given = without_idle_arguments(kind, given)
     return differing_from(defaults_of(kind) | earlier_defaults(kind), given)
 
 

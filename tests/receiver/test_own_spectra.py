@@ -141,7 +141,8 @@ def test_hopping_beats_joining_each_parts_latest_estimate(speed_kmh, gain_db, co
     mean, variance = estimate(garbage, array=PANEL, horizon=1, sounded=hops, return_variance=True)
     joined = torch.zeros_like(channel)
     for user, subframe in np.ndindex(4, 4):
-        part = slice(24 * ((user + subframe) % 4), 24 * ((user + subframe) % 4 + 1))
+        first = int(hops[user, 8 + subframe].nonzero()[0]) // 24 * 24
+        part = slice(first, first + 24)
         own = (slice(None), slice(None), slice(user, user + 1))
         tones = srs[(*own, slice(8 + subframe, 9 + subframe), part)]
         joined[(*own, ..., part)] = estimate(

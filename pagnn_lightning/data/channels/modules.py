@@ -20,7 +20,7 @@ from pagnn_lightning.errors import MAX_SUBFRAMES, InputError, check_count, impor
 from pagnn_lightning.policies.observation import Recorded
 from pagnn_lightning.policies.sizing import SIZES
 from pagnn_lightning.radio.array_specs import antennas_in, make_array
-from pagnn_lightning.radio.band import Band
+from pagnn_lightning.radio.band import Band, HopOrder
 from pagnn_lightning.radio.bit_errors import check_qam_order
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.impairments import Impairments
@@ -44,6 +44,7 @@ class ChannelData(SampledData):
         subcarrier_spacing_hz: The distance between them.
         comb: User k sounds every so many subcarriers, from number k modulo that. All are scored.
         hops: A user sounds one of so many equal parts of the band in each subframe, in turn.
+        hop_order: ``nr`` for TS 38.211's, which is 0, 2, 1, 3 for four parts, or ``ascending``.
         unused_subcarriers: The numbers, from 0, of those that are neither sounded nor scored.
         users: K. By default the source's own, or else 1 for estimation and 8 for precoding.
         user_antennas: Those of each user. The SRS's user axis then holds them side by side.
@@ -87,6 +88,7 @@ class ChannelData(SampledData):
         subcarrier_spacing_hz: float = Band.subcarrier_spacing_hz,
         comb: int = 1,
         hops: int = 1,
+        hop_order: HopOrder = "nr",
         unused_subcarriers: list[int] | None = None,
         users: int | None = None,
         user_antennas: int | None = None,
@@ -114,6 +116,8 @@ class ChannelData(SampledData):
         user_antennas = _first(user_antennas, own.get("user_antennas"), 1)
         speed = Setting.speed_kmh if speed_kmh is None else speed_kmh
         band = self._band(subcarriers, subcarrier_spacing_hz, comb, hops, unused_subcarriers or [])
+        if band:
+            band = replace(band, hop_order=hop_order)
         self.setting = Setting(
             array=make_array(array, antennas, spacing_wavelengths, row_spacing_wavelengths),
             users=_first(users, own.get("users"), paper["users"]),
