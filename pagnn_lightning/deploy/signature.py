@@ -15,7 +15,9 @@ from pagnn_lightning.receiver.options import Option, options_of
 TYPES = {float: "double", int: "long", bool: "boolean", str: "string"}
 TYPES |= {list: "boolean", tuple: "double"}
 # A signature has no None, so for each kind of option this value stands for one that is not given.
-NOT_GIVEN: dict[type, Any] = {float: -1.0, int: -1, str: "", list: [], tuple: []}
+# The number is one that no client sends by mistake, so that −1 is refused like any negative one.
+NO_NUMBER = -(2**31)
+NOT_GIVEN: dict[type, Any] = {float: float(NO_NUMBER), int: NO_NUMBER, str: "", list: [], tuple: []}
 # These two have no value to spare for that, so their defaults are the model's own.
 OF_THE_MODEL = ("check", "downlink_snr_db")
 

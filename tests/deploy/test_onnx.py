@@ -9,11 +9,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch import Trainer
 
 from pagnn_lightning import InputError, policies, precode
 from pagnn_lightning.checkpoints.loading import Model
 from pagnn_lightning.deploy.onnx import export
 from pagnn_lightning.deploy.onnx.graph import ExportedPolicy
+from pagnn_lightning.tasks import EstimationTask
 from tests.helpers import DATA, REPOSITORY, TINY, NoComplexNumbers, draw, mismatch, randomized
 
 runtime = pytest.importorskip("onnxruntime")
@@ -22,6 +24,7 @@ SMALL = {"width": 4, "layers": 2}
 ULA, UPA, PANEL = {"antennas": 6}, {"array": "upa:2x3"}, {"array": "upa:2x2x2"}
 BAND = PANEL | {"subcarriers": 7, "comb": 2, "unused_subcarriers": [3]}
 GROUPS = BAND | {"subcarrier_group": 3}
+HOPS = PANEL | {"subcarriers": 8, "comb": 2, "hops": 4, "subframes": 3}
 AT_20_DB = {"downlink_snr_db": 20}
 NETWORKS = {
     "pagnn": (policies.PAGNNEstimator, {}, UPA),
@@ -64,6 +67,8 @@ NETWORKS = {
     "gnn-1d2d": (policies.GNN1D2DPrecoder, {"user_width": 4}, ULA),
     "transformer precoder": (policies.TransformerPrecoder, {}, ULA),
     "wideband-pagnn precoder": (policies.WidebandPAGNNPrecoder, {"skip": True}, GROUPS),
+    "hopping": (policies.WidebandPAGNNEstimator, {}, HOPS),
+    "hopping precoder": (policies.WidebandPAGNNPrecoder, {}, HOPS),
     "wideband-gnn-2d": (policies.WidebandGNN2DPrecoder, {}, GROUPS),
 }
 ALONE = """
@@ -121,6 +126,27 @@ def test_each_network_runs_with_only_onnxruntime_and_numpy(task, bare_python, tm
         export.export_onnx(Model(name, policy), setting, tmp_path / f"{name}.onnx", "hermitian")
         np.savez(tmp_path / f"{name}.npz", srs, expected)
     subprocess.run([bare_python, "-c", ALONE, *names], cwd=tmp_path, check=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("order", ["nr", "ascending"])
+def test_a_file_keeps_the_trainings_hops(order, pagnn):
+    link = HOPS | {"hop_order": order, "users": 2}
+    task = EstimationTask(policies.WidebandPAGNNEstimator(**SMALL))
+    trainer = Trainer(max_steps=1, logger=False, enable_checkpointing=False, limit_val_batches=0)
+    trainer.fit(task, DATA["estimation"](**link, batch_size=2))
+    trainer.save_checkpoint("hops.ckpt")
+    pagnn("export", "hops.ckpt", "--output=model.onnx")
+
+    seen = draw("estimation", 2, **link).observation
+    session = runtime.InferenceSession("model.onnx")
+    garbage = seen.srs.where(seen.mask(), 1000)
+    (result,) = session.run(None, {"srs": torch.view_as_real(garbage).contiguous().numpy()})
+    with torch.no_grad():
+        expected = task.policy.eval().decide(seen)
+    assert mismatch(torch.view_as_complex(torch.from_numpy(result)), expected) < 1e-4
+    facts = session.get_modelmeta().custom_metadata_map
+    assert json.loads(facts["sounded"]) == seen.sounded.tolist()
 
 
 @pytest.mark.slow

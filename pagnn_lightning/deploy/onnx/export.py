@@ -123,8 +123,8 @@ def _check_size(policy: Policy, setting: Setting) -> None:
     attention = [part for part in policy.modules() if isinstance(part, PositionalAttention)]
     matrices = sum(len(part.weight) for part in attention)  # One for each feature.
     matrices += 8  # Both parts of a DFT and of its inverse, which may be oversampled twice.
-    if setting.band:
-        matrices += setting.users  # For the interpolation.
+    if setting.band:  # For the interpolation, whose matrix changes with each hop.
+        matrices += setting.users * (setting.subframes if setting.band.hops > 1 else 1)
     longest = max(setting.array.antennas, setting.subcarriers)
     if matrices * longest**2 > MAX_CONSTANTS:
         raise InputError(
@@ -177,7 +177,8 @@ def _description(model: Model, setting: Setting, convention: Convention) -> dict
         if "downlink_snr" in policy.uses:
             metadata["downlink_snr_db"] = setting.downlink_snr_db
     if setting.band:
-        metadata["sounded"] = setting.band.sounded(setting.users).int().tolist()
+        sounded = setting.band.schedule(setting.users, setting.subframes)
+        metadata["sounded"] = sounded.int().tolist()
         metadata["subcarrier_spacing_hz"] = setting.band.subcarrier_spacing_hz
         if isinstance(policy, Precoder):
             metadata["subcarrier_group"] = setting.band.subcarrier_group

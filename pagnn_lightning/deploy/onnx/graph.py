@@ -34,7 +34,7 @@ class ExportedPolicy(nn.Module):
         self.policy, self.observation, self.conjugates = policy, observation, conjugates
         self.interpolation = None
         if observation.sounded is not None and not observation.sounded.all():
-            self.interpolation = Interpolation(observation.steady_mask()[0, 0, :, 0])
+            self.interpolation = Interpolation(observation.sounded)
 
     def forward(self, srs: Tensor) -> Tensor:
         pairs = srs.movedim(-1, 0)
@@ -67,20 +67,26 @@ class ExportedPolicy(nn.Module):
 
 
 class Interpolation(nn.Module):
-    """Linear interpolation between the subcarriers that are ``sounded``, ``[user, subcarrier]``."""
+    """Linear interpolation between the subcarriers that are sounded.
+
+    Args:
+        sounded: ``[user, subcarrier]``, or for users who hop ``[user, subframe, subcarrier]``.
+    """
 
     sounded: Tensor
     matrices: Tensor
 
     def __init__(self, sounded: Tensor) -> None:
         super().__init__()
-        users, subcarriers = sounded.shape
-        identities = torch.eye(subcarriers).expand(users, -1, -1)
-        self.register_buffer("sounded", sounded[:, None].contiguous())
-        self.register_buffer("matrices", interpolate(identities, self.sounded))
+        subcarriers = sounded.shape[-1]
+        patterns = sounded.reshape(-1, 1, subcarriers)  # One for each user, or each of its hops.
+        identities = torch.eye(subcarriers).expand(len(patterns), -1, -1)
+        self.register_buffer("sounded", sounded.reshape(len(sounded), -1, subcarriers).clone())
+        self.register_buffer("matrices", interpolate(identities, patterns))
 
     def forward(self, srs: Tensor) -> Tensor:
         """``[..., user, subframe, subcarrier]``, whose other entries may hold anything."""
         pilots = srs.where(self.sounded, 0)
-        by_user = pilots.movedim(-3, 0)
-        return (by_user.flatten(1, -2) @ self.matrices).view(by_user.shape).movedim(0, -3)
+        by_user = pilots.movedim((-3, -2), (0, 1))
+        by_pattern = by_user.reshape(len(self.matrices), -1, srs.shape[-1])
+        return (by_pattern @ self.matrices).view(by_user.shape).movedim((0, 1), (-3, -2))

@@ -65,4 +65,6 @@ def _band(link: dict[str, Any], trained_subcarriers: int | None) -> Band:
         link.get("comb", 1),
         unused,
         subcarrier_group=link.get("subcarrier_group", 1),
+        hops=link.get("hops", 1),
+        hop_order=link.get("hop_order", Band.hop_order),
     )
