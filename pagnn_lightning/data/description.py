@@ -51,6 +51,10 @@ class DataDescription:
         """The objects that draw the samples. Their ``revision``s enter a run's fingerprint."""
         return [self.data]
 
+    def policy_revisions(self) -> list[str]:
+        """The names of a policy's revisions that count on this data."""
+        return ["revision"]
+
     def account(self) -> str | None:
         """A few sentences for the user on how the samples were obtained, or None."""
         return None

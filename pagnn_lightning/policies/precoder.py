@@ -34,6 +34,8 @@ class Precoder(LinkPolicy):
         problem: Its objective and its constraint. A task sets them, and a checkpoint keeps them.
         tied_users: The antennas per user and the number of users that its weights are built for.
             With 1 it takes any number of antennas, and with 0 any number of users.
+        high_snr_revision: Like ``revision``, but it counts only on links whose downlink SNR is
+            high enough for the solvers to try a schedule.
     """
 
     task = "precoding"
@@ -42,6 +44,7 @@ class Precoder(LinkPolicy):
     joins_polarizations: ClassVar[bool] = False
     problem = DEFAULT_PROBLEM
     tied_users = 1, 0
+    high_snr_revision: ClassVar[int] = 0
 
     def posterior(self, observation: Observation) -> Prediction:
         """If it gives this, it is trained on the likelihood of the downlink channel."""

@@ -18,7 +18,7 @@ from pagnn_lightning.policies.predictor import Predictor, require_room
 from pagnn_lightning.radio.axes import join_subcarriers
 from pagnn_lightning.radio.problem import DEFAULT_PROBLEM
 from pagnn_lightning.solvers.robust import group_precoder
-from pagnn_lightning.solvers.wmmse import group_wmmse
+from pagnn_lightning.solvers.wmmse import group_wmmse, tries_schedule
 
 # The rate of the expected powers overrates a weak, uncertain user. Assuming more noise offsets it.
 NOISE_MARGIN = 1.25
@@ -42,6 +42,7 @@ class RobustPrecoder(IterativePrecoder):
     uses: ClassVar[tuple[Input, ...]] = ("downlink_snr", *SOLVER_INPUTS, "user_noise_power")
     gives = ("posterior",)
     joins_polarizations = True
+    high_snr_revision = 1  # Revision 0 had no start from a schedule.
 
     def __init_subclass__(cls) -> None:
         if "predictor_class" in vars(cls):
@@ -109,6 +110,7 @@ def robust_step(posterior: Prediction, observation: Observation, iterations: int
             observation.weight_table(),
             starts_from_mean=predicted_together == 1,
             precision=torch.promote_types(posterior.error_covariance.dtype, posterior.mean.dtype),
+            may_schedule=tries_schedule(noise_power),
         )
     # WMMSE on the mean, which is scaled down as if the error added to each user's noise.
     more_noise = UNCANCELLED_SHARE * posterior.error_variance()[:, None] / noise_power
@@ -122,6 +124,7 @@ def robust_step(posterior: Prediction, observation: Observation, iterations: int
         observation.weight_table(),
         observation.user_antennas,
         observation.streams,
+        may_schedule=tries_schedule(noise_power),
     )
 
 

@@ -1,8 +1,8 @@
 """Moving data to a GPU without making the host wait for it, and keeping its precision there."""
 
 import operator
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import fields, is_dataclass, replace
 from functools import wraps
 from typing import Any, TypeVar, cast
@@ -40,6 +40,34 @@ def without_autocast(work: Work) -> Work:
             return work(*args, **kwargs)
 
     return cast(Work, exact)
+
+
+def in_full_precision(work: Work) -> Work:
+    """For a solver's products, which neither mixed precision nor TF32 may round to a few bits.
+
+    It sets PyTorch's own flags for the time of the call, so compiled networks must not use it.
+    """
+    return _without_tf32()(without_autocast(work))
+
+
+@contextmanager
+def _without_tf32() -> Iterator[None]:
+    backends = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+    precisions = [backend.fp32_precision for backend in backends]
+    if set(precisions) <= {"none", "ieee"}:
+        yield
+        return
+    # PyTorch has an older flag for all backends, which it can't read once the two kinds disagree.
+    overall = "highest"
+    with suppress(RuntimeError):
+        overall = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("highest")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(overall)
+        for backend, precision in zip(backends, precisions, strict=True):
+            backend.fp32_precision = precision
 
 
 def map_tensors(change: Callable[[Tensor], Tensor], record: Record) -> Record:

@@ -51,11 +51,13 @@ def identify(config: dict[str, Any], task: Task, data: SampledData) -> Identity:
         "model.revision": _revision([*task.parts(), *averages]),
     }
     loaded = loaded_parts(task.policy)
-    classes = (part for part in loaded if not isinstance(part, Path))
+    classes = [part for part in loaded if not isinstance(part, Path)]
+    policy_parts = [*task.policy.modules(), *classes]
+    revisions = description.policy_revisions()
     model = {
         "model.policy.code": _own_hashes(policy_config),
         "model.policy.files": [file_hash(part) for part in loaded if isinstance(part, Path)],
-        "model.policy.revision": _revision([*task.policy.modules(), *classes]),
+        "model.policy.revision": sum(_revision(policy_parts, name) for name in revisions),
         "trainer.code": _own_hashes(own_trainer_parts(config), with_inputs=False),
     }
     training: Section = {"optimizer.code": _own_hashes([config.get(key) for key in OPTIMIZATION])}

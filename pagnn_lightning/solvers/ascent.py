@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.errors import warn_out_of_range
-from pagnn_lightning.radio.devices import map_tensors, without_autocast
+from pagnn_lightning.radio.devices import in_full_precision, map_tensors
 from pagnn_lightning.radio.measures import normalize_power, power
 from pagnn_lightning.radio.objectives import LEAST_RATE, SumRate
 from pagnn_lightning.radio.problem import Problem
@@ -64,7 +64,7 @@ class Ascent:
     weights: Tensor
     shares: Tensor
 
-    @without_autocast
+    @in_full_precision
     def climb(self, start: Tensor, iterations: int, momentum: float = 0.0) -> Tensor:
         """Iterate from a precoder of power 1.
 
@@ -95,6 +95,22 @@ class Ascent:
             self._warn_if_rising(previous, latest, effort * iterations)
         return best.precoder if best else latest
 
+    def or_from(
+        self, precoder: Tensor, start: Tensor, iterations: int, momentum: float, always: bool
+    ) -> Tensor:
+        """The better in each sample of a precoder and the end of a climb from another start.
+
+        Unless ``always``, only the samples whose start is the better of the two are climbed.
+        """
+        score = self.score(precoder)
+        again = (score < self.candidate(start).score) | always
+        if not again.any():
+            return precoder
+        rest = self.on(again)
+        second = rest.candidate(rest.climb(start[again], iterations, momentum))
+        better = Candidate(score[again], precoder[again]).or_better(second)
+        return precoder.index_put((again,), better.precoder)
+
     def _warn_if_rising(self, earlier: Tensor, latest: Tensor, iterations: int) -> None:
         before, after = self.candidate(earlier).score, self.candidate(latest).score
         if (after - before).sum() > MAX_LAST_GAIN * before.abs().sum():
@@ -108,6 +124,7 @@ class Ascent:
         link = map_tensors(lambda values: values[samples], self.link)
         return replace(self, link=link, noise=self.noise[samples], weights=self.weights[samples])
 
+    @in_full_precision
     def score(self, precoder: Tensor) -> Tensor:
         """The objective's, ``[sample]``."""
         total, disturbance, _ = self.link.received(precoder, self.noise)

@@ -1,6 +1,5 @@
 """Wideband SRS as each user's own modes, beams and delays, and the way back to its ports."""
 
-import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -8,14 +7,13 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.radio.angular import to_angles
-from pagnn_lightning.radio.devices import take, upload
-from pagnn_lightning.radio.measures import power
+from pagnn_lightning.radio.devices import in_full_precision, take, upload
 from pagnn_lightning.solvers.beams import own_modes
 from pagnn_lightning.solvers.combs import Comb, for_each_pattern, merged
 from pagnn_lightning.solvers.toeplitz import continued_srs, solve_spectrum
 
-LEAST_TOLERANCE = 1e-9
-WITH_GAPS = 0.01  # The factor on the tolerance. Gaps slow a solve, which must not pass for its end.
+# Of a solve. Solving to the end gains about 0.1 dB at most. Filling in gaps magnifies the error.
+TOLERANCE, TOLERANCE_WITH_GAPS = 1e-3, 1e-4
 
 
 class BeamDelays:
@@ -34,6 +32,7 @@ class BeamDelays:
         present: 1 for each tone that is sounded and 0 for the others, unless all are.
     """
 
+    @in_full_precision
     def __init__(self, srs: Tensor, sounded: Tensor, lines: Tensor) -> None:
         self.comb = comb = Comb(srs, sounded)
         self.modes, self.grid = len(lines), (lines.shape[1], comb.tones)
@@ -65,20 +64,16 @@ class BeamDelays:
         """``[vector × mode, feature, *bins]`` as ``[vector, mode × bin, feature]``."""
         return values.unflatten(0, (-1, self.modes)).movedim(2, -1).flatten(1, -2)
 
-    def tolerance(self, loosest: float, up_to_snr: float = math.inf) -> Tensor:
-        """For a solve, ``[vector × mode]``. Above that SNR, its error must fall with the noise."""
-        snr = power(self.srs.detach()).mean((1, 2))
-        shares = (up_to_snr / snr).clamp(max=1)
-        if self.present is not None:
-            shares = shares * WITH_GAPS
-        return (loosest * shares).clamp(min=LEAST_TOLERANCE)
+    @property
+    def tolerance(self) -> float:
+        """That of a solve on this grid."""
+        return TOLERANCE if self.present is None else TOLERANCE_WITH_GAPS
 
-    def without_leakage(self, spectrum: Tensor, tolerance: Tensor) -> Tensor:
+    def without_leakage(self, spectrum: Tensor) -> Tensor:
         """:meth:`amplitudes` of the SRS, continued past the array and the band by a spectrum."""
         subframes, srs = self.srs.shape[1], self.srs.flatten(0, 1)
         spectrum = spectrum.repeat_interleave(subframes, 0)
-        tolerance = tolerance.repeat_interleave(subframes, 0)
-        solution = solve_spectrum(spectrum, srs, self.grid, self.present, tolerance)
+        solution = solve_spectrum(spectrum, srs, self.grid, self.present, self.tolerance)
         continued = continued_srs(spectrum, srs, solution, self.grid, self.present)
         return torch.fft.fft2(continued).unflatten(0, (-1, subframes)) * srs.shape[1] ** -0.5
 
@@ -87,6 +82,7 @@ class BeamDelays:
         values = torch.fft.ifft(torch.fft.ifft(amplitudes, dim=1)[:, : self.grid[0]])
         return self.on_ports(values * self.srs.shape[-1] ** 0.5)
 
+    @in_full_precision
     def on_ports(self, values: Tensor) -> Tensor:
         """``[vector, port, subcarrier]``, from ``[vector × mode, antenna, tone]``.
 

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.radio.arrays import phasor
-from pagnn_lightning.radio.devices import take, upload, without_autocast
+from pagnn_lightning.radio.devices import in_full_precision, take, upload
 from pagnn_lightning.radio.measures import power
 from pagnn_lightning.solvers.extrapolation import LOADING
 from pagnn_lightning.solvers.schedule import Schedule
@@ -119,10 +119,12 @@ class Atoms:
         turn = (may_be * phasor(2 * math.pi * horizon * cycles)).sum(-1) / may_be.sum(-1)
         return waves * turn[..., None]
 
+    @in_full_precision
     def matched(self, series: Tensor) -> Tensor:
         """wᴴy, ``[vector, series, atom]``."""
         return series @ self._waves.mH
 
+    @in_full_precision
     def synthesized(self, amplitudes: Tensor) -> Tensor:
         """Σ a·w, ``[vector, series, sounding]``, of amplitudes ``[vector, series, atom]``."""
         return amplitudes @ self._waves
@@ -133,7 +135,7 @@ class Atoms:
         index = self._lag_of.to(lags.device, non_blocking=True).expand(*lags.shape[:2], -1)
         return lags.gather(2, index).unflatten(2, (len(self.schedule.times), -1))
 
-    @without_autocast
+    @in_full_precision
     def quadratic(self, matrices: Tensor) -> Tensor:
         """wᴴMw for Hermitian matrices ``[vector, series, sounding, sounding]``."""
         flat = matrices.flatten(2)
@@ -176,6 +178,7 @@ class Conditioned:
             least = soundings / (self.noise + soundings * self.spectrum.sum(2, keepdim=True))
         return Evidence(self._match(), expected.maximum(least))
 
+    @in_full_precision
     def predict(self, targets: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the error variance ``[vector, series, target]``.
 
@@ -208,6 +211,7 @@ class Conditioned:
         return torch.cholesky_solve(values[..., None], self._factor)[..., 0]
 
 
+@in_full_precision
 def with_one_spectrum(
     atoms: Atoms, series: Tensor, strengths: Tensor, shape: Tensor, targets: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -225,11 +229,11 @@ def with_one_spectrum(
         cross = atoms.synthesized(shape * targets.mH).conj() @ modes  # [vector, target, mode]
     gains = strengths / (1 + strengths * (values[:, None].clamp(min=0) + LOADING))
     mean = ((series @ modes.conj()) * gains) @ cross.mT
-    explained = without_autocast(torch.bmm)(gains, power(cross).mT)
+    explained = gains @ power(cross).mT
     return mean, strengths * (1 - explained).clamp(min=0)
 
 
-@without_autocast
+@in_full_precision
 def _real_product(real: Tensor, waves: Tensor) -> Tensor:
     pairs = real @ torch.view_as_real(waves).flatten(2)
     return torch.view_as_complex(pairs.unflatten(2, (-1, 2)))

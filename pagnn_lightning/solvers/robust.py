@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.errors import InputError, check_range
-from pagnn_lightning.radio.devices import take, upload
+from pagnn_lightning.radio.devices import in_full_precision, take, upload
 from pagnn_lightning.radio.groups import Groups
-from pagnn_lightning.radio.measures import normalize_power, per_sample
+from pagnn_lightning.radio.measures import normalize_power, per_sample, power
 from pagnn_lightning.radio.problem import DEFAULT_PROBLEM, Problem, weights_for
 from pagnn_lightning.solvers.ascent import Ascent
 from pagnn_lightning.solvers.links import Moments
-from pagnn_lightning.solvers.wmmse import in_phase, rzf
+from pagnn_lightning.solvers.wmmse import has_high_snr, in_phase, or_from_schedule, rzf
 
 MOMENTUM = 0.8  # With it, 20 iterations go further than 60 without.
 POWER_ITERATIONS = 12  # They find the strongest direction, which the start is on.
@@ -60,6 +60,7 @@ def robust_precoder(
     return precoder[..., 0]
 
 
+@in_full_precision
 def group_precoder(
     mean: Tensor,
     error_covariance: Tensor | None,
@@ -70,6 +71,7 @@ def group_precoder(
     user_weights: Tensor | None = None,
     starts_from_mean: bool = False,
     precision: torch.dtype = torch.complex128,
+    may_schedule: bool = True,
 ) -> Tensor:
     """:func:`robust_precoder` for each group of subcarriers, whose Rₖ is the mean of theirs.
 
@@ -86,6 +88,8 @@ def group_precoder(
         user_weights: ``[user]`` or ``[sample, user]``.
         starts_from_mean: Start from RZF on ĥ instead, for groups of one subcarrier.
         precision: That of the iteration.
+        may_schedule: Whether samples are also started from greedy RZF, if their SNR is high even
+            with the error counted as noise.
 
     Returns:
         ``[sample, antenna, user, subcarrier]``.
@@ -93,8 +97,13 @@ def group_precoder(
     samples, antennas, users, _ = mean.shape
     noise = per_sample(noise_power, mean[:, :0].to(precision), 1).flatten().expand(samples)
     weights = weights_for(user_weights, mean.ne(0).any((1, 3)), noise)
-    if error_covariance is not None and error_covariance.ndim == 4:
-        error_covariance = error_covariance[:, None]
+    noise_and_error = noise[:, None]  # [sample, user or 1]
+    if error_covariance is not None:
+        if error_covariance.ndim == 4:
+            error_covariance = error_covariance[:, None]
+        variances = error_covariance.diagonal(dim1=-2, dim2=-1).real
+        noise_and_error = noise_and_error + variances.mean((1, 3))
+    is_high_snr = has_high_snr(power(mean).mean((1, 3)), noise_and_error, weights)
     members = groups.split(mean) * upload(groups.counts[:, None], mean.real).rsqrt()
     members = members.permute(0, 3, 2, 1, 4)  # [sample, group, user, antenna, tone]
     shares = upload(groups.shares, noise)
@@ -109,7 +118,12 @@ def group_precoder(
         directions = members[..., 0] if starts_from_mean else _strongest(moments, power_iterations)
         start = rzf(directions.mT, own_noise[:, None])[..., None]
         ascent = Ascent(Moments(moments), own_noise, problem, take(weights, 0, rows), shares)
-        return ascent.climb(start, iterations, MOMENTUM)[..., 0].to(mean.dtype)
+        precoder = ascent.climb(start, iterations, MOMENTUM)
+        if may_schedule and iterations and not mean.is_meta:
+            beams = directions.mT * take(noise_and_error, 0, rows).rsqrt()[:, None, None]
+            tried = take(is_high_snr, 0, rows)
+            precoder = or_from_schedule(ascent, precoder, beams, tried, iterations, MOMENTUM)
+        return precoder[..., 0].to(mean.dtype)
 
     entries_of_a_group = users * antennas**2
     room = max(1, MOMENT_ENTRIES // entries_of_a_group)

@@ -5,6 +5,7 @@ Beams are ``[sample, antenna, user × stream]``, with their gains and in noise o
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot, pad
 
 from pagnn_lightning.radio.groups import Groups
 from pagnn_lightning.radio.measures import normalize_power, power, signal_and_interference
@@ -15,6 +16,10 @@ HEAD_START = 0.1  # Bit/s/Hz over the groups, so that whoever has had nothing ha
 BISECTIONS = 50
 LOG_LEVEL_RANGE = 60.0  # The water level is sought between e to the minus and the plus of this.
 ZERO_FORCING = 1e-9  # The loading that stands for none.
+SUM_RATE_LOADING = 3  # For the sum rate, RZF takes the noise as this many times what it is.
+# A beam's rate would be lost in rounding if its gain over the noise were below the first, or the
+# share of its power that lies outside the other beams' span below the second.
+LEAST_GAIN, LEAST_OWN_SHARE = 1e-12, 1e-6
 
 
 def scheduled(
@@ -43,7 +48,7 @@ def scheduled(
     Returns:
         ``[sample, antenna, user × stream, subcarrier]``.
     """
-    antennas, users = channel.shape[1], weights.shape[1]
+    users = weights.shape[1]
     full_power = torch.ones_like(weights[:, 0])
     rates_so_far = torch.full_like(weights, HEAD_START / len(groups.counts))
     members = groups.split(channel.to(torch.complex128)).unbind(3)
@@ -52,13 +57,12 @@ def scheduled(
         beams = eigenbeams(member.unflatten(2, (users, -1)) * count**-0.5, streams)
         slopes = Objective.priorities(problem.objective, rates_so_far, weights, full_power, None)
         priorities = slopes[:, :-1].repeat_interleave(streams, 1)
-        gram = beams.mH @ beams
         if diagonalizes:
-            chosen = _greedy(gram, priorities, ZERO_FORCING, antennas)
+            chosen = greedy_choice(beams, priorities, ZERO_FORCING)
             precoder = _block_diagonal(beams * chosen[:, None], priorities, streams)
         else:
-            chosen = _greedy(gram, priorities, loading, antennas)
-            inverse = _inverse(gram, chosen, loading * chosen.sum(1).clamp(min=1))
+            chosen = greedy_choice(beams, priorities, loading)
+            inverse = _inverse(beams.mH @ beams, chosen, loading * chosen.sum(1).clamp(min=1))
             precoder = normalize_power(normalize_power(beams @ inverse, 1))
         rates = _rates(power(beams.mH @ precoder)).unflatten(1, (users, -1)).sum(2)
         rates_so_far = rates_so_far + rates * count / groups.subcarriers
@@ -74,31 +78,65 @@ def eigenbeams(channel: Tensor, streams: int) -> Tensor:
     return beams.transpose(1, 2).flatten(2)
 
 
-def _greedy(gram: Tensor, priorities: Tensor, loading: float, most: int) -> Tensor:
-    """Add the beam that raises the weighted rate of equal-power RZF most, while any does."""
-    samples, count = priorities.shape
-    order = priorities.new_zeros(samples, 0, dtype=torch.long)  # The beams so far, in turn.
+def greedy_choice(beams: Tensor, priorities: Tensor, loading: float) -> Tensor:
+    """Add the beam that raises the weighted rate of equal-power RZF most, while any does.
+
+    Args:
+        beams: ``[sample, antenna, beam]``, in double precision.
+        priorities: The weight of each beam's rate, ``[sample, beam]``.
+        loading: RZF takes the noise as this many times what it is.
+
+    Returns:
+        Whether each beam is chosen, ``[sample, beam]``.
+    """
+    samples, antennas, count = beams.shape
     chosen = torch.zeros_like(priorities, dtype=torch.bool)
+    order = priorities.new_zeros(samples, 0, dtype=torch.long)  # The beams so far, in turn.
     best = priorities.new_zeros(samples)
     running = torch.ones_like(best, dtype=torch.bool)
-    rows = torch.arange(samples)[:, None, None, None]
-    candidates = torch.arange(count).to(order)
-    for size in range(1, min(count, most) + 1):
-        # Each trial is the beams so far and one candidate: [sample, candidate, beam].
-        so_far = order[:, None].expand(-1, count, -1)
-        trials = torch.cat([so_far, candidates.expand(samples, -1)[..., None]], 2)
-        own = gram[rows, trials[..., None], trials[:, :, None]]  # [sample, candidate, beam, beam]
-        inverse = torch.linalg.inv_ex(own + loading * size * torch.eye(size).to(own))[0]
-        received = own @ inverse
-        lengths = (inverse.conj() * received).sum(2, keepdim=True).real.clamp(min=1e-300)
-        rates = _rates(power(received) / (size * lengths)) * priorities[rows[..., 0], trials]
-        score, winner = rates.sum(2).nan_to_num().masked_fill(chosen, -1).max(1)
-        running &= score > best
+    for size in range(1, min(count, antennas) + 1):
+        so_far = beams.take_along_dim(order[:, None], 2)
+        rates = _rates_with_each(so_far, beams, loading * size)
+        scores = (rates[:, :-1] * priorities.gather(1, order)[..., None]).sum(1)
+        scores = scores + rates[:, -1] * priorities
+        score, winner = scores.nan_to_num().masked_fill(chosen, -1).max(1)
+        running = running & (score > best)
         if not running.any():
             break
         best, order = score, torch.cat([order, winner[:, None]], 1)
-        chosen |= (candidates == winner[:, None]) & running[:, None]
+        chosen = chosen | (one_hot(winner, count).bool() & running[:, None])
     return chosen
+
+
+def _rates_with_each(so_far: Tensor, candidates: Tensor, loading: float) -> Tensor:
+    """The rates of equal-power RZF on the beams so far and one more: ``[sample, beam, candidate]``.
+
+    With M = (HᴴH + λI)⁻¹, the precoder is HM and the users receive I − λM. A candidate's M is
+    B + uuᴴ, where B is that of the beams so far with a border of zeros, so one inverse serves all.
+    """
+    size = so_far.shape[2] + 1
+    gram, cross = so_far.mH @ so_far, so_far.mH @ candidates
+    inverse = torch.linalg.inv_ex(gram + loading * torch.eye(size - 1).to(gram))[0]
+    along = inverse @ cross
+    gains = power(candidates).sum(1)
+    complement = gains + loading - (cross.conj() * along).sum(1).real
+    update = pad(-along, (0, 0, 0, 1), value=1) * complement.rsqrt()[:, None]  # u
+    inverse = pad(inverse, (0, 1, 0, 1))  # B
+    update_powers = power(update)
+
+    def row_powers(weights: Tensor) -> Tensor:
+        """Σⱼ |Mᵢⱼ|² wⱼ, for each beam i."""
+        mixed = (update.conj() * (inverse @ (update * weights))).real
+        of_update = update_powers * (update_powers * weights).sum(1, keepdim=True)
+        return power(inverse) @ weights + 2 * mixed + of_update
+
+    diagonal = inverse.diagonal(dim1=1, dim2=2).real[..., None] + update_powers
+    lengths = diagonal - loading * row_powers(torch.ones_like(diagonal))  # Those of HM, squared.
+    scales = 1 / (size * lengths)  # They give each beam the same power.
+    signal = (1 - loading * diagonal).square() * scales
+    interference = loading**2 * (row_powers(scales) - diagonal.square() * scales)
+    is_usable = (gains > LEAST_GAIN) & (complement > LEAST_OWN_SHARE * gains)
+    return (1 + signal / (1 + interference)).log2().where(is_usable[:, None], 0)
 
 
 def _inverse(gram: Tensor, chosen: Tensor, loading: Tensor) -> Tensor:

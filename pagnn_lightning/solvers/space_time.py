@@ -12,7 +12,7 @@ from torch import Tensor
 
 from pagnn_lightning.radio.angular import Grid, grid_axes, to_angles
 from pagnn_lightning.radio.arrays import phasor
-from pagnn_lightning.radio.devices import without_autocast
+from pagnn_lightning.radio.devices import in_full_precision
 
 
 class SpaceTimeModel:
@@ -49,6 +49,7 @@ class SpaceTimeModel:
         """
         return to_angles(_mix(self._by_time.conj().to(srs), srs), self.grid, self.bins)
 
+    @in_full_precision
     def evidence(self, spectrum: Tensor, srs: Tensor) -> tuple[Tensor, Tensor]:
         """aᴴC⁻¹y and aᴴC⁻¹a, with C the SRS's covariance: each ``[vector, shift, *bins]``.
 
@@ -63,6 +64,7 @@ class SpaceTimeModel:
         expected = torch.fft.fftn(by_shift.unflatten(2, self.bins), dim=grid_axes(self.bins)).real
         return self.beams(whitened.view(srs.shape).to(srs)), expected.to(spectrum) / self._sounded
 
+    @in_full_precision
     def predict(self, spectrum: Tensor, srs: Tensor) -> tuple[Tensor, Tensor]:
         """The wanted subframe's mean ``[vector, antenna]`` and error covariance."""
         lags, edge = self._lags(spectrum), self._sounded
@@ -88,7 +90,7 @@ class SpaceTimeModel:
         return lags.flatten(1)
 
 
-@without_autocast
+@in_full_precision
 def _mix(weights: Tensor, rows: Tensor) -> Tensor:
     """``weights @ rows``. Given a strided view, PyTorch would copy it again for each vector."""
     return weights.resolve_conj().contiguous() @ rows

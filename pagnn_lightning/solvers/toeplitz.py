@@ -11,7 +11,6 @@ from torch import Tensor
 
 from pagnn_lightning.errors import warn_out_of_range
 from pagnn_lightning.radio.angular import Grid, crop, grid_axes
-from pagnn_lightning.radio.devices import upload
 
 MAX_ITERATIONS = 2000
 # Training needs no exact solve. A GPU also runs so many before the host looks at the result.
@@ -24,7 +23,7 @@ def solve_spectrum(
     srs: Tensor,
     grid: Grid,
     present: Tensor | None = None,
-    tolerance: float | Tensor = TOLERANCE,
+    tolerance: float = TOLERANCE,
 ) -> Tensor:
     """x = (C + I)⁻¹y by preconditioned conjugate gradients. The posterior mean is y − x.
 
@@ -37,16 +36,17 @@ def solve_spectrum(
         grid: The array's shape.
         present: 1 for each entry of y that was received, and 0 for the others, where x is 0. It
             broadcasts against the grid.
-        tolerance: A vector stops once an iteration adds less than this share to xᴴy. One number,
-            or ``[vector]``. Unless gradients are needed, a solve that never does is warned of.
+        tolerance: A vector stops once the error e that is left in x has eᴴ(C + I)e below this
+            share of xᴴy. If the spectrum fits, xᴴy is about the count of entries, so this is the
+            share of the noise power that the error adds to the mean, at any SNR. Unless gradients
+            are needed, a solve that never gets there is warned of.
     """
     spectrum = spectrum.to(torch.promote_types(spectrum.dtype, srs.real.dtype))
     response = _fold(spectrum, grid) + 1
     inverse = _preconditioner(spectrum.detach(), grid)
     target = srs.unflatten(-1, grid)
-    shares = upload(tolerance, spectrum).expand(len(srs)).view(-1, *[1] * len(grid))
     is_exact = not (response.requires_grad or target.requires_grad or target.is_meta)
-    return _Solve.apply(response, inverse, target, grid, present, shares, is_exact).flatten(1)
+    return _Solve.apply(response, inverse, target, grid, present, tolerance, is_exact).flatten(1)
 
 
 def continued_mean(
@@ -94,10 +94,11 @@ def _fold(spectrum: Tensor, grid: Grid) -> Tensor:
 
 
 def _preconditioner(spectrum: Tensor, grid: Grid) -> Tensor:
-    """1/(s + 1) on 2N bins, with s smoothed so that no peak falls between them."""
+    """1/(s + 1) on 2N bins. A finer s is smoothed, so that no peak falls between them."""
     for axis, size in zip(grid_axes(grid), grid, strict=True):
-        spectrum = (2 * spectrum + spectrum.roll(1, axis) + spectrum.roll(-1, axis)) / 4
-        spectrum = spectrum.unflatten(axis, (2 * size, -1)).select(axis, 0)
+        if spectrum.shape[axis] != 2 * size:
+            spectrum = (2 * spectrum + spectrum.roll(1, axis) + spectrum.roll(-1, axis)) / 4
+            spectrum = spectrum.unflatten(axis, (2 * size, -1)).select(axis, 0)
     return 1 / (spectrum + 1)
 
 
@@ -107,10 +108,15 @@ def _conjugate_gradients(
     target: Tensor,
     grid: Grid,
     present: Tensor | None,
-    tolerance: Tensor,
+    tolerance: float,
     is_exact: bool,
 ) -> Tensor:
-    """Solve for ``target``, with the matrix and its preconditioner given as gains on 2N bins."""
+    """Solve for ``target``, with the matrix and its preconditioner given as gains on 2N bins.
+
+    Progress can stall for many iterations, so a small step does not mean a small error. The error
+    that is left is at most 1/Σ(1/rᴴMr), over all residuals r so far, if the preconditioner M is no
+    less than the matrix's inverse. That holds for a spectrum on 2N bins, and roughly for others.
+    """
     axes = grid_axes(grid)
 
     def received(values: Tensor) -> Tensor:
@@ -127,38 +133,40 @@ def _conjugate_gradients(
     solution, residual = torch.zeros_like(target), received(target).clone()
     direction = apply(inverse, residual)
     energy = inner(residual, direction)
-    total, running = torch.zeros_like(energy), energy > 0
+    total, error_left, running = torch.zeros_like(energy), energy, energy > 0
     result, rows = torch.empty_like(target), torch.arange(len(target), device=target.device)
     iterations = MAX_ITERATIONS if is_exact else ITERATIONS_AT_ONCE
     for number in range(1, iterations + 1):
         image = apply(response, direction)
         curvature = inner(direction, image)
         # Each vector stops by itself, so its result does not depend on the rest of the batch.
-        step = torch.where(running & (curvature > 0), energy / curvature, 0)
+        running = running & (curvature > 0)
+        step = torch.where(running, energy / curvature, 0)
         solution.addcmul_(step.to(target.dtype), direction)
-        gain = step * energy
-        total += gain
-        running = gain > tolerance * total
-        # Counting them makes the host wait for a GPU.
-        is_counted = target.is_cpu or (is_exact and number % ITERATIONS_AT_ONCE == 0)
-        remaining = int(running.sum()) if is_counted else len(rows)
-        if remaining == 0:
-            break
         residual.addcmul_(step.to(target.dtype), image, value=-1)
+        total += step * energy  # xᴴy
+
         preconditioned = apply(inverse, residual)
         energy, previous = inner(residual, preconditioned), energy
+        error_left = 1 / (1 / error_left + 1 / energy)
+        running = running & (error_left > tolerance * total)
         keep = torch.where(running, energy / previous, 0)
         direction = torch.addcmul(preconditioned, keep.to(target.dtype), direction)
-        if remaining <= len(rows) // 2:  # A few vectors take far longer than the rest.
+
+        # Looking makes the host wait for a GPU.
+        may_look = target.is_cpu or (is_exact and number % ITERATIONS_AT_ONCE == 0)
+        if may_look and not running.all():  # Those that have converged leave the batch.
             result[rows] = solution
             kept = running.flatten().nonzero()[:, 0]
-            rows, response, inverse, tolerance = (
-                values[kept] for values in (rows, response, inverse, tolerance)
+            if not len(kept):
+                return result
+            rows, response, inverse, solution, residual, direction = (
+                values[kept] for values in (rows, response, inverse, solution, residual, direction)
             )
-            solution, residual, direction, energy, total, running = (
-                values[kept] for values in (solution, residual, direction, energy, total, running)
+            energy, total, error_left, running = (
+                values[kept] for values in (energy, total, error_left, running)
             )
-    if is_exact and remaining:
+    if is_exact:
         warn_out_of_range(
             f"Conjugate gradients have not converged in {MAX_ITERATIONS:,} iterations, so the "
             "error may be larger than stated."

@@ -6,16 +6,21 @@ from torch import Tensor
 from pagnn_lightning.radio.constraints import Constraint
 from pagnn_lightning.radio.devices import take, upload
 from pagnn_lightning.radio.groups import Groups
-from pagnn_lightning.radio.measures import normalize_power, per_sample
-from pagnn_lightning.radio.objectives import Objective
+from pagnn_lightning.radio.measures import normalize_power, per_sample, power
+from pagnn_lightning.radio.objectives import Objective, SumRate
 from pagnn_lightning.radio.problem import DEFAULT_PROBLEM, Problem, check_weights, weights_for
+from pagnn_lightning.radio.sounding import noise_power_at
 from pagnn_lightning.radio.streams import check_streams
-from pagnn_lightning.solvers.ascent import Ascent, Candidate
+from pagnn_lightning.solvers.ascent import MIN_WATCHED, Ascent
 from pagnn_lightning.solvers.links import known_link
+from pagnn_lightning.solvers.scheduling import SUM_RATE_LOADING, greedy_choice
 
 ITERATIONS = 100
 FADED_SHARE = 1e-4  # A stream with a lower SINR than this is not sent.
 TONES_IN_A_GROUP = 3  # They stand for all its subcarriers.
+# Of the channel's power at one antenna. Up to this SNR of 15 dB, a schedule gains 1.5% at most, and
+# takes half as long again.
+SCHEDULED_BELOW_NOISE = noise_power_at(15)
 
 
 def rzf(channel: Tensor, noise_power: float | Tensor) -> Tensor:
@@ -60,7 +65,9 @@ def wmmse(
 
     Scaling the noise by the transmit power makes the problem unconstrained, so the multiplier
     needs no bisection. No iteration lowers the sum rate. A sample that ends below RZF with equal
-    powers is solved again from there, so the result is never below either kind of RZF.
+    powers is solved again from there, so the result is never below either kind of RZF. Where the
+    channel's mean power is over 15 dB above the noise, the same goes for the sum rate of greedy
+    RZF, which leaves users out.
 
     Args:
         channel: H, complex ``[..., antenna, user]``. User k receives hₖᴴv.
@@ -101,6 +108,7 @@ def group_wmmse(
     user_weights: Tensor | None = None,
     user_antennas: int = 1,
     streams: int = 1,
+    may_schedule: bool = True,
 ) -> Tensor:
     """:func:`wmmse` over a band, and for users with several antennas.
 
@@ -113,6 +121,7 @@ def group_wmmse(
         user_weights: ``[user]`` or ``[sample, user]``.
         user_antennas: Those of each user.
         streams: The most that each user gets.
+        may_schedule: Whether samples with a high SNR are also started from greedy RZF.
 
     Returns:
         ``[sample, antenna, user × stream, subcarrier]``.
@@ -127,8 +136,18 @@ def group_wmmse(
     weights = weights_for(user_weights, is_active, noise)
     rows, basis = _in_fewest_dimensions(rows.contiguous(), problem)
     ascent = Ascent(known_link(rows), noise, problem, weights, upload(groups.shares, noise))
-    start = rzf(_directions(rows, streams), noise[:, None]).unflatten(-1, (-1, streams))
-    precoder = _from_two_starts(ascent, start, iterations)
+    directions = _directions(rows, streams)
+    start = rzf(directions, noise[:, None]).unflatten(-1, (-1, streams))
+    precoder = ascent.climb(start, iterations)
+    if iterations and not start.is_meta:
+        if may_schedule:
+            is_high_snr = has_high_snr(power(channel).mean((1, 3)), noise[:, None], weights)
+            beams = directions * noise.rsqrt()[:, None, None, None]
+            precoder = or_from_schedule(ascent, precoder, beams, is_high_snr, iterations)
+        # RZF gives weak users most of the power, and at a high SNR the updates are slow to undo it.
+        equal_powers = normalize_power(normalize_power(start, 2), (2, 3, 4))
+        # A short run tries both starts for all samples, or one more update could lower its result.
+        precoder = ascent.or_from(precoder, equal_powers, iterations, 0, iterations < ITERATIONS)
     if user_antennas > 1:
         precoder = _in_own_streams(ascent, precoder)
     precoder = precoder.flatten(3)  # [sample, group, antenna, user × stream]
@@ -138,6 +157,59 @@ def group_wmmse(
     if user_antennas == 1 and tones.shape[1] > 1:
         precoder = in_phase(precoder, groups.at_centres(channel))
     return problem.constraint.project(groups.spread(precoder)).to(channel.dtype)
+
+
+def tries_schedule(noise_power: float) -> bool:
+    """Whether a policy lets its solver schedule on a link, whose channels have a power of 1."""
+    return noise_power < SCHEDULED_BELOW_NOISE
+
+
+def has_high_snr(gains: Tensor, noise: Tensor, weights: Tensor) -> Tensor:
+    """Whether a sample is worth a start from a schedule, ``[sample]``.
+
+    Args:
+        gains: The channel's mean power per entry, ``[sample, user × its antenna]``.
+        noise: Each user's noise power, ``[sample, user or 1]``.
+        weights: ``[sample, user]``. Users with none don't count.
+    """
+    counts = weights > 0
+    gains = gains.unflatten(1, (weights.shape[1], -1)).mean(2)
+    return (noise * counts).sum(1) < SCHEDULED_BELOW_NOISE * (gains * counts).sum(1)
+
+
+def or_from_schedule(
+    ascent: Ascent,
+    precoder: Tensor,
+    beams: Tensor,
+    is_high_snr: Tensor,
+    iterations: int,
+    momentum: float = 0.0,
+) -> Tensor:
+    """Solve again from greedy RZF, wherever a precoder for the sum rate is below that.
+
+    At a high SNR an update hardly moves the powers, so a user who should be left out stays in.
+
+    Args:
+        ascent: The problem.
+        precoder: Its solution so far, ``[sample, group, antenna, user, stream]``.
+        beams: The users' eigenbeams in noise of power 1, ``[sample, group, antenna, beam]``.
+        is_high_snr: The samples to try, from :func:`has_high_snr`.
+        iterations: Updates after the schedule.
+        momentum: That of the updates.
+    """
+    if type(ascent.problem.objective) is not SumRate or not is_high_snr.any():
+        return precoder
+    rest, so_far = ascent.on(is_high_snr), precoder[is_high_snr]
+    _, groups, _, _, streams = so_far.shape
+    beams = beams.detach()[is_high_snr].flatten(0, 1).to(torch.complex128)
+    priorities = rest.weights.double().repeat_interleave(groups, 0).repeat_interleave(streams, 1)
+    chosen = greedy_choice(beams, priorities, SUM_RATE_LOADING)
+    # RZF's loading grows with the count of users, of whom only the chosen ones are to count.
+    share = chosen.sum(1).clamp(min=1).double() / chosen.shape[1]
+    nulled = rzf(beams * chosen[:, None], SUM_RATE_LOADING * share)
+    start = normalize_power(normalize_power(nulled, 1)).reshape(so_far.shape).to(so_far.dtype)
+    better = rest.or_from(so_far, start, iterations, momentum, always=iterations < MIN_WATCHED)
+    return precoder.index_put((is_high_snr,), better)
 
 
 def in_phase(precoder: Tensor, channel: Tensor) -> Tensor:
@@ -179,21 +251,3 @@ def _in_own_streams(ascent: Ascent, precoder: Tensor) -> Tensor:
     strongest = gains.amax((2, 3), keepdim=True).clamp(max=1)
     mixes = mixes * (gains > FADED_SHARE * strongest)[..., None, :]
     return (precoder.transpose(2, 3) @ mixes.flip(-1)).transpose(2, 3)
-
-
-def _from_two_starts(ascent: Ascent, start: Tensor, iterations: int) -> Tensor:
-    """RZF gives weak users most of the power, and at a high SNR the updates are slow to undo it."""
-    precoder = ascent.climb(start, iterations)
-    if not iterations or start.is_meta:
-        return precoder
-    equal_powers = normalize_power(normalize_power(start, 2), (2, 3, 4))
-    score = ascent.score(precoder)
-    # A short run tries both starts for all samples, or one more update could lower its result.
-    again = (score < ascent.candidate(equal_powers).score) | (iterations < ITERATIONS)
-    if again.any():
-        rest = ascent.on(again)
-        first = Candidate(score[again], precoder[again])
-        second = rest.candidate(rest.climb(equal_powers[again], iterations))
-        precoder = precoder.clone()
-        precoder[again] = first.or_better(second).precoder
-    return precoder

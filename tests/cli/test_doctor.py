@@ -1,9 +1,14 @@
+import inspect
+
 import pytest
 import torch
 
 from pagnn_lightning.policies import PAGNNPrecoder
+from pagnn_lightning.solvers import doppler_spectra
+from pagnn_lightning.solvers.doppler_spectra import Conditioned
 from pagnn_lightning.tasks.channels import checkup
 from tests.cluster.tools import free_port
+from tests.tf32 import RoundedProducts
 
 
 @pytest.mark.slow
@@ -11,13 +16,30 @@ def test_a_sound_machine_is_described_and_passes(pagnn):
     out = pagnn("doctor").out
     for fact in (torch.__version__, "threads", "mlflow.db, which answers"):
         assert fact in out
-    assert out.count(" ok ") == 2 * len(checkup.CASES) * len(checkup.devices())
+    trials = len(checkup.TOLERANCES) * len(checkup.CASES) * len(checkup.devices())
+    assert out.count(" ok ") == trials
     assert all(f"{case}  " in out for case in checkup.CASES)
 
 
 @pytest.fixture
 def one_case(monkeypatch):
     monkeypatch.setattr(checkup, "CASES", {"only": checkup.CASES["precoding, pagnn"]})
+
+
+def test_a_solve_that_tf32_spoils_is_found(monkeypatch):
+    monkeypatch.setattr(checkup, "CASES", {"only": checkup.CASES["precoding, spectral"]})
+    monkeypatch.setattr(checkup, "_precisions", lambda device: [checkup.TF32])
+    monkeypatch.setattr(checkup, "devices", lambda: [torch.device("cpu")])
+    with RoundedProducts():
+        (guarded,) = checkup.examine()
+        unguarded_product = inspect.unwrap(doppler_spectra._real_product)
+        monkeypatch.setattr(doppler_spectra, "_real_product", unguarded_product)
+        monkeypatch.setattr(Conditioned, "predict", inspect.unwrap(Conditioned.predict))
+        (unguarded,) = checkup.examine()
+    assert guarded.is_sound, guarded
+    assert not unguarded.is_sound, unguarded
+    assert not unguarded.error
+    assert torch.get_float32_matmul_precision() == "highest"
 
 
 def test_a_wrong_gradient_is_found(pagnn, monkeypatch):
@@ -39,5 +61,5 @@ def test_a_wrong_gradient_is_found(pagnn, monkeypatch):
 def test_a_failing_device_and_a_dead_server_are_both_reported(pagnn, monkeypatch, one_case):
     monkeypatch.setattr(checkup, "devices", lambda: {torch.device("meta"): "no such accelerator"})
     outcome = pagnn("doctor", f"--tracking_uri=http://127.0.0.1:{free_port()}", check=False)
-    assert (outcome.code, outcome.out.count("FAULT")) == (1, 3)
+    assert (outcome.code, outcome.out.count("FAULT")) == (1, 1 + len(checkup.TOLERANCES))
     assert "can't be reached" in outcome.out

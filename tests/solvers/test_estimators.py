@@ -58,6 +58,48 @@ def test_conjugate_gradients_equal_a_dense_solve_with_its_gradients(grid):
     torch.testing.assert_close(*results, atol=1e-6, rtol=1e-5)
 
 
+def sparse_systems(snr_db):
+    """A few strong paths over 4 antennas and 48 tones, on which the iteration stalls at times."""
+    torch.manual_seed(0)
+    grid, bins = (4, 48), (8, 96)
+    spectrum = (4 * torch.randn(12, *bins, dtype=torch.float64)).exp()
+    spectrum = spectrum / spectrum.mean((1, 2), keepdim=True) * 10 ** (snr_db / 10)
+    steering = torch.from_numpy(reference.grid_steering(grid, bins))
+    matrix = steering * spectrum.flatten(1)[:, None] @ steering.mH / math.prod(bins)
+    matrix = matrix + torch.eye(len(steering))
+    srs = torch.linalg.cholesky(matrix) @ torch.randn(12, len(steering), 1, dtype=matrix.dtype)
+    return spectrum.float(), srs[..., 0].cfloat(), grid, matrix
+
+
+@pytest.mark.parametrize("snr_db", [0, 20, 40])
+@pytest.mark.parametrize("tolerance", [1e-2, 1e-4])
+def test_conjugate_gradients_leave_no_more_error_than_their_tolerance(snr_db, tolerance):
+    spectrum, srs, grid, matrix = sparse_systems(snr_db)
+    exact = torch.linalg.solve(matrix, srs.to(matrix)[..., None])
+    error = toeplitz.solve_spectrum(spectrum, srs, grid, tolerance=tolerance)[..., None] - exact
+    shares = (error.mH @ matrix @ error).real / (exact.mH @ matrix @ exact).real
+    assert shares.max() < tolerance
+    assert shares.max() > tolerance / 1000  # Nor does it run to the end.
+
+
+def test_a_system_costs_and_gives_the_same_alone_as_in_a_batch(monkeypatch):
+    spectrum, srs, grid, _ = sparse_systems(20)
+    spectrum[::2] /= 100  # These converge early.
+    spectrum, srs, transformed = spectrum.double(), srs.cdouble(), []
+    transform = torch.fft.fftn
+
+    def counted(values, **options):
+        transformed.append(len(values))
+        return transform(values, **options)
+
+    monkeypatch.setattr(torch.fft, "fftn", counted)
+    together = toeplitz.solve_spectrum(spectrum, srs, grid)
+    work_together = sum(transformed)
+    alone = [toeplitz.solve_spectrum(spectrum[[row]], srs[[row]], grid) for row in range(len(srs))]
+    assert mismatch(torch.cat(alone), together) < 1e-4
+    assert sum(transformed) - work_together == work_together
+
+
 def test_conjugate_gradients_leave_a_zero_vector_at_zero():
     srs = torch.stack([torch.zeros(8), torch.ones(8)]).cfloat()
     solution = toeplitz.solve_spectrum(torch.ones(2, 32), srs, (8,))

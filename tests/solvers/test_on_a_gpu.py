@@ -1,10 +1,15 @@
 """The code that only a GPU takes, checked without one."""
 
+import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from pagnn_lightning import load
 from pagnn_lightning.radio.arrays import UniformArray
+from pagnn_lightning.radio.devices import in_full_precision
 from pagnn_lightning.solvers.space_time import _inverse, _inverse_by_substitution
+from tests.helpers import draw, mismatch
+from tests.tf32 import RoundedProducts
 
 
 class Operations(TorchDispatchMode):
@@ -50,3 +55,41 @@ def test_off_the_cpu_steering_vectors_are_the_same_but_take_no_matrix_product(mo
         actual = array.steering(azimuth, elevation)
     assert not seen.names & {"mm", "bmm", "addmm", "mv"}
     assert (actual - expected).abs().max() < 1e-3
+
+
+@pytest.fixture
+def precision_flags():
+    """PyTorch's, which are as before after the test."""
+    backends = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
+    before = [backend.fp32_precision for backend in backends]
+    yield lambda: [backend.fp32_precision for backend in backends]
+    torch.set_float32_matmul_precision("highest")
+    for backend, precision in zip(backends, before, strict=True):
+        backend.fp32_precision = precision
+
+
+@pytest.mark.parametrize("name", ["spectral", "spectral-small", "adaptive"])
+@torch.no_grad()
+def test_tf32_leaves_a_prediction_as_it_is(name, precision_flags):
+    link = {"array": "upa:2x4", "subcarriers": 12, "users": 2, "subframes": 8}
+    seen = draw("precoding", 2, **link, speed_kmh=3, uplink_snr_db=30).observation
+    policy = load(name, task="precoding", wideband=True)
+    expected = policy.posterior(seen).mean
+    torch.set_float32_matmul_precision("high")
+    with RoundedProducts():
+        actual = policy.posterior(seen).mean
+    assert 0 < mismatch(actual, expected) < 1e-2  # The networks do round. The noise has 3e-2.
+
+
+@pytest.mark.parametrize("way", ["high", "medium", "by backend"])
+def test_a_solver_runs_without_tf32_and_leaves_the_users_flags(way, precision_flags):
+    if way == "by backend":
+        torch.backends.cuda.matmul.fp32_precision = "tf32"
+    else:
+        torch.set_float32_matmul_precision(way)
+    before = precision_flags()
+    assert in_full_precision(precision_flags)() == ["ieee", "ieee"]
+    with pytest.raises(ZeroDivisionError):
+        in_full_precision(lambda: 1 / 0)()
+    assert precision_flags() == before
+    assert way == "by backend" or torch.get_float32_matmul_precision() == way

@@ -1,3 +1,8 @@
+import sys
+import warnings
+from dataclasses import replace
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
@@ -5,8 +10,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pagnn_lightning import InputError
-from pagnn_lightning.radio.measures import power, sum_rate
+from pagnn_lightning.errors import OutOfRangeWarning
+from pagnn_lightning.policies import (
+    BlockDiagonalPrecoder,
+    GreedyRZFPrecoder,
+    GroupWMMSEPrecoder,
+    WidebandWienerPrecoder,
+)
+from pagnn_lightning.policies.classical.precoders import WMMSEPrecoder
+from pagnn_lightning.radio.measures import normalize_power, power, sum_rate
+from pagnn_lightning.radio.problem import DEFAULT_PROBLEM
 from pagnn_lightning.solvers.robust import robust_precoder
+from pagnn_lightning.solvers.scheduling import ZERO_FORCING, greedy_choice
 from pagnn_lightning.solvers.wmmse import rzf, wmmse
 from tests import reference
 from tests.helpers import draw
@@ -127,3 +142,99 @@ def test_a_rates_noise_may_be_each_samples_or_each_users_but_not_either():
         assert torch.equal(sum_rate(channel, channel, noise), sum_rate(channel, channel, whole))
     with pytest.raises(InputError, match=r"give it as \[sample, 1\] or \[1, user\]"):
         sum_rate(channel[:2], channel[:2], torch.rand(2))
+
+
+def slow_greedy_rate(channel, noise_power):
+    """Try every user by RZF with equal powers and thrice the noise, while one raises the rate."""
+
+    def rate_of(users):
+        beams = normalize_power(normalize_power(rzf(channel[:, users], 3 * noise_power), 0))
+        return float(sum_rate(channel[None, :, users], beams[None], noise_power))
+
+    chosen, best = [], 0
+    while len(chosen) < min(channel.shape):
+        others = set(range(channel.shape[1])) - set(chosen)
+        rate, user = max((rate_of([*chosen, user]), user) for user in others)
+        if rate <= best:
+            break
+        chosen, best = [*chosen, user], rate
+    return best, sorted(chosen)
+
+
+def crowded(antennas, users):
+    """Neighbouring antennas are alike, so serving as many users as there are antennas is costly."""
+    torch.manual_seed(0)
+    channel = torch.randn(12, antennas, users, dtype=torch.complex128)
+    return (channel + channel.roll(1, 1)) / 2**0.5
+
+
+@pytest.mark.parametrize("snr_db", [-30, 10, 50])
+@pytest.mark.parametrize("users", [4, 9])
+def test_the_greedy_choice_is_that_of_trying_every_user(users, snr_db):
+    channel, noise_power = crowded(6, users), 10 ** (-snr_db / 10)
+    channel[:4, :, 0] = 0.9 * channel[:4, :, 1]
+    chosen = greedy_choice(channel / noise_power**0.5, torch.ones(12, users).double(), 3)
+    for one, ours in zip(channel, chosen, strict=True):
+        assert ours.nonzero().flatten().tolist() == slow_greedy_rate(one, noise_power)[1]
+
+
+def test_zero_forcing_never_chooses_two_users_with_one_direction():
+    channel = 100 * crowded(6, 5)
+    channel[:, :, 0] = 0.9 * channel[:, :, 1]
+    chosen = greedy_choice(channel, torch.ones(12, 5).double(), ZERO_FORCING)
+    assert chosen[:, 1].any()
+    assert not chosen[:, 0].any()
+
+
+@pytest.mark.parametrize("snr_db", [20, 40])
+@pytest.mark.parametrize("users", [7, 12])
+@pytest.mark.parametrize("solver", ["wmmse", "robust"])
+def test_at_full_load_and_a_high_snr_no_sample_ends_below_greedy_rzf(solver, users, snr_db):
+    channel, noise_power = crowded(7, users), 10 ** (-snr_db / 10)
+    if solver == "wmmse":
+        precoder = wmmse(channel, noise_power)
+    else:
+        precoder = robust_precoder(channel, torch.zeros(12, users, 7, 7), noise_power)
+    greedy = torch.tensor([slow_greedy_rate(one, noise_power)[0] for one in channel])
+    assert (sum_rate(channel, precoder, noise_power) - greedy).min() > -1e-4
+
+
+def test_a_samples_precoder_does_not_depend_on_the_others_snr():
+    channel, noise_power = crowded(7, 7), torch.tensor([1e-1, 1e-4]).repeat(6).double()
+    alone = [wmmse(one, noise) for one, noise in zip(channel, noise_power, strict=True)]
+    torch.testing.assert_close(wmmse(channel, noise_power), torch.stack(alone))
+
+
+def test_no_schedule_is_sought_at_an_ordinary_snr_or_for_an_uncertain_channel():
+    channel, error = crowded(7, 7), 0.1 * torch.eye(7).expand(12, 7, 7, 7)
+    with mock.patch.object(sys.modules[wmmse.__module__], "greedy_choice") as schedule:
+        wmmse(channel, 0.1)
+        robust_precoder(channel, error, 1e-4)
+    schedule.assert_not_called()
+
+
+@pytest.mark.parametrize(("snr_db", "schedules"), [(15, False), (20, True)])
+@pytest.mark.parametrize("policy", [WMMSEPrecoder, GroupWMMSEPrecoder, WidebandWienerPrecoder])
+def test_policies_schedule_only_on_links_with_a_high_snr(policy, snr_db, schedules):
+    """The fingerprints of runs on other links rest on that, however strong a sample is."""
+    link = {"antennas": 4, "users": 4, "subcarriers": 2, "speed_kmh": 0, "uplink_snr_db": 40}
+    seen = draw("precoding", 2, **link, downlink_snr_db=snr_db).observation
+    module = sys.modules[wmmse.__module__]
+    with mock.patch.object(module, "greedy_choice", wraps=greedy_choice) as schedule:
+        policy().decide(replace(seen, srs=10 * seen.srs))
+    assert schedule.called == schedules
+
+
+@pytest.mark.parametrize("scheduler", [GreedyRZFPrecoder, BlockDiagonalPrecoder])
+def test_a_scheduler_says_when_it_cannot_honour_an_objective(scheduler):
+    def decide(objective, **link):
+        seen = draw("precoding", 2, antennas=2, **link).observation
+        return scheduler().decide(replace(seen, problem=DEFAULT_PROBLEM.changed(objective, None)))
+
+    with pytest.warns(OutOfRangeWarning, match="objective MaxMinRate: with one group"):
+        decide("max-min", users=2)
+    with pytest.warns(OutOfRangeWarning, match="objective ProportionalFairness: .* no rate"):
+        decide("proportional-fair", users=6, subcarriers=2)
+    with warnings.catch_warnings(action="error"):
+        decide("sum-rate", users=6)
+        assert decide("proportional-fair", users=3, subcarriers=12).ne(0).any((1, 3)).all()

@@ -9,6 +9,8 @@ import yaml
 
 from pagnn_lightning.checkpoints.migrations import upgraded_params
 from pagnn_lightning.runs.record.fingerprints import fingerprint_of
+from pagnn_lightning.runs.settings.parser import parse_run
+from pagnn_lightning.studies.jobs import job_for
 from tests.helpers import REPOSITORY, runs, unpack_release
 from tests.studies.tools import csv_rows, curves_in_csv, curves_in_mlflow, nested
 
@@ -16,7 +18,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::pagnn_lightning.OutOfRangeWarni
 
 
 @pytest.fixture
-def released(project):
+def released(project, monkeypatch):
+    """With the corrections left out that would outdate its rows of the pipeline."""
+    for name in ("WidebandAdaptiveEstimator", "WidebandAdaptivePredictor", "SpectralPredictor"):
+        monkeypatch.setattr(f"pagnn_lightning.policies.{name}.revision", 0)
     unpack_release("project")
     return csv_rows("results/stored.csv")
 
@@ -52,6 +57,17 @@ def test_its_results_are_redone_where_a_method_is_corrected(released, pagnn, mon
     assert "10 are finished" in pagnn("study", "stored.yaml", "--dry_run").out
     outcome = pagnn("study", "stored.yaml", "--results=results", check=False)
     outcome.assert_refused("wiener", "overwritten")
+
+
+@pytest.mark.parametrize(("snr_db", "is_redone"), [(15, False), (20, True)])
+def test_a_correction_at_a_high_snr_outdates_only_such_runs(snr_db, is_redone, monkeypatch):
+    def fingerprint():
+        arguments = ["--config=precoding/wiener", f"--data.downlink_snr_db={snr_db}"]
+        return job_for(arguments, parse_run, False, None).fingerprint
+
+    today = fingerprint()
+    monkeypatch.setattr("pagnn_lightning.policies.WienerPrecoder.high_snr_revision", 0)
+    assert (fingerprint() != today) == is_redone
 
 
 def test_its_checkpoints_are_tested_at_a_new_point(released, pagnn, commands):

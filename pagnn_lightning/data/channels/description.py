@@ -18,6 +18,8 @@ from pagnn_lightning.policies.base import Policy
 from pagnn_lightning.policies.pagnn.heat_maps import attention_layers, heat_maps
 from pagnn_lightning.policies.symmetry import symmetry_errors
 from pagnn_lightning.policies.training import Provenance
+from pagnn_lightning.radio.sounding import noise_power_at
+from pagnn_lightning.solvers.wmmse import tries_schedule
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -80,6 +82,13 @@ class LinkDescription(DataDescription):
 
     def parts(self) -> list[Any]:
         return [self.data, self.data.source]
+
+    def policy_revisions(self) -> list[str]:
+        """Corrections at a high downlink SNR leave the runs on other links as they are."""
+        names = super().policy_revisions()
+        if tries_schedule(noise_power_at(self.data.setting.downlink_snr_db)):
+            names.append("high_snr_revision")
+        return names
 
     def account(self) -> str | None:
         return self.data.source.account()

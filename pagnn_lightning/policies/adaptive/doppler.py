@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.policies.adaptive.spectrum import LOG_UNIT
-from pagnn_lightning.radio.devices import upload, without_autocast
+from pagnn_lightning.radio.devices import in_full_precision, upload
 from pagnn_lightning.radio.measures import power
 from pagnn_lightning.solvers.beam_delays import neighbourhood
 
@@ -116,7 +116,7 @@ def _centred_log(periodogram: Tensor) -> Tensor:
     return logs - logs.mean(1, keepdim=True)
 
 
-@without_autocast
+@in_full_precision
 def _mixed(weights: Tensor, values: Tensor) -> Tensor:
     """``[output, input]`` times ``[vector, input, *bins]``."""
     rows = upload(weights.contiguous(), values).expand(len(values), -1, -1)

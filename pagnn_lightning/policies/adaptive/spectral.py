@@ -52,7 +52,6 @@ from pagnn_lightning.solvers.doppler_spectra import (
 from pagnn_lightning.solvers.schedule import Schedule
 
 MAX_HISTORY = 64  # Earlier soundings are left out.
-TOLERANCE = 2e-2  # Of the solve that continues the SRS.
 MIN_STRONG = 192
 # The shares of the training batches that are given the speed, and that lack the array's geometry.
 GIVEN_SHIFT_SHARE, UNKNOWN_ARRAY_SHARE = 1 / 3, 1 / 6
@@ -106,6 +105,7 @@ class SpectralPredictor(Predictor):
     is_wideband = True
     takes_narrowband = True
     serves_arrays = "any"
+    revision = 1  # In revision 0, the solve stopped at its first small step.
     # On a fixed link, revision 0 was given the speed and the array always or never.
     training_revision = 1
 
@@ -254,7 +254,7 @@ class SpectralPredictor(Predictor):
         _, outputs = self.powers(state, features, view.grid, view.modes)
         guess = first_guess(features)
         log_powers = limited(guess + outputs[:, :1], guess)
-        amplitudes = view.without_leakage(log_powers[:, 0].exp(), view.tolerance(TOLERANCE))
+        amplitudes = view.without_leakage(log_powers[:, 0].exp())
         strengths = (log_powers + outputs[:, 1:2]).clamp(max=30).exp()
         passed_on = torch.cat([log_powers / LOG_UNIT, outputs[:, 2:]], 1)
         return view.by_bin(amplitudes), view.by_bin(strengths), view.by_bin(passed_on)

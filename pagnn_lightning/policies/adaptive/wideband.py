@@ -34,10 +34,7 @@ from pagnn_lightning.solvers.beam_delays import BeamDelays, for_each_view
 from pagnn_lightning.solvers.beams import lines_of
 from pagnn_lightning.solvers.toeplitz import continued_mean, solve_spectrum
 
-TOLERANCE = 1e-3  # Of the solve. A hundredth of it gains under 0.1 dB.
-# That holds up to these SNRs. Filling in a comb magnifies what is left of the error.
-LOOSE_UP_TO, LOOSE_ON_A_COMB_UP_TO = 400.0, 40.0
-SINGLE_UP_TO = 1e4  # Above this SNR, it magnifies the rounding of single precision too.
+SINGLE_UP_TO = 1e4  # Above this SNR, filling in a comb magnifies the rounding of single precision.
 
 
 class WidebandAdaptiveEstimator(Estimator):
@@ -56,6 +53,7 @@ class WidebandAdaptiveEstimator(Estimator):
     is_wideband = True
     serves_arrays = "any"
     gives = ("variance",)
+    revision = 1  # In revision 0, the solve stopped at its first small step.
 
     def __init__(self, width: int = 32, layers: int = 3, rounds: int = 1) -> None:
         super().__init__()
@@ -90,12 +88,11 @@ class WidebandAdaptiveEstimator(Estimator):
         state = self.context(grid, *link_side_information(view))
         state = state + self.timing(delay_side_information(view))
         features = power_features(view, view.amplitudes())
-        up_to_snr = LOOSE_UP_TO if comb.is_whole else LOOSE_ON_A_COMB_UP_TO
-        tolerance = view.tolerance(TOLERANCE, up_to_snr)
+        vectors = len(srs) // view.modes
         may_need_double = not (self.training or srs.is_meta or comb.is_whole)
-        if may_need_double and power(srs).mean() > SINGLE_UP_TO:
+        if may_need_double and power(srs).reshape(vectors, -1).mean(1).max() > SINGLE_UP_TO:
             srs = srs.to(torch.complex128)
-        solve = partial(solve_spectrum, present=view.present, tolerance=tolerance)
+        solve = partial(solve_spectrum, present=view.present, tolerance=view.tolerance)
         state, log_spectrum, residual = refine_spectrum(
             self.rounds, state, features, srs, grid, solve, view.modes
         )
@@ -103,7 +100,7 @@ class WidebandAdaptiveEstimator(Estimator):
             mean = (srs - residual).unflatten(1, grid)
         else:
             mean = continued_mean(log_spectrum[:, 0].exp(), srs, residual, grid, view.present)
-        mean, vectors = mean.to(view.srs), len(srs) // view.modes
+        mean = mean.to(view.srs)
         # A known spectrum s leaves the error s/(s + 1) in each bin.
         error = log_spectrum.detach().sigmoid().reshape(vectors, -1).mean(1, keepdim=True)
         state = state.detach().reshape(vectors, -1, state.shape[-1]).mean(1)

@@ -36,8 +36,6 @@ from pagnn_lightning.solvers.beam_delays import BeamDelays, for_each_view
 from pagnn_lightning.solvers.beams import lines_of
 from pagnn_lightning.solvers.extrapolation import wiener_extrapolate
 
-TOLERANCE = 1e-2  # Of the solve. A tenth of it gains 0.2 dB, and takes a fifth longer.
-
 
 class WidebandAdaptivePredictor(Predictor):
     """Infers each user's spectrum over beams, delays and Doppler shifts, and predicts by it.
@@ -53,6 +51,7 @@ class WidebandAdaptivePredictor(Predictor):
     recipe = Recipe(learning_rate=0.003, batch_size=4, steps=2000)
     is_wideband = True
     serves_arrays = "any"
+    revision = 1  # In revision 0, the solve stopped at its first small step.
 
     def __init__(self, width: int = 32, layers: int = 3) -> None:
         super().__init__()
@@ -91,7 +90,7 @@ class WidebandAdaptivePredictor(Predictor):
 
         guess = first_guess(features)
         spectrum = limited(guess + level, guess)[:, 0].exp()
-        series = view.without_leakage(spectrum, view.tolerance(TOLERANCE))
+        series = view.without_leakage(spectrum)
         recent, ahead = evidence.correlations(Shape(*shape))
         mean, error = wiener_extrapolate(
             series.unbind(1)[::-1],  # The latest subframe comes first.

@@ -16,7 +16,7 @@ from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.saleh_valenzuela import legendre_nodes
 from pagnn_lightning.solvers.lmmse import lmmse_from_paths
 from pagnn_lightning.solvers.robust import group_precoder
-from pagnn_lightning.solvers.wmmse import group_wmmse, rzf
+from pagnn_lightning.solvers.wmmse import group_wmmse, rzf, tries_schedule
 
 
 class Bound(Policy):
@@ -37,6 +37,7 @@ class PerfectWMMSEBound(Bound, IterativePrecoder):
 
     method = "wmmse-perfect"
     uses = ("true_channel", *SOLVER_INPUTS)
+    high_snr_revision = 1  # Revision 0 had no start from a schedule.
 
     def forward(self, observation: Observation) -> Tensor:
         return wmmse_for(self, self.truth(observation).channel, observation)
@@ -62,6 +63,7 @@ class PerfectGroupBound(Bound, IterativePrecoder):
     method = "robust-perfect"
     uses = ("true_channel", *SOLVER_INPUTS)
     is_wideband = True
+    high_snr_revision = 1  # Revision 0 had no start from a schedule.
 
     def __init__(self, iterations: int = 20) -> None:
         super().__init__(iterations)
@@ -72,7 +74,14 @@ class PerfectGroupBound(Bound, IterativePrecoder):
         problem, weights = self.problem_in(observation), observation.weight_table()
         if observation.user_antennas == 1:
             return group_precoder(
-                channel, None, noise_power, groups, self.iterations, problem, weights
+                channel,
+                None,
+                noise_power,
+                groups,
+                self.iterations,
+                problem,
+                weights,
+                may_schedule=tries_schedule(noise_power),
             )
         return group_wmmse(
             channel,
@@ -83,6 +92,7 @@ class PerfectGroupBound(Bound, IterativePrecoder):
             weights,
             observation.user_antennas,
             observation.streams,
+            may_schedule=tries_schedule(noise_power),
         )
 
 

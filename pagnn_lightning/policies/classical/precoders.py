@@ -1,12 +1,10 @@
 """Classical precoders: a guess at the downlink channel, and then a solver."""
 
 from dataclasses import replace
-from typing import ClassVar
 
 from torch import Tensor
 
 from pagnn_lightning.errors import check_positive
-from pagnn_lightning.policies.base import Input
 from pagnn_lightning.policies.classical.estimators import LMMSEEstimator
 from pagnn_lightning.policies.classical.predictors import (
     AutoregressivePredictor,
@@ -19,7 +17,7 @@ from pagnn_lightning.policies.precoder import SOLVER_INPUTS, IterativePrecoder, 
 from pagnn_lightning.policies.robust import RobustPrecoder
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.solvers.robust import group_precoder
-from pagnn_lightning.solvers.wmmse import group_wmmse
+from pagnn_lightning.solvers.wmmse import group_wmmse, tries_schedule
 
 
 def wmmse_for(
@@ -48,6 +46,7 @@ def wmmse_for(
         observation.weight_table(),
         observation.user_antennas,
         observation.streams,
+        may_schedule=tries_schedule(observation.downlink_noise_power),
     )
 
 
@@ -55,21 +54,26 @@ class WMMSEPrecoder(IterativePrecoder):
     """WMMSE that takes the last subframe of the SRS as the true channel."""
 
     method = "wmmse"
-    uses: ClassVar[tuple[Input, ...]] = ("downlink_snr", *SOLVER_INPUTS)
+    uses = ("downlink_snr", *SOLVER_INPUTS)
     joins_polarizations = True
+    high_snr_revision = 1  # Revision 0 had no start from a schedule.
 
     def forward(self, observation: Observation) -> Tensor:
         return wmmse_for(self, observation.srs[:, :, :, -1], observation)
 
 
-class RZFPrecoder(WMMSEPrecoder):
+class RZFPrecoder(IterativePrecoder):
     """RZF on the last subframe of the SRS."""
 
     method = "rzf"
     uses = ("downlink_snr", "user_downlink_snr", "streams")
+    joins_polarizations = True
 
     def __init__(self) -> None:
         super().__init__(iterations=0)
+
+    def forward(self, observation: Observation) -> Tensor:
+        return wmmse_for(self, observation.srs[:, :, :, -1], observation)
 
 
 class OutdatedWMMSEPrecoder(IterativePrecoder):
@@ -77,6 +81,7 @@ class OutdatedWMMSEPrecoder(IterativePrecoder):
 
     method = "wmmse-outdated"
     uses = ("noise_power", "downlink_snr", *SOLVER_INPUTS)
+    high_snr_revision = 1  # Revision 0 had no start from a schedule.
 
     def forward(self, observation: Observation) -> Tensor:
         latest = observation.rearranged(lambda values: values[:, :, :, -1:])
@@ -89,6 +94,7 @@ class WienerPrecoder(IterativePrecoder):
 
     method = "wiener"
     uses = (*Precoder.uses, *SOLVER_INPUTS)
+    high_snr_revision = 1  # Revision 0 had no start from a schedule.
 
     def forward(self, observation: Observation) -> Tensor:
         posterior = WienerPredictor().posterior(observation)

@@ -5,16 +5,14 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from pagnn_lightning.errors import check_positive
+from pagnn_lightning.errors import check_positive, warn_out_of_range
 from pagnn_lightning.policies.base import Input
 from pagnn_lightning.policies.observation import Observation, interpolated_srs
 from pagnn_lightning.policies.precoder import SOLVER_INPUTS, Precoder
 from pagnn_lightning.radio.objectives import SumRate
 from pagnn_lightning.radio.problem import weights_for
-from pagnn_lightning.solvers.scheduling import scheduled
-from pagnn_lightning.solvers.wmmse import group_wmmse
-
-SUM_RATE_LOADING = 3
+from pagnn_lightning.solvers.scheduling import SUM_RATE_LOADING, scheduled
+from pagnn_lightning.solvers.wmmse import group_wmmse, tries_schedule
 
 
 class LastSoundingPrecoder(Precoder):
@@ -37,7 +35,8 @@ class LastSoundingPrecoder(Precoder):
 class GreedyRZFPrecoder(LastSoundingPrecoder):
     """What base stations do: add eigenbeams while the rate of equal-power RZF still rises.
 
-    For fairness, it weighs each user by one over what it has had in the groups so far.
+    For fairness, it weighs each user by one over what it has had in the groups so far. That
+    takes several groups, and it warns if it has only one or leaves a user with nothing.
 
     Args:
         loading: RZF takes the downlink noise as this many times what it is. By default that is 3
@@ -58,10 +57,11 @@ class GreedyRZFPrecoder(LastSoundingPrecoder):
         is_active = has_channel.unflatten(1, (-1, observation.user_antennas)).any(2)
         weights = weights_for(observation.weight_table(), is_active, channel.real.to(torch.float64))
         problem = self.problem_in(observation)
+        is_sum_rate = type(problem.objective) is SumRate
         loading = self.loading
         if loading is None:
-            loading = SUM_RATE_LOADING if type(problem.objective) is SumRate else 1
-        return scheduled(
+            loading = SUM_RATE_LOADING if is_sum_rate else 1
+        precoder = scheduled(
             channel,
             observation.groups,
             problem,
@@ -69,6 +69,23 @@ class GreedyRZFPrecoder(LastSoundingPrecoder):
             observation.streams,
             loading,
             self.diagonalizes,
+        )
+        if not is_sum_rate:
+            self._warn_if_unfair(precoder, weights, observation)
+        return precoder
+
+    def _warn_if_unfair(self, precoder: Tensor, weights: Tensor, observation: Observation) -> None:
+        """It follows an objective only by serving other users in other groups."""
+        is_served = precoder.ne(0).any((1, 3)).unflatten(1, (-1, observation.streams)).any(2)
+        if len(observation.groups.counts) == 1:
+            cause = "with one group of subcarriers, it schedules for the sum rate"
+        elif (~is_served & (weights > 0)).any():
+            cause = "it leaves some users with no rate"
+        else:
+            return
+        objective = self.problem_in(observation).names()["objective"]
+        warn_out_of_range(
+            f"{self.method} can't honour the objective {objective}: {cause}. WMMSE solves for it."
         )
 
 
@@ -90,6 +107,7 @@ class GroupWMMSEPrecoder(LastSoundingPrecoder):
     """
 
     method = "group-wmmse"
+    high_snr_revision = 1  # Revision 0 had no start from a schedule.
 
     def __init__(self, iterations: int = 40) -> None:
         super().__init__()
@@ -106,4 +124,5 @@ class GroupWMMSEPrecoder(LastSoundingPrecoder):
             observation.weight_table(),
             observation.user_antennas,
             observation.streams,
+            may_schedule=tries_schedule(observation.downlink_noise_power),
         )

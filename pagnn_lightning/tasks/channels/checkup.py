@@ -1,15 +1,17 @@
 """A few steps of each task on a device, compared with the same steps in float32 on the CPU."""
 
 from collections.abc import Callable, Iterator
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor
 
+from pagnn_lightning.checkpoints.loading import load_model
 from pagnn_lightning.data.channels.modules import ChannelData, EstimationData, PrecodingData
 from pagnn_lightning.policies import (
     AdaptiveEstimator,
@@ -19,13 +21,26 @@ from pagnn_lightning.policies import (
     PAGNNPrecoder,
 )
 from pagnn_lightning.policies.base import Policy
+from pagnn_lightning.radio.arrays import UniformArray
 from pagnn_lightning.tasks.channels.estimation import EstimationTask
 from pagnn_lightning.tasks.channels.precoding import PrecodingTask
 
 STEPS, SAMPLES = 4, 16
 LEARNING_RATE = 1e-5  # A real one would blow differences of rounding up within these few steps.
-FLOAT32 = "32-true"
-TOLERANCES = {FLOAT32: 1e-2, "bf16-mixed": 3e-2}
+FLOAT32: Final = "32-true"
+TF32, BFLOAT16 = "tf32", "bf16-mixed"
+TOLERANCES = {FLOAT32: 1e-2, TF32: 3e-2, BFLOAT16: 3e-2}
+# Slow users at a high SNR, whose soundings are so alike that rounding a product spoils the solve.
+SLOW_USERS: dict[str, Any] = {"antennas": 8, "users": 2, "subcarriers": 4, "subframes": 8}
+SLOW_USERS |= {"speed_kmh": 3, "uplink_snr_db": 20, "downlink_snr_db": 20}
+
+
+def _shipped_spectral_precoder() -> Policy:
+    """Only trained weights find the narrow spectra whose solve is that delicate."""
+    array = UniformArray(SLOW_USERS["antennas"])
+    return deepcopy(load_model("spectral-small", "precoding", array, trust=False).policy).train()
+
+
 CASES: dict[str, tuple[Callable[[], Policy], Callable[..., ChannelData]]] = {
     "estimation, pagnn": (partial(PAGNNEstimator, directions="auto"), EstimationData),
     "estimation, adaptive": (AdaptiveEstimator, EstimationData),
@@ -34,6 +49,7 @@ CASES: dict[str, tuple[Callable[[], Policy], Callable[..., ChannelData]]] = {
     # On a GPU its products go to Triton, which needs a C compiler.
     "precoding, one user": (PAGNNPrecoder, partial(PrecodingData, users=1)),
     "precoding, adaptive": (AdaptivePrecoder, PrecodingData),
+    "precoding, spectral": (_shipped_spectral_precoder, partial(PrecodingData, **SLOW_USERS)),
 }
 
 
@@ -62,7 +78,7 @@ def devices() -> dict[torch.device, str]:
 
 
 def examine() -> Iterator[Finding]:
-    """Try each case on each device: in float32, and as the GPU configs run it."""
+    """Try each case on each device: in float32, in TF32, and as the GPU configs run it."""
     for case in CASES:
         expected = _train_and_test(case, torch.device("cpu"), FLOAT32)
         for device in devices():
@@ -77,15 +93,20 @@ class _Outcome(NamedTuple):
 
 
 def _compare(case: str, device: torch.device, precision: str, expected: _Outcome) -> Finding:
+    products = torch.get_float32_matmul_precision()
     try:
+        if precision == TF32:
+            torch.set_float32_matmul_precision("high")
         actual = _train_and_test(case, device, precision)
     except Exception as error:  # A driver or a compiler may raise anything.
         return Finding(case, device, precision, torch.nan, repr(error))
+    finally:
+        torch.set_float32_matmul_precision(products)
     differences = [
         _difference(actual.losses, expected.losses),
         _difference(actual.score, expected.score),
     ]
-    if precision == FLOAT32:  # Rounding to 8 bits changes a gradient too much to compare.
+    if precision == FLOAT32:  # Rounding to 8 or 10 bits changes a gradient too much to compare.
         differences.append(_difference(actual.gradients, expected.gradients))
     return Finding(case, device, precision, float(torch.stack(differences).max()))
 
@@ -115,7 +136,7 @@ class _Recorder(Callback):
 
 
 def _train_and_test(case: str, device: torch.device, precision: Any) -> _Outcome:
-    workers = 0 if precision == FLOAT32 else 1  # The GPU configs have both bf16 and workers.
+    workers = 1 if precision == BFLOAT16 else 0  # The GPU configs have both bf16 and workers.
     build_policy, build_data = CASES[case]
     data = build_data(batch_size=SAMPLES, test_samples=SAMPLES, seed=0, num_workers=workers)
     torch.manual_seed(0)
@@ -129,7 +150,7 @@ def _train_and_test(case: str, device: torch.device, precision: Any) -> _Outcome
     trainer = Trainer(
         accelerator=device.type,
         devices=[device.index] if device.type == "cuda" else 1,
-        precision=precision,
+        precision=FLOAT32 if precision == TF32 else precision,
         max_steps=STEPS,
         limit_val_batches=0,
         gradient_clip_val=1.0,
