@@ -51,7 +51,9 @@ def test_ranks_share_the_work_and_one_run(pagnn, start, isolated, launcher):
     assert (run.info.status, run.data.params["ranks"]) == ("FINISHED", "2")
     pagnn("test", "--ckpt_path=run/best.ckpt", "--run.name=alone")
     alone = runs()[1][1].data.metrics
-    assert alone == pytest.approx({key: run.data.metrics[key] for key in alone}, rel=1e-6)
+    # The transmit power is constant, so its standard error is rounding, and depends on the order.
+    together = {key: run.data.metrics[key] for key in alone}
+    assert alone == pytest.approx(together, rel=1e-6, abs=1e-9)
     client, both = runs()
     shared, whole = (read_columns(client, r.info.run_id, TEST_SCORES) for r in both)
     assert shared["test/sum_rate"] == pytest.approx(whole["test/sum_rate"], rel=1e-5)
