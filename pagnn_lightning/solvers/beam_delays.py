@@ -12,7 +12,7 @@ from pagnn_lightning.solvers.beams import own_modes
 from pagnn_lightning.solvers.combs import Comb, for_each_pattern, merged
 from pagnn_lightning.solvers.toeplitz import continued_srs, solve_spectrum
 
-# Of a solve. Solving to the end gains about 0.1 dB at most. Filling in gaps magnifies the error.
+# Of a solve. Solving to the end gains about 0.2 dB at most. Filling in gaps magnifies the error.
 TOLERANCE, TOLERANCE_WITH_GAPS = 1e-3, 1e-4
 
 
