@@ -1,7 +1,7 @@
 """MLflow copies this file into each registered model, and runs it to load that model.
 
-The copy may then meet any later release of the package, if that is imported already. So it uses a
-single name of it, which stays where it is.
+The copy may run with any later release of the package, if the process has imported that already.
+So it uses only ``pagnn_lightning.ServedPolicy``, which every release must keep.
 """
 
 from mlflow.models import set_model

@@ -24,7 +24,7 @@ from pagnn_lightning.runs.record.store import Store
 
 # The model holds a copy of this package, of which inference needs only these.
 REQUIREMENTS = ("mlflow", "torch", "numpy", "scipy", "safetensors", "h5py")
-_ADVICE = re.compile(r"type hints?|input[ _]example", re.IGNORECASE)
+_NEEDLESS_WARNINGS = re.compile(r"type hints?|input[ _]example", re.IGNORECASE)
 
 
 def register(model: Model, name: str, alias: str | None, store: Store) -> str:
@@ -92,7 +92,7 @@ def _save(model: Model, saved: Saved, scratch: Path) -> str:
             pip_requirements=pins,
         )
     for each in caught:
-        if not _ADVICE.search(str(each.message)):
+        if not _NEEDLESS_WARNINGS.search(str(each.message)):
             warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
     return f"artifacts/{weights.name}"
 

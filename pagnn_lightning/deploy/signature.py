@@ -11,15 +11,21 @@ from pagnn_lightning.checkpoints.loading import Model
 from pagnn_lightning.radio.setting import Setting
 from pagnn_lightning.receiver.options import Option, options_of
 
-# MLflow's type for each kind of option, or for the entries of one that is a list or a tuple.
-TYPES = {float: "double", int: "long", bool: "boolean", str: "string"}
-TYPES |= {list: "boolean", tuple: "double"}
+# MLflow's type for each kind of option, or for its entries.
+TYPES = {
+    float: "double",
+    int: "long",
+    bool: "boolean",
+    str: "string",
+    list: "boolean",  # An option that is a list holds a mask.
+    tuple: "double",  # One that is a tuple holds numbers.
+}
 # A signature has no None, so for each kind of option this value stands for one that is not given.
 # The number is one that no client sends by mistake, so that −1 is refused like any negative one.
 NO_NUMBER = -(2**31)
 NOT_GIVEN: dict[type, Any] = {float: float(NO_NUMBER), int: NO_NUMBER, str: "", list: [], tuple: []}
-# These two have no value to spare for that, so their defaults are the model's own.
-OF_THE_MODEL = ("check", "downlink_snr_db")
+# These two have no value that could stand for None, so their defaults are taken from the model.
+DEFAULTS_FROM_MODEL = ("check", "downlink_snr_db")
 
 
 def signature_of(model: Model, output: str) -> ModelSignature:
@@ -31,7 +37,9 @@ def signature_of(model: Model, output: str) -> ModelSignature:
     }
     params = []
     for name, option in options_of(policy.task, "server").items():
-        default = own_defaults[name] if name in OF_THE_MODEL else option.default_for(policy.task)
+        default = (
+            own_defaults[name] if name in DEFAULTS_FROM_MODEL else option.default_for(policy.task)
+        )
         if default is None:
             default = NOT_GIVEN[option.kind]
         if option.kind in (list, tuple):
@@ -52,7 +60,7 @@ def given_options(params: Mapping[str, Any], options: Mapping[str, Option]) -> d
     """A request's parameters, without those that stand for None."""
     given = dict(params)
     for name, option in options.items():
-        may_be_none = option.default is None and name not in OF_THE_MODEL
+        may_be_none = option.default is None and name not in DEFAULTS_FROM_MODEL
         if may_be_none and name in given and given[name] == NOT_GIVEN[option.kind]:
             del given[name]
     return given

@@ -73,7 +73,11 @@ class RobustPrecoder(IterativePrecoder):
         return self.predictor.prediction(observation)
 
     def posterior_adapter(self, observation: Observation) -> Adapter | None:
-        """A narrowband predictor takes each group alone, as the default problem would have it."""
+        """The adapter for the prediction alone.
+
+        It is the default problem's, since the real objective and constraint matter only to the
+        robust step. So a narrowband predictor can still take each group alone.
+        """
         return self.adapter(replace(observation, problem=DEFAULT_PROBLEM))
 
     def _at_one_noise(self, observation: Observation) -> Prediction:
@@ -81,11 +85,16 @@ class RobustPrecoder(IterativePrecoder):
         if observation.user_noise_power is None and observation.user_downlink_noise_power is None:
             return self.posterior(observation)
         # The predictor takes one noise power for all users too.
-        uplink = (observation.of_each_user("noise_power") / observation.noise_power).sqrt()
-        evened = replace(observation, srs=observation.srs / uplink, user_noise_power=None)
-        downlink = observation.of_each_user("downlink_noise_power")
-        downlink = (downlink / observation.downlink_noise_power).sqrt()
-        return self.posterior(evened).scaled((uplink / downlink)[..., 0, 0])
+        uplink_noise_amplitude = (
+            observation.of_each_user("noise_power") / observation.noise_power
+        ).sqrt()
+        at_equal_noise = replace(
+            observation, srs=observation.srs / uplink_noise_amplitude, user_noise_power=None
+        )
+        downlink_noise_power = observation.of_each_user("downlink_noise_power")
+        downlink_noise_amplitude = (downlink_noise_power / observation.downlink_noise_power).sqrt()
+        factors = uplink_noise_amplitude / downlink_noise_amplitude
+        return self.posterior(at_equal_noise).scaled(factors[..., 0, 0])
 
 
 def robust_step(posterior: Prediction, observation: Observation, iterations: int) -> Tensor:
@@ -97,6 +106,7 @@ def robust_step(posterior: Prediction, observation: Observation, iterations: int
         iterations: Updates after the RZF start.
     """
     predicted_together = posterior.mean.shape[-1]
+    # How many samples of the posterior make up the band of one sample of the observation.
     parts = observation.groups.subcarriers // predicted_together
     noise_power, problem = observation.downlink_noise_power, observation.problem or DEFAULT_PROBLEM
     if observation.user_antennas == 1:

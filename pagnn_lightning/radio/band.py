@@ -29,12 +29,12 @@ class Band:
     Attributes:
         subcarriers: Their count.
         subcarrier_spacing_hz: The distance between neighbours.
-        comb: User k sounds every so many subcarriers, from number k modulo that.
+        comb: User k sounds the subcarriers s with s ≡ k (mod ``comb``).
         unused_subcarriers: Those that carry nothing, so that they are neither sounded nor scored.
         missed_subcarriers: Those that are scored, though nobody sounds them.
         subcarrier_group: So many neighbours share a precoder. The last group may be smaller.
-        hops: A user sounds one of so many equal parts of the band at a time. User k starts with
-            part k modulo that, and hops in each subframe.
+        hops: The band is split into this many equal parts, and a user sounds one at a time. User k
+            starts with part k mod ``hops``, and moves on in each subframe.
         hop_order: ``nr`` for TS 38.211's, which is 0, 2, 1, 3 for four parts, or ``ascending``.
     """
 
@@ -82,10 +82,10 @@ class Band:
         part = torch.arange(self.subcarriers) * self.hops // self.subcarriers
         firsts, times = torch.arange(users)[:, None], torch.arange(subframes)
         if self.hop_order == "nr":
-            turn = nr_hops(hopping_tree(self.hops), firsts, times)
+            sounded_part = nr_hops(hopping_tree(self.hops), firsts, times)
         else:
-            turn = (firsts + times) % self.hops
-        return self.sounded(users)[:, None] & (part == turn[..., None])
+            sounded_part = (firsts + times) % self.hops
+        return self.sounded(users)[:, None] & (part == sounded_part[..., None])
 
     def response(self, delay_s: Tensor) -> Tensor:
         """exp(−j2πfτ) of paths with the delays ``[...]``: ``[..., subcarrier]``."""
@@ -96,6 +96,7 @@ class Band:
     def covariance(self, correlation: Tensor) -> Tensor:
         """``[subcarrier, subcarrier]``, from E[h(f + n)·h(f)*] at the lags n = 0, 1, …"""
         lags = torch.arange(self.subcarriers)[:, None] - torch.arange(self.subcarriers)
+        # A negative lag indexes from the end, where the conjugates are.
         return torch.cat([correlation, correlation[1:].flip(0).conj()])[lags]
 
     def _all_but(self, numbers: tuple[int, ...]) -> Tensor:
@@ -135,7 +136,7 @@ def nr_hops(tree: list[int], firsts: Tensor, times: Tensor) -> Tensor:
     for branches in tree:
         width //= branches
         moves = times // period % branches
-        offset = branches // 2 * moves  # F_b
+        offset = branches // 2 * moves  # The standard's F_b(n_SRS).
         if branches % 2 == 0:
             offset += moves // 2
         parts += (offset + firsts // width) % branches * width

@@ -1,7 +1,7 @@
 """The uncoded bit error rate (BER) of square QAM with Gray's mapping.
 
-Each half of a symbol is one of the L = √M levels ±d, ±3d, …, and is decided alone. With the
-interference u and Gaussian noise of the deviation σ in that half,
+A symbol's real and imaginary parts are each one of the L = √M levels ±d, ±3d, …, and are decided
+alone. With the interference u and Gaussian noise of the standard deviation σ in one part,
 
     BER = Σₘ cₘ · E[Q(((2m + 1)d − u) / σ)],
 
@@ -68,7 +68,7 @@ def bit_error_rate(
     for _ in range(rounds):
         drawn = torch.randint(levels, (*own.shape, SYMBOLS_AT_ONCE, 2), generator=generator)
         sent = torch.view_as_complex((2 * drawn - levels + 1).to(own) * step)
-        interference = torch.view_as_real(others @ sent)  # [..., stream, symbol, half]
+        interference = torch.view_as_real(others @ sent)  # [..., stream, symbol, real or imaginary]
         for number, weight in enumerate(_boundary_weights(levels)):
             margin = (2 * number + 1) * step * own[..., None, None] - interference
             crossed = torch.erfc(margin / deviation / math.sqrt(2)) / 2
@@ -94,7 +94,7 @@ def _after_receiver(
 
 def _boundary_weights(levels: int) -> list[float]:
     """Each cₘ. By symmetry, crossing downwards adds as much as crossing upwards."""
-    labels = [level ^ (level >> 1) for level in range(levels)]
+    labels = [level ^ (level >> 1) for level in range(levels)]  # Gray's code.
     further_errors = [0] * (levels - 1)
     for sent in range(levels):
         wrong_bits = [(labels[sent] ^ label).bit_count() for label in labels[sent:]]

@@ -40,9 +40,10 @@ class Constraint(Configurable):
         return self.project(output)
 
     def loads(self, powers: Tensor) -> Tensor | None:
-        """If it limits ports or sets of them: each port's power over its limit, or its set's.
+        """Each port's power divided by its limit, or None if no port has a limit of its own.
 
-        ``powers`` are the ports' means over the band, and both are ``[sample, antenna]``.
+        Ports that share one limit all get their summed power divided by it. ``powers`` are the
+        ports' means over the band. They and the result are ``[sample, antenna]``.
         """
         return None
 

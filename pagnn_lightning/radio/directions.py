@@ -46,10 +46,11 @@ def window(lags: Tensor, lag_window: int) -> Tensor:
 
 @lru_cache(maxsize=1024)
 def _needed(array: AntennaArray, lag_window: int | None) -> int:
+    """The directions that it takes to tell apart the array's lags within the window."""
     lags = array.lags()
     if lag_window:
         lags = lags[window(lags, lag_window) > 0]
-    if array.is_level:
+    if array.is_level:  # 4 for each half-wavelength of the aperture.
         needed = 8 * float(lags.norm(dim=-1).max())
     else:  # 8 for each half-wavelength square of the array's largest face.
         needed = 8 * float((2 * lags.amax(0) + 1).topk(2).values.prod())

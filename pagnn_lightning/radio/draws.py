@@ -24,7 +24,7 @@ class Draws:
         self.indices = list(indices)
         self.device = device
         seeds: Any = [[*key, index] for index in self.indices]
-        if max([*key, *self.indices]) < 2**32:  # The same streams, which start sooner.
+        if max([*key, *self.indices]) < 2**32:  # NumPy seeds the same streams faster from uint32.
             seeds = np.array(seeds, np.uint32)
         self._streams = [np.random.Generator(np.random.PCG64(seed)) for seed in seeds]
 

@@ -32,7 +32,7 @@ class Groups:
         return self.counts.double() / self.subcarriers
 
     def representatives(self, most: int) -> Tensor:
-        """The numbers of that many evenly spaced subcarriers of each, ``[group, subcarrier]``."""
+        """Up to ``most`` evenly spaced subcarriers of each group, by number: ``[group, pick]``."""
         count = min(most, self.size, self.subcarriers)
         # The middles of so many equal parts of each group.
         offsets = self.counts[:, None] * (2 * torch.arange(count) + 1) // (2 * count)
@@ -41,7 +41,8 @@ class Groups:
     def split(self, values: Tensor) -> Tensor:
         """``[..., subcarrier]`` to ``[..., group, member]``, with zeros to fill the last."""
         size = min(self.size, self.subcarriers)
-        return pad(values, (0, -self.subcarriers % size)).unflatten(-1, (-1, size))
+        missing_in_last = -self.subcarriers % size
+        return pad(values, (0, missing_in_last)).unflatten(-1, (-1, size))
 
     def at_centres(self, values: Tensor) -> Tensor:
         """``[..., subcarrier]`` to ``[..., group]``."""

@@ -13,8 +13,8 @@ from pagnn_lightning.radio.band import Band
 from pagnn_lightning.radio.devices import take, upload
 from pagnn_lightning.radio.draws import Draws
 
-_OF_A_BAND = ("timing_jump_s", "port_delay_s", "spurs", "interpolated_comb")
-_SHARES = ("jump_chance", "missed_chance", "user_share")
+_WIDEBAND_FIELDS = ("timing_jump_s", "port_delay_s", "spurs", "interpolated_comb")
+_PROBABILITY_FIELDS = ("jump_chance", "missed_chance", "user_share")
 _PORT_ERRORS, _DEAD_PORTS, _SPUR_PLACES = range(3)  # Each has a random stream of its own.
 
 
@@ -65,7 +65,7 @@ class Impairments:
     def __post_init__(self) -> None:
         lowest = {"frequency_offset_hz": -math.inf, "spur_db": -100, "interpolated_comb": 1}
         for name, value in vars(self).items():
-            highest = 1 if name in _SHARES else math.inf
+            highest = 1 if name in _PROBABILITY_FIELDS else math.inf
             check_range(name, value, lowest.get(name, 0), highest)
 
     def given(self) -> dict[str, float]:
@@ -75,7 +75,7 @@ class Impairments:
 
     def check_narrowband(self) -> None:
         """Refuse what only a link with subcarriers can have."""
-        for name in _OF_A_BAND:
+        for name in _WIDEBAND_FIELDS:
             if name in self.given():
                 raise InputError(f"The impairment {name} needs --data.subcarriers.")
 
@@ -100,7 +100,8 @@ class Impairments:
         """The users' factors ``[sample, 1, user, time, subcarrier]``."""
         times = len(times_s)
         is_new = draws.uniform(1, users, times) < self.jump_chance
-        last_jump = (is_new * torch.arange(times, device=is_new.device)).cummax(-1).values
+        # An offset keeps the value that was drawn at its latest jump.
+        last_jump = torch.arange(times, device=is_new.device).where(is_new, 0).cummax(-1).values
         values = draws.symmetric(3, users, times).take_along_dim(last_jump, -1)
         has_jumps = draws.uniform(3, users, 1) < self.user_share
         phase, gain, delay = (values * has_jumps).unbind(1)  # Each [sample, user, time].
@@ -111,10 +112,13 @@ class Impairments:
         return (factors[..., None] * band.response(self.timing_jump_s * delay))[:, None]
 
     def received(self, channel: Tensor, noise: Tensor, draws: Draws) -> Tensor:
-        """The SRS, from the two in the shape ``[sample, antenna, user, subframe, subcarrier]``."""
+        """The SRS: channel plus noise, with missed soundings, spurs and dead ports.
+
+        All three are ``[sample, antenna, user, subframe, subcarrier]``.
+        """
         _, antennas, users, subframes, subcarriers = channel.shape
-        misses = draws.uniform(1, users, 1, 1) < self.user_share
-        arrives = ~(misses & (draws.uniform(1, users, subframes, 1) < self.missed_chance))
+        may_miss = draws.uniform(1, users, 1, 1) < self.user_share
+        arrives = ~(may_miss & (draws.uniform(1, users, subframes, 1) < self.missed_chance))
         arrives[:, :, :, 0] = True
         if self.spurs:
             has_spur = torch.from_numpy(

@@ -61,10 +61,11 @@ class Objective(Configurable):
     def priorities(
         self, rates: Tensor, weights: Tensor, power: Tensor, last: tuple[Tensor, Tensor] | None
     ) -> Tensor:
-        """The worth of each user's rate, and then the cost of the power: ``[sample, user + 1]``.
+        """∂U/∂Rₖ for each user, and then −∂U/∂P for the power: ``[sample, user + 1]``.
 
-        A solver maximises the weighted sum rate with these. They are the utility's slopes, damped
-        by a geometric mean with the ``last`` priorities, which come with their rates.
+        U is the utility. A solver maximises the weighted sum rate with these as its weights.
+        ``last`` holds the previous iteration's priorities and rates, or None in the first. The
+        slopes are damped by a geometric mean with those priorities.
         """
         with torch.inference_mode(False), torch.enable_grad():
             point = torch.cat([rates, -power[:, None]], 1).detach().clone().requires_grad_()
@@ -74,7 +75,8 @@ class Objective(Configurable):
         if last is None:
             return slopes
         last_priorities, _ = last
-        return (slopes * last_priorities.maximum(slopes / 100)).sqrt()  # So that 0 is not final.
+        # Without a floor, a priority that has once been 0 would stay 0.
+        return (slopes * last_priorities.maximum(slopes / 100)).sqrt()
 
 
 class SumRate(Objective):
@@ -130,7 +132,8 @@ class MaxMinRate(Objective):
         steps = self.STEP * (mean_log - logs) + self.DAMPING * (last_rates / rates).log()
         # In the logarithm of the SINR, a step has about the same effect at any rate.
         nats = math.log(2) * rates
-        steps = steps * nats / -(-nats).expm1()
+        rate_slope = -(-nats).expm1()  # dR/d(ln SINR) = 1 − exp(−R), for the rate R in nats.
+        steps = steps * nats / rate_slope
         return _shares(last_priorities * pad(steps.clamp(-1, 1).exp(), (0, 1)))
 
 

@@ -55,10 +55,10 @@ class Rays:
         """``[sample, user, time × subcarrier, antenna]``."""
         turn = 2 * math.pi * self.doppler_hz[..., None] * upload(times_s, self.doppler_hz)
         in_time = self.gain[..., None] * phasor(turn)  # [sample, user, ray, time]
-        amplitude = _each_with_each(in_time, band.response(self.delay_s))
+        amplitude = _kronecker(in_time, band.response(self.delay_s))
         steering = array.panel.steering(self.azimuth, self.elevation)
         if self.slants is not None:
-            steering = _each_with_each(self.slants, steering)
+            steering = _kronecker(self.slants, steering)
         return amplitude.mT @ steering
 
 
@@ -67,7 +67,7 @@ def slants(leakage: Tensor, turns: Tensor) -> Tensor:
 
     Args:
         leakage: The power that has turned horizontal, over the power that has not.
-        turns: The phase between those two parts.
+        turns: The phase between those two parts, in cycles.
     """
     horizontal = leakage.sqrt() * phasor(2 * math.pi * turns)
     return torch.stack([1 + horizontal, 1 - horizontal], -1) * (1 + leakage[..., None]).rsqrt()
@@ -78,7 +78,7 @@ def exponential(uniform: Tensor) -> Tensor:
     return -(-uniform).log1p()
 
 
-def _each_with_each(slow: Tensor, fast: Tensor) -> Tensor:
+def _kronecker(slow: Tensor, fast: Tensor) -> Tensor:
     """The Kronecker product along the last axis."""
     return (slow[..., None] * fast[..., None, :]).flatten(-2)
 

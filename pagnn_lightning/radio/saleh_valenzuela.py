@@ -76,23 +76,29 @@ class SalehValenzuelaModel:
         array, users, user_antennas = setting.array, setting.users, setting.user_antennas
         shape = (users, self.clusters, self.rays)
         spread = math.radians(self.angle_spread_deg)
-        across, up = draws.uniform(2, users, self.clusters).unbind(1)
-        ray_across, ray_up, heading = draws.uniform(3, *shape).unbind(1)
+        azimuth_draw, elevation_draw = draws.uniform(2, users, self.clusters).unbind(1)
+        ray_azimuth_draw, ray_elevation_draw, movement_draw = draws.uniform(3, *shape).unbind(1)
         gain = draws.complex_normal(*shape)
 
-        delay_s = torch.zeros_like(heading)
+        delay_s = torch.zeros_like(movement_draw)
         if setting.band:
             of_cluster = self.cluster_delay_s * exponential(draws.uniform(users, self.clusters, 1))
             delay_s = of_cluster + self.ray_delay_s * exponential(draws.uniform(*shape))
         if self.user_sectors:
-            across = (across + torch.arange(users, device=across.device)[:, None]) / users
-        tilt = 0.0 if array.is_level else 1.0
-        azimuth = _radians_in(self.azimuth_range_deg, across)
-        elevation = tilt * _radians_in(self.elevation_range_deg, up)
-        movement = _radians_in(self.movement_range_deg, heading)
+            azimuth_draw = (
+                azimuth_draw + torch.arange(users, device=azimuth_draw.device)[:, None]
+            ) / users
+        elevation_scale = (
+            0.0 if array.is_level else 1.0
+        )  # A level array sees all rays on the horizon.
+        azimuth = _radians_in(self.azimuth_range_deg, azimuth_draw)
+        elevation = elevation_scale * _radians_in(self.elevation_range_deg, elevation_draw)
+        movement = _radians_in(self.movement_range_deg, movement_draw)
         rays = Rays(
-            azimuth=(azimuth[..., None] + spread * (2 * ray_across - 1)).flatten(2),
-            elevation=(elevation[..., None] + tilt * spread * (2 * ray_up - 1)).flatten(2),
+            azimuth=(azimuth[..., None] + spread * (2 * ray_azimuth_draw - 1)).flatten(2),
+            elevation=(
+                elevation[..., None] + elevation_scale * spread * (2 * ray_elevation_draw - 1)
+            ).flatten(2),
             gain=gain.flatten(2) * math.sqrt(self.gain_variance / (self.clusters * self.rays)),
             doppler_hz=max_doppler_hz * movement.cos().flatten(2),
             delay_s=delay_s.flatten(2),
@@ -101,9 +107,10 @@ class SalehValenzuelaModel:
             turns = draws.uniform(*shape).flatten(2)
             rays = replace(rays, slants=slants(torch.full_like(turns, self._leakage), turns))
         if user_antennas > 1:
-            facing = (movement.flatten(2) - math.pi * draws.symmetric(users, 1)).cos()
-            places = torch.arange(user_antennas, device=facing.device)[:, None]
-            gain = rays.gain[:, :, None] * phasor(math.pi * places * facing[:, :, None])
+            # The cosine of the angle between each ray and the axis of the user's array.
+            axis_cosine = (movement.flatten(2) - math.pi * draws.symmetric(users, 1)).cos()
+            places = torch.arange(user_antennas, device=axis_cosine.device)[:, None]
+            gain = rays.gain[:, :, None] * phasor(math.pi * places * axis_cosine[:, :, None])
             rays = map_tensors(lambda values: values.repeat_interleave(user_antennas, 1), rays)
             rays = replace(rays, gain=gain.flatten(1, 2))
         return rays, Clusters(azimuth, elevation, spread, self.gain_variance)
@@ -111,8 +118,10 @@ class SalehValenzuelaModel:
     def covariance(self, array: AntennaArray) -> Tensor:
         """E[hhᴴ] over all angles, ``[antenna, antenna]``: J₀(π(n − n′)) for the paper's ULA."""
         if array.polarizations == 2:
-            alike = (1 - self._leakage) / (1 + self._leakage)
-            between = torch.tensor([[1, alike], [alike, 1]], dtype=torch.complex128)
+            slant_correlation = (1 - self._leakage) / (1 + self._leakage)
+            between = torch.tensor(
+                [[1, slant_correlation], [slant_correlation, 1]], dtype=torch.complex128
+            )
             return torch.kron(between, self.covariance(array.panel))
         lags = array.lags()
         azimuths, weights = self._angle_quadrature(self.azimuth_range_deg, lags)

@@ -43,7 +43,8 @@ class Setting:
         horizon: Subframes from the last sounded one to the one that is precoded or predicted.
         band: The subcarriers of a wideband link, whose tensors have an axis for them.
         is_prediction: Whether the channel itself is wanted at the horizon, and not a precoder.
-        has_feedback: Whether a whole frame comes before this one, on which the users report.
+        has_feedback: Whether an earlier frame is drawn too, from which the users report their
+            channel quality for link adaptation.
         gain_spread_db: The users' channel gains are uniform in dB over so wide a range.
         user_weights: Each user's weight in a precoder's objective, unless all are 1.
         walker_share: The share of the users who move at ``WALKING_KMH`` instead.
@@ -135,7 +136,11 @@ class Setting:
 
     @property
     def subframe_numbers(self) -> list[int]:
-        """The sounded subframes, counted from 1, then the one at any horizon; for each frame."""
+        """The sounded subframes, counted from 1, and then the one at the horizon, if there is one.
+
+        With feedback a second such frame follows. So 2 subframes and a horizon of 2 give
+        1, 2, 4, and with feedback 1, 2, 4, 5, 6, 8.
+        """
         last = self.subframes + int(self.horizon)  # Only a user's own SRS has a fractional one.
         frame = list(range(1, self.subframes + 1))
         if self.horizon:

@@ -61,7 +61,7 @@ def stream_sinr(
 def _information(
     channel: Tensor, precoder: Tensor, noise_power: float | Tensor, user_antennas: int
 ) -> Tensor:
-    """I + VₖᴴHₖJₖ⁻¹HₖᴴVₖ, ``[..., user, stream, stream]``."""
+    """I + VₖᴴHₖJₖ⁻¹HₖᴴVₖ, each user's inverse MSE matrix: ``[..., user, stream, stream]``."""
     users = channel.shape[-1] // user_antennas
     if channel.shape[-1] % user_antennas or precoder.shape[-1] % users:
         raise InputError(
@@ -80,6 +80,9 @@ def _information(
 
 
 def own_powers(values: Tensor, user_antennas: int) -> Tensor:
-    """``[sample, antenna, user × its antenna, ...]`` to each user's mean power, once an antenna."""
+    """Each user's mean power per entry, repeated for each of its antennas.
+
+    Maps ``[sample, antenna, user × its antenna, ...]`` to ``[sample, user × its antenna]``.
+    """
     each = power(values).transpose(1, 2).reshape(len(values), values.shape[2] // user_antennas, -1)
     return each.mean(2).repeat_interleave(user_antennas, 1)

@@ -6,9 +6,15 @@ the gradient:
 
     Vₖ ← (Σⱼ αⱼ Gⱼ*(Jⱼ⁻¹ − Tⱼ⁻¹) + Λ)⁻¹ αₖ Gₖ*(Jₖ⁻¹) Vₖ.
 
-For a known channel, G(V) = HᴴVVᴴH and this is WMMSE (Shi et al., 2011). The prices Λ of the ports
-add up to what more power would be worth, so they need no bisection. Precoders here are
-``[sample, group, antenna, user, stream]``.
+G* is the adjoint of G. For a known channel, G(V) = HᴴVVᴴH and this is WMMSE (Shi et al., 2011).
+
+The diagonal Λ holds the Lagrange multipliers of the power limits. They need no bisection, because
+tr(VᴴΛV) must equal the slope of the weighted sum rate in the logarithm of the power P:
+
+    power slope = d(Σₖ αₖRₖ)/d(ln P) = σ² Σₖ αₖ tr(Jₖ⁻¹ − Tₖ⁻¹), in nats.
+
+If each port has a limit, its "price" is its multiplier relative to the other ports', and its "load"
+is its power over its limit. Precoders here are ``[sample, group, antenna, user, stream]``.
 """
 
 import math
@@ -27,9 +33,11 @@ from pagnn_lightning.solvers.links import Link
 
 PRICE_STEP = 0.7  # A price is multiplied by its load to this power.
 LEAST_PRICE = 1e-4  # Of the mean. A port that is below its limit would make the system singular.
-PORTS_EFFORT = 3
-# Fewer iterations are taken to be cut short on purpose. On a GPU, looking would make the host wait.
-MIN_WATCHED, MAX_LAST_GAIN = 20, 0.005
+PORTS_EFFORT = 3  # With limits on the ports, the iterations are multiplied by at least this.
+# A run of at least this many iterations is checked for convergence. Shorter ones are taken to be
+# cut short on purpose. Nothing is checked on a GPU, where that would make the host wait.
+MIN_WATCHED = 20
+MAX_LAST_GAIN = 0.005  # It warns if the last iteration raised the score by more than this share.
 _BEAMS = (2, 3, 4)
 
 
@@ -39,7 +47,7 @@ class Candidate(NamedTuple):
     score: Tensor
     precoder: Tensor
 
-    def or_better(self, other: "Candidate") -> "Candidate":
+    def better_of(self, other: "Candidate") -> "Candidate":
         """The better of the two in each sample."""
         wins = other.score > self.score
         precoder = other.precoder.where(wins.view(-1, 1, 1, 1, 1), self.precoder)
@@ -77,38 +85,42 @@ class Ascent:
         priorities = torch.nn.functional.pad(self.weights, (0, 1))
         last_priorities = None
         best = None if is_default else self.candidate(start)
-        precoder = latest = previous = start  # The first has the momentum added.
+        latest = previous = start  # The last two iterates.
+        precoder = start  # Where the next update starts: the latest iterate plus any momentum.
         for iteration in range(effort * iterations):
             total, disturbance, own = self.link.received(precoder, self.noise)
             if type(objective) is not SumRate:
-                rates, spent = self._rates(total, disturbance), self._port_powers(precoder).sum(1)
-                priorities = objective.priorities(rates, self.weights, spent, last_priorities)
+                rates, used_power = (
+                    self._rates(total, disturbance),
+                    self._port_powers(precoder).sum(1),
+                )
+                priorities = objective.priorities(rates, self.weights, used_power, last_priorities)
                 last_priorities = priorities, rates
-            previous = best.precoder if best else latest
+            previous = latest if best is None else best.precoder
             latest, prices = self._update(precoder, total, disturbance, own, priorities, prices)
             precoder = latest
-            if best:
-                best = best.or_better(self.candidate(latest))
+            if best is not None:
+                best = best.better_of(self.candidate(latest))
             elif momentum and iteration > 1:  # The first steps are too large for it.
                 precoder = normalize_power(latest + momentum * (latest - previous), _BEAMS)
         if iterations >= MIN_WATCHED and start.is_cpu and not start.requires_grad:
             self._warn_if_rising(previous, latest, effort * iterations)
-        return best.precoder if best else latest
+        return latest if best is None else best.precoder
 
-    def or_from(
+    def restart_from(
         self, precoder: Tensor, start: Tensor, iterations: int, momentum: float, always: bool
     ) -> Tensor:
-        """The better in each sample of a precoder and the end of a climb from another start.
+        """Iterate again from ``start``, and keep the better of that and ``precoder`` per sample.
 
-        Unless ``always``, only the samples whose start is the better of the two are climbed.
+        Unless ``always``, it does so only for samples where ``start`` already beats ``precoder``.
         """
         score = self.score(precoder)
         again = (score < self.candidate(start).score) | always
         if not again.any():
             return precoder
-        rest = self.on(again)
+        rest = self.subset(again)
         second = rest.candidate(rest.climb(start[again], iterations, momentum))
-        better = Candidate(score[again], precoder[again]).or_better(second)
+        better = Candidate(score[again], precoder[again]).better_of(second)
         return precoder.index_put((again,), better.precoder)
 
     def _warn_if_rising(self, earlier: Tensor, latest: Tensor, iterations: int) -> None:
@@ -119,8 +131,8 @@ class Ascent:
                 f"still gained over {MAX_LAST_GAIN:.1%}; give it more."
             )
 
-    def on(self, samples: Tensor) -> "Ascent":
-        """That of some samples alone."""
+    def subset(self, samples: Tensor) -> "Ascent":
+        """The same problem for the samples that a boolean ``[sample]`` selects."""
         link = map_tensors(lambda values: values[samples], self.link)
         return replace(self, link=link, noise=self.noise[samples], weights=self.weights[samples])
 
@@ -141,54 +153,64 @@ class Ascent:
         prices: Tensor | None,
     ) -> tuple[Tensor, Tensor | None]:
         """The next precoder, and the ports' next prices ``[sample, antenna]``, whose mean is 1."""
-        system, target, slope = self.link.gradient(total, disturbance, own, priorities[:, :-1])
-        worth = self.noise[:, None] * slope  # Of the logarithm of the power, [sample, group].
+        system, target, gap_trace = self.link.gradient(total, disturbance, own, priorities[:, :-1])
+        power_slope = self.noise[:, None] * gap_trace  # [sample, group]
         diagonal = system.diagonal(dim1=-2, dim2=-1)
         if prices is not None:
-            return self._within_ports(precoder, system, target, worth, priorities, prices)
+            return self._within_ports(precoder, system, target, power_slope, priorities, prices)
         if not self.problem.constraint.at_most:
-            diagonal += worth.where(worth > 0, 1)[..., None]  # With no channel, any price does.
+            diagonal += power_slope.where(power_slope > 0, 1)[
+                ..., None
+            ]  # With no channel, any price does.
             return normalize_power(_solve(system, target), _BEAMS), None
-        spent, worth = _powers(precoder), worth.where(worth > 0, self.noise[:, None])
-        diagonal += (worth / spent)[..., None]
-        wanted = (spent * (worth / self._cost(priorities, spent)) ** PRICE_STEP).clamp(max=1)
+        used_power, power_slope = (
+            _powers(precoder),
+            power_slope.where(power_slope > 0, self.noise[:, None]),
+        )
+        diagonal += (power_slope / used_power)[..., None]
+        # The power rises while it gains more than it costs, up to the budget of 1.
+        next_power = (
+            used_power * (power_slope / self._cost(priorities, used_power)) ** PRICE_STEP
+        ).clamp(max=1)
         step = normalize_power(_solve(system, target), _BEAMS)
-        return step * wanted.sqrt()[..., None, None, None], None
+        return step * next_power.sqrt()[..., None, None, None], None
 
     def _within_ports(
         self,
         precoder: Tensor,
         system: Tensor,
         target: Tensor,
-        worth: Tensor,
+        power_slope: Tensor,
         priorities: Tensor,
         prices: Tensor,
     ) -> tuple[Tensor, Tensor]:
-        """The same where each port has a limit. The limits, and so the prices, span the band."""
-        worth = (worth @ self.shares)[:, None]
-        worth = worth.where(worth > 0, self.noise[:, None])
-        spent = (_powers(precoder) @ self.shares)[:, None]
-        used = (prices * self._loads(precoder)).mean(1, keepdim=True).clamp(min=1e-30)
-        # The objective's own cost of power pays for part of its worth, and the ports for the rest.
-        cost = self._cost(priorities, spent)
-        paid = cost.minimum(worth)
-        limits = (prices * self._load_slopes(prices))[:, None]
+        """:meth:`_update` where each port has a limit. Limits and prices span the whole band."""
+        power_slope = (power_slope @ self.shares)[:, None]
+        power_slope = power_slope.where(power_slope > 0, self.noise[:, None])
+        used_power = (_powers(precoder) @ self.shares)[:, None]
+        priced_load = (prices * self._loads(precoder)).mean(1, keepdim=True).clamp(min=1e-30)
+        # The objective's cost of power balances part of the power slope, and the prices the rest.
+        cost = self._cost(priorities, used_power)
+        cost_part = cost.minimum(power_slope)
+        port_weights = (prices * self._load_slopes(prices))[:, None]
         diagonal = system.diagonal(dim1=-2, dim2=-1)
-        diagonal += (paid / spent)[..., None] + ((worth - paid) / used)[..., None] * limits
+        diagonal += (cost_part / used_power)[..., None] + ((power_slope - cost_part) / priced_load)[
+            ..., None
+        ] * port_weights
         step = _solve(system, target)
 
-        wanted = (used * (worth / cost) ** PRICE_STEP).clamp(max=1)
+        next_priced_load = (priced_load * (power_slope / cost) ** PRICE_STEP).clamp(max=1)
         loads = self._loads(step)
-        mean = (prices * loads).mean(1, keepdim=True).clamp(min=1e-30)
-        prices = prices * (loads / mean).clamp(min=1e-3) ** PRICE_STEP
+        step_priced_load = (prices * loads).mean(1, keepdim=True).clamp(min=1e-30)
+        prices = prices * (loads / step_priced_load).clamp(min=1e-3) ** PRICE_STEP
         prices = (prices / prices.mean(1, keepdim=True)).clamp(min=LEAST_PRICE)
-        return step * (wanted / mean).sqrt()[..., None, None, None], prices
+        return step * (next_priced_load / step_priced_load).sqrt()[..., None, None, None], prices
 
-    def _cost(self, priorities: Tensor, spent: Tensor) -> Tensor:
-        """What the objective loses by the logarithm of the power, if it may use less."""
+    def _cost(self, priorities: Tensor, used_power: Tensor) -> Tensor:
+        """−dU/d(ln P) at fixed rates, in the power slope's units. It is 0 if P is fixed."""
         if not self.problem.constraint.at_most:
-            return torch.zeros_like(spent)
-        return math.log(2) * priorities[:, -1:] * spent
+            return torch.zeros_like(used_power)
+        return math.log(2) * priorities[:, -1:] * used_power
 
     def candidate(self, precoder: Tensor) -> Candidate:
         """The precoder, scaled down until no port is beyond its limit, with its score."""

@@ -19,6 +19,10 @@ TOLERANCE, TOLERANCE_WITH_GAPS = 1e-3, 1e-4
 class BeamDelays:
     """The SRS of users who sound the same subcarriers, on its comb and along its eigenmodes.
 
+    A vector is one user of one sample. Its ports are arranged as lines of antennas, and the lines
+    are mixed into that user's eigenmodes. A 2-D DFT of each mode then gives beams and delays.
+    Callers name an instance ``view``.
+
     Args:
         srs: ``[vector, subframe × port, subcarrier]`` in units of the noise, zero if not sounded.
         sounded: ``[subcarrier]``, on the CPU.
@@ -29,7 +33,7 @@ class BeamDelays:
         grid: The antennas in a line, and the comb's tones.
         bins: The beams and the delays, twice as many of each.
         srs: ``[vector × mode, subframe, antenna × tone]``.
-        present: 1 for each tone that is sounded and 0 for the others, unless all are.
+        present: 1 for each tone that is sounded and 0 for the others, or None if all are sounded.
     """
 
     @in_full_precision
@@ -40,10 +44,10 @@ class BeamDelays:
         self.present = None if comb.present.all() else upload(comb.present, srs.real)
         ports = comb.srs.unflatten(1, (-1, lines.numel()))  # [vector, subframe, port, tone]
         ports = take(ports, 2, lines.flatten())
-        lined = ports.unflatten(2, lines.shape).transpose(1, 2)  # [vector, line, subframe, ...]
-        self._rotation = own_modes(lined)
+        by_line = ports.unflatten(2, lines.shape).transpose(1, 2)  # [vector, line, subframe, ...]
+        self._rotation = own_modes(by_line)
         self._places = lines.flatten().argsort()  # Where each port stands among the lines.
-        rotated = self._rotation.mH @ lined.flatten(2)
+        rotated = self._rotation.mH @ by_line.flatten(2)
         self.srs = rotated.flatten(0, 1).unflatten(1, (ports.shape[1], -1))
 
     @cached_property
@@ -53,8 +57,8 @@ class BeamDelays:
         With an FFT along the tones and the factor 1/√entries, it gives :meth:`amplitudes`.
         """
         waves = torch.fft.fft(torch.eye(self.grid[0]).to(self.srs), self.bins[0], 0)
-        lined = torch.einsum("vlm,ba->vmbla", self._rotation.conj(), waves)
-        return take(lined.flatten(3).flatten(1, 2), 2, self._places)
+        by_line = torch.einsum("vlm,ba->vmbla", self._rotation.conj(), waves)
+        return take(by_line.flatten(3).flatten(1, 2), 2, self._places)
 
     def amplitudes(self) -> Tensor:
         """``[vector × mode, subframe, *bins]``, in which the noise has a power of 1."""
@@ -88,8 +92,8 @@ class BeamDelays:
 
         The tones may go on past the comb's last.
         """
-        lined = self._rotation @ values.reshape(len(self._rotation), self.modes, -1)
-        ports = lined.view(len(lined), len(self._places), -1)
+        by_line = self._rotation @ values.reshape(len(self._rotation), self.modes, -1)
+        ports = by_line.view(len(by_line), len(self._places), -1)
         return self.comb.on_subcarriers(take(ports, 1, self._places))
 
     def covariance(self, spectrum: Tensor) -> Tensor:
@@ -99,8 +103,8 @@ class BeamDelays:
         along = take(torch.fft.ifft(spectrum.mean(2).double()), 1, lags.flatten())
         along = along.view(-1, self.modes, *lags.shape)
         rotation = self._rotation.to(along)
-        lined = torch.einsum("vlm,vmab,vkm->vlakb", rotation, along, rotation.conj())
-        matrices = lined.flatten(3).flatten(1, 2)  # [vector, line × antenna, line × antenna]
+        by_line = torch.einsum("vlm,vmab,vkm->vlakb", rotation, along, rotation.conj())
+        matrices = by_line.flatten(3).flatten(1, 2)  # [vector, line × antenna, line × antenna]
         return take(take(matrices, 1, self._places), 2, self._places)
 
 

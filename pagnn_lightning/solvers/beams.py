@@ -31,8 +31,9 @@ def own_modes(srs: Tensor) -> Tensor:
         return srs.new_ones(len(srs), 1, 1)
     cells = torch.fft.fft2(srs.detach(), norm="ortho").flatten(2)
     # Beams and delays that hold only noise would blur the modes, so they hardly count.
-    noise_level = 1 + lines**-0.5
-    weights = (1 - noise_level / power(cells).mean(1, keepdim=True).clamp(min=1e-6)).clamp(min=0.01)
+    noise_level = 1 + lines**-0.5  # The noise's mean power over the lines, plus one deviation.
+    cell_power = power(cells).mean(1, keepdim=True).clamp(min=1e-6)
+    weights = (1 - noise_level / cell_power).clamp(min=0.01)
     rank = cells.shape[2]
     if 2 * rank >= lines:
         return _modes((cells * weights) @ cells.mH)

@@ -14,9 +14,10 @@ from pagnn_lightning.radio.measures import power
 
 ENTRIES_AT_ONCE = 2**14  # Few enough to stay in a CPU's cache.
 GPU_ENTRIES_AT_ONCE = 2**20
-# A comb can't tell a delay from one a whole period later. In periods, the strongest path is taken
-# to come no earlier than the first of these, and the others no earlier than the second.
-STRONGEST_EARLY, OTHERS_EARLY = 3 / 8, 1 / 8
+# A comb can't tell a delay from one a whole period later, where a period is one over the tones'
+# spacing. So the ambiguity is resolved by these two limits, both in periods:
+STRONGEST_EARLY = 3 / 8  # The strongest path comes at most this long before delay 0.
+OTHERS_EARLY = 1 / 8  # The other paths come about this long before the strongest, at most.
 PEAK_OVERSAMPLING = 8
 SMOOTHING = 2  # Bins on either side that a delay profile is averaged over.
 NEW_PATH_RISE = 4  # Where the profile rises by this factor, another path begins.
@@ -136,7 +137,7 @@ class Comb:
         return (self.places - self.places.clamp(0, self.tones - 1)).abs().float()
 
     @property
-    def fading(self) -> Tensor:
+    def edge_taper(self) -> Tensor:
         """1 within the comb, falling to 0 at half its length outside: ``[subcarrier]``."""
         return (math.pi * (self.beyond / (self.tones + 1)).clamp(max=0.5)).cos().square()
 
@@ -157,13 +158,19 @@ class Comb:
         if self.is_whole:
             return values[..., : self.tones] * self._timing
         index = (torch.arange(len(self.places)) - self._first) % values.shape[-1]
-        return take(values, -1, index) * self._timing * upload(self.fading, values.real)
+        return take(values, -1, index) * self._timing * upload(self.edge_taper, values.real)
 
 
 def _is_early(profile: Tensor, earliest: Tensor) -> Tensor:
-    """Which bins of ``[vector, advance]`` come before the strongest path, not a period after.
+    """Which delay bins hold paths that come before the strongest one: ``[vector, bin]``.
 
-    Those up to ``earliest`` do. So do its side lobes beyond that, for as long as they fade.
+    Bin k of N is k/N periods before the strongest path, or just as well 1 − k/N periods after it.
+    Bins up to ``earliest`` count as before it. So do further ones, as far as the weakest bin that
+    precedes the next rise of the profile, since they hold the strongest path's side lobes.
+
+    Args:
+        profile: The power in each bin, ``[vector, bin]``.
+        earliest: In periods, ``[vector]``.
     """
     period = profile.shape[1]
     advance = torch.arange(period, device=profile.device) / period
@@ -179,6 +186,7 @@ def _strongest_slope(srs: Tensor) -> Tensor:
     """The turns of phase per tone of each vector's strongest path, in float64."""
     bins = PEAK_OVERSAMPLING * srs.shape[-1]
     coarse = power(torch.fft.fft(srs, 2 * srs.shape[-1])).sum(1)
+    # Twice the tones determine the periodogram, so this interpolates it exactly to all the bins.
     profile = torch.fft.irfft(torch.fft.rfft(coarse), bins).double()
     peak = profile.argmax(1, keepdim=True)
     left, top, right = (profile.gather(1, (peak + step) % bins) for step in (-1, 0, 1))

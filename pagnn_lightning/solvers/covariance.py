@@ -25,14 +25,17 @@ def shrunk_covariance(vectors: Tensor, groups: Tensor | None = None) -> Tensor:
         ``[antenna, antenna]``, complex128.
     """
     vectors = vectors.to(torch.complex128)
-    ranks = torch.arange(len(vectors)) if groups is None else groups.unique(return_inverse=True)[1]
-    count = int(ranks.max()) + 1
+    group_numbers = (
+        torch.arange(len(vectors)) if groups is None else groups.unique(return_inverse=True)[1]
+    )
+    count = int(group_numbers.max()) + 1
     gram = vectors.T @ vectors.conj()
-    caution = 1 + 2 / count  # Too high a power leads towards LS, and too low a one beyond it.
+    # Overstating a power only moves LMMSE towards LS, but understating it can do worse than LS.
+    inflation = 1 + 2 / count
     if count == 1:
-        return caution * power(vectors).mean() * torch.eye(len(gram), dtype=gram.dtype)
+        return inflation * power(vectors).mean() * torch.eye(len(gram), dtype=gram.dtype)
     # Neighbours may be alike too, so they stay together.
-    folds = ranks * min(FOLDS, count) // count
+    folds = group_numbers * min(FOLDS, count) // count
     held_out = torch.zeros(len(gram), dtype=torch.float64)
     for fold in folds.unique():
         own = vectors[folds == fold]
@@ -40,7 +43,7 @@ def shrunk_covariance(vectors: Tensor, groups: Tensor | None = None) -> Tensor:
         held_out += power(own @ modes.conj()).sum(0)
     weakest = max(len(gram) - len(vectors), len(gram) // 8, 1)  # Their order is down to chance.
     held_out[:weakest] = held_out[:weakest].mean()
-    strengths = caution * torch.from_numpy(isotonic_regression(held_out / len(vectors)).x)
+    strengths = inflation * torch.from_numpy(isotonic_regression(held_out / len(vectors)).x)
     modes = torch.linalg.eigh(gram).eigenvectors
     return modes * strengths @ modes.mH
 

@@ -30,7 +30,7 @@ class Evidence(NamedTuple):
 
     Attributes:
         match: wᴴC⁻¹y.
-        expected: wᴴC⁻¹w, which is the mean of its square if the spectrum is right.
+        expected: wᴴC⁻¹w, which is the mean of |match|² if the spectrum is right.
     """
 
     match: Tensor
@@ -59,6 +59,7 @@ class Atoms:
         first, second = (take(series.detach(), 2, ends) for ends in (earlier, later))
         strength = ((power(first) + power(second)) / 2 - 1).sum((1, 2)).clamp(min=1e-3)
         correlation = (second * first.conj()).sum((1, 2)) / strength
+        # For a narrow spectrum with the RMS width σ, |correlation| ≈ 1 − (2π·lag·σ)²/2.
         self.spread = (2 - 2 * correlation.abs()).clamp(min=0).sqrt() / (2 * math.pi * lag)
         scale = (1.5 * self.spread + LEAST_SPREAD / span)[:, None]
 
@@ -77,7 +78,7 @@ class Atoms:
         self.fine_delays = upload(torch.arange(delays).repeat_interleave(count) / delays, scale)
 
         prior = self.widths
-        if hops > 1:
+        if hops > 1:  # A low-pass at 1/(2·lag), the Nyquist shift of one part's soundings.
             prior = prior / (1 + (2 * lag * self.shifts) ** 8)
         self.prior = prior / prior.sum(1, keepdim=True)
         self._set_schedule(schedule)
@@ -104,9 +105,11 @@ class Atoms:
         return phasor(2 * math.pi * turns)
 
     def ahead(self, horizon: float, largest_shifts: Tensor) -> Tensor:
-        """``[vector, atom, part]``. Between soundings, a shift's aliases up to the largest differ.
+        """Each atom's expected value at the horizon in each part, ``[vector, atom, part]``.
 
-        Each is then as likely, so this is their mean.
+        The shifts f + m, for whole m, are alike at the soundings but differ at a fractional
+        horizon. There this is the mean over f and those aliases with |f + m| ≤ ``largest_shifts``,
+        which is ``[vector]`` in cycles per subframe.
         """
         parts = torch.arange(self.schedule.hops)
         waves = self.at(torch.full(parts.shape, float(horizon)), parts)
@@ -114,9 +117,9 @@ class Atoms:
             return waves
         most = max(0, math.ceil(float(largest_shifts.max())))
         cycles = upload(torch.arange(-most, most + 1), self.shifts)
-        may_be = (self.shifts[..., None] + cycles).abs() <= largest_shifts[:, None, None]
-        may_be |= cycles == 0
-        turn = (may_be * phasor(2 * math.pi * horizon * cycles)).sum(-1) / may_be.sum(-1)
+        is_possible = (self.shifts[..., None] + cycles).abs() <= largest_shifts[:, None, None]
+        is_possible |= cycles == 0
+        turn = (is_possible * phasor(2 * math.pi * horizon * cycles)).sum(-1) / is_possible.sum(-1)
         return waves * turn[..., None]
 
     @in_full_precision
@@ -193,9 +196,10 @@ class Conditioned:
         for target in targets.mT[:, :, None].unbind(1):
             with torch.no_grad():
                 taps = self._solve(self.atoms.synthesized(self.spectrum * target.conj()))
-                missed = power(target - self.atoms.matched(taps).conj()) + 1 - power(target)
+                # |t − gᴴw|² for the atom's expected value t, plus its variance 1 − |t|² about t.
+                atom_errors = power(target - self.atoms.matched(taps).conj()) + 1 - power(target)
             filters.append(taps)
-            errors.append((self.spectrum * missed).sum(2) + (self.noise * power(taps)).sum(2))
+            errors.append((self.spectrum * atom_errors).sum(2) + (self.noise * power(taps)).sum(2))
         return torch.stack(filters, 2), torch.stack(errors, 2)
 
     def _match(self) -> Tensor:

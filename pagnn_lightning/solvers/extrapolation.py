@@ -29,19 +29,21 @@ def wiener_extrapolate(
     Returns:
         The prediction of a(h), and its error variance.
     """
-    energy = 1 + (1 + LOADING) * strength
-    mean = ahead[0] / energy * samples[0]
-    error = strength - power(ahead[0]) / energy
+    innovation_power = 1 + (1 + LOADING) * strength
+    mean = ahead[0] / innovation_power * samples[0]
+    error = strength - power(ahead[0]) / innovation_power
     taps: list[Tensor] = []  # z(0) + Σ taps[i]·z(−1 − i) is what the earlier samples don't explain.
     for order in range(1, len(samples)):
-        reflection = -_plus_products(recent[order - 1], taps, recent[: order - 1][::-1]) / energy
+        reflection = (
+            -_plus_products(recent[order - 1], taps, recent[: order - 1][::-1]) / innovation_power
+        )
         taps = _with_reflection(taps, reflection)
-        energy = (energy * (1 - power(reflection))).clamp(min=1)
-        # The same filter, backwards, gives the part of the oldest sample that is news.
-        news = _plus_products(samples[order], [t.conj() for t in taps], samples[:order][::-1])
+        innovation_power = (innovation_power * (1 - power(reflection))).clamp(min=1)
+        # The same filter, backwards, gives the oldest sample's innovation.
+        innovation = _plus_products(samples[order], [t.conj() for t in taps], samples[:order][::-1])
         cross = _plus_products(ahead[order], taps, ahead[:order][::-1])
-        mean = mean + cross / energy * news
-        error = error - power(cross) / energy
+        mean = mean + cross / innovation_power * innovation
+        error = error - power(cross) / innovation_power
     return mean, error.clamp(min=0)
 
 

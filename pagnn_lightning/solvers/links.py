@@ -1,7 +1,8 @@
 """Users' channels as the ascent sees them: the map G from a precoder to what a user receives.
 
-All kinds get all beams' power from the transmit covariance Q = VVᴴ, so their work grows only
-linearly with the users.
+In the symbols of :mod:`~pagnn_lightning.solvers.ascent`, ``total`` is T, ``disturbance`` is J,
+``priorities`` are α, and ``gaps`` are α(J⁻¹ − T⁻¹). Each class gets T from the transmit covariance
+Q = VVᴴ, so its work grows only linearly with the users.
 """
 
 import math
@@ -26,9 +27,9 @@ class KnownChannels:
     def received(self, precoder: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """T and J, ``[..., user's antenna, user's antenna]``, and HᴴVₖ."""
         beams, rows = precoder.flatten(3), self.rows
-        shaped = (rows.flatten(2, 4) @ (beams @ beams.mH)).view(rows.shape)
+        rows_times_q = (rows.flatten(2, 4) @ (beams @ beams.mH)).view(rows.shape)
         own = _product(rows, precoder.movedim(2, 3)[:, :, :, None])
-        total = _product(shaped, rows.mH)
+        total = _product(rows_times_q, rows.mH)
         total.diagonal(dim1=-2, dim2=-1).add_(noise.view(-1, 1, 1, 1, 1))
         return total, total - _product(own, own.mH), own
 
@@ -108,8 +109,8 @@ class KnownVectors(OneAntenna):
 
     def received(self, precoder: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         beams = precoder[..., 0]
-        shaped = self.rows @ (beams @ beams.mH)
-        total = (shaped * self.columns.mT).sum(-1).real + noise[:, None, None]
+        rows_times_q = self.rows @ (beams @ beams.mH)
+        total = (rows_times_q * self.columns.mT).sum(-1).real + noise[:, None, None]
         own = (self.rows * beams.mT).sum(-1)
         return total, total - power(own), own
 

@@ -71,6 +71,7 @@ def kronecker_wiener(
     one = strengths.new_ones(1, 1)
     single = Factor(one[0], one, one)
     time, band = time or single, band or single
+    # The covariance of the wanted subframe with each mode in time, for each beam.
     ahead = time.onto[0, :, None, None] * strengths[:, None]  # [time mode, beam, 1]
     gains = ahead / (time.strengths[:, None, None] * strengths[:, None] * band.strengths + 1)
     taps = (time.modes @ gains.flatten(1)).view(gains.shape)  # [subframe, beam, band mode]

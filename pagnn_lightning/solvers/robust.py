@@ -10,7 +10,7 @@ from pagnn_lightning.radio.measures import normalize_power, per_sample, power
 from pagnn_lightning.radio.problem import DEFAULT_PROBLEM, Problem, weights_for
 from pagnn_lightning.solvers.ascent import Ascent
 from pagnn_lightning.solvers.links import Moments
-from pagnn_lightning.solvers.wmmse import has_high_snr, in_phase, or_from_schedule, rzf
+from pagnn_lightning.solvers.wmmse import has_high_snr, in_phase, restart_from_schedule, rzf
 
 MOMENTUM = 0.8  # With it, 20 iterations go further than 60 without.
 POWER_ITERATIONS = 12  # They find the strongest direction, which the start is on.
@@ -104,6 +104,7 @@ def group_precoder(
         variances = error_covariance.diagonal(dim1=-2, dim2=-1).real
         noise_and_error = noise_and_error + variances.mean((1, 3))
     is_high_snr = has_high_snr(power(mean).mean((1, 3)), noise_and_error, weights)
+    # Each group's subcarriers, scaled so that their Gram matrix is the group's mean of ĥĥᴴ.
     members = groups.split(mean) * upload(groups.counts[:, None], mean.real).rsqrt()
     members = members.permute(0, 3, 2, 1, 4)  # [sample, group, user, antenna, tone]
     shares = upload(groups.shares, noise)
@@ -122,17 +123,23 @@ def group_precoder(
         if may_schedule and iterations and not mean.is_meta:
             beams = directions.mT * take(noise_and_error, 0, rows).rsqrt()[:, None, None]
             tried = take(is_high_snr, 0, rows)
-            precoder = or_from_schedule(ascent, precoder, beams, tried, iterations, MOMENTUM)
+            precoder = restart_from_schedule(ascent, precoder, beams, tried, iterations, MOMENTUM)
         return precoder[..., 0].to(mean.dtype)
 
     entries_of_a_group = users * antennas**2
-    room = max(1, MOMENT_ENTRIES // entries_of_a_group)
+    groups_in_memory = max(1, MOMENT_ENTRIES // entries_of_a_group)
     # Only in the default problem does a group not depend on the others.
-    together = min(room, len(shares)) if problem.is_default else len(shares)
-    check_range("groups × users × antennas²", together * entries_of_a_group, 0, MAX_MOMENT_ENTRIES)
+    groups_per_solve = min(groups_in_memory, len(shares)) if problem.is_default else len(shares)
+    check_range(
+        "groups × users × antennas²", groups_per_solve * entries_of_a_group, 0, MAX_MOMENT_ENTRIES
+    )
     precoders = []
-    for rows in torch.arange(samples).split(max(1, room // len(shares))):
-        runs = zip(take(members, 0, rows).split(together, 1), shares.split(together), strict=True)
+    for rows in torch.arange(samples).split(max(1, groups_in_memory // len(shares))):
+        runs = zip(
+            take(members, 0, rows).split(groups_per_solve, 1),
+            shares.split(groups_per_solve),
+            strict=True,
+        )
         precoders.append(torch.cat([solve(rows, *run) for run in runs], 1))
     precoder = torch.cat(precoders).movedim(1, -1)
     if not starts_from_mean:  # An eigenvector has any phase.

@@ -41,13 +41,15 @@ class Schedule:
         mask, numbers = mask[arrived], torch.arange(subcarriers)
         firsts = numbers.where(mask, subcarriers).amin(1)
         lasts = numbers.where(mask, 0).amax(1)
+        # The comb's spacing in subcarriers, or 1 if the sounding has only one.
         stride = math.gcd(*mask[0].nonzero()[:, 0].diff().tolist()) or 1
         if lasts.min() >= firsts.max():  # All soundings overlap, so the user does not hop.
             width, lead = subcarriers, 0
         else:
             width = int((lasts - firsts).max()) + stride
             first = int(firsts.min())
-            lead = -(first - first % stride) % width
+            part_start = first - first % stride  # Without the user's offset within the comb.
+            lead = -part_start % width
         hops = math.ceil((lead + subcarriers) / width)
         parts = (lead + (firsts + lasts) // 2) // width
         within_own_part = _in_parts(mask, lead, hops, width)[torch.arange(len(mask)), parts]
@@ -84,7 +86,8 @@ class Schedule:
 
     def revisits(self) -> tuple[Tensor, Tensor, int]:
         """The pairs of soundings of one part that are nearest in time, and their distance."""
-        lags = (self.times - self.times[:, None]) * (self.parts == self.parts[:, None])
+        is_same_part = self.parts == self.parts[:, None]
+        lags = (self.times - self.times[:, None]).where(is_same_part, 0)
         lag = int(lags[lags > 0].min()) if lags.any() else 1
         earlier, later = (lags == lag).nonzero().T
         return earlier, later, lag

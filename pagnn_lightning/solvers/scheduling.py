@@ -12,7 +12,9 @@ from pagnn_lightning.radio.measures import normalize_power, power, signal_and_in
 from pagnn_lightning.radio.objectives import Objective
 from pagnn_lightning.radio.problem import Problem
 
-HEAD_START = 0.1  # Bit/s/Hz over the groups, so that whoever has had nothing has a finite weight.
+# In bit/s/Hz, divided by the count of groups. Each user's rate so far starts at this, so that one
+# who has not been served yet has a finite priority.
+INITIAL_RATE = 0.1
 BISECTIONS = 50
 LOG_LEVEL_RANGE = 60.0  # The water level is sought between e to the minus and the plus of this.
 ZERO_FORCING = 1e-9  # The loading that stands for none.
@@ -50,7 +52,7 @@ def scheduled(
     """
     users = weights.shape[1]
     full_power = torch.ones_like(weights[:, 0])
-    rates_so_far = torch.full_like(weights, HEAD_START / len(groups.counts))
+    rates_so_far = torch.full_like(weights, INITIAL_RATE / len(groups.counts))
     members = groups.split(channel.to(torch.complex128)).unbind(3)
     precoders = []
     for member, count in zip(members, groups.counts.tolist(), strict=True):

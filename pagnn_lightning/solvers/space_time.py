@@ -37,10 +37,10 @@ class SpaceTimeModel:
         precision: torch.dtype = torch.float64,
     ) -> None:
         self.grid, self.bins, self.precision = grid, bins, precision
-        times, delays, self._entry = _layout(grid, bins, subframes, horizon, shifts.device)
+        times, time_lags, self._entry = _layout(grid, bins, subframes, horizon, shifts.device)
         self._sounded = subframes * math.prod(grid)
         self._by_time = phasor(shifts[:, None] * times[:-1]) / math.sqrt(subframes)
-        self._by_delay = phasor(delays[:, None] * shifts.to(precision))  # [delay, shift]
+        self._by_time_lag = phasor(time_lags[:, None] * shifts.to(precision))  # [time lag, shift]
 
     def beams(self, srs: Tensor) -> Tensor:
         """aᴴy for each unit-norm space-time steering vector a.
@@ -56,11 +56,11 @@ class SpaceTimeModel:
         The squared first exceeds the second where the SRS holds more than the spectrum expects.
         """
         entry = self._entry[: self._sounded, : self._sounded]
-        precision = _inverse(_with_noise(_gather(self._lags(spectrum), entry)))
-        whitened = precision @ srs.flatten(1)[..., None].to(precision)
-        summed = precision.new_zeros(len(srs), len(self._by_delay) * math.prod(self.bins))
-        summed = summed.index_add(1, entry.flatten(), precision.flatten(1))
-        by_shift = _mix(self._by_delay.mH, summed.unflatten(1, (len(self._by_delay), -1)))
+        inverse = _inverse(_with_noise(_gather(self._lags(spectrum), entry)))
+        whitened = inverse @ srs.flatten(1)[..., None].to(inverse)
+        summed = inverse.new_zeros(len(srs), len(self._by_time_lag) * math.prod(self.bins))
+        summed = summed.index_add(1, entry.flatten(), inverse.flatten(1))
+        by_shift = _mix(self._by_time_lag.mH, summed.unflatten(1, (len(self._by_time_lag), -1)))
         expected = torch.fft.fftn(by_shift.unflatten(2, self.bins), dim=grid_axes(self.bins)).real
         return self.beams(whitened.view(srs.shape).to(srs)), expected.to(spectrum) / self._sounded
 
@@ -83,10 +83,12 @@ class SpaceTimeModel:
         return _gather(lags, self._entry[self._sounded :, self._sounded :] % lags.shape[1])
 
     def _lags(self, spectrum: Tensor) -> Tensor:
-        """The covariance at each delay and antenna lag, flat."""
+        """The covariance at each time lag and antenna lag, flat."""
         flat = spectrum.flatten(2).to(self.precision) / spectrum.shape[1]
-        by_delay = torch.complex(_mix(self._by_delay.real, flat), _mix(self._by_delay.imag, flat))
-        lags = torch.fft.ifftn(by_delay.unflatten(2, self.bins), dim=grid_axes(self.bins))
+        by_time_lag = torch.complex(
+            _mix(self._by_time_lag.real, flat), _mix(self._by_time_lag.imag, flat)
+        )
+        lags = torch.fft.ifftn(by_time_lag.unflatten(2, self.bins), dim=grid_axes(self.bins))
         return lags.flatten(1)
 
 
@@ -130,14 +132,20 @@ def _with_noise(covariance: Tensor) -> Tensor:
 def _layout(
     grid: Grid, bins: Grid, subframes: int, horizon: float, device: torch.device
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The subframes' times, their distinct delays, and where each matrix entry is in the lags."""
+    """The subframes' times, their distinct time lags, and an index that builds the covariance.
+
+    For each entry of the space-time covariance, the index gives its place in the flat table of
+    time lags × antenna lags. The wanted subframe comes after the sounded ones.
+    """
     times = torch.tensor([*range(1 - subframes, 1), horizon])
-    delays, delay = (times[:, None] - times).unique(return_inverse=True)
+    time_lags, time_lag_index = (times[:, None] - times).unique(return_inverse=True)
     antennas = math.prod(grid)
-    lag = torch.zeros(antennas, antennas, dtype=torch.long)
+    antenna_lag_index = torch.zeros(antennas, antennas, dtype=torch.long)
     for place, size in zip(torch.unravel_index(torch.arange(antennas), grid), bins, strict=True):
-        lag = lag * size + (place[:, None] - place) % size
-    entry = delay[:, None, :, None] * math.prod(bins) + lag[:, None]
+        antenna_lag_index = antenna_lag_index * size + (place[:, None] - place) % size
+    entry = time_lag_index[:, None, :, None] * math.prod(bins) + antenna_lag_index[:, None]
     entry = entry.flatten(2).flatten(0, 1)  # [time × antenna, time × antenna]
-    times, delays, entry = (part.to(device, non_blocking=True) for part in (times, delays, entry))
-    return times, delays, entry
+    times, time_lags, entry = (
+        part.to(device, non_blocking=True) for part in (times, time_lags, entry)
+    )
+    return times, time_lags, entry

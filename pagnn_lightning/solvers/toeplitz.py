@@ -43,10 +43,12 @@ def solve_spectrum(
     """
     spectrum = spectrum.to(torch.promote_types(spectrum.dtype, srs.real.dtype))
     response = _fold(spectrum, grid) + 1
-    inverse = _preconditioner(spectrum.detach(), grid)
+    preconditioner = _preconditioner(spectrum.detach(), grid)
     target = srs.unflatten(-1, grid)
-    is_exact = not (response.requires_grad or target.requires_grad or target.is_meta)
-    return _Solve.apply(response, inverse, target, grid, present, tolerance, is_exact).flatten(1)
+    must_converge = not (response.requires_grad or target.requires_grad or target.is_meta)
+    return _Solve.apply(
+        response, preconditioner, target, grid, present, tolerance, must_converge
+    ).flatten(1)
 
 
 def continued_mean(
@@ -104,14 +106,17 @@ def _preconditioner(spectrum: Tensor, grid: Grid) -> Tensor:
 
 def _conjugate_gradients(
     response: Tensor,
-    inverse: Tensor,
+    preconditioner: Tensor,
     target: Tensor,
     grid: Grid,
     present: Tensor | None,
     tolerance: float,
-    is_exact: bool,
+    must_converge: bool,
 ) -> Tensor:
-    """Solve for ``target``, with the matrix and its preconditioner given as gains on 2N bins.
+    """Solve for ``target``. ``response`` is C + I as gains on 2N bins, like the preconditioner.
+
+    With ``must_converge`` it may take ``MAX_ITERATIONS``, and warns if they are not enough.
+    Otherwise it stops after ``ITERATIONS_AT_ONCE`` at the latest.
 
     Progress can stall for many iterations, so a small step does not mean a small error. The error
     that is left is at most 1/Σ(1/rᴴMr), over all residuals r so far, if the preconditioner M is no
@@ -129,13 +134,13 @@ def _conjugate_gradients(
         angles = torch.fft.fftn(values, s=gains.shape[1:], dim=axes)
         return received(crop(torch.fft.ifftn(angles.mul_(gains), dim=axes), grid))
 
-    response, inverse = response.to(target.dtype), inverse.to(target.dtype)
+    response, preconditioner = response.to(target.dtype), preconditioner.to(target.dtype)
     solution, residual = torch.zeros_like(target), received(target).clone()
-    direction = apply(inverse, residual)
+    direction = apply(preconditioner, residual)
     energy = inner(residual, direction)
     total, error_left, running = torch.zeros_like(energy), energy, energy > 0
     result, rows = torch.empty_like(target), torch.arange(len(target), device=target.device)
-    iterations = MAX_ITERATIONS if is_exact else ITERATIONS_AT_ONCE
+    iterations = MAX_ITERATIONS if must_converge else ITERATIONS_AT_ONCE
     for number in range(1, iterations + 1):
         image = apply(response, direction)
         curvature = inner(direction, image)
@@ -146,27 +151,28 @@ def _conjugate_gradients(
         residual.addcmul_(step.to(target.dtype), image, value=-1)
         total += step * energy  # xᴴy
 
-        preconditioned = apply(inverse, residual)
+        preconditioned = apply(preconditioner, residual)
         energy, previous = inner(residual, preconditioned), energy
         error_left = 1 / (1 / error_left + 1 / energy)
         running = running & (error_left > tolerance * total)
-        keep = torch.where(running, energy / previous, 0)
-        direction = torch.addcmul(preconditioned, keep.to(target.dtype), direction)
+        beta = torch.where(running, energy / previous, 0)
+        direction = torch.addcmul(preconditioned, beta.to(target.dtype), direction)
 
         # Looking makes the host wait for a GPU.
-        may_look = target.is_cpu or (is_exact and number % ITERATIONS_AT_ONCE == 0)
+        may_look = target.is_cpu or (must_converge and number % ITERATIONS_AT_ONCE == 0)
         if may_look and not running.all():  # Those that have converged leave the batch.
             result[rows] = solution
             kept = running.flatten().nonzero()[:, 0]
             if not len(kept):
                 return result
-            rows, response, inverse, solution, residual, direction = (
-                values[kept] for values in (rows, response, inverse, solution, residual, direction)
+            rows, response, preconditioner, solution, residual, direction = (
+                values[kept]
+                for values in (rows, response, preconditioner, solution, residual, direction)
             )
             energy, total, error_left, running = (
                 values[kept] for values in (energy, total, error_left, running)
             )
-    if is_exact:
+    if must_converge:
         warn_out_of_range(
             f"Conjugate gradients have not converged in {MAX_ITERATIONS:,} iterations, so the "
             "error may be larger than stated."
@@ -178,17 +184,22 @@ def _conjugate_gradients(
 class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, response: Tensor, inverse: Tensor, target: Tensor, grid: Grid, *options: Any
+        ctx: Any,
+        response: Tensor,
+        preconditioner: Tensor,
+        target: Tensor,
+        grid: Grid,
+        *options: Any,
     ) -> Tensor:
-        solution = _conjugate_gradients(response, inverse, target, grid, *options)
-        ctx.save_for_backward(response, inverse, solution)
+        solution = _conjugate_gradients(response, preconditioner, target, grid, *options)
+        ctx.save_for_backward(response, preconditioner, solution)
         ctx.grid, ctx.options = grid, options
         return solution
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        response, inverse, solution = ctx.saved_tensors
-        adjoint = _conjugate_gradients(response, inverse, gradient, ctx.grid, *ctx.options)
+        response, preconditioner, solution = ctx.saved_tensors
+        adjoint = _conjugate_gradients(response, preconditioner, gradient, ctx.grid, *ctx.options)
         left, right = torch.fft.fftn(
             torch.stack([adjoint, solution]), response.shape[1:], grid_axes(ctx.grid), "ortho"
         )

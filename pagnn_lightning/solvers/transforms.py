@@ -1,4 +1,7 @@
-"""When a hand-written gradient has to give way to PyTorch's own operations."""
+"""When a hand-written gradient has to give way to PyTorch's own operations.
+
+A transform here is one of a function, such as ``torch.compile`` or ``vmap``, not a Fourier one.
+"""
 
 import torch
 from torch import Tensor

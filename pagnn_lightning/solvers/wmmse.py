@@ -18,8 +18,8 @@ from pagnn_lightning.solvers.scheduling import SUM_RATE_LOADING, greedy_choice
 ITERATIONS = 100
 FADED_SHARE = 1e-4  # A stream with a lower SINR than this is not sent.
 TONES_IN_A_GROUP = 3  # They stand for all its subcarriers.
-# Of the channel's power at one antenna. Up to this SNR of 15 dB, a schedule gains 1.5% at most, and
-# takes half as long again.
+# The solvers also start from greedy RZF if the noise is below this share of the channel's power at
+# one antenna. At lower SNRs that start gains 1.5% at most, and takes half as long again.
 SCHEDULED_BELOW_NOISE = noise_power_at(15)
 
 
@@ -143,11 +143,13 @@ def group_wmmse(
         if may_schedule:
             is_high_snr = has_high_snr(power(channel).mean((1, 3)), noise[:, None], weights)
             beams = directions * noise.rsqrt()[:, None, None, None]
-            precoder = or_from_schedule(ascent, precoder, beams, is_high_snr, iterations)
+            precoder = restart_from_schedule(ascent, precoder, beams, is_high_snr, iterations)
         # RZF gives weak users most of the power, and at a high SNR the updates are slow to undo it.
         equal_powers = normalize_power(normalize_power(start, 2), (2, 3, 4))
         # A short run tries both starts for all samples, or one more update could lower its result.
-        precoder = ascent.or_from(precoder, equal_powers, iterations, 0, iterations < ITERATIONS)
+        precoder = ascent.restart_from(
+            precoder, equal_powers, iterations, momentum=0, always=iterations < ITERATIONS
+        )
     if user_antennas > 1:
         precoder = _in_own_streams(ascent, precoder)
     precoder = precoder.flatten(3)  # [sample, group, antenna, user × stream]
@@ -172,12 +174,12 @@ def has_high_snr(gains: Tensor, noise: Tensor, weights: Tensor) -> Tensor:
         noise: Each user's noise power, ``[sample, user or 1]``.
         weights: ``[sample, user]``. Users with none don't count.
     """
-    counts = weights > 0
+    is_weighted = weights > 0
     gains = gains.unflatten(1, (weights.shape[1], -1)).mean(2)
-    return (noise * counts).sum(1) < SCHEDULED_BELOW_NOISE * (gains * counts).sum(1)
+    return (noise * is_weighted).sum(1) < SCHEDULED_BELOW_NOISE * (gains * is_weighted).sum(1)
 
 
-def or_from_schedule(
+def restart_from_schedule(
     ascent: Ascent,
     precoder: Tensor,
     beams: Tensor,
@@ -199,7 +201,7 @@ def or_from_schedule(
     """
     if type(ascent.problem.objective) is not SumRate or not is_high_snr.any():
         return precoder
-    rest, so_far = ascent.on(is_high_snr), precoder[is_high_snr]
+    rest, so_far = ascent.subset(is_high_snr), precoder[is_high_snr]
     _, groups, _, _, streams = so_far.shape
     beams = beams.detach()[is_high_snr].flatten(0, 1).to(torch.complex128)
     priorities = rest.weights.double().repeat_interleave(groups, 0).repeat_interleave(streams, 1)
@@ -208,7 +210,7 @@ def or_from_schedule(
     share = chosen.sum(1).clamp(min=1).double() / chosen.shape[1]
     nulled = rzf(beams * chosen[:, None], SUM_RATE_LOADING * share)
     start = normalize_power(normalize_power(nulled, 1)).reshape(so_far.shape).to(so_far.dtype)
-    better = rest.or_from(so_far, start, iterations, momentum, always=iterations < MIN_WATCHED)
+    better = rest.restart_from(so_far, start, iterations, momentum, always=iterations < MIN_WATCHED)
     return precoder.index_put((is_high_snr,), better)
 
 

@@ -42,7 +42,7 @@ class ChannelData(SampledData):
         row_spacing_wavelengths: That between a UPA's rows, if it is another.
         subcarriers: Makes the link wideband, with that many. By default the source's own, if any.
         subcarrier_spacing_hz: The distance between them.
-        comb: User k sounds every so many subcarriers, from number k modulo that. All are scored.
+        comb: User k sounds the subcarriers whose number is k modulo this. All are scored.
         hops: A user sounds one of so many equal parts of the band in each subframe, in turn.
         hop_order: ``nr`` for TS 38.211's, which is 0, 2, 1, 3 for four parts, or ``ascending``.
         unused_subcarriers: The numbers, from 0, of those that are neither sounded nor scored.
@@ -67,8 +67,11 @@ class ChannelData(SampledData):
     task: ClassVar[str]
     file_arguments = ("source.path", "source.test_path")
     paper_sizes: ClassVar[dict[str, int]]
-    range_of: tuple[str, ...] = ()  # The conditions that matter, if not all do.
+    # The keys of `Setting.conditions` whose trained range is recorded. If it is empty, all are.
+    range_of: tuple[str, ...] = ()
+    # The subclasses take the following as arguments, and set them before this class's constructor.
     downlink_snr_db = Setting.downlink_snr_db
+    # Subframes after the last sounded one: precoding sets the first, and prediction the second.
     downlink_subframe = horizon = 0
     subcarrier_group = 1
     link_adaptation = False
@@ -112,17 +115,19 @@ class ChannelData(SampledData):
             raise InputError("train_samples freezes the samples, so it excludes train_ranges.")
 
         own, paper = source.own_sizes(), self.paper_sizes
-        antennas = _first(antennas, antennas_in(array), own.get("antennas"), paper["antennas"])
-        user_antennas = _first(user_antennas, own.get("user_antennas"), 1)
+        antennas = _first_given(
+            antennas, antennas_in(array), own.get("antennas"), paper["antennas"]
+        )
+        user_antennas = _first_given(user_antennas, own.get("user_antennas"), 1)
         speed = Setting.speed_kmh if speed_kmh is None else speed_kmh
         band = self._band(subcarriers, subcarrier_spacing_hz, comb, hops, unused_subcarriers or [])
         if band:
             band = replace(band, hop_order=hop_order)
         self.setting = Setting(
             array=make_array(array, antennas, spacing_wavelengths, row_spacing_wavelengths),
-            users=_first(users, own.get("users"), paper["users"]),
-            subframes=_first(subframes, paper["subframes"]),
-            srs_repetitions=_first(srs_repetitions, paper["srs_repetitions"]),
+            users=_first_given(users, own.get("users"), paper["users"]),
+            subframes=_first_given(subframes, paper["subframes"]),
+            srs_repetitions=_first_given(srs_repetitions, paper["srs_repetitions"]),
             uplink_snr_db=uplink_snr_db,
             speed_kmh=0.0 if source.is_static() else speed,
             carrier_hz=carrier_hz,
@@ -135,7 +140,7 @@ class ChannelData(SampledData):
             user_weights=self.user_weights,
             walker_share=walker_share,
             user_antennas=user_antennas,
-            streams=_first(self.streams, min(user_antennas, antennas)),
+            streams=_first_given(self.streams, min(user_antennas, antennas)),
             power_control=power_control,
             impairments=impairments if impairments and impairments.given() else None,
         )
@@ -152,7 +157,14 @@ class ChannelData(SampledData):
             subcarriers = self.source.own_sizes().get("subcarriers")
         all_unused = tuple(sorted({*unused, *self.source.unused_subcarriers()}))
         if subcarriers is not None:
-            return Band(subcarriers, spacing_hz, comb, all_unused, (), self.subcarrier_group, hops)
+            return Band(
+                subcarriers,
+                spacing_hz,
+                comb,
+                unused_subcarriers=all_unused,
+                subcarrier_group=self.subcarrier_group,
+                hops=hops,
+            )
         if all_unused or comb != 1 or self.subcarrier_group != 1:
             raise InputError("A comb, a group or unused subcarriers need --data.subcarriers.")
         if hops != 1:
@@ -214,7 +226,8 @@ class ChannelData(SampledData):
         batch = super().training_batch(position, samples, device)
         truth = batch.truth
         if self.train_samples and isinstance(truth, Recorded) and truth.probe is not None:
-            # A frozen sample gets a new probe on each visit.
+            # The probe is the noise that the SURE loss perturbs a recording with. A frozen sample
+            # gets a new one on each visit.
             draws = Draws((self.seed, PROBE_KEY), samples, device)
             probe = draw_probe(truth.probe, self.setting, draws)
             batch = replace(batch, truth=replace(truth, probe=probe))
@@ -236,14 +249,18 @@ class ChannelData(SampledData):
 
     def largest_batch(self, batch_size: int) -> int:
         if self.train_ranges and self.train_ranges.varies_size():
-            return batch_size * self.setting.entries  # With one entry in each sample.
+            # A batch's entries are fixed, so it has the most samples if each has only one entry.
+            return batch_size * self.setting.entries
         return batch_size
 
     def fixed_batch_size(self, split: Split) -> int:
         return samples_per_chunk(self.setting_of(split))
 
     def before_sending(self, batch: ChannelBatch) -> ChannelBatch:
-        """The prior is the source, which may hold a whole file."""
+        """In a loader's worker, swap the prior for a small one, since it may hold a whole file.
+
+        :meth:`after_receiving` puts the real one back.
+        """
         return batch.with_prior(SalehValenzuela())
 
     def after_receiving(self, batch: ChannelBatch) -> ChannelBatch:
@@ -266,7 +283,7 @@ class ChannelData(SampledData):
     def trained_range(self) -> dict[str, list[float]]:
         """``[low, high]`` of each input that training covers, in the units of inference."""
         lowest, highest = (setting.conditions() for setting in self.training_extremes())
-        names = self.range_of or lowest
+        names = self.range_of if self.range_of else tuple(lowest)
         return {name: [lowest[name], highest[name]] for name in names if name in lowest}
 
     def training_extremes(self) -> list[Setting]:
@@ -337,5 +354,5 @@ class PrecodingData(ChannelData):
         super().__init__(**kwargs)
 
 
-def _first(*values: int | None) -> int:
+def _first_given(*values: int | None) -> int:
     return next(value for value in values if value is not None)

@@ -52,7 +52,7 @@ def export_onnx(model: Model, setting: Setting, path: Path, convention: Conventi
     content = graph.SerializeToString()
 
     mismatch = _mismatch(content, srs, expected)
-    if not mismatch <= TOLERANCE:
+    if not mismatch <= TOLERANCE:  # Written so that NaN fails too.
         raise InputError(
             f"As ONNX, {policy.method} differs from PyTorch by {mismatch:.1g}, so no file is "
             f"written; {_INSTEAD}."
@@ -64,7 +64,8 @@ def export_onnx(model: Model, setting: Setting, path: Path, convention: Conventi
 
 def _exportable(policy: Policy, setting: Setting) -> NetworkPolicy:
     """The policy, unless a file can't hold it for this link."""
-    if setting.user_antennas > 1 or getattr(policy, "tied_users", (1, 0)) != (1, 0):
+    built_user_antennas, embedded_users = getattr(policy, "tied_users", (1, 0))
+    if setting.user_antennas > 1 or built_user_antennas != 1 or embedded_users != 0:
         raise InputError(f"ONNX files are for users with one antenna and no embedding; {_INSTEAD}.")
     if not isinstance(policy, NetworkPolicy):
         raise InputError(
@@ -119,7 +120,10 @@ def _trace(network: nn.Module, example: Tensor, output: str) -> Any:
 
 
 def _check_size(policy: Policy, setting: Setting) -> None:
-    """Count the square matrices along the longer of the array and the band."""
+    """Refuse a link whose constant matrices would not fit in a file.
+
+    Each is counted as square, and as large as the longer of the array and the band.
+    """
     attention = [part for part in policy.modules() if isinstance(part, PositionalAttention)]
     matrices = sum(len(part.weight) for part in attention)  # One for each feature.
     matrices += 8  # Both parts of a DFT and of its inverse, which may be oversampled twice.

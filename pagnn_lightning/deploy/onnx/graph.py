@@ -59,7 +59,8 @@ class ExportedPolicy(nn.Module):
 
     def _precoder(self, policy: NetworkPrecoder, srs: Tensor) -> Tensor:
         beams = policy.on_pairs(srs, self.observation)
-        # To a limit on powers, the imaginary parts are like as many further users.
+        # ONNX has no complex numbers. A power limit only sums squares, so the constraint gives the
+        # same result if the imaginary parts are passed as further users beside the real parts.
         as_users = torch.cat(beams.flatten(SUBFRAME).unbind(), 2)  # [sample, antenna, user, band]
         allowed = torch.stack(policy.problem.constraint.saturate(as_users).chunk(2, 2))
         precoder = allowed.reshape(beams.shape).squeeze(SUBFRAME)

@@ -44,9 +44,13 @@ def power_features(view: BeamDelays, amplitudes: Tensor) -> Tensor:
 
 
 def link_side_information(view: BeamDelays) -> list[float]:
-    """How many modes there are, how well the tones can tell them, and how many are missing."""
-    fill = float(view.comb.present.float().mean())
-    return [math.log(view.modes) / 2, math.tanh(view.modes / view.comb.tones), 4 - 4 * fill]
+    """Functions of the count of modes, of the modes per tone, and of the share of missing tones."""
+    sounded_share = float(view.comb.present.float().mean())
+    return [
+        math.log(view.modes) / 2,
+        math.tanh(view.modes / view.comb.tones),
+        4 - 4 * sounded_share,
+    ]
 
 
 def delay_side_information(view: BeamDelays) -> Tensor:

@@ -60,7 +60,11 @@ class DopplerEvidence:
         self._near_periodogram = _mixed(weights, self._near).clamp(min=0)
 
     def features(self) -> Tensor:
-        """Each bin's phase step and its neighbourhood's; its strongest shift's power; the rest."""
+        """``[vector × mode, MOTION_FEATURES, *bins]``.
+
+        Three describe a bin's phase step between subframes, and three its neighbourhood's. The
+        last two are the log power of its strongest Doppler shift, and of what remains without it.
+        """
         own_step = self._phase_step(self._own)
         near_step = self._for_each_mode(self._phase_step(self._near))
         peak = self._own_periodogram.amax(1, keepdim=True)
@@ -79,7 +83,10 @@ class DopplerEvidence:
         return torch.cat([real, imaginary, relative], 1)
 
     def correlations(self, shape: Shape) -> tuple[list[Tensor], list[Tensor]]:
-        """Those of a power of 1, at the lags 1 … L − 1 and h … h + L − 1: each ``[…, *bins]``."""
+        """Each bin's correlation in time for a power of 1, each ``[vector × mode, *bins]``.
+
+        The first list has the lags 1 … L − 1, and the second h … h + L − 1 for the horizon h.
+        """
         # A periodogram's peak is broad if the soundings span little of a cycle, so it weighs more.
         gain = 1 + 1 / (0.01 + self.doppler_rad**2 * (self.subframes**2 - 1) / 12)
         own, near = _centred_log(self._own_periodogram), _centred_log(self._near_periodogram)

@@ -111,8 +111,19 @@ def refine_spectrum(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each round corrects the log spectrum, and sees what the last one left unexplained.
 
-    The first starts from the periodogram plus ``offset``. It returns the last hidden state, the log
-    spectrum ``[vector, 1, *bins]``, and the SRS ``[vector, entry]`` less its posterior mean.
+    Args:
+        rounds: The :class:`SpectrumRound` layers.
+        state: The first hidden state.
+        features: The first round's input, ``[vector, feature, *bins]``.
+        srs: ``[vector, entry]``, in units of the noise.
+        grid: The shape that the entries unfold to.
+        solve: Gives (C + I)⁻¹y from a spectrum, the SRS and the grid.
+        together: How many consecutive vectors are the modes of one user.
+        offset: Is added to the first guess of the log spectrum, which is from the periodogram.
+
+    Returns:
+        The last hidden state, the log spectrum ``[vector, 1, *bins]``, and the SRS less its
+        posterior mean, ``[vector, entry]``.
     """
     guess = first_guess(features)
     log_spectrum = guess + offset

@@ -53,9 +53,10 @@ class VarianceHead(Head):
 
 
 class SubcarrierVariance(Head):
-    """e · exp(3·tanh g₁) · (P/e)^sigmoid(g₂), of which a sounded subcarrier has no last factor.
+    """The error variance on each subcarrier, from the network's two outputs g₁ and g₂.
 
-    e is the error that a known spectrum would leave, and P the user's power.
+    It is e · exp(3·tanh g₁) on a sounded subcarrier, and that times (P/e)^sigmoid(g₂ − 2) on any
+    other. e is the error that a known spectrum would leave, and P the user's power.
     """
 
     def __init__(self, width: int) -> None:
@@ -75,7 +76,7 @@ class SubcarrierVariance(Head):
         factor, share = self.read(torch.cat(pairs, -1)).unbind(-1)
         share = (share - 2).sigmoid() * upload(~comb.sounded, error)
         variance = error * (MAX_LOG_FACTOR * factor.tanh()).exp() * (strength / error) ** share
-        return variance.maximum(strength * upload(1 - comb.fading, error).square())
+        return variance.maximum(strength * upload(1 - comb.edge_taper, error).square())
 
 
 def _place_side_information(comb: Comb) -> Tensor:
@@ -110,16 +111,20 @@ def departures_from_iid(periodogram: Tensor, grid: Grid) -> Tensor:
     """Z-scores of the power, and of the correlation between antennas: ``[vector, test]``.
 
     The periodogram ``[vector, *bins]`` is scaled to a mean of 1 under i.i.d. unit-power fading.
+    The first test is of the mean power. Each further one sums the squared correlation at all lags
+    but 0, less its mean under i.i.d. fading, with weights that fall by one of ``LAG_DECAYS``.
     """
     antennas = math.prod(grid)
     correlation = torch.fft.ifftn(periodogram, dim=grid_axes(grid)).flatten(1)
-    level = correlation[:, :1].real
+    mean_power = correlation[:, :1].real
     lags = []
     for bins, size in zip(periodogram.shape[1:], grid, strict=True):
-        lags.append(torch.fft.fftfreq(bins, size / bins, device=level.device).abs())
-    reach = torch.stack(torch.meshgrid(lags, indexing="ij")).flatten(1)[:, 1:]  # In apertures.
-    overlap = (1 - reach).clamp(min=0).prod(0)  # The share of the antennas with a pair at a lag.
-    weights = (-reach.sum(0)[:, None] * upload(LAG_DECAYS, level)).exp()
-    excess = antennas * power(correlation[:, 1:] / (level + 1e-12)) - overlap
-    scatter = (2 * (overlap[:, None] * weights).square().sum(0) + 1e-12).sqrt()
-    return torch.cat([(level - 1) * math.sqrt(antennas), excess @ weights / scatter], 1)
+        lags.append(torch.fft.fftfreq(bins, size / bins, device=mean_power.device).abs())
+    lag_sizes = torch.stack(torch.meshgrid(lags, indexing="ij")).flatten(1)[:, 1:]  # In apertures.
+    overlap = (
+        (1 - lag_sizes).clamp(min=0).prod(0)
+    )  # The share of the antennas with a pair at a lag.
+    weights = (-lag_sizes.sum(0)[:, None] * upload(LAG_DECAYS, mean_power)).exp()
+    excess = antennas * power(correlation[:, 1:] / (mean_power + 1e-12)) - overlap
+    deviation = (2 * (overlap[:, None] * weights).square().sum(0) + 1e-12).sqrt()
+    return torch.cat([(mean_power - 1) * math.sqrt(antennas), excess @ weights / deviation], 1)

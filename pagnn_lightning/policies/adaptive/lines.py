@@ -1,4 +1,8 @@
-"""The network that refines the Doppler spectra of a user's strong beams and delays."""
+"""The network that refines the Doppler spectra of a user's strong beams and delays.
+
+A line here is a spectral line, which ``solvers/doppler_spectra.py`` calls an atom. It has nothing
+to do with the lines of antennas in ``solvers/beams.py``.
+"""
 
 import math
 
@@ -40,7 +44,8 @@ class Neighbours:
         steps = torch.tensor(_AROUND, device=places.device)
         rows = vector[..., None] * delays + (self.delay[..., None] + steps[:, 1]) % delays
         numbers = (rows * beams + (beam[..., None] + steps[:, 0]) % beams).flatten(0, 1)
-        # Each place that has a strong bin gets that bin's number, and the others one past the last.
+        # Sums go in a table with a slot for each strong bin, and a last slot that stays zero.
+        # A place uses the slot of its first strong bin in any mode, or the last if it has none.
         self._count = len(numbers)
         slots = numbers.new_full([self._rows * beams], self._count)
         slots = slots.scatter_reduce(0, numbers[:, 0], torch.arange(self._count).to(slots), "amin")
@@ -62,9 +67,15 @@ class Neighbours:
 
 
 def atom_features(atoms: Atoms, largest_shifts: Tensor) -> Tensor:
-    """``[vector, atom, feature]``: its width and place, and how it lies to a given largest shift.
+    """Each atom's width and shift, and where it lies relative to the user's largest shift.
 
-    That is ``[vector]``, and negative where none is given.
+    Args:
+        atoms: The grid.
+        largest_shifts: ``[vector]`` in cycles per subframe, and negative where none is given. The
+            features that compare with it are then zero.
+
+    Returns:
+        ``[vector, atom, feature]``.
     """
     size, largest = atoms.shifts.abs(), largest_shifts[:, None]
     span = 1 - int(atoms.schedule.times[0])
@@ -131,27 +142,35 @@ class LineRound(nn.Module):
         features: Tensor,
     ) -> tuple[Tensor, Tensor]:
         """Map the bins' states and their spectra, ``[vector, bin, width]`` and ``[…, atom]``."""
-        surprise = power(evidence.match) / evidence.expected
-        stepped = spectrum * (surprise + 0.01)
-        total = stepped.sum(2, keepdim=True)
+        # It is about 1 where the spectrum fits, and more where the series holds more than that.
+        fit_ratio = power(evidence.match) / evidence.expected
+        sbl_spectrum = spectrum * (fit_ratio + 0.01)
+        total = sbl_spectrum.sum(2, keepdim=True)
         # A strong bin counts for more, but not so much that its side lobes rule all the others.
-        votes = stepped * (total + 1).rsqrt()
-        at_place, around = neighbours.at_place(votes)
-        pools = [stepped, at_place, around, neighbours.at_delay(votes), votes.sum(1, keepdim=True)]
+        compressed = sbl_spectrum * (total + 1).rsqrt()
+        at_place, around = neighbours.at_place(compressed)
+        pools = [
+            sbl_spectrum,
+            at_place,
+            around,
+            neighbours.at_delay(compressed),
+            compressed.sum(1, keepdim=True),
+        ]
         widths = atoms.widths[:, None]
         densities = [pool / (pool.sum(2, keepdim=True) + 1e-12) / widths + 1e-3 for pool in pools]
         density_around = densities[2]
 
-        # A fine delay is likeliest at the bin's own, which is half a cycle on in every second bin.
+        # The delay bins are oversampled twice, so the likeliest fine delay is 0 in an even bin and
+        # half a cycle in an odd one. This cosine peaks there.
         signs = 1 - 2 * (neighbours.delay[..., None] % 2)
         own_delay = signs * (2 * math.pi * atoms.fine_delays).cos()
         own = [
-            (surprise + 0.05).log(),
+            (fit_ratio + 0.05).log(),
             (spectrum * evidence.expected + 1e-3).log() / 2,
-            (stepped + 1e-3).log() / LOG_UNIT,
+            (sbl_spectrum + 1e-3).log() / LOG_UNIT,
             own_delay if atoms.delays > 1 else torch.zeros_like(own_delay),
         ]
-        pooled = [(density.log() / 2).expand_as(stepped) for density in densities]
+        pooled = [(density.log() / 2).expand_as(sbl_spectrum) for density in densities]
         # With the features first, each layer is one matrix product.
         inputs = torch.stack(own + pooled)
         hidden = map_features(self.of_evidence.weight, [inputs])
@@ -159,8 +178,8 @@ class LineRound(nn.Module):
         hidden += self.of_bin(_normed(state)).movedim(2, 0)[..., None]
         hidden = silu(map_features(self.hidden.weight, [silu(hidden)], self.hidden.bias))
         step = bounded(map_features(self.write.weight, [hidden], self.write.bias)[0], MAX_STEP)
-        start = 0.8 * stepped + 0.2 * total * density_around * widths
-        summary = (hidden * (stepped / total)).sum(3).movedim(0, 2)
+        start = 0.8 * sbl_spectrum + 0.2 * total * density_around * widths
+        summary = (hidden * (sbl_spectrum / total)).sum(3).movedim(0, 2)
         return state + self.update(torch.cat([_normed(state), summary], 2)), start * step.exp()
 
 

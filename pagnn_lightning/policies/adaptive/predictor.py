@@ -181,8 +181,16 @@ def _first_features(srs: Tensor, model: SpaceTimeModel, doppler_rad: float) -> T
 def _fit_features(srs: Tensor, model: SpaceTimeModel, log_spectrum: Tensor) -> Tensor:
     """The spectrum so far, and where the SRS holds more or less than it expects."""
     observed, expected = model.evidence(log_spectrum.exp(), srs)
-    surprise = (power(observed) / expected.clamp(min=1e-12) + 0.1).log()
+    log_fit_ratio = (power(observed) / expected.clamp(min=1e-12) + 0.1).log()
     level = nn.functional.softplus(log_spectrum + 2) / 2
-    mean_surprise, mean_level = surprise.mean(1, keepdim=True), level.mean(1, keepdim=True)
-    features = [mean_surprise, mean_level / 2, 2 * (surprise - mean_surprise), level - mean_level]
+    mean_log_fit_ratio, mean_level = (
+        log_fit_ratio.mean(1, keepdim=True),
+        level.mean(1, keepdim=True),
+    )
+    features = [
+        mean_log_fit_ratio,
+        mean_level / 2,
+        2 * (log_fit_ratio - mean_log_fit_ratio),
+        level - mean_level,
+    ]
     return torch.cat(features, 1)

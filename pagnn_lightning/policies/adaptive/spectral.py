@@ -121,6 +121,8 @@ class SpectralPredictor(Predictor):
         check_positive(width=width, line_width=line_width, rounds=rounds, strong_share=strong_share)
         check_range("layers", layers, 0)
         self.layers, self.strong_share = layers, strong_share
+        # Stored weights fix the layers' names. `timing` embeds each delay's place, `powers` finds
+        # the bins' powers, `noise` gives a bin's white part, and `error` corrects its variance.
         if layers:
             self.context = Context(LINK_FEATURES + 2, width, array_axes=2)
             self.timing = nn.Linear(DELAY_FEATURES, width, bias=False)
@@ -161,7 +163,8 @@ class SpectralPredictor(Predictor):
             if self.training and _happens(UNKNOWN_ARRAY_SHARE):
                 lines = lines.reshape(-1, 1)
             own_shifts = take(largest_shifts, 0, rows)
-            *_, spectra = self.learn(take(srs, 0, rows), masks[rows[0]], lines, own_shifts)
+            stages = self.learn(take(srs, 0, rows), masks[rows[0]], lines, own_shifts)
+            spectra = list(stages)[-1]
             assert spectra is not None
             results.append(self._predict(spectra, horizons))
 
@@ -179,7 +182,10 @@ class SpectralPredictor(Predictor):
     def learn(
         self, srs: Tensor, mask: Tensor, lines: Tensor, largest_shifts: Tensor
     ) -> Generator[Spectra | None, None, None]:
-        """Yield None after each stage of the work, and at last the spectra.
+        """Infer the spectra of some users. This is the forward pass, and it changes no weight.
+
+        It yields None after each stage, so that a tracker can spread the work over several
+        soundings. The last thing that it yields is the :class:`Spectra`.
 
         Args:
             srs: ``[vector, port, subframe, subcarrier]``, in units of the noise.
@@ -217,7 +223,11 @@ class SpectralPredictor(Predictor):
         yield Spectra(view, largest_shifts, series, strengths, strong, fitted, state)
 
     def with_guessing(self, error: Tensor, spectra: Spectra) -> Tensor:
-        """Add to the error ``[vector, strong bin, target]`` that of having guessed the spectra."""
+        """Correct the error variance ``[vector, strong bin, target]`` for inexact spectra.
+
+        Conditioning takes the spectra as known. The network scales that error, and adds a share
+        of the bin's power and a floor.
+        """
         strength = spectra.fitted.spectrum.sum(2, keepdim=True)
         share = error.detach() / (strength.detach() + 1e-9)
         own = torch.stack([share.sqrt(), (share + 1e-6).log() / LOG_UNIT], 3)
@@ -267,7 +277,8 @@ class SpectralPredictor(Predictor):
         errors = spectra.strengths.expand(-1, -1, targets.shape[2])
         means = torch.zeros_like(errors, dtype=mean.dtype)
         if self.layers:  # The weak bins share the mean shape of the strong ones' spectra.
-            shape = (fitted.spectrum / (fitted.spectrum + fitted.noise).sum(2, True)).sum(1, True)
+            totals = (fitted.spectrum + fitted.noise).sum(2, keepdim=True)
+            shape = (fitted.spectrum / totals).sum(1, keepdim=True)
             shape = (shape / shape.sum(2, keepdim=True)).detach()
             means, errors = with_one_spectrum(
                 atoms, spectra.series, spectra.strengths, shape, targets

@@ -106,9 +106,16 @@ def limited(log_spectrum: Tensor, guess: Tensor) -> Tensor:
 def frame_side_information(
     speed: float, doppler_rad: float, subframes: int, horizon: float
 ) -> list[float]:
-    """A measure of the speed; how far a phase moves over the soundings and ahead; their count.
+    """The network's ``FRAME_FEATURES`` inputs that describe the frame.
 
-    ``doppler_rad`` is the largest normalised Doppler shift, in radians per subframe.
+    They are ``speed`` as it is given, how far a phase can turn over the soundings and up to the
+    horizon, and two functions of the count of soundings.
+
+    Args:
+        speed: Any measure of the users' speed.
+        doppler_rad: The largest normalised Doppler shift, in radians per subframe.
+        subframes: The sounded subframes.
+        horizon: Subframes from the last sounded one to the predicted one.
     """
     over_soundings = math.tanh(doppler_rad * (subframes - 1) / 2)
     ahead = math.tanh(doppler_rad * horizon / 2)
@@ -125,13 +132,13 @@ class CircularBlock(nn.Module):
         self.overall = nn.Linear(width, width, bias=False)
         nn.init.zeros_(self.overall.weight)
 
-    def from_afar(self, active: Tensor) -> Tensor:
-        """What each cell takes from means over many."""
+    def pooled_update(self, active: Tensor) -> Tensor:
+        """The part of each cell's update that comes from means over the grid."""
         return self.overall(active.mean(self.axes, keepdim=True))
 
     def forward(self, cells: Tensor) -> Tensor:
         active = silu(cells)
-        overall = self.from_afar(active)
+        overall = self.pooled_update(active)
         if torch.is_grad_enabled() or torch.is_autocast_enabled(cells.device.type):
             around = [active.roll(shift, axis) for axis in self.axes for shift in (-1, 1)]
             return cells + self.local(torch.cat([active, *around], -1)) + overall
@@ -161,7 +168,7 @@ class BeamDelayBlock(CircularBlock):
         for weight in self.means.parameters():
             nn.init.zeros_(weight)
 
-    def from_afar(self, active: Tensor) -> Tensor:
+    def pooled_update(self, active: Tensor) -> Tensor:
         of_place, of_delay, of_beam = self.means
         place, beam = active.mean(1, keepdim=True), active.mean(3, keepdim=True)
         delay = place.mean(2, keepdim=True)
@@ -193,7 +200,8 @@ class SpectrumRound(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """Map the state ``[vector, *grid, width]`` and features ``[vector, feature, *bins]``.
 
-        The blocks see each run of ``together`` vectors on an axis of its own.
+        Each ``together`` consecutive vectors are one user's modes, which the blocks may mix. It
+        returns the new state, and the outputs ``[vector, output, *bins]``.
         """
         state = state.expand(len(features), *state.shape[-1 - len(grid) :])
         at_once = together * max(1, _fitting_the_cache(state) // together)

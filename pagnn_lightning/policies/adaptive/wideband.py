@@ -34,7 +34,8 @@ from pagnn_lightning.solvers.beam_delays import BeamDelays, for_each_view
 from pagnn_lightning.solvers.beams import lines_of
 from pagnn_lightning.solvers.toeplitz import continued_mean, solve_spectrum
 
-SINGLE_UP_TO = 1e4  # Above this SNR, filling in a comb magnifies the rounding of single precision.
+# Above this linear SNR, filling in a comb magnifies rounding so much that the solve needs float64.
+MAX_FLOAT32_SNR = 1e4
 
 
 class WidebandAdaptiveEstimator(Estimator):
@@ -90,7 +91,7 @@ class WidebandAdaptiveEstimator(Estimator):
         features = power_features(view, view.amplitudes())
         vectors = len(srs) // view.modes
         may_need_double = not (self.training or srs.is_meta or comb.is_whole)
-        if may_need_double and power(srs).reshape(vectors, -1).mean(1).max() > SINGLE_UP_TO:
+        if may_need_double and power(srs).reshape(vectors, -1).mean(1).max() > MAX_FLOAT32_SNR:
             srs = srs.to(torch.complex128)
         solve = partial(solve_spectrum, present=view.present, tolerance=view.tolerance)
         state, log_spectrum, residual = refine_spectrum(

@@ -39,7 +39,7 @@ class WienerPredictor(Predictor):
 
 
 class WidebandWienerPredictor(Predictor):
-    """The same with the cell's covariance over subcarriers as a third Kronecker factor."""
+    """:class:`WienerPredictor`, with the cell's covariance over subcarriers as a third factor."""
 
     method = "wideband-wiener"
     is_wideband = True
@@ -56,7 +56,7 @@ class AutoregressivePredictor(Predictor):
     bin and its neighbours together, and it is shrunk by their power above the noise.
 
     Args:
-        order: The most waves in a bin. There is one fewer than there are subframes, at most.
+        order: The model's order, which is the most waves in a bin. It is capped at subframes − 1.
         threshold: A bin is dropped below this many standard deviations above the noise.
     """
 
@@ -78,16 +78,17 @@ class AutoregressivePredictor(Predictor):
     def _extrapolate(self, horizon: float, view: BeamDelays) -> tuple[Tensor, Tensor]:
         samples = view.amplitudes().transpose(0, 1)
         order = min(self.order, len(samples) - 1)
-        level = power(samples).mean(0)
+        bin_power = power(samples).mean(0)
 
         def pool(values: Tensor) -> Tensor:
             nearby = neighbourhood(values, view.modes).repeat_interleave(view.modes, 0)
             return values + NEIGHBOURS_WEIGHT * nearby
 
-        floor = 1 + self.threshold / math.sqrt(len(samples))
-        gain = (1 - floor / level.clamp(min=1e-12)).relu()
+        # Averaged over L subframes, the power of noise alone has the mean 1 and the deviation 1/√L.
+        power_threshold = 1 + self.threshold / math.sqrt(len(samples))
+        gain = (1 - power_threshold / bin_power.clamp(min=1e-12)).relu()
         ahead, unexplained = burg_extrapolate(samples, order, horizon, pool)
-        return view.from_bins(gain * ahead), view.covariance(gain * (1 + level * unexplained))
+        return view.from_bins(gain * ahead), view.covariance(gain * (1 + bin_power * unexplained))
 
 
 def _wiener(observation: Observation, srs: Tensor, sounded: Tensor) -> list[Tensor]:

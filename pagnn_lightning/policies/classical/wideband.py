@@ -104,11 +104,18 @@ class ThresholdEstimator(WidebandEstimator):
 
 def _sure_threshold(sizes: Tensor) -> Tensor:
     """The t among ``[vector, cell]`` that minimises Σ min(|y|, t)² + Σ_{|y| > t} (2 − t/|y|)."""
-    rising = sizes.double().sort(1).values
-    above = torch.arange(rising.shape[1] - 1, -1, -1, device=sizes.device)
-    inverse_above = rising.reciprocal().flip(1).cumsum(1).flip(1) - rising.reciprocal()
-    risk = rising.square().cumsum(1) + above * (rising.square() + 2) - rising * inverse_above
-    return rising.gather(1, risk.argmin(1, keepdim=True)).to(sizes)
+    # Each sorted magnitude is tried as t. `above` counts the cells that are larger than it.
+    candidates = sizes.double().sort(1).values
+    above = torch.arange(candidates.shape[1] - 1, -1, -1, device=sizes.device)
+    sum_of_inverses_above = (
+        candidates.reciprocal().flip(1).cumsum(1).flip(1) - candidates.reciprocal()
+    )
+    risk = (
+        candidates.square().cumsum(1)
+        + above * (candidates.square() + 2)
+        - candidates * sum_of_inverses_above
+    )
+    return candidates.gather(1, risk.argmin(1, keepdim=True)).to(sizes)
 
 
 def cell_wiener(

@@ -93,7 +93,7 @@ class _Outcome(NamedTuple):
 
 
 def _compare(case: str, device: torch.device, precision: str, expected: _Outcome) -> Finding:
-    products = torch.get_float32_matmul_precision()
+    original_matmul_precision = torch.get_float32_matmul_precision()
     try:
         if precision == TF32:
             torch.set_float32_matmul_precision("high")
@@ -101,7 +101,7 @@ def _compare(case: str, device: torch.device, precision: str, expected: _Outcome
     except Exception as error:  # A driver or a compiler may raise anything.
         return Finding(case, device, precision, torch.nan, repr(error))
     finally:
-        torch.set_float32_matmul_precision(products)
+        torch.set_float32_matmul_precision(original_matmul_precision)
     differences = [
         _difference(actual.losses, expected.losses),
         _difference(actual.score, expected.score),
