@@ -63,3 +63,14 @@ def test_a_failing_device_and_a_dead_server_are_both_reported(pagnn, monkeypatch
     outcome = pagnn("doctor", f"--tracking_uri=http://127.0.0.1:{free_port()}", check=False)
     assert (outcome.code, outcome.out.count("FAULT")) == (1, 1 + len(checkup.TOLERANCES))
     assert "can't be reached" in outcome.out
+
+
+def test_a_case_that_fails_on_the_cpu_is_reported_and_the_next_is_tried(pagnn, monkeypatch):
+    def build():
+        raise RuntimeError("broken installation")
+
+    _, data = checkup.CASES["precoding, pagnn"]
+    monkeypatch.setattr(checkup, "CASES", {"first": (build, data), "second": (build, data)})
+    outcome = pagnn("doctor", check=False)
+    assert (outcome.code, outcome.out.count("FAULT")) == (1, 2)
+    assert "broken installation" in outcome.out

@@ -79,8 +79,13 @@ def devices() -> dict[torch.device, str]:
 
 def examine() -> Iterator[Finding]:
     """Try each case on each device: in float32, in TF32, and as the GPU configs run it."""
+    cpu = torch.device("cpu")
     for case in CASES:
-        expected = _train_and_test(case, torch.device("cpu"), FLOAT32)
+        try:
+            expected = _train_and_test(case, cpu, FLOAT32)
+        except Exception as error:  # A broken installation may raise anything.
+            yield Finding(case, cpu, FLOAT32, torch.nan, repr(error))
+            continue
         for device in devices():
             for precision in _precisions(device):
                 yield _compare(case, device, precision, expected)
