@@ -6,7 +6,6 @@ It has 16 ports, 96 subcarriers and 4 soundings 1 ms apart, with 24 users at 10 
 """
 
 import warnings
-from functools import partial
 from typing import Any
 
 import torch
@@ -60,13 +59,7 @@ def errors_db(impairment: str, strength: float) -> dict[str, float]:
     )
     batch, found = draw(data, 6), {}
     for name, options in METHODS[horizon].items():
-        call = partial(
-            pagnn.estimate, batch.observation.srs, array=ARRAY, horizon=horizon, **options
-        )
-        try:
-            guess = call()
-        except pagnn.InputError:  # It can't measure the noise, and asks for it.
-            guess = call(noise_power=data.setting.noise_power)
+        guess = pagnn.estimate(batch.observation.srs, array=ARRAY, horizon=horizon, **options)
         error = power(guess - batch.truth.channel).sum() / power(batch.truth.channel).sum()
         found[name] = float(10 * error.log10())
     return found

@@ -90,11 +90,7 @@ def run_case(kind: str, seed: int, predicts: bool, **options: Any) -> Case:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         options |= {"array": setting.array, "horizon": setting.horizon, "return_variance": True}
-        try:
-            mean, variance = pagnn.estimate(srs, **options)
-        except pagnn.InputError:  # It can't measure the noise, and asks for it.
-            mean, variance = pagnn.estimate(srs, setting.noise_power, **options)
-            warnings.warn("The noise was asked for.", stacklevel=1)
+        mean, variance = pagnn.estimate(srs, **options)
 
     def db(errors: torch.Tensor) -> float:
         return float(10 * (errors.mean() / power(channel).mean()).log10())

@@ -8,7 +8,6 @@ and ``tasks``, which import this module only when one of them is asked for.
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -34,20 +33,13 @@ from pagnn_lightning.radio.band import Band
 from pagnn_lightning.radio.setting import CHUNK_ENTRIES, Setting
 from pagnn_lightning.radio.sounding import snr_db_at
 from pagnn_lightning.receiver.api import estimate, precode
-from pagnn_lightning.receiver.hardware import Hardware, find_hardware
-from pagnn_lightning.receiver.measure import Statistics, measure
+from pagnn_lightning.receiver.findings import Findings
+from pagnn_lightning.receiver.inspection import Inquiry, inspect
+from pagnn_lightning.receiver.measure import measure
 from pagnn_lightning.receiver.notes import Notes
-from pagnn_lightning.receiver.powers import Powers, UnmeasurableNoise, choose_powers
+from pagnn_lightning.receiver.powers import Powers, Stated
 from pagnn_lightning.receiver.read import Chunk
-from pagnn_lightning.receiver.timing import (
-    Timing,
-    aligned,
-    filled_in_time,
-    measure_timing,
-    note_timing,
-    without_missed,
-)
-from pagnn_lightning.receiver.view import View
+from pagnn_lightning.receiver.timing import Lookahead, filled_in_time
 
 MAX_GAPS = 0.02  # Of the subcarriers that are in use. Rounded SRS is zero on a few by chance.
 MEASURED_SUBFRAMES = 32  # A longer track is measured in pieces.
@@ -68,6 +60,8 @@ class SRSFile(ChannelFile):
         check: Take out the impairments that ``estimate`` and ``precode`` would.
     """
 
+    revision = 1  # Revision 0 had an inspection of its own.
+
     def __init__(
         self,
         path: str,
@@ -86,7 +80,7 @@ class SRSFile(ChannelFile):
             )
         check_positive(noise_power=1 if noise_power is None else noise_power)
         super().__init__(path, axes, **kwargs)
-        self._given, self._is_checked = (noise_power, snr_db), check
+        self._stated, self._is_checked = Stated(noise_power, snr_db), check
         self._powers: Powers | None = None
 
     def is_recording(self, split: Split) -> bool:
@@ -113,64 +107,51 @@ class SRSFile(ChannelFile):
         return self._powers.snr_db
 
     def _correct(self, tracks: Tracks, setting: Setting) -> None:
-        """Measure one file, and take out its receiver's faults. The first file sets the SNR."""
-        notes, hardware = Notes(), Hardware()
-        seen = self._measure(tracks, setting.array)
-        if self._is_checked:
-            hardware = find_hardware(seen.subsample.srs, setting.array, notes)
-        if hardware.changes_srs:
-            self._change(tracks, setting.array, lambda block: hardware.removed(block.srs))
-            seen = self._measure(tracks, setting.array)
-        seen = replace(seen, filtered_noise=hardware.filtered_noise)
-        powers = self._chosen(tracks, seen, notes)
-        self._powers = self._powers or powers
-        self._even_out(tracks, setting, powers, seen.subsample, notes)
-        for message in notes.warnings:
-            warn_out_of_range(message)
+        """Inspect one file, and apply the findings. The first file sets the SNR."""
+        findings = self._inspect(tracks, setting)
+        self._powers = self._powers or findings.powers
+        # Every file gets the first one's noise power, in units of that one's channel power.
+        own, first = findings.powers, self._powers
+        scale = float(tracks.unit) * 10 ** ((own.snr_db - first.snr_db) / 20)
 
-    def _measure(self, tracks: Tracks, array: AntennaArray) -> Statistics:
+        def corrected(block: Chunk) -> Tensor:
+            srs = findings.apply(block).srs
+            has_gaps = findings.ahead is not None and not srs.any(Axis.ANTENNA).all()
+            return scale * (filled_in_time(srs, hops=False) if has_gaps else srs)
+
+        self._change(tracks, setting.array, corrected)
+
+    def _inspect(self, tracks: Tracks, setting: Setting) -> Findings:
         pieces = 1 if self._legacy else math.ceil(tracks.subframes / MEASURED_SUBFRAMES)
-        blocks = (_in_pieces(block, pieces) for block in self._blocks(tracks, array))
-        return measure(blocks, [View(array)])[0]
+        survey = measure(_in_pieces(block, pieces) for block in self._blocks(tracks, setting.array))
+        ahead = None
+        if self._is_checked and setting.horizon:
+            ahead = Lookahead((setting.horizon,), setting.subframe_s)
+        # A track's pieces show the same users, whose own Doppler shifts are no offset.
+        users = math.inf if self._legacy else tracks.origin_count * tracks.users
+        inquiry = Inquiry(setting.array, self._stated, self._is_checked, True, ahead, users)
+        notes = Notes()
+        findings = inspect(survey, inquiry, notes)
 
-    def _chosen(self, tracks: Tracks, seen: Statistics, notes: Notes) -> Powers:
+        # A loss without the truth is only as good as its noise power, so caution is no answer.
         path = tracks.ports.path
-        try:
-            powers = choose_powers(seen, notes, *self._given)
-        except UnmeasurableNoise:
+        if not findings.powers.is_known:
             raise InputError(
                 f"The noise power of {path} can't be measured, since its SRS has no floor to "
                 "read it from; give --data.source.noise_power or --data.source.snr_db."
-            ) from None
-        if not powers.noise_power:
+            )
+        if not findings.powers.noise_power:
             raise InputError(f"{path} has no noise; read true channels with ChannelFile.")
-        return powers
-
-    def _even_out(
-        self, tracks: Tracks, setting: Setting, powers: Powers, subsample: Chunk, notes: Notes
-    ) -> None:
-        """Scale the channel to a power of 1. To look ahead, also align each user's soundings."""
-        assert self._powers is not None
-        noise_amplitude = self._powers.noise_amplitude / math.sqrt(self._powers.channel_power)
-
-        def in_noise_units(block: Chunk) -> Tensor:
-            return block.srs / (powers.gains(block) * powers.noise_amplitude)
-
-        timing = Timing()
-        if self._is_checked and setting.horizon:
-            link = replace(setting, subframes=subsample.srs.shape[Axis.SUBFRAME], impairments=None)
-            # A track's pieces show the same users, whose own Doppler shifts are no offset.
-            users = math.inf if self._legacy else tracks.origin_count * tracks.users
-            timing = measure_timing(in_noise_units(subsample), powers, link, users, True)
-            note_timing(timing, link, notes, is_expected=False)
-
-        def evened(block: Chunk) -> Tensor:
-            srs = in_noise_units(block)
-            srs = aligned(without_missed(srs) if timing.has_empty else srs, timing.jumps)
-            srs = filled_in_time(srs, hops=False) if timing.misses else srs
-            return srs * (float(tracks.unit) * noise_amplitude)
-
-        self._change(tracks, setting.array, evened)
+        if findings.hardware.is_in_fft_order and setting.effective_band.unused_subcarriers:
+            raise InputError(
+                f"The subcarriers of {path} are in FFT order, and some are unused; save them in "
+                "the order of their frequencies, as fftshift gives it."
+            )
+        if ahead and findings.timing.misses:
+            notes.found("missed_soundings", "some", "they are filled in from those around them")
+        for message in notes.warnings:
+            warn_out_of_range(message)
+        return findings
 
     def _change(
         self, tracks: Tracks, array: AntennaArray, change: Callable[[Chunk], Tensor]
@@ -195,7 +176,7 @@ class SRSFile(ChannelFile):
         powers = self._powers
         if powers is None:
             return "Its noise is not yet known."
-        how = ", measured" if powers.is_measured else ""
+        how = "" if powers.is_given else ", measured"
         return (
             f"Its noise power is {powers.noise_power:.4g}{how}, which is an SNR of "
             f"{powers.snr_db:.1f} dB. No true channel is known."
@@ -239,6 +220,8 @@ class Pipeline(Policy):
         check: As for those functions.
         estimator: For a precoder, a model whose estimate of the last subframe replaces the SRS.
     """
+
+    revision = 1  # Revision 0 fell back on the paper's speed, and had other checks.
 
     def __init__(
         self,

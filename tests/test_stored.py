@@ -48,12 +48,15 @@ def test_a_run_that_a_release_stopped_ends_where_that_release_ends(pagnn):
 @pytest.mark.filterwarnings("ignore::pagnn_lightning.OutOfRangeWarning")
 @pytest.mark.parametrize("version", range(1, STATE_VERSION + 1))
 def test_a_stored_tracker_goes_on_as_it_would_have(version):
-    """It was saved in the middle of a spectrum update. A new tracker would only hold the SRS."""
+    """It was saved in the middle of a spectrum update. A new tracker would only hold the SRS.
+
+    Version 1 blended its model with holding by other weights than today's running scores give.
+    """
     stored = REPOSITORY / f"tests/stored/tracker-v{version}"
     tracker, later = ChannelTracker.load(stored / "state.pt"), torch.load(stored / "later.pt")
     for sounding in later["soundings"]:
         tracker.update(sounding)
-    assert mismatch(tracker.predict(), later["prediction"]) < 1e-2
+    assert mismatch(tracker.predict(), later["prediction"]) < {1: 0.1, 2: 1e-2}[version]
 
 
 @pytest.mark.filterwarnings("ignore::pagnn_lightning.OutOfRangeWarning")

@@ -204,6 +204,61 @@ def without_study_tags(tags: dict[str, str]) -> dict[str, str]:
     }
 
 
+def upgraded_tracker(state: dict[str, Any]) -> dict[str, Any]:
+    """A tracker's saved state of any version, as the latest has it."""
+    if state["tracker_version"] > 1:
+        return state
+    renamed = {name.removeprefix("_"): value for name, value in state.items()}
+    tracks = {
+        name: _upgraded_track(track, state["_noise"][name])
+        for name, track in state["tracks"].items()
+    }
+    return renamed | {
+        "shape": tuple(state["_shape"] or ()),
+        "tracks": tracks,
+        "pending": state["job"],
+        "inspection_due": state["_noise_due"],
+        "inspection_gap": 1,
+    }
+
+
+def _upgraded_track(track: dict[str, Any], noise_power: float) -> dict[str, Any]:
+    """Version 1 scored only the model and holding, and kept missed soundings in its history."""
+    history, age = list(track["history"]), 0
+    while history and not history[-1].any():
+        history, age = history[:-1], age + 1
+    record = track["record"]
+    model, held = record["error"], record["held"]
+    shared = (model + held - record["apart"]) / 2
+    # The line has done as holding has. The model is orthogonal to its error, as a Wiener filter is.
+    level = float(history[-1].abs().square().mean()) if history else 0.0
+    errors = [
+        [model, shared, shared, model],
+        [shared, held, held, held / 2],
+        [shared, held, held, held / 2],
+        [model, held / 2, held / 2, max(level, model, held / 2)],
+    ]
+    offset = 1 if track["offset"] is None else track["offset"]
+    return {
+        "length": track["length"],
+        "noise_power": noise_power,
+        "history": history,
+        "age": age,
+        "received": [srs * offset for srs in track["history"][-1:]],
+        "latest": track["latest"] if history else None,
+        "slope": None,
+        "offset": track["offset"],
+        "unexplained": None,
+        "changes": {},
+        "jumps": False,
+        "jump_mean": 1.0,
+        "jump_error": 0.0,
+        "unlearned": track["unlearned"],
+        "scores": {"errors": errors, "stated": record["stated"], "weight": record["weight"]},
+        "learned": track["lesson"],
+    }
+
+
 def earlier_defaults(kind: type) -> Arguments:
     """For each new or changed argument, the value that gives the behaviour of release 0.1.0."""
     return entries_for(kind, CHANGED_DEFAULTS) | entries_for(kind, ADDED_ARGUMENTS)

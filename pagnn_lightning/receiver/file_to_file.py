@@ -6,10 +6,10 @@ from typing import Any
 from pagnn_lightning.files.layout import Layout
 from pagnn_lightning.files.reader import Channels
 from pagnn_lightning.files.writer import check_output_path
+from pagnn_lightning.receiver.downlink import antennas_and_streams
 from pagnn_lightning.receiver.options import Options, completed
 from pagnn_lightning.receiver.pipeline import Watch, execute
 from pagnn_lightning.receiver.plan import Plan
-from pagnn_lightning.receiver.problem import antennas_and_streams
 from pagnn_lightning.receiver.read_file import InFile
 from pagnn_lightning.receiver.tracker.along_file import FileTracker
 

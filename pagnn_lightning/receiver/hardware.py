@@ -9,13 +9,15 @@ from torch import Tensor
 from pagnn_lightning.radio.angular import Grid
 from pagnn_lightning.radio.arrays import AntennaArray, UniformArray, phasor
 from pagnn_lightning.radio.axes import Axis
+from pagnn_lightning.receiver import thresholds
 from pagnn_lightning.receiver.notes import Notes
-from pagnn_lightning.receiver.read import Chunk
 from pagnn_lightning.receiver.statistics import ports, tones
+from pagnn_lightning.receiver.statistics.calibration import port_responses
+from pagnn_lightning.receiver.statistics.users import each_user, from_users, some_users
 
-TESTED_ENTRIES, TESTED_USERS = 2**16, 256
-# Of the ports. Filling in more would hide the noise, and a band does without the geometry.
-MAX_FILLED_SHARE = 0.2
+TESTED_SOUNDINGS = 2  # The latest.
+LISTED = 8  # A longer list of ports or subcarriers is cut short in a message.
+PORT_NOISE_CURE = "the model is told their mean, and an estimate relies more on the quiet ports"
 _SPOILERS = {
     "interpolated_subcarriers": (
         tones.interpolated,
@@ -30,29 +32,39 @@ class Hardware:
     """What is wrong with the ports and the subcarriers, for all samples alike. None is nothing.
 
     Attributes:
-        grid: The shape of a uniform panel.
+        grid: The shape of a uniform panel, if dead ports are to be filled in from it.
+        is_in_fft_order: Whether the upper half of the band comes first. The other attributes count
+            the subcarriers in the order of their frequencies.
         dead: Whether each port is, ``[port]``.
         spoiled: Whether each subcarrier has a spur, or was never measured: ``[subcarrier]``.
         calibration: The factors that undo the ports' responses, ``[port, subcarrier or 1]``.
+        port_noise: Each port's noise amplitude over the root mean square of all, ``[port]``.
         filtered_noise: The noise power at the paths' delays, if it is not white.
     """
 
     grid: Grid | None = None
+    is_in_fft_order: bool = False
     dead: Tensor | None = None
     spoiled: Tensor | None = None
     calibration: Tensor | None = None
+    port_noise: Tensor | None = None
     filtered_noise: float | None = None
 
     @property
     def changes_srs(self) -> bool:
         return any(part is not None for part in (self.dead, self.spoiled, self.calibration))
 
-    @property
-    def is_white(self) -> bool:
-        return self.filtered_noise is None
+    def in_order(self, values: Tensor) -> Tensor:
+        """``[..., subcarrier]`` in the order of the frequencies."""
+        return torch.fft.fftshift(values, -1) if self.is_in_fft_order else values
+
+    def as_given(self, values: Tensor) -> Tensor:
+        """The inverse of :meth:`in_order`."""
+        return torch.fft.ifftshift(values, -1) if self.is_in_fft_order else values
 
     def removed(self, srs: Tensor, fills_ports: bool = True) -> Tensor:
-        """SRS with all its ports as sound hardware would give it, but zero where it is spoiled."""
+        """The SRS as sound hardware would give it, but zero where it is spoiled."""
+        srs = self.in_order(srs)
         if not self.changes_srs:
             return srs
         users = each_user(srs)
@@ -66,12 +78,18 @@ class Hardware:
                 users = ports.filled_in(users, self.dead, self.grid)
         return from_users(users, srs)
 
-    def removed_from(self, chunk: Chunk) -> Chunk:
-        return replace(chunk, srs=self.removed(chunk.srs))
+    def noise_amplitudes(self) -> Tensor:
+        """``port_noise`` as :meth:`removed` leaves it, to broadcast against SRS with five axes."""
+        if self.port_noise is None:
+            return torch.ones(1, 1, 1, 1)
+        amplitudes = self.port_noise
+        if self.calibration is not None:
+            amplitudes = amplitudes * self.calibration.abs().mean(1)
+        return (amplitudes / amplitudes.square().mean().sqrt())[:, None, None, None]
 
     def responses(self) -> Tensor:
-        """Each port's, to multiply a channel with all its ports by."""
-        factors = 1 / self.calibration if self.calibration is not None else torch.ones(1, 1)
+        """Each port's, to multiply a channel with five axes by."""
+        factors = torch.ones(1, 1) if self.calibration is None else 1 / self.calibration
         factors = factors if self.dead is None else factors * ~self.dead[:, None]
         return factors[:, None, None]
 
@@ -81,23 +99,6 @@ class Hardware:
         return (1 / responses.conj()).where(responses != 0, 0)
 
 
-def each_user(srs: Tensor) -> Tensor:
-    """``[sample × user, port, subframe, subcarrier]``."""
-    return srs.transpose(1, 2).flatten(0, 1)
-
-
-def from_users(users: Tensor, like: Tensor) -> Tensor:
-    """The inverse of :func:`each_user`, to the samples of that SRS."""
-    return users.unflatten(0, (len(like), -1)).transpose(1, 2)
-
-
-def some_users(srs: Tensor, least: int = 2 * ports.MIN_USERS) -> Tensor:
-    """:func:`each_user` for some active ones, few enough to be quick."""
-    users = each_user(srs)
-    count = min(TESTED_USERS, max(least, TESTED_ENTRIES // users[0].numel()))
-    return users[users.flatten(1).any(1).nonzero()[:count, 0]]
-
-
 def find_hardware(
     subsample: Tensor, array: AntennaArray, notes: Notes, distinct_users: float = math.inf
 ) -> Hardware:
@@ -105,34 +106,61 @@ def find_hardware(
 
     Where subcarriers count as samples, only ``distinct_users`` of the users have their own paths.
     """
-    if not subsample[:, :, :, -2:].any():
+    latest = subsample[:, :, :, -TESTED_SOUNDINGS:]
+    if not latest.any():
         return Hardware()
-    grid = array.panel.grid if isinstance(array.panel, UniformArray) else None
-    srs = some_users(subsample[:, :, :, -2:])
+    srs = some_users(latest)
     if distinct_users < subsample.shape[Axis.SAMPLE] * subsample.shape[Axis.USER]:
         srs = srs[: max(1, int(distinct_users) // 2)]
-    srs = srs / (unit := torch.view_as_real(srs).abs().amax())
-    found, has_band = Hardware(grid), srs.shape[-1] > 1
-    if (dead := ports.dead_ports(some_users(subsample), grid)).any():
-        grid = None if has_band and dead.float().mean() > MAX_FILLED_SHARE else grid
-        found, srs = Hardware(grid, dead), srs * ~dead[:, None, None]
+    unit = torch.view_as_real(srs).abs().amax()
+    srs = srs / unit
+    grid = array.panel.grid if isinstance(array.panel, UniformArray) else None
+    has_band = srs.shape[-1] >= thresholds.MIN_TONES
+
+    found, dead = Hardware(grid), ports.dead_ports(some_users(subsample), grid)
+    if dead.any():
+        if has_band and dead.float().mean() > thresholds.MAX_FILLED_SHARE:
+            grid = None  # A band does without the geometry.
+        found, srs = Hardware(grid, dead=dead), srs * ~dead[:, None, None]
         notes.found("dead_ports", _numbers(dead), "they are left out, and get no power")
-    for name, (find, cure) in _SPOILERS.items():
-        if has_band and (spoiled := find(srs[:, ~dead])).any():
-            notes.found(name, _numbers(spoiled), cure)
-            spoiled = spoiled if found.spoiled is None else spoiled | found.spoiled
-            found, srs = replace(found, spoiled=spoiled), srs * ~spoiled
-    if (factors := _calibration(srs, dead, grid)) is not None:
-        found, srs = replace(found, calibration=factors), srs * factors[:, None]
-        live = factors[~dead]
-        sizes = (
-            f"{_rms(live.angle()) * 180 / math.pi:.0f}° and {_rms(20 * live.abs().log10()):.1f} dB"
-        )
+    if has_band:
+        found, srs = _with_faults_of_tones(found, srs, ~dead, notes)
+
+    port_noise = ports.noise_amplitudes(srs, ~dead)
+    factors = _calibration(srs, dead, grid)
+    if port_noise is not None:
+        span_db = 20 * math.log10(port_noise.max() / port_noise.min())
+        notes.found("unequal_port_noise", f"over {span_db:.1f} dB", PORT_NOISE_CURE)
+    if factors is not None:
+        srs, live = srs * factors[:, None], factors[~dead]
+        degrees, gain_db = _rms(live.angle().rad2deg()), _rms(20 * live.abs().log10())
+        sizes = f"{degrees:.0f}° and {gain_db:.1f} dB"
         notes.found("calibration_errors", sizes, "those root mean squares are taken out")
-    if has_band and (noise := tones.filtered_noise(srs[:, ~dead, -1:])) is not None:
-        found = replace(found, filtered_noise=noise * float(unit) ** 2)
+    found = replace(found, calibration=factors, port_noise=port_noise)
+
+    filtered = tones.filtered_noise(srs[:, ~dead, -1:]) if has_band else None
+    if filtered is not None:
+        found = replace(found, filtered_noise=filtered * float(unit) ** 2)
         notes.found("filtered_noise", "not white", "its power is read next to the paths")
     return found
+
+
+def _with_faults_of_tones(
+    found: Hardware, srs: Tensor, live: Tensor, notes: Notes
+) -> tuple[Hardware, Tensor]:
+    """Also returns the SRS without them."""
+    if tones.is_in_fft_order(srs[:, live]):
+        found = replace(found, is_in_fft_order=True)
+        srs = found.in_order(srs)
+        cure = "the model sees them in the order of their frequencies, and the answer has yours"
+        notes.found("subcarriers_out_of_order", "FFT order", cure)
+    for name, (find, cure) in _SPOILERS.items():
+        spoiled = find(srs[:, live])
+        if spoiled.any():
+            notes.found(name, _numbers(found.as_given(spoiled)), cure)
+            spoiled = spoiled if found.spoiled is None else spoiled | found.spoiled
+            found, srs = replace(found, spoiled=spoiled), srs * ~spoiled
+    return found, srs
 
 
 def _calibration(srs: Tensor, dead: Tensor, grid: Grid | None) -> Tensor | None:
@@ -143,14 +171,17 @@ def _calibration(srs: Tensor, dead: Tensor, grid: Grid | None) -> Tensor | None:
     if grid:
         srs = srs * factors[:, None]
         srs = ports.filled_in(srs, dead, grid) if dead.any() else srs
-        if (responses := ports.port_responses(srs, grid)) is not None:
+        responses = port_responses(srs, grid)
+        if responses is not None:
             return factors * responses
     return factors if delays.any() else None
 
 
 def _numbers(chosen: Tensor) -> str:
-    numbers = [*map(str, chosen.nonzero()[:, 0].tolist())]
-    return ", ".join(numbers if len(numbers) <= 8 else [*numbers[:6], "…", numbers[-1]])
+    numbers = [str(number) for number in chosen.nonzero()[:, 0].tolist()]
+    if len(numbers) > LISTED:
+        numbers = [*numbers[: LISTED - 2], "…", numbers[-1]]
+    return ", ".join(numbers)
 
 
 def _rms(values: Tensor) -> float:

@@ -35,10 +35,30 @@ def noise_table(values: np.ndarray, layout: Layout) -> float | np.ndarray:
         values = values.reshape(samples, users)
     if values.ndim != 2 or not _broadcasts(values.shape, [samples, users]):
         raise InputError(
-            f"noise_power must be one number, one for each sample [{samples}], or one for each "
-            f"user [{samples}, {users}] or [1, {users}], but its shape is {list(values.shape)}."
+            f"noise_power must be one number, one for each sample [{samples}], one for each "
+            f"port [{layout.sizes[0]}], or one for each user [{samples}, {users}] or [1, {users}], "
+            f"but its shape is {list(values.shape)}."
         )
     return np.broadcast_to(values, (samples, users)).astype(float)
+
+
+def port_noise_powers(values: np.ndarray, layout: Layout) -> np.ndarray | None:
+    """``[port]``, if the values are one for each port of SRS with this layout.
+
+    They have the SRS's own axes, at length 1 but for the ports'. A plain vector will do too, unless
+    it is as long as the samples or the users are many.
+    """
+    ports, users = layout.sizes[:2]
+    lengths = tuple(size if name in layout.port_names else 1 for name, size in layout.axes)
+    is_vector = values.size == ports == max(values.shape, default=1)
+    is_plain = is_vector and values.ndim <= 2 and ports not in (layout.samples, users)
+    if ports == 1 or not (values.shape == lengths or is_plain):
+        return None
+    if values.dtype.kind not in "iuf" or not (np.isfinite(values) & (values > 0)).all():
+        raise InputError("Each port's noise_power must be a finite real number above 0.")
+    return (
+        replace(layout, shape=lengths).to_canonical(values.reshape(lengths)).ravel().astype(float)
+    )
 
 
 def _broadcasts(shape: tuple[int, ...], to: list[int]) -> bool:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+UNMEASURED = "can't be measured"  # In each warning of a value that more soundings may show.
+
 
 class Choice(NamedTuple):
     """The value that is used, and why, with what was measured of it."""

@@ -212,7 +212,7 @@ class Options(PrecodingKeywords, total=False):
             None,
             float,
             "Variance of one complex entry of the noise, in the units of the SRS: one number, or "
-            "one for each [sample] or [sample, user]. By default it is measured.",
+            "one for each [sample], [sample, user] or [antenna]. By default it is measured.",
             "A file or a variable may hold them.",
             as_tensor=True,
         ),

@@ -1,24 +1,20 @@
-"""The one way from a user's SRS to an answer. Each stage has a file of its own."""
+"""The one way from a user's SRS to an answer: measure, plan, and run on each chunk."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
 
 import torch
 
-from pagnn_lightning.checkpoints.loading import Model, load_for, narrowband_twin
+from pagnn_lightning.checkpoints.loading import Model, load_for
 from pagnn_lightning.errors import warn_out_of_range
 from pagnn_lightning.isolation import own_precision
-from pagnn_lightning.radio.arrays import AntennaArray, UnknownArray
+from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.problem import DEFAULT_PROBLEM
 from pagnn_lightning.radio.setting import samples_per_chunk
-from pagnn_lightning.receiver.correct import correct, restore
-from pagnn_lightning.receiver.hardware import Hardware, find_hardware
 from pagnn_lightning.receiver.measure import measure
-from pagnn_lightning.receiver.notes import Notes
 from pagnn_lightning.receiver.options import Options
-from pagnn_lightning.receiver.plan import Measured, Plan, make_plan, refuse_unfit
+from pagnn_lightning.receiver.plan import Plan, make_plan, refuse_unfit
 from pagnn_lightning.receiver.read import Chunk, Source
-from pagnn_lightning.receiver.run import Tally, run
+from pagnn_lightning.receiver.run import Tally, on_device, run
 from pagnn_lightning.receiver.view import View
 
 Watch = Callable[[Iterator[Chunk]], Iterable[Chunk]]  # Such as a progress bar.
@@ -28,26 +24,9 @@ Watch = Callable[[Iterator[Chunk]], Iterable[Chunk]]  # Such as a progress bar.
 def prepare(source: Source, task: str, given: Options, watch: Watch = iter) -> Plan:
     """Load the model, measure the input, and decide what to do with it."""
     model, array = _model_for(source, task, given)
-    models = [model, *narrowband_twin(model, array)]
-    views = [View.of(each, array, source) for each in models]
-    refuse_unfit(model, views[0], source, given)
-    ports = array.antennas * source.polarizations
-    whole = views[0] if views[0].is_whole else View(UnknownArray(ports))
-    views += [whole] * (whole is not views[0])
-    seen, hardware, notes = (
-        measure(watch(source.blocks()), views, source.noise_power),
-        Hardware(),
-        Notes(),
-    )
-    if model.is_checked(given["check"]):
-        hardware = find_hardware(
-            seen[views.index(whole)].subsample.srs, array, notes, source.distinct_users
-        )
-    if hardware.changes_srs:  # The faults have spoiled the statistics.
-        seen = measure(map(hardware.removed_from, source.blocks()), views, source.noise_power)
-    seen = [replace(each, filtered_noise=hardware.filtered_noise) for each in seen]
-    subsample = seen[views.index(whole)].subsample
-    return make_plan(source, given, models, Measured(seen, subsample, hardware, notes))
+    refuse_unfit(model, View.of(model, array, source), source, given)
+    survey = measure(watch(source.blocks()), source.noise_power)
+    return make_plan(source, given, model, array, survey)
 
 
 @own_precision()
@@ -55,13 +34,12 @@ def execute(source: Source, plan: Plan, store: Callable[..., None], watch: Watch
     """Call ``store`` with each block of the source, and then the parts of its answer."""
     for message in plan.input_warnings:
         warn_out_of_range(message)
-    tally = Tally()
+    policy, tally = on_device(plan.model.policy, plan.device), Tally()
     pending = [*plan.range_warnings]  # An input that the model refuses is spared them.
     for block in source.blocks():
         answers = []
         for chunk in watch(block.split(samples_per_chunk(plan.setting))):
-            corrected = correct(plan, chunk)
-            answers.append(restore(plan, corrected, *run(plan, corrected, tally)))
+            answers.append(run(plan, policy, chunk, tally))
             while pending:
                 warn_out_of_range(pending.pop())
         store(block, *map(torch.cat, zip(*answers, strict=True)))

@@ -1,45 +1,39 @@
-"""The third stage: all that is decided about an input, as one frozen plan."""
+"""All that is decided about an input, as one frozen plan."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from pagnn_lightning.checkpoints.loading import Model
-from pagnn_lightning.errors import InputError
+from pagnn_lightning.checkpoints.loading import Model, narrowband_twin
+from pagnn_lightning.errors import InputError, check_positive, check_range
 from pagnn_lightning.policies.classical.estimators import ReceivedCovariance
 from pagnn_lightning.policies.observation import SpatialPrior
-from pagnn_lightning.policies.predictor import can_predict
-from pagnn_lightning.radio.arrays import UnknownArray
-from pagnn_lightning.radio.axes import Axis, fold
-from pagnn_lightning.radio.problem import DEFAULT_PROBLEM, Problem
+from pagnn_lightning.policies.predictor import MAX_COVARIANCE_ENTRIES, Predictor, can_predict
+from pagnn_lightning.policies.robust import RobustPrecoder
+from pagnn_lightning.radio.arrays import AntennaArray, UnknownArray
+from pagnn_lightning.radio.axes import Axis, fold, ports_to_users
 from pagnn_lightning.radio.saleh_valenzuela import SalehValenzuelaModel
 from pagnn_lightning.radio.setting import Setting
-from pagnn_lightning.receiver.hardware import TESTED_ENTRIES, Hardware
-from pagnn_lightning.receiver.measure import Statistics, active_bands
+from pagnn_lightning.receiver import thresholds
+from pagnn_lightning.receiver.downlink import Downlink, antennas_and_streams, user_table
+from pagnn_lightning.receiver.findings import Findings
+from pagnn_lightning.receiver.inspection import Inquiry, inspect
+from pagnn_lightning.receiver.measure import Survey
 from pagnn_lightning.receiver.notes import Choice, Notes
 from pagnn_lightning.receiver.options import Options
-from pagnn_lightning.receiver.powers import Powers, UnmeasurableNoise, choose_powers
-from pagnn_lightning.receiver.predictor import choose_predictor
-from pagnn_lightning.receiver.problem import antennas_and_streams, choose_problem, user_table
+from pagnn_lightning.receiver.powers import Stated
+from pagnn_lightning.receiver.predictor import choose_predictor, warn_of_aliasing, with_own_spectra
 from pagnn_lightning.receiver.read import Chunk, Source
-from pagnn_lightning.receiver.statistics.band_noise import DelayProfile
-from pagnn_lightning.receiver.statistics.geometry import fits_array
-from pagnn_lightning.receiver.timing import (
-    Timing,
-    has_hops,
-)
+from pagnn_lightning.receiver.timing import Lookahead
 from pagnn_lightning.receiver.view import View
 
-MIN_PILOT_TONES = 12  # With fewer, the narrowband weights take each by itself.
-MIN_TESTED = 8  # Vectors that show whether the subcarriers belong together.
 CHECKED = {
     True: "impairments are taken out, and estimates and predictions are checked on the SRS",
-    False: "only the phase steps that all users have are taken out",
+    False: "only a frequency offset and jumps of the phase are taken out",
 }
 RECEIVED = {
     "hermitian": "user k receives hₖᴴv; if yours receive y = Hx, give transpose",
@@ -60,14 +54,11 @@ class Plan:
     given: Options
     view: View
     setting: Setting
-    powers: Powers
-    hardware: Hardware
-    timing: Timing
+    findings: Findings
     horizons: tuple[float, ...]
-    is_checked: bool
     prior: SpatialPrior
-    problem: Problem
-    user_tables: Mapping[str, Tensor | None]
+    downlink: Downlink | None
+    user_doppler: Tensor | None
     device: torch.device | str
     choices: Mapping[str, Choice]
     input_warnings: tuple[str, ...]
@@ -76,15 +67,6 @@ class Plan:
     @property
     def warnings(self) -> tuple[str, ...]:
         return self.input_warnings + self.range_warnings
-
-    @property
-    def fills_soundings(self) -> bool:
-        """Whether a predictor stands in for an estimator, to fill in what was not sounded."""
-        return getattr(self.model.policy, "predicts", False) and not self.horizons
-
-    def of_users(self, samples: np.ndarray) -> dict[str, Any]:
-        """What is given for each user of these samples."""
-        return {k: v if v is None else v[samples % len(v)] for k, v in self.user_tables.items()}
 
     def table(self) -> str:
         """A line for each choice."""
@@ -96,44 +78,35 @@ class Plan:
         return "\n".join([self.table(), *(f"Warning: {text}" for text in self.warnings)])
 
 
-@dataclass(frozen=True)
-class Measured:
-    """What the input shows, once the faults of its receiver are out.
-
-    Attributes:
-        views: Its statistics in the view of each candidate model.
-        subsample: Some samples with all their ports and subcarriers.
-        hardware: Those faults, with ``notes`` on them.
-    """
-
-    views: Sequence[Statistics]
-    subsample: Chunk
-    hardware: Hardware
-    notes: Notes
-
-
-def make_plan(source: Source, given: Options, models: Sequence[Model], measured: Measured) -> Plan:
-    """The plan for the first model, or for weights of its name that suit the input better."""
-    (model, *twin), (seen, *by_subcarrier) = models, measured.views
-    notes, objection = Notes(warnings=[*source.warnings, *model.lost_steps()]), None
+def make_plan(
+    source: Source, given: Options, model: Model, array: AntennaArray, survey: Survey
+) -> Plan:
+    """The plan for this model, or for weights of its name that suit the input better."""
+    notes, found = Notes(warnings=[*source.warnings, *model.lost_steps()]), Notes()
     is_prediction = model.policy.task == "estimation" and source.horizons != (0,)
+    horizons = source.horizons if is_prediction or model.policy.task == "precoding" else ()
     if is_prediction and not model.looks_ahead:
         notes.warn(f"{model.name} does not predict, so its last estimate is held.")
-    if twin:
-        objection = _against_wideband(source, given, model, seen, has_hops(measured.subsample.srs))
-    if objection:
-        model, seen = twin[0], by_subcarrier[0]
-    refuse_unfit(model, seen.view, source, given)
-    _note_model(model, seen.view, source, given, notes, objection)
-    notes.add(measured.notes)
-
-    powers = _powers(source, given, model, seen, notes)
     user_antennas, streams = antennas_and_streams(source, given)
+    shifts_hz = user_table(source, "max_doppler_hz", user_antennas)
+    inquiry = _inquiry(source, given, model, View.of(model, array, source), horizons, shifts_hz)
+    findings = inspect(survey, inquiry, found)
+
+    twins = narrowband_twin(model, array)
+    objection = _against_wideband(model, findings, survey.subsample.srs) if twins else None
+    model = twins[0] if objection else model
+    view = View.of(model, array, source)
+    refuse_unfit(model, view, source, given)
+    _note_model(model, view, source, notes, objection)
+    notes.add(found)
+    if objection:
+        notes.warn(f"The subcarriers {objection}, so each is estimated by itself.")
+
     setting = Setting(
-        seen.view.array,
+        view.array,
         source.users // user_antennas,
         source.subframes,
-        uplink_snr_db=powers.snr_db,
+        uplink_snr_db=findings.powers.snr_db,
         subframe_s=float(given["subframe_s"]),
         horizon=max(source.horizons),
         band=source.band,
@@ -141,60 +114,40 @@ def make_plan(source: Source, given: Options, models: Sequence[Model], measured:
         user_antennas=user_antennas,
         streams=streams,
     )
-    problem, tables = (
-        DEFAULT_PROBLEM,
-        {"user_weights": user_table(source, "user_weights", user_antennas)},
-    )
-    if (snrs_db := user_table(source, "downlink_snr_db", user_antennas)) is not None:
-        problem = choose_problem(model, source, given, notes)
-        for snr_db in (*snrs_db.aminmax(), snrs_db.median()):  # The setting checks the range.
-            setting = replace(setting, downlink_snr_db=float(snr_db))
-        if source.tables["downlink_snr_db"].ndim:
-            tables["user_downlink_snr"] = 10 ** (snrs_db / 10)
-            if "user_downlink_snr" not in model.policy.uses:
-                notes.warn(
-                    f"{model.name} takes one downlink SNR for all users, so it has the median."
-                )
-        notes.choose("convention", given["convention"], RECEIVED[given["convention"]])
-    horizons = source.horizons if is_prediction or model.policy.task == "precoding" else ()
-    is_checked = model.is_checked(given["check"])
-    model, setting, timing, tables["user_doppler"] = choose_predictor(
-        source, given, model, seen.view, measured.subsample, powers, setting, notes
-    )
-
-    if objection:
-        notes.warn(f"The subcarriers {objection}, so each is estimated by itself.")
-    if source.band and model.policy.is_wideband and model.policy.serves_arrays == "any":
-        setting = _with_fitting_array(setting, seen.subsample, powers, notes)
+    downlink = None
+    if model.policy.task == "precoding":
+        downlink = _downlink(model, source, given, notes)
+        setting = replace(setting, downlink_snr_db=downlink.snr_db)
+    model, setting, user_doppler = _in_time(model, setting, given, findings, shifts_hz, notes)
+    if not findings.fits_array and model.policy.is_wideband and model.policy.serves_arrays == "any":
+        setting = _with_unknown_array(setting, notes)
     prior: SpatialPrior = SalehValenzuelaModel()
     if "srs_covariance" in model.policy.uses:
-        prior = _covariance(source, seen.view, powers, measured.hardware)
+        prior = _covariance(source, view, findings)
     how = "by default" if given["check"] is None else "given"
-    notes.choose("check", "on" if is_checked else "off", f"{how}; {CHECKED[is_checked]}")
+    state = "on" if findings.is_checked else "off"
+    notes.choose("check", state, f"{how}; {CHECKED[findings.is_checked]}")
     return Plan(
         model,
         given,
-        seen.view,
+        view,
         setting,
-        powers,
-        measured.hardware,
-        timing,
+        findings,
         horizons,
-        is_checked,
         prior,
-        problem,
-        MappingProxyType(tables),
+        downlink,
+        user_doppler,
         device=source.device,
         choices=MappingProxyType(notes.choices),
         input_warnings=tuple(notes.warnings),
-        range_warnings=model.outside_range(setting),
+        range_warnings=model.outside_range(setting, _known_conditions(model, setting, findings)),
     )
 
 
 def refuse_unfit(model: Model, view: View, source: Source, given: Options) -> None:
     """Refuse a model that can't do what is asked with this input."""
-    policy = model.policy
-    if model.policy.is_wideband and not (source.band or policy.takes_narrowband):
+    policy: Any = model.policy
+    if policy.is_wideband and not (source.band or policy.takes_narrowband):
         raise InputError(f"{model.name} needs SRS with subcarriers, but this has no such axis.")
     if view.polarizations > 1 and not getattr(policy, "joins_polarizations", True):
         raise InputError(
@@ -205,35 +158,59 @@ def refuse_unfit(model: Model, view: View, source: Source, given: Options) -> No
     is_held = source.horizons != (0,) and not getattr(policy, "predicts", False)
     if given["return_variance"] and ("variance" not in policy.gives or is_held):
         raise InputError(f"{model.name} states no error variance; use `adaptive`.")
+    ports = view.all_ports.antennas
+    if isinstance(policy, RobustPrecoder | Predictor):
+        check_covariances(ports, source.users)
+    if isinstance(policy, RobustPrecoder):
+        Downlink.of(source, given, policy.problem).check_robust_step(ports, source.users)
 
 
-def _powers(source: Source, given: Options, model: Model, seen: Statistics, notes: Notes) -> Powers:
-    known = source.noise_power, given["snr_db"], given["channel_power"]
-    return choose_powers(seen, notes, *known, "noise_power" in model.policy.uses)
+def check_covariances(ports: int, users: int) -> None:
+    """Refuse sizes whose error covariances would not fit in memory."""
+    check_range("users × antennas²", users * ports**2, 0, MAX_COVARIANCE_ENTRIES)
 
 
-def _against_wideband(
-    source: Source, given: Options, model: Model, seen: Statistics, hops: bool
-) -> str | None:
+def _inquiry(
+    source: Source,
+    given: Options,
+    model: Model,
+    view: View,
+    horizons: tuple[float, ...],
+    shifts_hz: Tensor | None,
+) -> Inquiry:
+    ahead, doppler, subframe_s = None, None, float(given["subframe_s"])
+    if shifts_hz is not None:
+        for shift in shifts_hz.aminmax():
+            check_range("max_doppler_hz", float(shift), 0)
+        doppler = float(shifts_hz.max()) * subframe_s
+    if horizons and model.looks_ahead:
+        check_positive(subframe_s=subframe_s)
+        ahead = Lookahead(horizons, subframe_s, doppler)
+    return Inquiry(
+        view.all_ports,
+        Stated(source.noise_power, given["snr_db"], given["channel_power"]),
+        model.is_checked(given["check"]),
+        "noise_power" in model.policy.uses,
+        ahead,
+        source.distinct_users,
+        source.port_noise,
+    )
+
+
+def _against_wideband(model: Model, findings: Findings, srs: Tensor) -> str | None:
     """What is wrong with the subcarriers for a wideband model, if anything."""
-    try:
-        powers = _powers(source, given, model, seen, Notes())
-    except UnmeasurableNoise:
-        return "seem unrelated or out of order, or are too few"
-    bands = active_bands(seen.subsample.srs / powers.gains(seen.subsample))
-    if not len(bands) or hops:
+    if not srs.any() or findings.timing.hops:
         return None
-    if bands.any(1).sum(1).max() < MIN_PILOT_TONES:
-        return f"that are sounded are fewer than {MIN_PILOT_TONES}"
-    if model.looks_ahead and not can_predict(*seen.subsample.srs.shape[1:]):
+    pilots = findings.hardware.removed(srs[:1], fills_ports=False).any(Axis.ANTENNA).sum(-1).max()
+    if pilots < thresholds.MIN_TONES:
+        return f"that are sounded are fewer than {thresholds.MIN_TONES}"
+    if model.looks_ahead and not can_predict(*srs.shape[1:]):
         return "are too many to predict together"
-    step = max(1, len(bands) // max(MIN_TESTED, TESTED_ENTRIES // 2 // bands[0].numel()))
-    is_white = DelayProfile.of(bands[::step]).is_white(powers.noise_power)
-    return "seem unrelated or out of order" if is_white else None
+    return findings.objection
 
 
 def _note_model(
-    model: Model, view: View, source: Source, given: Options, notes: Notes, objection: str | None
+    model: Model, view: View, source: Source, notes: Notes, objection: str | None
 ) -> None:
     origin = f"the weights {model.saved.path.name}" if model.saved else model.policy.method
     notes.choose("model", model.name, origin)
@@ -242,22 +219,57 @@ def _note_model(
     if view.polarizations > 1:
         notes.choose("polarizations", view.polarizations, "each is estimated by itself")
     if source.band:
-        why = f", since the subcarriers {objection}" if objection else ""
-        how = (
-            "estimated together"
-            if model.policy.is_wideband
-            else f"each is estimated by itself{why}"
-        )
-        notes.choose("subcarriers", source.band.subcarriers, how)
+        how = "estimated together" if model.policy.is_wideband else "each is estimated by itself"
+        if objection:
+            how += f", since the subcarriers {objection}"
+        notes.choose("subcarriers", source.subcarriers, how)
 
 
-def _with_fitting_array(
-    setting: Setting, subsample: Chunk, powers: Powers, notes: Notes
-) -> Setting:
+def _downlink(model: Model, source: Source, given: Options, notes: Notes) -> Downlink:
+    policy: Any = model.policy
+    downlink = Downlink.of(source, given, policy.problem)
+    for name, text in downlink.problem.names().items():
+        notes.choose(name, text, "the model's own" if given.get(name) is None else "given")
+    has_weights = downlink.weights is not None
+    notes.warnings += policy.shortcomings(downlink.problem, has_weights, policy.problem, model.name)
+    if downlink.own_snrs is not None and "user_downlink_snr" not in policy.uses:
+        notes.warn(f"{model.name} takes one downlink SNR for all users, so it has the median.")
+    notes.choose("convention", downlink.convention, RECEIVED[downlink.convention])
+    return downlink
+
+
+def _in_time(
+    model: Model,
+    setting: Setting,
+    given: Options,
+    findings: Findings,
+    shifts_hz: Tensor | None,
+    notes: Notes,
+) -> tuple[Model, Setting, Tensor | None]:
+    """As :func:`choose_predictor`, for any model."""
+    timing, is_marked = findings.timing, given["sounded"] is not None
+    if findings.ahead is None:
+        can_fill = model.has_own_spectra() and model.policy.is_wideband
+        if is_marked and (timing.misses or timing.hops) and can_fill:
+            model = with_own_spectra(model, "what is not sounded is filled in", notes)
+        elif timing.misses and findings.is_checked and not is_marked:
+            notes.found("missed_soundings", "some", "their estimates are about zero")
+        return model, setting, None
+
+    horizons = findings.ahead.horizons
+    listed = ", ".join(f"{horizon:g}" for horizon in horizons)
+    value = setting.horizon if len(horizons) == 1 else listed
+    notes.choose("horizon", value, f"subframes of {setting.subframe_s:g} s ahead")
+    if timing.misses and not is_marked:
+        notes.found("missed_soundings", "some", "they are left out")
+    model, setting, user_doppler = choose_predictor(model, setting, findings, shifts_hz, notes)
+    if shifts_hz is None and "user_doppler" in model.policy.uses:
+        warn_of_aliasing(timing, horizons, notes)
+    return model, setting, user_doppler
+
+
+def _with_unknown_array(setting: Setting, notes: Notes) -> Setting:
     """A model that can do without the array's geometry is spared a wrong one."""
-    unit = (powers.channel_power * setting.noise_power) ** -0.5
-    if fits_array(active_bands(subsample.srs / powers.gains(subsample)) * unit, setting.array):
-        return setting
     notes.choose("array", "unknown", f"the SRS does not fit {setting.array}")
     notes.warn(
         f"The SRS does not fit the array {setting.array}, so that is taken as unknown; check the "
@@ -266,12 +278,26 @@ def _with_fitting_array(
     return replace(setting, array=UnknownArray(setting.array.antennas))
 
 
-def _covariance(
-    source: Source, view: View, powers: Powers, hardware: Hardware
-) -> ReceivedCovariance:
+def _known_conditions(model: Model, setting: Setting, findings: Findings) -> set[str]:
+    """Those to hold against the trained range. What the SRS leaves open can't lie outside it."""
+    known = set(setting.conditions())
+    if not findings.powers.is_known:
+        known.remove("snr_db")
+    motion, ahead = findings.timing.motion, findings.ahead
+    trained = model.saved.record.get("trained_range", {}) if model.saved else {}
+    if ahead and ahead.doppler is None and "doppler" in trained:
+        lowest, highest = trained["doppler"]
+        if motion is None or (motion.least <= highest and motion.most >= lowest):
+            known.remove("doppler")
+    return known
+
+
+def _covariance(source: Source, view: View, findings: Findings) -> ReceivedCovariance:
     """That of the whole input in the plan's units, which takes a pass of its own."""
-    blocks = (hardware.removed_from(block) for block in source.blocks() if len(block.samples))
-    chunks = map(view.measured, blocks)
-    even = (chunk.srs / (powers.gains(chunk) * powers.channel_power**0.5) for chunk in chunks)
-    vectors = (fold(srs, [Axis.ANTENNA]).to(source.device) for srs in even)
+
+    def vectors_of(block: Chunk) -> Tensor:
+        srs = ports_to_users(findings.apply(block).srs, view.polarizations)
+        return fold(srs, [Axis.ANTENNA]).to(source.device)
+
+    vectors = (vectors_of(block) for block in source.blocks() if len(block.samples))
     return ReceivedCovariance.of(vectors, view.array.antennas)

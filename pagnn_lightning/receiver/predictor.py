@@ -1,119 +1,139 @@
-"""The part of a plan that is about time: whether to predict for one speed or each user's own."""
+"""The part of a plan that is about time: which predictor runs, and for which speed."""
 
+from dataclasses import replace
+
+import torch
 from torch import Tensor
 
 from pagnn_lightning.checkpoints.loading import Model
+from pagnn_lightning.errors import check_range
 from pagnn_lightning.policies.adaptive.predictor import MAX_SOUNDED_ENTRIES
+from pagnn_lightning.radio.arrays import UnknownArray
+from pagnn_lightning.radio.rays import max_doppler_hz
 from pagnn_lightning.radio.setting import Setting
-from pagnn_lightning.receiver.notes import Notes
-from pagnn_lightning.receiver.options import Options
-from pagnn_lightning.receiver.powers import Powers
-from pagnn_lightning.receiver.problem import user_table
-from pagnn_lightning.receiver.read import Chunk, Source
-from pagnn_lightning.receiver.timing import (
-    Timing,
-    at_doppler,
-    choose_doppler,
-    gaps_in,
-    measure_timing,
-    note_own_spectra,
-    note_timing,
-)
-from pagnn_lightning.receiver.view import View
+from pagnn_lightning.receiver import thresholds
+from pagnn_lightning.receiver.findings import Findings
+from pagnn_lightning.receiver.notes import UNMEASURED, Notes
+from pagnn_lightning.receiver.timing import Timing
 
-# Cycles per subframe, with subcarriers and without. Up to here, one speed for all is as good.
-MAX_SHARED_DOPPLER, MAX_SHARED_NARROWBAND_DOPPLER = 0.215, 0.33
+_HOW = "max_doppler_hz (--max-doppler-hz)"
+NO_BEAMS = "the paths leave no beam empty"
+SPECTRUM_SOUNDINGS = 3  # From so many on, a user's own SRS shows its Doppler spectrum.
 
 
 def choose_predictor(
-    source: Source,
-    given: Options,
-    model: Model,
-    view: View,
-    subsample: Chunk,
-    powers: Powers,
-    setting: Setting,
-    notes: Notes,
-) -> tuple[Model, Setting, Timing, Tensor | None]:
-    """The predictor, the link at its speed, what the SRS shows, and any users' own speeds."""
-    shifts_hz = user_table(source, "max_doppler_hz", setting.user_antennas)
-    is_checked = model.is_checked(given["check"])
-    for shift in () if shifts_hz is None else shifts_hz.aminmax():
-        setting = at_doppler(setting, float(shift))
-    srs = subsample.srs
-    if len(srs):
-        srs = srs / (view.on_ports(powers.gains_in(view, subsample), srs) * powers.noise_amplitude)
-    is_marked = given["sounded"] is not None
-    has_own_spectra = model.has_own_spectra() and view.parts == 1
-    if not (setting.is_prediction or model.policy.task == "precoding"):
-        gaps = gaps_in(srs, is_checked)
-        if is_marked and (gaps.misses or gaps.hops) and has_own_spectra:
-            model = _with_own_spectra(model, "what is not sounded is filled in", notes)
-        elif gaps.misses and is_checked and not is_marked:
-            notes.found("missed_soundings", "some", "their estimates are about zero")
-        return model, setting, gaps, None
-    if not model.looks_ahead:
-        return model, setting, gaps_in(srs, is_checked), None
+    model: Model, setting: Setting, findings: Findings, shifts_hz: Tensor | None, notes: Notes
+) -> tuple[Model, Setting, Tensor | None]:
+    """The predictor, the link at its speed, and the users' largest shifts if it is told any.
 
-    horizons = ", ".join(f"{horizon:g}" for horizon in source.horizons)
-    value = setting.horizon if len(source.horizons) == 1 else horizons
-    notes.choose("horizon", value, f"subframes of {setting.subframe_s:g} s ahead")
-    timing = measure_timing(srs, powers, setting, source.distinct_users, is_checked)
-    shared, reasons = choose_doppler(timing.motion, setting, shifts_hz is not None, bool(len(srs)))
+    Args:
+        model: The one that the user has named.
+        setting: The link.
+        findings: What its SRS shows.
+        shifts_hz: The largest Doppler shifts that the user gives, ``[sample or 1, user]``.
+        notes: They get the choices.
+    """
+    reasons, timing = Notes(), findings.timing
+    setting = _with_speed(setting, timing, shifts_hz, reasons)
     differ = shifts_hz is not None and bool(shifts_hz.min() < shifts_hz.max())
-    if has_own_spectra and (
-        reason := _for_own_spectra(timing, shared, model.policy.is_wideband, differ)
-    ):
-        model = _with_own_spectra(model, reason, notes)
-    uses = model.policy.uses
+    reason = _for_own_spectra(model, findings, setting, differ)
+    if reason:
+        model = with_own_spectra(model, reason, notes)
+    if reason == NO_BEAMS and setting.array.polarizations == 1:
+        setting = replace(setting, array=UnknownArray(setting.array.antennas))
+        notes.choose("array", "unknown", f"{NO_BEAMS}, so each user's own modes are used")
+
+    uses, shifts = model.policy.uses, None
+    # A short history needs the speed as a prior, as far as its correlation can tell one.
+    is_short = setting.subframes < SPECTRUM_SOUNDINGS and not timing.hops
+    is_slow = setting.doppler < thresholds.MAX_SHARED_DOPPLER
     if "user_doppler" in uses and shifts_hz is not None:
-        timing = timing.within(setting.doppler)
-    note_timing(timing, setting, notes, is_marked)
-    if "doppler" in uses:
+        shifts = shifts_hz * setting.subframe_s
+    elif "user_doppler" in uses and is_short and is_slow:
+        shifts = torch.full((1, setting.user_ports), setting.doppler)
+
+    if "doppler" in uses or (shifts is not None and shifts_hz is None):
         notes.add(reasons)
-        if differ and "user_doppler" not in uses:
-            notes.warn(
-                f"{model.name} takes one Doppler shift for all users, so it has the largest."
-            )
+    elif shifts is not None:
+        notes.choose("max_doppler_hz", setting.max_doppler_hz, "given, and taken as a prior")
+    elif "user_doppler" in uses:
+        notes.choose("max_doppler_hz", "each user's", "its Doppler spectrum is found in its SRS")
+    if "doppler" in uses and differ and "user_doppler" not in uses:
+        notes.warn(f"{model.name} takes one Doppler shift for all users, so it has the largest.")
     if timing.hops and "schedule" not in uses:
         notes.warn(f"{model.name} can't follow hopping, so the parts of the band are held in turn.")
-    if "user_doppler" not in uses:
-        return model, shared, timing, None
-    if "doppler" not in uses:
-        note_own_spectra(timing, shared, source.horizons, shifts_hz is not None, notes)
-    return model, shared, timing, None if shifts_hz is None else shifts_hz * setting.subframe_s
+    return model, setting, shifts
 
 
-def _with_own_spectra(model: Model, reason: str, notes: Notes) -> Model:
+def warn_of_aliasing(timing: Timing, horizons: tuple[float, ...], notes: Notes) -> None:
+    """For a model that finds each user's Doppler shifts, and is given none."""
+    is_fast = timing.motion is not None and timing.motion.doppler > thresholds.MAX_SHARED_DOPPLER
+    if is_fast and any(horizon % 1 for horizon in horizons):
+        notes.warn(
+            "Some paths may turn by more than half a cycle between soundings, which a fractional "
+            f"horizon can't tell from less; give {_HOW}."
+        )
+
+
+def with_own_spectra(model: Model, reason: str, notes: Notes) -> Model:
+    """The spectral predictor in place of the default model."""
     model = model.with_own_spectra()
     assert model.saved is not None
     notes.choose("model", model.name, f"the weights {model.saved.path.name}, since {reason}")
     return model
 
 
-def _for_own_spectra(
-    timing: Timing, setting: Setting, is_wideband: bool, speeds_differ: bool
-) -> str | None:
-    """Why each user's own Doppler spectrum is better than one speed for all, if it is.
+def at_doppler(setting: Setting, shift_hz: float) -> Setting:
+    check_range("max_doppler_hz", shift_hz, 0)
+    return replace(setting, speed_kmh=shift_hz / max_doppler_hz(1, setting.carrier_hz))
 
-    Args:
-        timing: What the SRS shows.
-        setting: The link, at that one speed.
-        is_wideband: Whether the subcarriers are taken together.
-        speeds_differ: Whether the user has said so.
-    """
-    if is_wideband:
-        fewest, fastest, has_enough = 2, MAX_SHARED_DOPPLER, setting.subframes > 2
-    else:  # One dense solve over all antennas and soundings gains much.
-        fewest, fastest = 3, MAX_SHARED_NARROWBAND_DOPPLER
-        has_enough = setting.subframes * setting.array.antennas > MAX_SOUNDED_ENTRIES
-    if setting.subframes < fewest:
+
+def _with_speed(
+    setting: Setting, timing: Timing, shifts_hz: Tensor | None, notes: Notes
+) -> Setting:
+    """The link at the one Doppler shift to predict all users for: the given or the measured one."""
+    motion = timing.motion
+    shown_hz = motion.doppler / setting.subframe_s if motion else 0.0
+    cause = "one subframe" if setting.subframes == 1 else "this SRS"
+    if shifts_hz is not None:
+        setting, reason = at_doppler(setting, float(shifts_hz.max())), "given"
+        if motion:
+            reason += f"; the SRS shows {shown_hz:.0f} Hz"
+        if motion and motion.contradicts(setting.doppler):
+            notes.warn(
+                f"The SRS shows a Doppler shift of {shown_hz:.0f} Hz. The stated "
+                f"{setting.max_doppler_hz:.3g} Hz is used; leave it out to use the measured one."
+            )
+    elif motion:
+        setting, reason = at_doppler(setting, shown_hz), "measured"
+    else:
+        setting, reason = at_doppler(setting, 0), f"none can be measured from {cause}"
+        notes.warn(
+            f"The Doppler shift {UNMEASURED} from {cause}, so the answer is for the channel "
+            f"as it is; if the users move, give {_HOW}."
+        )
+    notes.choose("max_doppler_hz", setting.max_doppler_hz, reason)
+    return setting
+
+
+def _for_own_spectra(
+    model: Model, findings: Findings, setting: Setting, speeds_differ: bool
+) -> str | None:
+    """Why the default model is to find each user's own Doppler spectrum, if it is."""
+    if not model.has_own_spectra() or setting.subframes == 1:
         return None
+    if model.policy.is_wideband:
+        return "it serves every band"
+    if setting.subcarriers > 1 or setting.subframes < SPECTRUM_SOUNDINGS:
+        return None
+    # Otherwise one dense solve over all antennas and soundings gains much.
+    timing = findings.timing
     reasons = {
-        "the users hop": timing.hops,
+        NO_BEAMS: findings.fills_all_beams,
         "some soundings are missed": timing.misses,
         "the users' speeds differ": speeds_differ or bool(timing.motion and timing.motion.differs),
-        "the soundings are far apart": setting.doppler > fastest,
-        "there are enough soundings": has_enough,
+        "the soundings are far apart": setting.doppler > thresholds.MAX_SHARED_DOPPLER,
+        "there are enough soundings": setting.subframes * setting.array.antennas
+        > MAX_SOUNDED_ENTRIES,
     }
     return next((reason for reason, holds in reasons.items() if holds), None)

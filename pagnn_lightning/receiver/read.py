@@ -17,7 +17,7 @@ from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.band import NARROWBAND, Band, checked_mask
 from pagnn_lightning.radio.setting import CHUNK_ENTRIES
 from pagnn_lightning.receiver.geometry import array_spec
-from pagnn_lightning.receiver.noise_tables import noise_table
+from pagnn_lightning.receiver.noise_tables import noise_table, port_noise_powers
 from pagnn_lightning.receiver.options import Options
 
 TABLES = ("user_weights", "max_doppler_hz", "downlink_snr_db")
@@ -51,6 +51,7 @@ class Source:
         has_subcarriers: Whether it could have a ``band``.
         band: If each sample holds all its subcarriers, those.
         noise_power: The user's, as one number or as ``[sample, user]``.
+        port_noise: If it is given for each port, their amplitudes over the root of that mean.
         tables: What the user has given for each user, or for all alike, by its option's name.
         horizons: Those that are asked for.
         distinct_users: At most so many of its users move independently.
@@ -66,6 +67,7 @@ class Source:
     polarizations: int = 1
     band: Band | None = None
     noise_power: float | np.ndarray | None = None
+    port_noise: Tensor | None = None
     tables: dict[str, np.ndarray]
     horizons: tuple[float, ...]
     distinct_users: float = math.inf
@@ -85,6 +87,15 @@ class Source:
 
     def blocks(self) -> Iterator[Chunk]:
         raise NotImplementedError
+
+    def _take_noise(self, values: np.ndarray, layout: Layout) -> None:
+        """Take the noise powers that the user gives for SRS with that layout."""
+        of_ports = port_noise_powers(values, layout)
+        if of_ports is None:
+            self.noise_power = noise_table(values, layout)
+        else:
+            self.noise_power = float(of_ports.mean())
+            self.port_noise = torch.from_numpy(np.sqrt(of_ports / of_ports.mean()))
 
 
 class InMemory(Source):
@@ -120,11 +131,10 @@ class InMemory(Source):
         named: Any = given
         self.tables = {name: as_numpy(named[name]) for name in TABLES if named[name] is not None}
         self.horizons = horizons_in(as_numpy(given["horizon"]))
-        if (noise := given["noise_power"]) is not None:
-            layout = Layout(
-                (*CANONICAL, SUBCARRIER)[: values.ndim], self.shape, self.has_subcarriers
-            )
-            self.noise_power = noise_table(as_numpy(noise), layout)
+        if given["noise_power"] is not None:
+            names = (*CANONICAL, SUBCARRIER)[: values.ndim]
+            layout = Layout(names, self.shape, self.has_subcarriers)
+            self._take_noise(as_numpy(given["noise_power"]), layout)
 
     def blocks(self) -> Iterator[Chunk]:
         size = max(1, CHUNK_ENTRIES // math.prod(self.values.shape[1:]))

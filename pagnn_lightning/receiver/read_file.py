@@ -18,7 +18,6 @@ from pagnn_lightning.files.writer import Output, writing
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.band import Band
 from pagnn_lightning.receiver.geometry import array_spec
-from pagnn_lightning.receiver.noise_tables import noise_table
 from pagnn_lightning.receiver.options import Options
 from pagnn_lightning.receiver.read import TABLES, Chunk, Source, horizons_in
 
@@ -69,6 +68,8 @@ class InFile(Source):
 
     def order_ports(self, array: AntennaArray) -> None:
         self._ports = self.channels.ports.order(array, self.polarizations, self._upa_order)
+        if self.port_noise is not None:
+            self.port_noise = self.port_noise[self._ports]
 
     def blocks(self) -> Iterator[Chunk]:
         for box, block in self.channels.blocks():
@@ -101,9 +102,8 @@ class InFile(Source):
             yield store
 
     def _take(self, channels: Channels) -> None:
-        self.noise_power = (
-            None if self._noise is None else noise_table(self._noise, channels.layout)
-        )
+        if self._noise is not None:
+            self._take_noise(self._noise, channels.layout)
         self.channels = channels
 
     def _join_if_possible(self) -> None:

@@ -118,6 +118,8 @@ def group_precoder(
             moments += take(error_covariance, 0, rows)
         directions = members[..., 0] if starts_from_mean else _strongest(moments, power_iterations)
         start = rzf(directions.mT, own_noise[:, None])[..., None]
+        if 0 < iterations < FEW_UPDATES:  # They could not undo RZF's favouring of weak users.
+            start = _with_equal_powers(start)
         ascent = Ascent(Moments(moments), own_noise, problem, take(weights, 0, rows), shares)
         precoder = ascent.climb(start, iterations, MOMENTUM)
         if may_schedule and iterations and not mean.is_meta:
@@ -145,6 +147,14 @@ def group_precoder(
     if not starts_from_mean:  # An eigenvector has any phase.
         precoder = in_phase(precoder, groups.at_centres(mean))
     return problem.constraint.project(groups.spread(precoder))
+
+
+def _with_equal_powers(precoder: Tensor) -> Tensor:
+    """``[..., antenna, user, 1]`` with a power of 1, shared equally by the users who have any."""
+    beams = precoder[..., 0]
+    norms = beams.norm(dim=-2, keepdim=True)
+    served = (norms > 0).sum(-1, keepdim=True).clamp(min=1)
+    return (beams / (norms.where(norms > 0, 1) * served.sqrt()))[..., None]
 
 
 def _strongest(matrices: Tensor, iterations: int) -> Tensor:

@@ -95,7 +95,8 @@ def test_names_run_the_same_policies_as_the_tasks():
         "rzf": rzf(seen.srs[..., -1], 0.1),
     }
     for name, precoder in expected.items():
-        assert mismatch(pagnn.precode(seen.srs, 0.05, 10, name, channel_power=1), precoder) < 1e-4
+        told = {"channel_power": 1, "max_doppler_hz": seen.doppler / seen.subframe_s}
+        assert mismatch(pagnn.precode(seen.srs, 0.05, 10, name, **told), precoder) < 1e-4
 
 
 @pytest.mark.filterwarnings("ignore::pagnn_lightning.OutOfRangeWarning")

@@ -1,7 +1,6 @@
 """No impairment may leave the default models worse than doing nothing, or wrong without a word."""
 
 import warnings
-from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -18,7 +17,7 @@ from pagnn_lightning.policies import Observation
 from pagnn_lightning.policies.posterior import Estimate
 from pagnn_lightning.radio import Impairments, UniformArray, wideband_sum_rate
 from pagnn_lightning.radio.measures import power
-from pagnn_lightning.receiver.checks import judge_prediction
+from pagnn_lightning.receiver.backtest import judge_prediction
 from pagnn_lightning.solvers import toeplitz, wmmse
 from tests.helpers import draw, mismatch
 
@@ -62,10 +61,9 @@ def test_a_dead_ports_guess_does_not_pass_for_noise_on_a_short_array():
         }
         batch = draw("estimation", 8, impairments=Impairments(dead_ports=1, seed=seed), **link)
         srs, channel = batch.observation.srs, batch.truth.channel
-        with suppress(InputError):  # To ask for the noise power is no wrong answer.
-            losses.append(error_db(estimate(srs), channel) - error_db(srs, channel))
-    assert len(losses) >= 4
-    assert max(losses) < 0
+        losses.append(error_db(estimate(srs), channel) - error_db(srs, channel))
+    assert max(losses) < 0.01  # Where the noise can't be measured, the estimate is LS.
+    assert np.median(losses) < 0
 
 
 @pytest.mark.slow

@@ -15,11 +15,11 @@ from benchmarks.recordings import false_alarms, motion_costs, noise_costs
 from pagnn_lightning import InputError, OutOfRangeWarning
 from pagnn_lightning.data import Rayleigh, SalehValenzuela
 from pagnn_lightning.policies import Precoder
-from pagnn_lightning.radio import UniformArray, squared_error, sum_rate
+from pagnn_lightning.radio import squared_error, sum_rate
 from pagnn_lightning.receiver import measure
 from pagnn_lightning.receiver.read import Chunk
-from pagnn_lightning.receiver.statistics.noise import measure_noise
-from pagnn_lightning.receiver.view import View
+from pagnn_lightning.receiver.statistics.noise import noise_over_antennas
+from pagnn_lightning.receiver.statistics.users import each_user
 from tests.helpers import draw, mismatch, sampled
 
 quietly = pytest.mark.filterwarnings("ignore::pagnn_lightning.OutOfRangeWarning")
@@ -35,6 +35,11 @@ def rate(batch, precoder):
     return float(sum_rate(batch.truth.channel, precoder, 0.1).mean())
 
 
+def measured_hz(srs, noise_power):
+    options = {"noise_power": noise_power, "downlink_snr_db": 10, "model": "wiener"}
+    return pagnn.plan(srs, "precoding", **options).choices["max_doppler_hz"].value
+
+
 def decibels(*shape, span):
     return 10 ** (-span * torch.rand(*shape) / 20)
 
@@ -43,9 +48,10 @@ def decibels(*shape, span):
 @pytest.mark.parametrize(("array", "antennas"), [("ula", 16), ("ula", 128), ("upa", 64)])
 def test_the_noise_power_is_measured(array, antennas, snr_db):
     seen = draw("estimation", 200, array=array, antennas=antennas, uplink_snr_db=snr_db).observation
-    noise = measure_noise(measure.active_users(seen.srs.cdouble()[..., None]), seen.array)
+    noise = noise_over_antennas(each_user(seen.srs.cdouble()[..., None]), seen.array)
     assert noise.power == pytest.approx(seen.noise_power, rel=0.15)
-    assert not noise.varies
+    assert noise.is_proven
+    assert not noise.span
 
 
 @strictly
@@ -81,13 +87,17 @@ def test_on_any_array_many_vectors_show_the_noise_and_the_covariance():
     ids=str,
 )
 @pytest.mark.parametrize("samples", [3, 300])
-def test_noise_that_does_not_show_is_asked_for(settings, samples):
+def test_noise_that_does_not_show_is_left_in_and_said_to_be(settings, samples):
     if samples == 3 and not isinstance(settings.get("source", Rayleigh()), Rayleigh):
         samples = 60  # A few vectors can't show that their floor slopes.
-    srs = draw("estimation", samples, **{"antennas": 32} | settings).observation.srs
-    with pytest.raises(InputError, match=r"can't be measured.*give noise_power"):
-        pagnn.estimate(srs)
-    torch.testing.assert_close(pagnn.estimate(srs, model="ls"), srs)
+    batch = draw("estimation", samples, **{"antennas": 32} | settings)
+    srs = batch.observation.srs
+    with pytest.warns(OutOfRangeWarning) as caught:
+        estimate, variance = pagnn.estimate(srs, return_variance=True)
+    assert re.search("can't be measured.*give noise_power", str(caught[0].message))
+    assert "can't be measured" in pagnn.plan(srs, "estimation").choices["noise_power"].reason
+    assert mismatch(estimate, srs) < 1e-3
+    assert variance.mean() > 0.5 * batch.observation.noise_power
 
 
 @pytest.mark.parametrize("stated", [1.0, 0.01])
@@ -172,10 +182,12 @@ def test_leaving_the_speed_out_costs_little(shift_hz, with_jumps):
 
 @strictly
 @pytest.mark.parametrize("subframes", [2, 5])
-def test_the_papers_speed_stands_where_the_srs_agrees(subframes):
-    seen = draw("precoding", 300, subframes=subframes).observation
-    told = pagnn.precode(seen.srs, 0.05, 10, "wiener", max_doppler_hz=1000 * seen.doppler)
-    assert mismatch(pagnn.precode(seen.srs, 0.05, 10, "wiener"), told) < 1e-5
+def test_the_speed_is_the_measured_one_and_gets_no_warning(subframes):
+    srs = draw("precoding", 300, subframes=subframes).observation.srs
+    shift_hz = measured_hz(srs, 0.05)
+    assert shift_hz == pytest.approx(97.3, rel=0.04)
+    told = pagnn.precode(srs, 0.05, 10, "wiener", max_doppler_hz=shift_hz)
+    assert mismatch(pagnn.precode(srs, 0.05, 10, "wiener"), told) < 1e-5
 
 
 @pytest.mark.slow
@@ -192,8 +204,7 @@ def test_a_single_sample_seldom_raises_a_false_alarm(is_noise_told):
 
 def test_the_user_is_told_of_the_doppler_shift_and_a_stated_one_is_obeyed():
     seen = draw("precoding", 100, speed_kmh=60).observation
-    with pytest.warns(OutOfRangeWarning, match=r"of 19\d Hz. That is used in place of the paper's"):
-        pagnn.precode(seen.srs, 0.05, 10, "wiener")
+    assert measured_hz(seen.srs, 0.05) == pytest.approx(195, rel=0.05)
     with pytest.warns(OutOfRangeWarning, match=r"of 19\d Hz. The stated 0 Hz is used"):
         still = pagnn.precode(seen.srs, 0.05, 10, "wiener", max_doppler_hz=0, channel_power=1)
     expected = pagnn.load("wiener", "precoding")(type(seen)(seen.srs, 0.05, seen.array, horizon=2))
@@ -237,7 +248,7 @@ def test_the_subsample_does_not_depend_on_the_order_of_reading(order, room):
 
     def subsample(parts):
         chunks = (Chunk(part, torch.from_numpy(values[part])) for part in parts)
-        return measure.measure(chunks, [View(UniformArray(2))])[0].subsample.srs
+        return measure.measure(chunks).subsample.srs
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(measure, "SUBSAMPLE_USERS", room)
@@ -252,8 +263,7 @@ def test_one_strong_user_does_not_hide_that_the_others_stand_still(scale):
     channel = draw("precoding", 50, speed_kmh=0, uplink_snr_db=100).observation.srs.cdouble()
     channel[0, :, 0] *= 100
     srs = channel + 0.05**0.5 * torch.randn_like(channel)
-    with pytest.warns(OutOfRangeWarning, match=r"Doppler shift of 1?\d Hz"):
-        pagnn.precode(scale * srs, 0.05 * scale**2, 10, "wiener")
+    assert measured_hz(scale * srs, 0.05 * scale**2) < 20
 
 
 @strictly

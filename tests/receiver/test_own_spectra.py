@@ -175,12 +175,12 @@ def test_a_model_that_cannot_follow_hops_says_so_and_odd_hops_are_refused():
         estimate(link(subframes=4)[0], 0.1, array=PANEL, horizon=1, sounded=staggered[None])
 
 
-def test_two_soundings_at_one_speed_keep_the_released_weights():
-    for subframes, weights in ((2, "adaptive"), (3, "spectral")):
+def test_one_predictor_serves_a_band_and_two_soundings_give_it_the_measured_speed():
+    for subframes, speed in ((2, pytest.approx(97.3, rel=0.25)), (3, "each user's")):
         srs, _, _ = link(4, subframes=subframes)
-        assert (
-            weights in pagnn.plan(srs, "estimation", array=PANEL, horizon=2).choices["model"].reason
-        )
+        choices = pagnn.plan(srs, "estimation", array=PANEL, horizon=2).choices
+        assert "spectral" in choices["model"].reason
+        assert choices["max_doppler_hz"].value == speed
 
 
 def test_the_commands_take_hops_and_horizons(pagnn):

@@ -33,8 +33,8 @@ def precoding_plan(name):
         ("plain", "noise_power", pytest.approx(0.05, rel=0.3), "measured"),
         ("given noise", "noise_power", 0.05, "given; the SRS shows 0.0"),
         ("plain", "channel_power", pytest.approx(1, rel=0.3), "less the noise's"),
-        ("plain", "max_doppler_hz", pytest.approx(97.3, abs=0.1), "the paper's; the SRS shows"),
-        ("fast", "max_doppler_hz", pytest.approx(250, rel=0.2), "measured, since"),
+        ("plain", "max_doppler_hz", pytest.approx(97.3, rel=0.2), "measured"),
+        ("fast", "max_doppler_hz", pytest.approx(250, rel=0.2), "measured"),
         ("wrong speed", "max_doppler_hz", pytest.approx(150), "given; the SRS shows"),
         ("offset", "phase_steps", "taken out", "carrier frequency offset of 14"),
         ("jumps", "phase_steps", "taken out", "jump"),
@@ -150,13 +150,10 @@ def test_the_pipeline_is_a_method_that_is_scored_as_a_call_would_be(pagnn, band)
     pagnn("test", "--config=precoding/pipeline", *flags)
     told = ["--model.policy.gives_noise=true", "--model.policy.gives_doppler=true"]
     pagnn("test", "--config=precoding/pipeline", *flags, *told)
-    own = "wideband-adaptive" if band else "adaptive"
-    plain = ["--data.array=ula", "--data.subcarrier_spacing_hz=30000", "--data.subframes=2"] * bool(
-        band
-    )
-    pagnn("test", f"--config=precoding/{own}", "--weights=adaptive", *flags, *plain)
-    measured, given, policy = (run.data.metrics["test/sum_rate"] for run in runs()[1])
-    assert given == pytest.approx(policy, rel=1e-4)
+    if not band:  # On a band it takes the speed as a prior, which a test of the weights does not.
+        pagnn("test", "--config=precoding/adaptive", "--weights=adaptive", *flags)
+    measured, given, *policy = (run.data.metrics["test/sum_rate"] for run in runs()[1])
+    assert policy == pytest.approx([given] * len(policy), rel=1e-4)
     batch = draw("precoding", 9, users=2, **link)
     options = {"sounded": batch.observation.sounded, "subcarrier_group": 6} if band else {}
     precoder = package.precode(

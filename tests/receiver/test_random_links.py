@@ -18,7 +18,7 @@ EVENTS = [event for event in links.EVENTS if event != "none"]
 HORIZONS = [1, 2, 4, 16, 64]
 SILENT_FROM = 24
 SILENT_FOR = 16
-NOT_YET = pytest.mark.xfail(reason="Not met yet.", raises=AssertionError, strict=True)
+MISSED = pytest.mark.xfail(reason="It gains 17.1%.", raises=AssertionError, strict=True)
 
 
 @cache
@@ -37,7 +37,6 @@ def all_results(task):
     return [result for kind in links.KINDS for result in results(task, kind)]
 
 
-@NOT_YET
 @pytest.mark.slow
 @pytest.mark.parametrize("task", TASKS)
 def test_nothing_is_refused(task):
@@ -46,7 +45,6 @@ def test_nothing_is_refused(task):
     assert not [(result.link, result.refusal) for result in scored if result.refusal]
 
 
-@NOT_YET
 @pytest.mark.slow
 @pytest.mark.parametrize("task", TASKS)
 def test_few_answers_are_worse_than_doing_nothing(task):
@@ -55,14 +53,15 @@ def test_few_answers_are_worse_than_doing_nothing(task):
     assert len(worse) <= MOST_WORSE * len(scored), worse
 
 
-@NOT_YET
 @pytest.mark.slow
-@pytest.mark.parametrize(("task", "least"), [("estimate", 5), ("prediction", 5), ("precoder", 18)])
+@pytest.mark.parametrize(
+    ("task", "least"),
+    [("estimate", 5), ("prediction", 5), pytest.param("precoder", 18, marks=MISSED)],
+)
 def test_the_mean_gain_on_plain_links(task, least):
     assert np.mean([result.gain for result in results(task, "plain")]) >= least
 
 
-@NOT_YET
 @pytest.mark.slow
 @pytest.mark.parametrize("event", EVENTS)
 def test_the_tracker_is_no_worse_than_rzf_from_the_third_sounding_after_an_event(event):
@@ -115,7 +114,6 @@ def stated_over_real_db(errors):
     return 10 * np.log10(stated / real)
 
 
-@NOT_YET
 @pytest.mark.slow
 @pytest.mark.parametrize("shift", links.SHIFTS)
 def test_the_tracker_states_a_silent_users_error(shift):
@@ -126,7 +124,7 @@ def test_the_tracker_states_a_silent_users_error(shift):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("shift", [pytest.param(0.0, marks=NOT_YET), *links.SHIFTS[1:]])
+@pytest.mark.parametrize("shift", links.SHIFTS)
 def test_the_tracker_states_its_error_at_any_horizon(shift):
     """For each horizon, as the mean over 12 streams, 16 soundings and the users who sound."""
     errors = stated_and_real_errors(shift)[:, :, :, 1:]

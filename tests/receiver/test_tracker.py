@@ -125,6 +125,13 @@ def test_a_sounding_of_noise_alone_is_a_missed_one():
     assert mismatch(fed(noisy).predict()[:, 0], fed(silent).predict()[:, 0]) < 1e-2
 
 
+def test_a_pause_of_all_users_leaves_their_noise_as_it_was():
+    channel, srs = track(16, speed_kmh=0)
+    srs[3:15] = 0
+    mean, variance = fed(srs[:15]).predict(return_variance=True)
+    assert 0.25 < variance.mean() / power(mean - channel[15]).mean() < 4
+
+
 def test_it_follows_users_who_hop():
     channel, srs = track(33, subframe_s=0.001, subcarriers=96)
     hops, tracker = Band(96, hops=4).schedule(3, 32), ChannelTracker(PANEL)

@@ -64,9 +64,10 @@ def test_an_unknown_array_and_the_other_convention():
 
 def test_unrelated_subcarriers_get_what_they_would_as_samples():
     srs = draw("precoding", 48, users=4).observation.srs
-    alone = precode(srs, 0.05, 10)
+    alone = precode(srs, 0.05, 10, max_doppler_hz=97)
+    band = srs.unflatten(0, (2, 24)).movedim(1, -1)
     with pytest.warns(OutOfRangeWarning, match="unrelated"):
-        together = precode(srs.unflatten(0, (2, 24)).movedim(1, -1), 0.05, 10)
+        together = precode(band, 0.05, 10, max_doppler_hz=97)
     assert mismatch(together.movedim(-1, 1).flatten(0, 1), alone) < 1e-3
 
 

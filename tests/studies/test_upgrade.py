@@ -22,6 +22,7 @@ def released(project, monkeypatch):
     """With the corrections left out that would outdate its rows of the pipeline."""
     for name in ("WidebandAdaptiveEstimator", "WidebandAdaptivePredictor", "SpectralPredictor"):
         monkeypatch.setattr(f"pagnn_lightning.policies.{name}.revision", 0)
+    monkeypatch.setattr("pagnn_lightning.bridge.Pipeline.revision", 0)
     unpack_release("project")
     return csv_rows("results/stored.csv")
 

@@ -1,253 +1,133 @@
-"""Each user's common delay, gain and phase from one sounding to the next, and missed soundings.
+"""Jumps of a user's timing, gain and phase, and what they will do next.
 
 Oscillators, power control and the timing advance change all of a user's ports alike. That changes
-no best precoder, but a predictor takes it for movement. Movement changes the ports unalike too, so
-a step is a jump only where it is far larger than the rest of the change.
-
-SRS here is complex ``[user, port, subframe, subcarrier]``, in units of the noise.
+no best precoder, but a predictor takes it for movement. Movement changes the ports unalike too, and
+is smooth. So steps are jumps only where they are far larger than the rest of the change, and no
+backtest on their neighbours foretells them.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from scipy.special import bdtrc
 from torch import Tensor
 from torch.nn.functional import pad
 
-from pagnn_lightning.errors import MAX_SUBFRAMES
-from pagnn_lightning.radio.arrays import phasor
 from pagnn_lightning.radio.measures import power
+from pagnn_lightning.receiver import thresholds
+from pagnn_lightning.receiver.statistics.significance import median, proven_weight
+from pagnn_lightning.receiver.statistics.steps import KINDS, Steps, factors_of, foretold
 
-KINDS = ("timing", "gain", "phase")
-# A step's loss of correlation over the rest of the change: for a user who shows that the input has
-# such jumps, by kind; and for one who then has them taken out.
-CLEAR, LIKELY = (0.6, 3.0, 3.0), 0.25
-# How often movement shows a clear jump, at worst: without subcarriers, and with them.
-CHANCES = {False: (0.0, 0.3, 0.12), True: (0.02, 0.12, 0.04)}
-FALSE_ALARM = 1e-3
-LEAST_LOSS = 1e-3
-MISSED_SHARE = 0.05  # Of a user's usual power.
-LEAST_PERSISTENCE = 0.05  # A prediction keeps its direction, however little its phase is known.
-_OVERSAMPLING = 4
+NOISE_DOUBT = 0.05  # The share by which the noise power may be off, and with it the signal's.
+LEAST_KEPT = 0.05  # A prediction keeps its direction, however little its phase is known.
 
 
-def missed_soundings(srs: Tensor) -> Tensor:
-    """``[user, subframe]``: those that are zero, or hold only noise where the others hold more."""
-    entries = srs.any(1).sum(2) * srs.shape[1]
-    levels = power(srs).sum((1, 3)) / entries.clamp(min=1)
-    usual = levels.amax(1, keepdim=True) - 1
-    slack = 0.25 + 4 / entries.clamp(min=1).sqrt()
-    is_noise = (levels < 1 + slack) & (levels - 1 < MISSED_SHARE * usual + slack / 2)
-    return (entries == 0) | (is_noise & (usual > 4 * slack + 40 / entries.clamp(min=1) ** 0.5))
+def contrasts(steps: Steps, largest_turn: float = 0.0) -> Tensor:
+    """The correlation that each kind of step costs, over the rest of the change.
+
+    Args:
+        steps: Without any frequency offset.
+        largest_turn: A phase step of up to so many radians a subframe is movement.
+
+    Returns:
+        ``[kind, user, step]``.
+    """
+    _, gain, phase = steps.sizes
+    coherence = steps.coherence.clamp(max=1)
+    turned = coherence * (1 - phase.cos()) * (phase.abs() > largest_turn * steps.gaps)
+    losses = torch.stack([steps.coherence - steps.correlation.abs(), gain.cosh() - 1, turned])
+    doubt = NOISE_DOUBT / steps.signal.clamp(min=1e-9) + thresholds.SIGMAS * steps.variance
+    rest = steps.mean(1 - coherence + doubt) + thresholds.NEGLIGIBLE_LOSS
+    return losses / rest[:, None]
+
+
+def chances_of_movement(steps: Steps, largest_turn: float) -> dict[str, float]:
+    """For each kind, the chance that movement alone gives the users' contrasts."""
+    is_foretold = foretold(steps)
+    is_rough = ~is_foretold & (steps.mean(is_foretold) < 0.5)[:, None]
+    counted = torch.stack([torch.ones_like(is_rough), is_rough, is_rough])
+    each = steps.mean(contrasts(steps, largest_turn) * counted)[:, steps.gaps.any(1)]
+    found = {}
+    for kind, ratios, natural in zip(KINDS, each, thresholds.NATURAL_CONTRASTS, strict=True):
+        chances = (natural / ratios.clamp(min=natural)).sort().values.numpy()
+        chances = chances[chances < thresholds.MAX_VOTING_CHANCE]
+        # That so many users are as far out as the first, the second and so on.
+        tails = bdtrc(range(len(chances)), len(ratios), chances) if len(chances) else [1.0]
+        found[kind] = float(min(tails))
+        # A single step has no backtest, and a strong path's own Doppler shift looks the same.
+        if steps.gaps.shape[1] == 1 and not median(ratios) > thresholds.MIN_TYPICAL_CONTRAST:
+            found[kind] = 1.0
+    return found
+
+
+def offsets_of(steps: Steps, kinds: tuple[str, ...], tones: int) -> tuple[Tensor, Tensor]:
+    """What the jumps of these kinds have done to each sounding, relative to its user's last.
+
+    Returns:
+        The factors ``[user, subframe, subcarrier]``, and whether a user has any such jumps.
+    """
+    chosen = taken_out(steps, kinds)
+    sizes = pad(steps.sizes * chosen[..., None], (0, 1))
+    return factors_of(-sizes.flip(2).cumsum(2).flip(2), tones), chosen.any(0)
+
+
+def taken_out(steps: Steps, kinds: tuple[str, ...]) -> Tensor:
+    """Whether each kind of step is taken out of each user's SRS, ``[kind, user]``."""
+    is_likely = steps.mean(contrasts(steps)) > thresholds.MIN_ALIGNED_CONTRAST
+    chosen = torch.tensor([kind in kinds for kind in KINDS])[:, None] & is_likely
+    chosen[2] |= chosen[0] & is_likely[2]  # A delay that is counted from elsewhere turns the phase.
+    return chosen
 
 
 @dataclass(frozen=True)
-class Steps:
-    """What lies between each sounding and the last one before it that arrived.
+class Outlook:
+    """How a user's offset at one horizon follows from those so far.
 
     Attributes:
-        sizes: By kind: the delay in periods, the gain's logarithm, and the phase at the band's
-            centre. ``[kind, user, step]``.
-        regular: What one subframe always adds, as a drift or a Doppler shift: ``[kind, user, 1]``.
-        losses: The correlation that the rest of each costs, ``[kind, user, step]``.
-        change: That which is lost without them, and what noise might add: ``[user]``.
-        gaps: The subframes that each spans, or 0 if there is no step: ``[user, step]``.
+        weights: Those of the candidates in :func:`_candidates`.
+        error: The mean squared error that is left.
     """
 
-    sizes: Tensor
-    regular: Tensor
-    losses: Tensor
-    change: Tensor
-    gaps: Tensor
+    weights: tuple[float, ...] = (1.0, 0.0, 0.0, 0.0)
+    error: float = 0.0
 
     @classmethod
-    def of(cls, srs: Tensor) -> "Steps":
-        _, ports, subframes, tones = srs.shape
-        numbers, sounded = torch.arange(subframes), srs.any(1)
-        latest = (sounded.any(2) * numbers).cummax(1).values[:, :-1]
-        later, earlier = srs[:, :, 1:], srs.take_along_dim(latest[:, None, :, None], 2)
-        shared = sounded[:, 1:] & sounded.take_along_dim(latest[..., None], 1)
-        entries = shared.sum(2) * ports
-        before, after = (
-            ((power(part).sum(1) * shared).sum(2) - entries).clamp(min=1e-9)
-            for part in (earlier, later)
-        )
-        # The variance of a step that noise alone would show.
-        by_noise = (before + after + entries) / (before * after)
-        gaps = (numbers[1:] - latest) * ((entries > 0) & (by_noise < 1))
+    def of(cls, offsets: Tensor, is_new: Tensor, horizon: float) -> "Outlook":
+        """Backtest the candidates on all the users who jump.
 
-        cross = (later * earlier.conj()).sum(1) / (before * after).sqrt()[..., None]
-        delay = _delays(cross) * (shared.sum(2) >= 4)
-        peak, level = (cross * _turned(-delay, tones)).sum(2), cross.sum(2)
-        is_real = peak.abs() - level.abs() > 0.1 * (1 - peak.abs()).clamp(min=0) + 2 * by_noise
-        delay, peak = delay * is_real, peak.where(is_real, level)
-        sizes = torch.stack([delay, (after / before).log() / 2, peak.angle()]) * (gaps > 0)
-        regular = torch.stack(
-            [
-                _medoid(sizes[0] * math.pi * tones, gaps, 0.01) / (math.pi * tones),
-                torch.zeros_like(sizes[1, :, :1]),
-                _medoid(sizes[2], gaps, -0.01),
-            ]
-        )
-        coherence, (_, gain, phase) = peak.abs().clamp(max=1), sizes - gaps * regular
-        losses = [peak.abs() - level.abs(), gain.cosh() - 1, coherence * (1 - phase.cos())]
-        # The signal's power is known only as well as the noise's.
-        doubt = 0.05 * entries / before.minimum(after) + 4 * by_noise
-        change = ((1 - coherence + doubt) * (gaps > 0)).sum(1) / (gaps > 0).sum(1).clamp(min=1)
-        return cls(sizes, regular, torch.stack(losses) * (gaps > 0), change + LEAST_LOSS, gaps)
-
-    def factors(self, tones: int) -> Tensor:
-        """What each step multiplies the SRS by, ``[user, step, subcarrier]``."""
-        return _factors(self.sizes, tones)
-
-    def contrast(self) -> Tensor:
-        """The mean loss over the rest of the change, ``[kind, user]``."""
-        return self.losses.sum(2) / (self.gaps > 0).sum(1).clamp(min=1) / self.change
-
-
-@dataclass(frozen=True)
-class Jumps:
-    """The jumps of an input.
-
-    Attributes:
-        kinds: Those of ``KINDS`` that it has.
-        offset: A phase step that all users share, in radians per subframe.
-        of_all_phases: Whether every user's phase steps are taken out, however small.
-        goes_on: Whether a user's regular steps foretell the next ones.
-        persistence: For each lag in subframes, the correlation that the jumps leave.
-        are_rare: Whether a user has about one, so that none is likely before the horizon.
-    """
-
-    kinds: tuple[str, ...] = ()
-    offset: float = 0.0
-    of_all_phases: bool = False
-    goes_on: bool = True
-    persistence: tuple[float, ...] = (1.0,)
-    are_rare: bool = False
-
-    def __bool__(self) -> bool:
-        return bool(self.kinds or self.offset)
-
-    def taken_out(self, steps: Steps) -> Tensor:
-        """Whether each kind of step is taken out of each user's SRS, ``[kind, user]``."""
-        chosen = torch.tensor([kind in self.kinds for kind in KINDS])[:, None]
-        chosen = chosen & (steps.contrast() > LIKELY)
-        # A delay that is not counted from the band's centre turns the phase there.
-        chosen[2] |= self.of_all_phases | (chosen[0] & (steps.contrast()[2] > LIKELY))
-        return chosen
-
-    def alignment(self, steps: Steps, tones: int) -> Tensor:
-        """The factors ``[user, subframe, subcarrier]`` that make each sounding match the last."""
-        chosen, sizes = self.taken_out(steps), steps.sizes.clone()
-        # A missed sounding takes the factor of the one before, which the regular steps carry on.
-        sizes += steps.regular * ((steps.gaps == 0).to(sizes) - (steps.gaps - 1).clamp(min=0))
-        sizes = sizes * chosen[..., None]
-        sizes[2] += self.offset * ~chosen[2, :, None]
-        return _factors(pad(sizes, (0, 1)).flip(2).cumsum(2).flip(2), tones)
-
-    def ahead(self, steps: Steps, tones: int, horizons: Tensor) -> tuple[Tensor, Tensor]:
-        """What the steps are expected to do by the horizons.
-
-        Returns:
-            The factors ``[user, horizon, subcarrier]``, and the correlation
-            ``[user, horizon, 1]`` that the jumps to come will leave.
+        Args:
+            offsets: Theirs, ``[user, subframe, subcarrier]``.
+            is_new: Whether each sounding but the first has arrived, ``[user, step]``.
+            horizon: In subframes.
         """
-        chosen = self.taken_out(steps)
-        regular = steps.regular * chosen[..., None] * self.goes_on
-        regular[2] += self.offset * ~chosen[2, :, None]
-        lags = (horizons.ceil().long() - 1).clamp(0, len(self.persistence) - 1)
-        shares = torch.tensor(self.persistence, dtype=regular.dtype)[lags].expand(
-            len(steps.gaps), -1
-        )
-        return _factors(regular * horizons, tones), shares.where(chosen.any(0)[:, None], 1)[
-            ..., None
-        ]
+        lag = min(max(1, math.ceil(horizon)), offsets.shape[1] - 1)
+        tested = is_new[:, lag - 1 :]
+        if not tested.any():
+            return cls()
+        size = offsets[:, :-lag].abs().maximum(offsets[:, lag:].abs())
+        candidates = (_candidates(offsets, lag)[:, :, :-lag] / size)[:, tested]
+        targets = (offsets[:, lag:] / size)[tested]
+        weights, guess = torch.tensor(cls.weights, dtype=torch.float64), candidates[0]
+        for number in range(1, len(candidates)):
+            toward, error = candidates[number] - guess, targets - guess
+            sums = (error * toward.conj()).real.mean(), power(toward).mean(), power(error).mean()
+            weight = proven_weight(*sums, count=len(targets) / 2).clamp(max=1 - LEAST_KEPT)
+            guess, weights = guess + weight * toward, weights * (1 - weight)
+            weights[number] = weight
+        return cls(tuple(weights.tolist()), float(power(targets - guess).mean()))
+
+    def expected(self, offsets: Tensor, horizon: float) -> Tensor:
+        """Each user's offset at the horizon, ``[user, subcarrier]``."""
+        latest = _candidates(offsets, math.ceil(horizon))[:, :, -1]
+        return torch.einsum("c,cuf->uf", latest.new_tensor(self.weights), latest)
 
 
-def jumping_kinds(steps: Steps, is_wideband: bool) -> tuple[str, ...]:
-    """Those that more users show than movement explains."""
-    contrast, found = steps.contrast()[:, (steps.gaps > 0).any(1)], []
-    for kind, ratios, clear, chance in zip(
-        KINDS, contrast, CLEAR, CHANCES[is_wideband], strict=True
-    ):
-        # A jump that is four times as clear is four times as rare by chance.
-        odds = min(
-            bdtrc(int((ratios > clear * factor).sum()) - 1, len(ratios), chance / factor)
-            for factor in (1, 4, 16, 64)
-        )
-        found += [kind] * bool(odds < FALSE_ALARM)
-    return tuple(found)
+def _candidates(offsets: Tensor, lag: int) -> Tensor:
+    """Guesses of the offset ``lag`` subframes after each: ``[candidate, user, subframe, tone]``.
 
-
-def with_outlook(jumps: Jumps, steps: Steps, tones: int) -> Jumps:
-    """With what the users who jump show of the jumps to come."""
-    chosen = jumps.taken_out(steps)
-    users = chosen.any(0) & ((steps.gaps > 0).sum(1) > 1)
-    if not users.any():
-        return jumps
-    losses, gaps = (steps.losses * chosen[..., None]).sum(0)[users], steps.gaps[users]
-    large = losses > (0.1 * losses.amax(1)).maximum(steps.change[users])[:, None]
-    # Of two phase steps, one always passes for the regular one.
-    are_rare = bool(large.sum(1).double().mean() <= 1.25)
-    are_rare &= gaps.shape[1] > 2 or "phase" not in jumps.kinds
-    sizes = (steps.sizes * chosen[..., None])[:, users]
-    # Each step is foretold by the others, so that a chance likeness does not count.
-    others = sizes.sum(2, keepdim=True) - sizes
-    others = others / (gaps.sum(1, keepdim=True) - gaps).clamp(min=1)
-    turns = phasor(sizes[2]) * (gaps == 1)
-    others[1], others[2] = 0, (turns.sum(1, keepdim=True) - turns).angle()
-    held, carried = (_kept(left, gaps, tones) for left in (sizes, sizes - gaps * others))
-    goes_on = carried[0] > held[0] or (are_rare and gaps.shape[1] > 2)
-    return replace(jumps, goes_on=goes_on, persistence=max(held, carried), are_rare=are_rare)
-
-
-def _kept(sizes: Tensor, gaps: Tensor, tones: int) -> tuple[float, ...]:
-    """The correlation that these steps leave at the first few lags."""
-    sums, kept = pad(sizes.cumsum(2), (1, 0)), []
-    arrived = pad(gaps > 0, (1, 0), value=True)
-    for lag in range(1, max(2, min(sizes.shape[2], 5))):
-        delay, gain, phase = (sums[..., lag:] - sums[..., :-lag])[:, arrived[:, lag:]]
-        values = torch.sinc(delay * tones) * phase.cos() / gain.cosh()
-        mean, doubt = float(values.mean()), float(values.var(correction=0)) / len(values)
-        kept.append(max(LEAST_PERSISTENCE, mean - 2 * doubt / max(mean, 1e-9)))
-    return tuple(kept)
-
-
-def _delays(cross: Tensor) -> Tensor:
-    """The peak of the cross-spectrum's transform, in turns per subcarrier: ``[user, step]``."""
-    tones = cross.shape[-1]
-    candidates = torch.fft.fftfreq(_OVERSAMPLING * tones, dtype=torch.float64)
-    fits = torch.fft.fft(cross, len(candidates)).abs() * (1 - candidates.abs())  # A comb repeats.
-    delay, across = candidates[fits.argmax(-1)], 2 * math.pi * _from_centre(tones)
-    for _ in range(2 * (tones > 1)):  # Newton's method on the peak's height.
-        turned = cross * _turned(-delay, tones)
-        turned = turned * turned.sum(-1, keepdim=True).sgn().conj()
-        step = (turned.imag * across).sum(-1) / (turned.real * across**2).sum(-1).clamp(min=1e-9)
-        delay = delay + step.clamp(-0.5 / len(candidates), 0.5 / len(candidates))
-    return delay
-
-
-def _medoid(angles: Tensor, gaps: Tensor, bias: float) -> Tensor:
-    """The most central of each user's single steps and 0. ``bias`` favours 0 in a tie."""
-    every = math.ceil(max(1, angles.shape[1]) / MAX_SUBFRAMES)  # The work grows with the square.
-    angles, gaps = angles[:, ::every], gaps[:, ::every]
-    points, counts = pad(angles, (1, 0)), pad(gaps == 1, (1, 0), value=True)
-    distances = ((phasor(points)[:, None] - phasor(points)[..., None]).abs() * counts[:, None]).sum(
-        2
-    )
-    distances[:, 0] *= 1 - bias
-    return points.gather(1, distances.where(counts, math.inf).argmin(1, keepdim=True))
-
-
-def _factors(sizes: Tensor, tones: int) -> Tensor:
-    delay, gain, phase = sizes
-    return torch.polar(gain.exp(), phase)[..., None] * _turned(delay, tones)
-
-
-def _turned(delay: Tensor, tones: int) -> Tensor:
-    return phasor(2 * math.pi * delay[..., None] * _from_centre(tones))
-
-
-def _from_centre(tones: int) -> Tensor:
-    return torch.arange(tones, dtype=torch.float64) - (tones - 1) / 2
+    They are the same offset, its last step repeated, the mean so far, and zero.
+    """
+    steps = pad((offsets[:, 1:] / offsets[:, :-1]).sgn(), (0, 0, 1, 0), value=1)
+    means = offsets.cumsum(1) / torch.arange(1, offsets.shape[1] + 1)[:, None]
+    return torch.stack([offsets, offsets * steps**lag, means, torch.zeros_like(offsets)])

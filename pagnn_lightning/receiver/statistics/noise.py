@@ -1,112 +1,30 @@
-"""Measuring the noise power of SRS from the SRS alone.
+"""The noise power that the SRS proves.
 
-A channel fills only some of the dimensions that its antennas span, and white noise fills all. So
-the weakest dimensions show the noise, as long as they are equally weak. I.i.d. fading, or more
-paths than the array can resolve, fills them too, and can't be told from noise.
+A meter's reading holds the noise and any channel that looks like it, such as a diffuse part. But a
+channel repeats from one sounding to the next. So the same meter also reads *differences*: the
+combination of neighbouring soundings that cancels most, which keeps the noise as it is. A reading
+is the noise only if that of the next higher order is no lower.
 """
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from pagnn_lightning.radio.angular import Grid
-from pagnn_lightning.radio.arrays import AntennaArray, UniformArray, phasor
+from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.measures import power
-from pagnn_lightning.receiver.statistics.subarrays import (
-    MIN_WINDOW,
-    covariance_over,
-    in_parts,
-    window_for,
-    windows_of,
-)
+from pagnn_lightning.receiver import thresholds
+from pagnn_lightning.receiver.statistics.delays import DelayProfile
+from pagnn_lightning.receiver.statistics.meters import Meter, Readings, antenna_meter, delay_meter
+from pagnn_lightning.receiver.statistics.significance import median
+from pagnn_lightning.receiver.statistics.users import soundings_of
 
-CALIBRATION_VECTORS = SUBARRAY_USERS = 256
-MAX_SLOPE = math.log(1.45)  # The weakest third over the weakest sixth, where there is a floor.
-MIN_GAP = math.log(2.5)  # Smaller differences between users' noise powers hardly matter.
-BIAS = 0.2  # How far off the log of a measured power may be, from any number of vectors.
-SIGMAS = 3.0
-ROUNDING = math.log(1e-11)  # A floor this far below the signal is that of single precision.
-RARE = 0.02  # A smaller share of the users is not looked at for having other noise.
-
-
-class Meter(Protocol):
-    """Reads the noise of single vectors.
-
-    Attributes:
-        scatter: The standard deviation of the log of one reading.
-        max_share: Above this share of a vector's power, a reading may be the channel itself.
-    """
-
-    scatter: float
-    max_share: float
-
-    def read(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
-        """The log noise power of ``[vector, antenna]``, and how far the floor is from flat."""
-
-
-class SubarrayMeter:
-    """For a ULA or a UPA, on whose sliding sub-arrays a few plane waves have a low rank.
-
-    A reading is the mean of the weakest third of the eigenvalues of a vector's covariance over
-    its sub-arrays, forwards and backwards, over the same figure for noise of power 1.
-    """
-
-    max_share = 0.8
-
-    def __init__(self, grid: Grid) -> None:
-        self.grid, size = grid, math.prod(window_for(grid))
-        self.third, self.sixth = max(2, round(size / 3)), max(1, size // 6)
-        generator = torch.Generator().manual_seed(0)
-        shape = (max(16, CALIBRATION_VECTORS * 128 // max(128, math.prod(grid))), math.prod(grid))
-        noise = torch.randn(shape, dtype=torch.complex128, generator=generator)
-        strengths = self._strengths(noise)
-        level, lowest = self._logs(strengths)
-        self.scatter = float(level.std())
-        self._level, self._slope = level.median(), (level - lowest).median()
-        self._edge = strengths[:, -1].median()
-        # Each path takes a dimension from the noise, which raises its weakest eigenvalues.
-        paths = size // 2
-        crowded, _ = self._logs(self._strengths(noise + _waves(grid, len(noise), paths, generator)))
-        self._per_path = (crowded.median() - self._level) / paths
-
-    def read(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
-        strengths = self._strengths(vectors)
-        level, lowest = self._logs(strengths)
-        reading = level - self._level
-        for _ in range(2):
-            paths = (strengths > self._edge * reading.exp()[:, None]).sum(1)
-            reading = level - self._level - paths * self._per_path
-        return reading, level - lowest - self._slope
-
-    def _strengths(self, vectors: Tensor) -> Tensor:
-        """The eigenvalues, weakest first: ``[vector, mode]``."""
-        covariances = (covariance_over(windows_of(part, self.grid)) for part in in_parts(vectors))
-        strengths = torch.cat([*map(torch.linalg.eigvalsh, covariances)])
-        return strengths.maximum(1e-14 * strengths[:, -1:])  # Below that is rounding.
-
-    def _logs(self, strengths: Tensor) -> tuple[Tensor, Tensor]:
-        return strengths[:, : self.third].mean(1).log(), strengths[:, : self.sixth].mean(1).log()
-
-
-class SubspaceMeter:
-    """For any array: the power in the weakest third of the modes of other vectors' covariance."""
-
-    max_share = 0.5  # With angles all around, a channel's own weakest modes have more.
-
-    def __init__(self, others: Tensor) -> None:
-        directions = others / others.norm(dim=1, keepdim=True)
-        modes = torch.linalg.eigh(directions.T @ directions.conj())[1]
-        self.modes = modes[:, : max(2, round(len(modes) / 3))].conj()
-        self.scatter = self.modes.shape[1] ** -0.5
-
-    def read(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
-        powers = power(vectors @ self.modes) + 1e-14 * power(vectors).mean(1, keepdim=True)
-        level, lowest = (_log_mean(part) for part in (powers, powers.chunk(2, dim=1)[0]))
-        return level, level - lowest
+MAX_ORDER = 4
+READ_SOUNDINGS = 8  # The latest. More add time, and little else.
+APART = 1.5  # The quietest users lie below the mean too, by about half as much as a loud one above.
+BIAS = 0.2  # How far off the log of a measured power may be, from any number of soundings.
+SINGLE_PRECISION = 1e-11  # A floor this far below the signal is only rounding.
 
 
 @dataclass(frozen=True)
@@ -115,111 +33,171 @@ class Noise:
 
     Attributes:
         power: The variance of one entry. If it varies, that of a typical user.
-        margin: How far off its log may be.
-        quietest: The lowest among the users, with ``loudest`` the highest.
-        meter: Reads each user's own.
+        meter: What has read it, in the differences of that ``order``.
+        is_proven: Whether it is the noise. Otherwise it is only an upper bound.
+        error: The standard error of its log.
+        span: If it differs between the users, the lowest and the highest.
     """
 
     power: float
-    margin: float
-    quietest: float
-    loudest: float
     meter: Meter
+    order: int = 0
+    is_proven: bool = False
+    error: float = 0.0
+    span: tuple[float, float] | None = None
 
     @property
-    def varies(self) -> bool:
-        return self.quietest < self.loudest
+    def margin(self) -> float:
+        """How far off its log may be."""
+        return BIAS + thresholds.SIGMAS * self.error
 
-    def of_each(self, srs: Tensor) -> Tensor:
-        """Each user's noise power, ``[sample, user]``, from ``[sample, user, subframe, antenna]``.
+    def __str__(self) -> str:
+        if self.span:
+            return "{:.3g} to {:.3g}".format(*self.span)
+        return f"{self.power:.3g}" if self.is_proven else f"at most {self.power:.3g}"
+
+    def of_each(self, users: Tensor, samples: int) -> Tensor:
+        """Each user's noise power, ``[sample, user]``.
 
         A reading is rough, so the users of a sample share one unless theirs lie far apart.
         """
-        own, _ = _read_users(self.meter, srs.flatten(0, 1))
-        own = own.view(srs.shape[:2])
+        own = _of_each_user(read(self.meter, users, self.order)).view(samples, -1)
         low, shared, high = own.nanquantile(own.new_tensor([0, 0.5, 1]), 1, keepdim=True)
-        differs = high - low > SIGMAS * self.meter.scatter
+        differs = high - low > thresholds.SIGMAS * self.meter.scatter
         return torch.where(differs, own, shared).exp().nan_to_num(self.power)
 
 
-def measure_noise(users: Tensor, array: AntennaArray) -> Noise | None:
-    """The noise in complex128 SRS ``[user, subframe, antenna]``, or None if it does not show."""
-    found = []
-    if meter := _subarray_meter(array):
-        found.append(_noise_by(meter, users[:SUBARRAY_USERS]))
-    others = users[1::2].flatten(0, 1)
-    others = others[others.any(1)]
-    if array.antennas >= MIN_WINDOW and len(others) >= 3 * array.antennas:
-        found.append(_noise_by(SubspaceMeter(others), users[::2]))
-    # A channel can only raise a reading, so the lowest is the best.
-    return min(filter(None, found), key=lambda noise: noise.power, default=None)
+def noise_over_delays(users: Tensor) -> Noise | None:
+    """What the quiet delays show, or None if there are too few subcarriers."""
+    meter = delay_meter(users)
+    return None if meter is None else _noise_by(meter, users)
 
 
-def _noise_by(meter: Meter, users: Tensor) -> Noise | None:
-    level, slope = _read_users(meter, users)
-
-    def uncertainty(count: int) -> float:
-        return SIGMAS * meter.scatter / math.sqrt(count)
-
-    def is_floor(chosen: Tensor) -> bool:
-        return float(slope[chosen].median()) < MAX_SLOPE + uncertainty(int(chosen.sum())) / 2
-
-    if not len(level):
-        return None
-    # Users who read high have more noise, unless their floor slopes: then they have more paths.
-    is_high = level > level.quantile(RARE) + 5 * meter.scatter + MIN_GAP
-    top = level.quantile(1 - RARE)
-    varies = is_high.double().mean() >= RARE and is_floor(is_high)
-    counted = torch.ones_like(is_high) if varies else ~is_high
-    share = (level - power(users).mean((1, 2)).log())[counted].median()
-    margin = uncertainty(int(counted.sum()))
-    if share < ROUNDING:
-        return Noise(0.0, BIAS, 0.0, 0.0, meter)
-    if not is_floor(counted) or share + margin / 2 > math.log(meter.max_share):
-        return None
-    typical = float(level[counted].median().exp())
-    if varies:
-        low, high = (float(level[part].median().exp()) for part in (~is_high, level >= top))
-        return Noise(typical, BIAS + margin, low, high, meter)
-    typical = min(typical, _unrepeated_power(users))
-    return Noise(typical, BIAS + margin, typical, typical, meter)
+def noise_over_antennas(users: Tensor, array: AntennaArray) -> Noise:
+    """What the directions show that the paths leave empty."""
+    return _noise_by(*antenna_meter(users, array))
 
 
-def _unrepeated_power(users: Tensor) -> float:
-    """What changes from one subframe to the next, but for a phase: noise, and movement."""
-    earlier, later = users[:, :-1], users[:, 1:]
-    both = (power(earlier) + power(later)).sum(2)
-    change = both / 2 - (later * earlier.conj()).sum(2).abs()
-    is_sounded = earlier.any(2) & later.any(2)
-    if not is_sounded.any():
-        return math.inf
-    return max(0.0, float(change[is_sounded].mean())) / (users.shape[2] - 0.5)
+def white_power(users: Tensor) -> tuple[float, float]:
+    """The power that is white along the band, and all that varies along it."""
+    profile = DelayProfile.of(soundings_of(users[:, :, -1:] if users[:, :, -1].any() else users))
+    return float(profile.floor.nanmean()), float(profile.varying.nanmean())
 
 
-def _read_users(meter: Meter, users: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean readings over each user's subframes. NaN for a user with no SRS."""
-    is_active = users.any(2)
-    readings = users.real.new_full((2, *is_active.shape), math.nan)
-    if is_active.any():
-        readings[:, is_active] = torch.stack(meter.read(users[is_active]))
-    return readings[0].nanmean(1), readings[1].nanmean(1)
+def differences(users: Tensor, order: int) -> Tensor:
+    """Of each ``order`` + 1 soundings that arrived in turn, the weakest combination of norm 1.
+
+    Any jumps of gain and phase cancel in it too. It is zero where the soundings don't cover the
+    same subcarriers.
+    """
+    if not order:
+        return users
+    arrived_last = users.any((1, 3), keepdim=True).argsort(dim=2, stable=True)
+    users = users.take_along_dim(arrived_last, 2)
+    windows = users.unfold(2, order + 1, 1).transpose(1, 2)  # [user, window, port, tone, sounding]
+    sounded = windows.any(2, keepdim=True)
+    columns = (windows * sounded.all(-1, keepdim=True)).flatten(2, 3)
+    weakest = torch.linalg.eigh(columns.mH @ columns)[1][..., :1]
+    # Fitting the weights takes so many of the noise's dimensions.
+    entries = columns.any(-1, keepdim=True).sum(2, keepdim=True)
+    combined = columns @ weakest * (entries / (entries - order).clamp(min=1)).sqrt()
+    combined = combined + SINGLE_PRECISION * columns[..., :1]  # Zero would mean missed.
+    return combined.view(windows.shape[:-1]).transpose(1, 2)
 
 
-@lru_cache(maxsize=16)
-def _subarray_meter(array: AntennaArray) -> SubarrayMeter | None:
-    if isinstance(array, UniformArray) and window_for(array.grid):
-        return SubarrayMeter(array.grid)
-    return None
+def read(meter: Meter, users: Tensor, order: int) -> Readings:
+    """Those of the latest differences of that order, ``[user, difference, part]``."""
+    soundings = differences(users[:, :, -READ_SOUNDINGS:], order).transpose(1, 2)
+    is_active = soundings.flatten(2).any(2)
+    if not is_active.any():
+        return Readings(*soundings.real.new_full((2, *is_active.shape, 1), math.nan))
+    found = torch.stack(meter.read(soundings[is_active]))
+    readings = found.new_full((2, *is_active.shape, found.shape[-1]), math.nan)
+    readings[:, is_active] = found
+    return Readings(*readings)
 
 
-def _waves(grid: Grid, vectors: int, paths: int, generator: torch.Generator) -> Tensor:
-    """Sums of plane waves far above the noise, ``[vector, antenna]``."""
-    places = torch.stack(torch.meshgrid(*map(torch.arange, grid), indexing="ij")).flatten(1)
-    places = torch.cat([places, torch.ones_like(places[:1])]).double()  # The last is for a phase.
-    turns = torch.rand(vectors, paths, len(places), dtype=torch.float64, generator=generator)
-    return 100 * phasor(2 * math.pi * turns @ places).sum(1)
+def _noise_by(meter: Meter, users: Tensor) -> Noise:
+    whole = Meter(int(soundings_of(users[:1])[0].ne(0).sum()))
+    powers = _of_each_user(read(whole, users, 0))
+    readings = read(meter, users, 0)
+    bound = median(powers)
+    highest = min(users.shape[2] - 1, MAX_ORDER, users[0, :, 0].numel() // 2)
+    for order in range(highest + 1):
+        level = median(readings.levels)
+        if math.isnan(level):
+            break
+        if level < median(powers) + math.log(SINGLE_PRECISION):
+            return Noise(0.0, meter, order, is_proven=True)
+        bound = min(bound, level)
+        higher = read(meter, users, order + 1) if order < highest else None
+        noise = _Order(meter, order, readings, higher, powers).noise()
+        if noise is not None:
+            return _sharpened(noise, whole, users)
+        if higher is None:
+            break
+        readings = higher
+    return Noise(math.exp(bound), meter)
 
 
-def _log_mean(powers: Tensor) -> Tensor:
-    """The log of each row's mean, without the bias that it has for exponential powers."""
-    return powers.sum(1).log() - torch.digamma(powers.new_tensor(powers.shape[1]))
+@dataclass(frozen=True)
+class _Order:
+    """The readings of one order, those of the next if there is one, and the users' log powers."""
+
+    meter: Meter
+    order: int
+    readings: Readings
+    higher: Readings | None
+    powers: Tensor
+
+    def noise(self) -> Noise | None:
+        """Users who read high have more noise if theirs is a floor too, and else more paths."""
+        levels = _of_each_user(self.readings)
+        quietest = levels.nanquantile(thresholds.RARE_SHARE)
+        gap = math.log(thresholds.SAME_NOISE_RATIO) + APART * thresholds.SIGMAS * self.meter.scatter
+        is_high = levels > quietest + gap
+        varies = is_high.double().mean() >= thresholds.RARE_SHARE and self._is_floor(is_high)
+        counted = torch.ones_like(is_high) if varies else ~is_high
+        if not self._is_floor(counted):
+            return None
+        readings = Readings(*(part[counted] for part in self.readings))
+        typical, span = math.exp(median(readings.levels)), None
+        if varies:
+            loudest = levels.nanquantile(1 - thresholds.RARE_SHARE)
+            span = math.exp(median(levels[~is_high])), math.exp(loudest)
+        return Noise(typical, self.meter, self.order, True, self.meter.error_of(readings), span)
+
+    def _is_floor(self, chosen: Tensor) -> bool:
+        readings = Readings(*(part[chosen] for part in self.readings))
+        levels = _of_each_user(readings)
+        log_share = median(levels - self.powers[chosen])
+        fall = math.nan
+        if self.higher is not None:
+            fall = median(levels - _of_each_user(self.higher)[chosen])
+        if fall > math.log(thresholds.SAME_NOISE_RATIO):
+            return False
+        if not self.order:
+            return self.meter.is_floor(readings, log_share)
+        # Differences are white whatever they hold, so only the next order can vouch for them.
+        return not math.isnan(fall) and log_share < math.log(thresholds.MAX_UNSHARED_FLOOR_SHARE)
+
+
+def _sharpened(noise: Noise, whole: Meter, users: Tensor) -> Noise:
+    """Where the users stand still, all that changes is noise, which is a more exact reading."""
+    if noise.span or users.shape[2] == 1:
+        return noise
+    changes = read(whole, users, 1)
+    change = math.exp(median(changes.levels))
+    if change < noise.power * math.exp(thresholds.CANDIDATE_SIGMAS * noise.error):
+        return Noise(change, noise.meter, noise.order, True, whole.error_of(changes))
+    return noise
+
+
+def _of_each_user(readings: Readings) -> Tensor:
+    return readings.levels.flatten(1).nanmean(1)
+
+
+def mean_power(users: Tensor) -> float:
+    """Over the subcarriers that are sounded."""
+    entries = int(users.any(1).sum()) * users.shape[1]
+    return float(power(users).sum()) / max(entries, 1)

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.radio.angular import Grid
+from pagnn_lightning.receiver.thresholds import MIN_SIDE
 
-MIN_WINDOW, MAX_WINDOW = 4, 32  # Antennas in a sub-array.
+MAX_WINDOW = 32  # Antennas in a sub-array.
 WINDOW_ENTRIES = 2**22  # Held at once.
 ROUNDS = 10
 LOADING = 0.6  # Of the weaker modes' mean. Less would fit the noise, and more would leave leakage.
@@ -21,7 +22,7 @@ def window_for(grid: Grid) -> Grid:
 
     def fits(window: Grid) -> bool:
         places = math.prod(whole - part + 1 for whole, part in zip(grid, window, strict=True))
-        return MIN_WINDOW <= math.prod(window) <= min(MAX_WINDOW, places)
+        return MIN_SIDE <= math.prod(window) <= min(MAX_WINDOW, places)
 
     windows = filter(fits, product(*(range(1, min(size, MAX_WINDOW) + 1) for size in grid)))
     return max(windows, key=lambda sides: (math.prod(sides), min(sides)), default=())

@@ -38,6 +38,8 @@ class FileTracker:
             raise InputError(
                 "--track needs one noise power, and a sounding within the size limits."
             )
+        if source.port_noise is not None:
+            raise InputError("--track takes one noise power for all ports, or none.")
         if len(source.horizons) > 1:
             raise InputError("--track takes one horizon.")
         named: Any = given

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.radio.arrays import AntennaArray, UniformArray, UnknownArray
+from pagnn_lightning.receiver.downlink import antennas_and_streams
 from pagnn_lightning.receiver.options import Table, completed
-from pagnn_lightning.receiver.problem import antennas_and_streams
 from pagnn_lightning.receiver.read import InMemory, as_numpy
 
 
@@ -58,7 +58,12 @@ def as_plain_data(options: dict[str, Any]) -> dict[str, Any]:
         plain |= _described(array)
     elif not isinstance(array, str | None):
         plain["array"] = str(array) if isinstance(array, Path) else np.asarray(array).tolist()
-    return {name: _built_in(value) for name, value in plain.items()}
+    return as_built_in(plain)
+
+
+def as_built_in(values: dict[str, Any]) -> dict[str, Any]:
+    """With Python's own numbers in place of NumPy's."""
+    return {name: _built_in(value) for name, value in values.items()}
 
 
 def _names(users: Sequence[Any] | None, count: int) -> list[Any]:

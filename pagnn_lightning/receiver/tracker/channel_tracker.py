@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Hashable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
@@ -11,8 +10,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from pagnn_lightning.atomic import replacing
+from pagnn_lightning.checkpoints.migrations import upgraded_tracker
 from pagnn_lightning.errors import (
     MAX_SUBFRAMES,
     InputError,
@@ -25,33 +26,46 @@ from pagnn_lightning.isolation import own_precision
 from pagnn_lightning.policies.adaptive.spectral import MAX_HISTORY, SpectralPredictor
 from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.policies.posterior import Prediction
-from pagnn_lightning.policies.precoder import project
 from pagnn_lightning.policies.robust import robust_step
 from pagnn_lightning.radio import AntennaArray, Constraint, Objective
 from pagnn_lightning.radio.array_specs import ArraySpec
-from pagnn_lightning.radio.arrays import RepeatedArray, UnknownArray
+from pagnn_lightning.radio.arrays import UnknownArray
 from pagnn_lightning.radio.axes import Axis
+from pagnn_lightning.radio.measures import power
 from pagnn_lightning.radio.problem import DEFAULT_PROBLEM
 from pagnn_lightning.radio.setting import MAX_SNR_DB, Setting
+from pagnn_lightning.receiver.downlink import Downlink, on_live_ports
+from pagnn_lightning.receiver.findings import Findings
 from pagnn_lightning.receiver.hardware import Hardware
+from pagnn_lightning.receiver.inspection import Inquiry, inspect
 from pagnn_lightning.receiver.measure import measure
-from pagnn_lightning.receiver.notes import Notes
+from pagnn_lightning.receiver.notes import UNMEASURED, Notes
 from pagnn_lightning.receiver.options import Convention, Table, completed
 from pagnn_lightning.receiver.pipeline import prepare
-from pagnn_lightning.receiver.plan import Plan
-from pagnn_lightning.receiver.powers import UnmeasurableNoise, choose_powers
-from pagnn_lightning.receiver.problem import antennas_and_streams, user_table
+from pagnn_lightning.receiver.plan import Plan, check_covariances
+from pagnn_lightning.receiver.powers import Powers, Stated
 from pagnn_lightning.receiver.read import Chunk, InMemory, as_numpy
-from pagnn_lightning.receiver.tracker.arguments import as_plain_data, empty_like, read_sounding
+from pagnn_lightning.receiver.timing import Lookahead
+from pagnn_lightning.receiver.tracker.arguments import (
+    as_built_in,
+    as_plain_data,
+    empty_like,
+    read_sounding,
+)
 from pagnn_lightning.receiver.tracker.spectrum_update import PendingUpdate, SpectrumUpdate
-from pagnn_lightning.receiver.tracker.track import Track
+from pagnn_lightning.receiver.tracker.track import INSPECTED, Track
 from pagnn_lightning.solvers.beams import lines_of
 
-STATE_VERSION = 1
+STATE_VERSION = 2
 MAX_EFFORT = 10_000
-NOISE_EVERY = 64  # Updates. The noise is measured again as one stage of the learning.
+# After a user has started, the updates between inspections grow from 1 by a factor up to a limit.
+GAP_GROWTH, MAX_INSPECTION_GAP = 4, 64
 CATCHING_UP = 3  # The least effort while a user has not been learned from its whole history.
 STAGE_BASE = 16  # A stage takes as long as this and its spectrum update's soundings.
+_ONLY_SAMPLE = np.zeros(1, np.int64)
+# The attributes that are saved as they are, each under its name without the underscore.
+_SAVED = ("largest_shift", "iterations", "history", "effort", "first", "users", "shape")
+_SAVED_COUNTS = ("updates", "inspection_due", "inspection_gap")
 
 
 class ChannelTracker:
@@ -115,16 +129,16 @@ class ChannelTracker:
             "user_antennas": user_antennas,
             "horizon": 1,
         }
-        self._largest_shift = -1.0 if max_doppler_hz is None else max_doppler_hz * subframe_s
-        self._iterations, self._history, self._effort = iterations, history, effort
+        self._largest_shift = -1.0 if max_doppler_hz is None else float(max_doppler_hz * subframe_s)
+        self._iterations, self._history, self._effort = int(iterations), int(history), int(effort)
         self.plan: Plan | None = None
         """What was found in the first sounding that had a signal."""
         self._first: Tensor | None = None
         self._last: Any = None  # An empty sounding of the last one's type.
         self._users: list[Hashable] = []
         self._tracks: dict[Hashable, Track] = {}
-        self._noise: dict[Hashable, float] = {}  # In units of the plan's channel power.
-        self._power, self._updates, self._noise_due = 1.0, 0, NOISE_EVERY
+        self._shape: tuple[int, ...] = ()  # That of the last sounding, as one sample and subframe.
+        self._updates, self._inspection_due, self._inspection_gap = 0, 0, 1
         self._pending: PendingUpdate | None = None
 
     @torch.no_grad()
@@ -149,40 +163,33 @@ class ChannelTracker:
             before = [self._first.shape[1], "user", *self._first.shape[Axis.SUBCARRIER :]]
             now = list(np.shape(sounding))
             raise InputError(f"The soundings so far were {before}, but this is {now}.")
-        plan = self.plan or (self._plan_for(srs) if srs.any() else None)
-        # Nothing has been changed until here, and nothing is refused from here on.
-        if plan and not self.plan:
-            self.plan, self._first = plan, srs
-            for message in plan.warnings:
+        check_covariances(srs.shape[Axis.ANTENNA], len(names))
+        if self.plan is None and srs.any():
+            self.plan, self._first = self._plan_for(srs), srs
+            for message in self.plan.warnings:
                 warn_out_of_range(message)
-        self._shape, self._users, self._updates = srs.shape, names, self._updates + 1
+        # Nothing is refused from here on.
+        self._shape, self._users, self._updates = tuple(srs.shape), names, self._updates + 1
         self._last = empty_like(sounding)
-        if not plan:
+        if self.plan is None:
             return
-        srs = plan.hardware.removed(srs.reshape(self._five_axes)) * plan.powers.channel_power**-0.5
-        if self._tracks.keys() != {*names}:
-            self._noise_due = self._updates
-        self._tracks = {name: self._tracks.get(name) or Track(self._history) for name in names}
-        is_measuring = self._updates >= self._noise_due
-        if is_measuring:
-            self._measure_noise(srs)
+        hardware, unit = self._findings.hardware, self._findings.powers.channel_power**0.5
+        srs = hardware.removed(srs.reshape(self._five_axes)) / unit
         columns = srs[0, :, :, 0].transpose(0, 1)  # [user, port, subcarrier]
         columns = columns.to(torch.complex64, memory_format=torch.contiguous_format)
-        changed = [
-            name
-            for name, own in zip(names, columns, strict=True)
-            if self._tracks[name].add(own.clone(), self._noise[name])
-        ]
-        if self._pending and (
-            self._pending.user in changed or self._pending.user not in self._tracks
-        ):
+
+        self._tracks = {name: self._tracks.get(name) or Track(self._history) for name in names}
+        restarted = []
+        for (name, track), own in zip(self._tracks.items(), columns, strict=True):
+            if track.add(own.clone()):
+                restarted.append(name)
+        if self._pending and self._pending.user not in self._tracks.keys() - {*restarted}:
             self._pending = None
-        if entries := int(columns.count_nonzero()):
-            level = float(torch.vdot(columns.flatten(), columns.flatten()).real) / entries
-            level = max(level - fmean(self._noise.values()), 1e-3 * level)
-            self._power += (level - self._power) / min(self._updates, self._history)
-        if not is_measuring:
-            self._learn()
+        if restarted:
+            self._inspection_due, self._inspection_gap = self._updates, 1
+        if self._updates >= self._inspection_due:
+            self._inspect()
+        self._learn()
 
     @torch.no_grad()
     @own_precision()
@@ -191,14 +198,19 @@ class ChannelTracker:
 
         With ``return_variance``, also each entry's expected squared error.
         """
-        posterior, (hardware, unit) = self._posterior(horizon), self._hardware_and_unit()
-        estimate = posterior.as_estimate()
-        factors = hardware.responses() * unit
-        mean = self._as_given(estimate.mean.to(torch.complex128) * factors.to(torch.complex128))
+        estimate = self._posterior(horizon).as_estimate()
+        mean, variance = estimate.mean.to(torch.complex128), estimate.error_variance.double()
+        if self._tracks:
+            # Only a prediction suffers from the jumps to come, since they change no best precoder.
+            tracks = self._tracks.values()
+            kept = torch.tensor([track.jump_mean for track in tracks])[:, None, None]
+            errors = torch.tensor([track.jump_error for track in tracks])[:, None, None]
+            variance = variance + errors * power(mean).mean(Axis.ANTENNA, keepdim=True)
+            mean = mean * kept
+        mean, variance = self._findings.restored(mean, variance)
         if not return_variance:
-            return mean
-        variance = estimate.error_variance.expand(estimate.mean.shape) * factors.abs().double() ** 2
-        return mean, self._as_given(variance + 0j).real
+            return self._as_given(mean)
+        return self._as_given(mean), self._as_given(variance + 0j).real
 
     @torch.no_grad()
     @own_precision()
@@ -215,49 +227,30 @@ class ChannelTracker:
         convention: Convention = "hermitian",
     ) -> Any:
         """The precoder for that horizon, as one sample of :func:`precode`'s, with its arguments."""
-        posterior, hardware = self._posterior(horizon), self._hardware_and_unit()[0]
+        posterior, hardware = self._posterior(horizon, ignores_phase=True), self._findings.hardware
         options = {
             "downlink_snr_db": downlink_snr_db,
-            "user_weights": user_weights,
+            "subcarrier_group": subcarrier_group,
             "streams": streams,
+            "objective": objective,
+            "constraint": constraint,
+            "user_weights": user_weights,
+            "convention": convention,
+            "user_antennas": self._given["user_antennas"],
         }
-        options |= {"convention": convention, "subcarrier_group": subcarrier_group}
-        given = completed(
-            "precoding", "function", options | {"user_antennas": self._given["user_antennas"]}
+        given, srs = completed("precoding", "function", options), posterior.mean[:, :, :, None]
+        downlink = Downlink.of(InMemory(srs.reshape(self._shape), given), given, DEFAULT_PROBLEM)
+        seen = downlink.posed(Observation(srs, 0.0, self._array()), _ONLY_SAMPLE)
+
+        is_active = torch.zeros(1, 1, len(self._users), dtype=torch.bool)
+        is_active[..., : len(self._tracks)] = torch.tensor(
+            [track.is_active for track in self._tracks.values()], dtype=torch.bool
         )
-        srs = posterior.mean.unsqueeze(Axis.SUBFRAME)
-        source = InMemory(srs.reshape(self._shape), given)
-        sizes = antennas_and_streams(source, given)
-        snrs_db, weights = (
-            user_table(source, name, sizes[0]) for name in ("downlink_snr_db", "user_weights")
-        )
-        assert snrs_db is not None
-        for snr_db in snrs_db.aminmax():
-            check_range("downlink_snr_db", float(snr_db), -MAX_SNR_DB, MAX_SNR_DB)
-        problem = DEFAULT_PROBLEM.changed(objective, constraint)
-        seen = Observation(srs, 0.0, self._array(), problem=problem, user_weights=weights)
-        seen = replace(
-            seen, subcarrier_group=subcarrier_group, user_antennas=sizes[0], streams=sizes[1]
-        )
-        snrs, strengths = (
-            10 ** (snrs_db / 10),
-            torch.tensor(1 if self._given["channel_power"] else self._power),
-        )
-        if source.tables["downlink_snr_db"].ndim:
-            own = [track.strength(self._noise[name]) for name, track in self._tracks.items()] or [
-                1.0
-            ] * sizes[0]
-            strengths = torch.tensor(own).view(-1, sizes[0]).mean(1).repeat_interleave(sizes[0])
-        live = torch.ones(1, 1) if hardware.dead is None else ~hardware.dead[:, None]
-        posterior = posterior.scaled((snrs / strengths).sqrt()[:, None] * live)
+        factors = self._to_downlink(downlink, seen.downlink_noise_power) * is_active
         beams = robust_step(
-            posterior, replace(seen, downlink_noise_power=1.0), self._iterations
-        ).unsqueeze(3)
-        if hardware.changes_srs:
-            beams = project(
-                beams * hardware.precoding_factors(), seen.groups, problem.constraint.project
-            )
-        return self._as_given(beams.conj().resolve_conj() if convention == "transpose" else beams)
+            on_live_ports(posterior, hardware).scaled(factors), seen, self._iterations
+        )
+        return self._as_given(downlink.transmitted(beams, is_active[..., None], hardware))
 
     def save(self, path: str | Path) -> None:
         """Write the settings and the state, from which :meth:`load` goes on as this would."""
@@ -268,7 +261,7 @@ class ChannelTracker:
     def load(cls, path: str | Path) -> "ChannelTracker":
         """A tracker from :meth:`save`. Reading it runs no code."""
         try:
-            state = torch.load(path, weights_only=True)
+            state = torch.load(path, map_location="cpu", weights_only=True)
             version = state["tracker_version"]
         except Exception as error:
             raise InputError(f"{path} is not a tracker's saved state: {error}") from error
@@ -279,37 +272,41 @@ class ChannelTracker:
         return tracker
 
     def __getstate__(self) -> dict[str, Any]:
-        plain = {name: getattr(self, name, None) for name in _PLAIN}
-        last = self._last
-        pending = self._pending and (
-            self._pending.user,
-            self._pending.update.state(),
-            self._pending.done,
-        )
+        """Plain data on the CPU, which loads without running code."""
+        last, pending = self._last, None
         is_numpy = isinstance(last, np.ndarray)
-        return plain | {
+        if is_numpy:
+            last = torch.from_numpy(last)
+        elif last is not None:
+            last = torch.empty(0, dtype=last.dtype)
+        if self._pending:
+            pending = self._pending.user, self._pending.update.state(), self._pending.done
+        state = {name: getattr(self, f"_{name}") for name in _SAVED + _SAVED_COUNTS}
+        return as_built_in(state) | {
             "tracker_version": STATE_VERSION,
             "given": as_plain_data(self._given),
-            "last": (is_numpy, torch.from_numpy(last) if is_numpy else last),
+            "last": (is_numpy, last),
             "tracks": {name: track.state() for name, track in self._tracks.items()},
-            "job": pending,
+            "pending": pending,
         }
 
     @torch.no_grad()
     @own_precision()
     def __setstate__(self, state: dict[str, Any]) -> None:
         """The plan and the filters are found again, from the soundings that they came from."""
-        vars(self).update({name: state[name] for name in _PLAIN})
+        state = upgraded_tracker(state)
+        for name in _SAVED + _SAVED_COUNTS:
+            setattr(self, f"_{name}", state[name])
         (is_numpy, last), self._given = state["last"], state["given"]
         self._last, self._pending = last.numpy() if is_numpy else last, None
         self.plan, self._tracks = None if self._first is None else self._plan_for(self._first), {}
         for name, saved in state["tracks"].items():
-            track = Track.of(saved)
-            if saved["lesson"]:
-                track.adopt([*self._stages(SpectrumUpdate.of(saved["lesson"]))][-1])
-            self._tracks[name] = track
-        if state["job"]:
-            name, update, done = state["job"]
+            self._tracks[name] = Track.of(saved)
+            if saved["learned"]:
+                *_, filters = self._stages(SpectrumUpdate.of(saved["learned"]))
+                self._tracks[name].adopt(filters)
+        if state["pending"]:
+            name, update, done = state["pending"]
             update = SpectrumUpdate.of(update)
             self._pending = PendingUpdate(name, update, self._stages(update))
             for _ in range(done):
@@ -320,39 +317,69 @@ class ChannelTracker:
         plan = prepare(InMemory(srs, given), "estimation", given)
         if not isinstance(plan.model.policy, SpectralPredictor):
             raise InputError(f"A tracker needs a spectral model, which {plan.model.name} is not.")
-        others = plan.setting.conditions().keys() - {"subframes"}  # More of those are to come.
-        return replace(plan, range_warnings=plan.model.outside_range(plan.setting, others))
-
-    def _measure_noise(self, srs: Tensor) -> None:
-        """If this sounding doesn't show it, the users keep theirs, and new ones get the first."""
-        assert self.plan is not None
-        view, block, first = (
-            self.plan.view,
-            Chunk(np.zeros(1, np.int64), srs),
-            self.plan.setting.noise_power,
+        # More soundings are to come, and those will show the speed and the noise.
+        known = plan.setting.conditions().keys() - {"subframes"}
+        if not plan.findings.powers.is_known:
+            known.remove("snr_db")
+        return replace(
+            plan,
+            input_warnings=tuple(text for text in plan.input_warnings if UNMEASURED not in text),
+            range_warnings=plan.model.outside_range(plan.setting, known),
         )
-        found = torch.tensor([self._noise.get(name, first) for name in self._users])
-        if self._given["noise_power"] is None and self.plan.hardware.is_white and srs.any():
-            with suppress(UnmeasurableNoise):
-                powers = choose_powers(measure([block], [view])[0], Notes(), None)
-                gains = view.on_ports(powers.gains_in(view, block), srs).square()
-                each = (
-                    (powers.noise_power * gains)
-                    .expand(srs.shape)
-                    .transpose(0, 2)
-                    .flatten(1)
-                    .mean(1)
-                )
-                is_known = torch.tensor([name in self._noise for name in self._users])
-                found = each.float().lerp(found, 0.5 * is_known).clamp(min=10 ** (-MAX_SNR_DB / 10))
-        self._noise = dict(zip(self._users, found.tolist(), strict=True))
-        self._noise_due = self._updates + NOISE_EVERY
+
+    def _inspect(self) -> None:
+        """Find the noise and any jumps in the latest soundings, as the functions would."""
+        assert self.plan is not None
+        tracks, first = self._tracks.values(), self._findings
+        length = max(len(track.received) for track in tracks)
+        columns = [
+            pad(torch.stack(track.received, 1), (0, 0, length - len(track.received), 0))
+            for track in tracks
+        ]
+        window = Chunk(_ONLY_SAMPLE, torch.stack(columns, 1)[None].to(torch.complex128))
+        if not window.srs.any():
+            return
+        port_noise = first.hardware.noise_amplitudes().flatten()
+        is_fixed = first.powers.is_given or first.hardware.filtered_noise is not None
+        inquiry = Inquiry(
+            self._array(),
+            Stated(self.plan.setting.noise_power if is_fixed else None),
+            first.is_checked,
+            uses_noise=not is_fixed,
+            ahead=Lookahead((1,), self._given["subframe_s"]),
+            hardware=Hardware(port_noise=port_noise),  # Its other faults are out already.
+        )
+        findings = inspect(measure([window]), inquiry, Notes())
+        powers = findings.powers
+        gains = powers.gains(window).square().flatten().expand(len(tracks))
+        least = powers.channel_power * 10 ** (-MAX_SNR_DB / 10)
+        for track, gain in zip(tracks, gains.tolist(), strict=True):
+            track.noise_power = max(gain * powers.noise_power, least) / track.gain
+            track.expect_jumps(bool(findings.timing.jumps) and first.is_checked and length > 2)
+        self._inspection_due = self._updates + self._inspection_gap
+        if length == INSPECTED:
+            self._inspection_gap = min(GAP_GROWTH * self._inspection_gap, MAX_INSPECTION_GAP)
+
+    def _to_downlink(self, downlink: Downlink, noise_power: float) -> Tensor:
+        """The factors ``[1, 1, user]`` that give the users' channels their SNRs at that noise."""
+        strengths = [track.strength() for track in self._tracks.values()]
+        if not any(strengths):
+            return torch.ones(1, 1, len(self._users))
+        if downlink.own_snrs is not None:
+            each = torch.tensor(strengths).view(-1, downlink.user_antennas).mean(1)
+            each = each.repeat_interleave(downlink.user_antennas).clamp(min=1e-30)
+            return (noise_power * downlink.own_snrs / each).sqrt()[:, None]
+        mean = 1.0 if self._given["channel_power"] else fmean(each for each in strengths if each)
+        return torch.full((1, 1, len(strengths)), mean**-0.5)
 
     def _learn(self) -> None:
         """Go on with the spectrum updates for about the same time in every update."""
         is_behind = any(track.is_behind for track in self._tracks.values())
         work = max(self._effort, CATCHING_UP * is_behind) * (STAGE_BASE + self._history)
-        while work > 0 and (pending := self._pending or self._next_update()):
+        while work > 0:
+            pending = self._pending or self._next_update()
+            if pending is None:
+                return
             self._pending, track = pending, self._tracks[pending.user]
             work -= STAGE_BASE + len(pending.update.soundings)
             try:
@@ -369,10 +396,8 @@ class ChannelTracker:
         user, track = max(self._tracks.items(), key=lambda item: item[1].need)
         if not track.need:
             return None
-        update, track.unlearned = (
-            SpectrumUpdate(tuple(track.history), math.sqrt(self._noise[user])),
-            0,
-        )
+        update = SpectrumUpdate(tuple(track.history), math.sqrt(track.noise_power))
+        track.unlearned = 0
         return PendingUpdate(user, update, self._stages(update))
 
     def _stages(self, update: SpectrumUpdate) -> Iterator[Any]:
@@ -383,10 +408,9 @@ class ChannelTracker:
     def _array(self) -> AntennaArray:
         if not self.plan:
             return UnknownArray(self._shape[1])
-        array, copies = self.plan.setting.array, self.plan.view.polarizations
-        return array if copies == 1 else RepeatedArray(copies * array.antennas, array)
+        return replace(self.plan.view, array=self.plan.setting.array).all_ports
 
-    def _posterior(self, horizon: float) -> Prediction:
+    def _posterior(self, horizon: float, ignores_phase: bool = False) -> Prediction:
         if not self._updates:
             raise InputError("A tracker has nothing to go by before its first update.")
         if np.ndim(horizon):
@@ -395,9 +419,11 @@ class ChannelTracker:
         _, ports, users, _, subcarriers = self._five_axes
         mean = torch.zeros(1, ports, users, subcarriers, dtype=torch.complex64)
         error = torch.zeros(1, users, ports, ports, dtype=torch.complex64)
-        for number, (name, track) in enumerate(self._tracks.items()):
-            if own := track.posterior(float(horizon), self._noise[name]):
-                mean[0, :, number], error[0, number] = own
+        for number, track in enumerate(self._tracks.values()):
+            if track.history:
+                mean[0, :, number], error[0, number] = track.posterior(
+                    float(horizon), ignores_phase
+                )
         return Prediction(mean, error)
 
     @property
@@ -405,12 +431,10 @@ class ChannelTracker:
         """The shape of the last sounding, in which a narrowband link has one subcarrier."""
         return (*self._shape, 1)[: len(Axis)]
 
-    def _hardware_and_unit(self) -> tuple[Hardware, float]:
-        return (
-            (self.plan.hardware, self.plan.powers.channel_power**0.5)
-            if self.plan
-            else (Hardware(), 1)
-        )
+    @property
+    def _findings(self) -> Findings:
+        """Those of the first sounding, which set the units."""
+        return self.plan.findings if self.plan else Findings(Hardware(), Powers(1.0, 0.0), False)
 
     def _as_given(self, values: Tensor) -> Any:
         """From five axes to those of a sounding, and to its type."""
@@ -418,18 +442,3 @@ class ChannelTracker:
         if isinstance(self._last, Tensor):
             return values.to(self._last)
         return values.numpy().astype(self._last.dtype)
-
-
-_PLAIN = (
-    "_largest_shift",
-    "_iterations",
-    "_history",
-    "_effort",
-    "_first",
-    "_users",
-    "_noise",
-    "_power",
-    "_updates",
-    "_noise_due",
-    "_shape",
-)

@@ -1,0 +1,109 @@
+"""What the powers of the soundings show before the noise is known.
+
+A step of the receiver's gain scales a sample's signal and noise alike, and leaves its soundings
+coherent. A burst of interference or a lost sounding is far from its user's usual power, and has
+nothing in common with its neighbours.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from pagnn_lightning.radio.measures import power
+from pagnn_lightning.receiver import thresholds
+from pagnn_lightning.receiver.statistics.steps import Steps, foretold
+from pagnn_lightning.receiver.statistics.users import each_user
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Both broadcast against SRS with five axes.
+
+    Attributes:
+        gains: The receiver's amplitude at each sounding, over that at the last.
+        outliers: 1 for a sounding under a burst, −1 for one that is lost, and otherwise 0.
+    """
+
+    gains: Tensor
+    outliers: Tensor
+
+    @classmethod
+    def none(cls) -> "Levels":
+        return cls(torch.ones(1, 1, 1, 1, 1, dtype=torch.float64), torch.zeros(1, 1, 1, 1, 1))
+
+    @classmethod
+    def of(cls, srs: Tensor) -> "Levels":
+        samples, _, count, subframes, _ = srs.shape
+        users = each_user(srs)
+        logs = powers_of(users).log()  # [user, subframe], and NaN where nothing arrived.
+        spread = logs.nan_to_num(-math.inf).amax(1) - logs.nan_to_num(math.inf).amin(1)
+        if subframes < 3 or not (spread > math.log(thresholds.MIN_GAIN_STEP)).any():
+            return cls.none()
+        steps = Steps.of(users / logs.nanmean(1).div(2).exp().nan_to_num(1)[:, None, None, None], 0)
+        log_gains = _log_gains(steps, samples)
+        outliers = _outliers(logs - 2 * log_gains.repeat_interleave(count, 0), steps)
+        return cls(log_gains.exp()[:, None, None, :, None], outliers.view(samples, 1, count, -1, 1))
+
+    def removed(self, srs: Tensor) -> Tensor:
+        """The SRS at the gain of its last sounding, with zeros for the outliers."""
+        return srs * ((self.outliers == 0) / self.gains)
+
+
+def powers_of(users: Tensor) -> Tensor:
+    """Each sounding's mean power, ``[user, subframe]``, or NaN if it is zero."""
+    entries = users.any(1).sum(2) * users.shape[1]
+    return power(users).sum((1, 3)) / entries
+
+
+def empty_soundings(users: Tensor, noise_margin: float) -> Tensor:
+    """``[user, subframe]``: those that hold only noise, where their user's others hold far more.
+
+    The SRS is in units of the noise, whose log may be off by ``noise_margin``.
+    """
+    signals = (powers_of(users) - 1).nan_to_num(-math.inf)
+    entries = users.any(1).sum(2) * users.shape[1]
+    doubt = noise_margin + thresholds.CANDIDATE_SIGMAS * entries.clamp(min=1).rsqrt()
+    has_fallen = signals.amax(1, keepdim=True) > thresholds.OUTLIER_RATIO * doubt
+    return (signals < doubt) & has_fallen & (entries > 0)
+
+
+def _log_gains(steps: Steps, samples: int) -> Tensor:
+    """``[sample, subframe]``. A step counts if most users of its sample have it."""
+    sizes, coherence = steps.sizes[1], steps.coherence.square()
+    is_step = steps.gaps > 0
+
+    def typical(values: Tensor) -> Tensor:
+        return values.where(is_step, math.nan).unflatten(0, (samples, -1)).nanquantile(0.5, 1)
+
+    common, coherence = typical(sizes * ~foretold(steps)), typical(coherence)
+    # Movement goes on during a step, about as it does beside it.
+    natural = typical(sizes)
+    usual = natural.abs().nanmedian(1, keepdim=True).values
+    is_large = 2 * common.abs() > math.log(thresholds.MIN_GAIN_STEP)
+    is_large &= common.abs() > thresholds.MIN_GAIN_STEP * usual
+    best = coherence.nan_to_num(0).amax(1, keepdim=True)
+    found = is_large & (coherence > thresholds.EXPLAINED_SHARE * best)
+    beside = pad(natural.where(~is_large, math.nan), (1, 1), value=math.nan)
+    movement = torch.stack([beside[:, :-2], beside[:, 2:]]).nanmean(0).nan_to_num(0)
+    jumps = (common - movement).where(found, 0)
+    return -pad(jumps, (0, 1)).flip(1).cumsum(1).flip(1)
+
+
+def _outliers(logs: Tensor, steps: Steps) -> Tensor:
+    """From each sounding's log power, ``[user, subframe]``."""
+    limit = math.log(thresholds.OUTLIER_RATIO)
+    excess = logs - logs.nanmedian(1, keepdim=True).values
+    signs = excess.sign().where(excess.abs() > limit, 0)
+
+    # A single sounding that is far from both of its neighbours needs no other proof.
+    rises = (2 * steps.sizes[1]).where(steps.gaps > 0, math.nan)
+    over_earlier, over_later = pad(rises, (1, 0), value=math.nan), pad(-rises, (0, 1))
+    is_alone = ~(signs * over_earlier < limit) & (signs * over_later > limit)
+
+    coherence = steps.coherence.square()
+    own = pad(coherence, (1, 0)).maximum(pad(coherence, (0, 1)))
+    is_incoherent = own < thresholds.EXPLAINED_SHARE * coherence.amax(1, keepdim=True)
+    return signs * (is_alone | is_incoherent)
