@@ -57,7 +57,9 @@ class Band:
         check_choice("hop_order", self.hop_order, get_args(HopOrder))
         check_count("subcarrier_group", self.subcarrier_group, 1, MAX_SUBCARRIERS)
         for number in (*self.unused_subcarriers, *self.missed_subcarriers):
-            check_range("The number of an unused subcarrier", number, 0, self.subcarriers - 1)
+            check_range(
+                "The number of an unused or missed subcarrier", number, 0, self.subcarriers - 1
+            )
 
     @property
     def frequencies_hz(self) -> Tensor:
