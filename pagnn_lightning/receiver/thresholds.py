@@ -46,8 +46,10 @@ MIN_PEAKED_SHARE = 0.1
 OUTLIER_RATIO = 10.0
 # The share of dead ports that are filled in on a band. More would hide the noise.
 MAX_FILLED_SHARE = 0.2
-# The factor by which a correction must improve its own score, beside being significant: the fit
-# of the ports' delay profiles, or the smoothness of the band at a subcarrier.
+# The fit of the ports' delay profiles once they are moved, over that before and beside its test.
+MIN_DELAY_CONTRAST = 2.0
+# The roughness at a subcarrier over that elsewhere, beside its test at the rate ``FALSE_ALARM``.
+# Also the floor next to the paths over that further off, below which it is a filter's passband.
 MIN_CONTRAST = 3.0
 # The floor of the beams without a calibration over that with it, beside the users' agreement.
 MIN_PORT_RATIO = 1.1

@@ -104,7 +104,7 @@ def port_delays(srs: Tensor) -> Tensor:
     moved, unmoved = (float(power(x.sum(1)).sum() - power(x).sum()) for x in (aligned, lags))
     # Profiles of pure noise also fit better once they are moved, but only by chance.
     scatter = float(power(lags).sum()) * (len(delays) - 1) / math.sqrt(len(srs) * tones)
-    if moved <= thresholds.MIN_CONTRAST * max(unmoved, thresholds.SIGMAS * scatter):
+    if moved <= thresholds.MIN_DELAY_CONTRAST * max(unmoved, thresholds.SIGMAS * scatter):
         return none
     # A comb tells a delay only within its period, so the ports are taken to lie close together.
     period = 1 / math.gcd(*srs[0].any((0, 1)).nonzero()[:, 0].diff().tolist())
