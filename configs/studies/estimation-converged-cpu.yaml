@@ -7,8 +7,10 @@ settings:
 methods:
   - config: pagnn-spatial
     settings: {data.batch_size: 256, trainer.max_steps: 2250, model.learning_rate: 0.01}
+    seeds: [0, 1]
   - config: cnn-attention
     settings: {data.batch_size: 256, trainer.max_steps: 2250, model.learning_rate: 0.01}
+    seeds: [0, 1]
   - name: cnn-attention, batch 16
     config: cnn-attention
     settings: &small_batches
