@@ -192,7 +192,6 @@ def test_the_speed_is_the_measured_one_and_gets_no_warning(subframes):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("is_noise_told", sampled([False, True]))
-@pytest.mark.xfail(reason="About 4 in 1,000 do.", raises=AssertionError, strict=True)
 def test_a_single_sample_seldom_raises_a_false_alarm(is_noise_told):
     class Idle(Precoder):
         """Is told everything, and takes no time."""
@@ -200,7 +199,10 @@ def test_a_single_sample_seldom_raises_a_false_alarm(is_noise_told):
         def forward(self, observation):
             return observation.srs[..., -1]
 
-    assert false_alarms(3000, is_noise_told, Idle()) < 3
+    alarms = false_alarms(3000, is_noise_told, Idle())
+    assert alarms < 25  # The docs give 4 to 5 in 1,000, and this allows for the sampling error.
+    if alarms >= 3:
+        pytest.xfail(f"The aim is under 1 in 1,000, and {alarms} in 3,000 raised one.")
 
 
 def test_the_user_is_told_of_the_doppler_shift_and_a_stated_one_is_obeyed():
