@@ -127,6 +127,8 @@ def _estimate(plan: Plan, policy: Any, chunk: Chunk, tally: Tally) -> tuple[Tens
         variance = variance.clamp(min=findings.powers.shown.power / findings.powers.channel_power)
     if findings.is_checked and not (plan.horizons or fills_soundings):
         variance = _with_missed(mean, variance, corrected)
+    if plan.horizons:  # An estimate that is held is at the last sounding's gain too.
+        corrected = replace(corrected, gains=corrected.gains.narrow(Axis.SUBFRAME, -1, 1))
     mean, variance = findings.undo(corrected, mean, variance)
     if findings.hardware.dead is not None and not plan.horizons:
         return _with_dead_ports(plan, corrected, mean, variance)

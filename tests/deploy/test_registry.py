@@ -3,6 +3,7 @@
 import inspect
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -67,7 +68,7 @@ def test_a_registered_model_has_the_functions_defaults_and_imports_one_name(pagn
         if name in defaults and parameter.default not in (None, parameter.empty):
             assert defaults[name] == parameter.default, name
     (code,) = stored.parent.glob("*.py")
-    ours = [line for line in code.read_text().splitlines() if "pagnn_lightning" in line]
+    ours = re.findall(r"(?m)^ *(?:from|import) pagnn_lightning.*", code.read_text())
     assert ours == ["from pagnn_lightning import ServedPolicy"]
 
 

@@ -63,3 +63,17 @@ def test_a_model_that_cannot_follow_hopping_says_so():
     with pytest.warns(OutOfRangeWarning) as caught:
         pagnn.estimate(srs, 0.1, "autoregressive", array="upa:2x4x2", horizon=1)
     assert any("can't follow hopping" in str(each.message) for each in caught)
+
+
+@pytest.mark.filterwarnings("ignore::pagnn_lightning.OutOfRangeWarning")
+@pytest.mark.parametrize("model", ["pagnn", "pagnn-complex", "lmmse"])
+@pytest.mark.parametrize("band", [{}, {"subcarriers": 24}], ids=["narrowband", "wideband"])
+@pytest.mark.parametrize("last_gain", [1, 10])
+def test_an_estimator_that_does_not_predict_holds_its_last_estimate(model, band, last_gain):
+    batch = draw("estimation", 4, antennas=16, users=2, subframes=3, speed_kmh=3, **band)
+    srs = batch.observation.srs.clone()
+    srs[:, :, :, -1] *= last_gain
+    held = pagnn.estimate(srs, model=model, horizon=[1, 2], check=True)
+    channel = last_gain * batch.truth.channel[:, :, :, [-1, -1]]
+    assert held.shape == channel.shape
+    assert mismatch(held, channel) < mismatch(srs[:, :, :, [-1, -1]], channel)
