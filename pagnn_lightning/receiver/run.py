@@ -202,7 +202,8 @@ def _observe(plan: Plan, chunk: Chunk, srs: Tensor, polarizations: int) -> Obser
     shifts = rows_of(plan.user_doppler, chunk.samples)
     if shifts is not None:
         observation = replace(observation, user_doppler=shifts.tile(polarizations))
-    if observation.sounded is None:
+    # With only zeros, a model that skips unsounded subcarriers would be left with no input.
+    if observation.sounded is None or not srs.any():
         return observation
     return replace(observation, sounded=srs.any(Axis.ANTENNA, keepdim=True))
 

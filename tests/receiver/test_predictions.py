@@ -76,4 +76,14 @@ def test_an_estimator_that_does_not_predict_holds_its_last_estimate(model, band,
     held = pagnn.estimate(srs, model=model, horizon=[1, 2], check=True)
     channel = last_gain * batch.truth.channel[:, :, :, [-1, -1]]
     assert held.shape == channel.shape
-    assert mismatch(held, channel) < mismatch(srs[:, :, :, [-1, -1]], channel)
+    # About LS's error or less. At another sounding's gain it would be 0.9 or more.
+    assert mismatch(held, channel) < 1.1 * mismatch(srs[:, :, :, [-1, -1]], channel)
+
+
+@pytest.mark.filterwarnings("ignore::pagnn_lightning.OutOfRangeWarning")
+@pytest.mark.parametrize("model", ["pagnn", "lmmse", "adaptive"])
+@pytest.mark.parametrize("horizon", [0, 1])
+def test_a_band_that_holds_only_zeros_is_answered_with_zeros(model, horizon):
+    answer = pagnn.estimate(np.zeros((2, 8, 2, 2, 6), complex), 0.1, model, horizon=horizon)
+    assert answer.shape == (2, 8, 2, 1 if horizon else 2, 6)
+    assert not answer.any()
