@@ -73,7 +73,7 @@ def fine_tuning(folder: Path, scratch: Path) -> None:
         link = {"data.array": array, "data.users": 1}
         data = EstimationData(source=(source := ChannelFile(str(folder / name), axes)), array=array)
         pools = [source.pool(split, data.setting) for split in (Split.TRAIN, Split.VAL)]
-        clean = torch.cat([pool.users[pool.usable] for pool in pools])[..., 0]
+        clean = torch.cat([pool.users[pool.usable] for pool in pools])[..., 0, 0]
         noise = Draws((0,), range(len(clean))).complex_normal(clean.shape[1])
         np.save(path := scratch / "srs.npy", clean + FILE_NOISE_POWER**0.5 * noise)
 
