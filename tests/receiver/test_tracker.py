@@ -11,6 +11,7 @@ from pagnn_lightning.data import DriftingPaths, EstimationData
 from pagnn_lightning.radio import Band, mimo_rates, sum_rate, wideband_sum_rate
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.measures import power
+from pagnn_lightning.receiver.tracker.track import Track
 from pagnn_lightning.solvers import rzf
 from tests.helpers import mismatch
 from tests.receiver.test_imperfect_srs import PANEL, error_db
@@ -237,3 +238,13 @@ def test_its_state_and_its_error_stay_level():
         sizes.append(len(pickle.dumps(tracker)))
     assert max(sizes) < 1.3 * min(sizes)
     assert np.mean(errors[-4:]) < np.mean(errors[1:5]) + 1.5 < -3
+
+
+@pytest.mark.parametrize("amplitude", [1e-11, 1e11])
+def test_jumps_that_add_up_never_take_a_user_out_of_the_range_of_floats(amplitude):
+    srs = torch.randn(8, 12, dtype=torch.cfloat)
+    offset = torch.full((12,), amplitude, dtype=torch.cfloat)
+    user = Track(16, noise_power=0.1 / amplitude**2, offset=offset)
+    user.add(srs)
+    assert (user.gain, user.noise_power) == (1, pytest.approx(0.1))
+    assert torch.equal(user.latest, srs)

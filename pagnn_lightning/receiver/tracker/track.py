@@ -18,9 +18,9 @@ from pagnn_lightning.receiver.tracker.spectrum_update import Filters, UserSoundi
 
 INSPECTED = 6  # The latest soundings, which are kept as they came for the inspection.
 LEAST_ERROR = 0.05  # Of an error with the noise in it. The noise is not known better than that.
-STAND_IN_PENALTY = (
-    1.1  # Holding stands in for a candidate that is not ready, but earns it no weight.
-)
+MAX_GAIN = 1e20  # Of a user's jumps together. Far beyond it, its powers leave float32's range.
+# Holding stands in for a candidate that is not ready, but earns it no weight.
+STAND_IN_PENALTY = 1.1
 _SAVED = ["length", "noise_power", "latest", "slope", "offset", "unexplained", "age", "unlearned"]
 _SAVED += ["jumps", "jump_mean", "jump_error"]
 
@@ -106,6 +106,10 @@ class Track:
         if sounding.centre is None:
             self.age += 1
             return False
+        if not 1 / MAX_GAIN < self.gain < MAX_GAIN:  # Small errors in its jumps have added up.
+            self.noise_power, self.offset = self.noise_power * self.gain, None
+            self._restart(UserSounding.of(srs))
+            return True
         if not self.is_active:
             self._restart(sounding)
             return True
