@@ -214,6 +214,8 @@ def test_load_gives_a_module_of_ones_own(name, task, array):
         pagnn_lightning.load(name, task, array=array),
     )
     options = {"array": array, "channel_power": 1}
+    if task == "precoding":  # The module is told the shift, which the function would measure.
+        options["max_doppler_hz"] = seen.doppler / seen.subframe_s
     call = pagnn_lightning.estimate if task == "estimation" else pagnn_lightning.precode
     arguments = (seen.srs, seen.noise_power, *[10] * (task == "precoding"), name)
     with torch.no_grad():
