@@ -11,7 +11,7 @@ from lightning.pytorch.plugins.environments import (
 )
 
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.tasks.module import check_ranks
+from pagnn_lightning.tasks.trainer_checks import check_ranks
 
 
 def has_one_slurm_task(settings: dict[str, Any]) -> bool:

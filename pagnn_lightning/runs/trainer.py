@@ -20,9 +20,9 @@ from pagnn_lightning.runs.checkpointing import AtomicCheckpointIO
 from pagnn_lightning.runs.launchers import check_launch, has_one_slurm_task
 from pagnn_lightning.runs.record.folder import run_id_in
 from pagnn_lightning.tasks.defaults import GRADIENT_CLIP, USUAL_VALIDATION_STEPS
-from pagnn_lightning.tasks.module import check_precision
 from pagnn_lightning.tasks.pacing import check_epochs
 from pagnn_lightning.tasks.small_sets import SmallSetValidation
+from pagnn_lightning.tasks.trainer_checks import check_precision
 
 TRAINER_DEFAULTS = {
     "devices": 1,

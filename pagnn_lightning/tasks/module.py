@@ -33,6 +33,7 @@ from pagnn_lightning.tasks.description import (
 from pagnn_lightning.tasks.pacing import Pacing
 from pagnn_lightning.tasks.resuming import ExactResume
 from pagnn_lightning.tasks.small_sets import SmallSetValidation
+from pagnn_lightning.tasks.trainer_checks import check_precision, check_ranks
 
 _DESCRIBED: WeakSet[Logger] = WeakSet()  # MLflow refuses a parameter that changes within a run.
 
@@ -299,24 +300,6 @@ def _add_callbacks(trainer: Any, own: list[Callback]) -> None:
     finders = sum(isinstance(c, BatchSizeFinder | LearningRateFinder) for c in trainer.callbacks)
     new = [callback for callback in own if type(callback) not in present]
     trainer.callbacks = [*trainer.callbacks[:finders], *new, *trainer.callbacks[finders:]]
-
-
-def check_precision(trainer: Trainer) -> None:
-    if trainer.precision not in ("32-true", "bf16-mixed", "16-mixed"):
-        raise InputError(
-            f"trainer.precision {trainer.precision} would cast complex tensors and float64 sums; "
-            "use 32-true, bf16-mixed or 16-mixed."
-        )
-
-
-def check_ranks(trainer: Trainer) -> None:
-    """Refuse a launch that would leave devices idle, and the batch smaller than it was meant."""
-    devices, nodes = trainer.num_devices, trainer.num_nodes
-    if trainer.world_size < devices * nodes:
-        raise InputError(
-            f"The trainer is set for {nodes} × {devices} devices, but the job has processes for "
-            f"{trainer.world_size}; under SLURM, give --nodes={nodes} --ntasks-per-node={devices}."
-        )
 
 
 def _has_no_limit(trainer: Trainer) -> bool:

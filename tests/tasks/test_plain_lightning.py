@@ -20,7 +20,7 @@ from pagnn_lightning.policies import Estimator, LMMSEEstimator, PAGNNEstimator, 
 from pagnn_lightning.radio import sum_rate
 from pagnn_lightning.runs.record.store import Store
 from pagnn_lightning.tasks import EstimationTask, PrecodingTask
-from pagnn_lightning.tasks.module import check_ranks
+from pagnn_lightning.tasks.trainer_checks import check_ranks
 from tests.helpers import TINY, assert_same_weights, draw, mismatch, quiet_trainer, runs
 
 SIZES = {"antennas": 4, "users": 2, "batch_size": 4, "val_samples": 8, "test_samples": 9}
