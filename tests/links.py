@@ -6,11 +6,23 @@ import numpy as np
 import pytest
 import torch
 
+from pagnn_lightning import policies
 from pagnn_lightning.radio import wideband_sum_rate
 from tests.helpers import draw
 
 needs_sionna = pytest.mark.skipif(not find_spec("sionna"), reason="needs the extra cdl")
 LINK = {"array": "upa:2x4x2", "subcarriers": 48, "subcarrier_spacing_hz": 120e3}
+NETWORK = {"subframes": 2, "width": 8, "layers": 2}
+PRECODERS = {
+    "adaptive": lambda: policies.WidebandAdaptivePrecoder(width=4),
+    "wiener": policies.WidebandWienerPrecoder,
+    "autoregressive": policies.AutoregressivePrecoder,
+    "rzf-outdated": policies.OutdatedRZFPrecoder,
+    "pagnn": lambda: policies.WidebandPAGNNPrecoder(**NETWORK, skip=True),
+    "gnn-2d": lambda: policies.WidebandGNN2DPrecoder(**NETWORK),
+    "narrowband adaptive": lambda: policies.AdaptivePrecoder(2, width=4),
+    "narrowband pagnn": lambda: policies.PAGNNPrecoder(**NETWORK),
+}
 
 
 def wideband(samples=3, **settings):

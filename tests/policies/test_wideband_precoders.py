@@ -9,19 +9,7 @@ import torch
 from pagnn_lightning import policies
 from pagnn_lightning.radio import Axis
 from tests.helpers import equivariance_error, mismatch, randomized
-from tests.links import grouped
-
-NETWORK = {"subframes": 2, "width": 8, "layers": 2}
-PRECODERS = {
-    "adaptive": lambda: policies.WidebandAdaptivePrecoder(width=4),
-    "wiener": policies.WidebandWienerPrecoder,
-    "autoregressive": policies.AutoregressivePrecoder,
-    "rzf-outdated": policies.OutdatedRZFPrecoder,
-    "pagnn": lambda: policies.WidebandPAGNNPrecoder(**NETWORK, skip=True),
-    "gnn-2d": lambda: policies.WidebandGNN2DPrecoder(**NETWORK),
-    "narrowband adaptive": lambda: policies.AdaptivePrecoder(2, width=4),
-    "narrowband pagnn": lambda: policies.PAGNNPrecoder(**NETWORK),
-}
+from tests.links import PRECODERS, grouped
 
 
 @pytest.mark.parametrize("name", PRECODERS)

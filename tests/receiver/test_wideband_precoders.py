@@ -7,22 +7,11 @@ import pytest
 import torch
 
 import pagnn_lightning as package
-from pagnn_lightning import InputError, OutOfRangeWarning, policies, precode
+from pagnn_lightning import InputError, OutOfRangeWarning, precode
 from tests.helpers import draw, mismatch
-from tests.links import LINK, grouped, rate
+from tests.links import LINK, PRECODERS, grouped, rate
 
 ARRAY = LINK["array"]
-NETWORK = {"subframes": 2, "width": 8, "layers": 2}
-PRECODERS = {
-    "adaptive": lambda: policies.WidebandAdaptivePrecoder(width=4),
-    "wiener": policies.WidebandWienerPrecoder,
-    "autoregressive": policies.AutoregressivePrecoder,
-    "rzf-outdated": policies.OutdatedRZFPrecoder,
-    "pagnn": lambda: policies.WidebandPAGNNPrecoder(**NETWORK, skip=True),
-    "gnn-2d": lambda: policies.WidebandGNN2DPrecoder(**NETWORK),
-    "narrowband adaptive": lambda: policies.AdaptivePrecoder(2, width=4),
-    "narrowband pagnn": lambda: policies.PAGNNPrecoder(**NETWORK),
-}
 
 
 @pytest.mark.parametrize(
