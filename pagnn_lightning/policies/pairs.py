@@ -69,11 +69,17 @@ class Pair:
         return Pair(real, imag)
 
 
+def split_pairs(pairs: Tensor, count: int) -> list[Pair]:
+    """``Pair(*pairs).chunk(count)``, whose gradient would be copied together twice."""
+    pieces = pairs.flatten(0, 1).chunk(2 * count)
+    return [Pair(pieces[number], pieces[count + number]) for number in range(count)]
+
+
 def block_matrix(matrix: Pair) -> Tensor:
     """[[Re, −Im], [Im, Re]], which maps real parts above imaginary ones as the matrix does."""
-    upper = torch.cat([matrix.real, -matrix.imag], 1)
-    lower = torch.cat([matrix.imag, matrix.real], 1)
-    return torch.cat([upper, lower])
+    upper = torch.cat([matrix.real, -matrix.imag], -1)
+    lower = torch.cat([matrix.imag, matrix.real], -1)
+    return torch.cat([upper, lower], -2)
 
 
 @without_autocast

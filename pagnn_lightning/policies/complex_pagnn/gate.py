@@ -61,8 +61,9 @@ class Gate(nn.Module):
         dtype = beams.real.dtype  # Mixed precision ends here.
         if self.bound is None:
             gains = map_features(self.last, [hidden]).to(dtype)
-        else:
-            gains = self.bound * map_features(self.last / self.bound, [hidden]).to(dtype).tanh()
+        else:  # b·tanh(x/b) = 2b·σ(2x/b) − b. On some processors the sigmoid is ten times as fast.
+            logits = map_features(self.last * (2 / self.bound), [hidden]).to(dtype)
+            gains = (2 * self.bound * logits.sigmoid()).sub_(self.bound)
         real, imag = gains.chunk(2)
         return beams * Pair(1 + real, imag)
 

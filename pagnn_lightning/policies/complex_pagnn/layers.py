@@ -19,7 +19,7 @@ from torch import Tensor, nn
 
 from pagnn_lightning.policies.complex_pagnn.frames import Frame
 from pagnn_lightning.policies.complex_pagnn.gate import Gate
-from pagnn_lightning.policies.pairs import Pair, block_matrix
+from pagnn_lightning.policies.pairs import Pair, block_matrix, split_pairs
 from pagnn_lightning.radio.devices import without_autocast
 
 FEATURE, SAMPLE, USER = 1, 2, 3
@@ -88,10 +88,10 @@ class ComplexLayer(nn.Module):
         self.taper = Tapers(shapes, width) if shapes else None
 
     def forward(self, edges: Tensor, frame: Frame) -> Tensor:
-        processed = Pair(*self.process(edges))
+        processed = self.process(edges)
         if not self.between_users:
-            return edges + self.combine(self._over_antennas(processed, frame).stacked())
-        messages, query, key, value = processed.chunk(4)
+            return edges + self.combine(self._over_antennas(Pair(*processed), frame).stacked())
+        messages, query, key, value = split_pairs(processed, 4)
         m, u = self._over_antennas(messages, frame), attend_to_users(query, key, value)
         sums = torch.cat([m.real, u.real, m.imag, u.imag]).unflatten(0, (2, -1))
         return edges + self.combine(sums)
@@ -118,7 +118,7 @@ class WithinUsers(nn.Module):
     def forward(self, edges: Tensor, frame: Frame) -> Tensor:
         # Each user becomes a sample, whose users are its antennas.
         by_user = edges.unflatten(USER, (-1, self.user_antennas)).flatten(SAMPLE, USER)
-        query, key, value = Pair(*self.process(by_user)).chunk(3)
+        query, key, value = split_pairs(self.process(by_user), 3)
         return edges + self.combine(attend_to_users(query, key, value).stacked()).view(edges.shape)
 
 
@@ -143,11 +143,17 @@ def attend_to_users(query: Pair, key: Pair, value: Pair) -> Pair:
     shape = value.real.shape
     entries = math.prod(shape[3:])
 
-    def as_rows(part: Tensor) -> Tensor:  # [feature × sample, user, entry]
-        return part.reshape(-1, shape[2], entries)
+    def as_rows(values: Pair) -> Tensor:  # [feature × sample, 2 × user, entry]
+        parts = values.map(lambda part: part.reshape(-1, shape[2], entries))
+        return torch.cat([parts.real, parts.imag], 1)
 
-    keys = key.map(lambda part: as_rows(part).mT)
-    scores = query.map(as_rows).bmm(keys.conj())  # The number of entries times c.
+    # These matrices are so small that one product of both parts costs little more than one of each.
+    products = torch.bmm(as_rows(query), as_rows(key).mT)
+    upper, lower = products.chunk(2, 1)
+    real_real, real_imag = upper.chunk(2, 2)
+    imag_real, imag_imag = lower.chunk(2, 2)
+    scores = Pair(real_real + imag_imag, imag_real - real_imag)  # The number of entries times c.
     scale = (entries**2 + scores.power()).rsqrt() / 2
-    sums = scores.map(lambda part: scale * part).bmm(value.map(as_rows))
-    return sums.map(lambda part: part.view(shape))
+    weights = block_matrix(scores.map(lambda part: scale * part))
+    sums = torch.bmm(weights, as_rows(value))
+    return Pair(*sums.chunk(2, 1)).map(lambda part: part.view(shape))
