@@ -17,7 +17,7 @@ FIRST_VERSION = "0.1.0"  # That of every result which does not say.
 # Each argument that is newer than release 0.1.0, with the value that gives the behaviour before it.
 # A fingerprint leaves it out while it has that value, so finished runs are still found.
 ADDED_ARGUMENTS: dict[str, Arguments] = {
-    "Task": {"weight_decay": 0.0},
+    "Task": {"weight_decay": 0.0, "compile": False},
     "ChannelData": {"hop_order": "ascending"},
     "PrecodingData": {"qam_order": None},
     "ChannelFile": {"legacy": True, "split": "auto", "gap": None, "test_path": None},
@@ -158,8 +158,15 @@ def without_added_arguments(config: Any) -> Any:
 
 
 def without_idle_arguments(kind: type, given: Arguments) -> Arguments:
-    """The order of hops changes nothing unless users hop, so other runs keep their fingerprints."""
-    if "hop_order" not in entries_for(kind, ADDED_ARGUMENTS):
+    """Leave out the added arguments that can't change a run's result, and so its fingerprint.
+
+    Compiling changes only the rounding, as another processor does. The order of hops changes
+    nothing unless users hop.
+    """
+    added = entries_for(kind, ADDED_ARGUMENTS)
+    if "compile" in added:
+        return {name: value for name, value in given.items() if name != "compile"}
+    if "hop_order" not in added:
         return given
     ranges: Any = given.get("train_ranges") or {}
     ranges = ranges.get("init_args", ranges)  # A dataclass may be given with or without its class.

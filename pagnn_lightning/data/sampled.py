@@ -125,6 +125,10 @@ class SampledData(Configurable, LightningDataModule):
             indices = in_shuffled_passes(indices, self.train_samples, self.seed)
         return self.draw(Draws((self.seed, Split.TRAIN), indices, device), Split.TRAIN)
 
+    def varies_size(self) -> bool:
+        """Whether the training batches differ in their shapes."""
+        return False
+
     def largest_batch(self, batch_size: int) -> int:
         """The most samples that :meth:`training_batch` gives when it is asked for so many."""
         return batch_size

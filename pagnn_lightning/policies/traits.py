@@ -11,6 +11,7 @@ from torch import nn
 
 from pagnn_lightning.configurable import UNSTORED, Configurable, as_config, class_path
 from pagnn_lightning.policies.base import Policy
+from pagnn_lightning.policies.network import NetworkPolicy
 from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.policies.training import Provenance, Recipe
 
@@ -51,6 +52,11 @@ def is_trainable(policy: nn.Module) -> bool:
     if isinstance(policy, Policy):
         return policy.is_trainable
     return any(parameter.requires_grad for parameter in policy.parameters())
+
+
+def is_real_network(policy: nn.Module) -> bool:
+    """Whether its whole work is a network in real arithmetic, which a compiler makes faster."""
+    return isinstance(policy, NetworkPolicy)
 
 
 def missing_sizes(policy: nn.Module) -> list[str]:

@@ -163,12 +163,14 @@ def checked_mask(sounded: Tensor, users: int, subframes: int, subcarriers: int) 
             f"which is {shapes[0]}, {shapes[1]} or {shapes[2]}, but its shape is "
             f"{list(sounded.shape)}."
         )
-    if not ((sounded == 0) | (sounded == 1)).all():
-        raise InputError("sounded must hold true or false for each subcarrier, not their numbers.")
     mask = (sounded != 0).cpu()
     if mask.ndim < 3:  # It holds for all subframes.
         mask = mask.unsqueeze(-2)
     mask = mask.expand(users, -1, -1)
+    if torch.compiler.is_dynamo_compiling():  # A graph can't look at the values.
+        return mask
+    if not ((sounded == 0) | (sounded == 1)).all():
+        raise InputError("sounded must hold true or false for each subcarrier, not their numbers.")
     silent = (~mask.any((1, 2))).nonzero().flatten().tolist()
     if silent:
         raise InputError(f"User {silent[0]} (counting from 0) has no sounded subcarrier.")

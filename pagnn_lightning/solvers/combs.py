@@ -28,7 +28,7 @@ def interpolate(values: Tensor, sounded: Tensor) -> Tensor:
 
     ``sounded`` is on the CPU, and broadcasts against the values.
     """
-    if sounded.all():
+    if not torch.compiler.is_dynamo_compiling() and sounded.all():  # A graph can't branch on it.
         return values
     before, after = nearest_sounded(sounded)
     share = (torch.arange(sounded.shape[-1]) - before) / (after - before).clamp(min=1)

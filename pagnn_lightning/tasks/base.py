@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from pagnn_lightning.data.batch import Batch
 from pagnn_lightning.errors import InputError, check_positive, check_range
 from pagnn_lightning.policies.traits import decide
+from pagnn_lightning.tasks.compiling import Compile, checked_compile
 from pagnn_lightning.tasks.defaults import GRADIENT_CLIP
 from pagnn_lightning.tasks.optimization import built_in_optimizer, clip_gradients
 from pagnn_lightning.tasks.rate_finder import let_search_go_on
@@ -31,6 +32,7 @@ class Task(ScoredModule):
         warmup_fraction: The share of the steps over which the rate rises to its peak.
         optimizer: ``muon`` updates the hidden matrices with Muon, and the rest with Adam.
         weight_decay: Adam's, as in AdamW. Muon has its own.
+        compile: Train through ``torch.compile``. ``auto`` does so where it pays and can be done.
     """
 
     learning_rate: float
@@ -44,8 +46,10 @@ class Task(ScoredModule):
         warmup_fraction: float | None = None,
         optimizer: Optimizer = "adam",
         weight_decay: float | None = None,
+        compile: Compile = False,
     ) -> None:
         super().__init__(policy, optimizer)
+        self.compile_setting = checked_compile(compile)
         self._add_settings(
             learning_rate=learning_rate, warmup_fraction=warmup_fraction, weight_decay=weight_decay
         )

@@ -99,7 +99,7 @@ def training_params(config: dict[str, Any], task: Any) -> dict[str, Any]:
     """How a config trains that task, as flat parameters. It imports none of its classes."""
     params = {}
     for name, value in config["model"]["init_args"].items():
-        if name != "policy" and name not in PROBLEM:
+        if name not in ("policy", "compile", *PROBLEM):  # Compiling changes no result.
             is_taken = name in config["data"].get("init_args", {})
             params[f"model.{name}" if is_taken else name] = value
     if not str(type(task).configure_optimizers.__module__).startswith("pagnn_lightning."):

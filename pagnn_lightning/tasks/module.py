@@ -1,6 +1,7 @@
 """A policy under any Lightning trainer: its sizes, its logged parameters and its checkpoints."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, ClassVar, Self
 from weakref import WeakSet
@@ -10,7 +11,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import BatchSizeFinder, LearningRateFinder, Timer
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
-from torch import nn
+from torch import Tensor, nn
 
 from pagnn_lightning import lightning_private
 from pagnn_lightning.checkpoints.migrations import upgraded_config
@@ -22,6 +23,7 @@ from pagnn_lightning.errors import InputError, warn_out_of_range
 from pagnn_lightning.policies import traits
 from pagnn_lightning.policies.base import Policy
 from pagnn_lightning.policies.training import Provenance
+from pagnn_lightning.tasks.compiling import Compilation, Compile
 from pagnn_lightning.tasks.description import (
     began_trained,
     inherited,
@@ -47,6 +49,7 @@ class PolicyModule(Configurable, LightningModule):
         usual_data: The class that a checkpoint names if its training had no data module.
         default_steps: The length of a training that neither its trainer nor the policy sets.
         config_steps: The training length in the shipped config that it was built from, if any.
+        compile_setting: The argument ``compile``. That name is a method of every module.
         record: What its checkpoints say about how it was trained.
     """
 
@@ -55,6 +58,8 @@ class PolicyModule(Configurable, LightningModule):
     usual_data: ClassVar[type[SampledData]] = SampledData
     default_steps: ClassVar[int] = 1000
     config_steps: int | None = None
+    compile_setting: Compile = False
+    _is_on_another_loss: Tensor | None = None  # Only within a compiled loss.
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -95,6 +100,26 @@ class PolicyModule(Configurable, LightningModule):
     def steps_on_another_loss(self) -> float:
         """How many steps at the start train on a stand-in loss, such as the rate at equal power."""
         return 0
+
+    def changed_at_first(self, values: Tensor, change: Callable[[Tensor], Tensor]) -> Tensor:
+        """``change(values)`` during the :attr:`steps_on_another_loss`, and then the values."""
+        if self._is_on_another_loss is not None:
+            return change(values).where(self._is_on_another_loss, values)
+        return change(values) if self._trains_on_another_loss() else values
+
+    @contextmanager
+    def step_as_input(self) -> Iterator[None]:
+        """Have :meth:`changed_at_first` choose by a tensor, so that one graph serves all steps."""
+        choice = self._trains_on_another_loss()
+        self._is_on_another_loss = torch.full((), choice, device=self.device)
+        try:
+            yield
+        finally:
+            self._is_on_another_loss = None
+
+    @torch.compiler.disable  # Under a user's own torch.compile, each step would compile anew.
+    def _trains_on_another_loss(self) -> bool:
+        return self.global_step < self.steps_on_another_loss
 
     def parts(self) -> list[Any]:
         """The objects that score the policy. Their ``revision``s enter a run's fingerprint."""
@@ -218,7 +243,7 @@ class PolicyModule(Configurable, LightningModule):
 
         Hooks of the module would be lost if a subclass overrode them without calling its base.
         """
-        return [_Preparation(), ExactResume(), SmallSetValidation(), Pacing()]
+        return [_Preparation(), ExactResume(), SmallSetValidation(), Pacing(), Compilation()]
 
     def _pacing(self) -> Pacing | None:
         callbacks = getattr(self.trainer, "callbacks", [])

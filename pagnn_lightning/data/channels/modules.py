@@ -247,8 +247,11 @@ class ChannelData(SampledData):
         draws = Draws((self.seed, Split.TRAIN), samples, device)
         return on_link.draw(draws, Split.TRAIN).with_prior(self.source)
 
+    def varies_size(self) -> bool:
+        return self.train_ranges is not None and self.train_ranges.varies_size()
+
     def largest_batch(self, batch_size: int) -> int:
-        if self.train_ranges and self.train_ranges.varies_size():
+        if self.varies_size():
             # A batch's entries are fixed, so it has the most samples if each has only one entry.
             return batch_size * self.setting.entries
         return batch_size

@@ -7,7 +7,7 @@ from typing import Literal, get_args
 from torch import Tensor, nn
 
 from pagnn_lightning.errors import InputError, check_positive, check_range, check_sizes
-from pagnn_lightning.policies.complex_pagnn.frames import PLACES, SHAPES_PER_AXIS, Frame
+from pagnn_lightning.policies.complex_pagnn.frames import PLACES, SHAPES_PER_AXIS, Conditions, Frame
 from pagnn_lightning.policies.complex_pagnn.gate import Gate
 from pagnn_lightning.policies.complex_pagnn.layers import (
     ComplexLayer,
@@ -116,7 +116,7 @@ class ComplexPAGNN(nn.Module):
         self,
         features: Tensor,
         array: AntennaArray,
-        conditions: Sequence[float] = (),
+        conditions: Conditions = (),
         after_layer: AfterLayer | None = None,
     ) -> Tensor:
         """Run the network.
@@ -145,7 +145,7 @@ class ComplexPAGNN(nn.Module):
         self,
         features: Tensor,
         array: AntennaArray,
-        conditions: Sequence[float] = (),
+        conditions: Conditions = (),
         subcarrier_group: int = 1,
         profile_features: int | None = None,
         after_layer: AfterLayer | None = None,
@@ -173,7 +173,7 @@ class ComplexPAGNN(nn.Module):
         outputs = self.read_out(edges).squeeze(-1).unflatten(2, centres.shape[2:4]).movedim(3, -1)
         return _from_edges(groups.spread(outputs), features.shape)
 
-    def _check(self, features: Tensor, array: AntennaArray, conditions: Sequence[float]) -> None:
+    def _check(self, features: Tensor, array: AntennaArray, conditions: Conditions) -> None:
         antennas = features.shape[2]
         if antennas != array.antennas:
             raise InputError(f"The array has {array.antennas} antennas, the input {antennas}.")

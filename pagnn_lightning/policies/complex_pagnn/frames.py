@@ -21,6 +21,7 @@ PLACES = 5  # How many features describe a beam's direction to the gate. See ``B
 SHAPES_PER_AXIS = 2  # A taper has a linear and a quadratic term along each axis.
 RIDGE = 1e-3  # Of the largest eigenvalue. Antennas close together leave some near zero.
 FEWEST_DELAYS = 32
+Conditions = Sequence[float | Tensor]  # A tensor among them holds one number.
 
 
 class Frame:
@@ -46,7 +47,7 @@ class Frame:
         edges: Tensor,
         panel: AntennaArray,
         delay_share: float | None = None,
-        conditions: Sequence[float] = (),
+        conditions: Conditions = (),
         embedding: Embedding | None = None,
     ) -> None:
         self.beams = Beams(panel, embedding, edges.dtype, edges.device)

@@ -1,6 +1,5 @@
 """Complex PA-GNN for channel estimation, prediction and end-to-end precoding."""
 
-import math
 from typing import Any, ClassVar, Literal
 
 import torch
@@ -175,7 +174,9 @@ class ComplexPAGNNPrecoder(ComplexPAGNNPolicy, NetworkPrecoder):
     def on_pairs(self, srs: Tensor, observation: Observation) -> Tensor:
         if self.sees_weights:
             srs = torch.cat([srs, _weights_feature(srs, observation)], SUBFRAME)
-        noise_level = math.log10(observation.downlink_noise_power) + 1  # 0 at 10 dB, −1 at 20 dB.
+        # As a tensor, so that one compiled graph serves every SNR.
+        noise_power = srs.new_ones(()) * observation.downlink_noise_power
+        noise_level = noise_power.log10() + 1  # 0 at 10 dB, −1 at 20 dB.
         return self.gnn.on_pairs(
             srs,
             observation.array,

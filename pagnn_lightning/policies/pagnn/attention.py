@@ -118,6 +118,8 @@ class PositionalAttention(Aggregation):
         return self.gain * (sums + self.bias[..., None])
 
     def _warn_if_aliased(self, array: AntennaArray) -> None:
+        if torch.compiler.is_dynamo_compiling():  # A graph can't warn, so the validation does.
+            return
         if not self._has_warned and _aliases(array, self.directions, self.lag_window):
             self._has_warned = True
             warn_out_of_range(

@@ -23,6 +23,7 @@ from pagnn_lightning.tasks.channels.sure import (
     probed,
     unbiased_error,
 )
+from pagnn_lightning.tasks.compiling import Compile
 from pagnn_lightning.tasks.defaults import Settings
 from pagnn_lightning.tasks.description import has_own_forward
 from pagnn_lightning.tasks.metrics import RatioDb
@@ -48,6 +49,7 @@ class EstimationTask(ChannelTask):
         log_loss: Train on the log of each batch's MSE. That is the default over a range of SNRs,
             of which the lowest would otherwise outweigh all the others.
         weight_decay: Adam's, as in AdamW. Muon has its own.
+        compile: Train through ``torch.compile``. ``auto`` does so where it pays and can be done.
     """
 
     policy: Estimator
@@ -74,8 +76,9 @@ class EstimationTask(ChannelTask):
         optimizer: Optimizer = "adam",
         log_loss: bool | None = None,
         weight_decay: float | None = None,
+        compile: Compile = False,
     ) -> None:
-        super().__init__(policy, learning_rate, warmup_fraction, optimizer, weight_decay)
+        super().__init__(policy, learning_rate, warmup_fraction, optimizer, weight_decay, compile)
         if log_loss and not _takes_log_loss(policy):
             raise InputError(f"{policy.method} has a loss of its own, so it takes no log_loss.")
         self._add_settings(log_loss=log_loss)

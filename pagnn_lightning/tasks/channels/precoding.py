@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from pagnn_lightning.data.channels.modules import ChannelData, PrecodingData
@@ -30,6 +29,7 @@ from pagnn_lightning.tasks.channels.throughput import (
     deliveries,
     expected_sinr,
 )
+from pagnn_lightning.tasks.compiling import Compile
 from pagnn_lightning.tasks.defaults import Settings
 from pagnn_lightning.tasks.description import RANKED_BY, has_own_forward
 from pagnn_lightning.tasks.quantity import RECORDING, Quantity
@@ -65,6 +65,7 @@ class PrecodingTask(ChannelTask):
             another.
         constraint: Likewise, or else a total power of 1.
         weight_decay: Adam's, as in AdamW. Muon has its own.
+        compile: Train through ``torch.compile``. ``auto`` does so where it pays and can be done.
     """
 
     policy: Precoder
@@ -105,8 +106,9 @@ class PrecodingTask(ChannelTask):
         objective: Objective | None = None,
         constraint: Constraint | None = None,
         weight_decay: float | None = None,
+        compile: Compile = False,
     ) -> None:
-        super().__init__(policy, learning_rate, warmup_fraction, optimizer, weight_decay)
+        super().__init__(policy, learning_rate, warmup_fraction, optimizer, weight_decay, compile)
         self._add_settings(equal_power_fraction=equal_power_fraction)
         check_range("equal_power_fraction", self.equal_power_fraction, 0, 1)
         missing = {
@@ -191,10 +193,6 @@ class PrecodingTask(ChannelTask):
             return 0
         return self.equal_power_fraction * self.total_steps
 
-    @torch.compiler.disable  # It would be compiled anew for each step.
-    def _has_equal_power(self) -> bool:
-        return self.global_step < self.steps_on_another_loss
-
     def loss(self, batch: ChannelBatch) -> Tensor:
         observation, channel = self.observe(batch), batch.truth.channel
         noise_power = observation.downlink_noise_power
@@ -209,9 +207,7 @@ class PrecodingTask(ChannelTask):
                 prediction = replace(prediction, mean=batch.scored_part(prediction.mean))
             return prediction.loss(channel, NEGLIGIBLE_ERROR * noise_power, noise_in_truth)
         channel, precoder = _by_subcarrier(batch, self(observation))
-        if self._has_equal_power():
-            unit_beams = normalize_power(precoder, dim=-2)
-            precoder = normalize_power(unit_beams)
+        precoder = self.changed_at_first(precoder, _with_equal_power)
         # At a transmit power of 1, a sounding's noise reaches a user as that much interference.
         noise_power = max(noise_power - noise_in_truth, LEAST_NOISE * noise_power)
         inputs = _objective_inputs(channel, precoder, noise_power, observation)
@@ -276,6 +272,11 @@ class PrecodingTask(ChannelTask):
             "rate": rates,
             "sinr_db": 10 * (rates * math.log(2)).expm1().clamp(min=1e-10).log10(),
         }
+
+
+def _with_equal_power(precoder: Tensor) -> Tensor:
+    unit_beams = normalize_power(precoder, dim=-2)
+    return normalize_power(unit_beams)
 
 
 def _has_user_weights(data: SampledData | None) -> bool:
