@@ -12,6 +12,7 @@ model:
     learning_rate: 0.004
     equal_power_fraction: 0.02
     optimizer: muon
+    momentum: 0.95
 data:
   class_path: pagnn_lightning.data.PrecodingData
   init_args:

@@ -9,10 +9,11 @@ model:
         layers: 2
         user_layers: 6
         gate_width: 32
-    learning_rate: 0.005
+    learning_rate: 0.02
+    optimizer: muon
 data:
   class_path: pagnn_lightning.data.PrecodingData
   init_args:
     batch_size: 8
 trainer:
-  max_steps: 3600
+  max_steps: 1800

@@ -11,6 +11,6 @@ methods:
   - gnn-2d
   - gnn-1d2d
   - pagnn
-  - pagnn-complex
+  - {name: pagnn-complex, config: pagnn-complex-adam}
   - {name: adaptive-shipped, config: adaptive, weights: adaptive}
   - wmmse-perfect

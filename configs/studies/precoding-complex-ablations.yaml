@@ -4,11 +4,11 @@ seeds: [0, 1]
 relative_to: pagnn-complex
 settings: {trainer.max_steps: 1000}
 methods:
-  - pagnn-complex
-  - {name: real features, config: pagnn-complex, settings: {model.policy.without: complex}}
-  - {name: constant gate, config: pagnn-complex, settings: {model.policy.without: gate}}
-  - {name: no bound, config: pagnn-complex, settings: {model.policy.without: bound}}
-  - {name: no tapers, config: pagnn-complex, settings: {model.policy.without: tapers}}
+  - {name: pagnn-complex, config: pagnn-complex-adam}
+  - {name: real features, config: pagnn-complex-adam, settings: {model.policy.without: complex}}
+  - {name: constant gate, config: pagnn-complex-adam, settings: {model.policy.without: gate}}
+  - {name: no bound, config: pagnn-complex-adam, settings: {model.policy.without: bound}}
+  - {name: no tapers, config: pagnn-complex-adam, settings: {model.policy.without: tapers}}
   - name: no layers between users
-    config: pagnn-complex
+    config: pagnn-complex-adam
     settings: {model.policy.layers: 8, model.policy.user_layers: 0}

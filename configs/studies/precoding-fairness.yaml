@@ -12,11 +12,11 @@ methods:
   - wmmse-outdated
   - wiener
   - pagnn
-  - pagnn-complex
+  - {name: pagnn-complex, config: pagnn-complex-adam}
   - name: pagnn-complex, longer
-    config: pagnn-complex
+    config: pagnn-complex-adam
     style: {color: "#8c0f55", marker: h}
-    settings: {model.optimizer: muon, trainer.max_steps: 8000}
+    settings: {model.optimizer: muon, model.momentum: 0.95, trainer.max_steps: 8000}
   - adaptive
   - {name: adaptive-shipped, config: adaptive, weights: adaptive}
   - wmmse-perfect

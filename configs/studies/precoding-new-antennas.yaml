@@ -11,7 +11,7 @@ methods:
   - {config: pagnn-window, train_at: 16}
   - {config: gnn-2d, train_at: 16, paper: [85.8, 91.1, 95.1, 90.0, 90.7]}
   - {config: transformer, train_at: 16, paper: [75.0, 87.2, 91.2, 87.0, 88.7]}
-  - {config: pagnn-complex, train_at: {data.antennas: 16, data.users: 8}}
+  - {name: pagnn-complex, config: pagnn-complex-adam, train_at: {data.antennas: 16, data.users: 8}}
   - {config: adaptive, train_at: 16}
   - {name: adaptive-shipped, config: adaptive, weights: adaptive}
   - wiener

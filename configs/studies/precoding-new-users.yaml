@@ -9,7 +9,7 @@ methods:
   - {config: pagnn-window, train_at: 8}
   - {config: gnn-1d2d, train_at: 8, paper: [86.1, 92.8, 91.5, 89.9, 88.1]}
   - {config: gnn-2d, train_at: 8, paper: [53.0, 90.6, 90.6, 90.0, 89.0]}
-  - {config: pagnn-complex, train_at: 8}
+  - {name: pagnn-complex, config: pagnn-complex-adam, train_at: 8}
   - {config: adaptive, train_at: 8}
   - {name: adaptive-shipped, config: adaptive, weights: adaptive}
   - wiener

@@ -4,9 +4,9 @@ settings: {model.constraint: PerAntennaPower}
 methods:
   - wiener
   - {name: "wiener, backed off", config: wiener, settings: {model.constraint.back_off: true}}
-  - pagnn-complex
+  - {name: pagnn-complex, config: pagnn-complex-adam}
   - name: pagnn-complex, backed off
-    config: pagnn-complex
+    config: pagnn-complex-adam
     train_at: {model.constraint: TotalPower}
     settings: {model.constraint: {class_path: PerAntennaPower, init_args: {back_off: true}}}
   - {name: adaptive-shipped, config: adaptive, weights: adaptive}

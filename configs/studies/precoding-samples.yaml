@@ -13,5 +13,5 @@ methods:
   - gnn-2d
   - gnn-1d2d
   - pagnn
-  - pagnn-complex
+  - {name: pagnn-complex, config: pagnn-complex-adam}
   - adaptive

@@ -5,13 +5,13 @@ relative_to: pagnn
 settings: {data.val_samples: 256}
 methods:
   - name: pagnn-complex, brief
-    config: pagnn-complex
+    config: pagnn-complex-adam
     settings:
       model.policy.width: 8
       model.policy.gate_width: 16
       model.learning_rate: 0.01
       trainer.max_steps: 300
-  - pagnn-complex
+  - {name: pagnn-complex, config: pagnn-complex-adam}
   - pagnn
   - pagnn-window
   - gnn-2d

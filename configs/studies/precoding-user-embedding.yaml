@@ -6,5 +6,5 @@ settings: {trainer.max_steps: 1200, data.val_samples: 128, data.test_samples: 20
 methods:
   - pagnn
   - {name: "pagnn, embedded", config: pagnn, settings: {model.policy.embedded_users: 8}}
-  - pagnn-complex
-  - {name: "pagnn-complex, embedded", config: pagnn-complex, settings: {model.policy.embedded_users: 8}}
+  - {name: pagnn-complex, config: pagnn-complex-adam}
+  - {name: "pagnn-complex, embedded", config: pagnn-complex-adam, settings: {model.policy.embedded_users: 8}}

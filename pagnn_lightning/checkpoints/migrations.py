@@ -17,14 +17,14 @@ FIRST_VERSION = "0.1.0"  # That of every result which does not say.
 # Each argument that is newer than release 0.1.0, with the value that gives the behaviour before it.
 # A fingerprint leaves it out while it has that value, so finished runs are still found.
 ADDED_ARGUMENTS: dict[str, Arguments] = {
-    "Task": {"weight_decay": 0.0, "compile": False},
+    "Task": {"weight_decay": 0.0, "momentum": 0.95, "compile": False},
     "ChannelData": {"hop_order": "ascending"},
     "PrecodingData": {"qam_order": None},
     "ChannelFile": {"legacy": True, "split": "auto", "gap": None, "test_path": None},
 }
 # Each older argument whose default has changed since, with its default in release 0.1.0.
 CHANGED_DEFAULTS: dict[str, Arguments] = {
-    "Task": {"learning_rate": 0.01, "warmup_fraction": 0.05},
+    "Task": {"learning_rate": 0.01, "warmup_fraction": 0.05, "optimizer": "adam"},
     "EstimationTask": {"log_loss": False},
     "PrecodingTask": {"equal_power_fraction": 0.1},
     "ChannelData": {"batch_size": 32, "speed_kmh": 30.0},

@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
+
+Optimizer = Literal["adam", "muon"]
 
 
 @dataclass(frozen=True)
@@ -16,12 +18,16 @@ class Recipe:
         batch_size: Training samples on each rank.
         steps: The length of a training whose trainer sets none. By default, the task's.
         long_run_decay: Adam's weight decay in a long training.
+        optimizer: The one that the rate is meant for.
+        momentum: Muon's.
     """
 
     learning_rate: float = 0.01
     batch_size: int = 32
     steps: int | None = None
     long_run_decay: float = 0.0
+    optimizer: Optimizer = "adam"
+    momentum: float = 0.95
 
 
 @dataclass(frozen=True)

@@ -2,21 +2,20 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from pagnn_lightning.data.batch import Batch
-from pagnn_lightning.errors import InputError, check_positive, check_range
+from pagnn_lightning.errors import check_positive, check_range
+from pagnn_lightning.policies.training import Optimizer
 from pagnn_lightning.policies.traits import decide
 from pagnn_lightning.tasks.compiling import Compile, checked_compile
 from pagnn_lightning.tasks.defaults import GRADIENT_CLIP
-from pagnn_lightning.tasks.optimization import built_in_optimizer, clip_gradients
+from pagnn_lightning.tasks.optimization import built_in_optimizer, check_optimizer, clip_gradients
 from pagnn_lightning.tasks.rate_finder import let_search_go_on
 from pagnn_lightning.tasks.scoring import ScoredModule, Scores
-
-Optimizer = Literal["adam", "muon"]
 
 
 class Task(ScoredModule):
@@ -32,34 +31,32 @@ class Task(ScoredModule):
         warmup_fraction: The share of the steps over which the rate rises to its peak.
         optimizer: ``muon`` updates the hidden matrices with Muon, and the rest with Adam.
         weight_decay: Adam's, as in AdamW. Muon has its own.
+        momentum: Muon's.
         compile: Train through ``torch.compile``. ``auto`` does so where it pays and can be done.
     """
 
     learning_rate: float
     warmup_fraction: float
     weight_decay: float
+    momentum: float
 
     def __init__(
         self,
         policy: nn.Module,
         learning_rate: float | None = None,
         warmup_fraction: float | None = None,
-        optimizer: Optimizer = "adam",
+        optimizer: Optimizer | None = None,
         weight_decay: float | None = None,
+        momentum: float | None = None,
         compile: Compile = False,
     ) -> None:
         super().__init__(policy, optimizer)
         self.compile_setting = checked_compile(compile)
-        self._add_settings(
-            learning_rate=learning_rate, warmup_fraction=warmup_fraction, weight_decay=weight_decay
-        )
+        self._add_settings(learning_rate=learning_rate, warmup_fraction=warmup_fraction)
+        self._add_settings(weight_decay=weight_decay, momentum=momentum)
         check_positive(learning_rate=self.learning_rate)
         check_range("warmup_fraction", self.warmup_fraction, 0, 1)
-        check_range("weight_decay", self.weight_decay, 0)
-        if self.weight_decay and optimizer == "muon":
-            raise InputError("Muon has a decay of its own, so it takes no weight_decay.")
-        if optimizer not in ("adam", "muon"):
-            raise InputError(f"optimizer must be adam or muon, but is {optimizer}.")
+        check_optimizer(self.optimizer_name, self.weight_decay, self.momentum)
         self._batch: Batch | None = None  # The batch of the present step.
 
     # What a task defines
@@ -151,7 +148,8 @@ class Task(ScoredModule):
         if not list(self.policy.parameters()):
             return None
         name, rate = self.optimizer_name, float(self.learning_rate)
-        return built_in_optimizer(name, self.policy, rate, self.weight_decay, self.trainer)
+        decay, momentum = self.weight_decay, self.momentum
+        return built_in_optimizer(name, self.policy, rate, decay, momentum, self.trainer)
 
     def configure_gradient_clipping(
         self,

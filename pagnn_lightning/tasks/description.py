@@ -110,6 +110,8 @@ def training_params(config: dict[str, Any], task: Any) -> dict[str, Any]:
             params |= _optimization_params(key, config[key])
     if config.get("optimizer"):
         params.pop("weight_decay", None)
+    if params.get("optimizer") != "muon":
+        params.pop("momentum", None)
     params |= control_params(config, _given_controls(config, TRAINING_CONTROLS))
     if data := config["data"].get("init_args"):
         params["train_samples"] = data.get("train_samples") or "stream"

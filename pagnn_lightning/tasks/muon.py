@@ -9,23 +9,24 @@ import torch
 from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor, nn
 
+from pagnn_lightning.policies.complex_pagnn.layers import ComplexLinear
+from pagnn_lightning.policies.training import Recipe
+
 MIN_SIDE = 16  # A thinner matrix is an input or an output layer, which Muon does not suit.
-MOMENTUM = 0.95
 ADAM_RMS = 0.2  # Muon's steps are scaled to the size of Adam's, so one learning rate serves both.
 NEWTON_SCHULZ = (3.4445, -4.775, 2.0315)  # Five rounds of it take all singular values near 1.
 
 
-def muon(network: nn.Module, rate: float, betas: tuple[float, float]) -> torch.optim.Optimizer:
-    """Muon for a network's wide layers and Adam for the rest.
-
-    A network that has only small matrices gets :class:`SmallMatrixMuon` for all of them.
-    """
-    matrices, others = _muon_and_other_weights(network, _linear_maps(network))
-    if not matrices and all(map(_is_matrix, network.parameters())):
-        return SmallMatrixMuon(network.parameters(), rate)
+def muon(
+    network: nn.Module, rate: float, betas: tuple[float, float], momentum: float = Recipe.momentum
+) -> torch.optim.Optimizer:
+    """Muon for a network's matrices, and Adam with these ``betas`` for its other weights."""
+    kind, matrices, others = _division(network)
+    if kind is SmallMatrixMuon and not others:
+        return SmallMatrixMuon(matrices, rate, momentum)
     if not matrices:
         rank_zero_warn(f"No layer is {MIN_SIDE} wide, as Muon needs, so Adam updates all weights.")
-    optimizer = MuonWithAdam(matrices, others, rate, betas)
+    optimizer = MuonWithAdam(kind(matrices, rate, momentum), others, rate, betas)
     optimizer.register_load_state_dict_pre_hook(partial(_divide_as_stored, network))
     return optimizer
 
@@ -33,12 +34,29 @@ def muon(network: nn.Module, rate: float, betas: tuple[float, float]) -> torch.o
 def muon_revision(network: nn.Module) -> int:
     """What Muon adds to a run's training revision, 0 or 1.
 
-    Release 0.1.0 gave Muon only the linear layers. A network in which it now takes more, such as
-    convolutions, trains differently.
+    Release 0.1.0 gave Muon only the linear layers, or else all weights if all were matrices. A
+    network in which it now takes more, such as convolutions, trains differently.
     """
-    now, _ = _muon_and_other_weights(network, _linear_maps(network))
+    kind, now, others = _division(network)
+    if kind is SmallMatrixMuon and not others:
+        return 0
     released, _ = _muon_and_other_weights(network, _linear_layers(network))
     return int(len(now) != len(released))
+
+
+def _division(network: nn.Module) -> tuple[type["Muon"], list[Tensor], list[Tensor]]:
+    """The kind of Muon that suits the network, the weights that it takes, and all the others.
+
+    It takes the wide layers. If there are none, :class:`SmallMatrixMuon` takes all the matrices of
+    a network that has nothing else, or that has complex ones.
+    """
+    wide, others = _muon_and_other_weights(network, _linear_maps(network))
+    small = [weight for weight in others if _is_matrix(weight)]
+    rest = [weight for weight in others if not _is_matrix(weight)]
+    is_complex = any(isinstance(part, ComplexLinear) for part in network.modules())
+    if not wide and (is_complex or not rest):
+        return SmallMatrixMuon, small, rest
+    return Muon, wide, others
 
 
 def _muon_and_other_weights(
@@ -89,8 +107,11 @@ class Muon(torch.optim.Optimizer):
     weight_decay = 0.1
     momentum_key = "momentum_buffer"  # Checkpoints hold this name.
 
-    def __init__(self, weights: Iterable[Tensor], rate: float) -> None:
+    def __init__(
+        self, weights: Iterable[Tensor], rate: float, momentum: float = Recipe.momentum
+    ) -> None:
         super().__init__([{"params": list(weights)}], {"lr": rate})
+        self.momentum = momentum
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = closure() if closure else None
@@ -107,8 +128,8 @@ class Muon(torch.optim.Optimizer):
     def _update(self, weights: list[Any], rate: float) -> None:
         gradients = [weight.grad for weight in weights]
         means = [self._mean_gradient(weight) for weight in weights]
-        torch._foreach_lerp_(means, gradients, 1 - MOMENTUM)
-        nesterov = torch.stack(gradients).lerp(torch.stack(means), MOMENTUM)
+        torch._foreach_lerp_(means, gradients, 1 - self.momentum)
+        nesterov = torch.stack(gradients).lerp(torch.stack(means), self.momentum)
         matrices = self._orthogonalise(nesterov)
         size = rate * ADAM_RMS * max(matrices.shape[1:3]) ** 0.5
         steps = matrices.reshape(nesterov.shape).contiguous()
@@ -129,7 +150,7 @@ class Muon(torch.optim.Optimizer):
 
 
 class SmallMatrixMuon(Muon):
-    """Muon for a network of only small matrices. Those with a third axis, of 2, are complex."""
+    """Muon for a network's small matrices. Those with a third axis, of 2, are complex."""
 
     weight_decay = 0.03
     momentum_key = "momentum"
@@ -144,9 +165,9 @@ class MuonWithAdam(torch.optim.Optimizer):
     """Muon for some matrices, and Adam for the other weights."""
 
     def __init__(
-        self, matrices: list[Tensor], others: list[Any], rate: float, betas: tuple[float, float]
+        self, for_matrices: Muon, others: list[Any], rate: float, betas: tuple[float, float]
     ) -> None:
-        self.parts = [Muon(matrices, rate), torch.optim.Adam([{"params": others}], rate, betas)]
+        self.parts = [for_matrices, torch.optim.Adam([{"params": others}], rate, betas)]
         super().__init__([part.param_groups[0] for part in self.parts], {})
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:

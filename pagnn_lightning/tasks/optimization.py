@@ -13,9 +13,11 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from pagnn_lightning.errors import InputError, check_range
+from pagnn_lightning.policies.training import Recipe
 from pagnn_lightning.tasks.muon import muon
 
 BETAS = (0.9, 0.99)
+MAX_MOMENTUM = 0.999  # At 1, the mean gradient would stay zero.
 DECAY_FRACTION = 0.7
 # A scheduler's frequency that Lightning never reaches. `Pacing` steps it after each validation.
 AT_EACH_VALIDATION = sys.maxsize
@@ -58,15 +60,27 @@ class WarmupDecay(LRScheduler):
         """Restore nothing, so that a resumed run obeys a new length or peak. See :meth:`span`."""
 
 
+def check_optimizer(name: str, weight_decay: float, momentum: float) -> None:
+    """Refuse an unknown optimiser, and a setting that only the other one has."""
+    if name not in ("adam", "muon"):
+        raise InputError(f"optimizer must be adam or muon, but is {name}.")
+    check_range("weight_decay", weight_decay, 0)
+    check_range("momentum", momentum, 0, MAX_MOMENTUM)
+    if name == "muon" and weight_decay:
+        raise InputError("Muon has a decay of its own, so it takes no weight_decay.")
+    if name == "adam" and momentum != Recipe.momentum:
+        raise InputError("momentum is Muon's, so give the optimizer muon with it.")
+
+
 def built_in_optimizer(
-    name: str, policy: nn.Module, rate: float, weight_decay: float, trainer: Any
+    name: str, policy: nn.Module, rate: float, weight_decay: float, momentum: float, trainer: Any
 ) -> Optimizer:
     """``adam`` or ``muon``. It gets :class:`WarmupDecay` unless it is given a scheduler."""
     is_complex = any(weight.is_complex() for weight in policy.parameters())
     if is_complex and trainer.precision == "16-mixed":
         raise InputError("16-mixed can't scale the gradients of complex weights; use bf16-mixed.")
     if name == "muon":
-        optimizer = muon(policy, rate, BETAS)
+        optimizer = muon(policy, rate, BETAS, momentum)
     else:
         # The fused kernel takes real weights only. None leaves a GPU its foreach kernels, which
         # False would turn off too.

@@ -50,7 +50,7 @@ class ScoredModule(TrainedModule):
     monitor_mode: Literal["min", "max"] = "min"
     baseline_method: str = ""
 
-    def __init__(self, policy: nn.Module, optimizer: str) -> None:
+    def __init__(self, policy: nn.Module, optimizer: str | None) -> None:
         super().__init__(policy, optimizer)
         if not self.quantities:
             raise InputError(f"{type(self).__name__} must declare its metrics in quantities.")

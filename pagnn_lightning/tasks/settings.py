@@ -1,7 +1,7 @@
 """A module's training settings, and which of them the user has left to their defaults."""
 
 from collections.abc import Collection
-from typing import Any, ClassVar
+from typing import Any, ClassVar, get_args
 
 from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
@@ -11,6 +11,7 @@ from pagnn_lightning.checkpoints.saved import RECORD_KEY
 from pagnn_lightning.configurable import parameters_of, plain_numbers
 from pagnn_lightning.data.sampled import SampledData
 from pagnn_lightning.lightning_private import trainer_of
+from pagnn_lightning.policies.training import Optimizer, Recipe
 from pagnn_lightning.policies.traits import provenance_of, recipe_of
 from pagnn_lightning.tasks import defaults
 from pagnn_lightning.tasks.defaults import Settings, expected_steps
@@ -31,9 +32,10 @@ class TrainedModule(PolicyModule):
 
     schedule_settings: ClassVar[tuple[str, ...]] = ("learning_rate", "warmup_fraction")
 
-    def __init__(self, policy: nn.Module, optimizer: str) -> None:
+    def __init__(self, policy: nn.Module, optimizer: str | None) -> None:
         super().__init__(policy)
-        self.optimizer_name = optimizer
+        self._is_optimizer_open = optimizer is None
+        self._set_optimizer(recipe_of(policy).optimizer if optimizer is None else optimizer)
         self.is_fine_tuning = False
         self._setting_names: list[str] = []
         self._defaults: Settings = {}  # What each open setting was last settled to.
@@ -55,6 +57,7 @@ class TrainedModule(PolicyModule):
             "learning_rate": recipe.learning_rate,
             "warmup_fraction": defaults.WARMUP_FRACTION,
             "weight_decay": recipe.long_run_decay if needs_decay else 0.0,
+            "momentum": recipe.momentum if self.optimizer_name == "muon" else Recipe.momentum,
         }
 
     def fine_tuning_settings(self, scratch_rate: float, is_familiar: bool) -> Settings:
@@ -96,6 +99,8 @@ class TrainedModule(PolicyModule):
         """Give the open settings the values that a stored training began with."""
         arguments = upgraded_config(record["config"]["model"])["init_args"]
         begun = {name: value for name, value in arguments.items() if value is not None}
+        if self._is_optimizer_open and begun.get("optimizer") in get_args(Optimizer):
+            self._set_optimizer(begun["optimizer"])
         self._set_open(self.scratch_settings() | begun | record.get(SETTINGS, {}))
         self.is_fine_tuning = began_trained(record)
 
@@ -144,6 +149,12 @@ class TrainedModule(PolicyModule):
             if value is None:
                 value = self._defaults[name] = scratch[name]
             setattr(self, name, value)
+
+    def _set_optimizer(self, name: str) -> None:
+        """It is no attribute ``optimizer``, since subclasses keep their own optimiser there."""
+        self.optimizer_name = name
+        if self._is_optimizer_open and "optimizer" in parameters_of(type(self)):
+            self._arguments["optimizer"] = name
 
     def _set_open(self, values: Settings) -> None:
         self._defaults = {name: values[name] for name in self.open_settings()}

@@ -21,7 +21,7 @@ pytestmark = [
 # Each class's usual config has the shortest name, and so comes before its variants.
 METHODS = sorted((name for name in shipped_configs() if "hardware" not in name), key=len)
 METHODS.sort(key=lambda name: name.startswith("precoding/cell-"))  # Their channels take seconds.
-NOT_OF_THE_METHOD = "-(small|shipped.*|paper|m128)|wideband-(?=ls)"
+NOT_OF_THE_METHOD = "-(small|shipped.*|paper|m128|adam)|wideband-(?=ls)"
 
 
 def policy_of(name):
@@ -93,6 +93,7 @@ def test_a_class_has_the_defaults_of_its_usual_config(name):
         task = import_class(config["model"]["class_path"])(policy())
         assert task.usual_steps == config["trainer"]["max_steps"]
         assert task.learning_rate == config["model"]["init_args"].get("learning_rate", 0.01)
+        assert task.optimizer_name == config["model"]["init_args"].get("optimizer", "adam")
         assert policy.recipe.batch_size == config["data"]["init_args"]["batch_size"]
 
 

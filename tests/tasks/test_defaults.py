@@ -152,6 +152,35 @@ def test_a_resumed_training_keeps_the_settings_that_it_began_with(tmp_path, is_f
         torch.testing.assert_close(resumed.state_dict(), task.state_dict())
 
 
+@pytest.mark.filterwarnings("ignore:Checkpoint directory", "ignore:Be aware that when using")
+def test_a_resumed_training_keeps_its_optimizer_though_the_recipe_has_another(tmp_path):
+    task = PrecodingTask(ComplexPAGNNPrecoder(width=4, user_layers=1), optimizer="adam")
+    keep = ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=2, save_top_k=-1)
+    trainer = quiet_trainer(max_steps=4, callbacks=keep, enable_checkpointing=True)
+    trainer.fit(task, PrecodingData(**SMALL_LINK))
+    resumed = PrecodingTask(ComplexPAGNNPrecoder(width=4, user_layers=1))
+    assert resumed.optimizer_name == "muon"
+    path = tmp_path / "step=2.ckpt"
+    quiet_trainer(max_steps=4).fit(resumed, PrecodingData(**SMALL_LINK), ckpt_path=path)
+    torch.testing.assert_close(resumed.state_dict(), task.state_dict())
+
+
+def test_the_momentum_is_the_recipes_and_only_muons():
+    def arguments(*flags):
+        return by_the_command("--model=PrecodingTask", "--data=PrecodingData", *flags)["model"]
+
+    chosen = arguments("--model.policy=ComplexPAGNNPrecoder")["init_args"]
+    assert (chosen["optimizer"], chosen["momentum"]) == (
+        "muon",
+        ComplexPAGNNPrecoder.recipe.momentum,
+    )
+    task = PrecodingTask(ComplexPAGNNPrecoder(2, width=2), momentum=0.5)
+    quiet_trainer(max_steps=1).fit(task, PrecodingData(**SMALL_LINK))
+    assert task.trainer.optimizers[0].momentum == 0.5
+    with pytest.raises(InputError, match="momentum is Muon's"):
+        PrecodingTask(ComplexPAGNNPrecoder(), optimizer="adam", momentum=0.5)
+
+
 class Loud(EstimationTask):
     """Its gradients are far above 1, and it notes their norm after the clipping."""
 
@@ -255,11 +284,12 @@ def test_one_data_module_gives_each_policy_its_own_batch_unless_it_has_one():
 
 
 def test_only_a_long_training_of_a_complex_precoder_with_adam_gets_a_decay():
-    def decay(policy, steps=LONG_RUN_STEPS, **arguments):
-        return settled(PrecodingTask(policy(), **arguments), PrecodingData(), steps)["weight_decay"]
+    def decay(policy, optimizer="adam", **arguments):
+        task = PrecodingTask(policy(), optimizer=optimizer, **arguments)
+        return settled(task, PrecodingData(), LONG_RUN_STEPS)["weight_decay"]
 
     def recorded(*flags):
-        config = by_the_command("--config=precoding/pagnn-complex", *flags)
+        config = by_the_command("--config=precoding/pagnn-complex-adam", *flags)
         return config["model"]["init_args"]["weight_decay"]
 
     assert decay(ComplexPAGNNPrecoder) == recorded("--trainer.max_steps=40000") > 0
@@ -276,7 +306,8 @@ def test_the_decay_is_that_of_adamw():
         def loss(self, batch):
             return 0 * super().loss(batch)
 
-    task = Idle(ComplexPAGNNPrecoder(2, width=2), 0.1, warmup_fraction=0, weight_decay=0.5)
+    settings = {"warmup_fraction": 0, "optimizer": "adam", "weight_decay": 0.5}
+    task = Idle(ComplexPAGNNPrecoder(2, width=2), 0.1, **settings)
     before = task.policy.state_dict()
     expected = {name: (1 - 0.1 * 0.5) * weight for name, weight in before.items()}
     quiet_trainer(max_steps=1).fit(task, PrecodingData(**SMALL_LINK))

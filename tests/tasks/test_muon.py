@@ -6,16 +6,21 @@ from pathlib import Path
 import pytest
 import torch
 
-from pagnn_lightning.policies import AttentionCNNEstimator, DualCNNEstimator, TransformerEstimator
+from pagnn_lightning.policies import (
+    AttentionCNNEstimator,
+    ComplexPAGNNPrecoder,
+    DualCNNEstimator,
+    TransformerEstimator,
+)
 from pagnn_lightning.studies.definition.study import Method
 from pagnn_lightning.studies.planning.budgets import config_arguments
-from pagnn_lightning.tasks.muon import Muon, muon
+from pagnn_lightning.tasks.muon import Muon, muon, muon_revision
 
 BETAS = (0.9, 0.99)
 
 
-def pytorchs_muon(matrices):
-    return torch.optim.Muon(matrices, 0.01, 0.1, adjust_lr_fn="match_rms_adamw")
+def pytorchs_muon(matrices, momentum=0.95):
+    return torch.optim.Muon(matrices, 0.01, 0.1, momentum, adjust_lr_fn="match_rms_adamw")
 
 
 def step_alike(optimizers, weights, matrices):
@@ -28,12 +33,13 @@ def step_alike(optimizers, weights, matrices):
 
 
 @pytest.mark.parametrize("shape", [(16, 40), (40, 16), (16, 8, 5), (48, 4, 1, 5), (16, 16, 2)])
-def test_each_weight_steps_as_pytorch_steps_its_matrix(shape):
+@pytest.mark.parametrize("momentum", [0.5, 0.95])
+def test_each_weight_steps_as_pytorch_steps_its_matrix(shape, momentum):
     torch.manual_seed(0)
     starts = [torch.randn(shape) for _ in range(3)]
     weights = [start.clone() for start in starts]
     matrices = [start.flatten(1).clone() for start in starts]
-    optimizers = Muon(weights, 0.01), pytorchs_muon(matrices)
+    optimizers = Muon(weights, 0.01, momentum), pytorchs_muon(matrices, momentum)
     for _ in range(3):
         step_alike(optimizers, weights, matrices)
     for start, weight, matrix in zip(starts, weights, matrices, strict=True):
@@ -68,6 +74,15 @@ def test_muon_takes_nearly_all_of_a_baselines_weights(network):
     groups = muon(network(), 0.01, BETAS).param_groups
     by_muon, by_adam = (sum(weight.numel() for weight in group["params"]) for group in groups)
     assert by_muon > 0.95 * (by_muon + by_adam)
+
+
+def test_muon_takes_all_of_complex_pagnn_but_an_embedding_of_the_users():
+    plain, embedded = (ComplexPAGNNPrecoder(2, embedded_users=users) for users in (0, 4))
+    (everything,) = muon(plain, 0.01, BETAS).param_groups
+    by_muon, by_adam = muon(embedded, 0.01, BETAS).param_groups
+    assert len(by_muon["params"]) == len(everything["params"]) == len([*plain.parameters()])
+    assert len(by_adam["params"]) == 8  # One for each layer.
+    assert (muon_revision(plain), muon_revision(embedded)) == (0, 1)
 
 
 @pytest.mark.parametrize(

@@ -133,7 +133,14 @@ class ComplexPAGNNPrecoder(ComplexPAGNNPolicy, NetworkPrecoder):
     """
 
     method = "pagnn-complex"
-    recipe = Recipe(learning_rate=0.005, batch_size=8, steps=3600, long_run_decay=DECAY)
+    recipe = Recipe(
+        learning_rate=0.02,
+        batch_size=8,
+        steps=1800,
+        long_run_decay=DECAY,
+        optimizer="muon",
+        momentum=0.8,
+    )
     uses: ClassVar[tuple[Input, ...]] = ("noise_power", "motion", "downlink_snr")
 
     def __init__(

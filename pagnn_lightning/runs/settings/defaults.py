@@ -83,7 +83,7 @@ def make_way_for_own_optimizer(config: Namespace, layers: Layers) -> None:
     flagged = layers.given_keys(flags_only=True)
     replaced = []
     if config.get("optimizer"):
-        replaced += ["model.optimizer", "model.weight_decay"]
+        replaced += ["model.optimizer", "model.weight_decay", "model.momentum"]
     if config.get("optimizer") or config.get("lr_scheduler"):
         replaced.append("model.warmup_fraction")
     for key in replaced:
@@ -108,7 +108,7 @@ def make_way_for_own_optimizer(config: Namespace, layers: Layers) -> None:
 
 
 def settle_sizes(config: Namespace, layers: Layers, task: Task, data: SampledData) -> None:
-    """The policy's sizes and the batch size."""
+    """The policy's sizes, the batch size and the optimiser."""
     # A requeued job keeps the values that it began with, though the defaults may change.
     if layers.checkpoint and (begun := batch_size_in(layers.checkpoint.config)):
         data.suggest_batch_size(begun, is_final=True)
@@ -116,6 +116,8 @@ def settle_sizes(config: Namespace, layers: Layers, task: Task, data: SampledDat
     data.suggest_batch_size(data.batch_size, is_final=True)
     if _is_null(config, f"{DATA}.batch_size"):
         config[f"{DATA}.batch_size"] = data.batch_size
+    if _is_null(config, f"{MODEL}.optimizer"):
+        config[f"{MODEL}.optimizer"] = task.optimizer_name
     if isinstance(task.policy, Policy):
         for name, value in as_config(task.policy).get("init_args", {}).items():
             if name in (*SIZES, *AUTOMATIC) and f"{POLICY}.{name}" in config:

@@ -13,9 +13,9 @@ from pagnn_lightning.policies.classical.estimators import LSEstimator
 from pagnn_lightning.policies.estimator import Estimator, wanted_subframes
 from pagnn_lightning.policies.observation import Observation, Recorded
 from pagnn_lightning.policies.posterior import Estimate
+from pagnn_lightning.policies.training import Optimizer
 from pagnn_lightning.radio.devices import map_tensors
 from pagnn_lightning.radio.measures import port_nmse, power, squared_cosine, squared_error
-from pagnn_lightning.tasks.base import Optimizer
 from pagnn_lightning.tasks.channels.base import ChannelTask
 from pagnn_lightning.tasks.channels.sure import (
     SCORING_ALPHA,
@@ -49,6 +49,7 @@ class EstimationTask(ChannelTask):
         log_loss: Train on the log of each batch's MSE. That is the default over a range of SNRs,
             of which the lowest would otherwise outweigh all the others.
         weight_decay: Adam's, as in AdamW. Muon has its own.
+        momentum: Muon's.
         compile: Train through ``torch.compile``. ``auto`` does so where it pays and can be done.
     """
 
@@ -73,12 +74,15 @@ class EstimationTask(ChannelTask):
         policy: Estimator,
         learning_rate: float | None = None,
         warmup_fraction: float | None = None,
-        optimizer: Optimizer = "adam",
+        optimizer: Optimizer | None = None,
         log_loss: bool | None = None,
         weight_decay: float | None = None,
+        momentum: float | None = None,
         compile: Compile = False,
     ) -> None:
-        super().__init__(policy, learning_rate, warmup_fraction, optimizer, weight_decay, compile)
+        super().__init__(
+            policy, learning_rate, warmup_fraction, optimizer, weight_decay, momentum, compile
+        )
         if log_loss and not _takes_log_loss(policy):
             raise InputError(f"{policy.method} has a loss of its own, so it takes no log_loss.")
         self._add_settings(log_loss=log_loss)

@@ -14,13 +14,13 @@ from pagnn_lightning.lightning_private import trainer_of
 from pagnn_lightning.policies.classical.precoders import RZFPrecoder
 from pagnn_lightning.policies.observation import Observation, Recorded
 from pagnn_lightning.policies.precoder import Precoder
+from pagnn_lightning.policies.training import Optimizer
 from pagnn_lightning.radio.bit_errors import bit_error_rate
 from pagnn_lightning.radio.constraints import Constraint, check_power, transmit_power
 from pagnn_lightning.radio.measures import normalize_power, power
 from pagnn_lightning.radio.objectives import LEAST_RATE, Objective
 from pagnn_lightning.radio.problem import DEFAULT_PROBLEM, weights_for
 from pagnn_lightning.radio.streams import mimo_rates, stream_sinr
-from pagnn_lightning.tasks.base import Optimizer
 from pagnn_lightning.tasks.channels.base import ChannelTask
 from pagnn_lightning.tasks.channels.throughput import (
     BlockErrorRate,
@@ -65,6 +65,7 @@ class PrecodingTask(ChannelTask):
             another.
         constraint: Likewise, or else a total power of 1.
         weight_decay: Adam's, as in AdamW. Muon has its own.
+        momentum: Muon's.
         compile: Train through ``torch.compile``. ``auto`` does so where it pays and can be done.
     """
 
@@ -102,13 +103,16 @@ class PrecodingTask(ChannelTask):
         learning_rate: float | None = None,
         warmup_fraction: float | None = None,
         equal_power_fraction: float | None = None,
-        optimizer: Optimizer = "adam",
+        optimizer: Optimizer | None = None,
         objective: Objective | None = None,
         constraint: Constraint | None = None,
         weight_decay: float | None = None,
+        momentum: float | None = None,
         compile: Compile = False,
     ) -> None:
-        super().__init__(policy, learning_rate, warmup_fraction, optimizer, weight_decay, compile)
+        super().__init__(
+            policy, learning_rate, warmup_fraction, optimizer, weight_decay, momentum, compile
+        )
         self._add_settings(equal_power_fraction=equal_power_fraction)
         check_range("equal_power_fraction", self.equal_power_fraction, 0, 1)
         missing = {
