@@ -64,6 +64,11 @@ class _Counter(TorchDispatchMode):
     def __torch_dispatch__(
         self, operation: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
+        # In inference mode, `matmul` and its like arrive whole, so they are taken apart here.
+        with self:
+            result = operation.decompose(*args, **(kwargs or {}))  # type: ignore[attr-defined]
+        if result is not NotImplemented:
+            return result
         result = operation(*args, **(kwargs or {}))
         name = operation.overloadpacket.__name__.rstrip("_")  # type: ignore[attr-defined]
         takes_only_a_shape = name.startswith("new_") or name.endswith("_like")

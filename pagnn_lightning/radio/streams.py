@@ -74,7 +74,7 @@ def _information(
     own = (by_user * is_own).sum(-2)
     others = (by_user * (1 - is_own)).flatten(-2)
     noise = noise_power[..., None, None] if isinstance(noise_power, Tensor) else noise_power
-    disturbance = others @ others.mH + noise * torch.eye(user_antennas).to(own)
+    disturbance = others @ others.mH + noise * torch.eye(user_antennas, device=own.device).double()
     gains = own.mH @ torch.linalg.solve_ex(disturbance, own)[0]
     return gains + torch.eye(gains.shape[-1], device=channel.device)
 

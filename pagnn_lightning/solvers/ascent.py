@@ -18,6 +18,7 @@ is its power over its limit. Precoders here are ``[sample, group, antenna, user,
 """
 
 import math
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -25,8 +26,8 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.errors import warn_out_of_range
-from pagnn_lightning.radio.devices import in_full_precision, map_tensors
-from pagnn_lightning.radio.measures import normalize_power, power
+from pagnn_lightning.radio.devices import in_full_precision, map_tensors, tensors_in
+from pagnn_lightning.radio.measures import power
 from pagnn_lightning.radio.objectives import LEAST_RATE, SumRate
 from pagnn_lightning.radio.problem import Problem
 from pagnn_lightning.solvers.links import Link
@@ -38,6 +39,10 @@ PORTS_EFFORT = 3  # With limits on the ports, the iterations are multiplied by a
 # cut short on purpose. Nothing is checked on a GPU, where that would make the host wait.
 MIN_WATCHED = 20
 MAX_LAST_GAIN = 0.005  # It warns if the last iteration raised the score by more than this share.
+# On a CPU, the default problem without momentum is checked after each so many updates. A sample
+# stops if they have raised its sum rate, and each user's rate, by less than these shares. The
+# second keeps it going while a user who has faded away comes back.
+CHECK_EVERY, LEAST_SUM_GAIN, LEAST_USER_GAIN = 10, 1e-5, 0.01
 _BEAMS = (2, 3, 4)
 
 
@@ -79,33 +84,80 @@ class Ascent:
         The default problem ends at its last iterate, and only it takes the momentum. In any other
         a step can lower the score, so it ends at its best one.
         """
-        objective, is_default = self.problem.objective, self.problem.is_default
-        prices = self._first_prices(start)
+        if not self.problem.is_default:
+            return self._climb_to_best(start, iterations)
+        inputs = [start, self.noise, self.weights, *tensors_in(self.link)]
+        has_gradient = torch.is_grad_enabled() and any(part.requires_grad for part in inputs)
+        # Inference mode spares each small operation some bookkeeping.
+        with nullcontext() if has_gradient else torch.inference_mode():
+            if momentum or has_gradient or not start.is_cpu:
+                previous, latest = self._sum_rate_updates(start, iterations, momentum)
+                self._warn_if_rising(previous, latest, iterations)
+            else:
+                latest = self._until_converged(start, iterations)
+        return latest.clone()  # Outside that mode, so that the caller gets an ordinary tensor.
+
+    def _sum_rate_updates(
+        self, start: Tensor, iterations: int, momentum: float = 0.0
+    ) -> tuple[Tensor, Tensor]:
+        """The last two iterates of the default problem."""
+        latest = previous = start
+        precoder = start  # Where the next update starts: the latest iterate plus any momentum.
+        for iteration in range(iterations):
+            received = self.link.received(precoder, self.noise)
+            gradient = self.link.gradient(*received, self.weights)
+            previous, latest = latest, self._at_unit_power(*gradient)
+            precoder = latest
+            if momentum and iteration > 1:  # The first steps are too large for it.
+                precoder = _normalized(previous.lerp(latest, 1 + momentum))
+        return previous, latest
+
+    def _until_converged(self, start: Tensor, iterations: int) -> Tensor:
+        """The default problem's last iterate, where each sample stops by itself."""
+        result, samples = start.clone(), torch.arange(len(start))
+        running, latest, rates = self, start, None
+        for done in range(0, iterations, CHECK_EVERY):
+            previous, latest = running._sum_rate_updates(
+                latest, min(CHECK_EVERY, iterations - done)
+            )
+            if done + CHECK_EVERY >= iterations:
+                running._warn_if_rising(previous, latest, iterations)
+                break
+            earlier, rates = rates, running._user_rates(latest) * running.weights
+            if earlier is None:
+                continue
+            is_rising = rates.sum(1) > (1 + LEAST_SUM_GAIN) * earlier.sum(1)
+            is_rising |= (rates > (1 + LEAST_USER_GAIN) * earlier).any(1)
+            if not is_rising.any():
+                break
+            if not is_rising.all():
+                result[samples] = latest
+                running = running.subset(is_rising)
+                samples, latest, rates = samples[is_rising], latest[is_rising], rates[is_rising]
+        return result.index_copy_(0, samples, latest)
+
+    def _climb_to_best(self, start: Tensor, iterations: int) -> Tensor:
+        """The best iterate of any other problem."""
+        objective, prices = self.problem.objective, self._first_prices(start)
         effort = objective.effort if prices is None else max(objective.effort, PORTS_EFFORT)
         priorities = torch.nn.functional.pad(self.weights, (0, 1))
         last_priorities = None
-        best = None if is_default else self.candidate(start)
-        latest = previous = start  # The last two iterates.
-        precoder = start  # Where the next update starts: the latest iterate plus any momentum.
-        for iteration in range(effort * iterations):
-            total, disturbance, own = self.link.received(precoder, self.noise)
+        best = self.candidate(start)
+        latest = previous = start  # The last iterate, and the best before it.
+        for _ in range(effort * iterations):
+            total, disturbance, own = self.link.received(latest, self.noise)
             if type(objective) is not SumRate:
                 rates, used_power = (
                     self._rates(total, disturbance),
-                    self._port_powers(precoder).sum(1),
+                    self._port_powers(latest).sum(1),
                 )
                 priorities = objective.priorities(rates, self.weights, used_power, last_priorities)
                 last_priorities = priorities, rates
-            previous = latest if best is None else best.precoder
-            latest, prices = self._update(precoder, total, disturbance, own, priorities, prices)
-            precoder = latest
-            if best is not None:
-                best = best.better_of(self.candidate(latest))
-            elif momentum and iteration > 1:  # The first steps are too large for it.
-                precoder = normalize_power(latest + momentum * (latest - previous), _BEAMS)
-        if iterations >= MIN_WATCHED and start.is_cpu and not start.requires_grad:
-            self._warn_if_rising(previous, latest, effort * iterations)
-        return latest if best is None else best.precoder
+            previous = best.precoder
+            latest, prices = self._update(latest, total, disturbance, own, priorities, prices)
+            best = best.better_of(self.candidate(latest))
+        self._warn_if_rising(previous, latest, iterations, effort)
+        return best.precoder
 
     def restart_from(
         self, precoder: Tensor, start: Tensor, iterations: int, momentum: float, always: bool
@@ -123,12 +175,16 @@ class Ascent:
         better = Candidate(score[again], precoder[again]).better_of(second)
         return precoder.index_put((again,), better.precoder)
 
-    def _warn_if_rising(self, earlier: Tensor, latest: Tensor, iterations: int) -> None:
+    def _warn_if_rising(
+        self, earlier: Tensor, latest: Tensor, iterations: int, effort: int = 1
+    ) -> None:
+        if iterations < MIN_WATCHED or not latest.is_cpu or latest.requires_grad:
+            return
         before, after = self.candidate(earlier).score, self.candidate(latest).score
         if (after - before).sum() > MAX_LAST_GAIN * before.abs().sum():
             warn_out_of_range(
-                f"The precoder has not converged in {iterations} iterations, the last of which "
-                f"still gained over {MAX_LAST_GAIN:.1%}; give it more."
+                f"The precoder has not converged in {effort * iterations} iterations, the last of "
+                f"which still gained over {MAX_LAST_GAIN:.1%}; give it more."
             )
 
     def subset(self, samples: Tensor) -> "Ascent":
@@ -139,9 +195,15 @@ class Ascent:
     @in_full_precision
     def score(self, precoder: Tensor) -> Tensor:
         """The objective's, ``[sample]``."""
-        total, disturbance, _ = self.link.received(precoder, self.noise)
-        rates = self._rates(total, disturbance)
+        rates = self._user_rates(precoder)
         return self.problem.objective.score(rates, self.weights, self._port_powers(precoder).sum(1))
+
+    def _at_unit_power(self, system: Tensor, target: Tensor, gap_trace: Tensor) -> Tensor:
+        """The next precoder where each group has a power of 1, from the link's gradient."""
+        power_slope = gap_trace * self.noise.unsqueeze(1)
+        price = power_slope.masked_fill(power_slope <= 0, 1)  # With no channel, any price does.
+        system.diagonal(0, 2, 3).add_(price.unsqueeze(2))
+        return _normalized(_solve(system, target))
 
     def _update(
         self,
@@ -159,20 +221,15 @@ class Ascent:
         if prices is not None:
             return self._within_ports(precoder, system, target, power_slope, priorities, prices)
         if not self.problem.constraint.at_most:
-            diagonal += power_slope.where(power_slope > 0, 1)[
-                ..., None
-            ]  # With no channel, any price does.
-            return normalize_power(_solve(system, target), _BEAMS), None
-        used_power, power_slope = (
-            _powers(precoder),
-            power_slope.where(power_slope > 0, self.noise[:, None]),
-        )
+            return self._at_unit_power(system, target, gap_trace), None
+        used_power = _powers(precoder)
+        power_slope = power_slope.where(power_slope > 0, self.noise[:, None])
         diagonal += (power_slope / used_power)[..., None]
         # The power rises while it gains more than it costs, up to the budget of 1.
         next_power = (
             used_power * (power_slope / self._cost(priorities, used_power)) ** PRICE_STEP
         ).clamp(max=1)
-        step = normalize_power(_solve(system, target), _BEAMS)
+        step = _normalized(_solve(system, target))
         return step * next_power.sqrt()[..., None, None, None], None
 
     def _within_ports(
@@ -237,12 +294,23 @@ class Ascent:
     def _port_powers(self, precoder: Tensor) -> Tensor:
         return self.shares @ power(precoder).sum((3, 4))
 
+    def _user_rates(self, precoder: Tensor) -> Tensor:
+        total, disturbance, _ = self.link.received(precoder, self.noise)
+        return self._rates(total, disturbance)
+
     def _rates(self, total: Tensor, disturbance: Tensor) -> Tensor:
         return (self.shares @ self.link.rates(total, disturbance)).clamp(min=LEAST_RATE)
 
 
 def _powers(precoder: Tensor) -> Tensor:
     return power(precoder).sum(_BEAMS).clamp(min=1e-30)
+
+
+def _normalized(precoder: Tensor) -> Tensor:
+    """With a power of 1 in each group, in few operations. Zeros stay zero."""
+    parts = torch.view_as_real(precoder)
+    norms = torch.linalg.vector_norm(parts, dim=(*_BEAMS, 5), keepdim=True)
+    return torch.view_as_complex(parts / norms.masked_fill(norms == 0, 1))
 
 
 def _solve(system: Tensor, target: Tensor) -> Tensor:

@@ -1,17 +1,19 @@
 """Users' channels as the ascent sees them: the map G from a precoder to what a user receives.
 
 In the symbols of :mod:`~pagnn_lightning.solvers.ascent`, ``total`` is T, ``disturbance`` is J,
-``priorities`` are α, and ``gaps`` are α(J⁻¹ − T⁻¹). Each class gets T from the transmit covariance
-Q = VVᴴ, so its work grows only linearly with the users.
+``priorities`` are α, and ``gaps`` are α(J⁻¹ − T⁻¹). With many users, each class gets T from the
+transmit covariance Q = VVᴴ, so its work grows only linearly with them.
+
+One sample's update is mostly the overhead of small operations, so these are kept few.
 """
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
-
-from pagnn_lightning.radio.measures import power
+from torch.linalg import vecdot
 
 
 @dataclass(frozen=True)
@@ -42,12 +44,16 @@ class KnownChannels:
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The update's matrix without Λ, its right side, and Σ α·tr(J⁻¹ − T⁻¹)."""
         shares = (priorities / self.rows.shape[3])[:, None, :, None, None, None]
-        receivers = _product(_inverse(disturbance), own) * shares
-        # J⁻¹ − T⁻¹, with no cancelling.
-        gaps = _product(receivers, _product(_inverse(total), own).mH)
-        system = self.rows.flatten(2, 4).mH @ _product(gaps, self.rows).flatten(2, 4)
-        target = _product(self.rows.flatten(3, 4).mH, receivers.flatten(3, 4)).movedim(3, 2)
-        return system, target, gaps.diagonal(dim1=-2, dim2=-1).real.sum((2, 3, 4))
+        receivers = _solve(disturbance, own)  # U = J⁻¹HᴴVₖ
+        # J⁻¹ − T⁻¹ = UEUᴴ, for the streams' error covariance E. That form has no cancelling.
+        information = _product(own.mH, receivers)
+        information.diagonal(dim1=-2, dim2=-1).add_(1)
+        weighted_errors = _inverse(information) * shares
+        filtered = _product(receivers.mH, self.rows)  # [..., stream, antenna]
+        system = filtered.flatten(2, 4).mH @ _product(weighted_errors, filtered).flatten(2, 4)
+        target = (filtered.sum(3) * shares[:, :, :, 0]).conj().permute(0, 1, 4, 2, 3)
+        gap_trace = vecdot(receivers.flatten(2), _product(receivers, weighted_errors).flatten(2))
+        return system, target, gap_trace.real
 
 
 class OneAntenna:
@@ -55,6 +61,13 @@ class OneAntenna:
 
     def rates(self, total: Tensor, disturbance: Tensor) -> Tensor:
         return (total / disturbance).log2()
+
+    def receivers_and_gaps(
+        self, total: Tensor, disturbance: Tensor, priorities: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """α/J and α(1/J − 1/T), each ``[sample, group, user]``."""
+        receivers = priorities.unsqueeze(1) / disturbance
+        return receivers, receivers * (total - disturbance) / total
 
 
 @dataclass(frozen=True)
@@ -69,27 +82,24 @@ class Moments(OneAntenna):
 
     def received(self, precoder: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """T and J, ``[sample, group, user]``, and Rₖvₖ."""
-        beams = precoder[..., 0]
+        beams = precoder.squeeze(-1)
         covariance = torch.view_as_real(beams @ beams.mH).flatten(2)
-        total = (covariance[:, :, None] @ self._flat.mT)[:, :, 0].clamp(min=0)
-        own = (beams.mT[..., None, :] @ self.matrices.mT)[..., 0, :]  # As rows, it is faster.
-        signal = (beams.mH * own).real.sum(-1).clamp(min=0)
-        disturbance = (total - signal).clamp(min=0) + noise[:, None, None]
+        total = (covariance.unsqueeze(2) @ self._flat.mT).squeeze(2)
+        as_rows = beams.mT.contiguous()  # They make the next product faster.
+        own = (as_rows.unsqueeze(3) @ self.matrices.mT).squeeze(3)
+        signal = vecdot(as_rows, own).real.clamp(min=0)
+        disturbance = (total - signal).clamp(min=0) + noise.view(-1, 1, 1)
         return disturbance + signal, disturbance, own
 
     def gradient(
         self, total: Tensor, disturbance: Tensor, own: Tensor, priorities: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        receivers = priorities[:, None] / disturbance
-        gaps = receivers * (total - disturbance) / total
-        system = (gaps[:, :, None] @ self._flat).view(*gaps.shape[:2], *self.matrices.shape[3:], 2)
-        return (
-            torch.view_as_complex(system),
-            (own * receivers[..., None]).mT[..., None],
-            gaps.sum(2),
-        )
+        receivers, gaps = self.receivers_and_gaps(total, disturbance, priorities)
+        system = (gaps.unsqueeze(2) @ self._flat).view(*gaps.shape[:2], *self.matrices.shape[3:], 2)
+        target = (own * receivers.unsqueeze(3)).mT.unsqueeze(4)
+        return torch.view_as_complex(system), target, gaps.sum(2)
 
-    @property
+    @cached_property
     def _flat(self) -> Tensor:
         """Real and imaginary parts side by side, so that a real product gives tr(RQ)."""
         return torch.view_as_real(self.matrices).flatten(3)
@@ -108,19 +118,24 @@ class KnownVectors(OneAntenna):
     columns: Tensor
 
     def received(self, precoder: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        beams = precoder[..., 0]
-        rows_times_q = self.rows @ (beams @ beams.mH)
-        total = (rows_times_q * self.columns.mT).sum(-1).real + noise[:, None, None]
-        own = (self.rows * beams.mT).sum(-1)
-        return total, total - power(own), own
+        beams = precoder.squeeze(-1)
+        antennas, users = beams.shape[2:]
+        if users <= antennas:
+            gains = self.rows @ beams
+            total, own = vecdot(gains, gains), gains.diagonal(0, 2, 3)
+        else:
+            total = vecdot(self.rows, self.rows @ (beams @ beams.mH))
+            own = vecdot(self.columns, beams, dim=2)
+        total = total.real + noise.view(-1, 1, 1)
+        return total, total - (own * own.conj()).real, own
 
     def gradient(
         self, total: Tensor, disturbance: Tensor, own: Tensor, priorities: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        receivers = priorities[:, None] / disturbance
-        gaps = receivers * power(own) / total
-        system = (self.columns * gaps[:, :, None]) @ self.rows
-        return system, (self.columns * (own * receivers)[:, :, None])[..., None], gaps.sum(2)
+        receivers, gaps = self.receivers_and_gaps(total, disturbance, priorities)
+        system = (self.columns * gaps.unsqueeze(2)) @ self.rows
+        target = self.columns * (own * receivers).unsqueeze(2)
+        return system, target.unsqueeze(4), gaps.sum(2)
 
 
 Link = KnownChannels | KnownVectors | Moments
@@ -141,6 +156,12 @@ def _product(left: Tensor, right: Tensor) -> Tensor:
     if left.shape[-2] == right.shape[-1] == 1:
         return (left * right.mT).sum(-1, keepdim=True)
     return left @ right
+
+
+def _solve(matrices: Tensor, columns: Tensor) -> Tensor:
+    if matrices.shape[-1] == 1:
+        return columns / matrices.real
+    return torch.linalg.solve_ex(matrices, columns)[0]
 
 
 def _inverse(matrices: Tensor) -> Tensor:

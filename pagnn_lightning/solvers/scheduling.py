@@ -118,7 +118,8 @@ def _rates_with_each(so_far: Tensor, candidates: Tensor, loading: float) -> Tens
     """
     size = so_far.shape[2] + 1
     gram, cross = so_far.mH @ so_far, so_far.mH @ candidates
-    inverse = torch.linalg.inv_ex(gram + loading * torch.eye(size - 1).to(gram))[0]
+    gram.diagonal(dim1=1, dim2=2).add_(loading)
+    inverse = torch.linalg.inv_ex(gram)[0]
     along = inverse @ cross
     gains = power(candidates).sum(1)
     complement = gains + loading - (cross.conj() * along).sum(1).real

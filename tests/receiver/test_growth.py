@@ -47,7 +47,8 @@ def test_the_count_shows_quadratic_work():
 
 
 def test_wmmse_against_the_users():
-    assert growth(lambda channel: wmmse(channel, 0.1), channels(40), channels(400)) < 15
+    """In so few iterations, neither size stops early."""
+    assert growth(lambda channel: wmmse(channel, 0.1, 15), channels(40), channels(400)) < 15
 
 
 def test_an_estimate_against_the_ports_of_an_unknown_array():

@@ -72,6 +72,16 @@ def test_it_agrees_with_the_textbook_version():
     )
 
 
+@pytest.mark.parametrize("snr_db", [0, 10, 30])
+def test_stopping_a_converged_sample_loses_nothing(snr_db):
+    """With a gradient, every sample takes all the iterations."""
+    channel, noise_power = draw("precoding", 64).truth.channel.cdouble(), 10 ** (-snr_db / 10)
+    stopped = sum_rate(channel, wmmse(channel, noise_power), noise_power)
+    whole = sum_rate(channel, wmmse(channel.clone().requires_grad_(), noise_power), noise_power)
+    torch.testing.assert_close(stopped, whole.detach(), rtol=5e-5, atol=0)
+    assert snr_db > 10 or (stopped < whole - 1e-9).any()
+
+
 def test_rzf_nulls_interference_when_there_is_no_noise():
     channel = torch.randn(6, 3, dtype=torch.complex128)
     received = channel.mH @ rzf(channel, 1e-12)

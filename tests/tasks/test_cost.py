@@ -53,11 +53,11 @@ def test_the_flops_of_the_transformer():
 def test_the_flops_of_wmmse():
     product, solve = 8 * K**3, 4 * (2 / 3 + 2) * K**3
     ends = 4 * (4 * N * K**2 - 4 / 3 * K**3) + 8 * N * K**2  # The way into the span, and back.
-    start, received = product + solve, 2 * product  # The second: VVᴴ, and the channels times that.
-    # Two scores tell whether RZF with equal powers is better, and two whether it has converged.
-    checks = 4 * (received + 6 * K)
-    expected = ends + start + 100 * (received + product + solve) + checks
-    assert cost_of(WMMSEPrecoder())["flops"] == pytest.approx(expected, rel=1e-4)
+    start, update = product + solve, 2 * product + solve  # Its products: HᴴV, and the system.
+    # A short run starts from RZF and from RZF with equal powers. Three scores choose between them.
+    checks = 3 * (product + 6 * K)
+    expected = ends + start + 2 * 9 * update + checks
+    assert cost_of(WMMSEPrecoder(iterations=9))["flops"] == pytest.approx(expected, rel=1e-4)
 
 
 def test_work_outside_pytorch_has_no_count():
