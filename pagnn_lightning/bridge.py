@@ -221,7 +221,9 @@ class Pipeline(Policy):
         estimator: For a precoder, a model whose estimate of the last subframe replaces the SRS.
     """
 
-    revision = 1  # Revision 0 fell back on the paper's speed, and had other checks.
+    # Revision 0 fell back on the paper's speed, and had other checks. Revision 1 had the spectral
+    # predictor's revision 1.
+    revision = 2
 
     def __init__(
         self,

@@ -17,6 +17,12 @@ def power(values: Tensor) -> Tensor:
     return values.real.square() + values.imag.square()
 
 
+def summed_power(values: Tensor, axis: int) -> Tensor:
+    """``power(values).sum(axis)``. It is faster, as it adds the two parts only at the end."""
+    squares = torch.view_as_real(values.resolve_conj()).square().sum(axis % values.ndim)
+    return squares[..., 0] + squares[..., 1]
+
+
 def squared_error(channel: Tensor, estimate: Tensor) -> Tensor:
     """Mean of |h − ĥ|² over each sample's complex entries: ``[sample, ...]`` to ``[sample]``."""
     if channel.ndim != estimate.ndim:  # Broadcasting would pair the wrong axes.

@@ -6,11 +6,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from pagnn_lightning.radio.angular import to_angles
 from pagnn_lightning.radio.devices import in_full_precision, take, upload
 from pagnn_lightning.solvers.beams import own_modes
 from pagnn_lightning.solvers.combs import Comb, for_each_pattern, merged
-from pagnn_lightning.solvers.toeplitz import continued_srs, solve_spectrum
+from pagnn_lightning.solvers.padded_dft import cropped_idft, padded_dft
+from pagnn_lightning.solvers.toeplitz import continued_dft, solve_spectrum
 
 # Of a solve. Solving to the end gains about 0.2 dB at most. Filling in gaps magnifies the error.
 TOLERANCE, TOLERANCE_WITH_GAPS = 1e-3, 1e-4
@@ -60,30 +60,42 @@ class BeamDelays:
         by_line = torch.einsum("vlm,ba->vmbla", self._rotation.conj(), waves)
         return take(by_line.flatten(3).flatten(1, 2), 2, self._places)
 
-    def amplitudes(self) -> Tensor:
-        """``[vector × mode, subframe, *bins]``, in which the noise has a power of 1."""
-        return to_angles(self.srs, self.grid, self.bins)
+    @in_full_precision
+    def amplitudes(self, taper: Tensor | None = None) -> Tensor:
+        """``[vector × mode, subframe, *bins]``, in which the noise has a power of 1.
+
+        ``taper`` weighs the tones. It is on the CPU, and has a mean square of 1.
+        """
+        weights = torch.ones(self.comb.tones) if taper is None else taper
+        weights = upload(weights, self.srs) * self.srs.shape[-1] ** -0.5
+        return padded_dft(self.srs.unflatten(2, self.grid) * weights, self.bins)
 
     def by_bin(self, values: Tensor) -> Tensor:
-        """``[vector × mode, feature, *bins]`` as ``[vector, mode × bin, feature]``."""
-        return values.unflatten(0, (-1, self.modes)).movedim(2, -1).flatten(1, -2)
+        """``[vector × mode, feature, *bins]`` as ``[vector, mode × bin, feature]``.
+
+        The bins stay innermost in memory, where arithmetic on them is fastest.
+        """
+        return values.unflatten(0, (-1, self.modes)).transpose(1, 2).flatten(2).mT
 
     @property
     def tolerance(self) -> float:
         """That of a solve on this grid."""
         return TOLERANCE if self.present is None else TOLERANCE_WITH_GAPS
 
-    def without_leakage(self, spectrum: Tensor) -> Tensor:
+    def without_leakage(self, spectrum: Tensor, tolerance: float | None = None) -> Tensor:
         """:meth:`amplitudes` of the SRS, continued past the array and the band by a spectrum."""
-        subframes, srs = self.srs.shape[1], self.srs.flatten(0, 1)
+        _, subframes, entries = self.srs.shape
+        srs = self.srs.flatten(0, 1) * entries**-0.5
         spectrum = spectrum.repeat_interleave(subframes, 0)
-        solution = solve_spectrum(spectrum, srs, self.grid, self.present, self.tolerance)
-        continued = continued_srs(spectrum, srs, solution, self.grid, self.present)
-        return torch.fft.fft2(continued).unflatten(0, (-1, subframes)) * srs.shape[1] ** -0.5
+        tolerance = tolerance or self.tolerance
+        solution = solve_spectrum(spectrum, srs, self.grid, self.present, tolerance)
+        amplitudes = continued_dft(spectrum, srs, solution, self.grid, self.present)
+        return amplitudes.unflatten(0, (-1, subframes))
 
+    @in_full_precision
     def from_bins(self, amplitudes: Tensor) -> Tensor:
         """``[vector, port, subcarrier]``, from one subframe's amplitudes."""
-        values = torch.fft.ifft(torch.fft.ifft(amplitudes, dim=1)[:, : self.grid[0]])
+        values = cropped_idft(amplitudes, (self.grid[0], self.bins[1]))
         return self.on_ports(values * self.srs.shape[-1] ** 0.5)
 
     @in_full_precision

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.radio.arrays import AntennaArray, UniformArray
-from pagnn_lightning.radio.measures import power
+from pagnn_lightning.radio.measures import summed_power
 
 
 def lines_of(array: AntennaArray) -> Tensor:
@@ -32,7 +32,7 @@ def own_modes(srs: Tensor) -> Tensor:
     cells = torch.fft.fft2(srs.detach(), norm="ortho").flatten(2)
     # Beams and delays that hold only noise would blur the modes, so they hardly count.
     noise_level = 1 + lines**-0.5  # The noise's mean power over the lines, plus one deviation.
-    cell_power = power(cells).mean(1, keepdim=True).clamp(min=1e-6)
+    cell_power = (summed_power(cells, 1)[:, None] / lines).clamp(min=1e-6)
     weights = (1 - noise_level / cell_power).clamp(min=0.01)
     rank = cells.shape[2]
     if 2 * rank >= lines:

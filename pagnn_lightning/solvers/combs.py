@@ -3,17 +3,18 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 
 import torch
 from torch import Tensor
 
 from pagnn_lightning.radio.arrays import phasor
 from pagnn_lightning.radio.devices import take, upload
-from pagnn_lightning.radio.measures import power
+from pagnn_lightning.radio.measures import summed_power
 
-ENTRIES_AT_ONCE = 2**14  # Few enough to stay in a CPU's cache.
+ENTRIES_AT_ONCE = 2**16  # Few enough to stay in a CPU's cache.
 GPU_ENTRIES_AT_ONCE = 2**20
+LARGE_BLOCK_BYTES = 31 * 2**20  # Just under the largest that glibc adapts to.
 # A comb can't tell a delay from one a whole period later, where a period is one over the tones'
 # spacing. So the ambiguity is resolved by these two limits, both in periods:
 STRONGEST_EARLY = 3 / 8  # The strongest path comes at most this long before delay 0.
@@ -71,14 +72,26 @@ def for_each_pattern(
 
 def rows_by_pattern(sounded: Tensor, srs: Tensor) -> list[Tensor]:
     """The numbers of the vectors, in runs that have the same mask and fit the cache together."""
+    _keep_freed_memory()
     groups = defaultdict(list)
     for row, pattern in enumerate(sounded.numpy()):
         groups[pattern.tobytes()].append(row)
     room = ENTRIES_AT_ONCE if srs.is_cpu else GPU_ENTRIES_AT_ONCE
     parts: list[Tensor] = []
     for rows in groups.values():
-        parts += torch.tensor(rows).split(max(1, room // srs[0].numel()))
+        runs = math.ceil(len(rows) / max(1, room // srs[0].numel()))
+        parts += torch.tensor(rows).tensor_split(runs)
     return parts
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Allocate one large block and free it, without touching it.
+
+    glibc keeps freed memory up to twice the largest block that it has seen freed, and gives the
+    rest back to the system. A run of vectors would then spend a third of its time on page faults.
+    """
+    bytes(LARGE_BLOCK_BYTES)
 
 
 def merged(parts: Sequence[Tensor], results: Sequence[Sequence[Tensor]]) -> list[Tensor]:
@@ -151,7 +164,7 @@ class Comb:
         if self.stride > 1:
             delays = torch.fft.fft(values, norm="forward")
             period = delays.shape[-1]
-            early = delays * _is_early(power(delays.detach()).sum(1), self._earliest)[:, None]
+            early = delays * _is_early(summed_power(delays.detach(), 1), self._earliest)[:, None]
             between = delays.new_zeros(*delays.shape[:-1], (self.stride - 2) * period)
             padded = torch.cat([early, between, delays - early], -1)
             values = torch.fft.ifft(padded, norm="forward")
@@ -185,7 +198,7 @@ def _is_early(profile: Tensor, earliest: Tensor) -> Tensor:
 def _strongest_slope(srs: Tensor) -> Tensor:
     """The turns of phase per tone of each vector's strongest path, in float64."""
     bins = PEAK_OVERSAMPLING * srs.shape[-1]
-    coarse = power(torch.fft.fft(srs, 2 * srs.shape[-1])).sum(1)
+    coarse = summed_power(torch.fft.fft(srs, 2 * srs.shape[-1]), 1)
     # Twice the tones determine the periodogram, so this interpolates it exactly to all the bins.
     profile = torch.fft.irfft(torch.fft.rfft(coarse), bins).double()
     peak = profile.argmax(1, keepdim=True)

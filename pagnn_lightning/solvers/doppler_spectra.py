@@ -231,10 +231,12 @@ def with_one_spectrum(
     with torch.no_grad():
         values, modes = torch.linalg.eigh(atoms.covariance(shape)[:, 0])
         cross = atoms.synthesized(shape * targets.mH).conj() @ modes  # [vector, target, mode]
-    gains = strengths / (1 + strengths * (values[:, None].clamp(min=0) + LOADING))
-    mean = ((series @ modes.conj()) * gains) @ cross.mT
-    explained = gains @ power(cross).mT
-    return mean, strengths * (1 - explained).clamp(min=0)
+    # From here on the series are the last axis, which is the long one.
+    strengths = strengths.mT
+    gains = strengths / (1 + strengths * (values[..., None].clamp(min=0) + LOADING))
+    mean = cross @ ((modes.mH @ series.mT) * gains)
+    explained = power(cross) @ gains
+    return mean.mT, (strengths * (1 - explained).clamp(min=0)).mT
 
 
 @in_full_precision

@@ -10,12 +10,16 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.errors import warn_out_of_range
-from pagnn_lightning.radio.angular import Grid, crop, grid_axes
+from pagnn_lightning.radio.angular import Grid, grid_axes
+from pagnn_lightning.radio.devices import in_full_precision
+from pagnn_lightning.solvers.padded_dft import cropped_idft, padded_dft
 
 MAX_ITERATIONS = 2000
 # Training needs no exact solve. A GPU also runs so many before the host looks at the result.
 ITERATIONS_AT_ONCE = 40
 TOLERANCE = 1e-5
+# Vectors that have converged leave the batch once they are this share of it, since that is a copy.
+CONVERGED_SHARE = 0.2
 
 
 def solve_spectrum(
@@ -51,6 +55,7 @@ def solve_spectrum(
     ).flatten(1)
 
 
+@in_full_precision
 def continued_mean(
     spectrum: Tensor, srs: Tensor, solution: Tensor, grid: Grid, present: Tensor | None = None
 ) -> Tensor:
@@ -58,32 +63,29 @@ def continued_mean(
 
     It is Cx. Where y was received that equals y − x, which an inexact x disturbs far less.
     """
-    axes = grid_axes(grid)
     *others, size = grid
-    angles = torch.fft.fftn(solution.unflatten(1, grid), spectrum.shape[1:], axes)
-    everywhere = crop(torch.fft.ifftn(angles * spectrum, dim=axes), (*others, spectrum.shape[-1]))
+    angles = padded_dft(solution.unflatten(1, grid), spectrum.shape[1:])
+    everywhere = cropped_idft(angles * spectrum, (*others, spectrum.shape[-1]))
     inside = (srs - solution).unflatten(1, grid)
     if present is not None:
         inside = inside.where(present > 0, everywhere[..., :size])
     return torch.cat([inside, everywhere[..., size:]], -1)
 
 
-def continued_srs(
+@in_full_precision
+def continued_dft(
     spectrum: Tensor, srs: Tensor, solution: Tensor, grid: Grid, present: Tensor | None = None
 ) -> Tensor:
-    """y where it was received, and the posterior mean Cx on the rest of the bins' larger grid.
+    """The DFT of y where it was received, and of the mean Cx on the rest of the bins' larger grid.
 
-    Its transform has none of the side lobes that padding with zeros would give.
+    It has none of the side lobes that padding with zeros would give.
     """
-    axes, bins = grid_axes(grid), spectrum.shape[1:]
-    angles = torch.fft.fftn(solution.unflatten(1, grid), bins, axes)
-    values = torch.fft.ifftn(angles * spectrum, dim=axes)
-    inside, received = crop(values, grid), srs.unflatten(1, grid)
+    bins = spectrum.shape[1:]
+    of_mean = padded_dft(solution.unflatten(1, grid), bins) * spectrum
+    unexplained = srs.unflatten(1, grid) - cropped_idft(of_mean, grid)
     if present is not None:
-        received = received.where(present > 0, inside)
-    values = values.clone()
-    crop(values, grid).copy_(received)
-    return values
+        unexplained = unexplained * present
+    return of_mean + padded_dft(unexplained, bins)
 
 
 def _fold(spectrum: Tensor, grid: Grid) -> Tensor:
@@ -104,6 +106,7 @@ def _preconditioner(spectrum: Tensor, grid: Grid) -> Tensor:
     return 1 / (spectrum + 1)
 
 
+@in_full_precision
 def _conjugate_gradients(
     response: Tensor,
     preconditioner: Tensor,
@@ -122,63 +125,64 @@ def _conjugate_gradients(
     that is left is at most 1/Σ(1/rᴴMr), over all residuals r so far, if the preconditioner M is no
     less than the matrix's inverse. That holds for a spectrum on 2N bins, and roughly for others.
     """
-    axes = grid_axes(grid)
+    # Vectors are real and imaginary parts side by side, since all their coefficients are real.
+    axes, bins = tuple(range(1, target.ndim + 1)), response.shape[1:]
 
     def received(values: Tensor) -> Tensor:
-        return values if present is None else values * present
+        return torch.view_as_real(values if present is None else values * present)
 
     def inner(left: Tensor, right: Tensor) -> Tensor:
-        return (left.conj() * right).sum(axes, keepdim=True).real
+        return (left * right).sum(axes, keepdim=True)
 
     def apply(gains: Tensor, values: Tensor) -> Tensor:
-        angles = torch.fft.fftn(values, s=gains.shape[1:], dim=axes)
-        return received(crop(torch.fft.ifftn(angles.mul_(gains), dim=axes), grid))
+        angles = padded_dft(torch.view_as_complex(values), bins)
+        return received(cropped_idft(angles.mul_(gains), grid))
 
     response, preconditioner = response.to(target.dtype), preconditioner.to(target.dtype)
-    solution, residual = torch.zeros_like(target), received(target).clone()
+    residual = received(target.resolve_conj()).clone(memory_format=torch.contiguous_format)
+    solution, result = torch.zeros_like(residual), torch.empty_like(residual)
     direction = apply(preconditioner, residual)
     energy = inner(residual, direction)
-    total, error_left, running = torch.zeros_like(energy), energy, energy > 0
-    result, rows = torch.empty_like(target), torch.arange(len(target), device=target.device)
+    total, precision, running = torch.zeros_like(energy), energy.reciprocal(), energy > 0
+    rows = torch.arange(len(target), device=target.device)
     iterations = MAX_ITERATIONS if must_converge else ITERATIONS_AT_ONCE
     for number in range(1, iterations + 1):
         image = apply(response, direction)
         curvature = inner(direction, image)
         # Each vector stops by itself, so its result does not depend on the rest of the batch.
-        running = running & (curvature > 0)
+        running &= curvature > 0
         step = torch.where(running, energy / curvature, 0)
-        solution.addcmul_(step.to(target.dtype), direction)
-        residual.addcmul_(step.to(target.dtype), image, value=-1)
-        total += step * energy  # xᴴy
+        solution.addcmul_(step, direction)
+        residual.addcmul_(step, image, value=-1)
+        total.addcmul_(step, energy)  # xᴴy
 
         preconditioned = apply(preconditioner, residual)
         energy, previous = inner(residual, preconditioned), energy
-        error_left = 1 / (1 / error_left + 1 / energy)
-        running = running & (error_left > tolerance * total)
+        precision += energy.reciprocal()  # One over the bound on the error.
+        running &= precision * total < 1 / tolerance
         beta = torch.where(running, energy / previous, 0)
-        direction = torch.addcmul(preconditioned, beta.to(target.dtype), direction)
+        direction = torch.addcmul(preconditioned, beta, direction)
 
         # Looking makes the host wait for a GPU.
         may_look = target.is_cpu or (must_converge and number % ITERATIONS_AT_ONCE == 0)
-        if may_look and not running.all():  # Those that have converged leave the batch.
-            result[rows] = solution
+        if may_look and int(running.sum()) <= (1 - CONVERGED_SHARE) * len(rows):
+            result.index_copy_(0, rows, solution)
             kept = running.flatten().nonzero()[:, 0]
             if not len(kept):
-                return result
+                return torch.view_as_complex(result)
             rows, response, preconditioner, solution, residual, direction = (
-                values[kept]
+                values.index_select(0, kept)
                 for values in (rows, response, preconditioner, solution, residual, direction)
             )
-            energy, total, error_left, running = (
-                values[kept] for values in (energy, total, error_left, running)
+            energy, total, precision, running = (
+                values.index_select(0, kept) for values in (energy, total, precision, running)
             )
     if must_converge:
         warn_out_of_range(
             f"Conjugate gradients have not converged in {MAX_ITERATIONS:,} iterations, so the "
             "error may be larger than stated."
         )
-    result[rows] = solution
-    return result
+    return torch.view_as_complex(result.index_copy_(0, rows, solution))
 
 
 class _Solve(torch.autograd.Function):

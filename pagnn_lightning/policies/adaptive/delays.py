@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.policies.adaptive.spectrum import LOG_UNIT, shape_features
-from pagnn_lightning.radio.angular import Grid, to_angles
 from pagnn_lightning.radio.devices import upload
-from pagnn_lightning.radio.measures import power
+from pagnn_lightning.radio.measures import summed_power
 from pagnn_lightning.solvers.beam_delays import BeamDelays
 
 UNKNOWN_EVERY = 3  # In training, one vector in so many is seen without the array's geometry.
@@ -23,10 +22,11 @@ def power_features(view: BeamDelays, amplitudes: Tensor) -> Tensor:
     and the mean power at its place in all modes, at its delay, and in its beam.
     """
     grid, modes = view.grid, view.modes
-    tapered = to_angles(view.srs * upload(_taper(grid), view.srs.real), grid, view.bins)
-    tapered_power = power(tapered).mean(1).log1p() / LOG_UNIT
-    powers = power(amplitudes).mean(1).unflatten(0, (-1, modes))  # [vector, mode, beam, delay]
     subframes, (antennas, tones) = amplitudes.shape[1], grid
+    tapered = view.amplitudes(_taper(tones))
+    tapered_power = (summed_power(tapered, 1) / subframes).log1p() / LOG_UNIT
+    powers = summed_power(amplitudes, 1) / subframes
+    powers = powers.unflatten(0, (-1, modes))  # [vector, mode, beam, delay]
 
     def z_score(mean_power: Tensor, count: int) -> Tensor:
         """The power above the noise's, in standard deviations of a mean over so many entries."""
@@ -61,8 +61,7 @@ def delay_side_information(view: BeamDelays) -> Tensor:
     return upload(torch.stack(features, 1), view.srs.real)
 
 
-def _taper(grid: Grid) -> Tensor:
-    """A sine window along the tones, which leaves white noise its power: ``[antenna × tone]``."""
-    antennas, tones = grid
+def _taper(tones: int) -> Tensor:
+    """A sine window, which leaves white noise its power."""
     window = (math.pi * (torch.arange(tones) + 0.5) / tones).sin()
-    return (window * window.square().mean().rsqrt()).repeat(antennas)
+    return window * window.square().mean().rsqrt()

@@ -78,7 +78,7 @@ class DopplerEvidence:
             real = imaginary = torch.zeros_like(correlation)
         else:
             level = (1 + correlation[:, :1]) * (self.subframes - 1) / self.subframes
-            real, imaginary = correlation[:, [1]] / level, correlation[:, [self.subframes]] / level
+            real, imaginary = (correlation.narrow(1, row, 1) / level for row in (1, self.subframes))
         relative = (imaginary / (min(self.doppler_rad, 1) + 0.05)).tanh()
         return torch.cat([real, imaginary, relative], 1)
 

@@ -41,7 +41,7 @@ class Neighbours:
         # A row is one delay of one vector, and a place is one beam of a row.
         self._rows = len(places) * delays
         self._row = (vector * delays + self.delay).flatten()
-        steps = torch.tensor(_AROUND, device=places.device)
+        steps = upload(torch.tensor(_AROUND), places)
         rows = vector[..., None] * delays + (self.delay[..., None] + steps[:, 1]) % delays
         numbers = (rows * beams + (beam[..., None] + steps[:, 0]) % beams).flatten(0, 1)
         # Sums go in a table with a slot for each strong bin, and a last slot that stays zero.
@@ -176,7 +176,8 @@ class LineRound(nn.Module):
         hidden = map_features(self.of_evidence.weight, [inputs])
         hidden += self.of_atom(features).movedim(2, 0)[:, :, None]
         hidden += self.of_bin(_normed(state)).movedim(2, 0)[..., None]
-        hidden = silu(map_features(self.hidden.weight, [silu(hidden)], self.hidden.bias))
+        hidden = map_features(self.hidden.weight, [silu(hidden, inplace=True)], self.hidden.bias)
+        hidden = silu(hidden, inplace=True)
         step = bounded(map_features(self.write.weight, [hidden], self.write.bias)[0], MAX_STEP)
         start = 0.8 * sbl_spectrum + 0.2 * total * density_around * widths
         summary = (hidden * (sbl_spectrum / total)).sum(3).movedim(0, 2)

@@ -39,10 +39,11 @@ from pagnn_lightning.policies.robust import RobustPrecoder
 from pagnn_lightning.policies.training import Recipe
 from pagnn_lightning.radio.axes import Axis, fold
 from pagnn_lightning.radio.devices import take
-from pagnn_lightning.radio.measures import power
+from pagnn_lightning.radio.measures import power, summed_power
 from pagnn_lightning.solvers.beam_delays import BeamDelays
 from pagnn_lightning.solvers.beams import lines_of
 from pagnn_lightning.solvers.combs import merged, rows_by_pattern
+from pagnn_lightning.solvers.delay_windows import DelayWindow, delay_windows
 from pagnn_lightning.solvers.doppler_spectra import (
     Atoms,
     Conditioned,
@@ -53,6 +54,10 @@ from pagnn_lightning.solvers.schedule import Schedule
 
 MAX_HISTORY = 64  # Earlier soundings are left out.
 MIN_STRONG = 192
+# A history of fewer soundings shows less of a weak bin's own spectrum, so fewer bins get one.
+LONG_HISTORY = 12
+NOISE_PEAK = 4  # Noise alone seldom gives a bin more than this mean power over its soundings.
+TOLERANCE = 1e-5  # Of the solve. With a looser one, rounding moves a prediction by some per cent.
 # The shares of the training batches that are given the speed, and that lack the array's geometry.
 GIVEN_SHIFT_SHARE, UNKNOWN_ARRAY_SHARE = 1 / 3, 1 / 6
 PASSED_ON = 5  # Features that the first network gives each bin, besides its power.
@@ -88,15 +93,17 @@ class SpectralPredictor(Predictor):
     """Finds the Doppler spectrum of each of a user's beams and delays, and predicts by it.
 
     It needs no speed, and serves any array, comb and hopping. No weight is tied to a size.
+    On a wide band it works within a window around each user's delays.
     It reads no ``doppler``. A ``user_doppler`` is a prior: that user's largest shift.
 
     Args:
         width: Hidden features of a cell of beams and delays, and of a strong bin.
         layers: Residual blocks of the network that finds the bins' powers. With 0 it is left out,
-            along with the weak bins and the removal of leakage, which is several times faster.
+            along with the weak bins, the delay window and the removal of leakage.
         line_width: Hidden features of one Doppler shift of a strong bin.
         rounds: Passes that refine the Doppler spectra.
         strong_share: The share of a user's bins that get spectra of their own, or at least 192.
+            A history of L < 12 soundings takes L/12 of that share, unless ``layers`` is 0.
     """
 
     method = "spectral-predictor"
@@ -105,7 +112,9 @@ class SpectralPredictor(Predictor):
     is_wideband = True
     takes_narrowband = True
     serves_arrays = "any"
-    revision = 1  # In revision 0, the solve stopped at its first small step.
+    # In revision 0, the solve stopped at its first small step. Revision 1 had a looser tolerance,
+    # no delay window, and as many strong bins for a short history as for a long one.
+    revision = 2
     # On a fixed link, revision 0 was given the speed and the array always or never.
     training_revision = 1
 
@@ -157,16 +166,20 @@ class SpectralPredictor(Predictor):
         masks = masks & srs.ne(0).any((1, 3))[..., None].cpu()  # Zeros are missed soundings.
         largest_shifts = self._largest_shifts(observation)
 
-        groups, results = rows_by_pattern(masks, srs), []
-        for rows in groups:
-            lines = lines_of(observation.array)
+        groups, results = [], []
+        for rows in rows_by_pattern(masks, srs):
+            lines, mask = lines_of(observation.array), masks[rows[0]]
             if self.training and _happens(UNKNOWN_ARRAY_SHARE):
                 lines = lines.reshape(-1, 1)
-            own_shifts = take(largest_shifts, 0, rows)
-            stages = self.learn(take(srs, 0, rows), masks[rows[0]], lines, own_shifts)
-            spectra = list(stages)[-1]
-            assert spectra is not None
-            results.append(self._predict(spectra, horizons))
+            alike = take(srs, 0, rows)
+            # With no layers the side lobes stay, and on fewer tones they are stronger.
+            windows = (
+                delay_windows(alike, mask, lines) if self.layers else [DelayWindow.whole(alike)]
+            )
+            for window in windows:
+                groups.append(rows[window.rows])
+                own_srs, shifts = take(alike, 0, window.rows), take(largest_shifts, 0, groups[-1])
+                results.append(self._in_window(window, own_srs, mask, lines, shifts, horizons))
 
         samples, _, users, _, _ = observation.srs.shape
         means, errors, profiles = (
@@ -179,8 +192,35 @@ class SpectralPredictor(Predictor):
             predictions.append(Prediction(mean, error, profiles[:, :, number]))
         return predictions
 
+    def _in_window(
+        self,
+        window: DelayWindow,
+        srs: Tensor,
+        mask: Tensor,
+        lines: Tensor,
+        largest_shifts: Tensor,
+        horizons: Sequence[float],
+    ) -> tuple[Tensor, ...]:
+        """:meth:`learn` and :meth:`_predict` on the window's tones, for all the subcarriers."""
+        srs, mask = window.narrowed(srs), mask[:, : window.tones]
+        narrowing = window.subcarriers / window.tones
+        *_, spectra = self.learn(srs, mask, lines, largest_shifts, self.layers > 0, narrowing)
+        assert spectra is not None
+        mean, covariance, profile = self._predict(spectra, horizons)
+        if window.is_whole:
+            return mean, covariance, profile
+        # The same error is spread evenly over more subcarriers.
+        covariance = covariance / narrowing
+        return window.widened(mean), covariance, profile[..., :1].expand(-1, -1, window.subcarriers)
+
     def learn(
-        self, srs: Tensor, mask: Tensor, lines: Tensor, largest_shifts: Tensor
+        self,
+        srs: Tensor,
+        mask: Tensor,
+        lines: Tensor,
+        largest_shifts: Tensor,
+        predicts_weak: bool = False,
+        narrowing: float = 1,
     ) -> Generator[Spectra | None, None, None]:
         """Infer the spectra of some users. This is the forward pass, and it changes no weight.
 
@@ -192,14 +232,17 @@ class SpectralPredictor(Predictor):
             mask: What they all sound, ``[subframe, subcarrier]``.
             lines: The ports as ``[line, antenna]``.
             largest_shifts: In cycles per subframe, or −1 if not known: ``[vector]``.
+            predicts_weak: Whether the caller predicts the weak bins too, so that a short history
+                needs fewer strong ones.
+            narrowing: How many of the band's subcarriers each one of this SRS stands for.
         """
         schedule = Schedule.of(mask if mask.any() else ~mask)  # Zeros give zeros.
         soundings = schedule.gathered(srs).transpose(1, 2).flatten(1, 2)
         view = BeamDelays(soundings, schedule.sounded, lines)
-        series, strengths, passed_on = self._bins(view, schedule)
+        series, strengths, passed_on = self._bins(view, schedule, narrowing)
         yield None
 
-        strong = self._strong_bins(series, strengths, schedule)
+        strong = self._strong_bins(series, strengths, schedule, predicts_weak)
         own = series.take_along_dim(strong, 1)  # [vector, strong bin, sounding]
         strength = power(own).mean(2, keepdim=True) + 1e-3
         atoms, neighbours = Atoms(own, schedule), Neighbours(strong[..., 0], view.bins)
@@ -243,14 +286,21 @@ class SpectralPredictor(Predictor):
             return shifts
         return torch.full_like(shifts, NOT_GIVEN)
 
-    def _strong_bins(self, series: Tensor, strengths: Tensor, schedule: Schedule) -> Tensor:
+    def _strong_bins(
+        self, series: Tensor, strengths: Tensor, schedule: Schedule, predicts_weak: bool
+    ) -> Tensor:
         """The numbers of the bins that get Doppler spectra, ``[vector, strong bin, 1]``."""
         bins = series.shape[1]
-        wanted = round(self.strong_share * bins * schedule.hops**0.5)
-        powers = power(series).sum(2) if self.layers else strengths[..., 0]
+        share = self.strong_share * schedule.hops**0.5
+        if predicts_weak:
+            share *= min(1, len(schedule.times) / LONG_HISTORY)
+        wanted = round(share * bins)
+        powers = summed_power(series, 2) if self.layers else strengths[..., 0]
         return powers.topk(min(bins, max(MIN_STRONG, wanted)), sorted=False).indices[..., None]
 
-    def _bins(self, view: BeamDelays, schedule: Schedule) -> tuple[Tensor, Tensor, Tensor]:
+    def _bins(
+        self, view: BeamDelays, schedule: Schedule, narrowing: float
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """Each bin's amplitudes, its power, and what is passed on: ``[vector, bin, ...]``."""
         if not self.layers:
             series = view.by_bin(view.amplitudes())
@@ -258,13 +308,14 @@ class SpectralPredictor(Predictor):
             strengths = (excess.relu() + 0.01 * excess.sigmoid()) * self.log_weak.exp()
             return series, strengths, strengths.detach().log1p() / LOG_UNIT
         link = [math.log(len(schedule.times)) - 2, math.log(schedule.hops)]
-        state = self.context(view.grid, *link_side_information(view), *link)
+        full_grid = view.grid[0], round(narrowing * view.grid[1])
+        state = self.context(view.grid, *link_side_information(view), *link, full_grid=full_grid)
         state = state + self.timing(delay_side_information(view))
         features = power_features(view, view.amplitudes())
         _, outputs = self.powers(state, features, view.grid, view.modes)
         guess = first_guess(features)
         log_powers = limited(guess + outputs[:, :1], guess)
-        amplitudes = view.without_leakage(log_powers[:, 0].exp())
+        amplitudes = view.without_leakage(log_powers[:, 0].exp(), TOLERANCE)
         strengths = (log_powers + outputs[:, 1:2]).clamp(max=30).exp()
         passed_on = torch.cat([log_powers / LOG_UNIT, outputs[:, 2:]], 1)
         return view.by_bin(amplitudes), view.by_bin(strengths), view.by_bin(passed_on)
@@ -277,12 +328,13 @@ class SpectralPredictor(Predictor):
         errors = spectra.strengths.expand(-1, -1, targets.shape[2])
         means = torch.zeros_like(errors, dtype=mean.dtype)
         if self.layers:  # The weak bins share the mean shape of the strong ones' spectra.
-            totals = (fitted.spectrum + fitted.noise).sum(2, keepdim=True)
+            totals = fitted.spectrum.sum(2, keepdim=True) + fitted.noise
             shape = (fitted.spectrum / totals).sum(1, keepdim=True)
             shape = (shape / shape.sum(2, keepdim=True)).detach()
-            means, errors = with_one_spectrum(
-                atoms, spectra.series, spectra.strengths, shape, targets
-            )
+            # The network underrates the strongest of them, whose own power is clear of the noise.
+            own_powers = summed_power(spectra.series, 2)[..., None] / spectra.series.shape[2]
+            strengths = spectra.strengths.maximum(own_powers - NOISE_PEAK)
+            means, errors = with_one_spectrum(atoms, spectra.series, strengths, shape, targets)
         places, hops = spectra.strong.expand_as(mean), atoms.schedule.hops
         means = means.scatter(1, places, mean).split(hops, 2)
         errors = errors.scatter(1, places, self.with_guessing(error, spectra)).split(hops, 2)

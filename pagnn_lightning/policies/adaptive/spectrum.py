@@ -2,15 +2,14 @@
 
 import math
 from functools import lru_cache
-from itertools import product
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import rms_norm, silu, softplus
+from torch.nn.functional import conv2d, rms_norm, silu, softplus
 
 from pagnn_lightning.radio.angular import Grid, grid_axes, to_angles
 from pagnn_lightning.radio.devices import upload
-from pagnn_lightning.radio.measures import power
+from pagnn_lightning.radio.measures import power, summed_power
 
 BINS_PER_ANTENNA = 4
 LOG_UNIT = 4  # The network sees log powers in this unit, which keeps them near 1.
@@ -64,15 +63,17 @@ def shape_features(angles: Tensor, grid: Grid) -> Tensor:
         The log power, then the real and imaginary coherence with the next bin along each axis,
         averaged over subframes: ``[vector, 1 + 2·axes, *bins]``.
     """
-    strength = 1 + power(angles).mean(1)
-    unit = angles * strength.rsqrt()[:, None]
+    subframes = angles.shape[1]
+    strength = 1 + summed_power(angles, 1) / subframes
     features = [strength.log() / LOG_UNIT]
+    conjugates, scales = angles.conj().resolve_conj(), strength.rsqrt()
     for axis, size in zip(grid_axes(grid), grid, strict=True):
         # Undo the phase step that comes from measuring at the array's edge, not its centre.
         step = math.pi * (size - 1) / angles.shape[axis]
-        coherence = (unit * unit.roll(-1, axis).conj()).mean(1)
-        coherence = coherence * complex(math.cos(step), -math.sin(step))
-        features += [coherence.real, coherence.imag]
+        products = (angles * conjugates.roll(-1, axis)).sum(1)
+        products = products * (complex(math.cos(step), -math.sin(step)) / subframes)
+        both_scales = scales * scales.roll(-1, axis)
+        features += [products.real * both_scales, products.imag * both_scales]
     return torch.stack(features, 1)
 
 
@@ -139,20 +140,23 @@ class CircularBlock(nn.Module):
     def forward(self, cells: Tensor) -> Tensor:
         active = silu(cells)
         overall = self.pooled_update(active)
-        if torch.is_grad_enabled() or torch.is_autocast_enabled(cells.device.type):
-            around = [active.roll(shift, axis) for axis in self.axes for shift in (-1, 1)]
-            return cells + self.local(torch.cat([active, *around], -1)) + overall
-        # The same sum, added up in place and a few spectra at a time.
-        own, *others = self.local.weight.T.split(cells.shape[-1])
-        total = (cells + (overall + self.local.bias)).contiguous()
-        sums = total.flatten(0, self.axes[0] - 1)  # [spectrum, *grid, feature]
-        spectra = active.flatten(0, self.axes[0] - 1)
-        at_once = _fitting_the_cache(spectra)
-        for part, near in zip(sums.split(at_once), spectra.split(at_once), strict=True):
-            rows = part.flatten(0, -2).addmm_(near.flatten(0, -2), own)
-            for weight, (axis, shift) in zip(others, product(self.axes, (-1, 1)), strict=True):
-                rows.addmm_(near.roll(shift, axis).flatten(0, -2), weight)
-        return total
+        if len(self.axes) == 2 and cells.is_cpu and not torch.is_grad_enabled():
+            return self._convolved(active).add_(overall).add_(cells)
+        around = [active.roll(shift, axis) for axis in self.axes for shift in (-1, 1)]
+        return cells + self.local(torch.cat([active, *around], -1)) + overall
+
+    def _convolved(self, active: Tensor) -> Tensor:
+        """``local`` of each cell and its neighbours, as one convolution along each of two axes.
+
+        A CPU runs those twice as fast as the products, and they need no shifted copies.
+        """
+        own, below, above, right, left = self.local.weight.split(active.shape[-1], 1)
+        cells = active.flatten(0, -4)  # [spectrum, row, column, feature]
+        along_rows = torch.stack([left, own, right], 2)[:, :, None]
+        along_columns = torch.stack([above, below], 2)[..., None]
+        total = conv2d(_wrapped(cells, 2).movedim(3, 1), along_rows, self.local.bias)
+        total += conv2d(_wrapped(cells, 1).movedim(3, 1), along_columns, dilation=(2, 1))
+        return total.movedim(1, 3).reshape(active.shape)
 
 
 class BeamDelayBlock(CircularBlock):
@@ -223,13 +227,18 @@ class Context(nn.Module):
         super().__init__()
         self.embed = nn.Linear(4 * array_axes + settings, width)
 
-    def forward(self, grid: Grid, *settings: float) -> Tensor:
-        """``[*grid, width]``."""
+    def forward(self, grid: Grid, *settings: float, full_grid: Grid | None = None) -> Tensor:
+        """``[*grid, width]``. If the grid stands for a larger one, the sizes are that one's."""
         sizes = []
-        for size in grid:
+        for size in full_grid or grid:
             sizes += [math.log(size / 32) / 2, 4 / max(size, 2)]
         constants = torch.tensor([*sizes, *settings]).expand(*grid, -1)
         return self.embed(upload(torch.cat([_places(grid), constants], -1), self.embed.weight))
+
+
+def _wrapped(values: Tensor, axis: int) -> Tensor:
+    """Padded along the axis by one entry at each end, which comes from the other end."""
+    return torch.cat([values.narrow(axis, -1, 1), values, values.narrow(axis, 0, 1)], axis)
 
 
 def _fitting_the_cache(cells: Tensor) -> int:
