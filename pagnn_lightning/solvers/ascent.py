@@ -40,9 +40,9 @@ PORTS_EFFORT = 3  # With limits on the ports, the iterations are multiplied by a
 MIN_WATCHED = 20
 MAX_LAST_GAIN = 0.005  # It warns if the last iteration raised the score by more than this share.
 # On a CPU, the default problem without momentum is checked after each so many updates. A sample
-# stops if they have raised its sum rate, and each user's rate, by less than these shares. The
-# second keeps it going while a user who has faded away comes back.
-CHECK_EVERY, LEAST_SUM_GAIN, LEAST_USER_GAIN = 10, 1e-5, 0.01
+# stops if at their pace all the updates left would raise its sum rate by less than the first share,
+# and they have raised no user's rate by the second. So it waits for a faded user who comes back.
+CHECK_EVERY, LEAST_GAIN_LEFT, LEAST_USER_GAIN = 10, 1e-4, 0.01
 _BEAMS = (2, 3, 4)
 
 
@@ -126,7 +126,8 @@ class Ascent:
             earlier, rates = rates, running._user_rates(latest) * running.weights
             if earlier is None:
                 continue
-            is_rising = rates.sum(1) > (1 + LEAST_SUM_GAIN) * earlier.sum(1)
+            checks_left = (iterations - done) / CHECK_EVERY - 1
+            is_rising = rates.sum(1) > (1 + LEAST_GAIN_LEFT / checks_left) * earlier.sum(1)
             is_rising |= (rates > (1 + LEAST_USER_GAIN) * earlier).any(1)
             if not is_rising.any():
                 break
@@ -310,7 +311,7 @@ def _normalized(precoder: Tensor) -> Tensor:
     """With a power of 1 in each group, in few operations. Zeros stay zero."""
     parts = torch.view_as_real(precoder)
     norms = torch.linalg.vector_norm(parts, dim=(*_BEAMS, 5), keepdim=True)
-    return torch.view_as_complex(parts / norms.masked_fill(norms == 0, 1))
+    return torch.view_as_complex(parts / norms.clamp(min=1e-30))
 
 
 def _solve(system: Tensor, target: Tensor) -> Tensor:

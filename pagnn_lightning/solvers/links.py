@@ -15,6 +15,8 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
+from pagnn_lightning.radio.measures import power
+
 
 @dataclass(frozen=True)
 class KnownChannels:
@@ -66,8 +68,9 @@ class OneAntenna:
         self, total: Tensor, disturbance: Tensor, priorities: Tensor
     ) -> tuple[Tensor, Tensor]:
         """α/J and α(1/J − 1/T), each ``[sample, group, user]``."""
-        receivers = priorities.unsqueeze(1) / disturbance
-        return receivers, receivers * (total - disturbance) / total
+        priorities = priorities.unsqueeze(1)
+        receivers = priorities / disturbance
+        return receivers, receivers.addcdiv(priorities, total, value=-1)
 
 
 @dataclass(frozen=True)
@@ -122,12 +125,14 @@ class KnownVectors(OneAntenna):
         antennas, users = beams.shape[2:]
         if users <= antennas:
             gains = self.rows @ beams
-            total, own = vecdot(gains, gains), gains.diagonal(0, 2, 3)
+            own, powers = gains.diagonal(0, 2, 3), (gains * gains.conj()).real
+            signal, all_streams = powers.diagonal(0, 2, 3), powers.sum(3)
         else:
-            total = vecdot(self.rows, self.rows @ (beams @ beams.mH))
             own = vecdot(self.columns, beams, dim=2)
-        total = total.real + noise.view(-1, 1, 1)
-        return total, total - (own * own.conj()).real, own
+            signal = power(own)
+            all_streams = vecdot(self.rows, self.rows @ (beams @ beams.mH)).real
+        total = all_streams + noise.view(-1, 1, 1)
+        return total, total - signal, own
 
     def gradient(
         self, total: Tensor, disturbance: Tensor, own: Tensor, priorities: Tensor

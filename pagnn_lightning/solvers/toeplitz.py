@@ -13,6 +13,7 @@ from pagnn_lightning.errors import warn_out_of_range
 from pagnn_lightning.radio.angular import Grid, grid_axes
 from pagnn_lightning.radio.devices import in_full_precision
 from pagnn_lightning.solvers.padded_dft import cropped_idft, padded_dft
+from pagnn_lightning.solvers.toeplitz_products import products_on
 
 MAX_ITERATIONS = 2000
 # Training needs no exact solve. A GPU also runs so many before the host looks at the result.
@@ -126,7 +127,7 @@ def _conjugate_gradients(
     less than the matrix's inverse. That holds for a spectrum on 2N bins, and roughly for others.
     """
     # Vectors are real and imaginary parts side by side, since all their coefficients are real.
-    axes, bins = tuple(range(1, target.ndim + 1)), response.shape[1:]
+    axes, products = tuple(range(1, target.ndim + 1)), products_on(grid, present, target)
 
     def received(values: Tensor) -> Tensor:
         return torch.view_as_real(values if present is None else values * present)
@@ -135,11 +136,10 @@ def _conjugate_gradients(
         return (left * right).sum(axes, keepdim=True)
 
     def apply(gains: Tensor, values: Tensor) -> Tensor:
-        angles = padded_dft(torch.view_as_complex(values), bins)
-        return received(cropped_idft(angles.mul_(gains), grid))
+        return received(products.apply(gains, torch.view_as_complex(values)))
 
-    response, preconditioner = response.to(target.dtype), preconditioner.to(target.dtype)
-    residual = received(target.resolve_conj()).clone(memory_format=torch.contiguous_format)
+    response, preconditioner = products.gains(response), products.gains(preconditioner)
+    residual = received(products.to_basis(target)).clone(memory_format=torch.contiguous_format)
     solution, result = torch.zeros_like(residual), torch.empty_like(residual)
     direction = apply(preconditioner, residual)
     energy = inner(residual, direction)
@@ -169,7 +169,7 @@ def _conjugate_gradients(
             result.index_copy_(0, rows, solution)
             kept = running.flatten().nonzero()[:, 0]
             if not len(kept):
-                return torch.view_as_complex(result)
+                return products.from_basis(torch.view_as_complex(result))
             rows, response, preconditioner, solution, residual, direction = (
                 values.index_select(0, kept)
                 for values in (rows, response, preconditioner, solution, residual, direction)
@@ -182,7 +182,7 @@ def _conjugate_gradients(
             f"Conjugate gradients have not converged in {MAX_ITERATIONS:,} iterations, so the "
             "error may be larger than stated."
         )
-    return torch.view_as_complex(result.index_copy_(0, rows, solution))
+    return products.from_basis(torch.view_as_complex(result.index_copy_(0, rows, solution)))
 
 
 class _Solve(torch.autograd.Function):

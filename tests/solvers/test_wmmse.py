@@ -78,7 +78,7 @@ def test_stopping_a_converged_sample_loses_nothing(snr_db):
     channel, noise_power = draw("precoding", 64).truth.channel.cdouble(), 10 ** (-snr_db / 10)
     stopped = sum_rate(channel, wmmse(channel, noise_power), noise_power)
     whole = sum_rate(channel, wmmse(channel.clone().requires_grad_(), noise_power), noise_power)
-    torch.testing.assert_close(stopped, whole.detach(), rtol=5e-5, atol=0)
+    torch.testing.assert_close(stopped, whole.detach(), rtol=1e-4, atol=0)
     assert snr_db > 10 or (stopped < whole - 1e-9).any()
 
 

@@ -48,7 +48,8 @@ class Neighbours:
         # A place uses the slot of its first strong bin in any mode, or the last if it has none.
         self._count = len(numbers)
         slots = numbers.new_full([self._rows * beams], self._count)
-        slots = slots.scatter_reduce(0, numbers[:, 0], torch.arange(self._count).to(slots), "amin")
+        own_slots = torch.arange(self._count, device=places.device)
+        slots = slots.scatter_reduce(0, numbers[:, 0], own_slots, "amin")
         self._around = slots[numbers]
         self._place = self._around[:, 0].contiguous()
 

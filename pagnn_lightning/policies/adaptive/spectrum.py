@@ -16,7 +16,7 @@ LOG_UNIT = 4  # The network sees log powers in this unit, which keeps them near 
 HEADROOM = 4  # A log spectrum stays within this of the periodogram's peak.
 GUESS_ERROR_LOGIT = -4  # Untrained, the error of having guessed the spectrum is 2% of it.
 FRAME_FEATURES = 5  # Those of :func:`frame_side_information`.
-CACHED_CELLS = 4096  # Passed through a round at once, so that they stay in a CPU's cache.
+CACHED_CELLS = 12_288  # Passed through a round at once, so that they stay in a CPU's cache.
 
 
 def angle_bins(grid: Grid) -> Grid:
@@ -32,7 +32,9 @@ def to_cells(values: Tensor, grid: Grid) -> Tensor:
     """
     if len(grid) == 1:
         return values.unflatten(2, (*grid, 4)).transpose(1, 2).flatten(2)
-    return nn.functional.pixel_unshuffle(values, 2).movedim(1, -1)
+    # This is `pixel_unshuffle`, but with the features outermost in memory, which copies faster.
+    quarters = values.unflatten(3, (-1, 2)).unflatten(2, (-1, 2))
+    return quarters.permute(1, 3, 5, 0, 2, 4).flatten(0, 2).movedim(0, -1)
 
 
 def to_bins(cells: Tensor, grid: Grid) -> Tensor:
@@ -140,22 +142,25 @@ class CircularBlock(nn.Module):
     def forward(self, cells: Tensor) -> Tensor:
         active = silu(cells)
         overall = self.pooled_update(active)
-        if len(self.axes) == 2 and cells.is_cpu and not torch.is_grad_enabled():
+        if cells.is_cpu and not (torch.is_grad_enabled() or torch.is_autocast_enabled("cpu")):
             return self._convolved(active).add_(overall).add_(cells)
         around = [active.roll(shift, axis) for axis in self.axes for shift in (-1, 1)]
         return cells + self.local(torch.cat([active, *around], -1)) + overall
 
     def _convolved(self, active: Tensor) -> Tensor:
-        """``local`` of each cell and its neighbours, as one convolution along each of two axes.
+        """``local`` of each cell and its neighbours, as one convolution along each axis.
 
         A CPU runs those twice as fast as the products, and they need no shifted copies.
         """
-        own, below, above, right, left = self.local.weight.split(active.shape[-1], 1)
-        cells = active.flatten(0, -4)  # [spectrum, row, column, feature]
+        own, *of_other_axis, right, left = self.local.weight.split(active.shape[-1], 1)
+        rows = active.shape[-3] if of_other_axis else 1
+        cells = active.reshape(-1, rows, *active.shape[-2:])  # [spectrum, row, column, feature]
         along_rows = torch.stack([left, own, right], 2)[:, :, None]
-        along_columns = torch.stack([above, below], 2)[..., None]
         total = conv2d(_wrapped(cells, 2).movedim(3, 1), along_rows, self.local.bias)
-        total += conv2d(_wrapped(cells, 1).movedim(3, 1), along_columns, dilation=(2, 1))
+        if of_other_axis:
+            below, above = of_other_axis
+            along_columns = torch.stack([above, below], 2)[..., None]
+            total += conv2d(_wrapped(cells, 1).movedim(3, 1), along_columns, dilation=(2, 1))
         return total.movedim(1, 3).reshape(active.shape)
 
 
