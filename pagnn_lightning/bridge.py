@@ -60,7 +60,7 @@ class SRSFile(ChannelFile):
         check: Take out the impairments that ``estimate`` and ``precode`` would.
     """
 
-    revision = 1  # Revision 0 had an inspection of its own.
+    revision = 2  # Revision 0 had an inspection of its own, and 1 read the noise too low.
 
     def __init__(
         self,
@@ -147,7 +147,7 @@ class SRSFile(ChannelFile):
                 f"The subcarriers of {path} are in FFT order, and some are unused; save them in "
                 "the order of their frequencies, as fftshift gives it."
             )
-        if ahead and findings.timing.misses:
+        if ahead and findings.timing.misses and not findings.timing.may_be_fade:
             notes.found("missed_soundings", "some", "they are filled in from those around them")
         for message in notes.warnings:
             warn_out_of_range(message)
@@ -221,9 +221,9 @@ class Pipeline(Policy):
         estimator: For a precoder, a model whose estimate of the last subframe replaces the SRS.
     """
 
-    # Revision 0 fell back on the paper's speed, and had other checks. Revision 1 had the spectral
-    # predictor's revision 1.
-    revision = 2
+    # Revision 0 fell back on the paper's speed. Revision 1 had the spectral predictor's revision 1.
+    # Revision 2 measured the speed at one lag, and trusted its backtest on any history.
+    revision = 3
 
     def __init__(
         self,

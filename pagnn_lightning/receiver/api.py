@@ -154,11 +154,14 @@ def _answer(srs: Any, task: str, options: dict[str, Any]) -> list[Any]:
     """The decision and any variance, in the axes that the caller expects."""
     given = completed(task, "function", options)
     source = InMemory(srs, given)
-    made, shape = prepare(source, task, given), list(source.values.shape)
+    made = prepare(source, task, given)
+    shape = list(source.values.shape)
     shape[Axis.SUBFRAME] = len(made.horizons) or source.subframes
     if task == "precoding":
         shape[Axis.USER] = made.setting.users * made.setting.streams
-    wholes = [source.empty(shape, part == 0) for part in range(1 + given["return_variance"])]
+    wholes = [source.empty(shape)]
+    if given["return_variance"]:
+        wholes.append(source.empty(shape, is_complex=False))
 
     def store(block: Chunk, *parts: Tensor) -> None:
         for whole, part in zip(wholes, parts, strict=True):

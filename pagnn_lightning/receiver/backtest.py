@@ -7,6 +7,7 @@ unknown one, the model may take noise for motion, so it has to prove its own.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,25 +15,33 @@ from torch import Tensor
 from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.policies.posterior import Estimate, Prediction
 from pagnn_lightning.radio.axes import Axis
-from pagnn_lightning.radio.measures import power
+from pagnn_lightning.radio.measures import power, summed_power
 from pagnn_lightning.receiver import thresholds
 from pagnn_lightning.receiver.holding import Holding, blended_error
-from pagnn_lightning.receiver.statistics.significance import independent_entries, proven_weight
+from pagnn_lightning.receiver.statistics.significance import (
+    TINY,
+    independent_entries,
+    proven_weight,
+)
 
-BAND_SHARE, MAX_SOUNDINGS = 0.25, 16  # The backtest takes so much of the band and of the history.
-NOISE_DOUBT = 0.15  # The share by which the noise power in a backtest's error may be off.
-# A model that states over half the power as its error knows less still, and is shrunk up to this.
-MAX_SHRINKAGE = 0.3
+BAND_SHARE, TESTED_SOUNDINGS = 0.25, 8  # The backtest takes so much of the band and the history.
+HELD_SOUNDINGS = 16  # The error of holding is measured in so many.
+# The model's weight if the noise is unknown and there is no backtest to prove anything.
+UNPROVEN_WEIGHT = 0.4
+# A model that states over this share of the power as its error knows less still. It is shrunk by
+# the excess, up to the limit.
+TRUSTED_ERROR_SHARE, MAX_SHRINKAGE = 0.5, 0.3
+Predict = Callable[[Observation], Estimate]
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """What to make of each user's prediction. All but the last two are for each horizon.
+    """What to make of each user's prediction.
 
     Attributes:
         weight: That of the model, ``[sample, 1, user, horizon, 1]``.
         factor: That on its stated error variance, likewise.
-        held: What is added to its weighted mean.
+        held: What is added to its weighted mean, in that mean's shape.
         fails: Whether the SRS has shown holding to be better, ``[sample, user]``.
     """
 
@@ -46,16 +55,32 @@ class Verdict:
         return Estimate(mean, self.factor * estimate.error_variance)
 
     def on_posterior(self, posterior: Prediction) -> Prediction:
-        mean = self.on_estimate(posterior.as_estimate()).mean.squeeze(Axis.SUBFRAME)
-        matters = (self.factor > thresholds.MAX_ERROR_RATIO_FOR_RATE) | (self.weight < 0.5)
-        return Prediction(mean, self.factor.where(matters, 1)[:, 0] * posterior.error_covariance)
+        """A precoder gains by a corrected variance only where the model's was far off."""
+        mean = self.weight * posterior.mean.unsqueeze(Axis.SUBFRAME) + self.held
+        matters = (self.factor > thresholds.CLEAR_RATIO) | _is_mostly_held(self.weight)
+        covariance = self.factor.where(matters, 1)[:, 0] * posterior.error_covariance
+        return Prediction(mean.squeeze(Axis.SUBFRAME), covariance)
+
+
+class _Backtest(NamedTuple):
+    """Each is ``[sample, 1, user, 1, 1]``.
+
+    Attributes:
+        weight: That of the model.
+        factor: That on its stated error variance.
+        stated: That variance.
+    """
+
+    weight: Tensor
+    factor: Tensor
+    stated: Tensor
 
 
 def judge_prediction(
     estimate: Estimate,
     observation: Observation,
     horizons: Sequence[float],
-    predict: Callable[[Observation], Estimate],
+    predict: Predict,
     is_noise_known: bool = True,
 ) -> Verdict:
     """Weigh the model's ``estimate`` at these horizons against holding.
@@ -63,43 +88,47 @@ def judge_prediction(
     ``predict`` is the model, which the backtest gives the soundings before the last.
     """
     srs, noise_power = observation.sounded_srs(), observation.noise_power
+    subframes = srs.shape[Axis.SUBFRAME]
     holding = Holding.of(
-        srs[:, :, :, -MAX_SOUNDINGS:], noise_power, [*horizons], observation.doppler
+        srs[:, :, :, -HELD_SOUNDINGS:], noise_power, [*horizons], observation.doppler
     )
     sounded = srs.any((Axis.ANTENNA, Axis.SUBFRAME), keepdim=True)
-    stated = _mean(estimate.error_variance, sounded).to(srs.real).clamp(min=1e-30)
+    stated = _mean(estimate.error_variance, sounded).to(srs.real).clamp(min=TINY)
 
-    weight = torch.full_like(stated, float(is_noise_known))
-    factor = torch.ones_like(stated)
-    if srs.shape[Axis.SUBFRAME] > 2:
+    weight = torch.full_like(stated, 1 if is_noise_known else UNPROVEN_WEIGHT)
+    factor, shrinkage = torch.ones_like(stated), torch.zeros_like(stated)
+    if subframes >= thresholds.MIN_SOUNDINGS:
         tested = _backtest(observation, predict, is_noise_known)
-        weight, factor = (part.to(stated).expand_as(stated) for part in tested)
+        weight, factor = tested.weight.to(stated), tested.factor.to(stated)
+        if is_noise_known:
+            # The backtest is of a weaker model, with less of the SRS. Its failures count as far as
+            # the real one has the same history and states the same error.
+            relevance = (stated / tested.stated.to(stated)).clamp(max=1)
+            relevance = relevance * min(1, TESTED_SOUNDINGS / subframes)
+            weight, factor = 1 - relevance * (1 - weight), factor**relevance
         # What a model gets wrong in one subframe, it gets wrong again in each further one.
         weight = weight ** stated.new_tensor(horizons).clamp(min=1)[:, None]
+        shrinkage = (stated / holding.strength - TRUSTED_ERROR_SHARE).clamp(0, MAX_SHRINKAGE)
 
     # The backtest can't see what the last sounding does to the model.
-    plain = holding.share * holding.latest
-    distance = _mean(power(estimate.mean - plain), sounded)
-    most_error = holding.most_error.minimum(holding.strength + noise_power)
-    has_srs = holding.latest.any((Axis.ANTENNA, Axis.SUBCARRIER), keepdim=True)
-    ratio = distance.maximum(stated) / most_error * has_srs
-    weight = weight * (ratio <= thresholds.MAX_DISTANCE_RATIO)
+    held = holding.share * holding.latest
+    distance = _mean(_over_ports(estimate.mean - held), sounded)
+    entries = srs.shape[Axis.ANTENNA] * sounded.sum(Axis.SUBCARRIER, keepdim=True)
+    most_error = holding.most_error * (1 + thresholds.SIGMAS * entries.clamp(min=1).rsqrt())
+    most_error = most_error.minimum(holding.strength + noise_power)
+    ratio = distance.maximum(stated) / most_error * (entries > 0)
+    weight = weight * (ratio <= thresholds.CLEAR_RATIO)
     # Where most users of a sample fail, the others lose the benefit of the doubt.
-    is_suspect = weight.mean(Axis.USER, keepdim=True) < thresholds.EXPLAINED_SHARE
+    is_suspect = _is_mostly_held(weight.mean(Axis.USER, keepdim=True))
     weight = weight * ~(is_suspect & (ratio > thresholds.MAX_ERROR_RATIO))
 
     error = blended_error(weight, factor * stated, holding.shrunk_error)
-    fails = (weight < 0.5).any(Axis.SUBFRAME)[:, 0, :, 0] & is_noise_known
-    shrinkage = (stated / holding.strength - 0.5).clamp(0, MAX_SHRINKAGE)
-    if srs.shape[Axis.SUBFRAME] <= 2:
-        shrinkage = torch.zeros_like(shrinkage)
-    return Verdict(weight * (1 - shrinkage), error / stated, (1 - weight) * plain, fails)
+    fails = _is_mostly_held(weight).any(Axis.SUBFRAME)[:, 0, :, 0] & is_noise_known
+    return Verdict(weight * (1 - shrinkage), error / stated, (1 - weight) * held, fails)
 
 
-def _backtest(
-    observation: Observation, predict: Callable[[Observation], Estimate], is_noise_known: bool
-) -> tuple[Tensor, Tensor]:
-    """The model's weight, and the factor on its stated variance."""
+def _backtest(observation: Observation, predict: Predict, is_noise_known: bool) -> _Backtest:
+    """The model and holding each predict the last sounding from those before it."""
     part = _cut_down(observation)
     srs, noise_power = part.sounded_srs(), part.noise_power
     earlier = part.rearranged(lambda values: values[:, :, :, :-1])
@@ -109,7 +138,8 @@ def _backtest(
     known = (target != 0) & (holding.latest != 0)
     # From a single sounding the model is tested on another task than it has to do.
     arrived = srs[:, :, :, :-1].any((Axis.ANTENNA, Axis.SUBCARRIER), keepdim=True)
-    is_tested = known.any((1, 4), keepdim=True) & (arrived.sum(Axis.SUBFRAME, keepdim=True) > 1)
+    is_tested = known.any((Axis.ANTENNA, Axis.SUBCARRIER), keepdim=True)
+    is_tested &= arrived.sum(Axis.SUBFRAME, keepdim=True) > 1
 
     usual, rival = predicted.mean, holding.share * holding.latest
     if not is_noise_known:
@@ -121,29 +151,39 @@ def _backtest(
     weight = 1 - of_rival if is_noise_known else of_rival
 
     # The target's own noise, and a doubt about its power, bound how well an error can be read.
-    seen, stated = (
-        _mean(power(target - predicted.mean), known),
-        _mean(predicted.error_variance, known),
-    )
-    margin = NOISE_DOUBT * noise_power + thresholds.CANDIDATE_SIGMAS * seen * count.rsqrt()
+    seen = _mean(power(target - predicted.mean), known)
+    stated = _mean(predicted.error_variance, known).clamp(min=TINY)
+    sampling_error = thresholds.CANDIDATE_SIGMAS * seen * count.rsqrt()
+    margin = sampling_error + thresholds.MEASURED_NOISE_DOUBT * noise_power
     real, ratio = seen - noise_power, thresholds.MAX_ERROR_RATIO
     is_off = (real - margin > ratio * stated) | ((real + margin) * ratio < stated)
-    factor = real.maximum(margin) / stated.clamp(min=1e-30)
-    return weight, factor.where(is_off & is_tested, 1)
+    factor = real.maximum(margin) / stated
+    return _Backtest(weight, factor.where(is_off & is_tested, 1), stated)
 
 
 def _cut_down(observation: Observation) -> Observation:
     """The latest soundings on a part of the band, which take a fraction of the time."""
-    mask = observation.mask()[..., -MAX_SOUNDINGS:, :]
-    part = observation.rearranged(lambda values: values[:, :, :, -MAX_SOUNDINGS:])
+    mask = observation.mask()
     widest, ever = mask.sum(-1).amax(-1), mask.any(Axis.SUBFRAME).sum(-1)
     used = mask.flatten(0, -2).any(0).nonzero()[:, 0]
-    if (2 * widest <= ever + 1).logical_and(ever > 1).any() or not len(used):
-        return replace(part, sounded=mask)  # Users who hop have no part in common.
-    share = max(BAND_SHARE, thresholds.MIN_TONES / int(widest.max()))
-    last = min(len(used), math.ceil(share * len(used))) - 1
-    band = slice(int(used[0]), int(used[last]) + 1)
-    return replace(part.rearranged(lambda values: values[..., band]), sounded=mask[..., band])
+    soundings, band = TESTED_SOUNDINGS, slice(None)
+    if (widest < thresholds.MIN_WHOLE_SHARE * ever).any():
+        soundings *= 2  # Users who hop have no part in common, and sound each part less often.
+    elif len(used):
+        share = max(BAND_SHARE, thresholds.MIN_TONES / int(widest.max()))
+        count = min(len(used), math.ceil(share * len(used)))
+        band = slice(int(used[0]), int(used[count - 1]) + 1)
+    part = observation.rearranged(lambda values: values[..., -soundings:, band])
+    return replace(part, sounded=mask[..., -soundings:, band])
+
+
+def _is_mostly_held(weight: Tensor) -> Tensor:
+    return 1 - weight > weight
+
+
+def _over_ports(values: Tensor) -> Tensor:
+    """Their mean power, with an axis of length 1 for the ports."""
+    return summed_power(values, Axis.ANTENNA)[:, None] / values.shape[Axis.ANTENNA]
 
 
 def _mean(values: Tensor, chosen: Tensor) -> Tensor:

@@ -10,8 +10,6 @@ from pagnn_lightning.radio.measures import power
 from pagnn_lightning.receiver import thresholds
 from pagnn_lightning.solvers.combs import nearest_sounded
 
-ROUNDING = 1e-7  # Of the SRS's power.
-LEAST_RESIDUAL = 0.25  # Of the noise. A model may take out that much, whatever variance it states.
 _OF_A_USER = (Axis.ANTENNA, Axis.SUBFRAME, Axis.SUBCARRIER)
 
 
@@ -32,12 +30,13 @@ def checked_estimate(
     residual = (srs - mean) * sounded
     removed = _mean(power(residual), sounded)
     allowed = noise_power - _mean(variance.expand(srs.shape), sounded)
-    allowed = allowed.clamp(min=LEAST_RESIDUAL * noise_power)
-    if is_white:
+    # A model may take out a small part of the noise, whatever variance it states.
+    allowed = allowed.clamp(min=noise_power / thresholds.CLEAR_RATIO)
+    if is_white and srs.shape[Axis.SUBCARRIER] > 1:
         allowed = allowed.minimum(removed - _shared_with_neighbours(residual, mean, sounded))
     doubt = 1 + thresholds.SIGMAS * sounded.sum(_OF_A_USER, keepdim=True).clamp(min=1).rsqrt()
     fails = removed > thresholds.MAX_ERROR_RATIO * doubt * allowed
-    fails &= removed > ROUNDING * _mean(power(srs), sounded)
+    fails &= removed > thresholds.ROUNDING * _mean(power(srs), sounded)
     weight = (allowed / removed).where(fails, 1)
 
     # What the model has lost of the pilot tones, it has lost of the others too.

@@ -13,7 +13,7 @@ from pagnn_lightning.receiver.hardware import Hardware
 from pagnn_lightning.receiver.powers import Powers
 from pagnn_lightning.receiver.read import Chunk
 from pagnn_lightning.receiver.statistics.jumps import offsets_of
-from pagnn_lightning.receiver.statistics.levels import Levels, empty_soundings
+from pagnn_lightning.receiver.statistics.levels import NO_LEVELS, Levels, empty_soundings
 from pagnn_lightning.receiver.statistics.steps import Steps
 from pagnn_lightning.receiver.statistics.users import each_user, from_users
 from pagnn_lightning.receiver.timing import Lookahead, Timing
@@ -68,16 +68,16 @@ class Findings:
         noise = self.powers.shown
         return noise is not None and noise.order > 0
 
-    @staticmethod
-    def levels_in(srs: Tensor, is_checked: bool) -> Levels:
-        return Levels.of(srs) if is_checked and srs.numel() else Levels.none()
+    def in_noise_units(self, srs: Tensor, gains: Tensor) -> Tensor:
+        """The SRS over each user's noise amplitude, as :func:`each_user` has it.
 
-    def in_noise_units(self, srs: Tensor) -> Tensor:
-        """Even SRS as :func:`each_user` has it, with zeros for soundings that hold only noise."""
-        users = each_user(srs) / self.powers.noise_amplitude
-        if not (self.is_checked and self.powers.is_known):
+        ``gains`` are those amplitudes over the mean one. A sounding of only noise becomes zero.
+        """
+        users = each_user(srs * (1 / (gains * self.powers.noise_amplitude)))
+        if not (self.is_checked and self.powers.is_known and users.shape[2] > 1):
             return users
-        return users * ~empty_soundings(users, self.powers.noise_margin)[:, None, :, None]
+        is_empty = empty_soundings(users, self.powers.noise_margin)
+        return users * ~is_empty[:, None, :, None] if is_empty.any() else users
 
     def apply(self, chunk: Chunk, fills_ports: bool = True) -> Corrected:
         """Take the findings out of a chunk.
@@ -86,19 +86,20 @@ class Findings:
         it is must not count on them for its nulls.
         """
         srs = self.hardware.removed(chunk.srs, fills_ports)
-        levels = self.levels_in(srs, self.is_checked)
+        levels = Levels.of(srs) if self.is_checked else NO_LEVELS
         level = levels.removed(srs)
-        gains = self.powers.gains(Chunk(chunk.samples, level / self.hardware.noise_amplitudes()))
-        users = self.in_noise_units(level / gains)
+        gains = self.powers.gains(Chunk(chunk.samples, self.hardware.whitened(level)))
+        users = self.in_noise_units(level, gains)
         missed = from_users(~users.any((1, 3), keepdim=True), srs) & (levels.outliers <= 0)
-        unit = self.powers.channel_power**0.5
+        unit = math.sqrt(self.powers.channel_power)
         if self.ahead is None:
-            gains = gains * self._gains_of_soundings(srs / gains, levels)
-            return Corrected(chunk, srs / (gains * unit), gains, missed)
-        aligned, *outlook = (from_users(part, srs) for part in self._aligned(users))
-        return Corrected(
-            chunk, aligned * (self.powers.noise_amplitude / unit), gains, missed, *outlook
-        )
+            gains = gains * self._gains_of_soundings(srs, gains, levels)
+            return Corrected(chunk, srs * (1 / (gains * unit)), gains, missed)
+        scale = self.powers.noise_amplitude / unit
+        if not (self.timing.offset or self.timing.jumps):
+            return Corrected(chunk, from_users(users, srs) * scale, gains, missed)
+        aligned, offsets, errors = (from_users(part, srs) for part in self._aligned(users))
+        return Corrected(chunk, aligned * scale, gains, missed, offsets, errors)
 
     def undo(self, corrected: Corrected, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """A channel and its error variance, in the input's own scale, ports, phase and order."""
@@ -111,31 +112,29 @@ class Findings:
     def restored(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The part of :meth:`undo` that is the same for all samples."""
         hardware = self.hardware
-        factors = hardware.responses().to(torch.complex128) * self.powers.channel_power**0.5
+        factors = hardware.responses().to(torch.complex128) * math.sqrt(self.powers.channel_power)
         variance = (variance * factors.abs().square()).expand(mean.shape)
         return hardware.as_given(mean * factors), hardware.as_given(variance)
 
-    def _gains_of_soundings(self, srs: Tensor, levels: Levels) -> Tensor:
+    def _gains_of_soundings(self, srs: Tensor, user_gains: Tensor, levels: Levels) -> Tensor:
         """For an estimate of each sounding, its noise amplitude over its user's."""
         noise, gains = self.powers.shown, levels.gains
         if self.powers.is_given or noise is None or not noise.is_proven or not noise.power:
-            return Levels.none().gains
+            return NO_LEVELS.gains
         if not levels.outliers.any():
             return gains
         # An outlier's own reading counts as far as it points the same way as its power.
         signs = levels.outliers[:, 0, :, :, 0]
-        soundings = (srs / gains).movedim(Axis.ANTENNA, -2)[signs != 0]
+        soundings = (srs / (user_gains * gains)).movedim(Axis.ANTENNA, -2)[signs != 0]
         own = noise.meter.read(soundings).levels.nanmean(1) - math.log(self.powers.noise_power)
         logs = torch.zeros(signs.shape, dtype=torch.float64)
         logs[signs != 0] = own.nan_to_num(0)
         return gains * (logs.where(logs * signs > 0, 0) / 2).exp()[:, None, :, :, None]
 
-    def _aligned(self, users: Tensor) -> tuple[Tensor, ...]:
+    def _aligned(self, users: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each sounding turned to match its user's last; and any offsets to come, with errors."""
         assert self.ahead is not None
         timing, (count, _, subframes, tones) = self.timing, users.shape
-        if not (timing.offset or timing.jumps):
-            return (users,)
         horizons = torch.tensor(self.ahead.horizons, dtype=torch.float64)
         ages = torch.arange(subframes - 1, -1, -1, dtype=torch.float64)
         users = users * phasor(timing.offset * ages)[:, None]

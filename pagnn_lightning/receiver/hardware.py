@@ -13,9 +13,15 @@ from pagnn_lightning.receiver import thresholds
 from pagnn_lightning.receiver.notes import Notes
 from pagnn_lightning.receiver.statistics import ports, tones
 from pagnn_lightning.receiver.statistics.calibration import port_responses
-from pagnn_lightning.receiver.statistics.users import each_user, from_users, some_users
+from pagnn_lightning.receiver.statistics.users import (
+    each_user,
+    from_users,
+    latest_arrived,
+    some_users,
+    soundings_to_test,
+)
 
-TESTED_SOUNDINGS = 2  # The latest.
+TESTED_SOUNDINGS = 2  # The latest, at most.
 LISTED = 8  # A longer list of ports or subcarriers is cut short in a message.
 PORT_NOISE_CURE = "the model is told their mean, and an estimate relies more on the quiet ports"
 _SPOILERS = {
@@ -87,6 +93,10 @@ class Hardware:
             amplitudes = amplitudes * self.calibration.abs().mean(1)
         return (amplitudes / amplitudes.square().mean().sqrt())[:, None, None, None]
 
+    def whitened(self, srs: Tensor) -> Tensor:
+        """SRS that :meth:`removed` has given, with the same noise power on all the ports."""
+        return srs if self.port_noise is None else srs / self.noise_amplitudes()
+
     def responses(self) -> Tensor:
         """Each port's, to multiply a channel with five axes by."""
         factors = torch.ones(1, 1) if self.calibration is None else 1 / self.calibration
@@ -106,29 +116,32 @@ def find_hardware(
 
     Where subcarriers count as samples, only ``distinct_users`` of the users have their own paths.
     """
-    latest = subsample[:, :, :, -TESTED_SOUNDINGS:]
-    if not latest.any():
+    users = each_user(subsample)
+    if not users.numel():
         return Hardware()
-    srs = some_users(latest)
+    srs = some_users(latest_arrived(users, soundings_to_test(users, TESTED_SOUNDINGS)))
+    if not len(srs):
+        return Hardware()
     if distinct_users < subsample.shape[Axis.SAMPLE] * subsample.shape[Axis.USER]:
         srs = srs[: max(1, int(distinct_users) // 2)]
     unit = torch.view_as_real(srs).abs().amax()
-    srs = srs / unit
+    srs = srs * (1 / unit)
     grid = array.panel.grid if isinstance(array.panel, UniformArray) else None
     has_band = srs.shape[-1] >= thresholds.MIN_TONES
 
-    found, dead = Hardware(grid), ports.dead_ports(some_users(subsample), grid)
+    found, dead = Hardware(grid), ports.dead_ports(some_users(users), grid)
     if dead.any():
         if has_band and dead.float().mean() > thresholds.MAX_FILLED_SHARE:
             grid = None  # A band does without the geometry.
         found, srs = Hardware(grid, dead=dead), srs * ~dead[:, None, None]
         notes.found("dead_ports", _numbers(dead), "they are left out, and get no power")
     if has_band:
-        found, srs = _with_faults_of_tones(found, srs, ~dead, notes)
+        found, srs = _with_faults_of_tones(found, srs, dead, notes)
 
-    port_noise = ports.noise_amplitudes(srs, ~dead)
+    port_noise, of_live = None, ports.noise_amplitudes(_live(srs, dead))
     factors = _calibration(srs, dead, grid)
-    if port_noise is not None:
+    if of_live is not None:
+        port_noise = torch.ones(len(dead), dtype=torch.float64).masked_scatter(~dead, of_live)
         span_db = 20 * math.log10(port_noise.max() / port_noise.min())
         notes.found("unequal_port_noise", f"over {span_db:.1f} dB", PORT_NOISE_CURE)
     if factors is not None:
@@ -138,7 +151,7 @@ def find_hardware(
         notes.found("calibration_errors", sizes, "those root mean squares are taken out")
     found = replace(found, calibration=factors, port_noise=port_noise)
 
-    filtered = tones.filtered_noise(srs[:, ~dead, -1:]) if has_band else None
+    filtered = tones.filtered_noise(_live(srs, dead)) if has_band else None
     if filtered is not None:
         found = replace(found, filtered_noise=filtered * float(unit) ** 2)
         notes.found("filtered_noise", "not white", "its power is read next to the paths")
@@ -146,16 +159,16 @@ def find_hardware(
 
 
 def _with_faults_of_tones(
-    found: Hardware, srs: Tensor, live: Tensor, notes: Notes
+    found: Hardware, srs: Tensor, dead: Tensor, notes: Notes
 ) -> tuple[Hardware, Tensor]:
     """Also returns the SRS without them."""
-    if tones.is_in_fft_order(srs[:, live]):
+    if tones.is_in_fft_order(_live(srs, dead)):
         found = replace(found, is_in_fft_order=True)
         srs = found.in_order(srs)
         cure = "the model sees them in the order of their frequencies, and the answer has yours"
         notes.found("subcarriers_out_of_order", "FFT order", cure)
     for name, (find, cure) in _SPOILERS.items():
-        spoiled = find(srs[:, live])
+        spoiled = find(_live(srs, dead))
         if spoiled.any():
             notes.found(name, _numbers(found.as_given(spoiled)), cure)
             spoiled = spoiled if found.spoiled is None else spoiled | found.spoiled
@@ -164,17 +177,23 @@ def _with_faults_of_tones(
 
 
 def _calibration(srs: Tensor, dead: Tensor, grid: Grid | None) -> Tensor | None:
-    delays = torch.zeros(len(dead), dtype=torch.float64)
-    delays[~dead] = ports.port_delays(srs[:, ~dead].to(torch.complex64))
-    across = torch.arange(srs.shape[-1]) - (srs.shape[-1] - 1) / 2
-    factors = phasor(-2 * math.pi * delays[:, None] * across)
-    if grid:
+    """The factors ``[port, subcarrier]`` that undo the ports' delays, gains and phases, if any."""
+    delays, factors = ports.port_delays(_live(srs, dead).to(torch.complex64)), None
+    if delays is not None:
+        across = torch.arange(srs.shape[-1]) - (srs.shape[-1] - 1) / 2
+        factors = torch.ones(len(dead), len(across), dtype=torch.complex128)
+        factors[~dead] = phasor(-2 * math.pi * delays[:, None] * across)
         srs = srs * factors[:, None]
-        srs = ports.filled_in(srs, dead, grid) if dead.any() else srs
-        responses = port_responses(srs, grid)
-        if responses is not None:
-            return factors * responses
-    return factors if delays.any() else None
+    if not grid:
+        return factors
+    responses = port_responses(ports.filled_in(srs, dead, grid) if dead.any() else srs, grid)
+    if responses is None:
+        return factors
+    return responses if factors is None else factors * responses
+
+
+def _live(srs: Tensor, dead: Tensor) -> Tensor:
+    return srs[:, ~dead] if dead.any() else srs
 
 
 def _numbers(chosen: Tensor) -> str:

@@ -6,13 +6,12 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.radio.axes import Axis
-from pagnn_lightning.radio.measures import power
+from pagnn_lightning.radio.measures import summed_power
 from pagnn_lightning.receiver import thresholds
 from pagnn_lightning.receiver.statistics.motion import change_at
 from pagnn_lightning.solvers.combs import interpolate
 
 LEAST_SHARE = 0.02  # The last sounding keeps its direction, however little is left of it.
-NOISE_DOUBT = 0.05  # The share by which the noise power may be off.
 LEAST_STRENGTH = 1e-3  # Of the noise power.
 
 
@@ -45,7 +44,9 @@ class Holding:
         numbers = torch.arange(srs.shape[Axis.SUBFRAME], device=srs.device)
         last = (sounded * numbers[:, None]).amax(Axis.SUBFRAME, keepdim=True)
         ever = sounded.any(Axis.SUBFRAME, keepdim=True)
-        latest = interpolate(srs.take_along_dim(last, Axis.SUBFRAME), ever.cpu())
+        latest = interpolate(
+            srs.gather(Axis.SUBFRAME, last.expand_as(srs[:, :, :, :1])), ever.cpu()
+        )
         ages = ((numbers[-1] - last) * ever).sum(-1) / ever.sum(-1).clamp(min=1)
         leads = ages[:, 0] + srs.real.new_tensor(horizons)  # [sample, user, horizon]
 
@@ -53,15 +54,10 @@ class Holding:
         strength = (received - noise_power).clamp(min=LEAST_STRENGTH * noise_power)
         distances = (numbers.clamp(min=1) / leads[..., None].clamp(min=1)).log().abs()
         lags = distances.where(counts[:, :, None] > 0, torch.inf).argmin(-1)
-        seen, count = (
-            (changes.gather(2, lags) - 2 * noise_power).clamp(min=0),
-            counts.gather(2, lags),
-        )
-        doubt = (
-            2
-            * noise_power
-            * (NOISE_DOUBT + thresholds.CANDIDATE_SIGMAS / count.clamp(min=1) ** 0.5)
-        )
+        seen = (changes.gather(2, lags) - 2 * noise_power).clamp(min=0)
+        count = counts.gather(2, lags)
+        sampling_error = thresholds.CANDIDATE_SIGMAS * count.clamp(min=1).rsqrt()
+        doubt = 2 * noise_power * (thresholds.GIVEN_NOISE_DOUBT + sampling_error)
         growth = (leads / lags.clamp(min=1)).square()
         assumed = 2 * strength * change_at(doppler) * leads.square()
 
@@ -94,18 +90,13 @@ def _by_lag(srs: Tensor, sounded: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
     They are ``[sample, user, 1 or lag]``, and the lag 0 has no entries.
     """
-    ports, subframes = srs.shape[Axis.ANTENNA], srs.shape[Axis.SUBFRAME]
-    rows = srs.movedim(Axis.ANTENNA, -2).flatten(-2).to(torch.complex128)
-    masks, powers = sounded[:, 0].double(), power(srs).sum(Axis.ANTENNA).double()
-    energies, entries = powers @ masks.mT, ports * masks @ masks.mT  # [sample, user, time, time]
-    distances = energies + energies.mT - 2 * (rows @ rows.mH).real
-
-    times = torch.arange(subframes, device=srs.device)
-    lags = (times[:, None] - times).clamp(min=0).flatten()
-    sums, counts = (
-        torch.zeros_like(part[..., 0]).index_add(2, lags, part.flatten(2)) * (times > 0)
-        for part in (distances, entries)
-    )
-    received = powers.sum((2, 3)) / (ports * masks.sum((2, 3))).clamp(min=1)
-    parts = received[..., None], sums / counts.clamp(min=1), counts
-    return parts[0].to(srs.real), parts[1].to(srs.real), parts[2].to(srs.real)
+    ports, masks = srs.shape[Axis.ANTENNA], sounded[:, 0]  # [sample, user, subframe, subcarrier]
+    entries = ports * masks.sum((2, 3))
+    received = summed_power(srs, Axis.ANTENNA).sum((2, 3)) / entries.clamp(min=1)
+    changes, counts = [torch.zeros_like(received)], [torch.zeros_like(entries)]
+    for lag in range(1, srs.shape[Axis.SUBFRAME]):
+        both = masks[:, :, lag:] & masks[:, :, :-lag]
+        distances = summed_power(srs[:, :, :, lag:] - srs[:, :, :, :-lag], Axis.ANTENNA)
+        counts.append(ports * both.sum((2, 3)))
+        changes.append((distances * both).sum((2, 3)) / counts[-1].clamp(min=1))
+    return received[..., None], torch.stack(changes, 2), torch.stack(counts, 2).to(received)

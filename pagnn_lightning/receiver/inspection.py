@@ -20,6 +20,7 @@ from pagnn_lightning.receiver.notes import Notes
 from pagnn_lightning.receiver.powers import Stated, choose_powers
 from pagnn_lightning.receiver.read import Chunk
 from pagnn_lightning.receiver.statistics.geometry import fits_array
+from pagnn_lightning.receiver.statistics.levels import NO_LEVELS, Levels
 from pagnn_lightning.receiver.statistics.meters import Meter
 from pagnn_lightning.receiver.statistics.noise import (
     READ_SOUNDINGS,
@@ -29,7 +30,7 @@ from pagnn_lightning.receiver.statistics.noise import (
     noise_over_delays,
     white_power,
 )
-from pagnn_lightning.receiver.statistics.users import each_user, some_users
+from pagnn_lightning.receiver.statistics.users import each_user, latest_arrived, some_users
 from pagnn_lightning.receiver.timing import Lookahead, gaps_in, measure_timing
 
 FILTERED_ERROR = 0.15  # Of the log of a filtered noise, whose mean over the delays may be given.
@@ -62,21 +63,22 @@ class Inquiry:
     hardware: Hardware | None = None
 
 
+@torch.inference_mode()
 def inspect(survey: Survey, inquiry: Inquiry, notes: Notes) -> Findings:
     """All that the survey's subsample shows. Each finding gets a line in the notes."""
     raw, ahead = survey.subsample, inquiry.ahead
     hardware = _hardware(raw.srs, inquiry, notes)
     sound = hardware.removed(raw.srs)
-    levels = Findings.levels_in(sound, inquiry.is_checked)
+    levels = Levels.of(sound) if inquiry.is_checked else NO_LEVELS
     if (levels.gains != 1).any():
         notes.found("receiver_gain_steps", "some", "they are divided out")
     level = levels.removed(sound)
-    # The whole input has lost the same share of its power as the subsample.
+    # The corrections take the same share of the whole input's power as of the subsample's.
     received = survey.power
-    if survey.entries:
+    if survey.entries and level is not raw.srs:
         received *= mean_power(each_user(level)) / mean_power(each_user(raw.srs))
 
-    whitened = Chunk(raw.samples, level / hardware.noise_amplitudes())
+    whitened = Chunk(raw.samples, hardware.whitened(level))
     noise, objection = _noise(whitened, inquiry, hardware)
     extrapolates = ahead is not None and raw.srs.shape[Axis.SUBFRAME] > 1
     powers = choose_powers(
@@ -86,16 +88,18 @@ def inspect(survey: Survey, inquiry: Inquiry, notes: Notes) -> Findings:
     if not survey.entries:
         return findings
 
-    users = findings.in_noise_units(level / powers.gains(whitened))
+    users = findings.in_noise_units(level, powers.gains(whitened))
     if ahead:
         timing = measure_timing(
             users, powers, ahead, inquiry.distinct_users, inquiry.is_checked, notes
         )
     else:
         timing = gaps_in(users)
+    if timing.misses:
+        timing = replace(timing, may_be_fade=_may_be_fade(each_user(level), users))
     has_delays = inquiry.uses_noise and users.shape[-1] >= thresholds.MIN_TONES and not objection
-    fits = not has_delays or fits_array(users[:NOISE_USERS], inquiry.array)
-    has_bursts = (levels.outliers > 0).float().mean() > thresholds.RARE_SHARE
+    fits = not has_delays or fits_array(some_users(users[:, :, -1:]), inquiry.array)
+    has_bursts = (levels.outliers > 0).float().mean() > thresholds.CANDIDATE_FALSE_ALARM
     if has_bursts:
         notes.found("interference", "in some soundings", "those are not relied on")
     return replace(findings, timing=timing, fits_array=fits)
@@ -125,14 +129,13 @@ def _noise(
         table = torch.from_numpy(stated[subsample.samples])[:, None, :, None, None]
         stated = float(stated[stated > 0].mean())
         srs = srs * (stated / table.where(table > 0, stated)).sqrt()
-    last = int(srs.movedim(Axis.SUBFRAME, 0).flatten(1).any(1).nonzero().max())
-    users = some_users(srs[:, :, :, : last + 1][:, :, :, -READ_SOUNDINGS:], most=NOISE_USERS)
+    users = some_users(latest_arrived(each_user(srs), READ_SOUNDINGS), most=NOISE_USERS)
 
     in_band = noise_over_delays(users)
     if in_band is None:
         return noise_over_antennas(users, inquiry.array), None
     white, varying = white_power(users)
-    if in_band.is_proven and white < thresholds.MAX_WHITE_SHARE * varying:
+    if in_band.is_proven and thresholds.CLEAR_RATIO * white < varying:
         return in_band, None
 
     # Much of what varies along the band is white. That is noise, unless the noise is weaker.
@@ -146,11 +149,17 @@ def _noise(
         best = over_antennas
     noise_power = best.power if stated is None else stated
     is_louder = white > _slack(best) * noise_power and not best.span
-    if is_louder and white - noise_power > thresholds.MAX_WHITE_SHARE * varying:
+    if is_louder and thresholds.CLEAR_RATIO * (white - noise_power) > varying:
         return proven[-1], UNRELATED
     return best, None
 
 
+def _may_be_fade(as_received: Tensor, without_empty: Tensor) -> bool:
+    """Whether all that is missed is one sounding of only noise, as a deep fade can leave it."""
+    empty = as_received.any((1, 3)) & ~without_empty.any((1, 3))
+    return int(empty.sum()) == 1 and not gaps_in(as_received).misses
+
+
 def _slack(noise: Noise) -> float:
     """A power must be so many times that noise's to be clearly another."""
-    return math.sqrt(thresholds.SAME_NOISE_RATIO) * math.exp(noise.margin)
+    return math.sqrt(thresholds.SAME_RATIO) * math.exp(noise.margin)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pagnn_lightning.errors import InputError, check_range
 from pagnn_lightning.radio.axes import Axis
-from pagnn_lightning.radio.measures import power
+from pagnn_lightning.radio.measures import summed_power
 from pagnn_lightning.receiver.read import Chunk
 
 SUBSAMPLE_ENTRIES, SUBSAMPLE_USERS = 2**20, 4096
@@ -36,6 +36,7 @@ class Survey:
         return self.energy / max(self.entries, 1)
 
 
+@torch.inference_mode()
 def measure(blocks: Iterable[Chunk], noise_power: float | np.ndarray | None = None) -> Survey:
     """Go through the input once. ``noise_power`` is the user's, and may be ``[sample, user]``."""
     survey, table = Survey(), noise_power if isinstance(noise_power, np.ndarray) else None
@@ -43,7 +44,8 @@ def measure(blocks: Iterable[Chunk], noise_power: float | np.ndarray | None = No
     for block in blocks:
         if not len(block.samples):
             continue
-        energies = power(block.srs).flatten(1).sum(1).numpy()
+        of_tones = summed_power(block.srs, Axis.ANTENNA)
+        energies = of_tones.flatten(1).sum(1).numpy()
         if table is not None:
             energies = energies / sample_gains(table[block.samples], mean) ** 2
         entries = int(block.srs.any(Axis.ANTENNA).sum()) * block.srs.shape[Axis.ANTENNA]
@@ -81,17 +83,19 @@ def _with_block(subsample: Chunk, block: Chunk) -> Chunk:
     room = max(room, 1)
     enters = srs.flatten(1).any(1).numpy()
     if len(subsample.samples) == room:
-        enters &= _places(samples) < _places(subsample.samples[-1:])
+        enters &= _ranks(samples) < _ranks(subsample.samples[-1:])
     if not enters.any():
         return subsample
     numbers = np.concatenate([subsample.samples, samples[enters]])
-    values = torch.cat([subsample.srs.reshape(-1, *srs.shape[1:]), srs[enters]])
-    kept = np.argsort(_places(numbers))[:room]
-    return Chunk(numbers[kept], values[kept])
+    values = srs if enters.all() else srs[enters]
+    if len(subsample.samples):
+        values = torch.cat([subsample.srs, values])
+    kept = np.argsort(_ranks(numbers))[:room]
+    return Chunk(numbers[kept], values.index_select(0, torch.from_numpy(kept)))
 
 
-def _places(samples: np.ndarray) -> np.ndarray:
-    """The subsample holds the samples whose places come first."""
+def _ranks(samples: np.ndarray) -> np.ndarray:
+    """A scrambled order of the samples. The subsample holds those that come first in it."""
     return samples.astype(np.uint64) * _SCRAMBLER
 
 

@@ -35,7 +35,7 @@ def execute(source: Source, plan: Plan, store: Callable[..., None], watch: Watch
     for message in plan.input_warnings:
         warn_out_of_range(message)
     policy, tally = on_device(plan.model.policy, plan.device), Tally()
-    pending = [*plan.range_warnings]  # An input that the model refuses is spared them.
+    pending = [*plan.range_warnings]  # They wait until the model has taken some of the input.
     for block in source.blocks():
         answers = []
         for chunk in watch(block.split(samples_per_chunk(plan.setting))):
@@ -48,12 +48,24 @@ def execute(source: Source, plan: Plan, store: Callable[..., None], watch: Watch
 
 
 def _model_for(source: Source, task: str, given: Options) -> tuple[Model, AntennaArray]:
-    """Shipped weights depend on whether the source has a band, and that on what they can take."""
+    """The model and its array. It also arranges the source for them.
+
+    A file's subcarriers stay together only for a model that can take a band. If they can't stay
+    together, the shipped weights are the narrowband ones.
+    """
 
     def load(wideband: bool) -> tuple[Model, AntennaArray]:
-        geometry = source.array, given["spacing_wavelengths"], given["row_spacing_wavelengths"]
-        kind = wideband, task == "estimation" and source.horizons != (0,)
-        return load_for(given["model"], task, source.antennas, *geometry, given["trust"], *kind)
+        return load_for(
+            given["model"],
+            task,
+            source.antennas,
+            source.array,
+            given["spacing_wavelengths"],
+            given["row_spacing_wavelengths"],
+            given["trust"],
+            wideband,
+            predicts=task == "estimation" and source.horizons != (0,),
+        )
 
     model, array = load(source.has_subcarriers)
     spans_band = not getattr(model.policy, "problem", DEFAULT_PROBLEM).is_default

@@ -28,7 +28,7 @@ from pagnn_lightning.receiver.options import Options
 from pagnn_lightning.receiver.powers import Stated
 from pagnn_lightning.receiver.predictor import choose_predictor, warn_of_aliasing, with_own_spectra
 from pagnn_lightning.receiver.read import Chunk, Source
-from pagnn_lightning.receiver.timing import Lookahead
+from pagnn_lightning.receiver.timing import Lookahead, Timing
 from pagnn_lightning.receiver.view import View
 
 CHECKED = {
@@ -82,7 +82,7 @@ def make_plan(
     source: Source, given: Options, model: Model, array: AntennaArray, survey: Survey
 ) -> Plan:
     """The plan for this model, or for weights of its name that suit the input better."""
-    notes, found = Notes(warnings=[*source.warnings, *model.lost_steps()]), Notes()
+    notes = Notes(warnings=[*source.warnings, *model.lost_steps()])
     is_prediction = model.policy.task == "estimation" and source.horizons != (0,)
     horizons = source.horizons if is_prediction or model.policy.task == "precoding" else ()
     if is_prediction and not model.looks_ahead:
@@ -90,15 +90,17 @@ def make_plan(
     user_antennas, streams = antennas_and_streams(source, given)
     shifts_hz = user_table(source, "max_doppler_hz", user_antennas)
     inquiry = _inquiry(source, given, model, View.of(model, array, source), horizons, shifts_hz)
-    findings = inspect(survey, inquiry, found)
+    inspection_notes = Notes()  # They are listed after the model, which depends on them.
+    findings = inspect(survey, inquiry, inspection_notes)
 
     twins = narrowband_twin(model, array)
     objection = _against_wideband(model, findings, survey.subsample.srs) if twins else None
-    model = twins[0] if objection else model
+    if objection:
+        (model,) = twins
+        refuse_unfit(model, View.of(model, array, source), source, given)
     view = View.of(model, array, source)
-    refuse_unfit(model, view, source, given)
     _note_model(model, view, source, notes, objection)
-    notes.add(found)
+    notes.add(inspection_notes)
     if objection:
         notes.warn(f"The subcarriers {objection}, so each is estimated by itself.")
 
@@ -198,7 +200,7 @@ def _inquiry(
 
 
 def _against_wideband(model: Model, findings: Findings, srs: Tensor) -> str | None:
-    """What is wrong with the subcarriers for a wideband model, if anything."""
+    """Why a wideband model should not have them, if so, in words that follow "the subcarriers"."""
     if not srs.any() or findings.timing.hops:
         return None
     pilots = findings.hardware.removed(srs[:1], fills_ports=False).any(Axis.ANTENNA).sum(-1).max()
@@ -246,14 +248,14 @@ def _in_time(
     shifts_hz: Tensor | None,
     notes: Notes,
 ) -> tuple[Model, Setting, Tensor | None]:
-    """As :func:`choose_predictor`, for any model."""
+    """The model, the link and the users' shifts, once gaps in time and any horizon are seen to."""
     timing, is_marked = findings.timing, given["sounded"] is not None
     if findings.ahead is None:
         can_fill = model.has_own_spectra() and model.policy.is_wideband
         if is_marked and (timing.misses or timing.hops) and can_fill:
             model = with_own_spectra(model, "what is not sounded is filled in", notes)
         elif timing.misses and findings.is_checked and not is_marked:
-            notes.found("missed_soundings", "some", "their estimates are about zero")
+            _note_misses(timing, "their estimates are about zero", notes)
         return model, setting, None
 
     horizons = findings.ahead.horizons
@@ -261,11 +263,18 @@ def _in_time(
     value = setting.horizon if len(horizons) == 1 else listed
     notes.choose("horizon", value, f"subframes of {setting.subframe_s:g} s ahead")
     if timing.misses and not is_marked:
-        notes.found("missed_soundings", "some", "they are left out")
+        _note_misses(timing, "they are left out", notes)
     model, setting, user_doppler = choose_predictor(model, setting, findings, shifts_hz, notes)
     if shifts_hz is None and "user_doppler" in model.policy.uses:
         warn_of_aliasing(timing, horizons, notes)
     return model, setting, user_doppler
+
+
+def _note_misses(timing: Timing, cure: str, notes: Notes) -> None:
+    if timing.may_be_fade:
+        notes.choose("missed_soundings", "perhaps one", "it holds only noise, and may be a fade")
+    else:
+        notes.found("missed_soundings", "some", cure)
 
 
 def _with_unknown_array(setting: Setting, notes: Notes) -> Setting:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.errors import check_positive, check_range
+from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.setting import MAX_SNR_DB
 from pagnn_lightning.receiver import thresholds
 from pagnn_lightning.receiver.measure import sample_gains, table_mean, user_gains
@@ -16,7 +17,8 @@ from pagnn_lightning.receiver.read import Chunk
 from pagnn_lightning.receiver.statistics.noise import Noise, mean_power
 from pagnn_lightning.receiver.statistics.users import each_user
 
-GIVEN_MARGIN = 0.05  # The share by which a given noise power is taken to be off.
+GIVEN_MARGIN = thresholds.GIVEN_NOISE_DOUBT
+_UNSET = 1.0  # In place of the channel power, which is chosen after the noise power.
 _GIVE_NOISE = "give noise_power (--noise-power or --snr-db)"
 
 
@@ -133,12 +135,14 @@ def choose_powers(
             powers, reason = replace(powers, shown=shown), f"{reason}; the SRS shows {shown}"
             _warn_if_contradicted(powers.noise_power, shown, received, entries, notes)
     elif shown is None:
-        powers, reason = Powers(1.0, 0.0, is_given=False), "not needed"
+        powers, reason = Powers(_UNSET, 0.0, is_given=False), "not needed"
     elif shown.span:
         powers, received = _varying(shown, subsample, notes)
         reason = "measured, as the mean of the users' own"
     elif shown.is_proven:
-        powers, reason = Powers(1.0, shown.power, None, shown, is_given=False), "measured"
+        powers, reason = Powers(_UNSET, shown.power, None, shown, is_given=False), "measured"
+        if subsample.srs.shape[Axis.SUBFRAME :].numel() == 1:
+            reason += " in one sounding, so any diffuse part of the channel counts as noise"
     else:
         powers, reason = _cautious(shown, extrapolates, notes)
 
@@ -163,15 +167,15 @@ def choose_powers(
 def _given(stated: Stated, received: float) -> tuple[Powers, str]:
     noise_power = stated.noise_power
     if isinstance(noise_power, np.ndarray):
-        return Powers(1.0, table_mean(noise_power), noise_power), "the mean of those given"
+        return Powers(_UNSET, table_mean(noise_power), noise_power), "the mean of those given"
     if stated.snr_db is not None:
         check_range("snr_db", stated.snr_db, -100, 200)
         snr = 10 ** (stated.snr_db / 10)
         channel_power = stated.channel_power or received * snr / (1 + snr) or 1.0
-        return Powers(1.0, channel_power / snr), "from the given SNR"
+        return Powers(_UNSET, channel_power / snr), "from the given SNR"
     assert noise_power is not None
     check_range("noise_power", noise_power, 0)
-    return Powers(1.0, noise_power), "given"
+    return Powers(_UNSET, noise_power), "given"
 
 
 def _varying(noise: Noise, subsample: Chunk, notes: Notes) -> tuple[Powers, float]:
@@ -183,7 +187,7 @@ def _varying(noise: Noise, subsample: Chunk, notes: Notes) -> tuple[Powers, floa
     srs = subsample.srs
     each = noise.of_each(each_user(srs), len(srs)).numpy()
     gains = torch.from_numpy(sample_gains(each, each.mean())).view(-1, 1, 1, 1, 1)
-    powers = Powers(1.0, float(each.mean()), None, noise, is_given=False)
+    powers = Powers(_UNSET, float(each.mean()), None, noise, is_given=False)
     return powers, mean_power(each_user(srs / gains))
 
 
@@ -197,14 +201,14 @@ def _cautious(bound: Noise, extrapolates: bool, notes: Notes) -> tuple[Powers, s
         f"; for a better answer, {_GIVE_NOISE}."
     )
     reason = f"it can't be measured, and is {bound}; {cure}"
-    return Powers(1.0, noise_power, None, bound, is_given=False), reason
+    return Powers(_UNSET, noise_power, None, bound, is_given=False), reason
 
 
 def _warn_if_contradicted(
     given: float, shown: Noise, received: float, entries: int, notes: Notes
 ) -> None:
     doubt = 1 + thresholds.SIGMAS / math.sqrt(entries)
-    if thresholds.SAME_NOISE_RATIO * received * doubt < given:
+    if thresholds.SAME_RATIO * received * doubt < given:
         notes.warn(
             f"The input's mean power, {received:.3g}, is below its stated noise power, "
             f"{given:.3g}; give the noise power in the input's own units."
@@ -222,7 +226,7 @@ def _contradicts(noise: Noise, given: float) -> bool:
     """Users who read high may only have many paths, so the quietest decide."""
     if not noise.is_proven:
         return False
-    slack = thresholds.SAME_NOISE_RATIO * math.exp(thresholds.SIGMAS * noise.error)
+    slack = thresholds.SAME_RATIO * math.exp(thresholds.SIGMAS * noise.error)
     if noise.span:
         return given > slack * noise.span[0]
     return not noise.power / (slack * math.exp(noise.margin)) <= given <= slack * noise.power

@@ -18,7 +18,7 @@ from pagnn_lightning.receiver.timing import Timing
 
 _HOW = "max_doppler_hz (--max-doppler-hz)"
 NO_BEAMS = "the paths leave no beam empty"
-SPECTRUM_SOUNDINGS = 3  # From so many on, a user's own SRS shows its Doppler spectrum.
+PRIOR_MARGIN = 1.3  # A measured shift is a root mean square, and the fastest path lies beyond it.
 
 
 def choose_predictor(
@@ -44,20 +44,21 @@ def choose_predictor(
         notes.choose("array", "unknown", f"{NO_BEAMS}, so each user's own modes are used")
 
     uses, shifts = model.policy.uses, None
-    # A short history needs the speed as a prior, as far as its correlation can tell one.
-    is_short = setting.subframes < SPECTRUM_SOUNDINGS and not timing.hops
-    is_slow = setting.doppler < thresholds.MAX_SHARED_DOPPLER
     if "user_doppler" in uses and shifts_hz is not None:
         shifts = shifts_hz * setting.subframe_s
-    elif "user_doppler" in uses and is_short and is_slow:
-        shifts = torch.full((1, setting.user_ports), setting.doppler)
+    elif "user_doppler" in uses:
+        shifts = _measured_prior(setting, timing)
 
-    if "doppler" in uses or (shifts is not None and shifts_hz is None):
+    is_short = setting.subframes < thresholds.MIN_SOUNDINGS
+    if "doppler" in uses or (shifts is not None and shifts_hz is None and is_short):
         notes.add(reasons)
-    elif shifts is not None:
+    elif "user_doppler" in uses and shifts_hz is not None:
         notes.choose("max_doppler_hz", setting.max_doppler_hz, "given, and taken as a prior")
     elif "user_doppler" in uses:
-        notes.choose("max_doppler_hz", "each user's", "its Doppler spectrum is found in its SRS")
+        how = "its Doppler spectrum is found in its SRS"
+        if shifts is not None:
+            how += f", with {float(shifts.max()) / setting.subframe_s:.3g} Hz as a prior"
+        notes.choose("max_doppler_hz", "each user's", how)
     if "doppler" in uses and differ and "user_doppler" not in uses:
         notes.warn(f"{model.name} takes one Doppler shift for all users, so it has the largest.")
     if timing.hops and "schedule" not in uses:
@@ -116,6 +117,26 @@ def _with_speed(
     return setting
 
 
+def _measured_prior(setting: Setting, timing: Timing) -> Tensor | None:
+    """The largest shift ``[1, user]`` to tell a model that finds each user's spectrum, if any.
+
+    Two soundings show no spectrum, so they need the usual shift. With more, a limit that holds for
+    every user still spares the model the shifts beyond it.
+    """
+    motion = timing.motion
+    if timing.hops:
+        return None
+    if setting.subframes < thresholds.MIN_SOUNDINGS:
+        shift = setting.doppler
+    elif motion and not motion.differs:
+        shift = PRIOR_MARGIN * max(motion.doppler, motion.fastest)
+    else:
+        return None
+    if shift >= thresholds.MAX_SHARED_DOPPLER:
+        return None
+    return torch.full((1, setting.user_ports), shift)
+
+
 def _for_own_spectra(
     model: Model, findings: Findings, setting: Setting, speeds_differ: bool
 ) -> str | None:
@@ -124,16 +145,15 @@ def _for_own_spectra(
         return None
     if model.policy.is_wideband:
         return "it serves every band"
-    if setting.subcarriers > 1 or setting.subframes < SPECTRUM_SOUNDINGS:
+    if setting.subcarriers > 1 or setting.subframes < thresholds.MIN_SOUNDINGS:
         return None
     # Otherwise one dense solve over all antennas and soundings gains much.
-    timing = findings.timing
+    timing, entries = findings.timing, setting.subframes * setting.array.antennas
     reasons = {
         NO_BEAMS: findings.fills_all_beams,
         "some soundings are missed": timing.misses,
         "the users' speeds differ": speeds_differ or bool(timing.motion and timing.motion.differs),
         "the soundings are far apart": setting.doppler > thresholds.MAX_SHARED_DOPPLER,
-        "there are enough soundings": setting.subframes * setting.array.antennas
-        > MAX_SOUNDED_ENTRIES,
+        "there are enough soundings": entries > MAX_SOUNDED_ENTRIES,
     }
     return next((reason for reason, holds in reasons.items() if holds), None)

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import torch
-from scipy.special import bdtrc
 from torch import Tensor
 
 from pagnn_lightning.checkpoints.shipped import SHIPPED, training_command
@@ -28,6 +28,7 @@ from pagnn_lightning.receiver.findings import Corrected, Findings
 from pagnn_lightning.receiver.modes import in_time_modes
 from pagnn_lightning.receiver.plan import Plan
 from pagnn_lightning.receiver.read import Chunk
+from pagnn_lightning.receiver.statistics.significance import chance_of_at_least
 from pagnn_lightning.receiver.timing import filled_in_time
 
 _WITHIN_A_USER = (Axis.ANTENNA, Axis.SUBFRAME, Axis.SUBCARRIER)
@@ -44,7 +45,7 @@ class Tally:
         self.checked, self.failed = self.checked + fails.numel(), self.failed + int(fails.sum())
 
     def warnings(self, plan: Plan) -> list[str]:
-        chance = bdtrc(self.failed - 1, self.checked, thresholds.RARE_SHARE) if self.failed else 1
+        chance = chance_of_at_least(self.failed, self.checked, thresholds.CANDIDATE_FALSE_ALARM)
         if chance > thresholds.FALSE_ALARM:
             return []
         rival = "holding the last sounding, or zero" if plan.horizons else "least squares (LS)"
@@ -85,13 +86,13 @@ class CheckedPrecoder(RobustPrecoder):
 
 def on_device(policy: Policy, device: torch.device | str) -> Policy:
     """Loaded models are cached and shared, so only a copy leaves the CPU."""
-    is_there = all(weight.device == torch.device(device) for weight in policy.state_dict().values())
-    if is_there and torch.device(device).type == "cpu":
+    weight = next(chain(policy.parameters(), policy.buffers()), None)
+    if torch.device(device).type == "cpu" and (weight is None or weight.is_cpu):
         return policy
     return deepcopy(policy).to(device)
 
 
-@torch.no_grad()
+@torch.inference_mode()
 def run(plan: Plan, policy: Policy, chunk: Chunk, tally: Tally) -> list[Tensor]:
     """The decision, and an estimate's variance if that is asked for, as doubles on the CPU."""
     try:

@@ -1,7 +1,9 @@
 """What happens between soundings: movement, jumps, hopping and missed soundings."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 from torch import Tensor
 
@@ -12,13 +14,14 @@ from pagnn_lightning.receiver.statistics.jumps import (
     Outlook,
     chances_of_movement,
     offsets_of,
-    taken_out,
 )
 from pagnn_lightning.receiver.statistics.motion import Motion, frequency_offset, measure_motion
+from pagnn_lightning.receiver.statistics.significance import TINY
 from pagnn_lightning.receiver.statistics.steps import KINDS, Steps
 from pagnn_lightning.receiver.statistics.users import TESTED_USERS, each_user, from_users
 from pagnn_lightning.solvers.combs import interpolate
 
+MAX_TURN = 0.25  # Cycles between two soundings, up to which their correlation falls steeply.
 _JUMPING = {"timing": "timings", "gain": "powers", "phase": "phases"}
 
 
@@ -28,6 +31,7 @@ class Timing:
 
     Attributes:
         misses: Whether more than a few soundings are missed, or can't be used.
+        may_be_fade: Whether that rests on a single sounding that holds only noise.
         hops: Whether some users sound other subcarriers from one subframe to the next.
         motion: That of all users together, if there is enough to see it.
         offset: A phase step that all users share, in radians per subframe.
@@ -37,6 +41,7 @@ class Timing:
 
     misses: bool = False
     hops: bool = False
+    may_be_fade: bool = False
     motion: Motion | None = None
     offset: float = 0.0
     jumps: tuple[str, ...] = ()
@@ -61,12 +66,14 @@ class Lookahead:
 def gaps_in(users: Tensor) -> Timing:
     """Only what is not sounded, from ``[user, port, subframe, subcarrier]``."""
     sounded = users.any(1)
+    if sounded.all():
+        return Timing()
     sounded = sounded[sounded.flatten(1).any(1)]
     if not len(sounded):
         return Timing()
     counts, ever = sounded.sum(2), sounded.any(1).sum(1, keepdim=True)
     hops = ((counts > 0) & (counts < thresholds.MIN_WHOLE_SHARE * ever)).any()
-    return Timing(bool((counts == 0).float().mean() > thresholds.RARE_SHARE), bool(hops))
+    return Timing(bool((counts == 0).float().mean() > thresholds.CANDIDATE_FALSE_ALARM), bool(hops))
 
 
 def measure_timing(
@@ -102,8 +109,17 @@ def measure_timing(
     looked_for = KINDS if is_checked else ("phase",)
     jumps = tuple(kind for kind in looked_for if chances[kind] < thresholds.CANDIDATE_FALSE_ALARM)
 
-    doubts = powers.noise_error, powers.noise_margin
-    motion = measure_motion(steps, taken_out(steps, jumps), *doubts, distinct_users)
+    measure = partial(
+        measure_motion,
+        jumps=jumps,
+        noise_error=powers.noise_error,
+        noise_margin=powers.noise_margin,
+        distinct_users=distinct_users,
+        has_history=users.shape[2] >= thresholds.MIN_SOUNDINGS,
+    )
+    motion = measure(steps)
+    if motion and ahead.doppler is None:
+        motion = _at_longer_lags(motion, users, offset, measure)
     timing = replace(timing, motion=motion, offset=offset, jumps=jumps)
     if jumps:
         offsets, has_jumps = offsets_of(votes, jumps, users.shape[-1])
@@ -118,6 +134,24 @@ def filled_in_time(srs: Tensor, hops: bool) -> Tensor:
     users = each_user(srs).mT
     sounded = users.any(1, keepdim=True) if hops else users.any((1, 2), keepdim=True)
     return from_users(interpolate(users, sounded).mT, srs)
+
+
+def _at_longer_lags(
+    motion: Motion, users: Tensor, offset: float, measure: Callable[[Steps], Motion | None]
+) -> Motion:
+    """The motion with a more exact shift, from soundings as far apart as that shift allows.
+
+    A slow user's change grows with the square of the lag, and the noise's share of it does not.
+    """
+    last = users.shape[2] - 1
+    lag = int(min(last, MAX_TURN / max(motion.least, TINY)))
+    while lag > 1:
+        steps = Steps.of(users[:, :, last % lag :: lag]).without_offset(offset * lag)
+        found = measure(steps)
+        if found and found.doppler <= MAX_TURN:
+            return replace(motion, doppler=found.doppler / lag)
+        lag //= 2
+    return motion
 
 
 def _note(timing: Timing, chances: dict[str, float], subframe_s: float, notes: Notes) -> None:

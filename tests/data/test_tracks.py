@@ -332,7 +332,9 @@ def test_what_a_file_cannot_give_is_refused(file, options, link, cause):
 )
 def test_a_stored_run_keeps_its_split_and_its_speed_and_says_that_it_may_leak(pagnn, name, data):
     """The release's Wiener precoder shows its speed and its covariance too."""
-    atol = 5e-3 if name == "recording" else 1e-4  # Its SNR now measures 0.07 dB higher.
+    # Eight of the recording's 360 soundings hold only noise. The release counted them in its mean
+    # power, and so measured an SNR 0.07 dB lower.
+    atol = 5e-3 if name == "recording" else 1e-4
     unpack_release("files")
     path = f"--data.source.path=files/{data}"
     pagnn("predict", f"--ckpt_path=files/{name}.ckpt", path, "--output=now.npy")

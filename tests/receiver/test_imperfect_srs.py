@@ -233,6 +233,34 @@ def test_a_slow_user_who_leaves_a_fade_is_not_blamed_for_the_others():
     assert verdict.fails.tolist() == [[False, True, True, True]]
 
 
+def test_a_backtest_counts_less_for_a_model_with_a_longer_history():
+    """The channel turns steadily. The model is exact, but is as wrong as can be in the backtest."""
+    pattern = torch.randn(1, 16, 1, 1, 1, dtype=torch.cfloat)
+    channel = pattern * torch.exp(1j * torch.arange(65))[:, None]
+    variance, weights = torch.full((1, 1, 1, 1, 1), 1e-3), []
+    for soundings in (8, 64):
+        verdict = judge_prediction(
+            Estimate(channel[:, :, :, 64:], variance),
+            Observation(channel[:, :, :, 64 - soundings : 64], 1e-3, UniformArray(16)),
+            [1],
+            predict=lambda seen: Estimate(-seen.srs[:, :, :, -1:], variance),
+        )
+        weights.append(float(verdict.weight))
+    assert weights[0] < 0.3 < 0.85 < weights[1]
+
+
+@pytest.mark.parametrize(
+    ("faults", "found"),
+    [({"phase_jump_deg": 10}, "phase_steps"), ({"power_jump_db": 1.5}, "gain_steps")],
+)
+def test_jumps_no_larger_than_the_movement_are_found_by_their_roughness(faults, found):
+    link = {"subframes": 4, "horizon": 1, "speed_kmh": 10, "uplink_snr_db": 20}
+    srs, channel = impaired(samples=6, link=link, **faults)
+    assert pagnn.plan(srs, "estimation", array=PANEL, horizon=1).choices[found].value == "taken out"
+    holding_db = error_db(srs[:, :, :, -1:], channel)
+    assert error_db(estimate(srs, array=PANEL, horizon=1), channel) < holding_db - 2
+
+
 @pytest.mark.parametrize("missed", [1, 2])
 def test_a_gap_in_a_short_history_does_not_mislead_the_stated_variance(missed):
     link = {"users": 1, "subcarriers": 48, "subframes": 4, "horizon": 2, "uplink_snr_db": 20}

@@ -16,6 +16,7 @@ from pagnn_lightning import InputError, OutOfRangeWarning
 from pagnn_lightning.data import Rayleigh, SalehValenzuela
 from pagnn_lightning.policies import Precoder
 from pagnn_lightning.radio import squared_error, sum_rate
+from pagnn_lightning.radio.array_specs import make_array
 from pagnn_lightning.receiver import measure
 from pagnn_lightning.receiver.read import Chunk
 from pagnn_lightning.receiver.statistics.noise import noise_over_antennas
@@ -199,10 +200,22 @@ def test_a_single_sample_seldom_raises_a_false_alarm(is_noise_told):
         def forward(self, observation):
             return observation.srs[..., -1]
 
-    alarms = false_alarms(3000, is_noise_told, Idle())
-    assert alarms < 25  # The docs give 4 to 5 in 1,000, and this allows for the sampling error.
-    if alarms >= 3:
-        pytest.xfail(f"The aim is under 1 in 1,000, and {alarms} in 3,000 raised one.")
+    assert false_alarms(3000, is_noise_told, Idle()) < 3
+
+
+@pytest.mark.parametrize("array", ["ula", "upa:2x4"])
+def test_white_noise_on_a_small_array_does_not_read_low(array):
+    """Differences of soundings are white, so a bias would make them seem to hold less noise."""
+    noise = torch.randn(500, 8, 1, 1, dtype=torch.cdouble)
+    assert noise_over_antennas(noise, make_array(array, 8)).power > 0.8
+
+
+@quietly
+def test_a_long_history_shows_slow_users_even_in_much_noise():
+    link = {"speed_kmh": 3, "subframes": 8, "uplink_snr_db": 3, "users": 2, "srs_repetitions": 1}
+    seen = draw("precoding", 8, **link).observation
+    shifts_hz = [measured_hz(one, seen.noise_power) for one in seen.srs.split(1)]
+    assert np.median(shifts_hz) < 30  # They have 10 Hz, and neighbouring soundings alone allow 100.
 
 
 def test_the_user_is_told_of_the_doppler_shift_and_a_stated_one_is_obeyed():

@@ -10,6 +10,7 @@ import torch
 import pagnn_lightning as pagnn
 from pagnn_lightning import ChannelTracker, InputError, OutOfRangeWarning
 from pagnn_lightning.receiver.run import on_device
+from tests.helpers import draw
 from tests.receiver import random_links as links
 from tests.receiver.random_links import Link, error_db, gaussian
 
@@ -70,6 +71,32 @@ def test_a_diffuse_part_that_repeats_is_not_taken_for_noise(seed):
     channel = direct[..., 0] + 0.3 * gaussian(random, (1, 16, 4, 1))
     srs = channel + 0.03 * gaussian(random, channel.shape)
     assert error_db(pagnn.estimate(srs), channel) < error_db(srs, channel) + 0.1
+
+
+@on_three_seeds
+def test_a_diffuse_part_in_one_sounding_is_named_and_a_given_noise_power_keeps_it(seed):
+    random = np.random.default_rng(seed)
+    direct = links.record(Link(seed, channel="line of sight", soundings=1, samples=6)).received
+    channel = direct[..., 0] + 0.3 * gaussian(random, (6, 16, 4, 1))
+    srs = channel + 0.1 * gaussian(random, channel.shape)
+    assert "diffuse" in pagnn.plan(srs, "estimation").choices["noise_power"].reason
+    assert error_db(pagnn.estimate(srs, 0.01), channel) < error_db(srs, channel) + 0.1
+
+
+@on_three_seeds
+def test_two_soundings_on_a_small_panel_show_the_noise(seed):
+    panel = {"array": "upa:2x4", "rows": 2, "columns": 4}
+    link = Link(seed, soundings=2, samples=6, channel="line of sight", snr_db=12, **panel)
+    assert links.estimate_gains(link, links.record(link))["estimate"] > 3
+
+
+def test_a_model_can_be_trained_after_a_call_with_it():
+    """A call runs in inference mode, whose tensors must not stay behind in a cache."""
+    seen = draw("precoding", 2, antennas=12, users=3, subframes=3).observation
+    pagnn.precode(seen.srs, seen.noise_power, 10, max_doppler_hz=50)
+    policy = pagnn.load("adaptive", "precoding").train()
+    policy.posterior(seen.with_subcarrier_axis()).mean.abs().sum().backward()
+    assert any(weight.grad is not None for weight in policy.parameters())
 
 
 @on_three_seeds

@@ -18,7 +18,6 @@ EVENTS = [event for event in links.EVENTS if event != "none"]
 HORIZONS = [1, 2, 4, 16, 64]
 SILENT_FROM = 24
 SILENT_FOR = 16
-MISSED = pytest.mark.xfail(reason="It gains 17.1%.", raises=AssertionError, strict=True)
 
 
 @cache
@@ -56,7 +55,7 @@ def test_few_answers_are_worse_than_doing_nothing(task):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("task", "least"),
-    [("estimate", 5), ("prediction", 5), pytest.param("precoder", 18, marks=MISSED)],
+    [("estimate", 5), ("prediction", 5), ("precoder", 18)],
 )
 def test_the_mean_gain_on_plain_links(task, least):
     assert np.mean([result.gain for result in results(task, "plain")]) >= least

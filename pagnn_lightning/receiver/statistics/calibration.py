@@ -17,6 +17,7 @@ from pagnn_lightning.solvers.toeplitz import solve_spectrum
 TAPS, VECTORS = 4, 256
 MIN_ROUNDS, MAX_ROUNDS = 9, 25
 SMOOTH_MODES = 4
+TOLERANCE, FIRST_TOLERANCE = 1e-3, 3e-2  # Of the solves. The first only feeds a test.
 CONVERGED = 0.1  # A Newton step this small, in units of its variance by chance, ends the rounds.
 
 
@@ -29,15 +30,17 @@ def port_responses(srs: Tensor, grid: Grid) -> Tensor | None:
     """
     if len(srs) < thresholds.MIN_USERS or max(grid) < thresholds.MIN_SIDE:
         return None
-    srs = (srs / power(srs).mean().sqrt()).to(torch.complex64)
+    srs = (srs * power(srs).mean().rsqrt()).to(torch.complex64)
     users, ports, _, tones = srs.shape
     across = (torch.arange(tones) - (tones - 1) / 2) / tones * math.sqrt(12)
-    logs, ripples = torch.zeros(ports, tones, dtype=srs.dtype), _ripples(grid[-1])
+    logs = torch.zeros(ports, tones, dtype=srs.dtype)
     for number in range(MAX_ROUNDS):
-        vectors, sloped = _strong_taps(srs * logs.exp()[:, None], across, math.prod(grid))
+        calibrated = srs * logs.exp()[:, None] if number else srs
+        vectors, sloped = _strong_taps(calibrated, across, math.prod(grid))
         spectrum, floor = beam_spectrum(vectors[:, None], grid)
         vectors, sloped = (part * floor.rsqrt()[:, None] for part in (vectors, sloped))
-        residual = solve_spectrum(spectrum, vectors, grid, tolerance=1e-3)
+        tolerance = TOLERANCE if number else FIRST_TOLERANCE
+        residual = solve_spectrum(spectrum, vectors, grid, tolerance=tolerance)
         weights = (1 / (1 + spectrum)).flatten(1).mean(1, keepdim=True)
         of_gain = _newton_steps(residual, vectors, weights, users, ports)
         of_delay = _newton_steps(residual, sloped, weights, users, ports).imag
@@ -49,7 +52,7 @@ def port_responses(srs: Tensor, grid: Grid) -> Tensor | None:
                 continue
             if max(agreement(of_gain.imag), delay_score) < thresholds.SIGMAS:
                 return None
-        gains = (of_gain.sum(0).real.view(-1, grid[-1]) @ ripples).flatten()
+        gains = (of_gain.sum(0).real.view(-1, grid[-1]) @ _ripples(grid[-1])).flatten()
         logs = logs - torch.complex(gains, of_gain.sum(0).imag)[:, None]
         if delay_score > thresholds.CANDIDATE_SIGMAS:
             logs = logs - 1j * of_delay.sum(0)[:, None] * across

@@ -24,8 +24,8 @@ def fits_array(users: Tensor, array: AntennaArray) -> bool:
     lines = lines_of(array)
     if lines.shape[1] < thresholds.MIN_SIDE:
         return True
-    soundings = soundings_of(users[:, :, -1:])
-    if len(soundings) < 2:
+    soundings = soundings_of(users)
+    if len(soundings) < thresholds.MIN_USERS:
         return True
     delays = torch.fft.fft(soundings, norm="ortho")
     strengths, strongest = power(delays).mean(1).topk(min(TESTED_DELAYS, delays.shape[2]))

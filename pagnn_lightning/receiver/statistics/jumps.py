@@ -9,6 +9,7 @@ backtest on their neighbours foretells them.
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from scipy.special import bdtrc
 from torch import Tensor
@@ -16,49 +17,71 @@ from torch.nn.functional import pad
 
 from pagnn_lightning.radio.measures import power
 from pagnn_lightning.receiver import thresholds
-from pagnn_lightning.receiver.statistics.significance import median, proven_weight
+from pagnn_lightning.receiver.statistics.significance import TINY, median, proven_weight
 from pagnn_lightning.receiver.statistics.steps import KINDS, Steps, factors_of, foretold
 
-NOISE_DOUBT = 0.05  # The share by which the noise power may be off, and with it the signal's.
 LEAST_KEPT = 0.05  # A prediction keeps its direction, however little its phase is known.
 
 
-def contrasts(steps: Steps, largest_turn: float = 0.0) -> Tensor:
-    """The correlation that each kind of step costs, over the rest of the change.
+def losses_of(steps: Steps, largest_turn: float = 0.0) -> Tensor:
+    """The correlation that each kind of step costs, ``[kind, user, step]``.
 
     Args:
         steps: Without any frequency offset.
         largest_turn: A phase step of up to so many radians a subframe is movement.
-
-    Returns:
-        ``[kind, user, step]``.
     """
     _, gain, phase = steps.sizes
-    coherence = steps.coherence.clamp(max=1)
-    turned = coherence * (1 - phase.cos()) * (phase.abs() > largest_turn * steps.gaps)
-    losses = torch.stack([steps.coherence - steps.correlation.abs(), gain.cosh() - 1, turned])
-    doubt = NOISE_DOUBT / steps.signal.clamp(min=1e-9) + thresholds.SIGMAS * steps.variance
-    rest = steps.mean(1 - coherence + doubt) + thresholds.NEGLIGIBLE_LOSS
-    return losses / rest[:, None]
+    is_too_fast = phase.abs() > largest_turn * steps.gaps
+    turned = steps.coherence.clamp(max=1) * (1 - phase.cos()) * is_too_fast
+    return torch.stack([steps.coherence - steps.correlation.abs(), gain.cosh() - 1, turned])
 
 
 def chances_of_movement(steps: Steps, largest_turn: float) -> dict[str, float]:
-    """For each kind, the chance that movement alone gives the users' contrasts."""
-    is_foretold = foretold(steps)
-    is_rough = ~is_foretold & (steps.mean(is_foretold) < 0.5)[:, None]
-    counted = torch.stack([torch.ones_like(is_rough), is_rough, is_rough])
-    each = steps.mean(contrasts(steps, largest_turn) * counted)[:, steps.gaps.any(1)]
+    """For each kind, the chance that movement alone gives the users' contrasts.
+
+    A user's contrast is its mean loss over the most that its movement and the noise would cost.
+    """
+    losses, (rest, doubt) = losses_of(steps, largest_turn), _rest_and_doubt(steps)
+    natural = rest.expand(len(KINDS), -1)
+    has_neighbours = steps.gaps.shape[1] > 1
+    if has_neighbours:
+        # Of the gain and the phase, only what the steps beside do not foretell is counted. For
+        # movement that is a second difference, which falls with the square of the whole change.
+        whole_change = rest + steps.mean(losses.sum(0))
+        unforetold = rest.minimum(2 * whole_change.square())
+        natural = torch.stack([rest, unforetold, unforetold])
+        is_foretold = foretold(steps)
+        is_mostly_smooth = steps.mean(is_foretold) >= steps.mean(~is_foretold)
+        losses[1:] *= ~(is_foretold | is_mostly_smooth[:, None])
+    contrasts = (steps.mean(losses) / (natural + doubt))[:, steps.gaps.any(1)]
+
     found = {}
-    for kind, ratios, natural in zip(KINDS, each, thresholds.NATURAL_CONTRASTS, strict=True):
-        chances = (natural / ratios.clamp(min=natural)).sort().values.numpy()
-        chances = chances[chances < thresholds.MAX_VOTING_CHANCE]
-        # That so many users are as far out as the first, the second and so on.
-        tails = bdtrc(range(len(chances)), len(ratios), chances) if len(chances) else [1.0]
-        found[kind] = float(min(tails))
-        # A single step has no backtest, and a strong path's own Doppler shift looks the same.
-        if steps.gaps.shape[1] == 1 and not median(ratios) > thresholds.MIN_TYPICAL_CONTRAST:
+    for kind, of_users in zip(KINDS, contrasts, strict=True):
+        # A single step has no backtest, and a strong path's own Doppler shift looks the same. So
+        # most users must show it.
+        if has_neighbours or median(of_users) > thresholds.SAME_RATIO:
+            found[kind] = _chance_of(of_users.numpy(), kind)
+        else:
             found[kind] = 1.0
     return found
+
+
+def _chance_of(contrasts: np.ndarray, kind: str) -> float:
+    """The least chance that so many users are as far out as the first, the second and so on."""
+    natural = thresholds.NATURAL_CONTRAST
+    if kind == "timing":
+        natural = thresholds.NATURAL_TIMING_CONTRAST
+    chances = np.sort(natural / contrasts.clip(min=natural))
+    chances = chances[chances < thresholds.MAX_VOTING_CHANCE]
+    return float(bdtrc(np.arange(len(chances)), len(contrasts), chances).min(initial=1))
+
+
+def _rest_and_doubt(steps: Steps) -> tuple[Tensor, Tensor]:
+    """The correlation that each user loses without its steps, and what the noise may add."""
+    # The signal's power is known only as well as the noise's.
+    doubt = thresholds.GIVEN_NOISE_DOUBT / steps.signal.clamp(min=TINY)
+    doubt = steps.mean(doubt + thresholds.SIGMAS * steps.variance) + thresholds.NEGLIGIBLE_LOSS
+    return steps.mean(1 - steps.coherence.clamp(max=1)), doubt
 
 
 def offsets_of(steps: Steps, kinds: tuple[str, ...], tones: int) -> tuple[Tensor, Tensor]:
@@ -73,8 +96,14 @@ def offsets_of(steps: Steps, kinds: tuple[str, ...], tones: int) -> tuple[Tensor
 
 
 def taken_out(steps: Steps, kinds: tuple[str, ...]) -> Tensor:
-    """Whether each kind of step is taken out of each user's SRS, ``[kind, user]``."""
-    is_likely = steps.mean(contrasts(steps)) > thresholds.MIN_ALIGNED_CONTRAST
+    """Whether each kind of step is taken out of each user's SRS, ``[kind, user]``.
+
+    It is for these ``kinds``, unless the rest of that user's change is clearly the larger.
+    """
+    if not kinds:
+        return torch.zeros(len(KINDS), len(steps.gaps), dtype=torch.bool)
+    rest, doubt = _rest_and_doubt(steps)
+    is_likely = thresholds.CLEAR_RATIO * steps.mean(losses_of(steps)) > rest + doubt
     chosen = torch.tensor([kind in kinds for kind in KINDS])[:, None] & is_likely
     chosen[2] |= chosen[0] & is_likely[2]  # A delay that is counted from elsewhere turns the phase.
     return chosen

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from pagnn_lightning.radio.measures import power
+from pagnn_lightning.radio.measures import summed_power
 from pagnn_lightning.receiver import thresholds
 from pagnn_lightning.receiver.statistics.steps import Steps, foretold
 from pagnn_lightning.receiver.statistics.users import each_user
@@ -31,31 +31,38 @@ class Levels:
     outliers: Tensor
 
     @classmethod
-    def none(cls) -> "Levels":
-        return cls(torch.ones(1, 1, 1, 1, 1, dtype=torch.float64), torch.zeros(1, 1, 1, 1, 1))
-
-    @classmethod
     def of(cls, srs: Tensor) -> "Levels":
         samples, _, count, subframes, _ = srs.shape
+        if subframes < thresholds.MIN_SOUNDINGS or not samples:
+            return NO_LEVELS
         users = each_user(srs)
-        logs = powers_of(users).log()  # [user, subframe], and NaN where nothing arrived.
+        logs = _powers_and_entries(users)[
+            0
+        ].log()  # [user, subframe], and NaN where nothing arrived.
         spread = logs.nan_to_num(-math.inf).amax(1) - logs.nan_to_num(math.inf).amin(1)
-        if subframes < 3 or not (spread > math.log(thresholds.MIN_GAIN_STEP)).any():
-            return cls.none()
-        steps = Steps.of(users / logs.nanmean(1).div(2).exp().nan_to_num(1)[:, None, None, None], 0)
+        if not (spread > math.log(thresholds.CLEAR_RATIO)).any():
+            return NO_LEVELS
+        amplitudes = (logs.nanmean(1) / 2).exp().nan_to_num(1)
+        steps = Steps.of(users * (1 / amplitudes)[:, None, None, None], noise_power=0)
         log_gains = _log_gains(steps, samples)
         outliers = _outliers(logs - 2 * log_gains.repeat_interleave(count, 0), steps)
         return cls(log_gains.exp()[:, None, None, :, None], outliers.view(samples, 1, count, -1, 1))
 
     def removed(self, srs: Tensor) -> Tensor:
         """The SRS at the gain of its last sounding, with zeros for the outliers."""
+        if self is NO_LEVELS:
+            return srs
         return srs * ((self.outliers == 0) / self.gains)
 
 
-def powers_of(users: Tensor) -> Tensor:
-    """Each sounding's mean power, ``[user, subframe]``, or NaN if it is zero."""
-    entries = users.any(1).sum(2) * users.shape[1]
-    return power(users).sum((1, 3)) / entries
+NO_LEVELS = Levels(torch.ones(1, 1, 1, 1, 1, dtype=torch.float64), torch.zeros(1, 1, 1, 1, 1))
+
+
+def _powers_and_entries(users: Tensor) -> tuple[Tensor, Tensor]:
+    """Each sounding's mean power, or NaN if it is zero, and its entries: ``[user, subframe]``."""
+    of_tones = summed_power(users, 1)
+    entries = of_tones.count_nonzero(2) * users.shape[1]
+    return of_tones.sum(2) / entries, entries
 
 
 def empty_soundings(users: Tensor, noise_margin: float) -> Tensor:
@@ -63,11 +70,13 @@ def empty_soundings(users: Tensor, noise_margin: float) -> Tensor:
 
     The SRS is in units of the noise, whose log may be off by ``noise_margin``.
     """
-    signals = (powers_of(users) - 1).nan_to_num(-math.inf)
-    entries = users.any(1).sum(2) * users.shape[1]
-    doubt = noise_margin + thresholds.CANDIDATE_SIGMAS * entries.clamp(min=1).rsqrt()
-    has_fallen = signals.amax(1, keepdim=True) > thresholds.OUTLIER_RATIO * doubt
-    return (signals < doubt) & has_fallen & (entries > 0)
+    powers, entries = _powers_and_entries(users)
+    signals = (powers - 1).nan_to_num(-math.inf)
+    scatter = entries.clamp(min=1).rsqrt()
+    is_noise = signals < noise_margin + thresholds.CANDIDATE_SIGMAS * scatter
+    most_signal = noise_margin + thresholds.SIGMAS * scatter
+    has_fallen = signals.amax(1, keepdim=True) > thresholds.OUTLIER_RATIO * most_signal
+    return is_noise & has_fallen & (entries > 0)
 
 
 def _log_gains(steps: Steps, samples: int) -> Tensor:
@@ -82,8 +91,8 @@ def _log_gains(steps: Steps, samples: int) -> Tensor:
     # Movement goes on during a step, about as it does beside it.
     natural = typical(sizes)
     usual = natural.abs().nanmedian(1, keepdim=True).values
-    is_large = 2 * common.abs() > math.log(thresholds.MIN_GAIN_STEP)
-    is_large &= common.abs() > thresholds.MIN_GAIN_STEP * usual
+    is_large = 2 * common.abs() > math.log(thresholds.CLEAR_RATIO)
+    is_large &= common.abs() > thresholds.CLEAR_RATIO * usual
     best = coherence.nan_to_num(0).amax(1, keepdim=True)
     found = is_large & (coherence > thresholds.EXPLAINED_SHARE * best)
     beside = pad(natural.where(~is_large, math.nan), (1, 1), value=math.nan)

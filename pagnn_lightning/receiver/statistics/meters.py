@@ -5,6 +5,7 @@ noise, which is tight if the weakest dimensions form a flat floor.
 """
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -16,8 +17,8 @@ from pagnn_lightning.radio.angular import Grid
 from pagnn_lightning.radio.arrays import AntennaArray, UniformArray, phasor
 from pagnn_lightning.radio.measures import power
 from pagnn_lightning.receiver import thresholds
-from pagnn_lightning.receiver.statistics.delays import TAPER_SCATTER, DelayProfile, quiet_delays
-from pagnn_lightning.receiver.statistics.significance import median
+from pagnn_lightning.receiver.statistics.delays import TAPER_SCATTER, noise_and_peaks, quiet_delays
+from pagnn_lightning.receiver.statistics.significance import chance_of_at_least, median
 from pagnn_lightning.receiver.statistics.subarrays import (
     covariance_over,
     in_parts,
@@ -29,7 +30,7 @@ from pagnn_lightning.receiver.statistics.users import soundings_of
 CALIBRATION_VECTORS = 256
 READ_VECTORS = 512  # Of a band, only so many subcarriers are read over the antennas.
 ROUNDING = 1e-14  # Of the strongest dimension. A weaker one is not resolved.
-VECTORS_PER_ANTENNA = 3  # The weak modes of a covariance from fewer vectors hold channel.
+PATH_QUANTILE = 0.75  # Of white noise's largest eigenvalue. A larger one counts as a path.
 
 
 class Readings(NamedTuple):
@@ -42,6 +43,9 @@ class Readings(NamedTuple):
 
     levels: Tensor
     evidence: Tensor
+
+    def of_rows(self, chosen: Tensor) -> "Readings":
+        return Readings(self.levels[chosen], self.evidence[chosen])
 
 
 class Meter:
@@ -76,14 +80,16 @@ class DelayMeter(Meter):
         self.scatter = TAPER_SCATTER / math.sqrt(quiet_entries)
 
     def read(self, soundings: Tensor) -> Readings:
-        profile = DelayProfile.of(soundings)
+        noise, has_peak = noise_and_peaks(soundings)
         # A mean of powers has its median that far below its mean.
-        levels = (profile.noise / (1 - min(self.scatter, 1) ** 2 / 3)).log()
-        return Readings(levels[:, None], profile.has_peak[:, None])
+        levels = (noise / (1 - min(self.scatter, 1) ** 2 / 3)).log()
+        return Readings(levels[:, None], has_peak[:, None])
 
     def is_floor(self, readings: Readings, log_share: float) -> bool:
         """Paths show as peaks even far below the noise. Without any, all may be channel."""
-        return float(readings.evidence.nanmean()) >= thresholds.MIN_PEAKED_SHARE
+        peaked, read = int(readings.evidence.nansum()), int(readings.evidence.isfinite().sum())
+        by_chance = chance_of_at_least(peaked, read, thresholds.FALSE_ALARM)
+        return by_chance < thresholds.CANDIDATE_FALSE_ALARM
 
 
 class AntennaMeter(Meter):
@@ -93,15 +99,13 @@ class AntennaMeter(Meter):
     max_share: float
 
     def read(self, soundings: Tensor) -> Readings:
-        sounded = soundings.any(1, keepdim=True)
         panels = soundings.shape[1] // self.antennas
         count = max(1, READ_VECTORS // (len(soundings) * panels))
-        tones = (~sounded).argsort(stable=True)[..., :count]
-        vectors = soundings.take_along_dim(tones, 2).mT.reshape(len(soundings), -1, self.antennas)
-        is_active = vectors.any(2)
-        readings = vectors.real.new_full((2, *is_active.shape), math.nan)
-        readings[:, is_active] = torch.stack(self._level_and_slope(vectors[is_active]))
-        return Readings(*readings)
+        if count < soundings.shape[2]:
+            sounded_first = (~soundings.any(1, keepdim=True)).argsort(stable=True)
+            soundings = soundings.take_along_dim(sounded_first[..., :count], 2)
+        vectors = soundings.mT.reshape(len(soundings), -1, self.antennas)
+        return where_not_zero(self._level_and_slope, vectors)
 
     def is_floor(self, readings: Readings, log_share: float) -> bool:
         slack = thresholds.CANDIDATE_SIGMAS * self.error_of(readings)
@@ -131,22 +135,20 @@ class SubarrayMeter(AntennaMeter):
         noise = torch.randn(shape, dtype=torch.complex128, generator=generator)
         strengths = self._strengths(noise)
         level, lowest = self._logs(strengths)
-        self.scatter = float(level.std())
         self._level, self._slope = level.median(), (level - lowest).median()
-        self._edge = strengths[:, -1].median()
+        self._edge = (strengths[:, -1] / (level - self._level).exp()).quantile(PATH_QUANTILE)
         # Each path takes a dimension from the noise, which raises its weakest eigenvalues.
         paths = size // 2
         crowded, _ = self._logs(self._strengths(noise + _waves(grid, len(noise), paths, generator)))
         self._per_path = (crowded.median() - self._level) / paths
+        self.scatter = float(self._level_and_slope(noise)[0].std())
 
     def _level_and_slope(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         strengths = self._strengths(vectors)
         level, lowest = self._logs(strengths)
         reading = level - self._level
-        for _ in range(2):
-            paths = (strengths > self._edge * reading.exp()[:, None]).sum(1)
-            reading = level - self._level - paths * self._per_path
-        return reading, level - lowest - self._slope
+        paths = (strengths > self._edge * reading.exp()[:, None]).sum(1)
+        return reading - paths * self._per_path, level - lowest - self._slope
 
     def _strengths(self, vectors: Tensor) -> Tensor:
         """The eigenvalues, weakest first: ``[vector, mode]``."""
@@ -161,7 +163,7 @@ class SubarrayMeter(AntennaMeter):
 class SubspaceMeter(AntennaMeter):
     """For any array: the power in the weakest third of the modes of other vectors' covariance."""
 
-    max_share = thresholds.MAX_UNSHARED_FLOOR_SHARE
+    max_share = 1 / thresholds.SAME_RATIO  # A channel that fills all the modes can read below 1.
 
     def __init__(self, others: Tensor) -> None:
         directions = others / others.norm(dim=1, keepdim=True)
@@ -176,8 +178,26 @@ class SubspaceMeter(AntennaMeter):
         return level, level - _log_mean(powers.chunk(2, dim=1)[0])
 
 
+def where_not_zero(read: Callable[[Tensor], tuple[Tensor, Tensor]], values: Tensor) -> Readings:
+    """What ``read`` gives for each of ``[row, column, ...]``, and NaN for those that are zero."""
+    is_active = values.flatten(2).any(2)
+    if is_active.all():
+        levels, evidence = read(values.flatten(0, 1))
+        return Readings(
+            levels.unflatten(0, is_active.shape), evidence.unflatten(0, is_active.shape)
+        )
+    if not is_active.any():
+        return Readings(*values.real.new_full((2, *is_active.shape), math.nan))
+    found = torch.stack(read(values[is_active]))
+    readings = found.new_full((2, *is_active.shape, *found.shape[2:]), math.nan)
+    readings[:, is_active] = found
+    return Readings(*readings)
+
+
 def delay_meter(users: Tensor) -> Meter | None:
     """The meter over the delays, if these users sound enough subcarriers for it."""
+    if users.shape[-1] < thresholds.MIN_FLOOR_TONES:
+        return None
     soundings = soundings_of(users[:1])
     quiet = quiet_delays(soundings[:1], soundings[0].any(0))
     if not quiet.numel():
@@ -195,7 +215,7 @@ def antenna_meter(users: Tensor, array: AntennaArray) -> tuple[Meter, Tensor]:
         return _subarray_meter(panel.grid), users
     others = users[1::2].movedim(1, -1).reshape(-1, panel.antennas)
     others = others[others.any(1)]
-    has_enough = len(others) >= VECTORS_PER_ANTENNA * panel.antennas
+    has_enough = len(others) >= thresholds.MIN_VECTORS_PER_ANTENNA * panel.antennas
     if panel.antennas >= thresholds.MIN_SIDE and has_enough:
         return SubspaceMeter(others), users[::2]
     return Meter(array.antennas), users

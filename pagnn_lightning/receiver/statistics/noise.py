@@ -7,7 +7,7 @@ is the noise only if that of the next higher order is no lower.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -15,16 +15,24 @@ from torch import Tensor
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.measures import power
 from pagnn_lightning.receiver import thresholds
-from pagnn_lightning.receiver.statistics.delays import DelayProfile
-from pagnn_lightning.receiver.statistics.meters import Meter, Readings, antenna_meter, delay_meter
-from pagnn_lightning.receiver.statistics.significance import median
-from pagnn_lightning.receiver.statistics.users import soundings_of
+from pagnn_lightning.receiver.statistics.delays import white_and_varying
+from pagnn_lightning.receiver.statistics.meters import (
+    Meter,
+    Readings,
+    antenna_meter,
+    delay_meter,
+    where_not_zero,
+)
+from pagnn_lightning.receiver.statistics.significance import median, quantile
+from pagnn_lightning.receiver.statistics.users import (
+    a_few_users,
+    latest_arrived,
+    soundings_of,
+    soundings_to_test,
+)
 
 MAX_ORDER = 4
-READ_SOUNDINGS = 8  # The latest. More add time, and little else.
-APART = 1.5  # The quietest users lie below the mean too, by about half as much as a loud one above.
-BIAS = 0.2  # How far off the log of a measured power may be, from any number of soundings.
-SINGLE_PRECISION = 1e-11  # A floor this far below the signal is only rounding.
+READ_SOUNDINGS = 8  # The latest, at most.
 
 
 @dataclass(frozen=True)
@@ -49,7 +57,7 @@ class Noise:
     @property
     def margin(self) -> float:
         """How far off its log may be."""
-        return BIAS + thresholds.SIGMAS * self.error
+        return thresholds.MEASURED_NOISE_DOUBT + thresholds.SIGMAS * self.error
 
     def __str__(self) -> str:
         if self.span:
@@ -61,7 +69,8 @@ class Noise:
 
         A reading is rough, so the users of a sample share one unless theirs lie far apart.
         """
-        own = _of_each_user(read(self.meter, users, self.order)).view(samples, -1)
+        levels = _read(self.meter, _latest_differences(users, self.order)).levels
+        own = levels.nanmean(1).view(samples, -1)
         low, shared, high = own.nanquantile(own.new_tensor([0, 0.5, 1]), 1, keepdim=True)
         differs = high - low > thresholds.SIGMAS * self.meter.scatter
         return torch.where(differs, own, shared).exp().nan_to_num(self.power)
@@ -80,8 +89,8 @@ def noise_over_antennas(users: Tensor, array: AntennaArray) -> Noise:
 
 def white_power(users: Tensor) -> tuple[float, float]:
     """The power that is white along the band, and all that varies along it."""
-    profile = DelayProfile.of(soundings_of(users[:, :, -1:] if users[:, :, -1].any() else users))
-    return float(profile.floor.nanmean()), float(profile.varying.nanmean())
+    white, varying = white_and_varying(soundings_of(a_few_users(latest_arrived(users, 1))))
+    return float(white.nanmean()), float(varying.nanmean())
 
 
 def differences(users: Tensor, order: int) -> Tensor:
@@ -92,8 +101,7 @@ def differences(users: Tensor, order: int) -> Tensor:
     """
     if not order:
         return users
-    arrived_last = users.any((1, 3), keepdim=True).argsort(dim=2, stable=True)
-    users = users.take_along_dim(arrived_last, 2)
+    users = latest_arrived(users, users.shape[2])
     windows = users.unfold(2, order + 1, 1).transpose(1, 2)  # [user, window, port, tone, sounding]
     sounded = windows.any(2, keepdim=True)
     columns = (windows * sounded.all(-1, keepdim=True)).flatten(2, 3)
@@ -101,39 +109,45 @@ def differences(users: Tensor, order: int) -> Tensor:
     # Fitting the weights takes so many of the noise's dimensions.
     entries = columns.any(-1, keepdim=True).sum(2, keepdim=True)
     combined = columns @ weakest * (entries / (entries - order).clamp(min=1)).sqrt()
-    combined = combined + SINGLE_PRECISION * columns[..., :1]  # Zero would mean missed.
+    combined = combined + thresholds.SRS_ROUNDING * columns[..., :1]  # Zero would mean missed.
     return combined.view(windows.shape[:-1]).transpose(1, 2)
 
 
-def read(meter: Meter, users: Tensor, order: int) -> Readings:
-    """Those of the latest differences of that order, ``[user, difference, part]``."""
-    soundings = differences(users[:, :, -READ_SOUNDINGS:], order).transpose(1, 2)
-    is_active = soundings.flatten(2).any(2)
-    if not is_active.any():
-        return Readings(*soundings.real.new_full((2, *is_active.shape, 1), math.nan))
-    found = torch.stack(meter.read(soundings[is_active]))
-    readings = found.new_full((2, *is_active.shape, found.shape[-1]), math.nan)
-    readings[:, is_active] = found
-    return Readings(*readings)
+def _latest_differences(users: Tensor, order: int) -> Tensor:
+    """Enough of them to read the noise in."""
+    count = min(READ_SOUNDINGS, order + soundings_to_test(users, READ_SOUNDINGS))
+    return differences(latest_arrived(users, count), order)
+
+
+def _read(meter: Meter, users: Tensor) -> Readings:
+    """Each of their soundings, as ``[user, sounding and its part]``."""
+    levels, evidence = where_not_zero(meter.read, users.transpose(1, 2))
+    return Readings(levels.flatten(1), evidence.flatten(1))
 
 
 def _noise_by(meter: Meter, users: Tensor) -> Noise:
+    """The reading of the lowest order that is a floor, or else the least bound."""
     whole = Meter(int(soundings_of(users[:1])[0].ne(0).sum()))
-    powers = _of_each_user(read(whole, users, 0))
-    readings = read(meter, users, 0)
-    bound = median(powers)
+    soundings = _latest_differences(users, 0)
+    powers = _read(whole, soundings).levels.nanmean(1)
+    usual_power = bound = median(powers)
     highest = min(users.shape[2] - 1, MAX_ORDER, users[0, :, 0].numel() // 2)
+    changes = _latest_differences(users, 1) if highest else None
+
+    readings = _read(meter, soundings)
     for order in range(highest + 1):
         level = median(readings.levels)
         if math.isnan(level):
             break
-        if level < median(powers) + math.log(SINGLE_PRECISION):
+        if level < usual_power + math.log(thresholds.SRS_ROUNDING):
             return Noise(0.0, meter, order, is_proven=True)
         bound = min(bound, level)
-        higher = read(meter, users, order + 1) if order < highest else None
+        higher = None
+        if changes is not None and order < highest:
+            higher = _read(meter, _latest_differences(users, order + 1) if order else changes)
         noise = _Order(meter, order, readings, higher, powers).noise()
         if noise is not None:
-            return _sharpened(noise, whole, users)
+            return _sharpened(noise, whole, changes)
         if higher is None:
             break
         readings = higher
@@ -152,49 +166,52 @@ class _Order:
 
     def noise(self) -> Noise | None:
         """Users who read high have more noise if theirs is a floor too, and else more paths."""
-        levels = _of_each_user(self.readings)
-        quietest = levels.nanquantile(thresholds.RARE_SHARE)
-        gap = math.log(thresholds.SAME_NOISE_RATIO) + APART * thresholds.SIGMAS * self.meter.scatter
-        is_high = levels > quietest + gap
-        varies = is_high.double().mean() >= thresholds.RARE_SHARE and self._is_floor(is_high)
-        counted = torch.ones_like(is_high) if varies else ~is_high
-        if not self._is_floor(counted):
+        levels, rare = self.readings.levels.nanmean(1), thresholds.CANDIDATE_FALSE_ALARM
+        # The quietest users lie below the mean by chance, as a loud one lies above it.
+        sigmas = thresholds.CANDIDATE_SIGMAS + thresholds.SIGMAS
+        gap = math.log(thresholds.SAME_RATIO) + sigmas * self.meter.scatter
+        is_high = levels > quantile(levels, rare) + gap
+        high_users = int(is_high.sum())
+        varies = high_users >= rare * len(levels) and self._of_users(is_high)._is_floor()
+        counted = self._of_users(~is_high) if high_users and not varies else self
+        if not counted._is_floor():
             return None
-        readings = Readings(*(part[counted] for part in self.readings))
-        typical, span = math.exp(median(readings.levels)), None
+        span = None
         if varies:
-            loudest = levels.nanquantile(1 - thresholds.RARE_SHARE)
-            span = math.exp(median(levels[~is_high])), math.exp(loudest)
-        return Noise(typical, self.meter, self.order, True, self.meter.error_of(readings), span)
+            span = math.exp(median(levels[~is_high])), math.exp(quantile(levels, 1 - rare))
+        typical = math.exp(median(counted.readings.levels))
+        error = self.meter.error_of(counted.readings)
+        return Noise(typical, self.meter, self.order, True, error, span)
 
-    def _is_floor(self, chosen: Tensor) -> bool:
-        readings = Readings(*(part[chosen] for part in self.readings))
-        levels = _of_each_user(readings)
-        log_share = median(levels - self.powers[chosen])
+    def _of_users(self, chosen: Tensor) -> "_Order":
+        higher = None if self.higher is None else self.higher.of_rows(chosen)
+        readings, powers = self.readings.of_rows(chosen), self.powers[chosen]
+        return replace(self, readings=readings, higher=higher, powers=powers)
+
+    def _is_floor(self) -> bool:
+        levels = self.readings.levels.nanmean(1)
+        log_share, log_same = median(levels - self.powers), math.log(thresholds.SAME_RATIO)
         fall = math.nan
         if self.higher is not None:
-            fall = median(levels - _of_each_user(self.higher)[chosen])
-        if fall > math.log(thresholds.SAME_NOISE_RATIO):
-            return False
+            fall = median(levels - self.higher.levels.nanmean(1))
+            error = math.hypot(self.meter.error_of(self.readings), self.meter.error_of(self.higher))
+            if fall > log_same + thresholds.CANDIDATE_SIGMAS * error:
+                return False
         if not self.order:
-            return self.meter.is_floor(readings, log_share)
+            return self.meter.is_floor(self.readings, log_share)
         # Differences are white whatever they hold, so only the next order can vouch for them.
-        return not math.isnan(fall) and log_share < math.log(thresholds.MAX_UNSHARED_FLOOR_SHARE)
+        return not math.isnan(fall) and log_share < -log_same
 
 
-def _sharpened(noise: Noise, whole: Meter, users: Tensor) -> Noise:
-    """Where the users stand still, all that changes is noise, which is a more exact reading."""
-    if noise.span or users.shape[2] == 1:
+def _sharpened(noise: Noise, whole: Meter, changes: Tensor | None) -> Noise:
+    """Where the users stand still, their ``changes`` are all noise, and a more exact reading."""
+    if noise.span or changes is None:
         return noise
-    changes = read(whole, users, 1)
-    change = math.exp(median(changes.levels))
+    readings = _read(whole, changes)
+    change = math.exp(median(readings.levels))
     if change < noise.power * math.exp(thresholds.CANDIDATE_SIGMAS * noise.error):
-        return Noise(change, noise.meter, noise.order, True, whole.error_of(changes))
+        return replace(noise, power=change, error=whole.error_of(readings))
     return noise
-
-
-def _of_each_user(readings: Readings) -> Tensor:
-    return readings.levels.flatten(1).nanmean(1)
 
 
 def mean_power(users: Tensor) -> float:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pagnn_lightning.radio.angular import Grid
 from pagnn_lightning.radio.arrays import phasor
-from pagnn_lightning.radio.measures import power
+from pagnn_lightning.radio.measures import power, summed_power
 from pagnn_lightning.receiver import thresholds
 from pagnn_lightning.receiver.statistics.calibration import beam_spectrum
 from pagnn_lightning.receiver.statistics.delays import quiet_delays
@@ -21,11 +21,12 @@ from pagnn_lightning.receiver.statistics.users import soundings_of
 from pagnn_lightning.solvers.toeplitz import continued_mean, solve_spectrum
 
 FILLING_ROUNDS = 6
+DELAY_OVERSAMPLING = 8
 
 
 def dead_ports(srs: Tensor, grid: Grid | None) -> Tensor:
     """``[port]``. On a uniform panel, one that is far weaker than the others counts too."""
-    powers = power(srs).mean((2, 3))
+    powers = summed_power(srs.flatten(2), 2)
     shares = (powers / powers.mean(1, keepdim=True)).mean(0)
     if not grid or len(srs) < thresholds.MIN_USERS:
         return shares == 0
@@ -33,19 +34,22 @@ def dead_ports(srs: Tensor, grid: Grid | None) -> Tensor:
     return (thresholds.OUTLIER_RATIO * panels <= panels.median(1, keepdim=True).values).flatten()
 
 
-def noise_amplitudes(srs: Tensor, live: Tensor) -> Tensor | None:
+def noise_amplitudes(srs: Tensor) -> Tensor | None:
     """Each port's over their root mean square, ``[port]``, if they differ.
 
     They are read at the quiet delays, or else in what changes between the soundings.
     """
-    soundings = soundings_of(srs[:, live])
-    sounded = soundings[0].any(0)
-    quiet = quiet_delays(soundings[(soundings.any(1) == sounded).all(1)], sounded)
+    soundings = soundings_of(srs)
+    quiet = soundings[..., :0]
+    if srs.shape[-1] >= thresholds.MIN_FLOOR_TONES:
+        masks = soundings.any(1)
+        alike = soundings[(masks == masks[0]).all(1)]
+        quiet = quiet_delays(alike.to(torch.complex64), masks[0])
     if not quiet.numel() and srs.shape[2] > 1:
-        quiet = soundings_of(differences(srs[:, live], 1))
+        quiet = soundings_of(differences(srs, 1))
     if not quiet.numel():
         return None
-    powers = power(quiet).mean(2)
+    powers = power(quiet).mean(2).double()
     shares = powers / powers.mean(1, keepdim=True).clamp(min=1e-300)
     if agreement(shares - 1) < thresholds.SIGMAS:
         return None
@@ -53,11 +57,10 @@ def noise_amplitudes(srs: Tensor, live: Tensor) -> Tensor | None:
     logs = logs - logs.mean()
     variance = (shares.var(0) / shares.mean(0).square().clamp(min=1e-24)).mean() / len(shares)
     logs = logs * (1 - variance / logs.square().mean()).clamp(min=0)  # As James and Stein shrink.
-    if logs.max() - logs.min() < math.log(thresholds.SAME_NOISE_RATIO):
+    least_span = math.log(thresholds.SAME_RATIO) + thresholds.SIGMAS * variance.sqrt()
+    if logs.max() - logs.min() < least_span:
         return None
-    amplitudes = torch.ones(len(live), dtype=torch.float64)
-    amplitudes[live] = (logs.exp() / logs.exp().mean()).sqrt()
-    return amplitudes
+    return (logs.exp() / logs.exp().mean()).sqrt()
 
 
 def filled_in(srs: Tensor, dead: Tensor, grid: Grid) -> Tensor:
@@ -82,18 +85,18 @@ def filled_in(srs: Tensor, dead: Tensor, grid: Grid) -> Tensor:
     return torch.cat(panels, 1)
 
 
-def port_delays(srs: Tensor) -> Tensor:
+def port_delays(srs: Tensor) -> Tensor | None:
     """Each port's turns of phase per subcarrier, if their delays are clearly apart: ``[port]``.
 
     Every port sees a user's paths at the same delays, so its delay profile is the others', moved.
     """
-    tones, none = srs.shape[-1], torch.zeros(srs.shape[1], dtype=torch.float64)
-    if srs.any((1, 2)).sum(1).max() < thresholds.MIN_TONES:
-        return none
+    tones = srs.shape[-1]
+    if tones < thresholds.MIN_TONES or srs.any((1, 2)).sum(1).max() < thresholds.MIN_TONES:
+        return None
     lags = torch.fft.rfft(power(torch.fft.fft(srs, 2 * tones)).sum(2))[..., :tones]
     lags = lags / lags[..., :1].real.mean(1, keepdim=True)
     lags[..., 0] = 0
-    candidates, delays = torch.fft.fftfreq(8 * tones), none
+    candidates = torch.fft.fftfreq(DELAY_OVERSAMPLING * tones)
     reference = lags[:, [int(power(lags).sum((0, 2)).argmax())]]
     for _ in range(2):
         fits = torch.fft.fft((lags * reference.conj()).sum(0), len(candidates)).real
@@ -101,12 +104,17 @@ def port_delays(srs: Tensor) -> Tensor:
         delays = candidates[best].double()
         aligned = lags * phasor(-2 * math.pi * delays[:, None] * torch.arange(tones)).to(lags)
         reference = aligned.sum(1, keepdim=True) - aligned
-    moved, unmoved = (float(power(x.sum(1)).sum() - power(x).sum()) for x in (aligned, lags))
+    moved, unmoved = _likeness(aligned), _likeness(lags)
     # Profiles of pure noise also fit better once they are moved, but only by chance.
     scatter = float(power(lags).sum()) * (len(delays) - 1) / math.sqrt(len(srs) * tones)
-    if moved <= thresholds.MIN_DELAY_CONTRAST * max(unmoved, thresholds.SIGMAS * scatter):
-        return none
+    if moved <= thresholds.SAME_RATIO * max(unmoved, thresholds.SIGMAS * scatter):
+        return None
     # A comb tells a delay only within its period, so the ports are taken to lie close together.
     period = 1 / math.gcd(*srs[0].any((0, 1)).nonzero()[:, 0].diff().tolist())
     centre = phasor(2 * math.pi * delays / period).sum().angle() * period / (2 * math.pi)
     return (centre - delays + period / 2) % period - period / 2
+
+
+def _likeness(profiles: Tensor) -> float:
+    """The sum of the inner products of all pairs of different ports, of ``[user, port, lag]``."""
+    return float(power(profiles.sum(1)).sum() - power(profiles).sum())

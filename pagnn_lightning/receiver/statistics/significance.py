@@ -2,7 +2,9 @@
 
 import math
 
+import numpy as np
 import torch
+from scipy.special import bdtrc
 from torch import Tensor
 
 from pagnn_lightning.radio.measures import power
@@ -49,6 +51,25 @@ def proven_weight(gain: Tensor, distance: Tensor, error: Tensor, count: Tensor |
     return (weight * shrinkage.clamp(min=0)).clamp(0, 1)
 
 
+def chance_of_at_least(count: int, trials: int, chance: float) -> float:
+    """The binomial tail: that so many of the trials succeed, if each does with that chance."""
+    return float(bdtrc(count - 1, trials, chance)) if count else 1.0
+
+
+def quantile(values: Tensor, share: float) -> float:
+    """That of the values that are not NaN, or NaN if there are none.
+
+    A call has dozens of these on a few numbers each, for which a sort is the quickest way.
+    """
+    numbers = values.numpy().ravel()
+    numbers = np.sort(numbers[~np.isnan(numbers)])
+    if not len(numbers):
+        return math.nan
+    place = share * (len(numbers) - 1)
+    below, above = float(numbers[math.floor(place)]), float(numbers[math.ceil(place)])
+    return below + (above - below) * (place % 1)
+
+
 def median(values: Tensor) -> float:
-    """That of the values that are not NaN, or NaN if there are none."""
-    return float(values.nanquantile(0.5)) if values.numel() else math.nan
+    """Likewise."""
+    return quantile(values, 0.5)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from pagnn_lightning.radio.arrays import phasor
-from pagnn_lightning.radio.measures import power
+from pagnn_lightning.radio.measures import power, summed_power
 from pagnn_lightning.receiver import thresholds
 
 KINDS = ("timing", "gain", "phase")
@@ -42,32 +42,43 @@ class Steps:
     def of(cls, users: Tensor, noise_power: float = 1.0) -> "Steps":
         """From ``[user, port, subframe, subcarrier]``."""
         _, ports, subframes, tones = users.shape
-        numbers, sounded = torch.arange(subframes), users.any(1)
+        powers = summed_power(users, 1)
+        numbers, sounded = torch.arange(subframes), powers > 0
         latest = (sounded.any(2) * numbers).cummax(1).values[:, :-1]
-        later, earlier = users[:, :, 1:], users.take_along_dim(latest[:, None, :, None], 2)
+        gaps, earlier = numbers[1:] - latest, users[:, :, :-1]
+        if (gaps > 1).any():
+            earlier = users.take_along_dim(latest[:, None, :, None], 2)
         shared = sounded[:, 1:] & sounded.take_along_dim(latest[..., None], 1)
         entries = shared.sum(2) * ports
         noise = entries * noise_power
         before, after = (
-            ((power(part).sum(1) * shared).sum(2) - noise).clamp(min=1e-15)
-            for part in (earlier, later)
+            ((part * shared).sum(2) - noise).clamp(min=1e-15)
+            for part in (powers.take_along_dim(latest[..., None], 1), powers[:, 1:])
         )
         variance = noise_power * (before + after + noise) / (before * after)
         is_step = (entries > 0) & (variance < 1)
 
-        cross = (later * earlier.conj()).sum(1) / (before * after).sqrt()[..., None]
-        delay = _delays(cross) * (shared.sum(2) >= thresholds.MIN_FLOOR_TONES)
-        peak, level = (cross * _turned(-delay, tones)).sum(2), cross.sum(2)
-        # Fitting a delay to noise gains about a quarter of that variance.
-        has_delay = peak.abs() - level.abs() > thresholds.CANDIDATE_SIGMAS * variance
-        peak = peak.where(has_delay, level)
-        sizes = torch.stack([delay * has_delay, (after / before).log() / 2, peak.angle()])
+        cross = (
+            torch.linalg.vecdot(earlier, users[:, :, 1:], dim=1)
+            / (before * after).sqrt()[..., None]
+        )
+        level = cross.sum(2)
+        delay, peak = torch.zeros_like(variance), level
+        if tones >= thresholds.MIN_FLOOR_TONES:
+            fitted = _delays(cross) * (shared.sum(2) >= thresholds.MIN_FLOOR_TONES)
+            fitted_peak = (cross * _turned(-fitted, tones)).sum(2)
+            # Fitting a delay to noise gains about a quarter of that variance.
+            has_delay = fitted_peak.abs() - level.abs() > thresholds.CANDIDATE_SIGMAS * variance
+            delay, peak = fitted * has_delay, fitted_peak.where(has_delay, level)
+        sizes = torch.stack([delay, (after / before).log() / 2, peak.angle()])
         signal = (before + after) / (2 * entries.clamp(min=1))
-        parts = sizes, peak.abs(), level, signal, variance, numbers[1:] - latest
+        parts = sizes, peak.abs(), level, signal, variance, gaps
         return cls(*(part * is_step for part in parts))
 
     def without_offset(self, offset: float) -> "Steps":
         """Without a phase step of so many radians in each subframe."""
+        if not offset:
+            return self
         turn = phasor(-offset * self.gaps.double())
         delay, gain, phase = self.sizes
         sizes = torch.stack([delay, gain, (phasor(phase) * turn).angle()])
@@ -108,8 +119,6 @@ def factors_of(sizes: Tensor, tones: int) -> Tensor:
 def _delays(cross: Tensor) -> Tensor:
     """The peak of the cross-spectrum's transform, in turns per subcarrier: ``[user, step]``."""
     tones = cross.shape[-1]
-    if tones < thresholds.MIN_FLOOR_TONES:
-        return torch.zeros(cross.shape[:-1], dtype=torch.float64)
     candidates = torch.fft.fftfreq(OVERSAMPLING * tones, dtype=torch.float64)
     fits = torch.fft.fft(cross, len(candidates)).abs() * (1 - candidates.abs())  # A comb repeats.
     delay, across = candidates[fits.argmax(-1)], 2 * math.pi * _from_centre(tones)

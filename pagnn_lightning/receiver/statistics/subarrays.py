@@ -18,14 +18,19 @@ LOADING = 0.6  # Of the weaker modes' mean. Less would fit the noise, and more w
 
 @lru_cache(maxsize=16)
 def window_for(grid: Grid) -> Grid:
-    """The largest sub-array that the grid holds as many times as it has antennas, or ``()``."""
+    """The largest sub-array that the grid holds as many times as it has antennas, or ``()``.
 
-    def fits(window: Grid) -> bool:
-        places = math.prod(whole - part + 1 for whole, part in zip(grid, window, strict=True))
-        return MIN_SIDE <= math.prod(window) <= min(MAX_WINDOW, places)
+    On a grid that is too small for that, each place counts twice: forwards and backwards.
+    """
 
-    windows = filter(fits, product(*(range(1, min(size, MAX_WINDOW) + 1) for size in grid)))
-    return max(windows, key=lambda sides: (math.prod(sides), min(sides)), default=())
+    def places(window: Grid) -> int:
+        return math.prod(whole - part + 1 for whole, part in zip(grid, window, strict=True))
+
+    shapes = product(*(range(1, min(size, MAX_WINDOW) + 1) for size in grid))
+    windows = [window for window in shapes if MIN_SIDE <= math.prod(window) <= MAX_WINDOW]
+    fitting = [window for window in windows if math.prod(window) <= places(window)]
+    fitting = fitting or [window for window in windows if math.prod(window) <= 2 * places(window)]
+    return max(fitting, key=lambda sides: (math.prod(sides), min(sides)), default=())
 
 
 def in_parts(vectors: Tensor) -> tuple[Tensor, ...]:
@@ -57,7 +62,8 @@ def refined(vectors: Tensor, is_guessed: Tensor, grid: Grid) -> Tensor:
     places, parts = windows_of(units, grid), []
     for part in in_parts(vectors):
         for _ in range(ROUNDS):
-            strengths, modes = torch.linalg.eigh(covariance_over(windows := windows_of(part, grid)))
+            windows = windows_of(part, grid)
+            strengths, modes = torch.linalg.eigh(covariance_over(windows))
             weak = strengths[:, : modes.shape[1] // 2].mean(1, keepdim=True)
             floor = LOADING * weak + 1e-12 * strengths[:, -1:] + 1e-30
             inverse = modes / (strengths + floor)[:, None] @ modes.mH

@@ -3,27 +3,24 @@
 SRS here is complex ``[user, port, subframe, subcarrier]``, and zero where it is not sounded.
 """
 
-import math
-
 import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
 from pagnn_lightning.radio.measures import power
 from pagnn_lightning.receiver import thresholds
-from pagnn_lightning.receiver.statistics.delays import hann
-from pagnn_lightning.receiver.statistics.users import soundings_of
+from pagnn_lightning.receiver.statistics.delays import hann, short_comb
+from pagnn_lightning.receiver.statistics.users import a_few_users, soundings_of
 from pagnn_lightning.solvers.combs import Comb, for_each_pattern
 
 MAX_PORTS = 64
 SPUR_REACH = 4  # A spur roughens so many subcarriers on either side.
 SIDE_LOBES = 4  # Delays before the strongest path that its own window still reaches.
-ROUNDING = 1e-8  # Of the signal's power.
 
 
 def is_in_fft_order(srs: Tensor) -> bool:
     """Whether the band's upper half comes first: its ends then join, and its middle does not."""
-    bands = _bands(srs)
+    bands = _bands(a_few_users(srs))
     bands = bands[(bands.any(1) == bands[0].any(0)).all(1)]
     places = bands[0].any(0).nonzero()[:, 0]
     middle = int((places < (srs.shape[-1] + 1) // 2).sum())
@@ -36,17 +33,17 @@ def is_in_fft_order(srs: Tensor) -> bool:
     continued = pilots * torch.polar(torch.ones(()), turn * gaps)[:, None]
     changes = power(pilots.roll(-1, 2) - continued).mean((0, 1))
     # A spur would roughen both of its sides.
-    elsewhere = changes[[-1, middle - 2, middle]].max() + ROUNDING
+    elsewhere = changes[[-1, middle - 2, middle]].max() + thresholds.ROUNDING
     return bool(changes[middle - 1] > _least_contrast(bands[..., 0].numel()) * elsewhere)
 
 
 def interpolated(srs: Tensor) -> Tensor:
     """Those that the receiver has filled in linearly, or by repeating: ``[subcarrier]``."""
-    bands, found = _bands(srs), torch.zeros(srs.shape[-1], dtype=torch.bool)
-    places = bands.any((0, 1)).nonzero()[:, 0]
-    if len(places) < 2 * thresholds.MIN_TONES or not bands[..., places].any(1).all():
+    found, sounded = torch.zeros(srs.shape[-1], dtype=torch.bool), soundings_of(srs).any(1)
+    places = sounded[0].nonzero()[:, 0]
+    if len(places) < 2 * thresholds.MIN_TONES or (sounded != sounded[0]).any():
         return found
-    steps = bands[..., places].diff()
+    steps = _bands(a_few_users(srs))[..., places].diff()
     repeats, is_straight = _is_flat(steps), _is_flat(steps.diff())
     if repeats.float().mean() > thresholds.MIN_INTERPOLATED_SHARE:
         is_filled = pad(repeats, (1, 0))
@@ -70,7 +67,7 @@ def spurs(srs: Tensor) -> Tensor:
             break
         roughness = roughness / counts.clamp(min=1)
         # The ports may all see one spur, so only the soundings count as independent.
-        usual = roughness[counts > 0].median() + ROUNDING
+        usual = roughness[counts > 0].median() + thresholds.ROUNDING
         stands_out = roughness > usual * _least_contrast(counts.clamp(min=1))
         if not stands_out.any():
             return found
@@ -84,23 +81,21 @@ def filtered_noise(srs: Tensor) -> float | None:
 
     It is read just before each user's strongest path, in the directions that hold no channel.
     """
-    bands = soundings_of(srs)
-    if not len(bands):
-        return None
+    bands = soundings_of(a_few_users(srs[:, :MAX_PORTS, -1:]))
     floors = torch.stack(for_each_pattern(_floors, bands, bands.any(1, keepdim=True)))
     near, further, lowest, peak = floors[:, floors[1] > 0]
     if not len(near):
         return None
     # Side lobes, and paths that come early, fall off faster than a filter's passband does.
-    is_level = (near / further).median() < thresholds.MIN_CONTRAST
-    is_filtered = (further / lowest).quantile(0.25) > thresholds.MIN_FILTER_CONTRAST
-    is_floor = ROUNDING < (near / peak).median() < 1 / thresholds.MIN_FILTER_CONTRAST
+    is_level = (near / further).median() < thresholds.CLEAR_RATIO
+    is_filtered = (further / lowest).quantile(0.25) > thresholds.OUTLIER_RATIO
+    is_floor = thresholds.ROUNDING < (near / peak).median() < 1 / thresholds.OUTLIER_RATIO
     return float(near.mean()) if is_level and is_filtered and is_floor else None
 
 
 def _least_contrast(entries: Tensor | int) -> Tensor | float:
     """The ratio of two mean powers of so many entries each that is both large and significant."""
-    return thresholds.MIN_CONTRAST * (1 + thresholds.SIGMAS * math.sqrt(2) / entries**0.5)
+    return thresholds.CLEAR_RATIO * (1 + thresholds.SIGMAS * (2 / entries) ** 0.5)
 
 
 def _is_flat(differences: Tensor) -> Tensor:
@@ -124,21 +119,26 @@ def _roughness(bands: Tensor, sounded: Tensor) -> list[Tensor]:
 
 def _floors(bands: Tensor, sounded: Tensor) -> list[Tensor]:
     """The floor next to the paths and further off, the lowest anywhere, and the peak."""
-    comb = Comb(bands[:, :MAX_PORTS], sounded)
+    comb = short_comb(bands, sounded)
     width, ports = max(SIDE_LOBES, comb.tones // 24), comb.srs.shape[1]
     early = slice(SIDE_LOBES, SIDE_LOBES + 2 * width)
     has_gaps = (~comb.present).float().mean() > thresholds.MAX_FILLED_SHARE / 2
     if comb.tones < 2 * (early.stop + SIDE_LOBES) or has_gaps:
         return [bands.real.new_zeros(len(bands))] * 4
     delays = torch.fft.fft(comb.srs * hann(comb.tones), norm="ortho")  # Earlier ones come first.
-    others = torch.cat([delays[..., : early.start - 1], delays[..., early.stop + 1 :]], -1)
-    weakest = torch.linalg.eigh(others @ others.mH)[1][..., : max(1, ports // 2)]
-    floors = power(weakest.mH @ delays[..., early]).mean(1).unflatten(1, (2, -1)).mean(2)
     profile = power(delays).mean(1)
-    return [*floors.T, profile.unfold(1, width, width).mean(2).amin(1), profile.amax(1)]
+    lowest = profile.unfold(1, width, width).mean(2).amin(1)
+    beside = profile[:, early]
+    # Without the channel's directions that is lower still, so they matter only if it stands out.
+    if (beside[:, width:].mean(1) > thresholds.OUTLIER_RATIO * lowest).any():
+        others = torch.cat([delays[..., : early.start - 1], delays[..., early.stop + 1 :]], -1)
+        weakest = torch.linalg.eigh(others @ others.mH)[1][..., : max(1, ports // 2)]
+        beside = power(weakest.mH @ delays[..., early]).mean(1)
+    near, further = beside.unflatten(1, (2, -1)).mean(2).T
+    return [near, further, lowest, profile.amax(1)]
 
 
 def _bands(srs: Tensor) -> Tensor:
     """``[sounding, port, subcarrier]``, each at a power of 1."""
     bands = soundings_of(srs)
-    return (bands / power(bands).mean((1, 2), keepdim=True).sqrt()).to(torch.complex64)
+    return (bands * power(bands).mean((1, 2), keepdim=True).rsqrt()).to(torch.complex64)
