@@ -17,7 +17,7 @@ import torch
 
 from pagnn_lightning import ChannelTracker, precode
 from pagnn_lightning.checkpoints.saved import LATEST_VERSION, read_saved
-from pagnn_lightning.receiver.tracker.channel_tracker import STATE_VERSION
+from pagnn_lightning.receiver.tracker.state import STATE_VERSION
 from tests.helpers import REPOSITORY, mismatch, runs, stored_networks, unpack_release
 
 TEST_SUM_RATES = {1: 1.49331, 2: 1.55775}
@@ -50,13 +50,19 @@ def test_a_run_that_a_release_stopped_ends_where_that_release_ends(pagnn):
 def test_a_stored_tracker_goes_on_as_it_would_have(version):
     """It was saved in the middle of a spectrum update. A new tracker would only hold the SRS.
 
-    Version 1 blended its model with holding by other weights than today's running scores give.
+    A prediction is a blend of the model's with the last two soundings, whose weights depend on the
+    version's running scores. So those are fitted, and the model's part must be what it was.
     """
     stored = REPOSITORY / f"tests/stored/tracker-v{version}"
     tracker, later = ChannelTracker.load(stored / "state.pt"), torch.load(stored / "later.pt")
     for sounding in later["soundings"]:
         tracker.update(sounding)
-    assert mismatch(tracker.predict(), later["prediction"]) < {1: 0.1, 2: 1e-2}[version]
+    parts = torch.stack([tracker.predict(), *later["soundings"][-2:]], -1)
+    parts = parts.transpose(0, 1).flatten(1, 2)  # [user, entry, part]
+    then = later["prediction"].transpose(0, 1).flatten(1)[..., None]
+    weights = torch.linalg.lstsq(parts, then).solution
+    assert mismatch(parts @ weights, then) < 1e-3
+    assert (weights[:, 0] - 1).abs().max() < 0.2
 
 
 @pytest.mark.filterwarnings("ignore::pagnn_lightning.OutOfRangeWarning")

@@ -215,55 +215,60 @@ def upgraded_tracker(state: dict[str, Any]) -> dict[str, Any]:
     """A tracker's saved state of any version, as the latest has it."""
     if state["tracker_version"] > 1:
         return state
+    learned_user, update, done = state["job"] or (None, None, 0)
+    users = {}
+    for name, track in state["tracks"].items():
+        pending = (update, done) if name == learned_user else None
+        users[name] = _upgraded_user(track, state["_noise"][name], pending)
     renamed = {name.removeprefix("_"): value for name, value in state.items()}
-    tracks = {
-        name: _upgraded_track(track, state["_noise"][name])
-        for name, track in state["tracks"].items()
-    }
     return renamed | {
         "shape": tuple(state["_shape"] or ()),
-        "tracks": tracks,
-        "pending": state["job"],
-        "inspection_due": state["_noise_due"],
-        "inspection_gap": 1,
+        "users": users,
+        "inspections": {"since": 0, "gap": state["_noise_due"] - state["_updates"]},
     }
 
 
-def _upgraded_track(track: dict[str, Any], noise_power: float) -> dict[str, Any]:
-    """Version 1 scored only the model and holding, and kept missed soundings in its history."""
-    history, age = list(track["history"]), 0
+def _upgraded_user(track: dict[str, Any], noise_power: float, pending: Any) -> dict[str, Any]:
+    """Version 1 had one track, which kept missed soundings and left its jumps' gain in ``offset``.
+
+    It scored only the model and holding.
+    """
+    offset = track["offset"]
+    gain = 1.0 if offset is None else float(offset[0].abs())
+    history, age = [srs * gain for srs in track["history"]], 0
     while history and not history[-1].any():
         history, age = history[:-1], age + 1
+
     record = track["record"]
-    model, held = record["error"], record["held"]
-    shared = (model + held - record["apart"]) / 2
-    # The line has done as holding has. The model is orthogonal to its error, as a Wiener filter is.
-    level = float(history[-1].abs().square().mean()) if history else 0.0
-    errors = [
-        [model, shared, shared, model],
-        [shared, held, held, held / 2],
-        [shared, held, held, held / 2],
-        [model, held / 2, held / 2, max(level, model, held / 2)],
-    ]
-    offset = 1 if track["offset"] is None else track["offset"]
-    return {
+    model, held, apart, stated = (
+        gain**2 * record[name] for name in ("error", "held", "apart", "stated")
+    )
+    shared = (model + held - apart) / 2
+    # Turning and the line have done as holding has. Zero has done worse than any blend of them.
+    errors = [[model, shared, shared, shared, 0.0]]
+    errors += [[shared, held, held, held, 0.0]] * 3
+    errors += [[0.0, 0.0, 0.0, 0.0, 1e3 * held]]
+    no_mean = 0.0, 0.0
+    plain = {
         "length": track["length"],
+        "aligns": False,
         "noise_power": noise_power,
         "history": history,
         "age": age,
-        "received": [srs * offset for srs in track["history"][-1:]],
-        "latest": track["latest"] if history else None,
-        "slope": None,
-        "offset": track["offset"],
+        "latest": track["latest"] * gain if history else None,
+        "offset": None if offset is None else offset.sgn(),
         "unexplained": None,
-        "changes": {},
-        "jumps": False,
-        "jump_mean": 1.0,
-        "jump_error": 0.0,
         "unlearned": track["unlearned"],
-        "scores": {"errors": errors, "stated": record["stated"], "weight": record["weight"]},
-        "learned": track["lesson"],
+        "recent_jump": 0,
+        "scores": (errors, record["weight"]),
+        "stated": (stated, record["weight"]),
+        "aligned_share": no_mean,
+        "correlation": no_mean,
+        "learned": track["lesson"] and track["lesson"] | {"strong": [], "taps": {}},
+        "pending": pending,
     }
+    received = [srs if offset is None else srs * offset for srs in track["history"][-1:]]
+    return {"tracks": [plain], "received": received, "scores": no_mean}
 
 
 def earlier_defaults(kind: type) -> Arguments:

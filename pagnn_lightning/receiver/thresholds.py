@@ -23,7 +23,6 @@ SAME_RATIO = 2.0
 # from the last sounding the error of holding. A right prediction has at most 1 there, and beyond 4
 # the triangle inequality makes it the worse one.
 CLEAR_RATIO = 4.0
-MIN_GAIN_STEP = CLEAR_RATIO
 # A power is an outlier from 10 dB: a dead port, a lost sounding, a burst, a filter's passband, or
 # the change of the faster users. One fading path is that weak with a chance of 0.1. So a port must
 # be so on average over ``MIN_USERS`` (under 1e-4), and a sounding must be incoherent too.
@@ -90,3 +89,6 @@ MAX_SHARED_DOPPLER = 0.33
 MAX_ERROR_RATIO = 1.6
 # A tracker's error over its running mean, beside Fisher's F at the rate ``FALSE_ALARM``.
 MIN_SURPRISE = 2.5
+# A tracker's running error with every sounding aligned, over that without. Fitting a jump to clean
+# SRS lowers it a little too. A false alarm costs only the time of a second track.
+MAX_ALIGNED_ERROR = 0.7

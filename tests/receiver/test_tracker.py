@@ -1,6 +1,7 @@
 """The tracker against the batch pipeline, holding, and itself after a restore."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,9 +12,10 @@ from pagnn_lightning.data import DriftingPaths, EstimationData
 from pagnn_lightning.radio import Band, mimo_rates, sum_rate, wideband_sum_rate
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.measures import power
-from pagnn_lightning.receiver.tracker.track import Track
+from pagnn_lightning.receiver.tracker import filters
 from pagnn_lightning.solvers import rzf
 from tests.helpers import mismatch
+from tests.receiver import random_links as links
 from tests.receiver.test_imperfect_srs import PANEL, error_db
 
 pytestmark = pytest.mark.filterwarnings("ignore::pagnn_lightning.OutOfRangeWarning")
@@ -154,6 +156,7 @@ def test_it_serves_users_with_several_antennas_each_at_its_own_snr():
 @pytest.mark.parametrize("stop", [0, 1, 6, 13])
 def test_a_restored_tracker_goes_on_as_the_first_does(stop, tmp_path):
     _, srs = track(18)
+    srs[:, :, 0] = track(18, speed_kmh=2)[1][:, :, 0] * (7j * torch.rand(18, 1, 1)).exp()  # Jumps.
     tracker = fed(srs[:stop])
     tracker.save(tmp_path / "state.pt")
     copies = ChannelTracker.load(tmp_path / "state.pt"), pickle.loads(pickle.dumps(tracker))
@@ -240,11 +243,77 @@ def test_its_state_and_its_error_stay_level():
     assert np.mean(errors[-4:]) < np.mean(errors[1:5]) + 1.5 < -3
 
 
-@pytest.mark.parametrize("amplitude", [1e-11, 1e11])
-def test_jumps_that_add_up_never_take_a_user_out_of_the_range_of_floats(amplitude):
-    srs = torch.randn(8, 12, dtype=torch.cfloat)
-    offset = torch.full((12,), amplitude, dtype=torch.cfloat)
-    user = Track(16, noise_power=0.1 / amplitude**2, offset=offset)
-    user.add(srs)
-    assert (user.gain, user.noise_power) == (1, pytest.approx(0.1))
-    assert torch.equal(user.latest, srs)
+def predictions(srs, **options):
+    """Those of each next sounding."""
+    tracker, answers = fed([], **options), []
+    for sounding in srs:
+        tracker.update(sounding)
+        answers.append(tracker.predict())
+    return torch.stack(answers)
+
+
+def test_fast_users_without_jumps_lose_nothing_to_the_candidate_that_aligns(monkeypatch):
+    channel, srs = track(31, users=6)
+    ours = error_db(predictions(srs[:30])[15:], channel[16:])
+    monkeypatch.setattr("pagnn_lightning.receiver.thresholds.MAX_ALIGNED_ERROR", 0)
+    assert ours < error_db(predictions(srs[:30])[15:], channel[16:]) + 0.2
+
+
+@pytest.mark.parametrize("jumps", ["phase jumps", "timing jumps", "power jumps"])
+def test_jumps_cost_moving_users_little_rate_and_their_error_is_stated(jumps):
+    link = links.Link(5, soundings=30, subcarriers=24, snr_db=20, shift=0.08)
+    clean, jumpy = links.record(link), links.record(replace(link, impairments=(jumps,)))
+    without_jumps, rzf_rate = links.track(link, clean)[15:].mean(0)
+    tracker, rates, errors = ChannelTracker(), [], []
+    for time in range(29):
+        tracker.update(jumpy.srs[0, :, :, time])
+        beams = tracker.precode(links.DOWNLINK_SNR_DB)[None]
+        rates.append(links.sum_rate(jumpy.downlink[:, :, :, time + 1], beams))
+        mean, variance = tracker.predict(return_variance=True)
+        errors.append(
+            [variance.mean(), np.mean(abs(mean - jumpy.received[0, :, :, time + 1]) ** 2)]
+        )
+    assert np.mean(rates[15:]) > rzf_rate + 0.5 * (without_jumps - rzf_rate)
+    stated, real = np.mean(errors[15:], 0)
+    assert 0.5 < stated / real < 2
+
+
+def test_the_errors_in_the_gains_of_jumps_do_not_add_up():
+    """However many jumps there have been, the track has the power of the last soundings."""
+    channel, srs = track(150, users=1, subcarriers=None, speed_kmh=10)
+    jumps = torch.polar(2 ** torch.rand(150), 7 * torch.rand(150))[:, None, None]
+    (user,) = fed(srs * jumps, noise_power=0.1, channel_power=1.0)._users.values()
+    assert user.best.aligns
+    assert 0.5 < user.best.strength / power(channel[-1] * jumps[-1]).mean() < 2
+
+
+def test_adapting_the_taps_follows_the_drift_between_spectrum_updates(monkeypatch):
+    channel, srs = track(91, users=8, subcarriers=24)
+    adapted = error_db(predictions(srs[:90])[50:], channel[51:])
+    monkeypatch.setattr(filters, "STEP_SIZE", 0)
+    assert adapted < error_db(predictions(srs[:90])[50:], channel[51:]) - 0.3
+
+
+def test_the_estimate_of_the_last_sounding_beats_it_and_states_its_error():
+    channel, srs = track(30)
+    mean, variance = fed(srs).predict(0, return_variance=True)
+    assert error_db(mean, channel[-1]) < error_db(srs[-1], channel[-1]) - 2
+    assert 0.5 < variance.mean() / power(mean - channel[-1]).mean() < 2
+
+
+def test_asking_for_other_horizons_changes_no_later_answer():
+    srs = track(30, users=1)[1]
+    tracker, twin = fed(srs[:29]), fed(srs[:29])
+    for horizon in range(2 * filters.KEPT_DESIGNS):
+        tracker.predict(horizon)
+    for each in (tracker, twin):
+        each.update(srs[29])
+    assert torch.equal(tracker.predict(), twin.predict())
+
+
+def test_an_answer_is_an_ordinary_tensor_of_the_callers_own():
+    tracker = fed(track(4)[1])
+    before = tracker.predict().clone()
+    for answer in (tracker.predict(), tracker.precode(10)):
+        answer.zero_().requires_grad_()
+    assert torch.equal(tracker.predict(), before)

@@ -1,8 +1,8 @@
 """The pipeline for one sounding at a time, with each user's state kept in between."""
 
-import math
-from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Hashable, Sequence
+from dataclasses import asdict, replace
+from functools import cached_property
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from pagnn_lightning.atomic import replacing
 from pagnn_lightning.checkpoints.migrations import upgraded_tracker
@@ -31,41 +30,41 @@ from pagnn_lightning.radio import AntennaArray, Constraint, Objective
 from pagnn_lightning.radio.array_specs import ArraySpec
 from pagnn_lightning.radio.arrays import UnknownArray
 from pagnn_lightning.radio.axes import Axis
-from pagnn_lightning.radio.measures import power
 from pagnn_lightning.radio.problem import DEFAULT_PROBLEM
-from pagnn_lightning.radio.setting import MAX_SNR_DB, Setting
+from pagnn_lightning.radio.setting import Setting
 from pagnn_lightning.receiver.downlink import Downlink, on_live_ports
 from pagnn_lightning.receiver.findings import Findings
 from pagnn_lightning.receiver.hardware import Hardware
-from pagnn_lightning.receiver.inspection import Inquiry, inspect
-from pagnn_lightning.receiver.measure import measure
-from pagnn_lightning.receiver.notes import UNMEASURED, Notes
+from pagnn_lightning.receiver.notes import UNMEASURED
 from pagnn_lightning.receiver.options import Convention, Table, completed
 from pagnn_lightning.receiver.pipeline import prepare
 from pagnn_lightning.receiver.plan import Plan, check_covariances
-from pagnn_lightning.receiver.powers import Powers, Stated
-from pagnn_lightning.receiver.read import Chunk, InMemory, as_numpy
-from pagnn_lightning.receiver.timing import Lookahead
+from pagnn_lightning.receiver.powers import Powers
+from pagnn_lightning.receiver.read import InMemory, as_numpy
 from pagnn_lightning.receiver.tracker.arguments import (
     as_built_in,
     as_plain_data,
     empty_like,
     read_sounding,
 )
-from pagnn_lightning.receiver.tracker.spectrum_update import PendingUpdate, SpectrumUpdate
-from pagnn_lightning.receiver.tracker.track import INSPECTED, Track
+from pagnn_lightning.receiver.tracker.learning import Learner
+from pagnn_lightning.receiver.tracker.noise import Inspections
+from pagnn_lightning.receiver.tracker.soundings import UserSounding
+from pagnn_lightning.receiver.tracker.state import (
+    STATE_VERSION,
+    read_state,
+    restored_user,
+    user_state,
+)
+from pagnn_lightning.receiver.tracker.track import Track
+from pagnn_lightning.receiver.tracker.user import User
 from pagnn_lightning.solvers.beams import lines_of
 
-STATE_VERSION = 2
 MAX_EFFORT = 10_000
-# After a user has started, the updates between inspections grow from 1 by a factor up to a limit.
-GAP_GROWTH, MAX_INSPECTION_GAP = 4, 64
-CATCHING_UP = 3  # The least effort while a user has not been learned from its whole history.
-STAGE_BASE = 16  # A stage takes as long as this and its spectrum update's soundings.
+LEAST_VARIANCE = 1e-12  # Of the channel power. A caller may divide by the variance.
 _ONLY_SAMPLE = np.zeros(1, np.int64)
 # The attributes that are saved as they are, each under its name without the underscore.
-_SAVED = ("largest_shift", "iterations", "history", "effort", "first", "users", "shape")
-_SAVED_COUNTS = ("updates", "inspection_due", "inspection_gap")
+_SAVED = ("largest_shift", "iterations", "history", "effort", "first", "shape")
 
 
 class ChannelTracker:
@@ -135,13 +134,11 @@ class ChannelTracker:
         """What was found in the first sounding that had a signal."""
         self._first: Tensor | None = None
         self._last: Any = None  # An empty sounding of the last one's type.
-        self._users: list[Hashable] = []
-        self._tracks: dict[Hashable, Track] = {}
         self._shape: tuple[int, ...] = ()  # That of the last sounding, as one sample and subframe.
-        self._updates, self._inspection_due, self._inspection_gap = 0, 0, 1
-        self._pending: PendingUpdate | None = None
+        self._users: dict[Hashable, User] = {}  # In its order, once there is a plan.
+        self._inspections = Inspections()
 
-    @torch.no_grad()
+    @torch.inference_mode()
     @own_precision()
     def update(
         self,
@@ -169,50 +166,42 @@ class ChannelTracker:
             for message in self.plan.warnings:
                 warn_out_of_range(message)
         # Nothing is refused from here on.
-        self._shape, self._users, self._updates = tuple(srs.shape), names, self._updates + 1
-        self._last = empty_like(sounding)
+        self._shape, self._last = tuple(srs.shape), empty_like(sounding)
         if self.plan is None:
             return
         hardware, unit = self._findings.hardware, self._findings.powers.channel_power**0.5
-        srs = hardware.removed(srs.reshape(self._five_axes)) / unit
-        columns = srs[0, :, :, 0].transpose(0, 1)  # [user, port, subcarrier]
-        columns = columns.to(torch.complex64, memory_format=torch.contiguous_format)
+        srs = hardware.removed(srs.reshape(self._five_axes)).numpy()
 
-        self._tracks = {name: self._tracks.get(name) or Track(self._history) for name in names}
-        restarted = []
-        for (name, track), own in zip(self._tracks.items(), columns, strict=True):
-            if track.add(own.clone()):
-                restarted.append(name)
-        if self._pending and self._pending.user not in self._tracks.keys() - {*restarted}:
-            self._pending = None
-        if restarted:
-            self._inspection_due, self._inspection_gap = self._updates, 1
-        if self._updates >= self._inspection_due:
-            self._inspect()
-        self._learn()
+        self._users = {name: self._users.get(name) or User(Track(self._history)) for name in names}
+        events = []
+        for number, user in enumerate(self._users.values()):
+            own = np.ascontiguousarray(srs[0, :, number, 0] * (1 / unit), np.complex64)
+            events.append(user.add(UserSounding.of(own)))
+        self._inspections.update(self._users.values(), max(events), self.plan, self._array)
+        self._learner.work(self._users.values())
 
-    @torch.no_grad()
+    @torch.inference_mode()
     @own_precision()
     def predict(self, horizon: float = 1, return_variance: bool = False) -> Any:
         """The channel so many soundings after the last, in that one's shape, type and scale.
 
         With ``return_variance``, also each entry's expected squared error.
         """
-        estimate = self._posterior(horizon).as_estimate()
-        mean, variance = estimate.mean.to(torch.complex128), estimate.error_variance.double()
-        if self._tracks:
-            # Only a prediction suffers from the jumps to come, since they change no best precoder.
-            tracks = self._tracks.values()
-            kept = torch.tensor([track.jump_mean for track in tracks])[:, None, None]
-            errors = torch.tensor([track.jump_error for track in tracks])[:, None, None]
-            variance = variance + errors * power(mean).mean(Axis.ANTENNA, keepdim=True)
-            mean = mean * kept
-        mean, variance = self._findings.restored(mean, variance)
+        self._check_horizon(horizon)
+        _, ports, users, _, subcarriers = self._five_axes
+        means = np.zeros((1, ports, users, 1, subcarriers), np.complex128)
+        variances = np.zeros((1, 1, users, 1, 1))
+        for number, user in enumerate(self._users.values()):
+            if user.plain.history:
+                means[0, :, number, 0], variances[0, 0, number] = user.prediction(float(horizon))
+        mean, variance = self._findings.restored(
+            torch.from_numpy(means), torch.from_numpy(variances + LEAST_VARIANCE)
+        )
         if not return_variance:
             return self._as_given(mean)
         return self._as_given(mean), self._as_given(variance + 0j).real
 
-    @torch.no_grad()
+    @torch.inference_mode()
     @own_precision()
     def precode(
         self,
@@ -227,7 +216,7 @@ class ChannelTracker:
         convention: Convention = "hermitian",
     ) -> Any:
         """The precoder for that horizon, as one sample of :func:`precode`'s, with its arguments."""
-        posterior, hardware = self._posterior(horizon, ignores_phase=True), self._findings.hardware
+        self._check_horizon(horizon)
         options = {
             "downlink_snr_db": downlink_snr_db,
             "subcarrier_group": subcarrier_group,
@@ -238,19 +227,19 @@ class ChannelTracker:
             "convention": convention,
             "user_antennas": self._given["user_antennas"],
         }
-        given, srs = completed("precoding", "function", options), posterior.mean[:, :, :, None]
-        downlink = Downlink.of(InMemory(srs.reshape(self._shape), given), given, DEFAULT_PROBLEM)
-        seen = downlink.posed(Observation(srs, 0.0, self._array()), _ONLY_SAMPLE)
+        given, hardware = completed("precoding", "function", options), self._findings.hardware
+        like_srs = torch.empty(self._shape, dtype=torch.complex64)  # Only its shape is read.
+        downlink = Downlink.of(InMemory(like_srs, given), given, DEFAULT_PROBLEM)
+        observation = Observation(like_srs.view(self._five_axes), 0.0, self._array)
+        seen = downlink.posed(observation, _ONLY_SAMPLE)
 
-        is_active = torch.zeros(1, 1, len(self._users), dtype=torch.bool)
-        is_active[..., : len(self._tracks)] = torch.tensor(
-            [track.is_active for track in self._tracks.values()], dtype=torch.bool
-        )
-        factors = self._to_downlink(downlink, seen.downlink_noise_power) * is_active
-        beams = robust_step(
-            on_live_ports(posterior, hardware).scaled(factors), seen, self._iterations
-        )
-        return self._as_given(downlink.transmitted(beams, is_active[..., None], hardware))
+        tracks = [user.best for user in self._users.values()]
+        factors = self._to_downlink(tracks, downlink, seen.downlink_noise_power)
+        posterior = self._posterior(tracks, factors, float(horizon))
+        beams = robust_step(on_live_ports(posterior, hardware), seen, self._iterations)
+        is_active = torch.zeros(1, 1, self._shape[Axis.USER], 1, dtype=torch.bool)
+        is_active[0, 0, : len(tracks), 0] = torch.tensor([track.is_active for track in tracks])
+        return self._as_given(downlink.transmitted(beams, is_active, hardware))
 
     def save(self, path: str | Path) -> None:
         """Write the settings and the state, from which :meth:`load` goes on as this would."""
@@ -260,58 +249,44 @@ class ChannelTracker:
     @classmethod
     def load(cls, path: str | Path) -> "ChannelTracker":
         """A tracker from :meth:`save`. Reading it runs no code."""
-        try:
-            state = torch.load(path, map_location="cpu", weights_only=True)
-            version = state["tracker_version"]
-        except Exception as error:
-            raise InputError(f"{path} is not a tracker's saved state: {error}") from error
-        if version > STATE_VERSION:
-            raise InputError(f"{path} was saved by a later release; upgrade to read it.")
         tracker = cls.__new__(cls)
-        tracker.__setstate__(state)
+        tracker.__setstate__(read_state(path))
         return tracker
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain data on the CPU, which loads without running code."""
-        last, pending = self._last, None
+        last = self._last
         is_numpy = isinstance(last, np.ndarray)
         if is_numpy:
             last = torch.from_numpy(last)
         elif last is not None:
             last = torch.empty(0, dtype=last.dtype)
-        if self._pending:
-            pending = self._pending.user, self._pending.update.state(), self._pending.done
-        state = {name: getattr(self, f"_{name}") for name in _SAVED + _SAVED_COUNTS}
+        state = {name: getattr(self, f"_{name}") for name in _SAVED}
         return as_built_in(state) | {
             "tracker_version": STATE_VERSION,
             "given": as_plain_data(self._given),
             "last": (is_numpy, last),
-            "tracks": {name: track.state() for name, track in self._tracks.items()},
-            "pending": pending,
+            "inspections": asdict(self._inspections),
+            "users": {name: user_state(user) for name, user in self._users.items()},
         }
 
-    @torch.no_grad()
+    @torch.inference_mode()
     @own_precision()
     def __setstate__(self, state: dict[str, Any]) -> None:
         """The plan and the filters are found again, from the soundings that they came from."""
         state = upgraded_tracker(state)
-        for name in _SAVED + _SAVED_COUNTS:
+        for name in _SAVED:
             setattr(self, f"_{name}", state[name])
         (is_numpy, last), self._given = state["last"], state["given"]
-        self._last, self._pending = last.numpy() if is_numpy else last, None
-        self.plan, self._tracks = None if self._first is None else self._plan_for(self._first), {}
-        for name, saved in state["tracks"].items():
-            self._tracks[name] = Track.of(saved)
-            if saved["learned"]:
-                *_, filters = self._stages(SpectrumUpdate.of(saved["learned"]))
-                self._tracks[name].adopt(filters)
-        if state["pending"]:
-            name, update, done = state["pending"]
-            update = SpectrumUpdate.of(update)
-            self._pending = PendingUpdate(name, update, self._stages(update))
-            for _ in range(done):
-                self._pending.advance()
+        self._last = last.numpy() if is_numpy else last
+        self._inspections = Inspections(**state["inspections"])
+        self.plan = None if self._first is None else self._plan_for(self._first)
+        self._users = {
+            name: restored_user(saved, self._learner) for name, saved in state["users"].items()
+        }
 
+    @torch.inference_mode(False)  # It loads a cached model, which may be trained later.
+    @torch.no_grad()
     def _plan_for(self, srs: Tensor) -> Plan:
         given = completed("estimation", "function", self._given)
         plan = prepare(InMemory(srs, given), "estimation", given)
@@ -327,104 +302,50 @@ class ChannelTracker:
             range_warnings=plan.model.outside_range(plan.setting, known),
         )
 
-    def _inspect(self) -> None:
-        """Find the noise and any jumps in the latest soundings, as the functions would."""
-        assert self.plan is not None
-        tracks, first = self._tracks.values(), self._findings
-        length = max(len(track.received) for track in tracks)
-        columns = [
-            pad(torch.stack(track.received, 1), (0, 0, length - len(track.received), 0))
-            for track in tracks
-        ]
-        window = Chunk(_ONLY_SAMPLE, torch.stack(columns, 1)[None].to(torch.complex128))
-        if not window.srs.any():
-            return
-        port_noise = first.hardware.noise_amplitudes().flatten()
-        is_fixed = first.powers.is_given or first.hardware.filtered_noise is not None
-        inquiry = Inquiry(
-            self._array(),
-            Stated(self.plan.setting.noise_power if is_fixed else None),
-            first.is_checked,
-            uses_noise=not is_fixed,
-            ahead=Lookahead((1,), self._given["subframe_s"]),
-            hardware=Hardware(port_noise=port_noise),  # Its other faults are out already.
-        )
-        findings = inspect(measure([window]), inquiry, Notes())
-        powers = findings.powers
-        gains = powers.gains(window).square().flatten().expand(len(tracks))
-        least = powers.channel_power * 10 ** (-MAX_SNR_DB / 10)
-        for track, gain in zip(tracks, gains.tolist(), strict=True):
-            track.noise_power = max(gain * powers.noise_power, least) / track.gain
-            track.expect_jumps(bool(findings.timing.jumps) and first.is_checked and length > 2)
-        self._inspection_due = self._updates + self._inspection_gap
-        if length == INSPECTED:
-            self._inspection_gap = min(GAP_GROWTH * self._inspection_gap, MAX_INSPECTION_GAP)
-
-    def _to_downlink(self, downlink: Downlink, noise_power: float) -> Tensor:
-        """The factors ``[1, 1, user]`` that give the users' channels their SNRs at that noise."""
-        strengths = [track.strength() for track in self._tracks.values()]
-        if not any(strengths):
-            return torch.ones(1, 1, len(self._users))
-        if downlink.own_snrs is not None:
-            each = torch.tensor(strengths).view(-1, downlink.user_antennas).mean(1)
-            each = each.repeat_interleave(downlink.user_antennas).clamp(min=1e-30)
-            return (noise_power * downlink.own_snrs / each).sqrt()[:, None]
-        mean = 1.0 if self._given["channel_power"] else fmean(each for each in strengths if each)
-        return torch.full((1, 1, len(strengths)), mean**-0.5)
-
-    def _learn(self) -> None:
-        """Go on with the spectrum updates for about the same time in every update."""
-        is_behind = any(track.is_behind for track in self._tracks.values())
-        work = max(self._effort, CATCHING_UP * is_behind) * (STAGE_BASE + self._history)
-        while work > 0:
-            pending = self._pending or self._next_update()
-            if pending is None:
-                return
-            self._pending, track = pending, self._tracks[pending.user]
-            work -= STAGE_BASE + len(pending.update.soundings)
-            try:
-                filters = pending.advance()
-            except InputError:  # The user has changed its comb or its part of the band.
-                track.history, self._pending = track.history[-1:], None
-                continue
-            if filters:
-                track.adopt(filters)
-                self._pending = None
-
-    def _next_update(self) -> PendingUpdate | None:
-        """For the user whose history has grown most since its last spectrum update."""
-        user, track = max(self._tracks.items(), key=lambda item: item[1].need)
-        if not track.need:
-            return None
-        update = SpectrumUpdate(tuple(track.history), math.sqrt(track.noise_power))
-        track.unlearned = 0
-        return PendingUpdate(user, update, self._stages(update))
-
-    def _stages(self, update: SpectrumUpdate) -> Iterator[Any]:
-        assert self.plan is not None
-        network: Any = self.plan.model.policy
-        return update.stages(network, lines_of(self._array()), self._largest_shift)
-
-    def _array(self) -> AntennaArray:
-        if not self.plan:
-            return UnknownArray(self._shape[1])
-        return replace(self.plan.view, array=self.plan.setting.array).all_ports
-
-    def _posterior(self, horizon: float, ignores_phase: bool = False) -> Prediction:
-        if not self._updates:
+    def _check_horizon(self, horizon: float) -> None:
+        if not self._shape:
             raise InputError("A tracker has nothing to go by before its first update.")
         if np.ndim(horizon):
             raise InputError(f"A tracker takes one horizon at a time, not {horizon}.")
         check_range("horizon", horizon, 0, MAX_SUBFRAMES)
+
+    def _to_downlink(
+        self, tracks: list[Track], downlink: Downlink, noise_power: float
+    ) -> list[float]:
+        """The factors that give the users' channels their SNRs at that noise."""
+        strengths = [track.strength for track in tracks]
+        if not any(strengths):
+            return [1.0] * len(tracks)
+        if downlink.own_snrs is not None:
+            each = torch.tensor(strengths).view(-1, downlink.user_antennas).mean(1)
+            each = each.repeat_interleave(downlink.user_antennas).clamp(min=1e-30)
+            return (noise_power * downlink.own_snrs[0] / each).sqrt().tolist()
+        mean = 1.0 if self._given["channel_power"] else fmean(each for each in strengths if each)
+        return [mean**-0.5] * len(tracks)
+
+    def _posterior(self, tracks: list[Track], factors: list[float], horizon: float) -> Prediction:
+        """That of the tracks' channels times the factors, and zero for a user who is not active."""
         _, ports, users, _, subcarriers = self._five_axes
-        mean = torch.zeros(1, ports, users, subcarriers, dtype=torch.complex64)
-        error = torch.zeros(1, users, ports, ports, dtype=torch.complex64)
-        for number, track in enumerate(self._tracks.values()):
-            if track.history:
-                mean[0, :, number], error[0, number] = track.posterior(
-                    float(horizon), ignores_phase
-                )
-        return Prediction(mean, error)
+        means = np.zeros((1, ports, users, subcarriers), np.complex64)
+        errors = np.zeros((1, users, ports, ports), np.complex64)
+        for number, (track, factor) in enumerate(zip(tracks, factors, strict=True)):
+            if track.is_active:
+                mean, variance = track.posterior(horizon, for_precoder=True)
+                means[0, :, number] = mean * factor
+                errors[0, number] = track.error_shape(horizon) * (variance * factor**2)
+        return Prediction(torch.from_numpy(means), torch.from_numpy(errors))
+
+    @cached_property
+    def _learner(self) -> Learner:
+        assert self.plan is not None
+        network: Any = self.plan.model.policy
+        return Learner(network, lines_of(self._array), self._largest_shift, self._effort)
+
+    @property
+    def _array(self) -> AntennaArray:
+        if not self.plan:
+            return UnknownArray(self._shape[1])
+        return replace(self.plan.view, array=self.plan.setting.array).all_ports
 
     @property
     def _five_axes(self) -> tuple[int, ...]:
@@ -440,5 +361,6 @@ class ChannelTracker:
         """From five axes to those of a sounding, and to its type."""
         values = values.reshape(*values.shape[1:3], *self._shape[Axis.SUBCARRIER :])
         if isinstance(self._last, Tensor):
-            return values.to(self._last)
+            with torch.inference_mode(False):  # The caller gets an ordinary tensor.
+                return values.to(self._last, copy=True)
         return values.numpy().astype(self._last.dtype)

@@ -1,87 +1,76 @@
-"""Running scores of one user's candidates, each of which is backtested on every sounding."""
+"""Running scores of some candidate predictions, each of which is backtested on every sounding."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from scipy.optimize import nnls
 
-from pagnn_lightning.receiver.thresholds import EXPLAINED_SHARE
-
-CANDIDATES = ("model", "holding", "line", "zero")
-MODEL, HOLDING, LINE, ZERO = range(len(CANDIDATES))
 MEMORY = 0.8  # The weight of the past in a running mean.
 RIDGE = 1e-3  # Of each candidate's error. Candidates that are alike then share their weight.
 
 
-def _no_errors() -> np.ndarray:
-    return np.zeros((len(CANDIDATES), len(CANDIDATES)))
-
-
-@dataclass
-class Changes:
-    """Running means over neighbouring soundings as they came, which backtest aligning them.
+@dataclass(frozen=True)
+class RunningMean:
+    """The mean of numbers or of arrays, in which the older ones count for less.
 
     Attributes:
-        whole: The power of their difference.
-        aligned: The same, once their common phase step is taken out.
-        bend: The power of their second difference, which is the error of a straight line.
-        weight: The sum of the soundings' weights in those means.
+        value: The mean so far, or 0 before the first.
+        count: The sum of their weights, of which the last is 1.
     """
 
-    whole: float = 0.0
-    aligned: float = 0.0
-    bend: float = 0.0
-    weight: float = 0.0
+    value: Any = 0.0
+    count: float = 0.0
 
-    def add(self, whole: float, aligned: float, bend: float) -> None:
-        self.weight = MEMORY * self.weight + 1
-        self.whole += (whole - self.whole) / self.weight
-        self.aligned += (aligned - self.aligned) / self.weight
-        self.bend += (bend - self.bend) / self.weight
+    def after(self, value: Any, memory: float = MEMORY) -> Self:
+        """The mean with one more."""
+        count = memory * self.count + 1
+        return type(self)(self.value + (value - self.value) / count, count)
 
-    def are_smooth(self, noise_power: float) -> bool:
-        """Whether a straight line would beat holding without noise, as in fading but not jumps."""
-        return self.bend - 6 * noise_power < self.whole - 2 * noise_power
+    def aged(self, share: float) -> Self:
+        """The same mean, which counts for only that share beside the next value."""
+        return type(self)(self.value, self.count * share)
 
-    def are_of_phase(self, noise_power: float) -> bool:
-        """Whether the phase steps cost more than the noise, and most of the change without it."""
-        of_phase, of_channel = self.whole - self.aligned, self.whole - 2 * noise_power
-        return of_phase > noise_power and of_channel - of_phase < EXPLAINED_SHARE * of_channel
+    def scaled(self, factor: float) -> Self:
+        return type(self)(self.value * factor, self.count)
+
+    def state(self) -> tuple[Any, float]:
+        return np.asarray(self.value).tolist(), self.count
+
+    @classmethod
+    def of(cls, state: tuple[Any, float]) -> Self:
+        value, count = state
+        return cls(np.array(value) if isinstance(value, list) else value, count)
 
 
-@dataclass
-class Scores:
-    """Running means over the soundings y, one subframe after the guesses p.
+class Scores(RunningMean):
+    """The running mean of Re (y − pᵢ)·(y − pⱼ)*, for the soundings y and each two guesses p."""
 
-    Attributes:
-        errors: Those of Re (y − pᵢ)·(y − pⱼ)* for each two candidates.
-        stated: That of the error variance which the model has stated.
-        weight: The sum of the soundings' weights in those means.
-    """
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """Those of the blend with the least error. None is negative, and their sum is 1."""
+        scales = np.sqrt(self.value.diagonal()) + 1e-30
+        correlations = self.value / (scales[:, None] * scales) + RIDGE * np.eye(len(scales))
+        # The least of wᵀEw + (c·Σw − 1)² over w ≥ 0 has the direction of the best weights.
+        system = np.empty((len(scales) + 1, len(scales)))
+        system[:-1], system[-1] = np.linalg.cholesky(correlations).T, scales.min() / scales
+        target = np.zeros(len(system))
+        target[-1] = 1
+        weights: np.ndarray = nnls(system, target)[0] / scales
+        return weights / weights.sum()
 
-    errors: np.ndarray = field(default_factory=_no_errors)
-    stated: float = 0.0
-    weight: float = 0.0
-    _blend: tuple[np.ndarray, float] | None = field(default=None, init=False, repr=False)
+    @cached_property
+    def error(self) -> float:
+        """That blend's mean squared error, with the noise. It is infinite before any backtest."""
+        if not self.count:
+            return math.inf
+        return max(float(self.weights @ self.value @ self.weights), 0.0)
 
-    def add(self, errors: np.ndarray, stated: float) -> None:
-        self.weight = MEMORY * self.weight + 1
-        self.errors = self.errors + (errors - self.errors) / self.weight
-        self.stated += (stated - self.stated) / self.weight
-        self._blend = None
 
-    def blend(self) -> tuple[np.ndarray, float]:
-        """The weights, none negative and with a sum of 1, that have the least error; and that."""
-        self._blend = self._blend or self._best_blend()
-        return self._blend
-
-    def _best_blend(self) -> tuple[np.ndarray, float]:
-        scales = np.sqrt(self.errors.diagonal()) + 1e-30
-        correlations = self.errors / np.outer(scales, scales) + RIDGE * np.eye(len(scales))
-        # The least of wᵀEw − 2·Σw over w ≥ 0 has the direction of the best weights.
-        strengths, modes = np.linalg.eigh(correlations)
-        roots = np.sqrt(strengths.clip(min=RIDGE))
-        scaled, _ = nnls((modes * roots).T, modes.T @ (scales.min() / scales) / roots)
-        weights = scaled / scales
-        weights /= weights.sum()
-        return weights, float(weights @ self.errors @ weights)
+def blend(weights: np.ndarray, guesses: np.ndarray) -> np.ndarray:
+    """The weighted sum of complex64 ``[guess, port, subcarrier]``."""
+    parts = guesses.reshape(len(guesses), -1).view(np.float32)
+    total: np.ndarray = weights.astype(np.float32) @ parts
+    return total.view(np.complex64).reshape(guesses.shape[1:])
