@@ -1,7 +1,8 @@
 """Choosing each user's prediction between the model's and holding, by a backtest on its own SRS.
 
-With a known noise power the model is the better guess, so holding has to prove its share. With an
-unknown one, the model may take noise for motion, so it has to prove its own.
+With a known noise power the model is the better guess, so holding has to prove its share, and only
+users whose prediction is in doubt are tested. With an unknown one, the model may take noise for
+motion, so it has to prove its own share for every user.
 """
 
 import math
@@ -63,7 +64,7 @@ class Verdict:
 
 
 class _Backtest(NamedTuple):
-    """Each is ``[sample, 1, user, 1, 1]``.
+    """Each has one value for each tested user.
 
     Attributes:
         weight: That of the model.
@@ -95,24 +96,24 @@ def judge_prediction(
     sounded = srs.any((Axis.ANTENNA, Axis.SUBFRAME), keepdim=True)
     stated = _mean(estimate.error_variance, sounded).to(srs.real).clamp(min=TINY)
 
+    held = holding.share * holding.latest
+    distance = _mean(_over_ports(estimate.mean - held), sounded)
+
     weight = torch.full_like(stated, 1 if is_noise_known else UNPROVEN_WEIGHT)
     factor, shrinkage = torch.ones_like(stated), torch.zeros_like(stated)
     if subframes >= thresholds.MIN_SOUNDINGS:
-        tested = _backtest(observation, predict, is_noise_known)
-        weight, factor = tested.weight.to(stated), tested.factor.to(stated)
-        if is_noise_known:
-            # The backtest is of a weaker model, with less of the SRS. Its failures count as far as
-            # the real one has the same history and states the same error.
-            relevance = (stated / tested.stated.to(stated)).clamp(max=1)
-            relevance = relevance * min(1, TESTED_SOUNDINGS / subframes)
-            weight, factor = 1 - relevance * (1 - weight), factor**relevance
-        # What a model gets wrong in one subframe, it gets wrong again in each further one.
-        weight = weight ** stated.new_tensor(horizons).clamp(min=1)[:, None]
+        # A posterior mean's error is orthogonal to its distance from any other guess, so the two
+        # add up to that guess's error.
+        is_in_doubt = distance + stated > thresholds.MAX_IMPLIED_ERROR * holding.shrunk_error
+        chosen = is_in_doubt.any(Axis.SUBFRAME)[:, 0, :, 0] | (not is_noise_known)
+        if chosen.any():
+            tested = _backtest(_alone(_cut_down(observation), chosen), predict, is_noise_known)
+            weight, factor = _carried_over(tested, chosen, stated, subframes, is_noise_known)
+            # What a model gets wrong in one subframe, it gets wrong again in each further one.
+            weight = weight ** stated.new_tensor(horizons).clamp(min=1)[:, None]
         shrinkage = (stated / holding.strength - TRUSTED_ERROR_SHARE).clamp(0, MAX_SHRINKAGE)
 
     # The backtest can't see what the last sounding does to the model.
-    held = holding.share * holding.latest
-    distance = _mean(_over_ports(estimate.mean - held), sounded)
     entries = srs.shape[Axis.ANTENNA] * sounded.sum(Axis.SUBCARRIER, keepdim=True)
     most_error = holding.most_error * (1 + thresholds.SIGMAS * entries.clamp(min=1).rsqrt())
     most_error = most_error.minimum(holding.strength + noise_power)
@@ -127,13 +128,30 @@ def judge_prediction(
     return Verdict(weight * (1 - shrinkage), error / stated, (1 - weight) * held, fails)
 
 
-def _backtest(observation: Observation, predict: Predict, is_noise_known: bool) -> _Backtest:
+def _carried_over(
+    tested: _Backtest, chosen: Tensor, stated: Tensor, subframes: int, is_noise_known: bool
+) -> tuple[Tensor, Tensor]:
+    """Every user's weight and factor, from the backtest of the ``chosen`` ones."""
+
+    def of_all_users(values: Tensor) -> Tensor:
+        ones = stated.new_ones(chosen.shape)
+        return ones.masked_scatter(chosen, values.to(stated))[:, None, :, None, None]
+
+    weight, factor, tested_stated = map(of_all_users, tested)
+    if not is_noise_known:
+        return weight, factor
+    # The backtest is of a weaker model, with less of the SRS. Its failures count as far as the real
+    # one has the same history and states the same error.
+    relevance = (stated / tested_stated).clamp(max=1) * min(1, TESTED_SOUNDINGS / subframes)
+    return 1 - relevance * (1 - weight), factor**relevance
+
+
+def _backtest(part: Observation, predict: Predict, is_noise_known: bool) -> _Backtest:
     """The model and holding each predict the last sounding from those before it."""
-    part = _cut_down(observation)
     srs, noise_power = part.sounded_srs(), part.noise_power
     earlier = part.rearranged(lambda values: values[:, :, :, :-1])
     predicted = predict(replace(earlier, sounded=part.mask()[..., :-1, :], horizon=1))
-    holding = Holding.of(srs[:, :, :, :-1], noise_power, [1], observation.doppler)
+    holding = Holding.of(srs[:, :, :, :-1], noise_power, [1], part.doppler)
     target = srs[:, :, :, -1:]
     known = (target != 0) & (holding.latest != 0)
     # From a single sounding the model is tested on another task than it has to do.
@@ -175,6 +193,16 @@ def _cut_down(observation: Observation) -> Observation:
         band = slice(int(used[0]), int(used[count - 1]) + 1)
     part = observation.rearranged(lambda values: values[..., -soundings:, band])
     return replace(part, sounded=mask[..., -soundings:, band])
+
+
+def _alone(observation: Observation, chosen: Tensor) -> Observation:
+    """Each of the ``chosen`` ``[sample, user]`` as a sample of its own."""
+
+    def picked(values: Tensor) -> Tensor:
+        return values.transpose(1, 2)[chosen.to(values.device)].unsqueeze(Axis.USER)
+
+    sounded = picked(observation.mask())
+    return replace(observation.rearranged(picked), sounded=sounded, user_antennas=1, streams=1)
 
 
 def _is_mostly_held(weight: Tensor) -> Tensor:

@@ -235,9 +235,8 @@ def test_a_slow_user_who_leaves_a_fade_is_not_blamed_for_the_others():
 
 def test_a_backtest_counts_less_for_a_model_with_a_longer_history():
     """The channel turns steadily. The model is exact, but is as wrong as can be in the backtest."""
-    pattern = torch.randn(1, 16, 1, 1, 1, dtype=torch.cfloat)
-    channel = pattern * torch.exp(1j * torch.arange(65))[:, None]
-    variance, weights = torch.full((1, 1, 1, 1, 1), 1e-3), []
+    channel = torch.exp(1j * (7 * torch.rand(1, 16, 1, 1, 1) + torch.arange(65)[:, None]))
+    variance, weights = torch.full((1, 1, 1, 1, 1), 0.4), []
     for soundings in (8, 64):
         verdict = judge_prediction(
             Estimate(channel[:, :, :, 64:], variance),
@@ -247,6 +246,21 @@ def test_a_backtest_counts_less_for_a_model_with_a_longer_history():
         )
         weights.append(float(verdict.weight))
     assert weights[0] < 0.3 < 0.85 < weights[1]
+
+
+def test_only_users_whose_prediction_is_in_doubt_are_backtested():
+    channel = torch.exp(1j * (7 * torch.rand(2, 16, 3, 1, 1) + 0.2 * torch.arange(5)[:, None]))
+    srs, later, tested = channel[:, :, :, :4], channel[:, :, :, 4:].clone(), []
+    later[1, :, 2] *= 1.25  # That is further from the last sounding than the user moves.
+
+    def predict(seen):
+        tested.append(seen.srs)
+        return Estimate(-seen.srs[:, :, :, -1:], torch.full((1, 1, 1, 1, 1), 1e-4))
+
+    estimate = Estimate(later, torch.full((2, 1, 3, 1, 1), 1e-4))
+    verdict = judge_prediction(estimate, Observation(srs, 1e-4, UniformArray(16)), [1], predict)
+    torch.testing.assert_close(tested, [srs[1:, :, 2:, :3]])
+    assert verdict.fails.tolist() == [[False, False, False], [False, False, True]]
 
 
 @pytest.mark.parametrize(
