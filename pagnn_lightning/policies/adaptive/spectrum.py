@@ -142,10 +142,16 @@ class CircularBlock(nn.Module):
     def forward(self, cells: Tensor) -> Tensor:
         active = silu(cells)
         overall = self.pooled_update(active)
-        if cells.is_cpu and not (torch.is_grad_enabled() or torch.is_autocast_enabled("cpu")):
-            return self._convolved(active).add_(overall).add_(cells)
-        around = [active.roll(shift, axis) for axis in self.axes for shift in (-1, 1)]
-        return cells + self.local(torch.cat([active, *around], -1)) + overall
+        if torch.is_grad_enabled() or torch.is_autocast_enabled("cpu") or not cells.is_cpu:
+            around = [active.roll(shift, axis) for axis in self.axes for shift in (-1, 1)]
+            return cells + self.local(torch.cat([active, *around], -1)) + overall
+        # The same sum, added up in place and a few spectra at a time.
+        total = (cells + overall).contiguous()
+        sums, spectra = (values.flatten(0, self.axes[0] - 1) for values in (total, active))
+        at_once = _fitting_the_cache(spectra)
+        for part, near in zip(sums.split(at_once), spectra.split(at_once), strict=True):
+            part += self._convolved(near)
+        return total
 
     def _convolved(self, active: Tensor) -> Tensor:
         """``local`` of each cell and its neighbours, as one convolution along each axis.
