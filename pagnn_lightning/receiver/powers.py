@@ -17,7 +17,6 @@ from pagnn_lightning.receiver.read import Chunk
 from pagnn_lightning.receiver.statistics.noise import Noise, mean_power
 from pagnn_lightning.receiver.statistics.users import each_user
 
-GIVEN_MARGIN = thresholds.GIVEN_NOISE_DOUBT
 _UNSET = 1.0  # In place of the channel power, which is chosen after the noise power.
 _GIVE_NOISE = "give noise_power (--noise-power or --snr-db)"
 
@@ -106,7 +105,7 @@ class Powers:
     @property
     def noise_margin(self) -> float:
         """How far off that log may be at most."""
-        return self._likeliest.margin if self._likeliest else GIVEN_MARGIN
+        return self._likeliest.margin if self._likeliest else thresholds.GIVEN_NOISE_DOUBT
 
 
 def choose_powers(

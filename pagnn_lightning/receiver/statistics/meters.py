@@ -213,11 +213,12 @@ def antenna_meter(users: Tensor, array: AntennaArray) -> tuple[Meter, Tensor]:
     panel = array.panel
     if isinstance(panel, UniformArray) and window_for(panel.grid):
         return _subarray_meter(panel.grid), users
-    others = users[1::2].movedim(1, -1).reshape(-1, panel.antennas)
+    half = (len(users) + 1) // 2
+    others = users[half:].movedim(1, -1).reshape(-1, panel.antennas)
     others = others[others.any(1)]
     has_enough = len(others) >= thresholds.MIN_VECTORS_PER_ANTENNA * panel.antennas
     if panel.antennas >= thresholds.MIN_SIDE and has_enough:
-        return SubspaceMeter(others), users[::2]
+        return SubspaceMeter(others), users[:half]
     return Meter(array.antennas), users
 
 
