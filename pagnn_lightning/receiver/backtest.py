@@ -2,7 +2,7 @@
 
 With a known noise power the model is the better guess, so holding has to prove its share, and only
 users whose prediction is in doubt are tested. With an unknown one, the model may take noise for
-motion, so it has to prove its own share for every user.
+motion. So the two are blended, and for every user either one may prove a larger share.
 """
 
 import math
@@ -27,8 +27,7 @@ from pagnn_lightning.receiver.statistics.significance import (
 
 BAND_SHARE, TESTED_SOUNDINGS = 0.25, 8  # The backtest takes so much of the band and the history.
 HELD_SOUNDINGS = 16  # The error of holding is measured in so many.
-# The model's weight if the noise is unknown and there is no backtest to prove anything.
-UNPROVEN_WEIGHT = 0.4
+UNPROVEN_WEIGHT = 0.5  # The model's if the noise is unknown, unless the backtest proves another.
 # A model that states over this share of the power as its error knows less still. It is shrunk by
 # the excess, up to the limit.
 TRUSTED_ERROR_SHARE, MAX_SHRINKAGE = 0.5, 0.3
@@ -99,7 +98,8 @@ def judge_prediction(
     held = holding.share * holding.latest
     distance = _mean(_over_ports(estimate.mean - held), sounded)
 
-    weight = torch.full_like(stated, 1 if is_noise_known else UNPROVEN_WEIGHT)
+    usual_weight = 1 if is_noise_known else UNPROVEN_WEIGHT
+    weight = torch.full_like(stated, usual_weight)
     factor, shrinkage = torch.ones_like(stated), torch.zeros_like(stated)
     if subframes >= thresholds.MIN_SOUNDINGS:
         # A posterior mean's error is orthogonal to its distance from any other guess, so the two
@@ -107,7 +107,7 @@ def judge_prediction(
         is_in_doubt = distance + stated > thresholds.MAX_IMPLIED_ERROR * holding.shrunk_error
         chosen = is_in_doubt.any(Axis.SUBFRAME)[:, 0, :, 0] | (not is_noise_known)
         if chosen.any():
-            tested = _backtest(_alone(_cut_down(observation), chosen), predict, is_noise_known)
+            tested = _backtest(_alone(_cut_down(observation), chosen), predict, usual_weight)
             weight, factor = _carried_over(tested, chosen, stated, subframes, is_noise_known)
             # What a model gets wrong in one subframe, it gets wrong again in each further one.
             weight = weight ** stated.new_tensor(horizons).clamp(min=1)[:, None]
@@ -146,7 +146,7 @@ def _carried_over(
     return 1 - relevance * (1 - weight), factor**relevance
 
 
-def _backtest(part: Observation, predict: Predict, is_noise_known: bool) -> _Backtest:
+def _backtest(part: Observation, predict: Predict, usual_weight: float) -> _Backtest:
     """The model and holding each predict the last sounding from those before it."""
     srs, noise_power = part.sounded_srs(), part.noise_power
     earlier = part.rearranged(lambda values: values[:, :, :, :-1])
@@ -159,14 +159,18 @@ def _backtest(part: Observation, predict: Predict, is_noise_known: bool) -> _Bac
     is_tested = known.any((Axis.ANTENNA, Axis.SUBCARRIER), keepdim=True)
     is_tested &= arrived.sum(Axis.SUBFRAME, keepdim=True) > 1
 
-    usual, rival = predicted.mean, holding.share * holding.latest
-    if not is_noise_known:
-        usual, rival = rival, usual
-    error, toward = (target - usual) * known, (rival - usual) * known
+    held = holding.share * holding.latest
+    usual = usual_weight * predicted.mean + (1 - usual_weight) * held
+    error = (target - usual) * known
     count = independent_entries(error.movedim(Axis.ANTENNA, -2))[:, None, :, :, None]
-    gain, distance = _mean((error * toward.conj()).real, known), _mean(power(toward), known)
-    of_rival = proven_weight(gain, distance, _mean(power(error), known), count) * is_tested
-    weight = 1 - of_rival if is_noise_known else of_rival
+
+    def proven_share(rival: Tensor) -> Tensor:
+        toward = (rival - usual) * known
+        gain, distance = _mean((error * toward.conj()).real, known), _mean(power(toward), known)
+        return proven_weight(gain, distance, _mean(power(error), known), count) * is_tested
+
+    weight = usual_weight * (1 - proven_share(held))
+    weight = weight + (1 - usual_weight) * proven_share(predicted.mean)
 
     # The target's own noise, and a doubt about its power, bound how well an error can be read.
     seen = _mean(power(target - predicted.mean), known)
