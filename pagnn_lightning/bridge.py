@@ -224,6 +224,7 @@ class Pipeline(Policy):
     # Revision 0 fell back on the paper's speed. Revision 1 had the spectral predictor's revision 1.
     # Revision 2 measured the speed at one lag, and trusted its backtest on any history.
     revision = 3
+    needs_full_srs = True
 
     def __init__(
         self,

@@ -48,6 +48,11 @@ def first_of_each_policy(configs):
     return cases
 
 
+def has_fewer_pilots(config):
+    """Whether a shipped config is for a hybrid array or for FDD."""
+    return "sounding" in read_config(config).get("data", {}).get("init_args", {})
+
+
 def unpack_release(archive):
     """Put one of the archives that release 1569fd6 wrote into the current folder."""
     with tarfile.open(REPOSITORY / f"tests/stored/1569fd6/{archive}.tar.xz") as file:

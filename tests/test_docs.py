@@ -26,6 +26,7 @@ EXAMPLES = ["load", "plan", "policies.PositionalAttention", "data.ChannelSource"
 EXAMPLES += ["radio.Objective", "radio.Constraint", "policies.Embedding"]
 EXAMPLES += ["policies.EdgeGNN", "policies.PAGNN", "policies.ComplexPAGNN"]
 EXAMPLES += ["plot_beams", "radio.bit_error_rate", "tasks.from_config"]
+EXAMPLES += ["radio.Sounding", "radio.Operator"]
 EXAMPLES += ["solvers.rzf", "solvers.wmmse", "solvers.robust_precoder"]
 
 

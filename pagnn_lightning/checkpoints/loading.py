@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from pagnn_lightning.checkpoints.geometry import other_geometry
+from pagnn_lightning.checkpoints.hardware import other_hardware, special_hardware
 from pagnn_lightning.checkpoints.saved import Saved, located
 from pagnn_lightning.checkpoints.shipped import SHIPPED, WEIGHTS, find_weights
 from pagnn_lightning.checkpoints.trust import build_policy
@@ -156,6 +157,7 @@ class Model:
             is_known = self.serves_any_panel and isinstance(array.panel, UniformArray)
             kind = None if is_known else self.saved.record.get("array_kind")
             outside += other_geometry(array.panel, kind, self.trained_data)
+        outside += other_hardware(self.trained_data, setting)
         if not outside:
             return ()
         return (f"{self.name} was trained on {', '.join(outside)}; it may do worse here.",)
@@ -171,6 +173,18 @@ class Model:
         if "schedule" in policy.uses and self.is_shipped and setting.subframes > 1:
             ranges.pop("subframes")  # It was tested on every number of subframes that it uses.
         return ranges
+
+    def require_full_srs(self) -> None:
+        """Refuse weights of a hybrid or an FDD link, which know nothing of plain SRS."""
+        trained = self.policy.provenance
+        data = trained.record["config"]["data"].get("init_args", {}) if trained else {}
+        special = special_hardware(data)
+        if special:
+            raise InputError(
+                f"{self.name} was trained with {' and '.join(special)}, but estimate, precode, the "
+                "tracker, ONNX and the registry serve only fully digital arrays with a pilot from "
+                "every antenna. Run it with `pagnn predict`, or load it with pagnn.load."
+            )
 
     def lost_steps(self) -> tuple[str, ...]:
         """A warning if it was trained in a task with its own ``forward``, which is not run here."""
@@ -200,6 +214,7 @@ def load_for(
     """
     given = spec if isinstance(spec, AntennaArray) else make_array(spec or "ula", antennas)
     loaded = load_model(model, task, given, trust, wideband, predicts)
+    loaded.require_full_srs()
     data = {} if loaded.serves_any_panel else loaded.trained_data
     if spec is None:
         spec = _spec_as_trained(loaded.name, data.get("array", "ula"), antennas)

@@ -18,8 +18,12 @@ FIRST_VERSION = "0.1.0"  # That of every result which does not say.
 # A fingerprint leaves it out while it has that value, so finished runs are still found.
 ADDED_ARGUMENTS: dict[str, Arguments] = {
     "Task": {"weight_decay": 0.0, "momentum": 0.95, "compile": False},
-    "ChannelData": {"hop_order": "ascending"},
-    "PrecodingData": {"qam_order": None},
+    "ChannelTask": {"learn_pilots": False},
+    "ChannelData": {"hop_order": "ascending", "sounding": None, "phase_bits": None},
+    "PrecodingData": {"qam_order": None, "rf_chains": None},
+    "ComplexPAGNNPolicy": {"operator_step": False},
+    "OMPEstimator": {"most_atoms": None},
+    "PerfectRZFBound": {"loading": 1.0},
     "ChannelFile": {"legacy": True, "split": "auto", "gap": None, "test_path": None},
 }
 # Each older argument whose default has changed since, with its default in release 0.1.0.

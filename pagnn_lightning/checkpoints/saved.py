@@ -16,7 +16,7 @@ from pagnn_lightning.checkpoints.numpy_numbers import load_safely
 from pagnn_lightning.configurable import import_class
 from pagnn_lightning.errors import InputError, checked_path
 from pagnn_lightning.policies.training import Provenance
-from pagnn_lightning.policies.traits import set_provenance
+from pagnn_lightning.policies.traits import set_provenance, weights_to_load
 
 FORMAT_VERSION = 1
 # The version of a record that holds a precoder's objective and constraint. It is higher so that an
@@ -72,15 +72,16 @@ class Saved:
 
     def load_into(self, policy: nn.Module) -> None:
         """Give a policy these weights, or name the first that doesn't fit."""
+        weights = weights_to_load(policy, self.weights)
         wanted = policy.state_dict()
-        for name in [*wanted, *self.weights]:
-            have, need = _shape(self.weights.get(name)), _shape(wanted.get(name))
+        for name in [*wanted, *weights]:
+            have, need = _shape(weights.get(name)), _shape(wanted.get(name))
             if have != need:
                 raise InputError(
                     f"{self.path} does not fit {type(policy).__name__} as configured: {name} is "
                     f"{have} in the file and {need} in the model. Drop the flags that change it."
                 )
-        policy.load_state_dict(self.weights)
+        policy.load_state_dict(weights)
         set_provenance(policy, Provenance(self.record, self.path))
 
     def export(self, path: Path, half: bool = False) -> None:

@@ -48,6 +48,7 @@ def main(command: str, arguments: list[str]) -> None:
 
 
 def _register(model: Model, options: argparse.Namespace) -> None:
+    model.require_full_srs()
     store = Store.locate(options.tracking_uri)
     print(f"Registered {register(model, options.register, options.alias, store)} in {store}")
 

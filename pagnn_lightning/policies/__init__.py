@@ -43,8 +43,10 @@ from pagnn_lightning.policies.classical.precoders import (
     AutoregressivePrecoder,
     OutdatedRZFPrecoder,
     OutdatedWMMSEPrecoder,
+    RZFPrecoder,
     WidebandWienerPrecoder,
     WienerPrecoder,
+    WMMSEPrecoder,
 )
 from pagnn_lightning.policies.classical.predictors import (
     AutoregressivePredictor,
@@ -68,6 +70,7 @@ from pagnn_lightning.policies.complex_pagnn.policies import (
     WidebandComplexPAGNNEstimator,
     WidebandComplexPAGNNPrecoder,
 )
+from pagnn_lightning.policies.decision import Decision
 from pagnn_lightning.policies.embedding import Embedding
 from pagnn_lightning.policies.estimator import Estimator
 from pagnn_lightning.policies.observation import Observation
@@ -89,8 +92,12 @@ from pagnn_lightning.policies.pagnn.policies import (
 )
 from pagnn_lightning.policies.posterior import Estimate, Prediction
 from pagnn_lightning.policies.precoder import Precoder
+from pagnn_lightning.policies.reports.base import FeedbackLink, Report
+from pagnn_lightning.policies.reports.beams import BeamReport
+from pagnn_lightning.policies.reports.codebook import CodebookReport
 from pagnn_lightning.policies.sizing import FROM_DATA
 from pagnn_lightning.policies.training import Recipe
+from pagnn_lightning.policies.two_stage import TwoStagePrecoder
 
 __all__ = [
     "FROM_DATA",
@@ -102,11 +109,14 @@ __all__ = [
     "AttentionCNNEstimator",
     "AutoregressivePrecoder",
     "AutoregressivePredictor",
+    "BeamReport",
     "BlockDiagonalPrecoder",
     "CellLMMSEEstimator",
+    "CodebookReport",
     "ComplexPAGNN",
     "ComplexPAGNNEstimator",
     "ComplexPAGNNPrecoder",
+    "Decision",
     "DotProductAttention",
     "DualCNNEstimator",
     "EdgeGNN",
@@ -114,6 +124,7 @@ __all__ = [
     "Embedding",
     "Estimate",
     "Estimator",
+    "FeedbackLink",
     "GMMEstimator",
     "GNN1D2DPrecoder",
     "GNN2DPrecoder",
@@ -138,15 +149,19 @@ __all__ = [
     "PositionalAttention",
     "Precoder",
     "Prediction",
+    "RZFPrecoder",
     "Recipe",
+    "Report",
     "SampleLMMSEEstimator",
     "SpectralPrecoder",
     "SpectralPredictor",
     "ThresholdEstimator",
     "TransformerEstimator",
     "TransformerPrecoder",
+    "TwoStagePrecoder",
     "UserLMMSEEstimator",
     "VanillaGNNEstimator",
+    "WMMSEPrecoder",
     "WidebandAdaptiveEstimator",
     "WidebandAdaptivePrecoder",
     "WidebandAdaptivePredictor",

@@ -51,6 +51,8 @@ class Policy(SizedByData):
             all, even one of unknown geometry.
         takes_narrowband: Whether a wideband policy also serves a narrowband link, which it is
             given as one subcarrier.
+        needs_full_srs: Whether it takes the SRS for the channel plus white noise, and so can't
+            serve fewer pilots than antennas.
         uses: What has to be measured or given for it.
         gives: Besides its decision: an estimate's ``variance``, or the ``posterior`` of the
             channel that it precodes for. Either comes from its method ``posterior``.
@@ -64,6 +66,7 @@ class Policy(SizedByData):
     modelled_axes: ClassVar[Axes]
     serves_arrays: ClassVar[Literal["trained", "uniform", "any"]] = "trained"
     takes_narrowband: ClassVar[bool] = False
+    needs_full_srs: ClassVar[bool] = False
     uses: ClassVar[tuple[Input, ...]] = ("noise_power",)
     gives: ClassVar[tuple[Output, ...]] = ()
     recipe: ClassVar[Recipe] = Recipe()
@@ -89,6 +92,8 @@ class Policy(SizedByData):
                 self._size_for_input(given[0])
             return super().__call__(*args, **kwargs)
 
+        if given[0].operator:
+            self.check_takes_fewer_pilots()
         adapter = self.adapter(given[0])
         if self.missing_sizes() or self.has_auto_directions():
             self._size_for_input(adapter.observation if adapter else given[0])
@@ -100,7 +105,7 @@ class Policy(SizedByData):
     def forward(self, observation: Observation) -> Tensor:
         raise NotImplementedError
 
-    def decide(self, observation: Observation) -> Tensor:
+    def decide(self, observation: Observation) -> Any:
         """Call the policy. An estimator or a precoder also checks and completes the result."""
         return self(observation)
 
@@ -117,6 +122,17 @@ class Policy(SizedByData):
     def loaded_parts(self) -> list[Path | type]:
         """The weight files and the classes that it loads by itself, which decide its results."""
         return []
+
+    def check_takes_fewer_pilots(self) -> None:
+        if self.needs_full_srs:
+            raise InputError(
+                f"{self.method} needs a pilot from every antenna, so it takes no --data.sounding; "
+                "ls, lmmse, omp and the neural networks do."
+            )
+
+    def weights_to_load(self, stored: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Make room for a file's weights, and return all that the policy is to load."""
+        return stored
 
     def name_variant(self, **variants: bool) -> None:
         """Extend :attr:`method` by each true keyword: ``no_skip=True`` appends ``-no-skip``."""

@@ -83,11 +83,14 @@ class Estimator(LinkPolicy):
             NARROWBAND_AXES,
             self.decision_axes,
             SoundedSubcarriers,
-            splits_polarizations=self.splits_polarizations,
+            splits_polarizations=self._splits_polarizations_of(observation),
         )
 
     def _needs_adapter(self, observation: Observation) -> bool:
-        return self.splits_polarizations and observation.array.polarizations > 1
+        return self._splits_polarizations_of(observation) and observation.array.polarizations > 1
+
+    def _splits_polarizations_of(self, observation: Observation) -> bool:
+        return self.splits_polarizations and observation.operator is None  # That mixes them.
 
     def _decision_shape(self, observation: Observation) -> list[int]:
         shape = list(observation.srs.shape)

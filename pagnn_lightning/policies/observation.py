@@ -13,6 +13,7 @@ from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.band import Band, checked_mask
 from pagnn_lightning.radio.devices import map_tensors, upload
 from pagnn_lightning.radio.groups import Groups
+from pagnn_lightning.radio.operator import Operator
 from pagnn_lightning.radio.problem import Problem
 from pagnn_lightning.radio.rays import Clusters, Rays
 from pagnn_lightning.radio.saleh_valenzuela import SalehValenzuelaModel
@@ -71,8 +72,9 @@ class Observation:
 
     Attributes:
         srs: Received SRS, complex ``[sample, antenna, user, subframe]``. On a wideband link it
-            has a last axis of subcarriers.
-        noise_power: Variance of one complex entry of the SRS.
+            has a last axis of subcarriers. With an ``operator``, it is the LMMSE estimate from the
+            pilots, and ``operator.received(srs)`` gives those.
+        noise_power: Variance of one complex entry of the SRS, or of one pilot.
         array: The antennas' geometry.
         downlink_noise_power: Noise variance at a user, for a transmit power of 1.
         doppler: The largest Doppler shift, in cycles per subframe.
@@ -96,6 +98,10 @@ class Observation:
         user_antennas: The antennas of each user, which are consecutive entries of the user axis.
             The ``user_`` tensors above have a value for each such entry.
         streams: The streams of each user, which are consecutive entries of a precoder's user axis.
+        operator: The map from the channel to the pilots, unless every antenna is heard alone.
+        feedback_bits: Those in which each user must report its pilots, if the link limits them.
+        rf_chains: Those that a precoder must do with, if the array is hybrid.
+        phase_bits: The resolution of its phase shifters, unless they take any phase.
     """
 
     srs: Tensor
@@ -118,6 +124,10 @@ class Observation:
     problem: Problem | None = None
     user_antennas: int = 1
     streams: int = 1
+    operator: Operator | None = None
+    feedback_bits: int | None = None
+    rf_chains: int | None = None
+    phase_bits: int | None = None
 
     @property
     def is_wideband(self) -> bool:
@@ -262,4 +272,7 @@ def observe(srs: Tensor, setting: Setting, prior: SpatialPrior) -> Observation:
         user_weights=weights,
         user_antennas=setting.user_antennas,
         streams=setting.streams,
+        feedback_bits=setting.sounding.feedback_bits,
+        rf_chains=setting.rf_chains,
+        phase_bits=setting.phase_bits,
     )

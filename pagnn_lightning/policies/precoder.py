@@ -2,16 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from torch import Tensor
 
 from pagnn_lightning.errors import MAX_USERS, InputError, check_count, check_range
 from pagnn_lightning.policies.adapter import Adapter
 from pagnn_lightning.policies.base import Input
+from pagnn_lightning.policies.decision import as_decision, hybrid_decision
 from pagnn_lightning.policies.link_policy import LinkPolicy
 from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.policies.posterior import Prediction
+from pagnn_lightning.policies.reports.base import fed_back
+from pagnn_lightning.policies.reports.codebook import CodebookReport
 from pagnn_lightning.policies.subcarriers import GroupCentres
 from pagnn_lightning.radio.axes import ALL_AXES, NARROWBAND_AXES, PRECODER_AXES, Axis
 from pagnn_lightning.radio.constraints import Constraint, check_power
@@ -50,8 +53,24 @@ class Precoder(LinkPolicy):
         """If it gives this, it is trained on the likelihood of the downlink channel."""
         raise NotImplementedError
 
-    def decide(self, observation: Observation) -> Tensor:
-        """Call the policy, and bring its result within the constraint that is asked for.
+    def decide(self, observation: Observation) -> Any:
+        """Call the policy, and keep its input and its result to what the link allows.
+
+        If the feedback is limited, the policy sees only the pilots that :class:`CodebookReport`
+        conveys. On a hybrid array its result is factorised. In either case this returns a
+        :class:`Decision`, and otherwise the precoder.
+        """
+        bits = None
+        if observation.feedback_bits and "true_channel" not in self.uses:
+            bits, observation = fed_back(observation, CodebookReport())
+        decision: Any = self._within_constraint(observation)
+        if observation.rf_chains:
+            constraint = self.problem_in(observation).constraint
+            decision = hybrid_decision(decision, observation, constraint)
+        return decision if bits is None else replace(as_decision(decision), bits=bits)
+
+    def _within_constraint(self, observation: Observation) -> Tensor:
+        """The policy's result, within the constraint that is asked for.
 
         A network's raw output first goes through the constraint of its training.
         """
@@ -119,7 +138,7 @@ class Precoder(LinkPolicy):
 
     @property
     def _has_parameters(self) -> bool:
-        return next(self.parameters(), None) is not None
+        return any(weight is not self.learned_pilots for weight in self.parameters())
 
     def _narrowband_adapter(self, observation: Observation) -> Adapter:
         return Adapter(observation, NARROWBAND_AXES, self.decision_axes, GroupCentres)

@@ -22,6 +22,7 @@ class Predictor(Estimator):
     """An estimator of the subframe at the horizon. Define ``prediction``, or only ``posterior``."""
 
     predicts = True
+    needs_full_srs = True
     uses: ClassVar[tuple[Input, ...]] = ("noise_power", "motion", "doppler")
     gives = ("variance",)
 

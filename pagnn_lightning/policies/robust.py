@@ -42,6 +42,7 @@ class RobustPrecoder(IterativePrecoder):
     uses: ClassVar[tuple[Input, ...]] = ("downlink_snr", *SOLVER_INPUTS, "user_noise_power")
     gives = ("posterior",)
     joins_polarizations = True
+    needs_full_srs = True
     high_snr_revision = 1  # Revision 0 had no start from a schedule.
 
     def __init_subclass__(cls) -> None:

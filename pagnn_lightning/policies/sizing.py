@@ -27,7 +27,7 @@ SIZES: dict[str, Callable[[Setting], int]] = {
     "array_axes": lambda setting: 1 if setting.array.is_level else 2,
 }
 # What "auto" comes to in a module that is given its sizes, and so is built before any data.
-_WITHOUT_DATA = {"sees_weights": False, "user_antennas": 1}
+_WITHOUT_DATA = {"sees_weights": False, "user_antennas": 1, "operator_step": False}
 AUTOMATIC = ("directions", *_WITHOUT_DATA)  # The arguments that may be "auto".
 
 
@@ -65,18 +65,32 @@ class SizedByData(Configurable, nn.Module):
 
     def size_for(self, setting: Setting, *others: Setting) -> None:
         """Build the module for this link, with enough directions for the other links too."""
+        for part in self.given_parts().values():
+            part.size_for(setting, *others)
+        self.size_as(self._sizes_of(setting, *others))
+
+    def given_parts(self) -> dict[str, "SizedByData"]:
+        """The modules among its arguments, which are sized with it, by those arguments' names."""
+        arguments = vars(self).get("_arguments", {})
+        return {name: part for name, part in arguments.items() if isinstance(part, SizedByData)}
+
+    def _sizes_of(self, setting: Setting, *others: Setting) -> dict[str, Any]:
         sizes = {name: size(setting) for name, size in SIZES.items()}
         sizes["sees_weights"] = bool(setting.user_weights)
         sizes["user_antennas"] = setting.user_antennas
+        sizes["operator_step"] = not setting.sounding.is_full
         if self.has_auto_directions():
             arrays: list[AntennaArray] = [link.array for link in (setting, *others)]
             if self.is_wideband:
                 arrays += [SubcarrierLine(link.subcarriers) for link in (setting, *others)]
             sizes["directions"] = max(map(enough_directions, arrays))
-        self.size_as(sizes)
+        return sizes
 
     def size_as(self, sizes: dict[str, Any]) -> None:
-        """Build the module with these values of its missing sizes."""
+        """Build the module with these values of its missing sizes, or with a stored config's."""
+        for name, part in self.given_parts().items():
+            if name in sizes:
+                part.size_as(sizes[name].get("init_args", {}))
         missing = self.missing_sizes()
         if missing:
             missing += [name for name in AUTOMATIC if self._is_auto(name) and name in sizes]
@@ -101,7 +115,7 @@ class SizedByData(Configurable, nn.Module):
             user_weights=() if observation.user_weights is None else (1.0,) * users,
             user_antennas=observation.user_antennas,
         )
-        self.size_for(setting)
+        self.size_as(self._sizes_of(setting) | {"operator_step": observation.operator is not None})
         self.to(observation.srs.device)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.policies.base import Policy, SizeError
+from pagnn_lightning.policies.decision import precoder_of
 from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.radio.axes import Axis
 
@@ -50,7 +51,8 @@ def equivariance_error(policy: Policy, seen: Observation, axis: Axis) -> float |
     if axis is Axis.USER and seen.sounded is not None and seen.sounded.ndim > 1:
         moved = replace(moved, sounded=permuted(seen.sounded, 0))
     try:
-        expected = permuted(policy.decide(seen))
+        expected = permuted(precoder_of(policy.decide(seen)))
     except SizeError:  # It is tied to one user.
         return None
-    return float((policy.decide(moved) - expected).norm() / expected.norm().clamp(min=1e-30))
+    result = precoder_of(policy.decide(moved))
+    return float((result - expected).norm() / expected.norm().clamp(min=1e-30))

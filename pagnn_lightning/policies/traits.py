@@ -7,7 +7,7 @@ from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from pagnn_lightning.configurable import UNSTORED, Configurable, as_config, class_path
 from pagnn_lightning.policies.base import Policy
@@ -68,12 +68,18 @@ def waits_for_data(policy: nn.Module) -> bool:
     """Whether meeting the data will still change it."""
     if not isinstance(policy, Policy):
         return False
-    return bool(policy.missing_sizes()) or policy.has_auto_directions()
+    has_waiting_part = any(map(waits_for_data, policy.given_parts().values()))
+    return has_waiting_part or bool(policy.missing_sizes()) or policy.has_auto_directions()
 
 
 def loaded_parts(policy: nn.Module) -> list[Path | type]:
     """The weight files and the classes that it loads by itself, which decide its results."""
     return policy.loaded_parts() if isinstance(policy, Policy) else []
+
+
+def weights_to_load(policy: nn.Module, stored: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Those of a file, and any of its own that the policy keeps because the file lacks them."""
+    return policy.weights_to_load(stored) if isinstance(policy, Policy) else stored
 
 
 def config_of(policy: nn.Module) -> dict[str, Any]:

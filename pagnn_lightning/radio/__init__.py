@@ -15,18 +15,24 @@ from pagnn_lightning.radio.measures import (
     wideband_sum_rate,
 )
 from pagnn_lightning.radio.objectives import MaxMinRate, Objective, ProportionalFairness, SumRate
+from pagnn_lightning.radio.operator import Operator
+from pagnn_lightning.radio.soundings import AnalogCombining, DownlinkPilots, Sounding
 from pagnn_lightning.radio.streams import mimo_rates, stream_sinr
 
 __all__ = [
+    "AnalogCombining",
     "AntennaArray",
     "Axis",
     "Band",
     "Constraint",
+    "DownlinkPilots",
     "Impairments",
     "MaxMinRate",
     "Objective",
+    "Operator",
     "PerAntennaPower",
     "ProportionalFairness",
+    "Sounding",
     "SumRate",
     "TotalPower",
     "UniformArray",

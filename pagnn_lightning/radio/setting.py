@@ -8,6 +8,8 @@ from torch import Tensor
 
 from pagnn_lightning.errors import (
     MAX_SUBFRAMES,
+    InputError,
+    check_count,
     check_positive,
     check_range,
     check_sizes,
@@ -15,9 +17,11 @@ from pagnn_lightning.errors import (
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.band import NARROWBAND, Band, checked_mask
 from pagnn_lightning.radio.impairments import Impairments
+from pagnn_lightning.radio.phases import MAX_PHASE_BITS
 from pagnn_lightning.radio.problem import check_weights
 from pagnn_lightning.radio.rays import max_doppler_hz
 from pagnn_lightning.radio.sounding import noise_power_at, snr_db_at
+from pagnn_lightning.radio.soundings import FULL_SRS, Sounding
 from pagnn_lightning.radio.streams import check_streams
 
 MAX_SNR_DB = 100
@@ -52,6 +56,9 @@ class Setting:
         user_antennas: Those of each user.
         streams: The most that each user is sent.
         power_control: The share of a user's gain in dB that its transmit power makes up for.
+        sounding: How the pilots reach the receiver.
+        rf_chains: Those of a hybrid array's precoder, or None if each antenna has its own.
+        phase_bits: The resolution of the phase shifters, or None for any phase.
     """
 
     array: AntennaArray
@@ -74,6 +81,9 @@ class Setting:
     user_antennas: int = 1
     streams: int = 1
     power_control: float = 0.0
+    sounding: Sounding = FULL_SRS
+    rf_chains: int | None = None
+    phase_bits: int | None = None
 
     def __post_init__(self) -> None:
         check_streams(self.array.antennas, self.user_antennas, self.streams)
@@ -95,6 +105,20 @@ class Setting:
             check_weights(torch.tensor(self.user_weights), 1, self.users)
         check_range("horizon", self.horizon, 0, MAX_SUBFRAMES)
         check_positive(carrier_hz=self.carrier_hz, subframe_s=self.subframe_s)
+        self._check_hybrid_array()
+        self.sounding.check(self)
+
+    def _check_hybrid_array(self) -> None:
+        streams, antennas = self.users * self.streams, self.array.antennas
+        if self.rf_chains is not None and not streams <= self.rf_chains <= antennas:
+            raise InputError(
+                f"rf_chains must be from the {streams} streams of all users to the {antennas} "
+                f"antennas, but is {self.rf_chains}."
+            )
+        if self.phase_bits is not None:
+            check_count("phase_bits", self.phase_bits, 1, MAX_PHASE_BITS)
+            if self.rf_chains is None and not self.sounding.has_phase_shifters:
+                raise InputError("phase_bits needs --data.rf_chains, or AnalogCombining pilots.")
 
     def mask(self) -> Tensor:
         """What is sounded, ``[user, subframe or 1, subcarrier]``."""
@@ -162,8 +186,11 @@ class Setting:
     def as_flags(self) -> dict[str, Any]:
         """The fields, by the names that configs and MLflow have for them."""
         flags = {FLAG_NAMES.get(name, name): value for name, value in vars(self).items()}
-        for name in ("is_prediction", "has_feedback", "band", "impairments"):
+        for name in ("is_prediction", "has_feedback", "band", "impairments", "sounding"):
             del flags[name]
+        for name in ("rf_chains", "phase_bits"):
+            if flags[name] is None:
+                del flags[name]
         if self.band:
             flags |= vars(self.band)
             if self.band.hops == 1:

@@ -11,7 +11,7 @@ from pagnn_lightning.checkpoints.saved import read_saved
 from pagnn_lightning.config_files import read_config, shipped_configs
 from pagnn_lightning.configurable import defaults_of, import_class
 from pagnn_lightning.tasks import from_config
-from tests.helpers import first_of_each_policy, quiet_trainer, runs
+from tests.helpers import first_of_each_policy, has_fewer_pilots, quiet_trainer, runs
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::pagnn_lightning.OutOfRangeWarning"),
@@ -20,6 +20,7 @@ pytestmark = [
 
 # Each class's usual config has the shortest name, and so comes before its variants.
 METHODS = sorted((name for name in shipped_configs() if "hardware" not in name), key=len)
+METHODS = [name for name in METHODS if not has_fewer_pilots(name)]  # They have their own tests.
 METHODS.sort(key=lambda name: name.startswith("precoding/cell-"))  # Their channels take seconds.
 NOT_OF_THE_METHOD = "-(small|shipped.*|paper|m128|adam)|wideband-(?=ls)"
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 
+from pagnn_lightning.checkpoints.saved import read_saved
 from pagnn_lightning.runs.record.measurements import TEST_SCORES, read_columns
 from pagnn_lightning.runs.watchdog import CHECK_STEPS
 from tests.cluster.tools import FIT, free_port, saved_step, wait_for
@@ -107,6 +108,17 @@ def test_sigterm_to_one_rank_stops_both_and_the_resume_is_exact(start, isolated)
     assert start(*isolated, *command).wait(300) == 0
     assert_same_weights("straight/last.ckpt", "stopped/last.ckpt")
     assert [run.info.status for run in runs()[1]] == ["FINISHED"] * 2
+
+
+@pytest.mark.parametrize("link", ["hybrid", "fdd"])
+def test_two_ranks_learn_the_pilots_that_one_learns_from_both_batches(pagnn, start, isolated, link):
+    fit = ["fit", f"--config=precoding/{link}-pagnn-complex", "--trainer.max_steps=2"]
+    fit += ["--data.antennas=16", "--data.sounding.pilots=6", "--data.val_samples=8"]
+    fit += ["--data.batch_size=2", "--trainer.enable_progress_bar=false"]
+    assert start(*isolated, "pagnn", *fit, "--trainer.devices=2", "--run.dir=two").wait(300) == 0
+    pagnn(*fit, "--trainer.accumulate_grad_batches=2", "--run.dir=one")
+    one, two = (read_saved(f"{folder}/last.ckpt").weights for folder in ("one", "two"))
+    torch.testing.assert_close(two["pilot_weights"], one["pilot_weights"], atol=1e-4, rtol=0)
 
 
 def test_an_ordinary_step_has_no_collective_beyond_ddps_own(start, isolated):

@@ -57,6 +57,8 @@ CLAIMS = [
     Claim("AdaptiveEstimator", "users"),
     Claim("WienerPredictor", "users"),
     Claim("AdaptivePredictor", "users"),
+    Claim("RZFPrecoder", "users antennas"),
+    Claim("WMMSEPrecoder", "users antennas"),
     Claim("OutdatedWMMSEPrecoder", "users"),
     Claim("WienerPrecoder", "users"),
     Claim("PAGNNPrecoder", "users", "subframes"),

@@ -72,6 +72,11 @@ def test_no_option_makes_it_wait(waits, arguments):
     assert waits(*arguments, steps=2)[2] == []
 
 
+@pytest.mark.parametrize("link", ["hybrid", "fdd"])
+def test_a_step_with_learned_pilots_waits_for_nothing(waits, link):
+    assert waits(f"--config=precoding/{link}-pagnn-complex", steps=2)[2] == []
+
+
 def test_only_the_steps_that_check_or_log_wait(waits):
     found = waits("--config=precoding/pagnn", "--trainer.log_every_n_steps=7", steps=11)
     assert [step for step in range(2, 12) if found[step]] == [CHECK_STEPS, 7, 2 * CHECK_STEPS]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor, nn
 
+from pagnn_lightning.checkpoints.hardware import other_hardware
 from pagnn_lightning.checkpoints.loading import Model
 from pagnn_lightning.checkpoints.migrations import upgraded_params
 from pagnn_lightning.checkpoints.saved import Saved
@@ -66,6 +67,9 @@ class LinkDescription(DataDescription):
             "array": str(setting.array),
             **dict(flatten(source, "source.")),
         }
+        if not setting.sounding.is_full:
+            params["sounding"] = type(setting.sounding).__name__
+            params |= dict(flatten(as_config(setting.sounding).get("init_args", {}), "sounding."))
         if data.task == "estimation":
             params = {key: value for key, value in params.items() if key not in _DOWNLINK_FLAGS}
         for key in ("horizon", "link_adaptation", "qam_order"):
@@ -81,7 +85,7 @@ class LinkDescription(DataDescription):
         return {"array": array.positions().round(decimals=9).tolist()}
 
     def parts(self) -> list[Any]:
-        return [self.data, self.data.source]
+        return [self.data, self.data.source, self.data.setting.sounding]
 
     def policy_revisions(self) -> list[str]:
         """Corrections at a high downlink SNR leave the runs on other links as they are."""
@@ -110,6 +114,8 @@ class LinkDescription(DataDescription):
             policy.size_for(setting, largest_link)
         for part in policy.modules():
             if isinstance(part, Policy):
+                if not setting.sounding.is_full:
+                    part.check_takes_fewer_pilots()
                 # A part that is built any later would have weights that the optimiser lacks.
                 if missing := part.missing_sizes():
                     raise InputError(
@@ -143,6 +149,8 @@ class LinkDescription(DataDescription):
         if not known_source.get("init_args", {}).items() <= source.get("init_args", {}).items():
             return False
         if self.data.setting.gain_spread_db != trained_on.get("gain_spread_db", 0):
+            return False
+        if other_hardware(trained_on, self.data.setting):
             return False
         if record.get("array_kind") != self.data.setting.array.kind:
             return False

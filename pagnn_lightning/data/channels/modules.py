@@ -25,6 +25,7 @@ from pagnn_lightning.radio.bit_errors import check_qam_order
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.impairments import Impairments
 from pagnn_lightning.radio.setting import Setting, samples_per_chunk
+from pagnn_lightning.radio.soundings import FULL_SRS, Sounding
 
 
 class ChannelData(SampledData):
@@ -51,6 +52,8 @@ class ChannelData(SampledData):
         subframes: L_SRS, the sounded subframes. By default 1 for estimation and 2 for precoding.
         srs_repetitions: Q, with the same defaults.
         uplink_snr_db: The SNR of one SRS repetition.
+        sounding: How the pilots reach the receiver. By default every antenna is heard alone.
+        phase_bits: The resolution of a hybrid array's phase shifters. By default, any phase.
         gain_spread_db: Gives the users unequal channel gains on both links, uniform in dB over so
             wide a range. The SNRs are those of their mean power.
         power_control: The share of a user's gain in dB that its transmit power makes up for on
@@ -77,6 +80,7 @@ class ChannelData(SampledData):
     link_adaptation = False
     qam_order: int | None = None
     streams: int | None = None
+    rf_chains: int | None = None
     user_weights: tuple[float, ...] = ()
 
     def __init__(
@@ -98,6 +102,8 @@ class ChannelData(SampledData):
         subframes: int | None = None,
         srs_repetitions: int | None = None,
         uplink_snr_db: float = Setting.uplink_snr_db,
+        sounding: Sounding | None = None,
+        phase_bits: int | None = None,
         gain_spread_db: float = 0.0,
         power_control: float = 0.0,
         impairments: Impairments | None = None,
@@ -143,6 +149,9 @@ class ChannelData(SampledData):
             streams=_first_given(self.streams, min(user_antennas, antennas)),
             power_control=power_control,
             impairments=impairments if impairments and impairments.given() else None,
+            sounding=sounding or FULL_SRS,
+            rf_chains=self.rf_chains,
+            phase_bits=phase_bits,
         )
         self._speeds: dict[Split, float] = {}  # Those of the splits that have their own.
         self._check_source()
@@ -176,6 +185,8 @@ class ChannelData(SampledData):
         setting, source = self.setting, self.source
         if setting.impairments and source.is_recording(Split.TEST):
             raise InputError("A recording has its own impairments, so it takes no others.")
+        if not setting.sounding.is_full and any(map(source.is_recording, Split)):
+            raise InputError("A recording has been sounded already, so it takes no other sounding.")
         for name in ("gain_spread_db", "power_control"):
             if getattr(setting, name) and source.is_recording(Split.TRAIN):
                 raise InputError(f"A recording has its own gains, so it takes no {name}.")
@@ -312,6 +323,8 @@ class EstimationData(ChannelData):
         of_the_frame = ("subframes", "doppler", "horizon") if horizon else ()
         self.range_of = ("antennas", "snr_db", "subcarriers", *of_the_frame)
         super().__init__(**kwargs)
+        if self.setting.sounding.feedback_bits:
+            raise InputError("Estimation is at the pilots' receiver, so it takes no feedback_bits.")
 
 
 class PrecodingData(ChannelData):
@@ -325,6 +338,8 @@ class PrecodingData(ChannelData):
         user_weights: Each multiplies one user's term of the objective.
         streams: The most that a user is sent. By default one for each of its antennas.
         qam_order: Also test the uncoded bit error rate of QAM with so many points, such as 16.
+        rf_chains: Makes the precoder hybrid: so many RF chains feed all antennas through phase
+            shifters, whose phases are the same on all subcarriers.
     """
 
     task = "precoding"
@@ -341,6 +356,7 @@ class PrecodingData(ChannelData):
         user_weights: list[float] | None = None,
         streams: int | None = None,
         qam_order: int | None = None,
+        rf_chains: int | None = None,
         **kwargs: Any,
     ) -> None:
         check_count("downlink_subframe", downlink_subframe, 1, MAX_SUBFRAMES)
@@ -349,7 +365,7 @@ class PrecodingData(ChannelData):
         self.subcarrier_group = subcarrier_group
         self.link_adaptation, self.streams = link_adaptation, streams
         self.user_weights = tuple(map(float, user_weights or ()))
-        self.qam_order = qam_order
+        self.qam_order, self.rf_chains = qam_order, rf_chains
         if qam_order is not None:
             check_qam_order(qam_order)
         if link_adaptation:  # Now, and not after a whole training.

@@ -1,5 +1,6 @@
 """From a source's channels to a batch: the SRS that a policy sees, and the truth."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from pagnn_lightning.data.batch import Batch
+from pagnn_lightning.data.channels.pilots import PilotPhase, operator_of
 from pagnn_lightning.data.channels.sources import ChannelSource
 from pagnn_lightning.data.split import Split
 from pagnn_lightning.errors import InputError
@@ -27,17 +29,27 @@ class ChannelBatch(Batch):
     Attributes:
         scored: The numbers of the subcarriers that count, unless all do.
         earlier: The frame before this one, if the users give feedback on it.
+        pilot_phase: The channel and the noise behind the pilots, if the link has an operator.
     """
 
     observation: Observation
     truth: Truth
     scored: Tensor | None = None
     earlier: "ChannelBatch | None" = None
+    pilot_phase: PilotPhase | None = None
 
     def input_for(self, policy: nn.Module) -> Observation:
-        """The observation. It holds the truth only for a genie-aided policy, which asks for it."""
+        """The observation, through the policy's own pilots if it has learned any.
+
+        It holds the truth only for a genie-aided policy, which asks for it.
+        """
+        observation, pilots = self.observation, getattr(policy, "learned_pilots", None)
+        if pilots is not None:
+            if self.pilot_phase is None:
+                raise InputError("The policy has learned pilots, so it needs its --data.sounding.")
+            observation = self.pilot_phase.heard_with(observation, pilots)
         is_genie_aided = "true_channel" in getattr(policy, "uses", ())
-        return replace(self.observation, truth=self.truth if is_genie_aided else None)
+        return replace(observation, truth=self.truth if is_genie_aided else None)
 
     @property
     def entries(self) -> int:
@@ -58,6 +70,7 @@ class ChannelBatch(Batch):
             observation=replace(self.observation, srs=change(self.observation.srs)),
             truth=map_tensors(change, self.truth),
             earlier=self.earlier._map(change) if self.earlier else None,
+            pilot_phase=map_tensors(change, self.pilot_phase),
         )
 
 
@@ -121,7 +134,7 @@ def _sounded_batch(
     ``uplink_powers`` is each user's transmit power, if they differ: ``[sample, user]``.
     """
     srs = truth.channel.narrow(Axis.SUBFRAME, 0, setting.subframes)
-    if not isinstance(truth, Recorded):
+    if setting.sounding.is_full and not isinstance(truth, Recorded):
         srs, truth = receive_srs(truth, setting, draws, setting.subframes)
     if setting.horizon:
         later = truth.channel.narrow(Axis.SUBFRAME, -1, 1)
@@ -134,7 +147,12 @@ def _sounded_batch(
     if isinstance(truth, Recorded) and not setting.horizon:
         truth = replace(truth, probe=draw_probe(srs, setting, draws))
 
-    observation = observe(srs, setting, prior)
+    observation, pilot_phase = observe(srs, setting, prior), None
+    if not setting.sounding.is_full:  # So far, the SRS is the channel itself.
+        operator = operator_of(setting, prior)
+        noise = draws.complex_normal(operator.pilots, *srs.shape[Axis.USER :])
+        pilot_phase = PilotPhase(srs, math.sqrt(setting.noise_power) * noise, setting)
+        observation = pilot_phase.heard(observation, operator)
     if uplink_powers is not None:
         # The channel includes the uplink's power control, which the downlink does not have.
         # Scaling each user's downlink noise by the same factor keeps its SNR right.
@@ -142,7 +160,7 @@ def _sounded_batch(
         observation = replace(observation, user_downlink_noise_power=noise_powers)
     band = setting.effective_band
     scored = band.used.nonzero().flatten() if band.unused_subcarriers else None
-    return ChannelBatch(observation, truth, scored)
+    return ChannelBatch(observation, truth, scored, pilot_phase=pilot_phase)
 
 
 def draw_probe(srs: Tensor, setting: Setting, draws: Draws) -> Tensor:

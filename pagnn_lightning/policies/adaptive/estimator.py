@@ -51,6 +51,7 @@ class AdaptiveEstimator(Estimator):
     """
 
     method = "adaptive"
+    needs_full_srs = True
     recipe = Recipe(learning_rate=0.001)
     splits_polarizations = True
     gives = ("variance",)

@@ -50,6 +50,7 @@ class WidebandAdaptiveEstimator(Estimator):
     """
 
     method = "wideband-adaptive"
+    needs_full_srs = True
     recipe = Recipe(learning_rate=0.003, batch_size=4)
     is_wideband = True
     serves_arrays = "any"

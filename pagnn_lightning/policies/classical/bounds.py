@@ -5,7 +5,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from pagnn_lightning.errors import InputError
+from pagnn_lightning.errors import InputError, check_range
 from pagnn_lightning.policies.base import Input, Policy
 from pagnn_lightning.policies.classical.precoders import wmmse_for
 from pagnn_lightning.policies.estimator import Estimator
@@ -44,13 +44,22 @@ class PerfectWMMSEBound(Bound, IterativePrecoder):
 
 
 class PerfectRZFBound(Bound, Precoder):
-    """Regularised zero forcing on the true downlink channel."""
+    """Regularised zero forcing on the true downlink channel, with one scale for all beams.
+
+    Args:
+        loading: It takes the downlink noise as this many times what it is. 0 gives zero forcing.
+    """
 
     method = "rzf-perfect"
 
+    def __init__(self, loading: float = 1.0) -> None:
+        super().__init__()
+        check_range("loading", loading, 0)
+        self.loading = loading
+
     def forward(self, observation: Observation) -> Tensor:
         channel = observation.at_one_noise(self.truth(observation).channel)
-        return rzf(channel, observation.downlink_noise_power)
+        return rzf(channel, self.loading * observation.downlink_noise_power)
 
 
 class PerfectGroupBound(Bound, IterativePrecoder):
@@ -143,6 +152,13 @@ _NEEDS_PATHS = (
 
 def _estimate(observation: Observation, paths: Tensor) -> Tensor:
     """LMMSE for each user's own paths, ``[sample, user, path, antenna]``."""
-    srs = observation.srs.transpose(Axis.ANTENNA, Axis.USER).to(paths.dtype)
-    estimate = lmmse_from_paths(srs, paths.mT, observation.noise_power)
+    srs, operator, noise_power = observation.srs, observation.operator, observation.noise_power
+    if operator is None:
+        by_user = srs.transpose(Axis.ANTENNA, Axis.USER).to(paths.dtype)
+        estimate = lmmse_from_paths(by_user, paths.mT, noise_power)
+    else:
+        received = operator.received(srs).transpose(Axis.ANTENNA, Axis.USER).to(paths.dtype)
+        heard = operator.matrix.to(paths) @ paths.mT  # [sample, user, pilot, path]
+        noise = noise_power * torch.eye(operator.pilots, device=srs.device)
+        estimate = paths.mT @ heard.mH @ torch.linalg.solve(heard @ heard.mH + noise, received)
     return estimate.transpose(Axis.ANTENNA, Axis.USER).to(observation.srs.dtype)

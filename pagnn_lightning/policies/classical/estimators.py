@@ -7,33 +7,43 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from pagnn_lightning.errors import check_range
+from pagnn_lightning.errors import MAX_ANTENNAS, check_count, check_range
+from pagnn_lightning.policies.constants import constant
 from pagnn_lightning.policies.estimator import Estimator
 from pagnn_lightning.policies.observation import Observation, SpatialPrior
 from pagnn_lightning.radio.arrays import AntennaArray, require_uniform
 from pagnn_lightning.radio.axes import Axis
+from pagnn_lightning.radio.devices import upload
 from pagnn_lightning.solvers.covariance import stein_gains
-from pagnn_lightning.solvers.omp import omp
+from pagnn_lightning.solvers.omp import all_atoms, omp, omp_from_pilots
+
+LEAST_ATOM_POWER = 0.25  # Of the mean over all directions, in the long term.
 
 
 class LSEstimator(Estimator):
-    """Least squares: the SRS itself."""
+    """Least squares: the SRS itself, or the weakest channel that explains fewer pilots."""
 
     method = "ls"
     uses = ()
 
     def forward(self, observation: Observation) -> Tensor:
-        return observation.srs
+        srs, operator = observation.srs, observation.operator
+        return operator.least_squares(operator.received(srs)) if operator else srs
 
 
 class LMMSEEstimator(Estimator):
-    """C(C + σ²I)⁻¹r in each subframe, with the channel's long-term covariance C."""
+    """C(C + σ²I)⁻¹r in each subframe, with the channel's long-term covariance C.
+
+    With an operator it is CΦᴴ(ΦCΦᴴ + σ²I)⁻¹y, which the observation's SRS is already.
+    """
 
     method = "lmmse"
     modelled_axes = (Axis.ANTENNA,)
 
     def forward(self, observation: Observation) -> Tensor:
         srs = observation.srs
+        if observation.operator:
+            return srs
         strengths, modes = eigenmodes(observation.prior, observation.array, srs.device)
         return _shrink(srs, modes, strengths / (strengths + observation.noise_power))
 
@@ -69,6 +79,7 @@ class SampleLMMSEEstimator(Estimator):
     """
 
     method = "sample-lmmse"
+    needs_full_srs = True
     uses = ("noise_power", "srs_covariance")
     modelled_axes = (Axis.ANTENNA,)
 
@@ -85,21 +96,42 @@ class OMPEstimator(Estimator):
 
     Args:
         oversampling: Atoms per antenna along each axis of the array. The paper uses 1.
+        most_atoms: It stops at so many, whatever is left. By default it goes on to the number of
+            antennas, or to half that of the pilots if those are fewer.
     """
 
     method = "omp"
     splits_polarizations = True
     modelled_axes = (Axis.ANTENNA,)
 
-    def __init__(self, oversampling: int = 1) -> None:
+    def __init__(self, oversampling: int = 1, most_atoms: int | None = None) -> None:
         super().__init__()
         check_range("oversampling", oversampling, 1, 64)
-        self.oversampling = oversampling
+        if most_atoms is not None:
+            check_count("most_atoms", most_atoms, 1, MAX_ANTENNAS)
+        self.oversampling, self.most_atoms = oversampling, most_atoms
         self.name_variant(oversampled=oversampling > 1)
 
     def forward(self, observation: Observation) -> Tensor:
+        srs, noise_power, operator = observation.srs, observation.noise_power, observation.operator
         grid = require_uniform(observation.array, "OMP").grid
-        return omp(observation.srs, grid, observation.noise_power, self.oversampling)
+        if operator is None:
+            return omp(srs, grid, noise_power, self.oversampling, self.most_atoms)
+        atoms = upload(_likely_atoms(observation.prior, observation.array, self.oversampling), srs)
+        most_atoms = self.most_atoms or max(1, operator.pilots // 2)
+        matrix = upload(operator.matrix, srs)
+        return omp_from_pilots(operator.received(srs), matrix, atoms, noise_power, most_atoms)
+
+
+@constant
+def _likely_atoms(prior: SpatialPrior, array: AntennaArray, oversampling: int) -> Tensor:
+    """The steering vectors ``[atom, antenna]`` of the directions that channels come from.
+
+    Few pilots can't tell the others apart from those, so they would only be mistaken for them.
+    """
+    atoms = all_atoms(require_uniform(array, "OMP").grid, oversampling)
+    powers = (atoms.conj() @ prior.covariance(array) * atoms).sum(1).real
+    return atoms[powers >= LEAST_ATOM_POWER * powers.mean()]
 
 
 def _shrink(vectors: Tensor, modes: Tensor, gains: Tensor) -> Tensor:

@@ -28,6 +28,7 @@ class GMMEstimator(Estimator):
     """
 
     method = "gmm"
+    needs_full_srs = True
     recipe = Recipe(batch_size=50_000, steps=1)
     learns_by = "fit"
     modelled_axes = (Axis.ANTENNA,)

@@ -93,6 +93,7 @@ class WienerPrecoder(IterativePrecoder):
     """A Wiener prediction of the downlink channel, then WMMSE with its error counted as noise."""
 
     method = "wiener"
+    needs_full_srs = True
     uses = (*Precoder.uses, *SOLVER_INPUTS)
     high_snr_revision = 1  # Revision 0 had no start from a schedule.
 
@@ -110,6 +111,7 @@ class OutdatedRZFPrecoder(Precoder):
     """
 
     method = "rzf-outdated"
+    needs_full_srs = True
     uses = ("noise_power", "downlink_snr", "user_downlink_snr")
     is_wideband = True
 

@@ -24,6 +24,7 @@ class WidebandEstimator(Estimator):
     """Works on the users who sound the same subcarriers, in units of the noise."""
 
     modelled_axes = BAND_AXES
+    needs_full_srs = True
 
     def estimate(self, srs: Tensor, sounded: Tensor, observation: Observation) -> Tensor:
         """From ``[vector, antenna, subcarrier]`` and the mask ``[subcarrier]``."""

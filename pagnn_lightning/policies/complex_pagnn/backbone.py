@@ -15,13 +15,15 @@ from pagnn_lightning.policies.complex_pagnn.layers import (
     UserPositions,
     WithinUsers,
 )
+from pagnn_lightning.policies.complex_pagnn.operator_step import OperatorStep, PilotAttention
 from pagnn_lightning.policies.embedding import Embedding
 from pagnn_lightning.policies.pagnn.backbone import OutputsFor, checked_outputs_for, pooled
 from pagnn_lightning.policies.pairs import to_complex, to_pairs
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.groups import Groups
+from pagnn_lightning.radio.operator import Operator
 
-Ablation = Literal["complex", "gate", "bound", "tapers"]
+Ablation = Literal["complex", "gate", "bound", "tapers", "positions"]
 AfterLayer = Callable[[int, Tensor], Tensor]
 GAIN_BOUND = 2.0
 READ_OUT_SCALE = 0.3
@@ -45,11 +47,14 @@ class ComplexPAGNN(nn.Module):
         delay_share: If given, there is an axis of subcarriers before the features. The gates of
             ``layers`` then act on this part of all delays, and ``user_layers`` on each subcarrier.
         without: For an ablation, the part to leave out: the ``complex`` structure of the linear
-            maps, the ``gate``'s dependence on the input, the ``bound`` on its gains, or ``tapers``.
+            maps, the ``gate``'s dependence on the input, the ``bound`` on its gains, ``tapers``,
+            or all attention by the antennas' ``positions``, for which their mean then stands.
         embedding: Gives the beams, in place of plane waves.
         user_antennas: The antennas of each user, which are consecutive entries of the user axis.
             With several, each layer has a second attention among them.
         embedded_users: Give each of that many users an embedding of its own, by its number.
+        operator_step: Follow each of ``layers`` by an :class:`OperatorStep`. The input is then the
+            back-projection of fewer pilots than antennas, and is scaled to a mean power of 1.
 
     Example:
         >>> import torch
@@ -75,6 +80,7 @@ class ComplexPAGNN(nn.Module):
         embedding: Embedding | None = None,
         user_antennas: int = 1,
         embedded_users: int = 0,
+        operator_step: bool = False,
     ) -> None:
         super().__init__()
         check_sizes(users=user_antennas * max(embedded_users, 1))
@@ -96,12 +102,15 @@ class ComplexPAGNN(nn.Module):
 
         def stack(count: int, has_delays: bool, between_users: bool) -> nn.ModuleList:
             taper_axes = 3 if has_delays else 2  # Across the panel, up it, and along the band.
-            shapes = 0 if without == "tapers" else SHAPES_PER_AXIS * taper_axes
+            shapes = 0 if without in ("tapers", "positions") else SHAPES_PER_AXIS * taper_axes
             steps = nn.ModuleList()
             for _ in range(count):
                 if embedded_users:
                     steps.append(UserPositions(width, embedded_users * user_antennas))
-                gate = Gate(width, PLACES + conditions, gate_width, has_delays, bound, sees_input)
+                gate = None
+                if without != "positions":
+                    places = PLACES + conditions
+                    gate = Gate(width, places, gate_width, has_delays, bound, sees_input)
                 steps.append(ComplexLayer(width, gate, shapes, between_users, mixes_parts))
                 if user_antennas > 1:
                     steps.append(WithinUsers(width, user_antennas, mixes_parts))
@@ -111,6 +120,9 @@ class ComplexPAGNN(nn.Module):
         self.layers = stack(layers, has_delays=delay_share is not None, between_users=False)
         self.user_layers = stack(user_layers, has_delays=False, between_users=True)
         self.read_out = ComplexLinear(width, outputs, mixes_parts, READ_OUT_SCALE)
+        self.operator_steps = nn.ModuleList(
+            OperatorStep(inputs, width, mixes_parts) for _ in range(layers if operator_step else 0)
+        )
 
     def forward(
         self,
@@ -118,6 +130,7 @@ class ComplexPAGNN(nn.Module):
         array: AntennaArray,
         conditions: Conditions = (),
         after_layer: AfterLayer | None = None,
+        operator: Operator | None = None,
     ) -> Tensor:
         """Run the network.
 
@@ -128,6 +141,7 @@ class ComplexPAGNN(nn.Module):
             after_layer: A step of your own after each layer. It maps the layer's number, from 0,
                 and the pairs ``[2, width, sample, user, panel, antenna, subcarrier]`` to new
                 pairs. In ``user_layers`` each subcarrier is a sample.
+            operator: That of the pilots, for a network with an ``operator_step``.
         """
         has_subcarriers = self.delay_share is not None
         axes = ["antennas", "users", "subcarriers"] if has_subcarriers else ["antennas", "users"]
@@ -138,7 +152,7 @@ class ComplexPAGNN(nn.Module):
                 f"but is given {features.dtype} of the shape {list(features.shape)}."
             )
         pairs = to_pairs(features.movedim(-1, 3))
-        output = self.on_pairs(pairs, array, conditions, after_layer=after_layer)
+        output = self.on_pairs(pairs, array, conditions, after_layer=after_layer, operator=operator)
         return pooled(to_complex(output).movedim(3, -1), self.outputs_for)
 
     def on_pairs(
@@ -149,6 +163,7 @@ class ComplexPAGNN(nn.Module):
         subcarrier_group: int = 1,
         profile_features: int | None = None,
         after_layer: AfterLayer | None = None,
+        operator: Operator | None = None,
     ) -> Tensor:
         """Each edge's outputs in real arithmetic, from ``[2, sample, antenna, user, feature]``.
 
@@ -156,12 +171,22 @@ class ComplexPAGNN(nn.Module):
         ``subcarrier_group``, and the whole group gets that output. The strongest delays are those
         of the first ``profile_features`` features, and by default of all.
         """
-        self._check(features, array, conditions)
+        self._check(features, array, conditions, operator)
         inputs = _to_edges(features, array)
-        edges = self.embed(inputs)
+        attention = None
+        if self.operator_steps and operator:
+            attention = PilotAttention(operator, inputs)
+            inputs = attention.input_gain * inputs
+        edges = embedded = self.embed(inputs)
+
+        def after_own_layer(number: int, edges: Tensor) -> Tensor:
+            if attention:
+                edges = self.operator_steps[number](edges, inputs, embedded, attention)
+            return after_layer(number, edges) if after_layer else edges
+
         profiled = inputs[:, :profile_features]
         frame = Frame(profiled, array.panel, self.delay_share, conditions, self.embedding)
-        edges = _through(self.layers, edges, frame, after_layer, first_number=0)
+        edges = _through(self.layers, edges, frame, after_own_layer, first_number=0)
 
         groups = Groups(edges.shape[-1], subcarrier_group)
         centres = groups.at_centres(edges).movedim(-1, 3)  # [2, feature, sample, group, ...]
@@ -173,7 +198,17 @@ class ComplexPAGNN(nn.Module):
         outputs = self.read_out(edges).squeeze(-1).unflatten(2, centres.shape[2:4]).movedim(3, -1)
         return _from_edges(groups.spread(outputs), features.shape)
 
-    def _check(self, features: Tensor, array: AntennaArray, conditions: Conditions) -> None:
+    def _check(
+        self,
+        features: Tensor,
+        array: AntennaArray,
+        conditions: Conditions,
+        operator: Operator | None,
+    ) -> None:
+        if self.operator_steps and operator is None:
+            raise InputError(
+                "The network has an operator_step, so it needs a --data.sounding with fewer pilots."
+            )
         antennas = features.shape[2]
         if antennas != array.antennas:
             raise InputError(f"The array has {array.antennas} antennas, the input {antennas}.")

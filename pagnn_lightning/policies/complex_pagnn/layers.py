@@ -70,14 +70,14 @@ class ComplexLayer(nn.Module):
 
     Args:
         width: Complex features of an edge.
-        gate: Weighs the beams.
+        gate: Weighs the beams. With None, m is the mean over the antennas, as in a plain GNN.
         shapes: The number of shapes in a taper, or 0 for no tapers.
         between_users: Whether it has the sum u.
         mixes_parts: As for :class:`ComplexLinear`.
     """
 
     def __init__(
-        self, width: int, gate: Gate, shapes: int, between_users: bool, mixes_parts: bool
+        self, width: int, gate: Gate | None, shapes: int, between_users: bool, mixes_parts: bool
     ) -> None:
         super().__init__()
         self.gate, self.between_users = gate, between_users
@@ -97,8 +97,12 @@ class ComplexLayer(nn.Module):
         return edges + self.combine(sums)
 
     def _over_antennas(self, messages: Pair, frame: Frame) -> Pair:
+        gate = self.gate
+        if gate is None:
+            return messages.map(lambda part: part.mean(-2, keepdim=True).expand_as(part))
+
         def gated(values: Pair) -> Pair:
-            return frame.synthesise(self.gate(frame.analyse(values), frame.places))
+            return frame.synthesise(gate(frame.analyse(values), frame.places))
 
         if self.taper is None:
             return gated(messages)

@@ -63,6 +63,8 @@ class ComplexPAGNNEstimator(ComplexPAGNNPolicy, NetworkEstimator):
         gate_width: The hidden units of a gate.
         without: For an ablation, the part to leave out.
         embedding: Gives the beams, in place of plane waves.
+        operator_step: Pull the features back to the pilots after each of ``layers``. With ``auto``
+            it does if it is sized by data whose sounding has an operator.
     """
 
     method = "pagnn-complex"
@@ -76,6 +78,7 @@ class ComplexPAGNNEstimator(ComplexPAGNNPolicy, NetworkEstimator):
         gate_width: int = 16,
         without: Ablation | None = None,
         embedding: Embedding | None = None,
+        operator_step: bool | Literal["auto"] = "auto",
     ) -> None:
         super().__init__(subframes, without)
         self.gnn = ComplexPAGNN(
@@ -88,10 +91,11 @@ class ComplexPAGNNEstimator(ComplexPAGNNPolicy, NetworkEstimator):
             delay_share=self.delay_share,
             without=without,
             embedding=embedding,
+            operator_step=operator_step is True,
         )
 
     def on_pairs(self, srs: Tensor, observation: Observation) -> Tensor:
-        return self.gnn.on_pairs(srs, observation.array)
+        return self.gnn.on_pairs(srs, observation.array, operator=observation.operator)
 
 
 class WidebandComplexPAGNNEstimator(ComplexPAGNNEstimator):
@@ -110,8 +114,9 @@ class WidebandComplexPAGNNEstimator(ComplexPAGNNEstimator):
         gate_width: int = 16,
         without: Ablation | None = None,
         embedding: Embedding | None = None,
+        operator_step: bool | Literal["auto"] = "auto",
     ) -> None:
-        super().__init__(subframes, width, layers, gate_width, without, embedding)
+        super().__init__(subframes, width, layers, gate_width, without, embedding, operator_step)
 
 
 class ComplexPAGNNPrecoder(ComplexPAGNNPolicy, NetworkPrecoder):
@@ -130,6 +135,8 @@ class ComplexPAGNNPrecoder(ComplexPAGNNPolicy, NetworkPrecoder):
         user_antennas: Those of each user, among which each layer then has a second attention.
             ``auto`` takes those of the data that sizes it, and 1 treats each antenna as a user.
         embedded_users: Give each of that many users an embedding of its own, by its number.
+        operator_step: Pull the features back to the pilots after each of ``layers``. With ``auto``
+            it does if it is sized by data whose sounding has an operator.
     """
 
     method = "pagnn-complex"
@@ -155,6 +162,7 @@ class ComplexPAGNNPrecoder(ComplexPAGNNPolicy, NetworkPrecoder):
         sees_weights: bool | Literal["auto"] = "auto",
         user_antennas: int | Literal["auto"] = "auto",
         embedded_users: int = 0,
+        operator_step: bool | Literal["auto"] = "auto",
     ) -> None:
         super().__init__(subframes, without)
         # Either is still "auto" if the network is built before it has met any data.
@@ -176,6 +184,7 @@ class ComplexPAGNNPrecoder(ComplexPAGNNPolicy, NetworkPrecoder):
             embedding=embedding,
             user_antennas=user_antennas,
             embedded_users=embedded_users,
+            operator_step=operator_step is True,
         )
 
     def on_pairs(self, srs: Tensor, observation: Observation) -> Tensor:
@@ -190,6 +199,7 @@ class ComplexPAGNNPrecoder(ComplexPAGNNPolicy, NetworkPrecoder):
             conditions=[noise_level],
             subcarrier_group=observation.groups.size,
             profile_features=self.subframes,
+            operator=observation.operator,
         )
 
 
@@ -225,6 +235,7 @@ class WidebandComplexPAGNNPrecoder(ComplexPAGNNPrecoder):
         sees_weights: bool | Literal["auto"] = "auto",
         user_antennas: int | Literal["auto"] = "auto",
         embedded_users: int = 0,
+        operator_step: bool | Literal["auto"] = "auto",
     ) -> None:
         super().__init__(
             subframes,
@@ -237,4 +248,5 @@ class WidebandComplexPAGNNPrecoder(ComplexPAGNNPrecoder):
             sees_weights,
             user_antennas,
             embedded_users,
+            operator_step,
         )

@@ -17,7 +17,7 @@ from pagnn_lightning.configurable import (
 from pagnn_lightning.data.sampled import SampledData
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.base import Policy
-from pagnn_lightning.policies.sizing import AUTOMATIC, FROM_DATA, SIZES
+from pagnn_lightning.policies.sizing import AUTOMATIC, FROM_DATA, SIZES, SizedByData
 from pagnn_lightning.policies.training import Provenance
 from pagnn_lightning.policies.traits import set_provenance
 from pagnn_lightning.runs.settings.layers import Layers
@@ -119,9 +119,16 @@ def settle_sizes(config: Namespace, layers: Layers, task: Task, data: SampledDat
     if _is_null(config, f"{MODEL}.optimizer"):
         config[f"{MODEL}.optimizer"] = task.optimizer_name
     if isinstance(task.policy, Policy):
-        for name, value in as_config(task.policy).get("init_args", {}).items():
-            if name in (*SIZES, *AUTOMATIC) and f"{POLICY}.{name}" in config:
-                config[f"{POLICY}.{name}"] = value
+        _write_sizes(config, POLICY, task.policy)
+
+
+def _write_sizes(config: Namespace, key: str, module: SizedByData) -> None:
+    """Put a module's settled sizes under the key of its arguments, and likewise for its parts."""
+    for name, value in as_config(module).get("init_args", {}).items():
+        if name in (*SIZES, *AUTOMATIC) and f"{key}.{name}" in config:
+            config[f"{key}.{name}"] = value
+    for name, part in module.given_parts().items():
+        _write_sizes(config, f"{key}.{name}.init_args", part)
 
 
 def settle_training(

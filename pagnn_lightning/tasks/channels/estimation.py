@@ -51,6 +51,7 @@ class EstimationTask(ChannelTask):
         weight_decay: Adam's, as in AdamW. Muon has its own.
         momentum: Muon's.
         compile: Train through ``torch.compile``. ``auto`` does so where it pays and can be done.
+        learn_pilots: Train the sounding's pilots too. They become weights of the policy.
     """
 
     policy: Estimator
@@ -79,10 +80,12 @@ class EstimationTask(ChannelTask):
         weight_decay: float | None = None,
         momentum: float | None = None,
         compile: Compile = False,
+        learn_pilots: bool = False,
     ) -> None:
         super().__init__(
             policy, learning_rate, warmup_fraction, optimizer, weight_decay, momentum, compile
         )
+        self.learn_pilots = learn_pilots
         if log_loss and not _takes_log_loss(policy):
             raise InputError(f"{policy.method} has a loss of its own, so it takes no log_loss.")
         self._add_settings(log_loss=log_loss)

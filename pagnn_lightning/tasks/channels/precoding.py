@@ -12,12 +12,13 @@ from pagnn_lightning.data.sampled import SampledData
 from pagnn_lightning.errors import check_range, warn_out_of_range
 from pagnn_lightning.lightning_private import trainer_of
 from pagnn_lightning.policies.classical.precoders import RZFPrecoder
+from pagnn_lightning.policies.decision import Decision, as_decision, precoder_of
 from pagnn_lightning.policies.observation import Observation, Recorded
 from pagnn_lightning.policies.precoder import Precoder
 from pagnn_lightning.policies.training import Optimizer
 from pagnn_lightning.radio.bit_errors import bit_error_rate
 from pagnn_lightning.radio.constraints import Constraint, check_power, transmit_power
-from pagnn_lightning.radio.measures import normalize_power, power
+from pagnn_lightning.radio.measures import normalize_power, power, squared_error
 from pagnn_lightning.radio.objectives import LEAST_RATE, Objective
 from pagnn_lightning.radio.problem import DEFAULT_PROBLEM, weights_for
 from pagnn_lightning.radio.streams import mimo_rates, stream_sinr
@@ -41,6 +42,8 @@ FINE_TUNING_RATE_SHARE = 0.1
 # Prediction errors below this share of the downlink noise hardly change the rate.
 NEGLIGIBLE_ERROR = 0.5
 LEAST_NOISE = 0.25  # The share of the downlink noise that stays, however noisy a recording is.
+# The weight of a first stage's log MSE in the loss. The rate alone would let its scale diverge.
+ESTIMATE_WEIGHT = 3.0
 _TEST_ONLY_QUANTITIES = {
     "transmit_power": Quantity("Transmit power over the budget"),
     "bit_error_rate": Quantity("Bit error rate", needs="qam_order"),
@@ -52,7 +55,8 @@ class PrecodingTask(ChannelTask):
 
     The loss is the negative objective. For a precoder that first predicts the channel it is the
     prediction's Gaussian negative log-likelihood. On a recording, a later sounding stands in for
-    the downlink channel, and the scores' names begin with ``recorded_``.
+    the downlink channel, and the scores' names begin with ``recorded_``. If a decision has an
+    ``estimate`` from fewer pilots, the loss also has the logarithm of that estimate's MSE.
 
     Args:
         policy: The precoder.
@@ -67,6 +71,7 @@ class PrecodingTask(ChannelTask):
         weight_decay: Adam's, as in AdamW. Muon has its own.
         momentum: Muon's.
         compile: Train through ``torch.compile``. ``auto`` does so where it pays and can be done.
+        learn_pilots: Train the sounding's pilots too. They become weights of the policy.
     """
 
     policy: Precoder
@@ -109,10 +114,12 @@ class PrecodingTask(ChannelTask):
         weight_decay: float | None = None,
         momentum: float | None = None,
         compile: Compile = False,
+        learn_pilots: bool = False,
     ) -> None:
         super().__init__(
             policy, learning_rate, warmup_fraction, optimizer, weight_decay, momentum, compile
         )
+        self.learn_pilots = learn_pilots
         self._add_settings(equal_power_fraction=equal_power_fraction)
         check_range("equal_power_fraction", self.equal_power_fraction, 0, 1)
         missing = {
@@ -210,16 +217,17 @@ class PrecodingTask(ChannelTask):
                 prediction, channel = self.policy.posterior(observation), batch.scored_part(channel)
                 prediction = replace(prediction, mean=batch.scored_part(prediction.mean))
             return prediction.loss(channel, NEGLIGIBLE_ERROR * noise_power, noise_in_truth)
-        channel, precoder = _by_subcarrier(batch, self(observation))
+        decision = self(observation)
+        channel, precoder = _by_subcarrier(batch, decision)
         precoder = self.changed_at_first(precoder, _with_equal_power)
         # At a transmit power of 1, a sounding's noise reaches a user as that much interference.
         noise_power = max(noise_power - noise_in_truth, LEAST_NOISE * noise_power)
         inputs = _objective_inputs(channel, precoder, noise_power, observation)
-        return -self.problem.objective.utility(*inputs).mean()
+        return -self.problem.objective.utility(*inputs).mean() + _estimate_loss(batch, decision)
 
-    def scores(self, batch: ChannelBatch, decision: Tensor) -> dict[str, tuple[Tensor, ...]]:
+    def scores(self, batch: ChannelBatch, decision: Any) -> dict[str, tuple[Tensor, ...]]:
         if has_own_forward(self):  # What it does after the constraint is bound by the budget too.
-            check_power(decision, f"{type(self).__name__}.forward")
+            check_power(precoder_of(decision), f"{type(self).__name__}.forward")
         noise_power = batch.observation.downlink_noise_power
         channel, precoder = _by_subcarrier(batch, decision)
         antennas = batch.observation.user_antennas
@@ -227,7 +235,7 @@ class PrecodingTask(ChannelTask):
             name: (values,) for name, values in self._rate_scores(batch, decision).items()
         }
         if trainer_of(self) and self.trainer.testing:
-            scores["transmit_power"] = (transmit_power(batch.scored_part(decision)),)
+            scores["transmit_power"] = (transmit_power(batch.scored_part(precoder_of(decision))),)
             if self._qam_order and not isinstance(batch.truth, Recorded):
                 errors = bit_error_rate(channel, precoder, noise_power, self._qam_order, antennas)
                 scores["bit_error_rate"] = (errors.mean((1, 2)),)
@@ -253,7 +261,7 @@ class PrecodingTask(ChannelTask):
         leading = list(scores)[-1]  # The objective, which is the sum rate if that is the only one.
         return {leading: scores[leading]}
 
-    def _rate_scores(self, batch: ChannelBatch, decision: Tensor) -> Scores:
+    def _rate_scores(self, batch: ChannelBatch, decision: Any) -> Scores:
         """The sum rate ``[sample]``, and then the objective if that is another."""
         seen = batch.observation
         channel, precoder = _by_subcarrier(batch, decision)
@@ -266,7 +274,7 @@ class PrecodingTask(ChannelTask):
             return {f"recorded_{name}": values for name, values in scores.items()}
         return scores
 
-    def scores_of_users(self, batch: ChannelBatch, decision: Tensor) -> dict[str, Tensor]:
+    def scores_of_users(self, batch: ChannelBatch, decision: Any) -> dict[str, Tensor]:
         """Each user's rate, and the SINR that would give that rate on every subcarrier."""
         if isinstance(batch.truth, Recorded):
             return {}
@@ -287,6 +295,14 @@ def _has_user_weights(data: SampledData | None) -> bool:
     return isinstance(data, ChannelData) and bool(data.setting.user_weights)
 
 
+def _estimate_loss(batch: ChannelBatch, decision: Tensor | Decision) -> Tensor | float:
+    estimate = as_decision(decision).estimate
+    if estimate is None or batch.pilot_phase is None:
+        return 0.0
+    channel = batch.scored_part(batch.pilot_phase.channel)
+    return ESTIMATE_WEIGHT * squared_error(channel, batch.scored_part(estimate)).mean().log()
+
+
 def _rates(channel: Tensor, precoder: Tensor, noise_power: float, seen: Observation) -> Tensor:
     """Each user's rate in bit/s/Hz, as a mean over the subcarriers: ``[sample, user]``."""
     return mimo_rates(channel, precoder, noise_power, seen.user_antennas).mean(1)
@@ -302,10 +318,10 @@ def _objective_inputs(
     return rates, weights, power(precoder).sum((2, 3)).mean(1)
 
 
-def _by_subcarrier(batch: ChannelBatch, precoder: Tensor) -> tuple[Tensor, Tensor]:
+def _by_subcarrier(batch: ChannelBatch, decision: Tensor | Decision) -> tuple[Tensor, Tensor]:
     """The channel and the precoder as ``[sample, subcarrier, antenna, user]``, on any link."""
     channel, precoder = (
         batch.scored_part(part).reshape(*part.shape[:3], -1).movedim(-1, 1)
-        for part in (batch.observation.at_one_noise(batch.truth.channel), precoder)
+        for part in (batch.observation.at_one_noise(batch.truth.channel), precoder_of(decision))
     )
     return channel, precoder

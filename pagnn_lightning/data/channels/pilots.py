@@ -1,0 +1,67 @@
+"""Fewer pilots than antennas: a batch's own, and those that a policy has learned."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.policies.constants import constant
+from pagnn_lightning.policies.observation import Observation, SpatialPrior
+from pagnn_lightning.radio.arrays import AntennaArray
+from pagnn_lightning.radio.operator import Operator
+from pagnn_lightning.radio.setting import Setting
+
+
+@constant
+def operator_of(setting: Setting, prior: SpatialPrior) -> Operator:
+    """The operator of a link whose sounding has one."""
+    covariance, antennas = _covariance(prior, setting.array), setting.array.antennas
+    matrix = setting.sounding.matrix(setting, covariance)
+    if not (isinstance(matrix, Tensor) and matrix.ndim == 2 and matrix.shape[1] == antennas):
+        given = list(matrix.shape) if isinstance(matrix, Tensor) else type(matrix).__name__
+        raise InputError(
+            f"{type(setting.sounding).__name__}.matrix must return a tensor [pilot, {antennas} "
+            f"antennas], but returned {given}."
+        )
+    return Operator.of(matrix.to(torch.complex64).resolve_conj(), covariance, setting.noise_power)
+
+
+@constant
+def _covariance(prior: SpatialPrior, array: AntennaArray) -> Tensor:
+    return prior.covariance(array)
+
+
+@dataclass(frozen=True)
+class PilotPhase:
+    """All that the received pilots are made of, so that others can be sent in their place.
+
+    Attributes:
+        channel: The true one while it is sounded, in the shape of the SRS.
+        noise: That of each pilot, in the same shape but with pilots for antennas.
+        setting: The link.
+    """
+
+    channel: Tensor
+    noise: Tensor
+    setting: Setting
+
+    def heard(self, observation: Observation, operator: Operator) -> Observation:
+        """The observation of the pilots that pass through this operator."""
+        srs = operator.back_project(operator.apply(self.channel) + self.noise)
+        observation = replace(observation, srs=srs, operator=operator)
+        return replace(observation, srs=observation.sounded_srs())
+
+    def heard_with(self, observation: Observation, pilots: Tensor) -> Observation:
+        """Likewise for learned pilots ``[pilot, antenna, 2]``, kept to what the hardware allows."""
+        assert observation.operator is not None
+        learned, own = list(pilots.shape[:2]), list(observation.operator.matrix.shape)
+        if learned != own:
+            raise InputError(
+                f"The policy has learned {learned[0]} pilots for {learned[1]} antennas, but the "
+                f"link has {own[0]} for {own[1]}."
+            )
+        matrix = torch.view_as_complex(pilots.float())
+        allowed = self.setting.sounding.project(matrix, self.setting)
+        covariance = observation.operator.covariance
+        return self.heard(observation, Operator.of(allowed, covariance, observation.noise_power))

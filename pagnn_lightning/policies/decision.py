@@ -1,0 +1,74 @@
+"""A precoder with the named parts that it has on a hybrid array or with limited feedback."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pagnn_lightning.errors import InputError
+from pagnn_lightning.policies.observation import Observation
+from pagnn_lightning.radio.constraints import Constraint, PerAntennaPower, TotalPower
+from pagnn_lightning.radio.devices import without_autocast
+from pagnn_lightning.radio.measures import power
+from pagnn_lightning.solvers.hybrid import factorise
+
+
+@dataclass(frozen=True)
+class Decision:
+    """What a precoder decides on a link with RF chains, feedback or fewer pilots than antennas.
+
+    A part that the link or the policy does not have is None. On a wideband link, all but ``analog``
+    have a last axis of subcarriers.
+
+    Attributes:
+        precoder: The one in effect, ``[sample, antenna, user]``. All scores are of this.
+        analog: The phase shifters, ``[sample, antenna, chain]``, each of modulus 1.
+        digital: ``[sample, chain, user]``. The precoder is ``analog @ digital``.
+        bits: Each user's report, boolean ``[sample, user, bit]``.
+        estimate: The channel that a first stage has estimated, in the shape of the SRS.
+    """
+
+    precoder: Tensor
+    analog: Tensor | None = None
+    digital: Tensor | None = None
+    bits: Tensor | None = None
+    estimate: Tensor | None = None
+
+
+def as_decision(decision: Tensor | Decision) -> Decision:
+    return decision if isinstance(decision, Decision) else Decision(decision)
+
+
+def precoder_of(decision: Tensor | Decision) -> Tensor:
+    """The precoder in effect. A decision that has no parts is that precoder itself."""
+    return as_decision(decision).precoder
+
+
+@without_autocast
+def hybrid_decision(wanted: Tensor, observation: Observation, constraint: Constraint) -> Decision:
+    """The hybrid precoder that stands in for ``wanted``, with as much power as that has.
+
+    ``wanted`` is ``[sample, antenna, stream]``, and then any subcarriers.
+    """
+    if type(constraint) not in (TotalPower, PerAntennaPower):
+        raise InputError(
+            f"A hybrid precoder can only be scaled into a constraint, which "
+            f"{type(constraint).__name__} may not allow; use TotalPower or PerAntennaPower."
+        )
+    groups, chains = observation.groups, observation.rf_chains
+    assert chains
+    on_band = wanted.reshape(*wanted.shape[:3], groups.subcarriers)
+    analog, digital = factorise(groups.at_centres(on_band), chains, observation.phase_bits)
+    digital = groups.spread(digital)
+    product = torch.einsum("sac,sckf->sakf", analog, digital)
+    as_strong = product * _amplitude_ratio(on_band, product)
+    factor = _amplitude_ratio(constraint.project(as_strong), product)
+    digital = (factor * digital).reshape(*digital.shape[:2], *wanted.shape[2:])
+    return Decision((factor * product).reshape(wanted.shape), analog, digital)
+
+
+def _amplitude_ratio(wanted: Tensor, given: Tensor) -> Tensor:
+    """The factor on each subcarrier's precoder that gives it the power of the wanted one."""
+    wanted_power, own_power = (power(each).sum((1, 2), keepdim=True) for each in (wanted, given))
+    is_sent = own_power > 0
+    return (wanted_power.where(is_sent, 1) / own_power.where(is_sent, 1)).sqrt()

@@ -1,0 +1,143 @@
+"""How pilots reach the receiver: at every antenna, through analog combiners, or at the users."""
+
+import math
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from pagnn_lightning.configurable import Configurable
+from pagnn_lightning.errors import MAX_ANTENNAS, InputError, check_count
+from pagnn_lightning.radio.draws import Draws
+from pagnn_lightning.radio.measures import normalize_power
+from pagnn_lightning.radio.phases import unit_modulus
+
+if TYPE_CHECKING:
+    from pagnn_lightning.radio.setting import Setting
+
+MAX_FEEDBACK_BITS = 1024
+MAX_SEED = 2**32 - 1
+PILOTS_KEY = 100  # It keeps the pilots' random numbers apart from those of any sample.
+
+
+class Sounding(Configurable):
+    """Each user's pilots are y = Φh + n, with white noise n of the link's ``noise_power``.
+
+    This class is the paper's SRS, in which every antenna is heard alone and Φ is the identity. For
+    any other, define :meth:`matrix`. Policies are then given the LMMSE estimate from y as their
+    ``srs``, and Φ as their ``operator``.
+
+    Attributes:
+        feedback_bits: The bits in which each user reports its pilots, or None if the base station
+            has them exactly.
+        has_phase_shifters: Whether the link's ``phase_bits`` apply to Φ.
+
+    Example:
+        Switches that connect every fourth antenna to a receiver:
+
+        >>> class EveryFourth(Sounding):
+        ...     def matrix(self, setting, covariance):
+        ...         return torch.eye(setting.array.antennas, dtype=torch.cfloat)[::4]
+        >>> from pagnn_lightning.data import EstimationData
+        >>> data = EstimationData(antennas=32, sounding=EveryFourth())
+        >>> next(iter(data.test_dataloader())).observation.operator.matrix.shape
+        torch.Size([8, 32])
+    """
+
+    feedback_bits: int | None = None
+    has_phase_shifters = False
+
+    def matrix(self, setting: "Setting", covariance: Tensor) -> Tensor | None:
+        """Φ, complex ``[pilot, antenna]``, or None for the identity.
+
+        It must be the same whenever it is asked for. With rows of unit norm, the link's SNR is that
+        of a pilot. ``covariance`` is the channel's long-term one, ``[antenna, antenna]``.
+        """
+        return None
+
+    def project(self, matrix: Tensor, setting: "Setting") -> Tensor:
+        """The nearest Φ that the hardware allows, to which learned pilots are kept.
+
+        By default that is any with rows of unit norm.
+        """
+        return normalize_power(matrix, dim=1)
+
+    @property
+    def is_full(self) -> bool:
+        """Whether every antenna is heard alone."""
+        return type(self).matrix is Sounding.matrix
+
+    def check(self, setting: "Setting") -> None:
+        """Refuse a link that it can't sound."""
+        if setting.impairments and not self.is_full:
+            raise InputError(
+                f"Impairments are those of single antennas, which {type(self).__name__} combines."
+            )
+
+
+FULL_SRS = Sounding()
+
+
+class AnalogCombining(Sounding):
+    """A hybrid array's uplink: each pilot is a sum of all antennas through phase shifters.
+
+    The rows of Φ have entries of one magnitude, and unit norm. Their phases are random, unless
+    they are learned.
+
+    Args:
+        pilots: The combinations that a subframe has of each user's signal.
+        seed: Chooses the random phases.
+    """
+
+    has_phase_shifters = True
+
+    def __init__(self, pilots: int = 16, seed: int = 0) -> None:
+        check_count("pilots", pilots, 1, MAX_ANTENNAS)
+        check_count("seed", seed, 0, MAX_SEED)
+        self.pilots, self.seed = pilots, seed
+
+    def matrix(self, setting: "Setting", covariance: Tensor) -> Tensor:
+        return self.project(_random_rows(self.pilots, setting.array.antennas, self.seed), setting)
+
+    def project(self, matrix: Tensor, setting: "Setting") -> Tensor:
+        return unit_modulus(matrix, setting.phase_bits) / math.sqrt(matrix.shape[1])
+
+
+class DownlinkPilots(Sounding):
+    """FDD: the base station sends pilots of unit norm, and each user reports what it has heard.
+
+    Unless they are learned, the pilots are random vectors with the channel's own covariance, so
+    that they spend no power where no user can be. The link's uplink SNR is then the pilots' SNR.
+
+    Args:
+        pilots: The pilots that a subframe has.
+        feedback_bits: The bits of each user's report. With None, the feedback is unlimited.
+        seed: Chooses the random pilots.
+    """
+
+    def __init__(self, pilots: int = 8, feedback_bits: int | None = None, seed: int = 0) -> None:
+        check_count("pilots", pilots, 1, MAX_ANTENNAS)
+        check_count("seed", seed, 0, MAX_SEED)
+        if feedback_bits is not None:
+            check_count("feedback_bits", feedback_bits, 1, MAX_FEEDBACK_BITS)
+        self.pilots, self.feedback_bits, self.seed = pilots, feedback_bits, seed
+
+    def matrix(self, setting: "Setting", covariance: Tensor) -> Tensor:
+        strengths, modes = torch.linalg.eigh(covariance)
+        root = modes * strengths.clamp(min=0).sqrt() @ modes.mH
+        white = _random_rows(self.pilots, setting.array.antennas, self.seed)
+        return self.project(white @ root.to(white), setting)
+
+    def check(self, setting: "Setting") -> None:
+        super().check(setting)
+        is_one_vector = (setting.subcarriers, setting.subframes, setting.user_antennas) == (1, 1, 1)
+        if self.feedback_bits and not is_one_vector:
+            raise InputError(
+                "A report describes one channel vector, so feedback_bits needs --data.subframes 1, "
+                "users with one antenna, and no subcarriers."
+            )
+
+
+def _random_rows(rows: int, antennas: int, seed: int) -> Tensor:
+    """CN(0, 1), ``[row, antenna]``. More rows leave the first ones as they are."""
+    return Draws((seed, PILOTS_KEY), range(rows)).complex_normal(antennas)
