@@ -31,9 +31,18 @@ class KnownChannels:
     def received(self, precoder: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """T and J, ``[..., user's antenna, user's antenna]``, and HᴴVₖ."""
         beams, rows = precoder.flatten(3), self.rows
-        rows_times_q = (rows.flatten(2, 4) @ (beams @ beams.mH)).view(rows.shape)
-        own = _product(rows, precoder.movedim(2, 3)[:, :, :, None])
-        total = _product(rows_times_q, rows.mH)
+        antennas, all_streams = beams.shape[2:]
+        if all_streams <= antennas:
+            gains = (rows.flatten(2, 4) @ beams).view(*rows.shape[:-1], all_streams)
+            by_user = gains.unflatten(-1, precoder.shape[3:])
+            own, total = (
+                by_user.diagonal(0, 2, 5).movedim(-1, 2).contiguous(),
+                _product(gains, gains.mH),
+            )
+        else:
+            rows_times_q = (rows.flatten(2, 4) @ (beams @ beams.mH)).view(rows.shape)
+            own = _product(rows, precoder.movedim(2, 3)[:, :, :, None])
+            total = _product(rows_times_q, rows.mH)
         total.diagonal(dim1=-2, dim2=-1).add_(noise.view(-1, 1, 1, 1, 1))
         return total, total - _product(own, own.mH), own
 

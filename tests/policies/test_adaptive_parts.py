@@ -5,14 +5,19 @@ import torch
 
 from pagnn_lightning.policies.adaptive.doppler import DopplerEvidence
 from pagnn_lightning.policies.adaptive.lines import Neighbours
-from pagnn_lightning.policies.adaptive.spectrum import CircularBlock, to_bins, to_cells
+from pagnn_lightning.policies.adaptive.spectrum import (
+    MIN_CONVOLVED,
+    CircularBlock,
+    to_bins,
+    to_cells,
+)
 from pagnn_lightning.radio import mimo_rates
 from tests.waits import Literals, Waits
 
 
 @pytest.mark.parametrize("grid", [(7,), (1,), (4, 5), (1, 2)], ids=str)
 def test_a_block_gives_the_same_without_gradients(grid):
-    block, cells = CircularBlock(6, len(grid)), torch.randn(2, 3, *grid, 6)
+    block, cells = CircularBlock(6, len(grid)), torch.randn(2, MIN_CONVOLVED, *grid, 6)
     expected = block(cells)
     with torch.no_grad():
         torch.testing.assert_close(block(cells), expected)

@@ -17,6 +17,7 @@ HEADROOM = 4  # A log spectrum stays within this of the periodogram's peak.
 GUESS_ERROR_LOGIT = -4  # Untrained, the error of having guessed the spectrum is 2% of it.
 FRAME_FEATURES = 5  # Those of :func:`frame_side_information`.
 CACHED_CELLS = 12_288  # Passed through a round at once, so that they stay in a CPU's cache.
+MIN_CONVOLVED = 512  # For fewer cells, setting up a convolution takes longer than it saves.
 
 
 def angle_bins(grid: Grid) -> Grid:
@@ -142,7 +143,8 @@ class CircularBlock(nn.Module):
     def forward(self, cells: Tensor) -> Tensor:
         active = silu(cells)
         overall = self.pooled_update(active)
-        if torch.is_grad_enabled() or torch.is_autocast_enabled("cpu") or not cells.is_cpu:
+        is_plain_inference = not (torch.is_grad_enabled() or torch.is_autocast_enabled("cpu"))
+        if not (is_plain_inference and cells.is_cpu and cells.shape[:-1].numel() >= MIN_CONVOLVED):
             around = [active.roll(shift, axis) for axis in self.axes for shift in (-1, 1)]
             return cells + self.local(torch.cat([active, *around], -1)) + overall
         # The same sum, added up in place and a few spectra at a time.
