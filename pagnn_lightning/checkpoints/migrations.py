@@ -247,7 +247,8 @@ def _upgraded_user(track: dict[str, Any], noise_power: float, pending: Any) -> d
     model, held, apart, stated = (
         gain**2 * record[name] for name in ("error", "held", "apart", "stated")
     )
-    shared = (model + held - apart) / 2
+    bound = (model * held) ** 0.5
+    shared = max(-bound, min((model + held - apart) / 2, bound))
     # Turning and the line have done as holding has. Zero has done worse than any blend of them.
     errors = [[model, shared, shared, shared, 0.0]]
     errors += [[shared, held, held, held, 0.0]] * 3

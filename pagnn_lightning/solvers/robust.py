@@ -6,7 +6,7 @@ from torch import Tensor
 from pagnn_lightning.errors import InputError, check_range
 from pagnn_lightning.radio.devices import in_full_precision, take, upload
 from pagnn_lightning.radio.groups import Groups
-from pagnn_lightning.radio.measures import normalize_power, per_sample, power
+from pagnn_lightning.radio.measures import per_sample, power
 from pagnn_lightning.radio.problem import DEFAULT_PROBLEM, Problem, weights_for
 from pagnn_lightning.solvers.ascent import Ascent
 from pagnn_lightning.solvers.links import Moments
@@ -15,6 +15,7 @@ from pagnn_lightning.solvers.wmmse import has_high_snr, in_phase, restart_from_s
 MOMENTUM = 0.8  # With it, 20 iterations go further than 60 without.
 POWER_ITERATIONS = 12  # They find the strongest direction, which the start is on.
 FEW_UPDATES, ROUGH_POWER_ITERATIONS = 6, 2  # Below that many updates, a rough start will do.
+LEAST_NORM = 1e-18  # Zeros stay zero, and have a finite gradient.
 MOMENT_ENTRIES = 2**18  # Of the groups' matrices, held at once.
 MAX_MOMENT_ENTRIES = 2**27  # Of those of one sample, if they have to be: two gigabytes.
 
@@ -103,7 +104,9 @@ def group_precoder(
             error_covariance = error_covariance[:, None]
         variances = error_covariance.diagonal(dim1=-2, dim2=-1).real
         noise_and_error = noise_and_error + variances.mean((1, 3))
-    is_high_snr = has_high_snr(power(mean).mean((1, 3)), noise_and_error, weights)
+    may_schedule = may_schedule and iterations > 0 and not mean.is_meta
+    if may_schedule:
+        is_high_snr = has_high_snr(power(mean).mean((1, 3)), noise_and_error, weights)
     # Each group's subcarriers, scaled so that their Gram matrix is the group's mean of ĥĥᴴ.
     members = groups.split(mean) * upload(groups.counts[:, None], mean.real).rsqrt()
     members = members.permute(0, 3, 2, 1, 4)  # [sample, group, user, antenna, tone]
@@ -122,7 +125,7 @@ def group_precoder(
             start = _with_equal_powers(start)
         ascent = Ascent(Moments(moments), own_noise, problem, take(weights, 0, rows), shares)
         precoder = ascent.climb(start, iterations, MOMENTUM)
-        if may_schedule and iterations and not mean.is_meta:
+        if may_schedule:
             beams = directions.mT * take(noise_and_error, 0, rows).rsqrt()[:, None, None]
             tried = take(is_high_snr, 0, rows)
             precoder = restart_from_schedule(ascent, precoder, beams, tried, iterations, MOMENTUM)
@@ -152,7 +155,7 @@ def group_precoder(
 def _with_equal_powers(precoder: Tensor) -> Tensor:
     """``[..., antenna, user, 1]`` with a power of 1, shared equally by the users who have any."""
     beams = precoder[..., 0]
-    norms = beams.norm(dim=-2, keepdim=True)
+    norms = _norms(beams, -2)
     served = (norms > 0).sum(-1, keepdim=True).clamp(min=1)
     return (beams / (norms.where(norms > 0, 1) * served.sqrt()))[..., None]
 
@@ -162,5 +165,11 @@ def _strongest(matrices: Tensor, iterations: int) -> Tensor:
     column = matrices.diagonal(dim1=-2, dim2=-1).real.argmax(-1)[..., None, None]
     row = matrices.take_along_dim(column, -1).mT
     for _ in range(iterations):
-        row = normalize_power(row) @ matrices.mT
-    return (normalize_power(row) * row.norm(dim=-1, keepdim=True).sqrt())[..., 0, :]
+        row = (row * _norms(row, -1).clamp(min=LEAST_NORM).reciprocal()) @ matrices.mT
+    return (row * _norms(row, -1).clamp(min=LEAST_NORM).rsqrt())[..., 0, :]
+
+
+def _norms(values: Tensor, axis: int) -> Tensor:
+    """Along an axis, which is kept. That of real numbers is several times quicker."""
+    parts = torch.view_as_real(values)
+    return torch.linalg.vector_norm(parts, dim=(axis - 1, -1), keepdim=True).squeeze(-1)

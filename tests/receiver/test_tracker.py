@@ -294,6 +294,36 @@ def test_adapting_the_taps_follows_the_drift_between_spectrum_updates(monkeypatc
     assert adapted < error_db(predictions(srs[:90])[50:], channel[51:]) - 0.3
 
 
+@pytest.mark.parametrize("horizon", [1.5, 2])
+def test_steps_of_the_adapted_filter_beat_the_filter_for_that_horizon(horizon, monkeypatch):
+    setting = EstimationData(array=PANEL, subcarriers=24, users=8, subframe_s=0.001).setting
+    time = torch.tensor([0.001 * (99 + horizon)], dtype=torch.float64)
+    later = DriftingPaths(lifetime_m=3).channel_at(time, Draws((0,), [0]), setting)[0, :, :, 0]
+    times = 0.001 * torch.arange(100, dtype=torch.float64)
+    channel = DriftingPaths(lifetime_m=3).channel_at(times, Draws((0,), [0]), setting)[0]
+    srs = channel.movedim(2, 0)
+    tracker = fed(srs + 0.1 * torch.randn_like(srs))
+    stepped = tracker.predict(horizon)
+    monkeypatch.setattr(filters, "MAX_STEPS", 1)
+    direct = pickle.loads(pickle.dumps(tracker)).predict(horizon)
+    assert error_db(stepped, later) < error_db(direct, later) - 0.2
+
+
+def test_the_matrices_for_few_delays_give_what_the_fft_does(monkeypatch):
+    srs = track(6)[1]
+    by_matrices = fed(srs).predict()
+    monkeypatch.setattr(filters, "MAX_MATRIX_DELAYS", 0)
+    assert mismatch(fed(srs).predict(), by_matrices) < 1e-3
+
+
+def test_a_comb_is_filled_in_from_the_first_sounding():
+    channel, srs = track(4, speed_kmh=1)
+    srs[..., 1::2] = 0
+    for count in (1, 2, 3):
+        between = fed(srs[:count]).predict()[..., 1:-1:2]
+        assert error_db(between, channel[count, ..., 1:-1:2]) < -6
+
+
 def test_the_estimate_of_the_last_sounding_beats_it_and_states_its_error():
     channel, srs = track(30)
     mean, variance = fed(srs).predict(0, return_variance=True)

@@ -80,7 +80,7 @@ class ChannelTracker:
         model: ``spectral-small``, ``spectral``, or a spectral predictor's checkpoint.
         iterations: Updates of the robust precoder.
         history: The soundings of each user that are learned from.
-        effort: The stages of learning in one update. A user's spectrum update has six.
+        effort: The stages of learning in one update, while a user's spectrum update of six lasts.
 
     Example:
         >>> tracker = ChannelTracker(noise_power=0.1)
@@ -135,8 +135,9 @@ class ChannelTracker:
         self._first: Tensor | None = None
         self._last: Any = None  # An empty sounding of the last one's type.
         self._shape: tuple[int, ...] = ()  # That of the last sounding, as one sample and subframe.
-        self._users: dict[Hashable, User] = {}  # In its order, once there is a plan.
+        self._users: dict[Hashable, User] = {}  # Those of that sounding, once there is a plan.
         self._inspections = Inspections()
+        self._last_posed: tuple[str | None, Any] = None, None
 
     @torch.inference_mode()
     @own_precision()
@@ -170,13 +171,13 @@ class ChannelTracker:
         if self.plan is None:
             return
         hardware, unit = self._findings.hardware, self._findings.powers.channel_power**0.5
-        srs = hardware.removed(srs.reshape(self._five_axes)).numpy()
+        corrected = hardware.removed(srs.reshape(self._five_axes)).numpy()
+        by_user = corrected[0, :, :, 0].swapaxes(0, 1)  # [user, port, subcarrier]
+        by_user = np.ascontiguousarray(by_user * (1 / unit), np.complex64)
 
         self._users = {name: self._users.get(name) or User(Track(self._history)) for name in names}
-        events = []
-        for number, user in enumerate(self._users.values()):
-            own = np.ascontiguousarray(srs[0, :, number, 0] * (1 / unit), np.complex64)
-            events.append(user.add(UserSounding.of(own)))
+        pairs = zip(self._users.values(), by_user, strict=True)
+        events = [user.add(UserSounding.of(own)) for user, own in pairs]
         self._inspections.update(self._users.values(), max(events), self.plan, self._array)
         self._learner.work(self._users.values())
 
@@ -227,19 +228,15 @@ class ChannelTracker:
             "convention": convention,
             "user_antennas": self._given["user_antennas"],
         }
-        given, hardware = completed("precoding", "function", options), self._findings.hardware
-        like_srs = torch.empty(self._shape, dtype=torch.complex64)  # Only its shape is read.
-        downlink = Downlink.of(InMemory(like_srs, given), given, DEFAULT_PROBLEM)
-        observation = Observation(like_srs.view(self._five_axes), 0.0, self._array)
-        seen = downlink.posed(observation, _ONLY_SAMPLE)
-
+        downlink, seen = self._posed(options)
+        hardware = self._findings.hardware
         tracks = [user.best for user in self._users.values()]
         factors = self._to_downlink(tracks, downlink, seen.downlink_noise_power)
         posterior = self._posterior(tracks, factors, float(horizon))
         beams = robust_step(on_live_ports(posterior, hardware), seen, self._iterations)
-        is_active = torch.zeros(1, 1, self._shape[Axis.USER], 1, dtype=torch.bool)
-        is_active[0, 0, : len(tracks), 0] = torch.tensor([track.is_active for track in tracks])
-        return self._as_given(downlink.transmitted(beams, is_active, hardware))
+        is_active = np.zeros((1, 1, self._shape[Axis.USER], 1), bool)
+        is_active[0, 0, : len(tracks), 0] = [track.is_active for track in tracks]
+        return self._as_given(downlink.transmitted(beams, torch.from_numpy(is_active), hardware))
 
     def save(self, path: str | Path) -> None:
         """Write the settings and the state, from which :meth:`load` goes on as this would."""
@@ -279,7 +276,7 @@ class ChannelTracker:
             setattr(self, f"_{name}", state[name])
         (is_numpy, last), self._given = state["last"], state["given"]
         self._last = last.numpy() if is_numpy else last
-        self._inspections = Inspections(**state["inspections"])
+        self._inspections, self._last_posed = Inspections(**state["inspections"]), (None, None)
         self.plan = None if self._first is None else self._plan_for(self._first)
         self._users = {
             name: restored_user(saved, self._learner) for name, saved in state["users"].items()
@@ -308,6 +305,20 @@ class ChannelTracker:
         if np.ndim(horizon):
             raise InputError(f"A tracker takes one horizon at a time, not {horizon}.")
         check_range("horizon", horizon, 0, MAX_SUBFRAMES)
+
+    def _posed(self, options: dict[str, Any]) -> tuple[Downlink, Observation]:
+        """What a precoder is asked for. It is read only once for numbers and names that repeat."""
+        is_plain = all(isinstance(value, int | float | str | None) for value in options.values())
+        request = repr((options, self._shape)) if is_plain else None
+        if request is None or request != self._last_posed[0]:
+            given = completed("precoding", "function", options)
+            like_srs = torch.empty(self._shape, dtype=torch.complex64)  # Only its shape is read.
+            downlink = Downlink.of(InMemory(like_srs, given), given, DEFAULT_PROBLEM)
+            array = UnknownArray(self._shape[Axis.ANTENNA])  # The robust step needs no geometry.
+            observation = Observation(like_srs.view(self._five_axes), 0.0, array)
+            self._last_posed = request, (downlink, downlink.posed(observation, _ONLY_SAMPLE))
+        posed: tuple[Downlink, Observation] = self._last_posed[1]
+        return posed
 
     def _to_downlink(
         self, tracks: list[Track], downlink: Downlink, noise_power: float
@@ -341,10 +352,9 @@ class ChannelTracker:
         network: Any = self.plan.model.policy
         return Learner(network, lines_of(self._array), self._largest_shift, self._effort)
 
-    @property
+    @cached_property
     def _array(self) -> AntennaArray:
-        if not self.plan:
-            return UnknownArray(self._shape[1])
+        assert self.plan is not None
         return replace(self.plan.view, array=self.plan.setting.array).all_ports
 
     @property

@@ -12,11 +12,16 @@ import torch
 from torch import Tensor
 
 from pagnn_lightning.policies.adaptive.spectral import Spectra, SpectralPredictor, error_of
+from pagnn_lightning.radio.arrays import phasor
 from pagnn_lightning.receiver.tracker.soundings import UserSounding, energy, mean_power
 from pagnn_lightning.receiver.tracker.spectrum_update import SpectrumUpdate
+from pagnn_lightning.solvers.combs import Comb
 from pagnn_lightning.solvers.doppler_spectra import Conditioned
 
 KEPT_DESIGNS = 16
+# So far ahead the adapted filter goes one subframe at a time. Further on, its errors add up.
+MAX_STEPS = 4
+MAX_MATRIX_DELAYS = 96  # For so few, a product with a matrix is quicker than an FFT.
 STEP_SIZE = 0.4  # Of the normalised LMS, if none of the error is noise.
 STEP_LOADING = 4  # Of the noise power. A bin that is weaker takes smaller steps.
 
@@ -66,6 +71,37 @@ class Filtered(NamedTuple):
     outputs: np.ndarray
 
 
+class DelayTransform:
+    """Between a part of the band and some of its delays, for ``[port, subcarrier or delay]``.
+
+    Args:
+        comb: The band's tones and timing.
+        delays: The numbers of those that are wanted.
+        all_delays: The length of the DFT.
+    """
+
+    def __init__(self, comb: Comb, delays: Tensor, all_delays: int) -> None:
+        self._comb, self._delays, self._all_delays = comb, delays, all_delays
+        self._matrices = None
+        if comb.is_whole and len(delays) <= MAX_MATRIX_DELAYS:
+            turns = delays[:, None] * torch.arange(comb.tones) % all_delays / all_delays
+            waves = comb.on_tones(phasor(-2 * math.pi * turns))[0]
+            self._matrices = waves.T.contiguous(), waves.conj() / all_delays
+
+    def forward(self, srs: Tensor) -> Tensor:
+        if self._matrices:
+            return srs @ self._matrices[0]
+        spectrum = torch.fft.fft(self._comb.on_tones(srs)[0], self._all_delays)
+        return spectrum.index_select(1, self._delays)
+
+    def inverse(self, values: Tensor) -> Tensor:
+        if self._matrices:
+            return values @ self._matrices[1]
+        spectrum = values.new_zeros(1, len(values), self._all_delays)
+        spectrum[0].index_copy_(1, self._delays, values)
+        return self._comb.on_subcarriers(torch.fft.ifft(spectrum))[0]
+
+
 class Filters:
     """A spectrum update's Wiener filters, for any later soundings."""
 
@@ -76,12 +112,14 @@ class Filters:
         self.schedule, self.strong = spectra.fitted.atoms.schedule, spectra.strong.flatten()
         self.designs: dict[Pattern, Design] = {}
         view = spectra.view
-        self._all_delays, scale = view.bins[1], math.sqrt(math.prod(view.grid)) * update.unit
+        all_delays, scale = view.bins[1], math.sqrt(math.prod(view.grid)) * update.unit
         self._to_beams = view.beams[0] / scale
         self._to_ports = view.beams[0].mH.resolve_conj() * (scale / view.bins[0])
         # The strong bins lie at few of the delays, and only those are taken to the beams.
-        self._delays, columns = (self.strong % self._all_delays).unique(return_inverse=True)
-        self._places = (self.strong // self._all_delays * len(self._delays) + columns).numpy()
+        delays, columns = (self.strong % all_delays).unique(return_inverse=True)
+        self._transform = DelayTransform(view.comb, delays, all_delays)
+        self._bins = len(self._to_beams), len(delays)
+        self._places = (self.strong // all_delays * len(delays) + columns).numpy()
 
     def learned(self) -> dict[int, Projection]:
         """The projections of the update's own soundings, by the ``id`` of each."""
@@ -102,19 +140,25 @@ class Filters:
             if own is None:
                 return None
             part, srs = own
-        delays = torch.fft.fft(self.spectra.view.comb.on_tones(srs), self._all_delays)
-        bins = self._to_beams @ delays[0].index_select(1, self._delays)
+        bins = self._to_beams @ self._transform.forward(srs)
         return Projection(part, bins.numpy().take(self._places))
+
+    def is_regular(self, recent: list[Projection | None]) -> bool:
+        """Whether one filter serves each subframe in turn, so that it is adapted in each."""
+        return self.schedule.hops == 1 and all(recent)
 
     def predict(self, recent: list[Projection | None], horizon: float) -> Filtered:
         """From the projections of the last soundings, in those soundings' units."""
         arrived = [(time, *each) for time, each in enumerate(recent, 1 - len(recent)) if each]
         times, parts, amplitudes = zip(*arrived, strict=True)
         design, inputs = self.design(Pattern(times, parts, horizon)), np.array(amplitudes)
-        outputs = (design.taps * inputs).sum(1)
+        if 1 < horizon <= MAX_STEPS and self.is_regular(recent):
+            outputs = self._stepped(Pattern(times, parts, horizon), inputs)
+        else:
+            outputs = (design.taps * inputs).sum(1)
         each = [self._on_subcarriers(part) for part in outputs]
         mean = self.schedule.joined(each) if len(each) > 1 else each[0]
-        return Filtered(mean.numpy()[0], design, inputs, outputs)
+        return Filtered(mean.numpy(), design, inputs, outputs)
 
     def adapt(self, filtered: Filtered, target: Projection, noise_power: float) -> None:
         """Take a step of normalised LMS, now that a prediction's sounding has arrived.
@@ -143,14 +187,22 @@ class Filters:
                 del self.designs[alike[0]]
         return design
 
+    def _stepped(self, pattern: Pattern, inputs: np.ndarray) -> np.ndarray:
+        """``[1, strong bin]``, where the predictions for whole subframes count as soundings."""
+        steps, fraction = divmod(pattern.horizon, 1)
+        taps = self.design(pattern._replace(horizon=1)).taps
+        for _ in range(int(steps)):
+            inputs = np.concatenate([inputs[1:], (taps * inputs).sum(1)])
+        if not fraction:
+            return inputs[-1:]
+        outputs: np.ndarray = (self.design(pattern._replace(horizon=fraction)).taps * inputs).sum(1)
+        return outputs
+
     def _on_subcarriers(self, amplitudes: np.ndarray) -> Tensor:
-        """``[1, port, subcarrier of a part]``, from the amplitudes of the strong bins."""
-        ports, beams = self._to_ports.shape
-        bins = np.zeros((beams, len(self._delays)), np.complex64)
-        bins.reshape(-1)[self._places] = amplitudes
-        delays = np.zeros((1, ports, self._all_delays), np.complex64)
-        delays[0][:, self._delays.numpy()] = (self._to_ports @ torch.from_numpy(bins)).numpy()
-        return self.spectra.view.comb.on_subcarriers(torch.fft.ifft(torch.from_numpy(delays)))
+        """``[port, subcarrier of a part]``, from the amplitudes of the strong bins."""
+        bins = np.zeros(self._bins, np.complex64)
+        bins.put(self._places, amplitudes)
+        return self._transform.inverse(self._to_ports @ torch.from_numpy(bins))
 
     def _wiener_design(self, pattern: Pattern) -> Design:
         spectra, fitted = self.spectra, self.spectra.fitted

@@ -133,7 +133,7 @@ def aligned_error_share(guess: np.ndarray, sounding: UserSounding) -> float:
     ports = len(guess)
     if ports == 1:
         return 0.0
-    cross = np.vecdot(guess, sounding.srs, axis=0)
-    fitted = cross / np.sqrt(np.vecdot(guess, guess, axis=0).real + 1e-30)
+    cross = np.vecdot(guess.T, sounding.srs.T)
+    fitted = cross / np.sqrt(np.vecdot(guess.T, guess.T).real + 1e-30)
     left = max(sounding.power - energy(fitted) / sounding.entries, 0) * ports / (ports - 1)
     return left / (sounding.power_of(sounding.srs - guess) + 1e-30)

@@ -1,6 +1,5 @@
 """Which track's spectra are learned next, and how much of that work one update does."""
 
-import math
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -15,6 +14,8 @@ from pagnn_lightning.receiver.tracker.user import User
 
 CATCHING_UP = 3  # The least effort while a track has not been learned from its whole history.
 STAGE_BASE = 16  # A stage takes as long as this and its spectrum update's soundings.
+# While all filters adapt, spectrum updates begin so many soundings apart at an effort of 1.
+UPDATE_GAP = 10
 
 
 @dataclass(frozen=True)
@@ -73,11 +74,14 @@ class Learner:
         for track in tracks:
             if track.pending:
                 return track
+        since_last = min(track.unlearned + track.age for track in tracks)
+        can_wait = all(track.follows_drift and not _is_behind(track) for track in tracks)
+        if can_wait and since_last < UPDATE_GAP // self.effort:
+            return None
         track = max(tracks, key=_need)
         if not _need(track):
             return None
-        update = SpectrumUpdate(tuple(track.history), math.sqrt(track.noise_power))
-        track.pending, track.unlearned = self.begin(update), 0
+        track.pending, track.unlearned = self.begin(track.next_update()), 0
         return track
 
 

@@ -1,5 +1,6 @@
 """One series of a user's soundings, with its filters, its running scores and its predictions."""
 
+import math
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 import torch
 
 from pagnn_lightning.receiver import thresholds
-from pagnn_lightning.receiver.holding import LEAST_SHARE, Holding
+from pagnn_lightning.receiver.holding import LEAST_SHARE
 from pagnn_lightning.receiver.tracker.filters import Filtered, Filters, Projection
 from pagnn_lightning.receiver.tracker.jumps import (
     Expectation,
@@ -18,7 +19,8 @@ from pagnn_lightning.receiver.tracker.jumps import (
 )
 from pagnn_lightning.receiver.tracker.scores import RunningMean, Scores, blend
 from pagnn_lightning.receiver.tracker.soundings import UserSounding, energy, mean_power
-from pagnn_lightning.receiver.tracker.spectrum_update import PendingUpdate
+from pagnn_lightning.receiver.tracker.spectrum_update import PendingUpdate, SpectrumUpdate
+from pagnn_lightning.solvers.combs import interpolate
 
 # The candidates. Turning is holding with the usual phase step, as a Doppler shift gives it.
 MODEL, HOLDING, TURNING, LINE, ZERO = range(5)
@@ -101,6 +103,11 @@ class Track:
         return max(level - self.noise_power, LEAST_ERROR * level)
 
     @property
+    def follows_drift(self) -> bool:
+        """Whether its filters adapt between its spectrum updates."""
+        return self.filters is not None and self.filters.is_regular(self._recent)
+
+    @property
     def _taps(self) -> int:
         return min(self.length, max(TAPS, self.length // 2))
 
@@ -146,6 +153,10 @@ class Track:
         else:
             self._restart(sounding)
         return Event.SURPRISE
+
+    def next_update(self) -> SpectrumUpdate:
+        """The spectrum update for its history as it is now."""
+        return SpectrumUpdate(tuple(self.history), math.sqrt(self.noise_power))
 
     def adopt(self, filters: Filters) -> None:
         """Go on with new filters."""
@@ -197,19 +208,25 @@ class Track:
         return max(seen - self.noise_power, min(stated, seen) / 2, 1e-3 * seen)
 
     def _at_any_lead(self, lead: float) -> Posterior:
-        """The scores are of one subframe. At other leads, the history shows how holding does."""
-        srs = torch.from_numpy(np.stack([each.srs for each in self.history], 1))
-        holding = Holding.of(srs[None, :, None], self.noise_power, [lead])
-        held = (holding.share * holding.latest)[0, :, 0, 0].numpy()
-        held_error, filtered = float(holding.shrunk_error), self._model(lead)
+        """The scores are of one subframe. At other leads, the history shows how holding does.
+
+        That changes as slowly as the spectra, so it is read in the soundings that they came from.
+        """
+        assert self.latest is not None
+        update = self.filters.update if self.filters else self.next_update()
+        (share, error_share), level = update.holding(lead), mean_power(self.history)
+        held, held_error = share * self._filled(self.latest), error_share * level
+        if lead > 1 and self.scores.count:  # The user may have sped up since.
+            held_error = max(held_error, self._variance())
+        filtered = self._model(lead)
         if filtered is None or not self.stated.value:
             return Posterior(held, held_error)
 
         # The model's error is off by the same odds against the channel's power as in the scores.
-        stated = filtered.design.error_share * mean_power(self.history)
+        stated = filtered.design.error_share * level
         seen = float(self.scores.value[MODEL, MODEL]) - self.noise_power
         ratio = max(seen / self.stated.value, 0.5)
-        error = ratio * stated / (1 + (ratio - 1) * min(stated / float(holding.strength), 1))
+        error = ratio * stated / (1 + (ratio - 1) * min(stated / self.strength, 1))
         apart = energy(filtered.mean - held) / held.size + 1e-30
         weight = min(max((held_error - error + apart) / (2 * apart), 0), 1)
         blended = weight * error + (1 - weight) * (held_error - weight * apart)
@@ -240,9 +257,22 @@ class Track:
         if self._has_slope:
             guesses[LINE] += lead * (self.history[-1].srs - self.history[-2].srs)
         guesses[ZERO] = 0
+        if not self.history[-1].is_whole:
+            first = MODEL if filtered is None else HOLDING
+            guesses[first:] = self._filled(guesses[first:])
         if lead == 1:
             self._next_guesses = guesses
         return guesses
+
+    def _filled(self, values: np.ndarray) -> np.ndarray:
+        """``[..., subcarrier]``, interpolated between the tones that have been sounded."""
+        assert self.latest is not None
+        if self.history[-1].is_whole:
+            return values
+        sounded = UserSounding.of(self.latest).mask
+        is_between = np.maximum.accumulate(sounded) & np.maximum.accumulate(sounded[::-1])[::-1]
+        filled = interpolate(torch.from_numpy(values), torch.from_numpy(sounded))
+        return np.where(is_between, filled.numpy(), 0)
 
     def _blended(self, lead: int) -> np.ndarray:
         """The best blend. It keeps a little of the last sounding, and so has a direction."""
@@ -309,9 +339,8 @@ class Track:
         last = self.history[-1]
         if not self.age and sounding.is_like(last):
             product = complex(np.vdot(last.srs, sounding.srs)) / sounding.entries
-            self.correlation = self.correlation.after(
-                product / (last.power * sounding.power) ** 0.5
-            )
+            coefficient = product / math.sqrt(last.power * sounding.power)
+            self.correlation = self.correlation.after(coefficient)
         if sounding.is_whole:
             self.latest = sounding.srs
         else:
