@@ -41,8 +41,9 @@ MIN_WATCHED = 20
 MAX_LAST_GAIN = 0.005  # It warns if the last iteration raised the score by more than this share.
 # On a CPU, the default problem without momentum is checked after each so many updates. A sample
 # stops if at their pace all the updates left would raise its sum rate by less than the first share,
-# and they have raised no user's rate by the second. So it waits for a faded user who comes back.
-CHECK_EVERY, LEAST_GAIN_LEFT, LEAST_USER_GAIN = 10, 1e-4, 0.01
+# and they have raised no user's rate by the second. If that were ten times as large, some would
+# stop on a plateau, and the rate on an outdated channel would fall by 0.03%.
+CHECK_EVERY, LEAST_GAIN_LEFT, LEAST_USER_GAIN = 10, 1e-4, 1e-3
 _BEAMS = (2, 3, 4)
 
 
