@@ -47,7 +47,7 @@ def choose_predictor(
     if "user_doppler" in uses and shifts_hz is not None:
         shifts = shifts_hz * setting.subframe_s
     elif "user_doppler" in uses:
-        shifts = _measured_prior(setting, timing)
+        shifts = _measured_prior(setting, findings)
 
     is_short = setting.subframes < thresholds.MIN_SOUNDINGS
     if "doppler" in uses or (shifts is not None and shifts_hz is None and is_short):
@@ -117,18 +117,18 @@ def _with_speed(
     return setting
 
 
-def _measured_prior(setting: Setting, timing: Timing) -> Tensor | None:
+def _measured_prior(setting: Setting, findings: Findings) -> Tensor | None:
     """The largest shift ``[1, user]`` to tell a model that finds each user's spectrum, if any.
 
     Two soundings show no spectrum, so they need the usual shift. With more, a limit that holds for
-    every user still spares the model the shifts beyond it.
+    every user still spares the model the shifts beyond it. That is only so once any jumps are out.
     """
-    motion = timing.motion
-    if timing.hops:
+    motion = findings.timing.motion
+    if findings.timing.hops:
         return None
     if setting.subframes < thresholds.MIN_SOUNDINGS:
         shift = setting.doppler
-    elif motion and not motion.differs:
+    elif motion and findings.is_checked and not motion.differs:
         shift = PRIOR_MARGIN * max(motion.doppler, motion.fastest)
     else:
         return None
