@@ -1,7 +1,7 @@
 """The time of a training step on one GPU: ``python -m benchmarks.gpu_steps [FLAG ...]``.
 
-The flags are those of ``pagnn fit``, and ``--compile`` compiles the policy. A step includes
-drawing its batch. The kernels' own time tells how much of the step the GPU spends waiting.
+The flags are those of ``pagnn fit``, such as ``--model.compile true``. A step includes drawing its
+batch. The kernels' own time tells how much of the step the GPU spends waiting.
 """
 
 import sys
@@ -41,9 +41,7 @@ class Stopwatch(Callback):
 
 
 def measure(flags: list[str], stopwatch: Stopwatch) -> str:
-    config, task, data, _ = parse_run([flag for flag in flags if flag != "--compile"])
-    if "--compile" in flags:
-        task.policy.compile()
+    config, task, data, _ = parse_run(flags)
     trainer = Trainer(
         devices=1,
         precision=config["trainer"]["precision"],

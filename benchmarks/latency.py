@@ -33,7 +33,8 @@ SAMPLES = 20  # The iterative methods take longer on some channels than on other
 TITLES = {"estimation": "Estimation, N = 128", "precoding": "Precoding, N = 16 and K = 8"}
 # The adaptive estimator's iterations do depend on its weights, so the shipped ones stand for both.
 LEFT_OUT = ("adaptive", "pipeline")
-EXPORTED = ("pagnn", "pagnn-complex", "dual-cnn", "transformer", "gnn-2d")  # By their configs.
+# By their configs.
+EXPORTED = ("pagnn", "pagnn-complex", "pagnn-complex-adam", "dual-cnn", "transformer", "gnn-2d")
 
 
 def methods_of(task: str, name: str) -> Iterator[tuple[Method, float]]:
@@ -51,7 +52,9 @@ def methods_of(task: str, name: str) -> Iterator[tuple[Method, float]]:
 def one_sample(task: str, method: Method) -> dict[str, Work]:
     """Its work in PyTorch, and for the networks of ``EXPORTED`` in ONNX Runtime too."""
     weights = MIXTURE if method.name == "gmm" else method.weights
-    arguments = [f"--config={task}/{method.config}", *[f"--weights={weights}"] * bool(weights)]
+    arguments = [f"--config={task}/{method.config}"]
+    if weights:
+        arguments.append(f"--weights={weights}")
     cli = PagnnCLI("test", [*arguments, *as_flags(method.settings)])
     if cli.saved:
         cli.saved.load_into(cli.model.policy)

@@ -8,8 +8,9 @@ ARG TORCH_BUILD=cpu
 ENV PYTHONUNBUFFERED=1 MLFLOW_DISABLE_TELEMETRY=true GIT_PYTHON_REFRESH=quiet
 
 # On a GPU, PyTorch hands some products to Triton, which needs a C compiler.
+# --model.compile needs one for C++.
 # hadolint ignore=DL3008
-RUN apt-get update && apt-get install --yes --no-install-recommends gcc libc6-dev \
+RUN apt-get update && apt-get install --yes --no-install-recommends gcc libc6-dev g++ \
     && rm -rf /var/lib/apt/lists/*
 
 WORKDIR /opt/pagnn

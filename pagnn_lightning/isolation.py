@@ -23,13 +23,23 @@ def own_random_numbers() -> Iterator[None]:
 
 @contextmanager
 def _own_pending_cuda_seed() -> Iterator[None]:
-    """Torch puts off seeding a GPU until it is in use, so such a seed has to be taken back."""
-    pending = deepcopy(vars(torch.cuda._lazy_seed_tracker))
+    """Keep the seeds that wait for a GPU's start, before which it has no state to be saved.
+
+    The block may replace them. Or it may start the GPUs and then seed them itself, as Sionna does.
+    """
+    if torch.cuda.is_initialized():
+        yield
+        return
+    tracker = torch.cuda._lazy_seed_tracker
+    pending = deepcopy(vars(tracker))
     try:
         yield
     finally:
-        if not torch.cuda.is_initialized():
-            vars(torch.cuda._lazy_seed_tracker).update(pending)
+        vars(tracker).update(pending)
+        if torch.cuda.is_initialized():
+            torch.cuda.seed_all()  # A GPU without a pending seed would have had a random one.
+            for set_seed, _ in filter(None, tracker.get_calls()):
+                set_seed()
 
 
 @contextmanager

@@ -77,6 +77,22 @@ def test_gpus_that_are_not_in_use_are_neither_started_nor_warned_of(monkeypatch)
     assert not caught
 
 
+@pytest.mark.parametrize("users_seed", [7, None])
+def test_a_pending_gpu_seed_survives_a_block_that_starts_and_seeds_the_gpu(monkeypatch, users_seed):
+    """Sionna does both when it is imported. A generator on the CPU stands in for the GPU's."""
+    gpu = torch.Generator()
+    monkeypatch.setattr(torch.cuda, "default_generators", (gpu,))
+    monkeypatch.setattr(torch.cuda, "_lazy_seed_tracker", type(torch.cuda._lazy_seed_tracker)())
+    monkeypatch.setattr(torch.cuda.random, "device_count", lambda: 1)
+    if users_seed:
+        torch.cuda.manual_seed_all(users_seed)
+    with own_random_numbers():
+        monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+        gpu.manual_seed(1)
+    assert gpu.initial_seed() != 1
+    assert (gpu.initial_seed() == 7) == (users_seed == 7)
+
+
 @needs_sionna
 @pytest.mark.parametrize("source", [CDL, Urban])
 def test_a_pool_is_the_same_under_autocast(source):

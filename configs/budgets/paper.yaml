@@ -3,6 +3,7 @@ settings:
   data.batch_size: 256
   data.train_samples: 100000
   trainer.max_steps: 40000
+  model.compile: auto
 where_stated:
   model.policy.width: 128
 by_setting:

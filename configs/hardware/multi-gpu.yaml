@@ -4,6 +4,9 @@ trainer:
   devices: auto
   strategy: ddp
   precision: bf16-mixed
+model:
+  init_args:
+    compile: auto
 data:
   init_args:
     num_workers: 2  # For each GPU. They draw the next batches into pinned memory during a step.

@@ -6,6 +6,9 @@ trainer:
   strategy: ddp
   precision: bf16-mixed
   enable_progress_bar: false
+model:
+  init_args:
+    compile: auto
 data:
   init_args:
     num_workers: 2  # For each GPU. They draw the next batches into pinned memory during a step.

@@ -52,4 +52,4 @@ def steering_pairs(
     embedding: Embedding, array: AntennaArray, count: int, dtype: torch.dtype, device: torch.device
 ) -> Tensor:
     """:func:`vectors_of` as pairs, ``[2, count, antenna]``."""
-    return to_pairs(vectors_of(embedding, array, count)).to(device, dtype)
+    return to_pairs(vectors_of(embedding, array, count)).to(device, dtype, non_blocking=True)

@@ -85,9 +85,11 @@ def block_matrix(matrix: Pair) -> Tensor:
 @without_autocast
 def map_last_axis(block: Tensor, values: Pair) -> Pair:
     """Multiply each vector along the last axis by a matrix, given its :func:`block_matrix`."""
-    vectors = torch.cat([values.real, values.imag], -1)
-    mapped = vectors.reshape(-1, block.shape[1]) @ block.T
-    return Pair(*mapped.view(*vectors.shape[:-1], -1).chunk(2, -1))
+    *others, entries = values.real.shape
+    # As rows: for five axes, the compiler and PyTorch disagree on the layout that `cat` gives.
+    rows = values.map(lambda part: part.reshape(-1, entries))
+    mapped = torch.cat([rows.real, rows.imag], 1) @ block.T
+    return Pair(*mapped.chunk(2, 1)).map(lambda part: part.view(*others, -1))
 
 
 @dataclass(frozen=True)
@@ -160,4 +162,4 @@ def _dft_block(dft: DFT, is_inverse: bool, dtype: torch.dtype, device: torch.dev
         matrix = dft._inverse_fft(torch.eye(math.prod(dft.bins), dtype=torch.cdouble)).T
     else:
         matrix = dft._fft(torch.eye(math.prod(dft.grid), dtype=torch.cdouble)).T
-    return block_matrix(Pair(matrix.real, matrix.imag)).to(device, dtype)
+    return block_matrix(Pair(matrix.real, matrix.imag)).to(device, dtype, non_blocking=True)

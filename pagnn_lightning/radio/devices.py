@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import fields, is_dataclass, replace
 from functools import wraps
 from typing import Any, TypeVar, cast
@@ -34,10 +34,11 @@ def without_autocast(work: Work) -> Work:
 
     @wraps(work)
     def exact(*args: Any, **kwargs: Any) -> Any:
-        with ExitStack() as stack:
-            for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
-                stack.enter_context(torch.autocast(kind, enabled=False))
-            return work(*args, **kwargs)
+        for kind in ("cpu", "cuda"):
+            if torch.is_autocast_enabled(kind):
+                with torch.autocast(kind, enabled=False):  # The compiler needs a plain `with`.
+                    return exact(*args, **kwargs)
+        return work(*args, **kwargs)
 
     return cast(Work, exact)
 

@@ -22,7 +22,7 @@ from pagnn_lightning.runs.record.folder import run_id_in
 from pagnn_lightning.tasks.defaults import GRADIENT_CLIP, USUAL_VALIDATION_STEPS
 from pagnn_lightning.tasks.pacing import check_epochs
 from pagnn_lightning.tasks.small_sets import SmallSetValidation
-from pagnn_lightning.tasks.trainer_checks import check_precision
+from pagnn_lightning.tasks.trainer_checks import check_precision, check_strategy
 
 TRAINER_DEFAULTS = {
     "devices": 1,
@@ -140,6 +140,7 @@ def keep_files_in(folder: Path, trainer: Any) -> None:
 def _check_settings(settings: dict[str, Any], command: str) -> None:
     if any(way in str(settings["strategy"]) for way in ("spawn", "fork", "notebook")):
         raise InputError("Ranks must be whole processes to stop and resume; use the strategy ddp.")
+    check_strategy(settings["strategy"])
     check_positive(accumulate_grad_batches=settings["accumulate_grad_batches"])
     # The stage whose scores the command reports. A fit may end with a test.
     stage = {"fit": "test", "validate": "val"}.get(command, command)

@@ -13,7 +13,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 from torch import Tensor
 
-from pagnn_lightning.errors import InputError, causes_of
+from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.traits import is_real_network, method_of
 from pagnn_lightning.tasks.defaults import LONG_RUN_STEPS
 
@@ -78,6 +78,8 @@ class CompiledLoss:
 
     def __init__(self, task: Any, is_required: bool) -> None:
         torch.compiler.reset()  # The sizes of an earlier training would count as changes.
+        # The few complex operations of a loss keep PyTorch's own kernels, as intended.
+        warnings.filterwarnings("ignore", "Torchinductor does not support .* complex")
         self._task, self._is_required = task, is_required
         self._plain = task.loss
         self._compiled = torch.compile(task.loss, fullgraph=True, recompile_limit=MAX_GRAPHS)
@@ -89,7 +91,8 @@ class CompiledLoss:
             return self._plain(batch, *args, **kwargs)
         self.was_called = True
         try:
-            with self._compiler_settings(), self._task.step_as_input():
+            stance = torch.compiler.set_stance(self._stance)
+            with stance, _compiler_settings(), self._task.step_as_input():
                 return self._compiled(batch, *args, **kwargs)
         except torch._dynamo.exc.FailOnRecompileLimitHit:
             self._stance = "eager_on_recompile"
@@ -113,25 +116,28 @@ class CompiledLoss:
             self._stance = "force_eager"
             rank_zero_warn(f"{problem}. It goes on uncompiled.")
 
-    @contextmanager
-    def _compiler_settings(self) -> Iterator[None]:
-        with (
-            torch.compiler.set_stance(self._stance),
-            # Under DDP it would cut the graph into parts, which only a large network gains by.
-            torch._dynamo.config.patch(optimize_ddp=False),
-            warnings.catch_warnings(),
-        ):
-            # The few complex operations of a loss keep PyTorch's own kernels, as intended.
-            warnings.filterwarnings("ignore", "Torchinductor does not support .* complex")
-            yield
+
+@contextmanager
+def _compiler_settings() -> Iterator[None]:
+    with (
+        # Under DDP it would cut the graph into parts, which only a large network gains by.
+        torch._dynamo.config.patch(optimize_ddp=False),
+        # A loss that reads the task's global_step would be compiled anew for each step.
+        torch._dynamo.config.patch(allow_unspec_int_on_nn_module=True),
+        # Lightning takes the gradient outside mixed precision, so float32 steps stay float32.
+        torch._functorch.config.patch(backward_pass_autocast="off"),
+        # Compile the gradient at once, so that any failure shows in the call of the loss.
+        torch._functorch.config.patch(force_non_lazy_backward_lowering=True),
+    ):
+        yield
 
 
 def _reason(error: Exception) -> str:
     """Why the compiler has failed, in one line."""
-    causes = [*causes_of(error), getattr(error, "inner_exception", None)]
-    if any(isinstance(cause, torch._inductor.exc.InvalidCxxCompiler) for cause in causes):
+    cause = getattr(error, "inner_exception", error)  # That of the stage which generates code.
+    if isinstance(cause, torch._inductor.exc.InvalidCxxCompiler):
         return "that needs a C++ compiler such as g++, on the PATH or named by the variable CXX"
-    reason = str(error).strip().partition("\n")[0].rstrip(".")
+    reason = str(cause).strip().partition("\n")[0].rstrip(".")
     frames = getattr(error, "real_stack", None)
     if not frames:
         return reason

@@ -35,7 +35,7 @@ from pagnn_lightning.tasks.description import (
 from pagnn_lightning.tasks.pacing import Pacing
 from pagnn_lightning.tasks.resuming import ExactResume
 from pagnn_lightning.tasks.small_sets import SmallSetValidation
-from pagnn_lightning.tasks.trainer_checks import check_precision, check_ranks
+from pagnn_lightning.tasks.trainer_checks import check_precision, check_ranks, check_strategy
 
 _DESCRIBED: WeakSet[Logger] = WeakSet()  # MLflow refuses a parameter that changes within a run.
 
@@ -157,6 +157,7 @@ class PolicyModule(Configurable, LightningModule):
         _add_callbacks(trainer, self._own_callbacks())
 
     def setup(self, stage: str) -> None:
+        check_strategy(self.trainer.strategy)
         check_ranks(self.trainer)
         check_precision(self.trainer)
         data = self._data(stage)

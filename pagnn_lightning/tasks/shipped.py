@@ -41,7 +41,7 @@ def from_config(
         (0.03, 4)
     """
     config = read_config(name)
-    if not is_shipped(name) or "model" not in config:
+    if not is_shipped(name) or "class_path" not in config.get("model", {}):
         raise InputError(
             f"{name} is no shipped config of a method; build its classes yourself, or give it to "
             "`pagnn fit`."

@@ -7,7 +7,10 @@ from pathlib import Path
 
 import pytest
 import torch
+from lightning.pytorch.strategies import FSDPStrategy
 
+from pagnn_lightning import InputError
+from pagnn_lightning.tasks.trainer_checks import check_strategy
 from tests.helpers import SMALL, TINY, runs
 
 FIT = ["fit", "--config=precoding/pagnn", *TINY]
@@ -100,3 +103,9 @@ def test_help_imports_nothing_heavy():
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "precode" in done.stdout
     assert not [name for name in ("torch", "numpy", "mlflow") if name in done.stderr]
+
+
+def test_fsdp_is_refused_with_the_reason(pagnn):
+    pagnn(*FIT, "--trainer.strategy=fsdp", check=False).assert_refused("FSDP", "whole", "ddp")
+    with pytest.raises(InputError, match="FSDP"):  # As a task does under a trainer in Python.
+        check_strategy(FSDPStrategy())

@@ -36,6 +36,14 @@ OTHERS = [
     ["--config=estimation/wideband-pagnn", "--data.array=upa:1x2x2", "--data.comb=2"],
     ["--config=precoding/wideband-pagnn", "--data.array=upa:1x2x2", "--data.comb=2"],
 ]
+BAND = ["--data.array=upa:1x2x2", "--data.comb=2"]
+COMPLEX_PAGNN = [
+    ["--config=precoding/pagnn-complex-shipped"],  # With Muon, and new sizes on each step.
+    ["--config=precoding/wideband-pagnn-complex", *BAND],
+    ["--config=precoding/pagnn-complex", "--data.user_antennas=2", "--data.user_weights=[1,2]"],
+    ["--config=estimation/wideband-pagnn-complex-shipped", *BAND],
+    ["--config=estimation/pagnn-complex", "--data.array=[[0,0,0],[0,.4,0],[0,1,.3],[0,2,0]]"],
+]
 
 
 @pytest.fixture
@@ -75,6 +83,11 @@ def test_no_option_makes_it_wait(waits, arguments):
 @pytest.mark.parametrize("link", ["hybrid", "fdd"])
 def test_a_step_with_learned_pilots_waits_for_nothing(waits, link):
     assert waits(f"--config=precoding/{link}-pagnn-complex", steps=2)[2] == []
+
+
+@pytest.mark.parametrize("arguments", sampled(COMPLEX_PAGNN, every=2), ids=" ".join)
+def test_complex_pagnn_waits_for_nothing(waits, arguments):
+    assert waits(*arguments, "--model.policy.layers=1", steps=2)[2] == []
 
 
 def test_only_the_steps_that_check_or_log_wait(waits):

@@ -64,7 +64,8 @@ def _scaled_positions(array: AntennaArray, dtype: torch.dtype, device: torch.dev
     """``[antenna, 3]``, with each coordinate scaled to [−1, 1]."""
     positions = array.positions()
     centred = positions - positions.mean(0)
-    return (centred / centred.abs().amax(0).clamp(min=1e-9)).to(device, dtype)
+    scaled = centred / centred.abs().amax(0).clamp(min=1e-9)
+    return scaled.to(device, dtype, non_blocking=True)
 
 
 def _input_features(subframes: int, input_positions: bool) -> int:

@@ -162,7 +162,8 @@ def _beam_places(
         azimuth, elevation = _directions(panel)
         up, across = elevation.sin(), azimuth.sin() * elevation.cos()
     ones = torch.ones_like(across)
-    return torch.stack([ones, ones / panel.antennas, across.abs(), across**8, up]).to(device, dtype)
+    places = torch.stack([ones, ones / panel.antennas, across.abs(), across**8, up])
+    return places.to(device, dtype, non_blocking=True)
 
 
 @constant
@@ -180,7 +181,7 @@ def _beam_matrices(
     from_beams = torch.linalg.solve(gram + damping, to_beams.mH)
 
     def as_block(matrix: Tensor) -> Tensor:
-        return block_matrix(Pair(matrix.real, matrix.imag)).to(device, dtype)
+        return block_matrix(Pair(matrix.real, matrix.imag)).to(device, dtype, non_blocking=True)
 
     return as_block(to_beams), as_block(from_beams)
 
@@ -202,4 +203,5 @@ def _taper_shapes(
         offset = coordinate - coordinate.mean()
         slope = offset / offset.square().mean().sqrt().clamp(min=1e-6)
         shapes += [slope, slope.square() - slope.square().mean()]
-    return torch.stack(torch.broadcast_tensors(*shapes))[:, None, None, None].to(device, dtype)
+    stacked = torch.stack(torch.broadcast_tensors(*shapes))
+    return stacked[:, None, None, None].to(device, dtype, non_blocking=True)
