@@ -25,7 +25,6 @@ from pagnn_lightning.tasks import PrecodingTask
 
 IS_RELEASE = pagnn_lightning.__version__ == "0.1.0"
 WARM_STEPS = 2  # The first step compiles, and the second still finds new memory.
-RATE_SAMPLES = 1000  # Of the test set, for the rate that a short training reaches.
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,8 @@ class Training:
 
 
 COMPLEX = {"width": 12, "layers": 2, "user_layers": 6, "gate_width": 32}
-NARROW = {"width": 8, "layers": 2, "user_layers": 6, "gate_width": 16}
+NARROW = COMPLEX | {"width": 8, "gate_width": 16}
+SHALLOW = COMPLEX | {"layers": 1, "user_layers": 5}
 # Both sides have Adam. The equal powers would last for few of a long training's steps.
 ADAM = {"optimizer": "adam", "learning_rate": 0.005, "equal_power_fraction": 0}
 STEPS = {
@@ -62,21 +62,12 @@ STEPS = {
 }
 # The shortest trainings that were found to reach the paper's 20.2 bit/s/Hz on validation data.
 if IS_RELEASE:
-    TO_THE_PAPERS_RATE = {
-        "The default recipe": Training(
-            ComplexPAGNNPrecoder, COMPLEX, 8, 300, {"learning_rate": 0.005}
-        ),
-        "The quickest recipe": Training(
-            ComplexPAGNNPrecoder, NARROW, 8, 300, {"learning_rate": 0.01}
-        ),
-    }
+    USUAL = Training(ComplexPAGNNPrecoder, COMPLEX, 8, 250, {"learning_rate": 0.005})
+    QUICKEST = Training(ComplexPAGNNPrecoder, NARROW, 8, 300, {"learning_rate": 0.01})
 else:
-    TO_THE_PAPERS_RATE = {
-        "The default recipe": Training(ComplexPAGNNPrecoder, COMPLEX, 8, 150),
-        "The quickest recipe": Training(
-            ComplexPAGNNPrecoder, NARROW, 8, 170, {"learning_rate": 0.06}
-        ),
-    }
+    USUAL = Training(ComplexPAGNNPrecoder, COMPLEX, 8, 170)
+    QUICKEST = Training(ComplexPAGNNPrecoder, SHALLOW, 8, 140, {"learning_rate": 0.05})
+TO_THE_PAPERS_RATE = {"The default recipe": USUAL, "The quickest recipe": QUICKEST}
 
 
 def step_seconds(training: Training) -> float:
@@ -90,8 +81,7 @@ def seconds_and_rate(training: Training) -> tuple[float, float]:
     """The time of all steps, and the sum rate on the test set after them."""
     clock = _Clock()
     task = training.fit(clock)
-    data = PrecodingData(test_samples=RATE_SAMPLES)
-    (scores,) = _trainer().test(task, datamodule=data, verbose=False)
+    (scores,) = _trainer().test(task, datamodule=PrecodingData(), verbose=False)
     return clock.times[-1] - clock.times[0], scores["test/sum_rate"]
 
 
