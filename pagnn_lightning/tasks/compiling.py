@@ -19,6 +19,10 @@ from pagnn_lightning.tasks.defaults import LONG_RUN_STEPS
 
 Compile = bool | Literal["auto"]
 MAX_GRAPHS = 8  # Each takes up to a minute or two, so batches of further sizes run uncompiled.
+_NEEDLESS_WARNINGS = (
+    "Torchinductor does not support .* complex",  # A loss's few such steps keep their own kernels.
+    "`torch._prims_common.check` is deprecated",  # The compiler itself calls it.
+)
 
 
 def checked_compile(setting: Compile) -> Compile:
@@ -78,8 +82,8 @@ class CompiledLoss:
 
     def __init__(self, task: Any, is_required: bool) -> None:
         torch.compiler.reset()  # The sizes of an earlier training would count as changes.
-        # The few complex operations of a loss keep PyTorch's own kernels, as intended.
-        warnings.filterwarnings("ignore", "Torchinductor does not support .* complex")
+        for message in _NEEDLESS_WARNINGS:
+            warnings.filterwarnings("ignore", message)
         self._task, self._is_required = task, is_required
         self._plain = task.loss
         self._compiled = torch.compile(task.loss, fullgraph=True, recompile_limit=MAX_GRAPHS)
