@@ -19,6 +19,7 @@ from benchmarks.table import RESULTS, Table
 from benchmarks.timing import Work, median_seconds, processor
 from benchmarks.workloads import MIXTURE, draw, in_onnx_runtime
 from pagnn_lightning.config_files import read_config, shipped_studies
+from pagnn_lightning.configurable import as_config
 from pagnn_lightning.data.channels.modules import ChannelData
 from pagnn_lightning.policies import Policy
 from pagnn_lightning.runs.record.colours import style
@@ -35,6 +36,8 @@ TITLES = {"estimation": "Estimation, N = 128", "precoding": "Precoding, N = 16 a
 LEFT_OUT = ("adaptive", "pipeline")
 # By their configs.
 EXPORTED = ("pagnn", "pagnn-complex", "pagnn-complex-adam", "dual-cnn", "transformer", "gnn-2d")
+# The exports take most of the time, so methods that differ only in their weights share one.
+_IN_ONNX_RUNTIME: dict[str, Work] = {}
 
 
 def methods_of(task: str, name: str) -> Iterator[tuple[Method, float]]:
@@ -65,7 +68,10 @@ def one_sample(task: str, method: Method) -> dict[str, Work]:
     seen = cycle(samples)
     works: dict[str, Work] = {"PyTorch": torch.inference_mode()(lambda: policy.decide(next(seen)))}
     if method.config in EXPORTED:
-        works["ONNX Runtime"] = in_onnx_runtime(policy, data.setting)(samples[0].srs)
+        network = repr([as_config(policy), data.setting])
+        if network not in _IN_ONNX_RUNTIME:
+            _IN_ONNX_RUNTIME[network] = in_onnx_runtime(policy, data.setting)(samples[0].srs)
+        works["ONNX Runtime"] = _IN_ONNX_RUNTIME[network]
     return works
 
 

@@ -1,29 +1,26 @@
-"""The speed of training on one thread: ``python -m benchmarks.training_speed``.
+"""The trainings that ``benchmarks.speed`` times beside the release.
 
-Each case is a whole ``Trainer.fit``, so it includes drawing the data, Lightning, the clipping and
+Each is a whole ``Trainer.fit``, so it includes drawing the data, Lightning, the clipping and
 the optimiser. They use only names that release 0.1.0 has too, so they also run on its code.
 """
 
-import logging
-import statistics
 import sys
 import time
-import warnings
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
 from typing import Any
 
-import torch
 from lightning.pytorch import Callback, Trainer, seed_everything
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import pagnn_lightning
+from benchmarks.speed.races import Side
 from pagnn_lightning.data import PrecodingData
 from pagnn_lightning.policies import ComplexPAGNNPrecoder, PAGNNPrecoder
 from pagnn_lightning.tasks import PrecodingTask
 
 IS_RELEASE = pagnn_lightning.__version__ == "0.1.0"
+STEP_ROUNDS = 2
 WARM_STEPS = 2  # The first step compiles, and the second still finds new memory.
 
 
@@ -37,14 +34,10 @@ class Training:
     steps: int
     settings: dict[str, Any] = field(default_factory=dict)
 
-    def compiled(self) -> "Training":
-        """The release has its C kernels instead."""
-        return self if IS_RELEASE else replace(self, settings=self.settings | {"compile": True})
-
-    def fit(self, callback: Callback) -> PrecodingTask:
+    def fit(self, *callbacks: Callback) -> PrecodingTask:
         seed_everything(0, verbose=False)
         task = PrecodingTask(self.network(subframes=2, **self.sizes), **self.settings)
-        trainer = _trainer(max_steps=self.steps, gradient_clip_val=1.0, callbacks=[callback])
+        trainer = _trainer(max_steps=self.steps, gradient_clip_val=1.0, callbacks=[*callbacks])
         trainer.fit(task, datamodule=PrecodingData(batch_size=self.batch_size))
         return task
 
@@ -55,11 +48,14 @@ SHALLOW = COMPLEX | {"layers": 1, "user_layers": 5}
 # Both sides have Adam. The equal powers would last for few of a long training's steps.
 ADAM = {"optimizer": "adam", "learning_rate": 0.005, "equal_power_fraction": 0}
 STEPS = {
-    "Complex PA-GNN, batch 8": Training(ComplexPAGNNPrecoder, COMPLEX, 8, 100, ADAM),
-    "Complex PA-GNN, batch 64": Training(ComplexPAGNNPrecoder, COMPLEX, 64, 20, ADAM),
-    "PA-GNN, CPU budget": Training(PAGNNPrecoder, {"width": 32}, 32, 100, ADAM),
-    "PA-GNN, paper's size": Training(PAGNNPrecoder, {"width": 128}, 256, 6, ADAM),
+    "step-complex-batch-8": Training(ComplexPAGNNPrecoder, COMPLEX, 8, 100, ADAM),
+    "step-complex-batch-64": Training(ComplexPAGNNPrecoder, COMPLEX, 64, 20, ADAM),
+    "step-pagnn-cpu-budget": Training(PAGNNPrecoder, {"width": 32}, 32, 100, ADAM),
+    "step-pagnn-papers-size": Training(PAGNNPrecoder, {"width": 128}, 256, 6, ADAM),
 }
+# How many times as fast as the release each is to be: uncompiled, and compiled. 0 is no target.
+STEP_TARGETS = {ComplexPAGNNPrecoder: (0.0, 0.9), PAGNNPrecoder: (0.7, 0.7)}
+TRAINING_TARGET = 0.8
 # The shortest trainings that were found to reach the paper's 20.2 bit/s/Hz on validation data.
 if IS_RELEASE:
     USUAL = Training(ComplexPAGNNPrecoder, COMPLEX, 8, 250, {"learning_rate": 0.005})
@@ -67,32 +63,30 @@ if IS_RELEASE:
 else:
     USUAL = Training(ComplexPAGNNPrecoder, COMPLEX, 8, 170)
     QUICKEST = Training(ComplexPAGNNPrecoder, SHALLOW, 8, 140, {"learning_rate": 0.05})
-TO_THE_PAPERS_RATE = {"The default recipe": USUAL, "The quickest recipe": QUICKEST}
+TO_THE_PAPERS_RATE = {"training-default-recipe": USUAL, "training-quickest-recipe": QUICKEST}
 
 
-def step_seconds(training: Training) -> float:
-    """The mean time of a step. The loader draws in bursts, which a median would leave out."""
-    clock = _Clock()
-    training.fit(clock)
-    return statistics.mean(end - start for start, end in pairwise(clock.times[WARM_STEPS:]))
+def one_step(name: str, is_compiled: bool = False) -> Side:
+    """The mean time of a step, with the operations that it launches.
+
+    The loader draws several batches at once, which a median would leave out.
+    """
+    training, clock, counter = STEPS[name], _Clock(), _LastStepCounter()
+    if is_compiled:
+        training = replace(training, settings=training.settings | {"compile": True})
+    training.fit(clock, counter)
+    ends = clock.times[WARM_STEPS:-1]  # Counting slows the last step.
+    launched = "" if IS_RELEASE else f"{counter.launches.count} operations"  # C would not show.
+    return Side((ends[-1] - ends[0]) / (len(ends) - 1), score=launched)
 
 
-def seconds_and_rate(training: Training) -> tuple[float, float]:
-    """The time of all steps, and the sum rate on the test set after them."""
-    clock = _Clock()
+def whole_training(name: str) -> Side:
+    """The time of all its steps, with the sum rate on the test set after them."""
+    training, clock = TO_THE_PAPERS_RATE[name], _Clock()
     task = training.fit(clock)
     (scores,) = _trainer().test(task, datamodule=PrecodingData(), verbose=False)
-    return clock.times[-1] - clock.times[0], scores["test/sum_rate"]
-
-
-def operations(training: Training) -> int:
-    """The operations that a step launches, from its batch to the new weights.
-
-    Views don't count. A generated function counts as one, though it may hold several loops.
-    """
-    counter = _StepCounter()
-    replace(training, steps=WARM_STEPS + 1).fit(counter)
-    return counter.launches.count
+    reached = f"{scores['test/sum_rate']:.2f} bit/s/Hz after {training.steps} steps"
+    return Side(clock.times[-1] - clock.times[0], score=reached)
 
 
 class _Clock(Callback):
@@ -106,7 +100,10 @@ class _Clock(Callback):
 
 
 class _Launches(TorchDispatchMode):
-    """Counts PyTorch's operations, and as a profile function also the generated ones."""
+    """Counts PyTorch's operations, and as a profile function also the generated functions.
+
+    Views don't count. A generated function counts as one, though it may hold several loops.
+    """
 
     count = 0
 
@@ -128,14 +125,14 @@ class _Launches(TorchDispatchMode):
             self.count += 1
 
 
-class _StepCounter(Callback):
-    """Counts the launches of the step that follows the warm ones."""
+class _LastStepCounter(Callback):
+    """Counts the launches of the last step, from its batch to the new weights."""
 
     def __init__(self) -> None:
         self.launches, self._counting = _Launches(), ExitStack()
 
     def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
-        if trainer.global_step == WARM_STEPS:
+        if trainer.global_step == trainer.max_steps - 1:
             self._counting.enter_context(self.launches)
             sys.setprofile(self.launches.note_call)
             self._counting.callback(sys.setprofile, None)
@@ -148,25 +145,3 @@ def _trainer(**settings: Any) -> Trainer:
     off = ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary")
     settings |= dict.fromkeys(off, False)
     return Trainer(accelerator="cpu", devices=1, limit_val_batches=0, **settings)
-
-
-if __name__ == "__main__":
-    torch.set_num_threads(1)
-    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
-    warnings.filterwarnings("ignore", module="lightning")
-    for name, plain in STEPS.items():
-        variants = {"with kernels": plain}
-        if not IS_RELEASE:
-            variants = {"uncompiled": plain, "compiled": plain.compiled()}
-        for variant, training in variants.items():
-            step_ms = 1000 * step_seconds(training)
-            print(
-                f"{name}, {variant}: {step_ms:.1f} ms, {operations(training):,} operations",
-                flush=True,
-            )
-    for name, training in TO_THE_PAPERS_RATE.items():
-        seconds, rate = seconds_and_rate(training)
-        print(
-            f"{name}: {rate:.2f} bit/s/Hz after {training.steps} steps in {seconds:.1f} s",
-            flush=True,
-        )

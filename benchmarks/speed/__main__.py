@@ -14,7 +14,7 @@ from typing import Any
 
 import torch
 
-from benchmarks import speed
+from benchmarks import speed, training_speed
 from benchmarks.speed.cases import CASES, one_round, warm_up
 from benchmarks.speed.inputs import save_link
 from benchmarks.speed.processes import (
@@ -61,6 +61,23 @@ def against_the_release(name: str, bench: Bench) -> Iterator[Result]:
     yield Result(name, RELEASE, ours, release, case.target)
 
 
+def training_step(name: str, bench: Bench) -> Iterator[Result]:
+    """Uncompiled and compiled, each against the release with its C kernels."""
+    rounds = []
+    for _ in range(1 if bench.is_quick else training_speed.STEP_ROUNDS):
+        both = bench.on_both(training_speed.one_step, name)
+        rounds.append((*both, bench.ours.submit(training_speed.one_step, name, True).result()))
+    plain, release, compiled = (Side.of_rounds(list(side)) for side in zip(*rounds, strict=True))
+    plain_target, compiled_target = training_speed.STEP_TARGETS[training_speed.STEPS[name].network]
+    yield Result(name, RELEASE, plain, release, plain_target)
+    yield Result(f"{name}, compiled", RELEASE, compiled, release, compiled_target)
+
+
+def short_training(name: str, bench: Bench) -> Iterator[Result]:
+    ours, release = bench.on_both(training_speed.whole_training, name)
+    yield Result(name, RELEASE, ours, release, training_speed.TRAINING_TARGET)
+
+
 def against_a_rival(name: str, bench: Bench) -> Iterator[Result]:
     torch.manual_seed(0)
     return RIVALS[name](1 if bench.is_quick else RIVAL_ROUNDS)
@@ -68,6 +85,8 @@ def against_a_rival(name: str, bench: Bench) -> Iterator[Result]:
 
 EVERY_CASE = {name: partial(against_a_rival, name) for name in RIVALS}
 EVERY_CASE |= {name: partial(against_the_release, name) for name in CASES}
+EVERY_CASE |= {name: partial(training_step, name) for name in training_speed.STEPS}
+EVERY_CASE |= {name: partial(short_training, name) for name in training_speed.TO_THE_PAPERS_RATE}
 
 
 def row_of(case: str, result: Result) -> dict[str, Any]:
