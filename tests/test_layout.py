@@ -47,6 +47,11 @@ def test_the_package_has_these_folders_and_no_others():
     assert folders == set(ORDER)
 
 
+def test_the_package_holds_no_code_but_python():
+    files = [path for path in PACKAGE.rglob("*") if path.is_file()]
+    assert {path.suffix for path in files} <= {".py", ".pyc", ".typed", ".safetensors"}
+
+
 @pytest.mark.parametrize("folder", ORDER)
 def test_a_folder_imports_only_from_those_before_it(folder):
     banned = tuple(f"{name}." for name in banned_in(folder))

@@ -10,6 +10,7 @@ model:
         directions: 128
     learning_rate: 0.01
     optimizer: muon  # The paper names none.
+    compile: auto
 data:
   class_path: pagnn_lightning.data.PrecodingData
   init_args:

@@ -12,6 +12,7 @@ model:
     warmup_fraction: 0.01
     equal_power_fraction: 0
     optimizer: muon
+    compile: auto
 data:
   class_path: pagnn_lightning.data.PrecodingData
   init_args:

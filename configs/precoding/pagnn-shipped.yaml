@@ -10,6 +10,7 @@ model:
     learning_rate: 0.005
     warmup_fraction: 0.024
     equal_power_fraction: 0.024
+    compile: auto
 data:
   class_path: pagnn_lightning.data.PrecodingData
   init_args:

@@ -2,6 +2,7 @@
 
 import os
 import time
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -21,6 +22,18 @@ class Spy(Callback):
     def on_train_end(self, trainer, module):
         seen = {"samples": self.samples, "weights": module.state_dict()}
         torch.save(seen, f"rank-{trainer.global_rank}.pt")
+
+
+class TracingSpy(Spy):
+    """Has the rank compile without generating code, and note each graph in a file."""
+
+    def setup(self, trainer, module, stage):
+        def backend(graph, inputs):
+            with Path(f"graphs-{trainer.global_rank}").open("a") as file:
+                file.write("graph\n")
+            return torch._dynamo.lookup_backend("aot_eager")(graph, inputs)
+
+        torch.compile = partial(torch.compile, backend=backend)
 
 
 class SlowUntilRequeued(Callback):

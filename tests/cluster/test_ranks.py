@@ -132,6 +132,18 @@ def test_an_ordinary_step_has_no_collective_beyond_ddps_own(start, isolated):
     assert [torch.load(f"collectives-{rank}.pt")[2:] for rank in (0, 1)] == [expected] * 2
 
 
+def test_compiled_ranks_have_one_graph_each_and_share_their_gradients(start, isolated):
+    arguments = [*FIT, "--config=hardware/multi-gpu", *ON_CPU, "--trainer.devices=2"]
+    arguments += ["--trainer.callbacks=tests.cluster.spy.TracingSpy", "--data.num_workers=0"]
+    arguments += ["--model.policy.layers=2", "--model.compile=true"]
+    assert start(*isolated, "pagnn", *arguments).wait(300) == 0
+    assert [Path(f"graphs-{rank}").read_text() for rank in (0, 1)] == ["graph\n"] * 2
+    first, second = (torch.load(f"rank-{rank}.pt")["weights"] for rank in (0, 1))
+    attention = "policy.gnn.0.over_antennas.weight"  # It starts at zero.
+    assert first[attention].any()
+    assert torch.equal(first[attention], second[attention])
+
+
 @pytest.mark.exhaustive
 def test_the_adaptive_model_trains_on_two_ranks_in_mixed_precision(start, isolated):
     arguments = ["fit", "--config=estimation/adaptive-shipped", "--config=hardware/multi-gpu"]

@@ -129,6 +129,14 @@ def test_each_network_runs_with_only_onnxruntime_and_numpy(task, bare_python, tm
 
 
 @pytest.mark.slow
+def test_wideband_complex_pagnn_exports(tmp_path):
+    policy, setting, _, srs, expected = case("wideband complex precoder")
+    export.export_onnx(Model("complex", policy), setting, tmp_path / "model.onnx", "hermitian")
+    (result,) = runtime.InferenceSession(tmp_path / "model.onnx").run(None, {"srs": srs.numpy()})
+    assert mismatch(torch.from_numpy(result), expected) < 1e-4
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("order", ["nr", "ascending"])
 def test_a_file_keeps_the_trainings_hops(order, pagnn):
     link = HOPS | {"hop_order": order, "users": 2}
