@@ -10,7 +10,8 @@ methods:
   - wiener
   - {name: wiener at full power, config: wiener, settings: {model.constraint.at_most: false}}
   - {config: adaptive, weights: adaptive}
-  - config: pagnn-complex
+  - name: pagnn-complex
+    config: pagnn-complex-adam
     settings: {trainer.max_steps: 600}
     search: {model.learning_rate: [0.003, 0.01]}
   - wmmse-perfect
