@@ -92,6 +92,6 @@ MAX_ERROR_RATIO = 1.6
 MAX_IMPLIED_ERROR = 1.3
 # A tracker's error over its running mean, beside Fisher's F at the rate ``FALSE_ALARM``.
 MIN_SURPRISE = 2.5
-# A tracker's running error with every sounding aligned, over that without. Fitting a jump to clean
-# SRS lowers it a little too. A false alarm costs only the time of a second track.
+# A tracker's running error with every sounding aligned, over that without. Of 128 clean urban users
+# at 30 km/h, 17 are tried because a bound on it is lower, which costs only time, and one is lower.
 MAX_ALIGNED_ERROR = 0.7
