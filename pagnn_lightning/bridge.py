@@ -60,7 +60,7 @@ class SRSFile(ChannelFile):
         check: Take out the impairments that ``estimate`` and ``precode`` would.
     """
 
-    revision = 2  # Revision 0 had an inspection of its own, and 1 read the noise too low.
+    revision = 2  # Revision 0 had an inspection of its own, and 1 found fewer jumps.
 
     def __init__(
         self,

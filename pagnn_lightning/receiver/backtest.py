@@ -27,7 +27,7 @@ from pagnn_lightning.receiver.statistics.significance import (
 
 BAND_SHARE, TESTED_SOUNDINGS = 0.25, 8  # The backtest takes so much of the band and the history.
 HELD_SOUNDINGS = 16  # The error of holding is measured in so many.
-UNPROVEN_WEIGHT = 0.5  # The model's if the noise is unknown, unless the backtest proves another.
+UNPROVEN_WEIGHT = 0.4  # The model's if the noise is unknown, unless the backtest proves another.
 # A model that states over this share of the power as its error knows less still. It is shrunk by
 # the excess, up to the limit.
 TRUSTED_ERROR_SHARE, MAX_SHRINKAGE = 0.5, 0.3
@@ -93,6 +93,7 @@ def judge_prediction(
         srs[:, :, :, -HELD_SOUNDINGS:], noise_power, [*horizons], observation.doppler
     )
     sounded = srs.any((Axis.ANTENNA, Axis.SUBFRAME), keepdim=True)
+    entries = srs.shape[Axis.ANTENNA] * sounded.sum(Axis.SUBCARRIER, keepdim=True)
     stated = _mean(estimate.error_variance, sounded).to(srs.real).clamp(min=TINY)
 
     held = holding.share * holding.latest
@@ -104,7 +105,9 @@ def judge_prediction(
     if subframes >= thresholds.MIN_SOUNDINGS:
         # A posterior mean's error is orthogonal to its distance from any other guess, so the two
         # add up to that guess's error.
-        is_in_doubt = distance + stated > thresholds.MAX_IMPLIED_ERROR * holding.shrunk_error
+        sampling_error = thresholds.CANDIDATE_SIGMAS * entries.clamp(min=1).rsqrt()
+        implied_error = (distance + stated) * (1 + sampling_error)
+        is_in_doubt = implied_error > thresholds.MAX_IMPLIED_ERROR * holding.shrunk_error
         chosen = is_in_doubt.any(Axis.SUBFRAME)[:, 0, :, 0] | (not is_noise_known)
         if chosen.any():
             tested = _backtest(_alone(_cut_down(observation), chosen), predict, usual_weight)
@@ -114,9 +117,7 @@ def judge_prediction(
         shrinkage = (stated / holding.strength - TRUSTED_ERROR_SHARE).clamp(0, MAX_SHRINKAGE)
 
     # The backtest can't see what the last sounding does to the model.
-    entries = srs.shape[Axis.ANTENNA] * sounded.sum(Axis.SUBCARRIER, keepdim=True)
-    most_error = holding.most_error * (1 + thresholds.SIGMAS * entries.clamp(min=1).rsqrt())
-    most_error = most_error.minimum(holding.strength + noise_power)
+    most_error = holding.most_error.minimum(holding.strength + noise_power)
     ratio = distance.maximum(stated) / most_error * (entries > 0)
     weight = weight * (ratio <= thresholds.CLEAR_RATIO)
     # Where most users of a sample fail, the others lose the benefit of the doubt.

@@ -87,8 +87,9 @@ MAX_SHARED_DOPPLER = 0.33
 # The power that an estimate takes out of the SRS, or a backtest's error, over what the model
 # states. Each stands beside a test: at ``FALSE_ALARM``, and at ``CANDIDATE_FALSE_ALARM``.
 MAX_ERROR_RATIO = 1.6
-# The error of holding that a prediction and its variance imply, over the measured one. Beyond it a
-# user is backtested, as about one in six is on clean SRS. That is no finding, and costs only time.
+# The error of holding that a prediction and its variance imply, with its sampling error, over the
+# measured one. Beyond it a user is backtested, as about one in five is on a clean band. That is no
+# finding, and costs only time.
 MAX_IMPLIED_ERROR = 1.3
 # A tracker's error over its running mean, beside Fisher's F at the rate ``FALSE_ALARM``.
 MIN_SURPRISE = 2.5

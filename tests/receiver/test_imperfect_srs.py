@@ -249,7 +249,7 @@ def test_a_backtest_counts_less_for_a_model_with_a_longer_history():
 
 
 def test_only_users_whose_prediction_is_in_doubt_are_backtested():
-    channel = torch.exp(1j * (7 * torch.rand(2, 16, 3, 1, 1) + 0.2 * torch.arange(5)[:, None]))
+    channel = torch.exp(1j * (7 * torch.rand(2, 128, 3, 1, 1) + 0.2 * torch.arange(5)[:, None]))
     srs, later, tested = channel[:, :, :, :4], channel[:, :, :, 4:].clone(), []
     later[1, :, 2] *= 1.25  # That is further from the last sounding than the user moves.
 
@@ -258,7 +258,7 @@ def test_only_users_whose_prediction_is_in_doubt_are_backtested():
         return Estimate(-seen.srs[:, :, :, -1:], torch.full((1, 1, 1, 1, 1), 1e-4))
 
     estimate = Estimate(later, torch.full((2, 1, 3, 1, 1), 1e-4))
-    verdict = judge_prediction(estimate, Observation(srs, 1e-4, UniformArray(16)), [1], predict)
+    verdict = judge_prediction(estimate, Observation(srs, 1e-4, UniformArray(128)), [1], predict)
     torch.testing.assert_close(tested, [srs[1:, :, 2:, :3]])
     assert verdict.fails.tolist() == [[False, False, False], [False, False, True]]
 

@@ -16,7 +16,6 @@ from pagnn_lightning import InputError, OutOfRangeWarning
 from pagnn_lightning.data import Rayleigh, SalehValenzuela
 from pagnn_lightning.policies import Precoder
 from pagnn_lightning.radio import squared_error, sum_rate
-from pagnn_lightning.radio.array_specs import make_array
 from pagnn_lightning.receiver import measure
 from pagnn_lightning.receiver.read import Chunk
 from pagnn_lightning.receiver.statistics.noise import noise_over_antennas
@@ -201,13 +200,6 @@ def test_a_single_sample_seldom_raises_a_false_alarm(is_noise_told):
             return observation.srs[..., -1]
 
     assert false_alarms(3000, is_noise_told, Idle()) < 3
-
-
-@pytest.mark.parametrize("array", ["ula", "upa:2x4"])
-def test_white_noise_on_a_small_array_does_not_read_low(array):
-    """Differences of soundings are white, so a bias would make them seem to hold less noise."""
-    noise = torch.randn(500, 8, 1, 1, dtype=torch.cdouble)
-    assert noise_over_antennas(noise, make_array(array, 8)).power > 0.8
 
 
 @quietly

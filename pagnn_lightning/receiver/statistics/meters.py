@@ -30,7 +30,6 @@ from pagnn_lightning.receiver.statistics.users import soundings_of
 CALIBRATION_VECTORS = 256
 READ_VECTORS = 512  # Of a band, only so many subcarriers are read over the antennas.
 ROUNDING = 1e-14  # Of the strongest dimension. A weaker one is not resolved.
-PATH_QUANTILE = 0.75  # Of white noise's largest eigenvalue. A larger one counts as a path.
 
 
 class Readings(NamedTuple):
@@ -136,7 +135,7 @@ class SubarrayMeter(AntennaMeter):
         strengths = self._strengths(noise)
         level, lowest = self._logs(strengths)
         self._level, self._slope = level.median(), (level - lowest).median()
-        self._edge = (strengths[:, -1] / (level - self._level).exp()).quantile(PATH_QUANTILE)
+        self._edge = strengths[:, -1].median()  # A larger eigenvalue counts as a path.
         # Each path takes a dimension from the noise, which raises its weakest eigenvalues.
         paths = size // 2
         crowded, _ = self._logs(self._strengths(noise + _waves(grid, len(noise), paths, generator)))
@@ -147,8 +146,11 @@ class SubarrayMeter(AntennaMeter):
         strengths = self._strengths(vectors)
         level, lowest = self._logs(strengths)
         reading = level - self._level
-        paths = (strengths > self._edge * reading.exp()[:, None]).sum(1)
-        return reading - paths * self._per_path, level - lowest - self._slope
+        # A lower reading shows more paths. With one round, clusters would read up to a tenth high.
+        for _ in range(2):
+            paths = (strengths > self._edge * reading.exp()[:, None]).sum(1)
+            reading = level - self._level - paths * self._per_path
+        return reading, level - lowest - self._slope
 
     def _strengths(self, vectors: Tensor) -> Tensor:
         """The eigenvalues, weakest first: ``[vector, mode]``."""
