@@ -7,6 +7,7 @@ does not depend on its weights, so those that are not shipped are timed untraine
 """
 
 import csv
+import gc
 import statistics
 from collections.abc import Iterator
 from itertools import cycle
@@ -33,7 +34,8 @@ from pagnn_lightning.studies.reports.figures import label_scores
 SAMPLES = 20  # The iterative methods take longer on some channels than on others.
 TITLES = {"estimation": "Estimation, N = 128", "precoding": "Precoding, N = 16 and K = 8"}
 # The adaptive estimator's iterations do depend on its weights, so the shipped ones stand for both.
-LEFT_OUT = ("adaptive", "pipeline")
+# Width 6 lies close to width 4, and its export is slow.
+LEFT_OUT = ("adaptive", "pipeline", "pagnn-complex, 6")
 # By their configs.
 EXPORTED = ("pagnn", "pagnn-complex", "pagnn-complex-adam", "dual-cnn", "transformer", "gnn-2d")
 # The exports take most of the time, so methods that differ only in their weights share one.
@@ -115,6 +117,7 @@ def measure(table: Table, task: str, study: str, engines: tuple[str, ...]) -> No
             if engine in engines:
                 rivals[name := f"{method.name} in {engine}"] = work
                 rows[name] = {"task": task, "method": method.name, "engine": engine, "score": score}
+        gc.collect(0)
     table.remove(task=task)
     for name, seconds in median_seconds(rivals, rounds=3, repeats=SAMPLES).items():
         table.add(**rows[name], milliseconds=1000 * seconds, processor=processor())
@@ -123,6 +126,7 @@ def measure(table: Table, task: str, study: str, engines: tuple[str, ...]) -> No
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
+    gc.disable()  # It would take a seventh of an export's time. Each method ends with one pass.
     columns = ["task", "method", "engine", "milliseconds", "score", "processor"]
     table, figure = Table("latency", columns), Figure(figsize=(8, 9.5), layout="constrained")
     for task, axes in zip(TITLES, figure.subplots(2), strict=True):

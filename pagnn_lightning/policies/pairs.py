@@ -57,15 +57,8 @@ class Pair:
         return (self.real * self.real).add_(self.imag * self.imag)
 
     def __mul__(self, other: "Pair") -> "Pair":
-        return self._product(torch.mul, other)
-
-    def bmm(self, other: "Pair") -> "Pair":
-        """The product of two batches of matrices."""
-        return self._product(torch.bmm, other)
-
-    def _product(self, times: Callable[[Tensor, Tensor], Tensor], other: "Pair") -> "Pair":
-        real = times(self.real, other.real).sub_(times(self.imag, other.imag))
-        imag = times(self.real, other.imag).add_(times(self.imag, other.real))
+        real = (self.real * other.real).sub_(self.imag * other.imag)
+        imag = (self.real * other.imag).add_(self.imag * other.real)
         return Pair(real, imag)
 
 

@@ -50,12 +50,13 @@ class Compilation(Callback):
         if self._loss and not self._loss.was_called:
             self._loss.refuse("its training step does not call the task's loss")
 
-    def on_train_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         if self._loss:
             del pl_module.loss
             self._loss = None
 
-    on_exception = on_train_end
+    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+        self.on_train_end(trainer, pl_module)
 
 
 def _pays(task: Any) -> bool:
@@ -86,7 +87,7 @@ class CompiledLoss:
             warnings.filterwarnings("ignore", message)
         self._task, self._is_required = task, is_required
         self._plain = task.loss
-        self._compiled = torch.compile(task.loss, fullgraph=True, recompile_limit=MAX_GRAPHS)
+        self._compiled = torch.compile(task.loss, fullgraph=True)
         self._stance = "default"
         self.was_called = False
 
@@ -124,6 +125,7 @@ class CompiledLoss:
 @contextmanager
 def _compiler_settings() -> Iterator[None]:
     with (
+        torch._dynamo.config.patch(recompile_limit=MAX_GRAPHS),
         # Under DDP it would cut the graph into parts, which only a large network gains by.
         torch._dynamo.config.patch(optimize_ddp=False),
         # A loss that reads the task's global_step would be compiled anew for each step.
