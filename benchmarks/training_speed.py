@@ -4,6 +4,7 @@ Each is a whole ``Trainer.fit``, so it includes drawing the data, Lightning, the
 the optimiser. They use only names that release 0.1.0 has too, so they also run on its code.
 """
 
+import gc
 import sys
 import time
 from contextlib import ExitStack
@@ -71,11 +72,11 @@ def one_step(name: str, is_compiled: bool = False) -> Side:
 
     The loader draws several batches at once, which a median would leave out.
     """
-    training, clock, counter = STEPS[name], _Clock(), _LastStepCounter()
+    training, clock, counter = STEPS[name], _Clock(WARM_STEPS), _LastStepCounter()
     if is_compiled:
         training = replace(training, settings=training.settings | {"compile": True})
     training.fit(clock, counter)
-    ends = clock.times[WARM_STEPS:-1]  # Counting slows the last step.
+    ends = clock.times[:-1]  # Counting slows the last step.
     launched = "" if IS_RELEASE else f"{counter.launches.count} operations"  # C would not show.
     return Side((ends[-1] - ends[0]) / (len(ends) - 1), score=launched)
 
@@ -90,10 +91,16 @@ def whole_training(name: str) -> Side:
 
 
 class _Clock(Callback):
-    """The processor's time at the start of the training, and at the end of each step."""
+    """The processor's time at the start of a step, and at the end of that and each later one."""
 
-    def on_train_start(self, *_: Any) -> None:
-        self.times = [time.process_time()]
+    def __init__(self, first_step: int = 0) -> None:
+        self.first_step = first_step
+        self.times: list[float] = []
+
+    def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
+        if trainer.global_step == self.first_step:
+            gc.collect()  # A pass over what the imports and the compiler have left takes a second.
+            self.times = [time.process_time()]
 
     def on_train_batch_end(self, *_: Any) -> None:
         self.times.append(time.process_time())
