@@ -120,6 +120,8 @@ def judge_prediction(
     most_error = holding.most_error.minimum(holding.strength + noise_power)
     ratio = distance.maximum(stated) / most_error * (entries > 0)
     weight = weight * (ratio <= thresholds.CLEAR_RATIO)
+    if not is_noise_known:  # Nor is a guess trusted that is further from holding than zero is.
+        weight = weight * (distance < _mean(_over_ports(holding.latest), sounded))
     # Where most users of a sample fail, the others lose the benefit of the doubt.
     is_suspect = _is_mostly_held(weight.mean(Axis.USER, keepdim=True))
     weight = weight * ~(is_suspect & (ratio > thresholds.MAX_ERROR_RATIO))

@@ -192,7 +192,7 @@ def _varying(noise: Noise, subsample: Chunk, notes: Notes) -> tuple[Powers, floa
 
 def _cautious(bound: Noise, extrapolates: bool, notes: Notes) -> tuple[Powers, str]:
     if extrapolates:
-        noise_power, cure = bound.power, "the prediction is blended with the last sounding"
+        noise_power, cure = bound.power, "a prediction stays near the last sounding"
     else:
         noise_power, cure = 0.0, "none is taken out"
     notes.warn(

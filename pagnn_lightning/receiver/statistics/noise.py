@@ -191,16 +191,16 @@ class _Order:
     def _is_floor(self) -> bool:
         levels = self.readings.levels.nanmean(1)
         log_share, log_same = median(levels - self.powers), math.log(thresholds.SAME_RATIO)
-        fall = math.nan
+        fall, error = math.nan, 0.0
         if self.higher is not None:
             fall = median(levels - self.higher.levels.nanmean(1))
             error = math.hypot(self.meter.error_of(self.readings), self.meter.error_of(self.higher))
-            if fall > log_same + thresholds.CANDIDATE_SIGMAS * error:
-                return False
-        if not self.order:
-            return self.meter.is_floor(self.readings, log_share)
-        # Differences are white whatever they hold, so only the next order can vouch for them.
-        return not math.isnan(fall) and log_share < -log_same
+        if self.order:
+            # Differences are white whatever they hold, so only the next order can vouch for them.
+            return fall < log_same and log_share < -log_same
+        # A sounding's floor has a proof of its own, which only a significant fall overturns.
+        has_fallen = fall > log_same + thresholds.CANDIDATE_SIGMAS * error
+        return not has_fallen and self.meter.is_floor(self.readings, log_share)
 
 
 def _sharpened(noise: Noise, whole: Meter, changes: Tensor | None) -> Noise:
