@@ -1,7 +1,7 @@
 title: Hybrid precoding against the RF chains, with 64 antennas, 4 users and 16 pilots
 task: precoding
 sweep:
-  data.rf_chains: [4, 6, 8]
+  data.rf_chains: [4, 5, 6, 8]
 settings:  # The hybrid link, for the config that doesn't name it.
   data.antennas: 64
   data.users: 4

@@ -1,7 +1,7 @@
 title: Estimation from a hybrid array's pilots, with 64 antennas
 task: estimation
 sweep:
-  data.sounding.pilots: [8, 16, 32]
+  data.sounding.pilots: [8, 16, 24, 32]
 settings:  # The hybrid link, for the configs that don't name it.
   data.antennas: 64
   data.srs_repetitions: 2

@@ -1,7 +1,7 @@
 title: Hybrid precoding against the phase shifters' bits, with 4 RF chains and 16 pilots
 task: precoding
 sweep:
-  data.phase_bits: [1, 2, 3]
+  data.phase_bits: [1, 2, 3, 4]
 settings:  # The hybrid link, for the config that doesn't name it.
   data.antennas: 64
   data.users: 4

@@ -1,7 +1,7 @@
 title: Hybrid precoding against the pilots, with 64 antennas, 4 users and 4 RF chains
 task: precoding
 sweep:
-  data.sounding.pilots: [8, 16, 32]
+  data.sounding.pilots: [8, 16, 24, 32]
 settings:
   trainer.max_steps: 1000
 methods:
