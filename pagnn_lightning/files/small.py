@@ -2,13 +2,16 @@
 
 import re
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pagnn_lightning.errors import InputError, checked_path
 from pagnn_lightning.files.formats import open_variables, reading
-from pagnn_lightning.files.tables import Table, read_table
 from pagnn_lightning.files.variables import check_fits_memory
+
+if TYPE_CHECKING:
+    from pagnn_lightning.files.tables import Table
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 # A word of a heading ends wherever its letters do, as in x_m, x(mm) or pos.x.
@@ -35,8 +38,14 @@ def read_numbers(
     return _real_variable(inside, str(location).removeprefix("/"), is_mask)
 
 
+def _table_in(path: Path) -> "Table":
+    from pagnn_lightning.files.tables import read_table  # Other calls are spared importing pandas.
+
+    return read_table(path)
+
+
 def _linear_values(path: Path) -> np.ndarray:
-    table = read_table(path)
+    table = _table_in(path)
     if any(_DECIBELS.search(heading) for heading in table.headings):
         raise InputError(f"{path} is in decibels; save linear values.")
     return table.values
@@ -85,7 +94,7 @@ def read_positions(location: str | Path, inside: Path | None = None) -> list[lis
     """An [x, y, z] for each antenna, from rows of three or from three rows."""
     path = checked_path(location)
     if path.suffix.lower() in TEXT_SUFFIXES and path.is_file():
-        values = _coordinates(path, read_table(path))
+        values = _coordinates(path, _table_in(path))
     else:
         values = read_numbers(location, inside)
     if values.ndim != 2 or 3 not in values.shape:
@@ -97,7 +106,7 @@ def read_positions(location: str | Path, inside: Path | None = None) -> list[lis
     return values.tolist()
 
 
-def _coordinates(path: Path, table: Table) -> np.ndarray:
+def _coordinates(path: Path, table: "Table") -> np.ndarray:
     """The columns or the rows that are named x, y and z. One that is missing is 0."""
     if any(_coordinate_in(label) for label in table.labels):
         table = table.transposed()

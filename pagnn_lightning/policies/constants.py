@@ -26,10 +26,12 @@ def constant(function: Function) -> Function:
         with _disable_current_modes(), torch.inference_mode(False):
             return function(*arguments)
 
-    @torch.compiler.assume_constant_result
     def while_compiling(arguments: tuple[Any, ...]) -> tuple[Any]:
         # In a tuple, each result gets a name of its own in the graph. Bare tensors would share one.
         return (cached(*_rebuilt(arguments)),)
+
+    # `torch.compiler.assume_constant_result` sets this too, but first imports the whole compiler.
+    while_compiling._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
     @wraps(function)
     def look_up(*arguments: Any) -> Any:

@@ -137,14 +137,16 @@ def test_memory_beyond_input_and_output_does_not_grow():
     assert extra(40_000) < 1.2 * extra(4000) + 2000 * sys.getsizeof((0,) * 20)
 
 
-def test_it_imports_neither_mlflow_nor_lightning_nor_the_cli():
+def test_it_imports_nothing_that_only_training_or_files_need():
     code = (
         "import sys, numpy, pagnn_lightning as p; srs = numpy.ones((1, 16, 2, 2), complex);"
-        "p.estimate(srs, 0.1); p.precode(srs, 0.1, 10); print(*sys.modules)"
+        "p.estimate(srs, 0.1); p.precode(srs, 0.1, 10); p.estimate(srs, 0.1, 'pagnn-complex');"
+        "print(*sys.modules)"
     )
     modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "pagnn_lightning.receiver.api" in modules
     assert not {"mlflow", "lightning", "jsonargparse", "pagnn_lightning.cli"} & set(modules)
+    assert not {"pandas", "sympy", "torch._dynamo"} & set(modules)  # Each is slow to import.
 
 
 @pytest.mark.filterwarnings("ignore:The stated noise power", "ignore:The Doppler shift can't")
