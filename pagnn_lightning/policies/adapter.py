@@ -66,12 +66,12 @@ class Adapter:
         folded = split.rearranged(lambda values: fold(values, axes))
         self.observation = replace(folded, array=array, sounded=sounded, truth=truth)
 
-    def parts(self) -> list[Observation]:
+    def parts(self, most_entries: int = ENTRIES_AT_ONCE) -> list[Observation]:
         """:attr:`observation`, in smaller batches if it is large and no gradients are needed."""
         srs = self.observation.srs
-        if torch.is_grad_enabled() or srs.numel() <= ENTRIES_AT_ONCE:
+        if torch.is_grad_enabled() or srs.numel() <= most_entries:
             return [self.observation]
-        return self.observation.split(max(1, ENTRIES_AT_ONCE // srs[0].numel()))
+        return self.observation.split(max(1, most_entries // srs[0].numel()))
 
     def channel(self, channel: Tensor) -> Tensor:
         """The true channel, from the shape of the caller's decision to that of the policy's."""

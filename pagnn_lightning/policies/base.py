@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Literal, get_args
 from torch import Tensor
 
 from pagnn_lightning.errors import InputError
-from pagnn_lightning.policies.adapter import Adapter, over_axes
+from pagnn_lightning.policies.adapter import ENTRIES_AT_ONCE, Adapter, over_axes
 from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.policies.sizing import SizedByData
 from pagnn_lightning.policies.training import Provenance, Recipe
@@ -100,7 +100,8 @@ class Policy(SizedByData):
         call = super().__call__
         if adapter is None:
             return call(*args, **kwargs)
-        return adapter.joined([call(part) for part in adapter.parts()])
+        parts = adapter.parts(self._entries_at_once(given[0]))
+        return adapter.joined([call(part) for part in parts])
 
     def forward(self, observation: Observation) -> Tensor:
         raise NotImplementedError
@@ -112,6 +113,10 @@ class Policy(SizedByData):
     def adapter(self, observation: Observation) -> Adapter | None:
         """The :class:`Adapter` that ``forward`` needs for this observation, or None."""
         return None
+
+    def _entries_at_once(self, observation: Observation) -> int:
+        """The most SRS entries that the adapter gives to one call without gradients."""
+        return ENTRIES_AT_ONCE
 
     @property
     def is_trainable(self) -> bool:

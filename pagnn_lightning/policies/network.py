@@ -14,6 +14,7 @@ from pagnn_lightning.radio.measures import normalize_power
 
 # The axes of the SRS as pairs, which have the real and the imaginary part first.
 SAMPLE, ANTENNA, USER, SUBFRAME, SUBCARRIER = (1 + axis for axis in Axis)
+CPU_ENTRIES_AT_ONCE = 2**13  # Each becomes dozens of features, which should stay in the cache.
 
 
 class NetworkPolicy(Policy):
@@ -37,6 +38,11 @@ class NetworkPolicy(Policy):
             The same axes. A precoder's output has one subframe, and any scale.
         """
         raise NotImplementedError
+
+    def _entries_at_once(self, observation: Observation) -> int:
+        if observation.srs.is_cpu and not self.training:  # A batch norm that trains needs them all.
+            return CPU_ENTRIES_AT_ONCE
+        return super()._entries_at_once(observation)
 
     def _from_srs(self, srs: Tensor, observation: Observation) -> Tensor:
         """:meth:`on_pairs` for complex SRS."""

@@ -54,12 +54,24 @@ class Pair:
 
     def power(self) -> Tensor:
         """|z|²."""
-        return (self.real * self.real).add_(self.imag * self.imag)
+        return _add_product(self.real * self.real, self.imag, self.imag)
 
     def __mul__(self, other: "Pair") -> "Pair":
-        real = (self.real * other.real).sub_(self.imag * other.imag)
-        imag = (self.real * other.imag).add_(self.imag * other.real)
+        real = _add_product(self.real * other.real, self.imag, other.imag, sign=-1)
+        imag = _add_product(self.real * other.imag, self.imag, other.real)
         return Pair(real, imag)
+
+    def times_conjugate(self, other: "Pair") -> "Pair":
+        real = _add_product(self.real * other.real, self.imag, other.imag)
+        imag = _add_product(self.imag * other.real, self.real, other.imag, sign=-1)
+        return Pair(real, imag)
+
+
+def _add_product(total: Tensor, first: Tensor, second: Tensor, sign: int = 1) -> Tensor:
+    """In place. One fused operation is faster, but its gradient would take more passes."""
+    if total.requires_grad:
+        return total.add_(first * second) if sign > 0 else total.sub_(first * second)
+    return total.addcmul_(first, second, value=sign)
 
 
 def split_pairs(pairs: Tensor, count: int) -> list[Pair]:
@@ -131,17 +143,15 @@ class DFT:
         return math.prod(self.grid) >= FFT_FROM_POINTS and not torch.compiler.is_compiling()
 
     def _fft(self, values: Tensor) -> Tensor:
-        if self.gain != 1:
-            values = values * self.gain
-        axes = grid_axes(self.grid)
-        spectrum = torch.fft.fftn(values.unflatten(-1, self.grid), self.bins, axes, norm="ortho")
+        """Both ways, the points are scaled and not the bins, which may be more."""
+        axes, scale = grid_axes(self.grid), self.gain / math.sqrt(math.prod(self.bins))
+        spectrum = torch.fft.fftn(scale * values.unflatten(-1, self.grid), self.bins, axes)
         return spectrum.flatten(axes[0])
 
     def _inverse_fft(self, spectrum: Tensor) -> Tensor:
-        axes = grid_axes(self.grid)
-        padded = torch.fft.ifftn(spectrum.unflatten(-1, self.bins), dim=axes, norm="ortho")
-        values = crop(padded, self.grid).flatten(axes[0])
-        return values if self.gain == 1 else values * (1 / self.gain)
+        axes, scale = grid_axes(self.grid), 1 / (self.gain * math.sqrt(math.prod(self.bins)))
+        padded = torch.fft.ifftn(spectrum.unflatten(-1, self.bins), dim=axes, norm="forward")
+        return (scale * crop(padded, self.grid)).flatten(axes[0])
 
 
 def _parts(values: Tensor) -> Pair:

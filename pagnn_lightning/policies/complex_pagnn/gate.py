@@ -55,9 +55,9 @@ class Gate(nn.Module):
         inputs = [places[:, None, None, None, None]]
         if self.sees_input:
             inputs = [_invariants(beams), *inputs]
-        hidden = silu(map_features(self.first, inputs))
+        hidden = _silu(map_features(self.first, inputs))
         means = [_mean(hidden, dim) for dim in self.mean_dims]
-        hidden = silu(map_features(self.second, [hidden, *means]))
+        hidden = _silu(map_features(self.second, [hidden, *means]))
         dtype = beams.real.dtype  # Mixed precision ends here.
         if self.bound is None:
             gains = map_features(self.last, [hidden]).to(dtype)
@@ -78,9 +78,14 @@ def _invariants(beams: Pair) -> Tensor:
     a, b = beams.chunk(2)
     a_power, b_power = power.chunk(2)
     inverse_power = 2 * (a_power + b_power).reciprocal()
-    product = Pair(a.real * b.real + a.imag * b.imag, a.imag * b.real - a.real * b.imag)
+    product = a.times_conjugate(b)
     coherence = product.map(lambda part: _mean(part, PANEL) * inverse_power)
     return torch.cat([power.log(), coherence.real, coherence.imag])
+
+
+def _silu(values: Tensor) -> Tensor:
+    """In place, and so within the cache, unless a gradient needs the values."""
+    return silu(values, inplace=not values.requires_grad)
 
 
 def _mean(values: Tensor, dim: int) -> Tensor:

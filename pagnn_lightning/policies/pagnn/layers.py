@@ -196,7 +196,9 @@ def map_features(weight: Tensor, parts: Sequence[Tensor], bias: Tensor | None = 
             total = torch.addmm(total, columns, part.flatten(1))
         else:
             mapped = (columns @ part.flatten(1)).unflatten(1, part.shape[1:])
-            total = (total.unflatten(1, shape) + mapped).flatten(1)
+            # A sum in place stays in the cache, but on a view its gradient would take a copy.
+            add = Tensor.add if total.requires_grad else Tensor.add_
+            total = add(total.unflatten(1, shape), mapped).flatten(1)
     return total.unflatten(1, shape)
 
 
