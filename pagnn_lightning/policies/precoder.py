@@ -127,8 +127,8 @@ class Precoder(LinkPolicy):
         ignored = []
         if has_user_weights and "user_weights" not in self.uses:
             ignored.append("the users' weights")
-        if "problem" not in self.uses:
-            known = trained_for if self._has_parameters else DEFAULT_PROBLEM
+        known = trained_for if self._has_parameters else DEFAULT_PROBLEM
+        if "problem" not in self.uses and asked != known:
             for part, text in asked.names().items():
                 if known.names()[part] != text:
                     ignored.append(f"the {part} {text}")
