@@ -141,7 +141,8 @@ def _layout(
     time_lags, time_lag_index = (times[:, None] - times).unique(return_inverse=True)
     antennas = math.prod(grid)
     antenna_lag_index = torch.zeros(antennas, antennas, dtype=torch.long)
-    for place, size in zip(torch.unravel_index(torch.arange(antennas), grid), bins, strict=True):
+    places = torch.ones(grid).nonzero().T  # `torch.unravel_index` would import all of SymPy.
+    for place, size in zip(places, bins, strict=True):
         antenna_lag_index = antenna_lag_index * size + (place[:, None] - place) % size
     entry = time_lag_index[:, None, :, None] * math.prod(bins) + antenna_lag_index[:, None]
     entry = entry.flatten(2).flatten(0, 1)  # [time × antenna, time × antenna]
