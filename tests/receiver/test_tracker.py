@@ -13,6 +13,8 @@ from pagnn_lightning.radio import Band, mimo_rates, sum_rate, wideband_sum_rate
 from pagnn_lightning.radio.draws import Draws
 from pagnn_lightning.radio.measures import power
 from pagnn_lightning.receiver.tracker import filters
+from pagnn_lightning.receiver.tracker.soundings import UserSounding
+from pagnn_lightning.receiver.tracker.track import Track
 from pagnn_lightning.solvers import rzf
 from tests.helpers import mismatch
 from tests.receiver import random_links as links
@@ -75,6 +77,26 @@ def test_every_answer_from_the_first_is_no_worse_than_holding(subcarriers):
             error_db(torch.from_numpy(tracker.predict()), later) < error_db(srs[time], later) + 0.5
         )
     assert error_db(torch.from_numpy(tracker.predict()), later) < error_db(srs[11], later) - 1
+
+
+def test_users_without_filters_gain_by_their_covariance_over_the_band(monkeypatch):
+    channel, srs = track(4, users=12, array="upa:4x8x2", speed_kmh=60)
+    tracker = fed(srs[:3], array="upa:4x8x2")
+    ours = wideband_sum_rate(channel[3], tracker.precode(10, 1, 4), 0.1)
+    posterior = Track.posterior
+    monkeypatch.setattr(Track, "posterior", lambda self, horizon, _: posterior(self, horizon, True))
+    assert ours > 1.02 * wideband_sum_rate(channel[3], tracker.precode(10, 1, 4), 0.1)
+
+
+@pytest.mark.parametrize("unshrunk", [False, True])
+def test_a_track_states_the_error_of_the_mean_that_it_gives(unshrunk):
+    """Nothing predicts white soundings, so holding one doubles the error of zero."""
+    *earlier, later = torch.randn(9, 16, 48, dtype=torch.cfloat).numpy()
+    white = Track(length=24, noise_power=0.01)
+    for sounding in earlier:
+        white.add(UserSounding.of(sounding))
+    mean, variance = white.posterior(1, unshrunk)
+    assert variance == pytest.approx(np.mean(abs(mean - later) ** 2), rel=0.15)
 
 
 def test_a_user_whose_paths_all_change_starts_afresh_and_the_others_go_on():

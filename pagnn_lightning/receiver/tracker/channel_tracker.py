@@ -335,13 +335,19 @@ class ChannelTracker:
         return [mean**-0.5] * len(tracks)
 
     def _posterior(self, tracks: list[Track], factors: list[float], horizon: float) -> Prediction:
-        """That of the tracks' channels times the factors, and zero for a user who is not active."""
+        """That of the tracks' channels times the factors, and zero for a user who is not active.
+
+        A mean that is not shrunk shows the channel's covariance even where it predicts little, and
+        the filters' error does not. Without filters the error shows it better, over the whole band.
+        But the solver for users with several antennas takes only the error's variance.
+        """
         _, ports, users, _, subcarriers = self._five_axes
         means = np.zeros((1, ports, users, subcarriers), np.complex64)
         errors = np.zeros((1, users, ports, ports), np.complex64)
         for number, (track, factor) in enumerate(zip(tracks, factors, strict=True)):
             if track.is_active:
-                mean, variance = track.posterior(horizon, for_precoder=True)
+                unshrunk = track.filters is not None or self._given["user_antennas"] > 1
+                mean, variance = track.posterior(horizon, unshrunk)
                 means[0, :, number] = mean * factor
                 errors[0, number] = track.error_shape(horizon) * (variance * factor**2)
         return Prediction(torch.from_numpy(means), torch.from_numpy(errors))

@@ -169,11 +169,10 @@ class Track:
         self.filters = filters
         self._forget_predictions()
 
-    def posterior(self, horizon: float, for_precoder: bool = False) -> Posterior:
+    def posterior(self, horizon: float, unshrunk: bool = False) -> Posterior:
         """The channel so many subframes after the last update, without the jumps to come.
 
-        For a precoder the mean is not shrunk towards zero. It shows the channel's covariance in
-        each group of subcarriers even where it predicts little, and the error's does not.
+        If ``unshrunk``, the mean leaves out the candidate zero, and has the larger error for it.
         """
         assert self.latest is not None
         lead = horizon + self.age
@@ -181,8 +180,10 @@ class Track:
             return Posterior(np.zeros_like(self.latest), self.strength)
         if lead == 1 and self.scores.count:
             mean, variance = self._blended(1), self._variance()
-            if for_precoder:
-                mean = mean * float(1 / (1 - (1 - LEAST_SHARE) * self.scores.weights[ZERO]))
+            if unshrunk:
+                factor = float(1 / (1 - (1 - LEAST_SHARE) * self.scores.weights[ZERO]))
+                variance += (factor - 1) ** 2 * energy(mean) / mean.size
+                mean = mean * factor
         else:
             mean, variance = self._at_any_lead(lead)
         return Posterior(mean if self.offset is None else mean * self.offset, variance)
