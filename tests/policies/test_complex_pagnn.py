@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from pagnn_lightning import InputError, policies
+from pagnn_lightning.policies import network
 from pagnn_lightning.policies.complex_pagnn.frames import Beams, Delays
 from pagnn_lightning.policies.complex_pagnn.layers import attend_to_users
 from pagnn_lightning.policies.pairs import Pair, to_complex, to_pairs
@@ -186,3 +187,15 @@ def test_an_unknown_array_is_refused():
     policy, seen = case(policies.ComplexPAGNNEstimator)
     with pytest.raises(InputError, match="geometry"):
         policy.decide(replace(seen, array=make_array("unknown", 6)))
+
+
+@pytest.mark.parametrize("kind", [policies.ComplexPAGNNEstimator, policies.ComplexPAGNNPrecoder])
+def test_inference_in_place_and_in_parts_gives_what_a_training_step_does(kind, monkeypatch):
+    policy, seen = case(kind, antennas=40)
+    seen, calls = seen.with_subcarrier_axis(), []
+    with_gradients = policy(seen)
+    monkeypatch.setattr(network, "CPU_ENTRIES_AT_ONCE", 1)
+    policy.register_forward_hook(lambda *_: calls.append(None))
+    with torch.inference_mode():
+        assert mismatch(policy.eval()(seen), with_gradients) < 1e-5
+    assert len(calls) == len(seen.srs) > 1
