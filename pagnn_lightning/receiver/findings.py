@@ -13,7 +13,12 @@ from pagnn_lightning.receiver.hardware import Hardware
 from pagnn_lightning.receiver.powers import Powers
 from pagnn_lightning.receiver.read import Chunk
 from pagnn_lightning.receiver.statistics.jumps import offsets_of
-from pagnn_lightning.receiver.statistics.levels import NO_LEVELS, Levels, empty_soundings
+from pagnn_lightning.receiver.statistics.levels import (
+    NO_LEVELS,
+    Levels,
+    empty_soundings,
+    far_from_last,
+)
 from pagnn_lightning.receiver.statistics.steps import Steps
 from pagnn_lightning.receiver.statistics.users import each_user, from_users
 from pagnn_lightning.receiver.timing import Lookahead, Timing
@@ -71,13 +76,20 @@ class Findings:
     def in_noise_units(self, srs: Tensor, gains: Tensor) -> Tensor:
         """The SRS over each user's noise amplitude, as :func:`each_user` has it.
 
-        ``gains`` are those amplitudes over the mean one. A sounding of only noise becomes zero.
+        ``gains`` are those amplitudes over the mean one. A sounding of only noise becomes zero, and
+        so does one that a prediction can't tell from that.
         """
         users = each_user(srs * (1 / (gains * self.powers.noise_amplitude)))
-        if not (self.is_checked and self.powers.is_known and users.shape[2] > 1):
+        if not self.is_checked or users.shape[2] == 1:
             return users
-        is_empty = empty_soundings(users, self.powers.noise_margin)
-        return users * ~is_empty[:, None, :, None] if is_empty.any() else users
+        if self.powers.is_known:
+            left_out = empty_soundings(users, self.powers.noise_margin)
+        elif self.ahead is not None:
+            # Without a noise power, nothing tells a fade from a missed sounding or a gain step.
+            left_out = far_from_last(users)
+        else:
+            return users
+        return users * ~left_out[:, None, :, None] if left_out.any() else users
 
     def apply(self, chunk: Chunk, fills_ports: bool = True) -> Corrected:
         """Take the findings out of a chunk.

@@ -272,7 +272,7 @@ def _in_time(
 
 def _note_misses(timing: Timing, cure: str, notes: Notes) -> None:
     if timing.may_be_fade:
-        notes.choose("missed_soundings", "perhaps one", "it holds only noise, and may be a fade")
+        notes.choose("missed_soundings", "perhaps one", "it is left out, but may be a fade")
     else:
         notes.found("missed_soundings", "some", cure)
 

@@ -111,15 +111,26 @@ def measure_timing(
 
     measure = partial(
         measure_motion,
-        jumps=jumps,
         noise_error=powers.noise_error,
         noise_margin=powers.noise_margin,
         distinct_users=distinct_users,
         has_history=users.shape[2] >= thresholds.MIN_SOUNDINGS,
     )
-    motion = measure(steps)
-    if motion and ahead.doppler is None:
-        motion = _at_longer_lags(motion, users, offset, measure)
+
+    def motion_without(kinds: tuple[str, ...]) -> Motion | None:
+        motion = measure(steps, kinds)
+        if motion and ahead.doppler is None:
+            return _at_longer_lags(motion, users, offset, partial(measure, jumps=kinds))
+        return motion
+
+    motion = motion_without(jumps)
+    # Steps that don't add up are jumps after all, if leaving out the likeliest kind mends that.
+    others = [kind for kind in looked_for if kind not in jumps and chances[kind] < 1]
+    if motion and motion.is_rough and others:
+        with_likeliest = (*jumps, min(others, key=chances.__getitem__))
+        rest = motion_without(with_likeliest)
+        if rest and not rest.is_rough:
+            motion, jumps = rest, with_likeliest
     timing = replace(timing, motion=motion, offset=offset, jumps=jumps)
     if jumps:
         offsets, has_jumps = offsets_of(votes, jumps, users.shape[-1])

@@ -148,6 +148,25 @@ def test_the_tracker_states_its_error_at_any_horizon(shift):
     assert np.all(np.abs(ratios_db) <= 3), ratios_db
 
 
+@pytest.mark.parametrize(
+    ("kind", "index"),
+    [
+        pytest.param("impaired", 251, id="soundings of noise are no gain step"),
+        pytest.param("impaired", 105, id="one of two users makes no gain step"),
+        pytest.param("impaired", 468, id="half of a user's soundings are noise"),
+        pytest.param("impaired", 458, id="a burst before a gap, with unknown noise"),
+        pytest.param("plain", 760, id="a gain step within a fade, with unknown noise"),
+        pytest.param("impaired", 135, id="power jumps that pass for movement"),
+        pytest.param("impaired", 214, id="few phase jumps to learn from"),
+    ],
+)
+def test_a_misleading_history_leaves_a_prediction_no_worse_than_doing_nothing(kind, index):
+    link = links.draw_link("validation", kind, index)
+    with warnings.catch_warnings(action="ignore", category=pagnn.OutOfRangeWarning):
+        gain = links.prediction_gains(link, links.record(link))["prediction"]
+    assert gain > -links.WORSE_DB
+
+
 @pytest.mark.parametrize("channel", links.CHANNELS)
 def test_a_channel_has_unit_power_and_clarkes_correlation(channel):
     link = Link(columns=4, samples=1000, channel=channel, shift=0.08, user_spread_db=15)

@@ -114,11 +114,12 @@ class Outlook:
     """How a user's offset at one horizon follows from those so far.
 
     Attributes:
-        weights: Those of the candidates in :func:`_candidates`.
+        weights: Those of the candidates in :func:`_candidates`. Their sum is below 1 as far as
+            the phase can't be foretold.
         error: The mean squared error that is left.
     """
 
-    weights: tuple[float, ...] = (1.0, 0.0, 0.0, 0.0)
+    weights: tuple[float, ...] = (1.0, 0.0, 0.0)
     error: float = 0.0
 
     @classmethod
@@ -144,7 +145,16 @@ class Outlook:
             weight = proven_weight(*sums, count=len(targets) / 2).clamp(max=1 - LEAST_KEPT)
             guess, weights = guess + weight * toward, weights * (1 - weight)
             weights[number] = weight
-        return cls(tuple(weights.tolist()), float(power(targets - guess).mean()))
+
+        # The jumps are proven already, so shrinking towards zero need only beat its standard error.
+        # Only their phases count, since a step down of the gain foretells no other.
+        phases = offsets.sgn()
+        guessed = torch.einsum("c,cutf->utf", weights.to(phases), _candidates(phases, lag))
+        guessed = guessed[:, :-lag][tested]
+        error = phases[:, lag:][tested] - guessed
+        sums = -(error * guessed.conj()).real.mean(), power(guessed).mean(), power(error).mean()
+        kept = (1 - proven_weight(*sums, count=len(targets) / 2, sigmas=1)).clamp(min=LEAST_KEPT)
+        return cls(tuple((kept * weights).tolist()), float(power(targets - kept * guess).mean()))
 
     def expected(self, offsets: Tensor, horizon: float) -> Tensor:
         """Each user's offset at the horizon, ``[user, subcarrier]``."""
@@ -155,8 +165,8 @@ class Outlook:
 def _candidates(offsets: Tensor, lag: int) -> Tensor:
     """Guesses of the offset ``lag`` subframes after each: ``[candidate, user, subframe, tone]``.
 
-    They are the same offset, its last step repeated, the mean so far, and zero.
+    They are the same offset, its last step repeated, and the mean so far.
     """
     steps = pad((offsets[:, 1:] / offsets[:, :-1]).sgn(), (0, 0, 1, 0), value=1)
     means = offsets.cumsum(1) / torch.arange(1, offsets.shape[1] + 1)[:, None]
-    return torch.stack([offsets, offsets * steps**lag, means, torch.zeros_like(offsets)])
+    return torch.stack([offsets, offsets * steps**lag, means])

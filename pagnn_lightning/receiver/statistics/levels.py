@@ -79,32 +79,64 @@ def empty_soundings(users: Tensor, noise_margin: float) -> Tensor:
     return is_noise & has_fallen & (entries > 0)
 
 
+def far_from_last(users: Tensor) -> Tensor:
+    """``[user, subframe]``: the soundings whose power is an outlier beside their user's last."""
+    logs = _powers_and_entries(users)[0].log()
+    last = (logs.isfinite() * torch.arange(logs.shape[1])).argmax(1, keepdim=True)
+    return (logs - logs.gather(1, last)).abs() > math.log(thresholds.OUTLIER_RATIO)
+
+
 def _log_gains(steps: Steps, samples: int) -> Tensor:
     """``[sample, subframe]``. A step counts if most users of its sample have it."""
-    sizes, coherence = steps.sizes[1], steps.coherence.square()
-    is_step = steps.gaps > 0
+    sizes, votes = steps.sizes[1], _votes(steps, samples)
 
-    def typical(values: Tensor) -> Tensor:
-        return values.where(is_step, math.nan).unflatten(0, (samples, -1)).nanquantile(0.5, 1)
+    def voted(values: Tensor) -> Tensor:
+        return values.where(votes, math.nan).unflatten(0, (samples, -1))
 
-    common, coherence = typical(sizes * ~foretold(steps)), typical(coherence)
+    sudden = voted(sizes * ~foretold(steps))
+    common = sudden.nanquantile(0.5, 1)
     # Movement goes on during a step, about as it does beside it.
-    natural = typical(sizes)
+    natural = voted(sizes).nanquantile(0.5, 1)
     usual = natural.abs().nanmedian(1, keepdim=True).values
     is_large = 2 * common.abs() > math.log(thresholds.CLEAR_RATIO)
     is_large &= common.abs() > thresholds.CLEAR_RATIO * usual
-    best = coherence.nan_to_num(0).amax(1, keepdim=True)
-    found = is_large & (coherence > thresholds.EXPLAINED_SHARE * best)
+    # Half of an even count of users are not most of them, so the lower median must show it too.
+    lower_median = sudden.abs().nanmedian(1).values
+    found = is_large & (thresholds.SAME_RATIO * lower_median > common.abs())
     beside = pad(natural.where(~is_large, math.nan), (1, 1), value=math.nan)
     movement = torch.stack([beside[:, :-2], beside[:, 2:]]).nanmean(0).nan_to_num(0)
     jumps = (common - movement).where(found, 0)
     return -pad(jumps, (0, 1)).flip(1).cumsum(1).flip(1)
 
 
+def _votes(steps: Steps, samples: int) -> Tensor:
+    """Whether each ``[user, step]`` tells of the receiver's gain.
+
+    A gain leaves the coherence as it was. A burst or a sounding of only noise does not, though on
+    a small array it often keeps some by chance. So the part that is lost is compared too.
+    """
+    coherence, is_step = steps.coherence.square(), steps.gaps > 0
+    lost = (1 - coherence).clamp(min=thresholds.NEGLIGIBLE_LOSS)
+    least_lost = lost.amin(1, keepdim=True) * steps.gaps.square()
+    is_intact = lost < thresholds.OUTLIER_RATIO * least_lost
+
+    coherence, is_step, is_intact = (
+        part.unflatten(0, (samples, -1)) for part in (coherence, is_step, is_intact)
+    )
+    typical = coherence.where(is_step, math.nan).nanquantile(0.5, 1, keepdim=True).nan_to_num(0)
+    least_coherence = thresholds.EXPLAINED_SHARE * typical.amax(2, keepdim=True)
+    votes = is_intact & (coherence > least_coherence)
+    has_quorum = 2 * votes.sum(1, keepdim=True) >= is_step.sum(1, keepdim=True)
+    return (votes & has_quorum & (typical > least_coherence)).flatten(0, 1)
+
+
 def _outliers(logs: Tensor, steps: Steps) -> Tensor:
     """From each sounding's log power, ``[user, subframe]``."""
     limit = math.log(thresholds.OUTLIER_RATIO)
-    excess = logs - logs.nanmedian(1, keepdim=True).values
+    # Of an even count's two medians, the usual power is nearest to that of the last sounding.
+    lower = logs.nanmedian(1, keepdim=True).values
+    upper = -(-logs).nanmedian(1, keepdim=True).values
+    excess = logs - logs[:, -1:].fmax(lower).minimum(upper)
     signs = excess.sign().where(excess.abs() > limit, 0)
 
     # A single sounding that is far from both of its neighbours needs no other proof.

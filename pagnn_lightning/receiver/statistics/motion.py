@@ -40,6 +40,14 @@ class Motion:
     fastest: float = 0.0
     differs: bool = False
 
+    @property
+    def is_rough(self) -> bool:
+        """Whether soundings far apart show less speed than neighbouring ones prove.
+
+        The steps of movement add up over time, and jumps do not.
+        """
+        return self.doppler < self.least
+
     def contradicts(self, doppler: float) -> bool:
         return not self.least <= doppler <= self.most
 

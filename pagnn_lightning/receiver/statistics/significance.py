@@ -33,7 +33,13 @@ def independent_entries(values: Tensor) -> Tensor:
     return (2 / (shares.square().sum(-1) + TINY) - 1).clamp(1, cells.shape[-1])
 
 
-def proven_weight(gain: Tensor, distance: Tensor, error: Tensor, count: Tensor | float) -> Tensor:
+def proven_weight(
+    gain: Tensor,
+    distance: Tensor,
+    error: Tensor,
+    count: Tensor | float,
+    sigmas: float = CANDIDATE_SIGMAS,
+) -> Tensor:
     """The weight w in [0, 1] that a backtest proves for a rival q, in the blend p + w·(q − p).
 
     It is the least-squares weight, shrunk to 0 where it is not significant.
@@ -43,11 +49,12 @@ def proven_weight(gain: Tensor, distance: Tensor, error: Tensor, count: Tensor |
         distance: The mean of |q − p|².
         error: The mean of |y − p|².
         count: The independent entries in those means.
+        sigmas: The weight is 0 up to so many of its standard errors.
     """
     weight = gain / (distance + TINY)
     residual = (error - weight * gain).clamp(min=0)
     variance = residual / (2 * count * distance + TINY)
-    shrinkage = 1 - CANDIDATE_SIGMAS**2 * variance / (weight.square() + TINY)
+    shrinkage = 1 - sigmas**2 * variance / (weight.square() + TINY)
     return (weight * shrinkage.clamp(min=0)).clamp(0, 1)
 
 
