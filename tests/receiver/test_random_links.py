@@ -49,16 +49,7 @@ def test_nothing_is_refused(task):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "task",
-    [
-        "estimate",
-        "history",
-        pytest.param("prediction", marks=missed("11 of 304 are worse, which is 3.6%.")),
-        "precoder",
-        "stream",
-    ],
-)
+@pytest.mark.parametrize("task", TASKS)
 def test_few_answers_are_worse_than_doing_nothing(task):
     scored = all_results(task)
     worse = [(result.gain, result.link) for result in scored if result.worse]
