@@ -136,6 +136,12 @@ def test_a_page_on_real_links_gives_beams_of_power_1_and_no_warning(page, beams,
 
 
 @pytest.mark.slow
+def test_the_example_of_your_own_sounding(project):
+    exec(blocks("docs/fewer-pilots.md", "python")[0], names := {})
+    (scores,) = names["scores"]
+    assert scores["test/baseline_mse"] == pytest.approx(3 / 4 + 0.1 / 4, rel=0.15)  # That of LS.
+
+
 def test_the_page_on_impairments(pagnn):
     (command,) = blocks("docs/impairments.md", "sh")
     pagnn(*shlex.split(command.replace("\\\n", ""))[1:])
