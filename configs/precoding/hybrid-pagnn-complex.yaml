@@ -19,4 +19,4 @@ data:
   init_args:
     batch_size: 8
 trainer:
-  max_steps: 4400
+  max_steps: 3000

@@ -1,4 +1,4 @@
-title: FDD against the paths, with 2 users, 8 pilots and 30 bits
+title: FDD against the paths, with 2 users, 8 pilots and 30 bits, beside Sohrabi et al.
 task: precoding
 sweep:
   data.source.clusters: [2, 3, 4, 5, 6, 7, 8]

@@ -1,4 +1,4 @@
-title: FDD against the users within ±60°, with 2 paths, 8 pilots and 30 bits
+title: FDD against the users within ±60°, with 2 paths, 8 pilots and 30 bits, beside Sohrabi et al.
 task: precoding
 sweep:
   data.users: [1, 2, 3, 4, 5, 6]

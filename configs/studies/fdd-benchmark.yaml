@@ -1,4 +1,4 @@
-title: FDD against the feedback bits, with 2 users, 2 paths and 8 pilots
+title: FDD against the feedback bits, with 2 users, 2 paths and 8 pilots, beside Sohrabi et al.
 task: precoding
 sweep:
   data.sounding.feedback_bits: [10, 15, 20, 30, 40, 50, 60]

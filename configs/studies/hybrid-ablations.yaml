@@ -1,4 +1,4 @@
-title: What each part gives on the hybrid link, with about a minute of training
+title: What each part gives on the hybrid link, after a short training
 task: precoding
 settings:  # The hybrid link, for the configs that don't name it.
   data.antennas: 64
@@ -18,7 +18,7 @@ methods:
   - name: pagnn-complex, no positional attention
     config: hybrid-pagnn-complex
     settings: {model.policy.without: positions, trainer.max_steps: 2000}
-  # The rivals have learned combiners too, and as many steps as take about as long.
+  # The rivals have learned combiners too. Their steps are quicker, so they get more, and larger batches.
   - config: pagnn
     settings: {model.optimizer: muon, model.learn_pilots: true, data.batch_size: 16, trainer.max_steps: 1500}
     search: {model.learning_rate: [0.01, 0.03]}
