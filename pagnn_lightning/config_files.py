@@ -72,9 +72,10 @@ def link_settings(link: object, kind: str) -> dict[str, Any]:
     if not isinstance(link, str) or link not in links:
         raise InputError(f"link must be {' or '.join(links)}, but is {link}.")
     settings = read_config(str(links[link]))
-    if kind not in settings.keys() - {"both"}:
-        raise InputError("With a link, give data's class_path: EstimationData or PrecodingData.")
-    return settings["both"] | settings[kind]
+    classes = [name for name in settings if name != "both"]
+    if kind not in classes:
+        raise InputError(f"With a link, give data's class_path: {' or '.join(classes)}.")
+    return settings.get("both", {}) | settings[kind]
 
 
 def _apply_link(link: object, data: dict[str, Any]) -> None:

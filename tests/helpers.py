@@ -49,7 +49,7 @@ def first_of_each_policy(configs):
 
 
 def has_fewer_pilots(config):
-    """Whether a shipped config is for a hybrid array or for FDD."""
+    """Whether a shipped config is for a hybrid array, FDD, a surface or a cell-free network."""
     return "sounding" in read_config(config).get("data", {}).get("init_args", {})
 
 
@@ -69,6 +69,11 @@ def draw(task, samples=3, **settings):
     data = DATA[task](**settings)
     draws = Draws((0, Split.TEST), range(samples))
     return draw_batch(data.source, data.setting, Split.TEST, draws)
+
+
+def batch_of(data, samples):
+    """The first samples of any data module's test split."""
+    return data.draw(Draws((0, Split.TEST), range(samples)), Split.TEST)
 
 
 def quiet_trainer(**settings):

@@ -175,10 +175,12 @@ class Model:
         return ranges
 
     def require_full_srs(self) -> None:
-        """Refuse weights of a hybrid or an FDD link, which know nothing of plain SRS."""
+        """Refuse weights of a link with fewer pilots or other hardware than plain SRS has."""
         trained = self.policy.provenance
         data = trained.record["config"]["data"].get("init_args", {}) if trained else {}
         special = special_hardware(data)
+        if trained and "link" in trained.record:
+            special = [trained.record["link"]]
         if special:
             raise InputError(
                 f"{self.name} was trained with {' and '.join(special)}, but estimate, precode, the "

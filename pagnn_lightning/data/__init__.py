@@ -14,6 +14,8 @@ from pagnn_lightning.data.channels.recording import SimulatedRecording
 from pagnn_lightning.data.channels.sounding import ChannelBatch
 from pagnn_lightning.data.channels.sources import ChannelSource, Rayleigh, SalehValenzuela
 from pagnn_lightning.data.channels.urban import Urban
+from pagnn_lightning.data.networks.cell_free import CellFreeData
+from pagnn_lightning.data.networks.surface import SurfaceData
 from pagnn_lightning.data.sampled import SampledData
 from pagnn_lightning.data.split import Split
 from pagnn_lightning.policies.observation import Truth
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
 __all__ = [
     "CDL",
     "Batch",
+    "CellFreeData",
     "ChannelBatch",
     "ChannelFile",
     "ChannelSource",
@@ -42,6 +45,7 @@ __all__ = [
     "Setting",
     "SimulatedRecording",
     "Split",
+    "SurfaceData",
     "Truth",
     "Urban",
 ]

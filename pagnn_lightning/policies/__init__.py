@@ -32,6 +32,12 @@ from pagnn_lightning.policies.classical.bounds import (
     PerfectRZFBound,
     PerfectWMMSEBound,
 )
+from pagnn_lightning.policies.classical.cell_free import (
+    CentralRZFPrecoder,
+    LocalPrecoder,
+    PerfectSitesBound,
+    RobustSitesPrecoder,
+)
 from pagnn_lightning.policies.classical.estimators import (
     LMMSEEstimator,
     LSEstimator,
@@ -64,12 +70,14 @@ from pagnn_lightning.policies.classical.wideband import (
     UserLMMSEEstimator,
 )
 from pagnn_lightning.policies.complex_pagnn.backbone import ComplexPAGNN
+from pagnn_lightning.policies.complex_pagnn.cell_free import CellFreePAGNNPrecoder
 from pagnn_lightning.policies.complex_pagnn.policies import (
     ComplexPAGNNEstimator,
     ComplexPAGNNPrecoder,
     WidebandComplexPAGNNEstimator,
     WidebandComplexPAGNNPrecoder,
 )
+from pagnn_lightning.policies.complex_pagnn.surface import SurfacePAGNNEstimator
 from pagnn_lightning.policies.decision import Decision
 from pagnn_lightning.policies.embedding import Embedding
 from pagnn_lightning.policies.estimator import Estimator
@@ -96,6 +104,11 @@ from pagnn_lightning.policies.reports.base import FeedbackLink, Report
 from pagnn_lightning.policies.reports.beams import BeamReport
 from pagnn_lightning.policies.reports.codebook import CodebookReport
 from pagnn_lightning.policies.sizing import FROM_DATA
+from pagnn_lightning.policies.surface import (
+    AlternatingPrecoder,
+    PerfectSurfaceBound,
+    SurfacePrecoder,
+)
 from pagnn_lightning.policies.training import Recipe
 from pagnn_lightning.policies.two_stage import TwoStagePrecoder
 
@@ -106,12 +119,15 @@ __all__ = [
     "AdaptivePrecoder",
     "AdaptivePredictor",
     "Aggregation",
+    "AlternatingPrecoder",
     "AttentionCNNEstimator",
     "AutoregressivePrecoder",
     "AutoregressivePredictor",
     "BeamReport",
     "BlockDiagonalPrecoder",
+    "CellFreePAGNNPrecoder",
     "CellLMMSEEstimator",
+    "CentralRZFPrecoder",
     "CodebookReport",
     "ComplexPAGNN",
     "ComplexPAGNNEstimator",
@@ -134,6 +150,7 @@ __all__ = [
     "GroupWMMSEPrecoder",
     "LMMSEEstimator",
     "LSEstimator",
+    "LocalPrecoder",
     "MaxAggregation",
     "MeanAggregation",
     "OMPEstimator",
@@ -144,6 +161,8 @@ __all__ = [
     "PAGNNPrecoder",
     "PerfectGroupBound",
     "PerfectRZFBound",
+    "PerfectSitesBound",
+    "PerfectSurfaceBound",
     "PerfectWMMSEBound",
     "Policy",
     "PositionalAttention",
@@ -152,9 +171,12 @@ __all__ = [
     "RZFPrecoder",
     "Recipe",
     "Report",
+    "RobustSitesPrecoder",
     "SampleLMMSEEstimator",
     "SpectralPrecoder",
     "SpectralPredictor",
+    "SurfacePAGNNEstimator",
+    "SurfacePrecoder",
     "ThresholdEstimator",
     "TransformerEstimator",
     "TransformerPrecoder",

@@ -51,6 +51,7 @@ class Policy(SizedByData):
             all, even one of unknown geometry.
         takes_narrowband: Whether a wideband policy also serves a narrowband link, which it is
             given as one subcarrier.
+        link: What it needs beyond one array, if anything: a ``surface``, or several ``sites``.
         needs_full_srs: Whether it takes the SRS for the channel plus white noise, and so can't
             serve fewer pilots than antennas.
         uses: What has to be measured or given for it.
@@ -66,6 +67,7 @@ class Policy(SizedByData):
     modelled_axes: ClassVar[Axes]
     serves_arrays: ClassVar[Literal["trained", "uniform", "any"]] = "trained"
     takes_narrowband: ClassVar[bool] = False
+    link: ClassVar[Literal["surface", "sites"] | None] = None
     needs_full_srs: ClassVar[bool] = False
     uses: ClassVar[tuple[Input, ...]] = ("noise_power",)
     gives: ClassVar[tuple[Output, ...]] = ()

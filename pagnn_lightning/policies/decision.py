@@ -1,4 +1,4 @@
-"""A precoder with the named parts that it has on a hybrid array or with limited feedback."""
+"""A precoder with the named parts that it has with a hybrid array, feedback or a surface."""
 
 from dataclasses import dataclass
 
@@ -10,12 +10,13 @@ from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.radio.constraints import Constraint, PerAntennaPower, TotalPower
 from pagnn_lightning.radio.devices import without_autocast
 from pagnn_lightning.radio.measures import power
+from pagnn_lightning.radio.surface import reflected
 from pagnn_lightning.solvers.hybrid import factorise
 
 
 @dataclass(frozen=True)
 class Decision:
-    """What a precoder decides on a link with RF chains, feedback or fewer pilots than antennas.
+    """What a precoder decides on a link with RF chains, feedback, a surface or fewer pilots.
 
     A part that the link or the policy does not have is None. On a wideband link, all but ``analog``
     have a last axis of subcarriers.
@@ -25,6 +26,7 @@ class Decision:
         analog: The phase shifters, ``[sample, antenna, chain]``, each of modulus 1.
         digital: ``[sample, chain, user]``. The precoder is ``analog @ digital``.
         bits: Each user's report, boolean ``[sample, user, bit]``.
+        phases: A surface's, ``[sample, element]``, each of modulus 1.
         estimate: The channel that a first stage has estimated, in the shape of the SRS.
     """
 
@@ -32,7 +34,13 @@ class Decision:
     analog: Tensor | None = None
     digital: Tensor | None = None
     bits: Tensor | None = None
+    phases: Tensor | None = None
     estimate: Tensor | None = None
+
+    def in_effect(self, truth: Tensor) -> tuple[Tensor, Tensor]:
+        """The channel and the precoder that give the rates, from a batch's true channel."""
+        channel = truth if self.phases is None else reflected(truth, self.phases)
+        return channel, self.precoder
 
 
 def as_decision(decision: Tensor | Decision) -> Decision:

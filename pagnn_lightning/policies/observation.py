@@ -11,6 +11,7 @@ from pagnn_lightning.errors import InputError
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.band import Band, checked_mask
+from pagnn_lightning.radio.cell_free import Sites
 from pagnn_lightning.radio.devices import map_tensors, upload
 from pagnn_lightning.radio.groups import Groups
 from pagnn_lightning.radio.operator import Operator
@@ -102,6 +103,10 @@ class Observation:
         feedback_bits: Those in which each user must report its pilots, if the link limits them.
         rf_chains: Those that a precoder must do with, if the array is hybrid.
         phase_bits: The resolution of its phase shifters, unless they take any phase.
+        has_surface: Whether the link has a reconfigurable surface. The ``array`` is then that of
+            its elements, and the SRS is ``[sample, path, user, antenna]``, with a path over each
+            element and then the direct one.
+        sites: What a cell-free network knows of its links. The ``array`` then repeats one site's.
     """
 
     srs: Tensor
@@ -128,6 +133,8 @@ class Observation:
     feedback_bits: int | None = None
     rf_chains: int | None = None
     phase_bits: int | None = None
+    has_surface: bool = False
+    sites: Sites | None = None
 
     @property
     def is_wideband(self) -> bool:
@@ -206,8 +213,10 @@ class Observation:
     def samples(self, rows: slice) -> "Observation":
         """The observation of those samples of the batch."""
         sounded = None if self.sounded is None else self.mask()[rows]
-        truth = map_tensors(lambda values: values[rows], self.truth)
-        return replace(self.rearranged(lambda values: values[rows]), sounded=sounded, truth=truth)
+        truth, sites = map_tensors(lambda values: values[rows], (self.truth, self.sites))
+        operator = self.operator.of_samples(rows) if self.operator else None
+        some = self.rearranged(lambda values: values[rows])
+        return replace(some, sounded=sounded, truth=truth, sites=sites, operator=operator)
 
     def mask(self) -> Tensor:
         """Which entries are sounded: ``[sample, 1, user, subframe, subcarrier]``, on the CPU."""
@@ -240,7 +249,14 @@ class Observation:
         """The observation on another device."""
         srs = self.srs.to(device, non_blocking=non_blocking)
         truth = self.truth.to(device, non_blocking) if self.truth else None
-        return replace(self, srs=srs, truth=truth)
+        sites = map_tensors(lambda values: values.to(device, non_blocking=non_blocking), self.sites)
+        return replace(self, srs=srs, truth=truth, sites=sites)
+
+    def allowed_beams(self) -> Tensor | None:
+        """Boolean ``[sample, antenna, user]``, if not every site may serve every user."""
+        if self.sites is None or self.sites.serving is None:
+            return None
+        return self.sites.on_antennas(self.sites.serving, self.array.antennas)
 
 
 def interpolated_srs(observation: Observation) -> Tensor:
@@ -252,9 +268,6 @@ def interpolated_srs(observation: Observation) -> Tensor:
 
 def observe(srs: Tensor, setting: Setting, prior: SpatialPrior) -> Observation:
     """What a policy is given about SRS that was received on this link."""
-    weights = None
-    if setting.user_weights:
-        weights = torch.tensor(setting.user_weights).repeat_interleave(setting.user_antennas)
     band = setting.effective_band
     return Observation(
         srs,
@@ -269,7 +282,7 @@ def observe(srs: Tensor, setting: Setting, prior: SpatialPrior) -> Observation:
         subcarrier_group=band.subcarrier_group,
         is_prediction=setting.is_prediction,
         subframe_s=setting.subframe_s,
-        user_weights=weights,
+        user_weights=setting.weights_of_ports(),
         user_antennas=setting.user_antennas,
         streams=setting.streams,
         feedback_bits=setting.sounding.feedback_bits,

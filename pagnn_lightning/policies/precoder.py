@@ -63,24 +63,27 @@ class Precoder(LinkPolicy):
         bits = None
         if observation.feedback_bits and "true_channel" not in self.uses:
             bits, observation = fed_back(observation, CodebookReport())
-        decision: Any = self._within_constraint(observation)
-        if observation.rf_chains:
-            constraint = self.problem_in(observation).constraint
-            decision = hybrid_decision(decision, observation, constraint)
-        return decision if bits is None else replace(as_decision(decision), bits=bits)
-
-    def _within_constraint(self, observation: Observation) -> Tensor:
-        """The policy's result, within the constraint that is asked for.
-
-        A network's raw output first goes through the constraint of its training.
-        """
         if "streams" not in self.uses and observation.streams != observation.user_antennas:
             raise InputError(
                 f"{self.method} takes each of a user's antennas as a user, so it sends as many "
                 f"streams, not {observation.streams}."
             )
+        output = super().decide(replace(observation, problem=self.problem_in(observation)))
+        decision: Any = self._constrained(output, observation)
+        if observation.rf_chains:
+            constraint = self.problem_in(observation).constraint
+            decision = hybrid_decision(decision, observation, constraint)
+        return decision if bits is None else replace(as_decision(decision), bits=bits)
+
+    def _constrained(self, precoder: Tensor, observation: Observation) -> Tensor:
+        """The policy's result, within the constraint that is asked for.
+
+        A network's raw output first goes through the constraint of its training.
+        """
         own, asked = self.problem.constraint, self.problem_in(observation)
-        precoder = super().decide(replace(observation, problem=asked))
+        allowed = observation.allowed_beams()
+        if allowed is not None:
+            precoder = precoder * allowed
         is_network = "problem" not in self.uses and self._has_parameters
         if is_network:
             precoder = project(precoder, observation.groups, own.saturate)

@@ -4,7 +4,8 @@ from pagnn_lightning.radio.arrays import AntennaArray, UniformArray
 from pagnn_lightning.radio.axes import Axis
 from pagnn_lightning.radio.band import Band
 from pagnn_lightning.radio.bit_errors import bit_error_rate
-from pagnn_lightning.radio.constraints import Constraint, PerAntennaPower, TotalPower
+from pagnn_lightning.radio.cell_free import Deployment, SharedPilots, Sites
+from pagnn_lightning.radio.constraints import Constraint, PerAntennaPower, PerSitePower, TotalPower
 from pagnn_lightning.radio.impairments import Impairments
 from pagnn_lightning.radio.measures import (
     sinr,
@@ -16,8 +17,10 @@ from pagnn_lightning.radio.measures import (
 )
 from pagnn_lightning.radio.objectives import MaxMinRate, Objective, ProportionalFairness, SumRate
 from pagnn_lightning.radio.operator import Operator
+from pagnn_lightning.radio.path_loss import PathLoss
 from pagnn_lightning.radio.soundings import AnalogCombining, DownlinkPilots, Sounding
 from pagnn_lightning.radio.streams import mimo_rates, stream_sinr
+from pagnn_lightning.radio.surface import Surface, SurfacePatterns
 
 __all__ = [
     "AnalogCombining",
@@ -25,15 +28,22 @@ __all__ = [
     "Axis",
     "Band",
     "Constraint",
+    "Deployment",
     "DownlinkPilots",
     "Impairments",
     "MaxMinRate",
     "Objective",
     "Operator",
+    "PathLoss",
     "PerAntennaPower",
+    "PerSitePower",
     "ProportionalFairness",
+    "SharedPilots",
+    "Sites",
     "Sounding",
     "SumRate",
+    "Surface",
+    "SurfacePatterns",
     "TotalPower",
     "UniformArray",
     "bit_error_rate",

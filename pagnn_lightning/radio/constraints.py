@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from pagnn_lightning.configurable import Configurable
-from pagnn_lightning.errors import InputError
+from pagnn_lightning.errors import MAX_ANTENNAS, InputError, check_count
 from pagnn_lightning.radio.measures import normalize_power, power
 
 _BEAMS = (1, 2)
@@ -79,20 +79,48 @@ class PerAntennaPower(Constraint):
     """
 
     at_most = True
+    antennas = 1  # So many consecutive ports share a limit.
 
     def __init__(self, back_off: bool = False) -> None:
         self.back_off = back_off
 
     def project(self, precoder: Tensor) -> Tensor:
-        return precoder * _port_loads(precoder).amax(1, keepdim=True).clamp(min=1).rsqrt()
+        return (
+            precoder
+            * self._shared(_port_loads(precoder)).amax(1, keepdim=True).clamp(min=1).rsqrt()
+        )
 
     def saturate(self, output: Tensor) -> Tensor:
         if self.back_off:
             return self.project(normalize_power(output, _BEAMS))
-        return output * _port_loads(output).clamp(min=1).rsqrt()
+        return output * self._shared(_port_loads(output)).clamp(min=1).rsqrt()
 
     def loads(self, powers: Tensor) -> Tensor | None:
-        return None if self.back_off else powers * powers.shape[1]
+        return None if self.back_off else self._shared(powers * powers.shape[1])
+
+    def _shared(self, loads: Tensor) -> Tensor:
+        """Each port's load ``[sample, antenna, ...]`` as the mean of those that share its limit."""
+        if self.antennas == 1:
+            return loads
+        if loads.shape[1] % self.antennas:
+            raise InputError(f"{loads.shape[1]} antennas are no whole sites of {self.antennas}.")
+        by_site = loads.unflatten(1, (-1, self.antennas))
+        return by_site.mean(2, keepdim=True).expand_as(by_site).flatten(1, 2)
+
+
+class PerSitePower(PerAntennaPower):
+    """Each of a cell-free network's sites has at most an equal share of the power.
+
+    Args:
+        antennas: Those of each site, which are consecutive entries of the antenna axis.
+        back_off: Solve for the total power, and scale the result until the busiest site is at its
+            limit.
+    """
+
+    def __init__(self, antennas: int, back_off: bool = False) -> None:
+        super().__init__(back_off)
+        check_count("antennas", antennas, 1, MAX_ANTENNAS)
+        self.antennas = antennas
 
 
 def transmit_power(precoder: Tensor) -> Tensor:

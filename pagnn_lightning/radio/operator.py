@@ -1,6 +1,7 @@
 """The linear map from a channel to fewer pilots, and the best linear way back."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -15,15 +16,16 @@ LEAST_GAIN = 1e-4
 class Operator:
     """The pilots y = Φh + n of a channel h, and their LMMSE back-projection Wy.
 
-    With the channel's long-term covariance C and the noise power σ², W = CΦᴴ(ΦCΦᴴ + σ²I)⁻¹. The
-    methods act on axis 1 of ``[sample, antenna or pilot, ...]``, alike for every user, subframe and
-    subcarrier.
+    With the channel's long-term covariance C and the noise power σ², W = CΦᴴ(ΦCΦᴴ + σ²I)⁻¹. For
+    a channel with the mean μ, the back-projection is μ + W(y − Φμ). The methods act on axis 1 of
+    ``[sample, antenna or pilot, ...]``, alike for every user, subframe and subcarrier.
 
     Attributes:
         matrix: Φ, complex ``[pilot, antenna]``.
         back_projection: W, ``[antenna, pilot]``.
         covariance: C, ``[antenna, antenna]``.
         estimated_power: The mean power of an entry of Wy, a scalar.
+        mean: μ, in the shape of a batch with one sample and one user, or None if it is zero.
 
     Example:
         >>> operator = Operator.of(torch.eye(2, 8, dtype=torch.cfloat), torch.eye(8), 1.0)
@@ -36,40 +38,56 @@ class Operator:
     back_projection: Tensor
     covariance: Tensor
     estimated_power: Tensor
+    mean: Tensor | None = None
 
     @classmethod
-    def of(cls, matrix: Tensor, covariance: Tensor, noise_power: float) -> "Operator":
-        """From Φ, C and σ². W is differentiable, so that pilots can be learned."""
+    def of(
+        cls, matrix: Tensor, covariance: Tensor, noise_power: float, mean: Tensor | None = None
+    ) -> Self:
+        """From Φ, C, σ² and μ. W is differentiable, so that pilots can be learned."""
         exact = matrix.to(torch.complex128)
         cross = upload(covariance, exact) @ exact.mH
-        noise = noise_power * torch.eye(len(exact), dtype=exact.dtype, device=exact.device)
+        noise = noise_power * torch.eye(exact.shape[-2], dtype=exact.dtype, device=exact.device)
         back_projection = torch.linalg.solve_ex(exact @ cross + noise, cross, left=False).result
-        estimated_power = (back_projection * cross.conj()).real.sum(1).mean()  # tr(WΦC)/N
-        return cls(matrix, back_projection.to(matrix.dtype), covariance, estimated_power.detach())
+        estimated_power = (back_projection * cross.conj()).real.sum(-1).mean()  # tr(WΦC)/N
+        back_projection = back_projection.to(matrix.dtype)
+        return cls(matrix, back_projection, covariance, estimated_power.detach(), mean)
 
     @property
     def pilots(self) -> int:
-        return len(self.matrix)
+        return self.matrix.shape[-2]
+
+    def of_samples(self, rows: slice) -> Self:
+        """The operator of some samples of its batch. This one is the same for all."""
+        return self
 
     def apply(self, channel: Tensor) -> Tensor:
         """Φh."""
-        return _along_axis_1(self.matrix, channel)
+        return self._times(self.matrix, channel)
 
     def back_project(self, received: Tensor) -> Tensor:
         """Wy, which is the LMMSE estimate of the channel."""
-        return _along_axis_1(self.back_projection, received)
+        if self.mean is None:
+            return self._times(self.back_projection, received)
+        mean = upload(self.mean, received)
+        return mean + self._times(self.back_projection, received - self.apply(mean))
 
     def received(self, back_projected: Tensor) -> Tensor:
         """The pilots y, from Wy. Only noise in directions that no channel reaches is lost."""
-        inverse = torch.linalg.pinv(self.back_projection.to(torch.complex128), rtol=LEAST_GAIN)
-        return _along_axis_1(inverse, back_projected)
+        inverse = _inverse(self.back_projection)
+        if self.mean is None:
+            return self._times(inverse, back_projected)
+        mean = upload(self.mean, back_projected)
+        return self.apply(mean) + self._times(inverse, back_projected - mean)
 
     def least_squares(self, received: Tensor) -> Tensor:
         """The weakest channel that explains the pilots best, Φ⁺y."""
-        inverse = torch.linalg.pinv(self.matrix.to(torch.complex128), rtol=LEAST_GAIN)
-        return _along_axis_1(inverse, received)
+        return self._times(_inverse(self.matrix), received)
+
+    @without_autocast
+    def _times(self, matrix: Tensor, values: Tensor) -> Tensor:
+        return (values.movedim(1, -1) @ upload(matrix, values).mT).movedim(-1, 1)
 
 
-@without_autocast
-def _along_axis_1(matrix: Tensor, values: Tensor) -> Tensor:
-    return (values.movedim(1, -1) @ upload(matrix, values).mT).movedim(-1, 1)
+def _inverse(matrix: Tensor) -> Tensor:
+    return torch.linalg.pinv(matrix.to(torch.complex128), rtol=LEAST_GAIN)

@@ -125,6 +125,12 @@ class Setting:
         sizes = self.user_ports, self.subframes
         return checked_mask(self.effective_band.schedule(*sizes), *sizes, self.subcarriers)
 
+    def weights_of_ports(self) -> Tensor | None:
+        """Any ``user_weights``, repeated for each of a user's antennas: ``[user port]``."""
+        if not self.user_weights:
+            return None
+        return torch.tensor(self.user_weights).repeat_interleave(self.user_antennas)
+
     @property
     def downlink_subframe(self) -> float:
         """The horizon, by the name of its flag."""

@@ -30,6 +30,7 @@ class Sounding(Configurable):
     Attributes:
         feedback_bits: The bits in which each user reports its pilots, or None if the base station
             has them exactly.
+        serves: The name of the data module that it is for, unless that is any of one array.
         has_phase_shifters: Whether the link's ``phase_bits`` apply to Φ.
 
     Example:
@@ -45,6 +46,7 @@ class Sounding(Configurable):
     """
 
     feedback_bits: int | None = None
+    serves: str | None = None
     has_phase_shifters = False
 
     def matrix(self, setting: "Setting", covariance: Tensor) -> Tensor | None:
@@ -97,7 +99,7 @@ class AnalogCombining(Sounding):
         self.pilots, self.seed = pilots, seed
 
     def matrix(self, setting: "Setting", covariance: Tensor) -> Tensor:
-        return self.project(_random_rows(self.pilots, setting.array.antennas, self.seed), setting)
+        return self.project(random_rows(self.pilots, setting.array.antennas, self.seed), setting)
 
     def project(self, matrix: Tensor, setting: "Setting") -> Tensor:
         return unit_modulus(matrix, setting.phase_bits) / math.sqrt(matrix.shape[1])
@@ -125,7 +127,7 @@ class DownlinkPilots(Sounding):
     def matrix(self, setting: "Setting", covariance: Tensor) -> Tensor:
         strengths, modes = torch.linalg.eigh(covariance)
         root = modes * strengths.clamp(min=0).sqrt() @ modes.mH
-        white = _random_rows(self.pilots, setting.array.antennas, self.seed)
+        white = random_rows(self.pilots, setting.array.antennas, self.seed)
         return self.project(white @ root.to(white), setting)
 
     def check(self, setting: "Setting") -> None:
@@ -138,6 +140,6 @@ class DownlinkPilots(Sounding):
             )
 
 
-def _random_rows(rows: int, antennas: int, seed: int) -> Tensor:
+def random_rows(rows: int, antennas: int, seed: int) -> Tensor:
     """CN(0, 1), ``[row, antenna]``. More rows leave the first ones as they are."""
     return Draws((seed, PILOTS_KEY), range(rows)).complex_normal(antennas)

@@ -70,6 +70,7 @@ class Ascent:
         problem: What is solved.
         weights: The users' weights, ``[sample, user]``.
         shares: Each group's share of the band, ``[group]``.
+        allowed: Boolean ``[sample, antenna, user]``, if a user's beam may use only some antennas.
     """
 
     link: Link
@@ -77,6 +78,7 @@ class Ascent:
     problem: Problem
     weights: Tensor
     shares: Tensor
+    allowed: Tensor | None = None
 
     @in_full_precision
     def climb(self, start: Tensor, iterations: int, momentum: float = 0.0) -> Tensor:
@@ -85,6 +87,8 @@ class Ascent:
         The default problem ends at its last iterate, and only it takes the momentum. In any other
         a step can lower the score, so it ends at its best one.
         """
+        if self.allowed is not None:
+            start = _normalized(start * self.allowed[:, None, :, :, None])
         if not self.problem.is_default:
             return self._climb_to_best(start, iterations)
         inputs = [start, self.noise, self.weights, *tensors_in(self.link)]
@@ -192,7 +196,9 @@ class Ascent:
     def subset(self, samples: Tensor) -> "Ascent":
         """The same problem for the samples that a boolean ``[sample]`` selects."""
         link = map_tensors(lambda values: values[samples], self.link)
-        return replace(self, link=link, noise=self.noise[samples], weights=self.weights[samples])
+        allowed = None if self.allowed is None else self.allowed[samples]
+        noise, weights = self.noise[samples], self.weights[samples]
+        return replace(self, link=link, noise=noise, weights=weights, allowed=allowed)
 
     @in_full_precision
     def score(self, precoder: Tensor) -> Tensor:
@@ -205,7 +211,7 @@ class Ascent:
         power_slope = gap_trace * self.noise.unsqueeze(1)
         price = power_slope.masked_fill(power_slope <= 0, 1)  # With no channel, any price does.
         system.diagonal(0, 2, 3).add_(price.unsqueeze(2))
-        return _normalized(_solve(system, target))
+        return _normalized(self._solve(system, target))
 
     def _update(
         self,
@@ -231,7 +237,7 @@ class Ascent:
         next_power = (
             used_power * (power_slope / self._cost(priorities, used_power)) ** PRICE_STEP
         ).clamp(max=1)
-        step = _normalized(_solve(system, target))
+        step = _normalized(self._solve(system, target))
         return step * next_power.sqrt()[..., None, None, None], None
 
     def _within_ports(
@@ -256,7 +262,7 @@ class Ascent:
         diagonal += (cost_part / used_power)[..., None] + ((power_slope - cost_part) / priced_load)[
             ..., None
         ] * port_weights
-        step = _solve(system, target)
+        step = self._solve(system, target)
 
         next_priced_load = (priced_load * (power_slope / cost) ** PRICE_STEP).clamp(max=1)
         loads = self._loads(step)
@@ -264,6 +270,15 @@ class Ascent:
         prices = prices * (loads / step_priced_load).clamp(min=1e-3) ** PRICE_STEP
         prices = (prices / prices.mean(1, keepdim=True)).clamp(min=LEAST_PRICE)
         return step * (next_priced_load / step_priced_load).sqrt()[..., None, None, None], prices
+
+    def _solve(self, system: Tensor, target: Tensor) -> Tensor:
+        """The update's linear system, for all users at once or for each on its own antennas."""
+        if self.allowed is None:
+            return torch.linalg.solve_ex(system, target.flatten(3))[0].view(target.shape)
+        own = self.allowed.mT[:, None, :, :, None]  # [sample, 1, user, antenna, 1]
+        identity = torch.eye(system.shape[-1], dtype=system.dtype, device=system.device)
+        systems = system[:, :, None].where(own & own.mT, identity)
+        return torch.linalg.solve_ex(systems, own * target.transpose(2, 3))[0].transpose(2, 3)
 
     def _cost(self, priorities: Tensor, used_power: Tensor) -> Tensor:
         """−dU/d(ln P) at fixed rates, in the power slope's units. It is 0 if P is fixed."""
@@ -313,7 +328,3 @@ def _normalized(precoder: Tensor) -> Tensor:
     parts = torch.view_as_real(precoder)
     norms = torch.linalg.vector_norm(parts, dim=(*_BEAMS, 5), keepdim=True)
     return torch.view_as_complex(parts / norms.clamp(min=1e-30))
-
-
-def _solve(system: Tensor, target: Tensor) -> Tensor:
-    return torch.linalg.solve_ex(system, target.flatten(3))[0].view(target.shape)

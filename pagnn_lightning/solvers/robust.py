@@ -73,6 +73,7 @@ def group_precoder(
     starts_from_mean: bool = False,
     precision: torch.dtype = torch.complex128,
     may_schedule: bool = True,
+    allowed: Tensor | None = None,
 ) -> Tensor:
     """:func:`robust_precoder` for each group of subcarriers, whose Rₖ is the mean of theirs.
 
@@ -91,6 +92,8 @@ def group_precoder(
         precision: That of the iteration.
         may_schedule: Whether samples are also started from greedy RZF, if their SNR is high even
             with the error counted as noise.
+        allowed: Boolean ``[sample, antenna, user]``, if a user's beam may use only some antennas.
+            No schedule is then tried.
 
     Returns:
         ``[sample, antenna, user, subcarrier]``.
@@ -104,7 +107,7 @@ def group_precoder(
             error_covariance = error_covariance[:, None]
         variances = error_covariance.diagonal(dim1=-2, dim2=-1).real
         noise_and_error = noise_and_error + variances.mean((1, 3))
-    may_schedule = may_schedule and iterations > 0 and not mean.is_meta
+    may_schedule = may_schedule and allowed is None and iterations > 0 and not mean.is_meta
     if may_schedule:
         is_high_snr = has_high_snr(power(mean).mean((1, 3)), noise_and_error, weights)
     # Each group's subcarriers, scaled so that their Gram matrix is the group's mean of ĥĥᴴ.
@@ -123,7 +126,9 @@ def group_precoder(
         start = rzf(directions.mT, own_noise[:, None])[..., None]
         if 0 < iterations < FEW_UPDATES:  # They could not undo RZF's favouring of weak users.
             start = _with_equal_powers(start)
-        ascent = Ascent(Moments(moments), own_noise, problem, take(weights, 0, rows), shares)
+        own_weights = take(weights, 0, rows)
+        own_antennas = None if allowed is None else take(allowed, 0, rows)
+        ascent = Ascent(Moments(moments), own_noise, problem, own_weights, shares, own_antennas)
         precoder = ascent.climb(start, iterations, MOMENTUM)
         if may_schedule:
             beams = directions.mT * take(noise_and_error, 0, rows).rsqrt()[:, None, None]

@@ -110,11 +110,15 @@ def test_sigterm_to_one_rank_stops_both_and_the_resume_is_exact(start, isolated)
     assert [run.info.status for run in runs()[1]] == ["FINISHED"] * 2
 
 
-@pytest.mark.parametrize("link", ["hybrid", "fdd"])
+@pytest.mark.parametrize("link", sampled(["hybrid", "fdd", "ris"]))
 def test_two_ranks_learn_the_pilots_that_one_learns_from_both_batches(pagnn, start, isolated, link):
     fit = ["fit", f"--config=precoding/{link}-pagnn-complex", "--trainer.max_steps=2"]
     fit += ["--data.antennas=16", "--data.sounding.pilots=6", "--data.val_samples=8"]
-    fit += ["--data.batch_size=2", "--trainer.enable_progress_bar=false"]
+    fit += [
+        "--data.batch_size=2",
+        "--model.learn_pilots=true",
+        "--trainer.enable_progress_bar=false",
+    ]
     assert start(*isolated, "pagnn", *fit, "--trainer.devices=2", "--run.dir=two").wait(300) == 0
     pagnn(*fit, "--trainer.accumulate_grad_batches=2", "--run.dir=one")
     one, two = (read_saved(f"{folder}/last.ckpt").weights for folder in ("one", "two"))

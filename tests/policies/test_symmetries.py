@@ -81,7 +81,8 @@ def name_of(claim):
 def test_every_deployable_policy_makes_a_claim():
     exported = [getattr(policies, name) for name in policies.__all__]
     methods = [kind for kind in exported if inspect.isclass(kind) and hasattr(kind, "method")]
-    narrowband = (kind for kind in methods if not kind.is_wideband)  # The others have their own.
+    # Those for a band, a surface or a cell-free network have tests of their own.
+    narrowband = (kind for kind in methods if not (kind.is_wideband or kind.link))
     deployable = {kind.__name__ for kind in narrowband if "true_channel" not in kind.uses}
     assert deployable - {"Estimator", "Precoder"} == {claim.name for claim in CLAIMS}
 

@@ -20,14 +20,13 @@ from pagnn_lightning.radio.measures import power
 from pagnn_lightning.tasks import EstimationTask, from_config
 from tests.helpers import (
     assert_same_weights,
-    has_fewer_pilots,
     mismatch,
     quiet_trainer,
     randomized,
     runs,
 )
 
-CONFIGS = [name for name in shipped_configs() if has_fewer_pilots(name)]
+CONFIGS = [name for name in shipped_configs() if "/hybrid-" in name or "/fdd-" in name]
 NETWORKS = ["precoding/hybrid-pagnn-complex", "precoding/fdd-pagnn-complex"]
 SIZES = {"antennas": 16, "val_samples": 8, "test_samples": 9, "batch_size": 2}
 SMALL = [f"--data.{key}={value}" for key, value in SIZES.items()]

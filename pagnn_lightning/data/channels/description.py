@@ -114,6 +114,8 @@ class LinkDescription(DataDescription):
             policy.size_for(setting, largest_link)
         for part in policy.modules():
             if isinstance(part, Policy):
+                if part.link:
+                    raise InputError(f"{part.method} is not for {type(self.data).__name__}.")
                 if not setting.sounding.is_full:
                     part.check_takes_fewer_pilots()
                 # A part that is built any later would have weights that the optimiser lacks.

@@ -185,6 +185,9 @@ class ChannelData(SampledData):
         setting, source = self.setting, self.source
         if setting.impairments and source.is_recording(Split.TEST):
             raise InputError("A recording has its own impairments, so it takes no others.")
+        if setting.sounding.serves:
+            name = type(setting.sounding).__name__
+            raise InputError(f"{name} is the sounding of {setting.sounding.serves}.")
         if not setting.sounding.is_full and any(map(source.is_recording, Split)):
             raise InputError("A recording has been sounded already, so it takes no other sounding.")
         for name in ("gain_spread_db", "power_control"):

@@ -63,5 +63,6 @@ class PilotPhase:
             )
         matrix = torch.view_as_complex(pilots.float())
         allowed = self.setting.sounding.project(matrix, self.setting)
-        covariance = observation.operator.covariance
-        return self.heard(observation, Operator.of(allowed, covariance, observation.noise_power))
+        fixed, noise_power = observation.operator, observation.noise_power
+        operator = Operator.of(allowed, fixed.covariance, noise_power, fixed.mean)
+        return self.heard(observation, operator)

@@ -64,10 +64,11 @@ class ChannelBatch(Batch):
         return replace(self, observation=replace(self.observation, prior=prior), earlier=earlier)
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
-        """Only the SRS and the truth move. Masks stay on the CPU, where reading them is free."""
+        """Only the samples' values move. Masks stay on the CPU, where reading them is free."""
+        seen = self.observation
         return replace(
             self,
-            observation=replace(self.observation, srs=change(self.observation.srs)),
+            observation=replace(seen, srs=change(seen.srs), sites=map_tensors(change, seen.sites)),
             truth=map_tensors(change, self.truth),
             earlier=self.earlier._map(change) if self.earlier else None,
             pilot_phase=map_tensors(change, self.pilot_phase),

@@ -55,6 +55,10 @@ class ComplexPAGNN(nn.Module):
         embedded_users: Give each of that many users an embedding of its own, by its number.
         operator_step: Follow each of ``layers`` by an :class:`OperatorStep`. The input is then the
             back-projection of fewer pilots than antennas, and is scaled to a mean power of 1.
+        unplaced: Entries that follow the array's on the antenna axis, such as a surface's direct
+            path. No gate touches them.
+        panels_share_gains: If not, each panel is gated by its own beams, as the sites of a
+            cell-free network must be. The attention over the users still spans them all.
 
     Example:
         >>> import torch
@@ -81,6 +85,8 @@ class ComplexPAGNN(nn.Module):
         user_antennas: int = 1,
         embedded_users: int = 0,
         operator_step: bool = False,
+        unplaced: int = 0,
+        panels_share_gains: bool = True,
     ) -> None:
         super().__init__()
         check_sizes(users=user_antennas * max(embedded_users, 1))
@@ -96,6 +102,7 @@ class ComplexPAGNN(nn.Module):
             raise InputError(f"without must be one of {get_args(Ablation)}, but is {without}.")
         self.inputs, self.outputs_for = inputs, checked_outputs_for(outputs_for)
         self.conditions, self.delay_share, self.embedding = conditions, delay_share, embedding
+        self.unplaced = unplaced
         mixes_parts = without == "complex"
         bound = None if without == "bound" else GAIN_BOUND
         sees_input = without != "gate"
@@ -110,7 +117,9 @@ class ComplexPAGNN(nn.Module):
                 gate = None
                 if without != "positions":
                     places = PLACES + conditions
-                    gate = Gate(width, places, gate_width, has_delays, bound, sees_input)
+                    gate = Gate(
+                        width, places, gate_width, has_delays, bound, sees_input, panels_share_gains
+                    )
                 steps.append(ComplexLayer(width, gate, shapes, between_users, mixes_parts))
                 if user_antennas > 1:
                     steps.append(WithinUsers(width, user_antennas, mixes_parts))
@@ -209,7 +218,7 @@ class ComplexPAGNN(nn.Module):
             raise InputError(
                 "The network has an operator_step, so it needs a --data.sounding with fewer pilots."
             )
-        antennas = features.shape[2]
+        antennas = features.shape[2] - self.unplaced
         if antennas != array.antennas:
             raise InputError(f"The array has {array.antennas} antennas, the input {antennas}.")
         if len(conditions) != self.conditions:
@@ -238,7 +247,7 @@ def _to_edges(features: Tensor, array: AntennaArray) -> Tensor:
     """To the layers' ``[2, feature, sample, user, panel, antenna, subcarrier]``."""
     _, samples, _, users, inputs = features.shape[:5]
     subcarriers = math.prod(features.shape[5:])
-    panels = features.reshape(2, samples, -1, array.panel.antennas, users, inputs, subcarriers)
+    panels = features.reshape(2, samples, array.polarizations, -1, users, inputs, subcarriers)
     return panels.permute(0, 5, 1, 4, 2, 3, 6)
 
 

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from pagnn_lightning.policies.constants import constant
 from pagnn_lightning.policies.embedding import Embedding, vectors_of
@@ -32,7 +33,8 @@ class Frame:
 
     Args:
         edges: The input, ``[2, feature, sample, user, panel, antenna, subcarrier]``.
-        panel: The antennas of one panel, or of one polarisation.
+        panel: The antennas of one panel, or of one polarisation. Any further entries of that axis,
+            such as a surface's direct path, have no place on it, and are in no beam.
         delay_share: The part of all delays that is kept. With None, the last axis stays as it is.
         conditions: Numbers that the gates know of the whole link.
         embedding: Gives the beams, if they are not plane waves.
@@ -55,17 +57,27 @@ class Frame:
         if delay_share is not None:
             self.delays, subcarriers = Delays(edges, delay_share), edges.shape[-1]
         self.shapes = _taper_shapes(panel, subcarriers, edges.dtype, edges.device)
+        self._placed, self._unplaced = panel.antennas, edges.shape[-2] - panel.antennas
+        self.shapes = self._padded(self.shapes)
         ones = torch.ones_like(self.beams.places[:1])
         self.places = torch.cat([self.beams.places, *(value * ones for value in conditions)])
 
     def analyse(self, values: Pair) -> Pair:
+        if self._unplaced:
+            values = values.map(lambda part: part[..., : self._placed, :])
         if self.delays is not None:
             values = self.delays.analyse(values)
         return self.beams.analyse(values.map(_transposed))
 
     def synthesise(self, beams: Pair) -> Pair:
         values = self.beams.synthesise(beams).map(_transposed)
-        return values if self.delays is None else self.delays.synthesise(values)
+        if self.delays is not None:
+            values = self.delays.synthesise(values)
+        return values.map(self._padded)
+
+    def _padded(self, values: Tensor) -> Tensor:
+        """``[..., antenna, subcarrier]``, with zeros for the entries that have no place."""
+        return pad(values, (0, 0, 0, self._unplaced)) if self._unplaced else values
 
 
 class Beams:

@@ -19,9 +19,7 @@ PANEL, DELAY, BEAM = -3, -2, -1
 
 
 class Gate(nn.Module):
-    """Multiplies complex ``[feature, sample, user, panel, delay, beam]`` by 1 + g.
-
-    The panels share g, which is complex.
+    """Multiplies complex ``[feature, sample, user, panel, delay, beam]`` by a complex 1 + g.
 
     Args:
         features: An even number of them.
@@ -30,6 +28,7 @@ class Gate(nn.Module):
         has_delays: Whether there are several delays.
         bound: The limit on the real and imaginary part of g, if any.
         sees_input: If not, g depends on those features alone.
+        joins_panels: Whether the panels share g, which then depends on them all.
     """
 
     def __init__(
@@ -40,9 +39,10 @@ class Gate(nn.Module):
         has_delays: bool,
         bound: float | None,
         sees_input: bool,
+        joins_panels: bool = True,
     ) -> None:
         super().__init__()
-        self.bound, self.sees_input = bound, sees_input
+        self.bound, self.sees_input, self.joins_panels = bound, sees_input, joins_panels
         # The second layer also sees the first's means along these, which tell it the noise.
         self.mean_dims = (BEAM, DELAY) if has_delays else (BEAM,)
         invariants = 2 * features if sees_input else 0
@@ -54,7 +54,7 @@ class Gate(nn.Module):
         """``places`` is ``[place, beam]``."""
         inputs = [places[:, None, None, None, None]]
         if self.sees_input:
-            inputs = [_invariants(beams), *inputs]
+            inputs = [_invariants(beams, self.joins_panels), *inputs]
         hidden = _silu(map_features(self.first, inputs))
         means = [_mean(hidden, dim) for dim in self.mean_dims]
         hidden = _silu(map_features(self.second, [hidden, *means]))
@@ -68,18 +68,22 @@ class Gate(nn.Module):
         return beams * Pair(1 + real, imag)
 
 
-def _invariants(beams: Pair) -> Tensor:
-    """What a common phase leaves unchanged, as real ``[2 × feature, ...]``, over all panels.
+def _invariants(beams: Pair, joins_panels: bool) -> Tensor:
+    """What a common phase leaves unchanged, as real ``[2 × feature, ...]``.
 
     These are each feature's log power, and the coherence 2·a·b*/(|a|² + |b|²) of each feature a in
     the first half with its partner b in the second.
     """
-    power = FLOOR + _mean(beams.power(), PANEL)
+
+    def pooled(values: Tensor) -> Tensor:
+        return _mean(values, PANEL) if joins_panels else values
+
+    power = FLOOR + pooled(beams.power())
     a, b = beams.chunk(2)
     a_power, b_power = power.chunk(2)
     inverse_power = 2 * (a_power + b_power).reciprocal()
     product = a.times_conjugate(b)
-    coherence = product.map(lambda part: _mean(part, PANEL) * inverse_power)
+    coherence = product.map(lambda part: pooled(part) * inverse_power)
     return torch.cat([power.log(), coherence.real, coherence.imag])
 
 

@@ -1,14 +1,15 @@
 """What estimation and precoding share."""
 
-from pagnn_lightning.data.channels.modules import ChannelData
-from pagnn_lightning.data.channels.pilots import operator_of
 from pagnn_lightning.data.channels.sounding import ChannelBatch
 from pagnn_lightning.data.sampled import SampledData
+from pagnn_lightning.data.split import Split
+from pagnn_lightning.data.trial import trial_batch
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.base import Policy
 from pagnn_lightning.policies.link_policy import LinkPolicy
 from pagnn_lightning.policies.observation import Observation
 from pagnn_lightning.radio.axes import Axis
+from pagnn_lightning.radio.operator import Operator
 from pagnn_lightning.tasks.base import Task
 
 
@@ -25,12 +26,17 @@ class ChannelTask(Task):
     def _size_for(self, data: SampledData) -> None:
         super()._size_for(data)
         if self.learn_pilots:
-            if not isinstance(data, ChannelData) or data.setting.sounding.is_full:
-                raise InputError("learn_pilots needs a --data.sounding with fewer pilots.")
-            assert isinstance(self.policy, LinkPolicy)
-            self.policy.start_learning_pilots(operator_of(data.setting, data.source).matrix)
+            self._start_learning_pilots(data)
         if isinstance(self.policy, LinkPolicy) and self.policy.learned_pilots is not None:
             self.policy.learned_pilots.requires_grad_(self.learn_pilots)
+
+    def _start_learning_pilots(self, data: SampledData) -> None:
+        operator = getattr(trial_batch(data, Split.TRAIN).observation, "operator", None)
+        if type(operator) is not Operator or not isinstance(self.policy, LinkPolicy):
+            raise InputError(
+                "learn_pilots needs a --data.sounding that combines antennas or elements."
+            )
+        self.policy.start_learning_pilots(operator.matrix)
 
     def observe(self, batch: ChannelBatch) -> Observation:
         if not isinstance(batch, ChannelBatch):
@@ -41,6 +47,6 @@ class ChannelTask(Task):
         # An estimate has an axis of subframes, as the SRS has. A precoder has none.
         truth_has_subframes = batch.truth.channel.ndim == batch.observation.srs.ndim
         decision_has_subframes = Axis.SUBFRAME in self.policy.decision_axes
-        if truth_has_subframes != decision_has_subframes:
+        if truth_has_subframes != decision_has_subframes and not batch.observation.has_surface:
             raise InputError(f"The model is for {self.task}, but the batch is not.")
         return super().observe(batch)

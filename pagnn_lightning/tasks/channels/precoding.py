@@ -8,16 +8,18 @@ from torch import Tensor
 
 from pagnn_lightning.data.channels.modules import ChannelData, PrecodingData
 from pagnn_lightning.data.channels.sounding import ChannelBatch
+from pagnn_lightning.data.networks.base import NetworkData
 from pagnn_lightning.data.sampled import SampledData
-from pagnn_lightning.errors import check_range, warn_out_of_range
+from pagnn_lightning.errors import InputError, check_range, warn_out_of_range
 from pagnn_lightning.lightning_private import trainer_of
 from pagnn_lightning.policies.classical.precoders import RZFPrecoder
 from pagnn_lightning.policies.decision import Decision, as_decision, precoder_of
 from pagnn_lightning.policies.observation import Observation, Recorded
 from pagnn_lightning.policies.precoder import Precoder
+from pagnn_lightning.policies.surface import AlternatingPrecoder
 from pagnn_lightning.policies.training import Optimizer
 from pagnn_lightning.radio.bit_errors import bit_error_rate
-from pagnn_lightning.radio.constraints import Constraint, check_power, transmit_power
+from pagnn_lightning.radio.constraints import Constraint, PerSitePower, check_power, transmit_power
 from pagnn_lightning.radio.measures import normalize_power, power, squared_error
 from pagnn_lightning.radio.objectives import LEAST_RATE, Objective
 from pagnn_lightning.radio.problem import DEFAULT_PROBLEM, weights_for
@@ -67,7 +69,8 @@ class PrecodingTask(ChannelTask):
         optimizer: ``muon`` updates the hidden matrices with Muon, and the rest with Adam.
         objective: By default the policy's own, which is the sum rate unless it was trained for
             another.
-        constraint: Likewise, or else a total power of 1.
+        constraint: Likewise, or else a total power of 1, which a cell-free network's sites share
+            equally.
         weight_decay: Adam's, as in AdamW. Muon has its own.
         momentum: Muon's.
         compile: Train through ``torch.compile``. ``auto`` does so where it pays and can be done.
@@ -130,6 +133,7 @@ class PrecodingTask(ChannelTask):
         self._declare(missing, self.monitor)  # A subclass may have a whole list of its own.
         self._qam_order: int | None = None
         self.trained_for = policy.problem if "problem" in vars(policy) else None
+        self._is_constraint_given = constraint is not None
         self.problem = policy.problem = policy.problem.changed(objective, constraint)
         if not self.problem.is_default:  # So that its checkpoints name what was inherited, too.
             self._arguments |= {k: v for k, v in vars(self.problem).items() if k in self._arguments}
@@ -154,6 +158,8 @@ class PrecodingTask(ChannelTask):
 
     def _size_for(self, data: SampledData) -> None:
         self._qam_order = data.qam_order if isinstance(data, ChannelData) else None
+        if isinstance(data, NetworkData) and data.constraint:
+            self._keep_to(data.constraint)
         objective, is_weighted = self.problem.objective, _has_user_weights(data)
         name, label = objective.metric, objective.label
         if is_weighted and name == "sum_rate":
@@ -167,6 +173,18 @@ class PrecodingTask(ChannelTask):
             self._declare(own, f"val/{name}" if is_usual else type(self).monitor)
             self._metric_name, self.recorded_monitor = name, f"val/recorded_{name}"
         super()._size_for(data)
+
+    def _keep_to(self, of_the_link: PerSitePower) -> None:
+        """Take a link's limits, unless the task has others. Limits of sites must be the link's."""
+        own = self.problem.constraint
+        is_usual = self.problem.has_unit_power or type(own) is PerSitePower
+        if is_usual and not self._is_constraint_given:
+            self.problem = self.policy.problem = self.problem.changed(None, of_the_link)
+        elif isinstance(own, PerSitePower) and own.antennas != of_the_link.antennas:
+            raise InputError(
+                f"The constraint is for sites of {own.antennas} antennas, but the link's have "
+                f"{of_the_link.antennas}; give --model.constraint.antennas."
+            )
 
     def setup(self, stage: str) -> None:
         super().setup(stage)
@@ -257,7 +275,8 @@ class PrecodingTask(ChannelTask):
 
     def baseline_scores(self, batch: ChannelBatch, observation: Observation) -> Scores:
         seen = batch.observation if has_own_forward(self) else observation
-        scores = self._rate_scores(batch, RZFPrecoder().decide(replace(seen, problem=self.problem)))
+        baseline = AlternatingPrecoder(iterations=0) if seen.has_surface else RZFPrecoder()
+        scores = self._rate_scores(batch, baseline.decide(replace(seen, problem=self.problem)))
         leading = list(scores)[-1]  # The objective, which is the sum rate if that is the only one.
         return {leading: scores[leading]}
 
@@ -292,7 +311,7 @@ def _with_equal_power(precoder: Tensor) -> Tensor:
 
 
 def _has_user_weights(data: SampledData | None) -> bool:
-    return isinstance(data, ChannelData) and bool(data.setting.user_weights)
+    return isinstance(data, ChannelData | NetworkData) and bool(data.setting.user_weights)
 
 
 def _estimate_loss(batch: ChannelBatch, decision: Tensor | Decision) -> Tensor | float:
@@ -320,8 +339,9 @@ def _objective_inputs(
 
 def _by_subcarrier(batch: ChannelBatch, decision: Tensor | Decision) -> tuple[Tensor, Tensor]:
     """The channel and the precoder as ``[sample, subcarrier, antenna, user]``, on any link."""
+    channel, precoder = as_decision(decision).in_effect(batch.truth.channel)
     channel, precoder = (
         batch.scored_part(part).reshape(*part.shape[:3], -1).movedim(-1, 1)
-        for part in (batch.observation.at_one_noise(batch.truth.channel), precoder_of(decision))
+        for part in (batch.observation.at_one_noise(channel), precoder)
     )
     return channel, precoder

@@ -1,0 +1,1 @@
+"""Links with a geometry and path losses: a reconfigurable surface, and a cell-free network."""
