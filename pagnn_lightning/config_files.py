@@ -70,7 +70,7 @@ def link_settings(link: object, kind: str) -> dict[str, Any]:
     """The arguments that a file in ``configs/links`` gives the data class named ``kind``."""
     links = shipped("links")
     if not isinstance(link, str) or link not in links:
-        raise InputError(f"link must be {' or '.join(links)}, but is {link}.")
+        raise InputError(f"link must be one of {', '.join(links)}, but is {link}.")
     settings = read_config(str(links[link]))
     classes = [name for name in settings if name != "both"]
     if kind not in classes:

@@ -138,8 +138,8 @@ def test_a_link_gives_the_data_what_the_config_leaves_out(tmp_path):
 @pytest.mark.parametrize(
     ("link", "data", "words"),
     [
-        ("rural", "PrecodingData", "must be cell or urban"),
-        ("[1]", "", "must be cell or urban"),
+        ("rural", "PrecodingData", "must be one of cell, .*urban"),
+        ("[1]", "", "must be one of cell, .*urban"),
         ("urban", "both", "class_path"),
     ],
 )

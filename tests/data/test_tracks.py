@@ -344,4 +344,6 @@ def test_a_stored_run_keeps_its_split_and_its_speed_and_says_that_it_may_leak(pa
     wiener = "--model.policy=pagnn_lightning.policies.WienerPrecoder"
     Path("again.yaml").write_text(Path("again/config.yaml").read_text().replace("ckpt_path", "#"))
     pagnn("predict", "--config=again.yaml", wiener, "--output=now.npy")
+    # The release took 100 updates of WMMSE, which now stops once the rate has settled to 1e-4.
+    atol = max(atol, 2e-3)
     np.testing.assert_allclose(np.load("now.npy"), np.load(f"files/{name}-wiener.npy"), atol=atol)

@@ -10,6 +10,7 @@ from torch._inductor import config as inductor_config
 from pagnn_lightning import InputError, policies
 from pagnn_lightning.checkpoints.saved import read_saved
 from pagnn_lightning.data import Ranges
+from pagnn_lightning.radio import AnalogCombining
 from pagnn_lightning.runs.identity import Identity
 from pagnn_lightning.runs.settings.parser import PagnnCLI
 from pagnn_lightning.tasks import EstimationTask, PrecodingTask, Quantity, Task, compiling
@@ -262,3 +263,9 @@ def test_compiling_is_no_part_of_a_runs_identity():
 def test_an_unknown_choice_is_refused():
     with pytest.raises(InputError, match="true, false or auto"):
         PrecodingTask(PAGNN(), compile="yes")
+
+
+def test_a_hybrid_array_with_learned_pilots_is_one_graph(graphs):
+    link = {"antennas": 8, "sounding": AnalogCombining(3), "rf_chains": 3}
+    assert_as_uncompiled(COMPLEX_PAGNN, link, task=partial(PrecodingTask, learn_pilots=True))
+    assert len(graphs) == 1

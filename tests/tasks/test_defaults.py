@@ -263,7 +263,7 @@ def test_a_link_by_its_name_is_the_configs_and_is_stored_written_out(kind):
     expected = read_config(name)["data"]["init_args"] | {"subcarriers": 24}
     assert data.setting == kind(**expected).setting
     assert as_config(data) == as_config(kind(**expected))
-    with pytest.raises(InputError, match="link must be cell or urban"):
+    with pytest.raises(InputError, match=r"link must be one of cell, .*urban"):
         kind(link="rural")
 
 
@@ -441,9 +441,9 @@ def test_the_spectral_network_is_given_the_speed_in_a_third_of_its_batches_at_an
 
 def test_the_spectral_network_is_trained_with_and_without_the_array_on_one_link():
     class Witness(SpectralPredictor):
-        def learn(self, srs, mask, lines, largest_shifts):
+        def learn(self, srs, mask, lines, *others):
             shapes.append(tuple(lines.shape))
-            return super().learn(srs, mask, lines, largest_shifts)
+            return super().learn(srs, mask, lines, *others)
 
     shapes, policy = [], Witness(width=4, layers=0, line_width=2, rounds=1)
     seen = draw("estimation", 1, antennas=4, subcarriers=12, subframes=3, horizon=1).observation

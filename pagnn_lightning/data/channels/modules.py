@@ -31,7 +31,8 @@ from pagnn_lightning.radio.soundings import FULL_SRS, Sounding
 class ChannelData(SampledData):
     """Samples of a multi-user link: the SRS that a base station receives, and the true channel.
 
-    In Python, ``link="urban"`` or ``"cell"`` gives it that link's settings where it has none.
+    In Python, ``link="urban"``, or another name in ``configs/links``, gives it that link's settings
+    where it has none.
 
     Args:
         source: Where the channels come from.

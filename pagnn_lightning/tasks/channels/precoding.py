@@ -9,6 +9,7 @@ from torch import Tensor
 from pagnn_lightning.data.channels.modules import ChannelData, PrecodingData
 from pagnn_lightning.data.channels.sounding import ChannelBatch
 from pagnn_lightning.data.networks.base import NetworkData
+from pagnn_lightning.data.networks.surface import SurfaceData
 from pagnn_lightning.data.sampled import SampledData
 from pagnn_lightning.errors import InputError, check_range, warn_out_of_range
 from pagnn_lightning.lightning_private import trainer_of
@@ -158,6 +159,8 @@ class PrecodingTask(ChannelTask):
 
     def _size_for(self, data: SampledData) -> None:
         self._qam_order = data.qam_order if isinstance(data, ChannelData) else None
+        if isinstance(data, SurfaceData):
+            self.baseline_method = "RZF with the surface aimed at one user"
         if isinstance(data, NetworkData) and data.constraint:
             self._keep_to(data.constraint)
         objective, is_weighted = self.problem.objective, _has_user_weights(data)
