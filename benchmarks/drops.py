@@ -37,7 +37,8 @@ def cell_free() -> Figure:
     sites, users = drop.sites_m[0], drop.users_m[0]
     for number, site in enumerate(drop.gains_db[0].argmax(0)):
         axes.plot(*zip(sites[site].tolist(), users[number].tolist(), strict=True), color=GREY)
-        axes.annotate(str(number % 4), users[number].tolist(), (4, 4), textcoords="offset points")
+        x, y = users[number].tolist()
+        axes.annotate(str(number % 4), (x, y), (4, 4), textcoords="offset points")
     axes.plot(*sites.T, "^", color=BLUE, markersize=9, label="Sites")
     axes.plot(*users.T, "o", color=RED, label="Users")
     axes.set(xlim=(-200, 200), ylim=(-200, 200))

@@ -1,5 +1,7 @@
 """What estimators and precoders share: which subcarriers they get, and the check of a result."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -43,7 +45,7 @@ class LinkPolicy(Policy):
             self.register_parameter(PILOTS, nn.Parameter(stored[PILOTS].float(), False))
         return stored
 
-    def decide(self, observation: Observation) -> Tensor:
+    def decide(self, observation: Observation) -> Any:
         decision = self(observation)
         shape = self._decision_shape(observation)
         if list(decision.shape) != shape or not decision.is_complex():

@@ -135,7 +135,7 @@ class Surface:
 
     def _places(self, fractions: Tensor) -> Tensor:
         """``[..., 3]``, from how far along the ranges of x and y they are, ``[..., 2]``."""
-        starts, ends = upload([self.users_x_m, self.users_y_m], fractions).T
+        starts, ends = upload([*self.users_x_m, *self.users_y_m], fractions).view(2, 2).T
         return pad(starts + (ends - starts) * fractions, (0, 1), value=self.users_z_m)
 
     def _amplitudes(self, places: Tensor, station: Tensor, snr_db: float) -> tuple[Tensor, Tensor]:

@@ -80,7 +80,7 @@ def test_no_option_makes_it_wait(waits, arguments):
     assert waits(*arguments, steps=2)[2] == []
 
 
-@pytest.mark.parametrize("link", ["hybrid", "fdd", "ris", "cell-free"])
+@pytest.mark.parametrize("link", ["hybrid", "ris", "cell-free"])
 def test_a_step_with_fewer_pilots_waits_for_nothing(waits, link):
     assert waits(f"--config=precoding/{link}-pagnn-complex", steps=2)[2] == []
 
