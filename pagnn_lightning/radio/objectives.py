@@ -21,6 +21,8 @@ class Objective(Configurable):
         label: Its name in tables and figures.
         unit: Its unit.
         effort: A solver takes this many times the iterations that it would for the sum rate.
+        price_decay: Under limits on the ports, a solver divides the step of their prices by
+            1 + this times the iteration.
 
     Example:
         >>> class HarmonicMeanRate(Objective):
@@ -36,6 +38,7 @@ class Objective(Configurable):
     label: ClassVar[str]
     unit: ClassVar[str] = ""
     effort: ClassVar[int] = 3
+    price_decay: ClassVar[float] = 0.0
 
     def __init_subclass__(cls) -> None:
         if "score" in vars(cls):
@@ -108,6 +111,8 @@ class MaxMinRate(Objective):
 
     metric, label, unit = "min_rate", "Lowest rate", "bit/s/Hz"
     effort = 5
+    revision = 1
+    price_decay = 0.005  # At a constant step, a price and a priority can chase each other for ever.
     SHARPNESS = 8  # Of the smooth minimum that training ascends, so that every user has a gradient.
     STEP = 0.15  # Of the dual ascent.
     DAMPING = 0.65  # Without it, the rates would swing about their common value.

@@ -150,7 +150,7 @@ class Ascent:
         last_priorities = None
         best = self.candidate(start)
         latest = previous = start  # The last iterate, and the best before it.
-        for _ in range(effort * iterations):
+        for iteration in range(effort * iterations):
             total, disturbance, own = self.link.received(latest, self.noise)
             if type(objective) is not SumRate:
                 rates, used_power = (
@@ -160,7 +160,10 @@ class Ascent:
                 priorities = objective.priorities(rates, self.weights, used_power, last_priorities)
                 last_priorities = priorities, rates
             previous = best.precoder
-            latest, prices = self._update(latest, total, disturbance, own, priorities, prices)
+            latest, loads = self._update(latest, total, disturbance, own, priorities, prices)
+            if prices is not None and loads is not None:
+                step = PRICE_STEP / (1 + objective.price_decay * iteration)
+                prices = _next_prices(prices, loads, step)
             best = best.better_of(self.candidate(latest))
         self._warn_if_rising(previous, latest, iterations, effort)
         return best.precoder
@@ -222,7 +225,7 @@ class Ascent:
         priorities: Tensor,
         prices: Tensor | None,
     ) -> tuple[Tensor, Tensor | None]:
-        """The next precoder, and the ports' next prices ``[sample, antenna]``, whose mean is 1."""
+        """The next precoder, and any ports' loads ``[sample, antenna]`` over their priced mean."""
         system, target, gap_trace = self.link.gradient(total, disturbance, own, priorities[:, :-1])
         power_slope = self.noise[:, None] * gap_trace  # [sample, group]
         diagonal = system.diagonal(dim1=-2, dim2=-1)
@@ -267,9 +270,8 @@ class Ascent:
         next_priced_load = (priced_load * (power_slope / cost) ** PRICE_STEP).clamp(max=1)
         loads = self._loads(step)
         step_priced_load = (prices * loads).mean(1, keepdim=True).clamp(min=1e-30)
-        prices = prices * (loads / step_priced_load).clamp(min=1e-3) ** PRICE_STEP
-        prices = (prices / prices.mean(1, keepdim=True)).clamp(min=LEAST_PRICE)
-        return step * (next_priced_load / step_priced_load).sqrt()[..., None, None, None], prices
+        scale = (next_priced_load / step_priced_load).sqrt()[..., None, None, None]
+        return step * scale, loads / step_priced_load
 
     def _solve(self, system: Tensor, target: Tensor) -> Tensor:
         """The update's linear system, for all users at once or for each on its own antennas."""
@@ -317,6 +319,12 @@ class Ascent:
 
     def _rates(self, total: Tensor, disturbance: Tensor) -> Tensor:
         return (self.shares @ self.link.rates(total, disturbance)).clamp(min=LEAST_RATE)
+
+
+def _next_prices(prices: Tensor, loads: Tensor, step: float) -> Tensor:
+    """Prices ``[sample, antenna]`` with a mean of 1, which rise where a port's load is high."""
+    prices = prices * loads.clamp(min=1e-3) ** step
+    return (prices / prices.mean(1, keepdim=True)).clamp(min=LEAST_PRICE)
 
 
 def _powers(precoder: Tensor) -> Tensor:

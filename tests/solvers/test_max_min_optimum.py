@@ -52,25 +52,14 @@ def least_site_power(channel, sites, sinr):
     return solution.x[-1] ** 2 if "Solved" in str(solution.status) else np.inf
 
 
-SHORT = pytest.mark.xfail(strict=True, reason="In one drop the solver stalls just beyond 0.5%.")
-
-
-@pytest.mark.parametrize(
-    ("sites", "antennas", "users", "gap"),
-    [
-        (24, 1, 9, 0.005),
-        (4, 2, 3, 0.005),
-        pytest.param(12, 1, 4, 0.005, marks=SHORT),
-        (12, 1, 4, 0.01),
-    ],
-)
+@pytest.mark.parametrize(("sites", "antennas", "users"), [(24, 1, 9), (4, 2, 3), (12, 1, 4)])
 @torch.no_grad()
-def test_the_solver_is_near_the_optimum(sites, antennas, users, gap):
+def test_the_solver_is_near_the_optimum(sites, antennas, users):
     data = CellFreeData(sites=sites, antennas=antennas, users=users, **URBAN)
-    task, batch = PrecodingTask(PerfectSitesBound(), objective=MaxMinRate()), batch_of(data, 4)
+    task, batch = PrecodingTask(PerfectSitesBound(100), objective=MaxMinRate()), batch_of(data, 4)
     task.fit_to(data)
     (rates,) = task.scores(batch, task(task.observe(batch)))["min_rate"]
     for channel, rate in zip(batch.truth.channel.cdouble().numpy(), rates.tolist(), strict=True):
-        reachable, beyond = (2 ** (share * rate) - 1 for share in (0.999, 1 + gap))
+        reachable, beyond = (2 ** (share * rate) - 1 for share in (0.999, 1.005))
         assert least_site_power(channel, sites, reachable) <= 1 / sites
         assert least_site_power(channel, sites, beyond) > 1 / sites
