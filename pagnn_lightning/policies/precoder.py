@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
@@ -23,6 +23,13 @@ from pagnn_lightning.radio.problem import DEFAULT_PROBLEM, Problem
 
 # What a precoder uses if it ends in one of the package's solvers.
 SOLVER_INPUTS: tuple[Input, ...] = ("problem", "user_weights", "user_downlink_snr", "streams")
+
+
+class SimplestMethod(NamedTuple):
+    """A precoder that learns nothing, with the words that a test calls it by."""
+
+    precoder: "Precoder"
+    words: str
 
 
 class Precoder(LinkPolicy):
@@ -52,6 +59,10 @@ class Precoder(LinkPolicy):
     def posterior(self, observation: Observation) -> Prediction:
         """If it gives this, it is trained on the likelihood of the downlink channel."""
         raise NotImplementedError
+
+    def baseline(self) -> SimplestMethod | None:
+        """What each test compares it with, if RZF can't serve its link."""
+        return None
 
     def decide(self, observation: Observation) -> Any:
         """Call the policy, and keep its input and its result to what the link allows.

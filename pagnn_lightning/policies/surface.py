@@ -12,7 +12,7 @@ from pagnn_lightning.policies.base import Input
 from pagnn_lightning.policies.classical.bounds import Bound
 from pagnn_lightning.policies.decision import Decision
 from pagnn_lightning.policies.observation import Observation
-from pagnn_lightning.policies.precoder import Precoder
+from pagnn_lightning.policies.precoder import Precoder, SimplestMethod
 from pagnn_lightning.radio.devices import upload
 from pagnn_lightning.radio.phases import unit_modulus
 from pagnn_lightning.radio.soundings import random_rows
@@ -33,6 +33,10 @@ class SurfacePrecoder(Precoder):
 
     def adapter(self, observation: Observation) -> Adapter | None:
         return None
+
+    def baseline(self) -> SimplestMethod:
+        words = "RZF with the surface aimed at one user"
+        return SimplestMethod(AlternatingPrecoder(iterations=0), words)
 
     def decide(self, observation: Observation) -> Decision:
         if not observation.has_surface:

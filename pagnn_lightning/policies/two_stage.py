@@ -10,7 +10,7 @@ from pagnn_lightning.policies.adapter import Adapter
 from pagnn_lightning.policies.decision import as_decision, precoder_of
 from pagnn_lightning.policies.estimator import Estimator
 from pagnn_lightning.policies.observation import Observation
-from pagnn_lightning.policies.precoder import Precoder
+from pagnn_lightning.policies.precoder import Precoder, SimplestMethod
 from pagnn_lightning.policies.reports.base import Report, fed_back
 from pagnn_lightning.policies.reports.codebook import CodebookReport
 from pagnn_lightning.policies.training import Recipe
@@ -73,6 +73,9 @@ class TwoStagePrecoder(Precoder):
 
     def adapter(self, observation: Observation) -> Adapter | None:
         return None  # Each stage has its own.
+
+    def baseline(self) -> SimplestMethod | None:
+        return self.precoder.baseline()
 
     def forward(self, observation: Observation) -> Tensor:
         return precoder_of(self.decide(observation))

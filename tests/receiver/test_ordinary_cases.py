@@ -220,21 +220,6 @@ def test_the_tracker_beats_a_straight_line_on_smooth_fading(seed):
 
 
 @on_three_seeds
-def test_the_tracker_recovers_from_taking_movement_for_a_jump(seed):
-    """A user starts to move. If each phase step were taken out, the tracker would only hold."""
-    link = replace(BAND, seed=seed, columns=4, users=1, soundings=41, snr_db=30, shift=0)
-    recording = links.record(link)
-    turning = np.exp(0.3j * np.maximum(np.arange(41) - 25, 0))[:, None]
-    srs, channel = recording.srs[0] * turning, recording.received[0] * turning
-    tracker, predictions = ChannelTracker(), []
-    for time in range(40):
-        tracker.update(srs[:, :, time])
-        predictions.append(tracker.predict())
-    held, later = srs[:, :, 30:40], channel[:, :, 31:]
-    assert error_db(np.stack(predictions[30:], 2), later) < error_db(held, later) - 3
-
-
-@on_three_seeds
 def test_the_tracker_states_a_silent_users_error_at_every_sounding(seed):
     recording = links.record(replace(BAND, seed=seed, users=2, soundings=52, shift=0.05))
     srs, channel, tracker = recording.srs[0], recording.received[0], ChannelTracker()

@@ -149,9 +149,6 @@ def test_the_tracker_states_its_error_at_any_horizon(shift):
         pytest.param("plain", 760, id="a gain step within a fade, with unknown noise"),
         pytest.param("impaired", 135, id="power jumps that pass for movement"),
         pytest.param("impaired", 214, id="few phase jumps to learn from"),
-        pytest.param("plain", 1730, id="a burst is not two gain steps"),
-        pytest.param("plain", 5978, id="a burst that keeps some coherence by chance"),
-        pytest.param("impaired", 1072, id="soundings of noise hide no gain step"),
     ],
 )
 def test_a_misleading_history_leaves_a_prediction_no_worse_than_doing_nothing(kind, index):

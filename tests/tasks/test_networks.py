@@ -201,3 +201,16 @@ def test_a_checkpoint_gives_its_score_again_and_the_receiver_refuses_it(pagnn, n
 def test_a_policy_for_another_link_is_refused(policy, data, words):
     with pytest.raises(InputError, match=words):
         PrecodingTask(policy()).fit_to(data())
+
+
+def test_sites_are_not_scored_without_their_limits():
+    data = CellFreeData(**SMALL_NETWORK, **SAMPLES)
+    with pytest.raises(InputError, match="limits come with their data module"):
+        quiet_trainer().test(PrecodingTask(policies.CentralRZFPrecoder()), data.test_dataloader())
+
+
+def test_a_surface_has_its_own_baseline_with_a_plain_loader_too():
+    task, data = from_config("precoding/ris-perfect", data=SAMPLES | SMALL_SURFACE)
+    (scores,) = quiet_trainer().test(task, data.test_dataloader(), verbose=False)
+    assert "aimed at one user" in task.baseline.method
+    assert 0 < scores["test/baseline_sum_rate"] <= scores["test/sum_rate"]

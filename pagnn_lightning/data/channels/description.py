@@ -12,7 +12,7 @@ from pagnn_lightning.checkpoints.migrations import upgraded_params
 from pagnn_lightning.checkpoints.saved import Saved
 from pagnn_lightning.checkpoints.shipped import find_weights
 from pagnn_lightning.configurable import as_config, flatten
-from pagnn_lightning.data.description import DataDescription
+from pagnn_lightning.data.description import DataDescription, Downlink
 from pagnn_lightning.data.split import Split
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.base import Policy
@@ -102,6 +102,9 @@ class LinkDescription(DataDescription):
 
     def alike_test_samples(self, samples: int) -> Tensor | None:
         return self.data.source.alike_test_samples(self.data.setting_of(Split.TEST), samples)
+
+    def downlink(self) -> Downlink:
+        return Downlink(bool(self.data.setting.user_weights), qam_order=self.data.qam_order)
 
     def size_policy(self, policy: nn.Module) -> None:
         setting = self.data.setting

@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 from torch import nn
 
-from pagnn_lightning.data.description import DataDescription
+from pagnn_lightning.data.description import DataDescription, Downlink
 from pagnn_lightning.data.sampled import SampledData
 from pagnn_lightning.errors import InputError, check_range
 from pagnn_lightning.policies.base import Policy
@@ -52,6 +52,9 @@ class NetworkDescription(DataDescription):
 
     def parts(self) -> list[Any]:
         return [self.data, self.data.setting.sounding]
+
+    def downlink(self) -> Downlink:
+        return Downlink(bool(self.data.setting.user_weights), self.data.constraint)
 
     def size_policy(self, policy: nn.Module) -> None:
         """On a surface's link, the precoder must set the phases. Any other takes any precoder."""

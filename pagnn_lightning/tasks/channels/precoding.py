@@ -6,10 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from pagnn_lightning.data.channels.modules import ChannelData, PrecodingData
+from pagnn_lightning.data.channels.modules import PrecodingData
 from pagnn_lightning.data.channels.sounding import ChannelBatch
-from pagnn_lightning.data.networks.base import NetworkData
-from pagnn_lightning.data.networks.surface import SurfaceData
 from pagnn_lightning.data.sampled import SampledData
 from pagnn_lightning.errors import InputError, check_range, warn_out_of_range
 from pagnn_lightning.lightning_private import trainer_of
@@ -17,15 +15,15 @@ from pagnn_lightning.policies.classical.precoders import RZFPrecoder
 from pagnn_lightning.policies.decision import Decision, as_decision, precoder_of
 from pagnn_lightning.policies.observation import Observation, Recorded
 from pagnn_lightning.policies.precoder import Precoder
-from pagnn_lightning.policies.surface import AlternatingPrecoder
 from pagnn_lightning.policies.training import Optimizer
 from pagnn_lightning.radio.bit_errors import bit_error_rate
 from pagnn_lightning.radio.constraints import Constraint, PerSitePower, check_power, transmit_power
-from pagnn_lightning.radio.measures import normalize_power, power, squared_error
-from pagnn_lightning.radio.objectives import LEAST_RATE, Objective
-from pagnn_lightning.radio.problem import DEFAULT_PROBLEM, weights_for
+from pagnn_lightning.radio.measures import normalize_power, squared_error
+from pagnn_lightning.radio.objectives import Objective
+from pagnn_lightning.radio.problem import DEFAULT_PROBLEM
 from pagnn_lightning.radio.streams import mimo_rates, stream_sinr
 from pagnn_lightning.tasks.channels.base import ChannelTask
+from pagnn_lightning.tasks.channels.rates import by_subcarrier, objective_inputs, rates_of_users
 from pagnn_lightning.tasks.channels.throughput import (
     BlockErrorRate,
     Throughput,
@@ -139,6 +137,8 @@ class PrecodingTask(ChannelTask):
         if not self.problem.is_default:  # So that its checkpoints name what was inherited, too.
             self._arguments |= {k: v for k, v in vars(self.problem).items() if k in self._arguments}
         self._metric_name = "sum_rate"
+        if own_baseline := policy.baseline():
+            self.baseline_method = own_baseline.words
 
     def scratch_settings(self, data: SampledData | None = None, steps: int = 0) -> Settings:
         settings = super().scratch_settings(data, steps)
@@ -158,14 +158,13 @@ class PrecodingTask(ChannelTask):
         return [self, self.problem.objective, self.problem.constraint]
 
     def _size_for(self, data: SampledData) -> None:
-        self._qam_order = data.qam_order if isinstance(data, ChannelData) else None
-        if isinstance(data, SurfaceData):
-            self.baseline_method = "RZF with the surface aimed at one user"
-        if isinstance(data, NetworkData) and data.constraint:
-            self._keep_to(data.constraint)
-        objective, is_weighted = self.problem.objective, _has_user_weights(data)
+        downlink = data.describe().downlink()
+        self._qam_order = downlink.qam_order
+        if downlink.constraint:
+            self._keep_to(downlink.constraint)
+        objective = self.problem.objective
         name, label = objective.metric, objective.label
-        if is_weighted and name == "sum_rate":
+        if downlink.has_user_weights and name == "sum_rate":
             name, label = "weighted_sum_rate", "Weighted sum rate"
         if name != self._metric_name:
             own = {name: Quantity(label, objective.unit, higher_is_better=True)}
@@ -194,7 +193,7 @@ class PrecodingTask(ChannelTask):
         self.policy.problem, data = self.problem, self._data(stage)
         if stage == "fit":
             self.trained_for = self.problem
-        has_weights = _has_user_weights(data)
+        has_weights = data is not None and data.describe().downlink().has_user_weights
         known = self.trained_for or DEFAULT_PROBLEM
         for text in self.policy.shortcomings(self.problem, has_weights, known, self.policy.method):
             warn_out_of_range(text)
@@ -217,7 +216,13 @@ class PrecodingTask(ChannelTask):
         return own | super().problem_params()
 
     def observe(self, batch: ChannelBatch) -> Observation:
-        return replace(super().observe(batch), problem=self.problem)
+        observation = super().observe(batch)
+        if observation.sites and self.problem.has_unit_power and not self._is_constraint_given:
+            raise InputError(
+                "The sites' limits come with their data module; give the trainer that and not "
+                "its loader, or call task.fit_to(data) first."
+            )
+        return replace(observation, problem=self.problem)
 
     @property
     def steps_on_another_loss(self) -> float:
@@ -239,18 +244,18 @@ class PrecodingTask(ChannelTask):
                 prediction = replace(prediction, mean=batch.scored_part(prediction.mean))
             return prediction.loss(channel, NEGLIGIBLE_ERROR * noise_power, noise_in_truth)
         decision = self(observation)
-        channel, precoder = _by_subcarrier(batch, decision)
+        channel, precoder = by_subcarrier(batch, decision)
         precoder = self.changed_at_first(precoder, _with_equal_power)
         # At a transmit power of 1, a sounding's noise reaches a user as that much interference.
         noise_power = max(noise_power - noise_in_truth, LEAST_NOISE * noise_power)
-        inputs = _objective_inputs(channel, precoder, noise_power, observation)
+        inputs = objective_inputs(channel, precoder, noise_power, observation)
         return -self.problem.objective.utility(*inputs).mean() + _estimate_loss(batch, decision)
 
     def scores(self, batch: ChannelBatch, decision: Any) -> dict[str, tuple[Tensor, ...]]:
         if has_own_forward(self):  # What it does after the constraint is bound by the budget too.
             check_power(precoder_of(decision), f"{type(self).__name__}.forward")
         noise_power = batch.observation.downlink_noise_power
-        channel, precoder = _by_subcarrier(batch, decision)
+        channel, precoder = by_subcarrier(batch, decision)
         antennas = batch.observation.user_antennas
         scores: dict[str, tuple[Tensor, ...]] = {
             name: (values,) for name, values in self._rate_scores(batch, decision).items()
@@ -262,7 +267,7 @@ class PrecodingTask(ChannelTask):
                 scores["bit_error_rate"] = (errors.mean((1, 2)),)
         if batch.earlier:  # Link adaptation: the users report their SINR in the frame before.
             earlier_decision = self(self.observe(batch.earlier))
-            earlier_channel, earlier_precoder = _by_subcarrier(batch.earlier, earlier_decision)
+            earlier_channel, earlier_precoder = by_subcarrier(batch.earlier, earlier_decision)
             reported = stream_sinr(earlier_channel, earlier_precoder, noise_power, antennas)
             actual = stream_sinr(channel, precoder, noise_power, antennas)
             if antennas == 1:
@@ -278,7 +283,8 @@ class PrecodingTask(ChannelTask):
 
     def baseline_scores(self, batch: ChannelBatch, observation: Observation) -> Scores:
         seen = batch.observation if has_own_forward(self) else observation
-        baseline = AlternatingPrecoder(iterations=0) if seen.has_surface else RZFPrecoder()
+        own_baseline = self.policy.baseline()
+        baseline = own_baseline.precoder if own_baseline else RZFPrecoder()
         scores = self._rate_scores(batch, baseline.decide(replace(seen, problem=self.problem)))
         leading = list(scores)[-1]  # The objective, which is the sum rate if that is the only one.
         return {leading: scores[leading]}
@@ -286,11 +292,11 @@ class PrecodingTask(ChannelTask):
     def _rate_scores(self, batch: ChannelBatch, decision: Any) -> Scores:
         """The sum rate ``[sample]``, and then the objective if that is another."""
         seen = batch.observation
-        channel, precoder = _by_subcarrier(batch, decision)
+        channel, precoder = by_subcarrier(batch, decision)
         rates = mimo_rates(channel, precoder, seen.downlink_noise_power, seen.user_antennas)
         scores = {"sum_rate": rates.sum(2).mean(1)}
         if self._metric_name != "sum_rate":
-            inputs = _objective_inputs(channel, precoder, seen.downlink_noise_power, seen)
+            inputs = objective_inputs(channel, precoder, seen.downlink_noise_power, seen)
             scores[self._metric_name] = self.problem.objective.score(*inputs)
         if isinstance(batch.truth, Recorded):
             return {f"recorded_{name}": values for name, values in scores.items()}
@@ -300,8 +306,10 @@ class PrecodingTask(ChannelTask):
         """Each user's rate, and the SINR that would give that rate on every subcarrier."""
         if isinstance(batch.truth, Recorded):
             return {}
-        channel, precoder = _by_subcarrier(batch, decision)
-        rates = _rates(channel, precoder, batch.observation.downlink_noise_power, batch.observation)
+        channel, precoder = by_subcarrier(batch, decision)
+        rates = rates_of_users(
+            channel, precoder, batch.observation.downlink_noise_power, batch.observation
+        )
         return {
             "rate": rates,
             "sinr_db": 10 * (rates * math.log(2)).expm1().clamp(min=1e-10).log10(),
@@ -313,38 +321,9 @@ def _with_equal_power(precoder: Tensor) -> Tensor:
     return normalize_power(unit_beams)
 
 
-def _has_user_weights(data: SampledData | None) -> bool:
-    return isinstance(data, ChannelData | NetworkData) and bool(data.setting.user_weights)
-
-
 def _estimate_loss(batch: ChannelBatch, decision: Tensor | Decision) -> Tensor | float:
     estimate = as_decision(decision).estimate
     if estimate is None or batch.pilot_phase is None:
         return 0.0
     channel = batch.scored_part(batch.pilot_phase.channel)
     return ESTIMATE_WEIGHT * squared_error(channel, batch.scored_part(estimate)).mean().log()
-
-
-def _rates(channel: Tensor, precoder: Tensor, noise_power: float, seen: Observation) -> Tensor:
-    """Each user's rate in bit/s/Hz, as a mean over the subcarriers: ``[sample, user]``."""
-    return mimo_rates(channel, precoder, noise_power, seen.user_antennas).mean(1)
-
-
-def _objective_inputs(
-    channel: Tensor, precoder: Tensor, noise_power: float, observation: Observation
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The users' rates and weights ``[sample, user]``, and the transmit power ``[sample]``."""
-    rates = _rates(channel, precoder, noise_power, observation).clamp(min=LEAST_RATE)
-    is_active = channel.ne(0).any((1, 2)).unflatten(1, (rates.shape[1], -1)).any(2)
-    weights = weights_for(observation.weight_table(), is_active, rates)
-    return rates, weights, power(precoder).sum((2, 3)).mean(1)
-
-
-def _by_subcarrier(batch: ChannelBatch, decision: Tensor | Decision) -> tuple[Tensor, Tensor]:
-    """The channel and the precoder as ``[sample, subcarrier, antenna, user]``, on any link."""
-    channel, precoder = as_decision(decision).in_effect(batch.truth.channel)
-    channel, precoder = (
-        batch.scored_part(part).reshape(*part.shape[:3], -1).movedim(-1, 1)
-        for part in (batch.observation.at_one_noise(channel), precoder)
-    )
-    return channel, precoder
