@@ -19,3 +19,4 @@ data:
     batch_size: 4
 trainer:
   max_steps: 8000
+  val_check_interval: 1000

@@ -14,14 +14,16 @@ model:
         precoder:
           class_path: pagnn_lightning.policies.AlternatingPrecoder
           init_args:
-            iterations: 3
+            iterations: 2
     learning_rate: 0.02
     optimizer: muon
     momentum: 0.9
+    equal_power_fraction: 0
 link: ris
 data:
   class_path: pagnn_lightning.data.SurfaceData
   init_args:
-    batch_size: 4
+    batch_size: 12
 trainer:
-  max_steps: 4000
+  max_steps: 3500
+  val_check_interval: 500

@@ -61,6 +61,15 @@ class Operator:
         """The operator of some samples of its batch. This one is the same for all."""
         return self
 
+    def in_units_of(self, scales: Tensor) -> Self:
+        """The operator on channels less their mean, and divided by ``scales``, ``[antenna]``."""
+        like = scales.to(torch.complex64)
+        matrix = upload(self.matrix, like) * scales
+        back_projection = upload(self.back_projection, like) / scales[:, None]
+        covariance = upload(self.covariance, like) / scales.outer(scales)
+        explained = (back_projection * (covariance @ matrix.mH).conj()).real.sum(1).mean()
+        return type(self)(matrix, back_projection, covariance, explained.detach())
+
     def apply(self, channel: Tensor) -> Tensor:
         """Φh."""
         return self._times(self.matrix, channel)

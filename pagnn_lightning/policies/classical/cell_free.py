@@ -38,7 +38,7 @@ class LocalPrecoder(Precoder):
     link = "sites"
     uses = ("downlink_snr",)
 
-    def __init__(self, beams: Beams = "rzf", exponent: float = 2.0) -> None:
+    def __init__(self, beams: Beams = "rzf", exponent: float = 4.0) -> None:
         super().__init__()
         check_choice("beams", beams, get_args(Beams))
         check_range("exponent", exponent, -4, 4)
@@ -73,7 +73,7 @@ class CentralRZFPrecoder(Precoder):
     link = "sites"
     uses = ("downlink_snr",)
 
-    def __init__(self, loading: float = 1.0) -> None:
+    def __init__(self, loading: float = 3.0) -> None:
         super().__init__()
         check_positive(loading=loading)
         self.loading = loading
@@ -104,7 +104,7 @@ class RobustSitesPrecoder(Precoder):
     link = "sites"
     uses: ClassVar[tuple[Input, ...]] = ("downlink_snr", "problem", "user_weights")
 
-    def __init__(self, iterations: int = 10, noise_margin: float = 1.0) -> None:
+    def __init__(self, iterations: int = 5, noise_margin: float = 1.0) -> None:
         super().__init__()
         check_range("iterations", iterations, 0)
         check_positive(noise_margin=noise_margin)

@@ -22,7 +22,7 @@ PLACES = 5  # How many features describe a beam's direction to the gate. See ``B
 SHAPES_PER_AXIS = 2  # A taper has a linear and a quadratic term along each axis.
 RIDGE = 1e-3  # Of the largest eigenvalue. Antennas close together leave some near zero.
 FEWEST_DELAYS = 32
-Conditions = Sequence[float | Tensor]  # A tensor among them holds one number.
+Conditions = Sequence[float | Tensor]  # A tensor among them holds one number, or one a beam.
 
 
 class Frame:

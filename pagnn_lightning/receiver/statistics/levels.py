@@ -17,8 +17,6 @@ from pagnn_lightning.receiver import thresholds
 from pagnn_lightning.receiver.statistics.steps import Steps, foretold
 from pagnn_lightning.receiver.statistics.users import each_user
 
-LOG_OUTLIER = math.log(thresholds.OUTLIER_RATIO)
-
 
 @dataclass(frozen=True)
 class Levels:
@@ -38,22 +36,16 @@ class Levels:
         if subframes < thresholds.MIN_SOUNDINGS or not samples:
             return NO_LEVELS
         users = each_user(srs)
-        logs = _log_powers(users)
+        logs = _powers_and_entries(users)[
+            0
+        ].log()  # [user, subframe], and NaN where nothing arrived.
         spread = logs.nan_to_num(-math.inf).amax(1) - logs.nan_to_num(math.inf).amin(1)
         if not (spread > math.log(thresholds.CLEAR_RATIO)).any():
             return NO_LEVELS
         amplitudes = (logs.nanmean(1) / 2).exp().nan_to_num(1)
-        users = users * (1 / amplitudes)[:, None, None, None]
-        steps = Steps.of(users, noise_power=0)
-
-        # The plainest outliers go first. Otherwise a burst could pass for two steps of the gain,
-        # and a lost sounding could hide one.
-        isolated = _isolated_outliers(logs, steps)
-        if isolated.any():
-            steps = Steps.of(users * (isolated == 0)[:, None, :, None], noise_power=0)
-            logs = logs.where(isolated == 0, math.nan)
+        steps = Steps.of(users * (1 / amplitudes)[:, None, None, None], noise_power=0)
         log_gains = _log_gains(steps, samples)
-        outliers = isolated + _outliers(logs - 2 * log_gains.repeat_interleave(count, 0), steps)
+        outliers = _outliers(logs - 2 * log_gains.repeat_interleave(count, 0), steps)
         return cls(log_gains.exp()[:, None, None, :, None], outliers.view(samples, 1, count, -1, 1))
 
     def removed(self, srs: Tensor) -> Tensor:
@@ -73,12 +65,6 @@ def _powers_and_entries(users: Tensor) -> tuple[Tensor, Tensor]:
     return of_tones.sum(2) / entries, entries
 
 
-def _log_powers(users: Tensor) -> Tensor:
-    """``[user, subframe]``, and NaN where nothing has arrived."""
-    powers, _ = _powers_and_entries(users)
-    return powers.log()
-
-
 def empty_soundings(users: Tensor, noise_margin: float) -> Tensor:
     """``[user, subframe]``: those that hold only noise, where their user's others hold far more.
 
@@ -95,9 +81,9 @@ def empty_soundings(users: Tensor, noise_margin: float) -> Tensor:
 
 def far_from_last(users: Tensor) -> Tensor:
     """``[user, subframe]``: the soundings whose power is an outlier beside their user's last."""
-    logs = _log_powers(users)
+    logs = _powers_and_entries(users)[0].log()
     last = (logs.isfinite() * torch.arange(logs.shape[1])).argmax(1, keepdim=True)
-    return (logs - logs.gather(1, last)).abs() > LOG_OUTLIER
+    return (logs - logs.gather(1, last)).abs() > math.log(thresholds.OUTLIER_RATIO)
 
 
 def _log_gains(steps: Steps, samples: int) -> Tensor:
@@ -144,34 +130,21 @@ def _votes(steps: Steps, samples: int) -> Tensor:
     return (votes & has_quorum & (typical > least_coherence)).flatten(0, 1)
 
 
-def _isolated_outliers(logs: Tensor, steps: Steps) -> Tensor:
-    """The signs of the soundings that are far from the usual power and from both neighbours."""
-    signs, (over_earlier, over_later) = _signs_if_far(logs), _over_neighbours(steps)
-    return signs * ((signs * over_earlier > LOG_OUTLIER) & (signs * over_later > LOG_OUTLIER))
-
-
 def _outliers(logs: Tensor, steps: Steps) -> Tensor:
-    """The signs of all outliers, from log powers ``[user, subframe]`` without the gain's steps."""
-    signs, (over_earlier, over_later) = _signs_if_far(logs), _over_neighbours(steps)
-    # A sounding that is far from its neighbours needs no other proof. The first has only one.
-    is_alone = ~(signs * over_earlier < LOG_OUTLIER) & (signs * over_later > LOG_OUTLIER)
+    """From each sounding's log power, ``[user, subframe]``."""
+    limit = math.log(thresholds.OUTLIER_RATIO)
+    # Of an even count's two medians, the usual power is nearest to that of the last sounding.
+    lower = logs.nanmedian(1, keepdim=True).values
+    upper = -(-logs).nanmedian(1, keepdim=True).values
+    excess = logs - logs[:, -1:].fmax(lower).minimum(upper)
+    signs = excess.sign().where(excess.abs() > limit, 0)
+
+    # A single sounding that is far from both of its neighbours needs no other proof.
+    rises = (2 * steps.sizes[1]).where(steps.gaps > 0, math.nan)
+    over_earlier, over_later = pad(rises, (1, 0), value=math.nan), pad(-rises, (0, 1))
+    is_alone = ~(signs * over_earlier < limit) & (signs * over_later > limit)
 
     coherence = steps.coherence.square()
     own = pad(coherence, (1, 0)).maximum(pad(coherence, (0, 1)))
     is_incoherent = own < thresholds.EXPLAINED_SHARE * coherence.amax(1, keepdim=True)
     return signs * (is_alone | is_incoherent)
-
-
-def _signs_if_far(logs: Tensor) -> Tensor:
-    """1 for a log power far above its user's usual one, −1 for one far below, and otherwise 0."""
-    # Of an even count's two medians, the usual power is nearest to that of the last sounding.
-    lower = logs.nanmedian(1, keepdim=True).values
-    upper = -(-logs).nanmedian(1, keepdim=True).values
-    excess = logs - logs[:, -1:].fmax(lower).minimum(upper)
-    return excess.sign().where(excess.abs() > LOG_OUTLIER, 0)
-
-
-def _over_neighbours(steps: Steps) -> tuple[Tensor, Tensor]:
-    """Each sounding's log power over the one before, and over the one after, if there is one."""
-    rises = (2 * steps.sizes[1]).where(steps.gaps > 0, math.nan)
-    return pad(rises, (1, 0), value=math.nan), pad(-rises, (0, 1))

@@ -53,7 +53,6 @@ class Expectation:
         latest: On each subcarrier, the last sounding that has covered it.
         last_power: That of the last sounding.
         noise_power: That of a sounding.
-        has_just_jumped: Whether a jump was taken out of the last sounding.
     """
 
     guess: np.ndarray
@@ -63,7 +62,6 @@ class Expectation:
     latest: np.ndarray
     last_power: float
     noise_power: float
-    has_just_jumped: bool
 
     def judge(self, sounding: UserSounding, aligns: bool) -> Verdict:
         """Look for a jump if the sounding is a surprise or an outlier, or always if it aligns."""
@@ -83,12 +81,8 @@ class Expectation:
         aligned = sounding.srs * (jump.phasors.conj() / jump.gain)
         if is_coherent(guess, aligned) and not self._is_surprise(aligned - guess, sounding):
             explains = energy(aligned - guess) < thresholds.EXPLAINED_SHARE * energy(residual)
-            is_gain_step = is_outlier and (is_surprise or explains)
-            # Taking out a jump hides that error from the scores and the filters. If it was really
-            # movement, every later sounding would be a surprise too. So the next one has to count.
-            is_single_jump = is_surprise and not self.has_just_jumped
-            is_jump = aligns or is_gain_step or is_single_jump
-            return Verdict(True, is_outlier, is_surprise, jump if is_jump else None)
+            is_fade = not (aligns or is_surprise or explains)
+            return Verdict(True, is_outlier, is_surprise, None if is_fade else jump)
         is_worse_than_zero = energy(residual) > energy(sounding.srs)
         follows = not (is_outlier or (is_surprise and is_worse_than_zero))
         return Verdict(follows, is_outlier, is_surprise)

@@ -284,15 +284,10 @@ class Track:
     def _expectation(self) -> Expectation:
         assert self.latest is not None
         lead, scores = self.age + 1, self.scores
+        guess = self._blended(lead) if scores.count else self.latest
+        last_power = self.history[-1].power
         return Expectation(
-            guess=self._blended(lead) if scores.count else self.latest,
-            error=scores.error,
-            backtests=scores.count,
-            lead=lead,
-            latest=self.latest,
-            last_power=self.history[-1].power,
-            noise_power=self.noise_power,
-            has_just_jumped=self.recent_jump == self.length - 1,
+            guess, scores.error, scores.count, lead, self.latest, last_power, self.noise_power
         )
 
     def _take_out(self, jump: Jump) -> None:

@@ -61,8 +61,7 @@ class User:
 
     def prediction(self, horizon: float) -> Posterior:
         """The channel as it will be received, with the jumps to come."""
-        # Aligning flatters a track's own scores, so it first has to be scored on what is received.
-        best = self.best if self.scores.count else self.plain
+        best = self.best
         mean, variance = best.posterior(horizon)
         if not (self.scores.count and best.scores.count and horizon + best.age):
             return Posterior(mean, variance)
