@@ -4,7 +4,6 @@ from collections.abc import Hashable, Sequence
 from dataclasses import asdict, replace
 from functools import cached_property
 from pathlib import Path
-from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -23,16 +22,10 @@ from pagnn_lightning.errors import (
 )
 from pagnn_lightning.isolation import own_precision
 from pagnn_lightning.policies.adaptive.spectral import MAX_HISTORY, SpectralPredictor
-from pagnn_lightning.policies.observation import Observation
-from pagnn_lightning.policies.posterior import Prediction
-from pagnn_lightning.policies.robust import robust_step
 from pagnn_lightning.radio import AntennaArray, Constraint, Objective
 from pagnn_lightning.radio.array_specs import ArraySpec
-from pagnn_lightning.radio.arrays import UnknownArray
 from pagnn_lightning.radio.axes import Axis
-from pagnn_lightning.radio.problem import DEFAULT_PROBLEM
 from pagnn_lightning.radio.setting import Setting
-from pagnn_lightning.receiver.downlink import Downlink, on_live_ports
 from pagnn_lightning.receiver.findings import Findings
 from pagnn_lightning.receiver.hardware import Hardware
 from pagnn_lightning.receiver.notes import UNMEASURED
@@ -49,6 +42,7 @@ from pagnn_lightning.receiver.tracker.arguments import (
 )
 from pagnn_lightning.receiver.tracker.learning import Learner
 from pagnn_lightning.receiver.tracker.noise import Inspections
+from pagnn_lightning.receiver.tracker.precoding import Request
 from pagnn_lightning.receiver.tracker.soundings import UserSounding
 from pagnn_lightning.receiver.tracker.state import (
     STATE_VERSION,
@@ -62,7 +56,6 @@ from pagnn_lightning.solvers.beams import lines_of
 
 MAX_EFFORT = 10_000
 LEAST_VARIANCE = 1e-12  # Of the channel power. A caller may divide by the variance.
-_ONLY_SAMPLE = np.zeros(1, np.int64)
 # The attributes that are saved as they are, each under its name without the underscore.
 _SAVED = ("largest_shift", "iterations", "history", "effort", "first", "shape")
 
@@ -137,7 +130,7 @@ class ChannelTracker:
         self._shape: tuple[int, ...] = ()  # That of the last sounding, as one sample and subframe.
         self._users: dict[Hashable, User] = {}  # Those of that sounding, once there is a plan.
         self._inspections = Inspections()
-        self._last_posed: tuple[str | None, Any] = None, None
+        self._last_request: tuple[str | None, Request | None] = None, None
 
     @torch.inference_mode()
     @own_precision()
@@ -228,15 +221,9 @@ class ChannelTracker:
             "convention": convention,
             "user_antennas": self._given["user_antennas"],
         }
-        downlink, seen = self._posed(options)
-        hardware = self._findings.hardware
+        request, hardware = self._request(options), self._findings.hardware
         tracks = [user.best for user in self._users.values()]
-        factors = self._to_downlink(tracks, downlink, seen.downlink_noise_power)
-        posterior = self._posterior(tracks, factors, float(horizon))
-        beams = robust_step(on_live_ports(posterior, hardware), seen, self._iterations)
-        is_active = np.zeros((1, 1, self._shape[Axis.USER], 1), bool)
-        is_active[0, 0, : len(tracks), 0] = [track.is_active for track in tracks]
-        return self._as_given(downlink.transmitted(beams, torch.from_numpy(is_active), hardware))
+        return self._as_given(request.precoder(tracks, float(horizon), self._iterations, hardware))
 
     def save(self, path: str | Path) -> None:
         """Write the settings and the state, from which :meth:`load` goes on as this would."""
@@ -276,7 +263,7 @@ class ChannelTracker:
             setattr(self, f"_{name}", state[name])
         (is_numpy, last), self._given = state["last"], state["given"]
         self._last = last.numpy() if is_numpy else last
-        self._inspections, self._last_posed = Inspections(**state["inspections"]), (None, None)
+        self._inspections, self._last_request = Inspections(**state["inspections"]), (None, None)
         self.plan = None if self._first is None else self._plan_for(self._first)
         self._users = {
             name: restored_user(saved, self._learner) for name, saved in state["users"].items()
@@ -306,51 +293,15 @@ class ChannelTracker:
             raise InputError(f"A tracker takes one horizon at a time, not {horizon}.")
         check_range("horizon", horizon, 0, MAX_SUBFRAMES)
 
-    def _posed(self, options: dict[str, Any]) -> tuple[Downlink, Observation]:
-        """What a precoder is asked for. It is read only once for numbers and names that repeat."""
+    def _request(self, options: dict[str, Any]) -> Request:
+        """A precoder's options. They are read only once for numbers and names that repeat."""
         is_plain = all(isinstance(value, int | float | str | None) for value in options.values())
-        request = repr((options, self._shape)) if is_plain else None
-        if request is None or request != self._last_posed[0]:
-            given = completed("precoding", "function", options)
-            like_srs = torch.empty(self._shape, dtype=torch.complex64)  # Only its shape is read.
-            downlink = Downlink.of(InMemory(like_srs, given), given, DEFAULT_PROBLEM)
-            array = UnknownArray(self._shape[Axis.ANTENNA])  # The robust step needs no geometry.
-            observation = Observation(like_srs.view(self._five_axes), 0.0, array)
-            self._last_posed = request, (downlink, downlink.posed(observation, _ONLY_SAMPLE))
-        posed: tuple[Downlink, Observation] = self._last_posed[1]
-        return posed
-
-    def _to_downlink(
-        self, tracks: list[Track], downlink: Downlink, noise_power: float
-    ) -> list[float]:
-        """The factors that give the users' channels their SNRs at that noise."""
-        strengths = [track.strength for track in tracks]
-        if not any(strengths):
-            return [1.0] * len(tracks)
-        if downlink.own_snrs is not None:
-            each = torch.tensor(strengths).view(-1, downlink.user_antennas).mean(1)
-            each = each.repeat_interleave(downlink.user_antennas).clamp(min=1e-30)
-            return (noise_power * downlink.own_snrs[0] / each).sqrt().tolist()
-        mean = 1.0 if self._given["channel_power"] else fmean(each for each in strengths if each)
-        return [mean**-0.5] * len(tracks)
-
-    def _posterior(self, tracks: list[Track], factors: list[float], horizon: float) -> Prediction:
-        """That of the tracks' channels times the factors, and zero for a user who is not active.
-
-        A mean that is not shrunk shows the channel's covariance even where it predicts little, and
-        the filters' error does not. Without filters the error shows it better, over the whole band.
-        But the solver for users with several antennas takes only the error's variance.
-        """
-        _, ports, users, _, subcarriers = self._five_axes
-        means = np.zeros((1, ports, users, subcarriers), np.complex64)
-        errors = np.zeros((1, users, ports, ports), np.complex64)
-        for number, (track, factor) in enumerate(zip(tracks, factors, strict=True)):
-            if track.is_active:
-                unshrunk = track.filters is not None or self._given["user_antennas"] > 1
-                mean, variance = track.posterior(horizon, unshrunk)
-                means[0, :, number] = mean * factor
-                errors[0, number] = track.error_shape(horizon) * (variance * factor**2)
-        return Prediction(torch.from_numpy(means), torch.from_numpy(errors))
+        key = repr((options, self._shape)) if is_plain else None
+        last_key, request = self._last_request
+        if request is None or key is None or key != last_key:
+            request = Request.of(options, self._shape, self._given["channel_power"] is not None)
+            self._last_request = key, request
+        return request
 
     @cached_property
     def _learner(self) -> Learner:

@@ -3,13 +3,24 @@
 import math
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from pagnn_lightning.receiver import thresholds
 from pagnn_lightning.receiver.holding import LEAST_SHARE
+from pagnn_lightning.receiver.tracker.candidates import (
+    HOLDING,
+    LINE,
+    MODEL,
+    TURNING,
+    ZERO,
+    Posterior,
+    blend_of_two,
+    blend_variance,
+    filled,
+    guesses_of,
+)
 from pagnn_lightning.receiver.tracker.filters import Filtered, Filters, Projection
 from pagnn_lightning.receiver.tracker.jumps import (
     Expectation,
@@ -20,10 +31,7 @@ from pagnn_lightning.receiver.tracker.jumps import (
 from pagnn_lightning.receiver.tracker.scores import RunningMean, Scores, blend
 from pagnn_lightning.receiver.tracker.soundings import UserSounding, energy, mean_power
 from pagnn_lightning.receiver.tracker.spectrum_update import PendingUpdate, SpectrumUpdate
-from pagnn_lightning.solvers.combs import interpolate
 
-# The candidates. Turning is holding with the usual phase step, as a Doppler shift gives it.
-MODEL, HOLDING, TURNING, LINE, ZERO = range(5)
 LEAST_ERROR = 0.05  # Of an error with the noise in it. The noise is not known better than that.
 # Holding stands in for a candidate that is not ready, but earns it no weight.
 STAND_IN_PENALTY = 1.1
@@ -38,13 +46,6 @@ class Event(IntEnum):
     USUAL = 0
     SURPRISE = 1
     START = 2
-
-
-class Posterior(NamedTuple):
-    """A prediction ``[port, subcarrier]``, and the variance of its error."""
-
-    mean: np.ndarray
-    variance: float
 
 
 @dataclass
@@ -198,15 +199,8 @@ class Track:
         return (latest @ latest.mH).numpy() * (len(latest) / energy(self.latest))
 
     def _variance(self) -> float:
-        """That of the blend one subframe ahead.
-
-        An error far below the noise can't be read from the scores, so the candidates' own count.
-        """
-        weights, seen = self.scores.weights.tolist(), self.scores.error
-        of_latest = weights[HOLDING] + weights[TURNING] + 2 * weights[LINE]
-        own_noise = (of_latest**2 + weights[LINE] ** 2) * self.noise_power
-        stated: float = weights[MODEL] ** 2 * self.stated.value + own_noise
-        return max(seen - self.noise_power, min(stated, seen) / 2, 1e-3 * seen)
+        """That of the blend one subframe ahead."""
+        return blend_variance(self.scores, self.stated.value, self.noise_power)
 
     def _at_any_lead(self, lead: float) -> Posterior:
         """The scores are of one subframe. At other leads, the history shows how holding does.
@@ -216,7 +210,8 @@ class Track:
         assert self.latest is not None
         update = self.filters.update if self.filters else self.next_update()
         (share, error_share), level = update.holding(lead), mean_power(self.history)
-        held, held_error = share * self._filled(self.latest), error_share * level
+        latest = self.latest if self.history[-1].is_whole else filled(self.latest, self.latest)
+        held, held_error = share * latest, error_share * level
         if lead > 1 and self.scores.count:  # The user may have sped up since.
             held_error = max(held_error, self._variance())
         filtered = self._model(lead)
@@ -228,11 +223,7 @@ class Track:
         seen = float(self.scores.value[MODEL, MODEL]) - self.noise_power
         ratio = max(seen / self.stated.value, 0.5)
         error = ratio * stated / (1 + (ratio - 1) * min(stated / self.strength, 1))
-        apart = energy(filtered.mean - held) / held.size + 1e-30
-        weight = min(max((held_error - error + apart) / (2 * apart), 0), 1)
-        blended = weight * error + (1 - weight) * (held_error - weight * apart)
-        mean = held + weight * (filtered.mean - held)
-        return Posterior(mean, max(blended, min(error, held_error) / 2))
+        return blend_of_two(Posterior(filtered.mean, error), Posterior(held, held_error))
 
     def _model(self, lead: float) -> Filtered | None:
         """The model's prediction, if it has filters."""
@@ -244,36 +235,20 @@ class Track:
         return self._filtered[lead]
 
     def _guesses(self, lead: int) -> np.ndarray:
-        """``[candidate, port, subcarrier]``. Holding stands in for those that are not ready."""
+        """``[candidate, port, subcarrier]``, over the whole band."""
         assert self.latest is not None
         if lead == 1 and self._next_guesses is not None:
             return self._next_guesses
-        filtered, correlation = self._model(lead), complex(self.correlation.value)
-        step = correlation / abs(correlation) if correlation else 1
-        guesses = np.empty((ZERO + 1, *self.latest.shape), np.complex64)
-        guesses[MODEL] = self.latest if filtered is None else filtered.mean
-        guesses[HOLDING] = self.latest
-        np.multiply(self.latest, step**lead, out=guesses[TURNING])
-        guesses[LINE] = self.latest
-        if self._has_slope:
-            guesses[LINE] += lead * (self.history[-1].srs - self.history[-2].srs)
-        guesses[ZERO] = 0
+        filtered = self._model(lead)
+        model = None if filtered is None else filtered.mean
+        slope = self.history[-1].srs - self.history[-2].srs if self._has_slope else None
+        guesses = guesses_of(self.latest, lead, model, complex(self.correlation.value), slope)
         if not self.history[-1].is_whole:
-            first = MODEL if filtered is None else HOLDING
-            guesses[first:] = self._filled(guesses[first:])
+            first = MODEL if model is None else HOLDING
+            guesses[first:] = filled(guesses[first:], self.latest)
         if lead == 1:
             self._next_guesses = guesses
         return guesses
-
-    def _filled(self, values: np.ndarray) -> np.ndarray:
-        """``[..., subcarrier]``, interpolated between the tones that have been sounded."""
-        assert self.latest is not None
-        if self.history[-1].is_whole:
-            return values
-        sounded = UserSounding.of(self.latest).mask
-        is_between = np.maximum.accumulate(sounded) & np.maximum.accumulate(sounded[::-1])[::-1]
-        filled = interpolate(torch.from_numpy(values), torch.from_numpy(sounded))
-        return np.where(is_between, filled.numpy(), 0)
 
     def _blended(self, lead: int) -> np.ndarray:
         """The best blend. It keeps a little of the last sounding, and so has a direction."""

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pagnn_lightning.receiver import thresholds
+from pagnn_lightning.receiver.tracker.candidates import Posterior
 from pagnn_lightning.receiver.tracker.scores import Scores, blend
 from pagnn_lightning.receiver.tracker.soundings import UserSounding, energy, mean_power
-from pagnn_lightning.receiver.tracker.track import Event, Posterior, Track
+from pagnn_lightning.receiver.tracker.track import Event, Track
 
 RECEIVED = 6  # The latest soundings, which are kept as they came.
 JUMP_MEMORY = 0.95  # Each jump is a single number, so their running mean takes a long memory.
