@@ -27,7 +27,7 @@ def plot_beams(
     convention: Literal["hermitian", "transpose"] = "hermitian",
     range_db: float = 40.0,
 ) -> Figure:
-    """Draw each stream's gain |aᴴv|² against the azimuth, for the steering vector a.
+    """Draw each stream's gain ``|aᴴv|²`` against the azimuth, for the steering vector a.
 
     0 dB is the whole transmit power from one isotropic antenna. Both polarisations of a panel add
     their powers, and a band gives the mean over its subcarriers.
@@ -37,8 +37,11 @@ def plot_beams(
         array: As for ``precode``, or an ``AntennaArray``.
         spacing_wavelengths: The distance between neighbours in a ULA or a UPA that is named.
         elevation_deg: The angle above the horizon along which the pattern is cut.
-        convention: The one that ``precode`` was given.
+        convention: The one that ``precode`` was given, ``hermitian`` or ``transpose``.
         range_db: How far below the highest peak the plot goes.
+
+    Returns:
+        A matplotlib figure, with one line for each stream.
 
     Example:
         >>> figure = plot_beams(torch.ones(16, 1, dtype=torch.cfloat) / 4)

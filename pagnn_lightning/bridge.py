@@ -46,18 +46,19 @@ MEASURED_SUBFRAMES = 32  # A longer track is measured in pieces.
 
 
 class SRSFile(ChannelFile):
-    """Noisy SRS from a file, which is read into memory. No noise is added.
+    """A source of recorded, noisy SRS from a file, for training without the true channel.
 
     It is read and split as :class:`ChannelFile` is, and scaled so that the channel within it has a
     mean power of 1. A test file is measured by itself, and scaled to the same noise power.
 
     Args:
         path: A .npy, .npz, .mat, HDF5 or .pt file.
-        axes: Its axes in order, such as sample,user,antenna.
-        noise_power: The variance of one complex entry, in the file's units. By default it is
+        axes: The names of its axes in order, such as ``sample,user,antenna``.
+        noise_power: The noise variance of one complex entry, in the file's units. By default it is
             measured.
         snr_db: The mean channel power over the noise power, in place of ``noise_power``.
         check: Take out the impairments that ``estimate`` and ``precode`` would.
+        **kwargs: The other arguments of :class:`ChannelFile`, but for ``normalization``.
     """
 
     revision = 2  # Revision 0 had an inspection of its own, and 1 found fewer jumps.
@@ -285,6 +286,19 @@ class Pipeline(Policy):
 
 
 class PipelineEstimator(Pipeline, Estimator):
+    """An estimator that calls :func:`pagnn_lightning.estimate`, so that a study can score that.
+
+    The call is given what a user knows of their link: the array, the pilots, the timing and the
+    channel power. Its warnings are silenced.
+
+    Args:
+        model: The name of shipped weights or of a classical method.
+        gives_noise: Whether the call is given the noise power too, or has to measure it.
+        gives_doppler: The same for the largest Doppler shift.
+        check: The call's argument ``check``.
+        estimator: It must be None, since only :class:`PipelinePrecoder` takes one.
+    """
+
     method = "pipeline"
 
     def _answer(self, observation: Observation, **options: Any) -> Tensor:
@@ -293,6 +307,19 @@ class PipelineEstimator(Pipeline, Estimator):
 
 
 class PipelinePrecoder(Pipeline, Precoder):
+    """A precoder that calls :func:`pagnn_lightning.precode`, so that a study can score that.
+
+    The call is given what that of :class:`PipelineEstimator` is, and the downlink's SNR, objective
+    and constraint.
+
+    Args:
+        model: The name of shipped weights or of a classical method.
+        gives_noise: Whether the call is given the noise power too, or has to measure it.
+        gives_doppler: The same for the largest Doppler shift.
+        check: The call's argument ``check``.
+        estimator: The name of a model whose estimate of the last subframe replaces the SRS.
+    """
+
     method = "pipeline"
     uses = (*Precoder.uses, *SOLVER_INPUTS)
 

@@ -23,7 +23,7 @@ _NOT_THE_CALLER = ("pagnn_lightning", "torch", "contextlib")
 
 
 class InputError(ValueError):
-    """A mistake in an argument, config or file. The CLI prints it without a traceback."""
+    """A mistake in an argument, config or file. The command line prints it without a traceback."""
 
 
 class NonFiniteError(InputError):

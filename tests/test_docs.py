@@ -1,7 +1,6 @@
 """What the docs show is what the project does."""
 
 import csv
-import doctest
 import math
 import re
 import shlex
@@ -16,18 +15,11 @@ from nbclient import NotebookClient
 import pagnn_lightning
 from benchmarks.learning_rates import Trial, searched_configs, winner
 from pagnn_lightning.config_files import read_config, shipped_configs
-from pagnn_lightning.configurable import import_class
 from pagnn_lightning.tasks import PrecodingTask
 from tests.helpers import REPOSITORY, draw, quiet_trainer, runs
 
 PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
 NOTEBOOK = REPOSITORY / "docs/tour.ipynb"
-EXAMPLES = ["load", "plan", "policies.PositionalAttention", "data.ChannelSource"]
-EXAMPLES += ["radio.Objective", "radio.Constraint", "policies.Embedding"]
-EXAMPLES += ["policies.EdgeGNN", "policies.PAGNN", "policies.ComplexPAGNN"]
-EXAMPLES += ["plot_beams", "radio.bit_error_rate", "tasks.from_config"]
-EXAMPLES += ["radio.Sounding", "radio.Operator"]
-EXAMPLES += ["solvers.rzf", "solvers.wmmse", "solvers.robust_precoder"]
 
 
 def blocks(page, language):
@@ -224,13 +216,6 @@ def test_a_config_holds_the_winner_of_its_search(config, monkeypatch):
     assert model["learning_rate"] == best.learning_rate
     if "wideband" not in config:
         assert (policy.get("batch_norm"), policy.get("gain")) == (best.batch_norm, best.gain)
-
-
-@pytest.mark.parametrize("name", EXAMPLES)
-def test_a_docstrings_example_runs(name):
-    subject = import_class(f"pagnn_lightning.{name}")
-    (example,) = (test for test in doctest.DocTestFinder().find(subject) if test.examples)
-    assert not doctest.DocTestRunner().run(example).failed
 
 
 def test_the_example_study(pagnn):

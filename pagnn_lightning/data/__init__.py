@@ -1,4 +1,10 @@
-"""Seeded samples of any problem, and the channel sources and data modules of a MU-MISO link."""
+"""Seeded samples of any problem, and the channel sources and data modules of a MU-MISO link.
+
+A *source* draws true channels. A *data module*, such as :class:`EstimationData`
+or :class:`PrecodingData`, adds noise to make the sounding reference signal (SRS) from them, and
+gives a Lightning trainer its batches. For a problem of another kind, subclass :class:`SampledData`.
+A *rank* is one process of a training on several devices.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -16,7 +16,7 @@ class Batch:
 
     Each is a tensor ``[sample, ...]``, or a dict or a dataclass of such tensors.
 
-    Attributes:
+    Args:
         observation: The policy's whole input.
         truth: What the task's loss and scores need, and the policy never sees.
     """
@@ -25,12 +25,15 @@ class Batch:
     truth: Any = None
 
     def input_for(self, policy: nn.Module) -> Any:
-        """The argument that ``policy`` is called with. A subclass may add to the observation."""
+        """The argument that ``policy`` is called with. By default it is the observation."""
         return self.observation
 
     @property
     def entries(self) -> int:
-        """How many numbers the observation holds, which is a measure of the work that it takes."""
+        """How many numbers the observation holds, which is a measure of the work that it takes.
+
+        :meta private:
+        """
         return sum(tensor.numel() for tensor in tensors_in(self.observation))
 
     def to(self, device: torch.device, non_blocking: bool = False) -> Self:
@@ -38,7 +41,10 @@ class Batch:
         return self._map(lambda part: part.to(device, non_blocking=non_blocking or part.is_cpu))
 
     def pin_memory(self) -> Self:
-        """A copy that a GPU can fetch while it computes. A loader calls this."""
+        """A copy that a GPU can fetch while it computes. A loader calls this.
+
+        :meta private:
+        """
         return self._map(Tensor.pin_memory)
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> Self:

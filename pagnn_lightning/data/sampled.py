@@ -24,19 +24,19 @@ from pagnn_lightning.radio.setting import CHUNK_ENTRIES
 
 
 class SampledData(Configurable, LightningDataModule):
-    """Streams fresh samples for training, and fixed sets for validation and testing.
+    """The base of data modules: fresh samples for training, and fixed validation and test sets.
 
-    Define :meth:`draw`. This class owns the seeds, the splits, the ranks and resuming.
+    A subclass defines :meth:`draw`. This class handles the seeds, splits, ranks and resuming.
 
     Args:
-        batch_size: Training samples on each rank; by default, as in the policy's recipe.
+        batch_size: The training samples in a batch of each rank. With None, the policy's recipe's.
         shares_batch: Split ``batch_size`` over the ranks, so that it holds for all together.
-        train_samples: Freeze the training set at this many samples.
-        val_samples: Samples in the validation set.
-        test_samples: Samples in the test set.
-        seed: Seeds the training stream alone. By default, ``seed_everything``.
-        num_workers: Processes that draw training and test batches. With 0, the main process
-            draws them on the training's device.
+        train_samples: Train on a fixed set of this many samples, in place of fresh ones.
+        val_samples: The number of samples in the validation set.
+        test_samples: The number of samples in the test set.
+        seed: Seeds the training samples alone. With None, it is that of ``seed_everything``.
+        num_workers: The number of processes that draw training and test batches. With 0, the main
+            process draws them on the training's device.
 
     Attributes:
         task: The name of the one task that it serves, if there is just one.
@@ -77,27 +77,32 @@ class SampledData(Configurable, LightningDataModule):
             check_range("train_samples", train_samples, 1, 10**8)
 
     def draw(self, draws: Draws, split: Split) -> Batch:
-        """One sample for each of ``draws.indices``, on ``draws.device``.
+        """Return a :class:`Batch` of ``split``, with one sample for each of ``draws.indices``.
 
+        The loaders call it for every batch. Its tensors are ``[sample, ...]``, on ``draws.device``.
         Take all random numbers from ``draws``, so that a sample is the same wherever it is drawn.
         """
         raise NotImplementedError(f"{type(self).__name__} must define draw(draws, split).")
 
     def available(self, split: Split) -> int | None:
-        """How many distinct samples the split holds, or None for no end."""
+        """The number of distinct samples in ``split``, or None if there is no end to them.
+
+        Override it for finite data, such as a file's. It caps the validation and test sets, and is
+        an epoch's length. Training's ``draws.indices`` count on beyond it, so wrap them around.
+        """
         return None
 
     def prepare(self, split: Split) -> None:
         """Do any slow work for a split once, before loader workers would each repeat it."""
 
     def describe(self) -> DataDescription:
-        """What tasks and runs ask of it besides its batches."""
+        """The object from which tasks and runs learn about this data, such as its parameters."""
         return DataDescription(self)
 
     # The training stream
 
     def train_dataloader(self) -> BatchLoader:
-        """One pass is the whole training if the trainer counts steps, and otherwise an epoch."""
+        """The training batches: all of them if the trainer counts steps, and otherwise an epoch."""
         self.prepare(Split.TRAIN)
         stream = self.training_stream()
         one_pass = self.pass_batches(stream.shard.ranks)
@@ -165,7 +170,7 @@ class SampledData(Configurable, LightningDataModule):
         return self._fixed_loader(Split.TEST)
 
     def predict_dataloader(self) -> BatchLoader:
-        """The test set."""
+        """The batches of the test set, for ``Trainer.predict``."""
         return self._fixed_loader(Split.TEST)
 
     def fixed_set(self, split: Split) -> FixedSet:
@@ -179,7 +184,7 @@ class SampledData(Configurable, LightningDataModule):
         return max(1, CHUNK_ENTRIES // trial_batch(self, split).entries)
 
     def samples(self, split: Split) -> int:
-        """The size of the validation or the test set. A finite one is gone through once."""
+        """The size of the validation or test set, which is at most what is :meth:`available`."""
         wanted = self.set_sizes[split]
         return min(wanted, self.available(split) or wanted)
 

@@ -4,7 +4,10 @@ from enum import IntEnum
 
 
 class Split(IntEnum):
-    """Part of every random key, so no two splits share a draw."""
+    """The set that a sample belongs to: ``TRAIN``, ``VAL`` (validation) or ``TEST``.
+
+    It is part of the seed of every sample, so no two sets share their random numbers.
+    """
 
     TRAIN = 0
     VAL = 1

@@ -1,4 +1,41 @@
-"""Every method, learned or not, as a module from received SRS to a decision."""
+"""Every method, learned or not, as a module from the received SRS to a decision.
+
+A policy is called with an :class:`Observation`, whose sounding reference signal (SRS) is complex
+``[sample, antenna, user, subframe]``. On a wideband link, that and each result have a last axis of
+subcarriers. The end of a class's name says what it returns:
+
+- An :class:`Estimator` returns the channel, complex in the shape of the SRS.
+- A *predictor* is an estimator that returns the one subframe at the observation's ``horizon``. Its
+  ``posterior`` gives the error variance too.
+- A :class:`Precoder` returns complex ``[sample, antenna, user]``.
+- A *bound* is an estimator or a precoder that is also given the true channel.
+
+A network's *edge* is a pair of an antenna and a user. The *robust step* is :func:`.robust_precoder`
+on a predicted channel ĥ and its error covariance, with 1.25 times the real downlink noise. For a
+group of subcarriers it takes the mean of ĥĥᴴ over them. For users with several antennas it is WMMSE
+on ĥ, with a share of the error counted as noise.
+
+A network that takes the argument ``subframes`` serves only that number of them, except that an
+estimator built for one takes any number, each alone. On a wideband link, such a network starts from
+the SRS interpolated linearly between the sounded subcarriers.
+
+A policy's class attribute ``uses`` is a tuple of these names:
+
+- ``noise_power`` and ``downlink_snr``: it needs the SRS's noise power, and the downlink SNR.
+- ``motion``: it predicts beyond the last subframe. ``doppler``: it needs the speed for that.
+- ``user_noise_power``, ``user_doppler`` and ``user_downlink_snr``: it takes one for each user.
+- ``schedule``: it handles frequency hopping and missed soundings itself.
+- ``problem``: it solves for any objective and constraint. ``user_weights``: it obeys those.
+- ``streams``: it serves users with several antennas as such, and not each antenna as a user.
+- ``srs_covariance``: its ``prior`` is to be the covariance of the whole input.
+- ``true_channel``: it is a bound, whose observation is to hold the ``truth``.
+
+.. data:: FROM_DATA
+
+    The default of a constructor's ``antennas``, ``users``, ``subframes`` or ``array_axes``. It
+    stands for the data's value. The policy then has no weights until a trainer starts, or until
+    it is first called.
+"""
 
 from pagnn_lightning.policies.adaptive.estimator import AdaptiveEstimator
 from pagnn_lightning.policies.adaptive.predictor import AdaptivePrecoder, AdaptivePredictor

@@ -37,27 +37,25 @@ class SizeError(InputError):
 
 
 class Policy(SizedByData):
-    """A map from an :class:`Observation` to a decision. Most are an Estimator or a Precoder.
+    """The base of all methods: a module whose ``forward`` takes an :class:`Observation`.
 
-    Its class declares what it models, uses and gives, and the rest of the package goes by that.
+    Subclass :class:`Estimator` or :class:`Precoder`, and set any of these class attributes.
 
     Attributes:
-        method: What runs and tables call it. By default, the name of its class.
-        modelled_axes: If a class sets them, its ``forward`` is given SRS ``[item, *axes]``, with
-            the other axes folded into the samples, and its result is unfolded again. With
-            the subcarriers among them, ``sounded`` is folded alike.
-        serves_arrays: Which arrays its weights suit. ``trained``: only the kind in its training.
-            ``uniform``: ULAs and UPAs alike, if its training varied the number of rows. ``any``:
-            all, even one of unknown geometry.
-        takes_narrowband: Whether a wideband policy also serves a narrowband link, which it is
-            given as one subcarrier.
-        link: What it needs beyond one array, if anything: a ``surface``, or several ``sites``.
+        method: Its name in runs and tables. By default, the name of its class.
+        is_wideband: Whether its ``forward`` takes SRS with a last axis of subcarriers.
+        modelled_axes: A tuple of :class:`.Axis`. If set, ``forward`` gets SRS ``[item, *axes]``,
+            with all other axes folded into the items, and its result is unfolded again. With the
+            subcarriers among them, ``sounded`` is folded alike.
+        serves_arrays: Which arrays its weights suit: only the kind that it was ``trained`` on, any
+            ``uniform`` one if its training varied the rows, or ``any``, even an unknown one.
+        takes_narrowband: Whether a wideband policy also takes narrowband SRS, as one subcarrier.
+        link: ``surface`` or ``sites``, if it is for a reconfigurable surface or cell-free network.
         needs_full_srs: Whether it takes the SRS for the channel plus white noise, and so can't
             serve fewer pilots than antennas.
-        uses: What has to be measured or given for it.
-        gives: Besides its decision: an estimate's ``variance``, or the ``posterior`` of the
-            channel that it precodes for. Either comes from its method ``posterior``.
-        recipe: The settings that a task trains it with, unless it is given others.
+        uses: The inputs that it needs, as a tuple of the names in :mod:`pagnn_lightning.policies`.
+        gives: ``("variance",)`` or ``("posterior",)``, if it defines the method ``posterior``.
+        recipe: The :class:`Recipe` that a task trains it with, unless it is given other settings.
         provenance: Set once its weights are loaded or trained. A task then fine-tunes them.
     """
 
@@ -109,7 +107,7 @@ class Policy(SizedByData):
         raise NotImplementedError
 
     def decide(self, observation: Observation) -> Any:
-        """Call the policy. An estimator or a precoder also checks and completes the result."""
+        """Call the policy as a task does. An estimator or a precoder also checks the result."""
         return self(observation)
 
     def adapter(self, observation: Observation) -> Adapter | None:
@@ -122,7 +120,7 @@ class Policy(SizedByData):
 
     @property
     def is_trainable(self) -> bool:
-        """Whether its output is meaningless until it has been fitted."""
+        """Whether it has to be trained or fitted before its output means anything."""
         learns = any(parameter.requires_grad for parameter in self.parameters())
         return learns or bool(self.missing_sizes())
 
@@ -148,7 +146,7 @@ class Policy(SizedByData):
                 self.method += "-" + name.replace("_", "-")
 
     def require_size(self, name: str, built: int, given: int) -> None:
-        """Refuse input whose size differs from one that the weights are tied to."""
+        """Raise an error if the size ``name`` is ``given`` otherwise than it was ``built``."""
         if built != given:
             raise SizeError(
                 f"{type(self).__name__} was built for {name} = {built} and can't serve "

@@ -21,12 +21,13 @@ class Decision:
     A part that the link or the policy does not have is None. On a wideband link, all but ``analog``
     have a last axis of subcarriers.
 
-    Attributes:
-        precoder: The one in effect, ``[sample, antenna, user]``. All scores are of this.
-        analog: The phase shifters, ``[sample, antenna, chain]``, each of modulus 1.
-        digital: ``[sample, chain, user]``. The precoder is ``analog @ digital``.
+    Args:
+        precoder: The whole precoder, complex ``[sample, antenna, user]``. All scores are of this.
+        analog: A hybrid array's phase shifters, complex ``[sample, antenna, chain]`` of modulus 1.
+        digital: Its baseband precoder, complex ``[sample, chain, user]``. The whole precoder is
+            ``analog @ digital``.
         bits: Each user's report, boolean ``[sample, user, bit]``.
-        phases: A surface's, ``[sample, element]``, each of modulus 1.
+        phases: A surface's reflection coefficients, complex ``[sample, element]`` of modulus 1.
         estimate: The channel that a first stage has estimated, in the shape of the SRS.
     """
 
@@ -38,7 +39,10 @@ class Decision:
     estimate: Tensor | None = None
 
     def in_effect(self, truth: Tensor) -> tuple[Tensor, Tensor]:
-        """The channel and the precoder that give the rates, from a batch's true channel."""
+        """The channel and the precoder from which the rates follow, given a batch's true channel.
+
+        With a surface, ``truth`` is the paths, and the channel is their sum under the ``phases``.
+        """
         channel = truth if self.phases is None else reflected(truth, self.phases)
         return channel, self.precoder
 

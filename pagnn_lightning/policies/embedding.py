@@ -11,10 +11,12 @@ from pagnn_lightning.radio.arrays import AntennaArray
 
 
 class Embedding(Configurable):
-    """Vectors a₁ … a_M over the antennas, in place of the paper's plane waves. Define ``steering``.
+    """The base of a positional embedding of your own, for either PA-GNN.
 
-    PA-GNN takes EB(n, n′) = [a₁[n]·a₁[n′]*, …], of which any channel covariance should be a
-    weighted sum. Complex PA-GNN takes the vectors as its beams, and is given each one's index.
+    It gives M vectors a₁ … a_M over the antennas, in place of the paper's plane waves. A subclass
+    defines :meth:`steering`. PA-GNN takes EB(n, n′) = [a₁[n]·a₁[n′]*, …], of which any channel
+    covariance should be a weighted sum. Complex PA-GNN takes the vectors as its beams, and is given
+    each one's index.
 
     Attributes:
         per_antenna: M/N, the vectors per antenna for complex PA-GNN. PA-GNN has M = ``directions``.
@@ -31,7 +33,17 @@ class Embedding(Configurable):
     per_antenna = 2
 
     def steering(self, array: AntennaArray, count: int) -> Tensor:
-        """Complex ``[count, antenna]``, with entries of a magnitude of about 1."""
+        """The embedding's vectors for an array.
+
+        The result is cached and gets no gradient, so it must be the same on every call.
+
+        Args:
+            array: The antennas' geometry.
+            count: The number of vectors that the network wants, M.
+
+        Returns:
+            Complex ``[count, antenna]``, with finite entries of a magnitude of about 1.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define steering.")
 
 

@@ -17,15 +17,16 @@ from pagnn_lightning.radio.axes import CHANNEL_AXES, NARROWBAND_AXES, Axis
 
 
 class Estimator(LinkPolicy):
-    """Returns the channel estimate, in the shape of the SRS.
+    """The base of channel estimators. A subclass defines :meth:`forward` or :meth:`posterior`.
 
-    Unless it is wideband, it is given each sounded subcarrier as a sample of its own.
+    Unless it sets ``is_wideband``, it also serves a wideband link: it is given each sounded
+    subcarrier as a sample of its own, and its estimates are interpolated linearly between them.
 
     Attributes:
-        splits_polarizations: Whether it is given each polarisation as a sample too.
+        splits_polarizations: Whether it is given each polarisation as a sample of its own too.
         predicts: Whether it returns only the subframe at the horizon. If a prediction is asked of
             any other estimator, its last subframe stands for that.
-        learns_by: ``gradients``, or its method ``fit`` on one large batch of channels.
+        learns_by: How it is trained: by ``gradients``, or by one call of its method ``fit``.
     """
 
     task = "estimation"
@@ -35,21 +36,44 @@ class Estimator(LinkPolicy):
     learns_by: ClassVar[Literal["gradients", "fit"]] = "gradients"
 
     def forward(self, observation: Observation) -> Tensor:
+        """Estimate the channel. A task calls it for each batch, in training and in tests.
+
+        Args:
+            observation: The SRS, complex ``[sample, antenna, user, subframe]``, and what is known
+                of the link. If the class sets ``is_wideband``, the SRS has a last axis of
+                subcarriers.
+
+        Returns:
+            The estimate, complex in the shape and the units of the SRS. If the class sets
+            ``predicts``, it has only one subframe.
+        """
         return self.posterior(observation).mean
 
     def posterior(self, observation: Observation) -> Estimate:
-        """If it gives a ``variance``, define this in place of ``forward``."""
+        """The estimate with its error variance, for the same argument as :meth:`forward`.
+
+        Define it in place of :meth:`forward`, and set ``gives = ("variance",)``. Training then
+        minimises :meth:`Estimate.loss`, and ``estimate`` can return the variance.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define forward or posterior.")
 
     def fit(self, channel: Tensor, array: AntennaArray) -> None:
-        """Learn from true channels, in the shape of an estimate."""
+        """Learn in one step, without gradients. A task calls it if ``learns_by`` is ``fit``.
+
+        Args:
+            channel: One large batch of true channels, complex in the shape of an estimate.
+            array: The antennas' geometry.
+        """
         raise NotImplementedError
 
     def decide(self, observation: Observation) -> Tensor:
         return wanted_subframes(super().decide(observation), observation)
 
     def adapted_posterior(self, observation: Observation) -> Estimate:
-        """:meth:`posterior` for any observation, rearranged as it would be for ``forward``."""
+        """:meth:`posterior` for any observation, rearranged as it would be for ``forward``.
+
+        :meta private:
+        """
         adapter = self.adapter(observation)
         if adapter is None:
             return self.posterior(observation)
@@ -63,7 +87,10 @@ class Estimator(LinkPolicy):
         return Estimate(mean, variance)
 
     def posteriors(self, observation: Observation, horizons: Sequence[float]) -> Estimate:
-        """For one that ``predicts``, :meth:`adapted_posterior` with a subframe for each horizon."""
+        """For one that ``predicts``, :meth:`adapted_posterior` with a subframe for each horizon.
+
+        :meta private:
+        """
         observations = [replace(observation, horizon=horizon) for horizon in horizons]
         return Estimate.concatenated([self.adapted_posterior(each) for each in observations])
 

@@ -37,13 +37,15 @@ class SpatialPrior(Hashable, Protocol):
 
 @dataclass(frozen=True)
 class Truth:
-    """What no real base station knows.
+    """The true channel, which scores a decision and which only a genie-aided bound may see.
 
-    Attributes:
-        channel: From a source, ``[sample, antenna, user, time]``, then any subcarrier. In a batch
-            it is the channel that the decision is scored on, in the shape of that decision.
-        rays: Its paths, if the source has them.
-        clusters: Their clusters, if the source has them.
+    Args:
+        channel: Complex, with a last axis of subcarriers on a wideband link. From a source it is
+            ``[sample, antenna, user, time]``. In a batch it is the channel that the decision is
+            scored on, so for precoding it has no axis of time.
+        rays: The angles, gains and Doppler shifts of its paths, if the source has them. Only the
+            genie-aided estimators need these.
+        clusters: The directions of the paths' clusters, likewise.
     """
 
     channel: Tensor
@@ -71,38 +73,42 @@ class Recorded(Truth):
 class Observation:
     """A policy's input, in units where the channel's mean power per entry is 1.
 
-    Attributes:
-        srs: Received SRS, complex ``[sample, antenna, user, subframe]``. On a wideband link it
-            has a last axis of subcarriers. With an ``operator``, it is the LMMSE estimate from the
-            pilots, and ``operator.received(srs)`` gives those.
-        noise_power: Variance of one complex entry of the SRS, or of one pilot.
+    Args:
+        srs: The received SRS, complex ``[sample, antenna, user, subframe]``, oldest subframe first.
+            On a wideband link it has a last axis of subcarriers. With an ``operator``, it is the
+            LMMSE estimate from the pilots, and ``operator.received(srs)`` gives those.
+        noise_power: The noise variance of one complex entry of the SRS, or of one pilot.
         array: The antennas' geometry.
-        downlink_noise_power: Noise variance at a user, for a transmit power of 1.
+        downlink_noise_power: The noise variance at a user, for a transmit power of 1.
         doppler: The largest Doppler shift, in cycles per subframe.
-        horizon: Subframes from the last sounded one to the one that is precoded or predicted.
-        prior: Gives the channel's long-term spatial covariance.
-        truth: None for every policy but a bound.
-        sounded: Boolean ``[subcarrier]``, ``[user, subcarrier]`` or ``[user, subframe,
-            subcarrier]``; by default all are. The SRS's other entries may hold anything.
-            :meth:`mask` gives it with all the axes.
+        horizon: The number of subframes from the last sounded one to the one that is precoded or
+            predicted.
+        prior: An object whose ``covariance(array)`` is the channel's long-term spatial covariance,
+            such as a :class:`.ChannelSource`.
+        truth: The true channel. It is None for every policy but a bound.
+        sounded: Which subcarriers hold SRS, as boolean ``[subcarrier]``, ``[user, subcarrier]`` or
+            ``[user, subframe, subcarrier]``. With None all do. The SRS's other entries may hold
+            anything. :meth:`mask` gives it with all the axes.
         subcarrier_spacing_hz: The distance between subcarriers.
         subcarrier_group: The number of neighbouring subcarriers that share a precoder.
         is_prediction: Whether an estimator is asked for the one subframe at the horizon.
         subframe_s: The time from one sounded subframe to the next.
         user_noise_power: Where the users differ, each one's ``noise_power``, as ``[user]`` or
-            ``[sample, user]``. ``noise_power`` is then a typical user's. Read either with
-            :meth:`of_each_user`.
-        user_doppler: Likewise for ``doppler``.
-        user_downlink_noise_power: Likewise for ``downlink_noise_power``.
-        user_weights: Likewise each one's weight in a precoder's objective, unless all are 1.
-        problem: The objective and the constraint, if not the precoder's own.
-        user_antennas: The antennas of each user, which are consecutive entries of the user axis.
-            The ``user_`` tensors above have a value for each such entry.
-        streams: The streams of each user, which are consecutive entries of a precoder's user axis.
-        operator: The map from the channel to the pilots, unless every antenna is heard alone.
-        feedback_bits: Those in which each user must report its pilots, if the link limits them.
-        rf_chains: Those that a precoder must do with, if the array is hybrid.
-        phase_bits: The resolution of its phase shifters, unless they take any phase.
+            ``[sample, user]``. ``noise_power`` is then a typical user's. Read either
+            with :meth:`of_each_user`.
+        user_doppler: Each user's own ``doppler``, likewise.
+        user_downlink_noise_power: Each user's own ``downlink_noise_power``, likewise.
+        user_weights: Each user's weight in a precoder's objective, likewise, unless all are 1.
+        problem: The objective and the constraint, if they are not the precoder's own.
+        user_antennas: The number of antennas of each user, which are consecutive entries of the
+            user axis. The ``user_`` tensors above have a value for each such entry.
+        streams: The number of streams of each user, which are consecutive entries of a precoder's
+            user axis.
+        operator: The map from the channel to the pilots, or None if those are received at every
+            antenna.
+        feedback_bits: The number of bits in which each user must report its pilots, if limited.
+        rf_chains: The number of RF chains, if the array is hybrid.
+        phase_bits: The resolution of the phase shifters in bits, unless they take any phase.
         has_surface: Whether the link has a reconfigurable surface. The ``array`` is then that of
             its elements, and the SRS is ``[sample, path, user, antenna]``, with a path over each
             element and then the direct one.
@@ -142,16 +148,24 @@ class Observation:
         return self.srs.ndim == len(Axis)
 
     def with_subcarrier_axis(self) -> "Observation":
-        """With all five axes. A narrowband link has one subcarrier."""
+        """The observation with all five axes, where a narrowband link has one subcarrier."""
         return self if self.is_wideband else self.rearranged(lambda values: values[..., None])
 
     @property
     def groups(self) -> Groups:
-        """The subcarriers that share a precoder. A narrowband link is one group of one."""
+        """The subcarriers that share a precoder. A narrowband link is one group of one.
+
+        :meta private:
+        """
         return Groups(self.srs.shape[Axis.SUBCARRIER :].numel(), self.subcarrier_group)
 
     def of_each_user(self, name: PerUser) -> Tensor:
-        """``user_NAME``, or else the common ``NAME``, in a shape that broadcasts with the SRS."""
+        """Each user's value of a quantity, as a real tensor that broadcasts with the SRS.
+
+        Args:
+            name: ``noise_power``, ``doppler``, ``downlink_noise_power`` or ``weights``. If the
+                users have no values of their own, all get the common one.
+        """
         values = getattr(self, f"user_{name}")
         if values is None:
             values = 1.0 if name == "weights" else getattr(self, name)
@@ -167,12 +181,15 @@ class Observation:
         return values.expand(samples, users).reshape(samples, 1, users, *[1] * len(rest))
 
     def table(self, name: PerUser) -> Tensor:
-        """``user_NAME``, or else the common ``NAME``, as ``[sample, user]``."""
+        """The values of :meth:`of_each_user` as real ``[sample, user]``."""
         on_first_antenna = self.of_each_user(name).expand(self.srs.shape)[:, 0]
         return on_first_antenna.flatten(2)[..., 0]
 
     def weight_table(self) -> Tensor | None:
-        """Any ``user_weights`` as ``[sample, user]``, with one for all of a user's antennas."""
+        """Any ``user_weights`` as ``[sample, user]``, with one for all of a user's antennas.
+
+        :meta private:
+        """
         if self.user_weights is None:
             return None
         return self.table("weights")[:, :: self.user_antennas]
@@ -190,6 +207,8 @@ class Observation:
         """Scale each user's channel, so that its SINR is unchanged at ``downlink_noise_power``.
 
         The channel is ``[sample, antenna, user, ...]``. A solver then needs only one noise power.
+
+        :meta private:
         """
         if self.user_downlink_noise_power is None:
             return channel
@@ -197,7 +216,10 @@ class Observation:
         return torch.einsum("sau...,su->sau...", channel, factors.to(channel))
 
     def rearranged(self, change: Callable[[Tensor], Tensor]) -> "Observation":
-        """Apply a reshape or a selection to the SRS, and the same to each ``user_`` tensor."""
+        """Apply a reshape or a selection to the SRS, and the same to each ``user_`` tensor.
+
+        :meta private:
+        """
         changed: dict[str, Any] = {"srs": change(self.srs)}
         for name in get_args(PerUser):
             if getattr(self, f"user_{name}") is not None:
@@ -205,13 +227,13 @@ class Observation:
         return replace(self, **changed)
 
     def split(self, size: int) -> list["Observation"]:
-        """The batch in parts of at most that many samples."""
+        """A list of observations, each with at most ``size`` of the samples."""
         if len(self.srs) <= size:
             return [self]
         return [self.samples(slice(first, first + size)) for first in range(0, len(self.srs), size)]
 
     def samples(self, rows: slice) -> "Observation":
-        """The observation of those samples of the batch."""
+        """The observation of the samples in the slice ``rows``."""
         sounded = None if self.sounded is None else self.mask()[rows]
         truth, sites = map_tensors(lambda values: values[rows], (self.truth, self.sites))
         operator = self.operator.of_samples(rows) if self.operator else None
@@ -219,7 +241,10 @@ class Observation:
         return replace(some, sounded=sounded, truth=truth, sites=sites, operator=operator)
 
     def mask(self) -> Tensor:
-        """Which entries are sounded: ``[sample, 1, user, subframe, subcarrier]``, on the CPU."""
+        """Which entries of a wideband SRS are sounded.
+
+        The result is boolean ``[sample, 1, user, subframe, subcarrier]``, and on the CPU.
+        """
         samples, _, users, subframes, subcarriers = self.srs.shape
         mask = torch.ones(subcarriers, dtype=torch.bool) if self.sounded is None else self.sounded
         if mask.ndim < len(Axis):
@@ -230,6 +255,8 @@ class Observation:
         """The subcarriers that each user ever sounds: ``[sample, 1, user, 1, subcarrier]``.
 
         A user may miss whole subframes. One that hops between subcarriers is refused.
+
+        :meta private:
         """
         mask = self.mask()
         ever = mask.any(Axis.SUBFRAME, keepdim=True)
@@ -253,7 +280,7 @@ class Observation:
         return replace(self, srs=srs, truth=truth, sites=sites)
 
     def allowed_beams(self) -> Tensor | None:
-        """Boolean ``[sample, antenna, user]``, if not every site may serve every user."""
+        """Which antennas may serve a user: boolean ``[sample, antenna, user]``, or None if all."""
         if self.sites is None or self.sites.serving is None:
             return None
         return self.sites.on_antennas(self.sites.serving, self.array.antennas)

@@ -14,9 +14,10 @@ from pagnn_lightning.radio.measures import power
 class Estimate:
     """A channel estimate with its expected squared error.
 
-    Attributes:
-        mean: In the shape of the SRS.
-        error_variance: Per entry and the same for all antennas, whose axis has length 1.
+    Args:
+        mean: The estimate, complex in the shape of the SRS.
+        error_variance: The expected squared error of one entry. It is real, in the shape of the
+            mean but with an antenna axis of length 1.
     """
 
     mean: Tensor
@@ -24,16 +25,20 @@ class Estimate:
 
     @classmethod
     def concatenated(cls, parts: list["Estimate"]) -> "Estimate":
-        """Join estimates of successive subframes along the subframe axis."""
+        """Join estimates of successive subframes along the subframe axis.
+
+        :meta private:
+        """
         means = [part.mean for part in parts]
         variances = [part.error_variance.expand_as(part.mean[:, :1]) for part in parts]
         return cls(torch.cat(means, Axis.SUBFRAME), torch.cat(variances, Axis.SUBFRAME))
 
     def loss(self, channel: Tensor) -> Tensor:
-        """The log of the batch's MSE, which weighs all SNRs alike, plus the variance's misfit.
+        """The training loss, a scalar, for the true ``channel`` in the shape of the mean.
 
-        The misfit is a Poisson deviance: least where the variance is the expected squared error.
-        Each subcarrier has a loss of its own, so that those far from any SRS don't outweigh all.
+        It is the log of the batch's MSE, which weighs all SNRs alike, plus a Poisson deviance that
+        is least where the variance is the expected squared error. Each subcarrier has a loss of its
+        own, so that those far from any SRS don't outweigh all others.
         """
         error = power(channel - self.mean).mean(Axis.ANTENNA, keepdim=True)
         actual, variance = error.detach(), self.error_variance
@@ -47,6 +52,8 @@ class Estimate:
         ``error`` has the shape of ``mean`` and may be negative, so it has no logarithm. The
         gradient of the log MSE is that of the MSE over the MSE, and here the variance stands in for
         that divisor.
+
+        :meta private:
         """
         error, variance = error.mean(Axis.ANTENNA, keepdim=True), self.error_variance
         fixed = variance.detach()
@@ -61,13 +68,15 @@ def _of_each_subcarrier(values: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Prediction:
-    """A Gaussian posterior of the channel at the horizon.
+    """A predicted channel with the covariance of its error, as a Gaussian posterior.
 
-    Attributes:
-        mean: ``[sample, antenna, user, subcarrier]``.
-        error_covariance: ``[sample, user, antenna, antenna]``, the mean over subcarriers.
-        error_profile: If the subcarriers' errors differ, each one's variance divided by that mean:
-            ``[sample, user, subcarrier]``.
+    Args:
+        mean: The channel at the horizon, complex ``[sample, antenna, user, subcarrier]``. A
+            narrowband link has one subcarrier.
+        error_covariance: Complex ``[sample, user, antenna, antenna]``, as a mean over the
+            subcarriers.
+        error_profile: If the subcarriers' errors differ, each one's variance divided by that mean,
+            real ``[sample, user, subcarrier]``.
     """
 
     mean: Tensor
@@ -75,17 +84,23 @@ class Prediction:
     error_profile: Tensor | None = None
 
     def scaled(self, factors: Tensor) -> "Prediction":
-        """That of the channel times real factors ``[sample, antenna or 1, user]``."""
+        """That of the channel times real factors ``[sample, antenna or 1, user]``.
+
+        :meta private:
+        """
         factors = factors.to(self.mean.real)
         error = self.error_covariance * (factors.mT[..., None] * factors.mT[..., None, :])
         return Prediction(self.mean * factors[..., None], error, self.error_profile)
 
     def error_variance(self) -> Tensor:
-        """The mean over the antennas and the subcarriers, ``[sample, user]``."""
+        """The mean error variance over the antennas and subcarriers, real ``[sample, user]``."""
         return self.error_covariance.diagonal(dim1=2, dim2=3).real.mean(2)
 
     def as_estimate(self) -> Estimate:
-        """With an axis for its one subframe, and its error as a mean over the antennas."""
+        """With an axis for its one subframe, and its error as a mean over the antennas.
+
+        :meta private:
+        """
         mean = self.mean.unsqueeze(Axis.SUBFRAME)
         variance = self.error_variance().to(mean.real)[:, None, :, None, None]
         if self.error_profile is not None:
@@ -96,6 +111,8 @@ class Prediction:
         """Join ``parts`` polarisations, predicted as separate users, along the antenna axis.
 
         Their errors are independent, so the covariance is block diagonal.
+
+        :meta private:
         """
         antennas = self.mean.shape[Axis.ANTENNA]
         blocks = []
@@ -105,11 +122,14 @@ class Prediction:
         return Prediction(users_to_ports(self.mean, parts), sum(blocks[1:], blocks[0]))
 
     def loss(self, channel: Tensor, error_floor: float, noise_power: float = 0) -> Tensor:
-        """The negative log-likelihood per entry, up to a constant, of the channel plus noise.
+        """The training loss, a scalar: the negative log-likelihood per entry, up to a constant.
 
-        That noise has the variance ``error_floor``. It takes away the reward for shrinking errors
-        that are already too small to change the rate. A recorded ``channel`` holds noise of
-        ``noise_power`` already, so only the rest is added, in expectation.
+        Args:
+            channel: The true channel, complex in the shape of the mean.
+            error_floor: The variance of a noise that is added to the channel, in expectation. It
+                takes away the reward for shrinking errors that are too small to change the rate.
+            noise_power: The variance of the noise that a recorded ``channel`` holds already. Only
+                the rest of the floor is added.
         """
         error_floor = max(error_floor, noise_power)
         antennas = channel.shape[Axis.ANTENNA]

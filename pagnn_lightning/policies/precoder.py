@@ -33,19 +33,26 @@ class SimplestMethod(NamedTuple):
 
 
 class Precoder(LinkPolicy):
-    """Returns the precoder, ``[sample, antenna, user]``. It is used within its constraint.
+    """The base of precoders. A subclass defines ``forward(observation)``.
 
-    On a wideband link it has a last axis of subcarriers, and each group uses its centre's.
-    Unless the precoder is wideband itself, it is given each group as a sample of its own.
+    A task calls it for each batch, in training and in tests. It is given an :class:`Observation`,
+    whose SRS is complex ``[sample, antenna, user, subframe]``. It must return the precoder, complex
+    ``[sample, antenna, user]``, with which user k receives hₖᴴv. That may have any scale,
+    since :meth:`decide` then makes it meet the constraint.
+
+    On a wideband link, the subcarriers of a group share one precoder. If the class sets
+    ``is_wideband``, the SRS and the result have a last axis of subcarriers, and each group uses the
+    result at its centre. Any other precoder is given each group as a sample of its own, with the
+    SRS of the sounded subcarrier that is nearest to the centre.
 
     Attributes:
-        joins_polarizations: Whether it can precode for a panel with more polarisations than it
-            was trained on.
+        joins_polarizations: Whether it can precode for a panel with more polarisations than it was
+            trained on.
         problem: Its objective and its constraint. A task sets them, and a checkpoint keeps them.
-        tied_users: The antennas per user and the number of users that its weights are built for.
+        tied_users: The number of antennas per user, and of users, that its weights are built for.
             With 1 it takes any number of antennas, and with 0 any number of users.
-        high_snr_revision: Like ``revision``, but it counts only on links whose downlink SNR is
-            high enough for the solvers to try a schedule.
+        high_snr_revision: Like ``revision``, but it counts only on links whose downlink SNR is high
+            enough for the solvers to try a schedule.
     """
 
     task = "precoding"
@@ -57,19 +64,27 @@ class Precoder(LinkPolicy):
     high_snr_revision: ClassVar[int] = 0
 
     def posterior(self, observation: Observation) -> Prediction:
-        """If it gives this, it is trained on the likelihood of the downlink channel."""
+        """The predicted downlink channel with its error covariance, for a precoder that has one.
+
+        Define it, and set ``gives = ("posterior",)``, to train on :meth:`Prediction.loss` in place
+        of the objective.
+        """
         raise NotImplementedError
 
     def baseline(self) -> SimplestMethod | None:
-        """What each test compares it with, if RZF can't serve its link."""
+        """What each test compares it with, if RZF can't serve its link.
+
+        :meta private:
+        """
         return None
 
     def decide(self, observation: Observation) -> Any:
-        """Call the policy, and keep its input and its result to what the link allows.
+        """Call the policy on an observation, and keep to what the link allows.
 
-        If the feedback is limited, the policy sees only the pilots that :class:`CodebookReport`
-        conveys. On a hybrid array its result is factorised. In either case this returns a
-        :class:`Decision`, and otherwise the precoder.
+        The result meets the constraint. If the feedback is limited, the policy sees only the pilots
+        that :class:`CodebookReport` conveys. On a hybrid array its result is factorised into an
+        analog and a digital part. In these two cases this returns a :class:`Decision`, and
+        otherwise the precoder.
         """
         bits = None
         if observation.feedback_bits and "true_channel" not in self.uses:
@@ -112,11 +127,17 @@ class Precoder(LinkPolicy):
         return super().adapter(observation)
 
     def posterior_adapter(self, observation: Observation) -> Adapter | None:
-        """What rearranges the observation for :meth:`posterior`."""
+        """What rearranges the observation for :meth:`posterior`.
+
+        :meta private:
+        """
         return self.adapter(observation)
 
     def tie_to_users(self, user_antennas: int, embedded_users: int) -> None:
-        """Set :attr:`tied_users`, and name the method's variant after it."""
+        """Set :attr:`tied_users`, and name the method's variant after it.
+
+        :meta private:
+        """
         check_count("embedded_users", embedded_users, 0, MAX_USERS)
         self.name_variant(mimo=user_antennas > 1, user_embedding=embedded_users > 0)
         self.tied_users = user_antennas, embedded_users
@@ -124,7 +145,7 @@ class Precoder(LinkPolicy):
             self.uses = (*self.uses, "streams")  # type: ignore[misc]
 
     def problem_in(self, observation: Observation) -> Problem:
-        """The problem that the observation asks for, or else the precoder's own."""
+        """The ``objective`` and ``constraint`` that the observation asks for, or else its own."""
         return observation.problem or self.problem
 
     def shortcomings(
@@ -137,6 +158,8 @@ class Precoder(LinkPolicy):
             has_user_weights: Whether the users have weights in the objective.
             trained_for: The problem of its training, if it has parameters.
             name: What the warning calls it.
+
+        :meta private:
         """
         ignored = []
         if has_user_weights and "user_weights" not in self.uses:
@@ -171,7 +194,7 @@ class IterativePrecoder(Precoder):
     together. In the default problem that is one group. Any other problem spans the band.
 
     Args:
-        iterations: Updates after the RZF start.
+        iterations: The number of updates after the RZF start.
     """
 
     def __init__(self, iterations: int = 100) -> None:

@@ -104,7 +104,7 @@ def robust_step(posterior: Prediction, observation: Observation, iterations: int
     Args:
         posterior: That of the observation's samples, or of each subcarrier as a sample.
         observation: It gives the groups, the weights, and one downlink noise power for all users.
-        iterations: Updates after the RZF start.
+        iterations: The number of updates after the RZF start.
     """
     predicted_together = posterior.mean.shape[-1]
     # How many samples of the posterior make up the band of one sample of the observation.

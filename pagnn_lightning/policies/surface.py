@@ -24,9 +24,13 @@ Phases = Literal["optimised", "random", "off"]
 
 
 class SurfacePrecoder(Precoder):
-    """Its ``forward`` returns a :class:`Decision` with a ``precoder`` and ``phases``.
+    """The base of precoders that also set the phases of a reconfigurable surface.
 
-    The phases may have any magnitudes, since they are then kept to what the elements can do.
+    A subclass defines ``forward(observation)``. Its SRS is the estimate of the paths, complex
+    ``[sample, path, user, antenna]``, with one path over each element and then the direct one. It
+    must return a :class:`Decision` with a complex ``precoder`` ``[sample, antenna, user]`` and
+    complex ``phases`` ``[sample, element]``. Both may have any magnitudes. The precoder is then
+    made to meet the constraint, and the phases get the modulus 1 and the link's ``phase_bits``.
     """
 
     link = "surface"
@@ -61,10 +65,13 @@ class SurfacePrecoder(Precoder):
 
 
 class AlternatingPrecoder(SurfacePrecoder):
-    """Alternating optimisation that takes the SRS, which is the LMMSE estimate, as the true paths.
+    """Alternating optimisation of a surface's phases and the precoder.
+
+    It takes the SRS, which is the LMMSE estimate of the paths, as the true paths.
 
     Args:
-        iterations: Rounds of the phases and the precoder. With 0, the surface is aimed at one user.
+        iterations: The number of rounds, each of which updates both. With 0, the surface is aimed
+            at one user.
     """
 
     method = "alternating"
@@ -88,10 +95,10 @@ class AlternatingPrecoder(SurfacePrecoder):
 
 
 class PerfectSurfaceBound(Bound, AlternatingPrecoder):
-    """The precoder for the true paths, with the surface at its best, at random, or not there.
+    """:class:`AlternatingPrecoder` on the true paths, or WMMSE with a random surface or none.
 
     Args:
-        iterations: Rounds of the phases and the precoder, or updates of the precoder alone.
+        iterations: The number of rounds, or of WMMSE updates if the phases are not optimised.
         phases: ``optimised``, ``random``, or ``off`` for a link with no surface.
     """
 

@@ -9,17 +9,18 @@ Optimizer = Literal["adam", "muon"]
 
 @dataclass(frozen=True)
 class Recipe:
-    """The settings of a training from scratch, wherever the user gives none.
+    """A policy's own training settings, which hold wherever the user gives none.
 
-    Each shipped network has those of its shipped config.
+    They are for a training from random weights. Set one as the class attribute ``recipe``. Each
+    shipped network has the settings of its shipped config.
 
-    Attributes:
-        learning_rate: The optimiser's peak rate.
-        batch_size: Training samples on each rank.
-        steps: The length of a training whose trainer sets none. By default, the task's.
+    Args:
+        learning_rate: The peak learning rate.
+        batch_size: The number of training samples in a batch, on each rank.
+        steps: The number of training steps if the trainer sets none. With None, the task's.
         long_run_decay: Adam's weight decay in a long training.
-        optimizer: The one that the rate is meant for.
-        momentum: Muon's.
+        optimizer: ``adam`` or ``muon``, whichever the learning rate is meant for.
+        momentum: The momentum of Muon.
     """
 
     learning_rate: float = 0.01

@@ -26,10 +26,11 @@ class TwoStagePrecoder(Precoder):
 
     Args:
         estimator: The first stage, which may be a network.
-        precoder: The second stage, which may be one too.
-        report: The format of the feedback, if the link limits that. By default a codebook.
-        noise_margin: The second stage takes the downlink noise as this many times what it is,
-            which allows for the estimate's error.
+        precoder: The second stage, which may be a network too. Neither stage may be a bound.
+        report: The format of the feedback, if the link limits that. With None it is
+            a :class:`CodebookReport`.
+        noise_margin: The second stage takes the downlink noise as this many times what it is, which
+            allows for the estimate's error.
     """
 
     is_wideband = True

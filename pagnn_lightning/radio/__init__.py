@@ -1,4 +1,9 @@
-"""Antenna arrays, channel models, sounding, and the measures of a decision's quality."""
+"""Antenna arrays, channel models, sounding, and the measures of a decision's quality.
+
+Shapes are written by the names of their axes, such as ``[sample, antenna, user]``. In them, ``...``
+stands for any further axes. An axis ``user × stream`` holds all streams of the first user, then
+those of the second, and so on. Powers are linear unless their names end in ``_db``.
+"""
 
 from pagnn_lightning.radio.arrays import AntennaArray, UniformArray
 from pagnn_lightning.radio.axes import Axis

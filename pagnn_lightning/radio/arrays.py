@@ -41,7 +41,12 @@ def plane_wave(positions: Tensor, azimuth: Tensor, elevation: Tensor) -> Tensor:
 
 
 class AntennaArray(ABC):
-    """Where the base station's antennas are. Arrays are immutable and hashable."""
+    """The geometry of the base station's antennas. An array is immutable and hashable.
+
+    Positions are (x, y, z) in wavelengths, where x points to broadside, y is horizontal and z is
+    up. Each port of a dual-polarised array counts as an antenna. :class:`UniformArray` is the usual
+    array, and a data module builds any other from its argument ``array``.
+    """
 
     elements: ClassVar[str] = "antennas"
 
@@ -57,40 +62,56 @@ class AntennaArray(ABC):
 
     @property
     def kind(self) -> str:
-        """``ula``, ``upa``, ``irregular`` or ``unknown``."""
+        """The kind of array, which is ``ula``, ``upa``, ``irregular`` or ``unknown``."""
         return str(self).partition(":")[0]
 
     @property
     def panel(self) -> "AntennaArray":
-        """The antennas of one polarisation."""
+        """The array of one polarisation. An array that has only one is its own panel."""
         return self
 
     @property
     def polarizations(self) -> int:
+        """The number of polarisations. The antennas of each are numbered consecutively."""
         return self.antennas // self.panel.antennas
 
     @abstractmethod
     def positions(self) -> Tensor:
-        """``[antenna, 3]`` in wavelengths, float64."""
+        """The antennas' positions (x, y, z) in wavelengths, as float64 ``[antenna, 3]``."""
 
     @abstractmethod
     def lags(self) -> Tensor:
-        """The distinct offsets pₙ − pₙ′ between antennas, ``[lag, 3]`` in wavelengths."""
+        """The distinct offsets pₙ − pₙ′ between antennas in wavelengths, real ``[lag, 3]``."""
 
     @abstractmethod
     def lag_index(self) -> Tensor:
-        """For each antenna pair (n, n′), its row of :meth:`lags`: ``[antenna, antenna]``."""
+        """Each antenna pair's row of :meth:`lags`, as integers ``[antenna, antenna]``."""
 
     def steering(self, azimuth: Tensor, elevation: Tensor) -> Tensor:
-        """Steering vectors ``[..., antenna]`` with unit entries, for angles ``[...]``."""
+        """The steering vectors exp(j2π p·u), for the antennas' positions p and the directions u.
+
+        Args:
+            azimuth: Radians from broadside, real ``[...]``.
+            elevation: Radians above the horizon, in the same shape.
+
+        Returns:
+            Complex ``[..., antenna]``, with entries of magnitude 1.
+        """
         return plane_wave(self.positions(), azimuth, elevation)
 
 
 @dataclass(frozen=True)
 class UniformArray(AntennaArray):
-    """A ULA (one row) or a UPA. Antennas are numbered row by row, horizontal index fastest.
+    """A uniform linear array (ULA), which has one row, or a uniform planar array (UPA).
 
-    Rows are as far apart as columns, unless ``row_spacing_wavelengths`` is given.
+    Antennas are numbered row by row, with the horizontal index running fastest.
+
+    Args:
+        columns: The number of antennas in a row.
+        rows: The number of rows.
+        spacing_wavelengths: The distance between neighbouring columns.
+        row_spacing_wavelengths: The distance between neighbouring rows. With None it is the same as
+            between columns.
     """
 
     columns: int
@@ -116,14 +137,14 @@ class UniformArray(AntennaArray):
 
     @property
     def spacings(self) -> tuple[float, float]:
-        """Between rows and between columns, in wavelengths."""
+        """The distances between rows and between columns, in wavelengths."""
         if self.row_spacing_wavelengths is None:
             return self.spacing_wavelengths, self.spacing_wavelengths
         return self.row_spacing_wavelengths, self.spacing_wavelengths
 
     @property
     def grid(self) -> tuple[int, ...]:
-        """The shape that the antenna axis unfolds to: ``(columns,)`` or ``(rows, columns)``."""
+        """The shape that the antenna axis unfolds to, ``(columns,)`` or ``(rows, columns)``."""
         return (self.columns,) if self.is_level else (self.rows, self.columns)
 
     def positions(self) -> Tensor:

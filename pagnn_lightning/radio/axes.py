@@ -8,10 +8,12 @@ from torch import Tensor
 
 
 class Axis(IntEnum):
-    """The order ``[sample, antenna, user, subframe, subcarrier]``.
+    """The numbers of the axes of a channel, an SRS or an estimate.
 
-    A precoder has all but the subframe. On a narrowband link, the tensors that users give and get
-    have no axis of subcarriers, and those inside the package have one of length 1.
+    They are ``SAMPLE`` (0), ``ANTENNA`` (1), ``USER`` (2), ``SUBFRAME`` (3) and ``SUBCARRIER`` (4),
+    so ``srs.mean(Axis.ANTENNA)`` averages over the antennas. A precoder has all but the subframe.
+    On a narrowband link, the tensors that users give and get have no axis of subcarriers, and those
+    inside the package have one of length 1.
     """
 
     SAMPLE = 0

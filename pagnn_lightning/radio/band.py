@@ -26,16 +26,20 @@ HopOrder = Literal["nr", "ascending"]
 class Band:
     """Evenly spaced subcarriers around the carrier, numbered upwards from 0.
 
-    Attributes:
-        subcarriers: Their count.
-        subcarrier_spacing_hz: The distance between neighbours.
+    Args:
+        subcarriers: The number of subcarriers.
+        subcarrier_spacing_hz: The distance between neighbouring subcarriers.
         comb: User k sounds the subcarriers s with s ≡ k (mod ``comb``).
-        unused_subcarriers: Those that carry nothing, so that they are neither sounded nor scored.
-        missed_subcarriers: Those that are scored, though nobody sounds them.
-        subcarrier_group: So many neighbours share a precoder. The last group may be smaller.
+        unused_subcarriers: The numbers of the subcarriers that carry nothing, so that they are
+            neither sounded nor scored.
+        missed_subcarriers: The numbers of the subcarriers that are scored, though nobody sounds
+            them.
+        subcarrier_group: The number of neighbouring subcarriers that share a precoder. The last
+            group may be smaller.
         hops: The band is split into this many equal parts, and a user sounds one at a time. User k
             starts with part k mod ``hops``, and moves on in each subframe.
-        hop_order: ``nr`` for TS 38.211's, which is 0, 2, 1, 3 for four parts, or ``ascending``.
+        hop_order: The order of those parts: ``nr`` for TS 38.211's, which is 0, 2, 1, 3 for four
+            parts, or ``ascending``.
     """
 
     subcarriers: int
@@ -63,22 +67,26 @@ class Band:
 
     @property
     def frequencies_hz(self) -> Tensor:
-        """Relative to the carrier, ``[subcarrier]`` in float64."""
+        """Each subcarrier's offset from the carrier frequency, as float64 ``[subcarrier]``."""
         numbers = torch.arange(self.subcarriers, dtype=torch.float64)
         return (numbers - self.subcarriers // 2) * self.subcarrier_spacing_hz
 
     @property
     def used(self) -> Tensor:
-        """Whether each subcarrier is scored, ``[subcarrier]``."""
+        """Whether each subcarrier is scored, as boolean ``[subcarrier]``."""
         return self._all_but(self.unused_subcarriers)
 
     def sounded(self, users: int) -> Tensor:
-        """Whether a user sounds a subcarrier, ``[user, subcarrier]``."""
+        """Which subcarriers each of ``users`` users ever sounds, boolean ``[user, subcarrier]``."""
         on_comb = (torch.arange(self.subcarriers) - torch.arange(users)[:, None]) % self.comb == 0
         return on_comb & self.used & self._all_but(self.missed_subcarriers)
 
     def schedule(self, users: int, subframes: int) -> Tensor:
-        """:meth:`sounded`, or for users who hop ``[user, subframe, subcarrier]``."""
+        """Which subcarriers are sounded when, for these numbers of users and subframes.
+
+        With hopping the result is boolean ``[user, subframe, subcarrier]``. Without, it is that
+        of :meth:`sounded`.
+        """
         if self.hops == 1:
             return self.sounded(users)
         part = torch.arange(self.subcarriers) * self.hops // self.subcarriers
@@ -90,13 +98,28 @@ class Band:
         return self.sounded(users)[:, None] & (part == sounded_part[..., None])
 
     def response(self, delay_s: Tensor) -> Tensor:
-        """exp(−j2πfτ) of paths with the delays ``[...]``: ``[..., subcarrier]``."""
+        """The frequency response exp(−j2πfτ) of paths with the delays τ.
+
+        Args:
+            delay_s: The delays, real ``[...]``.
+
+        Returns:
+            Complex ``[..., subcarrier]``.
+        """
         delays = delay_s.double()[..., None]
         turns = (delays * upload(self.frequencies_hz, delays)).frac()
         return phasor(-2 * math.pi * turns.to(delay_s.dtype))
 
     def covariance(self, correlation: Tensor) -> Tensor:
-        """``[subcarrier, subcarrier]``, from E[h(f + n)·h(f)*] at the lags n = 0, 1, …"""
+        """The Toeplitz covariance of a channel over the subcarriers.
+
+        Args:
+            correlation: E[h(f + n)·h(f)*] at the lags of n = 0, 1, … subcarriers, complex
+                ``[subcarrier]``.
+
+        Returns:
+            Complex ``[subcarrier, subcarrier]``.
+        """
         lags = torch.arange(self.subcarriers)[:, None] - torch.arange(self.subcarriers)
         # A negative lag indexes from the end, where the conjugates are.
         return torch.cat([correlation, correlation[1:].flip(0).conj()])[lags]

@@ -34,22 +34,23 @@ def bit_error_rate(
     user_antennas: int = 1,
     symbols: int = 128,
 ) -> Tensor:
-    """Each stream's BER when all streams carry QAM, and each receiver knows its own gains.
+    """Each stream's uncoded bit error rate (BER) with QAM, if each receiver knows its own gains.
 
     The noise is integrated exactly. The interference is that of real QAM symbols, which are drawn
     from a generator of their own. A user with several antennas has a linear MMSE receiver. A stream
     that gets no power has a BER of one half.
 
     Args:
-        channel: ``[..., antenna, user × its antenna]``. User k receives hₖᴴv.
-        precoder: ``[..., antenna, user × stream]``.
-        noise_power: At one antenna, for a transmit power of 1.
-        qam_order: M: 4 for QPSK, 16, 64, 256 or 1024.
-        user_antennas: Those of each user.
-        symbols: The draws of the other streams' symbols, for each channel.
+        channel: The downlink channel, complex ``[..., antenna, user × its antenna]``. User k
+            receives hₖᴴv.
+        precoder: Complex ``[..., antenna, user × stream]``.
+        noise_power: The noise variance at one antenna of a user, for a transmit power of 1.
+        qam_order: The number of QAM points: 4 for QPSK, 16, 64, 256 or 1024.
+        user_antennas: The number of antennas of each user.
+        symbols: How many times the other streams' symbols are drawn, for each channel.
 
     Returns:
-        ``[..., user × stream]``.
+        Real ``[..., user × stream]``.
 
     Example:
         >>> one = torch.ones(1, 1, dtype=torch.cfloat)

@@ -39,13 +39,16 @@ class Drop(NamedTuple):
 
 @dataclass(frozen=True)
 class Deployment:
-    """Sites and users are uniform in one area, and each pair has a path loss and shadowing.
+    """Where the sites and the users of a cell-free network are, and the losses between them.
+
+    Both are placed uniformly at random in one area, anew in each sample. Each pair of a site and a
+    user has a path loss and log-normal shadowing.
 
     Args:
-        area: Its shape.
+        area: The area's shape, ``square`` or ``disc``.
         size_m: A square's side, or a disc's diameter.
-        height_m: That of the sites above the users.
-        loss: The path loss.
+        height_m: The height of the sites above the users.
+        loss: The path loss as a function of the distance.
         shadowing_db: The standard deviation of the shadowing, which is independent for each pair.
     """
 
@@ -77,12 +80,14 @@ class Deployment:
 
 @dataclass(frozen=True)
 class Sites:
-    """What a cell-free network knows besides its pilots. Each is ``[sample, site, user]``.
+    """What a cell-free network knows besides its pilots. It is an observation's ``sites``.
 
-    Attributes:
-        gains: The large-scale gain β, which is the mean power of the channel at one antenna.
-        shares: The part of that power which the MMSE estimate has. The rest is its error.
-        serving: Whether the site may send to the user, or None if all may.
+    Args:
+        gains: The large-scale gain β, which is the mean power of the channel at one antenna. It is
+            real ``[sample, site, user]``.
+        shares: The share of that power which the MMSE estimate has, in the same shape. The rest is
+            the estimate's error.
+        serving: Whether a site may send to a user, boolean in the same shape, or None if all may.
     """
 
     gains: Tensor
@@ -90,17 +95,26 @@ class Sites:
     serving: Tensor | None = None
 
     def on_antennas(self, values: Tensor, antennas: int) -> Tensor:
-        """From ``[sample, site, ...]`` to ``[sample, antenna, ...]``, for so many in all."""
+        """Repeat each site's values for each of its antennas.
+
+        Args:
+            values: ``[sample, site, ...]``.
+            antennas: The number of antennas of all sites together.
+
+        Returns:
+            ``[sample, antenna, ...]``.
+        """
         return values.repeat_interleave(antennas // self.gains.shape[1], 1)
 
 
 class SharedPilots(Sounding):
-    """Fewer orthogonal pilots than users, so that a site hears the sum of those who share one.
+    """A cell-free network's orthogonal pilots. A site hears the sum of the users who share one.
 
     Args:
-        pilots: Their number, which is their length too.
-        assignment: ``cyclic`` gives user k the pilot k modulo that, and ``random`` any pilot.
-            With ``greedy``, each user in turn takes the one that is weakest at its strongest site.
+        pilots: The number of pilots, which is also their length in symbols.
+        assignment: ``cyclic`` gives user k the pilot k mod ``pilots``, and ``random`` any pilot.
+            With ``greedy``, each user in turn takes the pilot that is weakest at its strongest
+            site.
     """
 
     serves = "CellFreeData"
@@ -111,7 +125,15 @@ class SharedPilots(Sounding):
         self.pilots, self.assignment = pilots, assignment
 
     def assign(self, gains: Tensor, draws: Draws) -> Tensor:
-        """Each user's pilot ``[sample, user]``, from the gains ``[sample, site, user]``."""
+        """Choose each user's pilot.
+
+        Args:
+            gains: The large-scale gains, real ``[sample, site, user]``.
+            draws: The samples' random numbers.
+
+        Returns:
+            The pilots' numbers, as integers ``[sample, user]``.
+        """
         samples, sites, users = gains.shape
         random = (self.pilots * draws.uniform(users)).long()  # Always, so that later draws agree.
         if self.assignment == "random":

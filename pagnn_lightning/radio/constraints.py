@@ -11,12 +11,15 @@ POWER_TOLERANCE = 0.01  # For rounding, in any precision.
 
 
 class Constraint(Configurable):
-    """Define ``project``, for complex ``[sample, antenna, user, subcarrier]``.
+    """The base of the limits on a precoder, such as on its power. A subclass defines ``project``.
 
-    A narrowband link has one subcarrier. A subcarrier's power is the sum over the axes 1 and 2,
-    and its mean must not exceed 1, which the downlink SNR is stated for.
+    Its methods take and return complex precoders ``[sample, antenna, user, subcarrier]``, with one
+    subcarrier on a narrowband link. The power on a subcarrier is the sum of the squared magnitudes
+    over the antennas and the users. Its mean over the subcarriers must not exceed 1, which is the
+    transmit power that the downlink SNR is stated for.
 
-    The solvers keep to a total power of 1 and are then projected, unless ``loads`` is defined too.
+    WMMSE and the robust solver optimise under a total power of 1, and then apply :meth:`project` to
+    their result. If :meth:`loads` is defined too, they optimise under the antennas' own limits.
 
     Attributes:
         at_most: Whether a solver may use less than the whole power.
@@ -32,27 +35,55 @@ class Constraint(Configurable):
     at_most = False
 
     def project(self, precoder: Tensor) -> Tensor:
-        """A precoder that is allowed. One that already uses all that it may stays as it is."""
+        """Make a precoder meet the constraint.
+
+        It is applied to the result of every precoder, except that of a network which was trained
+        under this constraint. That goes through :meth:`saturate`.
+
+        Args:
+            precoder: Complex ``[sample, antenna, user, subcarrier]``, at any scale.
+
+        Returns:
+            An allowed precoder of the same shape. One that is allowed, and already uses all the
+            power that it may, must be returned unchanged.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define project.")
 
     def saturate(self, output: Tensor) -> Tensor:
-        """The last step of a network that is trained under it, whose output has any scale."""
+        """Turn a network's raw output into an allowed precoder. By default it is ``project``.
+
+        It is the last step of a network, in training and afterwards, so it must be differentiable.
+        Override it if :meth:`project` would leave the network without a useful gradient.
+
+        Args:
+            output: Complex ``[sample, antenna, user, subcarrier]``, at any scale.
+
+        Returns:
+            An allowed precoder of the same shape.
+        """
         return self.project(output)
 
     def loads(self, powers: Tensor) -> Tensor | None:
-        """Each port's power divided by its limit, or None if no port has a limit of its own.
+        """Each antenna's power divided by its limit. Define it if the antennas have own limits.
 
-        Ports that share one limit all get their summed power divided by it. ``powers`` are the
-        ports' means over the band. They and the result are ``[sample, antenna]``.
+        The solvers call it as they iterate, and steer each load to at most 1. Antennas that share
+        one limit all get their summed power divided by it.
+
+        Args:
+            powers: Each antenna's transmit power as a mean over the band, real
+                ``[sample, antenna]``.
+
+        Returns:
+            Real ``[sample, antenna]``, or None if only the total power is limited.
         """
         return None
 
 
 class TotalPower(Constraint):
-    """A power of 1 on each subcarrier.
+    """The paper's constraint: a total transmit power of 1 on each subcarrier.
 
     Args:
-        at_most: Let a precoder use less.
+        at_most: Let a precoder use less than that, as an objective that counts the power may want.
     """
 
     def __init__(self, at_most: bool = False) -> None:
@@ -71,11 +102,11 @@ class TotalPower(Constraint):
 
 
 class PerAntennaPower(Constraint):
-    """Each of the N ports has a mean power of at most 1/N over the band.
+    """Each of the N antennas has a mean transmit power of at most 1/N over the band.
 
     Args:
-        back_off: Solve for the total power, and scale the result until the busiest port is at its
-            limit. That is the usual baseline.
+        back_off: Solve under the total power, and scale the result down until the most loaded
+            antenna is at its limit. That is the usual baseline.
     """
 
     at_most = True
@@ -112,9 +143,9 @@ class PerSitePower(PerAntennaPower):
     """Each of a cell-free network's sites has at most an equal share of the power.
 
     Args:
-        antennas: Those of each site, which are consecutive entries of the antenna axis.
-        back_off: Solve for the total power, and scale the result until the busiest site is at its
-            limit.
+        antennas: The number of antennas of each site. They are consecutive on the antenna axis.
+        back_off: Solve under the total power, and scale the result down until the most loaded site
+            is at its limit.
     """
 
     def __init__(self, antennas: int, back_off: bool = False) -> None:

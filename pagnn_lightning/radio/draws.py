@@ -10,11 +10,18 @@ from torch import Tensor
 
 
 class Draws:
-    """One independent random stream for each sample of a batch.
+    """The random numbers of a batch, with an independent stream for each sample.
 
-    A sample's numbers depend on ``(key, index)`` alone, so batch size, rank and device leave
-    them unchanged. NumPy draws them because a CPU ``torch.Generator`` keeps only 32 bits of its
-    seed, with which a long run would meet its own test samples.
+    A data module gives one to its ``draw``, or to its source's. Each call of a method takes new
+    numbers from every stream, and returns them with a first axis of samples. A sample's numbers
+    depend only on ``key``, its index and the calls so far, so the batch size, the rank and the
+    device leave them unchanged. NumPy draws them because a CPU ``torch.Generator`` keeps only 32
+    bits of its seed, with which a long run would meet its own test samples.
+
+    Args:
+        key: Non-negative integers that seed all the streams, such as a seed and the split.
+        indices: The samples' numbers. They are kept as the list ``indices``.
+        device: Where the results are put. It is kept as ``device``.
     """
 
     def __init__(
@@ -29,18 +36,18 @@ class Draws:
         self._streams = [np.random.Generator(np.random.PCG64(seed)) for seed in seeds]
 
     def uniform(self, *shape: int) -> Tensor:
-        """Uniform on [0, 1), ``[sample, *shape]``."""
+        """Draw float32 ``[sample, *shape]``, uniform on [0, 1). ``shape`` is one sample's."""
         values = np.empty((len(self._streams), math.prod(shape)), np.float32)
         for stream, row in zip(self._streams, values, strict=True):
             stream.random(dtype=np.float32, out=row)
         return torch.from_numpy(values).view(-1, *shape).to(self.device, non_blocking=True)
 
     def symmetric(self, *shape: int) -> Tensor:
-        """Uniform on [−1, 1), ``[sample, *shape]``."""
+        """Draw float32 ``[sample, *shape]``, uniform on [−1, 1). ``shape`` is one sample's."""
         return 2 * self.uniform(*shape) - 1
 
     def complex_normal(self, *shape: int) -> Tensor:
-        """CN(0, 1), ``[sample, *shape]``."""
+        """Draw complex64 ``[sample, *shape]`` from CN(0, 1). ``shape`` is one sample's."""
         values = np.empty((len(self._streams), 2 * math.prod(shape)), np.float32)
         for stream, row in zip(self._streams, values, strict=True):
             stream.standard_normal(dtype=np.float32, out=row)

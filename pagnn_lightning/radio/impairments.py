@@ -20,28 +20,31 @@ _PORT_ERRORS, _DEAD_PORTS, _SPUR_PLACES = range(3)  # Each has a random stream o
 
 @dataclass(frozen=True)
 class Impairments:
-    """Each offset and error is uniform within plus and minus its setting.
+    """The hardware impairments that a data module adds to its simulated SRS.
 
-    An estimate or a prediction is scored on the channel as the receiver has it, offsets and ports
-    included. A precoder's downlink has the ports' errors, but not the users' offsets.
+    Each jump and each port's error is uniform within plus and minus its argument. An estimate or a
+    prediction is scored on the channel as the receiver has it, with the users' offsets and the
+    ports' errors. A precoder's downlink has the ports' errors, but not the users' offsets. The
+    arguments on delays, spurs and the comb need a wideband link.
 
     Args:
-        frequency_offset_hz: A carrier frequency offset (CFO) that all users share, exactly.
-        phase_jump_deg: A user's phase offset.
-        power_jump_db: Its gain offset, as from power control.
-        timing_jump_s: Its delay offset, as from the timing advance.
-        jump_chance: That its three offsets are drawn anew at a sounding. 1 is jitter.
-        missed_chance: That it misses a sounding. Its first one always arrives.
+        frequency_offset_hz: A fixed carrier frequency offset (CFO) that all users share.
+        phase_jump_deg: The largest phase offset of a user.
+        power_jump_db: The largest gain offset of a user, as from power control.
+        timing_jump_s: The largest delay offset of a user, as from the timing advance.
+        jump_chance: The probability that a user's three offsets are drawn anew at a sounding. With
+            1 they are a jitter.
+        missed_chance: The probability that a user misses a sounding. Its first one always arrives.
         missed_leaves_noise: Whether a missed sounding holds the receiver's noise, or is zero.
         user_share: The share of the users who have each kind of jump, and who miss soundings.
-        port_phase_deg: Each port's fixed phase error.
-        port_gain_db: Its fixed gain error.
-        port_delay_s: Its own delay.
-        dead_ports: So many ports carry neither signal nor noise.
-        spurs: So many subcarriers have an interfering tone.
-        spur_db: Its power over the channel's.
-        interpolated_comb: The receiver measures only every so many subcarriers, and fills in
-            the others linearly. Its noise is then not white.
+        port_phase_deg: The largest fixed phase error of a port.
+        port_gain_db: The largest fixed gain error of a port.
+        port_delay_s: The largest fixed delay of a port.
+        dead_ports: The number of ports that carry neither signal nor noise.
+        spurs: The number of subcarriers that have an interfering tone.
+        spur_db: The power of such a tone over that of the channel.
+        interpolated_comb: The receiver measures only every so many subcarriers, and fills in the
+            others linearly. Its noise is then not white.
         seed: Picks the ports' errors and the spurs' places, which are the same in all samples.
     """
 
@@ -69,25 +72,37 @@ class Impairments:
             check_range(name, value, lowest.get(name, 0), highest)
 
     def given(self) -> dict[str, float]:
-        """Those that are not at their defaults."""
+        """Those that are not at their defaults.
+
+        :meta private:
+        """
         defaults = {field.name: field.default for field in fields(self)}
         return {name: value for name, value in vars(self).items() if value != defaults[name]}
 
     def check_narrowband(self) -> None:
-        """Refuse what only a link with subcarriers can have."""
+        """Refuse what only a link with subcarriers can have.
+
+        :meta private:
+        """
         for name in _WIDEBAND_FIELDS:
             if name in self.given():
                 raise InputError(f"The impairment {name} needs --data.subcarriers.")
 
     def check(self, antennas: int, band: Band) -> None:
-        """Refuse what this array and this band can't have."""
+        """Refuse what this array and this band can't have.
+
+        :meta private:
+        """
         check_range("dead_ports", self.dead_ports, 0, antennas - 1)
         if self.interpolated_comb > 1 and band.comb * band.hops > 1:
             raise InputError("interpolated_comb fills in every subcarrier, so set no comb or hops.")
         check_range("spurs", self.spurs, 0, band.subcarriers - 1)
 
     def at_ports(self, channel: Tensor, band: Band) -> Tensor:
-        """``[sample, antenna, user, time, subcarrier]`` after the ports' fixed errors."""
+        """``[sample, antenna, user, time, subcarrier]`` after the ports' fixed errors.
+
+        :meta private:
+        """
         antennas = channel.shape[1]
         errors = self._fixed(_PORT_ERRORS).uniform(-1, 1, (3, antennas))
         phase, gain, delay = torch.from_numpy(errors)
@@ -97,7 +112,10 @@ class Impairments:
         return channel * upload(responses[:, None, None], channel)
 
     def offsets(self, users: int, times_s: Tensor, band: Band, draws: Draws) -> Tensor:
-        """The users' factors ``[sample, 1, user, time, subcarrier]``."""
+        """The users' factors ``[sample, 1, user, time, subcarrier]``.
+
+        :meta private:
+        """
         times = len(times_s)
         is_new = draws.uniform(1, users, times) < self.jump_chance
         # An offset keeps the value that was drawn at its latest jump.
@@ -115,6 +133,8 @@ class Impairments:
         """The SRS: channel plus noise, with missed soundings, spurs and dead ports.
 
         All three are ``[sample, antenna, user, subframe, subcarrier]``.
+
+        :meta private:
         """
         _, antennas, users, subframes, subcarriers = channel.shape
         may_miss = draws.uniform(1, users, 1, 1) < self.user_share

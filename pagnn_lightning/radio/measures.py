@@ -24,7 +24,15 @@ def summed_power(values: Tensor, axis: int) -> Tensor:
 
 
 def squared_error(channel: Tensor, estimate: Tensor) -> Tensor:
-    """Mean of |h − ĥ|² over each sample's complex entries: ``[sample, ...]`` to ``[sample]``."""
+    """The mean of ``|h − ĥ|²`` over each sample's entries, whose mean over samples is the MSE.
+
+    Args:
+        channel: The true channel h, complex ``[sample, ...]``.
+        estimate: Its estimate ĥ, in the same shape.
+
+    Returns:
+        Real ``[sample]``.
+    """
     if channel.ndim != estimate.ndim:  # Broadcasting would pair the wrong axes.
         raise InputError(
             f"The channel has the shape {list(channel.shape)}, the estimate {list(estimate.shape)}."
@@ -33,11 +41,17 @@ def squared_error(channel: Tensor, estimate: Tensor) -> Tensor:
 
 
 def squared_cosine(channel: Tensor, estimate: Tensor) -> Tensor:
-    """3GPP's squared generalised cosine similarity (SGCS), |ĥᴴh|² / (‖ĥ‖²‖h‖²).
+    """3GPP's squared generalised cosine similarity (SGCS), ``|ĥᴴh|² / (‖ĥ‖²‖h‖²)``.
 
-    It is 1 if the estimate points the right way, whatever its scale and phase. It is taken over
-    the antennas of ``[sample, antenna, ...]``, and averaged over a sample's channels that are not
-    zero: ``[sample]``.
+    It is 1 if the estimate points the right way, whatever its scale and phase. It is taken over the
+    antennas, and averaged over those channel vectors of a sample that are not zero.
+
+    Args:
+        channel: The true channel h, complex ``[sample, antenna, ...]``.
+        estimate: Its estimate ĥ, in the same shape.
+
+    Returns:
+        Real ``[sample]``, from 0 to 1.
     """
     strength = power(channel).sum(1)
     both = strength * power(estimate).sum(1)
@@ -83,29 +97,47 @@ def signal_and_interference(gains: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def sum_rate(channel: Tensor, precoder: Tensor, noise_power: float | Tensor) -> Tensor:
-    """Σₖ log₂(1 + SINRₖ) in bit/s/Hz, where user k receives hₖᴴv.
+    """The sum rate Σₖ log₂(1 + SINRₖ) in bit/s/Hz, where user k receives hₖᴴv.
 
     Args:
-        channel: Downlink channel, ``[..., antenna, user]``.
-        precoder: ``[..., antenna, user]``.
-        noise_power: Noise variance at a user, for a transmit power of 1. One number, one for
-            each sample ``[...]``, or any that broadcasts against ``[..., user]``.
+        channel: The downlink channel, complex ``[..., antenna, user]``.
+        precoder: Complex ``[..., antenna, user]``. It is used as it is, with no scaling.
+        noise_power: The noise variance at a user, for a transmit power of 1. It is one number, one
+            for each sample ``[...]``, or a tensor that broadcasts against ``[..., user]``.
+
+    Returns:
+        Real ``[...]``.
     """
     return sinr(channel, precoder, noise_power).log1p().sum(-1) / math.log(2)
 
 
 def wideband_sum_rate(channel: Tensor, precoder: Tensor, noise_power: float) -> Tensor:
-    """The mean of :func:`sum_rate` over the subcarriers of ``[..., antenna, user, subcarrier]``."""
+    """The mean of :func:`sum_rate` over the subcarriers, in bit/s/Hz.
+
+    Args:
+        channel: The downlink channel, complex ``[..., antenna, user, subcarrier]``.
+        precoder: Complex, in the same shape.
+        noise_power: The noise variance at a user, for a transmit power of 1 on each subcarrier.
+
+    Returns:
+        Real ``[...]``.
+    """
     return sum_rate(channel.movedim(-1, -3), precoder.movedim(-1, -3), noise_power).mean(-1)
 
 
 def user_rates(channel: Tensor, precoder: Tensor, noise_power: float | Tensor) -> Tensor:
-    """Each user's log₂(1 + SINR) in bit/s/Hz, ``[..., user]``. See :func:`sum_rate`."""
+    """Each user's rate log₂(1 + SINR) in bit/s/Hz, real ``[..., user]``.
+
+    The arguments are those of :func:`sum_rate`.
+    """
     return sinr(channel, precoder, noise_power).log1p() / math.log(2)
 
 
 def sinr(channel: Tensor, precoder: Tensor, noise_power: float | Tensor) -> Tensor:
-    """Each user's signal over its interference and noise, ``[..., user]``. See :func:`sum_rate`."""
+    """Each user's signal-to-interference-plus-noise ratio, linear and real ``[..., user]``.
+
+    The arguments are those of :func:`sum_rate`.
+    """
     signal, interference = signal_and_interference(power(channel.mH @ precoder))
     if isinstance(noise_power, Tensor) and noise_power.shape == signal.shape[:-1]:
         users = signal.shape[-1]

@@ -14,15 +14,17 @@ LEAST_RATE = 1e-9  # In bit/s/Hz. It keeps the logarithm of a starved user's rat
 
 
 class Objective(Configurable):
-    """Define ``score``. Training and the solvers find its gradient by themselves.
+    """The base of what a precoder maximises: a function of the users' rates and of the power.
+
+    A subclass defines :meth:`score`. Training and the solvers differentiate it with autograd.
 
     Attributes:
-        metric: The score's name in runs and studies. By default that of the class, in snake case.
-        label: Its name in tables and figures.
-        unit: Its unit.
+        metric: The score's name in runs and studies. By default it is the class's, in snake case.
+        label: The score's name in tables and figures.
+        unit: The score's unit.
         effort: A solver takes this many times the iterations that it would for the sum rate.
-        price_decay: Under limits on the ports, a solver divides the step of their prices by
-            1 + this times the iteration.
+        price_decay: How fast a solver's steps shrink under limits on single antennas. It divides
+            the step of their Lagrange multipliers by 1 + this × the iteration's number.
 
     Example:
         >>> class HarmonicMeanRate(Objective):
@@ -47,18 +49,29 @@ class Objective(Configurable):
             cls.label = vars(cls).get("label", words.capitalize())
 
     def score(self, rates: Tensor, weights: Tensor, power: Tensor) -> Tensor:
-        """Each sample's, ``[sample]``. Higher is better.
+        """The objective's value for each sample. Higher is better.
+
+        Validations and tests report its mean. Unless :meth:`utility` is overridden, training and
+        the solvers maximise it too, so it must be made of differentiable torch operations.
 
         Args:
-            rates: ``[sample, user]`` in bit/s/Hz, each a mean over the band, and above zero.
-            weights: ``[sample, user]``. They are 1 unless the user gives others, and 0 for a user
-                who has no channel.
-            power: The transmit power ``[sample]``, of which 1 is the whole.
+            rates: Each user's rate in bit/s/Hz as a mean over the band, real ``[sample, user]``.
+                All are above zero.
+            weights: The users' weights, real ``[sample, user]``. They are 1 unless others are given
+                as ``user_weights``, and 0 for a user who has no channel.
+            power: The transmit power, real ``[sample]``, where 1 is the whole budget.
+
+        Returns:
+            Real ``[sample]``.
         """
         raise NotImplementedError(f"{type(self).__name__} must define score.")
 
     def utility(self, rates: Tensor, weights: Tensor, power: Tensor) -> Tensor:
-        """What is ascended, if another form of the score has better gradients."""
+        """What training and the solvers maximise. By default it is :meth:`score`.
+
+        Override it if another form, such as the score's logarithm, has better gradients. Its
+        arguments and the shape of its result are those of :meth:`score`.
+        """
         return self.score(rates, weights, power)
 
     def priorities(
@@ -69,6 +82,8 @@ class Objective(Configurable):
         U is the utility. A solver maximises the weighted sum rate with these as its weights.
         ``last`` holds the previous iteration's priorities and rates, or None in the first. The
         slopes are damped by a geometric mean with those priorities.
+
+        :meta private:
         """
         with torch.inference_mode(False), torch.enable_grad():
             point = torch.cat([rates, -power[:, None]], 1).detach().clone().requires_grad_()
@@ -83,7 +98,7 @@ class Objective(Configurable):
 
 
 class SumRate(Objective):
-    """Σₖ wₖRₖ."""
+    """The paper's objective: the sum Σₖ wₖRₖ of the users' rates Rₖ with the weights wₖ."""
 
     unit = "bit/s/Hz"
     effort = 1
@@ -93,7 +108,10 @@ class SumRate(Objective):
 
 
 class ProportionalFairness(Objective):
-    """Σₖ wₖ log Rₖ. Its score is the weighted geometric mean of the rates, which ranks alike."""
+    """Proportional fairness, which maximises Σₖ wₖ log Rₖ for the rates Rₖ and the weights wₖ.
+
+    The reported score is the weighted geometric mean of the rates, which has the same maximiser.
+    """
 
     metric, label, unit = "geometric_mean_rate", "Geometric mean rate", "bit/s/Hz"
 
@@ -107,7 +125,10 @@ class ProportionalFairness(Objective):
 
 
 class MaxMinRate(Objective):
-    """minₖ wₖRₖ, among the users whose weight is not zero."""
+    """Max-min fairness: the lowest weighted rate minₖ wₖRₖ of the users whose weight is not zero.
+
+    Training maximises a smooth minimum, so that every user has a gradient.
+    """
 
     metric, label, unit = "min_rate", "Lowest rate", "bit/s/Hz"
     effort = 5
@@ -127,7 +148,10 @@ class MaxMinRate(Objective):
     def priorities(
         self, rates: Tensor, weights: Tensor, power: Tensor, last: tuple[Tensor, Tensor] | None
     ) -> Tensor:
-        """The dual ascent: whoever is behind gains priority, until all have the same."""
+        """The dual ascent: whoever is behind gains priority, until all have the same.
+
+        :meta private:
+        """
         is_served = weights > 0
         if last is None:
             return _shares(pad(is_served.to(rates), (0, 1)))  # The power costs nothing.

@@ -14,16 +14,16 @@ LEAST_GAIN = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Operator:
-    """The pilots y = Φh + n of a channel h, and their LMMSE back-projection Wy.
+    """The map y = Φh + n from a channel h to its pilots y, and the LMMSE estimate Wy from those.
 
-    With the channel's long-term covariance C and the noise power σ², W = CΦᴴ(ΦCΦᴴ + σ²I)⁻¹. For
-    a channel with the mean μ, the back-projection is μ + W(y − Φμ). The methods act on axis 1 of
-    ``[sample, antenna or pilot, ...]``, alike for every user, subframe and subcarrier.
+    With the channel's long-term covariance C and the noise power σ², W = CΦᴴ(ΦCΦᴴ + σ²I)⁻¹. For a
+    channel with the mean μ, the estimate is μ + W(y − Φμ). The methods act on axis 1 of complex
+    tensors, alike for every user, subframe and subcarrier. Build one with :meth:`of`.
 
-    Attributes:
+    Args:
         matrix: Φ, complex ``[pilot, antenna]``.
-        back_projection: W, ``[antenna, pilot]``.
-        covariance: C, ``[antenna, antenna]``.
+        back_projection: W, complex ``[antenna, pilot]``.
+        covariance: C, complex ``[antenna, antenna]``.
         estimated_power: The mean power of an entry of Wy, a scalar.
         mean: μ, in the shape of a batch with one sample and one user, or None if it is zero.
 
@@ -44,7 +44,14 @@ class Operator:
     def of(
         cls, matrix: Tensor, covariance: Tensor, noise_power: float, mean: Tensor | None = None
     ) -> Self:
-        """From Φ, C, σ² and μ. W is differentiable, so that pilots can be learned."""
+        """Build the operator. Its W is differentiable with respect to Φ, so pilots can be learned.
+
+        Args:
+            matrix: Φ, complex ``[pilot, antenna]``.
+            covariance: C, ``[antenna, antenna]``.
+            noise_power: σ², the noise variance of one pilot.
+            mean: μ, in the shape of a batch with one sample and one user, or None if it is zero.
+        """
         exact = matrix.to(torch.complex128)
         cross = upload(covariance, exact) @ exact.mH
         noise = noise_power * torch.eye(exact.shape[-2], dtype=exact.dtype, device=exact.device)
@@ -55,14 +62,21 @@ class Operator:
 
     @property
     def pilots(self) -> int:
+        """The number of pilots, which are the rows of Φ."""
         return self.matrix.shape[-2]
 
     def of_samples(self, rows: slice) -> Self:
-        """The operator of some samples of its batch. This one is the same for all."""
+        """The operator of some samples of its batch. This one is the same for all.
+
+        :meta private:
+        """
         return self
 
     def in_units_of(self, scales: Tensor) -> Self:
-        """The operator on channels less their mean, and divided by ``scales``, ``[antenna]``."""
+        """The operator on channels less their mean, and divided by ``scales``, ``[antenna]``.
+
+        :meta private:
+        """
         like = scales.to(torch.complex64)
         matrix = upload(self.matrix, like) * scales
         back_projection = upload(self.back_projection, like) / scales[:, None]
@@ -71,18 +85,21 @@ class Operator:
         return type(self)(matrix, back_projection, covariance, explained.detach())
 
     def apply(self, channel: Tensor) -> Tensor:
-        """Φh."""
+        """The pilots Φh without noise, ``[sample, pilot, ...]``, of ``[sample, antenna, ...]``."""
         return self._times(self.matrix, channel)
 
     def back_project(self, received: Tensor) -> Tensor:
-        """Wy, which is the LMMSE estimate of the channel."""
+        """The LMMSE estimate Wy, ``[sample, antenna, ...]``, from ``[sample, pilot, ...]``."""
         if self.mean is None:
             return self._times(self.back_projection, received)
         mean = upload(self.mean, received)
         return mean + self._times(self.back_projection, received - self.apply(mean))
 
     def received(self, back_projected: Tensor) -> Tensor:
-        """The pilots y, from Wy. Only noise in directions that no channel reaches is lost."""
+        """Recover the pilots y, ``[sample, pilot, ...]``, from Wy, ``[sample, antenna, ...]``.
+
+        Only the noise in directions that no channel reaches is lost.
+        """
         inverse = _inverse(self.back_projection)
         if self.mean is None:
             return self._times(inverse, back_projected)
@@ -90,7 +107,7 @@ class Operator:
         return self.apply(mean) + self._times(inverse, back_projected - mean)
 
     def least_squares(self, received: Tensor) -> Tensor:
-        """The weakest channel that explains the pilots best, Φ⁺y."""
+        """The minimum-norm LS estimate Φ⁺y, ``[sample, antenna, ...]``, from the pilots y."""
         return self._times(_inverse(self.matrix), received)
 
     @without_autocast

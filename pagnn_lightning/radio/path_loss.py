@@ -9,7 +9,13 @@ from pagnn_lightning.errors import check_range
 
 @dataclass(frozen=True)
 class PathLoss:
-    """A loss of ``at_1m_db + per_decade_db · log₁₀ d`` dB, for the distance d in metres."""
+    """A loss of ``at_1m_db + per_decade_db · log₁₀ d`` dB, for the distance d in metres.
+
+    Args:
+        at_1m_db: The loss at a distance of 1 m.
+        per_decade_db: The further loss for ten times the distance, which is ten times the path-loss
+            exponent.
+    """
 
     at_1m_db: float
     per_decade_db: float
@@ -19,6 +25,13 @@ class PathLoss:
         check_range("per_decade_db", self.per_decade_db, 0, 100)
 
     def gain_db(self, offsets_m: Tensor) -> Tensor:
-        """``[...]`` for the offsets ``[..., 3]`` between a link's ends, taken as 1 m or more."""
+        """The gain in dB, which is minus the loss. A distance below 1 m counts as 1 m.
+
+        Args:
+            offsets_m: The vectors (x, y, z) between the ends of the links, real ``[..., 3]``.
+
+        Returns:
+            Real ``[...]``.
+        """
         distances = offsets_m.norm(dim=-1).clamp(min=1)
         return -self.at_1m_db - self.per_decade_db * distances.log10()

@@ -19,26 +19,7 @@ from pagnn_lightning.radio.setting import Setting
 
 @dataclass(frozen=True)
 class SalehValenzuelaModel:
-    """Clusters of equally strong rays. The defaults are the paper's.
-
-    A level array sees every ray on the horizon, as in the paper. For any other array the
-    elevations are drawn in the same way as the azimuths.
-
-    Args:
-        clusters: N_cl.
-        rays: N_ray, the rays in each cluster.
-        gain_variance: Variance of a ray's gain α, and so the mean power of a channel entry.
-        azimuth_range_deg: Cluster centres are uniform in this range around broadside.
-        elevation_range_deg: The same above the horizon.
-        angle_spread_deg: Δφ. Rays are uniform within this angle on either side of the centre.
-        movement_range_deg: The angle θ between a ray and the user's movement is uniform in it.
-        cluster_delay_s: On a wideband link, clusters' delays are exponential with this mean.
-        ray_delay_s: The same for a ray's delay after its cluster's.
-        cross_polar_db: On a dual-polarised array, the power that keeps the user's polarisation
-            over the power that does not.
-        user_sectors: Give user k the k-th of K equal parts of the azimuth range, so that the
-            users' statistics differ.
-    """
+    """Clusters of equally strong rays. ``data.SalehValenzuela`` describes them and the fields."""
 
     clusters: int = 2
     rays: int = 5

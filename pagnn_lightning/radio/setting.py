@@ -34,31 +34,37 @@ FLAG_NAMES = {"horizon": "downlink_subframe"}  # Where a config calls a field ot
 class Setting:
     """The sizes, SNRs and timing of a link whose channel has a mean power of 1 per entry.
 
-    Attributes:
-        array: The base station's antennas.
-        users: K.
-        subframes: L_SRS, the sounded subframes.
-        srs_repetitions: Q, the repetitions that each subframe's SRS averages.
-        uplink_snr_db: The SNR of one repetition.
+    A data module builds it from its arguments, keeps it as ``setting``, and gives it to
+    its :class:`ChannelSource` and its :class:`.Sounding`. It is immutable.
+
+    Args:
+        array: The geometry of the base station's antennas. Their number N is ``array.antennas``.
+        users: The number of users, K.
+        subframes: The number of sounded subframes, L_SRS.
+        srs_repetitions: The number of repetitions, Q, that each subframe's SRS is averaged over.
+        uplink_snr_db: The SNR of one repetition at one antenna.
         speed_kmh: The users' speed.
         carrier_hz: The carrier frequency.
-        subframe_s: The duration of a subframe.
-        downlink_snr_db: Transmit power over a user's noise power.
-        horizon: Subframes from the last sounded one to the one that is precoded or predicted.
-        band: The subcarriers of a wideband link, whose tensors have an axis for them.
+        subframe_s: The duration of a subframe, which is the time between two soundings.
+        downlink_snr_db: The transmit power over a user's noise power.
+        horizon: The number of subframes from the last sounded one to the one that is precoded or
+            predicted. It is 0 if the sounded subframes themselves are estimated.
+        band: The subcarriers of a wideband link, whose tensors have a last axis for them. It is
+            None on a narrowband link.
         is_prediction: Whether the channel itself is wanted at the horizon, and not a precoder.
         has_feedback: Whether an earlier frame is drawn too, from which the users report their
             channel quality for link adaptation.
         gain_spread_db: The users' channel gains are uniform in dB over so wide a range.
-        user_weights: Each user's weight in a precoder's objective, unless all are 1.
-        walker_share: The share of the users who move at ``WALKING_KMH`` instead.
+        user_weights: Each user's weight in a precoder's objective. It is empty if all are 1.
+        walker_share: The share of the users who walk at 3 km/h instead, from 0 to 1.
         impairments: What the hardware does to the SRS, if anything.
-        user_antennas: Those of each user.
-        streams: The most that each user is sent.
-        power_control: The share of a user's gain in dB that its transmit power makes up for.
+        user_antennas: The number of antennas of each user.
+        streams: The most data streams that each user is sent.
+        power_control: The share of a user's gain in dB that its uplink power makes up for, from −1
+            to 1.
         sounding: How the pilots reach the receiver.
-        rf_chains: Those of a hybrid array's precoder, or None if each antenna has its own.
-        phase_bits: The resolution of the phase shifters, or None for any phase.
+        rf_chains: The number of RF chains of a hybrid array, or None if each antenna has its own.
+        phase_bits: The resolution of the phase shifters in bits, or None for any phase.
     """
 
     array: AntennaArray
@@ -121,24 +127,30 @@ class Setting:
                 raise InputError("phase_bits needs --data.rf_chains, or AnalogCombining pilots.")
 
     def mask(self) -> Tensor:
-        """What is sounded, ``[user, subframe or 1, subcarrier]``."""
+        """Which entries are sounded, as boolean ``[user, subframe or 1, subcarrier]``."""
         sizes = self.user_ports, self.subframes
         return checked_mask(self.effective_band.schedule(*sizes), *sizes, self.subcarriers)
 
     def weights_of_ports(self) -> Tensor | None:
-        """Any ``user_weights``, repeated for each of a user's antennas: ``[user port]``."""
+        """Any ``user_weights``, repeated for each of a user's antennas: ``[user port]``.
+
+        :meta private:
+        """
         if not self.user_weights:
             return None
         return torch.tensor(self.user_weights).repeat_interleave(self.user_antennas)
 
     @property
     def downlink_subframe(self) -> float:
-        """The horizon, by the name of its flag."""
+        """The horizon, by the name of its flag.
+
+        :meta private:
+        """
         return self.horizon
 
     @property
     def user_ports(self) -> int:
-        """All users' antennas, which is the length of the SRS's user axis."""
+        """The number of all users' antennas, which is the length of a channel's user axis."""
         return self.users * self.user_antennas
 
     @property
@@ -148,15 +160,17 @@ class Setting:
 
     @property
     def subcarriers(self) -> int:
+        """The number of subcarriers, which is 1 on a narrowband link."""
         return self.effective_band.subcarriers
 
     @property
     def noise_power(self) -> float:
-        """Variance of one complex entry of the SRS."""
+        """The noise variance of one complex entry of the SRS, 1/(SNR·Q)."""
         return noise_power_at(self.uplink_snr_db, self.srs_repetitions)
 
     @property
     def max_doppler_hz(self) -> float:
+        """The largest Doppler shift, which follows from the speed and the carrier frequency."""
         return max_doppler_hz(self.speed_kmh, self.carrier_hz)
 
     @property
@@ -181,16 +195,22 @@ class Setting:
 
     @property
     def times_s(self) -> Tensor:
-        """When those subframes are, ``[time]``."""
+        """The times of the :attr:`subframe_numbers` in seconds, as float64 ``[time]``."""
         return self.subframe_s * torch.tensor(self.subframe_numbers, dtype=torch.float64)
 
     @property
     def entries(self) -> int:
-        """Complex entries in one sample's SRS: a measure of the work that it takes."""
+        """Complex entries in one sample's SRS: a measure of the work that it takes.
+
+        :meta private:
+        """
         return self.array.antennas * self.user_ports * self.subframes * self.subcarriers
 
     def as_flags(self) -> dict[str, Any]:
-        """The fields, by the names that configs and MLflow have for them."""
+        """The fields, by the names that configs and MLflow have for them.
+
+        :meta private:
+        """
         flags = {FLAG_NAMES.get(name, name): value for name, value in vars(self).items()}
         for name in ("is_prediction", "has_feedback", "band", "impairments", "sounding"):
             del flags[name]
@@ -207,7 +227,10 @@ class Setting:
         return flags
 
     def conditions(self) -> dict[str, float]:
-        """The quantities that a checkpoint records its trained range in."""
+        """The quantities that a checkpoint records its trained range in.
+
+        :meta private:
+        """
         conditions = {
             "antennas": self.array.antennas,
             "snr_db": snr_db_at(self.noise_power),

@@ -21,16 +21,18 @@ PILOTS_KEY = 100  # It keeps the pilots' random numbers apart from those of any 
 
 
 class Sounding(Configurable):
-    """Each user's pilots are y = Φh + n, with white noise n of the link's ``noise_power``.
+    """How each user's pilots y = Φh + n arise from its channel h, with white noise n.
 
-    This class is the paper's SRS, in which every antenna is heard alone and Φ is the identity. For
-    any other, define :meth:`matrix`. Policies are then given the LMMSE estimate from y as their
-    ``srs``, and Φ as their ``operator``.
+    This class is the paper's sounding reference signal (SRS), which is received at every antenna,
+    so that Φ is the identity. For any other sounding, define :meth:`matrix` in a subclass. A
+    policy's observation then has the LMMSE estimate from y as its ``srs``, and Φ in its
+    ``operator``.
 
     Attributes:
-        feedback_bits: The bits in which each user reports its pilots, or None if the base station
-            has them exactly.
-        serves: The name of the data module that it is for, unless that is any of one array.
+        feedback_bits: The number of bits in which each user reports its pilots, or None if the base
+            station has them exactly.
+        serves: The name of the only data module that it is for, or None
+            for :class:`.EstimationData` and :class:`.PrecodingData`.
         has_phase_shifters: Whether the link's ``phase_bits`` apply to Φ.
 
     Example:
@@ -50,27 +52,42 @@ class Sounding(Configurable):
     has_phase_shifters = False
 
     def matrix(self, setting: "Setting", covariance: Tensor) -> Tensor | None:
-        """Φ, complex ``[pilot, antenna]``, or None for the identity.
+        """The measurement matrix Φ, which a data module asks for when it sounds its channels.
 
-        It must be the same whenever it is asked for. With rows of unit norm, the link's SNR is that
-        of a pilot. ``covariance`` is the channel's long-term one, ``[antenna, antenna]``.
+        It must be the same on every call, so seed any random numbers. If its rows have unit norm,
+        the link's uplink SNR is that of a pilot.
+
+        Args:
+            setting: The link. Its ``array.antennas`` is the number of columns.
+            covariance: The channel's long-term covariance, complex ``[antenna, antenna]``.
+
+        Returns:
+            Complex ``[pilot, antenna]``, or None for the identity.
         """
         return None
 
     def project(self, matrix: Tensor, setting: "Setting") -> Tensor:
-        """The nearest Φ that the hardware allows, to which learned pilots are kept.
+        """The nearest Φ that the hardware allows. By default, each row is scaled to unit norm.
 
-        By default that is any with rows of unit norm.
+        Pilots that are trained with a task's ``learn_pilots`` go through it for each batch, so it
+        must pass gradients.
+
+        Args:
+            matrix: The learned values, complex ``[pilot, antenna]`` at any scale.
+            setting: The link, which has the phase shifters' ``phase_bits``.
+
+        Returns:
+            Complex ``[pilot, antenna]``.
         """
         return normalize_power(matrix, dim=1)
 
     @property
     def is_full(self) -> bool:
-        """Whether every antenna is heard alone."""
+        """Whether Φ is the identity, so that the pilots are received at every antenna."""
         return type(self).matrix is Sounding.matrix
 
     def check(self, setting: "Setting") -> None:
-        """Refuse a link that it can't sound."""
+        """Raise an :class:`.InputError` if it can't sound this link. Each new setting calls it."""
         if setting.impairments and not self.is_full:
             raise InputError(
                 f"Impairments are those of single antennas, which {type(self).__name__} combines."
@@ -87,7 +104,7 @@ class AnalogCombining(Sounding):
     they are learned.
 
     Args:
-        pilots: The combinations that a subframe has of each user's signal.
+        pilots: The number of such sums that are received of each user in a subframe.
         seed: Chooses the random phases.
     """
 
@@ -112,7 +129,7 @@ class DownlinkPilots(Sounding):
     that they spend no power where no user can be. The link's uplink SNR is then the pilots' SNR.
 
     Args:
-        pilots: The pilots that a subframe has.
+        pilots: The number of pilots in a subframe.
         feedback_bits: The bits of each user's report. With None, the feedback is unlimited.
         seed: Chooses the random pilots.
     """

@@ -25,17 +25,20 @@ def check_streams(antennas: int, user_antennas: int, streams: int) -> None:
 def mimo_rates(
     channel: Tensor, precoder: Tensor, noise_power: float | Tensor, user_antennas: int
 ) -> Tensor:
-    """Each user's log₂ det(I + Jₖ⁻¹HₖᴴVₖVₖᴴHₖ) in bit/s/Hz, for its interference and noise Jₖ.
+    """The rates in bit/s/Hz of users who have several antennas.
+
+    User k's is log₂ det(I + Jₖ⁻¹HₖᴴVₖVₖᴴHₖ), where Jₖ is the covariance of its interference and
+    noise.
 
     Args:
-        channel: ``[..., antenna, user × its antenna]``.
-        precoder: ``[..., antenna, user × stream]``.
-        noise_power: At one antenna, for a transmit power of 1. One number, or any that broadcasts
-            against the result.
-        user_antennas: Those of each user. With 1, this is :func:`user_rates`.
+        channel: The downlink channel, complex ``[..., antenna, user × its antenna]``.
+        precoder: Complex ``[..., antenna, user × stream]``.
+        noise_power: The noise variance at one antenna of a user, for a transmit power of 1. It is
+            one number, or a tensor that broadcasts against the result.
+        user_antennas: The number of antennas of each user. With 1, this is :func:`user_rates`.
 
     Returns:
-        ``[..., user]``.
+        Real ``[..., user]``.
     """
     if user_antennas == 1:
         return sinr(channel, precoder, noise_power).log1p() / math.log(2)
@@ -46,7 +49,7 @@ def mimo_rates(
 def stream_sinr(
     channel: Tensor, precoder: Tensor, noise_power: float | Tensor, user_antennas: int
 ) -> Tensor:
-    """Each stream's SINR after a linear MMSE receiver, ``[..., user × stream]``.
+    """Each stream's SINR after a linear MMSE receiver, linear and real ``[..., user × stream]``.
 
     The arguments are those of :func:`mimo_rates`.
     """

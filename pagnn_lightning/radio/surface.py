@@ -37,21 +37,22 @@ def reflected(paths: Tensor, phases: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Surface:
-    """Where the surface, the base station and the users are, and the links between them.
+    """The geometry and the links of a reconfigurable intelligent surface (RIS) and its cell.
 
-    The surface is at the origin in the y-z plane, and the base station is a ULA along x, both at
-    half a wavelength. The defaults are those of Jiang, Cheng and Yu (arXiv 2009.14404).
+    The surface is at the origin in the y-z plane, and the base station is a ULA along x, both with
+    a spacing of half a wavelength. The defaults are those of Jiang, Cheng and Yu (arXiv
+    2009.14404).
 
     Args:
-        rows: The surface's elements along z.
-        columns: Those along y.
-        base_station_m: Its place, as [x, y, z].
-        users_x_m: The users are uniform in this range of x.
-        users_y_m: And in this range of y.
-        users_z_m: Their height.
-        direct_loss: That of the direct link, which is Rayleigh.
-        surface_loss: That of either link of the surface.
-        rician_factor: On those links, the power of the line of sight over that of the rest.
+        rows: The number of the surface's elements along z.
+        columns: The number of its elements along y.
+        base_station_m: The base station's position (x, y, z), with x above 0.
+        users_x_m: The users are uniform in this range (low, high) of x, which must be above 0.
+        users_y_m: The same for y.
+        users_z_m: The users' z coordinate.
+        direct_loss: The path loss of the direct link, which has Rayleigh fading.
+        surface_loss: The path loss of the links from the surface to the users and the base station.
+        rician_factor: On those links, the power of the line of sight over that of the rest, linear.
         random_phases: Give each line of sight a random phase. Otherwise it has the phase 0 at the
             first element and the first antenna, and the channel then has a mean.
     """
@@ -93,11 +94,17 @@ class Surface:
         return UniformArray(self.columns, self.rows)
 
     def draw_places(self, draws: Draws, users: int) -> Tensor:
-        """The users' places in metres, ``[sample, user, 3]``."""
+        """The users' places in metres, ``[sample, user, 3]``.
+
+        :meta private:
+        """
         return self._places(draws.uniform(users, 2))
 
     def draw_paths(self, draws: Draws, places: Tensor, antennas: int, snr_db: float) -> Tensor:
-        """The paths of users at those places, scaled by a transmitter's power over the noise."""
+        """The paths of users at those places, scaled by a transmitter's power over the noise.
+
+        :meta private:
+        """
         users, station = places.shape[1], upload(self.base_station_m, places)
         to_users = self._rician(draws, self._towards(places)[..., None, :])  # [sample, user, 1, n]
         to_station = self._rician(draws, self._to_station(antennas, places)[None, None])
@@ -107,7 +114,10 @@ class Surface:
         return by_user.movedim(-1, 1)
 
     def statistics(self, antennas: int, snr_db: float) -> tuple[Tensor, Tensor]:
-        """The paths' mean ``[1, path, 1, antenna]``, and their covariance at any one antenna."""
+        """The paths' mean ``[1, path, 1, antenna]``, and their covariance at any one antenna.
+
+        :meta private:
+        """
         steps = (torch.arange(PLACES_PER_SIDE, dtype=torch.float64) + 0.5) / PLACES_PER_SIDE
         places = self._places(torch.cartesian_prod(steps, steps))
         station = upload(self.base_station_m, places)
@@ -173,7 +183,8 @@ class SurfacePatterns(Sounding):
     unless they are learned.
 
     Args:
-        pilots: The symbols of all frames together. A frame has one for each user.
+        pilots: The number of pilot symbols in all frames together. A frame has one for each user,
+            so it must be a multiple of the number of users.
         seed: Chooses the random patterns.
     """
 

@@ -30,13 +30,14 @@ def robust_precoder(
     qₖ = 1/Iₖ − 1/(Sₖ + Iₖ).
 
     Args:
-        mean: ĥ, ``[sample, antenna, user]``.
-        error_covariance: E, ``[sample, user, antenna, antenna]``.
-        noise_power: σ², for a transmit power of 1. One number, or ``[sample]``.
-        iterations: Updates after the RZF start.
+        mean: The channel estimate or prediction ĥ, complex ``[sample, antenna, user]``.
+        error_covariance: The covariance E of its error, ``[sample, user, antenna, antenna]``.
+        noise_power: The noise variance σ² at a user, for a transmit power of 1. It is one number,
+            or ``[sample]``.
+        iterations: The number of updates after the RZF start.
 
     Returns:
-        The precoder ``[sample, antenna, user]``, with total power 1.
+        The precoder, complex ``[sample, antenna, user]``, with a total power of 1.
 
     Example:
         >>> mean = torch.randn(100, 16, 8, dtype=torch.cfloat)

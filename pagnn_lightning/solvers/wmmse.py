@@ -27,11 +27,12 @@ def rzf(channel: Tensor, noise_power: float | Tensor) -> Tensor:
     """Regularised zero forcing, V ∝ H(HᴴH + Kσ²I)⁻¹. User k receives hₖᴴv.
 
     Args:
-        channel: H, complex ``[..., antenna, user]``.
-        noise_power: σ², for a transmit power of 1. One number, or one for each sample ``[...]``.
+        channel: The downlink channel H of K users, complex ``[..., antenna, user]``.
+        noise_power: The noise variance σ² at a user, for a transmit power of 1. It is one number,
+            or one for each sample ``[...]``.
 
     Returns:
-        The precoder ``[..., antenna, user]``, with total power 1.
+        The precoder V, complex ``[..., antenna, user]``, with a total power of 1.
 
     Example:
         >>> channel = torch.randn(100, 16, 8, dtype=torch.cfloat)
@@ -69,16 +70,23 @@ def wmmse(
     channel's mean power is over 15 dB above the noise, the same goes for the sum rate of greedy
     RZF, which leaves users out.
 
+    It computes in float64. On a CPU, a sample stops early once the remaining iterations would add
+    less than 0.01% to its sum rate.
+
     Args:
-        channel: H, complex ``[..., antenna, user]``. User k receives hₖᴴv.
-        noise_power: σ², for a transmit power of 1. One number, or one for each sample ``[...]``.
-        iterations: Updates after the RZF start. Other problems take a multiple of them.
-        objective: By default the sum rate.
-        constraint: By default a total power of 1.
-        user_weights: ``[user]`` or ``[..., user]``.
+        channel: The downlink channel H, complex ``[..., antenna, user]``. User k receives hₖᴴv.
+        noise_power: The noise variance σ² at a user, for a transmit power of 1. It is one number,
+            or one for each sample ``[...]``.
+        iterations: The most updates after the RZF start. Other objectives and constraints take a
+            multiple of them.
+        objective: ``sum-rate``, ``proportional-fair``, ``max-min`` or an :class:`.Objective`. With
+            None it is the sum rate.
+        constraint: ``total``, ``per-antenna`` or a :class:`.Constraint`. With None it is a total
+            power of 1.
+        user_weights: The users' weights in the objective, real ``[user]`` or ``[..., user]``.
 
     Returns:
-        The precoder ``[..., antenna, user]``.
+        The precoder, complex ``[..., antenna, user]``.
 
     Example:
         >>> from pagnn_lightning.radio import sum_rate

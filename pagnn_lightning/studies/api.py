@@ -51,8 +51,8 @@ def study(
     Args:
         definition: A shipped study's name, a study file, or a mapping with such a file's keys.
         settings: Flags for every run, such as ``{"trainer.max_steps": 50}``.
-        budget: ``cpu`` or ``paper``.
-        jobs: Runs at once. By default 1 here, and no limit of ours on SLURM.
+        budget: The size of the networks and of their trainings, ``cpu`` or ``paper``.
+        jobs: The number of runs at once. By default it is 1, and on SLURM there is no limit.
         slurm: If given, the runs are an array of SLURM jobs with these options.
         results: A folder for the study's files, whose CSVs count as finished runs.
         experiment: The MLflow experiment. By default, the study's name.
@@ -87,11 +87,12 @@ def study_figure(
     """A figure of a study that has been run, for you to change and to save.
 
     Args:
-        name: The study's. At another budget or with settings, its table's ``attrs["name"]``.
-        kind: The scores, the validations during training, or the distribution over the users.
+        name: The study's name. At another budget or with settings, its table's ``attrs["name"]``.
+        kind: ``scores``, ``convergence`` for the validations during training, or ``cdf`` for the
+            distribution over the users.
         for_paper: Whether it has the size and the fonts of the study's PDF.
-        experiment: The study's MLflow experiment. By default ``name``, so give it for a study
-            that was run with settings, whose name has those in it.
+        experiment: The study's MLflow experiment. By default ``name``, so give it for a study that
+            was run with settings, whose name has those in it.
         tracking_uri: The MLflow store. By default MLFLOW_TRACKING_URI, or mlruns/mlflow.db.
     """
     store = Store.locate(tracking_uri)

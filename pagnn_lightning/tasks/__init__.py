@@ -1,9 +1,22 @@
-"""The Lightning modules: one shared step, and a loss and metrics for each task.
+"""The Lightning modules, each of which trains and scores a policy.
 
-A task is built up in four classes, each the base of the next. ``PolicyModule`` (module.py) sizes
-and saves the policy. ``TrainedModule`` (settings.py) gives the training settings their defaults.
-``ScoredModule`` (scoring.py) averages the metrics. ``Task`` (base.py) has the steps and the
-optimiser, and is the place to start reading.
+:class:`EstimationTask` and :class:`PrecodingTask` are the paper's two tasks. For another problem,
+subclass :class:`Task`, define its ``loss`` and ``scores``, and set these class attributes:
+
+- ``quantities`` is a dict with a :class:`Quantity` for each metric that ``scores`` may return, by
+  its name. Each is logged as ``val/NAME`` and ``test/NAME``, with its standard error.
+- ``monitor``, such as ``"val/mse"``, is the metric that chooses the best checkpoint and ranks the
+  runs. By default it is the first quantity.
+- ``default_steps`` is the length of a training whose trainer sets none.
+
+After a test, a task's ``test_scores`` has each sample's scores ``[sample]`` by keys such as
+``"test/mse"``, and its ``user_scores`` has what ``scores_of_users`` gave. The class method
+``load_from_checkpoint(path)`` rebuilds a task with its policy. It builds classes from outside this
+package only with ``trust=True``.
+
+The optimiser ``muon`` updates each linear map that has at least 16 rows and columns with Muon, at a
+weight decay of 0.1. All other weights keep Adam, and so does the positional attention. In a complex
+PA-GNN that has no map so wide, Muon takes the smaller matrices.
 """
 
 from importlib import import_module

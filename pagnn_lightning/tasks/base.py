@@ -27,11 +27,11 @@ class Task(ScoredModule):
     Args:
         policy: Any module. It is called with a batch's observation, and returns the decision: a
             tensor ``[sample, ...]``, or a dict or a dataclass of such tensors.
-        learning_rate: The optimiser's peak rate.
+        learning_rate: The peak learning rate.
         warmup_fraction: The share of the steps over which the rate rises to its peak.
-        optimizer: ``muon`` updates the hidden matrices with Muon, and the rest with Adam.
-        weight_decay: Adam's, as in AdamW. Muon has its own.
-        momentum: Muon's.
+        optimizer: ``adam``, or ``muon`` for Muon on the hidden matrices and Adam on the rest.
+        weight_decay: Adam's weight decay, as in AdamW. Muon has its own.
+        momentum: The momentum of Muon.
         compile: Train through ``torch.compile``. ``auto`` does so where it pays and can be done.
     """
 
@@ -62,26 +62,34 @@ class Task(ScoredModule):
     # What a task defines
 
     def loss(self, batch: Any) -> Tensor:
-        """What training minimises, a scalar. ``self(batch.observation)`` gives the decision."""
+        """Return the real scalar that training minimises. Each training step calls it.
+
+        ``batch`` is the data module's :class:`.Batch`. ``self(batch.observation)`` gives the
+        policy's decision, and ``batch.truth`` is what to compare that with.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define loss(batch).")
 
     def scores(self, batch: Any, decision: Any) -> Mapping[str, Tensor | tuple[Tensor, ...]]:
-        """Each sample's value ``[sample]`` of each metric that applies, by the metric's name.
+        """Return each sample's value, real ``[sample]``, by the metrics' names in ``quantities``.
 
-        A metric that is no plain mean, such as a ratio of two means, gets a tuple of those.
+        It is called for each validation and test batch, with the policy's ``decision`` on it. A
+        metric that is no plain mean, such as a ratio of two means, gets a tuple of such tensors.
         """
         raise NotImplementedError(f"{type(self).__name__} must define scores(batch, decision).")
 
     def scores_of_users(self, batch: Any, decision: Any) -> Scores:
-        """Scores that a test is to keep for each user, ``[sample, user]``, by their names."""
+        """Optionally return scores ``[sample, user]`` by their names, for a test to keep."""
         return {}
 
     def baseline_scores(self, batch: Any, observation: Any) -> Scores:
-        """The main score ``[sample]`` of a method that learns nothing, by the metric's name."""
+        """Optionally return a simple method's score ``[sample]`` by name, for a test to compare."""
         return {}
 
     def observe(self, batch: Any) -> Any:
-        """The policy's input, in training and in tests alike."""
+        """Return the policy's input for a batch, which by default is its observation.
+
+        Override it to change what the policy sees, in training and in tests alike.
+        """
         return batch.input_for(self.policy)
 
     def forward(self, observation: Any) -> Any:
@@ -110,7 +118,7 @@ class Task(ScoredModule):
         self.validation_step(batch, batch_idx)
 
     def predict_step(self, batch: Any, batch_idx: int = 0) -> Any:
-        """The decision on a batch, or on a bare observation."""
+        """The policy's decision on a batch, or on a bare observation, for ``Trainer.predict``."""
         if batch is None:
             return None
         return self(self.observe(batch) if isinstance(batch, Batch) else batch)
@@ -144,7 +152,7 @@ class Task(ScoredModule):
     # The optimiser
 
     def configure_optimizers(self) -> torch.optim.Optimizer | None:
-        """Override it for your own optimiser or scheduler, and the built-in schedule is gone."""
+        """Build the optimiser. An override replaces the :class:`WarmupDecay` schedule too."""
         if not list(self.policy.parameters()):
             return None
         name, rate = self.optimizer_name, float(self.learning_rate)

@@ -25,12 +25,14 @@ BUILT_IN: WeakSet[Optimizer] = WeakSet()
 
 
 class WarmupDecay(LRScheduler):
-    """The rate rises linearly to the optimiser's own, holds, and falls to zero over the last 70%.
+    """The tasks' schedule of the learning rate: a linear rise, a plateau and a linear fall.
 
-    It is stepped after each step of the optimiser. A task tells it the training's length.
+    The rate falls to zero over the last 70% of the steps. The schedule is stepped after each step
+    of the optimiser. A task tells it the training's length through :meth:`span`, and until then the
+    rate is constant.
 
     Args:
-        optimizer: Its rates are the peaks.
+        optimizer: The optimiser, whose own learning rates are the peaks.
         warmup_fraction: The share of the steps over which the rate rises.
     """
 
@@ -57,7 +59,10 @@ class WarmupDecay(LRScheduler):
         return [peak * min(rising, 1, falling) for peak in self.base_lrs]
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Restore nothing, so that a resumed run obeys a new length or peak. See :meth:`span`."""
+        """Restore nothing, so that a resumed run obeys a new length or peak. See :meth:`span`.
+
+        :meta private:
+        """
 
 
 def check_optimizer(name: str, weight_decay: float, momentum: float) -> None:

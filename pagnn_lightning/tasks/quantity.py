@@ -18,9 +18,10 @@ class Quantity:
     Args:
         label: Its name in words.
         unit: Its unit, if it has one.
-        higher_is_better: Which way it ranks the methods.
-        needs: The parameter that a run must have for the metric to apply, if any.
-        average: Builds the metric that combines the samples' values. By default, their mean.
+        higher_is_better: Whether a higher value ranks a method better.
+        needs: The name of the data's argument that must be set for the metric to apply, if any.
+        average: Builds the torchmetrics metric that combines the samples' values. By default that
+            takes their mean.
     """
 
     label: str
@@ -34,7 +35,10 @@ class Quantity:
         return f"{self.label} ({self.unit})" if self.unit else self.label
 
     def obstacle(self, params: Collection[str]) -> str | None:
-        """Why a run with these parameters would not have the metric, or None if it has it."""
+        """Why a run with these parameters would not have the metric, or None if it has it.
+
+        :meta private:
+        """
         if self.needs == RECORDING:
             return None if RECORDING in params else "needs a recording"
         if RECORDING in params:
@@ -44,5 +48,8 @@ class Quantity:
         return None
 
     def as_stored(self) -> dict[str, Any]:
-        """Plain data, from which ``Quantity(**data)`` rebuilds all but ``average``."""
+        """Plain data, from which ``Quantity(**data)`` rebuilds all but ``average``.
+
+        :meta private:
+        """
         return {name: value for name, value in vars(self).items() if name != "average"}

@@ -27,13 +27,18 @@ def from_config(
     task: Arguments | None = None,
     data: Arguments | None = None,
 ) -> tuple[Task, ChannelData]:
-    """What ``pagnn fit --config NAME`` trains. A trainer with no limit takes the config's steps.
+    """Build the task and the data module that ``pagnn fit --config NAME`` trains.
+
+    A trainer with no limit of its own takes the config's number of steps.
 
     Args:
-        name: One that ``pagnn configs`` lists, such as ``estimation/pagnn-spatial``.
-        policy: Arguments that replace the config's, or a whole policy, such as a trained one.
+        name: A config that ``pagnn configs`` lists, such as ``estimation/pagnn-spatial``.
+        policy: Arguments that replace the policy's, or a whole policy, such as a trained one.
         task: Arguments that replace the task's.
         data: Arguments that replace the data module's.
+
+    Returns:
+        The task and the data module, to be given to ``Trainer.fit``.
 
     Example:
         >>> task, data = from_config("precoding/pagnn-window", data={"users": 4})

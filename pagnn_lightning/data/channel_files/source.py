@@ -46,30 +46,33 @@ TEST_FRACTION = 0.2
 
 
 class ChannelFile(PooledSource):
-    """True channels from a file, which is read into memory. Noise is added as they are drawn.
+    """A source of true channels from a file, which is read into memory. Noise is added to them.
 
     The file is split into blocks for training, validation and testing, with gaps between them.
     Tracks that are longer than the frame are cut into windows.
 
     Args:
         path: A .npy, .npz, .mat, HDF5 or .pt file.
-        axes: Its axes in order, such as sample,user,antenna or antenna,user,time.
-        variable: The array to read, or REAL,IMAG. Needed only if several could be meant.
-        upa_order: Which index of a UPA runs fastest along the antenna axis.
+        axes: The names of its axes in order, such as ``sample,user,antenna``.
+        variable: The name of the array to read, or two names as ``REAL,IMAG``. It is needed only if
+            several could be meant.
+        upa_order: Which index of a UPA runs fastest along the antenna axis: ``horizontal`` or
+            ``vertical``.
         normalization: ``dataset`` scales the whole file so that its training part has a mean power
             of 1, which keeps the users' path losses. ``user`` scales each user to a power of 1.
-        val_fraction: The share for validation.
+        val_fraction: The share of the file that is kept for validation.
         test_fraction: The share that is kept for testing. By default 0.2, or 0 with a test file.
         split_seed: Any other than 0 moves the blocks along the file. It is not the training seed,
             so all runs share a test set.
-        layout: The generator that made the array, which gives its axes and its element order.
-        wideband: Keep a sample's subcarriers and polarisations together. Otherwise each is a
-            sample of its own.
+        layout: The generator that made the array, which gives its axes and its element order:
+            ``sionna``, ``deepmimo`` or ``quadriga``.
+        wideband: Keep a sample's subcarriers and polarisations together. Otherwise each is a sample
+            of its own.
         user_antennas: How many antennas each user has. They are on the axis ``rx``, or on the
             users' antenna axis in a generator's uplink, or else side by side on the user axis.
-        split: The axis that is cut into blocks. ``auto`` takes the samples if there are at least
-            six, and otherwise the longest of samples, users and time. ``random`` assigns the
-            samples at random.
+        split: The axis that is cut into blocks: ``samples``, ``users`` or ``time``. ``auto`` takes
+            the samples if there are at least six, and otherwise the longest of the three.
+            ``random`` assigns the samples at random.
         gap: How many samples, users or subframes are left out between two blocks. By default, the
             distance over which the channels stay alike.
         test_path: A second file, all of which is the test set. It is read as the first is.
@@ -250,7 +253,10 @@ class ChannelFile(PooledSource):
         return torch.from_numpy(labels)
 
     def window_starts(self, split: Split, setting: Setting) -> np.ndarray:
-        """Training takes every window. Validation and test windows don't overlap."""
+        """Training takes every window. Validation and test windows don't overlap.
+
+        :meta private:
+        """
         if self._is_legacy(split) or self.is_static():
             return super().window_starts(split, setting)
         length = setting.subframe_numbers[-1]

@@ -25,22 +25,25 @@ Pattern = Literal["omni", "directional"]
 
 
 class CDL(SionnaSource):
-    """A CDL profile. A user's antennas are omnidirectional, and a single one is vertical.
+    """A source of 3GPP TR 38.901's clustered delay line (CDL) channels. It needs Sionna.
 
-    A profile fixes its clusters' angles, so each user gets its own bearing from the base station.
-    Each split's users are drawn once, and dealt out in new groups on each pass.
+    A profile fixes its clusters' angles, so each user gets its own bearing from the base station. A
+    user's antennas are omnidirectional, and a single one is vertical. Each split has a pool of
+    users who are drawn once, and are put into new groups on each pass.
 
     Args:
-        profile: A to C have no line of sight; D and E have one. Of several, each user has one.
-        sector_deg: Bearings are uniform in a sector this wide.
-        train_users: Users in the training pool.
-        val_users: Users in the validation pool.
-        test_users: Users in the test pool.
+        profile: ``A`` to ``C`` have no line of sight, and ``D`` and ``E`` have one. Given a list,
+            each user has one of them.
+        sector_deg: The users' bearings are uniform in a sector this wide.
+        train_users: The number of users in the training pool.
+        val_users: The number of users in the validation pool.
+        test_users: The number of users in the test pool.
         pool_seed: Seeds the pools. It is not the training seed, so all runs share a test set.
-        delay_spread_s: The profile's RMS delay spread, which shows on a wideband link.
-            Of several, each user has one.
-        speeds_kmh: Each user has one of these, in place of the data's speed.
-        pattern: That of the base station's antennas: ``omni``, or TR 38.901's ``directional`` one.
+        delay_spread_s: The profile's RMS delay spread, which shows on a wideband link. Given a
+            list, each user has one of them.
+        speeds_kmh: Each user has one of these speeds, in place of the data module's.
+        pattern: The radiation pattern of the base station's antennas: ``omni``, or TR 38.901's
+            ``directional`` one.
         moves_level: Whether users move horizontally, or in any direction as in Sionna's default.
     """
 

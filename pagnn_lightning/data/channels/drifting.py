@@ -37,9 +37,11 @@ class RaySet(NamedTuple):
 
 @dataclass(frozen=True)
 class DriftingPaths(SalehValenzuela):
-    """The paper's channel, in which one set of clusters fades in while the one before fades out.
+    """The paper's channel over long tracks, along which clusters appear, drift and fade.
 
-    Meanwhile each ray's angle, delay and Doppler shift drift. The mean power stays 1.
+    One set of clusters fades in while the one before fades out. Meanwhile each ray's angle, delay
+    and Doppler shift drift. The mean power stays 1. It takes the arguments
+    of :class:`SalehValenzuela` too.
 
     Args:
         lifetime_m: How far a user moves from when a set of clusters appears until it is gone.
@@ -59,9 +61,17 @@ class DriftingPaths(SalehValenzuela):
         return Truth(self.channel_at(setting.times_s, draws, setting))
 
     def channel_at(self, times_s: Tensor, draws: Draws, setting: Setting) -> Tensor:
-        """Any stretch of the tracks: ``[sample, antenna, user, time, subcarrier]``.
+        """Any stretch of the users' tracks.
 
         It depends only on the draws' key and indices, so a long track can come piece by piece.
+
+        Args:
+            times_s: The times, real ``[time]`` and not negative.
+            draws: The samples' random numbers.
+            setting: The link.
+
+        Returns:
+            Complex ``[sample, antenna, user, time, subcarrier]``.
         """
         check_range("The first time", float(times_s.min()), 0)
         moved_m = times_s.double() * setting.speed_kmh / 3.6

@@ -42,7 +42,7 @@ SLOW_SHARE = 0.2  # A speed below the link's.
 
 @dataclass(frozen=True)
 class MixedChannels(BandSource):
-    """Each user is i.i.d. Rayleigh, the paper's channel, or a random clustered environment.
+    """A varied source: each user has Rayleigh fading, the paper's channel, or random clusters.
 
     A random environment has clusters of unequal power, 1 to ``rays`` rays in each, an RMS spread of
     0.3° to 12°, and sometimes a line of sight, a diffuse part or a path loss.
@@ -103,7 +103,10 @@ class MixedChannels(BandSource):
         return Truth(torch.where(is_rayleigh, rayleigh, clustered))
 
     def covariance(self, array: AntennaArray) -> Tensor:
-        """Approximate: random environments count as the paper's, whose angles are as uniform."""
+        """Approximate: random environments count as the paper's, whose angles are as uniform.
+
+        :meta private:
+        """
         share = self._rayleigh_share_on(array)
         clustered = SalehValenzuela().covariance(array)
         return share * Rayleigh().covariance(array) + (1 - share) * clustered

@@ -29,36 +29,45 @@ from pagnn_lightning.radio.soundings import FULL_SRS, Sounding
 
 
 class ChannelData(SampledData):
-    """Samples of a multi-user link: the SRS that a base station receives, and the true channel.
+    """The base of :class:`.EstimationData` and :class:`.PrecodingData`, which take its arguments.
 
-    In Python, ``link="urban"``, or another name in ``configs/links``, gives it that link's settings
-    where it has none.
+    Each batch is a :class:`.ChannelBatch`, with the SRS that a base station receives and the true
+    channel. The attribute ``setting`` is the link's :class:`.Setting`. In Python, ``link="urban"``,
+    or another name in ``configs/links``, gives that link's values to the arguments that are left
+    out.
 
     Args:
         source: Where the channels come from.
-        antennas: N. By default the source's or the array's own, or else the paper's: 128 for
-            estimation and 16 for precoding.
+        antennas: The number of the base station's antennas, N. By default the source's or the
+            array's own, or else the paper's: 128 for estimation and 16 for precoding.
         array: ``ula``, ``upa`` (the squarest that fits), ``upa:RxC``, ``upa:RxCx2`` for two
             polarisations, ``unknown`` for a file's, or a list of [x, y, z] in wavelengths.
         spacing_wavelengths: The distance between neighbours in a ULA or a UPA.
-        row_spacing_wavelengths: That between a UPA's rows, if it is another.
-        subcarriers: Makes the link wideband, with that many. By default the source's own, if any.
-        subcarrier_spacing_hz: The distance between them.
+        row_spacing_wavelengths: The distance between a UPA's rows, if it is another.
+        subcarriers: The number of subcarriers, which makes the link wideband. By default the
+            source's own, if any.
+        subcarrier_spacing_hz: The distance between neighbouring subcarriers.
         comb: User k sounds the subcarriers whose number is k modulo this. All are scored.
-        hops: A user sounds one of so many equal parts of the band in each subframe, in turn.
-        hop_order: ``nr`` for TS 38.211's, which is 0, 2, 1, 3 for four parts, or ``ascending``.
-        unused_subcarriers: The numbers, from 0, of those that are neither sounded nor scored.
-        users: K. By default the source's own, or else 1 for estimation and 8 for precoding.
-        user_antennas: Those of each user. The SRS's user axis then holds them side by side.
-        subframes: L_SRS, the sounded subframes. By default 1 for estimation and 2 for precoding.
-        srs_repetitions: Q, with the same defaults.
-        uplink_snr_db: The SNR of one SRS repetition.
-        sounding: How the pilots reach the receiver. By default every antenna is heard alone.
-        phase_bits: The resolution of a hybrid array's phase shifters. By default, any phase.
+        hops: The band is split into this many equal parts, and a user sounds one in each subframe.
+        hop_order: The order of those parts: ``nr`` for TS 38.211's, which is 0, 2, 1, 3 for four
+            parts, or ``ascending``.
+        unused_subcarriers: The numbers, from 0, of subcarriers that are neither sounded nor scored.
+        users: The number of users, K. By default the source's own, or else 1 for estimation and 8
+            for precoding.
+        user_antennas: The number of antennas of each user. The SRS's user axis holds them side by
+            side.
+        subframes: The number of sounded subframes, L_SRS. By default 1 for estimation and 2 for
+            precoding.
+        srs_repetitions: The number of repetitions, Q, that each subframe's SRS is averaged over. By
+            default 1 for estimation and 2 for precoding.
+        uplink_snr_db: The SNR of one SRS repetition at one antenna.
+        sounding: How the pilots reach the receiver. By default they are received at every antenna.
+        phase_bits: The resolution of a hybrid array's phase shifters in bits. By default they take
+            any phase.
         gain_spread_db: Gives the users unequal channel gains on both links, uniform in dB over so
             wide a range. The SNRs are those of their mean power.
-        power_control: The share of a user's gain in dB that its transmit power makes up for on
-            the uplink. The SNRs stay those of a user whose gain is 1.
+        power_control: The share of a user's gain in dB that its transmit power makes up for on the
+            uplink. The SNRs stay those of a user whose gain is 1.
         impairments: What the users' and the base station's hardware do to the SRS.
         speed_kmh: The users' speed. By default a file's own, as measured, or else the paper's 30.
         walker_share: The share of the users who walk at 3 km/h instead.
@@ -66,6 +75,7 @@ class ChannelData(SampledData):
         subframe_s: The duration of a subframe.
         train_ranges: Quantities to draw anew for each training batch. ``batch_size`` then holds at
             this module's own sizes, and scales inversely with the entries of a batch's samples.
+        **kwargs: The arguments of :class:`.SampledData`, such as ``batch_size``.
     """
 
     task: ClassVar[str]
@@ -311,10 +321,14 @@ class ChannelData(SampledData):
 
 
 class EstimationData(ChannelData):
-    """Pairs of SRS and the uplink channel that it sounds, or that of a later subframe.
+    """The data module of channel estimation and prediction: SRS with the true uplink channel.
+
+    The true channel is complex in the shape of the SRS, or has one subframe for a prediction.
 
     Args:
-        horizon: Predict the one subframe that many after the last sounded one.
+        horizon: Predict the one subframe that is this many after the last sounded one. With 0, the
+            sounded subframes are estimated.
+        **kwargs: The arguments of :class:`.ChannelData`, which describe the link.
     """
 
     task = "estimation"
@@ -332,18 +346,23 @@ class EstimationData(ChannelData):
 
 
 class PrecodingData(ChannelData):
-    """Pairs of SRS and the channel of a later downlink subframe.
+    """The data module of precoding: SRS with the true channel of a later downlink subframe.
+
+    That channel is complex ``[sample, antenna, user]``, with a last axis for any subcarriers.
 
     Args:
-        downlink_snr_db: Transmit power over a user's noise power.
-        downlink_subframe: Which subframe after the last sounded one is precoded.
-        subcarrier_group: So many neighbouring subcarriers share a precoder.
-        link_adaptation: Also test the bits that 5G link adaptation delivers. It needs Sionna.
-        user_weights: Each multiplies one user's term of the objective.
-        streams: The most that a user is sent. By default one for each of its antennas.
+        downlink_snr_db: The transmit power over a user's noise power.
+        downlink_subframe: Which subframe after the last sounded one is precoded, counted from 1.
+        subcarrier_group: The number of neighbouring subcarriers that share a precoder.
+        link_adaptation: Also test the throughput and the block error rate of 5G link adaptation,
+            which chooses a modulation and coding scheme from the users' SINRs in an earlier frame.
+            It needs Sionna.
+        user_weights: One weight for each user, which multiplies its term of the objective.
+        streams: The most data streams that a user is sent. By default one for each of its antennas.
         qam_order: Also test the uncoded bit error rate of QAM with so many points, such as 16.
         rf_chains: Makes the precoder hybrid: so many RF chains feed all antennas through phase
             shifters, whose phases are the same on all subcarriers.
+        **kwargs: The arguments of :class:`.ChannelData`, which describe the link.
     """
 
     task = "precoding"

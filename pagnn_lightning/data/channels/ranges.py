@@ -24,26 +24,27 @@ ROW_EXPONENTS = (0.25, 0.65)  # A UPA of N antennas has N^x rows, with x uniform
 
 @dataclass(frozen=True)
 class Ranges:
-    """``[low, high]`` for each quantity to vary in training, both ends included.
+    """The range ``(low, high)`` of each quantity that is drawn anew for each training batch.
 
-    Antennas, users, rows, subcarriers, combs and durations are log-uniform, and on a wideband link
-    the subframes too. The rest are uniform. Validation and testing keep the data module's values.
+    Give it to a data module as ``train_ranges``. Both ends are included. Antennas, users, rows,
+    subcarriers, combs and durations are log-uniform, and on a wideband link the subframes too. The
+    rest are uniform. Validation and testing keep the data module's values.
 
     Args:
-        antennas: N. A UPA gets a random shape with about that many.
-        users: K.
-        subframes: L_SRS.
-        uplink_snr_db: Uplink SNR.
-        downlink_snr_db: Downlink SNR.
+        antennas: The number of antennas. A UPA gets a random shape with about that many.
+        users: The number of users.
+        subframes: The number of sounded subframes.
+        uplink_snr_db: The SNR of one SRS repetition.
+        downlink_snr_db: The transmit power over a user's noise power.
         downlink_subframe: Which later subframe is precoded or predicted.
         speed_kmh: The users' speed.
         clusters: The source's ``clusters``.
         rows: The rows of a panel, up to as many as it has columns. One row is a ULA.
-        polarizations: 1 or 2.
-        subcarriers: Their count. It is lowered where one sample would otherwise have more than four
-            times the entries of a usual batch.
-        comb: The comb. It is lowered until each user sounds at least as many subcarriers as the
-            range of ``subcarriers`` starts at.
+        polarizations: The number of polarisations, 1 or 2.
+        subcarriers: The number of subcarriers. It is lowered where one sample would otherwise have
+            more than four times the entries of a usual batch.
+        comb: The distance between a user's sounded subcarriers. It is lowered until each user
+            sounds at least as many as the range of ``subcarriers`` starts at.
         missed_share: The largest share of the subcarriers that nobody sounds, in a random half of
             the batches. They lie at the band's ends, in a gap or at random.
         subframe_s: The time from one sounding to the next.
@@ -83,23 +84,35 @@ class Ranges:
             check_range("missed_share", share, 0, 0.9)
 
     def given(self) -> dict[str, tuple[Any, Any]]:
-        """The ranges that are set."""
+        """The ranges that are set.
+
+        :meta private:
+        """
         spans = {field.name: getattr(self, field.name) for field in fields(self)}
         return {name: span for name, span in spans.items() if span is not None}
 
     def varies_size(self) -> bool:
-        """Whether batches differ in shape."""
+        """Whether batches differ in shape.
+
+        :meta private:
+        """
         return any((self.antennas, self.users, self.subframes, self.subcarriers))
 
     def samples(self, entries: int, setting: Setting) -> int:
-        """How many samples of the setting make a batch of about that many entries."""
+        """How many samples of the setting make a batch of about that many entries.
+
+        :meta private:
+        """
         least, most = self.batch_size or (1, entries)
         return max(least, min(most, entries // setting.entries))
 
     def draw(
         self, random: np.random.Generator, setting: Setting, source: ChannelSource, entries: int = 0
     ) -> tuple[Setting, ChannelSource]:
-        """The setting and the source of one batch, of about that many entries if given."""
+        """The setting and the source of one batch, of about that many entries if given.
+
+        :meta private:
+        """
         log_uniform = (*_LOG_UNIFORM, "subframes") if setting.band else _LOG_UNIFORM
         values: dict[str, Any] = {}
         for name, (low, high) in self.given().items():
@@ -143,7 +156,10 @@ class Ranges:
     def extremes(
         self, setting: Setting, source: ChannelSource
     ) -> list[tuple[Setting, ChannelSource]]:
-        """The setting and source with every range at its start, then at its end."""
+        """The setting and source with every range at its start, then at its end.
+
+        :meta private:
+        """
         starts = {name: low for name, (low, _) in self.given().items()}
         ends = {name: high for name, (_, high) in self.given().items()}
         return [_apply(values, setting, source, row_exponent=0.5) for values in (starts, ends)]

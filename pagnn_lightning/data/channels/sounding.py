@@ -24,9 +24,11 @@ from pagnn_lightning.radio.streams import own_powers
 
 @dataclass(frozen=True)
 class ChannelBatch(Batch):
-    """A batch of SRS, with the channel that a decision is scored on.
+    """A batch of :class:`EstimationData`, :class:`PrecodingData` or another link's data module.
 
-    Attributes:
+    Args:
+        observation: The SRS, and what else the policy knows of the link.
+        truth: Its ``channel`` is the true one, which the decision is scored on.
         scored: The numbers of the subcarriers that count, unless all do.
         earlier: The frame before this one, if the users give feedback on it.
         pilot_phase: The channel and the noise behind the pilots, if the link has an operator.
@@ -56,7 +58,7 @@ class ChannelBatch(Batch):
         return self.observation.srs.numel()
 
     def scored_part(self, values: Tensor) -> Tensor:
-        """A channel or a decision without the unused subcarriers."""
+        """A channel or a decision ``[..., subcarrier]`` without the unused subcarriers."""
         return values if self.scored is None else take(values, -1, self.scored)
 
     def with_prior(self, prior: SpatialPrior) -> Self:
@@ -165,10 +167,7 @@ def _sounded_batch(
 
 
 def draw_probe(srs: Tensor, setting: Setting, draws: Draws) -> Tensor:
-    """Fresh noise in the shape of recorded SRS, and of the same power as the noise in it.
-
-    The unbiased error estimate in ``tasks/channels/sure.py`` perturbs the SRS with it.
-    """
+    """Fresh noise like that in recorded SRS, with which ``tasks/channels/sure.py`` perturbs it."""
     return sound(torch.zeros_like(srs), setting.noise_power, draws)
 
 

@@ -25,20 +25,21 @@ from pagnn_lightning.radio.setting import WALKING_KMH, Setting
 
 
 class Urban(SionnaSource):
-    """Users in one sector of a city's cell. Without a path loss, each is scaled to a power of 1.
+    """A source of 3GPP TR 38.901's urban channels, for users in one sector. It needs Sionna.
 
-    The base station has TR 38.901's directional element. Each split's users are drawn once, and
-    dealt out in new groups on each pass.
+    The base station has TR 38.901's directional element. Without a path loss, each user is scaled
+    to a power of 1. Each split has a pool of users who are drawn once, and are put into new groups
+    on each pass.
 
     Args:
         scenario: ``UMa``, the urban macrocell, or ``UMi``, the street canyon's microcell.
-        train_users: Users in the training pool.
-        val_users: Users in the validation pool.
-        test_users: Users in the test pool.
+        train_users: The number of users in the training pool.
+        val_users: The number of users in the validation pool.
+        test_users: The number of users in the test pool.
         pool_seed: Seeds the pools. It is not the training seed, so all runs share a test set.
         indoor_share: The share of the users who are indoors, where they walk at 3 km/h.
-        path_loss: Keep the path loss, the walls' loss and the shadowing. The median user then has
-            a power of 1.
+        path_loss: Keep the path loss, the walls' loss and the shadowing. The median user then has a
+            power of 1.
     """
 
     def __init__(

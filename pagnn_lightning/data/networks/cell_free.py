@@ -23,24 +23,29 @@ MAX_SITES = 256
 
 
 class CellFreeData(NetworkData):
-    """MMSE estimates from shared pilots, the large-scale gains, and the true channel.
+    """The data module of precoding in a cell-free network, whose sites serve the users together.
 
-    Each site has a ULA and a limit on its power. Nothing moves.
+    Each site has a ULA and a limit on its power, and nothing moves. The antenna axis holds the
+    antennas site by site. An observation's SRS is the MMSE estimate from the shared pilots, complex
+    ``[sample, antenna, user, 1]``, and its ``sites`` has the large-scale gains. The true channel is
+    ``[sample, antenna, user]``. Both are in units in which a user's noise power and the transmit
+    power of all sites together are 1.
 
     Args:
         deployment: The area, the path loss and the shadowing.
         source: Gives the small-scale channel of each site and user, independently.
-        sites: Their number.
-        antennas: Those of each site.
-        users: K.
-        sounding: The pilots and who has which. By default, 4 pilots in turn.
-        serving_sites: Only a user's strongest sites, so many, may send to it. With 1 it is a
-            multi-cell network. By default all may.
-        uplink_power_dbm: Each user's.
-        uplink_noise_dbm: That at an antenna of a site.
-        downlink_power_dbm: Each site's.
-        downlink_noise_dbm: That at a user.
-        user_weights: Each multiplies one user's term of the objective.
+        sites: The number of sites.
+        antennas: The number of antennas of each site.
+        users: The number of users, K.
+        sounding: The pilots, and which user has which. With None it is ``SharedPilots()``.
+        serving_sites: Only this many of a user's strongest sites may send to it. With 1 it is a
+            multi-cell network, and with None all may.
+        uplink_power_dbm: The transmit power of each user.
+        uplink_noise_dbm: The noise power at an antenna of a site.
+        downlink_power_dbm: The transmit power of each site.
+        downlink_noise_dbm: The noise power at a user.
+        user_weights: One weight for each user, which multiplies its term of the objective.
+        **kwargs: The arguments of :class:`SampledData`, such as ``batch_size``.
     """
 
     link = "sites"

@@ -18,21 +18,26 @@ from pagnn_lightning.radio.surface import Surface, SurfacePatterns
 
 
 class SurfaceData(NetworkData):
-    """Pilots under a surface's patterns, and the true paths ``[sample, path, user, antenna]``.
+    """The data module of precoding with a reconfigurable intelligent surface (RIS).
 
-    Nothing moves. The defaults are those of Jiang, Cheng and Yu (arXiv 2009.14404).
+    A user's channel is a sum of paths: one over each element, times that element's phase, and then
+    the direct one. The truth is those paths, complex ``[sample, path, user, antenna]``, and the
+    observation's SRS is their LMMSE estimate. Both are in units in which a user's noise power and
+    the transmit power are 1. Nothing moves. The defaults are those of Jiang, Cheng and Yu (arXiv
+    2009.14404).
 
     Args:
         surface: The geometry and the links.
-        antennas: The base station's.
-        users: K.
-        sounding: The pilots and their patterns. By default, 30 pilots.
-        phase_bits: The resolution of the elements' phases. By default, any phase.
-        uplink_power_dbm: Each user's.
-        uplink_noise_dbm: That at an antenna of the base station.
-        downlink_power_dbm: The base station's, for all users together.
-        downlink_noise_dbm: That at a user.
-        user_weights: Each multiplies one user's term of the objective.
+        antennas: The number of the base station's antennas.
+        users: The number of users, K.
+        sounding: The pilots and the surface's patterns. With None it is ``SurfacePatterns()``.
+        phase_bits: The resolution of the elements' phases in bits, or None for any phase.
+        uplink_power_dbm: The transmit power of each user.
+        uplink_noise_dbm: The noise power at an antenna of the base station.
+        downlink_power_dbm: The base station's transmit power, for all users together.
+        downlink_noise_dbm: The noise power at a user.
+        user_weights: One weight for each user, which multiplies its term of the objective.
+        **kwargs: The arguments of :class:`SampledData`, such as ``batch_size``.
     """
 
     link = "surface"

@@ -39,15 +39,22 @@ VECTOR = (Axis.ANTENNA,)
 
 
 class AdaptiveEstimator(Estimator):
-    """Infers each user's angular spectrum from its SRS. No weight is tied to a size.
+    """This project's estimator, which infers each user's angular spectrum from its SRS.
 
-    Each subframe is estimated alone.
+    A network of circular convolutions corrects the SRS's periodogram into a spectrum. The estimate
+    is the channel's conditional mean under that spectrum's covariance, which conjugate gradients
+    find in O(N log N) for N antennas. It is blended with the LMMSE estimate for independent fading,
+    which keeps it safe on channels with no structure.
+
+    It takes each user and subframe alone, and gives its error variance too. It needs a ULA or a UPA
+    and the noise power. No weight is tied to a size.
 
     Args:
-        array_axes: 1 for a ULA, 2 for a UPA.
-        width: Hidden features of an angle cell.
-        layers: Residual blocks in each round.
-        rounds: Passes that refine the spectrum, each seeing what the last one left unexplained.
+        array_axes: The kind of array that it serves: 1 for a ULA, 2 for a UPA.
+        width: The number of hidden features at each angle.
+        layers: The number of residual blocks in each round.
+        rounds: The number of passes that refine the spectrum. Each sees where the SRS holds more or
+            less than the last one expected.
     """
 
     method = "adaptive"

@@ -54,16 +54,20 @@ class Heads(NamedTuple):
 
 
 class AdaptivePredictor(Predictor):
-    """Infers each user's angle-Doppler spectrum from its SRS, and predicts by it.
+    """Infers each user's spectrum over angles and Doppler shifts from its SRS, and predicts by it.
 
-    No weight is tied to a size.
+    A network corrects the SRS's periodogram into that spectrum, which gives a covariance over
+    antennas and time. The prediction is the conditional mean under it. That takes a dense solve for
+    each user, so antennas × subframes may be at most 2,048. It needs a ULA or a UPA, the noise
+    power and the largest Doppler shift. No weight is tied to a size.
 
     Args:
-        array_axes: 1 for a ULA, 2 for a UPA.
-        width: Hidden features of an angle cell.
-        layers: Residual blocks in each round.
-        rounds: Passes that refine the spectrum, each seeing how well the last one fitted.
-        doppler_shifts: D, the Doppler shifts that the spectrum is given on.
+        array_axes: The kind of array that it serves: 1 for a ULA, 2 for a UPA.
+        width: The number of hidden features at each angle.
+        layers: The number of residual blocks in each round.
+        rounds: The number of passes that refine the spectrum. Each sees where the SRS holds more or
+            less than the last one expected.
+        doppler_shifts: The number of Doppler shifts that the spectrum is given on.
         double_precision: Solve in float64. Float32 is faster, and is enough up to about 30 dB.
     """
 
@@ -94,12 +98,18 @@ class AdaptivePredictor(Predictor):
             self.rounds.append(SpectrumRound(inputs, 2 + doppler_shifts, width, layers, array_axes))
 
     def posterior(self, observation: Observation) -> Estimate:
-        """Like any narrowband policy, it is given and returns no axis of subcarriers."""
+        """Like any narrowband policy, it is given and returns no axis of subcarriers.
+
+        :meta private:
+        """
         estimate = super().posterior(observation.with_subcarrier_axis())
         return Estimate(estimate.mean.squeeze(-1), estimate.error_variance.squeeze(-1))
 
     def prediction(self, observation: Observation) -> Prediction:
-        """Each polarisation of each user is predicted alone."""
+        """Each polarisation of each user is predicted alone.
+
+        :meta private:
+        """
         polarizations = observation.array.polarizations
         srs = ports_to_users(observation.srs, polarizations)
         vectors = fold(srs, (Axis.SUBFRAME, Axis.ANTENNA))
@@ -154,7 +164,14 @@ class AdaptivePredictor(Predictor):
 
 
 class AdaptivePrecoder(RobustPrecoder):
-    """:class:`AdaptivePredictor`, then the robust step. No weight is tied to a size."""
+    """Predicts by :class:`AdaptivePredictor`, and then takes the robust step.
+
+    It takes that predictor's arguments too, and the same weights serve both. It is trained on the
+    likelihood of the downlink channel, since the robust step has no weights.
+
+    Args:
+        iterations: The number of updates in the robust step.
+    """
 
     method = "adaptive"
     recipe = Recipe(learning_rate=0.005, batch_size=8)

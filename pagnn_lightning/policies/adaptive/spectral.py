@@ -92,18 +92,21 @@ class Spectra:
 class SpectralPredictor(Predictor):
     """Finds the Doppler spectrum of each of a user's beams and delays, and predicts by it.
 
-    It needs no speed, and serves any array, comb and hopping. No weight is tied to a size.
-    On a wide band it works within a window around each user's delays.
-    It reads no ``doppler``. A ``user_doppler`` is a prior: that user's largest shift.
+    A *bin* is one beam at one delay. Each strong bin gets a spectrum of its own, and the weak ones
+    share one. It uses the last 64 soundings, and on a wide band it works within a window around
+    each user's delays. It serves any array, comb and hopping, and no weight is tied to a size.
+
+    It needs no speed, and does not read the observation's ``doppler``. If that has a
+    ``user_doppler``, it takes it as a prior on each user's largest Doppler shift.
 
     Args:
-        width: Hidden features of a cell of beams and delays, and of a strong bin.
-        layers: Residual blocks of the network that finds the bins' powers. With 0 it is left out,
-            along with the weak bins, the delay window and the removal of leakage.
-        line_width: Hidden features of one Doppler shift of a strong bin.
-        rounds: Passes that refine the Doppler spectra.
-        strong_share: The share of a user's bins that get spectra of their own, or at least 192.
-            A history of L < 12 soundings takes L/12 of that share, unless ``layers`` is 0.
+        width: The number of hidden features of a group of neighbouring bins, and of a strong bin.
+        layers: The number of residual blocks of the network that finds the bins' powers. With 0 it
+            is left out, along with the weak bins, the delay window and the removal of leakage.
+        line_width: The number of hidden features of one Doppler shift of a strong bin.
+        rounds: The number of passes that refine the Doppler spectra.
+        strong_share: The share of a user's bins that get spectra of their own, or at least 192. A
+            history of L < 12 soundings takes L/12 of that share, unless ``layers`` is 0.
     """
 
     method = "spectral-predictor"
@@ -157,7 +160,10 @@ class SpectralPredictor(Predictor):
         return Estimate.concatenated([prediction.as_estimate() for prediction in predictions])
 
     def predictions(self, observation: Observation, horizons: Sequence[float]) -> list[Prediction]:
-        """One for each horizon. The spectra are found only once."""
+        """A :class:`Prediction` for each of the ``horizons``, which are in subframes.
+
+        The observation's SRS must have all five axes. The spectra are found only once.
+        """
         require_room(self, observation)
         noise_power = observation.noise_power
         srs = fold(observation.sounded_srs()[..., -MAX_HISTORY:, :], _OF_A_USER)
@@ -235,6 +241,8 @@ class SpectralPredictor(Predictor):
             predicts_weak: Whether the caller predicts the weak bins too, so that a short history
                 needs fewer strong ones.
             narrowing: How many of the band's subcarriers each one of this SRS stands for.
+
+        :meta private:
         """
         schedule = Schedule.of(mask if mask.any() else ~mask)  # Zeros give zeros.
         soundings = schedule.gathered(srs).transpose(1, 2).flatten(1, 2)
@@ -270,6 +278,8 @@ class SpectralPredictor(Predictor):
 
         Conditioning takes the spectra as known. The network scales that error, and adds a share
         of the bin's power and a floor.
+
+        :meta private:
         """
         strength = spectra.fitted.spectrum.sum(2, keepdim=True)
         share = error.detach() / (strength.detach() + 1e-9)
@@ -348,7 +358,13 @@ class SpectralPredictor(Predictor):
 
 
 class SpectralPrecoder(RobustPrecoder):
-    """:class:`SpectralPredictor`, then the robust step for each group of subcarriers."""
+    """Predicts by :class:`SpectralPredictor`, and takes the robust step for each group.
+
+    It takes that predictor's arguments too, and the same weights serve both.
+
+    Args:
+        iterations: The number of updates in the robust step.
+    """
 
     method = "spectral"
     recipe = Recipe(learning_rate=0.003, batch_size=1, steps=1000)

@@ -41,12 +41,20 @@ MAX_FLOAT32_SNR = 1e4
 class WidebandAdaptiveEstimator(Estimator):
     """Infers each user's spectrum over beams and delays from its SRS, on any array and any comb.
 
-    No weight is tied to a size. Each subframe is estimated alone.
+    The beams come from a Fourier transform along the panel's longer side, and from the eigenvectors
+    of the user's own covariance across the other side and the polarisations. An unknown array has
+    eigenvectors alone. The strongest path is moved to delay 0, so a timing offset changes nothing.
+    The estimate is the conditional mean under the spectrum's covariance, found by conjugate
+    gradients, and it fills in the subcarriers that are not sounded.
+
+    It takes each user and subframe alone, and gives its error variance too. No weight is tied to a
+    size.
 
     Args:
-        width: Hidden features of a cell of beams and delays.
-        layers: Residual blocks in each round.
-        rounds: Passes that refine the spectrum, each seeing what the last one left unexplained.
+        width: The number of hidden features of a group of neighbouring beams and delays.
+        layers: The number of residual blocks in each round.
+        rounds: The number of passes that refine the spectrum. Each sees where the SRS holds more or
+            less than the last one expected.
     """
 
     method = "wideband-adaptive"

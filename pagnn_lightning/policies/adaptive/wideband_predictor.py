@@ -40,11 +40,14 @@ from pagnn_lightning.solvers.extrapolation import wiener_extrapolate
 class WidebandAdaptivePredictor(Predictor):
     """Infers each user's spectrum over beams, delays and Doppler shifts, and predicts by it.
 
-    It serves any array and any comb, and no weight is tied to a size.
+    It finds the beams and delays as :class:`WidebandAdaptiveEstimator` does, from the last eight
+    soundings. Each beam at each delay then has its own Wiener filter over time. It needs the noise
+    power, and one largest Doppler shift for all users. Its error covariance is the same on all
+    subcarriers. It serves any array and any comb, and no weight is tied to a size.
 
     Args:
-        width: Hidden features of a cell of beams and delays.
-        layers: Residual blocks.
+        width: The number of hidden features of a group of neighbouring beams and delays.
+        layers: The number of residual blocks.
     """
 
     method = "wideband-adaptive-predictor"
@@ -104,7 +107,13 @@ class WidebandAdaptivePredictor(Predictor):
 
 
 class WidebandAdaptivePrecoder(RobustPrecoder):
-    """:class:`WidebandAdaptivePredictor`, then the robust step for each group of subcarriers."""
+    """Predicts by :class:`WidebandAdaptivePredictor`, and takes the robust step for each group.
+
+    It takes that predictor's arguments too, and the same weights serve both.
+
+    Args:
+        iterations: The number of updates in the robust step.
+    """
 
     method = "wideband-adaptive"
     recipe = Recipe(learning_rate=0.003, batch_size=1, steps=2000)

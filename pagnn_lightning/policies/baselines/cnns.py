@@ -72,12 +72,15 @@ class ArrayCNN(nn.Module):
 class AttentionCNNEstimator(EdgeEstimator):
     """A CNN with squeeze-and-excitation after each block (Gao et al., 2021).
 
+    It convolves along a ULA, or with square kernels over a UPA, and takes each user alone.
+
     Args:
-        subframes: L_SRS.
-        array_axes: 1 for a ULA, 2 for a UPA.
-        width: Hidden features.
-        layers: Blocks before the kernel-1 output. The first has kernel 7, the others 5.
-        domain: Whether the network sees the SRS or its DFT.
+        subframes: The number of sounded subframes, L_SRS.
+        array_axes: The kind of array that it serves: 1 for a ULA, 2 for a UPA.
+        width: The number of hidden features.
+        layers: The number of blocks before the output layer, whose kernel is 1. The first block's
+            kernel is 7, and the others' is 5.
+        domain: ``spatial`` for the SRS itself, or ``angular`` for its unitary DFT over the array.
         batch_norm: Normalise the hidden features over the batch.
         skip: Add the SRS to the output. The paper does not.
     """
@@ -108,7 +111,10 @@ class AttentionCNNEstimator(EdgeEstimator):
 
 
 class WidebandCNNEstimator(AttentionCNNEstimator):
-    """The same CNN in 2-D, over ports and subcarriers or over angles and delays."""
+    """:class:`AttentionCNNEstimator` in 2-D, over antennas and subcarriers or angles and delays.
+
+    Its arguments are that class's.
+    """
 
     method = "wideband-cnn-attention"
     recipe = Recipe(learning_rate=0.003, batch_size=4)
@@ -137,10 +143,10 @@ class DualCNNEstimator(EdgeEstimator):
     A reconstruction from the paper's description.
 
     Args:
-        subframes: L_SRS.
-        array_axes: 1 for a ULA, 2 for a UPA.
-        width: Hidden features.
-        layers: Hidden layers of each CNN, with kernel 5.
+        subframes: The number of sounded subframes, L_SRS.
+        array_axes: The kind of array that it serves: 1 for a ULA, 2 for a UPA.
+        width: The number of hidden features.
+        layers: The number of hidden layers of each CNN, with a kernel of 5.
         batch_norm: Normalise the hidden features over the batch.
         skip: Add each CNN's input to its output. It is on, as part of this network's design.
     """

@@ -73,13 +73,15 @@ def _input_features(subframes: int, input_positions: bool) -> int:
 
 
 class VanillaGNNEstimator(EdgeEstimator):
-    """Linear maps of an edge, its mean over antennas and its mean over users.
+    """The paper's GNN baseline for estimation, which knows nothing of the antennas' positions.
+
+    A layer maps each edge's features, their mean over the antennas and their mean over the users.
 
     Args:
-        subframes: L_SRS.
-        width: Features of a hidden edge.
-        layers: Layers, the output layer included.
-        domain: Whether the network sees the SRS or its DFT.
+        subframes: The number of sounded subframes, L_SRS.
+        width: The number of features of a hidden edge.
+        layers: The number of layers, the output layer included.
+        domain: ``spatial`` for the SRS itself, or ``angular`` for its unitary DFT over the array.
         input_positions: Append the antenna's position to the input: the paper's ablation.
         batch_norm: Normalise the hidden features over the batch.
         skip: Add the SRS to the output. The paper does not.
@@ -112,7 +114,10 @@ class VanillaGNNEstimator(EdgeEstimator):
 
 
 class WidebandVanillaGNNEstimator(VanillaGNNEstimator):
-    """The vanilla GNN with a mean over subcarriers too. Its angular domain includes the delays."""
+    """:class:`VanillaGNNEstimator` with a mean over the subcarriers too.
+
+    Its arguments are that class's. Its angular domain is that of angles and delays.
+    """
 
     method = "wideband-vanilla-gnn"
     recipe = Recipe(learning_rate=0.03, batch_size=4)
@@ -133,12 +138,12 @@ class WidebandVanillaGNNEstimator(VanillaGNNEstimator):
 
 
 class GNN2DPrecoder(EdgePrecoder):
-    """PA-GNN with a mean over antennas in place of the positional attention.
+    """The paper's baseline GNN-2D: PA-GNN with a mean in place of the positional attention.
 
     Args:
-        subframes: L_SRS.
-        width: Features of a hidden edge.
-        layers: Layers, the output layer included.
+        subframes: The number of sounded subframes, L_SRS.
+        width: The number of features of a hidden edge.
+        layers: The number of layers, the output layer included.
         input_positions: Append the antenna's position to the input: the paper's ablation.
         skip: Add the last subframe's SRS to the output. The paper does not.
     """
@@ -165,12 +170,12 @@ class GNN2DPrecoder(EdgePrecoder):
 
 
 class WidebandGNN2DPrecoder(GroupEdgePrecoder):
-    """The wideband PA-GNN with means over antennas and subcarriers in place of its attention.
+    """:class:`WidebandPAGNNPrecoder` with means in place of its positional attentions.
 
     Args:
-        subframes: L_SRS.
-        width: Features of a hidden edge.
-        layers: Layers, the output layer included.
+        subframes: The number of sounded subframes, L_SRS.
+        width: The number of features of a hidden edge.
+        layers: The number of layers, the output layer included.
         skip: Add the last subframe's SRS to the output.
     """
 
@@ -190,18 +195,19 @@ class WidebandGNN2DPrecoder(GroupEdgePrecoder):
 
 
 class GNN1D2DPrecoder(EdgePrecoder):
-    """A GNN over users that sees all antennas at once, then GNN-2D. Tied to its antenna count.
+    """The paper's baseline GNN-1D2D: a GNN over users that sees all antennas, and then GNN-2D.
 
-    A reconstruction from the paper's description. The first GNN's output is appended to the
-    SRS, so GNN-2D loses nothing to it.
+    It serves only the number of antennas that it is built for. It is a reconstruction from the
+    paper's description. The first GNN's output is appended to the SRS, so GNN-2D loses nothing to
+    it.
 
     Args:
-        antennas: N.
-        subframes: L_SRS.
-        width: Features of a hidden edge.
-        layers: Layers of GNN-2D, the output layer included.
-        user_layers: Layers of the first GNN.
-        user_width: Hidden features of a user in the first GNN.
+        antennas: The number of antennas, N.
+        subframes: The number of sounded subframes, L_SRS.
+        width: The number of features of a hidden edge.
+        layers: The number of layers of GNN-2D, the output layer included.
+        user_layers: The number of layers of the first GNN.
+        user_width: The number of hidden features of a user in the first GNN.
         skip: Add the last subframe's SRS to the output. The paper does not.
     """
 

@@ -46,15 +46,19 @@ class AntennaEncoder(nn.Module):
 
 
 class TransformerEstimator(EdgeEstimator):
-    """Estimates each user alone. A UPA's antennas are one sequence, as in the paper.
+    """A Transformer encoder whose tokens are the antennas. It estimates each user alone.
+
+    A UPA's antennas are one sequence, as in the paper. The layers are pre-norm, with a feed-forward
+    width of 4 × ``width`` and no dropout.
 
     Args:
-        subframes: L_SRS.
-        width: Features of a token.
-        layers: Encoder layers.
-        heads: Attention heads.
-        domain: Whether the network sees the SRS or its DFT.
-        positional_encoding: Without it the network is equivariant to the order of its tokens.
+        subframes: The number of sounded subframes, L_SRS.
+        width: The number of features of a token, which is a multiple of ``heads``.
+        layers: The number of encoder layers.
+        heads: The number of attention heads.
+        domain: ``spatial`` for the SRS itself, or ``angular`` for its unitary DFT over the array.
+        positional_encoding: Add sinusoids of each token's number. Without them the network is
+            equivariant to the order of the antennas.
         skip: Add the SRS to the output. The paper does not.
     """
 
@@ -81,14 +85,17 @@ class TransformerEstimator(EdgeEstimator):
 
 
 class TransformerPrecoder(EdgePrecoder):
-    """A token holds one antenna's SRS from every user, so the model is tied to its user count.
+    """A Transformer encoder whose tokens each hold one antenna's SRS from all users.
+
+    It serves only the number of users that it is built for. Its layers are those
+    of :class:`TransformerEstimator`.
 
     Args:
-        users: K.
-        subframes: L_SRS.
-        width: Features of a token.
-        layers: Encoder layers.
-        heads: Attention heads.
+        users: The number of users, K.
+        subframes: The number of sounded subframes, L_SRS.
+        width: The number of features of a token, which is a multiple of ``heads``.
+        layers: The number of encoder layers.
+        heads: The number of attention heads.
         skip: Add the last subframe's SRS to the output. The paper does not.
     """
 

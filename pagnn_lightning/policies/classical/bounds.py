@@ -33,7 +33,11 @@ class Bound(Policy):
 
 
 class PerfectWMMSEBound(Bound, IterativePrecoder):
-    """WMMSE on the true downlink channel."""
+    """The paper's bound for precoding: :func:`.wmmse` on the true downlink channel.
+
+    Args:
+        iterations: The most updates after the RZF start.
+    """
 
     method = "wmmse-perfect"
     uses = ("true_channel", *SOLVER_INPUTS)
@@ -47,7 +51,7 @@ class PerfectRZFBound(Bound, Precoder):
     """Regularised zero forcing on the true downlink channel, with one scale for all beams.
 
     Args:
-        loading: It takes the downlink noise as this many times what it is. 0 gives zero forcing.
+        loading: The factor on the downlink noise power in RZF's regularisation. 0 is zero forcing.
     """
 
     method = "rzf-perfect"
@@ -63,10 +67,12 @@ class PerfectRZFBound(Bound, Precoder):
 
 
 class PerfectGroupBound(Bound, IterativePrecoder):
-    """The robust step for each group of subcarriers, on the true downlink channel.
+    """The wideband bound: the robust step for each group of subcarriers, on the true channel.
+
+    With no error to allow for, it takes the downlink noise as it is.
 
     Args:
-        iterations: Updates after the RZF start.
+        iterations: The number of updates after the RZF start.
     """
 
     method = "robust-perfect"
@@ -106,7 +112,10 @@ class PerfectGroupBound(Bound, IterativePrecoder):
 
 
 class GenieRaysBound(Bound, Estimator):
-    """LMMSE that knows every ray's angle. With one subframe, no estimator has a lower MSE."""
+    """LMMSE that knows every ray's angle. With one subframe, no estimator has a lower MSE.
+
+    It needs narrowband :class:`.SalehValenzuela` channels of one polarisation.
+    """
 
     method = "genie-rays"
 
@@ -121,7 +130,11 @@ class GenieRaysBound(Bound, Estimator):
 
 
 class GenieClustersBound(Bound, Estimator):
-    """LMMSE that knows the cluster centres. Only a reference: finding the rays beats it."""
+    """LMMSE that knows the directions of each user's clusters, but not those of their rays.
+
+    It is a reference and no true bound, since an estimator that finds the rays beats it. It needs
+    the same channels as :class:`GenieRaysBound`.
+    """
 
     method = "genie-clusters"
 

@@ -26,12 +26,13 @@ def sites_of(policy: Precoder, observation: Observation) -> Sites:
 
 
 class LocalPrecoder(Precoder):
-    """Each site works from its own estimates alone, and uses all its power.
+    """A cell-free precoder in which each site uses only its own estimates, and all its power.
 
     Args:
         beams: ``maximum-ratio`` takes the estimates as they are. ``rzf`` also steers away from the
             other users, and counts the estimates' errors as noise.
-        exponent: A site shares its power among the users as this power of their gains.
+        exponent: A site gives each user a power in proportion to its large-scale gain raised to
+            this exponent, from −4 to 4.
     """
 
     method = "local"
@@ -60,13 +61,13 @@ class LocalPrecoder(Precoder):
 
 
 class CentralRZFPrecoder(Precoder):
-    """RZF over all sites, with the estimates' errors as noise and equal powers for the users.
+    """Cell-free RZF over all sites, with the estimates' errors as noise and equal user powers.
 
     Each user's beam is found on the sites that serve it. The whole is then scaled down until the
     busiest site is at its limit.
 
     Args:
-        loading: It takes the downlink noise as this many times what it is.
+        loading: The factor on the downlink noise power in RZF's regularisation.
     """
 
     method = "central-rzf"
@@ -93,10 +94,14 @@ class CentralRZFPrecoder(Precoder):
 
 
 class RobustSitesPrecoder(Precoder):
-    """The package's robust solver: the objective of the expected powers, within each site's limit.
+    """The solver of :func:`.robust_precoder` for a cell-free network, within each site's limit.
+
+    It maximises the objective for the expected signal and interference powers, given the MMSE
+    estimates and their errors.
 
     Args:
-        iterations: Updates after the RZF start. Limits on the sites take a multiple of them.
+        iterations: The number of updates after the RZF start. Limits on the sites take a multiple
+            of them.
         noise_margin: It takes the downlink noise as this many times what it is.
     """
 
@@ -127,7 +132,11 @@ class RobustSitesPrecoder(Precoder):
 
 
 class PerfectSitesBound(Bound, RobustSitesPrecoder):
-    """The same solver on the true channel."""
+    """The bound for a cell-free network: :class:`RobustSitesPrecoder` on the true channel.
+
+    Args:
+        iterations: As for that class.
+    """
 
     method = "robust-perfect"
     uses = ("true_channel", *RobustSitesPrecoder.uses)

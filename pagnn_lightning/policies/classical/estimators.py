@@ -21,7 +21,10 @@ LEAST_ATOM_POWER = 0.25  # Of the mean over all directions, in the long term.
 
 
 class LSEstimator(Estimator):
-    """Least squares: the SRS itself, or the weakest channel that explains fewer pilots."""
+    """The least-squares (LS) estimate, which is the SRS itself.
+
+    With fewer pilots than antennas, it is the channel of least norm that explains them.
+    """
 
     method = "ls"
     uses = ()
@@ -32,9 +35,10 @@ class LSEstimator(Estimator):
 
 
 class LMMSEEstimator(Estimator):
-    """C(C + σ²I)⁻¹r in each subframe, with the channel's long-term covariance C.
+    """The linear minimum mean squared error (LMMSE) estimate C(C + σ²I)⁻¹r of each SRS vector r.
 
-    With an operator it is CΦᴴ(ΦCΦᴴ + σ²I)⁻¹y, which the observation's SRS is already.
+    C is the channel's long-term covariance, from the observation's ``prior``, and σ² is the noise
+    power. With an operator the estimate is CΦᴴ(ΦCΦᴴ + σ²I)⁻¹y, which that SRS is already.
     """
 
     method = "lmmse"
@@ -92,12 +96,15 @@ class SampleLMMSEEstimator(Estimator):
 
 
 class OMPEstimator(Estimator):
-    """Orthogonal matching pursuit, stopped at the noise level.
+    """Orthogonal matching pursuit (OMP) over the steering vectors of a ULA or a UPA.
+
+    It stops when the residual has fallen to the noise power.
 
     Args:
-        oversampling: Atoms per antenna along each axis of the array. The paper uses 1.
-        most_atoms: It stops at so many, whatever is left. By default it goes on to the number of
-            antennas, or to half that of the pilots if those are fewer.
+        oversampling: The dictionary's atoms per antenna, along each axis of the array. The paper
+            uses 1.
+        most_atoms: The most atoms that it takes, whatever the residual. With None that is the
+            number of antennas, or half the number of pilots if the link has an operator.
     """
 
     method = "omp"

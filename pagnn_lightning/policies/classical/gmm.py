@@ -17,14 +17,15 @@ from pagnn_lightning.radio.axes import Axis, fold
 
 
 class GMMEstimator(Estimator):
-    """The conditional mean under a zero-mean mixture with circulant covariances, fitted by EM.
+    """The conditional mean under a Gaussian mixture model (GMM), which is fitted by EM.
 
-    For a UPA the covariances are block-circulant. The model is tied to its array.
+    The components have zero means and circulant covariances, or block-circulant ones for a UPA. The
+    model serves only the array that it was fitted on. It needs the extra ``gmm``.
 
     Args:
-        antennas: N.
-        components: Gaussians in the mixture.
-        max_iterations: The most EM iterations.
+        antennas: The number of antennas, N.
+        components: The number of Gaussians in the mixture.
+        max_iterations: The most iterations of expectation maximisation (EM).
     """
 
     method = "gmm"

@@ -51,7 +51,11 @@ def wmmse_for(
 
 
 class WMMSEPrecoder(IterativePrecoder):
-    """WMMSE that takes the last subframe of the SRS as the true channel."""
+    """Weighted MMSE (:func:`.wmmse`) that takes the last subframe's SRS as the true channel.
+
+    Args:
+        iterations: The most WMMSE updates after the RZF start.
+    """
 
     method = "wmmse"
     uses = ("downlink_snr", *SOLVER_INPUTS)
@@ -63,7 +67,7 @@ class WMMSEPrecoder(IterativePrecoder):
 
 
 class RZFPrecoder(IterativePrecoder):
-    """RZF on the last subframe of the SRS."""
+    """Regularised zero forcing (:func:`.rzf`) that takes the last subframe's SRS as the channel."""
 
     method = "rzf"
     uses = ("downlink_snr", "user_downlink_snr", "streams")
@@ -77,7 +81,11 @@ class RZFPrecoder(IterativePrecoder):
 
 
 class OutdatedWMMSEPrecoder(IterativePrecoder):
-    """WMMSE on the LMMSE estimate of the last sounded subframe, as if the channel stood still."""
+    """WMMSE on the LMMSE estimate of the last sounded subframe, as if the channel stood still.
+
+    Args:
+        iterations: The most WMMSE updates after the RZF start.
+    """
 
     method = "wmmse-outdated"
     uses = ("noise_power", "downlink_snr", *SOLVER_INPUTS)
@@ -90,7 +98,11 @@ class OutdatedWMMSEPrecoder(IterativePrecoder):
 
 
 class WienerPrecoder(IterativePrecoder):
-    """A Wiener prediction of the downlink channel, then WMMSE with its error counted as noise."""
+    """A Wiener prediction of the downlink channel, then WMMSE with its error counted as noise.
+
+    Args:
+        iterations: The most WMMSE updates after the RZF start.
+    """
 
     method = "wiener"
     needs_full_srs = True
@@ -104,10 +116,13 @@ class WienerPrecoder(IterativePrecoder):
 
 
 class OutdatedRZFPrecoder(Precoder):
-    """What base stations do: RZF on each group's strongest direction in the last LMMSE estimate.
+    """A base station's usual wideband precoder: RZF for each group, with no prediction.
+
+    It works on each user's strongest direction in the group, which it takes from the last
+    subframe's estimate by :class:`CellLMMSEEstimator`.
 
     Args:
-        loading: RZF takes the downlink noise as this many times what it is.
+        loading: The factor on the downlink noise power in RZF's regularisation.
     """
 
     method = "rzf-outdated"
@@ -131,14 +146,24 @@ class OutdatedRZFPrecoder(Precoder):
 
 
 class WidebandWienerPrecoder(RobustPrecoder):
-    """A Wiener prediction with the cell's covariances, then the robust step for each group."""
+    """Predicts by :class:`WidebandWienerPredictor`, and takes the robust step for each group.
+
+    Args:
+        iterations: The number of updates in the robust step.
+    """
 
     method = "wideband-wiener"
     predictor_class = WidebandWienerPredictor
 
 
 class AutoregressivePrecoder(RobustPrecoder):
-    """:class:`AutoregressivePredictor`, then the robust step for each group."""
+    """Predicts by :class:`AutoregressivePredictor`, and takes the robust step for each group.
+
+    It takes that predictor's arguments too.
+
+    Args:
+        iterations: The number of updates in the robust step.
+    """
 
     method = "autoregressive"
     predictor_class = AutoregressivePredictor

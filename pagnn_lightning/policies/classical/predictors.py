@@ -23,7 +23,7 @@ NEIGHBOURS_WEIGHT = 2  # In a bin's model, beside its own. Chosen on validation 
 
 
 class WienerPredictor(Predictor):
-    """The Wiener filter for the cell's spatial covariance and Jakes' correlation in time."""
+    """Predicts by the Wiener filter for the long-term spatial covariance and Jakes' spectrum."""
 
     method = "wiener"
 
@@ -39,7 +39,11 @@ class WienerPredictor(Predictor):
 
 
 class WidebandWienerPredictor(Predictor):
-    """:class:`WienerPredictor`, with the cell's covariance over subcarriers as a third factor."""
+    """The Wiener predictor over antennas, subcarriers and time together.
+
+    Its covariance is the Kronecker product of the cell's long-term ones over antennas and over
+    subcarriers, and of Jakes' correlation in time. It uses the last eight soundings.
+    """
 
     method = "wideband-wiener"
     is_wideband = True
@@ -50,10 +54,11 @@ class WidebandWienerPredictor(Predictor):
 
 
 class AutoregressivePredictor(Predictor):
-    """Burg's predictor in each beam and delay, which needs neither statistics nor the speed.
+    """A wideband predictor by Burg's method, which needs neither statistics nor the speed.
 
-    As in Prony's method, a bin is taken as a few damped waves in time. Its model is fitted to the
-    bin and its neighbours together, and it is shrunk by their power above the noise.
+    A *bin* is one beam at one delay. As in Prony's method, each is taken as a few damped waves in
+    time. Its model is fitted to the bin and its neighbours together. The nearer its power is to the
+    noise, the more its prediction is shrunk.
 
     Args:
         order: The model's order, which is the most waves in a bin. It is capped at subframes − 1.

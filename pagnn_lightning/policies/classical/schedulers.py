@@ -33,10 +33,11 @@ class LastSoundingPrecoder(Precoder):
 
 
 class GreedyRZFPrecoder(LastSoundingPrecoder):
-    """What base stations do: add eigenbeams while the rate of equal-power RZF still rises.
+    """A base station's usual scheduler: it adds eigenbeams while equal-power RZF gains rate.
 
-    For fairness, it weighs each user by one over what it has had in the groups so far. That
-    takes several groups, and it warns if it has only one or leaves a user with nothing.
+    It takes the last subframe's SRS as the channel, and serves users with any number of antennas.
+    For a fair objective, it weighs each user by one over its rate in the groups of subcarriers so
+    far. That takes several groups, and it warns if it has only one or leaves a user with nothing.
 
     Args:
         loading: RZF takes the downlink noise as this many times what it is. By default that is 3
@@ -90,7 +91,11 @@ class GreedyRZFPrecoder(LastSoundingPrecoder):
 
 
 class BlockDiagonalPrecoder(GreedyRZFPrecoder):
-    """The same choice with exact nulls between the users, and water-filling over the streams."""
+    """Block diagonalisation: exact nulls between the users, and water-filling over the streams.
+
+    It chooses the streams greedily from the last subframe's SRS, as :class:`GreedyRZFPrecoder`
+    does.
+    """
 
     method = "block-diagonalization"
     diagonalizes = True
@@ -100,10 +105,12 @@ class BlockDiagonalPrecoder(GreedyRZFPrecoder):
 
 
 class GroupWMMSEPrecoder(LastSoundingPrecoder):
-    """WMMSE on three subcarriers of each group.
+    """WMMSE for each group of subcarriers, on three subcarriers that stand for the group.
+
+    It takes the last subframe's SRS as the channel, and serves users with any number of antennas.
 
     Args:
-        iterations: Updates after the RZF start.
+        iterations: The number of updates after the RZF start.
     """
 
     method = "group-wmmse"

@@ -44,7 +44,10 @@ class WidebandEstimator(Estimator):
 
 
 class CellLMMSEEstimator(WidebandEstimator):
-    """LMMSE for the Kronecker product of the cell's covariances over antennas and subcarriers."""
+    """Wideband LMMSE with the cell's long-term covariances over antennas and over subcarriers.
+
+    It takes the channel's covariance as their Kronecker product, and each subframe alone.
+    """
 
     method = "cell-lmmse"
 
@@ -53,9 +56,10 @@ class CellLMMSEEstimator(WidebandEstimator):
 
 
 class UserLMMSEEstimator(WidebandEstimator):
-    """LMMSE for the Kronecker product of each user's own covariances, taken from its SRS.
+    """Wideband LMMSE with each user's own covariances over antennas and over subcarriers.
 
-    That over subcarriers is Toeplitz. It needs nothing about the array.
+    Both are taken from the user's SRS in one subframe, and that over subcarriers is Toeplitz. The
+    channel's covariance is their Kronecker product. It needs nothing about the array.
     """
 
     method = "user-lmmse"
@@ -77,11 +81,11 @@ class UserLMMSEEstimator(WidebandEstimator):
 
 
 class ThresholdEstimator(WidebandEstimator):
-    """A soft threshold in the angle-delay domain.
+    """A wideband estimator that applies a soft threshold in the angle-delay domain.
 
     Args:
-        threshold: In noise amplitudes. By default each user's is the one with the lowest
-            value of Stein's unbiased risk estimate (SURE), which needs no tuning for the SNR.
+        threshold: The threshold over the noise's standard deviation. With None, each user's is the
+            one with the lowest Stein's unbiased risk estimate (SURE), which needs no tuning.
     """
 
     method = "threshold"

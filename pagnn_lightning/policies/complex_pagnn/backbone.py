@@ -30,35 +30,45 @@ READ_OUT_SCALE = 0.3
 
 
 class ComplexPAGNN(nn.Module):
-    """From complex features ``[sample, antenna, user, feature]`` to complex outputs.
+    """This project's network, from complex ``[sample, antenna, user, feature]`` to the same axes.
 
-    Turning one user's features by a phase turns that user's outputs alike, and changes no other's.
-    No weight depends on the number of antennas, users or subcarriers.
+    Its linear maps are complex and have no bias. So turning one user's features by a phase turns
+    that user's outputs alike, and changes no other's. No weight depends on the number of antennas,
+    users or subcarriers.
+
+    A layer mixes the features, weighs them by a learned taper along the array, and transforms them
+    to twice as many beams as there are antennas along each axis. A *gate*, which is a small real
+    network, finds a gain for each beam from the beams' powers and coherences. The beams are scaled
+    by those gains, transformed back, and added to the features. In ``user_layers``, each user also
+    adds the others' features, weighted by a complex dot-product attention.
 
     Args:
-        inputs: Complex features of an edge. Give them a mean power of about 1.
-        outputs: Complex features of the result.
-        width: Complex features of a hidden edge; an even number.
-        layers: Their updates for each user alone, which come first.
-        user_layers: Their updates with attention over the users too.
-        gate_width: The hidden units of a gate.
+        inputs: The number of complex features of an edge. Give them a mean power of about 1.
+        outputs: The number of complex features of the result.
+        width: The number of complex features of a hidden edge, which must be even.
+        layers: The number of layers that take each user alone, which come first.
+        user_layers: The number of later layers, which have attention over the users too.
+        gate_width: The number of hidden units of a gate.
         outputs_for: Each ``edge``; or each ``antenna`` or ``user``, as the mean of its edges.
         conditions: How many real numbers about the whole link the gates get, such as an SNR.
         delay_share: If given, there is an axis of subcarriers before the features. The gates of
-            ``layers`` then act on this part of all delays, and ``user_layers`` on each subcarrier.
+            ``layers`` then act on this share of the delays, which are each user's strongest and at
+            least 32, and ``user_layers`` act on each subcarrier.
         without: For an ablation, the part to leave out: the ``complex`` structure of the linear
-            maps, the ``gate``'s dependence on the input, the ``bound`` on its gains, ``tapers``,
-            or all attention by the antennas' ``positions``, for which their mean then stands.
-        embedding: Gives the beams, in place of plane waves.
+            maps, the ``gate``'s dependence on the input, the ``bound`` on its gains, ``tapers``, or
+            all attention by the antennas' ``positions``, for which their mean then stands.
+        embedding: An :class:`Embedding` whose vectors are the beams, in place of plane waves.
         user_antennas: The antennas of each user, which are consecutive entries of the user axis.
             With several, each layer has a second attention among them.
         embedded_users: Give each of that many users an embedding of its own, by its number.
-        operator_step: Follow each of ``layers`` by an :class:`OperatorStep`. The input is then the
-            back-projection of fewer pilots than antennas, and is scaled to a mean power of 1.
-        unplaced: Entries that follow the array's on the antenna axis, such as a surface's direct
-            path. No gate touches them.
-        panels_share_gains: If not, each panel is gated by its own beams, as the sites of a
-            cell-free network must be. The attention over the users still spans them all.
+        operator_step: After each of ``layers``, pull the features back towards the received pilots.
+            The input is then the LMMSE estimate from fewer pilots than antennas, and is scaled to a
+            mean power of 1.
+        unplaced: The number of entries that follow the array's on the antenna axis, such as a
+            surface's direct path. No gate touches them.
+        panels_share_gains: Whether a gate gives all polarisations the same gains. If not, each is
+            gated by its own beams, as the sites of a cell-free network must be. The attention over
+            the users still spans them all.
 
     Example:
         >>> import torch
@@ -144,13 +154,18 @@ class ComplexPAGNN(nn.Module):
         """Run the network.
 
         Args:
-            features: Complex ``[sample, antenna, user, feature]``, or with subcarriers.
+            features: Complex ``[sample, antenna, user, feature]``. With a ``delay_share``, it has
+                an axis of subcarriers before the features.
             array: The antennas' geometry. Its polarisations are panels that share their gains.
             conditions: As many numbers as it was built for, each of a size of about 1.
             after_layer: A step of your own after each layer. It maps the layer's number, from 0,
-                and the pairs ``[2, width, sample, user, panel, antenna, subcarrier]`` to new
-                pairs. In ``user_layers`` each subcarrier is a sample.
-            operator: That of the pilots, for a network with an ``operator_step``.
+                and the hidden features to new ones. Those are real and imaginary parts,
+                ``[2, width, sample, user, panel, antenna, subcarrier]``. In ``user_layers`` each
+                subcarrier is a sample.
+            operator: The observation's operator, for a network with an ``operator_step``.
+
+        Returns:
+            Complex, with the axes of ``features`` but for one that ``outputs_for`` averages over.
         """
         has_subcarriers = self.delay_share is not None
         axes = ["antennas", "users", "subcarriers"] if has_subcarriers else ["antennas", "users"]
@@ -179,6 +194,8 @@ class ComplexPAGNN(nn.Module):
         Any subcarriers come last, as in the SRS. ``user_layers`` run on the centre of each
         ``subcarrier_group``, and the whole group gets that output. The strongest delays are those
         of the first ``profile_features`` features, and by default of all.
+
+        :meta private:
         """
         self._check(features, array, conditions, operator)
         inputs = _to_edges(features, array)

@@ -23,7 +23,7 @@ OUTPUT_SCALE = 3.0  # With it, an untrained network's sites are about at their l
 
 
 class CellFreePAGNNPrecoder(NetworkPrecoder):
-    """Finds the precoder from the MMSE estimates and the large-scale gains.
+    """A :class:`ComplexPAGNN` for a cell-free network, on MMSE estimates and large-scale gains.
 
     Each site's beams are gated alone, and the attention over the users sums over all sites. The
     gains span 60 dB, so the network gets each site's estimates at a power of 1. A small real
@@ -31,11 +31,11 @@ class CellFreePAGNNPrecoder(NetworkPrecoder):
     depends on the sites, their antennas or the users, and their order does not matter.
 
     Args:
-        width: The complex features of an edge.
-        layers: Their updates for each user alone, which come first.
-        user_layers: Their updates with attention over the users too.
-        gate_width: The hidden units of a gate, and of the network on the gains.
-        without: For an ablation, the part to leave out.
+        width: The number of complex features of an edge, which must be even.
+        layers: The number of layers that take each user alone, which come first.
+        user_layers: The number of later layers, which have attention over the users too.
+        gate_width: The number of hidden units of a gate, and of the network on the gains.
+        without: For an ablation, the part to leave out, as in :class:`ComplexPAGNN`.
     """
 
     method = "cell-free-pagnn-complex"

@@ -54,17 +54,21 @@ def _from_stored_keys(policy: Any, state: dict[str, Tensor], prefix: str, *_: An
 
 
 class ComplexPAGNNEstimator(ComplexPAGNNPolicy, NetworkEstimator):
-    """Estimates each user alone. Trained with a horizon, it predicts.
+    """A :class:`ComplexPAGNN` that estimates each user alone, or predicts if trained to.
+
+    Its input features are the subframes of the SRS. It is given neither the noise power nor the
+    speed.
 
     Args:
-        subframes: L_SRS. Built for one, it estimates any number, each alone.
-        width: The complex features of an edge.
-        layers: Their updates.
-        gate_width: The hidden units of a gate.
-        without: For an ablation, the part to leave out.
-        embedding: Gives the beams, in place of plane waves.
-        operator_step: Pull the features back to the pilots after each of ``layers``. With ``auto``
-            it does if it is sized by data whose sounding has an operator.
+        subframes: The number of sounded subframes, L_SRS. Built for one, it estimates any number,
+            each alone.
+        width: The number of complex features of an edge, which must be even.
+        layers: The number of layers.
+        gate_width: The number of hidden units of a gate.
+        without: For an ablation, the part to leave out, as in :class:`ComplexPAGNN`.
+        embedding: An :class:`Embedding` whose vectors are the beams, in place of plane waves.
+        operator_step: With fewer pilots than antennas, pull the features back towards the received
+            pilots after each of ``layers``. ``auto`` does so if the data has such a sounding.
     """
 
     method = "pagnn-complex"
@@ -99,7 +103,10 @@ class ComplexPAGNNEstimator(ComplexPAGNNPolicy, NetworkEstimator):
 
 
 class WidebandComplexPAGNNEstimator(ComplexPAGNNEstimator):
-    """Its gates act on each user's beams and strongest delays."""
+    """:class:`ComplexPAGNNEstimator` with gates on each user's beams and strongest delays.
+
+    It keeps a third of the delays, but at least 32. Its arguments are that class's.
+    """
 
     method = "wideband-pagnn-complex"
     recipe = Recipe(learning_rate=0.01, batch_size=2, steps=5000)
@@ -120,23 +127,26 @@ class WidebandComplexPAGNNEstimator(ComplexPAGNNEstimator):
 
 
 class ComplexPAGNNPrecoder(ComplexPAGNNPolicy, NetworkPrecoder):
-    """Finds the precoder from the SRS and the downlink SNR.
+    """A :class:`ComplexPAGNN` that finds the precoder from the SRS and the downlink SNR.
+
+    It is given neither the SRS's noise power nor the speed. Its weights are tied only to the number
+    of subframes.
 
     Args:
-        subframes: L_SRS.
-        width: The complex features of an edge.
-        layers: Their updates for each user alone, which come first.
-        user_layers: Their updates with attention over the users too.
-        gate_width: The hidden units of a gate.
-        without: For an ablation, the part to leave out.
-        embedding: Gives the beams, in place of plane waves.
+        subframes: The number of sounded subframes, L_SRS.
+        width: The number of complex features of an edge, which must be even.
+        layers: The number of layers that take each user alone, which come first.
+        user_layers: The number of later layers, which have attention over the users too.
+        gate_width: The number of hidden units of a gate.
+        without: For an ablation, the part to leave out, as in :class:`ComplexPAGNN`.
+        embedding: An :class:`Embedding` whose vectors are the beams, in place of plane waves.
         sees_weights: Take the users' weights as a further input. With ``auto`` it does if it is
             sized by data that has weights.
-        user_antennas: Those of each user, among which each layer then has a second attention.
-            ``auto`` takes those of the data that sizes it, and 1 treats each antenna as a user.
+        user_antennas: The number of each user's antennas, among which a layer then attends too.
+            ``auto`` takes the data's number, and 1 treats each antenna as a user.
         embedded_users: Give each of that many users an embedding of its own, by its number.
-        operator_step: Pull the features back to the pilots after each of ``layers``. With ``auto``
-            it does if it is sized by data whose sounding has an operator.
+        operator_step: With fewer pilots than antennas, pull the features back towards the received
+            pilots after each of ``layers``. ``auto`` does so if the data has such a sounding.
     """
 
     method = "pagnn-complex"
@@ -216,7 +226,11 @@ def _weights_feature(srs: Tensor, observation: Observation) -> Tensor:
 
 
 class WidebandComplexPAGNNPrecoder(ComplexPAGNNPrecoder):
-    """``layers`` act on each user's whole band, and ``user_layers`` on each group's centre."""
+    """:class:`ComplexPAGNNPrecoder` for a wideband link, with that class's arguments.
+
+    Its ``layers`` act on each user's beams and strongest delays, of which it keeps a fifth but at
+    least 32. Its ``user_layers`` act on the centre of each group of subcarriers.
+    """
 
     method = "wideband-pagnn-complex"
     recipe = Recipe(learning_rate=0.01, batch_size=1, steps=4000, long_run_decay=DECAY)

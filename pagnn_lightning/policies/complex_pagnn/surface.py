@@ -21,7 +21,7 @@ FIRST_ELEMENT_GAIN = 6.0  # One element has little power in a beam.
 
 
 class SurfacePAGNNEstimator(Estimator):
-    """Estimates each user's paths, as the first stage of a :class:`TwoStagePrecoder`.
+    """Estimates the paths over a surface, as the first stage of a :class:`TwoStagePrecoder`.
 
     The surface is the network's array, and the base station's antennas are its features. The direct
     path is one more vertex, which only the operator's step joins to the others. No weight depends
@@ -32,11 +32,11 @@ class SurfacePAGNNEstimator(Estimator):
     know each beam's long-term power, and how much of that the patterns reveal.
 
     Args:
-        antennas: The base station's.
-        width: The complex features of an edge.
-        layers: Their updates.
-        gate_width: The hidden units of a gate.
-        without: For an ablation, the part to leave out.
+        antennas: The number of the base station's antennas.
+        width: The number of complex features of an edge, which must be even.
+        layers: The number of layers.
+        gate_width: The number of hidden units of a gate.
+        without: For an ablation, the part to leave out, as in :class:`ComplexPAGNN`.
     """
 
     method = "surface-pagnn-complex"

@@ -20,17 +20,18 @@ LAGS_AT_ONCE = 512  # Bounds the float64 intermediates.
 
 
 class PositionalAttention(Aggregation):
-    """y[n] = Σₙ′ f_A(EB(n, n′)) ⊙ m[n′]: a filter along the antennas for each feature.
+    """The paper's sum y[n] = Σₙ′ f_A(EB(n, n′)) ⊙ m[n′] of the messages m over the antennas n′.
 
-    f_A is one linear layer, which starts at zero.
+    EB(n, n′) holds a[n]·a[n′]* for the steering vectors a of M directions, as real and imaginary
+    parts. f_A is one linear layer, which starts at zero. The sum is not divided by N.
 
     Args:
-        features: Features of a message.
+        features: The number of features of a message.
         gain: A constant factor on f_A. It changes no model, only how far a step of Adam moves it.
-        directions: M, the angles that the embedding samples. A ULA needs about 4N.
+        directions: M. A ULA of N antennas needs about 4N. A UPA's lie on a Fibonacci sphere.
         lag_window: If set, the filter fades linearly to zero at this many half-wavelengths, and
-            f_A's bias weighs the mean over antennas. No weight then depends on a lag that
-            training never saw, which helps a model to move to a larger array.
+            f_A's bias weighs the mean over antennas. No weight then depends on a lag that training
+            never saw, which helps a model to move to a larger array.
         embedding: Replaces the paper's. Each pair of antennas then has a weight of its own.
 
     Example:
@@ -70,7 +71,7 @@ class PositionalAttention(Aggregation):
         dim: int = -1,
         edges: Tensor | None = None,
     ) -> Tensor:
-        """Aggregate real ``[feature, ..., antenna]``, or along another ``dim``."""
+        """Filter real ``[feature, ..., antenna]`` along ``dim``, for the antennas of ``array``."""
         if array is None:
             raise InputError("Give the network an array for each axis with positional attention.")
         features = len(self.weight)
@@ -89,14 +90,14 @@ class PositionalAttention(Aggregation):
         return sums.view(along_last.shape).movedim(-1, dim)
 
     def matrix(self, array: AntennaArray) -> Tensor:
-        """The attention matrices A[n, n′] = ρ(n, n′), ``[feature, antenna, antenna]``."""
+        """The attention matrices f_A(EB(n, n′)), real ``[feature, antenna, antenna]``."""
         if self.embedding is not None:
             return self._custom_matrix(self.embedding, array)
         by_pair = self.lag_filter(array).index_select(1, pair_lags(array, self.weight.device))
         return by_pair.unflatten(1, (array.antennas, array.antennas))
 
     def lag_filter(self, array: AntennaArray) -> Tensor:
-        """ρ = f_A(EB) at each distinct lag, ``[feature, lag]``, for the paper's embedding."""
+        """f_A(EB) at each of ``array.lags()``, real ``[feature, lag]``, for the paper's EB."""
         self._warn_if_aliased(array)
         weight = self.weight
         waves = _embedding(array, self.directions, self.lag_window, weight.dtype, weight.device)

@@ -26,20 +26,20 @@ class PAGNN(EdgeGNN):
     """The paper's network, from real features ``[sample, antenna, user, feature]`` to outputs.
 
     Args:
-        inputs: Features of an edge.
-        outputs: Features of the result.
-        width: C_l, the features of a hidden edge.
-        layers: N_L, the output layer included.
+        inputs: The number of input features of an edge.
+        outputs: The number of features of the result.
+        width: The number of features of a hidden edge, C_l.
+        layers: The number of layers, N_L, the output layer included.
         outputs_for: Each ``edge``; or each ``antenna`` or ``user``, as the mean of its edges.
         between_users: Whether the layers attend to the other users. If not, each is on its own.
         wideband: Whether there is an axis of subcarriers before the features, which then has a
             positional attention too.
         batch_norm: Normalise the hidden features over the batch.
         gain: As for :class:`PositionalAttention`, like the next three.
-        directions: M. The paper's 128 serve a ULA of up to 40 antennas.
+        directions: The embedding's M angles. The paper's 128 serve a ULA of up to 40 antennas.
         lag_window: In half-wavelengths along the antennas, and in subcarriers along those.
-        embedding: Replaces EB along the antennas. A ``lag_window`` is then for subcarriers alone.
-        user_antennas: The antennas of each user, which are consecutive entries of the user axis.
+        embedding: Replaces the paper's along the antennas, where ``lag_window`` then does not hold.
+        user_antennas: The number of each user's antennas, which are consecutive on the user axis.
         embedded_users: Give each of that many users an embedding of its own, by its number.
 
     Example:

@@ -69,7 +69,7 @@ class EdgePolicy(NetworkPolicy):
     """Define :meth:`transform`, a real network of edge features.
 
     Args:
-        subframes: L_SRS.
+        subframes: The number of sounded subframes, L_SRS.
         domain: Whether the network sees the SRS or its DFT. A wideband network's DFT is along the
             subcarriers too.
         skip: Add the SRS to the output, or for a precoder its last subframe.

@@ -23,18 +23,20 @@ from pagnn_lightning.radio.arrays import AntennaArray
 
 
 class Aggregation(nn.Module):
-    """What each edge gathers from the edges along one axis."""
+    """The base of what each edge gathers along one axis. A subclass defines ``forward``."""
 
     def forward(
         self, messages: Tensor, array: AntennaArray | None, dim: int, edges: Tensor
     ) -> Tensor:
-        """The result has the shape of the messages, or a length of 1 along ``dim``.
+        """Combine the messages along one axis. An :class:`EdgeLayer` calls it in each update.
+
+        It must return a real tensor in the shape of the messages, or of length 1 along ``dim``.
 
         Args:
-            messages: m, ``[feature, sample, *reversed axes]``.
-            array: The positions of the places along the axis, if the network is given any.
-            dim: Where the axis lies in the messages.
-            edges: d, from which the messages were made.
+            messages: Real ``[feature, sample, *reversed axes]``, with the grid's first axis last.
+            array: The positions along this axis, if the network was called with any for it.
+            dim: The index of this axis in ``messages``, counted from the end.
+            edges: The features that the messages were made from, with the same axes.
         """
         raise NotImplementedError
 
@@ -58,14 +60,14 @@ class MaxAggregation(Aggregation):
 
 
 class DotProductAttention(Aggregation):
-    """Σₖ′ f_U(k, k′) ⊙ m[k′] along an axis of K places, for each feature alone.
+    """Attention Σₖ′ f_U(k, k′) ⊙ m[k′] to the messages m along an axis of length K.
 
-    The score of (k, k′) is the mean of W_Q d[k] ⊙ W_K d[k′] over the grid's other axes. f_U is
-    tanh(score)/K: the paper gives no normalisation, and a bounded one trains better.
+    For the edges d, the score of (k, k′) is the mean of W_Q d[k] ⊙ W_K d[k′] over the other axes.
+    f_U is tanh(score)/K: the paper gives no normalisation, and a bounded one trains better.
 
     Args:
-        inputs: Features of an edge.
-        messages: Features of a message.
+        inputs: The number of features of an edge.
+        messages: The number of features of a message.
     """
 
     def __init__(self, inputs: int, messages: int) -> None:
@@ -89,15 +91,15 @@ class DotProductAttention(Aggregation):
 
 
 class EdgeLayer(nn.Module):
-    """One update of every edge, on ``[feature, sample, *reversed axes]``.
+    """One layer of an :class:`EdgeGNN`: a linear map of each edge and of what it has gathered.
 
     Args:
-        inputs: Features of an edge before the update.
-        outputs: Features after it.
-        aggregations: For each axis of the grid in turn, its name and its aggregation. With None,
-            the edges along it don't interact. The layer keeps each as ``over_NAME``.
-        messages: Features of f_P's output. By default there is no f_P, and m = d.
-        hidden: Whether f_C ends in a leaky ReLU. An output layer does not.
+        inputs: The number of features of an edge before the update.
+        outputs: The number of features after it.
+        aggregations: For each axis of the grid in turn, its name and its :class:`Aggregation`. With
+            None, the edges along it don't interact. The layer keeps each as ``over_NAME``.
+        messages: The width of a linear map f_P from edges to messages. With None there is no map.
+        hidden: Whether the layer ends in a leaky ReLU. An output layer does not.
         batch_norm: Whether batch norm comes before that ReLU.
     """
 
@@ -124,7 +126,7 @@ class EdgeLayer(nn.Module):
         self.norm = nn.BatchNorm1d(outputs) if has_norm else None
 
     def forward(self, edges: Tensor, **arrays: AntennaArray) -> Tensor:
-        """``arrays`` has, by the axis's name, the positions that a positional attention needs."""
+        """Update real ``[feature, sample, *reversed axes]``. ``arrays`` are as for the network."""
         messages = self.process(edges)
         parts = [edges]
         for number, axis in enumerate(self.axes):
@@ -140,21 +142,15 @@ class EdgeLayer(nn.Module):
 
 
 class EdgeGNN(nn.ModuleList):
-    """A list of :class:`EdgeLayer`, from ``[sample, *axes, feature]`` to the same axes.
+    """A GNN on a grid of edges, such as antennas × users, built from a list of :class:`EdgeLayer`.
 
-    No weight depends on the length of an axis.
+    It maps real ``[sample, *axes, feature]`` to the same axes, which may have any lengths.
 
     Example:
         Transmit powers for K pairs of devices, from the K × K gains between them:
 
         >>> axes = {"transmitters": MeanAggregation(), "receivers": MaxAggregation()}
-        >>> gnn = EdgeGNN(
-        ...     [
-        ...         EdgeLayer(2, 32, axes),
-        ...         EdgeLayer(32, 32, axes),
-        ...         EdgeLayer(32, 1, axes, hidden=False),
-        ...     ]
-        ... )
+        >>> gnn = EdgeGNN([EdgeLayer(2, 32, axes), EdgeLayer(32, 1, axes, hidden=False)])
         >>> gains = torch.rand(100, 20, 20)  # [sample, transmitter, receiver]
         >>> is_own_link = torch.eye(20).expand_as(gains)
         >>> edges = gnn(torch.stack([gains, is_own_link], -1))
@@ -163,7 +159,7 @@ class EdgeGNN(nn.ModuleList):
     """
 
     def forward(self, features: Tensor, **arrays: AntennaArray) -> Tensor:
-        """``arrays`` has, by the axis's name, the positions that a positional attention needs."""
+        """Run the layers. ``arrays`` names the array of each axis with a positional attention."""
         first: EdgeLayer = self[0]  # type: ignore[assignment]
         if features.ndim != len(first.axes) + 2 or features.shape[-1] != first.inputs:
             raise InputError(

@@ -64,17 +64,17 @@ class PAGNNEstimator(PAGNNPolicy, EdgeEstimator):
     """PA-GNN with positional attention over antennas. Each user is estimated alone.
 
     Args:
-        subframes: L_SRS.
-        width: C_l, the features of a hidden edge.
-        layers: N_L, the output layer included.
-        domain: Whether the network sees the SRS or its DFT.
-        directions: M, the angles that the embedding samples. ``auto`` takes enough for the
-            array. The paper's 128 alias on a ULA of more than 40 antennas.
+        subframes: The number of sounded subframes, L_SRS.
+        width: The number of features of a hidden edge, C_l.
+        layers: The number of layers, N_L, the output layer included.
+        domain: ``spatial`` for the SRS itself, or ``angular`` for its unitary DFT over the array.
+        directions: M, the angles that the embedding samples. ``auto`` takes enough for the array.
+            The paper's 128 alias on a ULA of more than 40 antennas.
         lag_window: Fade the attention to zero at this many half-wavelengths.
-        gain: A constant factor on f_A, which sets how fast it learns beside the other weights.
+        gain: A constant factor on the positional attention, which sets how fast that learns.
         batch_norm: Normalise the hidden features over the batch.
         skip: Add the SRS to the output. The paper does not.
-        embedding: Replaces the paper's along the antennas, in the spatial domain.
+        embedding: An :class:`Embedding` in place of the paper's. It needs the spatial domain.
     """
 
     method = "pagnn"
@@ -112,10 +112,10 @@ class PAGNNEstimator(PAGNNPolicy, EdgeEstimator):
 
 
 class WidebandPAGNNEstimator(PAGNNEstimator):
-    """PA-GNN with positional attention over ports and over subcarriers.
+    """PA-GNN with positional attention over antennas and over subcarriers.
 
-    Its angular domain is that of angles and delays. ``directions`` and ``lag_window`` hold along
-    both, with a subcarrier counted as half a wavelength.
+    Its arguments are those of :class:`PAGNNEstimator`. Its angular domain includes the delays.
+    ``directions`` and ``lag_window`` hold along both, with a subcarrier as half a wavelength.
     """
 
     method = "wideband-pagnn"
@@ -153,18 +153,18 @@ class PAGNNPrecoder(PAGNNPolicy, EdgePrecoder):
     """PA-GNN with positional attention over antennas and dot-product attention over users.
 
     Args:
-        subframes: L_SRS.
-        width: C_l, the features of a hidden edge.
-        layers: N_L, the output layer included.
-        domain: Whether the network sees the SRS or its DFT.
-        directions: M, the angles that the embedding samples. ``auto`` takes enough for the
-            array. The paper's 128 alias on a ULA of more than 40 antennas.
+        subframes: The number of sounded subframes, L_SRS.
+        width: The number of features of a hidden edge, C_l.
+        layers: The number of layers, N_L, the output layer included.
+        domain: ``spatial`` for the SRS itself, or ``angular`` for its unitary DFT over the array.
+        directions: M, the angles that the embedding samples. ``auto`` takes enough for the array.
+            The paper's 128 alias on a ULA of more than 40 antennas.
         lag_window: Fade the attention to zero at this many half-wavelengths.
-        gain: A constant factor on f_A, which sets how fast it learns beside the other weights.
+        gain: A constant factor on the positional attention, which sets how fast that learns.
         skip: Add the last subframe's SRS to the output. The paper does not.
-        embedding: Replaces the paper's along the antennas, in the spatial domain.
-        user_antennas: Those of each user, among which each layer then has a second attention.
-            ``auto`` takes those of the data that sizes it, and 1 treats each antenna as a user.
+        embedding: An :class:`Embedding` in place of the paper's. It needs the spatial domain.
+        user_antennas: The number of each user's antennas, among which a layer then attends too.
+            ``auto`` takes the data's number, and 1 treats each antenna as a user.
         embedded_users: Give each of that many users an embedding of its own, by its number.
     """
 
@@ -205,15 +205,15 @@ class PAGNNPrecoder(PAGNNPolicy, EdgePrecoder):
 
 
 class WidebandPAGNNPrecoder(PAGNNPolicy, GroupEdgePrecoder):
-    """Positional attention along the subcarriers, and then PA-GNN for each group of them.
+    """Positional attention along the subcarriers, and then PA-GNN on the centre of each group.
 
     Args:
-        subframes: L_SRS.
-        width: C_l, the features of a hidden edge.
-        layers: N_L, the output layer included.
-        directions: M, along the ports and the subcarriers. ``auto`` takes enough for both.
+        subframes: The number of sounded subframes, L_SRS.
+        width: The number of features of a hidden edge, C_l.
+        layers: The number of layers, N_L, the output layer included.
+        directions: M, along the antennas and the subcarriers. ``auto`` takes enough for both.
         lag_window: Fade the attention to zero at this many half-wavelengths, or subcarriers.
-        gain: A constant factor on f_A, which sets how fast it learns beside the other weights.
+        gain: A constant factor on the positional attention, which sets how fast that learns.
         skip: Add the last subframe's SRS to the output.
         embedding: Replaces the paper's along the antennas, where the window then does not hold.
     """

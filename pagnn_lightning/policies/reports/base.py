@@ -18,11 +18,11 @@ from pagnn_lightning.radio.operator import Operator
 class FeedbackLink:
     """All that a user and the base station both know before any pilot is sent.
 
-    Attributes:
-        bits: The length of a report.
+    Args:
+        bits: The number of bits in a report.
         array: The base station's antennas.
-        prior: Gives the long-term covariance of the channels.
-        operator: The pilots.
+        prior: Its ``covariance(array)`` is the long-term covariance of the channels.
+        operator: The map from a channel to the pilots that a user receives.
     """
 
     bits: int
@@ -32,14 +32,35 @@ class FeedbackLink:
 
 
 class Report(Configurable):
-    """A format of feedback. Define :meth:`encode` for the user and :meth:`decode` for the cell."""
+    """The base of feedback formats. A subclass defines :meth:`encode` and :meth:`decode`.
+
+    Give one to a :class:`TwoStagePrecoder`. If the link has ``feedback_bits``, that calls both for
+    each batch. Neither needs a gradient, since training passes it through the report as if that
+    were exact. Below, a *vector* is the channel of one user in one sample.
+    """
 
     def encode(self, channel: Tensor, link: FeedbackLink) -> Tensor:
-        """From a user's estimate ``[vector, antenna]`` to boolean ``[vector, link.bits]``."""
+        """Quantise the users' channel estimates, as each user would do alone.
+
+        Args:
+            channel: The estimates, complex ``[vector, antenna]``.
+            link: What the users and the base station both know.
+
+        Returns:
+            The reports, boolean ``[vector, bit]``, with exactly ``link.bits`` bits each.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define encode.")
 
     def decode(self, bits: Tensor, link: FeedbackLink) -> Tensor:
-        """The channel ``[vector, antenna]`` that those bits describe, with any common phase."""
+        """Rebuild the channels from the reports, as the base station does.
+
+        Args:
+            bits: The result of :meth:`encode`, boolean ``[vector, bit]``.
+            link: What the users and the base station both know.
+
+        Returns:
+            Complex ``[vector, antenna]``. Each vector may be off by a common phase.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define decode.")
 
 

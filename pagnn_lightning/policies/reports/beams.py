@@ -25,13 +25,14 @@ RIDGE = 0.01  # Two beams close together would get large gains, which rounding w
 
 
 class BeamReport(Report):
-    """The channel as a sum of a few plane waves from the cell's sector. It needs a ULA.
+    """A report of the channel as a few plane waves, like Type II of 5G. It needs a ULA.
 
     It assumes that the channel has no more paths than the report has beams, and loses what the
     others carry. Each bit goes to the field whose rounding error is then the largest.
 
     Args:
-        beams: The most that it reports. It takes fewer if the bits could not resolve that many.
+        beams: The most plane waves that it reports. It takes fewer if the bits could not resolve
+            that many.
     """
 
     def __init__(self, beams: int = 2) -> None:

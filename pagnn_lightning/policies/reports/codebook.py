@@ -20,11 +20,12 @@ WORDS_KEY = (0, 101)  # It keeps the codebooks' random numbers apart from those 
 
 
 class CodebookReport(Report):
-    """The direction of the pilots y as a sum of random words, and with many bits their power too.
+    """A report of the received pilots by random vector quantisation.
 
-    It assumes nothing of the channel or the array. One codebook of all the bits could not be
-    searched, so each stage of at most ten bits adds a shorter word to those of the earlier ones.
-    The base station gets the LMMSE estimate from the reported pilots.
+    It gives their direction as a sum of random codewords, and from 40 bits on their power too. It
+    assumes nothing of the channel or the array. One codebook of all the bits could not be searched,
+    so each stage of at most ten bits adds a shorter codeword to those of the earlier ones. The base
+    station gets the LMMSE estimate from the reported pilots.
     """
 
     @in_full_precision

@@ -32,25 +32,19 @@ from pagnn_lightning.tasks.scoring import Scores
 
 
 class EstimationTask(ChannelTask):
-    """Scores an estimator by its MSE per complex entry, and by that over the channel's power.
+    """Trains and scores an estimator by its ``mse`` per complex entry, and by its ``nmse_db``.
 
     A prediction is also scored by its squared generalised cosine similarity, ``sgcs``, and by
     ``port_nmse``, in which each user and port counts alike however strong it is.
 
-    The loss is the MSE. For an estimator that gives its error variance it is the log of the
-    MSE, plus a term that calibrates that variance. On a recording, an unbiased estimate stands in
-    for the MSE, and the one score is ``estimated_mse``.
+    The loss is the MSE. For an estimator that gives its error variance it is the log of the MSE,
+    plus a term that calibrates that variance. On a recording, an unbiased estimate stands in for
+    the MSE, and the one score is ``estimated_mse``.
 
     Args:
-        policy: The estimator.
-        learning_rate: The optimiser's peak rate.
-        warmup_fraction: The share of the steps over which the rate rises to its peak.
-        optimizer: ``muon`` updates the hidden matrices with Muon, and the rest with Adam.
-        log_loss: Train on the log of each batch's MSE. That is the default over a range of SNRs,
-            of which the lowest would otherwise outweigh all the others.
-        weight_decay: Adam's, as in AdamW. Muon has its own.
-        momentum: Muon's.
-        compile: Train through ``torch.compile``. ``auto`` does so where it pays and can be done.
+        policy: The estimator. The arguments that are not listed here are as for :class:`Task`.
+        log_loss: Train on the log of each batch's MSE. That is the default over a range of SNRs, of
+            which the lowest would otherwise outweigh all the others.
         learn_pilots: Train the sounding's pilots too. They become weights of the policy.
     """
 
@@ -145,7 +139,7 @@ class EstimationTask(ChannelTask):
         return scores
 
     def baseline_scores(self, batch: ChannelBatch, observation: Observation) -> Scores:
-        """LS is the SRS as it is. For a prediction it holds the last subframe."""
+        """The MSE ``[sample]`` of least squares, which for a prediction holds the last subframe."""
         seen = batch.observation if has_own_forward(self) else observation
         least_squares = LSEstimator().decide
         if isinstance(batch.truth, Recorded):

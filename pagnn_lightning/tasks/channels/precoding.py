@@ -52,7 +52,7 @@ _TEST_ONLY_QUANTITIES = {
 
 
 class PrecodingTask(ChannelTask):
-    """Scores a precoder by its objective and its sum rate. A user's rate is a mean over the band.
+    """Trains and scores a precoder by its objective and its ``sum_rate``, as means over the band.
 
     The loss is the negative objective. For a precoder that first predicts the channel it is the
     prediction's Gaussian negative log-likelihood. On a recording, a later sounding stands in for
@@ -61,17 +61,17 @@ class PrecodingTask(ChannelTask):
 
     Args:
         policy: The precoder.
-        learning_rate: The optimiser's peak rate.
+        learning_rate: The peak learning rate. Settings left as None are chosen as in :class:`Task`.
         warmup_fraction: The share of the steps over which the rate rises to its peak.
-        equal_power_fraction: The share of the steps, from the start, in which all users get
-            equal power. It keeps a network from settling on serving one or two users.
-        optimizer: ``muon`` updates the hidden matrices with Muon, and the rest with Adam.
-        objective: By default the policy's own, which is the sum rate unless it was trained for
-            another.
-        constraint: Likewise, or else a total power of 1, which a cell-free network's sites share
-            equally.
-        weight_decay: Adam's, as in AdamW. Muon has its own.
-        momentum: Muon's.
+        equal_power_fraction: The share of the steps, from the start, in which all users get equal
+            power. It keeps a network from settling on serving one or two users.
+        optimizer: ``adam``, or ``muon`` for Muon on the hidden matrices and Adam on the rest.
+        objective: What is maximised. By default it is the policy's own, which is the sum rate
+            unless it was trained for another.
+        constraint: The limit on the precoder. By default it is the policy's own, or else a total
+            power of 1, which a cell-free network's sites share equally.
+        weight_decay: Adam's weight decay, as in AdamW. Muon has its own.
+        momentum: The momentum of Muon.
         compile: Train through ``torch.compile``. ``auto`` does so where it pays and can be done.
         learn_pilots: Train the sounding's pilots too. They become weights of the policy.
     """
@@ -303,7 +303,10 @@ class PrecodingTask(ChannelTask):
         return scores
 
     def scores_of_users(self, batch: ChannelBatch, decision: Any) -> dict[str, Tensor]:
-        """Each user's rate, and the SINR that would give that rate on every subcarrier."""
+        """Each user's ``rate`` in bit/s/Hz, and the ``sinr_db`` that would give it on a flat band.
+
+        Both are real ``[sample, user]``.
+        """
         if isinstance(batch.truth, Recorded):
             return {}
         channel, precoder = by_subcarrier(batch, decision)
