@@ -1,7 +1,6 @@
 """What tasks and runs ask of a data module besides its batches."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor, nn
@@ -10,7 +9,6 @@ from pagnn_lightning.checkpoints.saved import Saved, read_saved
 from pagnn_lightning.configurable import flatten
 from pagnn_lightning.data.split import Split
 from pagnn_lightning.policies.training import Provenance
-from pagnn_lightning.radio.constraints import PerSitePower
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,21 +25,6 @@ SAMPLING_ARGUMENTS = (
     "seed",
     "num_workers",
 )
-
-
-@dataclass(frozen=True)
-class Downlink:
-    """What a link tells the precoding task.
-
-    Attributes:
-        has_user_weights: Whether its users have weights in the objective.
-        constraint: Its own limits on the power, which hold unless the task is given others.
-        qam_order: The modulation for which a test counts bit errors, if any.
-    """
-
-    has_user_weights: bool = False
-    constraint: PerSitePower | None = None
-    qam_order: int | None = None
 
 
 class DataDescription:
@@ -77,10 +60,6 @@ class DataDescription:
         return None
 
     # For scoring
-
-    def downlink(self) -> Downlink:
-        """What the precoding task must know of the link."""
-        return Downlink()
 
     def is_recording(self, split: Split) -> bool:
         """Whether the split has only what was measured, and no truth."""

@@ -12,7 +12,7 @@ from pagnn_lightning.checkpoints.migrations import upgraded_params
 from pagnn_lightning.checkpoints.saved import Saved
 from pagnn_lightning.checkpoints.shipped import find_weights
 from pagnn_lightning.configurable import as_config, flatten
-from pagnn_lightning.data.description import DataDescription, Downlink
+from pagnn_lightning.data.channels.downlink import Downlink, DownlinkDescription
 from pagnn_lightning.data.split import Split
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.base import Policy
@@ -53,7 +53,7 @@ def chosen_sizes(params: Mapping[str, Any]) -> dict[str, Any]:
     return {name: sizes[name] for name in _AUTOMATIC_ARGUMENTS if name in sizes}
 
 
-class LinkDescription(DataDescription):
+class LinkDescription(DownlinkDescription):
     data: "ChannelData"
 
     def params(self, arguments: dict[str, Any]) -> dict[str, Any]:

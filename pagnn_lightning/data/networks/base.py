@@ -4,7 +4,8 @@ from typing import Any, ClassVar
 
 from torch import nn
 
-from pagnn_lightning.data.description import DataDescription, Downlink
+from pagnn_lightning.data.channels.downlink import Downlink, DownlinkDescription
+from pagnn_lightning.data.description import DataDescription
 from pagnn_lightning.data.sampled import SampledData
 from pagnn_lightning.errors import InputError, check_range
 from pagnn_lightning.policies.base import Policy
@@ -42,7 +43,7 @@ def snr_db_of(link: str, power_dbm: float, noise_dbm: float) -> float:
     return power_dbm - noise_dbm
 
 
-class NetworkDescription(DataDescription):
+class NetworkDescription(DownlinkDescription):
     data: NetworkData
 
     def params(self, arguments: dict[str, Any]) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from pagnn_lightning.data.channels.downlink import downlink_of
 from pagnn_lightning.data.channels.modules import PrecodingData
 from pagnn_lightning.data.channels.sounding import ChannelBatch
 from pagnn_lightning.data.sampled import SampledData
@@ -158,7 +159,7 @@ class PrecodingTask(ChannelTask):
         return [self, self.problem.objective, self.problem.constraint]
 
     def _size_for(self, data: SampledData) -> None:
-        downlink = data.describe().downlink()
+        downlink = downlink_of(data)
         self._qam_order = downlink.qam_order
         if downlink.constraint:
             self._keep_to(downlink.constraint)
@@ -193,7 +194,7 @@ class PrecodingTask(ChannelTask):
         self.policy.problem, data = self.problem, self._data(stage)
         if stage == "fit":
             self.trained_for = self.problem
-        has_weights = data is not None and data.describe().downlink().has_user_weights
+        has_weights = downlink_of(data).has_user_weights
         known = self.trained_for or DEFAULT_PROBLEM
         for text in self.policy.shortcomings(self.problem, has_weights, known, self.policy.method):
             warn_out_of_range(text)
