@@ -36,15 +36,18 @@ def load(
     predictor: bool = False,
     trust: bool = False,
 ) -> Policy:
-    """A shipped or trained policy as a module of your own, on the CPU and in evaluation mode.
+    """Load a shipped or trained policy as a torch module, on the CPU and in evaluation mode.
 
     Args:
         model: A name that :func:`estimate` or :func:`precode` takes, or a checkpoint's path.
-        task: ``estimation`` or ``precoding``. A checkpoint knows its own.
+        task: ``estimation`` or ``precoding``. It may be left out for a checkpoint.
         array: Picks the shipped weights for a ``ula`` or for a ``upa``.
         wideband: Picks the shipped weights for SRS with subcarriers, where a model has such.
         predictor: For estimation, picks the adaptive weights that predict a later subframe.
         trust: Let the checkpoint name a class outside this package, which can run any code.
+
+    Returns:
+        A copy of your own, which is called with an :class:`.Observation`.
 
     Example:
         >>> import torch
@@ -89,18 +92,21 @@ def estimate(
 ) -> Array | tuple[Array, Array]:
     """Estimate the uplink channel H from the received SRS R = H + N, or predict a later one.
 
-    The models are ``adaptive``, ``pagnn-complex``, ``pagnn``, ``ls``, ``lmmse``, ``sample-lmmse``
-    and ``omp``; with subcarriers, also ``threshold`` and ``user-lmmse``. Those that predict are
-    ``adaptive``, ``wiener``, and with subcarriers ``autoregressive``.
+    The shipped weights are ``adaptive``, ``adaptive-small``, ``pagnn-complex`` and ``pagnn``. The
+    classical models are ``ls``, ``lmmse``, ``sample-lmmse`` and ``omp``; with subcarriers, also
+    ``threshold`` and ``user-lmmse``. Given a ``horizon``, the models that predict are ``adaptive``,
+    ``spectral``, ``spectral-small``, ``wiener``, and with subcarriers ``autoregressive``.
 
     Args:
-        srs: Complex ``[sample, antenna, user, subframe]``, oldest subframe first, at any scale.
-            The last two axes may be left out, and a fifth holds evenly spaced subcarriers. A
-            tensor is processed on its own device.
+        srs: The sounding reference signal, as a NumPy array or a tensor. It is complex
+            ``[sample, antenna, user, subframe]``, oldest subframe first, at any scale. The last two
+            axes may be left out, and a fifth holds evenly spaced subcarriers. A tensor is processed
+            on its own device.
 
     Returns:
-        The estimate, with the type, shape and scale of ``srs``; and the variance if asked for.
-        A prediction has one subframe for each horizon.
+        The estimate, with the type, shape and scale of ``srs``. A prediction has one subframe for
+        each horizon. With ``return_variance``, the result is the pair of that and its error
+        variance, which is real in the same shape.
     """
     named = {"noise_power": noise_power, "model": model, "return_variance": return_variance}
     answer = _answer(srs, "estimation", named | options)
@@ -117,16 +123,18 @@ def precode(
 ) -> Array:
     """Compute the downlink precoder V from the received SRS.
 
-    The models are ``adaptive``, ``pagnn-complex``, ``pagnn``, ``wmmse-outdated`` and ``wiener``;
+    The shipped weights are ``adaptive``, ``adaptive-small``, ``spectral``, ``spectral-small``,
+    ``pagnn-complex`` and ``pagnn``. The classical models are ``wmmse-outdated`` and ``wiener``;
     ``wmmse``, ``rzf``, ``group-wmmse``, ``greedy-rzf`` and ``block-diagonalization``, which take
     the last subframe as the true channel; and with subcarriers ``autoregressive``.
 
     Args:
-        srs: As in :func:`estimate`.
+        srs: Complex ``[sample, antenna, user, subframe]``, as for :func:`estimate`.
 
     Returns:
-        ``[sample, antenna, user]`` of the type of ``srs``, with a last axis for any subcarriers.
-        Under the default constraint it has a power of 1 in each sample and on each subcarrier.
+        Complex ``[sample, antenna, user]`` of the type of ``srs``, with a last axis for any
+        subcarriers. Under the default constraint it has a power of 1 in each sample and on each
+        subcarrier.
     """
     named = {"noise_power": noise_power, "downlink_snr_db": downlink_snr_db, "model": model}
     return _answer(srs, "precoding", named | options)[0]
@@ -136,9 +144,14 @@ def plan(srs: np.ndarray | Tensor, task: str, **options: Unpack[Options]) -> Pla
     """What :func:`estimate` or :func:`precode` would do with this SRS, without running the model.
 
     Args:
-        srs: As for them.
+        srs: Complex ``[sample, antenna, user, subframe]``, as for those functions.
         task: ``estimation`` or ``precoding``.
-        options: Any of that function's arguments, by name.
+        **options: Any other arguments of that task's function, by name.
+
+    Returns:
+        A plan, which prints as a table of what was measured and chosen. Its ``choices`` has each
+        choice's ``value`` and ``reason`` by name, and its ``warnings`` are those that the function
+        would give.
 
     Example:
         >>> srs = np.ones((10, 16, 8, 2), complex)

@@ -66,17 +66,23 @@ class Keywords(TypedDict, total=False):
         Option(
             None,
             str,
-            "ula, upa:RxC (numbered row by row), upa:RxCx2 (by polarisation first), unknown, or "
-            "[x, y, z] positions in wavelengths. By default a checkpoint's own, or else ula.",
+            "The antennas' geometry: ula, upa:RxC for R rows and C columns (numbered row by row), "
+            "upa:RxCx2 for two polarisations (numbered by those first), unknown, or [x, y, z] "
+            "positions in wavelengths. By default a checkpoint's own, or else ula.",
             "A file or a variable may hold the positions, and the axes may give a UPA's shape.",
         ),
     ]
     spacing_wavelengths: Annotated[
         float | None,
-        Option(None, float, "Of a ULA or a UPA. By default a checkpoint's own, or else 0.5."),
+        Option(
+            None,
+            float,
+            "The distance between neighbours in a ULA or a UPA. By default a checkpoint's own, or "
+            "else 0.5.",
+        ),
     ]
     row_spacing_wavelengths: Annotated[
-        float | None, Option(None, float, "That of a UPA's rows, if it is another.")
+        float | None, Option(None, float, "The distance between a UPA's rows, if it is another.")
     ]
     sounded: Annotated[
         Table,
@@ -85,7 +91,7 @@ class Keywords(TypedDict, total=False):
             list,
             "The subcarriers that hold SRS, as boolean [subcarrier], [user, subcarrier] or, for "
             "hopping and missed soundings, [user, subframe, subcarrier]. The others may hold "
-            "anything, and are filled in. Without it, one of zeros stays so.",
+            "anything, and are filled in. Without it, a subcarrier that is all zeros stays zero.",
             "Give slices such as 0::4, or a file or a variable of zeros and ones.",
             as_tensor=True,
         ),
@@ -133,7 +139,8 @@ class Keywords(TypedDict, total=False):
         Option(
             None,
             int,
-            "Those of each user, which lie side by side on the user axis. By default there is one.",
+            "The number of antennas of each user, which lie side by side on the user axis. By "
+            "default there is one.",
             "They may also be the axis rx, or the users' antennas of a --layout.",
         ),
     ]
@@ -167,8 +174,8 @@ class PrecodingKeywords(Keywords, total=False):
         Option(
             None,
             int,
-            "The most that a user is sent, by default one for each of its antennas. The result's "
-            "user axis holds them side by side, and one that is not used is zero.",
+            "The most data streams that a user is sent, by default one for each of its antennas. "
+            "The result's user axis holds them side by side, and one that is not used is zero.",
             tasks=_PRECODING,
         ),
     ]
@@ -177,7 +184,8 @@ class PrecodingKeywords(Keywords, total=False):
         Option(
             None,
             str,
-            "sum-rate, proportional-fair, max-min or an Objective. By default the model's own.",
+            "What is maximised: sum-rate, proportional-fair, max-min or an Objective. By default "
+            "the model's own.",
             tasks=_PRECODING,
         ),
     ]
@@ -186,7 +194,7 @@ class PrecodingKeywords(Keywords, total=False):
         Option(
             None,
             str,
-            "total, per-antenna or a Constraint. By default the model's own.",
+            "The power limit: total, per-antenna or a Constraint. By default the model's own.",
             tasks=_PRECODING,
         ),
     ]
@@ -195,7 +203,7 @@ class PrecodingKeywords(Keywords, total=False):
         Option(
             None,
             tuple,
-            "[user] or [sample, user]. Each multiplies one user's term of the objective.",
+            "Real [user] or [sample, user]. Each multiplies one user's term of the objective.",
             "Give numbers with commas between them, or a file or a variable.",
             _PRECODING,
             as_tensor=True,

@@ -16,7 +16,7 @@ package only with ``trust=True``.
 
 The optimiser ``muon`` updates each linear map that has at least 16 rows and columns with Muon, at a
 weight decay of 0.1. All other weights keep Adam, and so does the positional attention. In a complex
-PA-GNN that has no map so wide, Muon takes the smaller matrices.
+PA-GNN that has no map so wide, Muon takes the smaller matrices, at a decay of 0.03.
 """
 
 from importlib import import_module

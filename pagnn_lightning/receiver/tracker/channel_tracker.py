@@ -63,22 +63,31 @@ _SAVED = ("largest_shift", "iterations", "history", "effort", "first", "shape")
 class ChannelTracker:
     """Follows the users' channels from one sounding to the next, and predicts and precodes quickly.
 
+    Give it each sounding through :meth:`update`, and then call :meth:`predict` or :meth:`precode`.
+
     Args:
-        array: As for :func:`estimate`, as are the two spacings and ``check``.
+        array: The antennas' geometry, as for :func:`estimate`. The arguments
+            ``spacing_wavelengths``, ``row_spacing_wavelengths`` and ``check`` are also as there.
         subframe_s: The time from one sounding to the next.
-        noise_power: The variance of one entry of the noise. By default it is measured.
-        channel_power: What one downlink SNR is relative to. By default the users' running mean.
-        max_doppler_hz: The largest Doppler shift, as a prior.
-        user_antennas: Those of each user, which lie side by side on the user axis.
+        noise_power: The noise variance of one complex entry, in the units of the soundings. By
+            default it is measured.
+        channel_power: The mean power of a channel entry, which a single downlink SNR for all users
+            refers to. By default it is the users' running mean.
+        max_doppler_hz: The largest Doppler shift of all users, if it is known. It serves as a
+            prior.
+        user_antennas: The number of antennas of each user, which lie side by side on the user axis.
         model: ``spectral-small``, ``spectral``, or a spectral predictor's checkpoint.
-        iterations: Updates of the robust precoder.
-        history: The soundings of each user that are learned from.
-        effort: The stages of learning in one update, while a user's spectrum update of six lasts.
+        iterations: The number of updates of the robust precoder.
+        history: The number of each user's latest soundings that its Doppler spectra are found from.
+        effort: Finding a user's spectra anew takes six stages, and each :meth:`update` does this
+            many. With more, the tracker follows changes sooner and takes longer.
 
     Example:
         >>> tracker = ChannelTracker(noise_power=0.1)
+        >>> random = np.random.default_rng(0)
         >>> for _ in range(3):
-        ...     tracker.update(np.ones((16, 2), complex))  # [antenna, user]
+        ...     real, imag = random.normal(0, 0.05**0.5, (2, 16, 2))
+        ...     tracker.update(1 + real + 1j * imag)  # [antenna, user]
         >>> tracker.predict(horizon=1).shape, tracker.precode(downlink_snr_db=10).shape
         ((16, 2), (16, 2))
     """
@@ -145,7 +154,8 @@ class ChannelTracker:
         Args:
             sounding: Complex ``[antenna, user]`` or ``[antenna, user, subcarrier]``. A user whose
                 entries are zero has missed it.
-            sounded: Boolean ``[subcarrier]`` or ``[user, subcarrier]``, if not all hold SRS.
+            sounded: Which subcarriers hold SRS, as boolean ``[subcarrier]`` or
+                ``[user, subcarrier]``, if not all do.
             users: A name for each user. A new one joins, and one that is left out leaves. By
                 default they are numbered from 0.
         """
@@ -177,9 +187,15 @@ class ChannelTracker:
     @torch.inference_mode()
     @own_precision()
     def predict(self, horizon: float = 1, return_variance: bool = False) -> Any:
-        """The channel so many soundings after the last, in that one's shape, type and scale.
+        """Predict the users' channels.
 
-        With ``return_variance``, also each entry's expected squared error.
+        Args:
+            horizon: How many soundings after the last one. It may be fractional, or 0.
+            return_variance: Also return each entry's expected squared error, real and in the same
+                shape.
+
+        Returns:
+            The complex channel, with the shape, type and scale of the last sounding.
         """
         self._check_horizon(horizon)
         _, ports, users, _, subcarriers = self._five_axes
@@ -209,7 +225,14 @@ class ChannelTracker:
         user_weights: Table = None,
         convention: Convention = "hermitian",
     ) -> Any:
-        """The precoder for that horizon, as one sample of :func:`precode`'s, with its arguments."""
+        """Compute the precoder for the time that is ``horizon`` soundings after the last one.
+
+        The other arguments are those of :func:`pagnn_lightning.precode`.
+
+        Returns:
+            Complex ``[antenna, user]``, with a last axis for any subcarriers, and of the last
+            sounding's type.
+        """
         self._check_horizon(horizon)
         options = {
             "downlink_snr_db": downlink_snr_db,
@@ -226,13 +249,13 @@ class ChannelTracker:
         return self._as_given(request.precoder(tracks, float(horizon), self._iterations, hardware))
 
     def save(self, path: str | Path) -> None:
-        """Write the settings and the state, from which :meth:`load` goes on as this would."""
+        """Write the settings and the state to the file ``path``, for :meth:`load` to go on from."""
         with replacing(Path(path)) as draft:
             torch.save(self.__getstate__(), draft)
 
     @classmethod
     def load(cls, path: str | Path) -> "ChannelTracker":
-        """A tracker from :meth:`save`. Reading it runs no code."""
+        """Read a tracker from a file that :meth:`save` has written. That runs no code."""
         tracker = cls.__new__(cls)
         tracker.__setstate__(read_state(path))
         return tracker
