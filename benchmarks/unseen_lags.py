@@ -1,20 +1,20 @@
-"""Why PA-GNN fails on a larger array: ``python -m benchmarks.unseen_lags CHECKPOINT``.
+"""Why PA-GNN fails on a larger array: ``python -m benchmarks.unseen_lags``.
 
-It takes a precoder that was trained on a ULA of 16 antennas, and tests it on 64 with the attention
-set to zero from some lag on. Nothing is trained, and the samples are those of the validation set.
+It trains the precoder on a ULA of 16 antennas, and scores it on 64 with the attention set to zero
+from some lag on. The samples are those of the validation set.
 """
 
-import sys
 from unittest.mock import patch
 
-from lightning.pytorch import Trainer
+from lightning.pytorch import Trainer, seed_everything
 from torch import Tensor
 
+from benchmarks.table import Table
 from pagnn_lightning.data import PrecodingData
 from pagnn_lightning.policies.pagnn.attention import PositionalAttention
 from pagnn_lightning.radio.arrays import AntennaArray
 from pagnn_lightning.runs.settings.messages import quieten_lightning
-from pagnn_lightning.tasks import PrecodingTask
+from pagnn_lightning.tasks import Task, from_config
 
 ANTENNAS, USERS = 64, 4
 # No lag; those at which 128 directions alias, from about 128/π on; all that training never saw.
@@ -22,7 +22,7 @@ FIRST_ZEROED_LAGS = (64, 40, 16)
 SPACING_WAVELENGTHS = 0.5
 
 
-def sum_rate(task: PrecodingTask, first_zeroed_lag: int) -> float:
+def sum_rate(task: Task, first_zeroed_lag: int) -> float:
     whole_filter = PositionalAttention.lag_filter
 
     def cut_filter(attention: PositionalAttention, array: AntennaArray) -> Tensor:
@@ -38,6 +38,11 @@ def sum_rate(task: PrecodingTask, first_zeroed_lag: int) -> float:
 
 if __name__ == "__main__":
     quieten_lightning()
-    task = PrecodingTask.load_from_checkpoint(sys.argv[1])
-    for lag in FIRST_ZEROED_LAGS:
-        print(f"Lags below {lag}: {sum_rate(task, lag):.2f} bit/s/Hz", flush=True)
+    table = Table("unseen-lags", ["first_zeroed_lag", "sum_rate"])
+    if not table.rows():
+        seed_everything(0)
+        task, data = from_config("precoding/pagnn", data={"users": USERS})
+        trainer = Trainer(logger=False, enable_checkpointing=False, enable_progress_bar=False)
+        trainer.fit(task, data)
+        for lag in FIRST_ZEROED_LAGS:
+            table.add(first_zeroed_lag=lag, sum_rate=sum_rate(task, lag))

@@ -1,4 +1,4 @@
-title: Spatial estimation with Muon on 576,000 samples, trained on a CPU
+title: Spatial estimation with Muon on 576,000 samples or more, trained on a CPU
 task: estimation
 settings:
   data.train_samples: 576000
@@ -21,3 +21,10 @@ methods:
   - name: cnn-attention, batch 16, 8 blocks of width 64
     config: cnn-attention
     settings: {<<: *small_batches, model.policy.width: 64, model.policy.layers: 8}
+  - name: cnn-attention, four times the samples
+    config: cnn-attention
+    settings:
+      data.train_samples: 2304000
+      data.batch_size: 256
+      trainer.max_steps: 9000
+      model.learning_rate: 0.003
