@@ -1,4 +1,4 @@
-"""Draw the diagrams of docs/problem.md.
+"""Draw the diagrams of docs/tutorials/problem.md.
 
 python -m benchmarks.diagrams
 """

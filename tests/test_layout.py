@@ -105,9 +105,9 @@ def test_the_framework_names_no_link_and_no_shipped_task():
 
 
 def test_the_reading_order_is_short():
-    page = (REPOSITORY / "docs/development.md").read_text()
+    page = (REPOSITORY / "docs/reference/development.md").read_text()
     order = page.partition("## A reading order")[2].partition("\n## ")[0]
-    files = re.findall(r"\]\(\.\./pagnn_lightning/(.*?)\)", order)
+    files = re.findall(r"\]\(\.\./\.\./pagnn_lightning/(.*?)\)", order)
     assert 1 < len(files) <= 12
     assert not [name for name in files if name.startswith("receiver/")]
     assert sum(len((PACKAGE / name).read_text().splitlines()) for name in files) < 2000

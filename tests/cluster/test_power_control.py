@@ -13,10 +13,10 @@ import torch
 
 from pagnn_lightning.data import Split
 from tests.cluster.tools import saved_step, wait_for
+from tests.docs.pages import blocks
 from tests.helpers import REPOSITORY, assert_same_weights, runs
-from tests.test_docs import blocks
 
-PAGE = "docs/any-problem.md"
+PAGE = "guides/any-problem.md"
 FILES = ["power_control.py", "gnn.yaml", "power_control.yaml"]
 PUBLISHED_GNN, PUBLISHED_FP = 4.61, 4.33
 
