@@ -1,14 +1,18 @@
 """How Sphinx builds the site. The pages are plain Markdown, which also reads well without it."""
 
+import dataclasses
 import importlib
+import inspect
 import re
 import shutil
 
 from docutils import nodes
 from latex2mathml.converter import convert
+from sphinx.pycode import ModuleAnalyzer
 from sphinx.util import logging
 
 import pagnn_lightning
+from pagnn_lightning.policies.sizing import FROM_DATA, SIZES
 
 project = "pagnn-lightning"
 release = pagnn_lightning.__version__
@@ -23,12 +27,22 @@ nb_execution_mode = "off"  # The tests run the notebooks.
 # A study's tables have headings of the third level alone, and are in no table of contents.
 suppress_warnings = ["myst.header", "toc.not_included"]
 
-autodoc_default_options = {"members": True, "imported-members": True, "show-inheritance": True}
+# Members that only the package itself uses. Others are marked with ``:meta private:``.
+INTERNAL_MEMBERS = """
+    adapter, after_receiving, average, before_sending, fixed_batch_size, fixed_set, largest_batch,
+    loaded_parts, pass_batches, predictor_class, require_axes, restart_with, suggest_batch_size,
+    training_batch, training_stream, usual_data, varies_size, weights_to_load
+"""
+autodoc_default_options = {
+    "members": True,
+    "imported-members": True,
+    "show-inheritance": True,
+    "exclude-members": INTERNAL_MEMBERS,
+}
 autodoc_member_order = "bysource"
 autodoc_inherit_docstrings = False
-autodoc_preserve_defaults = True
 autodoc_typehints = "description"
-autodoc_typehints_description_target = "documented_params"
+autodoc_typehints_description_target = "documented"
 napoleon_use_ivar = True
 add_module_names = False
 python_use_unqualified_type_names = True
@@ -40,7 +54,17 @@ html_show_copyright = False
 html_copy_source = False
 html_math_renderer = "mathml"
 
-PUBLIC_MODULES = ["", ".radio", ".solvers", ".policies", ".data", ".tasks"]
+PUBLIC_MODULES = [
+    importlib.import_module(f"pagnn_lightning{suffix}")
+    for suffix in ["", ".radio", ".solvers", ".policies", ".data", ".tasks"]
+]
+# Autodoc lists only what a module holds, and some names are imported only when they are asked for.
+for module in PUBLIC_MODULES:
+    vars(module).update({name: getattr(module, name) for name in module.__all__})
+# The overloads of `estimate` would hide its real signature, which has the options' defaults.
+api_source = ModuleAnalyzer.for_module(pagnn_lightning.estimate.__module__)
+api_source.analyze()
+api_source.overloads.clear()
 
 
 def add_contents(app, page, source):
@@ -56,11 +80,48 @@ def add_contents(app, page, source):
 def check_public_names(app, environment):
     """Each public name must have an entry, and a docstring of its own for that."""
     entries = environment.domains["py"].objects
-    for suffix in PUBLIC_MODULES:
-        module = importlib.import_module(f"pagnn_lightning{suffix}")
+    for module in PUBLIC_MODULES:
         for name in module.__all__:
             if f"{module.__name__}.{name}" not in entries or not getattr(module, name).__doc__:
                 logging.getLogger(__name__).warning(f"{module.__name__}.{name} has no entry.")
+
+
+class Verbatim(str):
+    """A default value that is shown without quotes."""
+
+    __repr__ = str.__str__
+
+
+def shown_default(parameter):
+    default = parameter.default
+    if parameter.name in SIZES and default == FROM_DATA:
+        return Verbatim("FROM_DATA")
+    if inspect.isclass(default) and default is not parameter.empty:
+        return Verbatim(default.__name__)
+    is_long = dataclasses.is_dataclass(default) and repr(default).count("=") > 2
+    if is_long or " object at " in repr(default):
+        return Verbatim(f"{type(default).__name__}()")
+    return default
+
+
+def write_signature(app, kind, name, subject, options, signature, returned):
+    """Autodoc would show the ``(*args, **kwargs)`` of ``Configurable.__new__`` for most classes."""
+    if kind != "class":
+        return None
+    if not getattr(subject.__init__, "__module__", "").startswith("pagnn_lightning"):
+        return "", None
+    _, *parameters = inspect.signature(subject.__init__).parameters.values()
+    shown = [p.replace(annotation=p.empty, default=shown_default(p)) for p in parameters]
+    return str(inspect.Signature(shown)), None
+
+
+def name_public_bases(app, name, subject, options, bases):
+    """In place of a base that has no entry, name its nearest ones that have."""
+    public = [getattr(module, each) for module in PUBLIC_MODULES for each in module.__all__]
+    known = [base for base in subject.__mro__[1:] if base in public]
+    nearest = [base for base in known if not any(base in other.__mro__[1:] for other in known)]
+    foreign = [base for base in subject.__mro__ if "pagnn_lightning" not in base.__module__]
+    bases[:] = nearest or foreign[:1]
 
 
 def write_equation(writer, node):
@@ -80,7 +141,9 @@ def add_index(app, error):
 
 
 def setup(app):
-    app.connect("build-finished", add_index)
     app.connect("source-read", add_contents)
+    app.connect("autodoc-process-signature", write_signature)
+    app.connect("autodoc-process-bases", name_public_bases)
     app.connect("env-check-consistency", check_public_names)
+    app.connect("build-finished", add_index)
     app.add_html_math_renderer("mathml", (write_equation, None), (write_equation, None))
