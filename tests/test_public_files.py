@@ -1,4 +1,4 @@
-"""Three research groups' files, which docs/own-channels.md names. They are not in the checkout."""
+"""Three research groups' files, which docs/results/files.md names. They are not in the checkout."""
 
 import os
 from pathlib import Path

@@ -3,7 +3,7 @@
 This judges the receiver, so it is plain NumPy and shares no code with the package's simulators.
 Arrays are [sample, antenna, user, sounding, subcarrier], with one subcarrier for a narrowband link.
 A "plain" link has at most one event. An "impaired" one also has one or two of the impairments of
-docs/impairments.md. Tune on the "validation" split, and report on the "test" split.
+docs/results/impairments.md. Tune on the "validation" split, and report on the "test" split.
 """
 
 import warnings
