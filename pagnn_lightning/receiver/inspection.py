@@ -30,6 +30,7 @@ from pagnn_lightning.receiver.statistics.noise import (
     noise_over_delays,
     white_power,
 )
+from pagnn_lightning.receiver.statistics.ports import filled_in
 from pagnn_lightning.receiver.statistics.users import each_user, latest_arrived, some_users
 from pagnn_lightning.receiver.timing import Lookahead, gaps_in, measure_timing
 
@@ -133,7 +134,7 @@ def _noise(
 
     in_band = noise_over_delays(users)
     if in_band is None:
-        return noise_over_antennas(users, inquiry.array), None
+        return _noise_with_dead_ports(users, inquiry.array, hardware), None
     white, varying = white_power(users)
     if in_band.is_proven and thresholds.CLEAR_RATIO * white < varying:
         return in_band, None
@@ -152,6 +153,25 @@ def _noise(
     if is_louder and thresholds.CLEAR_RATIO * (white - noise_power) > varying:
         return proven[-1], UNRELATED
     return best, None
+
+
+def _noise_with_dead_ports(users: Tensor, array: AntennaArray, hardware: Hardware) -> Noise:
+    """The noise over the antennas, of which some may have been filled in.
+
+    A filled port fits some of the other ports' noise, so the meter reads only a share of that. To
+    find the share, we add noise of a known power, fill the ports in again, and read once more.
+    """
+    noise = noise_over_antennas(users, array)
+    dead, grid = hardware.dead, hardware.grid
+    if dead is None or not grid or not noise.is_proven or noise.span or not noise.power:
+        return noise
+    seeded = torch.Generator().manual_seed(0)
+    added = math.sqrt(noise.power) * torch.randn(users.shape, dtype=users.dtype, generator=seeded)
+    is_heard = users.ne(0) & ~dead[:, None, None]
+    noisier = filled_in((users + added) * is_heard, dead, grid)
+    before, after = (float(noise.of_each(each, 1).median()) for each in (users, noisier))
+    share = (after - before) / noise.power
+    return replace(noise, power=max(noise.power, before / share)) if 0 < share < 1 else noise
 
 
 def _may_be_fade(as_received: Tensor, without_empty: Tensor) -> bool:

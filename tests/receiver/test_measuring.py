@@ -310,3 +310,14 @@ def test_a_clean_channels_path_loss_is_not_taken_for_a_gain(model):
         mismatch(pagnn.precode(channel, None, 10, model), pagnn.precode(channel, 0, 10, model))
         < 1e-4
     )
+
+
+@quietly
+@pytest.mark.parametrize("dead", [[0], [5], [3, 6, 11]])
+@pytest.mark.parametrize(("antennas", "subframes"), [(16, 4), (32, 1)])
+def test_dead_ports_do_not_lower_the_measured_noise(antennas, subframes, dead):
+    link = {"antennas": antennas, "users": 8, "subframes": subframes, "speed_kmh": 10}
+    srs = draw("estimation", 60, **link).observation.srs.clone()
+    srs[:, dead] = 0
+    measured = pagnn.plan(srs, "estimation").choices["noise_power"].value
+    assert measured == pytest.approx(0.1, rel=0.2)  # The plain reading is up to 60% too low.
