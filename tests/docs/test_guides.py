@@ -166,3 +166,16 @@ def test_the_study_of_near_users(pagnn):
     found = example_study(pagnn, "near_field", "--data.test_samples=100", "--data.batch_size=4")
     assert found["complex near"] < 0.1  # That of the SRS itself.
     assert found["spatial near"] != found["pagnn-spatial"]
+
+
+def test_the_readme(pagnn):
+    names = {}
+    exec(blocks("../README.md", "python")[0], names)
+    removed = (names["srs"] - names["channel"]).abs().square().mean()
+    assert 0.02 < removed < 0.06  # Most of the noise, whose power is 0.05, and no channel.
+    rates = pagnn_lightning.radio.sum_rate(names["batch"].truth.channel, names["precoder"], 0.1)
+    assert rates.mean() > 19
+
+    _, fit, report = commands(blocks("../README.md", "sh")[1])
+    pagnn(*fit[1:], *BRIEF)
+    assert "pagnn-complex" in pagnn(*report[1:]).out
