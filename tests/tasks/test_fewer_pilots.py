@@ -214,3 +214,14 @@ def test_mistakes_are_refused_before_a_run_starts(pagnn):
         "every antenna"
     )
     assert not runs()[1]
+
+
+@pytest.mark.parametrize("hard", [lambda m: m.detach().sgn(), lambda m: m.real.sign() + 0j])
+def test_pilots_that_no_gradient_could_move_are_refused(hard):
+    class Hard(AnalogCombining):
+        def project(self, matrix, setting):
+            return hard(matrix) / matrix.shape[1] ** 0.5
+
+    task = EstimationTask(LMMSEEstimator(), learn_pilots=True)
+    with pytest.raises(InputError, match="passes no gradient"):
+        task.fit_to(EstimationData(antennas=8, sounding=Hard(4)))

@@ -52,6 +52,21 @@ class PilotPhase:
         observation = replace(observation, srs=srs, operator=operator)
         return replace(observation, srs=observation.sounded_srs())
 
+    def check_can_learn(self, matrix: Tensor) -> None:
+        """Refuse a sounding whose ``project`` would keep these pilots from ever moving."""
+        sounding = self.setting.sounding
+        with torch.inference_mode(False), torch.enable_grad():
+            start = matrix.detach().clone().requires_grad_()
+            allowed = sounding.project(start, self.setting)
+            if allowed.requires_grad:
+                # Rows of unit norm can turn, so any fixed direction but their own has a slope.
+                allowed.backward(torch.full_like(allowed, 1 + 2j))
+        if start.grad is None or not start.grad.any():
+            raise InputError(
+                f"{type(sounding).__name__}.project passes no gradient, so the pilots can't be "
+                "learned; after a hard choice, return chosen + (matrix - matrix.detach())."
+            )
+
     def heard_with(self, observation: Observation, pilots: Tensor) -> Observation:
         """Likewise for learned pilots ``[pilot, antenna, 2]``, kept to what the hardware allows."""
         assert observation.operator is not None

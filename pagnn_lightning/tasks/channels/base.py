@@ -31,11 +31,14 @@ class ChannelTask(Task):
             self.policy.learned_pilots.requires_grad_(self.learn_pilots)
 
     def _start_learning_pilots(self, data: SampledData) -> None:
-        operator = getattr(trial_batch(data, Split.TRAIN).observation, "operator", None)
+        batch = trial_batch(data, Split.TRAIN)
+        operator = getattr(batch.observation, "operator", None)
         if type(operator) is not Operator or not isinstance(self.policy, LinkPolicy):
             raise InputError(
                 "learn_pilots needs a --data.sounding that combines antennas or elements."
             )
+        if isinstance(batch, ChannelBatch) and batch.pilot_phase:
+            batch.pilot_phase.check_can_learn(operator.matrix)
         self.policy.start_learning_pilots(operator.matrix)
 
     def observe(self, batch: ChannelBatch) -> Observation:
