@@ -60,8 +60,8 @@ test-lowest:
 # Any warning fails it, such as that of a broken link or of a public name with no entry.
 docs: .venv/installed
 	$(INSTALL) --editable ".[docs]"
-	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs docs/_build
-	@echo "Open docs/_build/index.html"
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs docs/_build/html
+	@echo "Open docs/_build/html/index.html"
 
 bench: export OMP_NUM_THREADS := 1
 bench: .venv/installed-dev

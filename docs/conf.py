@@ -128,6 +128,9 @@ def write_equation(writer, node):
     """As MathML, which a browser draws without a script from another site."""
     display = "block" if isinstance(node, nodes.math_block) else "inline"
     mathml = convert(node.astext(), display=display)
+    # Browsers have dropped the attribute by which it marks a bold letter.
+    bold = 'mathvariant="normal" style="font-weight: bold"'
+    mathml = re.sub(r'mathvariant="bold.*?"', bold, mathml)
     if display == "block":
         mathml = f'<div class="math">{mathml}</div>'
     writer.body.append(mathml)

@@ -171,7 +171,8 @@ class Precoder(LinkPolicy):
                     ignored.append(f"the {part} {text}")
         if not ignored:
             return []
-        return [f"{name} ignores {' and '.join(ignored)}; its result only keeps to the constraint."]
+        what = " and ".join(ignored)
+        return [f"{name} ignores {what} when it decides; its result is then scaled to be allowed."]
 
     @property
     def _has_parameters(self) -> bool:

@@ -87,7 +87,7 @@ class Sounding(Configurable):
         return type(self).matrix is Sounding.matrix
 
     def check(self, setting: "Setting") -> None:
-        """Raise an :class:`.InputError` if it can't sound this link. Each new setting calls it."""
+        """Raise an :class:`.InputError` if it can't sound this link. Data modules call it."""
         if setting.impairments and not self.is_full:
             raise InputError(
                 f"Impairments are those of single antennas, which {type(self).__name__} combines."

@@ -235,7 +235,8 @@ class Options(PrecodingKeywords, total=False):
             None,
             float,
             "Transmit power × mean channel power over a user's noise power. It must be given. One "
-            "number is for the whole input's mean; [user] or [sample, user] for each user's own.",
+            "number refers to the mean channel power of the whole input. An array [user] or "
+            "[sample, user] gives each user's SNR, at that user's own channel power.",
             "Give numbers with commas between them, or a file or a variable.",
             tasks=_PRECODING,
             as_tensor=True,

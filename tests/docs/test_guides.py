@@ -107,9 +107,9 @@ def test_own_objective(pagnn):
     _, amplifiers, efficient = scores("test/transmit_power")
     assert efficient < 0.5 < 0.95 < amplifiers < 1.001
 
-    limit = ["--config=precoding/wiener", "--model.constraint=amplifiers.TwoAmplifiers"]
-    pagnn("predict", *limit, *BRIEF, "--output=v.npy")
-    assert (np.abs(np.load("v.npy")) ** 2).reshape(8, 2, -1).sum(2).max() < 0.5001
+    halves = (np.abs(np.load("precoders.npy")) ** 2).reshape(8, 2, -1).sum(2)
+    assert (halves < [0.7001, 0.3001]).all()
+    assert halves[:, 0].max() > 0.5
 
 
 def test_own_channel_model(pagnn):
@@ -118,7 +118,8 @@ def test_own_channel_model(pagnn):
 
 
 def test_fewer_pilots(pagnn):
-    follow("guides/fewer-pilots.md", pagnn, flags=[*BRIEF, "--data.test_samples=200"])
+    followed = follow("guides/fewer-pilots.md", pagnn, flags=[*BRIEF, "--data.test_samples=200"])
+    np.testing.assert_allclose(32 * followed.names["pilots"] ** 2, 1, atol=1e-5)
     # LS has the noise at half of the antennas, and nothing of the others.
     assert scores("test/baseline_mse")[1] == pytest.approx(0.1 / 2 + 1 / 2, rel=0.15)
 

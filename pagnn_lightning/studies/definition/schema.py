@@ -90,11 +90,12 @@ def _check_study(study: Study) -> None:
         raise InputError("Swept flags move together, so each needs as many values.")
     check_distinct(labels, "method", hint="; give one of them a name")
     check_distinct(study.values, "value")
+    unknown = f"which is not one of the methods; they are {'; '.join(labels)}."
     if study.relative_to not in (None, *labels):
-        raise InputError(f"relative_to names {study.relative_to}, which is not one of the methods.")
+        raise InputError(f"relative_to names {study.relative_to}, {unknown}")
     for label in study.figure.get("labels", {}):
         if label not in labels:
-            raise InputError(f"labels names {label}, which is not one of the methods.")
+            raise InputError(f"labels names {label}, {unknown}")
     if study.figure.get("convergence_at", study.values[0]) not in study.values:
         raise InputError("convergence_at must be one of the swept values.")
     if study.targets and not study.is_numeric:

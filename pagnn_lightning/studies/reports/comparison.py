@@ -44,7 +44,7 @@ _OF_THE_METHOD = (
     *("learning_rate", "warmup_fraction", *TUNING_PARAMETERS, *OPTIMIZATION),
     *("val_check_interval", "checkpoint_step"),
 )
-_GAP_CAPTION = "The difference from the best is paired. Its 95% interval leaves out the seeds"
+_GAP_CAPTION = "The difference from the best is paired. Its 95% interval is of the test set alone"
 
 
 def comparisons(experiment: str, runs: list[Run], client: MlflowClient) -> Iterator[Report]:
