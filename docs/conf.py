@@ -139,7 +139,7 @@ def write_equation(writer, node):
 
 def add_index(app, error):
     """The first page is a README, so that the repository shows it. A server looks for an index."""
-    if error is None:
+    if error is None and app.builder.name == "html":
         shutil.copy(app.outdir / "README.html", app.outdir / "index.html")
 
 
