@@ -36,6 +36,12 @@ class SizeError(InputError):
     """The input has a size that the policy can't serve."""
 
 
+def observation_among(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Observation | None:
+    """A call's only argument, or None if the call is to a ``forward`` with other arguments."""
+    given = [*args, *kwargs.values()]
+    return given[0] if len(given) == 1 and isinstance(given[0], Observation) else None
+
+
 class Policy(SizedByData):
     """The base of all methods: a module whose ``forward`` takes an :class:`Observation`.
 
@@ -86,21 +92,21 @@ class Policy(SizedByData):
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         """Fill in any missing sizes, and call ``forward`` through the adapter."""
-        given = [*args, *kwargs.values()]
-        if len(given) != 1 or not isinstance(given[0], Observation):  # A custom forward.
+        observation = observation_among(args, kwargs)
+        if observation is None:
             if self.missing_sizes():
-                self._size_for_input(given[0])
+                self._size_for_input([*args, *kwargs.values()][0])
             return super().__call__(*args, **kwargs)
 
-        if given[0].operator:
+        if observation.operator:
             self.check_takes_fewer_pilots()
-        adapter = self.adapter(given[0])
+        adapter = self.adapter(observation)
         if self.missing_sizes() or self.has_auto_directions():
-            self._size_for_input(adapter.observation if adapter else given[0])
+            self._size_for_input(adapter.observation if adapter else observation)
         call = super().__call__
         if adapter is None:
             return call(*args, **kwargs)
-        parts = adapter.parts(self._entries_at_once(given[0]))
+        parts = adapter.parts(self._entries_at_once(observation))
         return adapter.joined([call(part) for part in parts])
 
     def forward(self, observation: Observation) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pagnn_lightning.errors import MAX_USERS, InputError, check_count, check_range
 from pagnn_lightning.policies.adapter import Adapter
-from pagnn_lightning.policies.base import Input
+from pagnn_lightning.policies.base import Input, observation_among
 from pagnn_lightning.policies.decision import as_decision, hybrid_decision
 from pagnn_lightning.policies.link_policy import LinkPolicy
 from pagnn_lightning.policies.observation import Observation
@@ -38,7 +38,8 @@ class Precoder(LinkPolicy):
     A task calls it for each batch, in training and in tests. It is given an :class:`Observation`,
     whose SRS is complex ``[sample, antenna, user, subframe]``. It must return the precoder, complex
     ``[sample, antenna, user]``, with which user k receives hₖᴴv. That may have any scale,
-    since :meth:`decide` then makes it meet the constraint.
+    since :meth:`decide` then makes it meet the constraint. Calling the policy yourself, as
+    ``policy(batch.observation)``, also gives the precoder that is really sent.
 
     On a wideband link, the subcarriers of a group share one precoder. If the class sets
     ``is_wideband``, the SRS and the result have a last axis of subcarriers, and each group uses the
@@ -62,6 +63,17 @@ class Precoder(LinkPolicy):
     problem = DEFAULT_PROBLEM
     tied_users = 1, 0
     high_snr_revision: ClassVar[int] = 0
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        """Give a user's own call the precoder of :meth:`decide`, since a raw one would score more.
+
+        Tasks and :meth:`decide` put the problem into the observation, and get ``forward``'s result.
+        """
+        observation = observation_among(args, kwargs)
+        if observation is None or observation.problem is not None:
+            return super().__call__(*args, **kwargs)
+        decision = as_decision(self.decide(replace(observation, problem=self.problem)))
+        return decision.precoder if decision.phases is None else decision
 
     def posterior(self, observation: Observation) -> Prediction:
         """The predicted downlink channel with its error covariance, for a precoder that has one.

@@ -47,7 +47,8 @@ def load(
         trust: Let the checkpoint name a class outside this package, which can run any code.
 
     Returns:
-        A copy of your own, which is called with an :class:`.Observation`.
+        A copy of your own, which is called with an :class:`.Observation`. A precoder keeps to the
+        constraint that it was trained under.
 
     Example:
         >>> import torch

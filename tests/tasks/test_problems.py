@@ -113,7 +113,7 @@ def test_a_checkpoints_problem_holds_wherever_it_goes_without_being_trusted(pagn
     options |= {"subcarrier_group": 5} if link else {}
     for model in ("run/best.ckpt", "w.safetensors", task.policy):
         assert mismatch(precode(seen.srs, seen.noise_power, 10, model, **options), expected) < 2e-3
-    assert mismatch(package.load("run/best.ckpt").decide(seen), expected) < 1e-5
+    assert mismatch(package.load("run/best.ckpt")(seen), expected) < 1e-5
     pagnn("test", f"--config=precoding/{config}", *SMALL, *link, "--weights=w.safetensors")
     assert runs()[1][-1].data.metrics["test/geometric_mean_rate"] == pytest.approx(score, rel=1e-5)
 
@@ -371,3 +371,13 @@ def test_a_task_gives_a_policy_its_problem():
     seen = draw("precoding", **LINK).observation
     assert loads(policy.decide(seen)).max() < 1 + 1e-5
     assert loads(policy.decide(replace(seen, problem=Problem()))).max() > 1.1
+
+
+@pytest.mark.parametrize(
+    "kind", [policies.ComplexPAGNNPrecoder, policies.PAGNNPrecoder, policies.RZFPrecoder]
+)
+def test_calling_a_precoder_keeps_to_its_constraint(kind):
+    policy = PrecodingTask(kind(), constraint=PerAntennaPower()).policy
+    seen = draw("precoding", antennas=8, users=3).observation
+    precoder = policy(replace(seen, srs=30 * seen.srs)).detach()
+    assert loads(precoder).max() == pytest.approx(1, abs=1e-4)
