@@ -23,7 +23,7 @@ class Operator:
     Args:
         matrix: Φ, complex ``[pilot, antenna]``.
         back_projection: W, complex ``[antenna, pilot]``.
-        covariance: C, complex ``[antenna, antenna]``.
+        covariance: C, complex ``[antenna, antenna]``. A data module's has double precision.
         estimated_power: The mean power of an entry of Wy, a scalar.
         mean: μ, in the shape of a batch with one sample and one user, or None if it is zero.
 

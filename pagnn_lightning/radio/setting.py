@@ -124,7 +124,10 @@ class Setting:
         if self.phase_bits is not None:
             check_count("phase_bits", self.phase_bits, 1, MAX_PHASE_BITS)
             if self.rf_chains is None and not self.sounding.has_phase_shifters:
-                raise InputError("phase_bits needs --data.rf_chains, or AnalogCombining pilots.")
+                raise InputError(
+                    "phase_bits needs --data.rf_chains, or a sounding that has_phase_shifters, "
+                    "such as AnalogCombining."
+                )
 
     def mask(self) -> Tensor:
         """Which entries are sounded, as boolean ``[user, subframe or 1, subcarrier]``."""

@@ -33,7 +33,8 @@ class Sounding(Configurable):
             station has them exactly.
         serves: The name of the only data module that it is for, or None
             for :class:`.EstimationData` and :class:`.PrecodingData`.
-        has_phase_shifters: Whether the link's ``phase_bits`` apply to Φ.
+        has_phase_shifters: Set it if your :meth:`project` rounds to the link's ``phase_bits``.
+            Otherwise that setting is refused.
 
     Example:
         Switches that connect every fourth antenna to a receiver:
@@ -52,10 +53,9 @@ class Sounding(Configurable):
     has_phase_shifters = False
 
     def matrix(self, setting: "Setting", covariance: Tensor) -> Tensor | None:
-        """The measurement matrix Φ, which a data module asks for when it sounds its channels.
+        """The measurement matrix, which becomes Φ once it has gone through :meth:`project`.
 
-        It must be the same on every call, so seed any random numbers. If its rows have unit norm,
-        the link's uplink SNR is that of a pilot.
+        It must be the same on every call, so seed any random numbers.
 
         Args:
             setting: The link. Its ``array.antennas`` is the number of columns.
@@ -69,17 +69,33 @@ class Sounding(Configurable):
     def project(self, matrix: Tensor, setting: "Setting") -> Tensor:
         """The nearest Φ that the hardware allows. By default, each row is scaled to unit norm.
 
-        Pilots that are trained with a task's ``learn_pilots`` go through it for each batch, so it
-        must pass gradients.
+        With such rows, the link's uplink SNR is that of a pilot. Fixed pilots go through it once.
+        Those that are trained with a task's ``learn_pilots`` go through it for each batch, so it
+        must then pass gradients.
 
         Args:
-            matrix: The learned values, complex ``[pilot, antenna]`` at any scale.
+            matrix: The fixed or the learned values, complex ``[pilot, antenna]`` at any scale.
             setting: The link, which has the phase shifters' ``phase_bits``.
 
         Returns:
             Complex ``[pilot, antenna]``.
         """
         return normalize_power(matrix, dim=1)
+
+    def fixed_pilots(self, setting: "Setting", covariance: Tensor) -> Tensor:
+        """Φ, unless a policy has learned its own.
+
+        :meta private:
+        """
+        matrix, antennas = self.matrix(setting, covariance), len(covariance)
+        if not (isinstance(matrix, Tensor) and matrix.ndim == 2 and matrix.shape[1] == antennas):
+            given = list(matrix.shape) if isinstance(matrix, Tensor) else type(matrix).__name__
+            raise InputError(
+                f"{type(self).__name__}.matrix must return a tensor [pilot, {antennas} antennas], "
+                f"but returned {given}."
+            )
+        allowed = self.project(matrix.to(torch.complex64), setting)
+        return allowed.to(torch.complex64).resolve_conj()
 
     @property
     def is_full(self) -> bool:
@@ -116,7 +132,7 @@ class AnalogCombining(Sounding):
         self.pilots, self.seed = pilots, seed
 
     def matrix(self, setting: "Setting", covariance: Tensor) -> Tensor:
-        return self.project(random_rows(self.pilots, setting.array.antennas, self.seed), setting)
+        return random_rows(self.pilots, setting.array.antennas, self.seed)
 
     def project(self, matrix: Tensor, setting: "Setting") -> Tensor:
         return unit_modulus(matrix, setting.phase_bits) / math.sqrt(matrix.shape[1])
@@ -145,7 +161,7 @@ class DownlinkPilots(Sounding):
         strengths, modes = torch.linalg.eigh(covariance)
         root = modes * strengths.clamp(min=0).sqrt() @ modes.mH
         white = random_rows(self.pilots, setting.array.antennas, self.seed)
-        return self.project(white @ root.to(white), setting)
+        return white @ root.to(white)
 
     def check(self, setting: "Setting") -> None:
         super().check(setting)

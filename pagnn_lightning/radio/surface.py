@@ -197,8 +197,7 @@ class SurfacePatterns(Sounding):
         self.pilots, self.seed = pilots, seed
 
     def matrix(self, setting: "Setting", covariance: Tensor) -> Tensor:
-        patterns = random_rows(self.pilots // setting.users, len(covariance), self.seed)
-        return self.project(patterns, setting)
+        return random_rows(self.pilots // setting.users, len(covariance), self.seed)
 
     def project(self, matrix: Tensor, setting: "Setting") -> Tensor:
         return pad(unit_modulus(matrix[:, :-1], setting.phase_bits), (0, 1), value=1)

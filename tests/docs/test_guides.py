@@ -119,7 +119,9 @@ def test_own_channel_model(pagnn):
 
 def test_fewer_pilots(pagnn):
     followed = follow("guides/fewer-pilots.md", pagnn, flags=[*BRIEF, "--data.test_samples=200"])
-    np.testing.assert_allclose(32 * followed.names["pilots"] ** 2, 1, atol=1e-5)
+    # Two bits give the entries ±1/2 and ±j/2, and each row has one subarray.
+    is_connected = np.tile(np.kron(np.eye(8), np.ones(4)), (2, 1))
+    np.testing.assert_allclose(16 * followed.names["pilots"] ** 4, is_connected, atol=1e-5)
     # LS has the noise at half of the antennas, and nothing of the others.
     assert scores("test/baseline_mse")[1] == pytest.approx(0.1 / 2 + 1 / 2, rel=0.15)
 

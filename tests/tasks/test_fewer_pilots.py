@@ -13,7 +13,7 @@ from pagnn_lightning import InputError
 from pagnn_lightning.checkpoints.saved import read_saved
 from pagnn_lightning.config_files import read_config, shipped_configs
 from pagnn_lightning.data import EstimationData, PrecodingData, SalehValenzuela
-from pagnn_lightning.policies import LMMSEEstimator, PerfectRZFBound
+from pagnn_lightning.policies import LMMSEEstimator, PerfectRZFBound, WMMSEPrecoder
 from pagnn_lightning.radio import AnalogCombining, DownlinkPilots, sum_rate
 from pagnn_lightning.radio.devices import tensors_in
 from pagnn_lightning.radio.measures import power
@@ -225,3 +225,23 @@ def test_pilots_that_no_gradient_could_move_are_refused(hard):
     task = EstimationTask(LMMSEEstimator(), learn_pilots=True)
     with pytest.raises(InputError, match="passes no gradient"):
         task.fit_to(EstimationData(antennas=8, sounding=Hard(4)))
+
+
+def test_fixed_pilots_keep_to_the_hardware_as_learned_ones_do():
+    class Ramps(AnalogCombining):
+        def matrix(self, setting, covariance):
+            return 5 * torch.exp(0.3j * torch.arange(32.0).view(4, 8))
+
+    data = EstimationData(antennas=8, sounding=Ramps(), phase_bits=1)
+    matrix = first_batch(data).observation.operator.matrix
+    torch.testing.assert_close(matrix.square(), torch.full_like(matrix, 1 / 8))
+
+
+@pytest.mark.parametrize(
+    "link", [{"rf_chains": 2}, {"sounding": DownlinkPilots(4, feedback_bits=6), "subframes": 1}]
+)
+def test_calling_a_precoder_gives_what_the_hardware_sends(link):
+    seen = first_batch(PrecodingData(antennas=8, users=2, **link)).observation
+    policy = WMMSEPrecoder(5)
+    assert policy(seen).equal(policy.decide(seen).precoder)
+    assert mismatch(policy(seen), policy(replace(seen, problem=policy.problem))) > 1e-3

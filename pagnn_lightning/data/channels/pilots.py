@@ -16,15 +16,9 @@ from pagnn_lightning.radio.setting import Setting
 @constant
 def operator_of(setting: Setting, prior: SpatialPrior) -> Operator:
     """The operator of a link whose sounding has one."""
-    covariance, antennas = _covariance(prior, setting.array), setting.array.antennas
-    matrix = setting.sounding.matrix(setting, covariance)
-    if not (isinstance(matrix, Tensor) and matrix.ndim == 2 and matrix.shape[1] == antennas):
-        given = list(matrix.shape) if isinstance(matrix, Tensor) else type(matrix).__name__
-        raise InputError(
-            f"{type(setting.sounding).__name__}.matrix must return a tensor [pilot, {antennas} "
-            f"antennas], but returned {given}."
-        )
-    return Operator.of(matrix.to(torch.complex64).resolve_conj(), covariance, setting.noise_power)
+    covariance = _covariance(prior, setting.array)
+    matrix = setting.sounding.fixed_pilots(setting, covariance)
+    return Operator.of(matrix, covariance, setting.noise_power)
 
 
 @constant

@@ -78,8 +78,7 @@ class SurfaceData(NetworkData):
     def _operator(self) -> Operator:
         setting = self.setting
         mean, covariance = self.surface.statistics(setting.array.antennas, self._downlink_snr_db)
-        matrix = setting.sounding.matrix(setting, covariance)
-        assert matrix is not None
+        matrix = setting.sounding.fixed_pilots(setting, covariance)
         return Operator.of(matrix, covariance, self._noise_power, mean.to(matrix.dtype))
 
     def draw(self, draws: Draws, split: Split) -> ChannelBatch:
