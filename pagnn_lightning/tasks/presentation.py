@@ -46,7 +46,7 @@ TUNING_PARAMETERS = ("equal_power_fraction",)
 USER_SCORE_HEADINGS = {"rate": "A user's rate (bit/s/Hz)", "sinr_db": "A user's SINR (dB)"}
 USUAL_USER_SCORE = "rate"
 # The heading of each cost that tells how far a policy is from a symmetry.
-SYMMETRY_HEADINGS = {"user_error": "Error: users", "antenna_error": "Error: antennas"}
+SYMMETRY_HEADINGS = {"user_error": "Asymmetry: users", "antenna_error": "Asymmetry: antennas"}
 
 SIZES_IN_RUN_NAMES = {"antennas": "N", "users": "K"}  # Parameters, and their symbols.
 

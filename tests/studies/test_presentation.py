@@ -27,6 +27,8 @@ def test_figures_and_tables_go_into_a_paper_as_they_are(pagnn, commands):
         assert b"/Type3" not in pdf
     latex = Path("mlruns/reports/mine.tex").read_text()
     assert r"\label{tab:mine}" in latex
+    assert r"2D-GNN \$\_" in latex
+    assert "gnn-2d" not in latex
     assert [line.split()[0] for line in latex.splitlines() if "textbf" in line] == ["wiener"]
 
     client, (parent, children) = runs()[0], nested()

@@ -203,7 +203,7 @@ class Study:
         return is_wide and not self.flag.endswith("_db")
 
     def shown_name(self, label: str) -> str:
-        """What the figures call the method with that label."""
+        """What the figures and the tables call the method with that label."""
         return self.figure.get("labels", {}).get(label, label)
 
     def point(self, value: Any) -> Flags:

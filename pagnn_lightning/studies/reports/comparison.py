@@ -44,7 +44,8 @@ _OF_THE_METHOD = (
     *("learning_rate", "warmup_fraction", *TUNING_PARAMETERS, *OPTIMIZATION),
     *("val_check_interval", "checkpoint_step"),
 )
-_GAP_CAPTION = "The difference from the best is paired. Its 95% interval is of the test set alone"
+_SCORE_CAPTION = "A score's ± is one standard error."
+_GAP_CAPTION = "That of the paired difference from the best is its 95% interval on the test set."
 
 
 def comparisons(experiment: str, runs: list[Run], client: MlflowClient) -> Iterator[Report]:
@@ -153,7 +154,8 @@ class _Ranking:
             for key in LINK_PARAMETERS
             if key in self.params and self.params[key].nunique() == 1
         ]
-        sentences = [", ".join(shared)] if shared else []
+        sentences = [f"{', '.join(shared)}."] if shared else []
+        sentences.append(_SCORE_CAPTION)
         gaps = self._gaps_to_the_best()
         if any(gaps):
             parts.append(pd.DataFrame({"From the best": gaps}))
@@ -162,7 +164,7 @@ class _Ranking:
         table = pd.concat(parts, axis="columns")
         best = frozenset([(self.runs.index(self.best), first_number)])
         lines = table.to_numpy().tolist()
-        return Table(title, list(table.columns), lines, ". ".join(sentences), first_number, best)
+        return Table(title, list(table.columns), lines, " ".join(sentences), first_number, best)
 
     def _gaps_to_the_best(self) -> list[str]:
         """Each run's paired difference from the best one, where both were given the same inputs."""
@@ -195,7 +197,7 @@ class _Ranking:
 
     def _costs(self, title: str) -> Table:
         methods = [
-            (run.info.run_name, [with_parameter_count(cost_of(run), params_of(run))])
+            (_name_and_id(run), [with_parameter_count(cost_of(run), params_of(run))])
             for run in self.runs
         ]
         return cost_table(title, methods)
@@ -221,14 +223,18 @@ class _Ranking:
             dots.append(Dot(run.info.run_name, style(_method(run)), score, stderr))
         for run in self.runs[:MAX_CURVES]:
             if percentiles := percentiles_of(self.read, run.info.run_id, USUAL_USER_SCORE):
-                label = f"{run.info.run_name} {run.info.run_id[:4]}"
-                distributions[label] = style(_method(run)), percentiles
+                distributions[_name_and_id(run)] = style(_method(run)), percentiles
         figures: dict[str, Draw] = {
             "scores": partial(ranking_figure, title, self.scoring, dots, {})
         }
         if distributions:
             figures["cdf"] = partial(cdf_figure, title, USUAL_USER_SCORE, distributions, {})
         return figures
+
+
+def _name_and_id(run: Run) -> str:
+    """Runs may share a name, so the start of the id in the table of scores follows it."""
+    return f"{run.info.run_name} {run.info.run_id[:4]}"
 
 
 def _method(run: Run) -> str:

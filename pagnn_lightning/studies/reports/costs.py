@@ -19,7 +19,8 @@ _COLUMNS = {
 _SYMMETRY_COLUMNS = {name: (heading, ".1e") for name, heading in SYMMETRY_HEADINGS.items()}
 _CAPTION = "FLOPs and latency are for one sample, on one thread of a CPU."
 _SYMMETRY_CAPTION = (
-    "An error is how far permuting the input is from permuting the output, relative to the output."
+    "An asymmetry is how far permuting the input is from permuting the output, relative to the "
+    "output."
 )
 Costs = dict[str, float]
 

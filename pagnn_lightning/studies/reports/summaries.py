@@ -63,8 +63,9 @@ def _scores(study: Study, curves: Curves, rows: list[Row]) -> Table:
         scores = curves[method.label]
         if method.label not in bounds:
             rivals[len(lines)] = scores
-        line = [method.label, *map(_cell, scores)]
-        quoted = _quoted(method.label, method.paper, unit="")
+        name = study.shown_name(method.label)
+        line = [name, *map(_cell, scores)]
+        quoted = _quoted(name, method.paper, unit="")
         if lists_seeds:
             line.append(_each_seed(scores[0]))
             quoted.append("")
@@ -143,27 +144,35 @@ def _versions(study: Study, rows: list[Row]) -> list[str]:
             curve = [row for row in finished if row.curve == method.label]
             theirs = [row.name(study) for row in curve if row.version == version]
             is_whole_curve = len(theirs) == len(curve) > 0
-            names += [method.label] if is_whole_curve else theirs
+            names += [study.shown_name(method.label)] if is_whole_curve else theirs
         sentences.append(f"From version {version}: {'; '.join(names)}.")
     return sentences
 
 
 def _percentages(study: Study, curves: Curves) -> Table:
     reference = curves[str(study.relative_to)]
+    is_in_db = study.scoring.leading.unit.startswith("dB")
     lines = []
     for method in study.methods:
         if method.label == study.relative_to:
             continue
-        lines.append([method.label, *map(_percentage, curves[method.label], reference)])
+        name = study.shown_name(method.label)
+        pairs = zip(curves[method.label], reference, strict=True)
+        lines.append([name, *(_percentage(ours, theirs, is_in_db) for ours, theirs in pairs)])
         if method.paper:
-            lines.append(_quoted(method.label, method.paper, unit="%"))
-    return Table(f"{study.heading}: percent of {study.relative_to}", _headings(study), lines)
+            lines.append(_quoted(name, method.paper, unit="%"))
+    title = f"{study.heading}: percent of {study.shown_name(str(study.relative_to))}"
+    caption = "These are ratios of powers, and not of their values in dB." if is_in_db else ""
+    return Table(title, _headings(study), lines, caption)
 
 
-def _percentage(score: Score | None, reference: Score | None) -> str:
-    if score and reference and reference.mean:
-        return f"{score.mean / reference.mean:.1%}"
-    return MISSING
+def _percentage(score: Score | None, reference: Score | None, is_in_db: bool) -> str:
+    if not (score and reference):
+        return MISSING
+    if is_in_db:
+        return f"{10 ** ((score.mean - reference.mean) / 10):.1%}"
+    # Beside a negative reference, a higher score would have a lower percentage.
+    return f"{score.mean / reference.mean:.1%}" if reference.mean > 0 else MISSING
 
 
 def _differences(study: Study, rows: list[Row]) -> Table:
@@ -180,11 +189,12 @@ def _differences(study: Study, rows: list[Row]) -> Table:
         cells[point[0].curve, point[0].value] = f"{found} {marks}".strip()
     labels = [method.label for method in study.methods if method.label != study.relative_to]
     lines = [
-        [label, *(cells.get((label, value), MISSING) for value in study.texts)] for label in labels
+        [study.shown_name(label), *(cells.get((label, value), MISSING) for value in study.texts)]
+        for label in labels
     ]
     pairing = "paired sample by sample, and " if has_pairs else ""
     caption = f"± is the 95% interval, {pairing}with the spread of the seeds."
-    title = f"{study.heading}: difference from {study.relative_to}"
+    title = f"{study.heading}: difference from {study.shown_name(str(study.relative_to))}"
     return Table(title, _headings(study), lines, " ".join([caption, *sorted(all_notes)]))
 
 
@@ -223,7 +233,7 @@ def _values_reaching(study: Study, curves: Curves) -> Table:
         cells = [
             value_reaching(target, points, sign, study.is_logarithmic) for target in study.targets
         ]
-        lines.append([label, *cells])
+        lines.append([study.shown_name(label), *cells])
     title = f"{study.axis_label} to reach a given score"
     columns = [study.scoring.heading, *(f"{target:g}" for target in study.targets)]
     return Table(title, columns, lines, "Interpolated between the measured points.")
@@ -266,7 +276,7 @@ def _choices(study: Study, rows: list[Row]) -> Table:
 def _costs(study: Study, rows: list[Row]) -> Table:
     """At the swept value of the convergence figure. The CSV has every run's."""
     methods = [
-        (label, [with_parameter_count(row.cost, row.params) for row in point])
+        (study.shown_name(label), [with_parameter_count(row.cost, row.params) for row in point])
         for (label, value), point in points_of(rows).items()
         if value == study.detailed_value
     ]
