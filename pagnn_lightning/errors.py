@@ -5,11 +5,13 @@ import math
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from inspect import currentframe
 from numbers import Integral
 from pathlib import Path
 from traceback import walk_stack
 from types import ModuleType
+from typing import Any
 
 MAX_ANTENNAS = 4096
 MAX_USERS = 1024
@@ -19,6 +21,7 @@ MAX_SAMPLE_ENTRIES = 2**22  # Antennas × users × subframes.
 MAX_BAND_ENTRIES = 2**20  # Antennas × subcarriers, which a wideband model holds at once.
 MAX_WIDEBAND_ENTRIES = 2**25  # All four together.
 MAX_SHOWN_CHARACTERS = 60  # Of a path that is too long to be one.
+WARNING_PREFIX = "Warning: "
 _NOT_THE_CALLER = ("pagnn_lightning", "torch", "contextlib")
 
 
@@ -42,6 +45,23 @@ def warn_out_of_range(message: str) -> None:
             break
         stacklevel += 1
     warnings.warn(message, OutOfRangeWarning, stacklevel=stacklevel)
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Print a warning about the user's input without a line of source, and others as usual."""
+    usual = warnings.showwarning
+
+    def show(text: Any, kind: type[Warning], *place: Any) -> None:
+        if issubclass(kind, OutOfRangeWarning):
+            print(f"{WARNING_PREFIX}{text}", file=sys.stderr)
+        else:
+            usual(text, kind, *place)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", OutOfRangeWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
 
 
 def causes_of(error: BaseException | None) -> Iterator[BaseException]:

@@ -152,7 +152,7 @@ class Model:
             slack = _SLACK.get(name, 0)
             if name in inputs and not low - slack <= inputs[name] <= high + slack:
                 span = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
-                outside.append(f"{_WORDS.get(name, name)} {span} (given {inputs[name]:.4g})")
+                outside.append(f"{_WORDS.get(name, name)} {span} (given {inputs[name]:z.4g})")
         if self.policy.serves_arrays != "any":
             is_known = self.serves_any_panel and isinstance(array.panel, UniformArray)
             kind = None if is_known else self.saved.record.get("array_kind")

@@ -6,14 +6,11 @@ import importlib
 import io
 import signal
 import sys
-import warnings
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from types import ModuleType
-from typing import Any
 
 from pagnn_lightning import __version__
-from pagnn_lightning.errors import InputError, OutOfRangeWarning
+from pagnn_lightning.errors import InputError, plain_warnings
 
 # Each subcommand's module, whose ``main(command, arguments)`` runs it, and its summary.
 COMMANDS = {
@@ -53,9 +50,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         module_name, _ = COMMANDS[command]
         load = _import_without_gc if owns_process else importlib.import_module
         module = load(f"pagnn_lightning.cli.{module_name}")
-        with warnings.catch_warnings():
-            warnings.simplefilter("default", OutOfRangeWarning)
-            warnings.showwarning = partial(_show_warning, warnings.showwarning)
+        with plain_warnings():
             return module.main(command, arguments[1:]) or 0
     except InputError as error:
         print(f"pagnn {command}: error: {error}", file=sys.stderr)
@@ -72,11 +67,3 @@ def _import_without_gc(name: str) -> ModuleType:
     finally:
         gc.freeze()
         gc.enable()
-
-
-def _show_warning(usual: Callable[..., None], text: Any, kind: type, *place: Any) -> None:
-    """Print a warning about the user's input without a line of source, and others as usual."""
-    if issubclass(kind, OutOfRangeWarning):
-        print(f"Warning: {text}", file=sys.stderr)
-    else:
-        usual(text, kind, *place)

@@ -12,7 +12,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from pagnn_lightning.config_files import find_file, read_config, shipped, shipped_studies
-from pagnn_lightning.errors import InputError, check_range
+from pagnn_lightning.errors import InputError, check_range, warn_out_of_range
 from pagnn_lightning.isolation import own_lightning_state
 from pagnn_lightning.runs.record.registry import looking_in
 from pagnn_lightning.runs.record.store import Store
@@ -59,21 +59,28 @@ def study(
         tracking_uri: The MLflow store. By default MLFLOW_TRACKING_URI, or mlruns/mlflow.db.
 
     Returns:
-        One row a run, with the columns of the study's CSV. A run that has failed has no scores, and
-        a warning names its cause. ``attrs["name"]`` is the name that :func:`study_figure` takes.
+        One row a run, with the columns of the study's CSV. A last one, ``checkpoint``, has the path
+        of the tested network, if a study has trained it here. A run that has failed has no scores,
+        and a warning names its cause. ``attrs["name"]`` is the name for :func:`study_figure`.
     """
     flags = as_flags(dotted_flags(dict(settings or {})))
     with own_lightning_state():
         campaign = planned(definition, budget, flags, results, experiment, tracking_uri)
+    for account in campaign.plan.accounts:
+        print(account)
     pairs = None if slurm is None else [f"{key}={value}" for key, value in slurm.items()]
     start, stop = launcher(campaign.store, jobs, pairs), StopRequest()
     with stop.listening(), campaign.store.explaining_failures():
         campaign.run(campaign.open(), start, stop)
     if stop.number:
         raise KeyboardInterrupt
+    for warning in campaign.scheduler.warnings_in_words():
+        warn_out_of_range(warning)
     for failure in campaign.scheduler.failures_in_words():
         warnings.warn(failure, stacklevel=2)
-    return _as_table(campaign.published)
+    table = _as_table(campaign.published)
+    table["checkpoint"] = campaign.checkpoints()
+    return table
 
 
 def study_figure(

@@ -70,6 +70,7 @@ class Job:
         given: The settings that decide its policy's input, such as the link and the test set.
         released: The fingerprint that it had in release 0.1.0, if it still gives that result.
         inputs: The files that its settings and its fingerprint were read from.
+        account: How its data was read, if that is from a file.
         is_trial: Whether it is only validated, for a search to choose by.
         candidates: For a search, a test for each trial. Only that of the best trial is run.
         trial: For a candidate, the fingerprint of its trial.
@@ -89,6 +90,7 @@ class Job:
     given: dict[str, Any] = field(default_factory=dict)
     released: str = ""
     inputs: list[str] = field(default_factory=list)
+    account: str | None = None
     is_trial: bool = False
     candidates: list["Job"] = field(default_factory=list)
     trial: str = ""
@@ -189,6 +191,7 @@ def job_for(
         given=inputs_of(identity, task),
         released=released,
         inputs=inputs,
+        account=data.describe().account(),
         is_trial=is_trial,
     )
 

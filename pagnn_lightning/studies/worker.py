@@ -12,7 +12,7 @@ from pathlib import Path
 from mlflow import MlflowClient
 from mlflow.entities import Run
 
-from pagnn_lightning.errors import InputError
+from pagnn_lightning.errors import InputError, plain_warnings
 from pagnn_lightning.runs.command import run_command
 from pagnn_lightning.runs.record.client import find_run
 from pagnn_lightning.runs.record.fingerprints import fingerprint_of
@@ -45,6 +45,7 @@ def carry_out(job: Job, experiment: str, folder: Path) -> int:
         job.log(folder).open("w", buffering=1, encoding="utf-8") as log,
         redirect_stdout(log),
         redirect_stderr(log),
+        plain_warnings(),
     ):
         try:
             client = Store.locate().connect()

@@ -79,10 +79,15 @@ def check_length(tracks: Tracks, setting: Setting) -> None:
         )
 
 
+def power_db_of(part: Part) -> float:
+    """A part's mean power over that of the training part, which is 1."""
+    power = mean_of_active(part.share_of(part.tracks.powers()))
+    return 10 * math.log10(power) if power else 0.0
+
+
 def warn_of_another_power(test: Part) -> None:
-    """Warn if the test part is far stronger or weaker than the training part, whose power is 1."""
-    power = mean_of_active(test.share_of(test.tracks.powers()))
-    power_db = 10 * math.log10(power) if power else 0.0
+    """Warn if the test part is far stronger or weaker than the training part."""
+    power_db = power_db_of(test)
     if abs(power_db) > MAX_TEST_POWER_DB:
         warn_out_of_range(
             f"The test part of {test.tracks.path} has a power of {power_db:+.0f} dB over the "

@@ -12,6 +12,7 @@ from pagnn_lightning.data.channel_files.checks import (
     check_link,
     check_split,
     check_test_file,
+    power_db_of,
     warn_of_another_power,
 )
 from pagnn_lightning.data.channel_files.speed import measured_speed_kmh, speeds_differ
@@ -43,6 +44,7 @@ from pagnn_lightning.solvers.covariance import shrunk_covariance
 
 Normalization = Literal["dataset", "user"]
 TEST_FRACTION = 0.2
+LEAST_STATED_POWER_DB = 0.5  # The account states a test part's power from this difference on.
 
 
 class ChannelFile(PooledSource):
@@ -155,8 +157,13 @@ class ChannelFile(PooledSource):
 
     def _scaling(self) -> str:
         scaled = "each user" if self._normalization == "user" else "the training part"
-        still = " With no time axis, each channel stands still." if self.is_static() else ""
-        return f"The power of {scaled} is scaled to 1.{still}"
+        sentences = [f"The power of {scaled} is scaled to 1."]
+        test_db = power_db_of(self._parts[Split.TEST])
+        if abs(test_db) >= LEAST_STATED_POWER_DB:
+            sentences.append(f"The test part's is {test_db:+.1f} dB, which adds to its SNRs.")
+        if self.is_static():
+            sentences.append("With no time axis, each channel stands still.")
+        return " ".join(sentences)
 
     def own_sizes(self) -> dict[str, int]:
         tracks = self._tracks

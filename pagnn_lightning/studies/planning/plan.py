@@ -45,6 +45,11 @@ class StudyPlan:
         """What reports call the budget, so that a quick try never replaces the real thing."""
         return _with_flags(self.budget, self.flags)
 
+    @property
+    def accounts(self) -> list[str]:
+        """Each different way in which its jobs read a file, in words."""
+        return list(dict.fromkeys(job.account for job in self.jobs.values() if job.account))
+
 
 def plan_study(
     study: Study, budget: str, flags: list[str], find: FindJob, beside: Path

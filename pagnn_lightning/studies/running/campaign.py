@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from pagnn_lightning.runs.record.folder import BEST, run_id_in
 from pagnn_lightning.runs.record.store import Store, cause_of
 from pagnn_lightning.runs.stopping import StopRequest
 from pagnn_lightning.studies.jobs import Job, write_jobs
@@ -78,6 +79,17 @@ class Campaign:
             reserve.close()
             self.client.set_terminated(parent.id, status)
         return status
+
+    def checkpoints(self) -> list[str | None]:
+        """The path of each row's best checkpoint, if its training is in the folder of the jobs."""
+        finished, paths = self.progress.finished(), list[str | None]()
+        for row in self.plan.rows:
+            job = self.plan.jobs[row.fingerprint]
+            training = (self.progress.winner(job, finished) or job).own_training or ""
+            run, folder = finished.get(training), self.store.jobs_folder / training
+            is_there = run and run_id_in(folder) == run.info.run_id and (folder / BEST).exists()
+            paths.append(str(folder / BEST) if is_there else None)
+        return paths
 
     def _run_round(
         self, parent: ParentRun, processes: list[list[Job]], launch: Launch, stop: StopRequest

@@ -8,6 +8,7 @@ from pathlib import Path
 from filelock import Timeout
 from mlflow.entities import Run
 
+from pagnn_lightning.errors import WARNING_PREFIX
 from pagnn_lightning.runs.record.client import save_artifact
 from pagnn_lightning.runs.record.fingerprints import (
     fingerprint_of,
@@ -48,6 +49,7 @@ class Scheduler:
         self.client, self.jobs = progress.client, progress.plan.jobs
         self.failures: dict[str, Path] = {}
         self._tried: set[str] = set()
+        self._warned: dict[str, list[str]] = {}  # The fingerprints of the jobs, by their warning.
 
     def next_processes(self, parent: ParentRun) -> list[list[Job]]:
         """The jobs that are ready and untried, grouped into the work of one process each."""
@@ -62,10 +64,12 @@ class Scheduler:
         return processes
 
     def note_ending(self, process: list[Job]) -> None:
-        """Note what an ended process has failed at, and what a crash kept it from trying."""
+        """Note an ended process's warnings and failures, and what a crash kept it from trying."""
         finished = self.progress.finished()
         has_started = any(job.log(self.folder).exists() for job in process)
         for job in process:
+            for warning in _warnings_in(job.log(self.folder)):
+                self._warned.setdefault(warning, []).append(job.fingerprint)
             if job.fingerprint in finished:
                 continue
             if has_started and not job.log(self.folder).exists():
@@ -75,12 +79,23 @@ class Scheduler:
 
     def failures_in_words(self) -> list[str]:
         """A line for each failed job, with its row's name, its cause and its log."""
-        plan = self.progress.plan
-        names = {row.fingerprint: row.name(plan.study) for row in reversed(plan.rows)}
         return [
-            f"{names.get(fingerprint, 'A training')} failed: {_cause_in(log)} (see {log})"
+            f"{self._name_of(fingerprint)} failed: {_cause_in(log)} (see {log})"
             for fingerprint, log in self.failures.items()
         ]
+
+    def warnings_in_words(self) -> list[str]:
+        """A line for each warning of the jobs that have run, with the first one that gave it."""
+        lines = []
+        for warning, (first, *others) in self._warned.items():
+            more = f" and {len(others)} more" if others else ""
+            lines.append(f"{self._name_of(first)}{more}: {warning}")
+        return lines
+
+    def _name_of(self, fingerprint: str) -> str:
+        plan = self.progress.plan
+        names = (row.name(plan.study) for row in plan.rows if row.fingerprint == fingerprint)
+        return next(names, "A training")
 
     def _groups(self, parent: ParentRun) -> list[list[Job]]:
         """The jobs that are ready, in groups that each take one process.
@@ -158,9 +173,18 @@ class Scheduler:
         return False
 
 
+def _lines_of(log: Path) -> list[str]:
+    return log.read_text("utf-8", errors="replace").strip().splitlines() if log.exists() else []
+
+
+def _warnings_in(log: Path) -> list[str]:
+    lines = dict.fromkeys(_lines_of(log))
+    return [line.removeprefix(WARNING_PREFIX) for line in lines if line.startswith(WARNING_PREFIX)]
+
+
 def _cause_in(log: Path) -> str:
     """The line of a failed job's output that says why it failed."""
-    lines = log.read_text("utf-8", errors="replace").strip().splitlines() if log.exists() else []
+    lines = _lines_of(log)
     own_errors = [line for line in lines if line.startswith(_ERROR_PREFIXES)]
     if own_errors:
         return own_errors[-1]
