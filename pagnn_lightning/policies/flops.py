@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch._C import DispatchKey, _SetExcludeDispatchKeyGuard
 from torch.multiprocessing.reductions import StorageWeakRef
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -64,12 +65,13 @@ class _Counter(TorchDispatchMode):
     def __torch_dispatch__(
         self, operation: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        # In inference mode, `matmul` and its like arrive whole, so they are taken apart here.
-        with self:
-            result = operation.decompose(*args, **(kwargs or {}))  # type: ignore[attr-defined]
-        if result is not NotImplemented:
-            return result
-        result = operation(*args, **(kwargs or {}))
+        # PyTorch turns its lazy conjugation off here, which `vecdot` and `pinv` need inside.
+        with _SetExcludeDispatchKeyGuard(DispatchKey.Conjugate, False):
+            with self:  # In inference mode, `matmul` and its like arrive whole, so take them apart.
+                result = operation.decompose(*args, **(kwargs or {}))  # type: ignore[attr-defined]
+            if result is not NotImplemented:
+                return result
+            result = operation(*args, **(kwargs or {}))
         name = operation.overloadpacket.__name__.rstrip("_")  # type: ignore[attr-defined]
         takes_only_a_shape = name.startswith("new_") or name.endswith("_like")
         if not takes_only_a_shape and self.depends([args, list((kwargs or {}).values())]):

@@ -120,3 +120,20 @@ def test_counting_keeps_no_intermediate_result():
             return later
 
     assert count_flops(Repeats(), draw("estimation", 1).observation) == 0
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_counting_changes_no_result(mode):
+    """A solver that stops by itself would otherwise be counted for other iterations."""
+    results = []
+
+    class Conjugates(torch.nn.Module):
+        def forward(self, values):
+            with mode():
+                results.append((torch.linalg.vecdot(values, values), torch.linalg.pinv(values)))
+            return values
+
+    values = draw("precoding", 1).truth.channel
+    Conjugates()(values)
+    count_flops(Conjugates(), values)
+    torch.testing.assert_close(*results)
