@@ -9,6 +9,7 @@ import torch
 from scipy import stats
 
 from pagnn_lightning.runs.record.measurements import TEST_SCORES, read_columns
+from pagnn_lightning.runs.summary import with_error
 from pagnn_lightning.studies.reports.details import sample_scores
 from pagnn_lightning.studies.reports.differences import difference, sampling_stderr
 from pagnn_lightning.tasks.metrics import stderr_of_alike
@@ -98,11 +99,15 @@ def test_a_paired_error_counts_the_windows_of_a_track_as_one(pagnn, commands):
     source |= {"source.axes": "sample,user,antenna,time", "uplink_snr_db": -5}
     settings = {f"data.{key}": value for key, value in source.items()}
     study = {"task": "estimation", "methods": ["ls", "lmmse"], "sweep": None, "relative_to": "ls"}
-    pagnn("study", write_study(settings=settings, **study))
+    said = pagnn("study", write_study(settings=settings, **study), "--results=results").out
     ls, lmmse = (read_columns(runs()[0], run.info.run_id, "test-scores.csv") for run in nested()[1])
     gaps, groups = (
         torch.from_numpy(each) for each in (lmmse["test/mse"] - ls["test/mse"], ls["group"])
     )
     assert len(groups.unique()) < len(groups) / 10
-    stated = float(csv_rows()[1]["sampling_stderr"])
+    stated = float(csv_rows("results/mine.csv")[1]["sampling_stderr"])
     assert stated == pytest.approx(float(stderr_of_alike(gaps, groups)), rel=1e-4)
+    half_width = stated * stats.t.ppf(0.975, len(groups.unique()) - 1)
+    assert with_error(float(gaps.mean()), half_width) in said
+    from_the_csv = pagnn("study", "mine.yaml", "--results=results", "--tracking_uri=elsewhere")
+    assert with_error(float(gaps.mean()), half_width) in from_the_csv.out

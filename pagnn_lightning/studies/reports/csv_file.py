@@ -16,6 +16,7 @@ from pagnn_lightning.studies.definition.flags import as_text, parameter_of
 from pagnn_lightning.studies.definition.study import Study
 from pagnn_lightning.studies.reports.costs import COST_COLUMNS, measured_columns
 from pagnn_lightning.studies.reports.results import (
+    INDEPENDENT_SAMPLES,
     Row,
     compared_points,
     have_same_runs,
@@ -45,6 +46,8 @@ def rows_as_csv(study: Study, rows: list[Row]) -> str:
     ]
     if study.relative_to:
         columns = ["difference", *PAIRED_COLUMNS]
+        if any(INDEPENDENT_SAMPLES in row.paired for row in rows):
+            columns.append(INDEPENDENT_SAMPLES)
         parts.append(_formatted(_differences(study, rows), columns, _SCORE_FORMAT))
     parts.append(_formatted(costs, measured_columns(costs), _COST_FORMAT))
     if any(method.search for method in study.methods):
@@ -131,6 +134,7 @@ def _row_in(line: dict[str, str], keys: list[str]) -> Row:
         return {name: _number(line[name]) for name in columns if line.get(name)}
 
     required = {key: _number(line[key]) for key in keys[:2]}  # The leading score and its error.
+    paired = numbers([*PAIRED_COLUMNS, INDEPENDENT_SAMPLES])
     return Row(
         curve=line.get("method", ""),
         value="",
@@ -140,7 +144,7 @@ def _row_in(line: dict[str, str], keys: list[str]) -> Row:
         metrics=required | numbers(keys),
         cost=numbers(COST_COLUMNS),
         chosen=line.get("chosen", ""),
-        paired=numbers(PAIRED_COLUMNS) if line.get("sampling_stderr") else {},
+        paired=paired if "sampling_stderr" in paired else {},
         version=_with_decimal_points(line.get("version") or FIRST_VERSION),
     )
 

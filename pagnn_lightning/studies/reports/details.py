@@ -19,7 +19,13 @@ from pagnn_lightning.runs.record.measurements import (
 )
 from pagnn_lightning.studies.definition.study import Study
 from pagnn_lightning.studies.reports.differences import sampling_stderr
-from pagnn_lightning.studies.reports.results import Point, Row, compared_points, have_same_seeds
+from pagnn_lightning.studies.reports.results import (
+    INDEPENDENT_SAMPLES,
+    Point,
+    Row,
+    compared_points,
+    have_same_seeds,
+)
 from pagnn_lightning.tasks.metrics import independent_scores
 
 Read = Callable[[str, str], Columns]  # From a run's id and an artifact's name.
@@ -54,6 +60,8 @@ def with_differences(study: Study, rows: list[Row], read: Read) -> list[Row]:
         errors = (ours - theirs.mean(0)).std(1, ddof=1) / np.sqrt(ours.shape[1])
         for row, error in zip(point, errors, strict=True):
             paired[row.key] = {"difference_stderr": float(error), "sampling_stderr": shared}
+            if ours.shape[1] < int(row.params.get("test_samples", 0)):
+                paired[row.key][INDEPENDENT_SAMPLES] = ours.shape[1]
     return [replace(row, paired=paired.get(row.key, row.paired)) for row in rows]
 
 

@@ -11,6 +11,7 @@ from pagnn_lightning.studies.definition.study import Study
 
 MAX_RUN_NAME = 200
 GIVEN_WEIGHTS = "given weights"  # The budget of a row whose weights the study has not trained.
+INDEPENDENT_SAMPLES = "independent_samples"
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Row:
         cost: What that run has measured, such as ``flops``.
         chosen: The flags that its search has chosen.
         paired: If it could be paired with the study's reference, ``difference_stderr`` and
-            ``sampling_stderr``.
+            ``sampling_stderr``. If some samples are alike, also ``independent_samples``.
         convergence: The step, the seconds and the score of each validation, if they are drawn.
         percentiles: Those from 0 to 100 of a score of its single users, if that is drawn.
         version: That of the package which measured it.

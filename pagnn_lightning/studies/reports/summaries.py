@@ -11,6 +11,7 @@ from pagnn_lightning.studies.reports.costs import cost_table, with_parameter_cou
 from pagnn_lightning.studies.reports.differences import Difference, difference
 from pagnn_lightning.studies.reports.results import (
     GIVEN_WEIGHTS,
+    INDEPENDENT_SAMPLES,
     Curves,
     Point,
     Row,
@@ -125,7 +126,9 @@ def _all_seeds(study: Study) -> list[int]:
 def _caption(study: Study, rows: list[Row]) -> str:
     budgets = {row.params["budget"] for row in rows if "budget" in row.params}
     parts = [f"Budget: {budget}." for budget in sorted(budgets - {GIVEN_WEIGHTS})]
-    parts.append(f"Seeds: {', '.join(map(str, _all_seeds(study)))}. ± is one standard error.")
+    seeds = list(map(str, _all_seeds(study)))
+    parts.append(f"Seed {seeds[0]}." if len(seeds) == 1 else f"Seeds: {', '.join(seeds)}.")
+    parts.append("± is one standard error.")
     unfinished = Counter(row.status for row in rows if not row.metrics)
     parts += [f"{count} of {len(rows)} runs {status}." for status, count in unfinished.items()]
     return " ".join(parts + _versions(study, rows))
@@ -205,7 +208,7 @@ def _difference(point: Point, reference: Point, metric: str, is_paired: bool) ->
         sampling = unpaired_stderr(point, reference, metric)
     ours = np.array([row.metrics[metric] for row in point])
     theirs = np.array([row.metrics[metric] for row in reference])
-    samples = int(point[0].params.get("test_samples", 1))
+    samples = int(point[0].paired.get(INDEPENDENT_SAMPLES, point[0].params.get("test_samples", 1)))
     return difference(ours, theirs, have_same_seeds(point, reference), sampling, samples)
 
 
