@@ -66,7 +66,7 @@ CLASSICAL: dict[str, dict[str, Callable[[], Policy]]] = {
 # How far an input may lie outside a trained range with no warning. An SNR is only estimated.
 _SLACK = {"snr_db": 2.0, "downlink_snr_db": 0.5, "doppler": 0.002}
 _WORDS = {
-    "snr_db": "SRS SNR in dB",
+    "snr_db": "SRS SNR in dB, with its repetitions,",
     "downlink_snr_db": "downlink SNR in dB",
     "doppler": "Doppler shift in cycles per subframe",
 }

@@ -87,5 +87,7 @@ def _print_outcome(campaign: Campaign, status: str) -> None:
         warn_out_of_range(warning)
     for failure in campaign.scheduler.failures_in_words():
         print(failure, file=sys.stderr)
-    if status != "FINISHED":
+    if status == "FAILED":
+        print("Once that is mended, repeat the command to run the rest.", file=sys.stderr)
+    elif status != "FINISHED":
         print("Repeat the command to run the rest.", file=sys.stderr)

@@ -138,7 +138,8 @@ class Policy(SizedByData):
         if self.needs_full_srs:
             raise InputError(
                 f"{self.method} needs a pilot from every antenna, so it takes no --data.sounding; "
-                "ls, lmmse, omp and the neural networks do."
+                "the neural networks do, and so do estimation/lmmse, estimation/omp and "
+                "precoding/wmmse-outdated."
             )
 
     def weights_to_load(self, stored: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -177,14 +177,17 @@ class Precoder(LinkPolicy):
         if has_user_weights and "user_weights" not in self.uses:
             ignored.append("the users' weights")
         known = trained_for if self._has_parameters else DEFAULT_PROBLEM
-        if "problem" not in self.uses and asked != known:
-            for part, text in asked.names().items():
-                if known.names()[part] != text:
-                    ignored.append(f"the {part} {text}")
+        for part, text in asked.names().items():
+            if "problem" in self.uses:
+                is_ignored = part == "constraint" and not asked.constraint.suits_solvers
+            else:
+                is_ignored = asked.as_stored()[part] != known.as_stored()[part]
+            if is_ignored:
+                ignored.append(f"the {part} {text}")
         if not ignored:
             return []
         what = " and ".join(ignored)
-        return [f"{name} ignores {what} when it decides; its result is then scaled to be allowed."]
+        return [f"{name} ignores {what} when it decides; its result is then made to be allowed."]
 
     @property
     def _has_parameters(self) -> bool:

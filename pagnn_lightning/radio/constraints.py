@@ -16,7 +16,9 @@ class Constraint(Configurable):
     Its methods take and return complex precoders ``[sample, antenna, user, subcarrier]``, with one
     subcarrier on a narrowband link. The power on a subcarrier is the sum of the squared magnitudes
     over the antennas and the users. Its mean over the subcarriers must not exceed 1, which is the
-    transmit power that the downlink SNR is stated for.
+    transmit power that the downlink SNR is stated for. User k receives hₖᴴv, whatever the
+    ``convention`` of a call. A constraint is told nothing of the array, so give it any geometry
+    that it needs as arguments.
 
     WMMSE and the robust solver optimise under a total power of 1, and then apply :meth:`project` to
     their result. If :meth:`loads` is defined too, they optimise under the antennas' own limits.
@@ -77,6 +79,14 @@ class Constraint(Configurable):
             Real ``[sample, antenna]``, or None if only the total power is limited.
         """
         return None
+
+    @property
+    def suits_solvers(self) -> bool:
+        """Whether the solvers optimise under it, and don't just project their result.
+
+        :meta private:
+        """
+        return isinstance(self, TotalPower) or type(self).loads is not Constraint.loads
 
 
 class TotalPower(Constraint):

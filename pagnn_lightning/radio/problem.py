@@ -79,7 +79,8 @@ def _chosen(given: Any, kind: type[Part], names: dict[str, Any]) -> Part | None:
     if not (given is None or isinstance(given, kind)):
         what = kind.__name__
         raise InputError(
-            f"{what.lower()} must be {', '.join(names)} or a radio.{what}, but is {given}."
+            f"{what.lower()} must be {', '.join(names)} or, from Python, an instance of "
+            f"radio.{what}, but is {given}."
         )
     return given
 

@@ -59,7 +59,8 @@ class Sounding(Configurable):
 
         Args:
             setting: The link. Its ``array.antennas`` is the number of columns.
-            covariance: The channel's long-term covariance, complex ``[antenna, antenna]``.
+            covariance: The channel's long-term covariance E[hhᴴ], ``[antenna, antenna]``. It is
+                complex with double precision, and the result may have either precision.
 
         Returns:
             Complex ``[pilot, antenna]``, or None for the identity.

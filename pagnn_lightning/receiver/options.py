@@ -184,8 +184,8 @@ class PrecodingKeywords(Keywords, total=False):
         Option(
             None,
             str,
-            "What is maximised: sum-rate, proportional-fair, max-min or an Objective. By default "
-            "the model's own.",
+            "What is maximised: sum-rate, proportional-fair, max-min or, from Python, an "
+            "Objective. By default the model's own.",
             tasks=_PRECODING,
         ),
     ]
@@ -194,7 +194,8 @@ class PrecodingKeywords(Keywords, total=False):
         Option(
             None,
             str,
-            "The power limit: total, per-antenna or a Constraint. By default the model's own.",
+            "The power limit: total, per-antenna or, from Python, a Constraint. By default the "
+            "model's own.",
             tasks=_PRECODING,
         ),
     ]

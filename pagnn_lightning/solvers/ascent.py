@@ -193,7 +193,8 @@ class Ascent:
         if (after - before).sum() > MAX_LAST_GAIN * before.abs().sum():
             warn_out_of_range(
                 f"The precoder has not converged in {effort * iterations} iterations, the last of "
-                f"which still gained over {MAX_LAST_GAIN:.1%}; give it more."
+                f"which still gained over {MAX_LAST_GAIN:.1%}; raise its iterations, which "
+                "for a policy is --model.policy.iterations."
             )
 
     def subset(self, samples: Tensor) -> "Ascent":

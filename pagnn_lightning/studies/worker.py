@@ -5,6 +5,7 @@ The study learns of its results from the store alone, so either can be killed wi
 
 import json
 import sys
+import sysconfig
 import traceback
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
@@ -12,6 +13,7 @@ from pathlib import Path
 from mlflow import MlflowClient
 from mlflow.entities import Run
 
+import pagnn_lightning
 from pagnn_lightning.errors import InputError, plain_warnings
 from pagnn_lightning.runs.command import run_command
 from pagnn_lightning.runs.record.client import find_run
@@ -59,9 +61,23 @@ def carry_out(job: Job, experiment: str, folder: Path) -> int:
             return code
         except InputError as error:
             print(f"pagnn {job.command}: error: {error}")
-        except Exception:  # A user's own network may raise anything.
+        except Exception as error:  # A user's own network may raise anything.
             traceback.print_exc()
+            if place := _place_in_own_code(error):
+                cause = f"{type(error).__name__}: {' '.join(str(error).split())}"
+                print(f"pagnn {job.command}: {place}: {cause}")
         return 1
+
+
+def _place_in_own_code(error: Exception) -> str | None:
+    """The last line before an error that is neither in this package nor in a library."""
+    libraries = [Path(pagnn_lightning.__file__).parent]
+    libraries += [Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib")]
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        file = Path(frame.filename)
+        if file.is_file() and not any(map(file.is_relative_to, libraries)):
+            return f"in {file.name}, line {frame.lineno}"
+    return None
 
 
 def _check(job: Job, client: MlflowClient) -> None:

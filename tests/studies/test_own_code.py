@@ -121,3 +121,16 @@ def test_an_edit_to_a_callback_counts(pagnn, commands):
     pagnn("study", write_study(settings=callbacks, sweep=None))
     Path("own_callback.py").write_text(source.replace("pass", "strength = 2"))
     assert "0 are finished" in pagnn("study", "mine.yaml", "--dry_run").out
+
+
+def test_a_failed_run_names_the_line_of_ones_own_code(pagnn, commands):
+    lines = ["from pagnn_lightning.radio import Sounding", "class Broken(Sounding):"]
+    lines += [
+        "    def matrix(self, setting, covariance):",
+        "        return covariance.no_such_name",
+    ]
+    Path("broken_sounding.py").write_text("\n".join(lines))
+    settings = {"data.sounding": "broken_sounding.Broken"}
+    study = write_study(settings=settings, methods=["wmmse-outdated"], sweep=None)
+    said = pagnn("study", study, check=False)
+    assert "in broken_sounding.py, line 4: AttributeError" in said.err

@@ -13,7 +13,7 @@ import pagnn_lightning as package
 from pagnn_lightning import InputError, OutOfRangeWarning, policies, precode
 from pagnn_lightning.checkpoints.saved import read_saved
 from pagnn_lightning.data import PrecodingData
-from pagnn_lightning.radio import PerAntennaPower, TotalPower, user_rates
+from pagnn_lightning.radio import Constraint, PerAntennaPower, TotalPower, user_rates
 from pagnn_lightning.radio.problem import Problem
 from pagnn_lightning.runs.record.measurements import USER_SCORES, read_columns
 from pagnn_lightning.tasks import PrecodingTask
@@ -381,3 +381,23 @@ def test_calling_a_precoder_keeps_to_its_constraint(kind):
     seen = draw("precoding", antennas=8, users=3).observation
     precoder = policy(replace(seen, srs=30 * seen.srs)).detach()
     assert loads(precoder).max() == pytest.approx(1, abs=1e-4)
+
+
+class Clipped(Constraint):
+    def __init__(self, most: float = 1.0):
+        self.most = most
+
+    def project(self, precoder):
+        return TotalPower().project(precoder.sgn() * precoder.abs().clamp(max=self.most))
+
+
+def test_only_a_precoder_that_does_not_optimise_under_a_constraint_warns_of_it():
+    def shortcomings(policy, asked, trained_under=None):
+        problems = (Problem().changed(None, each) for each in (asked, trained_under))
+        return policy.shortcomings(next(problems), False, next(problems), "It")
+
+    solver, network = policies.WMMSEPrecoder(), policies.GNN2DPrecoder(subframes=2)
+    assert "ignores the constraint Clipped" in shortcomings(solver, Clipped())[0]
+    assert not shortcomings(solver, PerAntennaPower())
+    assert not shortcomings(network, Clipped(2), Clipped(2.0))
+    assert shortcomings(network, Clipped(2), Clipped(3))
