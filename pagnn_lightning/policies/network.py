@@ -70,6 +70,6 @@ class NetworkPrecoder(NetworkPolicy, Precoder):
             of_each_user = beams.unflatten(Axis.USER, (-1, observation.user_antennas))
             sent = of_each_user[:, :, :, : observation.streams]
             beams = sent.flatten(Axis.USER, Axis.USER + 1)
-        if not self.problem.has_unit_power:  # Any other constraint takes the raw output.
+        if not self.problem_in(observation).has_unit_power:  # Any other takes the raw output.
             return beams
         return normalize_power(beams, (Axis.ANTENNA, Axis.USER))

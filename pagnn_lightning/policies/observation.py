@@ -99,7 +99,7 @@ class Observation:
         user_doppler: Each user's own ``doppler``, likewise.
         user_downlink_noise_power: Each user's own ``downlink_noise_power``, likewise.
         user_weights: Each user's weight in a precoder's objective, likewise, unless all are 1.
-        problem: The objective and the constraint, if they are not the precoder's own.
+        problem: The ``objective`` and the ``constraint`` to decide for, which a task fills in.
         user_antennas: The number of antennas of each user, which are consecutive entries of the
             user axis. The ``user_`` tensors above have a value for each such entry.
         streams: The number of streams of each user, which are consecutive entries of a precoder's

@@ -114,20 +114,14 @@ class Precoder(LinkPolicy):
         return decision if bits is None else replace(as_decision(decision), bits=bits)
 
     def _constrained(self, precoder: Tensor, observation: Observation) -> Tensor:
-        """The policy's result, within the constraint that is asked for.
-
-        A network's raw output first goes through the constraint of its training.
-        """
-        own, asked = self.problem.constraint, self.problem_in(observation)
-        allowed = observation.allowed_beams()
+        """The policy's result, within the constraint that is asked for."""
+        constraint, allowed = self.problem_in(observation).constraint, observation.allowed_beams()
         if allowed is not None:
             precoder = precoder * allowed
         is_network = "problem" not in self.uses and self._has_parameters
-        if is_network:
-            precoder = project(precoder, observation.groups, own.saturate)
-        if not is_network or asked.constraint is not own:
-            precoder = project(precoder, observation.groups, asked.constraint.project)
-        _check_custom_constraint(asked.constraint, precoder)
+        onto = constraint.saturate if is_network else constraint.project
+        precoder = project(precoder, observation.groups, onto)
+        _check_custom_constraint(constraint, precoder)
         return precoder
 
     def adapter(self, observation: Observation) -> Adapter | None:

@@ -39,8 +39,8 @@ class Constraint(Configurable):
     def project(self, precoder: Tensor) -> Tensor:
         """Make a precoder meet the constraint.
 
-        It is applied to the result of every precoder, except that of a network which was trained
-        under this constraint. That goes through :meth:`saturate`.
+        It is applied to the result of every precoder, except that of a network, whose raw output
+        goes through :meth:`saturate`.
 
         Args:
             precoder: Complex ``[sample, antenna, user, subcarrier]``, at any scale.

@@ -401,3 +401,13 @@ def test_only_a_precoder_that_does_not_optimise_under_a_constraint_warns_of_it()
     assert not shortcomings(solver, PerAntennaPower())
     assert not shortcomings(network, Clipped(2), Clipped(2.0))
     assert shortcomings(network, Clipped(2), Clipped(3))
+
+
+@pytest.mark.filterwarnings("ignore:.* ignores the constraint")
+def test_a_network_meets_a_new_constraint_alike_in_a_task_and_in_precode():
+    seen = draw("precoding", 4).observation
+    task = PrecodingTask(package.load("pagnn-complex", "precoding"), constraint=PerAntennaPower())
+    options = {"constraint": "per-antenna", "channel_power": 1, "check": False}
+    precoder = precode(seen.srs, seen.noise_power, 10, "pagnn-complex", **options)
+    assert mismatch(precoder, task.eval()(seen).detach()) < 1e-3
+    assert loads(precoder).mean() > 0.95
