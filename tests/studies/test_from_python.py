@@ -113,4 +113,4 @@ def test_a_study_says_how_it_reads_a_file_before_it_runs(pagnn):
     write_study(settings=source, task="estimation", methods=["ls", "lmmse"], sweep={})
     shown = pagnn("study", "mine.yaml", "--dry_run").out
     assert shown.count("as sample, antenna") == 1
-    assert "The test part's is -6.0 dB" in shown
+    assert "The test part's power and SNRs are 6.0 dB lower" in shown

@@ -25,3 +25,4 @@ def test_a_percentage_of_a_score_in_db_is_a_ratio_of_powers(pagnn, commands):
     shown = pagnn("study", write_study(methods=["ls", "lmmse"], sweep=sweep, **content)).out
     of_ls, of_lmmse = (float(row["test/mse"]) for row in csv_rows())
     assert f"{of_ls / of_lmmse:.1%}" in shown
+    assert "lmmse & \\textbf{$-$" in Path("mlruns/reports/mine.tex").read_text()

@@ -250,7 +250,7 @@ def test_the_starting_weights_compete_and_the_report_tells_the_rows_apart(pagnn)
     ]
     pagnn("test", *shipped)
     ruin = ["--trainer.max_steps=3", "--model.learning_rate=0.3", "--then_test"]
-    assert "than the starting weights" in pagnn("fit", *shipped, *ruin).out
+    assert "than the starting weights" in pagnn("fit", *shipped, *ruin).err
     client, (untouched, tuned) = runs()
     start, end = client.get_metric_history(tuned.info.run_id, "val/sum_rate")
     assert (start.step, end.step, tuned.data.tags["best_step"]) == (-1, 2, "0")

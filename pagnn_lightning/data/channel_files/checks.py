@@ -10,7 +10,7 @@ from pagnn_lightning.radio.arrays import AntennaArray, UniformArray
 from pagnn_lightning.radio.setting import Setting
 
 MAX_GAP = 10**9
-MAX_TEST_POWER_DB = 6.0  # A test part that is further from the training's has another SNR.
+MAX_TEST_POWER_DB = 3.0  # A test part that is further from the training's has another SNR.
 
 
 def check_split(split: SplitKind, gap: int | None, legacy: bool) -> None:

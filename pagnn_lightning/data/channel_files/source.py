@@ -160,7 +160,8 @@ class ChannelFile(PooledSource):
         sentences = [f"The power of {scaled} is scaled to 1."]
         test_db = power_db_of(self._parts[Split.TEST])
         if abs(test_db) >= LEAST_STATED_POWER_DB:
-            sentences.append(f"The test part's is {test_db:+.1f} dB, which adds to its SNRs.")
+            side = "higher" if test_db > 0 else "lower"
+            sentences.append(f"The test part's power and SNRs are {abs(test_db):.1f} dB {side}.")
         if self.is_static():
             sentences.append("With no time axis, each channel stands still.")
         return " ".join(sentences)

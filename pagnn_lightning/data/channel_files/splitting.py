@@ -54,14 +54,15 @@ class Division:
             for split in Split
         ]
         train, val, test = (int(mask.sum()) for mask in masks)
-        noun = {"time": "subframes", "users": "users' tracks"}.get(self.kind, "samples")
-        counts = (
-            f"Of its {noun}, {train:,} are for training, {val:,} for validation and {test:,} for "
-            "testing"
-        )
+        noun = {"time": "subframes", "users": "users"}.get(self.kind, "samples")
+        counts = f"Of its {noun}, {train:,} are for training"
+        if test:
+            counts += f", {val:,} for validation and {test:,} for testing"
+        else:
+            counts += f" and {val:,} for validation"
         if self.kind == "random":
             return f"{counts}, dealt at random."
-        gaps = f", with gaps of {self.gap:,}" if self.gap else ""
+        gaps = f", with {self.gap:,} left out between blocks" if self.gap else ""
         return f"{counts}, in blocks{gaps}."
 
 

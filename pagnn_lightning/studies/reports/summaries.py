@@ -29,7 +29,7 @@ from pagnn_lightning.studies.reports.tables import MISSING, Table
 # The notes on a difference. Each begins with its mark.
 _OTHER_SAMPLES = "† is unpaired, since the two were tested on different numbers of samples."
 _NOT_KEPT = "† is unpaired, since the scores of single samples were not kept for both."
-_ONE_SEED = "‡ is on one seed, so without the spread of the seeds."
+_ONE_SEED = "‡ is on one seed, so another training may fall outside it."
 _OTHER_INPUTS = "§ was given other inputs than the reference."
 
 
@@ -195,8 +195,8 @@ def _differences(study: Study, rows: list[Row]) -> Table:
         [study.shown_name(label), *(cells.get((label, value), MISSING) for value in study.texts)]
         for label in labels
     ]
-    pairing = "paired sample by sample, and " if has_pairs else ""
-    caption = f"± is the 95% interval, {pairing}with the spread of the seeds."
+    pairing = ", paired sample by sample" if has_pairs else ""
+    caption = f"± is the 95% interval{pairing}. A difference beyond it is significant."
     title = f"{study.heading}: difference from {study.shown_name(str(study.relative_to))}"
     return Table(title, _headings(study), lines, " ".join([caption, *sorted(all_notes)]))
 

@@ -89,7 +89,8 @@ def to_latex(table: Table, label: str = "") -> str:
     """A ``table`` environment that needs no package. A wide one spans both columns of a page."""
 
     def plain(text: str) -> str:
-        escaped = "".join(_LATEX.get(character, character) for character in " ".join(text.split()))
+        text = re.sub(r"^-(?=\d)", "−", " ".join(text.split()))  # A number's sign is no hyphen.
+        escaped = "".join(_LATEX.get(character, character) for character in text)
         return re.sub(r"([-`'!?])(?=[-`'])", r"\1{}", escaped)  # No ligatures, such as a dash.
 
     def line(cells: list[str]) -> str:
