@@ -26,7 +26,12 @@ def to_pairs(values: Tensor) -> Tensor:
 
 def to_complex(pairs: Tensor) -> Tensor:
     """``[2, ...]`` to complex ``[...]``, in at least single precision."""
-    return torch.complex(*pairs.to(torch.promote_types(pairs.dtype, torch.float32)))
+    pairs = pairs.to(torch.promote_types(pairs.dtype, torch.float32))
+    if torch.compiler.is_compiling():
+        # The compiler mistakes the layout of `torch.complex`'s result. Its copy into the expected
+        # layout then loses a conjugation, and the gradient is wrong.
+        return torch.view_as_complex(pairs.movedim(0, -1).contiguous())
+    return torch.complex(*pairs)
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ Only the training's steps are compiled. Validation, tests and checkpoints see th
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -16,9 +17,15 @@ from torch import Tensor
 from pagnn_lightning.errors import InputError
 from pagnn_lightning.policies.traits import is_real_network, method_of
 from pagnn_lightning.tasks.defaults import LONG_RUN_STEPS
+from pagnn_lightning.tasks.gradient_check import gradient_error
 
 Compile = bool | Literal["auto"]
 MAX_GRAPHS = 8  # Each takes up to a minute or two, so batches of further sizes run uncompiled.
+# The compiler can get the gradient of complex operations wrong without an error, so the first steps
+# are compared with plain ones. The second step is the first that may take sizes as inputs.
+CHECKED_STEPS = 2
+MAX_GRADIENT_ERROR = 0.03
+MAX_MIXED_PRECISION_ERROR = 0.3
 _NEEDLESS_WARNINGS = (
     "Torchinductor does not support .* complex",  # A loss's few such steps keep their own kernels.
     "`torch._prims_common.check` is deprecated",  # The compiler itself calls it.
@@ -89,6 +96,7 @@ class CompiledLoss:
         self._plain = task.loss
         self._compiled = torch.compile(task.loss, fullgraph=True)
         self._stance = "default"
+        self._checks_left = CHECKED_STEPS
         self.was_called = False
 
     def __call__(self, batch: Any, *args: Any, **kwargs: Any) -> Tensor:
@@ -96,9 +104,9 @@ class CompiledLoss:
             return self._plain(batch, *args, **kwargs)
         self.was_called = True
         try:
-            stance = torch.compiler.set_stance(self._stance)
-            with stance, _compiler_settings(), self._task.step_as_input():
-                return self._compiled(batch, *args, **kwargs)
+            if self._checks_left and self._stance == "default":
+                self._check_gradient(batch, *args, **kwargs)
+            return self._run(batch, *args, **kwargs)
         except torch._dynamo.exc.FailOnRecompileLimitHit:
             self._stance = "eager_on_recompile"
             rank_zero_warn(
@@ -111,6 +119,19 @@ class CompiledLoss:
             loss = self._plain(batch, *args, **kwargs)
             self.refuse(_reason(error), error)
             return loss
+
+    def _run(self, *args: Any, **kwargs: Any) -> Tensor:
+        stance = torch.compiler.set_stance(self._stance)
+        with stance, _compiler_settings(), self._task.step_as_input():
+            return self._compiled(*args, **kwargs)
+
+    def _check_gradient(self, *args: Any, **kwargs: Any) -> None:
+        self._checks_left -= 1
+        compiled, plain = (partial(loss, *args, **kwargs) for loss in (self._run, self._plain))
+        error = gradient_error(self._task, compiled, plain)
+        is_exact = self._task.trainer.precision in ("32-true", "64-true")
+        if error > (MAX_GRADIENT_ERROR if is_exact else MAX_MIXED_PRECISION_ERROR):
+            self.refuse(f"the compiled gradient is {error:.0%} off the plain one")
 
     def refuse(self, reason: str, error: Exception | None = None) -> None:
         """Raise an error if compiling is required. Otherwise warn, and go on uncompiled."""

@@ -1,5 +1,6 @@
 """Training through torch.compile. All but the slow tests trace without generating any code."""
 
+from copy import deepcopy
 from functools import partial
 
 import pytest
@@ -14,6 +15,7 @@ from pagnn_lightning.radio import AnalogCombining
 from pagnn_lightning.runs.identity import Identity
 from pagnn_lightning.runs.settings.parser import PagnnCLI
 from pagnn_lightning.tasks import EstimationTask, PrecodingTask, Quantity, Task, compiling
+from pagnn_lightning.tasks.gradient_check import gradient_error
 from tests.helpers import DATA, TINY, assert_same_weights, quiet_trainer, randomized, runs, sampled
 
 pytestmark = pytest.mark.filterwarnings(
@@ -183,6 +185,33 @@ def test_what_can_not_be_compiled_is_refused(graphs, network, task, reason):
         trained(network, {}, True, task=task)
 
 
+def test_a_compiler_that_gets_the_gradient_wrong_is_found_out(monkeypatch):
+    def with_half_the_gradient(graph, inputs):
+        return lambda *given: [(loss + loss.detach()) / 2 for loss in graph(*given)]
+
+    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend=with_half_the_gradient))
+    monkeypatch.setattr(compiling, "LONG_RUN_STEPS", 1)
+    with pytest.raises(InputError, match="gradient is 50% off"):
+        trained(PAGNN, {}, True)
+    with pytest.warns(UserWarning, match="goes on uncompiled"):
+        torch.testing.assert_close(trained(PAGNN, {}, "auto"), trained(PAGNN, {}, False))
+
+
+def test_comparing_gradients_allows_for_dropout_and_changes_nothing():
+    torch.manual_seed(0)
+    network = torch.nn.Sequential(torch.nn.BatchNorm1d(50), torch.nn.Dropout())
+    inputs, before = 3 + torch.randn(8, 50), deepcopy(network.state_dict())
+    state = torch.get_rng_state()
+
+    def loss():
+        return network(inputs).square().mean()
+
+    assert gradient_error(network, loss, loss) == 0
+    assert gradient_error(network, lambda: -5 * loss(), loss) > 1
+    assert torch.get_rng_state().equal(state)
+    torch.testing.assert_close(network.state_dict(), before)
+
+
 def test_a_mistake_in_the_input_keeps_its_own_error(graphs):
     with pytest.raises(InputError, match=r"^PAGNNPrecoder was built for subframes"):
         trained(PAGNN, {"train_ranges": Ranges(subframes=(3, 3))}, True)
@@ -220,7 +249,7 @@ def test_without_a_compiler_only_a_training_that_asks_for_one_fails(monkeypatch)
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", sampled(["complex precoder", "precoder", "wideband complex precoder"])
+    "name", ["precoder", *sampled([name for name in PAGNNS | OTHERS if name != "precoder"])]
 )
 def test_the_generated_code_gives_the_same_losses_and_gradients(name):
     assert_as_uncompiled(*(PAGNNS | OTHERS)[name])
