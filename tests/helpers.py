@@ -18,6 +18,7 @@ from pagnn_lightning.data import EstimationData, PrecodingData
 from pagnn_lightning.data.channels.sounding import draw_batch
 from pagnn_lightning.data.split import Split
 from pagnn_lightning.radio.draws import Draws
+from pagnn_lightning.radio.problem import DEFAULT_PROBLEM
 from pagnn_lightning.runs.record.client import all_experiments
 from pagnn_lightning.runs.record.store import Store
 
@@ -143,3 +144,8 @@ def collect_garbage():
         mock.patch("mlflow.tracking._tracking_service.utils._tracking_uri", None),
     ):
         gc.main(arguments, standalone_mode=False)
+
+
+def unconstrained(policy, observation):
+    """What `forward` gives through the adapter, as `decide` gets it."""
+    return policy(replace(observation, problem=DEFAULT_PROBLEM))

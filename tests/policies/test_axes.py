@@ -17,7 +17,7 @@ from pagnn_lightning.policies import (
 )
 from pagnn_lightning.radio import Axis, UniformArray
 from pagnn_lightning.radio.axes import CHANNEL_AXES, fold, unfold
-from tests.helpers import draw
+from tests.helpers import draw, unconstrained
 
 CHOICES = [axes for count in (1, 2, 3) for axes in permutations(CHANNEL_AXES[1:], count)]
 
@@ -45,7 +45,7 @@ def test_policies_of_a_few_axes_serve_whole_observations():
 
     seen = draw("precoding").observation
     assert torch.equal(Smooth()(seen), seen.srs.cumsum(Axis.SUBFRAME))
-    assert torch.equal(Matched()(seen), seen.srs[..., -1])
+    assert torch.equal(unconstrained(Matched(), seen), seen.srs[..., -1])
 
 
 def test_a_subclass_with_its_own_forward_still_sees_every_axis():
@@ -77,7 +77,7 @@ def test_a_narrowband_precoder_gets_the_pilot_tone_nearest_to_each_groups_centre
     numbers = torch.arange(12).cfloat().view(1, 1, 1, 1, 12)
     sounded = torch.isin(torch.arange(12), torch.tensor([0, 3, 5, 9]))
     seen = Observation(numbers, 0.1, UniformArray(1), sounded=sounded, subcarrier_group=4)
-    assert Echo()(seen).real.flatten().tolist() == [3] * 4 + [5] * 4 + [9] * 4
+    assert unconstrained(Echo(), seen).real.flatten().tolist() == [3] * 4 + [5] * 4 + [9] * 4
 
 
 @torch.no_grad()

@@ -8,7 +8,7 @@ import torch
 import pagnn_lightning as pagnn
 from pagnn_lightning.policies import Estimator, Precoder
 from pagnn_lightning.radio import Axis, sum_rate
-from tests.helpers import draw, mismatch
+from tests.helpers import draw, mismatch, unconstrained
 from tests.links import grouped
 
 
@@ -36,7 +36,10 @@ def test_each_users_value_follows_that_user_through_the_adapter(kind, shape):
     seen, values = grouped(subcarrier_group=1).observation, torch.rand(shape)
     given = replace(seen, user_doppler=values) if shape else replace(seen, doppler=float(values))
     expected = seen.srs * values.expand(6, 4)[:, None, :, None, None]
-    assert mismatch(kind()(given), expected[:, :, :, -1] if kind is Last else expected) < 1e-6
+    assert (
+        mismatch(unconstrained(kind(), given), expected[:, :, :, -1] if kind is Last else expected)
+        < 1e-6
+    )
     with pytest.raises(pagnn.InputError, match=r"user_doppler must be .* \[4\] or \[6, 4\]"):
         kind()(replace(seen, user_doppler=torch.ones(6)))
 

@@ -8,7 +8,7 @@ import torch
 
 from pagnn_lightning import policies
 from pagnn_lightning.radio import Axis
-from tests.helpers import equivariance_error, mismatch, randomized
+from tests.helpers import equivariance_error, mismatch, randomized, unconstrained
 from tests.links import PRECODERS, grouped
 
 
@@ -35,4 +35,4 @@ def test_a_users_own_precoder_can_leave_axes_to_its_base_class():
             return observation.srs[:, :, -1]
 
     seen = grouped(2).observation
-    assert torch.equal(Matched()(seen), seen.srs[:, :, :, -1])
+    assert torch.equal(unconstrained(Matched(), seen), seen.srs[:, :, :, -1])

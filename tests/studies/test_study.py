@@ -102,7 +102,8 @@ def test_a_failed_run_is_reported_and_tried_again_and_the_others_go_on(pagnn, co
     flaky = {"config": "wiener", "name": "flaky", "settings": {"model.policy": "net.Flaky"}}
     outcome = pagnn("study", write_study(methods=[flaky, "rzf-perfect"]), check=False)
     assert outcome.code == 1
-    assert "flaky users=2 failed: AssertionError: two users" in outcome.err
+    cause = "pagnn test: in net.py, line 5: AssertionError: two users"
+    assert f"flaky users=2 failed: {cause}" in outcome.err
     assert [row["status"] for row in csv_rows()] == ["failed", *["finished"] * 3]
     assert "1 of 4 runs failed" in Path("mlruns/reports/mine.md").read_text()
     assert nested()[0].info.status == "FAILED"

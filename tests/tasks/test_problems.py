@@ -198,7 +198,8 @@ def test_a_method_that_ignores_the_problem_says_so_and_keeps_to_the_constraint(m
             user_weights=[1] * 8,
         )
     plain = precode(srs, 0.05, 10, model)
-    assert mismatch(precoder, plain / loads(plain).amax(1).sqrt()[:, None, None]) < 1e-5
+    assert mismatch(precoder.sgn(), plain.sgn()) < 1e-4  # Only the antennas' powers differ.
+    assert loads(precoder).max() == pytest.approx(1, abs=1e-5)
 
 
 def test_a_test_of_weights_from_another_problem_says_so(pagnn):
