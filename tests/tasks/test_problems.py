@@ -198,8 +198,9 @@ def test_a_method_that_ignores_the_problem_says_so_and_keeps_to_the_constraint(m
             user_weights=[1] * 8,
         )
     plain = precode(srs, 0.05, 10, model)
-    assert mismatch(precoder.sgn(), plain.sgn()) < 1e-4  # Only the antennas' powers differ.
-    assert loads(precoder).max() == pytest.approx(1, abs=1e-5)
+    # RZF backs off as a whole. A network's raw output is over every limit, so each antenna does.
+    excess = loads(plain).amax(1, keepdim=True) if model == "rzf" else loads(plain)
+    assert mismatch(precoder, plain / excess.sqrt()[..., None]) < 1e-5
 
 
 def test_a_test_of_weights_from_another_problem_says_so(pagnn):
