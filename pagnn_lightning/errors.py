@@ -47,6 +47,11 @@ def warn_out_of_range(message: str) -> None:
     warnings.warn(message, OutOfRangeWarning, stacklevel=stacklevel)
 
 
+def print_warning(text: str) -> None:
+    """A study finds its runs' warnings in their logs by this line's start."""
+    print(f"{WARNING_PREFIX}{text}", file=sys.stderr)
+
+
 @contextmanager
 def plain_warnings() -> Iterator[None]:
     """Print a warning about the user's input without a line of source, and others as usual."""
@@ -54,7 +59,7 @@ def plain_warnings() -> Iterator[None]:
 
     def show(text: Any, kind: type[Warning], *place: Any) -> None:
         if issubclass(kind, OutOfRangeWarning):
-            print(f"{WARNING_PREFIX}{text}", file=sys.stderr)
+            print_warning(text)
         else:
             usual(text, kind, *place)
 

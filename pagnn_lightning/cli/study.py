@@ -7,7 +7,7 @@ from pathlib import Path
 from pagnn_lightning.cli.report import print_tables
 from pagnn_lightning.cli.ui import print_links
 from pagnn_lightning.config_files import read_config, shipped, shipped_studies
-from pagnn_lightning.errors import InputError, warn_out_of_range
+from pagnn_lightning.errors import InputError
 from pagnn_lightning.runs.stopping import StopRequest
 from pagnn_lightning.runs.summary import shown
 from pagnn_lightning.studies.api import launcher, planned
@@ -83,8 +83,7 @@ def _print_work_left(campaign: Campaign, lists_rows: bool) -> None:
 def _print_outcome(campaign: Campaign, status: str) -> None:
     print_tables(campaign.published.report.tables)
     print("Wrote", *map(shown, campaign.published.files), sep="\n  ")
-    for warning in campaign.scheduler.warnings_in_words():
-        warn_out_of_range(warning)
+    campaign.scheduler.repeat_warnings()
     for failure in campaign.scheduler.failures_in_words():
         print(failure, file=sys.stderr)
     if status == "FAILED":

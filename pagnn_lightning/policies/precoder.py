@@ -171,17 +171,18 @@ class Precoder(LinkPolicy):
         if has_user_weights and "user_weights" not in self.uses:
             ignored.append("the users' weights")
         known = trained_for if self._has_parameters else DEFAULT_PROBLEM
-        for part, text in asked.names().items():
-            if "problem" in self.uses:
-                is_ignored = part == "constraint" and not asked.constraint.suits_solvers
-            else:
-                is_ignored = asked.as_stored()[part] != known.as_stored()[part]
-            if is_ignored:
-                ignored.append(f"the {part} {text}")
+        ignored += [f"the {part} {asked.names()[part]}" for part in self._ignored_of(asked, known)]
         if not ignored:
             return []
         what = " and ".join(ignored)
         return [f"{name} ignores {what} when it decides; its result is then made to be allowed."]
+
+    def _ignored_of(self, asked: Problem, known: Problem) -> list[str]:
+        """Which of ``objective`` and ``constraint`` it does not optimise for."""
+        if "problem" in self.uses:
+            return [] if asked.constraint.suits_solvers else ["constraint"]
+        own = known.as_stored()
+        return [part for part, stored in asked.as_stored().items() if stored != own[part]]
 
     @property
     def _has_parameters(self) -> bool:

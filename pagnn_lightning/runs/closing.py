@@ -16,7 +16,7 @@ from lightning.pytorch.plugins.environments import SLURMEnvironment
 from pagnn_lightning.atomic import replacing
 from pagnn_lightning.checkpoints.saved import read_saved
 from pagnn_lightning.checkpoints.trust import foreign_parts
-from pagnn_lightning.errors import WARNING_PREFIX, InputError, NonFiniteError
+from pagnn_lightning.errors import InputError, NonFiniteError, print_warning
 from pagnn_lightning.runs.record.folder import BEST, HEAT_MAPS, LAST
 from pagnn_lightning.runs.record.measurements import (
     CONVERGENCE,
@@ -65,22 +65,19 @@ def close_finished(command: "Command", run: TrackedRun, scores: dict[str, float]
     print_summary(run, scores, cli.model, _files_written(command, run))
     start = command.best.starting_score
     if start is not None and command.best.best_model_score == start:
-        _warn("No step did better on the validation set than the starting weights, which are kept.")
+        print_warning(
+            "No step did better on the validation set than the starting weights, which are kept."
+        )
     if trouble:
         how = resume_command(cli, run) if command.plan else "this command again"
         raise InputError(f"{trouble} To record the results, run: {how}")
-
-
-def _warn(text: str) -> None:
-    """Print it so that a study finds it in the run's log."""
-    print(f"{WARNING_PREFIX}{text}", file=sys.stderr)
 
 
 def _cost_tags(cli: PagnnCLI) -> dict[str, str]:
     try:
         cost = measure_cost(cli.model, cli.datamodule)
     except Exception as error:  # A user's policy may fail on one sample, and has its scores.
-        _warn(f"the cost can't be measured: {error}")
+        print_warning(f"the cost can't be measured: {error}")
         return {}
     return {
         COST + name: str(value) if name == "flops" else f"{value:.3g}"
@@ -112,7 +109,7 @@ def _save_picture(cli: PagnnCLI, run: TrackedRun) -> None:
             with replacing(run.folder / HEAT_MAPS) as draft:
                 figure.savefig(draft, format="png")
     except Exception as error:  # No picture is worth leaving a finished run open for.
-        _warn(f"the heat maps can't be drawn: {error}")
+        print_warning(f"the heat maps can't be drawn: {error}")
 
 
 def _files_written(command: "Command", run: TrackedRun) -> dict[str, str]:

@@ -12,7 +12,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from pagnn_lightning.config_files import find_file, read_config, shipped, shipped_studies
-from pagnn_lightning.errors import InputError, check_range, warn_out_of_range
+from pagnn_lightning.errors import InputError, check_range
 from pagnn_lightning.isolation import own_lightning_state
 from pagnn_lightning.runs.record.registry import looking_in
 from pagnn_lightning.runs.record.store import Store
@@ -74,8 +74,7 @@ def study(
         campaign.run(campaign.open(), start, stop)
     if stop.number:
         raise KeyboardInterrupt
-    for warning in campaign.scheduler.warnings_in_words():
-        warn_out_of_range(warning)
+    campaign.scheduler.repeat_warnings()
     for failure in campaign.scheduler.failures_in_words():
         warnings.warn(failure, stacklevel=2)
     table = _as_table(campaign.published)

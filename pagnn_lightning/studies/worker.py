@@ -5,7 +5,6 @@ The study learns of its results from the store alone, so either can be killed wi
 
 import json
 import sys
-import sysconfig
 import traceback
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
@@ -13,9 +12,9 @@ from pathlib import Path
 from mlflow import MlflowClient
 from mlflow.entities import Run
 
-import pagnn_lightning
 from pagnn_lightning.errors import InputError, plain_warnings
 from pagnn_lightning.runs.command import run_command
+from pagnn_lightning.runs.own_code import is_own
 from pagnn_lightning.runs.record.client import find_run
 from pagnn_lightning.runs.record.fingerprints import fingerprint_of
 from pagnn_lightning.runs.record.folder import BEST, is_current, run_id_in, set_aside
@@ -71,11 +70,9 @@ def carry_out(job: Job, experiment: str, folder: Path) -> int:
 
 def _place_in_own_code(error: Exception) -> str | None:
     """The last line before an error that is neither in this package nor in a library."""
-    libraries = [Path(pagnn_lightning.__file__).parent]
-    libraries += [Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib")]
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
         file = Path(frame.filename)
-        if file.is_file() and not any(map(file.is_relative_to, libraries)):
+        if file.is_file() and is_own(file):
             return f"in {file.name}, line {frame.lineno}"
     return None
 

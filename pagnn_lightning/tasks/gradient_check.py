@@ -6,6 +6,8 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
+from pagnn_lightning.isolation import own_random_numbers
+
 # Two gradients of a loss that draws random numbers differ. Another way to compute it may be this
 # many times as far off.
 RANDOM_SLACK = 3.0
@@ -28,7 +30,7 @@ def gradient_error(
                 parts = torch.autograd.grad(value, weights, materialize_grads=True)
         return torch.cat([part.flatten() for part in parts])
 
-    with torch.random.fork_rng([device] if device.type == "cuda" else []):
+    with own_random_numbers():
         found, expected, repeated = gradient(loss), gradient(reference), gradient(reference)
     unexplained = (found - expected).norm() - RANDOM_SLACK * (repeated - expected).norm()
     return float(unexplained.clamp(min=0) / expected.norm())

@@ -1,6 +1,5 @@
 """Bringing the studies in a store up to date, after the user has deleted or restored runs."""
 
-import sys
 import tempfile
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -11,6 +10,7 @@ from mlflow.entities import Run
 from mlflow.exceptions import MlflowException
 from mlflow.utils.mlflow_tags import MLFLOW_RUN_NOTE
 
+from pagnn_lightning.errors import print_warning
 from pagnn_lightning.runs.record.store import Store, cause_of
 from pagnn_lightning.studies.definition.study import Study
 from pagnn_lightning.studies.record.stored import stored_study
@@ -78,4 +78,4 @@ def _update(
         show(client, parent, versions, study, rows, report)
     except (MlflowException, OSError) as error:  # Such as a store that is read-only.
         name, cause = parent.info.run_name, cause_of(error)
-        print(f"Warning: {name} can't be brought up to date: {cause}", file=sys.stderr)
+        print_warning(f"{name} can't be brought up to date: {cause}")

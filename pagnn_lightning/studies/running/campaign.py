@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from pagnn_lightning.errors import print_warning
 from pagnn_lightning.runs.record.folder import BEST, run_id_in
 from pagnn_lightning.runs.record.store import Store, cause_of
 from pagnn_lightning.runs.stopping import StopRequest
@@ -105,7 +106,7 @@ class Campaign:
                     self._print_progress()
             except Exception as error:  # The store's trouble must not end the running jobs.
                 cause = cause_of(error)
-                print(f"Warning: the results so far can't be recorded: {cause}", file=sys.stderr)
+                print_warning(f"the results so far can't be recorded: {cause}")
 
     def _publish(self, parent: ParentRun) -> None:
         with parents_lock(self.store):

@@ -8,7 +8,7 @@ from pathlib import Path
 from filelock import Timeout
 from mlflow.entities import Run
 
-from pagnn_lightning.errors import WARNING_PREFIX
+from pagnn_lightning.errors import WARNING_PREFIX, warn_out_of_range
 from pagnn_lightning.runs.record.client import save_artifact
 from pagnn_lightning.runs.record.fingerprints import (
     fingerprint_of,
@@ -84,13 +84,11 @@ class Scheduler:
             for fingerprint, log in self.failures.items()
         ]
 
-    def warnings_in_words(self) -> list[str]:
-        """A line for each warning of the jobs that have run, with the first one that gave it."""
-        lines = []
+    def repeat_warnings(self) -> None:
+        """Give each warning of the jobs that have run once, with the first job that gave it."""
         for warning, (first, *others) in self._warned.items():
             more = f" and {len(others)} more" if others else ""
-            lines.append(f"{self._name_of(first)}{more}: {warning}")
-        return lines
+            warn_out_of_range(f"{self._name_of(first)}{more}: {warning}")
 
     def _name_of(self, fingerprint: str) -> str:
         plan = self.progress.plan
